@@ -1,0 +1,167 @@
+"""The balancing basis G = [φ(x), a, a·φ(x)], held by its factors and built a block at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from e2bstats.arrays import Array, Rows, row_blocks, take_rows
+from e2bstats.design.columns import is_binary, standardize
+from e2bstats.design.limits import check_constraints
+from e2bstats.design.sample import Sample
+from e2bstats.errors import E2BError
+
+_DENSE_CELLS = 2**19  # up to this size, keeping G is quicker than rebuilding its blocks
+
+
+@dataclass(frozen=True)
+class Basis:
+    """G's columns are ``[left[:, 0]·φ, own, left[:, 1]·φ, ...]``, with target mean zero.
+
+    For a continuous treatment `left` is [1, a]. For a discrete one it holds an indicator for
+    each level, so that each group is brought to the target's means. `own` holds the columns
+    whose means alone are kept. `relaxable` marks the constraints that a penalty may loosen.
+    """
+
+    phi: Array
+    left: Array
+    own: Array
+    names: tuple[str, ...]
+    relaxable: Array
+
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return len(self.phi)
+
+    @property
+    def width(self) -> int:
+        """The number of constraints."""
+        return len(self.names)
+
+    def take(self, rows: Rows) -> "Basis":
+        """Select rows, keeping the targets."""
+        parts = {name: take_rows(getattr(self, name), rows) for name in ("phi", "left", "own")}
+        return replace(self, **parts)  # type: ignore[arg-type]
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """Split one entry per constraint into `own`'s and a (left, φ) table of the rest."""
+        k, q = self.phi.shape[1], self.own.shape[1]
+        crossed = np.concatenate([values[:k], values[k + q :]])
+        return values[k : k + q], crossed.reshape(-1, k, *values.shape[1:])
+
+    def join(self, own: Array, crossed: Array) -> Array:
+        """Undo `split`."""
+        return np.concatenate([crossed[0], own, *crossed[1:]])
+
+    def block(self, rows: Rows, factor: Array | None = None) -> Array:
+        """Return some rows of G, transposed, each multiplied by its entry of `factor`."""
+        phi, left, own = self.phi[rows].T, self.left[rows].T, self.own[rows].T
+        if factor is not None:
+            left, own = left * factor, own * factor
+        k, q = len(phi), len(own)
+        out = np.empty((self.width, phi.shape[1]))
+        out[k : k + q] = own
+        for j, column in enumerate(left):
+            start = j * k + (q if j else 0)
+            np.multiply(phi, column, out=out[start : start + k])
+        return out
+
+    def blocks(self) -> Iterator[slice]:
+        """Yield slices of rows whose blocks fit the cache."""
+        return row_blocks(self.n, self.width)
+
+    @cached_property
+    def _dense(self) -> Array | None:
+        return self.block(slice(None)) if self.n * self.width <= _DENSE_CELLS else None
+
+    def times(self, duals: Array) -> Array:
+        """Return G @ duals."""
+        if self._dense is not None:
+            return duals @ self._dense
+        own, crossed = self.split(duals)
+        out = np.empty(self.n)
+        for rows in row_blocks(self.n, self.left.shape[1]):
+            products = crossed @ self.phi[rows].T
+            products *= self.left[rows].T
+            out[rows] = products.sum(axis=0) + np.dot(self.own[rows], own)
+        return out
+
+    def total(self, weights: Array) -> Array:
+        """Return weights @ G."""
+        if self._dense is not None:
+            return self._dense @ weights
+        crossed = np.zeros((self.left.shape[1], self.phi.shape[1]))
+        for rows in row_blocks(self.n, self.left.shape[1]):
+            crossed += (self.left[rows].T * weights[rows]) @ self.phi[rows]
+        return self.join(weights @ self.own, crossed)
+
+    def gram(self, weights: Array) -> Array:
+        """Return Gᵀ diag(weights) G."""
+        if self._dense is not None:
+            block = self._dense * np.sqrt(weights)
+            return block @ block.T
+        out = np.zeros((self.width, self.width))
+        for rows in self.blocks():
+            block = self.block(rows, np.sqrt(weights[rows]))
+            out += block @ block.T
+        return out
+
+
+def _recentred(columns: Array, weights: Array) -> Array:
+    """Give standardized columns weighted mean zero, without a copy if they have it."""
+    mean = weights @ columns / len(weights)
+    return columns if np.abs(mean).max() < 1e-13 else columns - mean
+
+
+def build_basis(sample: Sample, marginal_moments: int = 1, balance_curve: bool = False) -> Basis:
+    """Build G for a sample."""
+    treatment, x_names = sample.treatment, sample.scaling.names
+    own, own_names = sample.treatment_columns(), treatment.column_names
+    if balance_curve and not treatment.levels:
+        own, scaling = standardize(
+            [sample.a, *sample.curve.T], [treatment.label, *treatment.curve_names]
+        )
+        own_names = list(scaling.names)
+    own = _recentred(own, sample.s)
+    if treatment.levels:
+        left = (np.arange(len(treatment.levels))[:, None] == sample.a).astype(float).T
+        prefixes = [f"{treatment.name}[{level}]:" for level in treatment.levels]
+    else:
+        left = np.vstack([np.ones(sample.n), own.T]).T
+        prefixes = ["", *(f"{name}:" for name in own_names)]
+    if marginal_moments > 1:
+        if treatment.levels:
+            raise E2BError(
+                "marginal_moments applies to continuous treatments. For groups, use moments."
+            )
+        own, own_names = _with_moments(sample, own, own_names, marginal_moments)
+    crossed = [[prefix + name for name in x_names] for prefix in prefixes]
+    names = (*crossed[0], *own_names, *(name for row in crossed[1:] for name in row))
+    check_constraints(len(names), sample.n)
+    relaxable = np.ones(len(names), bool)
+    relaxable[len(x_names) if treatment.levels else 0 : len(x_names) + len(own_names)] = False
+    return Basis(_recentred(sample.x, sample.target), left, own, names, relaxable)
+
+
+def _with_moments(
+    sample: Sample, own: Array, own_names: list[str], order: int
+) -> tuple[Array, list[str]]:
+    """Add the powers whose means are kept, unless G has them already."""
+    scaling = sample.scaling
+    sources = {sample.treatment.label: sample.a} | {
+        name: column
+        for name, column in zip(scaling.names[: scaling.n_written], sample.x.T)
+        if not is_binary(column)
+    }
+    check_constraints(len(sources) * (order - 1), sample.n)
+    powers = {f"{n}^{k}": c**k for k in range(2, order + 1) for n, c in sources.items()}
+    powers = {name: column for name, column in powers.items() if name not in scaling.names}
+    matrix, found = standardize(
+        [*sample.x.T, *own.T, *powers.values()], [*scaling.names, *own_names, *powers]
+    )
+    new = [j for j, name in enumerate(found.names) if name in powers]
+    added = _recentred(matrix[:, new], sample.s) if new else matrix[:, new]
+    names = own_names + [found.names[j] for j in new]
+    return np.vstack([own.T, added.T]).T, names

@@ -1,0 +1,129 @@
+"""Standardize columns, add their powers and products, and drop the redundant ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain, combinations
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from e2bstats.arrays import Array
+from e2bstats.design.limits import check_cells
+
+_TRUSTED_PIVOT = 1e-8  # below this share of its variance, a Gram matrix cannot judge a column
+_LEAST_RESIDUAL = 1e-7  # the tolerance of R's lm
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """What the columns of a standardized matrix stand for.
+
+    The first `n_written` come from the formula; powers and products follow.
+    """
+
+    names: tuple[str, ...]
+    centre: Array
+    scale: Array
+    n_written: int
+    dropped: tuple[str, ...]
+
+
+def is_binary(column: Array) -> bool:
+    """Tell whether a column has at most two values."""
+    if len(np.unique(column[:64])) > 2:
+        return False
+    return bool(np.all((column == column.min()) | (column == column.max())))
+
+
+def _standardize_into(column: Array, out: Array) -> tuple[float, float]:
+    """Write the column with mean 0 and variance 1, or as zeros if it is constant."""
+    size = np.abs(column[:: max(1, len(column) // 1000)]).max()
+    unit = size if size > 1e100 or 0 < size < 1e-100 else 1.0  # keeps the squares in range
+    column = column if unit == 1 else column / unit
+    centre = column.mean()
+    np.subtract(column, centre, out=out)
+    if abs(centre) > 1e3 * np.abs(out[:1000]).max():
+        out -= out.mean()  # the first mean's rounding matters this far from zero
+    scale = np.sqrt(out @ out / len(out))
+    if scale <= 1e-15 * abs(centre):
+        out[:] = 0
+        return centre * unit, 0.0
+    out *= 1 / scale
+    return centre * unit, scale * unit
+
+
+def _independent(matrix: Array) -> list[int]:
+    """Pick, in order, the columns that earlier ones do not span.
+
+    A column that is almost spanned, such as the square of a year, is replaced by its
+    standardized residual, which spans the same and is well conditioned.
+    """
+    n, width = matrix.shape
+    gram = matrix.T @ matrix / n
+    lower = np.zeros((width, width))
+    kept: list[int] = []
+    for j in range(width):
+        if gram[j, j] == 0:
+            continue
+        k = len(kept)
+        factor = lower[:k, :k]
+        row = solve_triangular(factor, gram[kept, j], lower=True, check_finite=False) if k else []
+        pivot = gram[j, j] - np.dot(row, row)
+        if pivot < _TRUSTED_PIVOT:
+            residual, slopes = matrix[:, j].copy(), np.zeros(width)
+            for _ in range(2):
+                half = solve_triangular(factor, (residual @ matrix)[kept] / n, lower=True)
+                slopes[kept] = solve_triangular(factor.T, half)
+                residual -= matrix @ slopes
+            if residual.std() < _LEAST_RESIDUAL:
+                continue
+            matrix[:, j] = residual / residual.std()
+            gram[j] = gram[:, j] = matrix[:, j] @ matrix / n
+            row, pivot = np.zeros(k), 1.0
+        lower[k, :k], lower[k, k] = row, np.sqrt(pivot)
+        kept.append(j)
+    return kept
+
+
+def standardize(
+    columns: Sequence[Array],
+    names: Sequence[str],
+    moments: int = 1,
+    term_of: Sequence[int] | None = None,
+) -> tuple[Array, Scaling]:
+    """Return a column-major standardized matrix of full rank.
+
+    Powers up to `moments` are added and, if `term_of` is given, products of columns from
+    different terms. Both are taken of standardized columns, so they ignore units and origin.
+    """
+    n, written = len(columns[0]), len(columns)
+    powered = [j for j in range(written) if moments > 1 and not is_binary(columns[j])]
+    crossed = 0 if term_of is None else (written**2 - int(np.sum(np.bincount(term_of) ** 2))) // 2
+    width = written + len(powered) * (moments - 1) + crossed
+    check_cells("The confounders", n, width, "Use fewer moments or no interactions.")
+    matrix = np.empty((n, width), order="F")
+    powers = (
+        (f"{names[j]}^{power}", matrix[:, j] ** power)
+        for power in range(2, moments + 1)
+        for j in powered
+    )
+    products = (
+        (f"{names[i]}:{names[j]}", matrix[:, i] * matrix[:, j])
+        for i, j in combinations(range(written if crossed else 0), 2)
+        if term_of is not None and term_of[i] != term_of[j]
+    )
+    labels, stats = [], np.empty((width, 2))
+    for j, (label, column) in enumerate(chain(zip(names, columns), powers, products)):
+        labels.append(label)
+        stats[j] = _standardize_into(column, matrix[:, j])
+    kept = _independent(matrix)
+    for to, source in enumerate(kept):
+        if to != source:
+            matrix[:, to] = matrix[:, source]
+    return matrix[:, : len(kept)], Scaling(
+        tuple(labels[j] for j in kept),
+        stats[kept, 0],
+        stats[kept, 1],
+        sum(j < written for j in kept),
+        tuple(labels[j] for j in sorted(set(range(width)) - set(kept))),
+    )

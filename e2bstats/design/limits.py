@@ -1,0 +1,46 @@
+"""Size limits, checked before the memory is asked for."""
+
+from e2bstats.errors import DataError
+
+MAX_LEVELS = 2_000
+MAX_CONSTRAINTS = 10_000
+MAX_CELLS = 1_000_000_000
+MAX_FORMULA_TERMS = 20_000
+
+
+def check_levels(name: str, levels: int, rows: int) -> None:
+    """Refuse a categorical that is really an identifier."""
+    if levels > max(10, rows / 2):
+        raise DataError(
+            f"{name} has {levels:,} levels in {rows:,} rows, so it looks like an identifier. "
+            "Remove it from the formula, group its values, or convert it to numbers."
+        )
+    if levels > MAX_LEVELS:
+        raise DataError(
+            f"{name} has {levels:,} levels and the limit is {MAX_LEVELS:,}. If it is an "
+            "identifier, remove it or pass it as cluster=; otherwise group its levels."
+        )
+
+
+def check_cells(what: str, rows: int, columns: int, remedy: str) -> None:
+    """Refuse a matrix that is too large to hold."""
+    if columns > MAX_CONSTRAINTS or rows * columns > MAX_CELLS:
+        raise DataError(
+            f"{what} would take {rows:,} rows by {columns:,} columns. The limits are "
+            f"{MAX_CONSTRAINTS:,} columns and {MAX_CELLS:,} cells. {remedy}"
+        )
+
+
+def check_constraints(constraints: int, rows: int) -> None:
+    """Refuse more balance constraints than the rows can meet or the solver can hold."""
+    remedy = "Use fewer confounders, levels, moments or interactions."
+    if constraints >= rows:
+        raise DataError(
+            f"There are {constraints:,} balance constraints but only {rows:,} complete rows. "
+            f"Balancing needs more rows than constraints. {remedy}"
+        )
+    if constraints > MAX_CONSTRAINTS:
+        raise DataError(
+            f"There are {constraints:,} balance constraints and the limit is "
+            f"{MAX_CONSTRAINTS:,}. {remedy}"
+        )

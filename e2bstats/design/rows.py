@@ -1,0 +1,133 @@
+"""Gather every column that a fit uses, and drop the incomplete rows once."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats.arrays import Array
+from e2bstats.design.table import Table, categorize, clean
+from e2bstats.errors import DataError, listing
+
+_WEIGHTS = ("sampling_weights", "base_weights")
+
+
+@dataclass(frozen=True)
+class CompleteRows:
+    """The formula's columns and the row-wise arguments, on the rows that are used."""
+
+    columns: dict[str, Any]
+    arguments: dict[str, Any]
+    indicators: dict[str, Array]
+    origin: Array
+    dropped: dict[str, int]
+
+
+def complete_rows(
+    table: Table,
+    names: Sequence[str],
+    categorical: Collection[str],
+    arguments: Mapping[str, pd.Series],
+    missing: str,
+    confounders: Collection[str],
+) -> CompleteRows:
+    """Clean the columns `names` and the `arguments`, and apply the `missing` policy."""
+    total = len(table.index)
+    columns = {name: clean(table.raw(name), name in categorical) for name in names}
+    extras = {
+        key: _weights(key, value) if key in _WEIGHTS else _groups(key, value)
+        for key, value in arguments.items()
+    }
+    gaps = {name: gap for name, value in columns.items() if (gap := _gaps(value)) is not None}
+    to_fill = [name for name in gaps if missing == "indicator" and name in confounders]
+    causes = {name: gap for name, gap in gaps.items() if name not in to_fill}
+    for key, value in extras.items():
+        if (gap := _gaps(value)) is not None:
+            causes[str(arguments[key].name)] = gap
+    counts = listing(f"{name}: {gap.sum():,}" for name, gap in causes.items())
+    if causes and missing == "raise":
+        raise DataError(
+            f"There are missing values ({counts}). Fill them in, or pass missing='drop'."
+        )
+    if "sampling_weights" in extras and (zero := extras["sampling_weights"] == 0).any():
+        causes["zero sampling weight"] = zero
+    origin = np.arange(total)
+    if causes:
+        origin = origin[~np.logical_or.reduce(list(causes.values()))]
+        columns = {name: value[origin] for name, value in columns.items()}
+        extras = {key: value[origin] for key, value in extras.items()}
+    if not len(origin):
+        reason = listing(f"{name}: {gap.sum():,}" for name, gap in causes.items())
+        raise DataError(
+            f"No complete rows remain of {total:,} (missing in {reason}). Leave out the emptiest "
+            "columns, or pass missing='indicator'."
+            if total
+            else "The data has no rows."
+        )
+    for name in names:
+        if name in gaps or not _finite_sum(columns[name]):
+            _refuse_infinity(name, columns[name], table.index, origin)
+    indicators = {}
+    for name in to_fill:
+        gap = gaps[name][origin]
+        if gap.any():
+            columns[name] = _filled(name, columns[name], gap)
+            indicators[f"is_missing({name})"] = gap.astype(float)
+    dropped = {name: int(gap.sum()) for name, gap in causes.items()}
+    return CompleteRows(columns, extras, indicators, origin, dropped)
+
+
+def _finite_sum(value: Any) -> bool:
+    return value.dtype.kind != "f" or bool(np.isfinite(value.sum()))
+
+
+def _gaps(value: Any) -> Array | None:
+    if isinstance(value, np.ndarray) and _finite_sum(value):
+        return None
+    gap = pd.isna(value)
+    return gap if gap.any() else None
+
+
+def _refuse_infinity(name: str, value: Any, index: pd.Index, origin: Array) -> None:
+    if value.dtype.kind == "f" and (infinite := np.isinf(value)).any():
+        raise DataError(
+            f"Column {name!r} is infinite in {infinite.sum():,} rows, first in row "
+            f"{index[origin[infinite.argmax()]]}. Correct those values or make them missing."
+        )
+
+
+def _weights(key: str, column: pd.Series) -> Array:
+    values = clean(column)
+    label = key if column.name == key else f"{key} (column {column.name!r})"
+    if not isinstance(values, np.ndarray):
+        raise DataError(f"{label} must be numbers. Convert the column.")
+    values = values.astype(float)
+    faults = {"infinite": np.isinf(values), "negative": values < 0}
+    if key == "base_weights":
+        faults["zero"] = values == 0
+    for fault, bad in faults.items():
+        if bad.any():
+            raise DataError(
+                f"{label} is {fault} in {bad.sum():,} rows, first in row "
+                f"{column.index[bad.argmax()]}. Correct or remove those rows."
+            )
+    return values
+
+
+def _groups(key: str, column: pd.Series) -> pd.Categorical:
+    if key == "cluster" and column.dtype.kind in "iu":
+        return pd.Categorical(column)  # long identifiers would merge as floats
+    if key == "cluster" and column.dtype.kind == "O":
+        column = column.astype(object).map(lambda v: f"#{v}" if str(v).strip() else None, "ignore")
+    return categorize(clean(column, categorical=True))
+
+
+def _filled(name: str, value: Any, gap: Array) -> Any:
+    """Fill with a value that occurs; beside the indicator, which one changes no balance."""
+    if gap.all():
+        raise DataError(f"Column {name!r} is missing in every row. Remove it from the formula.")
+    if isinstance(value, pd.Categorical):
+        return value.fillna(value.value_counts().idxmax())
+    return np.where(gap, np.quantile(value[~gap], 0.5, method="lower"), value)

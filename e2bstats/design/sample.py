@@ -1,0 +1,172 @@
+"""The complete rows as arrays: what every later stage works on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from e2bstats.arrays import Array, Rows, take_rows
+from e2bstats.design.columns import Scaling, standardize
+from e2bstats.design.limits import check_constraints
+from e2bstats.errors import DataError, listing
+
+Level = bool | int | float | str
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What the treatment is.
+
+    `label` names the column that is balanced, such as ``np.log(a)``. A discrete treatment has
+    `levels`, and `focal` is the position of the level whose members are the target population.
+    """
+
+    name: str
+    label: str
+    levels: tuple[Level, ...]
+    focal: int | None
+    curve_names: tuple[str, ...]
+
+    @property
+    def column_names(self) -> list[str]:
+        """Names of `Sample.treatment_columns`."""
+        return [f"{self.name}[{level}]" for level in self.levels[1:]] or [self.label]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Arrays with one row per unit.
+
+    Attributes
+    ----------
+    y : the outcome.
+    dose : the treatment in its own units, or the position of its level.
+    a : the paper's treatment column, standardized, or the position of the level.
+    curve : the curve's columns, made orthonormal on the whole data.
+    x : the confounder columns, standardized on the whole data, column-major.
+    s : sampling weights with mean 1.
+    origin : each row's position in the caller's table.
+    """
+
+    y: Array
+    dose: Array
+    a: Array
+    curve: Array
+    x: Array
+    s: Array
+    origin: Array
+    cluster: Array | None
+    base_weights: Array | None
+    treatment: Treatment
+    scaling: Scaling
+
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return len(self.y)
+
+    @property
+    def target(self) -> Array:
+        """Weights with mean 1 that describe the target population."""
+        if self.treatment.focal is None:
+            return self.s
+        weights = self.s * (self.a == self.treatment.focal)
+        return weights / weights.mean()
+
+    def treatment_columns(self, a: Array | None = None) -> Array:
+        """Return `a` as a one-column matrix, or as dummies for all levels but the first."""
+        a = self.a if a is None else a
+        if not self.treatment.levels:
+            return a[:, None]
+        return (a[:, None] == np.arange(1, len(self.treatment.levels))).astype(float)
+
+    def confounder_frame(self) -> pd.DataFrame:
+        """Return the formula's confounder columns in their own units."""
+        k, scaling = self.scaling.n_written, self.scaling
+        values = self.x[:, :k] * scaling.scale[:k] + scaling.centre[:k]
+        whole = np.round(values)  # undo rounding, so that a dummy equals 0 or 1 again
+        exact = np.all(np.abs(values - whole) < 1e-12 * scaling.scale[:k], axis=0)
+        return pd.DataFrame(np.where(exact, whole, values), columns=list(scaling.names[:k]))
+
+    def take(self, rows: Rows) -> "Sample":
+        """Select or repeat rows, keeping the columns as they are."""
+        if isinstance(rows, slice) and rows == slice(None):
+            return self
+        return replace(
+            self,
+            y=self.y[rows],
+            dose=self.dose[rows],
+            a=self.a[rows],
+            curve=take_rows(self.curve, rows),
+            x=take_rows(self.x, rows),
+            s=self.s[rows] / self.s[rows].mean(),
+            origin=self.origin[rows],
+            cluster=None if self.cluster is None else self.cluster[rows],
+            base_weights=None if self.base_weights is None else self.base_weights[rows],
+        )
+
+    def subgroup(self, rows: Array) -> "Sample":
+        """Select rows, dropping the confounder columns that are redundant within them."""
+        sample, old = self.take(rows), self.scaling
+        x, new = standardize(list(sample.x.T), old.names)
+        kept = np.array([old.names.index(name) for name in new.names], dtype=int)
+        scaling = Scaling(
+            new.names,
+            old.centre[kept] + old.scale[kept] * new.centre,
+            old.scale[kept] * new.scale,
+            int(np.sum(kept < old.n_written)),
+            old.dropped + new.dropped,
+        )
+        return replace(sample, x=x, scaling=scaling)
+
+    def fewest_clusters(self) -> int:
+        """Count the clusters, in the treatment group that has fewest."""
+        cluster = np.arange(self.n) if self.cluster is None else self.cluster
+        members = [self.a == level for level in range(len(self.treatment.levels))] or [...]
+        return min(np.count_nonzero(np.bincount(cluster[rows])) for rows in members)
+
+    def check_treatment_varies(self) -> None:
+        """Refuse rows in which the treatment is constant or lacks a level."""
+        name, levels = self.treatment.name, self.treatment.levels
+        if self.a.min() == self.a.max():
+            raise DataError(f"The treatment {name!r} is constant, so it has no effect to estimate.")
+        if levels:
+            counts = np.bincount(self.a.astype(int), minlength=len(levels))
+            if counts.min() < 2:
+                raise DataError(
+                    f"Level {levels[counts.argmin()]!r} of the treatment {name!r} has fewer than "
+                    "two rows. Merge it with another level or remove it."
+                )
+
+    def check_identified(self) -> None:
+        """Refuse rows from which no effect can be told apart from the confounders."""
+        if not self.scaling.names:
+            raise DataError(
+                f"Every confounder is constant ({listing(self.scaling.dropped)}), so there is "
+                "nothing to balance. Name a confounder that varies."
+            )
+        self.check_treatment_varies()
+        groups = max(2, len(self.treatment.levels))
+        check_constraints(groups * (self.x.shape[1] + 1) - 1, self.n)
+        part = self if self.n < 100_000 else self.take(slice(None, None, self.n // 20_000))
+        # What part of the rows leaves unexplained, all of them do too: most calls stop here.
+        if part._determining() and (names := self._determining()):
+            raise DataError(
+                f"The confounders ({listing(names)}) determine the treatment "
+                f"{self.treatment.name!r}, so their effects cannot be told apart. Remove the "
+                "confounder that repeats the treatment."
+            )
+
+    def _determining(self) -> list[str]:
+        a = self.treatment_columns()
+        a = np.column_stack([a, a.sum(axis=1)])  # the sum stands for the first level
+        a = a - a.mean(axis=0)
+        mean = self.x.mean(axis=0)
+        cross = self.x.T @ a
+        gram = self.x.T @ self.x - self.n * np.outer(mean, mean)
+        slopes = np.linalg.lstsq(gram, cross, rcond=None)[0]
+        explained = (slopes * cross).sum(axis=0) >= (1 - 1e-10) * (a * a).sum(axis=0)
+        if not explained.any():
+            return []
+        size = np.abs(slopes[:, explained]).max(axis=1)
+        return [name for name, b in zip(self.scaling.names, size) if b >= 1e-4 * size.max()]
