@@ -1,0 +1,1 @@
+"""Weighted fits of the response curve, and the flexible outcome regression."""

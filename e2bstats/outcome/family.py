@@ -1,0 +1,98 @@
+"""The outcome's distribution and link, as a description that can be stored."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from e2bstats.arrays import Array
+from e2bstats.errors import DataError, E2BError, quiet
+
+_BY_NAME = {
+    "gaussian": ("Gaussian", "Identity"),
+    "binomial": ("Binomial", "Logit"),
+    "poisson": ("Poisson", "Log"),
+    "gamma": ("Gamma", "Log"),
+}
+
+
+@dataclass(frozen=True)
+class Family:
+    """The names of a statsmodels family and link, and the arguments of each."""
+
+    name: str
+    link_name: str
+    arguments: dict[str, float]
+    link_arguments: dict[str, float]
+
+    @classmethod
+    def of(cls, family: Any) -> "Family":
+        """Read a family's name, or a statsmodels family."""
+        if isinstance(family, str) and family.lower() in _BY_NAME:
+            return cls(*_BY_NAME[family.lower()], {}, {})
+        if isinstance(family, type) and issubclass(family, families.Family):
+            with quiet():
+                family = family()
+        name, link = type(family).__name__, getattr(family, "link", None)
+        link_name = type(link).__name__
+        known = getattr(families, name, None), getattr(families.links, link_name, None)
+        if known != (type(family), type(link)) or link_name == "CDFLink":
+            raise E2BError(
+                f"family must be one of {', '.join(map(repr, _BY_NAME))}, or one of statsmodels' "
+                f"own families and links, not {family!r}."
+            )
+        own = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}.get(name)
+        linked = {"NegativeBinomial": "alpha", "Power": "power"}.get(link_name)
+        return cls(
+            name,
+            link_name,
+            {own: float(getattr(family, own))} if own else {},
+            {linked: float(getattr(link, linked))} if linked else {},
+        )
+
+    @cached_property
+    def model(self) -> Any:
+        """The statsmodels family."""
+        with quiet():
+            link = getattr(families.links, self.link_name)(**self.link_arguments)
+            return getattr(families, self.name)(link=link, check_link=False, **self.arguments)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the fit is plain least squares."""
+        return self.name == "Gaussian" and self.link_name.lower() == "identity"
+
+    def mean(self, eta: Array) -> Array:
+        """Return the mean for a linear predictor."""
+        return eta if self.linear else self.model.link.inverse(eta)
+
+    def slope(self, eta: Array) -> Array:
+        """Return the mean's derivative in the linear predictor."""
+        return np.ones(len(eta)) if self.linear else self.model.link.inverse_deriv(eta)
+
+    def gain(self, eta: Array) -> Array:
+        """Return the factor that turns a residual into a score."""
+        if self.linear:
+            return np.ones(len(eta))
+        return self.slope(eta) / self.model.variance(self.mean(eta))
+
+    def allows(self, mean: Array) -> bool:
+        """Tell whether every mean is possible in this family."""
+        low, high = self._range
+        return bool(np.all(np.isfinite(mean) & (mean >= low) & (mean <= high)))
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        return -np.inf if self.name == "Gaussian" else 0, 1 if self.name == "Binomial" else np.inf
+
+    def check_outcome(self, name: str, y: Array) -> None:
+        """Refuse an outcome that the family cannot describe."""
+        positive = self.name in ("Gamma", "InverseGaussian")
+        if not self.allows(np.array([y.min(), y.max()])) or (positive and y.min() == 0):
+            need = "above 0" if positive else "0 to 1" if self.name == "Binomial" else "0 or more"
+            raise DataError(
+                f"The {self.name.lower()} family needs outcomes {need}, but {name!r} runs from "
+                f"{y.min():g} to {y.max():g}. Recode it or choose another family."
+            )

@@ -1,0 +1,144 @@
+"""A flexible regression of the outcome on dose and confounders.
+
+Its variances make E2B's wide prior. Its fit and residuals serve E2B's standard errors and the
+doubly robust curve.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from e2bstats.arrays import Array, row_blocks, some_rows
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.features import BLOCKS, Features
+from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_ridge
+
+_PILOT_ROWS = 20_000
+_LEAST_SPREAD = 0.4  # of the average, so that no row is ever trusted without bound
+_SPREAD_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A model of the residuals' size, from a first fit's value and the simplest features."""
+
+    first: Ridge
+    columns: Array
+    model: Ridge
+
+    @classmethod
+    def fit(cls, features: Features, values: Array, y: Array) -> "Spread":
+        """Fit on rows with features `values`."""
+        ones = np.ones(len(y))
+        first = empirical_ridge(Moments.of([(values, y, ones)]), features.block, features.group, 12)
+        size = np.abs(y - first.predict(values))
+        columns = np.flatnonzero(np.isin(features.block, _SPREAD_BLOCKS))
+        predictors = _spread_predictors(first, columns, values)
+        moments = Moments.of([(predictors, size / max(size.mean(), 1e-12), ones)])
+        block = np.r_[0, 0, 1 + features.block[columns]]
+        return cls(first, columns, empirical_ridge(moments, block, np.arange(len(block))))
+
+    def __call__(self, values: Array) -> Array:
+        """Return each row's noise variance, relative to a typical row's."""
+        predictors = _spread_predictors(self.first, self.columns, values)
+        return np.maximum(self.model.predict(predictors), _LEAST_SPREAD) ** 2
+
+
+def _spread_predictors(first: Ridge, columns: Array, values: Array) -> Array:
+    fitted = first.predict(values)
+    return np.column_stack([fitted, np.abs(fitted), values[:, columns]])
+
+
+@dataclass(frozen=True)
+class FlexibleFit:
+    """The fit. `ridge` describes the standardized outcome; all else is in the outcome's units.
+
+    Row i's own curve is ``features.of_dose(a) @ unit_curves[i]``, and `average` is their mean
+    over the target population.
+    """
+
+    features: Features
+    spread: Spread
+    ridge: Ridge
+    y_centre: float
+    y_scale: float
+    relative_noise: Array
+    fitted: Array
+    unit_curves: Array
+    average: Array
+
+    @property
+    def noise(self) -> Array:
+        """Each row's noise variance."""
+        return self.relative_noise * self.ridge.noise * self.y_scale**2
+
+    def curve(self, a: Array) -> Array:
+        """Return the response curve that this regression implies."""
+        return self.features.of_dose(a) @ self.average
+
+    def adjusted(self, sample: Sample) -> Array:
+        """Return the outcome with each row's confounders swapped for the population's.
+
+        Its weighted regression on the dose is the doubly robust curve.
+        """
+        return sample.y - self.fitted + self.curve(sample.a)
+
+    def refit(self, sample: Sample) -> "FlexibleFit":
+        """Fit a resample with the same variances, which its repeated rows would distort."""
+        return _fit(sample, self.features, self.spread, self.y_centre, self.y_scale, self.ridge)
+
+
+def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, Array]]:
+    """Yield the features of a few rows at a time."""
+    for rows in row_blocks(sample.n, len(features.u)):
+        yield rows, features(sample.a[rows], sample.x[rows])
+
+
+def fit_flexible(sample: Sample, features: Features) -> FlexibleFit:
+    """Fit, allowing the noise to vary between rows."""
+    centre, scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
+    part = sample.take(some_rows(sample.n, _PILOT_ROWS))
+    spread = Spread.fit(features, features(part.a, part.x), (part.y - centre) / scale)
+    return _fit(sample, features, spread, centre, scale, None)
+
+
+def _fit(
+    sample: Sample,
+    features: Features,
+    spread: Spread,
+    centre: float,
+    scale: float,
+    like: Ridge | None,
+) -> FlexibleFit:
+    y, noise = (sample.y - centre) / scale, np.empty(sample.n)
+
+    def blocks() -> Iterator[tuple[Array, Array, Array]]:
+        for rows, values in feature_blocks(features, sample):
+            noise[rows] = spread(values)
+            yield values, y[rows], 1 / noise[rows]
+
+    moments = Moments.of(blocks())
+    if like is None:
+        ridge = empirical_ridge(moments, features.block, features.group)
+    else:
+        ridge = fit_ridge(moments, like.variances, like.noise)
+    table = np.zeros((features.v.max() + 1, features.u.max() + 1))
+    table[features.v, features.u] = scale * ridge.coef
+    table[0, 0] = centre + scale * (ridge.y_mean - ridge.mean @ ridge.coef)
+    units, fitted = np.empty((sample.n, table.shape[1])), np.empty(sample.n)
+    for rows in row_blocks(sample.n, len(table)):
+        units[rows] = features.of_confounders(sample.x[rows]) @ table
+        fitted[rows] = (units[rows] * features.of_dose(sample.a[rows])).sum(axis=1)
+    average = sample.target @ units / sample.n
+    return FlexibleFit(features, spread, ridge, centre, scale, noise, fitted, units, average)
+
+
+def feature_averages(features: Features, sample: Sample) -> Array:
+    """Return M such that ``features.of_dose(a) @ M`` holds each feature's true curve."""
+    target = sample.target / sample.n
+    blocks = row_blocks(sample.n, len(features.u))
+    means = np.sum([target[r] @ features.of_confounders(sample.x[r]) for r in blocks], axis=0)
+    matrix = np.zeros((features.of_dose(sample.a[:1]).shape[1], len(features.u)))
+    matrix[features.u, np.arange(len(features.u))] = means[features.v]
+    return matrix

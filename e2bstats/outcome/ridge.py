@@ -1,0 +1,84 @@
+"""Ridge regression whose prior variances are set from the data, by empirical Bayes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cholesky
+from scipy.linalg.lapack import dtrtri
+
+from e2bstats.arrays import Array
+
+_ROUNDS = 25
+_POOLING = 0.2  # how far a group's variance leans on its block's, in coefficients' worth
+_FLOOR = 0.02  # keeps a block in which nothing was found from being ruled out
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted means and centred cross products of features and response."""
+
+    n: int
+    weight: float
+    mean: Array
+    y_mean: float
+    gram: Array
+    cross: Array
+    squares: float
+
+    @classmethod
+    def of(cls, blocks: Iterable[tuple[Array, Array, Array]]) -> "Moments":
+        """Accumulate blocks of features, a response near mean zero, and precisions."""
+        n, total = 0, np.zeros((1, 1))
+        for features, y, precision in blocks:
+            joined = np.column_stack([np.ones(len(y)), y, features])
+            joined *= np.sqrt(precision)[:, None]
+            n, total = n + len(y), total + joined.T @ joined
+        weight, mean = total[0, 0], total[0, 1:] / total[0, 0]
+        centred = total[1:, 1:] - weight * np.outer(mean, mean)
+        return cls(n, weight, mean[1:], mean[0], centred[1:, 1:], centred[0, 1:], centred[0, 0])
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """A posterior. The coefficients' covariance is ``noise * root @ root.T``."""
+
+    coef: Array
+    variances: Array
+    noise: float
+    root: Array
+    mean: Array
+    y_mean: float
+    weight: float
+
+    def predict(self, features: Array) -> Array:
+        """Return the posterior mean."""
+        return features @ self.coef + (self.y_mean - self.mean @ self.coef)
+
+
+def fit_ridge(moments: Moments, variances: Array, noise: float) -> Ridge:
+    """Return the posterior for given variances."""
+    scale = np.sqrt(variances / noise)
+    precision = moments.gram * np.outer(scale, scale)
+    precision[np.diag_indices_from(precision)] *= 1 + 1e-12  # outweighs rounding
+    precision[np.diag_indices_from(precision)] += 1
+    root = scale[:, None] * dtrtri(cholesky(precision, check_finite=False))[0]
+    coef = root @ (moments.cross @ root)
+    return Ridge(coef, variances, noise, root, moments.mean, moments.y_mean, moments.weight)
+
+
+def empirical_ridge(moments: Moments, block: Array, group: Array, rounds: int = _ROUNDS) -> Ridge:
+    """Estimate each group's variance, and the noise, by MacKay's fixed-point updates."""
+    total = max(moments.squares / moments.n, 1e-300)
+    fit = fit_ridge(moments, total / (10 * np.bincount(block)[block]), total / 2)
+    for _ in range(rounds):
+        coef = fit.coef
+        learned = np.maximum(1 - fit.noise * (fit.root**2).sum(axis=1) / fit.variances, 1e-9)
+        unexplained = moments.squares - 2 * coef @ moments.cross + coef @ moments.gram @ coef
+        noise = max(unexplained / max(moments.n - 1 - learned.sum(), 1), 1e-8 * total)
+        pooled = np.bincount(block, coef**2)[block] + _FLOOR * noise / moments.n
+        pooled /= np.bincount(block, learned)[block]
+        variances = np.bincount(group, coef**2)[group] + _POOLING * np.minimum(pooled, 100 * total)
+        variances /= np.bincount(group, learned)[group] + _POOLING
+        fit = fit_ridge(moments, variances, noise)
+    return fit
