@@ -1,0 +1,1 @@
+"""Priors, the log-base-weight network and its training. Only here is torch imported."""

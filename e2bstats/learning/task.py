@@ -1,0 +1,95 @@
+"""What training is given and what it returns, as plain arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from e2bstats.arrays import Array, row_blocks
+from e2bstats.design.basis import Basis
+from e2bstats.design.sample import Sample
+from e2bstats.learning.surfaces import Surfaces
+from e2bstats.outcome.regression import CurveFit, Linearization, Regression
+
+# (basis, log base weights, starting duals) -> duals and inverse Hessian root, if feasible
+Solver = Callable[[Basis, Array, Array | None], tuple[Array, Array] | None]
+
+
+class Infeasible(Exception):
+    """The training rows cannot be balanced as strictly as was asked."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """One training problem.
+
+    Pseudo-outcomes combine the columns of `values`, and add noise with variance `noise` that is
+    shaped like `residuals`. `truth` holds their true curves, as the regression's metric sees them.
+    """
+
+    inputs: Array
+    basis: Basis
+    log_s: Array
+    regression: Linearization
+    values: Array
+    truth: Array
+    gaussian: bool
+    noise: Array
+    residuals: Array
+
+    def take(self, rows: Array) -> "Task":
+        """Select rows, keeping the targets."""
+        old = self.regression
+        return replace(
+            self,
+            inputs=self.inputs[rows],
+            basis=self.basis.take(rows),
+            log_s=self.log_s[rows],
+            regression=replace(
+                old, design=old.design[:, rows], gain=old.gain[:, rows], slope=old.slope[rows]
+            ),
+            values=self.values[rows],
+            noise=self.noise[rows],
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    """A network's best parameters, the loss after each of `steps`, and EB's loss."""
+
+    parameters: Array
+    steps: Array
+    losses: Array
+    eb_loss: float
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A run, the number of rows it saw, and each row's log p(a) and log p(a | x)."""
+
+    run: Run
+    rows: int
+    log_densities: Array
+
+
+def true_curves(surfaces: Surfaces, sample: Sample, regression: Regression, fit: CurveFit) -> Array:
+    """Return each prior function's estimand, as the regression's metric sees it."""
+    reference = regression.reference(sample, fit)
+    projected = reference.matrix.T @ surfaces.of_dose(reference.a)
+    return regression.metric(sample, fit) @ projected @ surfaces.averages(sample)
+
+
+def expected_losses(
+    surfaces: Surfaces, sample: Sample, regression: Regression, noise: Array, fits: list[CurveFit]
+) -> Array:
+    """Return the expected loss of each fit's weights, over all rows and in bounded memory."""
+    metric, truth = (
+        regression.metric(sample, fits[0]),
+        true_curves(surfaces, sample, regression, fits[0]),
+    )
+    estimates, variances = np.zeros((len(fits), *truth.shape)), np.zeros(len(fits))
+    for rows in row_blocks(sample.n, truth.shape[1]):
+        operators = np.array([metric @ fit.operator[rows].T for fit in fits])
+        estimates += operators @ surfaces.values(sample.take(rows))
+        variances += (operators**2).sum(axis=1) @ noise[rows]
+    return ((estimates - truth) ** 2).sum(axis=(1, 2)) + variances

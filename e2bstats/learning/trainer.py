@@ -1,0 +1,90 @@
+"""The way into torch, which leaves its settings as it found them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from e2bstats.arrays import Array
+from e2bstats.errors import E2BError
+from e2bstats.learning.exact import train_exact
+from e2bstats.learning.network import Network
+from e2bstats.learning.objective import Graph
+from e2bstats.learning.paper import train_paper
+from e2bstats.learning.settings import Training
+from e2bstats.learning.task import Run, Solver, Task
+from e2bstats.progress import progress_bar
+from e2bstats.threads import SharedSetting, single_blas_thread
+
+
+def _limit_torch() -> Callable[[], None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    return lambda: torch.set_num_threads(threads)
+
+
+_single_torch_thread = SharedSetting(_limit_torch)
+
+
+@contextmanager
+def _session() -> Iterator[None]:
+    with (
+        single_blas_thread(),
+        _single_torch_thread(),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
+        yield
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """Trains and evaluates the network for one algorithm, with completed settings."""
+
+    algorithm: str
+    settings: Training
+    device: str
+
+    def _network(self, inputs: Array) -> Network:
+        return Network(inputs.shape[1], int(self.settings.hidden or 0))
+
+    def _device(self) -> torch.device:
+        try:
+            torch.zeros(1, dtype=torch.float64, device=self.device).item()
+            return torch.device(self.device)
+        except Exception:  # each backend has its own kind of error
+            raise E2BError(
+                f"torch cannot compute in double precision on device {self.device!r}. Use 'cpu'."
+            ) from None
+
+    def train(
+        self,
+        task: Task,
+        solver: Solver,
+        seed: int,
+        share: float = 1.0,
+        start: Array | None = None,
+        progress: bool | None = False,
+    ) -> Run:
+        """Train for `share` of the usual steps."""
+        steps = max(1, round(share * (self.settings.steps or 0)))
+        network, rng, device = (
+            self._network(task.inputs),
+            np.random.default_rng(seed),
+            self._device(),
+        )
+        with _session(), progress_bar(steps, "Training", progress) as bar:
+            if self.algorithm == "exact":
+                graph = Graph(task, solver, device)
+                return train_exact(graph, network, rng, steps, start, bar.update)
+            return train_paper(
+                task, solver, device, network, self.settings, rng, steps, start, bar.update
+            )
+
+    def log_base_weights(self, run: Run, inputs: Array) -> Array:
+        """Evaluate the trained network, centring its output."""
+        with _session():
+            log_base = self._network(inputs).predict(run.parameters, inputs)
+        return log_base - log_base.mean()
