@@ -1,0 +1,144 @@
+"""Meet the balance that the user asked for, or say why it cannot be met."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from e2bstats.arrays import Array
+from e2bstats.design.basis import Basis, build_basis
+from e2bstats.design.sample import Sample
+from e2bstats.errors import BalanceError, E2BError, check_choice, check_count, check_number
+from e2bstats.weighting.dual import Penalty, Solution, inverse_root, solve_dual
+from e2bstats.weighting.weights import Dual, Weighting
+
+CANDIDATES = {
+    "l1": (0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0),
+    "l2": (1.0, 0.1, 0.01, 0.001, 0.0001, 0.0),
+}
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Which terms to balance, and how strictly. `relax_all` penalizes the means too."""
+
+    marginal_moments: int = 1
+    balance_curve: bool = False
+    tol: float = 0.0
+    penalty: float | str = 0.0
+    norm: str = "l2"
+    relax_all: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("marginal_moments", self.marginal_moments, 1)
+        check_number("tol", self.tol, 0, 1)
+        check_choice("penalty_norm", self.norm, ("l1", "l2"))
+        if not (isinstance(self.penalty, str) and self.penalty == "auto"):
+            check_number("penalty, unless it is 'auto',", self.penalty)
+        if self.tol and self.penalty:
+            raise E2BError("tol and penalty both loosen the balance. Give only one of them.")
+
+    def basis(self, sample: Sample) -> Basis:
+        """Build G."""
+        return build_basis(sample, self.marginal_moments, self.balance_curve)
+
+    def penalty_on(self, sample: Sample, basis: Basis, gamma: float) -> Penalty:
+        """Return the penalty for γ, or the one that stands for `tol` under even weights."""
+        if self.tol:
+            return Penalty.of(self.tol, "l1", _tolerance_units(sample, basis, sample.s / sample.n))
+        return Penalty.of(gamma, self.norm, basis.relaxable | self.relax_all)
+
+    def solve(
+        self,
+        sample: Sample,
+        basis: Basis,
+        log_base: Array,
+        gamma: float,
+        start: Array | None = None,
+        forced: bool = False,
+    ) -> Weighting:
+        """Return balanced weights, or raise `BalanceError`."""
+        offset = log_base + np.log(sample.s)
+        penalty = self.penalty_on(sample, basis, gamma)
+        solution = solve_dual(basis, offset, penalty, start)
+        for _ in range(50 if self.tol else 0):
+            # A correlation divides by weighted deviations, which move with the weights.
+            allowed = self.tol * _tolerance_units(sample, basis, solution.weights)
+            if not solution.converged or np.all(np.abs(solution.imbalance) <= allowed + 1e-9):
+                break
+            penalty = Penalty(np.minimum(penalty.l1, allowed * (1 - 1e-4)), penalty.l2)
+            solution = solve_dual(basis, offset, penalty, solution.duals)
+        else:
+            if self.tol:
+                raise _infeasible(basis, offset, True)
+        if not solution.converged:
+            raise _infeasible(basis, offset, bool(self.tol or gamma))
+        dual = Dual(
+            duals=solution.duals,
+            log_base=log_base,
+            imbalance=solution.imbalance,
+            inverse_root=inverse_root(basis, solution, penalty),
+            steps=solution.steps,
+            gamma=float(gamma),
+            norm=self.norm,
+            tol=float(self.tol),
+            forced=forced,
+        )
+        return Weighting(solution.weights * sample.n, basis, dual)
+
+    def path(self, sample: Sample, basis: Basis, log_base: Array) -> dict[float, Solution]:
+        """Solve for each candidate γ that is feasible, from the largest down."""
+        offset, start = log_base + np.log(sample.s), None
+        solutions: dict[float, Solution] = {}
+        for gamma in CANDIDATES[self.norm]:
+            solution = solve_dual(basis, offset, self.penalty_on(sample, basis, gamma), start)
+            if not solution.converged:
+                break
+            solutions[gamma], start = solution, solution.duals
+        if not solutions:
+            raise _infeasible(basis, offset, True)
+        return solutions
+
+
+def _tolerance_units(sample: Sample, basis: Basis, weights: Array) -> Array:
+    """Return the imbalance in each constraint that one unit of `tol` allows."""
+    own = np.zeros(basis.own.shape[1])
+    if sample.treatment.levels:
+        # Two groups that each lie half the allowance from the target differ by at most all of it.
+        half = 0.5 if sample.treatment.focal is None else 1.0
+        shares = sample.s @ basis.left / sample.n
+        return basis.join(own, half * np.outer(shares, group_deviation(sample, basis.phi)))
+    left, phi = (np.sqrt(np.einsum("i,ij,ij->j", weights, m, m)) for m in (basis.left, basis.phi))
+    return basis.join(own, np.outer(left, phi)) * basis.relaxable
+
+
+def group_deviation(sample: Sample, columns: Array) -> Array:
+    """Return the unit of a standardized mean difference, before weighting.
+
+    That is the focal group's standard deviation, or the root mean variance of all groups.
+    """
+    variances = []
+    for level in range(len(sample.treatment.levels)):
+        share = sample.s * (sample.a == level)
+        share = share / share.sum()
+        spread = np.einsum("i,ij,ij->j", share, columns, columns) - (share @ columns) ** 2
+        variances.append(np.maximum(spread, 0) / (1 - share @ share))
+    pooled = np.mean(variances, axis=0)
+    pooled = np.where(pooled > 1e-12, pooled, 1.0)
+    if sample.treatment.focal is None:
+        return np.sqrt(pooled)
+    focal = variances[sample.treatment.focal]
+    return np.sqrt(np.where(focal > 1e-12, focal, pooled))
+
+
+def _infeasible(basis: Basis, offset: Array, relaxed: bool) -> BalanceError:
+    """Name the terms that stay unbalanced when the solver gets as close as it can."""
+    closest = solve_dual(basis, offset, Penalty.of(1e-4, "l2", basis.relaxable), tolerance=1e-6)
+    gaps = np.abs(closest.imbalance)
+    worst = [j for j in np.argsort(-gaps)[:4] if gaps[j] >= gaps.max() / 5]
+    terms = ", ".join(f"{basis.names[j]} ({gaps[j]:.2g})" for j in worst)
+    return BalanceError(
+        f"No positive weights reach {'the requested' if relaxed else 'exact'} balance. The worst "
+        f"terms, with their remaining standardized imbalance, are {terms}. Merge rare levels or "
+        "drop such terms, keep to doses that all kinds of unit receive, or allow more imbalance "
+        "with tol=0.1 or penalty='auto'."
+    )

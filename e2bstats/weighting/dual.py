@@ -1,0 +1,171 @@
+"""The one solver for entropy balancing's dual problem.
+
+It minimizes ``log Σ exp(ℓ - Gλ) + Σ l1·|λ| + ½ Σ l2·λ²`` by damped Newton steps. G's columns
+are standardized, so the gradient is the remaining imbalance on the scale of a correlation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from e2bstats.arrays import Array
+from e2bstats.design.basis import Basis
+
+_TOLERANCE = 1e-11
+_GOOD_ENOUGH = 1e-9  # accepted when rounding stops the descent
+_MAX_STEPS = 200
+_COSTLY = 2e7  # rows × columns² above which a Hessian is worth reusing
+_PILOT_FROM = 100_000  # rows above which a solve on a sixteenth of them gives the start
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The L1 and L2 coefficient of each dual variable."""
+
+    l1: Array
+    l2: Array
+
+    @classmethod
+    def of(cls, gamma: float, norm: str, relaxed: Array) -> "Penalty":
+        """Put γ on the constraints marked in `relaxed`."""
+        on, off = float(gamma) * relaxed, np.zeros(len(relaxed))
+        return cls(on, off) if norm == "l1" else cls(off, on)
+
+    def __call__(self, duals: Array) -> float:
+        return float(self.l1 @ np.abs(duals) + 0.5 * self.l2 @ duals**2)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the solver stopped. `weights` sum to 1 and `imbalance` is ``weights @ G``."""
+
+    duals: Array
+    weights: Array
+    imbalance: Array
+    steps: int
+    converged: bool
+
+
+def _softmax(scores: Array) -> tuple[float, Array]:
+    top = scores.max()
+    weights = scores - top
+    np.exp(weights, out=weights)
+    total = weights.sum()
+    weights *= 1 / total
+    return float(top + np.log(total)), weights
+
+
+def _hessian(basis: Basis, weights: Array, imbalance: Array, penalty: Penalty) -> Array:
+    return basis.gram(weights) - np.outer(imbalance, imbalance) + np.diag(penalty.l2)
+
+
+def _solve_damped(hessian: Array, right: Array) -> Array:
+    """Solve with the least damping that makes the matrix positive definite."""
+    for damping in 10.0 ** np.arange(-13, 4, 2):
+        try:
+            damped = hessian + damping * np.eye(len(hessian))
+            return cho_solve(cho_factor(damped, check_finite=False), right, check_finite=False)
+        except LinAlgError:
+            continue
+    return np.full(right.shape, np.nan)
+
+
+def _newton_step(hessian: Array, gradient: Array, duals: Array, l1: Array) -> Array:
+    """Minimize the quadratic model plus the L1 term exactly, by an active-set search."""
+    if not l1.any():
+        return -_solve_damped(hessian, gradient)
+    point, signs = duals.copy(), np.sign(duals)
+    for _ in range(20 * len(duals)):
+        active = (signs != 0) | (l1 == 0)
+        slope = gradient + hessian @ (point - duals) + l1 * signs
+        move = np.zeros(len(duals))
+        if active.any():
+            move[active] = -_solve_damped(hessian[np.ix_(active, active)], slope[active])
+        crossing = np.flatnonzero((l1 > 0) & (signs * (point + move) < 0))
+        if len(crossing):
+            shares = -point[crossing] / move[crossing]
+            point += shares.min() * move
+            point[crossing[shares.argmin()]] = signs[crossing[shares.argmin()]] = 0
+            continue
+        point += move
+        slope = gradient + hessian @ (point - duals)
+        excess = np.where(active, 0, np.abs(slope) - l1)
+        if not excess.max() > _TOLERANCE / 10:
+            break
+        signs[excess.argmax()] = -np.sign(slope[excess.argmax()])
+    return point - duals
+
+
+def _violation(gradient: Array, duals: Array, l1: Array) -> float:
+    """Measure the distance from the optimality conditions."""
+    free = np.abs(gradient + l1 * np.sign(duals))
+    return float(np.where(duals != 0, free, np.abs(gradient) - l1).max())
+
+
+def solve_dual(
+    basis: Basis,
+    log_base: Array,
+    penalty: Penalty,
+    start: Array | None = None,
+    tolerance: float = _TOLERANCE,
+) -> Solution:
+    """Find the balancing weights. An infeasible problem returns early, as not converged."""
+    if start is None and basis.n >= _PILOT_FROM:
+        rows = np.arange(0, basis.n, 16)
+        pilot = solve_dual(basis.take(rows), log_base[rows], penalty, tolerance=1e-4)
+        start = pilot.duals if pilot.converged else None
+    duals = np.zeros(basis.width) if start is None else start
+    scores = log_base if start is None else log_base - basis.times(duals)
+    value, weights = _softmax(scores)
+    if start is not None and not value + penalty(duals) <= log_base.max() + np.log(basis.n):
+        return solve_dual(basis, log_base, penalty, np.zeros(basis.width), tolerance)
+    # By weak duality a feasible problem's objective never falls below the least log base weight.
+    floor = -np.inf if penalty.l2.any() else log_base.min() - 1e-9
+    costly = basis.n * basis.width**2 > _COSTLY
+    hessian, last, last_gradient, step = None, np.inf, duals, duals
+    for steps in range(_MAX_STEPS + 1):
+        imbalance = basis.total(weights)
+        gradient = penalty.l2 * duals - imbalance
+        violation = _violation(gradient, duals, penalty.l1)
+        objective = value + penalty(duals)
+        stalled = _GOOD_ENOUGH > violation > last / 2
+        if violation < tolerance or stalled or objective < floor or steps == _MAX_STEPS:
+            break
+        change = gradient - last_gradient
+        if hessian is not None and costly and violation < last / 5 and change @ step > 0:
+            pushed = hessian @ step  # a BFGS update costs nothing beside a new Hessian
+            hessian += np.outer(change, change / (change @ step))
+            hessian -= np.outer(pushed, pushed / (step @ pushed))
+        else:
+            hessian = _hessian(basis, weights, imbalance, penalty)
+        last, last_gradient = violation, gradient
+        step = _newton_step(hessian, gradient, duals, penalty.l1)
+        shift = basis.times(step)
+        promised = gradient @ step + penalty.l1 @ (np.abs(duals + step) - np.abs(duals))
+        for _ in range(80):
+            trial_scores = scores - shift
+            trial, trial_weights = _softmax(trial_scores)
+            rounding = 1e-14 * (1 + abs(objective))
+            if trial + penalty(duals + step) <= objective + 1e-4 * promised + rounding:
+                break
+            step, shift, promised = step / 2, shift / 2, promised / 2
+        else:
+            break
+        duals, scores, value, weights = duals + step, trial_scores, trial, trial_weights
+    converged = violation < max(tolerance, _GOOD_ENOUGH) and objective >= floor
+    return Solution(duals, weights, imbalance, steps, bool(converged))
+
+
+def inverse_root(basis: Basis, solution: Solution, penalty: Penalty) -> Array:
+    """Return R such that R Rᵀ is how the duals respond to imbalance: the inverse Hessian.
+
+    Redundant constraints, and duals that an L1 penalty holds at zero, do not respond.
+    """
+    hessian = _hessian(basis, solution.weights, solution.imbalance, penalty)
+    free = (solution.duals != 0) | (penalty.l1 == 0)
+    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
+    kept = values > 1e-12
+    root = np.zeros((basis.width, kept.sum()))
+    root[free] = vectors[:, kept] / np.sqrt(values[kept])
+    return root

@@ -1,0 +1,62 @@
+"""Entropy balancing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from e2bstats.arrays import Array
+from e2bstats.design.basis import Basis
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.weighting.constraints import Constraints
+from e2bstats.weighting.propensity import log_densities
+from e2bstats.weighting.weights import Weighting
+
+_RESAMPLES = 50
+
+
+@dataclass(frozen=True)
+class EntropyBalancing:
+    """The weights closest to the base weights that meet the constraints."""
+
+    constraints: Constraints
+    stabilized: bool = False
+    name = "eb"
+
+    @property
+    def title(self) -> str:
+        return "Entropy balancing (EB)" + (", stabilized base weights" if self.stabilized else "")
+
+    def prepare(self, models: WorkingModels, seed: int) -> "EntropyBalancing":
+        return self
+
+    def weigh(
+        self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
+    ) -> Weighting:
+        basis = self.constraints.basis(sample)
+        if self.stabilized:
+            log_base = np.subtract(*log_densities(sample, "network", seed).T)
+        elif sample.base_weights is not None:
+            log_base = np.log(sample.base_weights)
+        else:
+            log_base = np.zeros(sample.n)
+        gamma, start = self.constraints.penalty, None
+        if like is not None and like.dual is not None:
+            gamma = like.dual.gamma
+            start = like.dual.duals if like.basis.names == basis.names else None
+        elif isinstance(gamma, str):
+            gamma = self._steadiest_penalty(sample, basis, log_base, seed)
+        return self.constraints.solve(sample, basis, log_base, gamma, start)
+
+    def _steadiest_penalty(self, sample: Sample, basis: Basis, log_base: Array, seed: int) -> float:
+        """Choose the γ whose weights stay best balanced in bootstrap resamples of the rows."""
+        solutions = self.constraints.path(sample, basis, log_base)
+        rng = np.random.default_rng(seed)
+        scores = dict.fromkeys(solutions, 0.0)
+        for _ in range(_RESAMPLES):
+            counts = np.bincount(rng.integers(sample.n, size=sample.n), minlength=sample.n)
+            for gamma, solution in solutions.items():
+                weights = solution.weights * counts
+                imbalance = basis.total(weights / max(weights.sum(), 1e-300))
+                scores[gamma] += float(np.linalg.norm(imbalance[basis.relaxable]))
+        return min(scores, key=scores.__getitem__)

@@ -1,0 +1,75 @@
+"""Permutation weighting: the odds that a row comes from data with the treatment shuffled."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from e2bstats.arrays import Array
+from e2bstats.design.basis import build_basis
+from e2bstats.design.sample import Sample
+from e2bstats.errors import E2BError, quiet
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.weighting.weights import Weighting
+
+_FOLDS = 5
+_LEAST_CHANCE = 1e-3  # keeps the odds finite
+
+
+def _stacked(x: Array, a: Array) -> Array:
+    return np.column_stack([x, a, *(column[:, None] * x for column in a.T)])
+
+
+@dataclass(frozen=True)
+class Permutation:
+    """Weights from a calibrated classifier; a random forest unless one is given."""
+
+    classifier: Any = None
+    name = "permutation_weighting"
+
+    def __post_init__(self) -> None:
+        needed = ("fit", "get_params")
+        if self.classifier is not None and not all(hasattr(self.classifier, m) for m in needed):
+            raise E2BError("classifier must be a scikit-learn classifier, such as SVC().")
+
+    @property
+    def title(self) -> str:
+        kind = "random forest" if self.classifier is None else type(self.classifier).__name__
+        return f"Permutation weighting (calibrated {kind})"
+
+    def prepare(self, models: WorkingModels, seed: int) -> "Permutation":
+        return self
+
+    def weigh(
+        self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
+    ) -> Weighting:
+        from sklearn.base import clone
+        from sklearn.calibration import CalibratedClassifierCV
+        from sklearn.ensemble import RandomForestClassifier
+        from sklearn.model_selection import GroupKFold
+
+        rng, n = np.random.default_rng(seed), sample.n
+        a, shuffle = sample.treatment_columns(), rng.permutation(n)
+        features = np.vstack([_stacked(sample.x, a), _stacked(sample.x, a[shuffle])])
+        # A row and its shuffled twin share a fold, or the classifier would learn the twin's label.
+        folds = GroupKFold(_FOLDS).split(features, groups=np.tile(sample.origin, 2))
+        try:
+            with quiet():
+                default = RandomForestClassifier(min_samples_leaf=10)
+                classifier = default if self.classifier is None else clone(self.classifier)
+                unseeded = [k for k, v in classifier.get_params().items() if v is None]
+                classifier.set_params(
+                    **{k: seed % 2**32 for k in unseeded if k.endswith("random_state")}
+                )
+                model = CalibratedClassifierCV(classifier, cv=list(folds), n_jobs=1)
+                model.fit(
+                    features,
+                    np.repeat([0, 1], n),
+                    sample_weight=np.r_[sample.s, sample.s * sample.s[shuffle]],
+                )
+                chance = model.predict_proba(features[:n])[:, 1]
+        except Exception as error:  # a user's classifier may raise anything
+            raise E2BError(f"The classifier could not be fitted: {error}") from None
+        chance = np.clip(chance, _LEAST_CHANCE, 1 - _LEAST_CHANCE)
+        weights = sample.s * chance / (1 - chance)
+        return Weighting(weights / weights.mean(), build_basis(sample))

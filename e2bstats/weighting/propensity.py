@@ -1,0 +1,97 @@
+"""Models of the treatment given the confounders, and inverse propensity weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from e2bstats.arrays import Array, some_rows
+from e2bstats.design.basis import build_basis
+from e2bstats.design.sample import Sample
+from e2bstats.errors import check_choice, check_number, quiet
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.weighting.weights import Weighting
+
+_MOST_ROWS = 50_000  # a small network gains nothing from more
+
+
+def _estimator(sample: Sample, model: str, seed: int) -> Any:
+    from sklearn import linear_model, neural_network
+
+    if model == "linear":
+        if sample.treatment.levels:
+            return linear_model.LogisticRegression(C=1e8, tol=1e-8, max_iter=1000)
+        return linear_model.LinearRegression()
+    discrete = bool(sample.treatment.levels)
+    # Early stopping needs a validation set that holds every level.
+    enough = (np.bincount(sample.a.astype(int)).min() if discrete else sample.n) >= 20
+    return (neural_network.MLPClassifier if discrete else neural_network.MLPRegressor)(
+        hidden_layer_sizes=(30,),
+        learning_rate_init=0.01,
+        alpha=0.01 if enough else 10.0,
+        early_stopping=bool(enough),
+        validation_fraction=0.2,
+        n_iter_no_change=20,
+        max_iter=400,
+        random_state=seed % 2**32,
+    )
+
+
+def predicted_treatment(sample: Sample, model: str, seed: int) -> Array:
+    """Return E[a | x] for each row, as a matrix like `Sample.treatment_columns`."""
+    estimator = _estimator(sample, model, seed)
+    part = sample if model == "linear" else sample.take(some_rows(sample.n, _MOST_ROWS))
+    with quiet():
+        estimator.fit(part.x, part.a, sample_weight=part.s)
+        if not sample.treatment.levels:
+            return estimator.predict(sample.x)[:, None]
+        chances = np.zeros((sample.n, len(sample.treatment.levels)))
+        chances[:, estimator.classes_.astype(int)] = estimator.predict_proba(sample.x)
+    return chances[:, 1:]
+
+
+def densities_from(sample: Sample, predicted: Array, least: float = 1e-12) -> Array:
+    """Return the columns log p(a) and log p(a | x); both are normal for a continuous treatment."""
+    share = sample.s / sample.n
+    if sample.treatment.levels:
+        level = sample.a.astype(int)
+        chances = np.column_stack([1 - predicted.sum(axis=1), predicted])
+        own = np.clip(chances[np.arange(sample.n), level], least, 1)
+        return np.log(np.column_stack([np.bincount(level, share)[level], own]))
+    residuals = np.column_stack([sample.a - share @ sample.a, sample.a - predicted[:, 0]])
+    variances = share @ residuals**2
+    return -0.5 * (residuals**2 / variances + np.log(2 * np.pi * variances))
+
+
+def log_densities(sample: Sample, model: str, seed: int) -> Array:
+    """Fit the propensity model and return log p(a) and log p(a | x)."""
+    return densities_from(sample, predicted_treatment(sample, model, seed))
+
+
+@dataclass(frozen=True)
+class InversePropensity:
+    """Stabilized weights p(a) / p(a | x), winsorized at the quantiles `trim` and 1 - `trim`."""
+
+    model: str
+    trim: float
+    name = "ipw"
+
+    def __post_init__(self) -> None:
+        check_choice("propensity", self.model, ("network", "linear"))
+        check_number("trim", self.trim, 0, 0.5)
+
+    @property
+    def title(self) -> str:
+        trimmed = f", winsorized at {100 * self.trim:g}%" if self.trim else ""
+        return f"Inverse propensity weighting ({self.model} model{trimmed})"
+
+    def prepare(self, models: WorkingModels, seed: int) -> "InversePropensity":
+        return self
+
+    def weigh(
+        self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
+    ) -> Weighting:
+        logs = np.subtract(*log_densities(sample, self.model, seed).T)
+        logs = np.clip(logs, *np.quantile(logs, [self.trim, 1 - self.trim]))
+        weights = sample.s * np.exp(logs - logs.max())
+        return Weighting(weights / weights.mean(), build_basis(sample))
