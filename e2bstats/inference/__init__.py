@@ -1,0 +1,1 @@
+"""Influence values, covariances, resampling, bands and tests."""

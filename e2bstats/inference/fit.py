@@ -1,0 +1,88 @@
+"""Everything that a finished fit holds. These classes are what `save` writes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from e2bstats.arrays import Array
+from e2bstats.design.build import Design
+from e2bstats.design.sample import Sample
+from e2bstats.inference.resampling import Replicates
+from e2bstats.outcome.regression import Regression
+from e2bstats.weighting.weights import Weighting
+
+
+@dataclass(frozen=True)
+class Group:
+    """One subgroup, or the whole sample. `response` is the outcome that the curve was fitted to."""
+
+    sample: Sample
+    weighting: Weighting
+    response: Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The subgroups' stacked θ and its covariance. `df` is None for normal intervals."""
+
+    theta: Array
+    covariance: Array
+    vcov: str
+    description: str
+    df: int | None
+    clusters: int
+    failed: int
+
+    def critical(self, alpha: float) -> float:
+        """Return the multiple of a standard error that gives a two-sided interval."""
+        return float(stats.t.isf(alpha / 2, self.df) if self.df else stats.norm.isf(alpha / 2))
+
+    def pvalues(self, statistics: Array) -> Array:
+        """Return two-sided p-values."""
+        size = np.abs(statistics)
+        return 2 * (stats.t.sf(size, self.df) if self.df else stats.norm.sf(size))
+
+    def errors(self, rows: Array) -> Array:
+        """Return the standard errors of ``rows @ θ``."""
+        return np.sqrt(np.maximum(((rows @ self.covariance) * rows).sum(axis=1), 0))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A finished analysis. `title` is the method in words, and `call` what the user asked for."""
+
+    method: str
+    title: str
+    call: str
+    design: Design
+    regression: Regression
+    augmented: bool
+    groups: tuple[Group, ...]
+    estimate: Estimate
+    ensemble: Replicates | None
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return sum(group.sample.n for group in self.groups)
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each subgroup, such as ``sex[1]``; one empty name without subgroups."""
+        by = self.design.argument_names.get("by")
+        return [f"{by}[{level}]" for level in self.design.groups] or [""]
+
+    def curve_columns(self, group: int) -> Array:
+        """Return the formula's own curve columns for one subgroup."""
+        columns, codes = self.design.curve_columns, self.design.group_codes
+        return columns if codes is None else columns[codes == group]
+
+    def per_row(self, values: Callable[[Group], Array]) -> Array:
+        """Place each group's values on the caller's rows, with NaN on those that were dropped."""
+        parts = [values(group) for group in self.groups]
+        out = np.full((len(self.design.index), *parts[0].shape[1:]), np.nan)
+        for group, part in zip(self.groups, parts):
+            out[group.sample.origin] = part
+        return out

@@ -1,0 +1,42 @@
+"""Residuals as they would be had their own row, or their own cluster, been left out."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from e2bstats.arrays import Array, Rows, row_blocks
+
+_SLACK = 1e-6  # a row with leverage 1 has residual 0, and this keeps it so
+
+
+def leave_out(
+    whitened: Callable[[Rows], Array], width: int, residuals: Array, cluster: Array | None
+) -> tuple[Array, Array]:
+    """Return the left-out residuals and each row's leverage.
+
+    `whitened` gives rows of the matrix U, `width` wide, whose hat matrix is U Uᵀ.
+    """
+    n = len(residuals)
+    leverage = np.empty(n)
+    if cluster is None:
+        for rows in row_blocks(n, width):
+            block = whitened(rows)
+            leverage[rows] = np.einsum("ij,ij->i", block, block)
+        return residuals / (1 + _SLACK - np.minimum(leverage, 1))[:, None], leverage
+    adjusted = np.empty_like(residuals)
+    order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        firsts = starts[sizes == size]
+        step = max(1, 2048 // size)
+        for at in range(0, len(firsts), step):
+            members = order[firsts[at : at + step, None] + np.arange(size)]
+            u = whitened(members.ravel()).reshape(*members.shape, -1)
+            leverage[members] = (u * u).sum(axis=2)
+            turned, own = u.transpose(0, 2, 1), residuals[members]
+            if size <= u.shape[2]:
+                adjusted[members] = np.linalg.solve((1 + _SLACK) * np.eye(size) - u @ turned, own)
+            else:  # the same by Woodbury's identity, in the smaller dimension
+                inner = (1 + _SLACK) * np.eye(u.shape[2]) - turned @ u
+                adjusted[members] = own + u @ np.linalg.solve(inner, turned @ own)
+    return adjusted, leverage
