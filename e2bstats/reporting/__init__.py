@@ -1,0 +1,1 @@
+"""Balance tables, notes, the summary and plots."""

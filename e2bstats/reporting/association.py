@@ -1,0 +1,58 @@
+"""Weighted measures of association and of distance between distributions."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from e2bstats.arrays import Array, row_blocks
+
+
+def correlations(left: Array, right: Array, weights: Array) -> Array:
+    """Return the weighted Pearson correlation of each `left` column with each `right` column.
+
+    A column with no weighted variance has correlation zero.
+    """
+    share = weights / weights.sum()
+    means = share @ left, share @ right
+    cross, variances = 0.0, [np.zeros(len(mean)) for mean in means]
+    for rows in row_blocks(len(share), right.shape[1]):
+        root = np.sqrt(share[rows])
+        u, v = ((m[rows] - mean).T * root for m, mean in zip((left, right), means))
+        cross = cross + u @ v.T
+        variances[0] += np.einsum("ij,ij->i", u, u)
+        variances[1] += np.einsum("ij,ij->i", v, v)
+    scales = [np.where(v > (1e-14 * m) ** 2, np.sqrt(v), np.inf) for v, m in zip(variances, means)]
+    return cross / np.outer(*scales)
+
+
+def ranks(columns: Array, weights: Array) -> Array:
+    """Return mid-ranks under the weights, as if each row were repeated that often."""
+    out = np.empty(columns.shape, order="F")
+    for j, column in enumerate(columns.T):
+        position = np.unique(column, return_inverse=True)[1]
+        mass = np.bincount(position, weights)
+        out[:, j] = (np.cumsum(mass) - mass / 2)[position]
+    return out
+
+
+def ks_distance(column: Array, reference: Array, weightings: list[Array]) -> float:
+    """Return the largest gap between a column's reference and weighted distribution functions."""
+    position = np.unique(column, return_inverse=True)[1]
+    gaps = (np.bincount(position, w / w.sum() - reference / reference.sum()) for w in weightings)
+    return float(max(np.abs(np.cumsum(gap)).max() for gap in gaps))
+
+
+def distance_correlations(left: Array, right: Array, weightings: list[Array]) -> list[float]:
+    """Return the distance correlation under each set of weights. It takes n² memory."""
+    distances = cdist(left, left), cdist(right, right)
+    out = []
+    for weights in weightings:
+        share = weights / weights.sum()
+        means = [d @ share for d in distances]
+
+        def covariance(i: int, j: int, w: Array = share, m: list[Array] = means) -> float:
+            joint = np.einsum("ij,ij,j->i", distances[i], distances[j], w) @ w
+            return float(joint - 2 * w @ (m[i] * m[j]) + (w @ m[i]) * (w @ m[j]))
+
+        scale = np.sqrt(max(covariance(0, 0) * covariance(1, 1), 0))
+        out.append(float(np.sqrt(max(covariance(0, 1), 0) / scale)) if scale > 0 else np.nan)
+    return out

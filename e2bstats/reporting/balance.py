@@ -1,0 +1,166 @@
+"""Balance tables: how the treatment and confounders are associated before and after weighting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from e2bstats.arrays import Array, some_rows
+from e2bstats.design.build import extra_columns
+from e2bstats.design.sample import Sample
+from e2bstats.design.table import Table
+from e2bstats.design.terms import Namespace
+from e2bstats.errors import DataError, E2BError
+from e2bstats.inference.fit import Fit, Group
+from e2bstats.reporting.association import correlations, distance_correlations, ks_distance, ranks
+from e2bstats.weighting.constraints import group_deviation
+from e2bstats.weighting.weights import effective_size
+
+_DISTANCE_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Extra:
+    """Columns that were not balanced, with a row for each of the caller's rows in `origin`."""
+
+    columns: Sequence[Array]
+    names: Sequence[str]
+    origin: Array
+
+
+def read_extra(fit: Fit, terms: str, table: Table | None, namespace: Namespace) -> Extra:
+    """Evaluate further terms on the rows that the fit used."""
+    if not isinstance(terms, str) or not terms.strip():
+        raise E2BError("extra must be terms as in a formula, such as 'I(age**2) + income'.")
+    if table is None:
+        raise E2BError("A stored result lacks the other columns. Pass the table as data=.")
+    if not table.index.equals(fit.design.index):
+        raise DataError("data must have the fitted table's rows and index, in the same order.")
+    origin = np.sort(np.concatenate([group.sample.origin for group in fit.groups]))
+    return Extra(*extra_columns(terms, table, namespace, origin), origin)
+
+
+def _stages(group: Group) -> dict[str, Array]:
+    return {"before": group.sample.s, "after": group.weighting.weights}
+
+
+def _largest(table: Array) -> Array:
+    """Return each column's entry of greatest size, with its sign."""
+    return table[np.abs(table).argmax(axis=0), np.arange(table.shape[1])]
+
+
+def _within_levels(sample: Sample, weights: Array) -> list[Array]:
+    """Return the weights of each treatment group, or just the weights."""
+    return [weights * (sample.a == k) for k in range(len(sample.treatment.levels))] or [weights]
+
+
+def _mean_differences(sample: Sample, x: Array, weights: Array) -> Array:
+    """Return the largest standardized difference of two groups, later level minus earlier."""
+    means = np.array([w @ x / w.sum() for w in _within_levels(sample, weights)])
+    earlier, later = np.triu_indices(len(means), 1)
+    focal = sample.treatment.focal
+    pairs = slice(None) if focal is None else (earlier == focal) | (later == focal)
+    return _largest((means[later] - means[earlier])[pairs]) / group_deviation(sample, x)
+
+
+def imbalance(sample: Sample, weights: Array, x: Array | None = None) -> Array:
+    """Return each confounder's correlation with the treatment, or its mean difference."""
+    x = sample.x if x is None else x
+    if sample.treatment.levels:
+        return _mean_differences(sample, x, weights)
+    return correlations(sample.a[:, None], x, weights)[0]
+
+
+def measure(sample: Sample) -> str:
+    """Name what `imbalance` measures."""
+    return "standardized mean difference" if sample.treatment.levels else "correlation"
+
+
+def mean_shift(sample: Sample, weights: Array, x: Array) -> Array:
+    """Return how far each weighted mean lies from its target, in standard deviations."""
+    target = sample.target / sample.n
+    spread = np.einsum("i,ij,ij->j", sample.s / sample.n, x, x) - (sample.s @ x / sample.n) ** 2
+    return (weights / weights.sum() - target) @ x / np.sqrt(np.where(spread > 0, spread, 1))
+
+
+def _confounders(sample: Sample, extra: Extra | None) -> tuple[Array, list[str]]:
+    names = list(sample.scaling.names)
+    if extra is None:
+        return sample.x, names
+    rows = np.searchsorted(extra.origin, sample.origin)
+    new = {name: c[rows] for name, c in zip(extra.names, extra.columns) if name not in names}
+    columns = [(c - c.mean()) / (c.std() or 1) for c in new.values()]
+    return np.column_stack([sample.x, *columns]), names + list(new)
+
+
+def _associations(left: Array, x: Array, group: Group) -> dict[str, Array]:
+    stages = _stages(group).items()
+    pearson = {f"corr_{when}": correlations(left, x, w) for when, w in stages}
+    return pearson | {
+        f"spearman_{when}": correlations(ranks(left, w), ranks(x, w), w) for when, w in stages
+    }
+
+
+def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
+    group = fit.groups[position]
+    sample, w = group.sample, group.weighting.weights
+    x, names = _confounders(sample, extra)
+    associations = _associations(sample.treatment_columns(), x, group)
+    table = {key: _largest(values) for key, values in associations.items()}
+    if sample.treatment.levels:
+        table = {f"smd_{k}": imbalance(sample, v, x) for k, v in _stages(group).items()} | table
+    table["mean_shift"] = mean_shift(sample, w, x)
+    within = _within_levels(sample, w)
+    table["ks"] = np.array([ks_distance(column, sample.target, within) for column in x.T])
+    if extra is not None:
+        table["balanced"] = np.arange(len(names)) < sample.x.shape[1]
+    return pd.DataFrame(table, index=pd.Index(names, name="confounder"))
+
+
+def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
+    group, terms = fit.groups[position], fit.design.curve.names
+    x, names = _confounders(group.sample, extra)
+    first = int(terms[0] == "Intercept")
+    table = _associations(fit.curve_columns(position)[:, first:], x, group)
+    index = pd.MultiIndex.from_product([terms[first:], names], names=["term", "confounder"])
+    return pd.DataFrame({key: values.ravel() for key, values in table.items()}, index=index)
+
+
+def distance_correlation(group: Group, x: Array) -> list[float]:
+    """Return the treatment's distance correlation with all of `x`, before and after."""
+    sample, rows = group.sample, some_rows(group.sample.n, _DISTANCE_ROWS)
+    levels, a = len(sample.treatment.levels), sample.a[rows]
+    treated = np.eye(levels)[a.astype(int)] if levels else a[:, None]
+    return distance_correlations(treated, x[rows], [w[rows] for w in _stages(group).values()])
+
+
+def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
+    group = fit.groups[position]
+    sample, stages = group.sample, _stages(group).values()
+    x, a = _confounders(sample, extra)[0], sample.treatment_columns()
+    rows = {
+        "distance_correlation": distance_correlation(group, x),
+        "worst_imbalance": [np.abs(imbalance(sample, w, x)).max() for w in stages],
+        "treatment_ks": [ks_distance(sample.a, sample.s, [w]) for w in stages],
+        "ess": [effective_size(w) for w in stages],
+    }
+    if not sample.treatment.levels:
+        rows["treatment_mean_shift"] = [mean_shift(sample, w, a)[0] for w in stages]
+    return pd.DataFrame(rows, index=["before", "after"]).T.rename_axis("statistic")
+
+
+TABLES = {"confounders": _by_confounder, "curve": _by_term, "overall": _overall}
+
+
+def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
+    """Return one of `TABLES`, stacked by subgroup if there are any."""
+    tables = [TABLES[kind](fit, position, extra) for position in range(len(fit.groups))]
+    if not fit.design.groups:
+        return tables[0]
+    return pd.concat(tables, keys=list(fit.design.groups), names=["group"])
+
+
+def worst_imbalance(fit: Fit) -> float:
+    """Return the largest remaining imbalance in any subgroup."""
+    return max(float(np.abs(imbalance(g.sample, g.weighting.weights)).max()) for g in fit.groups)

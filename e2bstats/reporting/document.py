@@ -1,0 +1,148 @@
+"""A report as plain data, and its forms: text, HTML and LaTeX."""
+
+import html
+import textwrap
+import unicodedata
+from dataclasses import dataclass
+
+from e2bstats.reporting.latex import escape_latex
+
+_WIDTH = 80
+_STYLE = (
+    ".e2bstats{max-width:54em;line-height:1.4;overflow-wrap:anywhere}"
+    ".e2bstats table{border-collapse:collapse;margin:.4em 0;table-layout:auto}"
+    ".e2bstats td,.e2bstats th{padding:.15em .7em;text-align:right;vertical-align:top}"
+    ".e2bstats td{white-space:nowrap;font-variant-numeric:tabular-nums}"
+    ".e2bstats thead th{border-bottom:1px solid #888;white-space:nowrap}"
+    ".e2bstats tbody th{text-align:left;font-weight:normal}"
+    ".e2bstats .facts th{font-weight:bold;white-space:nowrap;padding-left:0}"
+    ".e2bstats .facts td{text-align:left;white-space:normal}"
+    ".e2bstats p{margin:.3em 0}"
+)
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, a table whose first column holds names, and sentences under it."""
+
+    heading: str
+    header: tuple[str, ...] = ()
+    rows: tuple[tuple[str, ...], ...] = ()
+    lines: tuple[str, ...] = ()
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which would break a line or command a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _columns(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(bool(unicodedata.combining(c)) for c in text)
+
+
+def wrap(text: str, first: str = "", rest: str = "") -> list[str]:
+    """Wrap text to the terminal's 80 columns."""
+    for width in range(_WIDTH, _WIDTH // 2 - 1, -4):  # wide characters take two columns each
+        lines = textwrap.wrap(
+            printable(text),
+            width,
+            initial_indent=first,
+            subsequent_indent=rest,
+            break_on_hyphens=False,
+        )
+        if all(_columns(line) <= _WIDTH for line in lines):
+            break
+    return lines
+
+
+def text_table(section: Section) -> list[str]:
+    """Align a table. A name too long for its column gets lines of its own."""
+    rows = [tuple(map(printable, row)) for row in (section.header, *section.rows)]
+    widths = [max(len(row[j]) for row in rows) for j in range(1, len(rows[0]))]
+    gap = 2 if sum(widths) + 2 * len(widths) + max(_columns(r[0]) for r in rows) <= _WIDTH else 1
+    room = max(_WIDTH - sum(widths) - gap * len(widths), 0)
+    room = max(_columns(row[0]) for row in rows if _columns(row[0]) <= room or row is rows[0])
+    lines = []
+    for name, *cells in rows:
+        if _columns(name) > room:
+            lines += wrap(name, rest="  ")
+            name = ""
+        numbers = "".join(cell.rjust(width + gap) for cell, width in zip(cells, widths))
+        lines.append((name + " " * (room - _columns(name)) + numbers).rstrip())
+    return lines
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """The report of a fit. It prints as text, and shows as HTML in a notebook."""
+
+    _title: str
+    _facts: tuple[tuple[str, str], ...]
+    _sections: tuple[Section, ...]
+
+    def as_text(self) -> str:
+        """Return the report as text of at most 80 columns."""
+        indent = max(len(name) for name, _ in self._facts) + 2
+        lines = [*wrap(self._title), ""]
+        for name, value in self._facts:
+            lines += wrap(value, f"{name}:".ljust(indent), " " * indent)
+        for section in self._sections:
+            lines += ["", *wrap(f"{section.heading}:")]
+            lines += text_table(section) if section.rows else []
+            bullet = ("", "") if section.rows else ("- ", "  ")
+            lines += [line for text in section.lines for line in wrap(text, *bullet)]
+        return "\n".join(lines)
+
+    __str__ = __repr__ = as_text
+
+    def as_html(self) -> str:
+        """Return the report as a fragment of HTML."""
+
+        def tag(name: str, *texts: str) -> str:
+            return "".join(f"<{name}>{html.escape(printable(text))}</{name}>" for text in texts)
+
+        def body(rows: tuple[tuple[str, ...], ...]) -> str:
+            cells = (f"<tr>{tag('th', row[0])}{tag('td', *row[1:])}</tr>" for row in rows)
+            return "<tbody>" + "\n".join(cells) + "</tbody></table>"
+
+        # The last two classes stop a notebook from reading dollar signs in names as mathematics.
+        parts = [f'<div class="e2bstats tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>']
+        parts += [tag("h3", self._title), '<table class="facts">' + body(self._facts)]
+        for section in self._sections:
+            parts.append(tag("h4", section.heading))
+            if section.rows:
+                head = f"<table><thead><tr>{tag('th', *section.header)}</tr></thead>"
+                parts.append(head + body(section.rows))
+            parts.append(tag("p", *section.lines))
+        return "\n".join([*parts, "</div>"])
+
+    _repr_html_ = as_html
+
+    def as_latex(self) -> str:
+        """Return the report as a fragment of LaTeX that needs no packages."""
+
+        def paragraph(text: str, bold: str = "") -> str:
+            lead = rf"\textbf{{{escape_latex(printable(bold))}}} " if bold else ""
+            return rf"\noindent {lead}{escape_latex(printable(text))}\par"
+
+        def row(cells: tuple[str, ...]) -> str:
+            name, *numbers = (escape_latex(printable(cell)) for cell in cells)
+            numbers = [cell.replace("-{}", "$-$") for cell in numbers]
+            return " & ".join([rf"\raggedright {{}}{name}", *numbers]) + r" \tabularnewline"
+
+        parts = [r"\begingroup\small\raggedright\setlength{\tabcolsep}{3pt}"]
+        parts += [paragraph("", self._title), r"\smallskip"]
+        parts += [paragraph(value, f"{name}:") for name, value in self._facts]
+        for section in self._sections:
+            parts += [r"\medskip", paragraph("", section.heading), r"\nopagebreak"]
+            for start in range(0, len(section.rows), 20):  # a tabular cannot break across pages
+                parts += [
+                    rf"\begin{{tabular}}{{p{{0.27\linewidth}}{'r' * (len(section.header) - 1)}}}",
+                    r"\hline",
+                    row(section.header) + r"\hline",
+                    *map(row, section.rows[start : start + 20]),
+                    r"\hline\end{tabular}\par\smallskip",
+                ]
+            parts += map(paragraph, section.lines)
+        return "\n".join([*parts, r"\endgroup", ""])

@@ -1,0 +1,131 @@
+"""A fit's parts as labelled pandas objects."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.linalg import block_diag
+
+from e2bstats.arrays import Array
+from e2bstats.errors import E2BError, check_choice
+from e2bstats.inference import weight_variance
+from e2bstats.inference.curves import coefficient_map, coefficient_table
+from e2bstats.inference.fit import Fit, Group
+from e2bstats.outcome.statsmodels_fit import attach_covariance, weighted_fit
+from e2bstats.reporting.balance import worst_imbalance
+from e2bstats.weighting.weights import Dual, effective_size
+
+_BROOM = {"se": "std.error", "pvalue": "p.value", "lower": "conf.low", "upper": "conf.high"}
+
+
+def row_series(fit: Fit, name: str, values: Callable[[Group], Array]) -> pd.Series:
+    """Return values on the caller's index, NaN on dropped rows."""
+    return pd.Series(fit.per_row(values), index=fit.design.index, name=name, copy=False)
+
+
+def dual_of(group: Group) -> Dual:
+    """Return the solved dual, which only balancing methods have."""
+    if group.weighting.dual is None:
+        raise E2BError("Only eb and e2b solve the balancing equations that this comes from.")
+    return group.weighting.dual
+
+
+def log_weight_variance(fit: Fit, form: str) -> Array:
+    """Return the variance of each row's log weight."""
+    check_choice("form", form, ("theorem2", "full"))
+    if form == "full":
+        return fit.per_row(lambda g: weight_variance.full(g.sample, g.weighting, dual_of(g)))
+    return fit.per_row(lambda g: weight_variance.theorem2(g.weighting, dual_of(g)))
+
+
+def weight_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Return each weight with its errors and interval."""
+    w = fit.per_row(lambda group: group.weighting.weights)
+    paper, full = (np.sqrt(log_weight_variance(fit, form)) for form in ("theorem2", "full"))
+    ratio = np.exp(np.minimum(stats.norm.isf(alpha / 2) * full, 700))
+    columns = {"weight": w, "se_theorem2": w * paper, "se": w * full}
+    return pd.DataFrame(columns | {"lower": w / ratio, "upper": w * ratio}, index=fit.design.index)
+
+
+def constraint_names(fit: Fit) -> list[str]:
+    """Name G's columns, subgroup by subgroup."""
+    pairs = zip(fit.labels, fit.groups)
+    return [f"{k}:{name}" if k else name for k, g in pairs for name in g.weighting.basis.names]
+
+
+def _in_caller_order(fit: Fit, blocks: list[Array], names: list[str]) -> pd.DataFrame:
+    """Set the subgroups' matrices side by side, on the rows that were used."""
+    origin = np.concatenate([group.sample.origin for group in fit.groups])
+    matrix = blocks[0] if len(blocks) == 1 else block_diag(*blocks)[np.argsort(origin)]
+    return pd.DataFrame(matrix, index=fit.design.index[np.sort(origin)], columns=names)
+
+
+def basis_frame(fit: Fit) -> pd.DataFrame:
+    """Return G."""
+    blocks = [group.weighting.basis.block(slice(None)).T for group in fit.groups]
+    return _in_caller_order(fit, blocks, constraint_names(fit))
+
+
+def covariance_frame(fit: Fit) -> pd.DataFrame:
+    """Return the coefficients' covariance."""
+    matrix, names = coefficient_map(fit)
+    covariance = matrix @ fit.estimate.covariance @ matrix.T
+    return pd.DataFrame((covariance + covariance.T) / 2, index=names, columns=names)
+
+
+def outcome_model(fit: Fit) -> Any:
+    """Fit the curve in statsmodels, and give it our covariance."""
+    if fit.regression.smoother is not None:
+        raise E2BError("A local smoother is many fits, not one statsmodels model. Use curve().")
+    params, estimate = coefficient_table(fit)["estimate"], fit.estimate
+    blocks = [fit.curve_columns(position) for position in range(len(fit.groups))]
+    columns = _in_caller_order(fit, blocks, list(params.index))
+    y, w = fit.per_row(lambda g: np.column_stack([g.response, g.weighting.weights])).T
+    used = ~np.isnan(w)
+    response = pd.Series(y[used], index=columns.index, name=fit.design.outcome)
+    model = weighted_fit(fit.regression.family, response, columns, w[used], params.to_numpy())
+    covariance = covariance_frame(fit).to_numpy()
+    df = estimate.df or np.inf
+    return attach_covariance(model, covariance, estimate.vcov, estimate.description, df)
+
+
+def total_ess(fit: Fit) -> float:
+    """Return the effective sample size, summed over subgroups."""
+    return sum(effective_size(group.weighting.weights) for group in fit.groups)
+
+
+def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Return the coefficients under broom's column names."""
+    return coefficient_table(fit, alpha).rename(columns=_BROOM).rename_axis("term").reset_index()
+
+
+def glance(fit: Fit) -> pd.DataFrame:
+    """Return one row that describes the fit."""
+    row = {
+        "method": fit.method,
+        "estimand": fit.design.estimand,
+        "family": fit.regression.family.name.lower(),
+        "vcov": fit.estimate.vcov,
+        "nobs": fit.nobs,
+        "dropped": len(fit.design.index) - fit.nobs,
+        "ess": total_ess(fit),
+        "max_weight": max(group.weighting.weights.max() for group in fit.groups),
+        "worst_imbalance": worst_imbalance(fit),
+    }
+    return pd.DataFrame([row])
+
+
+def side_by_side(fits: dict[Any, Fit]) -> pd.DataFrame:
+    """Return a column for each fit."""
+    tables = [coefficient_table(fit)[["estimate", "se"]] for fit in fits.values()]
+    terms = list(dict.fromkeys(term for table in tables for term in table.index))
+    overall = ["nobs", "ess", "worst_imbalance"]
+    columns = [
+        np.r_[table.reindex(terms).to_numpy().ravel(), glance(fit)[overall].to_numpy(float)[0]]
+        for table, fit in zip(tables, fits.values())
+    ]
+    index = [(t, s) for t in terms for s in ("estimate", "se")] + [("fit", s) for s in overall]
+    labels = pd.MultiIndex.from_tuples(index, names=["term", "statistic"])
+    return pd.DataFrame(np.transpose(columns), index=labels, columns=list(fits))

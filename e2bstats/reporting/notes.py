@@ -1,0 +1,184 @@
+"""Plain-words notes on a fit. Those with a category are also issued as warnings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from e2bstats.arrays import Array
+from e2bstats.errors import (
+    BalanceWarning,
+    DataWarning,
+    E2BWarning,
+    InferenceWarning,
+    SupportWarning,
+    WeightWarning,
+    listing,
+)
+from e2bstats.inference.fit import Fit, Group
+from e2bstats.reporting.association import correlations
+from e2bstats.reporting.balance import imbalance, measure
+from e2bstats.weighting.weights import effective_size
+
+IMBALANCED = 0.1
+_MANY_DROPPED = 0.1
+_FEW_EFFECTIVE = 20
+_SMALL_SHARE = 0.1
+_DOMINANT = 0.25  # of all weight, held by five rows
+_FEW_CLUSTERS = 20
+_FEW_NEAR_DOSE = 10
+
+
+@dataclass(frozen=True)
+class Note:
+    """A sentence or two for the analyst."""
+
+    text: str
+    category: type[E2BWarning] | None = None
+
+
+def fit_notes(fit: Fit) -> list[Note]:
+    """Return what the analyst should know about a fit."""
+    notes = [*_design_notes(fit), *_resampling_notes(fit)]
+    for label, group in zip(fit.labels, fit.groups):
+        own = (*_balance_notes(fit, group), *_weight_notes(group))
+        notes += [replace(n, text=f"In {label}: {n.text}") if label else n for n in own]
+    return notes
+
+
+def _design_notes(fit: Fit) -> Iterator[Note]:
+    design, total = fit.design, len(fit.design.index)
+    if total - fit.nobs > _MANY_DROPPED * total:
+        causes = listing(f"{name}: {count:,}" for name, count in design.dropped_rows.items())
+        yield Note(
+            f"{total - fit.nobs:,} of {total:,} rows were dropped ({causes}), so the rest may not "
+            "represent the sample. missing='indicator' keeps rows that lack only confounders.",
+            DataWarning,
+        )
+    if dropped := design.curve.dropped:
+        # A spline may well have a spare column, but a lost term changes the model.
+        yield Note(
+            f"Dropped from the curve, as constant or collinear: {listing(dropped)}. For powers of "
+            "a dose far from zero, use poly().",
+            None if all(name.endswith("]") for name in dropped) else DataWarning,
+        )
+    if (levels := design.outcome_levels) and levels != (False, True):
+        yield Note(f"The outcome is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
+
+
+def _resampling_notes(fit: Fit) -> Iterator[Note]:
+    failed = {"bootstrap": fit.estimate.failed, "ensemble": fit.ensemble and fit.ensemble.failed}
+    for kind, count in failed.items():
+        if count:
+            yield Note(
+                f"{count:,} {kind} replicates failed and were left out, so the spread may be too "
+                "small. Merge rare levels, or allow some imbalance with tol or penalty.",
+                InferenceWarning,
+            )
+
+
+def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
+    sample, dual, w = group.sample, group.weighting.dual, group.weighting.weights
+    if dropped := sample.scaling.dropped:
+        yield Note(f"Dropped as constant or collinear: {listing(dropped, 20)}.")
+    if dual is None or dual.gamma:
+        gaps = np.abs(imbalance(sample, w))
+        worst = f"{measure(sample)} is {gaps.max():.2g}, for {sample.scaling.names[gaps.argmax()]}"
+        if dual is not None and dual.forced:
+            yield Note(
+                f"Exact balance is impossible, so a penalty of {dual.gamma:g} was chosen. The "
+                f"largest remaining {worst}. Merging rare levels or narrowing the doses may help.",
+                BalanceWarning,
+            )
+        elif gaps.max() > IMBALANCED:
+            remedy = "Use eb or e2b" if dual is None else "Use a smaller penalty"
+            yield Note(
+                f"The largest remaining {worst}. {remedy} for closer balance.", BalanceWarning
+            )
+    if dual is not None and (dual.gamma or dual.tol) and fit.method == "eb" and not fit.augmented:
+        yield Note("Standard errors do not include the bias from the imbalance that was allowed.")
+    if fit.method != "e2b" and not fit.augmented and not sample.treatment.levels:
+        yield from _curve_imbalance(fit, group)
+
+
+def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
+    """Check what each term adds to the earlier ones: a² can hide behind a balanced a."""
+    sample, w = group.sample, group.weighting.weights
+    if fit.regression.smoother is not None:
+        columns, names = sample.a[:, None] ** 2, [f"the square of {sample.treatment.label}"]
+        remedy = "Use e2b or augment=True."
+    elif sample.curve.shape[1] > 2:
+        columns, names = sample.curve[:, 1:], list(sample.treatment.curve_names[1:])
+        remedy = "Use e2b" + (", or balance_curve=True." if fit.method == "eb" else ".")
+    else:
+        return
+    gaps = np.abs(correlations(columns, sample.x, w))
+    term, confounder = np.unravel_index(gaps.argmax(), gaps.shape)
+    allowed = group.weighting.dual.tol if group.weighting.dual else 0
+    if gaps.max() > max(IMBALANCED, 1.01 * allowed):
+        yield Note(
+            f"What {names[term]} adds to the curve is still correlated with "
+            f"{sample.scaling.names[confounder]} ({gaps.max():.2f}), so the curve may be biased "
+            f"and its intervals too narrow. {remedy}",
+            BalanceWarning,
+        )
+
+
+def top_share(weights: Array, count: int) -> float:
+    """Return the share of all weight that the `count` largest hold."""
+    cut = max(len(weights) - count, 0)
+    return float(np.partition(weights, cut)[cut:].sum() / weights.sum())
+
+
+def _weight_notes(group: Group) -> Iterator[Note]:
+    sample, weights = group.sample, group.weighting.weights
+    remedy = "Allow some imbalance with tol, use fewer terms, or keep to well-supported doses."
+    parts = {
+        f" in {sample.treatment.name}[{level}]": weights[sample.a == k]
+        for k, level in enumerate(sample.treatment.levels)
+    }
+    for where, w in (parts or {"": weights}).items():
+        size = effective_size(w)
+        if size < max(_FEW_EFFECTIVE, min(_SMALL_SHARE * len(w), 1000)):
+            yield Note(
+                f"The effective sample size{where} is only {size:,.1f} of {len(w):,} rows, so "
+                f"estimates and intervals are fragile. {remedy}",
+                WeightWarning,
+            )
+        if (share := top_share(w, 5)) > max(_DOMINANT, 15 / len(w)):
+            yield Note(
+                f"Five rows hold {share:.0%} of the weight{where}. Check them in weight_table().",
+                WeightWarning,
+            )
+    if sample.cluster is not None and (count := sample.fewest_clusters()) < _FEW_CLUSTERS:
+        where = " in one treatment group" if parts else ""
+        yield Note(
+            f"There are only {count} clusters{where}, so the standard errors are rough.",
+            InferenceWarning,
+        )
+
+
+def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
+    """Point out doses outside the data, or with few effective rows within half a deviation."""
+    if fit.design.curve.levels:
+        return
+    for label, group in zip(fit.labels, fit.groups):
+        order = np.argsort(group.sample.dose)
+        seen, w = group.sample.dose[order], group.weighting.weights[order]
+        starts, stops = (np.searchsorted(seen, doses + k * seen.std()) for k in (-0.5, 0.5))
+        sums, squares = (np.r_[0, np.cumsum(w**power)] for power in (1, 2))
+        mass = sums[stops] - sums[starts]
+        thin = mass**2 <= _FEW_NEAR_DOSE * (squares[stops] - squares[starts])
+        outside = (doses < seen[0]) | (doses > seen[-1])
+        where = f" of {label}" if label else ""
+        faults = {
+            f"lie outside the data{where}, {seen[0]:.6g} to {seen[-1]:.6g}": outside,
+            f"have under {_FEW_NEAR_DOSE} effective rows{where} near them": thin & ~outside,
+        }
+        for fault, bad in faults.items():
+            if bad.any():
+                yield Note(
+                    f"Some doses {fault}: {listing((f'{d:.4g}' for d in doses[bad]), 3)}. The "
+                    "curve there rests on its assumed shape; prefer doses nearer the bulk.",
+                    SupportWarning,
+                )
