@@ -1,0 +1,48 @@
+"""Causal effects of continuous treatments, by entropy balancing and end-to-end balancing.
+
+The names in `__all__` are the public interface. Everything else may change.
+"""
+
+from e2bstats import datasets, priors
+from e2bstats.api import e2b, eb, ipw, permutation_weighting
+from e2bstats.errors import (
+    BalanceError,
+    BalanceWarning,
+    DataError,
+    DataWarning,
+    E2BError,
+    E2BWarning,
+    FormulaError,
+    InferenceWarning,
+    SupportWarning,
+    WeightWarning,
+)
+from e2bstats.files.read import read_table
+from e2bstats.learning.settings import Training
+from e2bstats.results import Results, compare, load
+from e2bstats.version import VERSION as __version__
+
+__all__ = [
+    "BalanceError",
+    "BalanceWarning",
+    "DataError",
+    "DataWarning",
+    "E2BError",
+    "E2BWarning",
+    "FormulaError",
+    "InferenceWarning",
+    "Results",
+    "SupportWarning",
+    "Training",
+    "WeightWarning",
+    "__version__",
+    "compare",
+    "datasets",
+    "e2b",
+    "eb",
+    "ipw",
+    "load",
+    "permutation_weighting",
+    "priors",
+    "read_table",
+]

@@ -1,0 +1,255 @@
+"""The four fitting functions. Each spells out its keywords, so that help and editors show them."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from e2bstats.design.sample import Level
+from e2bstats.design.table import Table
+from e2bstats.design.terms import Namespace, caller_namespace
+from e2bstats.docstrings import documented
+from e2bstats.learning.priors import as_prior
+from e2bstats.learning.settings import Training, completed
+from e2bstats.options import Options
+from e2bstats.pipeline import run
+from e2bstats.reporting.notes import fit_notes
+from e2bstats.results import Results
+from e2bstats.weighting.constraints import Constraints
+from e2bstats.weighting.end_to_end import EndToEnd
+from e2bstats.weighting.entropy import EntropyBalancing
+from e2bstats.weighting.permutation import Permutation
+from e2bstats.weighting.propensity import InversePropensity
+from e2bstats.weighting.weights import Method
+
+
+@documented
+def eb(
+    formula: str,
+    data: Any,
+    *,
+    base_weights: Any = None,
+    moments: int = 1,
+    interactions: bool = False,
+    marginal_moments: int = 1,
+    balance_curve: bool = False,
+    tol: float = 0.0,
+    penalty: float | str = 0.0,
+    penalty_norm: str = "l2",
+    estimand: str = "ATE",
+    focal: Level | None = None,
+    family: Any = "gaussian",
+    smoother: str | None = None,
+    bandwidth: float | None = None,
+    augment: bool = False,
+    by: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    vcov: str = "robust",
+    n_boot: int = 500,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """Estimate a response curve with entropy balancing weights.
+
+    Parameters
+    ----------
+    {data}
+    base_weights : str or array-like, optional
+        Positive weights to stay close to: a column's name, one value per row, or "stabilized"
+        for estimated stabilized propensity weights. They do not move the target population.
+    {balance}
+    {shared}
+
+    {returns}
+    BalanceError
+        If no positive weights reach the balance that was asked for.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, eb
+    >>> eb("wt82_71 ~ smkintensity82_71 | sex + age", datasets.nhefs()).nobs
+    1566
+    """
+    arguments = dict(locals())
+    stabilized = isinstance(base_weights, str) and base_weights == "stabilized"
+    call = _call(eb, arguments)
+    if stabilized:
+        arguments["base_weights"] = None
+    constraints = Constraints(marginal_moments, balance_curve, tol, penalty, penalty_norm)
+    return _fit(EntropyBalancing(constraints, stabilized), arguments, caller_namespace(), call)
+
+
+@documented
+def e2b(
+    formula: str,
+    data: Any,
+    *,
+    algorithm: str = "exact",
+    prior: Any = None,
+    training: Training | None = None,
+    ensemble: int = 0,
+    device: str = "cpu",
+    moments: int = 1,
+    interactions: bool = False,
+    marginal_moments: int = 1,
+    balance_curve: bool = False,
+    tol: float = 0.0,
+    penalty: float | str = 0.0,
+    penalty_norm: str = "l2",
+    estimand: str = "ATE",
+    focal: Level | None = None,
+    family: Any = "gaussian",
+    smoother: str | None = None,
+    bandwidth: float | None = None,
+    augment: bool = False,
+    by: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    vcov: str = "robust",
+    n_boot: int = 500,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """Estimate a response curve with end-to-end balancing weights.
+
+    These are entropy balancing weights whose base weights are learned, so that the curve is
+    accurate on pseudo-outcomes with known curves. Where exact balance is impossible, a penalty
+    is chosen and a warning gives the imbalance that remains.
+
+    Parameters
+    ----------
+    {data}
+    algorithm : {"exact", "paper"}
+        "exact" minimizes the expected error in closed form. "paper" is the paper's Algorithm 1.
+    prior : prior, str or callable, optional
+        Where pseudo-outcomes come from; see `e2bstats.priors`. The default is "wide" for
+        "exact" and "hermite" for "paper".
+    training : Training, optional
+        The network's features, size and optimizer.
+    ensemble : int
+        Also fit this many members, on resampled data and from fresh initial values. `curve`
+        then adds their mean and spread.
+    device : str
+        The torch device for training.
+    {balance}
+    {shared}
+
+    {returns}
+
+    References
+    ----------
+    Bahadori, Tchetgen Tchetgen and Heckerman, "End-to-End Balancing for Causal Continuous
+    Treatment-Effect Estimation", ICML 2022.
+    """
+    arguments = dict(locals())
+    settings, paper = completed(training, algorithm), algorithm == "paper"
+    constraints = Constraints(marginal_moments, balance_curve, tol, penalty, penalty_norm, paper)
+    method = EndToEnd(
+        constraints, algorithm, as_prior(prior, algorithm), settings, device, progress
+    )
+    return _fit(method, arguments, caller_namespace(), _call(e2b, arguments))
+
+
+@documented
+def ipw(
+    formula: str,
+    data: Any,
+    *,
+    propensity: str = "network",
+    trim: float = 0.05,
+    family: Any = "gaussian",
+    smoother: str | None = None,
+    bandwidth: float | None = None,
+    augment: bool = False,
+    by: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    vcov: str = "robust",
+    n_boot: int = 500,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """Estimate a response curve with stabilized inverse propensity weights.
+
+    Parameters
+    ----------
+    {data}
+    propensity : {"network", "linear"}
+        The model for the treatment's mean, or for its levels' probabilities. A continuous
+        treatment is taken to be normal around that mean.
+    trim : float
+        Winsorize the weights at this quantile and at ``1 - trim``.
+    {shared}
+
+    {returns}
+    """
+    arguments = dict(locals())
+    method = InversePropensity(propensity, trim)
+    return _fit(method, arguments, caller_namespace(), _call(ipw, arguments))
+
+
+@documented
+def permutation_weighting(
+    formula: str,
+    data: Any,
+    *,
+    classifier: Any = None,
+    family: Any = "gaussian",
+    smoother: str | None = None,
+    bandwidth: float | None = None,
+    augment: bool = False,
+    by: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    vcov: str = "robust",
+    n_boot: int = 500,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """Estimate a response curve with the odds that a row's treatment was shuffled.
+
+    Parameters
+    ----------
+    {data}
+    classifier : scikit-learn classifier, optional
+        Tells real rows from rows with a permuted treatment. A copy is fitted and calibrated.
+        The default is a random forest.
+    {shared}
+
+    {returns}
+    """
+    arguments = dict(locals())
+    call = _call(permutation_weighting, arguments)
+    return _fit(Permutation(classifier), arguments, caller_namespace(), call)
+
+
+def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
+    """Write the call as it could have been typed, with the keywords that were changed."""
+    shown = [repr(arguments["formula"]), "data"]
+    for name, default in (function.__kwdefaults__ or {}).items():
+        value = arguments[name]
+        value = value.item() if isinstance(value, np.generic) else value
+        if not (value is None or isinstance(value, str | int | float)):
+            shown.append(f"{name}=<{type(value).__name__}>")
+        elif value != default and name not in ("n_jobs", "progress"):
+            shown.append(f"{name}={value!r}")
+    return f"{function.__name__}({', '.join(shown)})"
+
+
+def _fit(method: Method, arguments: Mapping[str, Any], namespace: Namespace, call: str) -> Results:
+    options, table = Options.of(arguments), Table(arguments["data"])
+    fit = run(method, arguments["formula"], table, namespace, options, call)
+    for note in fit_notes(fit):
+        if note.category is not None:
+            warnings.warn(note.text, note.category, stacklevel=3)
+    return Results(fit, table)

@@ -1,0 +1,198 @@
+"""The command line."""
+
+import argparse
+import inspect
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from e2bstats.api import e2b, eb, ipw, permutation_weighting
+from e2bstats.datasets.real import EXAMPLE_FORMULA, nhefs
+from e2bstats.design.build import parse_formula
+from e2bstats.errors import DataError, E2BError, E2BWarning, SupportWarning
+from e2bstats.files.read import read_contents
+from e2bstats.files.write import csv_bytes, replacing
+from e2bstats.reporting.page import pictures, web_page
+from e2bstats.results import Results
+from e2bstats.version import VERSION
+
+_METHODS: dict[str, Callable[..., Results]] = {
+    "e2b": e2b,
+    "eb": eb,
+    "ipw": ipw,
+    "permutation": permutation_weighting,
+}
+_PLOTS = ("curve", "balance", "weights", "base_weights", "training")
+
+
+def _penalty(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+_penalty.__name__ = "number or 'auto'"  # argparse words its message with this
+
+# Each of these is the keyword of the same name: (how to read it, or None for a switch; help).
+_KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
+    "family": (str, "gaussian (default), binomial, poisson or gamma"),
+    "smoother": (str, "local_linear or local_constant"),
+    "bandwidth": (float, "the smoother's bandwidth (default: cross-validated)"),
+    "augment": (None, "add an outcome model, for a doubly robust curve"),
+    "by": (str, "column of subgroups"),
+    "sampling_weights": (str, "column of survey weights"),
+    "cluster": (str, "column of clusters"),
+    "vcov": (str, "robust (default), sandwich, fixed or bootstrap"),
+    "n_boot": (int, "bootstrap replicates (default: 500)"),
+    "missing": (str, "drop (default), raise or indicator"),
+    "estimand": (str, "ATE (default), ATT or ATC"),
+    "focal": (str, "the treatment level that ATT or ATC is about"),
+    "moments": (int, "balance the confounders' powers up to this one"),
+    "interactions": (None, "balance products of confounders"),
+    "marginal_moments": (int, "keep this many moments of each variable"),
+    "balance_curve": (None, "balance every term of the curve"),
+    "tol": (float, "largest correlation to allow"),
+    "penalty": (_penalty, "penalty on the dual, or auto"),
+    "base_weights": (str, "for eb: column of base weights, or stabilized"),
+    "seed": (int, "random seed (default: 0)"),
+    "n_jobs": (int, "workers for the bootstrap"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise E2BError(f"{message}. See e2bstats --help.")
+
+
+def _flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Describe the arguments."""
+    parser = _Parser(
+        prog="e2bstats",
+        usage="%(prog)s FORMULA FILE [options]\n       %(prog)s --example [options]",
+        description="Estimate the causal effect of a treatment, and print a summary.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("formula", nargs="?", metavar="FORMULA", help="such as 'y ~ treat | x1 + x2'")
+    add("file", nargs="?", metavar="FILE", help="a CSV, TSV, .xlsx, .dta or .parquet file")
+    add("--example", action="store_true", help="analyse the NHEFS data that is built in")
+    add("--method", choices=_METHODS, default="e2b", help="how to weight (default: e2b)")
+    add("--version", action="version", version=f"e2bstats {VERSION}")
+    add = parser.add_argument_group("the fit").add_argument
+    for keyword, (kind, words) in _KEYWORDS.items():
+        how: dict[str, Any] = {"type": kind, "metavar": "X"} if kind else {"action": "store_true"}
+        add(_flag(keyword), default=None, help=words, **how)
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--sep", metavar="X", help="cell separator, or 'tab' (default: detected)")
+    add("--decimal", metavar="X", help="decimal mark (default: detected)")
+    add("--encoding", metavar="X", help="text encoding (default: detected)")
+    add("--sheet", metavar="X", help="sheet of a workbook")
+    add("--na", metavar="X", action="append", default=[], help="a spelling of missing; repeatable")
+    add = parser.add_argument_group("files to write").add_argument
+    add("--weights-csv", metavar="FILE", help="a weight for each row of the input")
+    add("--curve-csv", metavar="FILE", help="the curve with its intervals")
+    add("--plots", metavar="FOLDER", help="each plot as a PNG file")
+    add("--report", metavar="FILE", help="the summary and plots as one HTML page")
+    add("--save", metavar="FILE", help="the whole result, for e2bstats.load")
+    return parser
+
+
+def _same_file(first: str | Path, second: str | Path) -> bool:
+    paths = [os.path.realpath(os.path.expanduser(path)) for path in (first, second)]
+    return paths[0] == paths[1] or (all(map(os.path.exists, paths)) and os.path.samefile(*paths))
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    """Refuse, before any work, outputs that would overwrite the input or each other."""
+    files = [path for path in (args.weights_csv, args.curve_csv, args.report, args.save) if path]
+    for path in files:
+        target = Path(path).expanduser()
+        if target.is_dir() or not target.parent.is_dir():
+            raise E2BError(f"Cannot write {path}. Name a file in a folder that exists.")
+    files += [Path(args.plots, f"{name}.png") for name in _PLOTS if args.plots]
+    for i, path in enumerate(files):
+        if args.file and _same_file(path, args.file):
+            raise E2BError(f"{path} is the input file. Choose another name for the output.")
+        if any(_same_file(path, other) for other in files[:i]):
+            raise E2BError(f"{path} is named for two outputs. Give each its own name.")
+
+
+def _read(args: argparse.Namespace) -> pd.DataFrame:
+    """Read the file. A faulty column is an error only if the analysis uses it as numbers."""
+    sep = "\t" if args.sep in ("tab", r"\t") else args.sep
+    contents = read_contents(args.file, sep, args.decimal, args.encoding, args.sheet, args.na, ())
+    if contents.caution:
+        print(f"e2bstats: warning: {contents.caution}", file=sys.stderr)
+    weights = [name for name in (args.sampling_weights, args.base_weights) if name]
+    names, reserved = list(map(str, contents.frame.columns)), [*weights, args.cluster, args.by]
+    parts = parse_formula(args.formula, names, {}, len(contents.frame), reserved)
+    for name in weights + [c for part in parts for c in part.columns if c not in part.categorical]:
+        if name in contents.problems:
+            raise DataError(f"In {args.file}, {contents.problems[name]}")
+    return contents.frame
+
+
+def _write(args: argparse.Namespace, result: Results) -> None:
+    contents: dict[str | Path, bytes] = {}
+    if args.weights_csv:
+        balancing = args.method in ("eb", "e2b")
+        table = result.weight_table() if balancing else result.weights.to_frame()
+        table.insert(0, "row", range(1, len(table) + 1))
+        contents[args.weights_csv] = csv_bytes(table)
+    if args.curve_csv:
+        contents[args.curve_csv] = csv_bytes(result.curve())
+    images = pictures(result._fit) if args.plots or args.report else {}
+    if args.report:
+        contents[args.report] = web_page(result._fit, images).encode()
+    if args.plots:
+        Path(args.plots).expanduser().mkdir(parents=True, exist_ok=True)
+        contents |= {Path(args.plots, f"{name}.png"): image for name, image in images.items()}
+    for path, content in contents.items():
+        with replacing(path) as file:
+            file.write(content)
+    if args.save:
+        result.save(args.save)
+
+
+def _run(args: argparse.Namespace) -> None:
+    if args.example == bool(args.file) or (args.example and args.formula):
+        raise E2BError("Give a formula and a file, or --example. See e2bstats --help.")
+    method = _METHODS[args.method]
+    keywords = {name: getattr(args, name) for name in _KEYWORDS if getattr(args, name) is not None}
+    for name in keywords:
+        if name not in inspect.signature(method).parameters:
+            raise E2BError(f"{_flag(name)} does not apply to --method {args.method}. Leave it out.")
+    _check_outputs(args)
+    formula, data = (EXAMPLE_FORMULA, nhefs()) if args.example else (args.formula, _read(args))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", E2BWarning)  # the summary's notes repeat these
+        warnings.simplefilter("always", SupportWarning)
+        result = method(formula, data, **keywords)
+        _write(args, result)
+    print(result.summary(), flush=True)
+    for warning in caught:
+        print(f"e2bstats: warning: {warning.message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        _run(build_parser().parse_intermixed_args(argv))
+    except BrokenPipeError:  # a reader such as head has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (E2BError, OSError) as error:
+        print(f"e2bstats: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

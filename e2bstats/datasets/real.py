@@ -1,0 +1,32 @@
+"""The real data that ships with the package."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+EXAMPLE_FORMULA = (
+    "wt82_71 ~ smkintensity82_71 | sex + race + age + C(education) + smokeintensity + smokeyrs"
+    " + C(exercise) + C(active) + wt71"
+)
+
+
+def nhefs() -> pd.DataFrame:
+    """Return 1,566 smokers who were followed from 1971 to 1982.
+
+    Returns
+    -------
+    DataFrame
+        `wt82_71` is the change in weight (kg) and `death` marks death by 1992.
+        `smkintensity82_71` is the change in cigarettes per day and `qsmk` marks quitting.
+        Measured in 1971 are `sex` (1 is female), `race` (1 is not white), `age`, `education`
+        (1 to 5), `smokeintensity` (cigarettes per day), `smokeyrs`, `exercise` and `active`
+        (0 is most, 2 is least) and `wt71` (kg). `seqn` identifies the person.
+
+    Notes
+    -----
+    From the NHANES I Epidemiologic Follow-up Study of the US National Center for Health
+    Statistics, as prepared for Hernán and Robins, *Causal Inference: What If*, and distributed
+    in the Python package causaldata 0.1.5 (MIT licence).
+    """
+    with files(__package__).joinpath("nhefs.csv").open("rb") as file:
+        return pd.read_csv(file, float_precision="round_trip")

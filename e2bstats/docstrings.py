@@ -1,0 +1,86 @@
+"""The parts of the fitting functions' docstrings that they share."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PARTS = {
+    "{data}": """\
+formula : str
+    ``outcome ~ curve | confounders``, such as ``"y ~ a + I(a**2) | x1 + C(x2)"``. The curve
+    uses one column, the treatment. A formula is Python code: run only those you trust.
+data : pandas or polars DataFrame, or dict of columns
+    It is never changed.""",
+    "{balance}": """\
+moments : int
+    Also balance the powers of each non-binary confounder column, up to this one.
+interactions : bool
+    Also balance the products of pairs of confounder columns.
+marginal_moments : int
+    Keep this many moments of the treatment and of each non-binary confounder as they are.
+balance_curve : bool
+    Balance every column of the curve, not just the treatment, against the confounders.
+tol : float
+    The largest weighted correlation, or standardized mean difference, to allow.
+penalty : float or "auto"
+    Loosen the balance by adding γ‖λ‖₁ or γ‖λ‖₂²/2 to the dual, with standardized columns and
+    weights that sum to 1. The imbalance is then at most γ, or γλ, on the scale of a correlation.
+penalty_norm : {"l2", "l1"}
+    Which of those two penalties to use.
+estimand : {"ATE", "ATT", "ATC"}
+    For a discrete treatment, the target population: everyone, the treated or the controls.
+focal : level, optional
+    The level that is the target of "ATT" or "ATC". For a binary treatment the defaults are its
+    second and its first level.""",
+    "{shared}": """\
+family : str or statsmodels family
+    "gaussian", "binomial" (logit link), "poisson" or "gamma" (both log link).
+smoother : {None, "local_linear", "local_constant"}
+    Fit the curve by local kernel regression, not by the formula's terms.
+bandwidth : float, optional
+    The Gaussian kernel's standard deviation, in units of the curve's one term. The default
+    is chosen by cross-validation.
+augment : bool
+    Add a flexible outcome model to the weights, for a doubly robust curve.
+by : str or array-like, optional
+    Subgroups. Each is balanced and fitted on its own.
+sampling_weights : str or array-like, optional
+    Survey weights, which define the target population. Rows of weight zero are dropped.
+cluster : str or array-like, optional
+    Groups of rows that are not independent.
+vcov : {"robust", "sandwich", "fixed", "bootstrap"}
+    The covariance. "robust" covers best; "sandwich" is plain M-estimation; "fixed" treats the
+    weights as known; "bootstrap" refits them.
+n_boot : int
+    The number of bootstrap replicates.
+missing : {"drop", "raise", "indicator"}
+    What to do with incomplete rows. "indicator" keeps those that lack only confounders, fills
+    the gaps, and balances an indicator of each column's gaps.
+seed : int
+    Seeds everything random, so the same call gives the same result.
+n_jobs : int, optional
+    Workers for the bootstrap and ensembles; -1 uses all cores. Results do not depend on it.
+progress : bool, optional
+    Show a progress bar. By default one appears only on long runs.""",
+    "{returns}": """\
+Returns
+-------
+Results
+    The weights, the curve, their errors and the diagnostics.
+
+Raises
+------
+FormulaError, DataError
+    If the formula or the data cannot be used. The message names the cause and the remedy.""",
+}
+
+
+def documented(function: Function) -> Function:
+    """Fill the shared parts into a function's docstring."""
+    text = inspect.cleandoc(function.__doc__ or "")
+    for key, part in _PARTS.items():
+        text = text.replace(key, part)
+    function.__doc__ = text
+    return function

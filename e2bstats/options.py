@@ -1,0 +1,69 @@
+"""The keywords that every fitting function shares, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from e2bstats.design.build import DesignOptions
+from e2bstats.errors import E2BError, check_choice, check_count, check_number
+
+_FLAGS = ("augment", "interactions", "balance_curve")
+_MOST_MOMENTS = 10
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to read the data, fit the curve and measure its error."""
+
+    design: DesignOptions
+    family: Any
+    smoother: str | None
+    bandwidth: float | None
+    augment: bool
+    vcov: str
+    n_boot: int
+    seed: int
+    n_jobs: int | None
+    progress: bool | None
+    ensemble: int = 0
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the shared keywords from a public function's arguments."""
+        for name in (*_FLAGS, "progress"):
+            value = arguments.get(name, False)
+            if not isinstance(value, bool | np.bool_) and (name in _FLAGS or value is not None):
+                raise E2BError(f"{name} must be True or False, not {value!r}.")
+        for name in ("moments", "marginal_moments"):
+            check_count(name, arguments.get(name, 1), 1)
+            check_number(name, arguments.get(name, 1), 1, _MOST_MOMENTS + 1)
+        rows = {k: arguments.get(k) for k in ("sampling_weights", "base_weights", "cluster", "by")}
+        design = DesignOptions(rows, **_pick(DesignOptions, arguments))
+        return cls(design, **_pick(cls, arguments))
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.design.missing, ("drop", "raise", "indicator"))
+        check_choice("estimand", self.design.estimand, ("ATE", "ATT", "ATC"))
+        check_choice("smoother", self.smoother, (None, "local_linear", "local_constant"))
+        check_choice("vcov", self.vcov, ("robust", "sandwich", "fixed", "bootstrap"))
+        check_count("n_boot", self.n_boot, 2)
+        check_count("seed", self.seed, 0)
+        if self.ensemble != 0:
+            check_count("ensemble, unless it is 0,", self.ensemble, 2)
+        if self.n_jobs is not None and self.n_jobs != -1:
+            check_count("n_jobs, unless it is -1 for all cores,", self.n_jobs, 1)
+        if self.bandwidth is not None:
+            check_number("bandwidth", self.bandwidth, 1e-300)
+            if self.smoother is None:
+                raise E2BError("bandwidth belongs to a smoother. Add smoother='local_linear'.")
+        if self.augment and self.vcov in ("sandwich", "fixed"):
+            raise E2BError(
+                f"vcov={self.vcov!r} would ignore the error in augment=True's outcome model. Use "
+                "'robust' or 'bootstrap'."
+            )
+
+
+def _pick(cls: type, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {field.name: arguments[field.name] for field in fields(cls) if field.name in arguments}
