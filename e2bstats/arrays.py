@@ -1,15 +1,19 @@
 """Array types, and ways to walk over many rows in bounded memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from e2bstats.threads import thread_map
+
 Array = NDArray[Any]
 Rows = slice | Array
 
-_BLOCK_CELLS = 2**16  # half a megabyte, which stays in the processor's second-level cache
+_BLOCK_CELLS = 160_000  # about a megabyte, which stays in the processor's cache
+_SHARES = 8
+_PARALLEL_FROM = 12  # blocks; fewer are done sooner than threads can start
 
 
 def row_blocks(n: int, width: int) -> Iterator[slice]:
@@ -17,6 +21,26 @@ def row_blocks(n: int, width: int) -> Iterator[slice]:
     step = max(1024, _BLOCK_CELLS // max(width, 1))
     for start in range(0, n, step):
         yield slice(start, min(start + step, n))
+
+
+def sum_blocks(n: int, width: int, function: Callable[[slice], Any]) -> Any:
+    """Add up `function` over blocks of rows, in parallel but always in the same order."""
+    blocks = list(row_blocks(n, width))
+    if len(blocks) < _PARALLEL_FROM:
+        return sum(map(function, blocks))
+    shares = [blocks[i::_SHARES] for i in range(_SHARES)]
+    return sum(thread_map(lambda share: sum(map(function, share)), shares))
+
+
+def fill_blocks(out: Array, width: int, function: Callable[[slice], Array]) -> Array:
+    """Fill the rows of `out` with `function` of each block, in parallel."""
+
+    def fill(rows: slice) -> int:
+        out[rows] = function(rows)
+        return 0
+
+    sum_blocks(len(out), width, fill)
+    return out
 
 
 def some_rows(n: int, most: int) -> Rows:

@@ -19,6 +19,7 @@ from e2bstats.outcome.family import Family
 from e2bstats.outcome.regression import CurveFit, Regression
 from e2bstats.outcome.smoother import build_smoother
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.threads import single_blas_thread
 from e2bstats.weighting.weights import Method
 
 
@@ -41,7 +42,7 @@ def run(
             f"vcov='sandwich' stacks the balancing equations, which {method.name} does not have. "
             "Use 'bootstrap' to account for its estimated weights."
         )
-    with quiet(), _numerical_failures():
+    with quiet(), single_blas_thread(), _numerical_failures():
         design, sample = build_design(formula, table, namespace, options.design)
         regression = _regression(design, sample, options)
         parts = []

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from e2bstats.arrays import Array, Rows, row_blocks, take_rows
+from e2bstats.arrays import Array, Rows, fill_blocks, row_blocks, sum_blocks, take_rows
 from e2bstats.design.columns import is_binary, standardize
 from e2bstats.design.limits import check_constraints
 from e2bstats.design.sample import Sample
@@ -55,18 +55,19 @@ class Basis:
         """Undo `split`."""
         return np.concatenate([crossed[0], own, *crossed[1:]])
 
-    def block(self, rows: Rows, factor: Array | None = None) -> Array:
-        """Return some rows of G, transposed, each multiplied by its entry of `factor`."""
+    def block(self, rows: Rows, factor: Array | None = None, constant: bool = False) -> Array:
+        """Return some rows of G, or of [1, G], transposed and each times its entry of `factor`."""
         phi, left, own = self.phi[rows].T, self.left[rows].T, self.own[rows].T
         if factor is not None:
             left, own = left * factor, own * factor
         k, q = len(phi), len(own)
-        out = np.empty((self.width, phi.shape[1]))
+        whole = np.empty((self.width + 1, phi.shape[1]))
+        whole[0], out = 1 if factor is None else factor, whole[1:]
         out[k : k + q] = own
         for j, column in enumerate(left):
             start = j * k + (q if j else 0)
             np.multiply(phi, column, out=out[start : start + k])
-        return out
+        return whole if constant else out
 
     def blocks(self) -> Iterator[slice]:
         """Yield slices of rows whose blocks fit the cache."""
@@ -81,32 +82,34 @@ class Basis:
         if self._dense is not None:
             return duals @ self._dense
         own, crossed = self.split(duals)
-        out = np.empty(self.n)
-        for rows in row_blocks(self.n, self.left.shape[1]):
+
+        def part(rows: slice) -> Array:
             products = crossed @ self.phi[rows].T
             products *= self.left[rows].T
-            out[rows] = products.sum(axis=0) + np.dot(self.own[rows], own)
-        return out
+            return products.sum(axis=0) + np.dot(self.own[rows], own)
+
+        return fill_blocks(np.empty(self.n), self.phi.shape[1], part)
 
     def total(self, weights: Array) -> Array:
         """Return weights @ G."""
         if self._dense is not None:
             return self._dense @ weights
-        crossed = np.zeros((self.left.shape[1], self.phi.shape[1]))
-        for rows in row_blocks(self.n, self.left.shape[1]):
-            crossed += (self.left[rows].T * weights[rows]) @ self.phi[rows]
-        return self.join(weights @ self.own, crossed)
+
+        def part(rows: slice) -> Array:
+            crossed = (self.left[rows].T * weights[rows]) @ self.phi[rows]
+            return self.join(weights[rows] @ self.own[rows], crossed)
+
+        return sum_blocks(self.n, self.phi.shape[1], part)
 
     def gram(self, weights: Array) -> Array:
         """Return Gᵀ diag(weights) G."""
-        if self._dense is not None:
-            block = self._dense * np.sqrt(weights)
+
+        def part(rows: slice) -> Array:
+            root = np.sqrt(weights[rows])
+            block = self.block(rows, root) if self._dense is None else self._dense[:, rows] * root
             return block @ block.T
-        out = np.zeros((self.width, self.width))
-        for rows in self.blocks():
-            block = self.block(rows, np.sqrt(weights[rows]))
-            out += block @ block.T
-        return out
+
+        return sum_blocks(self.n, self.width, part)
 
 
 def _recentred(columns: Array, weights: Array) -> Array:

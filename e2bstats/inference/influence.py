@@ -15,14 +15,15 @@ from e2bstats.outcome.regression import CurveFit, Regression
 from e2bstats.weighting.weights import Dual, Weighting
 
 _MOST_LEVERAGE = 0.99
+_ENOUGH_ROWS = 100
 
 
 @dataclass(frozen=True)
 class Influence:
-    """One row of `values` per unit, and an estimate of the bias that remains, if there is one."""
+    """One row of `values` per unit, and any `extra` covariance that no row accounts for."""
 
     values: Array
-    bias: Array | None = None
+    extra: Array | None = None
 
 
 def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice], Array]:
@@ -65,33 +66,71 @@ def stacked(
     If `corrected`, what is left is taken as it would be without its own row or cluster.
     """
     basis, w, n, root = weighting.basis, weighting.weights, sample.n, dual.inverse_root
-    slopes = root @ (root.T @ np.array([basis.total(c) for c in fit.influence.T]).T) / n
+    scores, extra = fit.influence, None
+    slopes = root @ (root.T @ np.array([basis.total(column) for column in scores.T]).T) / n
     explained = np.array([basis.times(column) for column in slopes.T])
     explained -= (dual.imbalance @ slopes)[:, None]
     explained *= w
-    residuals = np.subtract(fit.influence.T, explained, out=explained).T
+    values = np.subtract(scores.T, explained, out=explained).T
     if corrected:
         scale = np.sqrt(np.maximum(w, 1e-300) / n)
-        centre = (dual.imbalance @ root)[:, None]
+        # Maps [1, G] to coordinates in which its weighted cross product is the identity.
+        whiten = np.block([[1, np.zeros(basis.width)], [-(dual.imbalance @ root)[:, None], root.T]])
 
         def whitened(rows: Rows) -> Array:
-            part = basis.block(rows)
-            out = np.empty((root.shape[1] + 1, part.shape[1]))
-            out[0] = 1
-            np.matmul(root.T, part, out=out[1:])
-            out[1:] -= centre
-            out *= scale[rows]
-            return out.T
+            return (whiten @ basis.block(rows, scale[rows], constant=True)).T
 
-        residuals /= scale[:, None]
-        residuals, leverage = leave_out(whitened, basis.width, residuals, sample.cluster)
+        values /= scale[:, None]
+        values, leverage = leave_out(whitened, basis.width, values, sample.cluster)
         # Curve terms outside G can give a row more leverage than G does.
         beyond = (1 - leverage) / (1 - _curve_leverage(sample, regression, fit))
-        residuals *= (scale * np.maximum(beyond, 1))[:, None]
+        values *= (scale * np.maximum(beyond, 1))[:, None]
+        if regression.smoother is None:
+            extra = _missed_noise(sample, basis, regression, fit, values)
     shift = target_shift(sample, basis, slopes)
     for rows in row_blocks(n, slopes.shape[1]):
-        residuals[rows] += shift(rows)
-    return Influence(residuals)
+        values[rows] += shift(rows)
+    return Influence(values, extra)
+
+
+def _missed_noise(
+    sample: Sample, basis: Basis, regression: Regression, fit: CurveFit, values: Array
+) -> Array | None:
+    """Return the noise variance that the stacked residuals `values` miss.
+
+    When a few rows carry the variance, G seems to explain their noise, most of all when that
+    noise has misled the estimate. An unweighted regression on G gives those rows no such
+    leverage, so its residuals set a floor. The floor fades as more rows share the variance.
+    """
+    squares = (column**2 for column in fit.operator.T)
+    doubt = 1 - min(square.sum() ** 2 / (square @ square) for square in squares) / _ENOUGH_ROWS
+    if doubt <= 0:
+        return None
+    residuals = sample.y - regression.family.mean(fit.eta)
+
+    def columns(rows: Rows) -> Array:
+        return np.vstack([basis.block(rows, constant=True), sample.curve[rows].T])
+
+    gram, cross = np.zeros((1, 1)), np.zeros(1)
+    for rows in basis.blocks():
+        block = columns(rows)
+        gram, cross = gram + block @ block.T, cross + block @ residuals[rows]
+    sizes, vectors = np.linalg.eigh(gram)
+    kept = sizes > 1e-10 * sizes[-1]
+    root = vectors[:, kept] / np.sqrt(sizes[kept])
+    slopes = root @ (cross @ root)
+    noise = np.concatenate([residuals[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]
+    noise = leave_out(lambda r: columns(r).T @ root, len(root), noise, sample.cluster)[0]
+    floor, found = (_summed(v, sample.cluster) for v in (fit.operator * noise, values))
+    gaps, directions = np.linalg.eigh(floor.T @ floor - found.T @ found)
+    return doubt * (directions * np.maximum(gaps, 0)) @ directions.T
+
+
+def _summed(values: Array, cluster: Array | None, clusters: int = 0) -> Array:
+    """Return one row per independent unit."""
+    if cluster is None:
+        return values
+    return np.array([np.bincount(cluster, column, clusters) for column in values.T]).T
 
 
 def model_assisted(
@@ -121,7 +160,8 @@ def model_assisted(
     if regression.smoother is None:  # a projection moves with the doses that were sampled
         misfit = gap - regression.family.slope(fit.eta) * (sample.curve @ shift)
         values += reference.matrix * misfit[:, None]
-    return Influence(values, (model.fitted - sample.y) @ fit.operator - shift)
+    bias = (model.fitted - sample.y) @ fit.operator - shift
+    return Influence(values, np.outer(bias, bias))
 
 
 def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array:
@@ -137,16 +177,10 @@ def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array
 
 def covariance(parts: list[tuple[Sample, Influence]], clusters: int) -> Array:
     """Sum the subgroups' influence values into the covariance of their stacked θ."""
-    if clusters:
-        sums = np.array(
-            [
-                np.bincount(sample.cluster, column, clusters)  # type: ignore[arg-type]
-                for sample, influence in parts
-                for column in influence.values.T
-            ]
-        )
-        total = sums @ sums.T * clusters / (clusters - 1)
+    sums = [_summed(influence.values, sample.cluster, clusters) for sample, influence in parts]
+    if clusters:  # a cluster may span subgroups
+        total = np.hstack(sums).T @ np.hstack(sums) * clusters / (clusters - 1)
     else:
-        total = block_diag(*(influence.values.T @ influence.values for _, influence in parts))
-    biases = [influence.bias for _, influence in parts if influence.bias is not None]
-    return total + block_diag(*(np.outer(b, b) for b in biases)) if biases else total
+        total = block_diag(*(values.T @ values for values in sums))
+    nothing = np.zeros((sums[0].shape[1],) * 2)
+    return total + block_diag(*(nothing if i.extra is None else i.extra for _, i in parts))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from e2bstats.arrays import Array, Rows, row_blocks
+from e2bstats.arrays import Array, Rows, fill_blocks
 
 _SLACK = 1e-6  # a row with leverage 1 has residual 0, and this keeps it so
 
@@ -19,9 +19,12 @@ def leave_out(
     n = len(residuals)
     leverage = np.empty(n)
     if cluster is None:
-        for rows in row_blocks(n, width):
+
+        def squared_length(rows: slice) -> Array:
             block = whitened(rows)
-            leverage[rows] = np.einsum("ij,ij->i", block, block)
+            return np.einsum("ij,ij->i", block, block)
+
+        fill_blocks(leverage, width, squared_length)
         return residuals / (1 + _SLACK - np.minimum(leverage, 1))[:, None], leverage
     adjusted = np.empty_like(residuals)
     order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)

@@ -11,6 +11,10 @@ from e2bstats.learning.network import Network
 from e2bstats.learning.objective import Graph
 from e2bstats.learning.task import Infeasible, Run
 
+# Training stops once this many steps together gain less than this share of the loss.
+_WINDOW = 20
+_LEAST_GAIN = 0.01
+
 
 def train_exact(
     graph: Graph,
@@ -42,6 +46,8 @@ def train_exact(
     def record(point: Array) -> None:
         losses.append(best)
         tick()
+        if len(losses) > _WINDOW and best > (1 - _LEAST_GAIN) * losses[-1 - _WINDOW]:
+            raise StopIteration
 
     minimize(
         evaluate,
@@ -49,7 +55,7 @@ def train_exact(
         jac=True,
         method="L-BFGS-B",
         callback=record,
-        options={"maxiter": steps, "maxfun": 2 * steps + 20, "maxcor": 20, "ftol": 1e-6},
+        options={"maxiter": steps, "maxfun": 2 * steps + 20, "maxcor": 20},
     )
     losses[-1] = best
     return Run(best_parameters, np.arange(len(losses)), np.array(losses), eb_loss)

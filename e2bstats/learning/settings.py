@@ -10,7 +10,7 @@ from e2bstats.arrays import Array
 from e2bstats.errors import E2BError, check_choice, check_count, check_number
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "exact": {"steps": 200, "hidden": 32},
+    "exact": {"steps": 200, "hidden": 24},
     "paper": {"steps": 400, "hidden": 10},
 }
 
@@ -24,7 +24,7 @@ class Training:
     steps : int, optional
         Most optimizer steps: 200 for ``algorithm="exact"`` and 400 for ``"paper"``.
     hidden : int, optional
-        Width of the hidden layers: 32 for ``"exact"`` and 10 for ``"paper"``.
+        Width of the hidden layers: 24 for ``"exact"`` and 10 for ``"paper"``.
     features : callable, optional
         The network's inputs ψ, as ``features(a, x)``. It gets the doses and a DataFrame of the
         confounder columns, and returns one row of numbers per unit.

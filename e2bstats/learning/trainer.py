@@ -16,22 +16,21 @@ from e2bstats.learning.paper import train_paper
 from e2bstats.learning.settings import Training
 from e2bstats.learning.task import Run, Solver, Task
 from e2bstats.progress import progress_bar
-from e2bstats.threads import SharedSetting, single_blas_thread
+from e2bstats.threads import OneThread
 
 
-def _limit_torch() -> Callable[[], None]:
+def _limit_torch() -> tuple[int, Callable[[], None]]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
-    return lambda: torch.set_num_threads(threads)
+    return threads, lambda: torch.set_num_threads(threads)
 
 
-_single_torch_thread = SharedSetting(_limit_torch)
+_single_torch_thread = OneThread(_limit_torch)
 
 
 @contextmanager
 def _session() -> Iterator[None]:
     with (
-        single_blas_thread(),
         _single_torch_thread(),
         torch.inference_mode(False),
         torch.enable_grad(),

@@ -72,10 +72,18 @@ class Shapes:
         return np.repeat([0, 1, 2], [len(self.squared), len(self.cubed), len(self.stepped)])
 
     def __call__(self, z: Array) -> Array:
-        limited = np.clip(z[:, self.cubed], -self.cube_limit, self.cube_limit)
-        steps = np.tanh((z[:, self.stepped] - self.step_at) / self.step_width)
-        values = np.hstack([z[:, self.squared] ** 2, limited * limited * limited, steps])
-        return (values - self.intercept - self.slope * z[:, self.parent]) / self.scale
+        values = z.T[self.parent]  # one row per feature, so that each is contiguous
+        linear = values * self.slope[:, None] + self.intercept[:, None]
+        squares, cubes, steps = np.split(values, np.cumsum([len(self.squared), len(self.cubed)]))
+        squares *= squares
+        np.clip(cubes, -self.cube_limit, self.cube_limit, out=cubes)
+        cubes *= cubes * cubes
+        steps -= self.step_at[:, None]
+        steps /= self.step_width[:, None]
+        np.tanh(steps, out=steps)
+        values -= linear
+        values /= self.scale[:, None]
+        return values.T
 
 
 @dataclass(frozen=True)
@@ -107,16 +115,17 @@ class Features:
 
     def of_confounders(self, x: Array) -> Array:
         """Return the confounder factors; the first is 1."""
-        products = x[:, self.pairs[0]] * x[:, self.pairs[1]]
-        waves = np.sqrt(2) * np.cos(x[:, self.rich] @ self.frequencies + self.phases)
-        return np.hstack([np.ones((len(x), 1)), x, self.x_shapes(x), products, waves])
+        z = x.T
+        angles = self.frequencies.T @ z[self.rich] + self.phases[:, None]
+        waves = np.sqrt(2) * np.cos(angles.astype(np.float32))  # several times quicker
+        products = z[self.pairs[0]] * z[self.pairs[1]]
+        return np.vstack([np.ones(len(x)), z, self.x_shapes(x).T, products, waves]).T
 
     def __call__(self, a: Array, x: Array) -> Array:
         """Return the features themselves."""
-        values = self.of_confounders(x)[:, self.v]
-        crossed = np.flatnonzero(self.u)
-        values[:, crossed] *= self.of_dose(a)[:, self.u[crossed]]
-        return values
+        values, crossed = self.of_confounders(x).T[self.v], np.flatnonzero(self.u)
+        values[crossed] *= self.of_dose(a).T[self.u[crossed]]
+        return values.T
 
     def only(self, kept: Array) -> "Features":
         """Keep the features marked in `kept`."""

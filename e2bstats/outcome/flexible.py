@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats.arrays import Array, row_blocks, some_rows
+from e2bstats.arrays import Array, fill_blocks, row_blocks, some_rows, sum_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
-from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_ridge
+from e2bstats.outcome.ridge import Moments, Ridge, cross_products, empirical_ridge, fit_ridge
 
 _PILOT_ROWS = 20_000
 _LEAST_SPREAD = 0.4  # of the average, so that no row is ever trusted without bound
@@ -30,12 +30,11 @@ class Spread:
     @classmethod
     def fit(cls, features: Features, values: Array, y: Array) -> "Spread":
         """Fit on rows with features `values`."""
-        ones = np.ones(len(y))
-        first = empirical_ridge(Moments.of([(values, y, ones)]), features.block, features.group, 12)
+        first = empirical_ridge(Moments.of(values, y), features.block, features.group, 12)
         size = np.abs(y - first.predict(values))
         columns = np.flatnonzero(np.isin(features.block, _SPREAD_BLOCKS))
         predictors = _spread_predictors(first, columns, values)
-        moments = Moments.of([(predictors, size / max(size.mean(), 1e-12), ones)])
+        moments = Moments.of(predictors, size / max(size.mean(), 1e-12))
         block = np.r_[0, 0, 1 + features.block[columns]]
         return cls(first, columns, empirical_ridge(moments, block, np.arange(len(block))))
 
@@ -113,12 +112,12 @@ def _fit(
 ) -> FlexibleFit:
     y, noise = (sample.y - centre) / scale, np.empty(sample.n)
 
-    def blocks() -> Iterator[tuple[Array, Array, Array]]:
-        for rows, values in feature_blocks(features, sample):
-            noise[rows] = spread(values)
-            yield values, y[rows], 1 / noise[rows]
+    def products(rows: slice) -> Array:
+        values = features(sample.a[rows], sample.x[rows])
+        noise[rows] = spread(values)
+        return cross_products(values, y[rows], 1 / noise[rows])
 
-    moments = Moments.of(blocks())
+    moments = Moments.from_products(sample.n, sum_blocks(sample.n, len(features.u), products))
     if like is None:
         ridge = empirical_ridge(moments, features.block, features.group)
     else:
@@ -126,10 +125,9 @@ def _fit(
     table = np.zeros((features.v.max() + 1, features.u.max() + 1))
     table[features.v, features.u] = scale * ridge.coef
     table[0, 0] = centre + scale * (ridge.y_mean - ridge.mean @ ridge.coef)
-    units, fitted = np.empty((sample.n, table.shape[1])), np.empty(sample.n)
-    for rows in row_blocks(sample.n, len(table)):
-        units[rows] = features.of_confounders(sample.x[rows]) @ table
-        fitted[rows] = (units[rows] * features.of_dose(sample.a[rows])).sum(axis=1)
+    units = np.empty((sample.n, table.shape[1]))
+    fill_blocks(units, len(table), lambda rows: features.of_confounders(sample.x[rows]) @ table)
+    fitted = np.einsum("ij,ij->i", units, features.of_dose(sample.a))
     average = sample.target @ units / sample.n
     return FlexibleFit(features, spread, ridge, centre, scale, noise, fitted, units, average)
 
@@ -137,8 +135,9 @@ def _fit(
 def feature_averages(features: Features, sample: Sample) -> Array:
     """Return M such that ``features.of_dose(a) @ M`` holds each feature's true curve."""
     target = sample.target / sample.n
-    blocks = row_blocks(sample.n, len(features.u))
-    means = np.sum([target[r] @ features.of_confounders(sample.x[r]) for r in blocks], axis=0)
+    means = sum_blocks(
+        sample.n, len(features.u), lambda r: target[r] @ features.of_confounders(sample.x[r])
+    )
     matrix = np.zeros((features.of_dose(sample.a[:1]).shape[1], len(features.u)))
     matrix[features.u, np.arange(len(features.u))] = means[features.v]
     return matrix

@@ -1,6 +1,5 @@
 """Ridge regression whose prior variances are set from the data, by empirical Bayes."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +9,15 @@ from scipy.linalg.lapack import dtrtri
 from e2bstats.arrays import Array
 
 _ROUNDS = 25
-_POOLING = 0.2  # how far a group's variance leans on its block's, in coefficients' worth
+_POOLING = 0.1  # how far a group's variance leans on its block's, in coefficients' worth
 _FLOOR = 0.02  # keeps a block in which nothing was found from being ruled out
+
+
+def cross_products(features: Array, y: Array, precision: Array) -> Array:
+    """Return the weighted cross products of [1, y, features]."""
+    joined = np.vstack([np.ones(len(y)), y, features.T])
+    joined *= np.sqrt(precision)
+    return joined @ joined.T
 
 
 @dataclass(frozen=True)
@@ -27,13 +33,13 @@ class Moments:
     squares: float
 
     @classmethod
-    def of(cls, blocks: Iterable[tuple[Array, Array, Array]]) -> "Moments":
-        """Accumulate blocks of features, a response near mean zero, and precisions."""
-        n, total = 0, np.zeros((1, 1))
-        for features, y, precision in blocks:
-            joined = np.column_stack([np.ones(len(y)), y, features])
-            joined *= np.sqrt(precision)[:, None]
-            n, total = n + len(y), total + joined.T @ joined
+    def of(cls, features: Array, y: Array) -> "Moments":
+        """Return the moments of equally weighted rows. The response should be near mean zero."""
+        return cls.from_products(len(y), cross_products(features, y, np.ones(len(y))))
+
+    @classmethod
+    def from_products(cls, n: int, total: Array) -> "Moments":
+        """Centre the summed `cross_products` of `n` rows."""
         weight, mean = total[0, 0], total[0, 1:] / total[0, 0]
         centred = total[1:, 1:] - weight * np.outer(mean, mean)
         return cls(n, weight, mean[1:], mean[0], centred[1:, 1:], centred[0, 1:], centred[0, 0])

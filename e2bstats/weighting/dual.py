@@ -7,7 +7,7 @@ are standardized, so the gradient is the remaining imbalance on the scale of a c
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg.lapack import dposv
 
 from e2bstats.arrays import Array
 from e2bstats.design.basis import Basis
@@ -62,12 +62,11 @@ def _hessian(basis: Basis, weights: Array, imbalance: Array, penalty: Penalty) -
 
 def _solve_damped(hessian: Array, right: Array) -> Array:
     """Solve with the least damping that makes the matrix positive definite."""
-    for damping in 10.0 ** np.arange(-13, 4, 2):
-        try:
-            damped = hessian + damping * np.eye(len(hessian))
-            return cho_solve(cho_factor(damped, check_finite=False), right, check_finite=False)
-        except LinAlgError:
-            continue
+    identity = np.eye(len(hessian))
+    for exponent in range(-13, 4, 2):
+        _, solution, failed = dposv(hessian + 10.0**exponent * identity, right)
+        if not failed:
+            return solution
     return np.full(right.shape, np.nan)
 
 

@@ -38,9 +38,9 @@ def _predicted_treatment(models: WorkingModels) -> Array:
     """Regress the treatment on the confounders' wide features: quicker than a network."""
     sample, features = models.sample, models.features.only(models.features.u == 0)
     part = sample.take(some_rows(sample.n, 20_000))
-    values, ones = features(part.a, part.x), np.ones(part.n)
+    values = features(part.a, part.x)
     fits = [
-        empirical_ridge(Moments.of([(values, a, ones)]), features.block, features.group, 10)
+        empirical_ridge(Moments.of(values, a), features.block, features.group, 10)
         for a in part.treatment_columns().T
     ]
     blocks = feature_blocks(features, sample)
