@@ -29,4 +29,4 @@ def nhefs() -> pd.DataFrame:
     in the Python package causaldata 0.1.5 (MIT licence).
     """
     with files(__package__).joinpath("nhefs.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)

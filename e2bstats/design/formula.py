@@ -13,7 +13,7 @@ _TOKEN = re.compile(
       |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
       |(?P<name>\.?[^\W\d][\w.]*)
       |(?P<space>\s+)
-      |(?P<symbol>\*\*|[=!<>]=|.)""",
+      |(?P<symbol>\*\*|//|[=!<>]=|.)""",
     re.VERBOSE | re.DOTALL,
 )
 _ALIAS = re.compile(r"_column(\d+)_")

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from e2bstats.errors import DataError
 from e2bstats.files.delimited import Row
@@ -24,26 +25,17 @@ def _filled(cells: list[str]) -> list[str]:
 
 
 def _header_position(rows: list[Row], width: int) -> int:
-    """Skip titles and notes: rows that fill at most half as many cells as the fullest."""
+    """Skip titles and notes: rows that fill few cells, or short rows above a row of names."""
     counts = [len(_filled(cells)) for _, cells in rows[:200]]
-    for position, count in enumerate(counts):
-        line, cells = rows[position]
-        nearly = len(cells) == width - 1 > 1  # R's write.table leaves the row names unnamed
-        if count > max(counts) / 2 and not cells[0].startswith("# "):
-            later = [len(c) == width and not _numeric(c) for _, c in rows[position + 1 :][:1]]
-            if len(cells) < width and not nearly and any(later):
-                continue
-            if _numeric(cells):
-                raise DataError(
-                    f"line {line} holds numbers where column names should be. Add a header."
-                )
-            return position
+    for position, ((line, cells), (_, below)) in enumerate(pairwise(rows[:200])):
+        if counts[position] <= max(counts) / 2 or cells[0].startswith("# "):
+            continue
+        if len(cells) < width and not any(map(_NUMBER.fullmatch, _filled(below))):
+            continue
+        if all(map(_NUMBER.fullmatch, _filled(cells))):
+            raise DataError(f"line {line} holds numbers where the names should be. Add a header.")
+        return position
     return 0
-
-
-def _numeric(cells: list[str]) -> bool:
-    filled = _filled(cells)
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) == len(filled)
 
 
 def find_grid(rows: list[Row]) -> Grid:

@@ -15,7 +15,7 @@ from e2bstats.outcome.regression import CurveFit, Regression
 from e2bstats.weighting.weights import Dual, Weighting
 
 _MOST_LEVERAGE = 0.99
-_ENOUGH_ROWS = 100
+_ENOUGH_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -102,8 +102,10 @@ def _missed_noise(
     noise has misled the estimate. An unweighted regression on G gives those rows no such
     leverage, so its residuals set a floor. The floor fades as more rows share the variance.
     """
-    squares = (column**2 for column in fit.operator.T)
-    doubt = 1 - min(square.sum() ** 2 / (square @ square) for square in squares) / _ENOUGH_ROWS
+    # In these coordinates the result does not depend on how the curve is written.
+    unit = np.linalg.cholesky(fit.operator.T @ fit.operator)
+    shares = np.square(np.linalg.inv(unit) @ fit.operator.T).sum(axis=0)
+    doubt = 1 - shares.sum() ** 2 / (shares @ shares) / _ENOUGH_ROWS
     if doubt <= 0:
         return None
     residuals = sample.y - regression.family.mean(fit.eta)
@@ -121,8 +123,11 @@ def _missed_noise(
     slopes = root @ (cross @ root)
     noise = np.concatenate([residuals[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]
     noise = leave_out(lambda r: columns(r).T @ root, len(root), noise, sample.cluster)[0]
-    floor, found = (_summed(v, sample.cluster) for v in (fit.operator * noise, values))
-    gaps, directions = np.linalg.eigh(floor.T @ floor - found.T @ found)
+    floor, found = (
+        np.linalg.solve(unit, _summed(v, sample.cluster).T) for v in (fit.operator * noise, values)
+    )
+    gaps, directions = np.linalg.eigh(floor @ floor.T - found @ found.T)
+    directions = unit @ directions
     return doubt * (directions * np.maximum(gaps, 0)) @ directions.T
 
 

@@ -1,0 +1,44 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from e2bstats import Training, datasets, e2b, eb
+from e2bstats.datasets.real import EXAMPLE_FORMULA
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    """400 rows of y, a and x1 to x5, with a true slope of 1."""
+    return datasets.simulate("mild", 400, 1).data
+
+
+@pytest.fixture
+def quick():
+    return Training(steps=15, draws=20)
+
+
+@pytest.fixture(scope="session")
+def nhefs_eb():
+    return eb(EXAMPLE_FORMULA, datasets.nhefs())
+
+
+@pytest.fixture(scope="session")
+def curved():
+    return datasets.simulate("curved", 600, 2)
+
+
+@pytest.fixture(scope="session")
+def curved_e2b(curved):
+    return e2b(curved.formula, curved.data, progress=False)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")

@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from e2bstats import eb, load
+from e2bstats.cli import main
+
+F = "y ~ a | x1 + x2"
+
+
+@pytest.fixture
+def file(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data.loc[2, "y"] = np.nan
+    data["g"] = np.where(data.x5 > 0, "=1+1", "1-2")
+    data["junk"] = [1] * 399 + ["word"]
+    data.to_csv("in.csv", index=False)
+    return "in.csv"
+
+
+def test_example(capsys):
+    assert main(["--example"]) == 0
+    assert "End-to-end balancing" in capsys.readouterr().out
+
+
+def test_outputs_match_the_library(data, file, capsys, tmp_path):
+    flags = (
+        "--by g --tol 0.01 --weights-csv w.csv --curve-csv c.csv --plots p --report r.html --save s"
+    )
+    assert main([F, "--method", "eb", file, *flags.split()]) == 0
+    res = eb(F, data, by="g", tol=0.01)
+    assert capsys.readouterr().out == f"{res.summary()}\n"
+    assert_allclose(pd.read_csv("w.csv").drop(columns="row"), res.weight_table())
+    assert_allclose(pd.read_csv("c.csv").estimate, res.curve().estimate)
+    assert set(pd.read_csv("c.csv").group) == {"'=1+1", "'1-2"}
+    assert_allclose(load("s").params, res.params)
+    assert {p.name for p in (tmp_path / "p").iterdir()} == {
+        "curve.png",
+        "balance.png",
+        "weights.png",
+    }
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert page.count("src=") == page.count('src="data:image/png') == 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "Give a formula"),
+        ([F, "absent.csv"], "absent.csv"),
+        (["y ~ a | x9", "in.csv"], "no column 'x9'"),
+        (["y ~ a | junk", "in.csv"], "'word' on line 401"),
+        ([F, "in.csv", "--tol", "much"], "--tol"),
+        ([F, "in.csv", "--method", "ipw", "--moments", "2"], "does not apply"),
+        ([F, "in.csv", "--weights-csv", "./in.csv"], "is the input"),
+        ([F, "in.csv", "--save", "link"], "is the input"),
+        ([F, "in.csv", "--save", "o", "--report", "o"], "two outputs"),
+        ([F, "in.csv", "--curve-csv", "no/c.csv"], "folder that exists"),
+    ],
+)
+def test_bad_input_gets_one_message(file, tmp_path, capsys, arguments, message):
+    (tmp_path / "link").hardlink_to(file)
+    before = (tmp_path / file).read_bytes()
+    assert main(arguments) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("e2bstats: error:")) == ("", 1)
+    assert message in err
+    assert (tmp_path / file).read_bytes() == before

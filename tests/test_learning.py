@@ -1,0 +1,200 @@
+"""E2B's gradient, training, priors and manners."""
+
+import random
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from e2bstats import E2BError, Training, datasets, e2b, eb, priors
+from e2bstats.learning import trainer
+from e2bstats.learning.objective import Graph
+
+F = "y ~ a | x1 + x2 + x3"
+
+
+@pytest.fixture
+def captured(monkeypatch):
+    """The task and solver of each training run."""
+    seen, train = [], trainer.Trainer.train
+
+    def spy(self, task, solver, *args, **kwargs):
+        seen.append((task, solver))
+        return train(self, task, solver, *args, **kwargs)
+
+    monkeypatch.setattr(trainer.Trainer, "train", spy)
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (F, {}),
+        ("y ~ bs(a, df=4) | x1 + x2", {"penalty": 0.01}),
+        (F, {"penalty": 0.05, "penalty_norm": "l1"}),
+        (F, {"smoother": "local_linear"}),
+        ("I(y > 0) ~ a | x1", {"family": "binomial", "smoother": "local_constant"}),
+    ],
+)
+def test_implicit_gradient_matches_finite_differences(data, captured, formula, options):
+    e2b(formula, data, training=Training(steps=1), **options)
+    graph = Graph(*captured[0], torch.device("cpu"))
+    point, direction = torch.tensor(np.random.default_rng(0).normal(size=(2, 400)) * 0.3)
+    point.requires_grad_()
+    gradient = torch.autograd.grad(graph.expected_loss(point), point)[0]
+    up, down = (graph.expected_loss(point + h * direction).item() for h in (1e-3, -1e-3))
+    assert (gradient @ direction).item() == pytest.approx((up - down) / 2e-3, rel=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"smoother": "local_linear"}])
+def test_training_differentiates_the_regression_that_is_fitted(data, captured, quick, options):
+    fit = e2b(F, data, training=quick, **options)._fit
+    graph, group = Graph(*captured[0], torch.device("cpu")), fit.groups[0]
+    operator = graph.operator(torch.tensor(group.weighting.weights / 400)).numpy()
+    metric = fit.regression.metric(group.sample, fit.regression.fit(group.sample, group.sample.s))
+    assert_allclose(operator @ data.y, metric @ fit.estimate.theta, atol=1e-8)
+
+
+def test_closed_form_loss_is_the_mean_error_on_pseudo_outcomes(data, captured):
+    data = data.assign(x1=data.x1 - data.x1.mean())
+
+    def sampler(rng, a, x):
+        slope, bend = rng.normal(size=2)
+        return lambda a, x: slope * a + bend * (x["x1"] ** 2 - np.mean(data.x1**2))
+
+    training = Training(steps=1, draws=2000, noise=lambda fitted: np.full(400, 4.0))
+    res = e2b("y ~ a | x1", data, prior=sampler, training=training)
+    rng, line = np.random.default_rng(1), np.vander(data.a, 2)
+    w = eb("y ~ a | x1", data).weights.to_numpy()
+    nuisance = np.outer(data.x1**2 - np.mean(data.x1**2), rng.normal(size=4000))
+    errors = line @ np.linalg.solve(
+        line.T * w @ line, line.T * w @ (nuisance + 2 * rng.normal(size=(400, 4000)))
+    )
+    central = np.where(data.a.between(*data.a.quantile([0.025, 0.975])), 1, 0.1)
+    simulated = np.average((errors**2).mean(axis=1), weights=central)
+    assert res._fit.groups[0].weighting.trained.run.eb_loss == pytest.approx(simulated, rel=0.1)
+
+
+def test_e2b_removes_the_bias_that_eb_leaves(curved, curved_e2b):
+    doses = np.linspace(-1.5, 1.5, 7)
+    ours, theirs = (
+        np.sqrt(np.mean((res.curve(doses).estimate - curved.curve(doses)) ** 2))
+        for res in (curved_e2b, eb(curved.formula, curved.data))
+    )
+    assert ours < 0.2 < 0.35 < theirs
+    assert curved_e2b.balance()["corr_after"].abs().max() < 1e-8
+    run = curved_e2b._fit.groups[0].weighting.trained.run
+    assert run.losses[0] == run.eb_loss
+    assert np.all(np.diff(run.losses) <= 0)
+
+
+def test_training_on_a_subsample_still_balances_all_rows_and_helps():
+    sim = datasets.simulate("curved", 4000, 0)
+    res = e2b(sim.formula, sim.data, training=Training(max_rows=1500, steps=40))
+    assert res.balance()["corr_after"].abs().max() < 1e-8
+    assert_allclose(res.params, sim.params, atol=0.12)
+
+
+@pytest.mark.parametrize("algorithm", ["exact", "paper"])
+def test_same_call_same_result_and_no_global_change(data, quick, algorithm):
+    def state():
+        return (
+            random.getstate(),
+            np.random.get_state()[1].tobytes(),  # noqa: NPY002
+            torch.get_rng_state().numpy().tobytes(),
+            torch.get_num_threads(),
+            torch.get_default_dtype(),
+            np.geterr(),
+        )
+
+    before, original = state(), data.copy()
+    first = e2b(F, data, training=quick, algorithm=algorithm)
+    assert state() == before
+    assert data.equals(original)
+    with torch.inference_mode():
+        assert e2b(F, data, training=quick, algorithm=algorithm).weights.equals(first.weights)
+    assert not e2b(F, data, training=quick, algorithm=algorithm, seed=1).weights.equals(
+        first.weights
+    )
+
+
+def test_eb_never_imports_torch():
+    code = (
+        "import sys, e2bstats as e; s = e.datasets.simulate('mild', 200);"
+        "e.eb(s.formula, s.data, base_weights='stabilized').summary();"
+        "sys.exit('torch' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("prior", ["linear", "hermite", "piecewise", "positive", "wide"])
+def test_each_prior_trains_with_each_algorithm(data, quick, prior):
+    for algorithm, settings in (
+        ("exact", quick),
+        ("paper", replace(quick, steps=40, batch_size=100)),
+    ):
+        res = e2b(F, data, prior=prior, training=settings, algorithm=algorithm)
+        losses = res._fit.groups[0].weighting.trained.run.losses
+        assert losses.min() < losses[0]
+        assert res.balance()["corr_after"].abs().max() < 1e-8
+
+
+def test_algorithm_1_splits_the_sample_and_stops_early(data, monkeypatch):
+    sizes, build = [], Graph.__init__
+    monkeypatch.setattr(
+        Graph, "__init__", lambda s, t, *a: (sizes.append(t.inputs.shape), build(s, t, *a))[1]
+    )
+    training = Training(split=0.75, learning_rate=0.0, patience=2, batch_size=10)
+    res = e2b(F, data, algorithm="paper", training=training)
+    assert sizes == [(300, 2), (100, 2)]
+    assert res._fit.groups[0].weighting.trained.run.steps[-1] < 100
+
+
+def test_outcome_blind_prior_ignores_the_outcome(data, quick):
+    options = {"prior": priors.wide(empirical=False), "training": quick}
+    assert e2b(F, data, **options).weights.equals(e2b(F, data.assign(y=data.x5), **options).weights)
+
+
+def test_own_features_are_all_that_the_network_sees(data):
+    training = Training(steps=10, features=lambda a, x: np.column_stack([abs(a) > 1, x["x1"] > 0]))
+    assert e2b(F, data, training=training).log_base_weights.round(10).nunique() == 4
+
+
+def test_noisy_rows_get_less_weight():
+    rng = np.random.default_rng(0)
+    x, a, noise = rng.normal(size=(3, 1000))
+    data, noisy = {"y": a + x + noise * (0.3 + x**2), "a": a, "x": x}, abs(x) > 1.5
+    varying, constant = (
+        e2b("y ~ a | x", data, training=Training(noise=choice)).weights[noisy].mean()
+        for choice in ("varying", "constant")
+    )
+    assert varying < 0.8 * constant
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"prior": "narrow"}, "prior must be"),
+        ({"prior": lambda rng, a, x: a}, "must return a function"),
+        ({"prior": lambda rng, a, x: lambda a, x: a[:3]}, "each of 400 rows"),
+        ({"training": Training(features=lambda a, x: 1 / 0)}, "ZeroDivisionError"),
+        ({"training": Training(noise=lambda fitted: fitted)}, "above zero"),
+        ({"training": {"steps": 3}}, "Training"),
+        ({"device": "abacus"}, "abacus"),
+        ({"ensemble": 1}, "at least 2"),
+    ],
+)
+def test_bad_settings_are_explained(data, options, message):
+    with pytest.raises(E2BError, match=message):
+        e2b(F, data, **options)
+
+
+def test_progress_bar_on_request_only(data, quick, capsys):
+    e2b(F, data, training=quick, progress=False)
+    assert capsys.readouterr().err == ""
+    e2b(F, data, training=quick, progress=True)
+    assert "Training" in capsys.readouterr().err

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from e2bstats import E2BError, eb, ipw
+
+
+@pytest.mark.parametrize("fixture", ["nhefs_eb", "curved_e2b"])
+def test_theorem2_is_the_boxed_formula_by_automatic_differentiation(request, fixture):
+    res = request.getfixturevalue(fixture)
+    g, log_base, duals = (
+        torch.tensor(v.to_numpy()) for v in (res.basis, res.log_base_weights, res.duals)
+    )
+
+    def scores(duals):
+        return g * torch.exp(log_base - g @ duals)[:, None]
+
+    bread = torch.linalg.inv(torch.func.jacrev(lambda d: scores(d).mean(0))(duals))
+    covariance = bread @ (scores(duals).T @ scores(duals) / len(g)) @ bread
+    slopes = torch.func.jacrev(lambda d: len(g) * torch.softmax(log_base - g @ d, 0))(duals)
+    assert_allclose(
+        res.weight_variance(), ((slopes @ covariance) * slopes).sum(1) / len(g), rtol=1e-6
+    )
+
+
+def test_full_form_matches_repeated_sampling():
+    rng, points = np.random.default_rng(0), np.array([[0, 0], [1, -1], [1, 1], [-0.5, 1.5]]).T
+    weights, variances = [], []
+    for _ in range(500):
+        x, noise = rng.normal(size=(2, 1500))
+        a = 0.25 * x + noise
+        a[:4], x[:4] = points
+        res = eb("y ~ a | x", {"y": noise, "a": a, "x": x}, vcov="fixed")
+        weights.append(res.weights[:4])
+        variances.append(res.weight_variance("full")[:4])
+    assert_allclose(np.sqrt(np.mean(variances, 0)), np.std(weights, 0), rtol=0.12)
+
+
+def test_copies_in_one_cluster_add_no_information(data):
+    single = eb("y ~ a | x1", data).weight_variance("full")
+    doubled = data.loc[data.index.repeat(2)]
+    clustered = eb("y ~ a | x1", doubled, cluster=doubled.index).weight_variance("full")
+    assert_allclose(clustered.iloc[::2], single * 400 / 399)
+
+
+def test_weight_table(data):
+    data.loc[3, "y"] = np.nan
+    res = eb("y ~ a | x1", data)
+    table = res.weight_table()
+    assert list(table) == ["weight", "se_theorem2", "se", "lower", "upper"]
+    assert table.loc[3].isna().all()
+    assert_allclose(table.se**2, res.weight_variance("full"))
+    assert_allclose(
+        np.log(table.upper / table.weight), 1.959964 * table.se / table.weight, rtol=1e-6
+    )
+
+
+def test_baselines_have_no_weight_variance(data):
+    with pytest.raises(E2BError, match="Only eb and e2b"):
+        ipw("y ~ a | x1", data, propensity="linear").weight_variance()
