@@ -1,5 +1,6 @@
 """The four fitting functions. Each spells out its keywords, so that help and editors show them."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -235,7 +236,7 @@ def permutation_weighting(
 
 def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
     """Write the call as it could have been typed, with the keywords that were changed."""
-    shown = [repr(arguments["formula"]), "data"]
+    shown = [repr(re.sub(r"\s*\n\s*", " ", str(arguments["formula"])).strip()), "data"]
     for name, default in (function.__kwdefaults__ or {}).items():
         value = arguments[name]
         value = value.item() if isinstance(value, np.generic) else value

@@ -41,7 +41,7 @@ smoother : {None, "local_linear", "local_constant"}
     Fit the curve by local kernel regression, not by the formula's terms.
 bandwidth : float, optional
     The Gaussian kernel's standard deviation, in units of the curve's one term. The default
-    is chosen by cross-validation.
+    is chosen by cross-validation. It widens where doses are sparse.
 augment : bool
     Add a flexible outcome model to the weights, for a doubly robust curve.
 by : str or array-like, optional

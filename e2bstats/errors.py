@@ -53,6 +53,7 @@ def quiet() -> Iterator[None]:
     """Silence other libraries; the caller checks the outcome and speaks for itself."""
     with catch_warnings(), np.errstate(all="ignore"):
         simplefilter("ignore")
+        simplefilter("always", E2BWarning)  # filters are shared with the caller's other threads
         yield
 
 

@@ -48,7 +48,7 @@ def run(
         parts = []
         for code, level in enumerate(design.groups or [None]):
             with _naming(design, level):
-                part = sample if level is None else _subgroup(sample, design.group_codes == code)
+                part = sample if level is None else _subgroup(design, sample, code)
                 parts.append(_fit_group(method, part, regression, options))
         clusters = 0 if sample.cluster is None else int(sample.cluster.max()) + 1
 
@@ -92,8 +92,8 @@ def _naming(design: Design, level: object) -> Iterator[None]:
         raise type(error)(f"Where {design.argument_names['by']} is {level!r}: {error}") from None
 
 
-def _subgroup(sample: Sample, rows: np.ndarray) -> Sample:
-    part = sample.subgroup(np.flatnonzero(rows))
+def _subgroup(design: Design, sample: Sample, code: int) -> Sample:
+    part = sample.subgroup(np.flatnonzero(design.group_codes == code))
     part.check_identified()
     return part
 
@@ -163,7 +163,8 @@ def _estimate(
         )
     else:
         covariance = np.atleast_2d(np.cov(bootstrap.thetas.T))
-        words = f"{len(bootstrap.thetas):,} replicates that refit the weights, {bootstrap.failed} failed"
+        done = len(bootstrap.thetas)
+        words = f"{done:,} replicates that refit the weights, {bootstrap.failed} failed"
     if not (np.isfinite(theta).all() and np.isfinite(covariance).all()):
         raise np.linalg.LinAlgError
     df = clusters - 1 if clusters and options.vcov == "robust" else None

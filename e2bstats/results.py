@@ -84,6 +84,16 @@ class Results:
         """The number of rows used."""
         return self._fit.nobs
 
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name. Table makers such as maketables look for it, as in statsmodels."""
+        return self._fit.design.outcome
+
+    @property
+    def cov_type(self) -> str:
+        """The `vcov` that was used."""
+        return self._fit.estimate.vcov
+
     @cached_property
     def outcome_model(self) -> Any:
         """The weighted statsmodels fit, which carries our covariance. Smoothers have none."""
@@ -311,21 +321,6 @@ class Results:
 
     def __setstate__(self, state: bytes) -> None:
         self._fit, self._table = read_fit(io.BytesIO(state), "This pickle"), None
-
-    # The maketables package finds these by name.
-    __maketables_default_stat_keys__ = ["N", "ess"]  # noqa: RUF012
-    __maketables_stat_labels__ = {"ess": "Effective sample size"}  # noqa: RUF012
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self._coefficients().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._fit.design.outcome
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return self.glance().iloc[0].get({"N": "nobs", "se_type": "vcov"}.get(key, key))
 
 
 def load(path: PathLike) -> Results:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from e2bstats import E2BError, FormulaError, datasets, eb
 from e2bstats.design.formula import split
+from e2bstats.design.functions import FUNCTIONS
 
 SMALL = datasets.simulate("mild", 80, 0).data
 
@@ -32,6 +33,8 @@ def data(data):
         ("y ~ poly(a, 3) | x1", "y ~ a + I(a^2) + I(a^3) | x1"),
         ("y ~ bs(a, df=3) | x1", "y ~ poly(a, 3) | x1"),
         ("y ~ ns(a, 3) | x1", "y ~ cr(a, knots=a.quantile([1 / 3, 2 / 3]).values) | x1"),
+        ("y - x2 ~ a | x1", "I(y - x2) ~ a | x1"),
+        ("(y - x2) ~ a | x1", "y - log(p)^1 * 2 ~ a | x1"),
         ("y ~ center(a) | x1", "y ~\n a | x1"),
         ("y ~ ns(a, knots=c(0, 1)) | x1", "y ~ cr(a, knots=[0, 1]) | x1"),
     ],
@@ -40,6 +43,17 @@ def test_equivalent_spellings(data, written, plain):
     first, second = eb(written, data), eb(plain, data)
     assert_allclose(first.weights, second.weights, rtol=1e-8)
     assert_allclose(first.curve([-1, 0.5]), second.curve([-1, 0.5]), rtol=1e-6)
+
+
+def test_bases_match_values_from_r():
+    x = np.array([0, 1, 2.5, 3, 4.5, 7, 8, 12])
+    expected = {
+        ("ns", 3): [0.1657577991931, 0.553408005264, -0.328121379931],
+        ("poly", 2): [-0.0235180217096, -0.349730028297],
+        ("bs", 5): [0.0347838185676, 0.574171756906, 0.37083366164999, 0.0202107628766, 0],
+    }
+    for (name, size), values in expected.items():
+        assert_allclose(FUNCTIONS[name](x, size)[4], values, atol=1e-11)
 
 
 def test_splines_and_polynomials_have_the_usual_columns(data):
@@ -111,7 +125,7 @@ def test_redundant_columns_are_dropped_and_named(data):
         ("y ~ a | x1:a", "treatment 'a' is among"),
         ("y ~ a + x1 | x2", "exactly one column"),
         ("y ~ y | x1", "both outcome and treatment"),
-        ("y + x1 ~ a | x2", "one outcome"),
+        ("y, x1 ~ a | x2", "Cannot evaluate"),
         ("y ~ a + x1", "one '~' and then one"),
         ("y ~ a | x1 | x2", "one '~' and then one"),
         ("y ~ a | (x1 | x2)", "does not belong"),

@@ -29,6 +29,7 @@ TWINS = {
     "unused levels": lambda d: d.assign(g=pd.Categorical(d.g, ["w", "v", "u"])),
     "emptied level": lambda d: d.assign(g=d.g.mask(d.y.isna(), "gone")),
     "blank for missing": lambda d: d.assign(g=d.g.fillna(" ")),
+    "two spellings of é": lambda d: d.assign(g=d.g.mask(d.g == "u", ["é", "e\u0301"] * 200)),
     "repeated index": lambda d: d.set_axis([0] * 400),
     "multi-level index": lambda d: d.set_index([d.index % 7, d.index // 7]),
     "dict": lambda d: d.to_dict("list"),
@@ -64,6 +65,11 @@ def test_incomplete_rows_are_dropped_once_before_transforms(data):
     assert list(res.weights.index[res.weights.isna()]) == [5, 6, 8, 9]
     assert_allclose(res.bse, eb(formula, data.drop([5, 6, 8, 9]), **options).bse)
     assert "4 dropped (y: 1, k: 1, w: 1, c: 1)" in str(res.summary())
+
+
+def test_booleans_with_gaps_still_do_arithmetic(data):
+    data["b"] = data.b.astype("boolean").mask(data.index == 0)
+    assert_allclose(eb("y ~ a | I(x1 * b)", data).params, eb("y ~ a | I(x1 * b)", data[1:]).params)
 
 
 def test_missing_indicator_is_filling_by_hand(data):

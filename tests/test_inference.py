@@ -91,7 +91,7 @@ def test_augmented_curve_survives_a_wrong_outcome_model():
         (Q, {"augment": True}),
         ("I(y > 0) ~ a | x1", {"family": "binomial"}),
         ("I(y > 0) ~ a | x1", {"family": "binomial", "augment": True}),
-        ("exp(y / 4) ~ a | x1", {"family": sm.families.Gamma()}),
+        ("exp(y / 20) ~ a | x1", {"family": sm.families.Gamma()}),
         ("exp(y / 4) ~ a | x1", {"family": sm.families.NegativeBinomial(alpha=0.3)}),
     ],
 )

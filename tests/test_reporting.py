@@ -145,5 +145,6 @@ def test_tidy_glance_compare_and_maketables(nhefs_eb, curved_e2b):
     assert table.loc[("a", "se"), "second"] == curved_e2b.bse["a"]
     assert np.isnan(table.loc[("a", "se"), "first"])
     assert table.loc[("fit", "ess"), "first"] == nhefs_eb.ess
-    latex = maketables.ETable([nhefs_eb, curved_e2b]).make(type="tex")
-    assert all(text in latex for text in ("-0.082", "1,566", "Effective sample size"))
+    table = maketables.ETable([nhefs_eb, curved_e2b], model_stats=["N", "se_type"]).make(type="tex")
+    for text in ("-0.082", f"({nhefs_eb.bse.iloc[1]:.3f})", "1,566", "wt82", "robust"):
+        assert text in table

@@ -54,10 +54,10 @@ def parse_formula(
     """Parse the outcome, curve and confounders. A dot skips the `reserved` columns."""
     tokens = split(formula)
     translator = Translator(formula, columns)
-    outcome = parse("0 + " + translator.code(tokens[0]), translator, namespace, rows)
+    outcome = parse("0 + " + translator.expression(tokens[0]), translator, namespace, rows)
     curve = parse(translator.code(tokens[1]), translator, namespace, rows)
     if len(outcome.factors) != 1:
-        raise FormulaError("Name one outcome left of '~'. Put arithmetic in I(), as in I(y1 - y0).")
+        raise FormulaError("Name one outcome left of '~', such as y or y1 - y0.")
     if len(curve.columns) != 1:
         raise FormulaError(
             "The part between '~' and '|' must use exactly one column, the treatment, but uses "
@@ -177,7 +177,7 @@ def extra_columns(
 
 def _check_magnitude(name: str, values: Array) -> None:
     size = max(abs(values.min()), abs(values.max()))
-    if size > 1e100 or 0 < size < 1e-100:
+    if size > 1e70 or 0 < size < 1e-70:
         raise DataError(f"{name} is of size {size:.0e}, too extreme for a variance. Rescale it.")
 
 

@@ -80,7 +80,7 @@ class CurveBasis:
         if not trusted.all():
             raise E2BError(
                 "This curve calls a function of the code that fitted it, so it was stored as a "
-                f"table, which does not cover dose {doses[~trusted][0]:g}. Choose another, or refit."
+                f"table, which does not cover dose {doses[~trusted][0]:g}. Refit to get it."
             )
         return rows
 

@@ -19,6 +19,7 @@ _TOKEN = re.compile(
 _ALIAS = re.compile(r"_column(\d+)_")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
+_IDENTITY_CALL = (("name", "I"), ("symbol", "("), ("symbol", ")"))
 _R_NAMES = {"TRUE": "True", "FALSE": "False", "as.factor": "factor"}
 _SHAPE = "Write it as 'outcome ~ treatment | confounders', for example 'y ~ a | x1 + x2'."
 
@@ -129,6 +130,14 @@ class Translator:
                 raise underline(f"{text!r} does not belong here. {_SHAPE}", self.formula, token)
             pieces.append(text)
         return " ".join(pieces)
+
+    def expression(self, tokens: list[Token]) -> str:
+        """Translate the outcome. As in R, `y1 - y0` there is arithmetic, not a list of terms."""
+        operators = any(t.depth == 0 and t.kind == "symbol" and t.text not in "()" for t in tokens)
+        if not operators and tokens[0].text != "(":
+            return self.code(tokens)
+        call, opening, closing = (Token(kind, text, 0, 0) for kind, text in _IDENTITY_CALL)
+        return self.code([call, opening, *tokens, closing])
 
     def _quoted(self, token: Token) -> str:
         name = token.text[1:-1] if token.text[0] == "`" else token.text[2:-1].strip()[1:-1]

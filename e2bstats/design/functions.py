@@ -43,6 +43,13 @@ def _inner_knots(x: Array, count: int) -> Array:
     return (knots if np.all(np.diff(knots) > 0) else np.quantile(np.unique(x), shares))[1:-1]
 
 
+def _b_splines(low: float, inner: Array, high: float, degree: int) -> BSpline:
+    if np.any((inner <= low) | (inner >= high)):
+        raise FormulaError(f"The knots must lie between {low:g} and {high:g}.")
+    edges = np.r_[[low] * (degree + 1), inner, [high] * (degree + 1)]
+    return BSpline(edges, np.eye(len(inner) + degree + 1), degree)
+
+
 class _Learned:
     """A patsy stateful transform that sees all its data at once."""
 
@@ -92,16 +99,19 @@ class _Poly(_Learned):
 
 
 class _NaturalSpline(_Learned):
-    """Spans the same curves as R's ns."""
+    """Combinations of cubic B-splines with no curvature at the ends, as R's ns chooses them."""
 
     def memorize_chunk(self, x: Any, df: int = 1, knots: Any = None) -> None:
         _check_width("df", df, 1)
         x = np.asarray(x, float)
-        inner = _inner_knots(x, df - 1) if knots is None else np.ravel(knots)
-        self.knots = np.unique(np.r_[x.min(), inner, x.max()])
+        inner = _inner_knots(x, df - 1) if knots is None else np.unique(knots)
+        splines, self.knots = _b_splines(x.min(), inner, x.max(), 3), np.r_[x.min(), inner, x.max()]
+        curvature = splines(self.knots[[0, -1]], 2)[:, 1:]
+        straight = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
+        self.at_knots = splines(self.knots)[:, 1:] @ straight
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Array:
-        return natural_spline(self.knots, np.asarray(x, float))[:, 1:]
+        return natural_spline(self.knots, np.asarray(x, float)) @ self.at_knots
 
 
 class _BSpline(_Learned):
@@ -125,14 +135,10 @@ class _BSpline(_Learned):
         inner = _inner_knots(x, df - least) if knots is None else np.sort(np.ravel(knots))
         low = x.min() if lower_bound is None else lower_bound
         high = x.max() if upper_bound is None else upper_bound
-        if np.any((inner <= low) | (inner >= high)):
-            raise FormulaError(f"The knots must lie between {low:g} and {high:g}.")
-        edges = np.r_[[low] * (degree + 1), inner, [high] * (degree + 1)]
-        columns = np.eye(len(inner) + degree + 1)[:, 0 if include_intercept else 1 :]
-        self.spline = BSpline(edges, columns, degree)
+        self.splines, self.first = _b_splines(low, inner, high, degree), int(not include_intercept)
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Array:
-        return self.spline(np.asarray(x, float))
+        return self.splines(np.asarray(x, float))[:, self.first :]
 
 
 def _factor(values: Any, levels: Any = None) -> Factor:

@@ -75,6 +75,9 @@ def complete_rows(
         if gap.any():
             columns[name] = _filled(name, columns[name], gap)
             indicators[f"is_missing({name})"] = gap.astype(float)
+    for name, value in columns.items():  # booleans needed a Categorical only to hold their gaps
+        if isinstance(value, pd.Categorical) and value.categories.inferred_type == "boolean":
+            columns[name] = np.asarray(value, dtype=bool)
     dropped = {name: int(gap.sum()) for name, gap in causes.items()}
     return CompleteRows(columns, extras, indicators, origin, dropped)
 

@@ -123,7 +123,7 @@ class Sample:
         """Count the clusters, in the treatment group that has fewest."""
         cluster = np.arange(self.n) if self.cluster is None else self.cluster
         members = [self.a == level for level in range(len(self.treatment.levels))] or [...]
-        return min(np.count_nonzero(np.bincount(cluster[rows])) for rows in members)
+        return min(int(np.count_nonzero(np.bincount(cluster[rows]))) for rows in members)
 
     def check_treatment_varies(self) -> None:
         """Refuse rows in which the treatment is constant or lacks a level."""

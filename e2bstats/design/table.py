@@ -1,6 +1,7 @@
 """Read columns from whatever table the caller has, as floats, booleans or categoricals."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from numbers import Number
 from typing import Any
@@ -115,7 +116,7 @@ def _from_objects(column: pd.Series, categorical: bool) -> Array | pd.Categorica
     values = list(uniques)
     if values and all(isinstance(value, bool | np.bool_) for value in values):
         return pd.Categorical.from_codes(codes, values).set_categories([False, True])
-    labels = [str(value).strip() for value in values]
+    labels = [unicodedata.normalize("NFC", str(value).strip()) for value in values]
     blank = np.array([not label for label in labels] + [True])
     numbers = np.array([*map(_as_number, values, labels), np.nan])
     words = np.isnan(numbers) & ~blank

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,8 +53,8 @@ class _Column:
         """The decimal marks under which every value is a number."""
         return [mark for mark, numbers in self.readings.items() if not np.isnan(numbers).any()]
 
-    def spread(self, values: object, blank: object) -> np.ndarray:
-        return np.append(np.asarray(values), [blank])[self.codes]  # type: ignore[call-overload]
+    def spread(self, values: Any, blank: Any) -> np.ndarray:
+        return np.append(np.asarray(values), [blank])[self.codes]
 
 
 def _read(values: list[str], joined: str, mark: str) -> np.ndarray:
@@ -97,8 +98,8 @@ def convert(
             frame[name] = pd.array(column.spread(truth, None), dtype="boolean")
         elif (stray := _stray(column, agreed)) is not None:
             problems[name] = (
-                f"{_cell(grid, name, column, stray)}, but the column is mostly numbers. Correct the "
-                "cell, or list it as missing (na_values= or --na). To keep the column as "
+                f"{_cell(grid, name, column, stray)}, but the column is mostly numbers. Correct "
+                "the cell, or list it as missing (na_values= or --na). To keep the column as "
                 "categories, use text=, or C() in a command's formula."
             )
     return pd.DataFrame(frame), problems

@@ -4,8 +4,10 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from itertools import islice
+from typing import Any
 
 from e2bstats.errors import DataError, E2BError
 
@@ -50,10 +52,10 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
         )
     if "\x00" in text:
         raise DataError("it is not a text file. Use CSV, TSV, .xlsx, .dta or .parquet.")
-    return text.lstrip("\ufeff").rstrip("\x1a"), caution
+    return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a")), caution
 
 
-def _reader(text: str, separator: str) -> "csv._reader":
+def _reader(text: str, separator: str) -> Any:
     lines = io.StringIO(text, newline="")
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 

@@ -221,7 +221,8 @@ def _test_doses(fit: Fit) -> Array:
     if smoother is None:
         distinct = np.unique(observed_doses(fit))
         return distinct[np.unique(np.linspace(0, len(distinct) - 1, 500).astype(int))]
-    grid = np.linspace(*default_doses(fit)[[2, -3]], 200)
+    central = default_doses(fit)
+    grid = np.linspace(central[2], central[-3], 200)
     a = fit.design.curve.rows(grid)[:, 1]
     count = int(np.clip(np.ptp(a) / (2 * smoother.bandwidth) + 1, 3, 12))
     return grid[np.abs(a - np.linspace(a.min(), a.max(), count)[:, None]).argmin(axis=1)]
@@ -257,8 +258,8 @@ def wald_test(fit: Fit, hypothesis: str) -> CurveTest:
     )
     if np.linalg.matrix_rank(spread, hermitian=True) < df:
         raise E2BError(
-            f"There are too few clusters or replicates to test {df} restrictions at once. Fit a "
-            "simpler curve."
+            f"The covariance is too poor to test {df} restrictions at once. Use more clusters or "
+            "replicates, a simpler curve, or a narrower bandwidth."
         )
     statistic = float(values @ np.linalg.solve(spread, values))
     pvalue = (

@@ -146,7 +146,8 @@ Shape = Callable[[Array], Array]
 
 
 def _cubic(rng: np.random.Generator) -> Shape:
-    return partial(hermeval, c=rng.normal(size=4))
+    coefficients = rng.normal(size=4)
+    return lambda z: hermeval(z, coefficients)
 
 
 def _kinked(rng: np.random.Generator) -> Shape:

@@ -122,7 +122,7 @@ class Regression:
             low, high = np.quantile(sample.a, [_TAIL, 1 - _TAIL])
             share = sample.s * np.where((sample.a >= low) & (sample.a <= high), 1, _TAIL_WEIGHT)
         scaled = sample.curve * (np.sqrt(share / share.sum()) * self.family.slope(fit.eta))[:, None]
-        return np.linalg.qr(scaled, mode="r")
+        return np.asarray(np.linalg.qr(scaled, mode="r"))
 
     def linearize(self, sample: Sample, fit: CurveFit) -> Linearization:
         """Linearize at `fit`, keeping only the windows that the metric looks at."""

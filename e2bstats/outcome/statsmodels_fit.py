@@ -38,4 +38,7 @@ def attach_covariance(fit: Any, covariance: Array, name: str, description: str, 
     inner.use_t = bool(df < np.inf)
     if inner.use_t:
         inner.df_resid_inference = df
+    if getattr(inner.model, "family", None) and inner.model.endog.min() < 0:
+        with quiet():  # an augmented outcome may have no likelihood; cache its NaN in silence
+            inner.summary()
     return fit

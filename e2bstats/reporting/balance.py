@@ -18,6 +18,7 @@ from e2bstats.weighting.constraints import group_deviation
 from e2bstats.weighting.weights import effective_size
 
 _DISTANCE_ROWS = 2000
+_DECIMALS = 10  # rounding error would make pandas print a whole column with exponents
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,7 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     }
     if not sample.treatment.levels:
         rows["treatment_mean_shift"] = [mean_shift(sample, w, a)[0] for w in stages]
-    return pd.DataFrame(rows, index=["before", "after"]).T.rename_axis("statistic")
+    return pd.DataFrame(rows, index=["before", "after"]).T.rename_axis("statistic").round(_DECIMALS)
 
 
 TABLES = {"confounders": _by_confounder, "curve": _by_term, "overall": _overall}
@@ -163,4 +164,5 @@ def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
 
 def worst_imbalance(fit: Fit) -> float:
     """Return the largest remaining imbalance in any subgroup."""
-    return max(float(np.abs(imbalance(g.sample, g.weighting.weights)).max()) for g in fit.groups)
+    worst = max(np.abs(imbalance(g.sample, g.weighting.weights)).max() for g in fit.groups)
+    return round(float(worst), _DECIMALS)

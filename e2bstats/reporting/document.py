@@ -1,13 +1,16 @@
 """A report as plain data, and its forms: text, HTML and LaTeX."""
 
 import html
+import math
 import textwrap
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from e2bstats.reporting.latex import escape_latex
 
 _WIDTH = 80
+_LATEX_EMS = 37  # the article class's line, in small type
 _STYLE = (
     ".e2bstats{max-width:54em;line-height:1.4;overflow-wrap:anywhere}"
     ".e2bstats table{border-collapse:collapse;margin:.4em 0;table-layout:auto}"
@@ -73,6 +76,27 @@ def text_table(section: Section) -> list[str]:
     return lines
 
 
+def _latex_tables(section: Section) -> Iterator[str]:
+    """Yield a table in pieces, since a tabular cannot break across pages."""
+
+    def row(cells: tuple[str, ...]) -> str:
+        name, *numbers = (escape_latex(printable(cell)) for cell in cells)
+        numbers = [cell.replace("-{}", "$-$") for cell in numbers]
+        return " & ".join([rf"\raggedright {{}}{name}", *numbers]) + r" \tabularnewline"
+
+    name, *others = (max(map(len, column)) for column in zip(section.header, *section.rows))
+    taken = sum(0.48 * width + 0.7 for width in others) + 0.7  # in em, with the padding
+    width = f"{0.55 * name:.1f}em"
+    if taken + 0.55 * name > _LATEX_EMS:
+        width = rf"\dimexpr\linewidth-{taken:.1f}em\relax"
+    step = max(1, 30 // math.ceil(0.55 * name / max(_LATEX_EMS - taken, 3)))
+    for start in range(0, len(section.rows), step):
+        yield rf"\begin{{tabular}}{{p{{{width}}}{'r' * len(others)}}}\hline"
+        yield row(section.header) + r"\hline"
+        yield from map(row, section.rows[start : start + step])
+        yield r"\hline\end{tabular}\par\smallskip"
+
+
 @dataclass(frozen=True, repr=False)
 class Summary:
     """The report of a fit. It prints as text, and shows as HTML in a notebook."""
@@ -126,23 +150,11 @@ class Summary:
             lead = rf"\textbf{{{escape_latex(printable(bold))}}} " if bold else ""
             return rf"\noindent {lead}{escape_latex(printable(text))}\par"
 
-        def row(cells: tuple[str, ...]) -> str:
-            name, *numbers = (escape_latex(printable(cell)) for cell in cells)
-            numbers = [cell.replace("-{}", "$-$") for cell in numbers]
-            return " & ".join([rf"\raggedright {{}}{name}", *numbers]) + r" \tabularnewline"
-
         parts = [r"\begingroup\small\raggedright\setlength{\tabcolsep}{3pt}"]
         parts += [paragraph("", self._title), r"\smallskip"]
         parts += [paragraph(value, f"{name}:") for name, value in self._facts]
         for section in self._sections:
             parts += [r"\medskip", paragraph("", section.heading), r"\nopagebreak"]
-            for start in range(0, len(section.rows), 20):  # a tabular cannot break across pages
-                parts += [
-                    rf"\begin{{tabular}}{{p{{0.27\linewidth}}{'r' * (len(section.header) - 1)}}}",
-                    r"\hline",
-                    row(section.header) + r"\hline",
-                    *map(row, section.rows[start : start + 20]),
-                    r"\hline\end{tabular}\par\smallskip",
-                ]
+            parts += _latex_tables(section) if section.rows else []
             parts += map(paragraph, section.lines)
         return "\n".join([*parts, r"\endgroup", ""])

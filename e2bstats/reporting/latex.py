@@ -28,7 +28,7 @@ _SPECIAL = {
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc"))
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()  # noqa: SIM905
 _SPECIAL |= {chr(ord("α") + i): f"$\\{name}$" for i, name in enumerate(_GREEK)}
-_LONG_WORD = 20
+_LONG_WORD = 14
 
 
 def _character(c: str) -> str:
@@ -36,9 +36,9 @@ def _character(c: str) -> str:
         return _SPECIAL[c]
     if c.isascii():
         return c
-    base, *marks = unicodedata.normalize("NFD", c)
-    if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    parts = unicodedata.normalize("NFD", c)
+    if parts[0].isascii() and parts[0].isalpha() and parts[1:] in _ACCENTS:
+        return f"\\{_ACCENTS[parts[1:]]}{{{parts[0]}}}"
     # XeTeX and LuaTeX take the character; pdfTeX would stop, so it prints the code point.
     return rf"\ifdefined\Umathchar {c}\else[U+{ord(c):04X}]\fi{{}}"
 

@@ -147,7 +147,7 @@ def _weight_notes(group: Group) -> Iterator[Note]:
             )
         if (share := top_share(w, 5)) > max(_DOMINANT, 15 / len(w)):
             yield Note(
-                f"Five rows hold {share:.0%} of the weight{where}. Check them in weight_table().",
+                f"Five rows hold {share:.0%} of the weight{where}. Look at those rows.",
                 WeightWarning,
             )
     if sample.cluster is not None and (count := sample.fewest_clusters()) < _FEW_CLUSTERS:

@@ -27,6 +27,7 @@ def pictures(fit: Fit) -> dict[str, bytes]:
 
 def web_page(fit: Fit, images: dict[str, bytes]) -> str:
     """Return one HTML document that needs no other file."""
+    title = printable(f"Effect of {fit.design.curve.name} on {fit.design.outcome}")
     figures = "\n".join(
         f'<img alt="Plot: {name.replace("_", " ")}" style="width:32em;max-width:100%" '
         f'src="data:image/png;base64,{base64.b64encode(image).decode()}">'
@@ -34,7 +35,7 @@ def web_page(fit: Fit, images: dict[str, bytes]) -> str:
     )
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
-        f"<title>{html.escape(printable(fit.design.formula))}</title></head>\n"
+        f"<title>{html.escape(title)}</title></head>\n"
         '<body style="font-family:sans-serif;margin:2em auto;max-width:66em;padding:0 1em">\n'
         f"{summarize(fit).as_html()}\n<h4>Plots</h4>\n{figures}\n</body></html>\n"
     )

@@ -77,6 +77,8 @@ def plot_curve(fit: Fit, ax: Any, simultaneous: bool = False) -> Any:
         ticks = [f"{_plain(level, 16)}\nn = {n:,}" for level, n in zip(levels, counts)]
         ax.set_xticks(doses, ticks)
         ax.set_xlim(-0.6, len(levels) - 0.4)
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(bottom, top + 0.08 * len(legend) * (top - bottom))  # room for the legend
     else:
         legend["Distribution of doses"] = _dose_histogram(fit, ax, doses[0], doses[-1])
     return _finish(ax, fit.design.curve.name, f"Mean {fit.design.outcome}", legend)
@@ -120,7 +122,8 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
 
 def plot_weights(fit: Fit, ax: Any) -> Any:
     """Draw each weight against its dose. Large samples are thinned, keeping the largest weights."""
-    levels, legend = fit.design.curve.levels, {}
+    levels = fit.design.curve.levels
+    legend: dict[str, Any] = {}
     for k, (label, group) in enumerate(zip(fit.labels, fit.groups)):
         w, dose = group.weighting.weights, group.sample.dose
         largest = np.argpartition(-w, min(100, len(w) - 1))[:100]
@@ -150,6 +153,10 @@ def plot_base_weights(fit: Fit, ax: Any) -> Any:
     low, high = np.quantile(log_base, [0.02, 0.98])
     points = ax.scatter(*densities[rows].T, c=log_base[rows], vmin=low, vmax=high, s=12, lw=0)
     points.set_cmap("viridis")
+    for set_limits, values in zip((ax.set_xlim, ax.set_ylim), densities.T):
+        least, most = np.quantile(values, [0.01, 1])  # a few far-out rows would squash the rest
+        margin = 0.05 * (most - least) or 0.5
+        set_limits(least - margin, most + margin)
     ax.figure.colorbar(points, ax=ax, label="Learned log base weight", extend="both")
     name = fit.groups[0].sample.treatment.label
     return _finish(ax, f"log p({name})", f"log p({name} | confounders)", {})

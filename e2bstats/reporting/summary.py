@@ -162,7 +162,7 @@ def short_form(fit: Fit) -> str:
     ending = f"See summary() for {warned} warning{'s' * (warned > 1)}." if warned else ""
     lines = [
         *wrap(fit.title),
-        *wrap(fit.design.formula, rest="  "),
+        *wrap(" ".join(fit.design.formula.split()), rest="  "),
         *text_table(Section("", ("", "Estimate", "Std.Error"), tuple(rows))),
         *wrap(f"{fit.nobs:,} rows, effective sample size {size:,.0f}. {ending}"),
     ]

@@ -1,0 +1,67 @@
+"""The manual's code runs, and prints what the manual shows."""
+
+import doctest
+import math
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- trained -->\n)?```pycon\n(.*?)```", re.DOTALL)
+NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
+
+
+class Checker(doctest.OutputChecker):
+    """Compares words exactly and numbers closely.
+
+    Training magnifies the rounding differences between processors, so numbers in a block that
+    is marked as trained may differ by a tenth.
+    """
+
+    def __init__(self, trained):
+        self.tolerance = (
+            {"rel_tol": 0.1, "abs_tol": 0.01} if trained else {"rel_tol": 1e-6, "abs_tol": 1e-9}
+        )
+
+    def check_output(self, want, got, optionflags):
+        texts = want, got
+        words = [NUMBER.sub("#", text).split() for text in texts]
+        numbers = [[float(n.replace(",", "")) for n in NUMBER.findall(text)] for text in texts]
+        close = all(math.isclose(u, v, **self.tolerance) for u, v in zip(*numbers))
+        return words[0] == words[1] and close
+
+
+def examples(block):
+    """Split a session at its prompts, so that output may hold blank lines."""
+    for entry in re.split(r"^>>> ", block, flags=re.MULTILINE)[1:]:
+        source, want = re.match(r"(.*\n(?:\.\.\. .*\n)*)((?s:.*))", entry).groups()
+        yield doctest.Example(source.replace("\n... ", "\n"), want)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```pycon" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_examples_are_current(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for trained, block in BLOCK.findall(page.read_text("utf-8")):
+        test = doctest.DocTest(list(examples(block)), names, page.name, str(page), 0, block)
+        with pd.option_context("display.width", 100, "display.max_columns", 20):
+            outcome = doctest.DocTestRunner(Checker(trained), verbose=False).run(
+                test, clear_globs=False
+            )
+        assert outcome.attempted > outcome.failed == 0
+        names = test.globs
+
+
+def test_links_lead_somewhere_and_every_vignette_is_listed():
+    links = {
+        (page, target)
+        for page in PAGES
+        for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8"))
+    }
+    assert [target for page, target in links if not (page.parent / target).exists()] == []
+    assert {ROOT / target for page, target in links if page == PAGES[0]} >= set(PAGES[1:])

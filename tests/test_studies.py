@@ -1,0 +1,36 @@
+"""The studies are run by hand. Here they run on a tiny scale, so that they keep working."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+STUDIES = Path(__file__).parent / "studies"
+
+
+def run(script, *arguments):
+    command = [sys.executable, STUDIES / script, *arguments]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def test_interval_study():
+    assert run("intervals.py", "other", "--runs", "2", "--jobs", "1").count("| `e") == 5
+
+
+def test_pm25_study_on_made_up_counties(tmp_path):
+    names = (
+        "healthfac population ses unemploy hh_inc female_hh vacant owner_occ eduattain pctfam_pover"
+    )
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(300, 10)), columns=names.split())
+    data["pm25"] = rng.uniform(2, 9, 300)
+    data["cmr"] = 200 + 10 * data.pm25 + 20 * data.ses + rng.normal(size=300)
+    data.to_csv(tmp_path / "counties.csv", index=False)
+    output = run(
+        "pm25.py", tmp_path / "counties.csv", "--members", "2", "--plot", tmp_path / "p.png"
+    )
+    slope = float(output.split("| 5.3 to 6.4 | ")[1].split()[0])
+    assert 5 < slope < 15
+    assert (tmp_path / "p.png").stat().st_size > 0
