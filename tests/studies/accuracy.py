@@ -62,6 +62,12 @@ METHODS = {
     "Linear covariate adjustment": linear_adjustment,
     "Flexible outcome regression": flexible_regression,
 }
+# These run only where the paper ran them.
+SLOW = {
+    "Permutation weighting": ("linear", "nonlinear"),
+    "E2B, Algorithm 1": ("linear", "nonlinear"),
+    "E2B, Algorithm 1, linear prior": ("nonlinear",),
+}
 FURTHER = [
     ("binary_covariates", 1000),
     ("skewed_covariates", 1000),
@@ -108,12 +114,8 @@ def table(args):
             ("curved", [1]),
             ("mild", [1]),
         ):
-            if (
-                "Algorithm 1" in method
-                and design != "nonlinear"
-                and (design != "linear" or "prior" in method)
-            ):
-                cells.append("")  # the paper did not run it there
+            if design not in SLOW.get(method, [design]):
+                cells.append("")
                 continue
             runs = repeat(args, errors, design, method)
             done = np.array([run for run in runs if run is not None])
