@@ -11,8 +11,12 @@ import torch
 from numpy.testing import assert_allclose
 
 from e2bstats import E2BError, Training, datasets, e2b, eb, priors
+from e2bstats.design.build import DesignOptions, build_design
+from e2bstats.design.table import Table
 from e2bstats.learning import trainer
 from e2bstats.learning.objective import Graph
+from e2bstats.outcome.features import build_features
+from e2bstats.outcome.flexible import fit_flexible
 
 F = "y ~ a | x1 + x2 + x3"
 
@@ -173,6 +177,22 @@ def test_noisy_rows_get_less_weight():
         for choice in ("varying", "constant")
     )
     assert varying < 0.8 * constant
+
+
+def test_a_rows_own_outcome_does_not_set_its_noise():
+    """If it did, lucky rows would gain weight and bias a binary outcome's curve."""
+    gaps = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        a, *x = rng.normal(size=(6, 300))
+        risk = 1 / (1 + np.exp(2 - a))
+        data = {"y": rng.binomial(1, risk), "a": a, **dict(zip("pqrst", x))}
+        sample = build_design("y ~ a | .", Table(data), {}, DesignOptions({}))[1]
+        precision = 1 / fit_flexible(sample, build_features(sample)).noise
+        precision -= precision.mean()
+        terms = precision * (data["y"] - risk)
+        gaps.append(terms.sum() / np.sqrt(precision**2 @ (risk * (1 - risk))))
+    assert abs(np.mean(gaps)) < 0.6
 
 
 @pytest.mark.parametrize(

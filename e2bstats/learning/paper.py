@@ -13,7 +13,7 @@ from e2bstats.learning.task import Infeasible, Run, Solver, Task
 
 
 def _draw(task: Task, rng: np.random.Generator, size: int, held_out: bool) -> tuple[Array, Array]:
-    """Draw the coefficients and the noise of `size` pseudo data sets."""
+    """Draw the coefficients and the standardized noise of `size` pseudo data sets."""
     rows, functions = task.values.shape
     if task.gaussian:
         coefficients = rng.normal(size=(functions, size))
@@ -21,7 +21,7 @@ def _draw(task: Task, rng: np.random.Generator, size: int, held_out: bool) -> tu
         pool = np.split(np.arange(functions), [functions * 3 // 4])[held_out]
         coefficients = np.zeros((functions, size))
         coefficients[rng.choice(pool, size), np.arange(size)] = np.sqrt(functions)
-    return coefficients, np.sqrt(task.noise)[:, None] * rng.choice(task.residuals, (rows, size))
+    return coefficients, rng.choice(task.residuals, (rows, size))
 
 
 def train_paper(
@@ -40,14 +40,17 @@ def train_paper(
     halves = [task.take(r) for r in np.split(rng.permutation(n), [round(settings.split * n)])]
     solving, scoring = (Graph(half, solver, device) for half in halves)
 
-    def batch(size: int, held_out: bool) -> tuple[torch.Tensor, torch.Tensor]:
-        coefficients, noise = map(scoring.tensor, _draw(halves[1], rng, size, held_out))
-        return scoring.values @ coefficients + noise, scoring.truth @ coefficients
+    deviations = scoring.noise.sqrt()
 
-    def loss(point: torch.Tensor, outcomes: torch.Tensor, truth: torch.Tensor) -> torch.Tensor:
+    def batch(size: int, held_out: bool) -> list[torch.Tensor]:
+        return [torch.as_tensor(v, device=device) for v in _draw(halves[1], rng, size, held_out)]
+
+    def loss(point: torch.Tensor, coefficients: torch.Tensor, noise: torch.Tensor) -> torch.Tensor:
         duals = solving.duals(network(point, solving.inputs))
         operator = scoring.operator(scoring.weights(network(point, scoring.inputs), duals))
-        return (operator @ outcomes - truth).square().sum(0).mean()
+        # The regression is linear in the pseudo-outcomes, so their two parts go in separately.
+        signal = (operator @ scoring.values - scoring.truth) @ coefficients
+        return (signal + (operator * deviations) @ noise).square().sum(0).mean()
 
     validation = batch(settings.validation_size, True)
     best = network.initial(rng, flat=False) if start is None else start

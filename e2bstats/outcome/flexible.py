@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats.arrays import Array, fill_blocks, row_blocks, some_rows, sum_blocks
+from e2bstats.design.columns import is_binary
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.ridge import Moments, Ridge, cross_products, empirical_ridge, fit_ridge
@@ -26,27 +27,38 @@ class Spread:
     first: Ridge
     columns: Array
     model: Ridge
+    power: int
 
     @classmethod
-    def fit(cls, features: Features, values: Array, y: Array) -> "Spread":
-        """Fit on rows with features `values`."""
+    def fit(cls, features: Features, values: Array, y: Array) -> tuple["Spread", Array]:
+        """Fit on rows with features `values`, and predict each of them from the others.
+
+        A row whose own outcome lowered its variance would gain weight for that outcome, which
+        biases the curve whenever the noise is skewed.
+        """
         first = empirical_ridge(Moments.of(values, y), features.block, features.group, 12)
-        size = np.abs(y - first.predict(values))
+        fitted = first.predict_left_out(values, y)
+        size = np.abs(y - fitted)
+        size /= max(size.mean(), 1e-12)
         columns = np.flatnonzero(np.isin(features.block, _SPREAD_BLOCKS))
-        predictors = _spread_predictors(first, columns, values)
-        moments = Moments.of(predictors, size / max(size.mean(), 1e-12))
+        predictors = _spread_predictors(fitted, values[:, columns])
         block = np.r_[0, 0, 1 + features.block[columns]]
-        return cls(first, columns, empirical_ridge(moments, block, np.arange(len(block))))
+        model = empirical_ridge(Moments.of(predictors, size), block, np.arange(len(block)))
+        # A 0/1 outcome's mean absolute residual grows as its variance, not as its deviation.
+        spread = cls(first, columns, model, 1 if is_binary(y) else 2)
+        return spread, spread._variance(model.predict_left_out(predictors, size))
 
     def __call__(self, values: Array) -> Array:
         """Return each row's noise variance, relative to a typical row's."""
-        predictors = _spread_predictors(self.first, self.columns, values)
-        return np.maximum(self.model.predict(predictors), _LEAST_SPREAD) ** 2
+        predictors = _spread_predictors(self.first.predict(values), values[:, self.columns])
+        return self._variance(self.model.predict(predictors))
+
+    def _variance(self, size: Array) -> Array:
+        return np.maximum(size, _LEAST_SPREAD) ** self.power
 
 
-def _spread_predictors(first: Ridge, columns: Array, values: Array) -> Array:
-    fitted = first.predict(values)
-    return np.column_stack([fitted, np.abs(fitted), values[:, columns]])
+def _spread_predictors(fitted: Array, simple: Array) -> Array:
+    return np.column_stack([fitted, np.abs(fitted), simple])
 
 
 @dataclass(frozen=True)
@@ -85,7 +97,8 @@ class FlexibleFit:
 
     def refit(self, sample: Sample) -> "FlexibleFit":
         """Fit a resample with the same variances, which its repeated rows would distort."""
-        return _fit(sample, self.features, self.spread, self.y_centre, self.y_scale, self.ridge)
+        noise, units = np.full(sample.n, np.nan), (self.y_centre, self.y_scale)
+        return _fit(sample, self.features, self.spread, noise, *units, self.ridge)
 
 
 def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, Array]]:
@@ -97,24 +110,27 @@ def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, 
 def fit_flexible(sample: Sample, features: Features) -> FlexibleFit:
     """Fit, allowing the noise to vary between rows."""
     centre, scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
-    part = sample.take(some_rows(sample.n, _PILOT_ROWS))
-    spread = Spread.fit(features, features(part.a, part.x), (part.y - centre) / scale)
-    return _fit(sample, features, spread, centre, scale, None)
+    rows, noise = some_rows(sample.n, _PILOT_ROWS), np.full(sample.n, np.nan)
+    part = sample.take(rows)
+    spread, noise[rows] = Spread.fit(features, features(part.a, part.x), (part.y - centre) / scale)
+    return _fit(sample, features, spread, noise, centre, scale, None)
 
 
 def _fit(
     sample: Sample,
     features: Features,
     spread: Spread,
+    noise: Array,
     centre: float,
     scale: float,
     like: Ridge | None,
 ) -> FlexibleFit:
-    y, noise = (sample.y - centre) / scale, np.empty(sample.n)
+    """Fit, filling in the relative `noise` where it is NaN."""
+    y = (sample.y - centre) / scale
 
     def products(rows: slice) -> Array:
         values = features(sample.a[rows], sample.x[rows])
-        noise[rows] = spread(values)
+        noise[rows] = np.where(np.isnan(noise[rows]), spread(values), noise[rows])
         return cross_products(values, y[rows], 1 / noise[rows])
 
     moments = Moments.from_products(sample.n, sum_blocks(sample.n, len(features.u), products))

@@ -61,6 +61,11 @@ class Ridge:
         """Return the posterior mean."""
         return features @ self.coef + (self.y_mean - self.mean @ self.coef)
 
+    def predict_left_out(self, features: Array, y: Array) -> Array:
+        """Predict each of the equally weighted rows that were fitted from all the others."""
+        leverage = 1 / self.weight + np.square((features - self.mean) @ self.root).sum(axis=1)
+        return y - (y - self.predict(features)) / np.maximum(1 - leverage, 1e-6)
+
 
 def fit_ridge(moments: Moments, variances: Array, noise: float) -> Ridge:
     """Return the posterior for given variances."""

@@ -78,6 +78,8 @@ FURTHER = [
     ("line_on_curved_truth", 1000),
     ("uneven_noise", 1000),
     ("heavy_tails", 1000),
+    ("skewed_noise", 1000),
+    ("counts", 1000),
     ("randomized", 1000),
     ("binary_treatment", 1000),
     ("binary_outcome", 1000),

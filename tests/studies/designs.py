@@ -1,7 +1,7 @@
 """The package's simulation designs, and further ones that test whether E2B's gain is general."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,21 @@ def heavy_tails(rng, n):
     return _case(x, a, a + x.sum(axis=0) + rng.standard_t(3, n), LINE, lambda d: d)
 
 
+def skewed_noise(rng, n):
+    x, u, _ = _normals(rng, n)
+    a = 0.3 * x[0] + 0.3 * x[1] + u
+    y = a + x.sum(axis=0) + (rng.exponential(size=n) - 1) * np.exp(0.3 * a)
+    return _case(x, a, y, LINE, lambda d: d)
+
+
+def counts(rng, n):
+    x, u, _ = _normals(rng, n)
+    a = 0.3 * x[0] + 0.2 * x[1] + u
+    y = rng.poisson(np.exp(0.3 * a + 0.3 * x[:3].sum(axis=0)))
+    case = _case(x, a, y, LINE, lambda d: np.exp(0.3 * d + 0.135))
+    return replace(case, options={"family": "poisson"})
+
+
 def randomized(rng, n):
     x, a, e = _normals(rng, n)
     return _case(x, a, 0.5 * a + 0.2 * x[0] + e, LINE, lambda d: 0.5 * d)
@@ -135,7 +150,7 @@ def binary_outcome(rng, n):
 
     risk = curve(a) + curve(a) * (1 - curve(a)) * np.tanh(0.5 * x[:3].sum(axis=0))
     case = _case(x, a, rng.binomial(1, risk), LINE, curve)
-    return Case(case.data, case.formula, curve, {"family": "binomial"})
+    return replace(case, options={"family": "binomial"})
 
 
 def smooth(rng, n):
@@ -144,7 +159,7 @@ def smooth(rng, n):
     a = 0.3 * x[0] + 0.2 * x[1] + u
     y = a + 0.5 * np.sin(1.5 * a) + x.sum(axis=0) + 0.3 * a * x[0] + e
     case = _case(x, a, y, LINE, lambda d: d + 0.5 * np.sin(1.5 * d))
-    return Case(case.data, case.formula, case.curve, {"smoother": "local_linear"})
+    return replace(case, options={"smoother": "local_linear"})
 
 
 def no_effect(rng, n):
