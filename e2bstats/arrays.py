@@ -13,7 +13,7 @@ Rows = slice | Array
 
 _BLOCK_CELLS = 160_000  # about a megabyte, which stays in the processor's cache
 _SHARES = 8
-_PARALLEL_FROM = 12  # blocks; fewer are done sooner than threads can start
+_PARALLEL_FROM = 20  # blocks; fewer are done sooner than threads can start
 
 
 def row_blocks(n: int, width: int) -> Iterator[slice]:

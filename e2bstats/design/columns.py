@@ -9,7 +9,9 @@ from scipy.linalg import solve_triangular
 
 from e2bstats.arrays import Array
 from e2bstats.design.limits import check_cells
+from e2bstats.threads import thread_map
 
+_PARALLEL_ROWS = 500_000
 _TRUSTED_PIVOT = 1e-8  # below this share of its variance, a Gram matrix cannot judge a column
 _LEAST_RESIDUAL = 1e-7  # the tolerance of R's lm
 
@@ -112,8 +114,12 @@ def standardize(
         for i, j in combinations(range(written if crossed else 0), 2)
         if term_of is not None and term_of[i] != term_of[j]
     )
-    labels, stats = [], np.empty((width, 2))
-    for j, (label, column) in enumerate(chain(zip(names, columns), powers, products)):
+    labels, stats = list(names), np.empty((width, 2))
+    each = thread_map if n >= _PARALLEL_ROWS else map
+    stats[:written] = list(
+        each(lambda j: _standardize_into(columns[j], matrix[:, j]), [*range(written)])
+    )
+    for j, (label, column) in enumerate(chain(powers, products), written):
         labels.append(label)
         stats[j] = _standardize_into(column, matrix[:, j])
     kept = _independent(matrix)

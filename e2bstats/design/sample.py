@@ -148,7 +148,7 @@ class Sample:
         self.check_treatment_varies()
         groups = max(2, len(self.treatment.levels))
         check_constraints(groups * (self.x.shape[1] + 1) - 1, self.n)
-        part = self if self.n < 100_000 else self.take(slice(None, None, self.n // 20_000))
+        part = self.take(slice(10_000))
         # What part of the rows leaves unexplained, all of them do too: most calls stop here.
         if part._determining() and (names := self._determining()):
             raise DataError(

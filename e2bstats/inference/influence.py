@@ -40,7 +40,9 @@ def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice
 
 def _curve_leverage(sample: Sample, regression: Regression, fit: CurveFit) -> Array:
     own = np.einsum("ij,ij->i", regression.rows(sample), fit.operator)
-    return np.clip(own * regression.family.slope(fit.eta), 0, _MOST_LEVERAGE)
+    if not regression.family.linear:
+        own *= regression.family.slope(fit.eta)
+    return np.clip(own, 0, _MOST_LEVERAGE, out=own)
 
 
 def known_weights(
@@ -83,8 +85,10 @@ def stacked(
         values /= scale[:, None]
         values, leverage = leave_out(whitened, basis.width, values, sample.cluster)
         # Curve terms outside G can give a row more leverage than G does.
-        beyond = (1 - leverage) / (1 - _curve_leverage(sample, regression, fit))
-        values *= (scale * np.maximum(beyond, 1))[:, None]
+        own = _curve_leverage(sample, regression, fit)
+        for rows in row_blocks(n, 4):
+            beyond = np.maximum((1 - leverage[rows]) / (1 - own[rows]), 1)
+            values[rows] *= (scale[rows] * beyond)[:, None]
         if regression.smoother is None:
             extra = _missed_noise(sample, basis, regression, fit, values)
     shift = target_shift(sample, basis, slopes)
@@ -104,8 +108,9 @@ def _missed_noise(
     """
     # In these coordinates the result does not depend on how the curve is written.
     unit = np.linalg.cholesky(fit.operator.T @ fit.operator)
-    shares = np.square(np.linalg.inv(unit) @ fit.operator.T).sum(axis=0)
-    doubt = 1 - shares.sum() ** 2 / (shares @ shares) / _ENOUGH_ROWS
+    inverse = np.linalg.inv(unit)
+    shares = (np.square(inverse @ fit.operator[r].T).sum(axis=0) for r in basis.blocks())
+    doubt = 1 - len(unit) ** 2 / sum(share @ share for share in shares) / _ENOUGH_ROWS
     if doubt <= 0:
         return None
     residuals = sample.y - regression.family.mean(fit.eta)

@@ -25,7 +25,8 @@ def leave_out(
             return np.einsum("ij,ij->i", block, block)
 
         fill_blocks(leverage, width, squared_length)
-        return residuals / (1 + _SLACK - np.minimum(leverage, 1))[:, None], leverage
+        kept = 1 + _SLACK - leverage
+        return residuals / np.maximum(kept, _SLACK, out=kept)[:, None], leverage
     adjusted = np.empty_like(residuals)
     order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
     starts = np.cumsum(sizes) - sizes

@@ -42,17 +42,17 @@ def ks_distance(column: Array, reference: Array, weightings: list[Array]) -> flo
 
 
 def distance_correlations(left: Array, right: Array, weightings: list[Array]) -> list[float]:
-    """Return the distance correlation under each set of weights. It takes n² memory."""
-    distances = cdist(left, left), cdist(right, right)
-    out = []
-    for weights in weightings:
-        share = weights / weights.sum()
-        means = [d @ share for d in distances]
+    """Return the distance correlation under each set of weights. It takes n² time."""
+    shares = np.array([weights / weights.sum() for weights in weightings]).T
+    parts = []
+    for start in range(0, len(left), 200):
+        u, v = (cdist(m[start : start + 200], m) for m in (left, right))
+        parts.append([d @ shares for d in (u, v, u * v, u * u, v * v)])
+    u, v, uv, uu, vv = np.concatenate(parts, axis=1)  # each row's weighted mean of these
 
-        def covariance(i: int, j: int, w: Array = share, m: list[Array] = means) -> float:
-            joint = np.einsum("ij,ij,j->i", distances[i], distances[j], w) @ w
-            return float(joint - 2 * w @ (m[i] * m[j]) + (w @ m[i]) * (w @ m[j]))
+    def covariance(joint: Array, first: Array, second: Array) -> Array:
+        means = [(shares * m).sum(axis=0) for m in (joint, first * second, first, second)]
+        return np.maximum(means[0] - 2 * means[1] + means[2] * means[3], 0)
 
-        scale = np.sqrt(max(covariance(0, 0) * covariance(1, 1), 0))
-        out.append(float(np.sqrt(max(covariance(0, 1), 0) / scale)) if scale > 0 else np.nan)
-    return out
+    scale = np.sqrt(covariance(uu, u, u) * covariance(vv, v, v))
+    return np.sqrt(covariance(uv, u, v) / scale).tolist()

@@ -47,9 +47,9 @@ class Solution:
     converged: bool
 
 
-def _softmax(scores: Array) -> tuple[float, Array]:
+def _softmax(scores: Array, out: Array | None = None) -> tuple[float, Array]:
     top = scores.max()
-    weights = scores - top
+    weights = np.subtract(scores, top, out=out)
     np.exp(weights, out=weights)
     total = weights.sum()
     weights *= 1 / total
@@ -140,18 +140,19 @@ def solve_dual(
             hessian = _hessian(basis, weights, imbalance, penalty)
         last, last_gradient = violation, gradient
         step = _newton_step(hessian, gradient, duals, penalty.l1)
-        shift = basis.times(step)
+        trial_scores = basis.times(-step)
+        trial_scores += scores  # in place: on millions of rows, fresh memory costs more than sums
         promised = gradient @ step + penalty.l1 @ (np.abs(duals + step) - np.abs(duals))
         for _ in range(80):
-            trial_scores = scores - shift
-            trial, trial_weights = _softmax(trial_scores)
+            trial, weights = _softmax(trial_scores, out=weights)
             rounding = 1e-14 * (1 + abs(objective))
             if trial + penalty(duals + step) <= objective + 1e-4 * promised + rounding:
                 break
-            step, shift, promised = step / 2, shift / 2, promised / 2
+            step, trial_scores, promised = step / 2, (scores + trial_scores) / 2, promised / 2
         else:
+            weights = _softmax(scores)[1]
             break
-        duals, scores, value, weights = duals + step, trial_scores, trial, trial_weights
+        duals, scores, value = duals + step, trial_scores, trial
     converged = violation < max(tolerance, _GOOD_ENOUGH) and objective >= floor
     return Solution(duals, weights, imbalance, steps, bool(converged))
 
