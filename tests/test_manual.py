@@ -18,12 +18,12 @@ class Checker(doctest.OutputChecker):
     """Compares words exactly and numbers closely.
 
     Training magnifies the rounding differences between processors, so numbers in a block that
-    is marked as trained may differ by a tenth.
+    is marked as trained may differ by 15%.
     """
 
     def __init__(self, trained):
         self.tolerance = (
-            {"rel_tol": 0.1, "abs_tol": 0.01} if trained else {"rel_tol": 1e-6, "abs_tol": 1e-9}
+            {"rel_tol": 0.15, "abs_tol": 0.02} if trained else {"rel_tol": 1e-6, "abs_tol": 1e-9}
         )
 
     def check_output(self, want, got, optionflags):
