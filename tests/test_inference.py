@@ -95,7 +95,8 @@ def test_augmented_curve_survives_a_wrong_outcome_model():
         ("exp(y / 4) ~ a | x1", {"family": sm.families.NegativeBinomial(alpha=0.3)}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The InversePower link")
+# statsmodels warns of the inverse link, and probes it at zero.
+@pytest.mark.filterwarnings("ignore:The InversePower link", "ignore:divide by zero.*power")
 def test_outcome_model_is_a_real_fit_with_our_covariance(data, formula, options):
     res = eb(formula, data, **options)
     model = res.outcome_model
