@@ -57,8 +57,6 @@ METHODS = {
         weighted, e2b, algorithm="paper", prior="linear", penalty="auto"
     ),
     "**E2B, default**": partial(weighted, e2b),
-    "E2B, outcome-blind prior": partial(weighted, e2b, prior=priors.wide(empirical=False)),
-    "E2B, linear prior": partial(weighted, e2b, prior="linear"),
     "Linear covariate adjustment": linear_adjustment,
     "Flexible outcome regression": flexible_regression,
 }
