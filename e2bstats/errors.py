@@ -1,7 +1,7 @@
 """The errors and warnings that users see."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from warnings import catch_warnings, simplefilter
 
@@ -62,6 +62,11 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def tally(counts: Mapping[str, int]) -> str:
+    """Join the first few names with their counts, for a message."""
+    return listing(f"{name}: {count:,}" for name, count in counts.items())
 
 
 def no_such_column(name: str, columns: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from e2bstats.arrays import Array
 from e2bstats.design.table import Table, categorize, clean
-from e2bstats.errors import DataError, listing
+from e2bstats.errors import DataError, tally
 
 _WEIGHTS = ("sampling_weights", "base_weights")
 
@@ -46,23 +46,23 @@ def complete_rows(
     for key, value in extras.items():
         if (gap := _gaps(value)) is not None:
             causes[str(arguments[key].name)] = gap
-    counts = listing(f"{name}: {gap.sum():,}" for name, gap in causes.items())
+    dropped = {name: int(gap.sum()) for name, gap in causes.items()}
     if causes and missing == "raise":
         raise DataError(
-            f"There are missing values ({counts}). Fill them in, or pass missing='drop'."
+            f"There are missing values ({tally(dropped)}). Fill them in, or pass missing='drop'."
         )
     if "sampling_weights" in extras and (zero := extras["sampling_weights"] == 0).any():
         causes["zero sampling weight"] = zero
+        dropped["zero sampling weight"] = int(zero.sum())
     origin = np.arange(total)
     if causes:
         origin = origin[~np.logical_or.reduce(list(causes.values()))]
         columns = {name: value[origin] for name, value in columns.items()}
         extras = {key: value[origin] for key, value in extras.items()}
     if not len(origin):
-        reason = listing(f"{name}: {gap.sum():,}" for name, gap in causes.items())
         raise DataError(
-            f"No complete rows remain of {total:,} (missing in {reason}). Leave out the emptiest "
-            "columns, or pass missing='indicator'."
+            f"No complete rows remain of {total:,} (missing in {tally(dropped)}). Leave out the "
+            "emptiest columns, or pass missing='indicator'."
             if total
             else "The data has no rows."
         )
@@ -78,7 +78,6 @@ def complete_rows(
     for name, value in columns.items():  # booleans needed a Categorical only to hold their gaps
         if isinstance(value, pd.Categorical) and value.categories.inferred_type == "boolean":
             columns[name] = np.asarray(value, dtype=bool)
-    dropped = {name: int(gap.sum()) for name, gap in causes.items()}
     return CompleteRows(columns, extras, indicators, origin, dropped)
 
 

@@ -68,12 +68,12 @@ def stacked(
     If `corrected`, what is left is taken as it would be without its own row or cluster.
     """
     basis, w, n, root = weighting.basis, weighting.weights, sample.n, dual.inverse_root
-    scores, extra = fit.influence, None
-    slopes = root @ (root.T @ np.array([basis.total(column) for column in scores.T]).T) / n
+    slopes = root @ (root.T @ np.array([basis.total(column) for column in fit.influence.T]).T) / n
     explained = np.array([basis.times(column) for column in slopes.T])
     explained -= (dual.imbalance @ slopes)[:, None]
     explained *= w
-    values = np.subtract(scores.T, explained, out=explained).T
+    values = np.subtract(fit.influence.T, explained, out=explained).T
+    extra = None
     if corrected:
         scale = np.sqrt(np.maximum(w, 1e-300) / n)
         # Maps [1, G] to coordinates in which its weighted cross product is the identity.

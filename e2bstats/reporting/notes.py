@@ -14,6 +14,7 @@ from e2bstats.errors import (
     SupportWarning,
     WeightWarning,
     listing,
+    tally,
 )
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.association import correlations
@@ -49,7 +50,7 @@ def fit_notes(fit: Fit) -> list[Note]:
 def _design_notes(fit: Fit) -> Iterator[Note]:
     design, total = fit.design, len(fit.design.index)
     if total - fit.nobs > _MANY_DROPPED * total:
-        causes = listing(f"{name}: {count:,}" for name, count in design.dropped_rows.items())
+        causes = tally(design.dropped_rows)
         yield Note(
             f"{total - fit.nobs:,} of {total:,} rows were dropped ({causes}), so the rest may not "
             "represent the sample. missing='indicator' keeps rows that lack only confounders.",

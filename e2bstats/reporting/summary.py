@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.errors import E2BError, listing
+from e2bstats.errors import E2BError, listing, tally
 from e2bstats.inference.curves import coefficient_table, wald_test
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.inference.weight_variance import theorem2
@@ -41,7 +41,7 @@ def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
     design, estimate, family = fit.design, fit.estimate, fit.regression.family
     treatment = fit.groups[0].sample.treatment
     yield "Call", fit.call
-    causes = listing(f"{name}: {count:,}" for name, count in design.dropped_rows.items())
+    causes = tally(design.dropped_rows)
     dropped = f"{len(design.index) - fit.nobs:,} dropped" + (f" ({causes})" if causes else "")
     yield "Rows", f"{fit.nobs:,} used, {dropped}"
     kind = f"levels {listing(treatment.levels)}" if treatment.levels else "continuous"
