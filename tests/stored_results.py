@@ -1,0 +1,137 @@
+"""One result of every kind, and the values by which to tell that it came back whole.
+
+To add the fixture of a new format, run this with the release that writes that format:
+
+    python tests/stored_results.py tests/data/format2.zip
+"""
+
+import json
+import pickle
+import sys
+import tempfile
+import warnings
+import zipfile
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from matplotlib.figure import Figure
+
+from e2bstats import E2BError, Training, datasets, e2b, eb, ipw, permutation_weighting, priors
+
+
+def every_kind():
+    """Return a named fit for each method and for each feature that adds to the stored state."""
+
+    def hinge(a):
+        return np.maximum(a, 0.3)
+
+    knots = np.array([-0.4, 0.5])  # noqa: F841, used by a formula
+    data = datasets.simulate("mild", 140, 3).data
+    data = data.assign(
+        y=data.y.mask(data.index == 4),
+        gaps=data.x3.mask(data.index % 9 == 0),
+        g=np.where(data.x5 > 0, "u", "v"),
+        site=np.resize(["north", "east", "south", "west"], 140),
+        arm=pd.cut(data.a, [-9, -0.4, 0.4, 9], labels=["low", "mid", "high"]),
+        event=np.where(data.y > 0, "yes", "no"),
+        count=np.random.default_rng(0).poisson(np.exp(0.3 * data.a)),
+        s=1.0 + data.index % 3,
+        cl=data.index % 28,
+    ).set_axis([f"r{i}" for i in range(140)])
+    f, quick = "y ~ a | x1 + x2", {"training": Training(steps=8, draws=20), "progress": False}
+    tweedie = sm.families.Tweedie(var_power=1.5)
+    return {
+        "eb": eb("y ~ ns(a, knots=knots) | x1 + site", data, moments=2),
+        "e2b": e2b("y ~ poly(a, 2) | x1 + x2", data, **quick),
+        "paper": e2b(f, data, algorithm="paper", penalty=0.1, **quick),
+        "ipw": ipw("y ~ cr(a, df=3) | x1", data, propensity="linear"),
+        "permutation": permutation_weighting(f, data),
+        "smoother": eb("event ~ a | x1", data, smoother="local_linear", family="binomial"),
+        "by": e2b(f, data, by="g", cluster="cl", **quick),
+        "discrete": eb("y ~ arm | x1 + site", data, estimand="ATT", focal="mid"),
+        "boolean": e2b("y ~ I(a > 0) | x1", data, **quick),
+        "augmented": eb(f, data, augment=True, sampling_weights="s"),
+        "ensemble": e2b(f, data, ensemble=3, **quick),
+        "bootstrap": eb(f, data, vcov="bootstrap", n_boot=20, cluster="cl"),
+        "tol": eb("y ~ a | x1 + site + gaps", data, tol=0.05, missing="indicator"),
+        "penalty": eb("y ~ a | x1 + site", data, penalty=0.1, base_weights="s", vcov="sandwich"),
+        "moments": eb("y ~ a + I(a**2) | x1", data, marginal_moments=2, balance_curve=True),
+        "family": eb("count ~ a | x1", data, family=tweedie, vcov="fixed"),
+        "own_function": eb("y ~ a + hinge(a) | x1", data),
+    }
+
+
+def other_objects():
+    """Return the public objects, besides results, that a user may have pickled."""
+    sim = datasets.simulate("mild", 140, 3)
+    res = eb(sim.formula, sim.data)
+    named = [getattr(priors, name)() for name in priors.__all__]
+    return {
+        "priors": [*named, priors.wide(empirical=False)],
+        "training": Training(steps=3, draws=8),
+        "summary": (res.summary(), str(res.summary())),
+        "test": res.test_curve(),
+    }
+
+
+def _drawn(plot):
+    ax = plot(Figure().subplots())
+    points = [line.get_xydata() for line in ax.lines]
+    return np.vstack(
+        points or [np.c_[c.get_offsets(), c.get_array()][:, 1:] for c in ax.collections]
+    )
+
+
+def _plain(value):
+    """Return a table as {row: {column: value}}, so that later releases may add to either."""
+    table = pd.DataFrame(value).astype(object).rename(columns=str)
+    table.index = [str(label) for label in table.index]
+    return table.where(table.notna(), None).iloc[:: 1 + len(table) // 25].to_dict("index")
+
+
+def describe(res):
+    """Return everything that a result reports, less what its kind refuses."""
+    doses = res.curve()["dose"].unique()
+    views = {
+        "tidy": res.tidy,
+        "glance": res.glance,
+        "covariance": res.cov_params,
+        "curve": partial(res.curve, simultaneous=True),
+        "slope": partial(res.curve, doses[1:2], derivative=True),
+        "contrast": partial(res.contrast, doses[-1], doses[0]),
+        "test": lambda: [[res.test_curve().statistic, res.test_curve().pvalue]],
+        "weights": lambda: res.weights,
+        "weight_table": res.weight_table,
+        "basis": lambda: res.basis,
+        "duals": lambda: res.duals,
+        "log_base_weights": lambda: res.log_base_weights,
+        "balance": res.balance,
+        "curve_balance": partial(res.balance, table="curve"),
+        "outcome_model": lambda: res.outcome_model.fittedvalues,
+        "training": partial(_drawn, res.plot_training),
+        "base_weights": partial(_drawn, res.plot_base_weights),
+    }
+    tables = {}
+    for name, view in views.items():
+        with suppress(E2BError):
+            tables[name] = _plain(view())
+    title, facts = str(res.summary()).split("\n\n")[:2]
+    return {"tables": tables, "facts": [title, *facts.splitlines()]}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with (
+        zipfile.ZipFile(sys.argv[1], "x", zipfile.ZIP_LZMA) as archive,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        for name, result in every_kind().items():
+            result.save(Path(folder, name))
+            archive.write(Path(folder, name), f"{name}.e2b")
+            archive.writestr(f"{name}.pickle", pickle.dumps(result))
+            archive.writestr(f"{name}.json", json.dumps(describe(result)))
+        archive.writestr("other_objects", pickle.dumps(other_objects()))

@@ -1,0 +1,51 @@
+"""What earlier releases saved or pickled opens whole. `stored_results.py` made the fixtures."""
+
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import pytest
+from stored_results import describe
+
+from e2bstats import e2b, load
+
+ARCHIVES = sorted((Path(__file__).parent / "data").glob("format*.zip"))
+
+
+def kinds():
+    for path in ARCHIVES:
+        with zipfile.ZipFile(path) as archive:
+            names = [name[:-5] for name in archive.namelist() if name.endswith(".json")]
+        yield from (pytest.param(path, name, id=f"{path.stem}-{name}") for name in names)
+
+
+def assert_whole(res, expected):
+    found = describe(res)
+    assert set(expected["facts"]) <= set(found["facts"])
+    for name, table in expected["tables"].items():
+        for row, cells in table.items():
+            ours = {column: found["tables"][name][row][column] for column in cells}
+            assert ours == pytest.approx(cells, rel=1e-6, abs=1e-9), (name, row)
+
+
+@pytest.mark.parametrize(("path", "kind"), list(kinds()))
+def test_results_open_whole_and_can_be_saved_again(path, kind, tmp_path):
+    with zipfile.ZipFile(path) as archive:
+        expected = json.loads(archive.read(f"{kind}.json"))
+        assert_whole(load(archive.extract(f"{kind}.e2b", tmp_path)), expected)
+        pickle.loads(archive.read(f"{kind}.pickle")).save(tmp_path / "again")
+    assert_whole(load(tmp_path / "again"), expected)
+
+
+@pytest.mark.parametrize("path", ARCHIVES, ids=lambda path: path.stem)
+def test_other_pickled_objects_still_work(path, data):
+    with zipfile.ZipFile(path) as archive:
+        objects = pickle.loads(archive.read("other_objects"))
+    summary, text = objects["summary"]
+    assert summary.as_text() == text
+    assert (objects["test"].df, objects["test"].hypothesis) == (1, "flat")
+    assert "pvalue" in repr(objects["test"])
+    for prior in objects["priors"]:
+        res = e2b("y ~ a | x1 + x2", data, prior=prior, training=objects["training"])
+        assert res.params["a"] == pytest.approx(1, abs=0.4)
