@@ -17,8 +17,8 @@ from e2bstats.errors import (
     SupportWarning,
     WeightWarning,
 )
-from e2bstats.files.read import read_table
 from e2bstats.learning.settings import Training
+from e2bstats.reading.read import read_table
 from e2bstats.results import Results, compare, load
 from e2bstats.version import VERSION as __version__
 

@@ -16,11 +16,11 @@ from e2bstats.api import e2b, eb, ipw, permutation_weighting
 from e2bstats.datasets.real import EXAMPLE_FORMULA, nhefs
 from e2bstats.design.build import parse_formula
 from e2bstats.errors import DataError, E2BError, E2BWarning, SupportWarning
-from e2bstats.files.read import read_contents
-from e2bstats.files.write import csv_bytes, replacing
+from e2bstats.reading.read import read_contents
 from e2bstats.reporting.page import pictures, web_page
 from e2bstats.results import Results
 from e2bstats.version import VERSION
+from e2bstats.writing import csv_bytes, replacing
 
 _METHODS: dict[str, Callable[..., Results]] = {
     "e2b": e2b,

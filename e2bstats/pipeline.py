@@ -15,10 +15,10 @@ from e2bstats.inference import influence
 from e2bstats.inference.fit import Estimate, Fit, Group
 from e2bstats.inference.resampling import Refit, Replicates, resample
 from e2bstats.options import Options
-from e2bstats.outcome.family import Family
-from e2bstats.outcome.regression import CurveFit, Regression
-from e2bstats.outcome.smoother import build_smoother
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.regression.family import Family
+from e2bstats.regression.smoother import build_smoother
+from e2bstats.regression.weighted import CurveFit, Regression
 from e2bstats.threads import single_blas_thread
 from e2bstats.weighting.weights import Method
 

@@ -14,14 +14,14 @@ from e2bstats.arrays import Array
 from e2bstats.design.table import Table
 from e2bstats.design.terms import caller_namespace
 from e2bstats.errors import DataError, E2BError, check_choice, check_number, quiet
-from e2bstats.files.storage import read_fit, write_fit
-from e2bstats.files.write import PathLike, replacing
 from e2bstats.inference import curves
 from e2bstats.inference.fit import Fit
 from e2bstats.reporting import balance, frames, plots
 from e2bstats.reporting.document import Summary
 from e2bstats.reporting.notes import support_notes
 from e2bstats.reporting.summary import short_form, summarize
+from e2bstats.storage.archive import read_fit, write_fit
+from e2bstats.writing import PathLike, replacing
 
 
 def _alpha(alpha: float) -> float:

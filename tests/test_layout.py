@@ -11,7 +11,8 @@ PACKAGE = Path(e2bstats.__file__).parent
 REFERENCE = Path(__file__).parents[1] / "vignettes" / "reference.md"
 LAYERS = [
     *("version", "errors", "threads", "arrays", "progress", "docstrings", "datasets"),
-    *("design", "outcome", "learning", "priors", "weighting", "inference", "reporting", "files"),
+    *("writing", "design", "reading", "regression", "outcome", "learning", "priors"),
+    *("weighting", "inference", "reporting", "storage"),
     *("options", "pipeline", "results", "api", "cli", "__main__", "__init__"),
 ]
 

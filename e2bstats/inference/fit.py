@@ -10,7 +10,7 @@ from e2bstats.arrays import Array
 from e2bstats.design.build import Design
 from e2bstats.design.sample import Sample
 from e2bstats.inference.resampling import Replicates
-from e2bstats.outcome.regression import Regression
+from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.weights import Weighting
 
 

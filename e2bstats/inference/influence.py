@@ -11,7 +11,7 @@ from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.inference.leverage import leave_out
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
-from e2bstats.outcome.regression import CurveFit, Regression
+from e2bstats.regression.weighted import CurveFit, Regression
 from e2bstats.weighting.weights import Dual, Weighting
 
 _MOST_LEVERAGE = 0.99

@@ -9,8 +9,8 @@ from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, quiet
 from e2bstats.outcome.flexible import FlexibleFit
-from e2bstats.outcome.regression import Regression
 from e2bstats.progress import progress_bar
+from e2bstats.regression.weighted import Regression
 from e2bstats.threads import single_blas_thread
 from e2bstats.weighting.weights import Weigher, Weighting
 

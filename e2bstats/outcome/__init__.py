@@ -1,1 +1,1 @@
-"""Weighted fits of the response curve, and the flexible outcome regression."""
+"""The model of the outcome given dose and confounders, for the prior and the errors."""

@@ -6,7 +6,7 @@ from functools import cached_property
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import Features, build_features
 from e2bstats.outcome.flexible import FlexibleFit, fit_flexible
-from e2bstats.outcome.regression import Regression
+from e2bstats.regression.weighted import Regression
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from e2bstats.errors import E2BError, check_choice
 from e2bstats.inference import weight_variance
 from e2bstats.inference.curves import coefficient_map, coefficient_table
 from e2bstats.inference.fit import Fit, Group
-from e2bstats.outcome.statsmodels_fit import attach_covariance, weighted_fit
+from e2bstats.regression.statsmodels_fit import attach_covariance, weighted_fit
 from e2bstats.reporting.balance import worst_imbalance
 from e2bstats.weighting.weights import Dual, effective_size
 

@@ -22,8 +22,8 @@ from e2bstats.learning.task import (
     expected_losses,
     true_curves,
 )
-from e2bstats.outcome.regression import Regression
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
 from e2bstats.weighting.network_inputs import network_inputs

@@ -19,14 +19,14 @@ from e2bstats.design.columns import Scaling
 from e2bstats.design.curve import CurveBasis
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.errors import DataError
-from e2bstats.files.index_codec import decode_index, encode_index
 from e2bstats.inference.curves import default_doses, observed_doses
 from e2bstats.inference.fit import Estimate, Fit, Group
 from e2bstats.inference.resampling import Replicates
 from e2bstats.learning.task import Run, Trained
-from e2bstats.outcome.family import Family
-from e2bstats.outcome.regression import Regression
-from e2bstats.outcome.smoother import Smoother
+from e2bstats.regression.family import Family
+from e2bstats.regression.smoother import Smoother
+from e2bstats.regression.weighted import Regression
+from e2bstats.storage.index_codec import decode_index, encode_index
 from e2bstats.version import VERSION
 from e2bstats.weighting.weights import Dual, Weighting
 

@@ -7,8 +7,8 @@ import numpy as np
 from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, listing
-from e2bstats.outcome.family import Family
-from e2bstats.outcome.smoother import Smoother
+from e2bstats.regression.family import Family
+from e2bstats.regression.smoother import Smoother
 
 _MAX_STEPS = 30  # Newton needs far fewer, unless the estimate is running off to infinity
 _TAIL = 0.025

@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from e2bstats.errors import DataError, DataWarning, E2BError, check_choice, listing, quiet
-from e2bstats.files.cells import MISSING, convert
-from e2bstats.files.delimited import Row, decode, split_rows
-from e2bstats.files.grid import find_grid
-from e2bstats.files.write import PathLike
+from e2bstats.reading.cells import MISSING, convert
+from e2bstats.reading.delimited import Row, decode, split_rows
+from e2bstats.reading.grid import find_grid
+from e2bstats.writing import PathLike
 
 MAX_TEXT_BYTES = 2**30
 _UNREAD = (".xls", ".ods", ".sav", ".sas7bdat", ".rds", ".rdata", ".gz", ".zip", ".json")

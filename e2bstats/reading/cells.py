@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats.files.grid import Grid
+from e2bstats.reading.grid import Grid
 
 MISSING = frozenset(("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"))
 _MOSTLY = 0.75

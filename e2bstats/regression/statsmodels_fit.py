@@ -7,7 +7,7 @@ import pandas as pd
 
 from e2bstats.arrays import Array
 from e2bstats.errors import quiet
-from e2bstats.outcome.family import Family
+from e2bstats.regression.family import Family
 
 
 def weighted_fit(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from e2bstats.errors import DataError
-from e2bstats.files.delimited import Row
+from e2bstats.reading.delimited import Row
 
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)

@@ -1,1 +1,0 @@
-"""Reading tables, writing CSV, and storing results."""
