@@ -25,8 +25,9 @@ def assert_whole(res, expected):
     assert set(expected["facts"]) <= set(found["facts"])
     for name, table in expected["tables"].items():
         for row, cells in table.items():
-            ours = {column: found["tables"][name][row][column] for column in cells}
-            assert ours == pytest.approx(cells, rel=1e-6, abs=1e-9), (name, row)
+            for column, value in cells.items():
+                close = pytest.approx(value, rel=1e-6, abs=1e-9) if type(value) is float else value
+                assert found["tables"][name][row][column] == close, (name, row, column)
 
 
 @pytest.mark.parametrize(("path", "kind"), list(kinds()))

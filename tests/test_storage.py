@@ -108,7 +108,7 @@ def test_damaged_and_newer_files(tmp_path):
         with pytest.raises(DataError, match="damaged"):
             load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format": "e2bstats", "version": 2}))
+        archive.writestr("manifest.json", json.dumps({"format": "e2bstats", "version": 99}))
     with pytest.raises(DataError, match="Upgrade"):
         load(path)
     with pytest.raises(DataError, match="Cannot read"):

@@ -1,0 +1,19 @@
+"""Bring a stored result of an earlier format up to today's. Steps see plain values only."""
+
+from collections.abc import Callable
+
+from e2bstats.storage.schema import VERSION, Stored
+
+
+def _from_format_1(fit: Stored) -> None:
+    """Add what format 1 did not record, so that the result reports what it did then."""
+
+
+_STEPS: dict[int, Callable[[Stored], None]] = {1: _from_format_1}
+
+
+def migrate(fit: Stored, version: int) -> Stored:
+    """Apply every step from `version` on, in place."""
+    for older in range(version, VERSION):
+        _STEPS[older](fit)
+    return fit

@@ -1,0 +1,236 @@
+"""What a stored result holds, and where each stored field lives in a `Fit`.
+
+The stored names are a promise to users; the attributes they map to are not. A field is stored
+under the name on the left of `_Record.fields`. After renaming an attribute, change only the right.
+To add, drop or redefine a stored field, raise `VERSION` and add a step to `migrations.py`.
+
+n is the number of rows used, k of confounder columns, q of curve columns and p of constraints.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from e2bstats.design.basis import Basis
+from e2bstats.design.build import Design
+from e2bstats.design.columns import Scaling
+from e2bstats.design.curve import CurveBasis
+from e2bstats.design.sample import Sample, Treatment
+from e2bstats.inference.fit import Estimate, Fit, Group
+from e2bstats.inference.resampling import Replicates
+from e2bstats.learning.task import Run, Trained
+from e2bstats.regression.family import Family
+from e2bstats.regression.smoother import Smoother
+from e2bstats.regression.weighted import Regression
+from e2bstats.weighting.weights import Dual, Weighting
+
+VERSION = 2
+Stored = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Record:
+    """Maps stored names to attributes of `build`. `parts` are the fields that hold records."""
+
+    build: type
+    fields: dict[str, str]
+    parts: dict[str, "_Record"] = field(default_factory=dict)
+
+    def write(self, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(self.write, value))
+        if value is None:
+            return None
+        stored = {name: getattr(value, attribute) for name, attribute in self.fields.items()}
+        return stored | {name: part.write(stored[name]) for name, part in self.parts.items()}
+
+    def read(self, stored: Any) -> Any:
+        if isinstance(stored, tuple):
+            return tuple(map(self.read, stored))
+        if stored is None:
+            return None
+        values = stored | {name: part.read(stored[name]) for name, part in self.parts.items()}
+        return self.build(**{attribute: values[name] for name, attribute in self.fields.items()})
+
+
+_CURVE = _Record(
+    CurveBasis,
+    {
+        "name": "name",  # the treatment's column
+        "names": "names",  # (q) the coefficients
+        "dropped": "dropped",  # names of redundant columns
+        "kept": "kept",  # (q) positions among the formula's columns
+        "shift": "shift",  # (q) and
+        "rotation": "rotation",  # (q, q) make those columns orthonormal
+        "levels": "levels",  # empty for a continuous treatment
+        "table_doses": "table_doses",  # doses, or positions of levels, and
+        "table": "table",  # the orthonormal rows there
+        "constants": "constants",  # the caller's values; None if the table stands in for terms
+    },
+)
+_DESIGN = _Record(
+    Design,
+    {
+        "formula": "formula",
+        "outcome": "outcome",
+        "outcome_levels": "outcome_levels",  # the levels coded 0 and 1, if any
+        "estimand": "estimand",
+        "index": "index",  # of all the caller's rows
+        "dropped_rows": "dropped_rows",  # a count for each cause
+        "curve": "curve",
+        "curve_columns": "curve_columns",  # (n, q) as the formula gives them
+        "argument_names": "argument_names",  # the columns behind by, cluster and the weights
+        "groups": "groups",  # the levels of by
+        "group_codes": "group_codes",  # (n) positions in groups
+    },
+    {"curve": _CURVE},
+)
+_FAMILY = _Record(
+    Family,
+    {
+        "name": "name",  # statsmodels' class names,
+        "link_name": "link_name",
+        "arguments": "arguments",  # and their keywords
+        "link_arguments": "link_arguments",
+    },
+)
+_SMOOTHER = _Record(
+    Smoother,
+    {"degree": "degree", "bandwidth": "bandwidth", "knots": "knots"},  # in standardized doses
+)
+_REGRESSION = _Record(
+    Regression,
+    {"family": "family", "smoother": "smoother"},
+    {"family": _FAMILY, "smoother": _SMOOTHER},
+)
+_TREATMENT = _Record(
+    Treatment,
+    {
+        "name": "name",
+        "label": "label",  # the term that is balanced
+        "levels": "levels",
+        "focal": "focal",  # position of the target level, or None for everyone
+        "curve_names": "curve_names",
+    },
+)
+_SCALING = _Record(
+    Scaling,
+    {
+        "names": "names",  # (k)
+        "centre": "centre",  # (k) and
+        "scale": "scale",  # (k) undo the standardizing
+        "n_written": "n_written",  # columns from the formula; powers and products follow
+        "dropped": "dropped",  # names of redundant columns
+    },
+)
+_SAMPLE = _Record(
+    Sample,
+    {
+        "y": "y",  # (n)
+        "dose": "dose",  # (n) in its own units, or the position of the level
+        "a": "a",  # (n) standardized, or the position of the level
+        "curve": "curve",  # (n, q) orthonormal
+        "x": "x",  # (n, k) standardized
+        "s": "s",  # (n) sampling weights with mean 1
+        "origin": "origin",  # (n) positions in the index
+        "cluster": "cluster",  # (n) codes from 0, or None
+        "base_weights": "base_weights",  # (n) or None
+        "treatment": "treatment",
+        "scaling": "scaling",
+    },
+    {"treatment": _TREATMENT, "scaling": _SCALING},
+)
+_BASIS = _Record(
+    Basis,
+    {
+        "phi": "phi",  # G holds each column of phi
+        "left": "left",  # times each column of left,
+        "own": "own",  # and these columns as they are
+        "names": "names",  # (p)
+        "relaxable": "relaxable",  # (p) whether a penalty may loosen it
+    },
+)
+_DUAL = _Record(
+    Dual,
+    {
+        "duals": "duals",  # (p) λ
+        "log_base": "log_base",  # (n) ℓ
+        "imbalance": "imbalance",  # (p) the weighted means of G
+        "inverse_root": "inverse_root",  # R, where R Rᵀ is the inverse Hessian
+        "steps": "steps",
+        "gamma": "gamma",
+        "norm": "norm",
+        "tol": "tol",
+        "forced": "forced",  # whether infeasibility brought the penalty in
+    },
+)
+_RUN = _Record(
+    Run,
+    {
+        "parameters": "parameters",  # the network's, for the record only
+        "steps": "steps",  # the steps at which
+        "losses": "losses",  # these losses were taken
+        "eb_loss": "eb_loss",
+    },
+)
+_TRAINED = _Record(
+    Trained,
+    {
+        "run": "run",
+        "rows": "rows",  # how many were trained on
+        "log_densities": "log_densities",  # (n, 2) log p(a) and log p(a | x)
+    },
+    {"run": _RUN},
+)
+_WEIGHTING = _Record(
+    Weighting,
+    {
+        "weights": "weights",  # (n) with mean 1, sampling weights included
+        "basis": "basis",
+        "dual": "dual",  # None unless the method balances
+        "trained": "trained",  # None unless the method trains
+    },
+    {"basis": _BASIS, "dual": _DUAL, "trained": _TRAINED},
+)
+_GROUP = _Record(
+    Group,
+    {
+        "sample": "sample",
+        "weighting": "weighting",
+        "response": "response",  # (n) what the curve was fitted to: y, or y augmented
+    },
+    {"sample": _SAMPLE, "weighting": _WEIGHTING},
+)
+_ESTIMATE = _Record(
+    Estimate,
+    {
+        "theta": "theta",  # orthonormal coefficients or values at knots, group after group
+        "covariance": "covariance",
+        "vcov": "vcov",
+        "description": "description",
+        "df": "df",  # None for normal intervals
+        "clusters": "clusters",
+        "failed": "failed",  # bootstrap replicates
+    },
+)
+_ENSEMBLE = _Record(Replicates, {"thetas": "thetas", "failed": "failed"})  # a row per member
+FIT = _Record(
+    Fit,
+    {
+        "method": "method",
+        "title": "title",
+        "call": "call",
+        "design": "design",
+        "regression": "regression",
+        "augmented": "augmented",
+        "groups": "groups",  # one for each level of by, or one in all
+        "estimate": "estimate",
+        "ensemble": "ensemble",
+    },
+    {
+        "design": _DESIGN,
+        "regression": _REGRESSION,
+        "groups": _GROUP,
+        "estimate": _ESTIMATE,
+        "ensemble": _ENSEMBLE,
+    },
+)
