@@ -20,7 +20,7 @@ from e2bstats.regression.family import Family
 from e2bstats.regression.smoother import build_smoother
 from e2bstats.regression.weighted import CurveFit, Regression
 from e2bstats.threads import single_blas_thread
-from e2bstats.weighting.weights import Method
+from e2bstats.weighting.weights import Errors, Method
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,7 @@ def run(
     method: Method, formula: str, table: Table, namespace: Namespace, options: Options, call: str
 ) -> Fit:
     """Do one analysis."""
-    if options.vcov == "sandwich" and method.name not in ("eb", "e2b"):
-        raise E2BError(
-            f"vcov='sandwich' stacks the balancing equations, which {method.name} does not have. "
-            "Use 'bootstrap' to account for its estimated weights."
-        )
+    errors = _errors(method, options)
     with quiet(), single_blas_thread(), _numerical_failures():
         design, sample = build_design(formula, table, namespace, options.design)
         regression = _regression(design, sample, options)
@@ -65,9 +61,21 @@ def run(
             regression=regression,
             augmented=bool(options.augment),
             groups=tuple(part.group for part in parts),
-            estimate=_estimate(parts, options, clusters, bootstrap),
+            estimate=_estimate(parts, errors, options, clusters, bootstrap),
             ensemble=replicates(options.ensemble, True) if options.ensemble else None,
         )
+
+
+def _errors(method: Method, options: Options) -> Errors | None:
+    """Return the analytic covariance to use, or None for the bootstrap."""
+    if options.vcov == "bootstrap":
+        return None
+    if options.vcov not in method.covariances:
+        raise E2BError(
+            f"vcov={options.vcov!r} stacks the balancing equations, which {method.name} does not "
+            "have. Use 'bootstrap' to account for its estimated weights."
+        )
+    return Errors.MODEL_ASSISTED if options.augment else method.covariances[options.vcov]
 
 
 @contextmanager
@@ -134,28 +142,35 @@ def _fit_group(method: Method, sample: Sample, regression: Regression, options: 
     return _Fitted(Group(sample, weighting, response), curve, models, refit)
 
 
-def _influence(part: _Fitted, options: Options) -> tuple[influence.Influence, str]:
+def _influence(
+    part: _Fitted, errors: Errors | None, options: Options
+) -> tuple[influence.Influence, str]:
     """Return the influence values behind `options.vcov`, and what they are in words."""
     sample, weighting, regression = part.group.sample, part.group.weighting, part.models.regression
-    robust, learned = options.vcov == "robust", weighting.trained is not None
-    if robust and (learned or options.augment):
+    robust = options.vcov == "robust"
+    if errors is Errors.MODEL_ASSISTED:
         model = part.models.flexible
         values = influence.model_assisted(sample, regression, part.curve, model, options.augment)
         return values, "outcome-model residuals, plus the estimated remaining bias"
-    if weighting.dual is None or options.vcov == "fixed":
+    if errors is Errors.KNOWN_WEIGHTS:
         values = influence.known_weights(sample, regression, part.curve, robust)
         return values, f"{'HC3' if robust else 'HC0'}, treating the weights as known"
+    assert weighting.dual is not None
     values = influence.stacked(sample, weighting, weighting.dual, regression, part.curve, robust)
     words = "M-estimation over weights and curve" + (", leverage-corrected" if robust else "")
     return values, words + (", base weights as known" if weighting.dual.log_base.any() else "")
 
 
 def _estimate(
-    parts: list[_Fitted], options: Options, clusters: int, bootstrap: Replicates | None
+    parts: list[_Fitted],
+    errors: Errors | None,
+    options: Options,
+    clusters: int,
+    bootstrap: Replicates | None,
 ) -> Estimate:
     theta = np.concatenate([part.curve.theta for part in parts])
     if bootstrap is None:
-        values, descriptions = zip(*(_influence(part, options) for part in parts))
+        values, descriptions = zip(*(_influence(part, errors, options) for part in parts))
         samples = [part.group.sample for part in parts]
         covariance, words = (
             influence.covariance(list(zip(samples, values)), clusters),

@@ -27,7 +27,7 @@ from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
 from e2bstats.weighting.network_inputs import network_inputs
-from e2bstats.weighting.weights import Weighting
+from e2bstats.weighting.weights import WITH_EQUATIONS, Errors, Weighting
 
 if TYPE_CHECKING:
     from e2bstats.learning.trainer import Trainer
@@ -46,6 +46,7 @@ class EndToEnd:
     device: str
     progress: bool | None
     name = "e2b"
+    covariances = WITH_EQUATIONS | {"robust": Errors.MODEL_ASSISTED}
 
     @property
     def title(self) -> str:

@@ -10,7 +10,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.propensity import log_densities
-from e2bstats.weighting.weights import Weighting
+from e2bstats.weighting.weights import WITH_EQUATIONS, Weighting
 
 _RESAMPLES = 50
 
@@ -22,6 +22,7 @@ class EntropyBalancing:
     constraints: Constraints
     stabilized: bool = False
     name = "eb"
+    covariances = WITH_EQUATIONS
 
     @property
     def title(self) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 from e2bstats.arrays import Array
 from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
-from e2bstats.errors import E2BError, quiet
+from e2bstats.errors import E2BError, clipped, quiet
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.weights import Weighting
+from e2bstats.weighting.weights import WITHOUT_EQUATIONS, Weighting
 
 _FOLDS = 5
 _LEAST_CHANCE = 1e-3  # keeps the odds finite
@@ -26,6 +26,7 @@ class Permutation:
 
     classifier: Any = None
     name = "permutation_weighting"
+    covariances = WITHOUT_EQUATIONS
 
     def __post_init__(self) -> None:
         needed = ("fit", "get_params")
@@ -69,7 +70,9 @@ class Permutation:
                 )
                 chance = model.predict_proba(features[:n])[:, 1]
         except Exception as error:  # a user's classifier may raise anything
-            raise E2BError(f"The classifier could not be fitted: {error}") from None
+            raise E2BError(
+                f"The classifier could not be fitted: {clipped(str(error), 200)}"
+            ) from None
         chance = np.clip(chance, _LEAST_CHANCE, 1 - _LEAST_CHANCE)
         weights = sample.s * chance / (1 - chance)
         return Weighting(weights / weights.mean(), build_basis(sample))

@@ -10,7 +10,7 @@ from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import check_choice, check_number, quiet
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.weights import Weighting
+from e2bstats.weighting.weights import WITHOUT_EQUATIONS, Weighting
 
 _MOST_ROWS = 50_000  # a small network gains nothing from more
 
@@ -75,6 +75,7 @@ class InversePropensity:
     model: str
     trim: float
     name = "ipw"
+    covariances = WITHOUT_EQUATIONS
 
     def __post_init__(self) -> None:
         check_choice("propensity", self.model, ("network", "linear"))

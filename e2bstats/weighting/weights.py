@@ -1,6 +1,8 @@
 """What every weighting method is, and what it hands on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Protocol
 
 from e2bstats.arrays import Array
@@ -47,6 +49,14 @@ class Weigher(Protocol):
         """Compute weights. A refit takes its tuning from `like`, and its start unless `fresh`."""
 
 
+class Errors(Enum):
+    """The ways to get a covariance without refitting."""
+
+    KNOWN_WEIGHTS = auto()  # the curve's own sandwich
+    STACKED = auto()  # the sandwich of the balancing equations and the curve's together
+    MODEL_ASSISTED = auto()  # from the outcome model's residuals
+
+
 class Method(Protocol):
     """A weighting method with its settings."""
 
@@ -58,8 +68,17 @@ class Method(Protocol):
     def title(self) -> str:
         """The method in words, for the summary."""
 
+    @property
+    def covariances(self) -> Mapping[str, Errors]:
+        """What each `vcov` means for this method. Every method also has "bootstrap"."""
+
     def prepare(self, models: WorkingModels, seed: int) -> Weigher:
         """Do the work that refits can share."""
+
+
+# For weights that come with no estimating equations.
+WITHOUT_EQUATIONS = {"robust": Errors.KNOWN_WEIGHTS, "fixed": Errors.KNOWN_WEIGHTS}
+WITH_EQUATIONS = WITHOUT_EQUATIONS | {"robust": Errors.STACKED, "sandwich": Errors.STACKED}
 
 
 def effective_size(weights: Array) -> float:
