@@ -1,7 +1,6 @@
 """The four fitting functions. Each spells out its keywords, so that help and editors show them."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ from e2bstats.design.sample import Level
 from e2bstats.design.table import Table
 from e2bstats.design.terms import Namespace, caller_namespace
 from e2bstats.docstrings import documented
+from e2bstats.errors import warn
 from e2bstats.learning.priors import as_prior
 from e2bstats.learning.settings import Training, completed
 from e2bstats.options import Options
@@ -252,5 +252,5 @@ def _fit(method: Method, arguments: Mapping[str, Any], namespace: Namespace, cal
     fit = run(method, arguments["formula"], table, namespace, options, call)
     for note in fit_notes(fit):
         if note.category is not None:
-            warnings.warn(note.text, note.category, stacklevel=3)
+            warn(note.text, note.category, stacklevel=3)
     return Results(fit, table)

@@ -1,15 +1,45 @@
 """The errors and warnings that users see."""
 
 import difflib
+import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from warnings import catch_warnings, simplefilter
+from contextvars import ContextVar
 
 import numpy as np
+
+from e2bstats.warning_filters import ignoring
+
+_LONGEST_VALUE = 60
+_LONGEST_MESSAGE = 700
+_ENDLESS_WORD = re.compile(r"\S{200,}")
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+
+
+def clipped(text: str, most: int = _LONGEST_VALUE) -> str:
+    """Cut the middle out of a long text. Names often differ, and messages advise, at the end."""
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def shown(value: object) -> str:
+    """Quote a caller's value for a message, or name its type if it is large."""
+    text = repr(value)
+    if isinstance(value, str) or (len(text) <= _LONGEST_VALUE and "\n" not in text):
+        return clipped(text)
+    return f"a value of type {type(value).__name__}"
+
+
+def _short(message: str) -> str:
+    """Bound a message, whatever names, cells or library errors it quotes."""
+    return clipped(_ENDLESS_WORD.sub(lambda word: clipped(word[0]), message), _LONGEST_MESSAGE)
 
 
 class E2BError(ValueError):
     """A request that cannot be met. The message gives the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return _short(super().__str__())
 
 
 class FormulaError(E2BError):
@@ -27,6 +57,9 @@ class BalanceError(E2BError):
 class E2BWarning(UserWarning):
     """A result that needs a second look."""
 
+    def __str__(self) -> str:
+        return _short(super().__str__())
+
 
 class DataWarning(E2BWarning):
     """Much of the data was dropped, or something about it had to be assumed."""
@@ -41,7 +74,7 @@ class WeightWarning(E2BWarning):
 
 
 class SupportWarning(E2BWarning):
-    """The curve was asked for at doses with little or no data."""
+    """The curve was asked for at doses with little or no data, or where it has no slope."""
 
 
 class InferenceWarning(E2BWarning):
@@ -51,15 +84,33 @@ class InferenceWarning(E2BWarning):
 @contextmanager
 def quiet() -> Iterator[None]:
     """Silence other libraries; the caller checks the outcome and speaks for itself."""
-    with catch_warnings(), np.errstate(all="ignore"):
-        simplefilter("ignore")
-        simplefilter("always", E2BWarning)  # filters are shared with the caller's other threads
+    with ignoring(but=E2BWarning), np.errstate(all="ignore"):
         yield
+
+
+def warn(message: str, category: type[E2BWarning], stacklevel: int = 1) -> None:
+    """Issue a warning, or hand it to `collecting`."""
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(message, category, stacklevel=stacklevel + 1)
+    else:
+        collected.append(category(message))
+
+
+@contextmanager
+def collecting() -> Iterator[list[Warning]]:
+    """Yield a list that takes this thread's warnings from `warn`, in place of the filters."""
+    collected: list[Warning] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
     """Join the first few items for a message."""
-    names = [str(item) for item in items]
+    names = [clipped(str(item)) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 
@@ -74,20 +125,22 @@ def no_such_column(name: str, columns: Iterable[str]) -> str:
     folded = {column.lower(): column for column in columns}
     close = difflib.get_close_matches(name.lower(), folded, n=1, cutoff=0.5)
     if close:
-        return f"The data has no column {name!r}. Did you mean {folded[close[0]]!r}?"
-    return f"The data has no column {name!r}. Its columns are {listing(folded.values(), 10)}."
+        return f"The data has no column {shown(name)}. Did you mean {shown(folded[close[0]])}?"
+    return f"The data has no column {shown(name)}. Its columns are {listing(folded.values(), 10)}."
 
 
 def check_choice(name: str, value: object, choices: tuple[str | None, ...]) -> None:
     """Refuse an argument that is not one of `choices`."""
     if not (value is None or isinstance(value, str)) or value not in choices:
-        raise E2BError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        raise E2BError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, not {shown(value)}."
+        )
 
 
 def check_count(name: str, value: object, least: int) -> None:
     """Refuse an argument that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise E2BError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise E2BError(f"{name} must be a whole number of at least {least}, not {shown(value)}.")
 
 
 def check_number(name: str, value: object, low: float = 0.0, high: float = np.inf) -> None:
@@ -95,4 +148,4 @@ def check_number(name: str, value: object, low: float = 0.0, high: float = np.in
     real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
     if not real or not low <= value < high:  # type: ignore[operator]
         upper = f" and below {high:g}" if np.isfinite(high) else ""
-        raise E2BError(f"{name} must be a number of at least {low:g}{upper}, not {value!r}.")
+        raise E2BError(f"{name} must be a number of at least {low:g}{upper}, not {shown(value)}.")

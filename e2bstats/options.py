@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from e2bstats.design.build import DesignOptions
-from e2bstats.errors import E2BError, check_choice, check_count, check_number
+from e2bstats.errors import E2BError, check_choice, check_count, check_number, shown
 
 _FLAGS = ("augment", "interactions", "balance_curve")
 _MOST_MOMENTS = 10
@@ -35,7 +35,7 @@ class Options:
         for name in (*_FLAGS, "progress"):
             value = arguments.get(name, False)
             if not isinstance(value, bool | np.bool_) and (name in _FLAGS or value is not None):
-                raise E2BError(f"{name} must be True or False, not {value!r}.")
+                raise E2BError(f"{name} must be True or False, not {shown(value)}.")
         for name in ("moments", "marginal_moments"):
             check_count(name, arguments.get(name, 1), 1)
             check_number(name, arguments.get(name, 1), 1, _MOST_MOMENTS + 1)

@@ -2,7 +2,6 @@
 
 import io
 import os
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -13,7 +12,15 @@ import pandas as pd
 from e2bstats.arrays import Array
 from e2bstats.design.table import Table
 from e2bstats.design.terms import caller_namespace
-from e2bstats.errors import DataError, E2BError, check_choice, check_number, quiet
+from e2bstats.errors import (
+    DataError,
+    E2BError,
+    SupportWarning,
+    check_choice,
+    check_number,
+    quiet,
+    warn,
+)
 from e2bstats.inference import curves
 from e2bstats.inference.fit import Fit
 from e2bstats.reporting import balance, frames, plots
@@ -262,7 +269,7 @@ class Results:
 
     def _check_support(self, doses: Array) -> None:
         for note in support_notes(self._fit, doses):
-            warnings.warn(note.text, note.category, stacklevel=3)
+            warn(note.text, note.category or SupportWarning, stacklevel=3)
 
     @quiet()
     def test_curve(self, hypothesis: str = "flat") -> curves.CurveTest:

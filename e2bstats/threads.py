@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any
 
@@ -57,4 +58,6 @@ def thread_map(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         if threads == 1:
             return list(map(function, items))
         with ThreadPoolExecutor(min(threads, len(items))) as pool:
-            return list(pool.map(function, items))
+            # The context carries numpy's error state and the silencing of warnings.
+            futures = [pool.submit(copy_context().run, function, item) for item in items]
+            return [future.result() for future in futures]

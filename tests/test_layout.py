@@ -10,7 +10,16 @@ from e2bstats.cli import build_parser
 PACKAGE = Path(e2bstats.__file__).parent
 REFERENCE = Path(__file__).parents[1] / "vignettes" / "reference.md"
 LAYERS = [
-    *("version", "errors", "threads", "arrays", "progress", "docstrings", "datasets"),
+    *(
+        "version",
+        "warning_filters",
+        "errors",
+        "threads",
+        "arrays",
+        "progress",
+        "docstrings",
+        "datasets",
+    ),
     *("writing", "design", "reading", "regression", "outcome", "learning", "priors"),
     *("weighting", "inference", "reporting", "storage"),
     *("options", "pipeline", "results", "api", "cli", "__main__", "__init__"),

@@ -1,9 +1,11 @@
 """Refit on resampled rows or clusters, for the bootstrap and for ensembles."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
 
 from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
@@ -73,6 +75,22 @@ def _batch(
         return [_replicate(groups, regression, clusters, fresh, int(seed)) for seed in seeds]
 
 
+def _as_completed(
+    work: Callable[[Array], list[Array | str]], batches: list[Array], n_jobs: int | None
+) -> Iterator[list[Array | str]]:
+    """Yield each batch's outcomes in order, on whichever joblib backend the caller chose."""
+    try:
+        streaming = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # such backends also use plain pickle, which cannot send a lambda
+        job = delayed(wrap_non_picklable_objects(work))
+        with Parallel(n_jobs) as parallel:
+            step = 4 * effective_n_jobs(n_jobs)
+            for start in range(0, len(batches), step):
+                yield from parallel(map(job, batches[start : start + step]))
+    else:
+        yield from streaming(map(delayed(work), batches))
+
+
 def resample(
     groups: list[Refit],
     regression: Regression,
@@ -86,13 +104,11 @@ def resample(
     """Run `count` replicates. Each has its own seed, so the workers' number does not matter."""
     label = "Ensemble" if fresh else "Bootstrap"
     seeds = np.random.SeedSequence([seed, fresh]).generate_state(count)
-    jobs = (
-        delayed(_batch)(groups, regression, clusters, fresh, batch)
-        for batch in np.array_split(seeds, min(count, _BATCHES))
-    )
+    work = partial(_batch, groups, regression, clusters, fresh)
+    batches = np.array_split(seeds, min(count, _BATCHES))
     outcomes: list[Array | str] = []
     with progress_bar(count, label, progress) as bar:
-        for batch in Parallel(n_jobs, return_as="generator")(jobs):
+        for batch in _as_completed(work, batches, n_jobs):
             outcomes += batch
             bar.update(len(batch))
     reasons = [outcome for outcome in outcomes if isinstance(outcome, str)]

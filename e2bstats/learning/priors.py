@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.polynomial.hermite_e import hermeval
 
 from e2bstats.arrays import Array
-from e2bstats.errors import E2BError
+from e2bstats.errors import E2BError, shown
 from e2bstats.learning.surfaces import DrawnSurfaces, FeatureSurfaces, Prior, Response, Sampler
 from e2bstats.outcome.features import BLOCKS
 from e2bstats.outcome.working import WorkingModels
@@ -109,7 +109,7 @@ def as_prior(prior: Any, algorithm: str) -> Prior:
     if not callable(prior):
         raise E2BError(
             f"prior must be one of {', '.join(map(repr, named))}, come from e2bstats.priors, or be "
-            f"a function sampler(rng, a, x), not {prior!r}."
+            f"a function sampler(rng, a, x), not {shown(prior)}."
         )
     return prior() if prior in named.values() else Prior("user's", partial(_drawn, prior, False))
 

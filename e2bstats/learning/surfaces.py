@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from e2bstats.arrays import Array, some_rows
 from e2bstats.design.sample import Sample
-from e2bstats.errors import E2BError
+from e2bstats.errors import E2BError, clipped
 from e2bstats.outcome.features import Features
 from e2bstats.outcome.flexible import feature_averages
 from e2bstats.outcome.working import WorkingModels
@@ -126,7 +126,8 @@ def user_call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except Exception as error:
-        raise E2BError(f"The {what} function raised {type(error).__name__}: {error}") from error
+        reason = f"{type(error).__name__}: {clipped(str(error), 200)}"
+        raise E2BError(f"The {what} function raised {reason}") from error
 
 
 def user_rows(what: str, function: Callable[..., Any], n: int, *arguments: Any) -> Array:

@@ -1,6 +1,7 @@
 """The way into torch, which leaves its settings as it found them."""
 
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 
 from e2bstats.arrays import Array
-from e2bstats.errors import E2BError
+from e2bstats.errors import E2BError, shown
 from e2bstats.learning.exact import train_exact
 from e2bstats.learning.network import Network
 from e2bstats.learning.objective import Graph
@@ -16,16 +17,25 @@ from e2bstats.learning.paper import train_paper
 from e2bstats.learning.settings import Training
 from e2bstats.learning.task import Run, Solver, Task
 from e2bstats.progress import progress_bar
-from e2bstats.threads import OneThread
+
+_setting_threads = threading.Lock()
 
 
-def _limit_torch() -> tuple[int, Callable[[], None]]:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    return threads, lambda: torch.set_num_threads(threads)
-
-
-_single_torch_thread = OneThread(_limit_torch)
+@contextmanager
+def _single_torch_thread() -> Iterator[None]:
+    """Hold torch to one thread, in the calling thread alone."""
+    with _setting_threads:
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        # That also set what new threads start with. Another thread can put only that back.
+        other = threading.Thread(target=torch.set_num_threads, args=(threads,))
+        other.start()
+        other.join()
+    try:
+        yield
+    finally:
+        with _setting_threads:
+            torch.set_num_threads(threads)
 
 
 @contextmanager
@@ -55,7 +65,7 @@ class Trainer:
             return torch.device(self.device)
         except Exception:  # each backend has its own kind of error
             raise E2BError(
-                f"torch cannot compute in double precision on device {self.device!r}. Use 'cpu'."
+                f"torch has no double precision on {shown(self.device)}. Use device='cpu'."
             ) from None
 
     def train(

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from e2bstats.arrays import Array
-from e2bstats.errors import DataError, E2BError, quiet
+from e2bstats.errors import DataError, E2BError, quiet, shown
 
 _BY_NAME = {
     "gaussian": ("Gaussian", "Identity"),
@@ -41,7 +41,7 @@ class Family:
         if known != (type(family), type(link)) or link_name == "CDFLink":
             raise E2BError(
                 f"family must be one of {', '.join(map(repr, _BY_NAME))}, or one of statsmodels' "
-                f"own families and links, not {family!r}."
+                f"own families and links, not {shown(family)}."
             )
         own = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}.get(name)
         linked = {"NegativeBinomial": "alpha", "Power": "power"}.get(link_name)
