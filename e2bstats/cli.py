@@ -5,7 +5,6 @@ import inspect
 import io
 import os
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,8 +14,9 @@ import pandas as pd
 from e2bstats.api import e2b, eb, ipw, permutation_weighting
 from e2bstats.datasets.real import EXAMPLE_FORMULA, nhefs
 from e2bstats.design.build import parse_formula
-from e2bstats.errors import DataError, E2BError, E2BWarning, SupportWarning
-from e2bstats.reading.read import read_contents
+from e2bstats.errors import DataError, E2BError, SupportWarning, clipped, collecting
+from e2bstats.reading.formats import file_name, read_contents
+from e2bstats.reading.options import Options
 from e2bstats.reporting.page import pictures, web_page
 from e2bstats.results import Results
 from e2bstats.version import VERSION
@@ -28,6 +28,7 @@ _METHODS: dict[str, Callable[..., Results]] = {
     "ipw": ipw,
     "permutation": permutation_weighting,
 }
+_FILES = "CSV, TSV, .xlsx, .parquet, .dta, .sav, .zsav, .sas7bdat, .xpt, .rds, .RData or .rda"
 _PLOTS = ("curve", "balance", "weights", "base_weights", "training")
 
 
@@ -65,7 +66,7 @@ _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise E2BError(f"{message}. See e2bstats --help.")
+        raise E2BError(f"{clipped(message, 300)}. See e2bstats --help.")
 
 
 def _flag(keyword: str) -> str:
@@ -82,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("formula", nargs="?", metavar="FORMULA", help="such as 'y ~ treat | x1 + x2'")
-    add("file", nargs="?", metavar="FILE", help="a CSV, TSV, .xlsx, .dta or .parquet file")
+    add("file", nargs="?", metavar="FILE", help=f"the data: {_FILES}")
     add("--example", action="store_true", help="analyse the NHEFS data that is built in")
     add("--method", choices=_METHODS, default="e2b", help="how to weight (default: e2b)")
     add("--version", action="version", version=f"e2bstats {VERSION}")
@@ -94,8 +95,10 @@ def build_parser() -> argparse.ArgumentParser:
     add("--sep", metavar="X", help="cell separator, or 'tab' (default: detected)")
     add("--decimal", metavar="X", help="decimal mark (default: detected)")
     add("--encoding", metavar="X", help="text encoding (default: detected)")
-    add("--sheet", metavar="X", help="sheet of a workbook")
-    add("--na", metavar="X", action="append", default=[], help="a spelling of missing; repeatable")
+    add("--sheet", metavar="X", help="sheet of a workbook, or data frame of an .RData file")
+    add(
+        "--na", metavar="X", action="append", default=[], help="a missing code or label; repeatable"
+    )
     add = parser.add_argument_group("files to write").add_argument
     add("--weights-csv", metavar="FILE", help="a weight for each row of the input")
     add("--curve-csv", metavar="FILE", help="the curve with its intervals")
@@ -116,28 +119,56 @@ def _check_outputs(args: argparse.Namespace) -> None:
     for path in files:
         target = Path(path).expanduser()
         if target.is_dir() or not target.parent.is_dir():
-            raise E2BError(f"Cannot write {path}. Name a file in a folder that exists.")
+            raise E2BError(f"Cannot write {file_name(path)}. Name a file in a folder that exists.")
     files += [Path(args.plots, f"{name}.png") for name in _PLOTS if args.plots]
     for i, path in enumerate(files):
         if args.file and _same_file(path, args.file):
-            raise E2BError(f"{path} is the input file. Choose another name for the output.")
+            raise E2BError(
+                f"{file_name(path)} is the input file. Choose another name for the output."
+            )
         if any(_same_file(path, other) for other in files[:i]):
-            raise E2BError(f"{path} is named for two outputs. Give each its own name.")
+            raise E2BError(f"{file_name(path)} is named for two outputs. Give each its own name.")
+
+
+def _attach_codes(argv: Sequence[str]) -> list[str]:
+    """Join --na to a code such as -9e9 or -99,0, which argparse would take for a flag."""
+    words: list[str] = []
+    for word in argv:
+        if words[-1:] == ["--na"] and not (word.startswith("--") and word.strip("-")):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _warn(message: object) -> None:
+    print(f"e2bstats: warning: {message}", file=sys.stderr)
 
 
 def _read(args: argparse.Namespace) -> pd.DataFrame:
-    """Read the file. A faulty column is an error only if the analysis uses it as numbers."""
+    """Read the file. A column's faults matter only in the role that the analysis gives it."""
     sep = "\t" if args.sep in ("tab", r"\t") else args.sep
-    contents = read_contents(args.file, sep, args.decimal, args.encoding, args.sheet, args.na, ())
-    if contents.caution:
-        print(f"e2bstats: warning: {contents.caution}", file=sys.stderr)
+    options = Options.of(sep, args.decimal, args.encoding, args.sheet, args.na, ())
+    contents = read_contents(args.file, options)
+    for note in contents.cautions:
+        _warn(note)
     weights = [name for name in (args.sampling_weights, args.base_weights) if name]
-    names, reserved = list(map(str, contents.frame.columns)), [*weights, args.cluster, args.by]
-    parts = parse_formula(args.formula, names, {}, len(contents.frame), reserved)
-    for name in weights + [c for part in parts for c in part.columns if c not in part.categorical]:
-        if name in contents.problems:
-            raise DataError(f"In {args.file}, {contents.problems[name]}")
-    return contents.frame
+    groups = [name for name in (args.cluster, args.by) if name]
+    names = list(map(str, contents.columns))
+    rows = max((len(column.values) for column in contents.columns.values()), default=0)
+    parts = parse_formula(args.formula, names, {}, rows, weights + groups)
+    numbers = weights + [c for part in parts for c in part.columns if c not in part.categorical]
+    codes = groups + [c for part in parts for c in part.categorical]
+    for name, column in contents.columns.items():
+        if name in numbers and column.problem:
+            raise DataError(f"In {file_name(args.file)}, {column.problem}")
+        if name in numbers and column.doubt:
+            raise DataError(column.doubt)
+        if name in numbers and column.caution:
+            _warn(column.caution)
+        elif name in codes and column.code_caution:
+            _warn(column.code_caution)
+    return contents.frame(codes)
 
 
 def _write(args: argparse.Namespace, result: Results) -> None:
@@ -170,16 +201,18 @@ def _run(args: argparse.Namespace) -> None:
     for name in keywords:
         if name not in inspect.signature(method).parameters:
             raise E2BError(f"{_flag(name)} does not apply to --method {args.method}. Leave it out.")
+    for name in ("sep", "decimal", "encoding", "sheet", "na"):
+        if args.example and getattr(args, name):
+            raise E2BError(f"{_flag(name)} does not apply to --example. Leave it out.")
     _check_outputs(args)
     formula, data = (EXAMPLE_FORMULA, nhefs()) if args.example else (args.formula, _read(args))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore", E2BWarning)  # the summary's notes repeat these
-        warnings.simplefilter("always", SupportWarning)
+    with collecting() as caught:
         result = method(formula, data, **keywords)
         _write(args, result)
     print(result.summary(), flush=True)
     for warning in caught:
-        print(f"e2bstats: warning: {warning.message}", file=sys.stderr)
+        if isinstance(warning, SupportWarning):  # the summary's notes repeat the others
+            _warn(warning)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -187,7 +220,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _run(build_parser().parse_intermixed_args(argv))
+        words = _attach_codes(sys.argv[1:] if argv is None else argv)
+        _run(build_parser().parse_intermixed_args(words))
     except BrokenPipeError:  # a reader such as head has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (E2BError, OSError) as error:

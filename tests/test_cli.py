@@ -67,3 +67,35 @@ def test_bad_input_gets_one_message(file, tmp_path, capsys, arguments, message):
     assert (out, err.count("e2bstats: error:")) == ("", 1)
     assert message in err
     assert (tmp_path / file).read_bytes() == before
+
+
+def fit(frame, formula, *flags):
+    frame.to_csv("in.csv", index=False)
+    assert main([formula, "in.csv", "--method", "eb", "--save", "fit", *flags]) == 0
+    return load("fit")
+
+
+@pytest.mark.parametrize("code", ["-9e9", "-9000000000.0", "-9000000000,0"])
+def test_a_negative_missing_code(data, file, code):
+    data.loc[10:14, "y"] = -9e9
+    assert fit(data, F, "--na", code).nobs == 394
+
+
+def test_weights_line_up_past_an_empty_record(data, file):
+    data = data[["y", "a", "x1", "x2"]].drop([7, 399]).reindex(range(400))
+    fit(data, F, "--weights-csv", "w.csv")
+    assert np.flatnonzero(pd.read_csv("w.csv").weight.isna()).tolist() == [2, 7, 399]
+
+
+@pytest.mark.parametrize("codes", [["1.1", "1.10", "2"], ["007", "7", "8"], ["1000", "1e3", "2"]])
+def test_codes_stay_apart(data, file, capsys, codes):
+    data["g"] = np.resize(codes, 400)
+    assert set(fit(data, F, "--by", "g").curve().group) == set(codes)
+    want = eb("y ~ a | C(g)", data.assign(g=data.index % 3))
+    assert_allclose(fit(data, "y ~ a | factor(g)").params, want.params)
+    assert capsys.readouterr().err == ""
+
+
+def test_ordinary_codes_stay_numbers(data, file):
+    data["g"] = np.resize([10.0, 2.0, 1.0], 400)
+    assert fit(data, F, "--by", "g").curve().group.unique().tolist() == [1, 2, 10]

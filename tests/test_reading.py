@@ -1,8 +1,11 @@
+import csv
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from e2bstats import DataError, DataWarning, E2BError, read_table
@@ -67,6 +70,7 @@ def test_code_pages(read):
         ("y,a,y\n1,2,3\n", "two columns are named 'y'"),
         ('y,a\n1,"2\n3,4\n', "line 2 is never closed"),
         ("1,2\n3,4\n", "Add a header"),
+        ("u,2.5\nv,4\n", "Add a header"),
         ("id,a\nu,2\nv,3\nTotal,5\n", "line 4 looks like a summary"),
         ("", "no rows"),
         (b"\x89PNG\x00\x01", "not a text file"),
@@ -91,6 +95,109 @@ def test_codes_and_booleans_keep_their_meaning(read):
         ["01001", "9007199254740993", True],
         ["10001", "9007199254740992", False],
     ]
+
+
+@pytest.mark.parametrize(
+    ("content", "code", "want"),
+    [
+        ("y,a\n-99.0,1\n-9.9e1,1\n2.5,1\n", "-99", [np.nan, np.nan, 2.5]),
+        ("y;a\n-99,00;1\n-99;1\n2,5;1\n", -99.0, [np.nan, np.nan, 2.5]),
+        ("y;a\n-99,000;1\n-99.000;1\n2,5;1\n", -99, [np.nan, -99000, 2.5]),
+        ("y;a\n9.999;1\n9,999;1\n2,5;1\n", 9.999, [9999, np.nan, 2.5]),
+        ("y;a\n-99.0;1\n2,5;1\n", -99, [np.nan, 2.5]),
+    ],
+)
+def test_a_missing_code_matches_by_value(read, content, code, want):
+    assert_array_equal(read(content, na_values=[code]).y, want)
+
+
+def test_a_missing_code_takes_no_neighbour(read):
+    content = "id,zip\n999999999999999999,007\n999999999999999998,7\n"
+    assert read(content, na_values=[10**18 - 1, 7]).isna().values.tolist() == [
+        [True, False],
+        [False, True],
+    ]
+
+
+@pytest.mark.parametrize("sep", ",\t;")
+@pytest.mark.parametrize("other", [("1", "1,2", "2,3"), ("1.2.3",) * 3, ("1.200.300",) * 3])
+@pytest.mark.parametrize("cells", [("5.123", "4.500", "7"), ("5,123", "4,500", "7")])
+def test_codes_in_one_column_do_not_change_another(read, sep, other, cells):
+    def outcome(beside):
+        rows = "".join(f'"{a}"{sep}"{b}"\n' for a, b in zip(cells, beside))
+        try:
+            return read(f"a{sep}b\n{rows}").a.tolist()
+        except DataError as error:
+            assert "on line 2" in str(error) and "decimal=" in str(error)
+
+    assert outcome(other) == outcome("uvw")
+
+
+def test_other_columns_settle_a_mark_but_never_turn_it(read):
+    assert read("y;a\n-1,5;1.200\n").a[0] == 1200
+    assert read("y;a\n1,5;1,200\n").a[0] == 1.2
+    assert read('y,a\n1.5,"1,200"\n').a[0] == 1200
+    with pytest.raises(DataError, match="ambiguous"):
+        read("y\ta\n-1,5\t1.200\n")
+
+
+def test_a_list_of_codes_is_not_a_decimal(read):
+    content = 'y,drugs\n1,1\n2,"1,2"\n3,"2,3"\n'
+    with pytest.warns(DataWarning, match="'drugs' holds '1,2' on line 3.*decimal="):
+        assert read(content).drugs.tolist() == ["1", "1,2", "2,3"]
+    assert read(content, decimal=",").drugs[1] == 1.2
+    assert read(content + '4,"1,2,3"\n').drugs[3] == "1,2,3"
+
+
+@pytest.mark.parametrize(("first", "second"), [("1.1", "1.10"), ("1e3", "1000"), ("-07", "-7")])
+def test_codes_that_become_one_number_are_named(read, first, second):
+    with pytest.warns(DataWarning, match=f"'w' holds both '{first}' and '{second}'.*text="):
+        read(f"y,w\n1,{first}\n2,{second}\n")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("cells", ["5 5.0 6.5", "0.00 -0.00 1.25", "1.5 1.50 -2.25", "+1 1 .5 0.5"])
+def test_measurements_draw_no_warning(read, cells):
+    assert read("y,w\n" + "".join(f"1,{cell}\n" for cell in cells.split())).w.dtype == float
+
+
+@pytest.mark.parametrize(
+    ("content", "want"),
+    [
+        ("y,a\n,\n1,2\n\n  \n3,4\n,\n", [np.nan, 1, 3, np.nan]),
+        ("y\ta\n1\t2\n\t\n3\t4\n", [1, np.nan, 3]),
+        ("y,a\n,\n1,2\n,\n,\n,\n3,4\n,\n", [1, np.nan, 3]),
+        ("# of visits,y,town\n1,2,Graz\n3,4,Linz\n", [2, 4]),
+        ("# by me, today\nv,y\nu,2\nw,4\n", [2, 4]),
+        (",y\nu,2\nv,4\n", [2, 4]),
+        ("# by me, today\nt,2019,y\nu,2,3\nv,5,6\n", [3, 6]),
+        ("y,2019,2020\n1,2,3\n4,5,6\n", [1, 4]),
+        ("y,t\nNA,u,\n1,v,\n2,v,\n", [np.nan, 1, 2]),
+        ("y,t\n" + "1,a;b\n" * 9, [1] * 9),
+        ('y,t\n1,"Main St\nBoston, MA"\n2,5 ft 3"\n3,"big" one\n', [1, 2, 3]),
+        ('t,y\n"one\n""two""" ,1\nu,2\nv,3\n', [1, 2, 3]),
+    ],
+)
+def test_every_row_is_kept(read, content, want):
+    assert_array_equal(read(content).y, want)
+
+
+@pytest.mark.parametrize("sep", ",\t")
+@pytest.mark.parametrize("closing", ['5 ft 3"', '"', '"small', 'a "b" c'])
+def test_a_stray_quote_is_named(read, sep, closing):
+    content = f'y,t,a\n1,u,2\n3,"big,4\n5,v,6\n7,{closing},8\n9,w,0\n'
+    with pytest.raises(DataError, match=r"quote .*line 3"):
+        read(content.replace(",", sep))
+
+
+def test_long_cells_are_read_and_messages_stay_short(read):
+    limit = csv.field_size_limit()
+    long = "z," * limit
+    assert read(f'y,t\n1,"{long}"\n2,"{long}\nz"\n').t.tolist() == [long, long + "\nz"]
+    assert csv.field_size_limit() == limit
+    with pytest.raises(DataError, match="mostly numbers") as caught:
+        read(f"y,{'n' * 999}\n" + "1,2\n" * 5 + f'3,"{long}"\n')
+    assert len(str(caught.value)) < 400
 
 
 def test_excel_stata_and_parquet(tmp_path):

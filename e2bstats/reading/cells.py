@@ -1,122 +1,105 @@
 """Turn columns of text into numbers, booleans or text, without guessing."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from e2bstats.reading.contents import Column, cited
+from e2bstats.reading.distinct import Distinct
 from e2bstats.reading.grid import Grid
+from e2bstats.reading.marks import Evidence, strength
+from e2bstats.reading.merging import with_merges
+from e2bstats.reading.numerals import EXACT_BELOW
+from e2bstats.reading.options import Options
 
-MISSING = frozenset(("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"))
 _MOSTLY = 0.75
-_SPACES = " \u00a0\u202f\u2009'’"
-_PLAIN_TEXT = re.compile(r"[\d.eE+\-\n]*", re.ASCII)
-_CODE = re.compile(r"^0\d+$", re.MULTILINE)
 _DRESSED = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[%$€£¥)-]?")
+_INTEGER = re.compile(r"[-+−]?\d+")
+_LIST = re.compile(r"\d+(?:, ?\d+)*")
+_LONG_LIST = re.compile(r",\d(?:,|$)|,\d+,\d\d?$|, ", re.MULTILINE)
 
 
-def _pattern(decimal: str) -> re.Pattern[str]:
-    group = re.escape({".": ",", ",": "."}[decimal] + _SPACES)
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2}})*(?:[{group}]\d{{3}})+)"
-    number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?"
-    return re.compile(rf"[-+−]?(?:{number}|inf(?:inity)?)", re.ASCII | re.IGNORECASE)
+def convert(grid: Grid, separator: str, options: Options) -> dict[str, Column]:
+    """Read each column of a grid."""
+    options.check_text(grid.columns)
+    columns = {name: Distinct.of(cells, options.missing) for name, cells in grid.columns.items()}
+    evidence = Evidence.of((c for n, c in columns.items() if n not in options.text), separator)
+    return {name: _read(name, c, grid.lines, evidence, options) for name, c in columns.items()}
 
 
-_PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
-_CLEANERS = {
-    decimal: str.maketrans({**dict.fromkeys(other + _SPACES), decimal: ".", "−": "-"})
-    for decimal, other in (".,", ",.")
-}
+def _read(
+    name: str, column: Distinct, lines: list[int], evidence: Evidence, options: Options
+) -> Column:
+    def as_text() -> np.ndarray:
+        mark = options.decimal or (column.marks[0] if len(column.marks) == 1 else evidence.usual)
+        return column.without(column.missing(options.missing, mark)).text()
 
+    def cell(bad: np.ndarray) -> str:
+        row = int(np.argmax(column.spread(bad, False)))
+        value = column.values[column.codes[row]]
+        return f"{cited(name)} holds {cited(value)} on line {lines[row]}"
 
-@dataclass(frozen=True)
-class _Column:
-    """A column's distinct values, read with each decimal mark; NaN where that fails."""
+    def listed(outcome: str) -> str:
+        commas = np.array(["," in value for value in column.values])
+        return (
+            f"Column {cell(commas)}, which may be a number or a list of codes, and was {outcome}. "
+            "Say which: decimal=',' or --decimal for numbers; text=, or C() in a command's "
+            "formula, for codes."
+        )
 
-    codes: np.ndarray
-    values: list[str]
-    readings: dict[str, np.ndarray]
-
-    @classmethod
-    def of(cls, cells: list[str], missing: Collection[str]) -> "_Column":
-        codes, values = pd.factorize(np.array([None if c in missing else c for c in cells], object))
-        values, joined = list(values), "\n".join(values)
-        if _CODE.search(joined):  # leading zeros mark codes, such as postal ones
-            return cls(codes, values, dict.fromkeys(".,", np.full(len(values), np.nan)))
-        return cls(codes, values, {mark: _read(values, joined, mark) for mark in ".,"})
-
-    @property
-    def marks(self) -> list[str]:
-        """The decimal marks under which every value is a number."""
-        return [mark for mark, numbers in self.readings.items() if not np.isnan(numbers).any()]
-
-    def spread(self, values: Any, blank: Any) -> np.ndarray:
-        return np.append(np.asarray(values), [blank])[self.codes]
-
-
-def _read(values: list[str], joined: str, mark: str) -> np.ndarray:
-    if _PLAIN_TEXT.fullmatch(joined) and (mark == "." or "." not in joined):
-        try:
-            return np.array(values, dtype=float)
-        except ValueError:
-            pass
-    matches, cleaner = _PATTERNS[mark].fullmatch, _CLEANERS[mark]
-    return np.array([float(v.translate(cleaner)) if matches(v) else np.nan for v in values])
-
-
-def convert(
-    grid: Grid, separator: str, decimal: str | None, missing: Collection[str], text: Collection[str]
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Return the table, and what is wrong with each column that had to be left as text."""
-    columns = {name: _Column.of(cells, missing) for name, cells in grid.columns.items()}
-    settled = {c.marks[0] for name, c in columns.items() if len(c.marks) == 1 and name not in text}
-    agreed = decimal or (next(iter(settled)) if len(settled) == 1 else None)
-    frame, problems = {}, {}
-    for name, column in columns.items():
-        marks = [mark for mark in column.marks if decimal in (None, mark)]
-        frame[name] = column.spread(np.array(column.values, object), None)
-        if name in text:
-            continue
-        if len(marks) == 2 and (differs := np.not_equal(*column.readings.values())).any():
-            value = column.values[differs.argmax()]
-            usual = not settled and "." in value and separator != ";"
-            if agreed is None and not usual:
-                problems[name] = (
-                    f"{_cell(grid, name, column, differs)}, which is ambiguous: its mark may "
-                    "separate decimals or thousands. Say which is the decimal mark, with "
-                    "decimal= or --decimal."
-                )
-                continue
-            marks = [agreed or "."]
-        if marks:
-            frame[name] = _numbers(column, column.readings[marks[0]])
-        elif {value.lower() for value in column.values} <= {"true", "false"}:
-            truth = np.array([value.lower() == "true" for value in column.values], object)
-            frame[name] = pd.array(column.spread(truth, None), dtype="boolean")
-        elif (stray := _stray(column, agreed)) is not None:
-            problems[name] = (
-                f"{_cell(grid, name, column, stray)}, but the column is mostly numbers. Correct "
-                "the cell, or list it as missing (na_values= or --na). To keep the column as "
-                "categories, use text=, or C() in a command's formula."
+    if name in options.text:
+        return Column(as_text())
+    marks = [mark for mark in column.marks if options.decimal in (None, mark)]
+    if len(marks) == 2 and (differs := column.readings["."] != column.readings[","]).any():
+        if not (mark := evidence.settle(column)):
+            problem = (
+                f"column {cell(differs)}, which is ambiguous: its mark may separate decimals or "
+                "thousands. Say which is the decimal mark, with decimal= or --decimal."
             )
-    return pd.DataFrame(frame), problems
+            return Column(as_text(), problem=problem)
+        marks = [mark]
+    elif marks == [","] and not options.decimal and "," in column.written:
+        grade = strength(column, ",")
+        shown_elsewhere = evidence.best[","] == 2 > evidence.best["."]
+        if grade < 2 and evidence.separator == "," and not shown_elsewhere:
+            return Column(as_text(), doubt=listed("left as text"))
+        expected = evidence.separator == ";" or (evidence.separator != "," and grade == 1)
+        if grade < 2 and (not expected or evidence.best["."] > 0):
+            return replace(_numbers(name, column, ",", options), caution=listed("read as a number"))
+    if marks:
+        return _numbers(name, column, marks[0], options)
+    if {value.lower() for value in column.values} <= {"true", "false"}:
+        truth = np.array([value.lower() == "true" for value in column.values], object)
+        return Column(pd.array(column.spread(truth, None), dtype="boolean"))
+    if (stray := _stray(column, options.decimal)) is None:
+        return Column(as_text())
+    problem = (
+        f"{cell(stray)}, but the column is mostly numbers. Correct the cell, or list it as "
+        "missing (na_values= or --na). To keep the column as categories, use text=, or C() in a "
+        "command's formula."
+    )
+    lists = all(map(_LIST.fullmatch, column.values)) and _LONG_LIST.search(column.written)
+    if lists and not options.decimal:
+        return Column(as_text(), doubt=f"Column {problem}")
+    return Column(as_text(), problem=f"column {problem}")
 
 
-def _numbers(column: _Column, numbers: np.ndarray) -> np.ndarray:
-    whole = np.all(numbers == np.round(numbers)) and np.isfinite(numbers).all()
-    if whole and np.abs(numbers).max(initial=0) >= 2**53 and "".join(column.values).isdigit():
-        return column.spread(np.array(column.values, object), None)  # floats would merge these
-    if whole and column.codes.min() >= 0 and np.abs(numbers).max() < 2**53:
-        return numbers.astype(np.int64)[column.codes]
-    return column.spread(numbers, np.nan)
+def _numbers(name: str, column: Distinct, mark: str, options: Options) -> Column:
+    column = column.without(column.missing(options.missing, mark))
+    numbers = column.readings[mark]
+    large = np.abs(numbers).max(initial=0) >= EXACT_BELOW
+    if large and all(map(_INTEGER.fullmatch, column.values)):
+        return Column(column.text())  # floats would merge these
+    if not large and column.codes.min() >= 0 and np.all(numbers == np.round(numbers)):
+        return with_merges(name, column, numbers, numbers.astype(np.int64)[column.codes])
+    return with_merges(name, column, numbers, column.spread(numbers, np.nan))
 
 
-def _stray(column: _Column, mark: str | None) -> np.ndarray | None:
+def _stray(column: Distinct, mark: str | None) -> np.ndarray | None:
     """Mark the values that keep a mostly numeric column from being numbers."""
-    if any(_CODE.fullmatch(value) for value in column.values):
+    if column.zero_padded:
         return None
     counts = np.bincount(column.codes[column.codes >= 0])
     numeric = np.array([bool(_DRESSED.fullmatch(value)) for value in column.values])
@@ -124,10 +107,4 @@ def _stray(column: _Column, mark: str | None) -> np.ndarray | None:
     if counts[numeric].sum() < _MOSTLY * counts.sum() or dates:
         return None
     failed = {m: np.isnan(numbers) for m, numbers in column.readings.items()}
-    best = min(failed.values(), key=lambda bad: counts[bad].sum())
-    return best if best.any() else failed[mark or "."]
-
-
-def _cell(grid: Grid, name: str, column: _Column, bad: np.ndarray) -> str:
-    row = int(np.argmax(column.spread(bad, False)))
-    return f"column {name!r} holds {column.values[column.codes[row]]!r} on line {grid.lines[row]}"
+    return failed[mark] if mark else min(failed.values(), key=lambda bad: counts[bad].sum())

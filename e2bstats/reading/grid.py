@@ -1,15 +1,21 @@
-"""Find the header and the columns among the rows of a text file or a sheet."""
+"""Find the columns among the rows of a text file or a sheet."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
 from e2bstats.errors import DataError
+from e2bstats.reading.contents import cited
 from e2bstats.reading.delimited import Row
+from e2bstats.reading.header import filled, header_line
 
-_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
+
+
+class NumberCell(str):
+    """A workbook's numeric cell as Python writes it, to which no decimal mark applies."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True)
@@ -20,50 +26,51 @@ class Grid:
     lines: list[int]
 
 
-def _filled(cells: list[str]) -> list[str]:
-    return [cell.strip() for cell in cells if cell.strip()]
+def _is_empty(row: Row) -> bool:
+    return not any(map(str.strip, row[1]))
 
 
-def _header_position(rows: list[Row], width: int) -> int:
-    """Skip titles and notes: rows that fill few cells, or short rows above a row of names."""
-    counts = [len(_filled(cells)) for _, cells in rows[:200]]
-    for position, ((line, cells), (_, below)) in enumerate(pairwise(rows[:200])):
-        if counts[position] <= max(counts) / 2 or cells[0].startswith("# "):
-            continue
-        if len(cells) < width and not any(map(_NUMBER.fullmatch, _filled(below))):
-            continue
-        if all(map(_NUMBER.fullmatch, _filled(cells))):
-            raise DataError(f"line {line} holds numbers where the names should be. Add a header.")
-        return position
-    return 0
+def _single_spaced(table: list[Row]) -> list[Row]:
+    """Drop the spacers of a table in which an empty row follows every row, the header too."""
+    full = [i for i, row in enumerate(table) if not _is_empty(row)]
+    if len(table) < 4 or any(later - earlier < 2 for earlier, later in pairwise(full)):
+        return table
+    return table[::2] if all(i % 2 == 0 for i in full) else table
 
 
-def find_grid(rows: list[Row]) -> Grid:
-    """Drop empty rows and columns and any title, and refuse what is not one rectangle."""
-    rows = [row for row in rows if any(cell.strip() for cell in row[1])]
-    if len(rows) < 2:
-        raise DataError("it has no rows of data under a header.")
-    width = Counter(len(cells) for _, cells in rows[-200:]).most_common(1)[0][0]
-    start = _header_position(rows, width)
-    header, body = [" ".join(cell.split()) for cell in rows[start][1]], rows[start + 1 :]
+def _check_body(body: list[Row], named: int, header: int) -> None:
     if not body:
         raise DataError("it has no rows of data under its header.")
-    named = max(j for j, name in enumerate(header) if name) + 1
     for line, cells in body:
-        if len(cells) < named or (len(cells) > named and _filled(cells[named:])):
+        if len(cells) < named or (len(cells) > named and filled(cells[named:])):
             raise DataError(
-                f"line {line} has {len(cells)} cells, but the header on line {rows[start][0]} "
+                f"line {line} has {len(cells)} cells, but the header on line {header} "
                 f"names {named}. Name every column, quote cells that hold the separator, and "
                 "remove notes under the table."
             )
-    last = _filled(body[-1][1])[0]
-    if _TOTAL.fullmatch(last) and not any(last in _filled(cells) for _, cells in body[:-1]):
+    last = filled(body[-1][1])[0]
+    if _TOTAL.fullmatch(last) and not any(last in filled(cells) for _, cells in body[:-1]):
         raise DataError(f"line {body[-1][0]} looks like a summary ({last!r}), not data. Remove it.")
+
+
+def find_grid(rows: list[Row]) -> Grid:
+    """Drop any title and empty columns, and refuse what is not one rectangle."""
+    full = [row for row in rows if not _is_empty(row)]
+    if len(full) < 2:
+        raise DataError("it has no rows of data under a header.")
+    start = header_line(full)
+    (_, names), *body = _single_spaced([row for row in rows if row[0] >= start])
+    header = [" ".join(cell.split()) for cell in names]
+    named = max(j for j, name in enumerate(header) if name) + 1
+    _check_body([row for row in full if row[0] > start], named, start)
+    records = [cells if len(cells) >= named else [""] * named for _, cells in body]
     columns: dict[str, list[str]] = {}
     for j, name in enumerate(header[:named]):
-        values = [cells[j].strip() for _, cells in body]
+        values = [r[j] if type(r[j]) is NumberCell else r[j].strip() for r in records]
+        if not name and not any(values):
+            continue
+        name = name or f"unnamed_{j + 1}"
         if name in columns:
-            raise DataError(f"two columns are named {name!r}. Rename one.")
-        if name or any(values):
-            columns[name or f"unnamed_{j + 1}"] = values
+            raise DataError(f"two columns are named {cited(name)}. Rename one.")
+        columns[name] = values
     return Grid(columns, [line for line, _ in body])
