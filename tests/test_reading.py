@@ -51,7 +51,13 @@ def test_as_people_save_it(read, content):
     assert_frame_equal(read(content), EXPECTED)
 
 
+def test_a_no_break_space_makes_no_new_level(read):
+    assert read("y,t\n1,São Paulo\n2,São\u00a0Paulo\n").t.nunique() == 1
+
+
 def test_code_pages(read):
+    with pytest.raises(DataError, match="UTF-8 but for a letter on line 4"):
+        read("y,t\n1,Köln\n2,Köln\n".encode() + "3,Köln\n".encode("cp1252"))
     with pytest.warns(DataWarning, match="Köln"):
         assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
     assert read("y,t\n1,Łódź\n".encode("cp1250"), encoding="cp1250").t[0] == "Łódź"

@@ -15,6 +15,16 @@ _MARKS = (
 )
 
 
+def _check_unmixed(content: bytes) -> None:
+    """Refuse UTF-8 with a few stray bytes, since Windows-1252 would garble all the rest."""
+    text = content.decode("utf-8", "replace")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise DataError(
+            f"it is UTF-8 but for a letter on line {line}. Retype that, or name the encoding."
+        )
+
+
 def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
     """Return the text, and a caution if its encoding had to be assumed."""
     known = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
@@ -25,6 +35,8 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
     try:
         text = content.decode(known or "utf-8")
     except UnicodeError as error:
+        if not known:
+            _check_unmixed(content)
         try:
             text = "" if known else content.decode("cp1252")
         except UnicodeError:

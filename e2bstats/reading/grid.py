@@ -26,6 +26,11 @@ class Grid:
     lines: list[int]
 
 
+def _tidy(cell: str) -> str:
+    """Trim a cell. A no-break space would make two levels that look the same."""
+    return cell if type(cell) is NumberCell else cell.strip().replace("\u00a0", " ")
+
+
 def _is_empty(row: Row) -> bool:
     return not any(map(str.strip, row[1]))
 
@@ -66,7 +71,7 @@ def find_grid(rows: list[Row]) -> Grid:
     records = [cells if len(cells) >= named else [""] * named for _, cells in body]
     columns: dict[str, list[str]] = {}
     for j, name in enumerate(header[:named]):
-        values = [r[j] if type(r[j]) is NumberCell else r[j].strip() for r in records]
+        values = [_tidy(cells[j]) for cells in records]
         if not name and not any(values):
             continue
         name = name or f"unnamed_{j + 1}"

@@ -13,7 +13,7 @@ BLANKS = frozenset(("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "
 
 
 def _tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip())
+    return unicodedata.normalize("NFC", text.strip().replace("\u00a0", " "))
 
 
 def _value(code: str, mark: str) -> Decimal | None:
