@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.design.sample import Level
+from e2bstats.design.levels import Level
+from e2bstats.design.parts import Namespace, caller_namespace
 from e2bstats.design.table import Table
-from e2bstats.design.terms import Namespace, caller_namespace
 from e2bstats.docstrings import documented
 from e2bstats.errors import warn
 from e2bstats.learning.priors import as_prior

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats.design.build import Design, build_design
+from e2bstats.design.parts import Namespace
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
-from e2bstats.design.terms import Namespace
-from e2bstats.errors import DataError, E2BError, quiet
+from e2bstats.errors import BalanceError, DataError, E2BError, quiet, shown
 from e2bstats.inference import influence
 from e2bstats.inference.fit import Estimate, Fit, Group
 from e2bstats.inference.resampling import Refit, Replicates, resample
@@ -38,8 +38,8 @@ def run(
 ) -> Fit:
     """Do one analysis."""
     errors = _errors(method, options)
-    with quiet(), single_blas_thread(), _numerical_failures():
-        design, sample = build_design(formula, table, namespace, options.design)
+    with quiet(), single_blas_thread(), _explaining() as cautions:
+        design, sample = build_design(formula, table, namespace, options.design, cautions)
         regression = _regression(design, sample, options)
         parts = []
         for code, level in enumerate(design.groups or [None]):
@@ -79,9 +79,15 @@ def _errors(method: Method, options: Options) -> Errors | None:
 
 
 @contextmanager
-def _numerical_failures() -> Iterator[None]:
+def _explaining() -> Iterator[list[str]]:
+    """Word numerical failures, and add what was noticed on the way, which may be the cause."""
+    cautions: list[str] = []
     try:
-        yield
+        yield cautions
+    except (DataError, BalanceError) as error:
+        if cautions:
+            error.args = (f"{error} {cautions[0]}",)
+        raise
     except np.linalg.LinAlgError:
         raise DataError(
             "The data is too degenerate to fit. Look for extreme outliers in the treatment and "
@@ -97,7 +103,9 @@ def _naming(design: Design, level: object) -> Iterator[None]:
     except E2BError as error:
         if level is None:
             raise
-        raise type(error)(f"Where {design.argument_names['by']} is {level!r}: {error}") from None
+        raise type(error)(
+            f"Where {design.argument_names['by']} is {shown(level)}: {error}"
+        ) from None
 
 
 def _subgroup(design: Design, sample: Sample, code: int) -> Sample:

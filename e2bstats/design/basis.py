@@ -118,9 +118,17 @@ def _recentred(columns: Array, weights: Array) -> Array:
     return columns if np.abs(mean).max() < 1e-13 else columns - mean
 
 
-def build_basis(sample: Sample, marginal_moments: int = 1, balance_curve: bool = False) -> Basis:
-    """Build G for a sample."""
-    treatment, x_names = sample.treatment, sample.scaling.names
+def build_basis(
+    sample: Sample, marginal_moments: int = 1, balance_curve: bool = False, loosened: bool = False
+) -> Basis:
+    """Build G for a sample.
+
+    If the balance may be `loosened`, φ has a column for every level. G is then redundant, but no
+    level is left to collect the slack of the others.
+    """
+    treatment = sample.treatment
+    x = sample.level_columns() if loosened else sample.x
+    x_names = sample.scaling.level_names() if loosened else sample.scaling.names
     own, own_names = sample.treatment_columns(), treatment.column_names
     if balance_curve and not treatment.levels:
         own, scaling = standardize(
@@ -142,10 +150,10 @@ def build_basis(sample: Sample, marginal_moments: int = 1, balance_curve: bool =
         own, own_names = _with_moments(sample, own, own_names, marginal_moments)
     crossed = [[prefix + name for name in x_names] for prefix in prefixes]
     names = (*crossed[0], *own_names, *(name for row in crossed[1:] for name in row))
-    check_constraints(len(names), sample.n)
+    check_constraints(len(prefixes) * sample.x.shape[1] + len(own_names), sample.n)
     relaxable = np.ones(len(names), bool)
     relaxable[len(x_names) if treatment.levels else 0 : len(x_names) + len(own_names)] = False
-    return Basis(_recentred(sample.x, sample.target), left, own, names, relaxable)
+    return Basis(_recentred(x, sample.target), left, own, names, relaxable)
 
 
 def _with_moments(

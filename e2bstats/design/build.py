@@ -1,21 +1,25 @@
 """Turn a formula and a table into a `Design` and its samples."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from e2bstats.arrays import Array
-from e2bstats.design.columns import is_binary, standardize
+from e2bstats.design.confounders import Column, confounder_matrix, without_gaps
 from e2bstats.design.curve import CurveBasis, fit_curve_basis
 from e2bstats.design.formula import Translator, split, tokenize
+from e2bstats.design.levels import Level, categorize, plain_levels
 from e2bstats.design.limits import check_levels
-from e2bstats.design.rows import complete_rows
-from e2bstats.design.sample import Level, Sample, Treatment
-from e2bstats.design.table import Table, categorize, plain_levels
-from e2bstats.design.terms import Namespace, Part, Terms, parse
+from e2bstats.design.parts import Namespace, Part, parse, roles
+from e2bstats.design.rows import CompleteRows, complete_rows
+from e2bstats.design.sample import Sample, Treatment
+from e2bstats.design.table import Table
+from e2bstats.design.terms import Terms
+from e2bstats.design.variables import declared_reference, read_doses, read_focal, read_outcome
 from e2bstats.errors import DataError, E2BError, FormulaError, listing
 
 
@@ -33,7 +37,7 @@ class DesignOptions:
 
 @dataclass(frozen=True)
 class Design:
-    """What was read, apart from the sample's own arrays."""
+    """What was read, apart from the sample's own arrays. `cautions` say what was assumed."""
 
     formula: str
     outcome: str
@@ -46,6 +50,7 @@ class Design:
     argument_names: dict[str, str]
     groups: tuple[Level, ...]
     group_codes: Array | None
+    cautions: tuple[str, ...]
 
 
 def parse_formula(
@@ -85,9 +90,14 @@ def _parse_confounders(code: str, translator: Translator, namespace: Namespace, 
 
 
 def build_design(
-    formula: str, table: Table, namespace: Namespace, options: DesignOptions
+    formula: str,
+    table: Table,
+    namespace: Namespace,
+    options: DesignOptions,
+    cautions: list[str] | None = None,
 ) -> tuple[Design, Sample]:
-    """Read the formula against the table."""
+    """Read the formula against the table. `cautions` receives them as they arise."""
+    cautions = [] if cautions is None else cautions
     given = {key: value for key, value in options.row_arguments.items() if value is not None}
     arguments = {key: table.argument(key, value) for key, value in given.items()}
     argument_names = {key: str(column.name) for key, column in arguments.items()}
@@ -99,11 +109,11 @@ def build_design(
         raise E2BError(f"by={argument_names['by']!r} is the outcome or treatment. Choose another.")
     rows = complete_rows(
         table,
-        list(dict.fromkeys(name for part in parts for name in part.columns)),
-        [name for part in parts for name in part.categorical],
+        roles(parts),
         arguments,
         options.missing,
         set(confounders.columns) - set(outcome.columns),
+        cautions,
     )
     name = curve.columns[0]
     raw = rows.columns[name]
@@ -112,24 +122,23 @@ def build_design(
             f"The treatment {name!r} is constant in the {len(raw):,} complete rows, so it has no "
             "effect to estimate."
         )
-    outcome_name, y, outcome_levels = _outcome(Terms(outcome, rows.columns))
+    outcome_name, y, outcome_levels = read_outcome(Terms(outcome, rows.columns), cautions)
     curve_terms = Terms(curve, {name: raw.copy()})
-    dose, levels = _doses(name, raw, curve_terms)
-    basis, columns = fit_curve_basis(curve_terms, dose, levels)
+    dose, levels, level_map = read_doses(name, raw, curve_terms)
+    basis, columns = fit_curve_basis(curve_terms, dose, levels, level_map)
     single = not levels and basis.names[0] == "Intercept" and len(basis.names) == 2
     a = columns[:, 1] if single else dose
     treatment = Treatment(
-        name, basis.names[1] if single else name, levels, _focal(name, levels, options), basis.names
+        name=name,
+        label=basis.names[1] if single else name,
+        levels=levels,
+        focal=read_focal(curve_terms, levels, options.estimand, options.focal, cautions),
+        curve_names=basis.names,
+        reference=declared_reference(curve_terms, levels) or 0,
     )
-
-    terms = Terms(confounders, rows.columns)
-    term_of = terms.term_of[1:] + [len(terms.term_of) + i for i in range(len(rows.indicators))]
-    x, scaling = standardize(
-        [*terms.columns()[1:], *rows.indicators.values()] or [np.zeros(len(y))],
-        [*terms.names[1:], *rows.indicators] or confounders.columns[:1],
-        options.moments,
-        term_of if options.interactions and term_of else None,
-    )
+    coded, every_level, factors = _confounder_columns(confounders, rows)
+    coded = coded or [(confounders.columns[0], 0, np.zeros(len(y)))]
+    x, scaling = confounder_matrix(coded, every_level, options.moments, options.interactions)
     s = rows.arguments.get("sampling_weights", np.ones(len(y)))
     s = s / s.max()
     sample = Sample(
@@ -144,6 +153,7 @@ def build_design(
         base_weights=rows.arguments.get("base_weights"),
         treatment=treatment,
         scaling=scaling,
+        factors=factors,
     )
     sample.check_identified()
     design = Design(
@@ -158,86 +168,53 @@ def build_design(
         argument_names=argument_names,
         groups=_group_levels(argument_names.get("by", ""), rows.arguments.get("by")),
         group_codes=_codes(rows.arguments.get("by")),
+        cautions=tuple(cautions),
     )
     return design, sample
+
+
+def _confounder_columns(
+    part: Part, rows: CompleteRows
+) -> tuple[list[Column], Iterable[Column] | None, dict[str, Array]]:
+    """Return the columns as patsy codes them, those for every level, and each factor's codes."""
+    terms = Terms(part, rows.columns)
+    indicators = [
+        (f"is_missing({name})", len(part.terms) + i, gap.astype(float))
+        for i, (name, gap) in enumerate(rows.filled.items())
+    ]
+    factors, gaps = {}, {}
+    for name, position, cells in terms.cells():
+        used = part.translator.used(part.terms[position].name())
+        if len(used) == 1 and used[0] in rows.filled:
+            gaps[position] = rows.filled[used[0]]
+            cells[gaps[position]] = cells.max() + 1
+        factors[name] = cells
+    coded = list(zip(terms.names, terms.term_of, terms.columns()))[1:]
+    every_level = chain(without_gaps(terms.every_level(), gaps), indicators)
+    return (
+        [*without_gaps(coded, gaps), *indicators],
+        every_level if terms.categorical else None,
+        factors,
+    )
 
 
 def extra_columns(
     terms: str, table: Table, namespace: Namespace, origin: Array
 ) -> tuple[list[Array], list[str]]:
-    """Evaluate further confounder terms on the rows at `origin`."""
+    """Evaluate further confounder terms on the rows at `origin`, with every level of a factor."""
     translator = Translator(terms, table.names)
     code = translator.code(tokenize(terms))
     part = _parse_confounders(code, translator, namespace, len(table.index))
     used = Table({name: table.raw(name).iloc[origin].array for name in part.columns})
-    rows = complete_rows(used, part.columns, part.categorical, {}, "indicator", part.columns)
-    fitted = Terms(part, rows.columns)
-    return [*fitted.columns()[1:], *rows.indicators.values()], [*fitted.names[1:], *rows.indicators]
-
-
-def _check_magnitude(name: str, values: Array) -> None:
-    size = max(abs(values.min()), abs(values.max()))
-    if size > 1e70 or 0 < size < 1e-70:
-        raise DataError(f"{name} is of size {size:.0e}, too extreme for a variance. Rescale it.")
-
-
-def _outcome(terms: Terms) -> tuple[str, Array, tuple[Level, ...]]:
-    ((code, value),) = terms.values.items()
-    name = terms.part.translator.restore(code)
-    levels: tuple[Level, ...] = ()
-    if isinstance(value, pd.Categorical):
-        levels = plain_levels(value.categories)
-        if len(levels) > 2:
-            raise DataError(
-                f"The outcome {name!r} has {len(levels)} categories ({listing(levels)}). Give "
-                "numbers, or recode it to two levels."
-            )
-        value = value.codes[:, None]
-    if value.shape[1] != 1:
-        raise FormulaError(f"The outcome {name} has {value.shape[1]} columns. Name one.")
-    y = value[:, 0].astype(float)
-    if y.min() == y.max():
-        raise DataError(f"The outcome {name!r} is constant, so no effect on it can be estimated.")
-    _check_magnitude(f"The outcome {name!r}", y)
-    return name, y, levels
-
-
-def _doses(name: str, raw: Any, terms: Terms) -> tuple[Array, tuple[Level, ...]]:
-    """Return continuous doses, or each row's level and the levels."""
-    values = list(terms.values.values())
-    discrete = None
-    if len(values) == 1 and isinstance(values[0], pd.Categorical):
-        discrete = values[0]
-    elif raw.dtype.kind != "f" or is_binary(raw):
-        discrete = categorize(raw)
-    elif all(isinstance(value, pd.Categorical) for value in values):
-        raise FormulaError(f"Write the steps of {name!r} as one term, such as pd.cut({name}, 3).")
-    elif len(values) == 1 and values[0].shape[1] == 1 and is_binary(values[0][:, 0]):
-        discrete = categorize(values[0][:, 0])
-    if discrete is not None:
-        return discrete.codes.astype(float), plain_levels(discrete.categories)
-    for code, value in terms.values.items():
-        if isinstance(value, np.ndarray):
-            _check_magnitude(f"The curve term {terms.part.translator.restore(code)!r}", value)
-    return raw.copy(), ()
-
-
-def _focal(name: str, levels: tuple[Level, ...], options: DesignOptions) -> int | None:
-    if options.estimand == "ATE":
-        if options.focal is not None:
-            raise E2BError("focal names the target group of estimand='ATT' or 'ATC'. Set one.")
-        return None
-    if not levels:
-        raise E2BError(
-            f"estimand={options.estimand!r} needs a binary or categorical treatment, and "
-            f"{name!r} is continuous. Use 'ATE'."
-        )
-    if options.focal is None and len(levels) == 2:
-        return int(options.estimand == "ATT")
-    for position, level in enumerate(levels):
-        if options.focal is not None and (options.focal == level or options.focal == str(level)):
-            return position
-    raise E2BError(f"Set focal to the level of {name!r} that is the target: {listing(levels, 10)}.")
+    rows = complete_rows(used, roles([part]), {}, "indicator", part.columns, [])
+    coded, every_level, _ = _confounder_columns(part, rows)
+    columns = {name: column for name, _, column in coded}
+    if coded and every_level is not None:
+        x, scaling = confounder_matrix(coded, every_level, 1, False)
+        if scaling.implied is not None:
+            columns |= dict(zip(scaling.implied.names, (x @ scaling.implied.coefficients).T))
+        columns = {name: columns[name] for name in [*scaling.level_names(True), *scaling.dropped]}
+    return list(columns.values()), list(columns)
 
 
 def _codes(values: pd.Categorical | None) -> Array | None:

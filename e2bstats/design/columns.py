@@ -17,6 +17,21 @@ _LEAST_RESIDUAL = 1e-7  # the tolerance of R's lm
 
 
 @dataclass(frozen=True)
+class Implied:
+    """The m standardized columns that a matrix x (n, k) spans but lacks, such as first levels.
+
+    They are ``x @ coefficients``, and each is listed `before` a column of x. `written` (m) is
+    False for powers and products. `contrasts` (k) marks x's columns that stand for no one level.
+    """
+
+    names: tuple[str, ...]
+    coefficients: Array
+    before: Array
+    written: Array
+    contrasts: Array
+
+
+@dataclass(frozen=True)
 class Scaling:
     """What the columns of a standardized matrix stand for.
 
@@ -28,6 +43,27 @@ class Scaling:
     scale: Array
     n_written: int
     dropped: tuple[str, ...]
+    implied: Implied | None = None
+
+    def arranged(self, own: Array, implied: Array, contrasts: bool = False) -> Array:
+        """Merge an entry for each of x's columns with one for each implied column."""
+        assert self.implied is not None
+        kept = np.r_[contrasts | ~self.implied.contrasts, np.ones(len(implied), bool)]
+        order = np.argsort(np.r_[np.arange(len(own)), self.implied.before - 0.5], kind="stable")
+        return np.concatenate([own, implied])[order[kept[order]]]
+
+    def level_names(self, contrasts: bool = False) -> list[str]:
+        """Name the columns of `Sample.per_level`."""
+        if self.implied is None:
+            return list(self.names)
+        names = (np.array(part, object) for part in (self.names, self.implied.names))
+        return list(self.arranged(next(names), next(names), contrasts))
+
+    @property
+    def level_written(self) -> Array:
+        """Which of those columns come from the formula, and are not powers or products."""
+        own = np.arange(len(self.names)) < self.n_written
+        return own if self.implied is None else self.arranged(own, self.implied.written)
 
 
 def is_binary(column: Array) -> bool:
@@ -37,7 +73,7 @@ def is_binary(column: Array) -> bool:
     return bool(np.all((column == column.min()) | (column == column.max())))
 
 
-def _standardize_into(column: Array, out: Array) -> tuple[float, float]:
+def standardize_into(column: Array, out: Array) -> tuple[float, float]:
     """Write the column with mean 0 and variance 1, or as zeros if it is constant."""
     size = np.abs(column[:: max(1, len(column) // 1000)]).max()
     unit = size if size > 1e100 or 0 < size < 1e-100 else 1.0  # keeps the squares in range
@@ -117,11 +153,11 @@ def standardize(
     labels, stats = list(names), np.empty((width, 2))
     each = thread_map if n >= _PARALLEL_ROWS else map
     stats[:written] = list(
-        each(lambda j: _standardize_into(columns[j], matrix[:, j]), [*range(written)])
+        each(lambda j: standardize_into(columns[j], matrix[:, j]), [*range(written)])
     )
     for j, (label, column) in enumerate(chain(powers, products), written):
         labels.append(label)
-        stats[j] = _standardize_into(column, matrix[:, j])
+        stats[j] = standardize_into(column, matrix[:, j])
     kept = _independent(matrix)
     for to, source in enumerate(kept):
         if to != source:

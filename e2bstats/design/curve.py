@@ -1,18 +1,19 @@
 """The curve part of the formula: its columns on the data, and at any other dose."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import pandas as pd
+from scipy.linalg import solve_triangular
 
 from e2bstats.arrays import Array
-from e2bstats.design.formula import Translator, split
-from e2bstats.design.sample import Level
-from e2bstats.design.terms import Terms, parse
+from e2bstats.design.discrete import LevelMap
+from e2bstats.design.levels import Level
+from e2bstats.design.parts import Part
+from e2bstats.design.tabulated import TRUSTED, interpolate
+from e2bstats.design.terms import Terms
 from e2bstats.errors import DataError, E2BError, FormulaError, listing
-
-_TABLE_POINTS = 8193
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class CurveBasis:
     A row is ``(columns[kept] - shift) @ rotation``, which keeps doses far from zero accurate.
     `table` holds the rows at `table_doses`: every level of a discrete treatment, a few checks
     on `terms` for a continuous one, or a fine grid where `terms` could not be stored.
-    `constants` are the caller's values that the terms need, or None if they need more.
+    `constants` are the caller's objects that the terms need, or None if they were lost.
+    `observed` holds the sorted doses of the data and their rows, where a grid may be too coarse.
     """
 
     name: str
@@ -35,7 +37,10 @@ class CurveBasis:
     table_doses: Array
     table: Array
     constants: dict[str, Any] | None
-    terms: Terms | None = field(default=None, metadata={"stored": False})
+    level_map: LevelMap | None
+    part: Part | None = None
+    terms: Terms | None = None
+    observed: tuple[Array, Array] | None = None
 
     @property
     def to_params(self) -> Array:
@@ -45,20 +50,50 @@ class CurveBasis:
         return matrix
 
     def rows(self, doses: Array) -> Array:
-        """Evaluate at doses, or at positions of levels."""
+        """Evaluate at doses, or at positions of levels, where the curve must be defined."""
+        rows = self.rows_or_nan(doses)
+        if (bad := np.isnan(rows).any(axis=1)).any():
+            where = listing((f"{dose:g}" for dose in doses[bad]), 3)
+            if self.terms is None and self._interpolate(doses[bad])[1].any():
+                raise E2BError(
+                    "This curve calls a function of the code that fitted it, so it was stored as "
+                    f"a table, which does not cover dose {where}. Refit to get it."
+                )
+            raise E2BError(
+                f"The curve ({listing(self.names)}) is not defined at dose {where}. Choose doses "
+                "within the data."
+            )
+        return rows
+
+    def columns(self, doses: Array) -> Array:
+        """Evaluate the formula's own columns, which the coefficients multiply."""
+        upright = solve_triangular(self.rotation, self.rows(doses).T, trans="T")
+        return upright.T + self.shift
+
+    def doses_of(self, column: pd.Series) -> Array:
+        """Return the doses, or positions of levels, for values of the treatment's column."""
+        if self.level_map is not None:
+            return self.level_map.find(self.name, column, self.part)
+        if self.levels:
+            raise E2BError(
+                f"This stored result does not record how {self.name} was cut into levels. Give "
+                "the levels to curve(), or refit."
+            )
+        try:
+            return pd.to_numeric(column).to_numpy(float, na_value=np.nan)
+        except (TypeError, ValueError):
+            raise DataError(f"Column {self.name!r} must hold doses, as numbers.") from None
+
+    def rows_or_nan(self, doses: Array) -> Array:
+        """Evaluate, with NaN where the curve is not defined."""
         if self.levels:
             return self.table[doses.astype(int)]
         if self.terms is None:
-            return self._interpolate(doses)
+            rows, unknown = self._interpolate(doses)
+            return np.where(unknown[:, None], np.nan, rows)
         # Known doses ride along, to expose terms that depend on the other rows.
         known = len(self.table_doses)
-        try:
-            columns = self.terms.columns({self.name: np.r_[self.table_doses, doses]})
-        except DataError:
-            raise E2BError(
-                f"The curve ({listing(self.names)}) is not defined at every dose from "
-                f"{doses.min():g} to {doses.max():g}. Choose doses within the data."
-            ) from None
+        columns = self.terms.columns({self.name: np.r_[self.table_doses, doses]})
         rows = (np.column_stack([columns[j] for j in self.kept]) - self.shift) @ self.rotation
         if not np.allclose(rows[:known], self.table, rtol=1e-6, atol=1e-6):
             raise FormulaError(
@@ -68,42 +103,19 @@ class CurveBasis:
             )
         return rows[known:]
 
-    def _interpolate(self, doses: Array) -> Array:
-        grid = self.table_doses
-        rows = CubicSpline(grid, self.table)(doses)
-        # A spline through every other point shows where the table is too coarse to trust.
-        rough = CubicSpline(grid[::2], self.table[::2])(doses)
-        at = np.minimum(np.searchsorted(grid, doses), len(grid) - 1)
-        trusted = (np.abs(rows - rough).max(axis=1) < 1e-6) | (grid[at] == doses)
-        margin = (grid[-1] - grid[0]) / 200
-        trusted &= (doses >= grid[0] - margin) & (doses <= grid[-1] + margin)
-        if not trusted.all():
-            raise E2BError(
-                "This curve calls a function of the code that fitted it, so it was stored as a "
-                f"table, which does not cover dose {doses[~trusted][0]:g}. Refit to get it."
-            )
-        return rows
-
-    def storable(self, wanted: Array) -> "CurveBasis":
-        """Return a basis that survives the loss of the caller's functions."""
-        if self.terms is None or self.constants is not None:
-            return self
-        grid = np.linspace(self.table_doses.min(), self.table_doses.max(), _TABLE_POINTS)
-        grid[np.clip(np.searchsorted(grid, wanted), 1, len(grid) - 2)] = wanted
-        grid = np.unique(grid)
-        return replace(self, table_doses=grid, table=self.rows(grid), terms=None)
-
-    def revived(self, formula: str, doses: Array) -> "CurveBasis":
-        """Fit the terms again to the stored doses, since patsy's state cannot be stored."""
-        if self.levels or self.constants is None:
-            return self
-        translator = Translator(formula, [self.name])
-        part = parse(translator.code(split(formula)[1]), translator, self.constants, -1)
-        return replace(self, terms=Terms(part, {self.name: doses}))
+    def _interpolate(self, doses: Array) -> tuple[Array, Array]:
+        """Return rows from the table, and mark those that it does not cover."""
+        rows, error = interpolate(self.table_doses, self.table, doses)
+        if self.observed is not None:
+            seen, seen_rows = self.observed
+            at = np.minimum(np.searchsorted(seen, doses), len(seen) - 1)
+            exact = seen[at] == doses
+            rows[exact], error[exact] = seen_rows[at[exact]], 0
+        return rows, error > TRUSTED
 
 
 def fit_curve_basis(
-    terms: Terms, dose: Array, levels: tuple[Level, ...]
+    terms: Terms, dose: Array, levels: tuple[Level, ...], level_map: LevelMap | None
 ) -> tuple[CurveBasis, Array]:
     """Return the basis and the formula's own columns on the data, less the redundant ones."""
     columns, names = terms.columns(), terms.names
@@ -128,7 +140,9 @@ def fit_curve_basis(
         levels=levels,
         table_doses=dose[known],
         table=(matrix[known] - shift[kept]) @ rotation,
-        constants=_constants(terms.part.borrowed),
+        constants=terms.part.borrowed,
+        level_map=level_map,
+        part=terms.part,
         terms=None if levels else terms,
     )
     if terms.part.factors[0].code != terms.part.translator.alias(name) or len(kept) > 2:
@@ -153,15 +167,3 @@ def _orthonormalize(columns: list[Array], shift: Array) -> tuple[list[int], Arra
             q[k], rotation[:, k] = residual / size, recipe / size
             kept.append(j)
     return kept, rotation[kept, : len(kept)]
-
-
-def _constants(borrowed: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the caller's values as plain lists and numbers, or None if one is neither."""
-    numbers = (int, float, np.number, np.ndarray, list, tuple)
-    try:
-        arrays = {k: np.asarray(v) for k, v in borrowed.items() if isinstance(v, numbers)}
-    except ValueError:
-        return None
-    if len(arrays) < len(borrowed) or any(v.dtype.kind not in "fiub" for v in arrays.values()):
-        return None
-    return {name: value.tolist() for name, value in arrays.items()}

@@ -1,11 +1,14 @@
 """The functions that every formula may call, R's spellings among them."""
 
+import inspect
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from patsy import mgcv_cubic_splines
 from scipy.interpolate import BSpline, CubicSpline
 
 from e2bstats.arrays import Array
@@ -33,7 +36,9 @@ def natural_spline(knots: Array, x: Array) -> Array:
 def _check_width(name: str, value: int, least: int) -> None:
     check_count(name, value, least)
     if value > _MAX_COLUMNS:
-        raise FormulaError(f"{name} is {value} and the limit is {_MAX_COLUMNS}.")
+        raise FormulaError(
+            f"{name} is {value:,} and the limit is {_MAX_COLUMNS}. Use a smaller basis."
+        )
 
 
 def _inner_knots(x: Array, count: int) -> Array:
@@ -149,6 +154,36 @@ def _log(x: Any, base: float = np.e) -> Any:
     return np.log(x) / np.log(base)
 
 
+def _limited(transform: type) -> Any:
+    """Return a stateful transform that refuses too many columns before it builds them."""
+    signature = inspect.signature(transform.memorize_chunk)  # type: ignore[attr-defined]
+
+    def memorize_chunk(self: Any, *args: Any, **kwargs: Any) -> None:
+        given = signature.bind(self, *args, **kwargs).arguments
+        sizes = {
+            "df": given.get("df") or 0,
+            "The number of knots": np.size(given.get("knots", ())),
+            "The number of columns": math.prod(map(_columns, given.get("args", ()))),
+        }
+        for name, size in sizes.items():
+            _check_width(name, size, 0)
+        transform.memorize_chunk(self, *args, **kwargs)  # type: ignore[attr-defined]
+
+    limited = type(transform.__name__, (transform,), {"memorize_chunk": memorize_chunk})
+    return patsy.stateful_transform(limited)
+
+
+def _columns(basis: Any) -> int:
+    return int(np.prod(np.shape(basis)[1:]))
+
+
+LIMITED: dict[str, Any] = {
+    "ns": _limited(_NaturalSpline),
+    "bs": _limited(_BSpline),
+    "cr": _limited(mgcv_cubic_splines.CR),
+    "cc": _limited(mgcv_cubic_splines.CC),
+    "te": _limited(mgcv_cubic_splines.TE),
+}
 FUNCTIONS: dict[str, Any] = {
     "np": np,
     "pd": pd,

@@ -1,6 +1,6 @@
 """Gather every column that a fit uses, and drop the incomplete rows once."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from e2bstats.arrays import Array
-from e2bstats.design.table import Table, categorize, clean
+from e2bstats.design.cleaning import Role, clean
+from e2bstats.design.levels import categorize, lookalikes
+from e2bstats.design.table import Table
 from e2bstats.errors import DataError, tally
 
 _WEIGHTS = ("sampling_weights", "base_weights")
@@ -16,28 +18,33 @@ _WEIGHTS = ("sampling_weights", "base_weights")
 
 @dataclass(frozen=True)
 class CompleteRows:
-    """The formula's columns and the row-wise arguments, on the rows that are used."""
+    """The formula's columns and the row-wise arguments, on the rows that are used.
+
+    `filled` marks the gaps that were filled in each column.
+    """
 
     columns: dict[str, Any]
     arguments: dict[str, Any]
-    indicators: dict[str, Array]
+    filled: dict[str, Array]
     origin: Array
     dropped: dict[str, int]
 
 
 def complete_rows(
     table: Table,
-    names: Sequence[str],
-    categorical: Collection[str],
+    roles: Mapping[str, Role],
     arguments: Mapping[str, pd.Series],
     missing: str,
     confounders: Collection[str],
+    cautions: list[str],
 ) -> CompleteRows:
-    """Clean the columns `names` and the `arguments`, and apply the `missing` policy."""
+    """Clean the columns in `roles` and the `arguments`, and apply the `missing` policy."""
     total = len(table.index)
-    columns = {name: clean(table.raw(name), name in categorical) for name in names}
+    columns = {name: clean(table.raw(name), role, cautions) for name, role in roles.items()}
     extras = {
-        key: _weights(key, value) if key in _WEIGHTS else _groups(key, value)
+        key: _weights(key, value)
+        if key in _WEIGHTS
+        else categorize(clean(value, Role.CODE, cautions))
         for key, value in arguments.items()
     }
     gaps = {name: gap for name, value in columns.items() if (gap := _gaps(value)) is not None}
@@ -66,19 +73,30 @@ def complete_rows(
             if total
             else "The data has no rows."
         )
-    for name in names:
+    for name in roles:
         if name in gaps or not _finite_sum(columns[name]):
             _refuse_infinity(name, columns[name], table.index, origin)
-    indicators = {}
-    for name in to_fill:
-        gap = gaps[name][origin]
-        if gap.any():
-            columns[name] = _filled(name, columns[name], gap)
-            indicators[f"is_missing({name})"] = gap.astype(float)
-    for name, value in columns.items():  # booleans needed a Categorical only to hold their gaps
-        if isinstance(value, pd.Categorical) and value.categories.inferred_type == "boolean":
-            columns[name] = np.asarray(value, dtype=bool)
-    return CompleteRows(columns, extras, indicators, origin, dropped)
+    named = columns | {str(arguments[key].name): value for key, value in extras.items()}
+    for name, value in named.items():
+        if isinstance(value, pd.Categorical):
+            cautions += lookalikes(name, value[value.codes >= 0])
+    filled = {name: gap for name in to_fill if (gap := gaps[name][origin]).any()}
+    for name, gap in filled.items():
+        columns[name] = _filled(name, columns[name], gap, roles[name])
+    columns = {name: _unboxed(value, table.raw(name)) for name, value in columns.items()}
+    return CompleteRows(columns, extras, filled, origin, dropped)
+
+
+def _unboxed(value: Any, raw: pd.Series) -> Any:
+    """Return booleans and long integers as arrays; they needed a Categorical only for gaps."""
+    if not isinstance(value, pd.Categorical):
+        return value
+    kind = value.categories.inferred_type
+    if kind == "boolean" and value.categories.is_monotonic_increasing:
+        return np.asarray(value, dtype=bool)
+    if kind == "integer" and not isinstance(raw.dtype, pd.CategoricalDtype):
+        return pd.Index(list(value.categories)).to_numpy()[value.codes]
+    return value
 
 
 def _finite_sum(value: Any) -> bool:
@@ -101,7 +119,7 @@ def _refuse_infinity(name: str, value: Any, index: pd.Index, origin: Array) -> N
 
 
 def _weights(key: str, column: pd.Series) -> Array:
-    values = clean(column)
+    values = clean(column, Role.NUMBER, [])
     label = key if column.name == key else f"{key} (column {column.name!r})"
     if not isinstance(values, np.ndarray):
         raise DataError(f"{label} must be numbers. Convert the column.")
@@ -118,18 +136,13 @@ def _weights(key: str, column: pd.Series) -> Array:
     return values
 
 
-def _groups(key: str, column: pd.Series) -> pd.Categorical:
-    if key == "cluster" and column.dtype.kind in "iu":
-        return pd.Categorical(column)  # long identifiers would merge as floats
-    if key == "cluster" and column.dtype.kind == "O":
-        column = column.astype(object).map(lambda v: f"#{v}" if str(v).strip() else None, "ignore")
-    return categorize(clean(column, categorical=True))
-
-
-def _filled(name: str, value: Any, gap: Array) -> Any:
+def _filled(name: str, value: Any, gap: Array, role: Role) -> Any:
     """Fill with a value that occurs; beside the indicator, which one changes no balance."""
     if gap.all():
         raise DataError(f"Column {name!r} is missing in every row. Remove it from the formula.")
-    if isinstance(value, pd.Categorical):
-        return value.fillna(value.value_counts().idxmax())
+    if isinstance(value, pd.Categorical) or role is Role.CODE:
+        codes, levels = pd.factorize(value[~gap])  # in order of rows, so names break no ties
+        value = value.copy()
+        value[gap] = levels[np.bincount(codes).argmax()]
+        return value
     return np.where(gap, np.quantile(value[~gap], 0.5, method="lower"), value)

@@ -1,5 +1,6 @@
 """The complete rows as arrays: what every later stage works on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,10 +8,10 @@ import pandas as pd
 
 from e2bstats.arrays import Array, Rows, take_rows
 from e2bstats.design.columns import Scaling, standardize
+from e2bstats.design.confounders import with_implied
+from e2bstats.design.levels import Level
 from e2bstats.design.limits import check_constraints
 from e2bstats.errors import DataError, listing
-
-Level = bool | int | float | str
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Treatment:
 
     `label` names the column that is balanced, such as ``np.log(a)``. A discrete treatment has
     `levels`, and `focal` is the position of the level whose members are the target population.
+    `reference` is the position of the level that the others are compared with.
     """
 
     name: str
@@ -26,6 +28,7 @@ class Treatment:
     levels: tuple[Level, ...]
     focal: int | None
     curve_names: tuple[str, ...]
+    reference: int
 
     @property
     def column_names(self) -> list[str]:
@@ -46,6 +49,7 @@ class Sample:
     x : the confounder columns, standardized on the whole data, column-major.
     s : sampling weights with mean 1.
     origin : each row's position in the caller's table.
+    factors : for each categorical term of the confounders, each row's level as a code from 0.
     """
 
     y: Array
@@ -59,6 +63,7 @@ class Sample:
     base_weights: Array | None
     treatment: Treatment
     scaling: Scaling
+    factors: dict[str, Array]
 
     @property
     def n(self) -> int:
@@ -79,6 +84,22 @@ class Sample:
         if not self.treatment.levels:
             return a[:, None]
         return (a[:, None] == np.arange(1, len(self.treatment.levels))).astype(float)
+
+    def per_level(self, measure: Callable[[Array], Array], contrasts: bool = False) -> Array:
+        """Measure the confounder columns, with every level of each factor among them.
+
+        `measure` takes a matrix (n, j), and returns an entry for each of its j columns. With
+        `contrasts`, columns of x that mix several levels are measured too.
+        """
+        implied = self.scaling.implied
+        if implied is None:
+            return measure(self.x)
+        more = (implied.coefficients.T @ self.x.T).T
+        return self.scaling.arranged(measure(self.x), measure(more), contrasts)
+
+    def level_columns(self, contrasts: bool = False) -> Array:
+        """Return those columns themselves, column-major."""
+        return np.asfortranarray(self.per_level(np.transpose, contrasts).T)
 
     def confounder_frame(self) -> pd.DataFrame:
         """Return the formula's confounder columns in their own units."""
@@ -103,6 +124,7 @@ class Sample:
             origin=self.origin[rows],
             cluster=None if self.cluster is None else self.cluster[rows],
             base_weights=None if self.base_weights is None else self.base_weights[rows],
+            factors={name: codes[rows] for name, codes in self.factors.items()},
         )
 
     def subgroup(self, rows: Array) -> "Sample":
@@ -117,6 +139,9 @@ class Sample:
             int(np.sum(kept < old.n_written)),
             old.dropped + new.dropped,
         )
+        if old.implied is not None or new.dropped:
+            levels = zip(old.level_names(), old.level_written, sample.level_columns().T)
+            scaling = with_implied(x, scaling, levels)
         return replace(sample, x=x, scaling=scaling)
 
     def fewest_clusters(self) -> int:

@@ -1,21 +1,14 @@
-"""Read columns from whatever table the caller has, as floats, booleans or categoricals."""
+"""Read columns from whatever table the caller has."""
 
-import re
-import unicodedata
 from collections.abc import Mapping
-from numbers import Number
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from e2bstats.arrays import Array
-from e2bstats.errors import DataError, no_such_column
-
-_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?)", re.I | re.A)
-_DRESSED_NUMBER = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?\d[\d.,'’\s]*[%$€£¥)]?")
-_CODE = re.compile(r"0\d+")
+from e2bstats.design.levels import EXACT_FLOATS
+from e2bstats.errors import DataError, no_such_column, shown
 
 
 class Table:
@@ -25,10 +18,10 @@ class Table:
         if isinstance(data, pd.DataFrame):
             self._frame = data.copy(deep=False)
         elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
-            self._frame = _from_polars(data.lazy().collect())
+            self._frame = pd.DataFrame(_columns(data.lazy().collect().to_dict()), copy=False)
         elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
             try:
-                self._frame = pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+                self._frame = pd.DataFrame(_columns(data) if isinstance(data, Mapping) else data)
             except (ValueError, TypeError) as error:
                 raise DataError(
                     f"The columns do not form a table ({error}). Give each one value per row."
@@ -50,7 +43,9 @@ class Table:
         if name not in self.names:
             raise DataError(no_such_column(name, self.names))
         if self.names.count(name) > 1:
-            raise DataError(f"The data has several columns named {name!r}. Rename all but one.")
+            raise DataError(
+                f"The data has several columns named {shown(name)}. Rename all but one."
+            )
         return self._frame[self._frame.columns[self.names.index(name)]]
 
     def argument(self, keyword: str, value: Any) -> pd.Series:
@@ -63,8 +58,9 @@ class Table:
                 f"{len(self.index):,} rows."
             )
         if not isinstance(value, pd.Series):
-            values = value if isinstance(value, pd.Categorical | list) else np.asarray(value)
-            return pd.Series(values, index=self.index, name=keyword)
+            values = _exact(value)
+            kept = isinstance(values, list | pd.api.extensions.ExtensionArray)
+            return pd.Series(values if kept else np.asarray(values), self.index, name=keyword)
         if not value.index.equals(self.index):
             if not (value.index.is_unique and self.index.isin(value.index).all()):
                 raise DataError(
@@ -75,87 +71,32 @@ class Table:
         return value.rename(keyword if value.name is None else str(value.name))
 
 
-def _from_polars(frame: Any) -> pd.DataFrame:
+def _columns(data: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {name: _exact(values) for name, values in data.items()}
+
+
+def _exact(values: Any) -> Any:
+    """Return a column in a form in which pandas will not round long integers beside a gap."""
+    library = type(values).__module__
+    if library.startswith("polars"):
+        values = _from_polars(values)
+    elif library.startswith("pyarrow"):
+        values = values.to_pylist()
+    elif isinstance(values, pd.Index):
+        values = values.to_flat_index().array
+    if isinstance(values, list | tuple):
+        if any(isinstance(value, Integral) and abs(int(value)) >= EXACT_FLOATS for value in values):
+            return np.fromiter(values, object)
+        return list(values)
+    return values
+
+
+def _from_polars(column: Any) -> Any:
     """Convert without needing pyarrow."""
-    columns = {}
-    for column in frame.get_columns():
-        if str(column.dtype).startswith("Enum"):
-            columns[column.name] = pd.Categorical(column.to_list(), list(column.dtype.categories))
-        else:
-            plain = column.dtype.is_numeric() and not column.dtype.is_decimal()
-            columns[column.name] = column.to_numpy() if plain else column.to_list()
-    return pd.DataFrame(columns, copy=False)
-
-
-def clean(column: pd.Series, categorical: bool = False) -> Array | pd.Categorical:
-    """Return floats, booleans or a Categorical. With `categorical`, text stays text."""
     dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return column.array
-    if types.is_bool_dtype(dtype) and not column.hasnans:
-        return column.to_numpy(dtype=bool)
-    if dtype.kind in "mMc" and not categorical:
-        raise DataError(
-            f"Column {column.name!r} holds {dtype} values. Convert it to real numbers, such as "
-            "days since a start date."
-        )
-    if dtype.kind in "fiu" and isinstance(dtype, np.dtype):
-        return np.asarray(column.to_numpy(), dtype=float)
-    if dtype.kind in "fiu":
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    return _from_objects(column, categorical)
-
-
-def _from_objects(column: pd.Series, categorical: bool) -> Array | pd.Categorical:
-    try:
-        codes, uniques = pd.factorize(column.astype(object))
-    except TypeError:
-        raise DataError(
-            f"Column {column.name!r} holds lists or other containers. Give one value per row."
-        ) from None
-    values = list(uniques)
-    if values and all(isinstance(value, bool | np.bool_) for value in values):
-        return pd.Categorical.from_codes(codes, values).set_categories([False, True])
-    labels = [unicodedata.normalize("NFC", str(value).strip()) for value in values]
-    blank = np.array([not label for label in labels] + [True])
-    numbers = np.array([*map(_as_number, values, labels), np.nan])
-    words = np.isnan(numbers) & ~blank
-    if not words.any():
-        return numbers[codes]
-    if not categorical:
-        if not all(isinstance(value, str | Number | np.bool_) for value in values):
-            raise DataError(
-                f"Column {column.name!r} holds dates or other objects. Convert it to numbers, "
-                f"or write C({column.name}) if its values are categories."
-            )
-        dressed = [bool(_DRESSED_NUMBER.fullmatch(s) and not _CODE.fullmatch(s)) for s in labels]
-        numeric = np.array([*dressed, False]) | ~np.isnan(numbers)
-        if numeric[codes].sum() > (~blank[codes]).sum() / 2:
-            row = int(np.argmax(words[codes]))
-            raise DataError(
-                f"Column {column.name!r} is mostly numbers, but row {column.index[row]} holds "
-                f"{labels[codes[row]]!r}. Correct it or make it missing; if the values are "
-                f"categories, write C({column.name})."
-            )
-    return pd.Categorical([label or None for label in labels] + [None])[codes]
-
-
-def _as_number(value: Any, label: str) -> float:
-    if isinstance(value, Number | np.bool_) and not isinstance(value, complex):
-        return float(value)  # type: ignore[arg-type]
-    return float(label) if _NUMBER.fullmatch(label) and not _CODE.fullmatch(label) else np.nan
-
-
-def categorize(values: Any) -> pd.Categorical:
-    """Return `values` as a Categorical of the levels that occur, whole numbers as integers."""
-    result = pd.Categorical(values).remove_unused_categories()
-    levels = result.categories
-    if levels.dtype.kind == "f" and np.all((levels == np.round(levels)) & (abs(levels) < 2**53)):
-        return result.rename_categories(levels.astype(np.int64))
-    return result
-
-
-def plain_levels(levels: Any) -> tuple[Any, ...]:
-    """Return levels as Python numbers, booleans or text, which any file can hold."""
-    items = [level.item() if isinstance(level, np.number | np.bool_) else level for level in levels]
-    return tuple(item if isinstance(item, int | float | str) else str(item) for item in items)
+    if str(dtype).startswith("Enum"):
+        return pd.Categorical(column.to_list(), list(dtype.categories), ordered=True)
+    plain = dtype.is_float() or (dtype.is_integer() and "128" not in str(dtype))
+    if plain and dtype.is_integer() and column.null_count():
+        plain = max(abs(column.min() or 0), abs(column.max() or 0)) < EXACT_FLOATS
+    return column.to_numpy() if plain else column.to_list()

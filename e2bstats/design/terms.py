@@ -1,11 +1,8 @@
-"""Parse and evaluate one part of a formula through patsy."""
+"""Evaluate one part of a formula on data."""
 
-import ast
-import builtins
-import re
-import sys
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,125 +11,38 @@ import patsy
 import patsy.builtins
 
 from e2bstats.arrays import Array
-from e2bstats.design.formula import Translator
-from e2bstats.design.functions import FUNCTIONS, Factor
-from e2bstats.design.limits import MAX_FORMULA_TERMS, check_cells, check_levels
-from e2bstats.design.table import categorize
-from e2bstats.errors import DataError, E2BError, FormulaError, no_such_column, quiet
+from e2bstats.design.expressions import AS_NUMBER, adjusted, as_number
+from e2bstats.design.functions import FUNCTIONS, LIMITED, Factor
+from e2bstats.design.levels import alphabetical, categorize, find_level
+from e2bstats.design.limits import check_cells, check_levels
+from e2bstats.design.parts import Part
+from e2bstats.errors import DataError, E2BError, FormulaError, clipped, listing, quiet
 
-Namespace = Mapping[str, Any]
-_MARKED = re.compile(r"\b(?:C|factor)\((\w+)[,)]")
 _NO_MISSING = patsy.NAAction(NA_types=[])
 
 
-def caller_namespace() -> Namespace:
-    """Return the names visible to whoever called the function that calls this one."""
-    frame = sys._getframe(2)
-    return {**frame.f_globals, **frame.f_locals}
-
-
-@dataclass(frozen=True)
-class Part:
-    """A parsed part of the formula, with the caller's objects that it refers to."""
-
-    terms: list[patsy.Term]
-    factors: list[patsy.EvalFactor]
-    borrowed: dict[str, Any]
-    translator: Translator
-
-    @property
-    def columns(self) -> list[str]:
-        """The data columns that the part uses."""
-        return self.translator.used(" ".join(factor.code for factor in self.factors))
-
-    @property
-    def categorical(self) -> list[str]:
-        """The columns that the user wrapped in C() or factor()."""
-        marked = [name for factor in self.factors for name in _MARKED.findall(factor.code)]
-        return self.translator.used(" ".join(marked))
-
-
-def parse(code: str, translator: Translator, namespace: Namespace, rows: int) -> Part:
-    """Parse translated `code`, resolving each name that is not a column."""
-    _check_expansion(code)
-    try:
-        with quiet():
-            terms = patsy.ModelDesc.from_formula(code).rhs_termlist
-            factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
-            trees = [ast.parse(factor.code, mode="eval") for factor in factors]
-    except Exception as error:  # patsy's tokenizer raises many kinds
-        reason = getattr(error, "message", None) or getattr(error, "msg", "invalid syntax")
-        raise FormulaError(
-            f"Cannot read {translator.restore(code)!r}: {translator.restore(reason)}. Join terms "
-            "with '+', and put names with spaces or symbols in backticks."
-        ) from None
-    borrowed: dict[str, Any] = {}
-    for factor, tree in zip(factors, trees):
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Name) and not translator.used(node.id):
-                borrowed |= _resolve(node.id, namespace, translator, rows)
-        if not translator.used(factor.code):
-            raise FormulaError(f"The term {factor.code} uses no column of the data.")
-    return Part(terms, factors, borrowed, translator)
-
-
-def _check_expansion(code: str) -> None:
-    """Refuse crossings that would expand into more terms than can be listed."""
-    if " * " not in code and "**" not in code:
-        return
-    try:
-        tree = patsy.parse_formula.parse_formula(code)
-    except Exception:  # the full parse reports it
-        return
-    if _term_count(tree) > MAX_FORMULA_TERMS:
-        raise FormulaError(
-            f"The formula's interactions expand to more than {MAX_FORMULA_TERMS:,} terms, which "
-            "is the limit. Cross fewer columns."
-        )
-
-
-def _term_count(node: Any) -> float:
-    counts = [_term_count(child) for child in node.args]
-    if node.type == "**" and node.args[1].type == "NUMBER":
-        return min(counts[0], 1e6) ** min(float(node.args[1].token.extra), counts[0], 30) / 2
-    if node.type in ("*", ":"):
-        return counts[0] * counts[1] + (sum(counts) if node.type == "*" else 0)
-    return sum(counts) or 1
-
-
-def _resolve(name: str, namespace: Namespace, translator: Translator, rows: int) -> Namespace:
-    """Return the caller's object of that name, or nothing if the name is built in."""
-    value = namespace.get(name)
-    if name in FUNCTIONS or name in patsy.builtins.__all__:
-        # Only a function the caller wrote, or plain data, replaces ours: np.poly must not.
-        own = callable(value) and getattr(value, "__module__", "") == namespace.get("__name__")
-        constant = name == "c" and isinstance(value, int | float | np.number)
-        return {name: value} if own or constant else {}
-    if name not in namespace:
-        if hasattr(builtins, name):
-            return {}
-        raise FormulaError(
-            f"{name!r} is not a column, nor a function or value of the calling code. "
-            + no_such_column(name, translator.columns)
-        )
-    shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
-    if isinstance(shape, tuple) and shape[:1] == (rows,):
-        raise FormulaError(
-            f"{name!r} is a variable of the calling code, whose rows cannot be matched to the "
-            f"data's. Add it to the data. {no_such_column(name, translator.columns)}"
-        )
-    return {name: value.copy() if isinstance(value, np.ndarray | list | dict) else value}
-
-
 class Terms:
-    """A part of the formula fitted to data: it has learned its knots, levels and codings."""
+    """A part of the formula fitted to data: it has learned its knots, levels and codings.
 
-    def __init__(self, part: Part, data: Mapping[str, Any]) -> None:
+    With `plain`, expressions mean what they do in Python and bases have no limit, which is how
+    the curves in format 1 files were computed.
+    """
+
+    def __init__(self, part: Part, data: Mapping[str, Any], plain: bool = False) -> None:
         self.part = part
-        self._states: dict[str, dict[str, Any]] = {}
+        self._plain = plain
+        self._states: dict[str, tuple[patsy.EvalFactor, dict[str, Any]]] = {}
+        self._listed: set[str] = set()
         self._levels: dict[str, pd.Index] = {}
         self._contrasts: dict[str, Any] = {}
         self.values = self._evaluate(data)
+        for code, value in self.values.items():
+            if (bad := _undefined(value)) is not None:
+                raise DataError(
+                    f"{part.translator.restore(code)} is infinite or undefined in {bad.sum():,} of "
+                    f"{len(bad):,} rows. Remove or correct those rows, or use a transform that is "
+                    "defined for all of them."
+                )
         # Patsy codes factors that are already evaluated, so an identifier never gets that far.
         self._terms = [
             patsy.Term([patsy.LookupFactor(f.code) for f in term.factors]) for term in part.terms
@@ -157,9 +67,20 @@ class Terms:
         self.term_of = [i for i, span in enumerate(spans) for _ in range(span.start, span.stop)]
 
     def columns(self, data: Mapping[str, Any] | None = None) -> list[Array]:
-        """Return the model's columns, for the fitted data or for new `data`."""
+        """Return the model's columns, for the fitted data or for new `data`.
+
+        New rows on which a term is undefined are NaN.
+        """
         values = self.values if data is None else self._evaluate(data)
         rows = len(next(iter(values.values())))
+        gaps = (
+            [] if data is None else [b for v in values.values() if (b := _undefined(v)) is not None]
+        )
+        if gaps:
+            values = values | {c: values[c].fillna(found[0]) for c, found in self._levels.items()}
+            values = values | {
+                c: np.nan_to_num(v) for c, v in values.items() if c not in self._levels
+            }
         columns: list[Array] = []
         for term, source in zip(self._terms, self.part.terms):
             codes = [factor.code for factor in source.factors]
@@ -173,7 +94,54 @@ class Terms:
                 with quiet():
                     matrix = patsy.build_design_matrices([info], boxed, _NO_MISSING)[0]
                 columns.extend(np.asarray(matrix).T)
-        return columns
+        return [np.where(np.any(gaps, axis=0), np.nan, c) for c in columns] if gaps else columns
+
+    @property
+    def categorical(self) -> bool:
+        """Whether any factor has levels."""
+        return bool(self._levels)
+
+    def every_level(self) -> Iterator[tuple[str, int, Array]]:
+        """Yield each column's name, term and values, with an indicator for all levels alike."""
+        for position, term in enumerate(self.part.terms):
+            codes = [factor.code for factor in term.factors]
+            for picks in (
+                product(*(range(int(self._width(code))) for code in codes)) if codes else ()
+            ):
+                names, columns = zip(*map(self._column, codes, picks))
+                yield ":".join(names), position, reduce(np.multiply, columns)
+
+    def _column(self, code: str, j: int) -> tuple[str, Array]:
+        label, value = self.part.translator.restore(code), self.values[code]
+        if code in self._levels:
+            return f"{label}[{self._levels[code][j]}]", (value.codes == j).astype(float)
+        return label if value.shape[1] == 1 else f"{label}[{j}]", value[:, j]
+
+    def cells(self) -> Iterator[tuple[str, int, Array]]:
+        """Yield each wholly categorical term's name and position, and each row's cell from 0."""
+        for position, term in enumerate(self.part.terms):
+            codes = [factor.code for factor in term.factors]
+            if codes and all(code in self._levels for code in codes):
+                shape = [len(self._levels[code]) for code in codes]
+                cells = np.ravel_multi_index([self.values[code].codes for code in codes], shape)
+                yield (
+                    self.part.translator.restore(":".join(codes)),
+                    position,
+                    cells.astype(np.int16),
+                )
+
+    def reference(self, code: str) -> int | None:
+        """Return the position of the reference level that a factor declares, if it does."""
+        contrast = self._contrasts.get(code)
+        if isinstance(contrast, patsy.Treatment) and contrast.reference is not None:
+            matrix = contrast.code_without_intercept(list(self._levels[code])).matrix
+            return int(np.abs(matrix).sum(axis=1).argmin())
+        return 0 if code in self._listed else None
+
+    @property
+    def guessed_order(self) -> bool:
+        """Whether the first level of some factor is first by the alphabet alone."""
+        return any(self.reference(c) is None and alphabetical(self.values[c]) for c in self._levels)
 
     def _width(self, code: str) -> float:
         return float(
@@ -208,47 +176,64 @@ class Terms:
 
     def _run(self, factor: patsy.EvalFactor, data: Mapping[str, Any]) -> Any:
         if factor.code not in self._states:
-            state = self._states[factor.code] = {}
-            environment = patsy.EvalEnvironment([self.part.borrowed, FUNCTIONS])
-            passes = factor.memorize_passes_needed(state, environment)
-            for number in range(passes):
-                factor.memorize_chunk(state, number, data)
-                factor.memorize_finish(state, number)
-        return factor.eval(self._states[factor.code], data)
+            borrowed = self.part.borrowed
+            code = factor.code if self._plain else adjusted(factor.code, borrowed)
+            scopes = [borrowed, {} if self._plain else LIMITED, FUNCTIONS, {AS_NUMBER: as_number}]
+            learner = patsy.EvalFactor(code)
+            state: dict[str, Any] = {}
+            for number in range(
+                learner.memorize_passes_needed(state, patsy.EvalEnvironment(scopes))
+            ):
+                learner.memorize_chunk(state, number, data)
+                learner.memorize_finish(state, number)
+            self._states[factor.code] = learner, state
+        learner, state = self._states[factor.code]
+        return learner.eval(state, data)
 
     def _checked(self, code: str, label: str, value: Any, rows: int) -> Any:
-        """Return a Categorical or a finite matrix with one row per data row."""
+        """Return a Categorical or a matrix with one row per data row."""
         marked = value if isinstance(value, Factor) else None
         value = marked.values if marked else value
         if np.ndim(value) not in (1, 2) or len(value) != rows:
             raise FormulaError("it must give one value for each row")
         if marked or (np.ndim(value) == 1 and pd.array(value[:0]).dtype.kind not in "fiuc"):
             value = categorize(value)
-            if marked:
-                self._contrasts[code] = marked.contrast
-                if marked.levels is not None:
-                    present = [level for level in marked.levels if level in value.categories]
-                    value = value.set_categories(present)
             if code not in self._levels:
                 check_levels(label, len(value.categories), rows)
-            value = value.set_categories(self._levels.setdefault(code, value.categories))
-            bad = value.isna()
-        else:
-            value = np.asarray(value).astype(float, casting="same_kind", copy=False)
-            value = value.reshape(rows, -1)
-            with quiet():
-                bad = np.zeros(1, bool) if np.isfinite(value.sum()) else ~np.isfinite(value).all(1)
-        if bad.any():
-            raise DataError(
-                f"{label} is infinite or undefined in {bad.sum():,} of {rows:,} rows. Remove or "
-                "correct those rows, or use a transform that is defined for all of them."
-            )
-        return value
+                self._levels[code] = self._declare(code, label, marked, value.categories)
+            return value.set_categories(self._levels[code])
+        return np.asarray(value).astype(float, casting="same_kind", copy=False).reshape(rows, -1)
+
+    def _declare(self, code: str, label: str, marked: Factor | None, found: pd.Index) -> pd.Index:
+        """Note a factor's coding, and return its levels in their declared order."""
+        if marked is None:
+            return found
+        if marked.levels is not None:
+            listed = [j for level in marked.levels if (j := find_level(found, level)) is not None]
+            if left_out := list(found.delete(listed)):
+                raise DataError(f"The levels in {label} leave out {listing(left_out)}. List all.")
+            found = found[listed]
+            self._listed.add(code)
+        contrast = marked.contrast
+        declared = isinstance(contrast, patsy.Treatment) and contrast.reference is not None
+        if declared and (j := find_level(found, contrast.reference)) is not None:
+            contrast = patsy.Treatment(list(found)[j])
+        self._contrasts[code] = contrast
+        return found
 
     def _failure(self, label: str, error: BaseException) -> FormulaError:
         cause = error.__cause__ or error
         reason = getattr(cause, "message", None) or str(cause)
         kind = "" if isinstance(cause, E2BError | patsy.PatsyError) else f"{type(cause).__name__}: "
         return FormulaError(
-            f"Cannot evaluate {label}: {kind}{self.part.translator.restore(reason)}"
+            f"Cannot evaluate {label}: {kind}{clipped(self.part.translator.restore(reason), 200)}"
         )
+
+
+def _undefined(value: Any) -> Array | None:
+    """Mark the rows of a Categorical or a matrix that hold no value, if there are any."""
+    with quiet():
+        if isinstance(value, np.ndarray) and np.isfinite(value.sum()):
+            return None
+    bad = ~np.isfinite(value).all(axis=1) if isinstance(value, np.ndarray) else value.isna()
+    return np.asarray(bad) if bad.any() else None

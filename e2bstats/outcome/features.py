@@ -8,6 +8,7 @@ import numpy as np
 from e2bstats.arrays import Array, some_rows
 from e2bstats.design.columns import is_binary
 from e2bstats.design.sample import Sample
+from e2bstats.outcome.recoding import Recoding
 
 BLOCKS = (
     "linear",
@@ -94,6 +95,7 @@ class Features:
     of one `block` are of one kind, and those of one `group` also share their columns.
     """
 
+    recoding: Recoding
     x_shapes: Shapes
     a_shapes: Shapes | None
     levels: int
@@ -115,6 +117,7 @@ class Features:
 
     def of_confounders(self, x: Array) -> Array:
         """Return the confounder factors; the first is 1."""
+        x = self.recoding(x)
         z = x.T
         angles = self.frequencies.T @ z[self.rich] + self.phases[:, None]
         waves = np.sqrt(2) * np.cos(angles.astype(np.float32))  # several times quicker
@@ -136,7 +139,8 @@ class Features:
 def build_features(sample: Sample) -> Features:
     """Lay out the features from the doses and confounders; the outcome plays no part."""
     part = sample.take(some_rows(sample.n, 20_000))
-    x, written, levels = part.x, sample.scaling.n_written, len(sample.treatment.levels)
+    recoding = Recoding.of(part)
+    x, written, levels = recoding(part.x), recoding.n_written, len(sample.treatment.levels)
     width = x.shape[1]
     squared = np.array([j for j in range(written) if not is_binary(x[:, j])], dtype=int)
     treated = part.treatment_columns()
@@ -175,5 +179,16 @@ def build_features(sample: Sample) -> Features:
     group = np.unique(block * (within.max() + 1) + within, return_inverse=True)[1]
     phases = rng.uniform(0, 2 * np.pi, _WAVES)
     return Features(
-        x_shapes, a_shapes, levels, rich, pairs, frequencies, phases, u_of, v_of, block, group
+        recoding,
+        x_shapes,
+        a_shapes,
+        levels,
+        rich,
+        pairs,
+        frequencies,
+        phases,
+        u_of,
+        v_of,
+        block,
+        group,
     )

@@ -8,9 +8,9 @@ import pandas as pd
 
 from e2bstats.arrays import Array, some_rows
 from e2bstats.design.build import extra_columns
+from e2bstats.design.parts import Namespace
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
-from e2bstats.design.terms import Namespace
 from e2bstats.errors import DataError, E2BError
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.association import correlations, distance_correlations, ks_distance, ranks
@@ -57,9 +57,13 @@ def _within_levels(sample: Sample, weights: Array) -> list[Array]:
 
 
 def _mean_differences(sample: Sample, x: Array, weights: Array) -> Array:
-    """Return the largest standardized difference of two groups, later level minus earlier."""
+    """Return the largest standardized difference of two groups, later level minus earlier.
+
+    The reference level counts as the earliest.
+    """
     means = np.array([w @ x / w.sum() for w in _within_levels(sample, weights)])
-    earlier, later = np.triu_indices(len(means), 1)
+    order = np.argsort(np.arange(len(means)) != sample.treatment.reference, kind="stable")
+    earlier, later = order[np.array(np.triu_indices(len(means), 1))]
     focal = sample.treatment.focal
     pairs = slice(None) if focal is None else (earlier == focal) | (later == focal)
     return _largest((means[later] - means[earlier])[pairs]) / group_deviation(sample, x)
@@ -67,10 +71,31 @@ def _mean_differences(sample: Sample, x: Array, weights: Array) -> Array:
 
 def imbalance(sample: Sample, weights: Array, x: Array | None = None) -> Array:
     """Return each confounder's correlation with the treatment, or its mean difference."""
-    x = sample.x if x is None else x
+    if x is None:
+        return sample.per_level(lambda columns: imbalance(sample, weights, columns))
     if sample.treatment.levels:
         return _mean_differences(sample, x, weights)
     return correlations(sample.a[:, None], x, weights)[0]
+
+
+def _treated(sample: Sample) -> Array:
+    """Return the dose, or an indicator for each level; of two, only for the one compared."""
+    levels = np.arange(len(sample.treatment.levels))
+    if len(levels) == 2:
+        levels = levels[levels != sample.treatment.reference]
+    return (sample.a[:, None] == levels).astype(float) if len(levels) else sample.a[:, None]
+
+
+def factor_correlation(sample: Sample, weights: Array, codes: Array) -> float:
+    """Return η, the treatment's correlation with the best combination of a factor's levels."""
+    share = weights / weights.sum()
+    mass = np.maximum(np.bincount(codes, share), 1e-300)
+    squares = []
+    for column in _treated(sample).T:
+        centred = column - share @ column
+        between = np.sum(np.bincount(codes, share * centred) ** 2 / mass)
+        squares.append(between / (share @ centred**2))
+    return float(np.sqrt(max(squares)))
 
 
 def measure(sample: Sample) -> str:
@@ -86,13 +111,13 @@ def mean_shift(sample: Sample, weights: Array, x: Array) -> Array:
 
 
 def _confounders(sample: Sample, extra: Extra | None) -> tuple[Array, list[str]]:
-    names = list(sample.scaling.names)
+    x, names = sample.level_columns(contrasts=True), sample.scaling.level_names(contrasts=True)
     if extra is None:
-        return sample.x, names
+        return x, names
     rows = np.searchsorted(extra.origin, sample.origin)
     new = {name: c[rows] for name, c in zip(extra.names, extra.columns) if name not in names}
     columns = [(c - c.mean()) / (c.std() or 1) for c in new.values()]
-    return np.column_stack([sample.x, *columns]), names + list(new)
+    return np.column_stack([x, *columns]), names + list(new)
 
 
 def _associations(left: Array, x: Array, group: Group) -> dict[str, Array]:
@@ -107,7 +132,7 @@ def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame
     group = fit.groups[position]
     sample, w = group.sample, group.weighting.weights
     x, names = _confounders(sample, extra)
-    associations = _associations(sample.treatment_columns(), x, group)
+    associations = _associations(_treated(sample), x, group)
     table = {key: _largest(values) for key, values in associations.items()}
     if sample.treatment.levels:
         table = {f"smd_{k}": imbalance(sample, v, x) for k, v in _stages(group).items()} | table
@@ -115,7 +140,7 @@ def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame
     within = _within_levels(sample, w)
     table["ks"] = np.array([ks_distance(column, sample.target, within) for column in x.T])
     if extra is not None:
-        table["balanced"] = np.arange(len(names)) < sample.x.shape[1]
+        table["balanced"] = np.arange(len(names)) < len(sample.scaling.level_names(contrasts=True))
     return pd.DataFrame(table, index=pd.Index(names, name="confounder"))
 
 
@@ -128,20 +153,27 @@ def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     return pd.DataFrame({key: values.ravel() for key, values in table.items()}, index=index)
 
 
-def distance_correlation(group: Group, x: Array) -> list[float]:
-    """Return the treatment's distance correlation with all of `x`, before and after."""
-    sample, rows = group.sample, some_rows(group.sample.n, _DISTANCE_ROWS)
-    levels, a = len(sample.treatment.levels), sample.a[rows]
-    treated = np.eye(levels)[a.astype(int)] if levels else a[:, None]
-    return distance_correlations(treated, x[rows], [w[rows] for w in _stages(group).values()])
+def distance_correlation(group: Group, extra: Array | None = None) -> list[float]:
+    """Return the treatment's distance correlation with all confounders, before and after."""
+    rows = some_rows(group.sample.n, _DISTANCE_ROWS)
+    sample = group.sample.take(rows)
+    x = (
+        sample.level_columns()
+        if extra is None
+        else np.hstack([sample.level_columns(), extra[rows]])
+    )
+    levels = len(sample.treatment.levels)
+    treated = np.eye(levels)[sample.a.astype(int)] if levels else sample.a[:, None]
+    return distance_correlations(treated, x, [w[rows] for w in _stages(group).values()])
 
 
 def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group = fit.groups[position]
     sample, stages = group.sample, _stages(group).values()
-    x, a = _confounders(sample, extra)[0], sample.treatment_columns()
+    more = _confounders(sample, extra)[0][:, len(sample.scaling.level_names(contrasts=True)) :]
+    x, a = np.hstack([sample.level_columns(), more]), sample.treatment_columns()
     rows = {
-        "distance_correlation": distance_correlation(group, x),
+        "distance_correlation": distance_correlation(group, more),
         "worst_imbalance": [np.abs(imbalance(sample, w, x)).max() for w in stages],
         "treatment_ks": [ks_distance(sample.a, sample.s, [w]) for w in stages],
         "ess": [effective_size(w) for w in stages],

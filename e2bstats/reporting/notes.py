@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 from e2bstats.arrays import Array
 from e2bstats.errors import (
@@ -16,9 +18,10 @@ from e2bstats.errors import (
     listing,
     tally,
 )
+from e2bstats.inference.curves import no_slope_at
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.association import correlations
-from e2bstats.reporting.balance import imbalance, measure
+from e2bstats.reporting.balance import factor_correlation, imbalance, measure
 from e2bstats.weighting.weights import effective_size
 
 IMBALANCED = 0.1
@@ -28,6 +31,7 @@ _SMALL_SHARE = 0.1
 _DOMINANT = 0.25  # of all weight, held by five rows
 _FEW_CLUSTERS = 20
 _FEW_NEAR_DOSE = 10
+_CHANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ def fit_notes(fit: Fit) -> list[Note]:
 
 def _design_notes(fit: Fit) -> Iterator[Note]:
     design, total = fit.design, len(fit.design.index)
+    yield from (Note(caution, DataWarning) for caution in design.cautions)
     if total - fit.nobs > _MANY_DROPPED * total:
         causes = tally(design.dropped_rows)
         yield Note(
@@ -84,7 +89,8 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
         yield Note(f"Dropped as constant or collinear: {listing(dropped, 20)}.")
     if dual is None or dual.gamma:
         gaps = np.abs(imbalance(sample, w))
-        worst = f"{measure(sample)} is {gaps.max():.2g}, for {sample.scaling.names[gaps.argmax()]}"
+        name = sample.scaling.level_names()[gaps.argmax()]
+        worst = f"{measure(sample)} is {gaps.max():.2g}, for {name}"
         if dual is not None and dual.forced:
             yield Note(
                 f"Exact balance is impossible, so a penalty of {dual.gamma:g} was chosen. The "
@@ -96,10 +102,32 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
             yield Note(
                 f"The largest remaining {worst}. {remedy} for closer balance.", BalanceWarning
             )
+    if dual is None or dual.gamma or dual.tol:
+        yield from _confounded_factors(group)
     if dual is not None and (dual.gamma or dual.tol) and fit.method == "eb" and not fit.augmented:
         yield Note("Standard errors do not include the bias from the imbalance that was allowed.")
     if fit.method != "e2b" and not fit.augmented and not sample.treatment.levels:
         yield from _curve_imbalance(fit, group)
+
+
+def _confounded_factors(group: Group) -> Iterator[Note]:
+    """Check each factor as a whole: many small imbalances add up."""
+    sample, dual = group.sample, group.weighting.dual
+    limit = max(IMBALANCED, 1.01 * dual.tol if dual else 0)
+    for name, codes in sample.factors.items():
+        levels = np.count_nonzero(np.bincount(codes))
+        before = factor_correlation(sample, sample.s, codes)
+        after = factor_correlation(sample, group.weighting.weights, codes)
+        # What chance alone would give is noise, which the standard errors hold.
+        chance = stats.chi2.isf(_CHANCE, levels - 1) / effective_size(sample.s)
+        if levels > 2 and after > limit and before**2 > chance:
+            remedy = "Use eb or e2b" if dual is None else "Loosen the balance less, or merge levels"
+            yield Note(
+                f"Taken together, the {levels:,} levels of {name} are still correlated with "
+                f"{sample.treatment.label} ({after:.2f}; {before:.2f} before weighting), so the "
+                f"estimate may be biased and its intervals too narrow. {remedy}.",
+                BalanceWarning,
+            )
 
 
 def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
@@ -113,14 +141,14 @@ def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
         remedy = "Use e2b" + (", or balance_curve=True." if fit.method == "eb" else ".")
     else:
         return
-    gaps = np.abs(correlations(columns, sample.x, w))
+    gaps = np.abs(sample.per_level(lambda x: correlations(columns, x, w).T)).T
     term, confounder = np.unravel_index(gaps.argmax(), gaps.shape)
     allowed = group.weighting.dual.tol if group.weighting.dual else 0
     if gaps.max() > max(IMBALANCED, 1.01 * allowed):
         yield Note(
             f"What {names[term]} adds to the curve is still correlated with "
-            f"{sample.scaling.names[confounder]} ({gaps.max():.2f}), so the curve may be biased "
-            f"and its intervals too narrow. {remedy}",
+            f"{sample.scaling.level_names()[confounder]} ({gaps.max():.2f}), so the curve may "
+            f"be biased and its intervals too narrow. {remedy}",
             BalanceWarning,
         )
 
@@ -157,6 +185,12 @@ def _weight_notes(group: Group) -> Iterator[Note]:
             f"There are only {count} clusters{where}, so the standard errors are rough.",
             InferenceWarning,
         )
+
+
+def slope_notes(table: pd.DataFrame) -> Iterator[Note]:
+    """Explain the gaps in a table of slopes."""
+    if (gaps := table["estimate"].isna()).any():
+        yield Note(no_slope_at(table["dose"][gaps].unique()), SupportWarning)
 
 
 def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:

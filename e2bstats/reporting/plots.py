@@ -99,7 +99,7 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
     names = [
         f"{label}: {name}" if label else name
         for label, group in zip(fit.labels, fit.groups)
-        for name in group.sample.scaling.names
+        for name in group.sample.scaling.level_names()
     ]
     before = np.abs(np.concatenate([imbalance(g.sample, g.sample.s) for g in fit.groups]))
     after = np.abs(np.concatenate([imbalance(g.sample, g.weighting.weights) for g in fit.groups]))

@@ -94,8 +94,10 @@ def _coefficients(fit: Fit) -> Section:
     for hypothesis, words in tests.items():
         with suppress(E2BError):  # too few clusters for a joint test
             test = wald_test(fit, hypothesis)
-            result = f"Wald {test.statistic:.2f} on {test.df} df, p-value {_pvalue(test.pvalue)}"
-            lines.append(f"{words}: {result}")
+            result = f"Wald {test.statistic:.2f} on {test.df} df"
+            if test.df_denom:
+                result = f"F {test.statistic / test.df:.2f} on {test.df} and {test.df_denom} df"
+            lines.append(f"{words}: {result}, p-value {_pvalue(test.pvalue)}")
     heading = "Coefficients" if fit.regression.smoother is None else "Curve at selected doses"
     scale = "" if fit.regression.family.linear else f" ({fit.regression.family.link_name} scale)"
     return Section(heading + scale.lower(), header, tuple(rows), tuple(lines))
@@ -127,12 +129,13 @@ def _weights(label: str, group: Group) -> Section:
 def _balance(label: str, group: Group) -> Section:
     sample, w = group.sample, group.weighting.weights
     before, after = imbalance(sample, sample.s), imbalance(sample, w)
-    shift, names = mean_shift(sample, w, sample.x), sample.scaling.names
+    shift = sample.per_level(lambda x: mean_shift(sample, w, x))
+    names = sample.scaling.level_names()
     shown = np.lexsort((-np.abs(before), -np.abs(after).round(3)))[:_BALANCE_ROWS]
     rows = tuple(
         (names[j], *(_fixed(values[j]) for values in (before, after, shift))) for j in sorted(shown)
     )
-    distance = distance_correlation(group, sample.x)
+    distance = distance_correlation(group)
     lines = [f"Distance correlation: {distance[0]:.3f} before, {distance[1]:.3f} after"]
     if len(names) > len(shown):
         lines.insert(0, f"These are the worst {len(shown)} of {len(names):,}; balance() has all.")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from e2bstats.arrays import Array
 from e2bstats.design.basis import Basis, build_basis
@@ -11,6 +12,7 @@ from e2bstats.errors import BalanceError, E2BError, check_choice, check_count, c
 from e2bstats.weighting.dual import Penalty, Solution, inverse_root, solve_dual
 from e2bstats.weighting.weights import Dual, Weighting
 
+_WIDENINGS = (0, 0.03, 0.06, 0.1)  # log weight per squared standard deviation of the dose
 CANDIDATES = {
     "l1": (0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0),
     "l2": (1.0, 0.1, 0.01, 0.001, 0.0001, 0.0),
@@ -37,9 +39,10 @@ class Constraints:
         if self.tol and self.penalty:
             raise E2BError("tol and penalty both loosen the balance. Give only one of them.")
 
-    def basis(self, sample: Sample) -> Basis:
-        """Build G."""
-        return build_basis(sample, self.marginal_moments, self.balance_curve)
+    def basis(self, sample: Sample, forced: bool = False) -> Basis:
+        """Build G. `forced` says that a penalty is coming although none was asked for."""
+        loosened = bool(self.tol or self.penalty or forced)
+        return build_basis(sample, self.marginal_moments, self.balance_curve, loosened)
 
     def penalty_on(self, sample: Sample, basis: Basis, gamma: float) -> Penalty:
         """Return the penalty for γ, or the one that stands for `tol` under even weights."""
@@ -57,21 +60,14 @@ class Constraints:
         forced: bool = False,
     ) -> Weighting:
         """Return balanced weights, or raise `BalanceError`."""
-        offset = log_base + np.log(sample.s)
-        penalty = self.penalty_on(sample, basis, gamma)
-        solution = solve_dual(basis, offset, penalty, start)
-        for _ in range(50 if self.tol else 0):
-            # A correlation divides by weighted deviations, which move with the weights.
-            allowed = self.tol * _tolerance_units(sample, basis, solution.weights)
-            if not solution.converged or np.all(np.abs(solution.imbalance) <= allowed + 1e-9):
-                break
-            penalty = Penalty(np.minimum(penalty.l1, allowed * (1 - 1e-4)), penalty.l2)
-            solution = solve_dual(basis, offset, penalty, solution.duals)
+        if self.tol:
+            log_base, penalty, solution = self._within_tol(sample, basis, log_base, start)
         else:
-            if self.tol:
-                raise _infeasible(basis, offset, True)
-        if not solution.converged:
-            raise _infeasible(basis, offset, bool(self.tol or gamma))
+            offset = log_base + np.log(sample.s)
+            penalty = self.penalty_on(sample, basis, gamma)
+            solution = solve_dual(basis, offset, penalty, start)
+            if not solution.converged:
+                raise _infeasible(basis, offset, bool(gamma))
         dual = Dual(
             duals=solution.duals,
             log_base=log_base,
@@ -84,6 +80,31 @@ class Constraints:
             forced=forced,
         )
         return Weighting(solution.weights * sample.n, basis, dual)
+
+    def _within_tol(
+        self, sample: Sample, basis: Basis, log_base: Array, start: Array | None
+    ) -> tuple[Array, Penalty, Solution]:
+        """Meet `tol`, returning the log base weights and the penalty that did it.
+
+        A correlation divides by weighted deviations, which move with the weights. So one that is
+        just out of reach can be met by giving a little more weight to the outer doses.
+        """
+        log_s = np.log(sample.s)
+        spread_is_free = not sample.treatment.levels and self.marginal_moments == 1
+        for widening in _WIDENINGS if spread_is_free else (0,):
+            tilt = widening * np.minimum(sample.a**2, 9)
+            allowed = self.tol * _tolerance_units(sample, basis, softmax(log_s + tilt))
+            penalty, duals = Penalty(allowed, np.zeros(basis.width)), start
+            for _ in range(50):
+                solution = solve_dual(basis, log_base + tilt + log_s, penalty, duals)
+                if not solution.converged:
+                    break
+                allowed = self.tol * _tolerance_units(sample, basis, solution.weights)
+                if np.all(np.abs(solution.imbalance) <= allowed + 1e-9):
+                    return log_base + tilt, penalty, solution
+                penalty = Penalty(np.minimum(penalty.l1, allowed * (1 - 1e-4)), penalty.l2)
+                duals = solution.duals
+        raise _infeasible(basis, log_base + log_s, True)
 
     def path(self, sample: Sample, basis: Basis, log_base: Array) -> dict[float, Solution]:
         """Solve for each candidate γ that is feasible, from the largest down."""

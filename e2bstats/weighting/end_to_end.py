@@ -10,7 +10,7 @@ import numpy as np
 from e2bstats.arrays import Array, some_rows
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
-from e2bstats.errors import BalanceError, E2BError
+from e2bstats.errors import BalanceError, DataError, E2BError
 from e2bstats.learning.settings import Training
 from e2bstats.learning.surfaces import Prior, Surfaces, user_rows
 from e2bstats.learning.task import (
@@ -121,8 +121,11 @@ class _Prepared:
         basis, rows = self.constraints.basis(sample), np.searchsorted(self.origin, sample.origin)
         chosen = some_rows(sample.n, self.trainer.settings.max_rows)
         part = sample.take(chosen)
-        task = self._task(part, basis if part is sample else None, rows[chosen])
         gamma, forced = self._penalty(sample, basis, like)
+        if loosened := forced or bool(gamma and not self.constraints.penalty):
+            basis = self.constraints.basis(sample, loosened)
+        part_basis = basis if part is sample else self.constraints.basis(part, loosened)
+        task = self._task(part, part_basis, rows[chosen])
         start = None if like is None or like.trained is None or fresh else like.trained.run
         run = None
         if gamma is not None:
@@ -161,11 +164,14 @@ class _Prepared:
             return None, True
         return asked, False
 
-    def _task(self, sample: Sample, basis: Basis | None, rows: Array) -> Task:
-        fit = self.regression.fit(sample, sample.s)
+    def _task(self, sample: Sample, basis: Basis, rows: Array) -> Task:
+        try:
+            fit = self.regression.fit(sample, sample.s)
+        except DataError:  # the weighted fit may still exist, and any curve near it will serve
+            fit = self.regression.fit(sample, sample.s, (sample.y + sample.y.mean()) / 2)
         return Task(
             inputs=self.inputs[rows],
-            basis=basis or self.constraints.basis(sample),
+            basis=basis,
             log_s=np.log(sample.s),
             regression=self.regression.linearize(sample, fit),
             values=self.surfaces.values(sample),

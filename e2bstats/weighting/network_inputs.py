@@ -23,7 +23,8 @@ def network_inputs(
     else:
         a, predicted = sample.treatment_columns(), _predicted_treatment(models)
         densities = densities_from(sample, predicted, least=0.01)
-        confounders = sample.x[:, : sample.scaling.n_written]
+        recoding = models.features.recoding
+        confounders = recoding(sample.x)[:, : recoding.n_written]
         inputs = np.hstack([a, predicted, a - predicted, densities, confounders])
     if settings.features is not None:
         arguments = sample.dose.copy(), sample.confounder_frame()

@@ -1,0 +1,109 @@
+"""Build the confounder matrix, and the columns that describe it whatever its levels are called.
+
+A factor's dummies leave one level out. Exact balance does not care which, but loosened balance,
+and any report of it, must treat all levels alike.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from e2bstats.arrays import Array
+from e2bstats.design.columns import Implied, Scaling, is_binary, standardize, standardize_into
+
+Column = tuple[str, int, Array]  # a name, the position of its term, and (n) values
+_SAME = 1e-9
+_UNEXPLAINED = 1e-6
+
+
+def confounder_matrix(
+    coded: list[Column], every_level: Iterable[Column] | None, moments: int, interactions: bool
+) -> tuple[Array, Scaling]:
+    """Standardize the `coded` columns. `every_level` is None if no term is categorical."""
+    names, terms, columns = zip(*coded)
+    x, scaling = standardize(columns, names, moments, terms if interactions else None)
+    if every_level is None and not scaling.dropped:
+        return x, scaling
+    candidates = _expanded(coded if every_level is None else every_level, moments, interactions)
+    return x, with_implied(x, scaling, candidates)
+
+
+def _standardized(column: Array) -> Array | None:
+    out = np.empty(len(column))
+    return out if standardize_into(column, out)[1] else None
+
+
+def _expanded(
+    columns: Iterable[Column], moments: int, interactions: bool
+) -> Iterator[tuple[str, bool, Array]]:
+    """Yield each column's name, True and values; then its powers and products, with False."""
+    held = []
+    for name, term, column in columns:
+        yield name, True, column
+        needed = interactions or (moments > 1 and not is_binary(column))
+        if needed and (z := _standardized(column)) is not None:
+            held.append((name, term, z))
+    for power in range(2, moments + 1):
+        yield from ((f"{name}^{power}", False, z**power) for name, _, z in held if not is_binary(z))
+    for (first, i, u), (second, j, v) in combinations(held if interactions else [], 2):
+        if i != j:
+            yield f"{first}:{second}", False, u * v
+
+
+def with_implied(
+    x: Array, scaling: Scaling, candidates: Iterable[tuple[str, bool, Array]]
+) -> Scaling:
+    """Record the `candidates` that x (n, k) spans but lacks, and x's columns that are none."""
+    n, k = x.shape
+    if not k:
+        return scaling
+    # Two columns are equal, up to sign, if two random projections of them are.
+    probes = np.random.default_rng(0).standard_normal((2, n)) / np.sqrt(n)
+    prints = list((probes @ x).T)
+    position = {name: j for j, name in enumerate(scaling.names)}
+    factor = cho_factor(x.T @ x / n + 1e-15 * np.eye(k))
+    contrasts = np.ones(k, bool)
+    names, written, coefficients = [], [], []
+    before: list[int] = []
+    spanned = True
+    for name, is_written, column in candidates:
+        j = position.get(name)
+        if j is None:
+            if (z := _standardized(column)) is None:
+                continue
+            own, seen = probes @ z, np.array(prints)
+            gaps = np.minimum(abs(seen - own).max(axis=1), abs(seen + own).max(axis=1))
+            j = int(gaps.argmin()) if gaps.min() < _SAME else None
+        if j is None:
+            slopes = cho_solve(factor, z @ x / n)
+            slopes += cho_solve(factor, (z - x @ slopes) @ x / n)  # refine once
+            if np.std(z - x @ slopes) > _UNEXPLAINED:  # the user's contrasts leave levels out
+                spanned = False
+                continue
+            prints.append(own)
+            names.append(name)
+            written.append(is_written)
+            coefficients.append(slopes)
+        elif j < k and contrasts[j]:
+            contrasts[j] = False
+            before += [j] * (len(names) - len(before))
+    if not names:
+        return scaling
+    before += [k] * (len(names) - len(before))
+    implied = Implied(
+        names=tuple(names),
+        coefficients=np.array(coefficients).T,
+        before=np.array(before),
+        written=np.array(written),
+        contrasts=contrasts & spanned,
+    )
+    return replace(scaling, implied=implied)
+
+
+def without_gaps(columns: Iterable[Column], gaps: Mapping[int, Array]) -> Iterator[Column]:
+    """Take rows whose level is missing out of the level that filled the gap."""
+    for name, term, column in columns:
+        yield name, term, np.where(gaps[term], 0.0, column) if term in gaps else column
