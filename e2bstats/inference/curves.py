@@ -1,16 +1,19 @@
 """Coefficients, curve points, bands, contrasts and tests: all are functions of θ."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.linalg import block_diag, orth
+from scipy.linalg import orth
 
 from e2bstats.arrays import Array
-from e2bstats.errors import E2BError, check_choice, listing
+from e2bstats.design.levels import find_level
+from e2bstats.errors import DataError, E2BError, check_choice, listing
 from e2bstats.inference.fit import Estimate, Fit
+from e2bstats.inference.slopes import slope_rows
 
 _GRID_POINTS = 50
 _SUP_T_DRAWS = 20_000
@@ -32,12 +35,15 @@ class CurveTest:
         The number of restrictions.
     pvalue : float
         The p-value.
+    df_denom : int or None
+        The F distribution's denominator degrees of freedom, or None for chi-squared.
     """
 
     hypothesis: str
     statistic: float
     df: int
     pvalue: float
+    df_denom: int | None = None
 
 
 def observed_doses(fit: Fit) -> Array:
@@ -63,8 +69,7 @@ def read_doses(fit: Fit, doses: Any) -> Array:
         return default_doses(fit)
     curve, given = fit.design.curve, np.ravel(np.asarray(doses, dtype=object))
     if curve.levels:
-        positions = {key: i for i, level in enumerate(curve.levels) for key in (level, str(level))}
-        found = [positions.get(dose, positions.get(str(dose), np.nan)) for dose in given]
+        found = [find_level(curve.levels, dose) for dose in given]
         values, allowed = (
             np.array(found, float),
             f"levels of {curve.name}: {listing(curve.levels, 10)}",
@@ -77,27 +82,34 @@ def read_doses(fit: Fit, doses: Any) -> Array:
     return values
 
 
-def _rows(fit: Fit, doses: Array) -> Array:
+def _rows(fit: Fit, doses: Array, or_nan: bool = False) -> Array:
     """Return the matrix that turns one group's θ into the linear predictor at `doses`."""
-    rows, smoother = fit.design.curve.rows(doses), fit.regression.smoother
+    curve, smoother = fit.design.curve, fit.regression.smoother
+    rows = curve.rows_or_nan(doses) if or_nan else curve.rows(doses)
     # A smoother's curve has one term, whose orthonormal column is the standardized treatment.
     return rows if smoother is None else smoother.rows(rows[:, 1])
 
 
 def _for_each_group(fit: Fit, rows: Array) -> Array:
-    return block_diag(*[rows] * len(fit.groups))
+    return np.kron(np.eye(len(fit.groups)), rows)
 
 
 def _slope_rows(fit: Fit, doses: Array) -> Array:
     if fit.design.curve.levels:
         raise E2BError("A discrete treatment's curve has no derivative. Use contrast().")
-    observed = observed_doses(fit)
-    step = np.full(len(doses), 1e-3 * observed.std())
-    if observed.min() > 0:  # stay where a logarithm is defined
-        step = np.where(doses > 0, np.minimum(step, doses / 100), step)
-    step = (doses + step) - doses
-    far, near = (_rows(fit, doses + k * step) - _rows(fit, doses - k * step) for k in (2, 1))
-    return (8 * near - far) / (12 * step[:, None])
+    slopes = slope_rows(lambda at: _rows(fit, at, or_nan=True), doses, observed_doses(fit))
+    if np.isnan(slopes).any(axis=1).all():
+        raise E2BError(no_slope_at(doses))
+    return slopes
+
+
+def no_slope_at(doses: Array) -> str:
+    """Say why these doses have no derivative."""
+    return (
+        f"The curve has no slope at dose {listing((f'{dose:g}' for dose in doses), 3)}: it has a "
+        "jump or a kink there, or is at the edge of the domain of its terms. Ask for a dose to "
+        "one side, or use contrast()."
+    )
 
 
 def coefficient_map(fit: Fit) -> tuple[Array, list[str]]:
@@ -184,14 +196,18 @@ def curve_table(
 
 def unadjusted_curve(fit: Fit, doses: Array) -> Array:
     """Return the curve without balancing weights, one row per subgroup."""
-    thetas = [fit.regression.fit(group.sample, group.sample.s).theta for group in fit.groups]
-    return np.array([_response(fit, theta, _rows(fit, doses), None) for theta in thetas])
+    curves = np.full((len(fit.groups), len(doses)), np.nan)
+    for curve, group in zip(curves, fit.groups):
+        with suppress(DataError):  # the weighted fit can exist where this one does not
+            theta = fit.regression.fit(group.sample, group.sample.s).theta
+            curve[:] = _response(fit, theta, _rows(fit, doses), None)
+    return curves
 
 
 def _sup_t(estimate: Estimate, gradient: Array, alpha: float) -> float:
     """Simulate the quantile of the largest standardized error, the same on every call."""
     values, vectors = np.linalg.eigh(estimate.covariance)
-    root = gradient @ (vectors * np.sqrt(np.maximum(values, 0)))
+    root = np.nan_to_num(gradient) @ (vectors * np.sqrt(np.maximum(values, 0)))
     root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
     rng = np.random.default_rng(0)
     draws = np.split(rng.normal(size=(_SUP_T_DRAWS, len(values))), 40)
@@ -265,4 +281,4 @@ def wald_test(fit: Fit, hypothesis: str) -> CurveTest:
     pvalue = (
         stats.f.sf(statistic / df, df, estimate.df) if estimate.df else stats.chi2.sf(statistic, df)
     )
-    return CurveTest(hypothesis, statistic, df, float(pvalue))
+    return CurveTest(hypothesis, statistic, df, float(pvalue), estimate.df)

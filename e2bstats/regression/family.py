@@ -83,6 +83,26 @@ class Family:
         low, high = self._range
         return bool(np.all(np.isfinite(mean) & (mean >= low) & (mean <= high)))
 
+    def on_edge(self, eta: Array, margin: float) -> bool:
+        """Tell whether a small change in the predictor would leave the link's valid range."""
+        nearby = np.array([eta.min(), eta.max()]) + margin * np.abs(eta).max() * np.array([-1, 1])
+        powered = self.link_name.lower() in ("sqrt", "power") and self.name != "Gaussian"
+        return not self.allows(self.mean(nearby)) or (powered and nearby[0] <= 0)
+
+    def edge_error(self) -> DataError:
+        """Explain a fit for which `on_edge` holds."""
+        link = self.link_name.lower()
+        remedy = "Use the family's default link."
+        if link == "identity":
+            remedy = "For differences in means or risks use family='gaussian'."
+        elif self.name == "Binomial" and link == "log":
+            remedy = "For risk ratios use family='poisson', whose robust errors are valid."
+        return DataError(
+            f"With the {link} link, the best {self.name.lower()} fit puts some mean on the edge of "
+            f"its range ({'a risk of 0 or 1' if self.name == 'Binomial' else 'zero'}), where "
+            f"standard errors do not exist. {remedy}"
+        )
+
     @property
     def _range(self) -> tuple[float, float]:
         return -np.inf if self.name == "Gaussian" else 0, 1 if self.name == "Binomial" else np.inf

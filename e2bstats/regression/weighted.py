@@ -11,6 +11,7 @@ from e2bstats.regression.family import Family
 from e2bstats.regression.smoother import Smoother
 
 _MAX_STEPS = 30  # Newton needs far fewer, unless the estimate is running off to infinity
+_EDGE = 1e-6
 _TAIL = 0.025
 _TAIL_WEIGHT = 0.1
 
@@ -137,7 +138,10 @@ class Regression:
 
 
 def _fit_window(family: Family, design: Array, y: Array, weights: Array) -> CurveFit | None:
-    """Solve the weighted score equations, or return None if they have no finite solution."""
+    """Solve the weighted score equations, or return None if they have no finite solution.
+
+    A solution on the edge of the link's range is an error: the score is not zero there.
+    """
     scaled = design.T * weights
     information = scaled @ design
     spread = np.linalg.eigvalsh(information)
@@ -166,13 +170,15 @@ def _fit_window(family: Family, design: Array, y: Array, weights: Array) -> Curv
         nudge = np.maximum(nudge, 1e-8 * np.abs(eta))
         observed = (scaled * (score(eta - nudge) - score(eta + nudge)) / (2 * nudge)) @ design
         if not np.isfinite(observed).all():
-            return None
+            break
         if np.linalg.eigvalsh(observed)[0] <= 0:
             observed = (scaled * family.gain(eta) * family.slope(eta)) @ design
         gradient, inverse = scaled @ score(eta), np.linalg.pinv(observed, rcond=1e-30)
         step, residual = inverse @ gradient, y - mean
         pearson = weights @ (residual**2 / family.model.variance(mean))
         if gradient @ step <= 1e-20 * pearson:
+            if family.on_edge(eta, _EDGE):
+                break
             operator = inverse @ (scaled * family.gain(eta))
             return CurveFit(theta + step, operator.T, (operator * residual).T, eta)
         for _ in range(60):
@@ -182,4 +188,6 @@ def _fit_window(family: Family, design: Array, y: Array, weights: Array) -> Curv
                 break
             step = step / 2
         theta = theta + step
+    if family.on_edge(eta, 100 * _EDGE):
+        raise family.edge_error()
     return None
