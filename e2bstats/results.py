@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from e2bstats.arrays import Array
+from e2bstats.design.parts import caller_namespace
 from e2bstats.design.table import Table
-from e2bstats.design.terms import caller_namespace
 from e2bstats.errors import (
     DataError,
     E2BError,
@@ -25,7 +25,8 @@ from e2bstats.inference import curves
 from e2bstats.inference.fit import Fit
 from e2bstats.reporting import balance, frames, plots
 from e2bstats.reporting.document import Summary
-from e2bstats.reporting.notes import support_notes
+from e2bstats.reporting.notes import slope_notes, support_notes
+from e2bstats.reporting.outcome_model import design_rows, outcome_model
 from e2bstats.reporting.summary import short_form, summarize
 from e2bstats.storage.archive import read_fit, write_fit
 from e2bstats.writing import PathLike, replacing
@@ -103,8 +104,17 @@ class Results:
 
     @cached_property
     def outcome_model(self) -> Any:
-        """The weighted statsmodels fit, which carries our covariance. Smoothers have none."""
-        return frames.outcome_model(self._fit)
+        """The weighted statsmodels fit, which carries our covariance. Smoothers have none.
+
+        It predicts from a table that holds the treatment, and the subgroup if there is one, or
+        from rows of the curve's columns.
+        """
+        with quiet():
+            return outcome_model(self._fit, self._design_rows)
+
+    def _design_rows(self, exog: Any) -> Any:  # a pickled outcome_model names this method
+        with quiet():
+            return design_rows(self._fit, exog)
 
     @quiet()
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -225,7 +235,8 @@ class Results:
             The default is every level, or 50 doses over the central 95% of the data. Doses
             with little or no data near them get a `SupportWarning`.
         derivative : bool
-            Return the curve's slope in the dose.
+            Return the curve's slope in the dose. At a jump, a kink or the edge of a transform's
+            domain there is none: such doses get NaN and a `SupportWarning`.
         simultaneous : bool
             Widen the limits to a sup-t band, which covers all these doses at once.
         alpha : float
@@ -240,6 +251,8 @@ class Results:
         at = curves.read_doses(self._fit, doses)
         with quiet():
             table = curves.curve_table(self._fit, at, derivative, simultaneous, _alpha(alpha))
+        for note in slope_notes(table) if derivative else ():
+            warn(note.text, SupportWarning, stacklevel=2)
         self._check_support(at)
         return table
 
@@ -284,7 +297,7 @@ class Results:
         Returns
         -------
         CurveTest
-            With attributes `hypothesis`, `statistic`, `df` and `pvalue`.
+            With attributes `hypothesis`, `statistic`, `df`, `df_denom` and `pvalue`.
         """
         return curves.wald_test(self._fit, hypothesis)
 
@@ -317,6 +330,11 @@ class Results:
         path : str or path
             An existing file is replaced only once the new one is complete. The file holds the
             rows that were analysed, so protect it as you would the data.
+
+        Raises
+        ------
+        E2BError
+            If the result would not load whole. The message says why.
         """
         with replacing(path) as file:
             write_fit(self._fit, file)

@@ -1,44 +1,140 @@
-"""The curve as a statsmodels fit that carries our covariance."""
+"""The curve as a statsmodels fit that carries our covariance and predicts by name.
 
+Users' pickles name the classes here, so keep them where they are.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base._prediction_inference import PredictionResultsMean
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
+from statsmodels.regression.linear_model import WLS, RegressionResults, RegressionResultsWrapper
 
 from e2bstats.arrays import Array
 from e2bstats.errors import quiet
 from e2bstats.regression.family import Family
 
+_NORMAL_DF = 1e12  # statsmodels' F tests need a number; with this one they are chi-squared tests
+
+
+class _MeanPrediction(PredictionResultsMean):
+    def conf_int(self, *args: Any, **kwargs: Any) -> Array:
+        with quiet():  # statsmodels probes the inverse link at zero
+            limits = super().conf_int(*args, **kwargs)
+        return np.sort(limits, axis=1)  # a falling link swaps them
+
+
+class _ByName:
+    """Sends the caller's table through `design`, and uses our degrees of freedom."""
+
+    design: Callable[[Any], Any]
+    df_resid_inference: float
+
+    def _rows(self, exog: Any, transform: bool) -> Any:
+        return self.design(exog) if transform and exog is not None else exog
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        """Predict the curve from a table that holds the treatment, or from design rows."""
+        rows = self._rows(exog, transform)
+        return super().predict(rows, False, *args, **kwargs)  # type: ignore[misc]
+
+    def _with_our_df(self, prediction: Any) -> Any:
+        for part in (prediction, getattr(prediction, "linpred", prediction)):
+            if getattr(part, "dist_args", ()):
+                part.df = self.df_resid_inference
+                part.dist_args = (part.df,)
+        return prediction
+
+
+class LinearFit(_ByName, RegressionResults):
+    """A weighted least squares fit."""
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Predict as `predict` does, with standard errors and intervals."""
+        rows = self._rows(exog, transform)
+        return self._with_our_df(super().get_prediction(rows, False, *args, **kwargs))
+
+
+class GeneralizedFit(_ByName, GLMResults):
+    """A weighted generalized linear fit."""
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        """Predict as `predict` does, with standard errors and intervals."""
+        rows = self._rows(exog, transform)
+        prediction = super().get_prediction(rows, exposure, offset, False, *args, **kwargs)
+        if type(prediction) is PredictionResultsMean:
+            prediction.__class__ = _MeanPrediction
+        return self._with_our_df(prediction)
+
 
 def weighted_fit(
-    family: Family, y: pd.Series, columns: pd.DataFrame, weights: Array, params: Array
+    family: Family,
+    y: pd.Series,
+    columns: pd.DataFrame,
+    weights: Array,
+    params: Array,
+    design: Callable[[Any], Any],
 ) -> Any:
-    """Fit by WLS, or by GLM starting from `params`."""
-    from statsmodels.genmod.generalized_linear_model import GLM
-    from statsmodels.regression.linear_model import WLS
+    """Return the WLS or GLM fit at `params`.
 
+    Ours were solved in orthonormal coordinates, so they are accurate when statsmodels' are not,
+    and they exist for an augmented outcome, which may have no deviance to start from.
+    """
     with quiet():
         if family.linear:
-            fit = WLS(y, columns, weights=weights).fit(method="qr")
+            model = WLS(y, columns, weights=weights)
+            unscaled = model.fit(method="qr").normalized_cov_params
+            fit = RegressionResultsWrapper(LinearFit(model, params, np.asarray(unscaled)))
         else:
             model = GLM(y, columns, family=family.model, var_weights=weights)
-            fit = model.fit(start_params=params, wls_method="qr", tol_criterion="params")
-    # Ours are solved in orthonormal coordinates, so they stay accurate when these do not.
-    fit._results.params = np.array(params)
+            model.scaletype = None
+            model.mu = model.predict(params)
+            model.scale = model.estimate_scale(model.mu)
+            model.weights = weights * family.model.weights(model.mu)
+            root = np.linalg.pinv(model.exog * np.sqrt(model.weights)[:, None])
+            inner = GeneralizedFit(model, params, root @ root.T, model.scale)
+            inner.method, inner.converged = "Newton", True
+            inner.mle_settings, inner.fit_history = {"optimizer": "newton"}, {"iteration": 0}
+            fit = GLMResultsWrapper(inner)
+    fit._results.design = design
     return fit
 
 
-def attach_covariance(fit: Any, covariance: Array, name: str, description: str, df: float) -> Any:
-    """Make every method of `fit` use `covariance`, with t tests if `df` is finite."""
+def attach_covariance(
+    fit: Any,
+    covariance: Array,
+    name: str,
+    description: str,
+    df: int | None,
+    flat: tuple[float, float],
+) -> Any:
+    """Make every method of `fit` use `covariance`, with t tests if there is a `df`.
+
+    `flat` is the F statistic and p-value for no effect, which the summary's head shows.
+    """
     inner = fit._results  # attributes set on the wrapper would be ignored
     inner._cache.clear()
+    inner._cache.update(fvalue=flat[0], f_pvalue=flat[1])
     inner.cov_params_default = covariance
     inner.cov_type = name
-    inner.cov_kwds = {"description": f"Standard errors: {description}", "use_t": df < np.inf}
-    inner.use_t = bool(df < np.inf)
-    if inner.use_t:
-        inner.df_resid_inference = df
-    if getattr(inner.model, "family", None) and inner.model.endog.min() < 0:
+    inner.use_t = df is not None
+    inner.cov_kwds = {"description": f"Standard errors: {description}", "use_t": inner.use_t}
+    inner.df_resid_inference = df or _NORMAL_DF
+    if isinstance(inner, GeneralizedFit):
         with quiet():  # an augmented outcome may have no likelihood; cache its NaN in silence
-            inner.summary()
+            _ = inner.llf, inner.deviance
+            if not np.isfinite(inner.llf) or inner.model.endog.min() < 0:
+                inner._cache.update(llnull=np.nan)
     return fit

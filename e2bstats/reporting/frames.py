@@ -13,7 +13,6 @@ from e2bstats.errors import E2BError, check_choice
 from e2bstats.inference import weight_variance
 from e2bstats.inference.curves import coefficient_map, coefficient_table
 from e2bstats.inference.fit import Fit, Group
-from e2bstats.regression.statsmodels_fit import attach_covariance, weighted_fit
 from e2bstats.reporting.balance import worst_imbalance
 from e2bstats.weighting.weights import Dual, effective_size
 
@@ -55,7 +54,7 @@ def constraint_names(fit: Fit) -> list[str]:
     return [f"{k}:{name}" if k else name for k, g in pairs for name in g.weighting.basis.names]
 
 
-def _in_caller_order(fit: Fit, blocks: list[Array], names: list[str]) -> pd.DataFrame:
+def in_caller_order(fit: Fit, blocks: list[Array], names: list[str]) -> pd.DataFrame:
     """Set the subgroups' matrices side by side, on the rows that were used."""
     origin = np.concatenate([group.sample.origin for group in fit.groups])
     matrix = blocks[0] if len(blocks) == 1 else block_diag(*blocks)[np.argsort(origin)]
@@ -65,7 +64,7 @@ def _in_caller_order(fit: Fit, blocks: list[Array], names: list[str]) -> pd.Data
 def basis_frame(fit: Fit) -> pd.DataFrame:
     """Return G."""
     blocks = [group.weighting.basis.block(slice(None)).T for group in fit.groups]
-    return _in_caller_order(fit, blocks, constraint_names(fit))
+    return in_caller_order(fit, blocks, constraint_names(fit))
 
 
 def covariance_frame(fit: Fit) -> pd.DataFrame:
@@ -73,22 +72,6 @@ def covariance_frame(fit: Fit) -> pd.DataFrame:
     matrix, names = coefficient_map(fit)
     covariance = matrix @ fit.estimate.covariance @ matrix.T
     return pd.DataFrame((covariance + covariance.T) / 2, index=names, columns=names)
-
-
-def outcome_model(fit: Fit) -> Any:
-    """Fit the curve in statsmodels, and give it our covariance."""
-    if fit.regression.smoother is not None:
-        raise E2BError("A local smoother is many fits, not one statsmodels model. Use curve().")
-    params, estimate = coefficient_table(fit)["estimate"], fit.estimate
-    blocks = [fit.curve_columns(position) for position in range(len(fit.groups))]
-    columns = _in_caller_order(fit, blocks, list(params.index))
-    y, w = fit.per_row(lambda g: np.column_stack([g.response, g.weighting.weights])).T
-    used = ~np.isnan(w)
-    response = pd.Series(y[used], index=columns.index, name=fit.design.outcome)
-    model = weighted_fit(fit.regression.family, response, columns, w[used], params.to_numpy())
-    covariance = covariance_frame(fit).to_numpy()
-    df = estimate.df or np.inf
-    return attach_covariance(model, covariance, estimate.vcov, estimate.description, df)
 
 
 def total_ess(fit: Fit) -> float:

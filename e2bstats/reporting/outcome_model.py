@@ -1,0 +1,78 @@
+"""`Results.outcome_model`: the fit as a statsmodels user expects it."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats.design.discrete import LevelMap
+from e2bstats.design.table import Table
+from e2bstats.errors import DataError, E2BError
+from e2bstats.inference.curves import coefficient_map, coefficient_table, wald_test
+from e2bstats.inference.fit import Fit
+from e2bstats.reporting.frames import covariance_frame, in_caller_order
+
+
+def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
+    """Return the statsmodels fit. It calls `design` on what it is asked to predict from."""
+    from e2bstats.regression.statsmodels_fit import attach_covariance, weighted_fit  # slow
+
+    if fit.regression.smoother is not None:
+        raise E2BError("A local smoother is many fits, not one statsmodels model. Use curve().")
+    params, estimate = coefficient_table(fit)["estimate"], fit.estimate
+    blocks = [fit.curve_columns(position) for position in range(len(fit.groups))]
+    columns = in_caller_order(fit, blocks, list(params.index))
+    y, w = fit.per_row(lambda g: np.column_stack([g.response, g.weighting.weights])).T
+    used = ~np.isnan(w)
+    response = pd.Series(y[used], index=columns.index, name=fit.design.outcome)
+    family = fit.regression.family
+    model = weighted_fit(family, response, columns, w[used], np.array(params), design)
+    flat = np.nan, np.nan
+    with suppress(E2BError):  # too few clusters for a joint test
+        test = wald_test(fit, "flat")
+        flat = test.statistic / test.df, test.pvalue
+    covariance = covariance_frame(fit).to_numpy()
+    words = estimate.description
+    return attach_covariance(model, covariance, estimate.vcov, words, estimate.df, flat)
+
+
+def design_rows(fit: Fit, exog: Any) -> Any:
+    """Return rows of the curve's columns, from those columns or the treatment's, by name."""
+    name, names = fit.design.curve.name, coefficient_map(fit)[1]
+    if isinstance(exog, pd.Series):
+        if exog.name != name and pd.api.types.is_integer_dtype(exog.index):
+            return exog
+        exog = exog.to_frame() if exog.name == name else exog.to_frame().T.infer_objects()
+    elif isinstance(exog, Mapping) and all(np.ndim(value) == 0 for value in exog.values()):
+        exog = {key: [value] for key, value in exog.items()}
+    elif not (isinstance(exog, Mapping) or hasattr(exog, "columns")):
+        return exog
+    table = Table(exog)
+    if set(names) <= set(table.names):
+        return pd.DataFrame({column: table.raw(column) for column in names}).astype(float)
+    if name in table.names:
+        return pd.DataFrame(_from_treatment(fit, table), table.index, names)
+    if len(table.names) == len(names) and isinstance(exog, pd.DataFrame):
+        unnamed = not any(isinstance(column, str) for column in exog.columns)
+        if unnamed or (names[0] == "Intercept" and (exog.iloc[:, 0] == 1).all()):
+            return exog  # a design matrix that happens to be in a frame
+    raise DataError(f"To predict, give a table with the treatment's column, {name!r}.")
+
+
+def _from_treatment(fit: Fit, table: Table) -> np.ndarray:
+    """Return the design (m, groups × q), with NaN in rows that lack a dose or a subgroup."""
+    curve, groups = fit.design.curve, fit.design.groups
+    doses = curve.doses_of(table.raw(curve.name))
+    group = np.zeros(len(doses))
+    if groups:
+        by = fit.design.argument_names["by"]
+        if by not in table.names:
+            raise DataError(f"Each subgroup has its own curve. Add the column {by!r} to predict.")
+        group = LevelMap.same(groups).find(by, table.raw(by), None)
+    known = ~np.isnan(doses + group)
+    rows = np.zeros((len(doses), len(fit.groups), len(curve.names)))
+    rows[known, group[known].astype(int)] = curve.columns(doses[known])
+    rows[~known] = np.nan
+    return rows.reshape(len(doses), -1)
