@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import statsmodels.api as sm
 from matplotlib.figure import Figure
 
@@ -121,6 +122,17 @@ def describe(res):
             tables[name] = _plain(view())
     title, facts = str(res.summary()).split("\n\n")[:2]
     return {"tables": tables, "facts": [title, *facts.splitlines()]}
+
+
+def assert_whole(res, expected):
+    """Check a result against what `describe` once gave."""
+    found = describe(res)
+    assert set(expected["facts"]) <= set(found["facts"])
+    for name, table in expected["tables"].items():
+        for row, cells in table.items():
+            for column, value in cells.items():
+                close = pytest.approx(value, rel=1e-6, abs=1e-9) if type(value) is float else value
+                assert found["tables"][name][row][column] == close, (name, row, column)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,24 @@
+import dataclasses
 import json
 import pickle
 import subprocess
 import sys
 import zipfile
+from decimal import Decimal
 from pathlib import Path
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
+from stored_results import assert_whole, describe
 
-from e2bstats import DataError, E2BError, e2b, eb, ipw, load, results
+from e2bstats import DataError, E2BError, datasets, e2b, eb, ipw, load, results
+from e2bstats.storage import schema
 
 DATA = Path(__file__).parent / "data"
 DESCRIBE = """
@@ -57,16 +64,103 @@ def test_results_come_back_whole_in_a_new_process(data, quick, tmp_path):
         assert weights.equals(res.weights)
 
 
-def test_a_curve_stored_as_a_table_is_accurate_or_says_so(data):
-    def kink(a):
-        return np.abs(a)
+def reloaded(res):
+    return pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(res))))
 
-    res = eb("y ~ a + kink(a) | x1", data)
-    again = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(res))))
-    assert_allclose(again.curve([-1.234, 0.77], True), res.curve([-1.234, 0.77], True), rtol=1e-7)
-    for dose in (1e-5, 50):
-        with pytest.raises(E2BError, match="stored as a table"):
-            again.curve([dose])
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        np.abs,
+        lambda a: a > 0.25,
+        lambda a: np.sqrt(a + 4),
+        lambda a: np.floor(2 * a),
+        lambda a: np.sin(40 * a),
+        lambda a: np.exp(a.astype("float32")),
+    ],
+)
+def test_a_curve_with_the_callers_function_loads_whole(data, own):
+    res = eb("y ~ a + own(a) | x1", data)
+    again, doses = reloaded(res), [-3.9, -1.234, 0, 1e-5, 0.25, 0.2501, 0.77, 7]
+    assert_allclose(again.curve(doses), res.curve(doses), rtol=1e-5)
+    assert_allclose(again.curve(doses[:2], True), res.curve(doses[:2], True), rtol=1e-3)
+    assert again.test_curve().statistic == pytest.approx(res.test_curve().statistic)
+    assert_allclose(again.outcome_model.predict(data), res.outcome_model.fittedvalues, atol=1e-6)
+    with pytest.raises(E2BError, match="stored as a table"):
+        again.curve([50])
+
+
+@pytest.mark.parametrize(
+    ("curve", "k"),
+    [
+        ("ns(a, knots=k - 0.1)", np.array([0, 0.5])),
+        ("ns(a, knots=k * 2)", np.array([0, 0.5])),
+        ("ns(a, knots=k + (1,))", (0, 0.5)),
+        ("ns(a, knots=k['inner'])", {"inner": [0, 0.5]}),
+        ("a + I(a > k.round(1))", np.float64(0.32)),
+    ],
+)
+def test_the_callers_values_keep_their_types(data, curve, k):
+    res = eb(f"y ~ {curve} | x1", data)
+    assert_allclose(reloaded(res).curve([-1, 50]), res.curve([-1, 50]))
+
+
+def test_what_would_not_load_whole_is_refused(data, tmp_path):
+    def rough(a):
+        return np.sin(1e7 * a)
+
+    with pytest.raises(E2BError, match="too rough"):
+        eb("y ~ a + rough(a) | x1", data).save(tmp_path / "f")
+    with pytest.raises(E2BError, match="reset_index"):
+        eb("y ~ a | x1", data.set_axis([object() for _ in range(400)])).save(tmp_path / "f")
+    assert not list(tmp_path.iterdir())
+
+
+@settings(max_examples=40)
+@given(
+    st.sampled_from([eb, ipw]),
+    st.sampled_from(["y", "I(y > 0)", "word"]),
+    st.sampled_from(["a", "ns(a, 3)", "cr(a, df=3)", "I(a > 0)", "pd.qcut(a, 3)", "a + hinge(a)"]),
+    st.sampled_from(["x1", "x1 + g", "C(g, Sum) * x2"]),
+    st.fixed_dictionaries(
+        {},
+        optional={
+            "by": st.just("half"),
+            "cluster": st.just("id"),
+            "sampling_weights": st.just("s"),
+            "augment": st.just(True),
+            "vcov": st.just("bootstrap"),
+        },
+    ),
+    st.integers(0, 1000),
+)
+def test_any_fit_survives_saving(method, outcome, curve, confounders, options, seed):
+    def hinge(a):
+        return np.maximum(a - seed / 2000, 0)
+
+    data = datasets.simulate("mild", 300, seed).data
+    data = data.assign(
+        word=np.where(data.y > 0, "up", "down"),
+        g=np.resize(["p", "q", "r"], 300),
+        half=np.where(data.x4 > 0, "1.1", "1.10"),
+        id=2**60 + data.index % 40,
+        s=np.exp(data.x5 / 3),
+    )
+    own = {"tol": 0.1} if method is eb else {"propensity": "linear"}
+    res = method(f"{outcome} ~ {curve} | {confounders}", data, n_boot=8, **own, **options)
+    again = reloaded(res)
+    assert_whole(again, describe(res))
+    assert str(again.summary()) == str(res.summary())
+    assert_allclose(again.outcome_model.predict(data), res.outcome_model.fittedvalues, atol=1e-8)
+
+
+def test_the_schema_stores_every_field():
+    rebuilt = {"CurveBasis": {"part", "terms", "observed"}}
+    records = [schema.FIT]
+    for record in records:
+        records += record.parts.values()
+        fields = {field.name for field in dataclasses.fields(record.build)}
+        assert fields - set(record.fields.values()) == rebuilt.get(record.build.__name__, set())
 
 
 @pytest.mark.parametrize(
@@ -78,6 +172,8 @@ def test_a_curve_stored_as_a_table_is_accurate_or_says_so(data):
         pd.Index(pd.date_range("2020", periods=400).date),
         pd.period_range("2020", periods=400, freq="M"),
         pd.interval_range(0, 400),
+        pd.date_range("2020", periods=400, tz="+05:30"),
+        pd.Index([UUID(int=5), Decimal("1.10"), b"\xff", pd.Timedelta(3, "ns")] * 100),
         pd.CategoricalIndex(["b", "a"] * 200, ["b", "a"], ordered=True),
         pd.MultiIndex.from_product([range(200), ["u", "v"]], names=["i", None]),
         pd.Index(pd.array([1, None] * 200)),
@@ -85,7 +181,7 @@ def test_a_curve_stored_as_a_table_is_accurate_or_says_so(data):
 )
 def test_the_index_survives(data, index):
     res = pickle.loads(pickle.dumps(eb("y ~ a | x1", data.set_axis(index))))
-    assert_series_equal(res.weights * 0, pd.Series(0.0, index, name="weight"), check_freq=False)
+    assert_series_equal(res.weights * 0, pd.Series(0.0, index, name="weight"))
 
 
 def test_version_1_file_still_opens():

@@ -1,10 +1,9 @@
 """The container of a stored result: a zip of one JSON manifest and .npy arrays, with no pickle.
 
-In the manifest, an object has one key that says what it holds: "array" (a member's name), "index",
-"tuple" or "dict". `schema.py` lists the fields.
+In the manifest, an object has one key that says what it holds: "array" (a member's name),
+"scalar" (numpy's, as an array), "index", "tuple" or "dict". `schema.py` lists the fields.
 """
 
-import dataclasses
 import json
 import zipfile
 from typing import IO, Any
@@ -13,12 +12,11 @@ import numpy as np
 import pandas as pd
 
 from e2bstats.arrays import Array
-from e2bstats.design.curve import CurveBasis
-from e2bstats.errors import DataError
-from e2bstats.inference.curves import default_doses, observed_doses
+from e2bstats.errors import DataError, quiet
 from e2bstats.inference.fit import Fit
 from e2bstats.storage import schema
-from e2bstats.storage.index_codec import decode_index, encode_index
+from e2bstats.storage.curve_codec import revived, storable
+from e2bstats.storage.index_codec import checked_index, decode_index
 from e2bstats.storage.migrations import migrate
 from e2bstats.version import VERSION
 
@@ -28,21 +26,29 @@ _MANIFEST = "manifest.json"
 def _encode(value: Any, arrays: dict[int, tuple[str, Array]]) -> Any:
     if isinstance(value, np.ndarray):  # an array held twice is written once
         return {"array": arrays.setdefault(id(value), (f"{len(arrays)}.npy", value))[0]}
+    if isinstance(value, np.generic):
+        return {"scalar": _encode(np.asarray(value), arrays)}
     if isinstance(value, pd.Index):
-        return {"index": _encode(encode_index(value), arrays)}
+        return {"index": _encode(checked_index(value), arrays)}
     if isinstance(value, tuple):
         return {"tuple": [_encode(item, arrays) for item in value]}
+    if isinstance(value, list):
+        return [_encode(item, arrays) for item in value]
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
-    return value.item() if isinstance(value, np.generic) else value
+    return value
 
 
 def _decode(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, arrays) for item in value]
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
     if tag == "array":
         return arrays[content]
+    if tag == "scalar":
+        return _decode(content, arrays)[()]
     if tag == "index":
         return decode_index(_decode(content, arrays))
     if tag == "tuple":
@@ -51,15 +57,11 @@ def _decode(value: Any, arrays: dict[str, Array]) -> Any:
     return {key: _decode(item, arrays) for key, item in content.items()}
 
 
-def _with_curve(fit: Fit, curve: CurveBasis) -> Fit:
-    return dataclasses.replace(fit, design=dataclasses.replace(fit.design, curve=curve))
-
-
+@quiet()
 def write_fit(fit: Fit, file: IO[bytes]) -> None:
     """Write a fit to an open file."""
     arrays: dict[int, tuple[str, Array]] = {}
-    fit = _with_curve(fit, fit.design.curve.storable(default_doses(fit)))
-    state = _encode(schema.FIT.write(fit), arrays)
+    state = _encode(schema.FIT.write(storable(fit)), arrays)
     manifest = {"format": "e2bstats", "version": schema.VERSION, "release": VERSION, "fit": state}
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest))
@@ -68,6 +70,7 @@ def write_fit(fit: Fit, file: IO[bytes]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
+@quiet()
 def read_fit(file: IO[bytes], name: str) -> Fit:
     """Read a fit from an open file that is called `name`."""
     try:
@@ -85,7 +88,7 @@ def read_fit(file: IO[bytes], name: str) -> Fit:
             members = (member for member in archive.namelist() if member != _MANIFEST)
             arrays = {m: np.load(archive.open(m), allow_pickle=False) for m in members}
         fit = schema.FIT.read(migrate(_decode(manifest["fit"], arrays), manifest["version"]))
-        return _with_curve(fit, fit.design.curve.revived(fit.design.formula, observed_doses(fit)))
+        return revived(fit)
     except (DataError, MemoryError):
         raise
     except Exception:  # damage can surface as almost anything

@@ -7,6 +7,13 @@ from e2bstats.storage.schema import VERSION, Stored
 
 def _from_format_1(fit: Stored) -> None:
     """Add what format 1 did not record, so that the result reports what it did then."""
+    fit["design"]["cautions"] = ()
+    fit["design"]["curve"]["level_map"] = None
+    for group in fit["groups"]:
+        sample = group["sample"]
+        sample["factors"] = {}
+        sample["scaling"]["implied"] = None
+        sample["treatment"]["reference"] = 0
 
 
 _STEPS: dict[int, Callable[[Stored], None]] = {1: _from_format_1}

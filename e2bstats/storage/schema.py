@@ -12,8 +12,9 @@ from typing import Any
 
 from e2bstats.design.basis import Basis
 from e2bstats.design.build import Design
-from e2bstats.design.columns import Scaling
+from e2bstats.design.columns import Implied, Scaling
 from e2bstats.design.curve import CurveBasis
+from e2bstats.design.discrete import LevelMap
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.inference.fit import Estimate, Fit, Group
 from e2bstats.inference.resampling import Replicates
@@ -52,6 +53,14 @@ class _Record:
         return self.build(**{attribute: values[name] for name, attribute in self.fields.items()})
 
 
+_LEVEL_MAP = _Record(
+    LevelMap,
+    {
+        "values": "values",  # of a discrete treatment's column, and
+        "positions": "positions",  # those of their levels
+        "runs": "runs",  # whether the values between two of one level have that level too
+    },
+)
 _CURVE = _Record(
     CurveBasis,
     {
@@ -65,7 +74,9 @@ _CURVE = _Record(
         "table_doses": "table_doses",  # doses, or positions of levels, and
         "table": "table",  # the orthonormal rows there
         "constants": "constants",  # the caller's values; None if the table stands in for terms
+        "level_map": "level_map",
     },
+    {"level_map": _LEVEL_MAP},
 )
 _DESIGN = _Record(
     Design,
@@ -81,6 +92,7 @@ _DESIGN = _Record(
         "argument_names": "argument_names",  # the columns behind by, cluster and the weights
         "groups": "groups",  # the levels of by
         "group_codes": "group_codes",  # (n) positions in groups
+        "cautions": "cautions",  # sentences on what was assumed
     },
     {"curve": _CURVE},
 )
@@ -110,6 +122,17 @@ _TREATMENT = _Record(
         "levels": "levels",
         "focal": "focal",  # position of the target level, or None for everyone
         "curve_names": "curve_names",
+        "reference": "reference",  # position of the level that others are compared with
+    },
+)
+_IMPLIED = _Record(
+    Implied,
+    {
+        "names": "names",  # (m) levels and other columns that x spans but lacks
+        "coefficients": "coefficients",  # (k, m) gives them from x
+        "before": "before",  # (m) the column of x that each is listed before
+        "written": "written",  # (m) False for powers and products
+        "contrasts": "contrasts",  # (k) marks columns of x that mix levels
     },
 )
 _SCALING = _Record(
@@ -120,7 +143,9 @@ _SCALING = _Record(
         "scale": "scale",  # (k) undo the standardizing
         "n_written": "n_written",  # columns from the formula; powers and products follow
         "dropped": "dropped",  # names of redundant columns
+        "implied": "implied",
     },
+    {"implied": _IMPLIED},
 )
 _SAMPLE = _Record(
     Sample,
@@ -136,6 +161,7 @@ _SAMPLE = _Record(
         "base_weights": "base_weights",  # (n) or None
         "treatment": "treatment",
         "scaling": "scaling",
+        "factors": "factors",  # (n) codes for each categorical term
     },
     {"treatment": _TREATMENT, "scaling": _SCALING},
 )
