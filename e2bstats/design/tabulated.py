@@ -14,7 +14,7 @@ TRUSTED = 1e-6  # the columns have unit variance
 
 
 def interpolate(grid: Array, table: Array, doses: Array) -> tuple[Array, Array]:
-    """Return the rows (m, q) at `doses`, and an estimate (m) of their error.
+    """Return the rows (m, q) at `doses`, and an estimate (m) of their relative error.
 
     Of the quartics through five neighbouring points, take the one whose last Newton term is
     least. That one stays on its own side of a kink or a jump.
@@ -31,7 +31,7 @@ def interpolate(grid: Array, table: Array, doses: Array) -> tuple[Array, Array]:
             product = product * (doses - nodes[order - 1])
             last = differences[0] * product[:, None]
             value = value + last
-        size = np.abs(last).max(axis=1)
+        size = (np.abs(last) / np.maximum(np.abs(value), 1)).max(axis=1)
         better = size < error
         best[better], error[better] = value[better], size[better]
     at = np.minimum(after, len(grid) - 1)
