@@ -174,3 +174,17 @@ def test_the_limit_on_a_basis_holds_for_all(data, term):
 
     with pytest.raises(FormulaError, match="limit is 100"):
         e2b(f"y ~ {term} | x1", data)
+
+
+def test_a_comparison_that_cannot_hold_is_never_silent(arms):
+    with pytest.raises(DataError, match=r"compared with 1, but holds only .*'treated'"):
+        eb("y ~ a | x1 + I(declared == 1)", arms)
+    with pytest.warns(DataWarning) as caught:
+        res = eb("y ~ x2 | x1 + I(k == 'Treated') + I(a > 200) + one", arms.assign(one="u"))
+    for text in ("Check the spelling", "'I(a > 200)' is the same in every row"):
+        assert any(text in str(warning.message) for warning in caught)
+    assert "collinear: I(k == 'Treated'), I(a > 200), one" in str(res.summary())
+    codes = arms.assign(c=np.array(["250", "401"])[arms.t])
+    assert_allclose(
+        eb("y ~ x1 | np.isin(c, ['250'])", codes).params, eb("y ~ x1 | t", codes).params
+    )

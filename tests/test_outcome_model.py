@@ -85,6 +85,8 @@ def test_new_values_at_a_break_and_missing_ones(data):
 def test_what_cannot_be_predicted_is_named(data):
     with pytest.raises(DataError, match="column, 'a'"):
         eb("y ~ a | x1", data).outcome_model.predict(data[["x1", "x2"]])
+    with pytest.raises(DataError, match="For doses"):
+        eb("y ~ a | x1", data).outcome_model.predict([5, 10])
     with pytest.raises(DataError, match="column 'g'"):
         eb("y ~ a | x1", data.assign(g=data.x5 > 0), by="g").outcome_model.predict(data)
     with pytest.raises(E2BError, match="a = 99"):

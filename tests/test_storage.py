@@ -75,6 +75,7 @@ def reloaded(res):
         lambda a: a > 0.25,
         lambda a: np.sqrt(a + 4),
         lambda a: np.floor(2 * a),
+        lambda a: a**2 + (a == 0.25),
         lambda a: np.sin(40 * a),
         lambda a: np.exp(a.astype("float32")),
     ],

@@ -14,13 +14,13 @@ from e2bstats.design.curve import CurveBasis, fit_curve_basis
 from e2bstats.design.formula import Translator, split, tokenize
 from e2bstats.design.levels import Level, categorize, plain_levels
 from e2bstats.design.limits import check_levels
-from e2bstats.design.parts import Namespace, Part, parse, roles
+from e2bstats.design.parts import Namespace, Part, check_comparisons, parse, roles
 from e2bstats.design.rows import CompleteRows, complete_rows
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.design.table import Table
 from e2bstats.design.terms import Terms
 from e2bstats.design.variables import declared_reference, read_doses, read_focal, read_outcome
-from e2bstats.errors import DataError, E2BError, FormulaError, listing
+from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,8 @@ def build_design(
         set(confounders.columns) - set(outcome.columns),
         cautions,
     )
+    for part in parts:
+        check_comparisons(part, rows.columns, cautions)
     name = curve.columns[0]
     raw = rows.columns[name]
     if (raw == raw[0]).all():
@@ -136,8 +138,7 @@ def build_design(
         curve_names=basis.names,
         reference=declared_reference(curve_terms, levels) or 0,
     )
-    coded, every_level, factors = _confounder_columns(confounders, rows)
-    coded = coded or [(confounders.columns[0], 0, np.zeros(len(y)))]
+    coded, every_level, factors = _confounder_columns(confounders, rows, cautions)
     x, scaling = confounder_matrix(coded, every_level, options.moments, options.interactions)
     s = rows.arguments.get("sampling_weights", np.ones(len(y)))
     s = s / s.max()
@@ -174,7 +175,7 @@ def build_design(
 
 
 def _confounder_columns(
-    part: Part, rows: CompleteRows
+    part: Part, rows: CompleteRows, cautions: list[str]
 ) -> tuple[list[Column], Iterable[Column] | None, dict[str, Array]]:
     """Return the columns as patsy codes them, those for every level, and each factor's codes."""
     terms = Terms(part, rows.columns)
@@ -190,6 +191,16 @@ def _confounder_columns(
             cells[gaps[position]] = cells.max() + 1
         factors[name] = cells
     coded = list(zip(terms.names, terms.term_of, terms.columns()))[1:]
+    for position, term in enumerate(part.terms):
+        if position not in terms.term_of:  # a factor of one level, to be named as constant
+            label = part.translator.restore(term.name())
+            coded.append((label, position, np.zeros(len(rows.origin))))
+    for code, value in terms.values.items():
+        if not part.is_bare(code) and np.all(value[:9] == value[0]) and np.all(value == value[0]):
+            cautions.append(
+                f"The term {shown(part.translator.restore(code))} is the same in every row, so it "
+                "adjusts for nothing. Check it against the values in its columns."
+            )
     every_level = chain(without_gaps(terms.every_level(), gaps), indicators)
     return (
         [*without_gaps(coded, gaps), *indicators],
@@ -207,9 +218,9 @@ def extra_columns(
     part = _parse_confounders(code, translator, namespace, len(table.index))
     used = Table({name: table.raw(name).iloc[origin].array for name in part.columns})
     rows = complete_rows(used, roles([part]), {}, "indicator", part.columns, [])
-    coded, every_level, _ = _confounder_columns(part, rows)
+    coded, every_level, _ = _confounder_columns(part, rows, [])
     columns = {name: column for name, _, column in coded}
-    if coded and every_level is not None:
+    if every_level is not None:
         x, scaling = confounder_matrix(coded, every_level, 1, False)
         if scaling.implied is not None:
             columns |= dict(zip(scaling.implied.names, (x @ scaling.implied.coefficients).T))

@@ -12,6 +12,7 @@ from e2bstats.design.cleaning import Role
 
 AS_NUMBER = "_as_number_"
 _MARKERS = ("C", "factor")
+_COMPARING_CALLS = ("isin", "eq", "ne", "equal", "not_equal")
 # Products are left out: that of two booleans is already right, and keeps its name, [T.True].
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub, ast.UAdd)
 _NUMERIC_CALLS = {
@@ -20,34 +21,36 @@ _NUMERIC_CALLS = {
 }
 
 
-def _holds_text(node: ast.AST) -> bool:
+def _constants(node: ast.AST) -> list[Any]:
     if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "c":
-        return any(map(_holds_text, node.args))
+        return [value for item in node.args for value in _constants(item)]
     if isinstance(node, ast.List | ast.Tuple | ast.Set):
-        return any(map(_holds_text, node.elts))
-    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+        return [value for item in node.elts for value in _constants(item)]
+    return [node.value] if isinstance(node, ast.Constant) else []
 
 
-def _uses(node: ast.AST) -> Iterator[tuple[ast.AST, Role]]:
-    if isinstance(node, ast.Call) and node.args:
-        function = node.func
-        if getattr(function, "id", "") in _MARKERS:
-            yield node.args[0], Role.CODE
-            yield from ((inner, Role.WHOLE) for inner in ast.walk(node.args[0]))
-        elif isinstance(function, ast.Attribute) and function.attr in ("isin", "eq", "ne"):
-            yield function.value, Role.TEXT if _holds_text(node.args[0]) else Role.WHOLE
-    elif isinstance(node, ast.Compare):
-        sides = [node.left, *node.comparators]
-        role = Role.TEXT if any(map(_holds_text, sides)) else Role.WHOLE
-        yield from ((side, role) for side in sides)
-    elif isinstance(node, ast.Attribute) and node.attr == "str":
-        yield node.value, Role.TEXT
+def comparisons(code: str) -> Iterator[tuple[str, list[Any]]]:
+    """Yield each name that `code` compares, with the constants that it is compared with."""
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        sides: list[ast.expr] = []
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _COMPARING_CALLS:
+            sides = [node.func.value, *node.args]  # type: ignore[attr-defined]
+        values = [value for side in sides for value in _constants(side)]
+        yield from ((side.id, values) for side in sides if isinstance(side, ast.Name))
 
 
 def roles(code: str) -> Iterator[tuple[str, Role]]:
     """Yield each name that `code` uses as more than a number."""
+    for name, values in comparisons(code):
+        yield name, Role.TEXT if any(isinstance(value, str) for value in values) else Role.WHOLE
     for node in ast.walk(ast.parse(code, mode="eval")):
-        yield from ((use.id, role) for use, role in _uses(node) if isinstance(use, ast.Name))
+        if isinstance(node, ast.Attribute) and node.attr == "str":
+            yield getattr(node.value, "id", ""), Role.TEXT
+        elif isinstance(node, ast.Call) and node.args and getattr(node.func, "id", "") in _MARKERS:
+            yield getattr(node.args[0], "id", ""), Role.CODE
+            yield from ((getattr(inner, "id", ""), Role.WHOLE) for inner in ast.walk(node.args[0]))
 
 
 def as_number(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """The levels of a categorical: their identity, their order and their likely misspellings."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -75,7 +76,7 @@ def lookalikes(name: str, values: pd.Categorical) -> Iterator[str]:
     pairs = []
     for j in np.argsort(-counts, kind="stable"):
         if counts[j] and isinstance(levels[j], str):
-            kept = _MEANINGFUL.findall(levels[j].strip().casefold())
+            kept = _MEANINGFUL.findall(unicodedata.normalize("NFC", levels[j]).strip().casefold())
             key = "".join(piece.strip() or " " for piece in kept)
             first = commonest.setdefault(key, j)
             if key and first != j and counts[first] > 1:

@@ -17,7 +17,7 @@ from e2bstats.design.cleaning import Role
 from e2bstats.design.formula import Translator
 from e2bstats.design.functions import FUNCTIONS
 from e2bstats.design.limits import MAX_FORMULA_TERMS
-from e2bstats.errors import FormulaError, no_such_column, quiet, shown
+from e2bstats.errors import DataError, FormulaError, listing, no_such_column, quiet, shown
 
 Namespace = Mapping[str, Any]
 
@@ -67,6 +67,22 @@ def roles(parts: Iterable[Part]) -> dict[str, Role]:
         for alias, role in uses:
             found |= {name: max(role, found[name]) for name in part.translator.used(alias)}
     return found
+
+
+def check_comparisons(part: Part, columns: Mapping[str, Any], cautions: list[str]) -> None:
+    """Catch a column of labels that is compared with what it never holds, as in ``sex == 1``."""
+    codes = (factor.code for factor in part.factors if not factor.code.isidentifier())
+    for alias, values in (pair for code in codes for pair in expressions.comparisons(code)):
+        for name in part.translator.used(alias):
+            levels = list(getattr(columns[name], "categories", ()))
+            if not levels or not all(isinstance(level, str) for level in levels):
+                continue
+            for value in (value for value in values if value not in levels):
+                problem = f"Column {shown(name)} is compared with {shown(value)}, but holds only "
+                problem += f"the labels {listing(map(repr, levels))}."
+                if not isinstance(value, str):
+                    raise DataError(f"{problem} Compare it with one of those.")
+                cautions.append(f"{problem} Check the spelling.")
 
 
 def parse(code: str, translator: Translator, namespace: Namespace, rows: int) -> Part:

@@ -80,6 +80,8 @@ def _read(
         "missing (na_values= or --na). To keep the column as categories, use text=, or C() in a "
         "command's formula."
     )
+    if all(len(value.split()) > 1 for value in column.values):
+        problem += " If spaces separate the columns, give sep=' ' or --sep ' '."
     lists = all(map(_LIST.fullmatch, column.values)) and _LONG_LIST.search(column.written)
     if lists and not options.decimal:
         return Column(as_text(), doubt=f"Column {problem}")

@@ -98,7 +98,7 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
                 BalanceWarning,
             )
         elif gaps.max() > IMBALANCED:
-            remedy = "Use eb or e2b" if dual is None else "Use a smaller penalty"
+            remedy = "Use eb or e2b" if dual is None else f"Use a penalty below {dual.gamma:g}"
             yield Note(
                 f"The largest remaining {worst}. {remedy} for closer balance.", BalanceWarning
             )

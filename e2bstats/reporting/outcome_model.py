@@ -48,6 +48,11 @@ def design_rows(fit: Fit, exog: Any) -> Any:
     elif isinstance(exog, Mapping) and all(np.ndim(value) == 0 for value in exog.values()):
         exog = {key: [value] for key, value in exog.items()}
     elif not (isinstance(exog, Mapping) or hasattr(exog, "columns")):
+        one_row = np.ndim(exog) == 1 and names[0] == "Intercept" and np.size(exog)
+        if one_row and (len(exog) != len(names) or exog[0] not in (0, 1)):
+            raise DataError(
+                f"A list is one row of the design. For doses, give {{{name!r}: doses}}."
+            )
         return exog
     table = Table(exog)
     if set(names) <= set(table.names):

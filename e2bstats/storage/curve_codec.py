@@ -55,7 +55,10 @@ def storable(fit: Fit) -> Fit:
 def _table(curve: CurveBasis, doses: Array, wanted: Array) -> tuple[Array, Array]:
     """Tabulate finely and well beyond the data, or as nearly so as the function allows."""
     curve.rows(wanted)  # raises if the function has changed since the fit
-    checks = np.r_[wanted, doses[:: 1 + len(doses) // 5000]]
+    # A function may single out round doses, as one for digit preference does.
+    digits = 2 - int(np.floor(np.log10(np.ptp(doses))))
+    rounded = np.round(np.linspace(doses.min(), doses.max(), 2001), digits)
+    checks = np.unique(np.r_[wanted, rounded.clip(doses.min(), doses.max())])
     rounding = 1e-14 * (np.abs(curve.shift) @ np.abs(curve.rotation)).max()
     for beyond in (np.ptp(doses), 0):
         for tolerance in (_FINE + rounding, TRUSTED):
