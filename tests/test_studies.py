@@ -19,6 +19,10 @@ def test_interval_study():
     assert run("intervals.py", "other", "--runs", "2", "--jobs", "1").count("| `e") == 5
 
 
+def test_hard_designs_study():
+    assert run("hard_designs.py", "surfaces", "--runs", "2", "--jobs", "1").count("| `") == 6
+
+
 def test_pm25_study_on_made_up_counties(tmp_path):
     names = (
         "healthfac population ses unemploy hh_inc female_hh vacant owner_occ eduattain pctfam_pover"

@@ -10,12 +10,14 @@ from designs import draw
 from harness import arguments, header, mean_and_error, repeat, row
 from numpy.polynomial.hermite_e import poly2herme
 from numpy.polynomial.polynomial import polyfit, polyval
+from scoring import runs_of
 
 from e2bstats import e2b, eb, ipw, permutation_weighting, priors
 from e2bstats.design.build import DesignOptions, build_design
 from e2bstats.design.table import Table
-from e2bstats.outcome.features import build_features
-from e2bstats.outcome.flexible import fit_flexible
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.regression.family import Family
+from e2bstats.regression.weighted import Regression
 
 
 def weighted(method, case, **options):
@@ -24,7 +26,7 @@ def weighted(method, case, **options):
 
 def paper(case):
     prior = priors.linear() if len(case.params) == 2 else priors.hermite()
-    return weighted(e2b, case, algorithm="paper", prior=prior, penalty="auto")
+    return weighted(e2b, case, algorithm="paper", prior=prior)
 
 
 def unweighted(case):
@@ -41,7 +43,7 @@ def linear_adjustment(case):
 def flexible_regression(case):
     """Standardize the outcome model behind E2B's prior, and project it on the fitted curve."""
     sample = build_design(case.formula, Table(case.data), {}, DesignOptions({}))[1]
-    curve = fit_flexible(sample, build_features(sample)).curve(sample.a)
+    curve = WorkingModels(sample, Regression(Family.of("gaussian"))).flexible.curve(sample.a)
     return polyfit(sample.dose, curve, len(case.params) - 1)
 
 
@@ -53,9 +55,7 @@ METHODS = {
     'EB, `penalty="auto"`': partial(weighted, eb, penalty="auto"),
     "EB, stabilized base weights": partial(weighted, eb, base_weights="stabilized"),
     "E2B, Algorithm 1": paper,
-    "E2B, Algorithm 1, linear prior": partial(
-        weighted, e2b, algorithm="paper", prior="linear", penalty="auto"
-    ),
+    "E2B, Algorithm 1, linear prior": partial(weighted, e2b, algorithm="paper", prior="linear"),
     "**E2B, default**": partial(weighted, e2b),
     "Linear covariate adjustment": linear_adjustment,
     "Flexible outcome regression": flexible_regression,
@@ -117,23 +117,19 @@ def table(args):
             if design not in SLOW.get(method, [design]):
                 cells.append("")
                 continue
-            runs = repeat(args, errors, design, method)
+            count = min(args.runs, args.paper_runs) if "Algorithm 1" in method else None
+            runs = repeat(args, errors, design, method, runs=count)
             done = np.array([run for run in runs if run is not None])
             failed = f", {len(runs) - len(done)} infeasible" if len(done) < len(runs) else ""
             cells += [mean_and_error(done[:, j]) + failed for j in measures]
         row(method, *cells)
 
 
-def both(seed, design, n):
-    case = draw(design, n, seed)
-    fits = (method(case.formula, case.data, progress=False, **case.options) for method in (eb, e2b))
-    return [rms(fit.curve(case.doses)["estimate"] - case.curve(case.doses)) for fit in fits]
-
-
 def general(args):
     header("Design", "n", "EB", "E2B", "E2B / EB")
     for design, n in FURTHER:
-        runs = np.array([run for run in repeat(args, both, design, n) if run is not None])
+        theirs, ours = (runs_of(args, method, design, n)["error"] for method in ("eb", "e2b"))
+        runs = np.column_stack([theirs, ours[theirs.index]])
         ratio = runs[:, 1].mean() / runs[:, 0].mean()
         error = (
             np.std(runs[:, 1] - ratio * runs[:, 0], ddof=1) / np.sqrt(len(runs)) / runs[:, 0].mean()
@@ -144,6 +140,6 @@ def general(args):
 
 if __name__ == "__main__":
     parts = {"table": table, "general": general}
-    chosen = arguments(__doc__, 100, parts)
+    chosen = arguments(__doc__, 100, parts, paper_runs={"type": int, "default": 50})
     for part in chosen.parts:
         parts[part](chosen)

@@ -1,41 +1,12 @@
 """The package's simulation designs, and further ones that test whether E2B's gain is general."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
-
 import numpy as np
-import pandas as pd
+import public
+import surfaces
+from case import LINE, QUADRATIC, Case, case
 from scipy.special import expit
 
 from e2bstats import datasets
-
-LINE, QUADRATIC, CUBIC = "a", "a + I(a**2)", "a + I(a**2) + I(a**3)"
-
-
-@dataclass(frozen=True)
-class Case:
-    """A data set, the call that fits it, and the curve that the call should find."""
-
-    data: pd.DataFrame
-    formula: str
-    curve: Callable
-    options: dict[str, Any] = field(default_factory=dict)
-    params: np.ndarray | None = None
-
-    @property
-    def doses(self):
-        """The doses at which curves are scored: the 5th, 10th, ..., 95th percentiles."""
-        if self.data["a"].nunique() == 2:
-            return np.array([0, 1])
-        return np.quantile(self.data["a"], np.arange(1, 20) / 20)
-
-
-def _case(x, a, y, terms, curve, **columns):
-    names = [f"x{j + 1}" for j in range(len(x))]
-    data = pd.DataFrame({"y": y, "a": a, **dict(zip(names, x)), **columns})
-    options = {name: name for name in columns}
-    return Case(data, f"y ~ {terms} | {' + '.join(names)}", curve, options)
 
 
 def _normals(rng, n, k=5):
@@ -47,86 +18,85 @@ def binary_covariates(rng, n):
     x = (rng.uniform(size=(6, n)) < [[0.5], [0.3], [0.2], [0.5], [0.1], [0.6]]) * 1.0
     a = 0.8 * x[0] - 0.6 * x[1] + 0.5 * x[2] + u
     y = a + 2 * x[0] + x[1] - x[2] + x[4] + e
-    return _case(x, a, y, LINE, lambda d: d + 1.2)
+    return case(x, a, y, LINE, lambda d: d + 1.2)
 
 
 def skewed_covariates(rng, n):
     z, u, e = _normals(rng, n)
     a = 0.5 * z[0] + 0.3 * z[1] + u
     y = a + z[0] + 0.5 * np.exp(0.8 * z[1]) + z[2] + e
-    return _case(np.exp(0.8 * z), a, y, LINE, lambda d: d + 0.5 * np.exp(0.32))
+    return case(np.exp(0.8 * z), a, y, LINE, lambda d: d + 0.5 * np.exp(0.32))
 
 
 def products(rng, n):
     x, u, e = _normals(rng, n)
     a = 0.4 * x[0] + 0.4 * x[1] * x[2] + u
-    return _case(x, a, a + x[0] + x[1] * x[2] + 0.5 * x[3] * x[4] + e, LINE, lambda d: d)
+    return case(x, a, a + x[0] + x[1] * x[2] + 0.5 * x[3] * x[4] + e, LINE, lambda d: d)
 
 
 def thresholds(rng, n):
     x, u, e = _normals(rng, n)
     a = 0.8 * (x[0] > 0.5) + 0.6 * (np.abs(x[1]) > 1) + u
     y = a + 2 * (x[0] > 0.5) + 1.5 * (np.abs(x[1]) > 1) + x[2] + e
-    return _case(x, a, y, LINE, lambda d: d + 2 * 0.308538 + 1.5 * 0.317311)
+    return case(x, a, y, LINE, lambda d: d + 2 * 0.308538 + 1.5 * 0.317311)
 
 
 def skewed_doses(rng, n):
     x, u, e = _normals(rng, n)
     a = np.exp(0.25 * x[0] + 0.15 * x[1] + 0.6 * u)
     y = a - 0.1 * a**2 + x[:3].sum(axis=0) + e
-    return _case(x, a, y, QUADRATIC, lambda d: d - 0.1 * d**2)
+    return case(x, a, y, QUADRATIC, lambda d: d - 0.1 * d**2)
 
 
 def twenty_covariates(rng, n):
     x, u, e = _normals(rng, n, 20)
     a = 0.15 * x[:8].sum(axis=0) + u
-    return _case(x, a, a + 0.5 * x.sum(axis=0) + e, LINE, lambda d: d)
+    return case(x, a, a + 0.5 * x.sum(axis=0) + e, LINE, lambda d: d)
 
 
 def uneven_noise(rng, n):
     x, u, e = _normals(rng, n)
     a = 0.4 * x[0] + 0.3 * x[1] + u
     y = a + x.sum(axis=0) + e * np.exp(0.4 * x[0] + 0.3 * a)
-    return _case(x, a, y, LINE, lambda d: d)
+    return case(x, a, y, LINE, lambda d: d)
 
 
 def heavy_tails(rng, n):
     x, u, _ = _normals(rng, n)
     a = 0.3 * x[0] + 0.3 * x[1] + u
-    return _case(x, a, a + x.sum(axis=0) + rng.standard_t(3, n), LINE, lambda d: d)
+    return case(x, a, a + x.sum(axis=0) + rng.standard_t(3, n), LINE, lambda d: d)
 
 
 def skewed_noise(rng, n):
     x, u, _ = _normals(rng, n)
     a = 0.3 * x[0] + 0.3 * x[1] + u
     y = a + x.sum(axis=0) + (rng.exponential(size=n) - 1) * np.exp(0.3 * a)
-    return _case(x, a, y, LINE, lambda d: d)
+    return case(x, a, y, LINE, lambda d: d)
 
 
 def counts(rng, n):
     x, u, _ = _normals(rng, n)
     a = 0.3 * x[0] + 0.2 * x[1] + u
     y = rng.poisson(np.exp(0.3 * a + 0.3 * x[:3].sum(axis=0)))
-    case = _case(x, a, y, LINE, lambda d: np.exp(0.3 * d + 0.135))
-    return replace(case, options={"family": "poisson"})
+    return case(x, a, y, LINE, lambda d: np.exp(0.3 * d + 0.135), family="poisson")
 
 
 def randomized(rng, n):
     x, a, e = _normals(rng, n)
-    return _case(x, a, 0.5 * a + 0.2 * x[0] + e, LINE, lambda d: 0.5 * d)
+    return case(x, a, 0.5 * a + 0.2 * x[0] + e, LINE, lambda d: 0.5 * d)
 
 
 def line_on_curved_truth(rng, n):
     """The target is the best line through a + 0.3a², when a is N(0, 1.25)."""
     x, u, e = _normals(rng, n)
     a = 0.4 * x[0] + 0.3 * x[1] + u
-    return _case(x, a, a + 0.3 * a**2 + x.sum(axis=0) + e, LINE, lambda d: d + 0.375)
+    return case(x, a, a + 0.3 * a**2 + x.sum(axis=0) + e, LINE, lambda d: d + 0.375)
 
 
 def binary_treatment(rng, n):
     x, _, e = _normals(rng, n)
     a = rng.binomial(1, expit(0.6 * x[0] + 0.4 * x[1]))
-    return _case(x, a, a + x.sum(axis=0) + 0.5 * a * x[0] + e, LINE, lambda d: 1.0 * d)
+    return case(x, a, a + x.sum(axis=0) + 0.5 * a * x[0] + e, LINE, lambda d: 1.0 * d)
 
 
 def clustered(rng, n):
@@ -137,7 +107,7 @@ def clustered(rng, n):
     x[0], u, e = np.sqrt(0.7) * np.array([x[0], u, e]) + np.sqrt(0.3) * shared
     a = 0.3 * x[0] + 0.2 * x[1] + u
     y = a + x.sum(axis=0) + 0.3 * a * x[0] + e
-    return _case(x, a, y, LINE, lambda d: d, cluster=cluster)
+    return case(x, a, y, LINE, lambda d: d, cluster=cluster)
 
 
 def binary_outcome(rng, n):
@@ -149,8 +119,7 @@ def binary_outcome(rng, n):
         return expit(0.5 * d - 0.5)
 
     risk = curve(a) + curve(a) * (1 - curve(a)) * np.tanh(0.5 * x[:3].sum(axis=0))
-    case = _case(x, a, rng.binomial(1, risk), LINE, curve)
-    return replace(case, options={"family": "binomial"})
+    return case(x, a, rng.binomial(1, risk), LINE, curve, family="binomial")
 
 
 def smooth(rng, n):
@@ -158,14 +127,13 @@ def smooth(rng, n):
     x, u, e = _normals(rng, n)
     a = 0.3 * x[0] + 0.2 * x[1] + u
     y = a + 0.5 * np.sin(1.5 * a) + x.sum(axis=0) + 0.3 * a * x[0] + e
-    case = _case(x, a, y, LINE, lambda d: d + 0.5 * np.sin(1.5 * d))
-    return replace(case, options={"smoother": "local_linear"})
+    return case(x, a, y, LINE, lambda d: d + 0.5 * np.sin(1.5 * d), smoother="local_linear")
 
 
 def no_effect(rng, n):
     x, u, e = _normals(rng, n)
     a = 0.3 * x[0] + 0.2 * x[1] + u
-    return _case(x, a, x.sum(axis=0) + e, LINE, np.zeros_like)
+    return case(x, a, x.sum(axis=0) + e, LINE, np.zeros_like)
 
 
 def no_effect_curved(rng, n):
@@ -173,12 +141,16 @@ def no_effect_curved(rng, n):
     x, u, e = _normals(rng, n)
     a = 0.5 * x[0] + 0.3 * x[1] + 0.3 * (x[2] ** 2 - 1) + u
     y = x[0] + 0.8 * (x[2] ** 2 - 1) + np.sin(2 * x[1]) + e
-    return _case(x, a, y, QUADRATIC, np.zeros_like)
+    return case(x, a, y, QUADRATIC, np.zeros_like)
 
 
 def draw(design, n, seed):
-    """Return one data set of the design with this name."""
+    """Return one data set of the design with this name. Benchmarks have their own n."""
     if design in ("linear", "nonlinear", "curved", "mild", "speed"):
         sim = datasets.simulate(design, n, seed)
         return Case(sim.data, sim.formula, sim.curve, params=sim.params)
-    return globals()[design](np.random.default_rng(seed), n)
+    if benchmark := getattr(public, design, None):
+        return benchmark(
+            seed % 10 + 1 if benchmark in public.FIXED else np.random.default_rng(seed)
+        )
+    return (vars(surfaces) | globals())[design](np.random.default_rng(seed), n)
