@@ -20,14 +20,13 @@ class Network:
     inputs: int
     hidden: int
 
-    def initial(self, rng: np.random.Generator, flat: bool) -> Array:
-        """Draw parameters. With `flat` the output starts at zero, which is entropy balancing."""
+    def initial(self, rng: np.random.Generator) -> Array:
+        """Draw parameters. The output starts at zero, which is entropy balancing."""
         k, h = self.inputs, self.hidden
         dense1 = rng.normal(size=k * h) / np.sqrt(k)
         dense2 = rng.normal(size=h * h) / np.sqrt(h)
-        dense3 = np.zeros(h) if flat else rng.uniform(-1, 1, h) / np.sqrt(h)
         bias = rng.normal(size=h) / 2
-        return np.r_[dense1, bias, dense2, np.ones(h), np.zeros(h), dense3, np.zeros(k)]
+        return np.r_[dense1, bias, dense2, np.ones(h), np.zeros(h), np.zeros(h), np.zeros(k)]
 
     def __call__(self, parameters: torch.Tensor, z: torch.Tensor) -> torch.Tensor:
         k, h = self.inputs, self.hidden

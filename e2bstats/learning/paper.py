@@ -1,6 +1,7 @@
 """The paper's Algorithm 1: a split sample, batches of drawn pseudo-outcomes, and Adam."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -11,17 +12,67 @@ from e2bstats.learning.objective import Graph
 from e2bstats.learning.settings import Training
 from e2bstats.learning.task import Infeasible, Run, Solver, Task
 
+_SPARE_NOISE = 200_000
 
-def _draw(task: Task, rng: np.random.Generator, size: int, held_out: bool) -> tuple[Array, Array]:
-    """Draw the coefficients and the standardized noise of `size` pseudo data sets."""
-    rows, functions = task.values.shape
-    if task.gaussian:
-        coefficients = rng.normal(size=(functions, size))
-    else:
+
+class _Batches:
+    """Draws splits of the rows, with pseudo data sets for the scored part of each."""
+
+    def __init__(
+        self,
+        task: Task,
+        solver: Solver,
+        device: torch.device,
+        settings: Training,
+        rng: np.random.Generator,
+    ) -> None:
+        self._task, self._solver, self._device, self._rng = task, solver, device, rng
+        self._solved = round(settings.split * len(task.inputs))
+        most = max(
+            (len(task.inputs) - self._solved) * settings.batch_size,
+            len(task.inputs) * settings.validation_size,
+        )
+        # Drawing noise afresh would take most of each step, so batches are windows on one draw.
+        noise = rng.choice(task.residuals, most + _SPARE_NOISE)
+        self._noise = torch.as_tensor(noise, device=device)
+
+    def _coefficients(self, size: int, held_out: bool) -> Array:
+        """Draw the coefficients (P, size) of the prior's functions."""
+        functions = self._task.values.shape[1]
+        if self._task.gaussian:
+            return self._rng.normal(size=(functions, size))
         pool = np.split(np.arange(functions), [functions * 3 // 4])[held_out]
         coefficients = np.zeros((functions, size))
-        coefficients[rng.choice(pool, size), np.arange(size)] = np.sqrt(functions)
-    return coefficients, rng.choice(task.residuals, (rows, size))
+        coefficients[self._rng.choice(pool, size), np.arange(size)] = np.sqrt(functions)
+        return coefficients
+
+    def loss(
+        self, network: Network, size: int, validating: bool
+    ) -> Callable[[torch.Tensor], torch.Tensor]:
+        """Return the loss on `size` new data sets, as a function of the network's parameters.
+
+        Training solves and scores on the two sides of a new split. Validation judges the weights
+        that will be used, which are solved and scored on all rows.
+        """
+        if validating:
+            solving = scoring = Graph(self._task, self._solver, self._device)
+        else:
+            parts = np.split(self._rng.permutation(len(self._task.inputs)), [self._solved])
+            solving, scoring = (
+                Graph(self._task.take(r), self._solver, self._device) for r in parts
+            )
+        coefficients = scoring.tensor(self._coefficients(size, validating))
+        start = int(self._rng.integers(_SPARE_NOISE))
+        noise = self._noise[start : start + len(scoring.noise) * size].view(-1, size)
+
+        def loss(point: torch.Tensor) -> torch.Tensor:
+            duals = solving.duals(network(point, solving.inputs))
+            operator = scoring.operator(scoring.weights(network(point, scoring.inputs), duals))
+            # The regression is linear in the pseudo-outcomes, so their parts go in separately.
+            signal = (operator @ scoring.values - scoring.truth) @ coefficients
+            return (signal + (operator * scoring.noise.sqrt()) @ noise).square().sum(0).mean()
+
+        return loss
 
 
 def train_paper(
@@ -35,41 +86,36 @@ def train_paper(
     start: Array | None,
     tick: Callable[[], object],
 ) -> Run:
-    """Train, and keep the parameters with the least validation loss."""
-    n = len(task.inputs)
-    halves = [task.take(r) for r in np.split(rng.permutation(n), [round(settings.split * n)])]
-    solving, scoring = (Graph(half, solver, device) for half in halves)
+    """Train, and keep the parameters with the least validation loss.
 
-    deviations = scoring.noise.sqrt()
+    Every step splits the rows afresh. On one split, the network would learn to cancel the chance
+    imbalance of the scored rows, which the final weights on all rows do not have.
+    """
+    batches = _Batches(task, solver, device, settings, rng)
+    validation = batches.loss(network, settings.validation_size, True)
 
-    def batch(size: int, held_out: bool) -> list[torch.Tensor]:
-        return [torch.as_tensor(v, device=device) for v in _draw(halves[1], rng, size, held_out)]
+    def validate(point: torch.Tensor) -> float:
+        with torch.no_grad():
+            return validation(point).item()
 
-    def loss(point: torch.Tensor, coefficients: torch.Tensor, noise: torch.Tensor) -> torch.Tensor:
-        duals = solving.duals(network(point, solving.inputs))
-        operator = scoring.operator(scoring.weights(network(point, scoring.inputs), duals))
-        # The regression is linear in the pseudo-outcomes, so their two parts go in separately.
-        signal = (operator @ scoring.values - scoring.truth) @ coefficients
-        return (signal + (operator * deviations) @ noise).square().sum(0).mean()
-
-    validation = batch(settings.validation_size, True)
-    best = network.initial(rng, flat=False) if start is None else start
-    parameters = scoring.tensor(best).requires_grad_()
-    eb_loss = loss(torch.zeros_like(parameters), *validation).item()
-    checked, losses = [0], [loss(parameters, *validation).item()]
+    best = network.initial(rng) if start is None else start
+    parameters = torch.tensor(best, device=device, requires_grad=True)
+    eb_loss = validate(torch.zeros_like(parameters))
+    checked, losses = [0], [validate(parameters)]
     unit = float(task.noise.mean() + task.values.var(axis=0).sum())  # frees Adam of y's units
     adam = torch.optim.Adam(
         [parameters], settings.learning_rate, weight_decay=settings.weight_decay
     )
     for step in range(1, steps + 1):
-        try:
+        tick()
+        with suppress(Infeasible):  # an unlucky split is skipped
             adam.zero_grad()
-            (loss(parameters, *batch(settings.batch_size, False)) / unit).backward()
+            (batches.loss(network, settings.batch_size, False)(parameters) / unit).backward()
             adam.step()
-            tick()
-            if step % settings.validate_every and step < steps:
-                continue
-            value = loss(parameters, *validation).item()
+        if step % settings.validate_every and step < steps:
+            continue
+        try:
+            value = validate(parameters)
         except Infeasible:
             break
         if not np.isfinite(value):
