@@ -53,6 +53,7 @@ def eb(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    learner: Any = None,
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -99,7 +100,7 @@ def e2b(
     marginal_moments: int = 1,
     balance_curve: bool = False,
     tol: float = 0.0,
-    penalty: float | str = 0.0,
+    penalty: float | str | None = None,
     penalty_norm: str = "l2",
     estimand: str = "ATE",
     focal: Level | None = None,
@@ -116,6 +117,7 @@ def e2b(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    learner: Any = None,
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -127,7 +129,8 @@ def e2b(
     ----------
     {data}
     algorithm : {"exact", "paper"}
-        "exact" minimizes the expected error in closed form. "paper" is the paper's Algorithm 1.
+        "exact" minimizes the expected error in closed form. "paper" is the paper's Algorithm 1,
+        for which `penalty` is "auto" unless you give it or `tol`.
     prior : prior, str or callable, optional
         Where pseudo-outcomes come from; see `e2bstats.priors`. The default is "wide" for
         "exact" and "hermite" for "paper".
@@ -150,6 +153,8 @@ def e2b(
     """
     arguments = dict(locals())
     settings, paper = completed(training, algorithm), algorithm == "paper"
+    if penalty is None:
+        penalty = "auto" if paper and not tol else 0.0
     constraints = Constraints(marginal_moments, balance_curve, tol, penalty, penalty_norm, paper)
     method = EndToEnd(
         constraints, algorithm, as_prior(prior, algorithm), settings, device, progress
@@ -177,6 +182,7 @@ def ipw(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    learner: Any = None,
 ) -> Results:
     """Estimate a response curve with stabilized inverse propensity weights.
 
@@ -216,6 +222,7 @@ def permutation_weighting(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    learner: Any = None,
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 

@@ -10,6 +10,7 @@ from e2bstats.threads import thread_map
 
 Array = NDArray[Any]
 Rows = slice | Array
+ALL = slice(None)
 
 _BLOCK_CELLS = 160_000  # about a megabyte, which stays in the processor's cache
 _SHARES = 8

@@ -8,6 +8,7 @@ import numpy as np
 
 from e2bstats.design.build import DesignOptions
 from e2bstats.errors import E2BError, check_choice, check_count, check_number, shown
+from e2bstats.outcome.learners import check_learner
 
 _FLAGS = ("augment", "interactions", "balance_curve")
 _MOST_MOMENTS = 10
@@ -27,6 +28,7 @@ class Options:
     seed: int
     n_jobs: int | None
     progress: bool | None
+    learner: Any
     ensemble: int = 0
 
     @classmethod
@@ -54,6 +56,8 @@ class Options:
             check_count("ensemble, unless it is 0,", self.ensemble, 2)
         if self.n_jobs is not None and self.n_jobs != -1:
             check_count("n_jobs, unless it is -1 for all cores,", self.n_jobs, 1)
+        if self.learner is not None:
+            check_learner(self.learner)
         if self.bandwidth is not None:
             check_number("bandwidth", self.bandwidth, 1e-300)
             if self.smoother is None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,26 +10,16 @@ from e2bstats.design.parts import Namespace
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
 from e2bstats.errors import BalanceError, DataError, E2BError, quiet, shown
+from e2bstats.group_fit import Fitted, fit_group, uses_outcome_model
 from e2bstats.inference import influence
-from e2bstats.inference.fit import Estimate, Fit, Group
-from e2bstats.inference.resampling import Refit, Replicates, resample
+from e2bstats.inference.fit import Estimate, Fit
+from e2bstats.inference.resampling import Replicates, resample
 from e2bstats.options import Options
-from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.family import Family
 from e2bstats.regression.smoother import build_smoother
-from e2bstats.regression.weighted import CurveFit, Regression
+from e2bstats.regression.weighted import Regression
 from e2bstats.threads import single_blas_thread
 from e2bstats.weighting.weights import Errors, Method
-
-
-@dataclass(frozen=True)
-class _Fitted:
-    """One subgroup's fit, with the working parts that the result does not keep."""
-
-    group: Group
-    curve: CurveFit
-    models: WorkingModels
-    refit: Refit
 
 
 def run(
@@ -38,6 +27,10 @@ def run(
 ) -> Fit:
     """Do one analysis."""
     errors = _errors(method, options)
+    if options.learner is not None and not uses_outcome_model(method, options):
+        raise E2BError(
+            f"learner serves the outcome model, which {method.name} has only with augment=True."
+        )
     with quiet(), single_blas_thread(), _explaining() as cautions:
         design, sample = build_design(formula, table, namespace, options.design, cautions)
         regression = _regression(design, sample, options)
@@ -45,7 +38,7 @@ def run(
         for code, level in enumerate(design.groups or [None]):
             with _naming(design, level):
                 part = sample if level is None else _subgroup(design, sample, code)
-                parts.append(_fit_group(method, part, regression, options))
+                parts.append(fit_group(method, part, regression, errors, options))
         clusters = 0 if sample.cluster is None else int(sample.cluster.max()) + 1
 
         def replicates(count: int, fresh: bool) -> Replicates:
@@ -61,7 +54,7 @@ def run(
             regression=regression,
             augmented=bool(options.augment),
             groups=tuple(part.group for part in parts),
-            estimate=_estimate(parts, errors, options, clusters, bootstrap),
+            estimate=_estimate(parts, options, clusters, bootstrap),
             ensemble=replicates(options.ensemble, True) if options.ensemble else None,
         )
 
@@ -134,56 +127,14 @@ def _regression(design: Design, sample: Sample, options: Options) -> Regression:
     return Regression(family, build_smoother(sample, options.smoother, bandwidth, groups))
 
 
-def _fit_group(method: Method, sample: Sample, regression: Regression, options: Options) -> _Fitted:
-    if sample.cluster is not None and sample.fewest_clusters() < 2:
-        raise DataError(
-            "Clustered errors need at least two clusters, in each treatment group if the "
-            "treatment is discrete. Check the cluster column."
-        )
-    models = WorkingModels(sample, regression)
-    weigher = method.prepare(models, options.seed)
-    weighting = weigher.weigh(sample, options.seed)
-    augmenting = models.flexible if options.augment else None
-    response = sample.y if augmenting is None else augmenting.adjusted(sample)
-    curve = regression.fit(sample, weighting.weights, response)
-    refit = Refit(sample, weigher, weighting, augmenting)
-    return _Fitted(Group(sample, weighting, response), curve, models, refit)
-
-
-def _influence(
-    part: _Fitted, errors: Errors | None, options: Options
-) -> tuple[influence.Influence, str]:
-    """Return the influence values behind `options.vcov`, and what they are in words."""
-    sample, weighting, regression = part.group.sample, part.group.weighting, part.models.regression
-    robust = options.vcov == "robust"
-    if errors is Errors.MODEL_ASSISTED:
-        model = part.models.flexible
-        values = influence.model_assisted(sample, regression, part.curve, model, options.augment)
-        return values, "outcome-model residuals, plus the estimated remaining bias"
-    if errors is Errors.KNOWN_WEIGHTS:
-        values = influence.known_weights(sample, regression, part.curve, robust)
-        return values, f"{'HC3' if robust else 'HC0'}, treating the weights as known"
-    assert weighting.dual is not None
-    values = influence.stacked(sample, weighting, weighting.dual, regression, part.curve, robust)
-    words = "M-estimation over weights and curve" + (", leverage-corrected" if robust else "")
-    return values, words + (", base weights as known" if weighting.dual.log_base.any() else "")
-
-
 def _estimate(
-    parts: list[_Fitted],
-    errors: Errors | None,
-    options: Options,
-    clusters: int,
-    bootstrap: Replicates | None,
+    parts: list[Fitted], options: Options, clusters: int, bootstrap: Replicates | None
 ) -> Estimate:
     theta = np.concatenate([part.curve.theta for part in parts])
     if bootstrap is None:
-        values, descriptions = zip(*(_influence(part, errors, options) for part in parts))
-        samples = [part.group.sample for part in parts]
-        covariance, words = (
-            influence.covariance(list(zip(samples, values)), clusters),
-            descriptions[0],
-        )
+        pairs = [(part.group.sample, part.influence) for part in parts if part.influence]
+        covariance = influence.covariance(pairs, clusters)
+        words = parts[0].description
     else:
         covariance = np.atleast_2d(np.cov(bootstrap.thetas.T))
         done = len(bootstrap.thetas)

@@ -22,7 +22,7 @@ LAYERS = [
     ),
     *("writing", "design", "reading", "regression", "outcome", "learning", "priors"),
     *("weighting", "inference", "reporting", "storage"),
-    *("options", "pipeline", "results", "api", "cli", "__main__", "__init__"),
+    *("options", "group_fit", "pipeline", "results", "api", "cli", "__main__", "__init__"),
 ]
 
 

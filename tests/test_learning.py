@@ -58,9 +58,11 @@ def test_implicit_gradient_matches_finite_differences(data, captured, formula, o
 def test_training_differentiates_the_regression_that_is_fitted(data, captured, quick, options):
     fit = e2b(F, data, training=quick, **options)._fit
     graph, group = Graph(*captured[0], torch.device("cpu")), fit.groups[0]
-    operator = graph.operator(torch.tensor(group.weighting.weights / 400)).numpy()
-    metric = fit.regression.metric(group.sample, fit.regression.fit(group.sample, group.sample.s))
-    assert_allclose(operator @ data.y, metric @ fit.estimate.theta, atol=1e-8)
+    order = np.argsort(data.a.to_numpy())  # training sees the rows in order of dose
+    operator = graph.operator(torch.tensor(group.weighting.weights[order] / 400)).numpy()
+    ordered = group.sample.take(order)
+    metric = fit.regression.metric(ordered, fit.regression.fit(ordered, ordered.s))
+    assert_allclose(operator @ data.y[order], metric @ fit.estimate.theta, atol=1e-8)
 
 
 def test_closed_form_loss_is_the_mean_error_on_pseudo_outcomes(data, captured):
@@ -141,7 +143,7 @@ def test_each_prior_trains_with_each_algorithm(data, quick, prior):
         ("exact", quick),
         ("paper", replace(quick, steps=40, batch_size=100)),
     ):
-        res = e2b(F, data, prior=prior, training=settings, algorithm=algorithm)
+        res = e2b(F, data, prior=prior, training=settings, algorithm=algorithm, penalty=0)
         losses = res._fit.groups[0].weighting.trained.run.losses
         assert losses.min() < losses[0]
         assert res.balance()["corr_after"].abs().max() < 1e-8
@@ -153,9 +155,21 @@ def test_algorithm_1_splits_the_sample_and_stops_early(data, monkeypatch):
         Graph, "__init__", lambda s, t, *a: (sizes.append(t.inputs.shape), build(s, t, *a))[1]
     )
     training = Training(split=0.75, learning_rate=0.0, patience=2, batch_size=10)
-    res = e2b(F, data, algorithm="paper", training=training)
-    assert sizes == [(300, 2), (100, 2)]
-    assert res._fit.groups[0].weighting.trained.run.steps[-1] < 100
+    res = e2b(F, data, algorithm="paper", training=training, penalty=0)
+    steps = res._fit.groups[0].weighting.trained.run.steps[-1]
+    assert [rows for rows, _ in sizes] == [400] + [300, 100] * steps
+    assert steps < 100
+
+
+def test_algorithm_1_tunes_its_penalty_unless_told():
+    sim, training = datasets.simulate("nonlinear", 400, 0), Training(steps=8, batch_size=50)
+
+    def solver(**options):
+        res = e2b(sim.formula, sim.data, algorithm="paper", training=training, **options)
+        return str(res.summary()).split("constraints, ")[1].splitlines()[0]
+
+    assert solver() == solver(penalty="auto") != "exact"
+    assert (solver(penalty=0), solver(tol=0.1)) == ("exact", "tolerance 0.1")
 
 
 def test_outcome_blind_prior_ignores_the_outcome(data, quick):
@@ -189,7 +203,7 @@ def test_leaving_a_row_out_curbs_its_outcomes_pull_on_its_noise():
         data = {"y": rng.binomial(1, risk), "a": a, **dict(zip("pqrst", x))}
         sample = build_design("y ~ a | .", Table(data), {}, DesignOptions({}))[1]
         fit = fit_flexible(sample, build_features(sample))
-        precision = 1 / np.array([fit.relative_noise, fit.spread(fit.features(sample.a, sample.x))])
+        precision = 1 / np.array([fit.relative_noise, fit.spread(fit.features(sample))])
         precision -= precision.mean(axis=1, keepdims=True)
         gaps.append(precision @ (data["y"] - risk) / np.sqrt(precision**2 @ (risk * (1 - risk))))
     left_out, in_sample = np.abs(np.mean(gaps, axis=0))

@@ -30,7 +30,7 @@ for path in sys.argv[2:]:
     res = e2bstats.load(path) if path.endswith(".e2b") else pickle.load(open(path, "rb"))
     out.append((str(res.summary()), res.curve(), res.balance(), res.weights))
     res.plot_curve().figure.clear()
-assert "torch" not in sys.modules
+assert not {"torch", "lightgbm"} & set(sys.modules)
 pickle.dump(out, open(sys.argv[1], "wb"))
 """
 

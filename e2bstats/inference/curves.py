@@ -194,13 +194,18 @@ def curve_table(
     return _keyed(fit, table, dose=doses)
 
 
+def curve_at(fit: Fit, theta: Array, doses: Array) -> Array:
+    """Return the mean outcome at `doses` for one group's θ."""
+    return _response(fit, theta, _rows(fit, doses), None)
+
+
 def unadjusted_curve(fit: Fit, doses: Array) -> Array:
     """Return the curve without balancing weights, one row per subgroup."""
     curves = np.full((len(fit.groups), len(doses)), np.nan)
     for curve, group in zip(curves, fit.groups):
         with suppress(DataError):  # the weighted fit can exist where this one does not
             theta = fit.regression.fit(group.sample, group.sample.s).theta
-            curve[:] = _response(fit, theta, _rows(fit, doses), None)
+            curve[:] = curve_at(fit, theta, doses)
     return curves
 
 

@@ -10,17 +10,34 @@ from e2bstats.arrays import Array
 from e2bstats.design.build import Design
 from e2bstats.design.sample import Sample
 from e2bstats.inference.resampling import Replicates
+from e2bstats.outcome.scores import Quality
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.weights import Weighting
 
 
 @dataclass(frozen=True)
+class Disagreement:
+    """Plain EB's θ, the p-value of its difference from ours, and the terms that explain it."""
+
+    theta: Array
+    pvalue: float
+    terms: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Group:
-    """One subgroup, or the whole sample. `response` is the outcome that the curve was fitted to."""
+    """One subgroup, or the whole sample. `response` is the outcome that the curve was fitted to.
+
+    If an outcome model was used, `quality` says how well it predicts, and `bias_share` how much of
+    the curve's squared standard error is estimated bias.
+    """
 
     sample: Sample
     weighting: Weighting
     response: Array
+    quality: Quality | None = None
+    bias_share: float | None = None
+    disagreement: Disagreement | None = None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from e2bstats.arrays import Array, Rows, row_blocks
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.inference.leverage import leave_out
-from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.regression.weighted import CurveFit, Regression
 from e2bstats.weighting.weights import Dual, Weighting
 
@@ -129,65 +128,23 @@ def _missed_noise(
     noise = np.concatenate([residuals[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]
     noise = leave_out(lambda r: columns(r).T @ root, len(root), noise, sample.cluster)[0]
     floor, found = (
-        np.linalg.solve(unit, _summed(v, sample.cluster).T) for v in (fit.operator * noise, values)
+        np.linalg.solve(unit, summed(v, sample.cluster).T) for v in (fit.operator * noise, values)
     )
     gaps, directions = np.linalg.eigh(floor @ floor.T - found @ found.T)
     directions = unit @ directions
     return doubt * (directions * np.maximum(gaps, 0)) @ directions.T
 
 
-def _summed(values: Array, cluster: Array | None, clusters: int = 0) -> Array:
+def summed(values: Array, cluster: Array | None, clusters: int = 0) -> Array:
     """Return one row per independent unit."""
     if cluster is None:
         return values
     return np.array([np.bincount(cluster, column, clusters) for column in values.T]).T
 
 
-def model_assisted(
-    sample: Sample, regression: Regression, fit: CurveFit, model: FlexibleFit, augmented: bool
-) -> Influence:
-    """Split the error into noise, sampling of the population, and the bias the weights leave.
-
-    This holds for any weights that depend on doses and confounders, however they were learned.
-    """
-    features, ridge, precision = model.features, model.ridge, 1 / model.relative_noise
-
-    def whitened(rows: Rows) -> Array:
-        centred = features(sample.a[rows], sample.x[rows]) - ridge.mean
-        level = np.full(len(centred), ridge.weight**-0.5)
-        return np.column_stack([level, centred @ ridge.root]) * np.sqrt(precision[rows])[:, None]
-
-    scaled = ((sample.y - model.fitted) * np.sqrt(precision))[:, None]
-    residuals = leave_out(whitened, len(ridge.coef), scaled, sample.cluster)[0]
-    residuals /= np.sqrt(precision)[:, None]
-    operator = _through_model(sample, fit.operator, model) if augmented else fit.operator
-    reference = regression.reference(sample, fit)
-    gap = model.curve(reference.a) - reference.mean
-    shift = gap @ reference.matrix
-    values = operator * residuals
-    projected = features.of_dose(reference.a).T @ reference.matrix
-    values += ((model.unit_curves - model.average) @ projected) * sample.target[:, None] / sample.n
-    if regression.smoother is None:  # a projection moves with the doses that were sampled
-        misfit = gap - regression.family.slope(fit.eta) * (sample.curve @ shift)
-        values += reference.matrix * misfit[:, None]
-    bias = (model.fitted - sample.y) @ fit.operator - shift
-    return Influence(values, np.outer(bias, bias))
-
-
-def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array:
-    """Add how each outcome moves an augmented curve by moving the outcome model."""
-    features, ridge = model.features, model.ridge
-    gaps = -(operator.T @ features.of_dose(sample.a)) @ feature_averages(features, sample)
-    for rows, values in feature_blocks(features, sample):
-        gaps += operator[rows].T @ values
-    pull = ridge.root @ (gaps @ ridge.root).T
-    parts = [(values - ridge.mean) @ pull for _, values in feature_blocks(features, sample)]
-    return operator - np.vstack(parts) / model.relative_noise[:, None]
-
-
 def covariance(parts: list[tuple[Sample, Influence]], clusters: int) -> Array:
     """Sum the subgroups' influence values into the covariance of their stacked θ."""
-    sums = [_summed(influence.values, sample.cluster, clusters) for sample, influence in parts]
+    sums = [summed(influence.values, sample.cluster, clusters) for sample, influence in parts]
     if clusters:  # a cluster may span subgroups
         total = np.hstack(sums).T @ np.hstack(sums) * clusters / (clusters - 1)
     else:

@@ -11,9 +11,10 @@ from e2bstats.learning.network import Network
 from e2bstats.learning.objective import Graph
 from e2bstats.learning.task import Infeasible, Run
 
-# Training stops once this many steps together gain less than this share of the loss.
-_WINDOW = 20
-_LEAST_GAIN = 0.01
+# Training stops once this many steps together gain less than this share of the loss. It stops
+# sooner with learned scores, since the last steps would trust them beyond their accuracy.
+_STOP = 20, 0.01
+_STOP_WITH_SCORES = 10, 0.02
 
 
 def train_exact(
@@ -23,11 +24,13 @@ def train_exact(
     steps: int,
     start: Array | None,
     tick: Callable[[], object],
+    scored: bool,
 ) -> Run:
     """Train from `start` or from EB, and keep the best parameters seen, EB's among them."""
-    best_parameters = network.initial(rng, flat=True)
+    best_parameters = network.initial(rng)
     best = eb_loss = graph.expected_loss(torch.zeros_like(graph.noise)).item()
     losses = [eb_loss]
+    window, least_gain = _STOP_WITH_SCORES if scored else _STOP
 
     def evaluate(point: Array) -> tuple[float, Array]:
         nonlocal best, best_parameters
@@ -46,7 +49,7 @@ def train_exact(
     def record(point: Array) -> None:
         losses.append(best)
         tick()
-        if len(losses) > _WINDOW and best > (1 - _LEAST_GAIN) * losses[-1 - _WINDOW]:
+        if len(losses) > window and best > (1 - least_gain) * losses[-1 - window]:
             raise StopIteration
 
     minimize(

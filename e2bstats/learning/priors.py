@@ -32,9 +32,9 @@ def wide(empirical: bool = True) -> Prior:
     Parameters
     ----------
     empirical : bool
-        Set each part's variance, and the noise, from the outcome by empirical Bayes. Fitted
-        coefficients are never used. With False the variances are fixed, and the weights for a
-        gaussian formula curve do not depend on the outcome at all.
+        Set each part's variance, and the noise, from the outcome by empirical Bayes, and add the
+        outcome model's out-of-fold scores. With False the variances are fixed, and the weights
+        for a gaussian formula curve do not depend on the outcome at all.
 
     Returns
     -------
@@ -116,14 +116,18 @@ def as_prior(prior: Any, algorithm: str) -> Prior:
 
 def _empirical(models: WorkingModels, seed: int, draws: int) -> FeatureSurfaces:
     fit = models.flexible
-    return FeatureSurfaces(fit.features, fit.y_scale * np.sqrt(fit.ridge.variances))
+    variances, doubt = fit.y_scale**2 * fit.ridge.variances, models.scores.doubt
+    variances[: len(doubt)] = np.maximum(variances[: len(doubt)], doubt)
+    return FeatureSurfaces(fit.features, np.sqrt(variances))
 
 
 def _fixed(
     shares: Mapping[str, float], models: WorkingModels, seed: int, draws: int
 ) -> FeatureSurfaces:
     block = models.features.block
-    variances = np.array([shares[name] for name in BLOCKS])[block] / np.bincount(block)[block]
+    variances = (
+        np.array([shares.get(name, 0.0) for name in BLOCKS])[block] / np.bincount(block)[block]
+    )
     return FeatureSurfaces(models.features, np.sqrt(variances))
 
 
@@ -132,14 +136,14 @@ def _equal(
 ) -> FeatureSurfaces:
     """Give these blocks' coefficients one variance, which adds up to the outcome's."""
     kept = np.isin(models.features.block, [BLOCKS.index(name) for name in blocks])
-    scale = np.full(kept.sum(), models.sample.y.std() / np.sqrt(kept.sum()))
+    scale = np.full(kept.sum(), models.ordered.y.std() / np.sqrt(kept.sum()))
     return FeatureSurfaces(models.features.only(kept), scale)
 
 
 def _drawn(
     sampler: Sampler, rescale: bool, models: WorkingModels, seed: int, draws: int
 ) -> DrawnSurfaces:
-    return DrawnSurfaces.draw(sampler, models.sample, seed, draws, rescale)
+    return DrawnSurfaces.draw(sampler, models.ordered, seed, draws, rescale)
 
 
 Shape = Callable[[Array], Array]

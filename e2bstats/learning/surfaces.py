@@ -29,6 +29,10 @@ class Surfaces(Protocol):
     def gaussian(self) -> bool:
         """Whether a draw combines the functions with normal coefficients, or is one of them."""
 
+    @property
+    def scored(self) -> bool:
+        """Whether some functions are learned scores."""
+
     def values(self, sample: Sample) -> Array:
         """Return F: each function at each row."""
 
@@ -59,8 +63,12 @@ class FeatureSurfaces:
     scale: Array
     gaussian = True
 
+    @property
+    def scored(self) -> bool:
+        return self.features.scores is not None
+
     def values(self, sample: Sample) -> Array:
-        return self.features(sample.a, sample.x) * self.scale
+        return self.features(sample) * self.scale
 
     def of_dose(self, a: Array) -> Array:
         return self.features.of_dose(a)
@@ -78,6 +86,7 @@ class DrawnSurfaces:
     node_a: Array
     node_dose: Array
     gaussian = False
+    scored = False
 
     @classmethod
     def draw(

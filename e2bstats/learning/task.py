@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from e2bstats.arrays import Array, row_blocks
+from e2bstats.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.learning.surfaces import Surfaces
@@ -34,6 +32,7 @@ class Task:
     values: Array
     truth: Array
     gaussian: bool
+    scored: bool
     noise: Array
     residuals: Array
 
@@ -73,23 +72,7 @@ class Trained:
 
 
 def true_curves(surfaces: Surfaces, sample: Sample, regression: Regression, fit: CurveFit) -> Array:
-    """Return each prior function's estimand, as the regression's metric sees it."""
+    """Return each prior function's estimand θ, as a column."""
     reference = regression.reference(sample, fit)
     projected = reference.matrix.T @ surfaces.of_dose(reference.a)
-    return regression.metric(sample, fit) @ projected @ surfaces.averages(sample)
-
-
-def expected_losses(
-    surfaces: Surfaces, sample: Sample, regression: Regression, noise: Array, fits: list[CurveFit]
-) -> Array:
-    """Return the expected loss of each fit's weights, over all rows and in bounded memory."""
-    metric, truth = (
-        regression.metric(sample, fits[0]),
-        true_curves(surfaces, sample, regression, fits[0]),
-    )
-    estimates, variances = np.zeros((len(fits), *truth.shape)), np.zeros(len(fits))
-    for rows in row_blocks(sample.n, truth.shape[1]):
-        operators = np.array([metric @ fit.operator[rows].T for fit in fits])
-        estimates += operators @ surfaces.values(sample.take(rows))
-        variances += (operators**2).sum(axis=1) @ noise[rows]
-    return ((estimates - truth) ** 2).sum(axis=(1, 2)) + variances
+    return projected @ surfaces.averages(sample)

@@ -87,7 +87,7 @@ class Trainer:
         with _session(), progress_bar(steps, "Training", progress) as bar:
             if self.algorithm == "exact":
                 graph = Graph(task, solver, device)
-                return train_exact(graph, network, rng, steps, start, bar.update)
+                return train_exact(graph, network, rng, steps, start, bar.update, task.scored)
             return train_paper(
                 task, solver, device, network, self.settings, rng, steps, start, bar.update
             )

@@ -1,14 +1,18 @@
 """A wide set of features of dose and confounders, each the product of one of each."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import Array, some_rows
+from e2bstats.arrays import ALL, Array, Rows, some_rows
 from e2bstats.design.columns import is_binary
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.recoding import Recoding
+from e2bstats.outcome.ridge import Ridge
+from e2bstats.outcome.shapes import Shapes, Tamed
 
 BLOCKS = (
     "linear",
@@ -23,76 +27,25 @@ BLOCKS = (
     "dose × linear",
     "dose × squares",
     "dose² × linear",
+    "scores",
+    "dose × scores",
+    "dose shapes × scores",
+    "score shapes",
+    "dose × score shapes",
 )
 _RICH_COLUMNS = 20  # confounders that get more than a line and a square
-_STEPS = 8
 _WAVES = 60
-
-
-@dataclass(frozen=True)
-class Shapes:
-    """Squares, cubes and soft steps of some columns, each less its linear part."""
-
-    squared: Array
-    cubed: Array
-    cube_limit: float
-    stepped: Array
-    step_at: Array
-    step_width: Array
-    intercept: Array
-    slope: Array
-    scale: Array
-
-    @classmethod
-    def fit(cls, z: Array, squared: Array, rich: Array, cube_limit: float) -> "Shapes":
-        """Place the steps of the `rich` columns at their quantiles."""
-        steps = []
-        for j in rich:
-            at = np.unique(np.quantile(z[:, j], (np.arange(_STEPS) + 0.5) / _STEPS))
-            if len(at) < _STEPS / 2:
-                at = np.quantile(np.unique(z[:, j]), (np.arange(_STEPS) + 0.5) / _STEPS)
-            steps += [(j, *pair) for pair in zip(at, np.maximum(np.gradient(at), 1e-6))]
-        column, at, width = np.array(steps).reshape(-1, 3).T
-        zero = np.zeros(1)
-        raw = cls(squared, rich, cube_limit, column.astype(int), at, width, zero, zero, zero + 1)
-        values, parents = raw(z), z[:, raw.parent]
-        centred = parents - parents.mean(axis=0)
-        slope = (values * centred).mean(axis=0) / np.maximum(centred.var(axis=0), 1e-12)
-        values -= slope * parents
-        scale = np.maximum(values.std(axis=0), 1e-3)
-        return replace(raw, intercept=values.mean(axis=0), slope=slope, scale=scale)
-
-    @property
-    def parent(self) -> Array:
-        """The column behind each feature."""
-        return np.concatenate([self.squared, self.cubed, self.stepped])
-
-    @property
-    def kind(self) -> Array:
-        """0 for a square, 1 for a cube and 2 for a step."""
-        return np.repeat([0, 1, 2], [len(self.squared), len(self.cubed), len(self.stepped)])
-
-    def __call__(self, z: Array) -> Array:
-        values = z.T[self.parent]  # one row per feature, so that each is contiguous
-        linear = values * self.slope[:, None] + self.intercept[:, None]
-        squares, cubes, steps = np.split(values, np.cumsum([len(self.squared), len(self.cubed)]))
-        squares *= squares
-        np.clip(cubes, -self.cube_limit, self.cube_limit, out=cubes)
-        cubes *= cubes * cubes
-        steps -= self.step_at[:, None]
-        steps /= self.step_width[:, None]
-        np.tanh(steps, out=steps)
-        values -= linear
-        values /= self.scale[:, None]
-        return values.T
+_CUBE_LIMIT = 3.0
+_Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, group within the block
 
 
 @dataclass(frozen=True)
 class Features:
-    """Feature k is ``of_dose(a)[:, u[k]] * of_confounders(x)[:, v[k]]``.
+    """Feature k is ``of_dose(a)[:, u[k]] * of_confounders(sample)[:, v[k]]``.
 
     Being a product, its true curve is known: the dose factor times the other's mean. Features
-    of one `block` are of one kind, and those of one `group` also share their columns.
+    of one `block` are of one kind, and those of one `group` also share their columns. `scores`
+    has a row for each position in the caller's table, so a resample finds its own.
     """
 
     recoding: Recoding
@@ -107,28 +60,91 @@ class Features:
     v: Array
     block: Array
     group: Array
+    tamed: Tamed | None
+    scores: Array | None = None
 
     def of_dose(self, a: Array) -> Array:
-        """Return the dose factors; the first is 1."""
+        """Return the dose factors: 1, the dose, its shapes and, if it was tamed, its raw value."""
         if self.a_shapes is None:
             dummies = a[:, None] == np.arange(1, self.levels)
             return np.column_stack([np.ones(len(a)), 2.0 * dummies - 2 / self.levels])
-        return np.column_stack([np.ones(len(a)), a, self.a_shapes(a[:, None])])
+        z = a if self.tamed is None else self.tamed(a)
+        own = [] if self.tamed is None else [a]
+        return np.column_stack([np.ones(len(a)), z, self.a_shapes(z[:, None]), *own])
 
-    def of_confounders(self, x: Array) -> Array:
+    def of_confounders(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the confounder factors; the first is 1."""
-        x = self.recoding(x)
+        x = self.recoding(sample.x[rows])
         z = x.T
         angles = self.frequencies.T @ z[self.rich] + self.phases[:, None]
         waves = np.sqrt(2) * np.cos(angles.astype(np.float32))  # several times quicker
         products = z[self.pairs[0]] * z[self.pairs[1]]
-        return np.vstack([np.ones(len(x)), z, self.x_shapes(x).T, products, waves]).T
+        scores = [] if self.scores is None else [self.scores[sample.origin[rows]].T]
+        return np.vstack([np.ones(len(x)), z, self.x_shapes(x).T, products, waves, *scores]).T
 
-    def __call__(self, a: Array, x: Array) -> Array:
+    def __call__(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the features themselves."""
-        values, crossed = self.of_confounders(x).T[self.v], np.flatnonzero(self.u)
-        values[crossed] *= self.of_dose(a).T[self.u[crossed]]
+        values, crossed = self.of_confounders(sample, rows).T[self.v], np.flatnonzero(self.u)
+        values[crossed] *= self.of_dose(sample.a[rows]).T[self.u[crossed]]
         return values.T
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of confounder factors and of dose factors."""
+        width = 1 + len(self.recoding.source) + len(self.x_shapes.parent) + self.pairs.shape[1]
+        width += _WAVES + (0 if self.scores is None else self.scores.shape[1])
+        return width, self.of_dose(np.zeros(1)).shape[1]
+
+    def table(self, fit: Ridge) -> Array:
+        """Return C such that a fit predicts ``of_confounders @ C @ of_dose`` for each row."""
+        table = np.zeros(self.shape)
+        table[self.v, self.u] = fit.coef
+        table[0, 0] = fit.y_mean - fit.mean @ fit.coef
+        return table
+
+    def with_scores(self, sample: Sample, scores: Array) -> "Features":
+        """Add the rows' `scores` (n, r) as confounders, crossed with every dose factor.
+
+        Shapes of the scores let the regression undo a learner's shrinkage, and bend an index.
+        """
+        count = scores.shape[1]
+        if not count:
+            return self
+        first, doses = self.shape
+        bent = np.arange(count if self.levels else 1)
+        shapes = Shapes.fit(scores, bent, bent, _CUBE_LIMIT)
+        entries: list[_Entry] = [("scores", 0, first + r, r) for r in range(count)]
+        for u in range(1, doses - (self.tamed is not None)):
+            block = "dose × scores" if u == 1 or self.levels else "dose shapes × scores"
+            kind = u if self.levels else min(u, 4)  # the steps share a group
+            entries += [(block, u, first + r, kind * count + r) for r in range(count)]
+        for u in range(max(self.levels, 2)):
+            block = "dose × score shapes" if u else "score shapes"
+            groups = (3 * u + shapes.kind) * count + shapes.parent
+            entries += [(block, u, first + count + j, group) for j, group in enumerate(groups)]
+        added = _laid_out(entries)
+        added["group"] += self.group.max() + 1
+        by_origin = np.zeros((sample.origin.max() + 1, count + len(shapes.parent)))
+        by_origin[sample.origin] = np.hstack([scores, shapes(scores)])
+        joined = {name: np.r_[getattr(self, name), values] for name, values in added.items()}
+        return replace(self, scores=by_origin, **joined)
+
+    def labels(self, sample: Sample) -> list[str]:
+        """Say in the user's names what each feature is about, before scores are added."""
+        implied, dose = sample.scaling.implied, sample.treatment.label
+        known = [*sample.scaling.names, *(implied.names if implied else ())]
+        names = [known[j] for j in self.recoding.source]
+        shapes = [f"nonlinear terms in {names[j]}" for j in self.x_shapes.parent]
+        products = [
+            ":".join(known[k] for k in sorted(self.recoding.source[p])) for p in self.pairs.T
+        ]
+        waves = ["smooth functions of several confounders"] * _WAVES
+        about = [f"the distribution of {dose}", *names, *shapes, *products, *waves]
+        return [about[v] for v in self.v]
+
+    def of_blocks(self, names: Collection[str]) -> "Features":
+        """Keep the features of these blocks."""
+        return self.only(np.isin(self.block, [BLOCKS.index(name) for name in names]))
 
     def only(self, kept: Array) -> "Features":
         """Keep the features marked in `kept`."""
@@ -148,17 +164,18 @@ def build_features(sample: Sample) -> Features:
     relevance = np.abs(treated.T @ x[:, :written]).sum(axis=0)
     relevance[squared] += np.abs(treated.T @ x[:, squared] ** 2).sum(axis=0) / np.sqrt(2)
     rich = np.sort(np.argsort(-relevance, kind="stable")[:_RICH_COLUMNS])
-    x_shapes = Shapes.fit(x, squared, np.intersect1d(rich, squared), 3.0)
+    x_shapes = Shapes.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
     first = np.zeros(1, int)
-    a_shapes = None if levels else Shapes.fit(part.a[:, None], first, first, np.inf)
+    tamed = None if levels else Tamed.fit(part.a)
+    z = part.a if tamed is None else tamed(part.a)
+    a_shapes = None if levels else Shapes.fit(z[:, None], first, first, np.inf)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
     rng = np.random.default_rng(0)
     frequencies = rng.normal(size=(len(rich), _WAVES)) * 1.3 / np.sqrt(len(rich))
 
     shapes, products = 1 + width, 1 + width + len(x_shapes.parent)
     waves = products + pairs.shape[1]
-    # Each entry is (block, dose factor, confounder factor, group within the block).
-    entries = [("linear", 0, 1 + j, j) for j in range(width)]
+    entries: list[_Entry] = [("linear", 0, 1 + j, j) for j in range(width)]
     entries += [
         (BLOCKS[1 + kind], 0, shapes + k, j)
         for k, (kind, j) in enumerate(zip(x_shapes.kind, x_shapes.parent))
@@ -175,20 +192,14 @@ def build_features(sample: Sample) -> Features:
         entries += [("dose powers", 2, 0, 0), ("dose powers", 3, 0, 1)]
         entries += [("dose steps", 4 + k, 0, 0) for k in range(len(a_shapes.stepped))]
         entries += [("dose² × linear", 2, 1 + j, j) for j in rich]
-    block, u_of, v_of, within = np.array([(BLOCKS.index(e[0]), *e[1:]) for e in entries]).T
-    group = np.unique(block * (within.max() + 1) + within, return_inverse=True)[1]
+        if tamed is not None:
+            entries += [("dose", 4 + len(a_shapes.stepped), 0, 1)]
     phases = rng.uniform(0, 2 * np.pi, _WAVES)
-    return Features(
-        recoding,
-        x_shapes,
-        a_shapes,
-        levels,
-        rich,
-        pairs,
-        frequencies,
-        phases,
-        u_of,
-        v_of,
-        block,
-        group,
-    )
+    parts = recoding, x_shapes, a_shapes, levels, rich, pairs, frequencies, phases
+    return Features(*parts, tamed=tamed, **_laid_out(entries))
+
+
+def _laid_out(entries: list[_Entry]) -> dict[str, Any]:
+    block, u, v, within = np.array([(BLOCKS.index(e[0]), *e[1:]) for e in entries]).T
+    group = np.unique(block * (within.max() + 1) + within, return_inverse=True)[1]
+    return {"u": u, "v": v, "block": block, "group": group}

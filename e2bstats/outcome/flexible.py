@@ -1,16 +1,15 @@
-"""A flexible regression of the outcome on dose and confounders.
+"""A flexible regression of the outcome on dose, confounders and learned scores.
 
 Its variances make E2B's wide prior. Its fit and residuals serve E2B's standard errors and the
 doubly robust curve.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from e2bstats.arrays import Array, fill_blocks, row_blocks, some_rows, sum_blocks
-from e2bstats.design.columns import is_binary
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.ridge import Moments, Ridge, cross_products, empirical_ridge, fit_ridge
@@ -27,7 +26,6 @@ class Spread:
     first: Ridge
     columns: Array
     model: Ridge
-    power: int
 
     @classmethod
     def fit(cls, features: Features, values: Array, y: Array) -> tuple["Spread", Array]:
@@ -44,8 +42,7 @@ class Spread:
         predictors = _spread_predictors(fitted, values[:, columns])
         block = np.r_[0, 0, 1 + features.block[columns]]
         model = empirical_ridge(Moments.of(predictors, size), block, np.arange(len(block)))
-        # A 0/1 outcome's mean absolute residual grows as its variance, not as its deviation.
-        spread = cls(first, columns, model, 1 if is_binary(y) else 2)
+        spread = cls(first, columns, model)
         return spread, spread._variance(model.predict_left_out(predictors, size))
 
     def __call__(self, values: Array) -> Array:
@@ -54,7 +51,7 @@ class Spread:
         return self._variance(self.model.predict(predictors))
 
     def _variance(self, size: Array) -> Array:
-        return np.maximum(size, _LEAST_SPREAD) ** self.power
+        return np.maximum(size, _LEAST_SPREAD) ** 2
 
 
 def _spread_predictors(fitted: Array, simple: Array) -> Array:
@@ -70,7 +67,8 @@ class FlexibleFit:
     """
 
     features: Features
-    spread: Spread
+    spread: Spread | None
+    origin: Array
     ridge: Ridge
     y_centre: float
     y_scale: float
@@ -95,31 +93,38 @@ class FlexibleFit:
         """
         return sample.y - self.fitted + self.curve(sample.a)
 
+    def take(self, rows: Array) -> "FlexibleFit":
+        """Reorder the rows."""
+        names = ("origin", "relative_noise", "fitted", "unit_curves")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
     def refit(self, sample: Sample) -> "FlexibleFit":
         """Fit a resample with the same variances, which its repeated rows would distort."""
-        noise, units = np.full(sample.n, np.nan), (self.y_centre, self.y_scale)
-        return _fit(sample, self.features, self.spread, noise, *units, self.ridge)
+        noise = self.relative_noise[np.searchsorted(self.origin, sample.origin)]
+        return _fit(sample, self.features, None, noise, self.y_centre, self.y_scale, self.ridge)
 
 
 def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, Array]]:
     """Yield the features of a few rows at a time."""
     for rows in row_blocks(sample.n, len(features.u)):
-        yield rows, features(sample.a[rows], sample.x[rows])
+        yield rows, features(sample, rows)
 
 
-def fit_flexible(sample: Sample, features: Features) -> FlexibleFit:
-    """Fit, allowing the noise to vary between rows."""
+def fit_flexible(sample: Sample, features: Features, noise: Array | None = None) -> FlexibleFit:
+    """Fit with each row's relative `noise`, or else with a model of the residuals' size."""
     centre, scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
+    if noise is not None:
+        return _fit(sample, features, None, noise, centre, scale, None)
     rows, noise = some_rows(sample.n, _PILOT_ROWS), np.full(sample.n, np.nan)
     part = sample.take(rows)
-    spread, noise[rows] = Spread.fit(features, features(part.a, part.x), (part.y - centre) / scale)
+    spread, noise[rows] = Spread.fit(features, features(part), (part.y - centre) / scale)
     return _fit(sample, features, spread, noise, centre, scale, None)
 
 
 def _fit(
     sample: Sample,
     features: Features,
-    spread: Spread,
+    spread: Spread | None,
     noise: Array,
     centre: float,
     scale: float,
@@ -129,30 +134,32 @@ def _fit(
     y = (sample.y - centre) / scale
 
     def products(rows: slice) -> Array:
-        values = features(sample.a[rows], sample.x[rows])
-        noise[rows] = np.where(np.isnan(noise[rows]), spread(values), noise[rows])
-        return cross_products(values, y[rows], 1 / noise[rows])
+        values = features(sample, rows)
+        if spread is not None:
+            noise[rows] = np.where(np.isnan(noise[rows]), spread(values), noise[rows])
+        return cross_products(values, y[rows], sample.s[rows] / noise[rows])
 
     moments = Moments.from_products(sample.n, sum_blocks(sample.n, len(features.u), products))
     if like is None:
         ridge = empirical_ridge(moments, features.block, features.group)
     else:
         ridge = fit_ridge(moments, like.variances, like.noise)
-    table = np.zeros((features.v.max() + 1, features.u.max() + 1))
-    table[features.v, features.u] = scale * ridge.coef
-    table[0, 0] = centre + scale * (ridge.y_mean - ridge.mean @ ridge.coef)
+    table = scale * features.table(ridge)
+    table[0, 0] += centre
     units = np.empty((sample.n, table.shape[1]))
-    fill_blocks(units, len(table), lambda rows: features.of_confounders(sample.x[rows]) @ table)
+    fill_blocks(units, len(table), lambda rows: features.of_confounders(sample, rows) @ table)
     fitted = np.einsum("ij,ij->i", units, features.of_dose(sample.a))
     average = sample.target @ units / sample.n
-    return FlexibleFit(features, spread, ridge, centre, scale, noise, fitted, units, average)
+    return FlexibleFit(
+        features, spread, sample.origin, ridge, centre, scale, noise, fitted, units, average
+    )
 
 
 def feature_averages(features: Features, sample: Sample) -> Array:
     """Return M such that ``features.of_dose(a) @ M`` holds each feature's true curve."""
     target = sample.target / sample.n
     means = sum_blocks(
-        sample.n, len(features.u), lambda r: target[r] @ features.of_confounders(sample.x[r])
+        sample.n, len(features.u), lambda r: target[r] @ features.of_confounders(sample, r)
     )
     matrix = np.zeros((features.of_dose(sample.a[:1]).shape[1], len(features.u)))
     matrix[features.u, np.arange(len(features.u))] = means[features.v]

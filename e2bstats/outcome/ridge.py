@@ -78,10 +78,18 @@ def fit_ridge(moments: Moments, variances: Array, noise: float) -> Ridge:
     return Ridge(coef, variances, noise, root, moments.mean, moments.y_mean, moments.weight)
 
 
-def empirical_ridge(moments: Moments, block: Array, group: Array, rounds: int = _ROUNDS) -> Ridge:
-    """Estimate each group's variance, and the noise, by MacKay's fixed-point updates."""
+def empirical_ridge(
+    moments: Moments, block: Array, group: Array, rounds: int = _ROUNDS, start: Ridge | None = None
+) -> Ridge:
+    """Estimate each group's variance, and the noise, by MacKay's fixed-point updates.
+
+    They begin from the variances of `start`, if it is given.
+    """
     total = max(moments.squares / moments.n, 1e-300)
-    fit = fit_ridge(moments, total / (10 * np.bincount(block)[block]), total / 2)
+    if start is None:
+        fit = fit_ridge(moments, total / (10 * np.bincount(block)[block]), total / 2)
+    else:
+        fit = fit_ridge(moments, start.variances, start.noise)
     for _ in range(rounds):
         coef = fit.coef
         learned = np.maximum(1 - fit.noise * (fit.root**2).sum(axis=1) / fit.variances, 1e-9)

@@ -56,6 +56,16 @@ class Linearization:
     kept: int
     metric: Array
 
+    def operator(self, weights: Array) -> Array:
+        """Return each window's map (windows, d, n) from the outcomes to its d coefficients."""
+        scaled = self.design.transpose(0, 2, 1) * (self.gain * weights)[:, None]
+        information = (scaled * self.slope) @ self.design
+        return np.linalg.pinv(information, hermitian=True) @ scaled
+
+    def seen(self, values: Array) -> Array:
+        """Apply the metric to the kept coefficients of an array (windows, d, ...)."""
+        return np.tensordot(self.metric, values[:, : self.kept].reshape(-1, *values.shape[2:]), 1)
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -110,8 +120,11 @@ class Regression:
         information = (scaled * family.slope(fit.eta)[:, None]).T @ sample.curve
         return Reference(sample.a, scaled @ np.linalg.inv(information), family.mean(fit.eta))
 
-    def metric(self, sample: Sample, fit: CurveFit) -> Array:
-        """Return M such that ‖M·δθ‖² is the curve's mean squared error over the doses."""
+    def metric(self, sample: Sample, fit: CurveFit, evenly: bool = False) -> Array:
+        """Return M such that ‖M·δθ‖² is the curve's mean squared error over the doses.
+
+        With `evenly`, a formula's curve is scored over their range, wherever most of them lie.
+        """
         if self.smoother is not None:
             doses = np.quantile(sample.a, np.linspace(_TAIL, 1 - _TAIL, 20))
             nearest = np.abs(self.smoother.knots - doses[:, None]).argmin(axis=1)
@@ -119,15 +132,30 @@ class Regression:
             return np.diag(np.sqrt(share) * self.family.slope(fit.theta))[share > 0]
         if sample.treatment.levels:
             share = 1 / np.bincount(sample.a.astype(int))[sample.a.astype(int)]
+        elif evenly:
+            doses, position, counts = np.unique(sample.a, return_inverse=True, return_counts=True)
+            share = (np.gradient(doses) / counts)[position]
         else:
             low, high = np.quantile(sample.a, [_TAIL, 1 - _TAIL])
             share = sample.s * np.where((sample.a >= low) & (sample.a <= high), 1, _TAIL_WEIGHT)
         scaled = sample.curve * (np.sqrt(share / share.sum()) * self.family.slope(fit.eta))[:, None]
         return np.asarray(np.linalg.qr(scaled, mode="r"))
 
-    def linearize(self, sample: Sample, fit: CurveFit) -> Linearization:
+    def moved(self, sample: Sample, fit: CurveFit, weights: Array, values: Array) -> Array:
+        """Return how far θ would move from `fit` if `values` (n) were added to the outcome."""
+        gain, slope = weights * self.family.gain(fit.eta), self.family.slope(fit.eta)
+
+        def solve(kernel: Array | float, design: Array) -> Array:
+            scaled = design.T * (kernel * gain)
+            return np.linalg.lstsq((scaled * slope) @ design, scaled @ values, rcond=None)[0]
+
+        if self.smoother is None:
+            return solve(1.0, sample.curve)
+        places = zip(self.smoother.knots, self.smoother.widths(sample.a))
+        return np.array([solve(*self.smoother.window(sample.a, *place))[0] for place in places])
+
+    def linearize(self, sample: Sample, fit: CurveFit, metric: Array) -> Linearization:
         """Linearize at `fit`, keeping only the windows that the metric looks at."""
-        metric = self.metric(sample, fit)
         gain, slope = self.family.gain(fit.eta), self.family.slope(fit.eta)
         if self.smoother is None:
             return Linearization(sample.curve[None], gain[None], slope, len(fit.theta), metric)

@@ -18,7 +18,7 @@ from e2bstats.errors import (
     listing,
     tally,
 )
-from e2bstats.inference.curves import no_slope_at
+from e2bstats.inference.curves import curve_at, no_slope_at
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.association import correlations
 from e2bstats.reporting.balance import factor_correlation, imbalance, measure
@@ -45,8 +45,13 @@ class Note:
 def fit_notes(fit: Fit) -> list[Note]:
     """Return what the analyst should know about a fit."""
     notes = [*_design_notes(fit), *_resampling_notes(fit)]
-    for label, group in zip(fit.labels, fit.groups):
-        own = (*_balance_notes(fit, group), *_weight_notes(group))
+    thetas = np.split(fit.estimate.theta, len(fit.groups))
+    for label, group, theta in zip(fit.labels, fit.groups, thetas):
+        own = (
+            *_disagreement(fit, group, theta),
+            *_balance_notes(fit, group),
+            *_weight_notes(group),
+        )
         notes += [replace(n, text=f"In {label}: {n.text}") if label else n for n in own]
     return notes
 
@@ -81,6 +86,29 @@ def _resampling_notes(fit: Fit) -> Iterator[Note]:
                 "small. Merge rare levels, or allow some imbalance with tol or penalty.",
                 InferenceWarning,
             )
+
+
+def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[Note]:
+    """Say where plain EB differs most, what it left unbalanced, and which fit to report."""
+    if (found := group.disagreement) is None:
+        return
+    levels, dose = group.sample.treatment.levels, group.sample.dose
+    doses = np.unique(dose if levels else np.quantile(dose, [0.1, 0.5, 0.9], method="nearest"))
+    ours, theirs = (curve_at(fit, values, doses) for values in (theta, found.theta))
+    at = np.abs(ours - theirs).argmax()
+    where = levels[at] if levels else f"{doses[at]:.4g}"
+    digits = int(np.clip(1 - np.floor(np.log10(abs(ours[at] - theirs[at]) + 1e-300)), 0, 12))
+    advice = "The outcome model cannot trace this to particular terms, so report both."
+    if found.terms:
+        advice = (
+            f"EB leaves unbalanced what the outcome depends on: {listing(found.terms)}. E2B "
+            "allows for that, so report E2B, or add such terms to EB's formula."
+        )
+    yield Note(
+        f"E2B and EB differ by more than their noise (p = {max(found.pvalue, 1e-16):.1g}): at "
+        f"{fit.design.curve.name} = {where} the curve is {ours[at]:.{digits}f}, and EB's is "
+        f"{theirs[at]:.{digits}f}. {advice}"
+    )
 
 
 def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:

@@ -10,6 +10,7 @@ from e2bstats.errors import E2BError, listing, tally
 from e2bstats.inference.curves import coefficient_table, wald_test
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.inference.weight_variance import theorem2
+from e2bstats.outcome.scores import Quality
 from e2bstats.reporting.balance import distance_correlation, imbalance, mean_shift, measure
 from e2bstats.reporting.document import Section, Summary, text_table, wrap
 from e2bstats.reporting.frames import total_ess
@@ -65,12 +66,25 @@ def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
             run, loss = trained.run, trained.run.losses.min() / trained.run.eb_loss
             steps = f"{run.steps[-1]:,} steps on {trained.rows:,} rows"
             yield "Training", f"{where}{steps}; loss {loss:.0%} of EB's"
+        if group.quality is not None:
+            yield "Model", where + _model(group.quality)
     errors = f"{estimate.vcov}: {estimate.description}"
     if estimate.clusters:
         errors += f"; {estimate.clusters:,} clusters of {design.argument_names['cluster']}"
     yield "Errors", errors
+    for label, group in zip(fit.labels, fit.groups):
+        if group.bias_share is not None:
+            share = f"{group.bias_share:.0%} of the curve's squared standard error"
+            yield "Bias", f"{label and f'{label}: '}estimated bias is {share}"
     if fit.ensemble is not None:
         yield "Ensemble", f"{len(fit.ensemble.thetas):,} members; see curve() for mean and spread"
+
+
+def _model(quality: Quality) -> str:
+    words = f"predicts the outcome out of fold with R² {quality.r2:.3f}"
+    if quality.used:
+        return f"{words}, using {quality.learner} ({quality.ridge_r2:.3f} without)"
+    return f"{words}; no clear gain from {quality.learner}"
 
 
 def _coefficients(fit: Fit) -> Section:

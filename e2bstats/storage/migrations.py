@@ -10,6 +10,7 @@ def _from_format_1(fit: Stored) -> None:
     fit["design"]["cautions"] = ()
     fit["design"]["curve"]["level_map"] = None
     for group in fit["groups"]:
+        group.update(quality=None, bias_share=None, disagreement=None)
         sample = group["sample"]
         sample["factors"] = {}
         sample["scaling"]["implied"] = None

@@ -16,9 +16,10 @@ from e2bstats.design.columns import Implied, Scaling
 from e2bstats.design.curve import CurveBasis
 from e2bstats.design.discrete import LevelMap
 from e2bstats.design.sample import Sample, Treatment
-from e2bstats.inference.fit import Estimate, Fit, Group
+from e2bstats.inference.fit import Disagreement, Estimate, Fit, Group
 from e2bstats.inference.resampling import Replicates
 from e2bstats.learning.task import Run, Trained
+from e2bstats.outcome.scores import Quality
 from e2bstats.regression.family import Family
 from e2bstats.regression.smoother import Smoother
 from e2bstats.regression.weighted import Regression
@@ -217,14 +218,35 @@ _WEIGHTING = _Record(
     },
     {"basis": _BASIS, "dual": _DUAL, "trained": _TRAINED},
 )
+_QUALITY = _Record(
+    Quality,
+    {
+        "ridge_r2": "ridge_r2",  # out of fold, without learned scores
+        "r2": "r2",  # the same, for the model in use
+        "learner": "learner",  # in words
+        "used": "used",  # whether its scores count
+    },
+)
+_DISAGREEMENT = _Record(
+    Disagreement,
+    {"theta": "theta", "pvalue": "pvalue", "terms": "terms"},  # plain EB's θ, and why it differs
+)
 _GROUP = _Record(
     Group,
     {
         "sample": "sample",
         "weighting": "weighting",
         "response": "response",  # (n) what the curve was fitted to: y, or y augmented
+        "quality": "quality",  # None without an outcome model
+        "bias_share": "bias_share",  # of the squared standard error, or None
+        "disagreement": "disagreement",  # None unless plain EB differs beyond noise
     },
-    {"sample": _SAMPLE, "weighting": _WEIGHTING},
+    {
+        "sample": _SAMPLE,
+        "weighting": _WEIGHTING,
+        "quality": _QUALITY,
+        "disagreement": _DISAGREEMENT,
+    },
 )
 _ESTIMATE = _Record(
     Estimate,

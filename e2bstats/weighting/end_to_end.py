@@ -19,13 +19,15 @@ from e2bstats.learning.task import (
     Solver,
     Task,
     Trained,
-    expected_losses,
     true_curves,
 )
+from e2bstats.outcome.ordering import rounded
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.regression.weighted import Regression
+from e2bstats.regression.weighted import Linearization, Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
+from e2bstats.weighting.entropy import EntropyBalancing
+from e2bstats.weighting.finishing import Finisher
 from e2bstats.weighting.network_inputs import network_inputs
 from e2bstats.weighting.weights import WITH_EQUATIONS, Errors, Weighting
 
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from e2bstats.learning.trainer import Trainer
 
 _SHORT_RUN = 0.25  # share of the steps for trying a penalty, and for a warm-started refit
+_PAST_THE_BEST = 1.1  # a loss this far above the least ends the search among smaller penalties
 
 
 @dataclass(frozen=True)
@@ -53,18 +56,28 @@ class EndToEnd:
         algorithm = "Algorithm 1, " if self.algorithm == "paper" else ""
         return f"End-to-end balancing (E2B), {algorithm}{self.prior.name} prior"
 
+    @property
+    def baseline(self) -> EntropyBalancing:
+        asked = self.constraints.penalty
+        penalty = 0.0 if isinstance(asked, str) else asked
+        return EntropyBalancing(replace(self.constraints, penalty=penalty, relax_all=False))
+
     def prepare(self, models: WorkingModels, seed: int) -> "_Prepared":
         from e2bstats.learning.trainer import Trainer  # imports torch
 
-        inputs, densities = network_inputs(models, self.algorithm, self.settings, seed)
+        inputs, densities = network_inputs(
+            models, self.algorithm, self.settings, seed, self.prior._reads_outcome
+        )
         noise, residuals = self._noise(models, seed)
+        position = np.zeros(models.sample.origin.max() + 1, int)
+        position[models.ordered.origin] = np.arange(models.sample.n)
         return _Prepared(
             constraints=self.constraints,
             trainer=Trainer(self.algorithm, self.settings, self.device),
             progress=self.progress,
             regression=models.regression,
             surfaces=self.prior._build(models, seed, self.settings.draws),
-            origin=models.sample.origin,
+            position=position,
             inputs=inputs,
             densities=densities,
             noise=noise,
@@ -72,19 +85,19 @@ class EndToEnd:
         )
 
     def _noise(self, models: WorkingModels, seed: int) -> tuple[Array, Array]:
-        """Return each row's noise variance, and standardized residuals to draw from."""
-        n, choice = models.sample.n, self.settings.noise
+        """Return the noise variances of `models.ordered`, and standardized residuals."""
+        n, order, choice = models.sample.n, models.order, self.settings.noise
         if self.prior._reads_outcome and not callable(choice):
             fit = models.flexible
-            noise = fit.noise if choice == "varying" else np.full(n, fit.noise.mean())
-            residuals = (models.sample.y - fit.fitted) / np.sqrt(noise)
+            noise = fit.noise[order] if choice == "varying" else np.full(n, fit.noise[order].mean())
+            residuals = (models.sample.y - fit.fitted)[order] / np.sqrt(noise)
             return noise, (residuals - residuals.mean()) / (residuals.std() or 1)
         normal = np.random.default_rng(seed).normal(size=10_000)
         if not callable(choice):
             return np.ones(n), normal
         if not self.prior._reads_outcome:
             raise E2BError("An outcome-blind prior cannot take a noise function of the outcome.")
-        noise = user_rows("noise", choice, n, models.flexible.fitted.copy())[:, 0]
+        noise = user_rows("noise", choice, n, models.flexible.fitted.copy())[order, 0]
         if noise.min() <= 0:
             raise E2BError(
                 f"The noise function gave a variance of {noise.min():g}. Keep it above zero, for "
@@ -102,14 +115,17 @@ def _solve(
 
 @dataclass(frozen=True)
 class _Prepared:
-    """The prior and each original row's inputs and noise. Refits keep these and train again."""
+    """The prior and each original row's inputs and noise. Refits keep these and train again.
+
+    `position` finds a row in these arrays from its position in the caller's table.
+    """
 
     constraints: Constraints
     trainer: "Trainer"
     progress: bool | None
     regression: Regression
     surfaces: Surfaces
-    origin: Array
+    position: Array
     inputs: Array
     densities: Array
     noise: Array
@@ -118,15 +134,16 @@ class _Prepared:
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
-        basis, rows = self.constraints.basis(sample), np.searchsorted(self.origin, sample.origin)
-        chosen = some_rows(sample.n, self.trainer.settings.max_rows)
-        part = sample.take(chosen)
+        basis, rows = self.constraints.basis(sample), self.position[sample.origin]
+        chosen = np.argsort(rows)[some_rows(sample.n, self.trainer.settings.max_rows)]
+        part = rounded(sample.take(chosen))
         gamma, forced = self._penalty(sample, basis, like)
         if loosened := forced or bool(gamma and not self.constraints.penalty):
             basis = self.constraints.basis(sample, loosened)
-        part_basis = basis if part is sample else self.constraints.basis(part, loosened)
-        task = self._task(part, part_basis, rows[chosen])
+        task = self._task(part, self.constraints.basis(part, loosened), rows[chosen])
         start = None if like is None or like.trained is None or fresh else like.trained.run
+        if part.n < sample.n and not fresh:
+            seed = 0  # like the subsample itself, its starting point is the same on every call
         run = None
         if gamma is not None:
             with suppress(Infeasible):
@@ -139,14 +156,14 @@ class _Prepared:
         assert gamma is not None
         log_base = self.trainer.log_base_weights(run, self.inputs[rows])
         solve = partial(self.constraints.solve, sample, basis, gamma=gamma, forced=forced)
-        if part is not sample and self.surfaces.gaussian and self.trainer.algorithm == "exact":
+        weighting = solve(log_base)
+        if self.surfaces.gaussian and self.trainer.algorithm == "exact":
             # What was learned on some rows may not carry over, so judge it on all of them.
-            options = [solve(share * log_base) for share in (0, 0.5, 1)]
-            fits = [self.regression.fit(sample, option.weights) for option in options]
-            losses = expected_losses(self.surfaces, sample, self.regression, self.noise[rows], fits)
-            weighting = options[int(losses.argmin())]
-        else:
-            weighting = solve(log_base)
+            shares = () if part.n == sample.n else (0, 0.5)
+            candidates = [weighting, *(solve(share * log_base) for share in shares)]
+            regression, truth = self._linearized(sample)
+            finisher = Finisher(sample, self.surfaces, regression, truth, self.noise[rows], solve)
+            weighting = finisher.finish(candidates, self.trainer.settings.features is None)
         return replace(weighting, trained=Trained(run, part.n, self.densities[rows]))
 
     def _penalty(
@@ -154,29 +171,41 @@ class _Prepared:
     ) -> tuple[float | None, bool]:
         """Return γ, or None if training is to choose it, and whether infeasibility forced that."""
         asked = self.constraints.penalty if like is None or like.dual is None else like.dual.gamma
-        if isinstance(asked, str):
+        tuned = isinstance(asked, str)
+        if tuned and self.trainer.algorithm == "exact":
             return None, False
-        try:
-            self.constraints.solve(sample, basis, np.zeros(sample.n), asked)
+        try:  # Algorithm 1 tunes by default, so its user has yet to hear if balance is impossible
+            self.constraints.solve(
+                sample, basis, np.zeros(sample.n), 0.0 if tuned else float(asked)
+            )
         except BalanceError:
-            if self.constraints.tol or self.constraints.penalty:
+            if self.constraints.tol or (self.constraints.penalty and not tuned):
                 raise
             return None, True
-        return asked, False
+        return None if tuned else float(asked), False
 
-    def _task(self, sample: Sample, basis: Basis, rows: Array) -> Task:
+    def _linearized(self, sample: Sample) -> tuple[Linearization, Array]:
+        """Return the regression as a linear map, and the prior's true curves as it sees them."""
         try:
             fit = self.regression.fit(sample, sample.s)
         except DataError:  # the weighted fit may still exist, and any curve near it will serve
             fit = self.regression.fit(sample, sample.s, (sample.y + sample.y.mean()) / 2)
+        metric = self.regression.metric(sample, fit, evenly=self.trainer.algorithm == "paper")
+        truth = metric @ true_curves(self.surfaces, sample, self.regression, fit)
+        return self.regression.linearize(sample, fit, metric), truth
+
+    def _task(self, sample: Sample, basis: Basis, rows: Array) -> Task:
+        values = self.surfaces.values(sample)
+        regression, truth = self._linearized(sample)
         return Task(
             inputs=self.inputs[rows],
             basis=basis,
             log_s=np.log(sample.s),
-            regression=self.regression.linearize(sample, fit),
-            values=self.surfaces.values(sample),
-            truth=true_curves(self.surfaces, sample, self.regression, fit),
+            regression=regression,
+            values=values,
+            truth=truth,
             gaussian=self.surfaces.gaussian,
+            scored=self.surfaces.scored,
             noise=self.noise[rows],
             residuals=self.residuals,
         )
@@ -201,6 +230,8 @@ class _Prepared:
             if gamma or allow_zero:
                 with suppress(Infeasible):
                     losses[gamma] = self.trainer.train(task, solver, seed, _SHORT_RUN).losses.min()
+                    if losses[gamma] > _PAST_THE_BEST * min(losses.values()):
+                        break
         if not losses:
             raise BalanceError(
                 "No L1 penalty makes the training rows balanceable. Use penalty_norm='l2', or "

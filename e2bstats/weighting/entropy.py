@@ -23,6 +23,7 @@ class EntropyBalancing:
     stabilized: bool = False
     name = "eb"
     covariances = WITH_EQUATIONS
+    baseline = None
 
     @property
     def title(self) -> str:

@@ -9,6 +9,7 @@ from e2bstats.arrays import Array
 from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, clipped, quiet
+from e2bstats.outcome.learners import seeded_copy
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.weights import WITHOUT_EQUATIONS, Weighting
 
@@ -27,6 +28,7 @@ class Permutation:
     classifier: Any = None
     name = "permutation_weighting"
     covariances = WITHOUT_EQUATIONS
+    baseline = None
 
     def __post_init__(self) -> None:
         needed = ("fit", "get_params")
@@ -44,7 +46,6 @@ class Permutation:
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
-        from sklearn.base import clone
         from sklearn.calibration import CalibratedClassifierCV
         from sklearn.ensemble import RandomForestClassifier
         from sklearn.model_selection import GroupKFold
@@ -57,10 +58,8 @@ class Permutation:
         try:
             with quiet():
                 default = RandomForestClassifier(min_samples_leaf=10)
-                classifier = default if self.classifier is None else clone(self.classifier)
-                unseeded = [k for k, v in classifier.get_params().items() if v is None]
-                classifier.set_params(
-                    **{k: seed % 2**32 for k in unseeded if k.endswith("random_state")}
+                classifier = seeded_copy(
+                    default if self.classifier is None else self.classifier, seed
                 )
                 model = CalibratedClassifierCV(classifier, cv=list(folds), n_jobs=1)
                 model.fit(

@@ -76,6 +76,7 @@ class InversePropensity:
     trim: float
     name = "ipw"
     covariances = WITHOUT_EQUATIONS
+    baseline = None
 
     def __post_init__(self) -> None:
         check_choice("propensity", self.model, ("network", "linear"))

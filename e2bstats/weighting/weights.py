@@ -72,6 +72,10 @@ class Method(Protocol):
     def covariances(self) -> Mapping[str, Errors]:
         """What each `vcov` means for this method. Every method also has "bootstrap"."""
 
+    @property
+    def baseline(self) -> Weigher | None:
+        """Plain entropy balancing, if the summary is to compare this method with it."""
+
     def prepare(self, models: WorkingModels, seed: int) -> Weigher:
         """Do the work that refits can share."""
 

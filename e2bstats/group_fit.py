@@ -1,0 +1,92 @@
+"""Fit one subgroup, or the whole sample: its weights, its curve and its influence values."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from e2bstats.design.sample import Sample
+from e2bstats.errors import BalanceError, DataError
+from e2bstats.inference.comparison import disagreement
+from e2bstats.inference.fit import Group
+from e2bstats.inference.influence import Influence, known_weights, stacked, summed
+from e2bstats.inference.model_assisted import model_assisted
+from e2bstats.inference.resampling import Refit
+from e2bstats.options import Options
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.regression.weighted import CurveFit, Regression
+from e2bstats.weighting.weights import Errors, Method, Weighting
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One subgroup's fit, with the working parts that the result does not keep."""
+
+    group: Group
+    curve: CurveFit
+    refit: Refit
+    influence: Influence | None
+    description: str
+
+
+def uses_outcome_model(method: Method, options: Options) -> bool:
+    """Tell whether the fit learns a model of the outcome."""
+    return options.augment or Errors.MODEL_ASSISTED in method.covariances.values()
+
+
+def fit_group(
+    method: Method, sample: Sample, regression: Regression, errors: Errors | None, options: Options
+) -> Fitted:
+    """Fit a sample. `errors` is None if the bootstrap will supply the covariance."""
+    if sample.cluster is not None and sample.fewest_clusters() < 2:
+        raise DataError(
+            "Clustered errors need at least two clusters, in each treatment group if the "
+            "treatment is discrete. Check the cluster column."
+        )
+    models = WorkingModels(sample, regression, options.learner, options.seed)
+    weigher = method.prepare(models, options.seed)
+    weighting = weigher.weigh(sample, options.seed)
+    augmenting = models.flexible if options.augment else None
+    response = sample.y if augmenting is None else augmenting.adjusted(sample)
+    curve = regression.fit(sample, weighting.weights, response)
+    group = Group(sample, weighting, response)
+    refit = Refit(sample, weigher, weighting, augmenting)
+    if uses_outcome_model(method, options):
+        assisted = model_assisted(models, curve, options.augment)
+        group = replace(group, quality=models.scores.quality)
+        if method.baseline is not None and not (weighting.dual and weighting.dual.forced):
+            with suppress(BalanceError, DataError):  # then there is no EB to compare with
+                plain = method.baseline.weigh(sample, options.seed)
+                found = disagreement(models, weighting, curve, assisted, plain)
+                group = replace(group, disagreement=found)
+        if errors is Errors.MODEL_ASSISTED:
+            group = replace(group, bias_share=_bias_share(models, curve, assisted))
+            words = "outcome-model residuals, plus the estimated remaining bias"
+            return Fitted(group, curve, refit, assisted, words)
+    if errors is None:
+        return Fitted(group, curve, refit, None, "")
+    return Fitted(group, curve, refit, *_sandwich(models, weighting, curve, errors, options.vcov))
+
+
+def _bias_share(models: WorkingModels, curve: CurveFit, influence: Influence) -> float:
+    """Return the bias's share of the curve's mean squared standard error."""
+    assert influence.extra is not None
+    metric = models.regression.metric(models.sample, curve)
+    bias = np.trace(metric @ influence.extra @ metric.T)
+    variance = np.sum((summed(influence.values, models.sample.cluster) @ metric.T) ** 2)
+    return float(bias / max(bias + variance, 1e-300))
+
+
+def _sandwich(
+    models: WorkingModels, weighting: Weighting, curve: CurveFit, errors: Errors, vcov: str
+) -> tuple[Influence, str]:
+    """Return influence values that need no outcome model, and what they are in words."""
+    sample, regression, dual = models.sample, models.regression, weighting.dual
+    robust = vcov == "robust"
+    if errors is Errors.KNOWN_WEIGHTS:
+        words = f"{'HC3' if robust else 'HC0'}, treating the weights as known"
+        return known_weights(sample, regression, curve, robust), words
+    assert dual is not None
+    words = "M-estimation over weights and curve" + (", leverage-corrected" if robust else "")
+    words += ", base weights as known" if dual.log_base.any() else ""
+    return stacked(sample, weighting, dual, regression, curve, robust), words

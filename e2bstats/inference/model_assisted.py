@@ -1,0 +1,76 @@
+"""Errors from the outcome model: noise, sampling of the population, and the bias that is left."""
+
+import numpy as np
+
+from e2bstats.arrays import Array, Rows
+from e2bstats.design.sample import Sample
+from e2bstats.inference.influence import Influence
+from e2bstats.inference.leverage import leave_out
+from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
+from e2bstats.outcome.scores import beyond_lines
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.regression.weighted import CurveFit
+
+
+def model_assisted(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influence:
+    """Split the error of θ = A y, with A (q, n), by the outcome model m and its residuals e.
+
+    ``θ - truth = A e + (A m - the sample's curve of m) + (that curve - the population's)``. The
+    first and last parts are sums over rows. The second is the bias, whose square goes in `extra`.
+    This holds for any weights that depend on doses and confounders, however they were learned.
+    """
+    sample, regression, model = models.sample, models.regression, models.flexible
+    features = model.features
+    residuals = _left_out_residuals(sample, model)  # (n, 1)
+    operator = _through_model(sample, fit.operator, model) if augmented else fit.operator
+    reference = regression.reference(sample, fit)
+    gap = model.curve(reference.a) - reference.mean
+    shift = gap @ reference.matrix
+    values = operator * residuals
+    projected = features.of_dose(reference.a).T @ reference.matrix
+    values += ((model.unit_curves - model.average) @ projected) * sample.target[:, None] / sample.n
+    if regression.smoother is None:  # a projection moves with the doses that were sampled
+        misfit = gap - regression.family.slope(fit.eta) * (sample.curve @ shift)
+        values += reference.matrix * misfit[:, None]
+    seen = (model.fitted - sample.y) @ fit.operator - shift
+    unseen = _unseen_bias(models, fit, float(np.mean(residuals**2)))
+    return Influence(values, np.outer(seen, seen) + np.outer(unseen, unseen))
+
+
+def _left_out_residuals(sample: Sample, model: FlexibleFit) -> Array:
+    ridge, root = model.ridge, np.sqrt(sample.s / model.relative_noise)[:, None]
+
+    def whitened(rows: Rows) -> Array:
+        centred = model.features(sample, rows) - ridge.mean
+        level = np.full(len(centred), ridge.weight**-0.5)
+        return np.column_stack([level, centred @ ridge.root]) * root[rows]
+
+    scaled = (sample.y - model.fitted)[:, None] * root
+    return leave_out(whitened, len(ridge.coef), scaled, sample.cluster)[0] / root
+
+
+def _unseen_bias(models: WorkingModels, fit: CurveFit, residual_variance: float) -> Array:
+    """Return the bias (q) if what the model has yet to learn confounds as its learned part does.
+
+    The learned part is h (n), the nonlinear part of each row's mean outcome. Without weights it
+    would bias the curve by A₀ h. That is scaled by the model's own error over h's variance.
+    """
+    sample, model, h = models.sample, models.flexible, models.scores.bends
+    if h is None:
+        level = model.unit_curves @ model.features.of_dose(sample.a).mean(axis=0)
+        h = beyond_lines(models.ordered.x, level[models.order])
+    h = h[np.argsort(models.order)]
+    error = np.clip(residual_variance - models.scores.noise, 0, models.scores.error)
+    ratio = min(error / max(h.var(), 1e-300), 1)
+    return ratio * models.regression.moved(sample, fit, sample.s, h)
+
+
+def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array:
+    """Add how each outcome moves an augmented curve by moving the outcome model."""
+    features, ridge = model.features, model.ridge
+    gaps = -(operator.T @ features.of_dose(sample.a)) @ feature_averages(features, sample)
+    for rows, values in feature_blocks(features, sample):
+        gaps += operator[rows].T @ values
+    pull = ridge.root @ (gaps @ ridge.root).T
+    parts = [(values - ridge.mean) @ pull for _, values in feature_blocks(features, sample)]
+    return operator - np.vstack(parts) * (sample.s / model.relative_noise)[:, None]

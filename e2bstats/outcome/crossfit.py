@@ -1,0 +1,109 @@
+"""Cross-fitting: one model for each fold, fitted to the other folds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from e2bstats.arrays import Array
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.features import Features
+from e2bstats.outcome.ridge import Moments, Ridge, cross_products, empirical_ridge
+from e2bstats.outcome.scales import Scale
+
+# (m rows, j values of the treatment) -> the predictor (m, j) had each row received each value
+Predictor = Callable[[Sample, Array], Array]
+
+_ROUNDS = 6
+_NEWTON_STEPS = 7
+_LONGEST_STEP = 2.0
+
+
+@dataclass(frozen=True)
+class Folded:
+    """The rows that models are fitted to, and the fold of each."""
+
+    sample: Sample
+    scale: Scale
+    fold: Array
+
+    @cached_property
+    def y(self) -> Array:
+        """The scaled outcome."""
+        return (self.sample.y - self.scale.centre) / self.scale.unit
+
+    @cached_property
+    def held_out(self) -> list[Array]:
+        """A mask of each fold's rows."""
+        return [self.fold == k for k in range(self.fold.max() + 1)]
+
+    def own(self, predictions: Array) -> Array:
+        """From `predictions` (folds, n), take those of the model that did not see each row."""
+        return predictions[self.fold, np.arange(self.sample.n)]
+
+    def loss(self, eta: Array) -> float:
+        """Return the weighted loss of a predictor (n)."""
+        return float(self.sample.s @ self.scale.loss(self.y, eta))
+
+    def precision(self, mean: Array) -> Array:
+        """Return weights for squared errors, which no mean near zero can blow up."""
+        variance = self.scale.variance(mean)
+        return self.sample.s / (variance + 0.1 * variance.mean())
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """Each fold's model, and its predictor `etas` (folds, n) at every row's own dose."""
+
+    predictors: Sequence[Predictor]
+    etas: Array
+
+
+def ridges(rows: Folded, features: Features, on_link: bool) -> tuple[CrossFit, list[Ridge]]:
+    """Regress on the features, on the link scale or on the outcome's own."""
+    values, y, s = features(rows.sample), rows.y, rows.sample.s
+    if on_link and not rows.scale.linear:
+        fits = [_on_link(rows.scale, features, values[~o], y[~o], s[~o]) for o in rows.held_out]
+    else:
+        parts = [cross_products(values[out], y[out], s[out]) for out in rows.held_out]
+        total = sum(parts)
+        fits = []
+        for out, part in zip(rows.held_out, parts):
+            moments = Moments.from_products(int((~out).sum()), total - part)
+            fits.append(empirical_ridge(moments, features.block, features.group, _ROUNDS))
+
+    def predict(fit: Ridge, sample: Sample, nodes: Array) -> Array:
+        return features.of_confounders(sample) @ features.table(fit) @ features.of_dose(nodes).T
+
+    etas = np.array([fit.predict(values) for fit in fits])
+    return CrossFit([partial(predict, fit) for fit in fits], etas), fits
+
+
+def _on_link(scale: Scale, features: Features, values: Array, y: Array, s: Array) -> Ridge:
+    """Fit by iteratively reweighted least squares, updating the prior variances on the way."""
+    eta = scale.link(np.full(len(y), np.average(y, weights=s)))
+    fit = None
+    for _ in range(_NEWTON_STEPS):
+        mean = scale.mean(eta)
+        slope = scale.slope(mean)
+        working = eta + (y - mean) / slope
+        products = cross_products(values, working, s * slope**2 / scale.variance(mean))
+        moments = Moments.from_products(len(y), products)
+        fit = empirical_ridge(moments, features.block, features.group, 2, fit)
+        eta = scale.held(eta + np.clip(fit.predict(values) - eta, -_LONGEST_STEP, _LONGEST_STEP))
+    assert fit is not None
+    return fit
+
+
+def blend(rows: Folded, first: CrossFit, second: CrossFit) -> tuple[CrossFit, float]:
+    """Return the mixture with the least out-of-fold loss, and the `second` model's share in it."""
+    start, gap = rows.own(first.etas), rows.own(second.etas - first.etas)
+    share = min(np.linspace(0, 1, 11), key=lambda share: rows.loss(start + share * gap))
+
+    def predict(one: Predictor, other: Predictor, sample: Sample, nodes: Array) -> Array:
+        parts = ((1 - share, one), (share, other))
+        return np.sum([part * model(sample, nodes) for part, model in parts if part], axis=0)
+
+    predictors = [partial(predict, *pair) for pair in zip(first.predictors, second.predictors)]
+    return CrossFit(predictors, first.etas + share * (second.etas - first.etas)), float(share)

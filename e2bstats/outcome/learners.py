@@ -1,0 +1,156 @@
+"""The learners behind the scores: boosted trees, or the user's scikit-learn model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from e2bstats.arrays import Array
+from e2bstats.design.sample import Sample
+from e2bstats.errors import E2BError, clipped, shown
+from e2bstats.outcome.crossfit import CrossFit, Folded
+from e2bstats.outcome.recoding import Recoding
+
+_MOST_TREES = 500
+_CHECK_EVERY = 5
+_PATIENCE = 4  # checks without a gain
+_TREE_SETTINGS = {
+    "num_leaves": 8,
+    "learning_rate": 0.1,
+    "min_data_in_leaf": 10,
+    "lambda_l2": 3.0,
+    "boost_from_average": False,
+    "metric": "none",
+    "num_threads": 1,
+    "deterministic": True,
+    "force_row_wise": True,
+    "verbosity": -1,
+    "seed": 0,
+}
+
+
+def _at_nodes(predict: Callable[[Array], Array], doses: Array, x: Array) -> Array:
+    """Predict (m, j) for confounders x (m, k) at each row of the treatment's columns `doses`."""
+    return np.array([predict(np.hstack([np.tile(dose, (len(x), 1)), x])) for dose in doses]).T
+
+
+def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit:
+    """Add trees to each fold's `start`, for as long as the out-of-fold loss falls."""
+    try:
+        import lightgbm
+    except OSError:
+        raise E2BError(
+            "LightGBM cannot find OpenMP. Install it (brew install libomp, or apt install "
+            "libgomp1), or pass a scikit-learn model as learner=."
+        ) from None
+
+    def confounders(sample: Sample) -> Array:
+        return recoding(sample.x)[:, : recoding.n_written]
+
+    def doses(a: Array) -> Array:
+        levels = len(rows.sample.treatment.levels)
+        return np.eye(levels)[a.astype(int)] if levels > 2 else a[:, None]
+
+    inputs = np.hstack([doses(rows.sample.a), confounders(rows.sample)])
+    settings = _TREE_SETTINGS | {"objective": rows.scale.objective}
+    offsets = rows.scale.held(start.etas)
+    boosters = []
+    for out, offset in zip(rows.held_out, offsets):
+        given = {"weight": rows.sample.s[~out], "init_score": offset[~out], "params": settings}
+        data = lightgbm.Dataset(inputs[~out], rows.y[~out], **given)
+        boosters.append(lightgbm.Booster(settings, data))
+    count = _boost(rows, boosters, inputs, rows.own(offsets))
+    trees = [partial(_added, booster, 0, count) for booster in boosters]
+
+    def predict(k: int, sample: Sample, nodes: Array) -> Array:
+        added = _at_nodes(trees[k], doses(nodes), confounders(sample))
+        return rows.scale.held(start.predictors[k](sample, nodes)) + added
+
+    etas = offsets + [added(inputs) for added in trees]
+    return CrossFit([partial(predict, k) for k in range(len(trees))], etas)
+
+
+def _added(booster: Any, first: int, count: int, inputs: Array) -> Array:
+    """Return the sum of `count` trees, from number `first`."""
+    if not count or booster.current_iteration() <= first:  # it found no more splits
+        return np.zeros(len(inputs))
+    return np.asarray(booster.predict(inputs, first, count, raw_score=True, num_threads=1))
+
+
+def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> int:
+    """Grow all folds in step from the out-of-fold `eta`, and return the best number of trees."""
+    tests = [np.ascontiguousarray(inputs[out]) for out in rows.held_out]
+    losses = [rows.loss(eta)]
+    for done in range(0, _MOST_TREES, _CHECK_EVERY):
+        for booster, out, test in zip(boosters, rows.held_out, tests):
+            for _ in range(_CHECK_EVERY):
+                booster.update()
+            eta[out] += _added(booster, done, _CHECK_EVERY, test)
+        losses.append(rows.loss(eta))
+        if len(losses) - 1 - np.argmin(losses) >= _PATIENCE:
+            break
+    return _CHECK_EVERY * int(np.argmin(losses))
+
+
+def check_learner(learner: Any) -> None:
+    """Refuse what is not a scikit-learn estimator."""
+    needed = ("fit", "predict", "get_params")
+    if isinstance(learner, type) or not all(hasattr(learner, name) for name in needed):
+        raise E2BError(
+            "learner must be a scikit-learn regressor or classifier, such as "
+            f"RandomForestRegressor(), not {shown(learner)}."
+        )
+
+
+def users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
+    """Fit copies of the user's learner, to the outcome in its own units."""
+    from sklearn.base import is_classifier
+    from sklearn.utils.validation import has_fit_parameter
+
+    scale, sample, classifier = rows.scale, rows.sample, is_classifier(learner)
+    if classifier and not (np.isin(rows.y, (0, 1)).all() and hasattr(learner, "predict_proba")):
+        raise E2BError(
+            "A classifier as learner needs an outcome with two values, and a predict_proba "
+            "method. Use a regressor."
+        )
+    written = sample.scaling.n_written
+    inputs = np.hstack([sample.treatment_columns(), sample.x[:, :written]])
+    y = rows.y.astype(int) if classifier else sample.y
+    weighted = np.ptp(sample.s) > 0 and has_fit_parameter(learner, "sample_weight")
+    models = [seeded_copy(learner, seed) for _ in rows.held_out]
+    for model, out in zip(models, rows.held_out):
+        weights = {"sample_weight": sample.s[~out]} if weighted else {}
+        _guarded(partial(model.fit, inputs[~out], y[~out], **weights))
+
+    def eta(model: Any, new: Array) -> Array:
+        if classifier:
+            mean = _guarded(lambda: model.predict_proba(new) @ model.classes_)
+        else:
+            mean = _guarded(lambda: (np.ravel(model.predict(new)) - scale.centre) / scale.unit)
+        if len(mean) != len(new) or not np.isfinite(mean).all():
+            raise E2BError("The learner must predict one finite number for each row.")
+        return scale.link(mean)
+
+    def predict(model: Any, some: Sample, nodes: Array) -> Array:
+        return _at_nodes(partial(eta, model), some.treatment_columns(nodes), some.x[:, :written])
+
+    etas = np.array([eta(model, inputs.copy()) for model in models])
+    return CrossFit([partial(predict, model) for model in models], etas)
+
+
+def seeded_copy(estimator: Any, seed: int) -> Any:
+    """Clone a scikit-learn estimator, and seed whatever the user left unseeded."""
+    from sklearn.base import clone
+
+    copy = clone(estimator)
+    unseeded = [k for k, v in copy.get_params().items() if v is None and k.endswith("random_state")]
+    return copy.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+
+
+def _guarded(call: Callable[[], Any]) -> Any:
+    try:
+        return call()
+    except Exception as error:  # a user's learner may raise anything
+        reason = f"{type(error).__name__}: {clipped(str(error), 200)}"
+        raise E2BError(f"The learner raised {reason}") from error

@@ -1,0 +1,45 @@
+"""What makes learned models indifferent to the order of the rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from e2bstats.arrays import Array, fill_blocks
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.recoding import Recoding
+
+_DECIMALS = 9
+
+
+def canonical_order(sample: Sample) -> Array:
+    """Return an order that the rows' values alone decide. The outcome only breaks the last ties."""
+    order = np.argsort(sample.dose, kind="stable")
+    if np.all(np.diff(sample.dose[order]) > 0):
+        return order
+    recoding = Recoding.of(sample)
+    mixture = np.random.default_rng(0).normal(size=len(recoding.source))
+    confounders = np.empty(sample.n)
+    fill_blocks(confounders, len(mixture), lambda rows: recoding(sample.x[rows]) @ mixture)
+    keys = [sample.y, sample.s, confounders.round(7), sample.dose]
+    return np.lexsort(keys if sample.cluster is None else [sample.cluster, *keys])
+
+
+def rounded(sample: Sample) -> Sample:
+    """Remove the last digits, which depend on the order of sums and which training magnifies."""
+    parts = {name: getattr(sample, name).round(_DECIMALS) for name in ("a", "curve", "x")}
+    mantissa, exponent = np.frexp(sample.s)
+    return replace(sample, s=np.ldexp(mantissa.round(_DECIMALS), exponent), **parts)
+
+
+def independent_units(sample: Sample) -> Array:
+    """Number the clusters in order of their first rows, or else the rows themselves."""
+    if sample.cluster is None:
+        return np.arange(sample.n)
+    _, first, codes = np.unique(sample.cluster, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[codes]
+
+
+def folds(sample: Sample, count: int) -> Array:
+    """Deal whole clusters, or rows, into at most `count` folds at random."""
+    units = independent_units(sample)
+    return (np.random.default_rng(1).permutation(units.max() + 1) % count)[units]

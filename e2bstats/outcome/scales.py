@@ -1,0 +1,84 @@
+"""The scale on which the outcome model adds its parts up: identity, logit or log."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from e2bstats.arrays import Array
+from e2bstats.design.columns import is_binary
+from e2bstats.regression.family import Family
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A link and variance function for ``(y - centre) / unit``, by LightGBM's name for them.
+
+    Predictors are held between `low` and `high`, so that no extrapolation can explode.
+    """
+
+    objective: str
+    centre: float
+    unit: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, family: Family, y: Array) -> "Scale":
+        """Follow the curve's family, but give any two-valued outcome the logit."""
+        if is_binary(y) and np.ptp(y):
+            return cls("cross_entropy", y.min(), np.ptp(y), -12, 12)
+        if family.name == "Binomial" and np.ptp(y):
+            return cls("cross_entropy", 0.0, 1.0, -12, 12)
+        if family.name == "Gaussian" or not np.ptp(y):
+            return cls("regression", y.mean(), y.std() or 1.0, -np.inf, np.inf)
+        objective = "gamma" if family.name in ("Gamma", "InverseGaussian") else "poisson"
+        return cls(objective, 0.0, y.mean(), -12, np.log(y.max() / y.mean()))
+
+    @property
+    def linear(self) -> bool:
+        """Whether the link is the identity."""
+        return self.objective == "regression"
+
+    @property
+    def link_name(self) -> str:
+        """The link in words."""
+        return {"regression": "identity", "cross_entropy": "logit"}.get(self.objective, "log")
+
+    def held(self, eta: Array) -> Array:
+        """Return a predictor within its limits."""
+        return eta.clip(self.low, self.high)
+
+    def link(self, mean: Array) -> Array:
+        """Return the predictor for a mean."""
+        if self.linear:
+            return mean
+        if self.objective == "cross_entropy":
+            return logit(mean.clip(expit(self.low), expit(self.high)))
+        return np.log(mean.clip(np.exp(self.low), np.exp(self.high)))
+
+    def mean(self, eta: Array) -> Array:
+        """Return the mean for a predictor."""
+        if self.linear:
+            return eta
+        inverse = expit if self.objective == "cross_entropy" else np.exp
+        return inverse(self.held(eta))
+
+    def slope(self, mean: Array) -> Array:
+        """Return the mean's derivative in the predictor."""
+        if self.linear:
+            return np.ones(len(mean))
+        return mean * (1 - mean) if self.objective == "cross_entropy" else mean
+
+    def variance(self, mean: Array) -> Array:
+        """Return the variance function."""
+        return mean**2 if self.objective == "gamma" else self.slope(mean)
+
+    def loss(self, y: Array, eta: Array) -> Array:
+        """Return each row's negative log quasi-likelihood."""
+        eta = self.held(eta)
+        if self.linear:
+            return (y - eta) ** 2 / 2
+        if self.objective == "cross_entropy":
+            return np.logaddexp(0, eta) - y * eta
+        return y * np.exp(-eta) + eta if self.objective == "gamma" else np.exp(eta) - y * eta

@@ -1,0 +1,183 @@
+"""Learned scores: each row's own response curve, as predicted by models that never saw the row.
+
+The ridge regression is additive in fixed features, so it misses thresholds, higher products and
+the link's curvature. A score hands it those as one more confounder.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from e2bstats.arrays import Array, fill_blocks, some_rows
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.crossfit import CrossFit, Folded, blend, ridges
+from e2bstats.outcome.features import Features
+from e2bstats.outcome.learners import boosted_trees, users_learner
+from e2bstats.outcome.ordering import folds, independent_units
+from e2bstats.outcome.scales import Scale
+from e2bstats.regression.family import Family
+
+_FOLDS = 5
+_MOST_ROWS = 30_000
+_NODES = (0.05, 0.27, 0.5, 0.73, 0.95)  # quantiles of the dose at which curves are predicted
+_MOST_SCORES = 3
+_LEAST_SHARE = 0.01  # of the curves' variance, for a further score
+_EVIDENCE = 2.0  # standard errors by which the learned model must beat the ridge
+_DOUBT = 4.0  # times the posterior variance
+_LEAST_NOISE = 0.2  # of the average, so that no row is trusted without bound
+_LINES = ("linear", "dose", "dose powers", "dose steps")
+_ADDITIVE = (*_LINES, "squares", "steps")
+
+
+@dataclass(frozen=True)
+class Quality:
+    """The out-of-fold R² of the ridge, and of the model in use: `learner`, if that was `used`."""
+
+    ridge_r2: float
+    r2: float
+    learner: str
+    used: bool
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Standardized scores (n, r); there are none if they predict no better than the ridge.
+
+    `doubt` is the variance of the scores' own error along each feature. They were fitted to this
+    same sample, so a regression on it cannot see that error. The out-of-fold mean squared error
+    is `noise` plus the model's own `error`. On a logit or log scale, `relative_noise` (n) follows
+    from each row's predicted mean, and `bends` (n) is the part of that mean that is not a line.
+    """
+
+    values: Array
+    doubt: Array
+    noise: float
+    error: float
+    relative_noise: Array | None
+    bends: Array | None
+    quality: Quality
+
+
+def learn_scores(
+    sample: Sample, features: Features, family: Family, learner: Any, seed: int
+) -> Scores:
+    """Cross-fit the models, blend them by their out-of-fold loss, and reduce them to scores."""
+    scale = Scale.of(family, sample.y)
+    fold = folds(sample, _FOLDS)
+    chosen = some_rows(sample.n, _MOST_ROWS)
+    fold = np.minimum(fold, fold[chosen].max())
+    rows = Folded(sample.take(chosen), scale, fold[chosen])
+    ridge, fits = ridges(rows, features, on_link=False)
+    # Trees are poor at straight lines, so they start from a regression without interactions.
+    start, _ = ridges(rows, features.of_blocks(_LINES if scale.linear else _ADDITIVE), on_link=True)
+    if learner is None:
+        name, learned = "boosted trees", boosted_trees(rows, features.recoding, start)
+    else:
+        name, learned = type(learner).__name__, users_learner(rows, learner, seed)
+    model, share = blend(rows, ridge if scale.linear else start, learned)
+    rival = blend(rows, ridge, start)[0] if scale.linear else ridge
+    mean = scale.mean(rows.own(model.etas))
+    precision = rows.precision(mean)
+    used = _beats(rows, precision, mean, rows.own(rival.etas))
+    if not scale.linear:
+        name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
+    ridge_r2 = _r2(rows, rows.own(ridge.etas))
+    quality = Quality(ridge_r2, _r2(rows, mean) if used else ridge_r2, name, used)
+    noise, error = _errors(rows, precision, scale.mean(model.etas) if used else ridge.etas)
+    values, doubt = np.empty((sample.n, 0)), np.empty(0)
+    relative = bends = None
+    if used or not scale.linear:
+        nodes, curves = _curves(sample, fold, model, scale)
+    if not scale.linear:
+        relative = _relative_noise(sample, nodes, curves, scale)
+        means = curves.mean(axis=1)
+        beyond = beyond_lines(sample.x, scale.link(means)).round(
+            9
+        )  # zero if lines are all there is
+        bends = scale.unit * scale.slope(means) * beyond
+    if used:
+        values = _components(curves, bends)
+        prior = np.mean([fit.variances for fit in fits], axis=0)
+        posterior = np.mean([fit.noise * np.square(fit.root).sum(axis=1) for fit in fits], axis=0)
+        # The ridge takes its own misfit for noise, and so overstates its posterior variance.
+        posterior *= noise / max(sum(_errors(rows, precision, ridge.etas)), 1e-300)
+        doubt = scale.unit**2 * np.minimum(prior, _DOUBT * posterior)
+    else:
+        error *= rows.sample.n / sample.n  # the final ridge learns from all rows
+    return Scores(values, doubt, noise, error, relative, bends, quality)
+
+
+def _r2(rows: Folded, mean: Array) -> float:
+    s = rows.sample.s
+    total = s @ (rows.y - np.average(rows.y, weights=s)) ** 2
+    return float(1 - s @ (rows.y - mean) ** 2 / total) if total else 0.0
+
+
+def _beats(rows: Folded, precision: Array, mean: Array, rival: Array) -> bool:
+    """Compare two out-of-fold means by their squared errors, summed within clusters."""
+    gains = precision * ((rows.y - rival) ** 2 - (rows.y - mean) ** 2)
+    gains = np.bincount(independent_units(rows.sample), gains)
+    return bool(gains.sum() > _EVIDENCE * gains.std() * np.sqrt(len(gains)) > 0)
+
+
+def _errors(rows: Folded, precision: Array, means: Array) -> tuple[float, float]:
+    """Split the out-of-fold mean squared error into noise and the model's own error.
+
+    A well-tuned smoother's error is σ²(1 - h) on rows that it saw, and σ²/(1 - h) on others.
+    """
+    outside = (rows.y - rows.own(means)) ** 2
+    inside = (rows.y - rows.own(np.roll(means, 1, axis=0))) ** 2
+    share = min(np.sqrt(precision @ inside / max(precision @ outside, 1e-300)), 1)
+    total = outside.mean() * rows.scale.unit**2
+    return float(share * total), float((1 - share) * total)
+
+
+def _relative_noise(sample: Sample, nodes: Array, curves: Array, scale: Scale) -> Array:
+    """Return the variance function at each row's own dose, between the nodes of its curve."""
+    shares = np.array([np.interp(sample.a, nodes, unit) for unit in np.eye(len(nodes))]).T
+    variance = scale.variance(np.einsum("ij,ij->i", shares, curves))
+    return (variance / variance.mean() + _LEAST_NOISE) / (1 + _LEAST_NOISE)
+
+
+def _curves(sample: Sample, fold: Array, model: CrossFit, scale: Scale) -> tuple[Array, Array]:
+    """Return every level or a few doses, and each row's mean outcome (n, nodes) at them."""
+    levels = len(sample.treatment.levels)
+    nodes = np.arange(levels, dtype=float) if levels else np.unique(np.quantile(sample.a, _NODES))
+    curves = np.empty((sample.n, len(nodes)))
+    for k, predict in enumerate(model.predictors):
+        members = np.flatnonzero(fold == k)
+
+        def block(at: slice, predict: Any = predict, members: Array = members) -> Array:
+            return scale.mean(predict(sample.take(members[at]), nodes))
+
+        curves[members] = fill_blocks(np.empty((len(members), len(nodes))), 16, block)
+    return nodes, curves
+
+
+def beyond_lines(x: Array, values: Array) -> Array:
+    """Return the residuals of `values` (n) from a line in x (n, k)."""
+    rows = some_rows(len(x), _MOST_ROWS)
+    lines = np.column_stack([np.ones(len(values[rows])), x[rows]])
+    slopes = np.linalg.lstsq(lines.T @ lines, lines.T @ values[rows], rcond=None)[0]
+    return values - slopes[0] - x @ slopes[1:]
+
+
+def _components(curves: Array, bends: Array | None) -> Array:
+    """Reduce the rows' curves (n, nodes) to their level and the main ways their shapes vary.
+
+    Learners shrink `bends` more than lines, so those get a score, and a coefficient, of their own.
+    """
+    n = len(curves)
+    curves = curves - curves.mean(axis=0)
+    level = curves.mean(axis=1)
+    if not level.std() > 1e-9:
+        return np.empty((n, 0))
+    level /= level.std()
+    shapes = curves - np.outer(level, level @ curves / n)
+    sizes, directions = np.linalg.eigh(shapes.T @ shapes)
+    large = np.flatnonzero(sizes > _LEAST_SHARE * np.sum(curves**2))[::-1][: _MOST_SCORES - 1]
+    scores = np.column_stack([level, shapes @ directions[:, large] * np.sqrt(n / sizes[large])])
+    if bends is not None and (rest := beyond_lines(scores, bends)).std() > 1e-4 * bends.std() > 0:
+        return np.column_stack([scores, rest / rest.std()])
+    return scores

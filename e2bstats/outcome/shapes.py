@@ -1,0 +1,93 @@
+"""Nonlinear functions of single columns, from which the wide features are made."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from e2bstats.arrays import Array
+
+_STEPS = 8
+_LONG_TAILED = 6.0  # kurtosis
+_TAMING_KNOTS = 15
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Squares, cubes and soft steps of some columns, each less its linear part."""
+
+    squared: Array
+    cubed: Array
+    cube_limit: float
+    stepped: Array
+    step_at: Array
+    step_width: Array
+    intercept: Array
+    slope: Array
+    scale: Array
+
+    @classmethod
+    def fit(cls, z: Array, squared: Array, rich: Array, cube_limit: float) -> "Shapes":
+        """Place the steps of the `rich` columns at their quantiles."""
+        steps = []
+        for j in rich:
+            at = np.unique(np.quantile(z[:, j], (np.arange(_STEPS) + 0.5) / _STEPS))
+            if len(at) < _STEPS / 2:
+                at = np.quantile(np.unique(z[:, j]), (np.arange(_STEPS) + 0.5) / _STEPS)
+            steps += [(j, *pair) for pair in zip(at, np.maximum(np.gradient(at), 1e-6))]
+        column, at, width = np.array(steps).reshape(-1, 3).T
+        zero = np.zeros(1)
+        raw = cls(squared, rich, cube_limit, column.astype(int), at, width, zero, zero, zero + 1)
+        values, parents = raw(z), z[:, raw.parent]
+        centred = parents - parents.mean(axis=0)
+        slope = (values * centred).mean(axis=0) / np.maximum(centred.var(axis=0), 1e-12)
+        values -= slope * parents
+        scale = np.maximum(values.std(axis=0), 1e-3)
+        return replace(raw, intercept=values.mean(axis=0), slope=slope, scale=scale)
+
+    @property
+    def parent(self) -> Array:
+        """The column behind each feature."""
+        return np.concatenate([self.squared, self.cubed, self.stepped])
+
+    @property
+    def kind(self) -> Array:
+        """0 for a square, 1 for a cube and 2 for a step."""
+        return np.repeat([0, 1, 2], [len(self.squared), len(self.cubed), len(self.stepped)])
+
+    def __call__(self, z: Array) -> Array:
+        values = z.T[self.parent]  # one row per feature, so that each is contiguous
+        linear = values * self.slope[:, None] + self.intercept[:, None]
+        squares, cubes, steps = np.split(values, np.cumsum([len(self.squared), len(self.cubed)]))
+        squares *= squares
+        np.clip(cubes, -self.cube_limit, self.cube_limit, out=cubes)
+        cubes *= cubes * cubes
+        steps -= self.step_at[:, None]
+        steps /= self.step_width[:, None]
+        np.tanh(steps, out=steps)
+        values -= linear
+        values /= self.scale[:, None]
+        return values.T
+
+
+@dataclass(frozen=True)
+class Tamed:
+    """A dose's normal scores, joined by lines. A few rows would dominate a long tail's powers."""
+
+    knots: Array
+    values: Array
+
+    @classmethod
+    def fit(cls, a: Array) -> "Tamed | None":
+        """Return None unless the tails are long."""
+        if np.mean((a - a.mean()) ** 4) < _LONG_TAILED * a.var() ** 2:
+            return None
+        knots, counts = np.unique(a, return_counts=True)
+        values = ndtri((np.cumsum(counts) - counts / 2) / len(a))
+        evenly = np.linspace(values[0], values[-1], _TAMING_KNOTS)
+        kept = np.unique(np.searchsorted(values, evenly))
+        found = np.interp(a, knots[kept], values[kept])
+        return cls(knots[kept], (values[kept] - found.mean()) / found.std())
+
+    def __call__(self, a: Array) -> Array:
+        return np.interp(a, self.knots, self.values)

@@ -1,0 +1,204 @@
+"""The learned outcome model: what it may see, what it gains, and what the summary says of it."""
+
+import pickle
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.svm import LinearSVC
+from sklearn.tree import DecisionTreeRegressor
+
+from e2bstats import E2BError, Training, datasets, e2b, eb, ipw, priors
+
+F = "y ~ a | x1 + x2 + x3"
+
+
+def boxed(seed, n=1200):
+    """Three columns together define the confounder. The true slope is 0.5."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, (3, n))
+    member = (x > 0).all(axis=0)
+    a = 1.5 * member + rng.normal(size=n)
+    y = 0.5 * a + 4 * member + 0.5 * rng.normal(size=n)
+    return pd.DataFrame({"y": y, "a": a, "x1": x[0], "x2": x[1], "x3": x[2]})
+
+
+def text(res):
+    return " ".join(str(res.summary()).split())
+
+
+@pytest.mark.parametrize(("method", "options"), [(e2b, {}), (eb, {"augment": True})])
+def test_a_subgroup_that_confounds_is_learned(method, options):
+    data = boxed(0)
+    res = method(F, data, **options)
+    assert abs(res.params["a"] - 0.5) < 0.07 < 0.3 < eb(F, data).params["a"] - 0.5
+    assert abs(res.params["a"] - 0.5) < 2 * res.bse["a"] < 0.25
+    assert "using boosted trees" in text(res)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_intervals_hold_when_confounders_multiply(quick, family):
+    scores, errors = [], []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x1, x2, x3, u = rng.normal(size=(4, 1000))
+        a = 0.5 * x1 + 0.7 * abs(x2) + u
+        mean = np.exp(0.2 * a + 0.7 * x1 + 0.6 * abs(x2))
+        y = rng.poisson(mean) if family == "poisson" else rng.gamma(4, mean / 4)
+        data = {"y": y, "a": a, "x1": x1, "x2": x2, "x3": x3}
+        res = e2b(F, data, family=family, training=quick)
+        scores.append((res.params["a"] - 0.2) / res.bse["a"])
+        errors.append([fit.params["a"] - 0.2 for fit in (res, eb(F, data, family=family))])
+    ours, theirs = np.abs(errors).mean(axis=0)
+    assert np.sqrt(np.mean(np.square(scores))) < 1.6
+    assert ours < theirs / 2
+
+
+def test_a_long_tailed_dose_does_not_widen_the_intervals():
+    rng = np.random.default_rng(0)
+    x = rng.exponential(size=(2, 1000))
+    rate = x.sum(axis=0)
+    a = rng.exponential(1 / rate)
+    data = {"y": a + rate * np.exp(-rate * a) + rng.normal(size=1000), "a": a, "u": x[0], "v": x[1]}
+    curve = e2b("y ~ ns(a, 4) | u + v", data).curve([0.1, 0.5, 1, 2])
+    assert (abs(curve.estimate - curve.dose - 2 / (1 + curve.dose) ** 3) < 2.5 * curve.se).all()
+    assert curve.se.max() < 0.25
+
+
+def test_finishing_on_all_rows_removes_what_a_small_subsample_leaves():
+    sim = datasets.simulate("curved", 20_000, 0)
+    res = e2b(sim.formula, sim.data, training=Training(max_rows=500, steps=20))
+    assert_allclose(res.params, sim.params, atol=0.035)
+    raw = np.exp(res.log_base_weights - res.basis @ res.duals)
+    assert_allclose(res.weights, raw / raw.mean())
+    assert list(res.basis) == list(eb(sim.formula, sim.data).basis)
+    assert res.balance().corr_after.abs().max() < 1e-8
+
+
+class Spy(LinearRegression):
+    """Records the outcomes of each training set."""
+
+    seen: ClassVar[list] = []
+
+    def fit(self, x, y):
+        self.seen.append(set(y))
+        return super().fit(x, y)
+
+
+def test_folds_hold_whole_clusters_out(data):
+    Spy.seen.clear()
+    cluster = np.arange(400) % 23
+    eb(F, data, augment=True, cluster=cluster, learner=Spy())
+    inside = np.array([data.y.isin(seen).groupby(cluster).mean() for seen in Spy.seen])
+    assert set(inside.ravel()) == {0, 1}
+    assert inside.sum(axis=0).tolist() == [4] * 23
+
+
+def test_a_learner_that_memorizes_gains_nothing_from_noise(data):
+    data["y"] = np.random.default_rng(0).normal(size=400)
+    res = eb(F, data, augment=True, learner=DecisionTreeRegressor())
+    assert "no clear gain from DecisionTreeRegressor" in text(res)
+    assert_allclose(res.params, eb(F, data, augment=True).params)
+
+
+def test_the_users_learner_serves_and_is_left_unfitted(quick):
+    learner = DecisionTreeRegressor(max_leaf_nodes=12)
+    res = e2b(F, boxed(1), learner=learner, training=quick)
+    assert "using DecisionTreeRegressor" in text(res)
+    assert res.params["a"] == pytest.approx(0.5, abs=0.07)
+    assert (learner.random_state, hasattr(learner, "tree_")) == (None, False)
+    risks = ipw("I(y > 1) ~ a | x1", boxed(1), augment=True, learner=LogisticRegression())
+    assert "on the logit scale" in text(risks)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"learner": LinearRegression()}, "only with augment=True"),
+        ({"learner": "trees", "augment": True}, "scikit-learn regressor"),
+        ({"learner": LinearRegression, "augment": True}, "scikit-learn regressor"),
+        ({"learner": LinearSVC(), "augment": True}, "Use a regressor"),
+        ({"learner": DecisionTreeRegressor(max_depth=-1), "augment": True}, "learner raised"),
+    ],
+)
+def test_a_learner_that_cannot_serve_is_explained(data, options, message):
+    with pytest.raises(E2BError, match=message):
+        eb(F, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("method", "formula", "options"),
+    [
+        (e2b, F, {}),
+        (e2b, "I(y > 1) ~ I(a > 0) | I(x1 > 0) + np.round(x2)", {"family": "binomial"}),
+        (e2b, F, {"training": Training(max_rows=300), "sampling_weights": "s", "cluster": "c"}),
+        (eb, F, {"augment": True, "by": "g"}),
+    ],
+)
+def test_row_order_does_not_matter(method, formula, options):
+    data = boxed(2, 800)
+    data = data.assign(s=np.exp(data.x1), c=data.index % 50, g=data.index % 2)
+    first, second = (
+        method(formula, t, **options) for t in (data, data.sample(frac=1, random_state=0))
+    )
+    assert_allclose((first.params - second.params) / first.bse, 0, atol=1e-3)
+    assert_allclose(first.bse, second.bse, rtol=1e-3)
+
+
+def test_the_seed_does_not_steer_a_fit_that_trains_on_a_subsample():
+    first, second = (e2b(F, boxed(3), seed=s, training=Training(max_rows=300)) for s in (0, 1))
+    assert first.weights.equals(second.weights)
+
+
+def test_the_users_functions_see_the_rows_in_the_users_order(data):
+    def features(a, x):
+        assert_allclose(a, data.a)
+        return data.x4 > 0
+
+    res = e2b(F, data, training=Training(steps=5, features=features))
+    assert res.log_base_weights.round(10).groupby(data.x4 > 0).nunique().tolist() == [1, 1]
+
+
+def test_the_blind_prior_stays_blind_when_there_is_much_to_learn(quick):
+    data, options = boxed(4).round(1), {"prior": priors.wide(empirical=False), "training": quick}
+    other = data.assign(y=data.y.to_numpy()[::-1])
+    assert_allclose(e2b(F, data, **options).weights, e2b(F, other, **options).weights, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (F, {"vcov": "bootstrap", "n_boot": 4, "augment": True}),
+        (F, {"vcov": "sandwich", "ensemble": 2, "tol": 0.05}),
+        (F, {"smoother": "local_linear", "cluster": np.arange(1200) % 3}),
+        ("y ~ pd.qcut(a, 3) | x1 + x2 + x3", {"estimand": "ATT"}),
+    ],
+)
+def test_scores_work_with_the_other_options(quick, formula, options):
+    data = boxed(0)
+    if "estimand" in options:
+        options = options | {"focal": str(pd.qcut(data.a, 3).max())}
+    res = e2b(formula, data, training=quick, **options)
+    assert "using boosted trees" in text(res)
+    assert text(pickle.loads(pickle.dumps(res))) == text(res)
+    assert res.bse.between(0.005, 1).all()
+
+
+def test_the_summary_reports_the_fit_and_the_disagreement(curved, curved_e2b):
+    words = text(curved_e2b)
+    explained = 1 - 1 / curved.data.y.var()  # the noise has variance 1
+    assert float(words.split("R² ")[1][:5]) == pytest.approx(explained, abs=0.03)
+    assert 0 <= int(words.split("estimated bias is ")[1].split("%")[0]) < 50
+    assert "depends on: nonlinear terms in x3" in words
+    dose = float(words.split("at a = ")[1].split()[0])
+    theirs = eb(curved.formula, curved.data).curve([dose]).estimate[0]
+    assert float(words.split("EB's is ")[1].split(". ")[0]) == pytest.approx(theirs, abs=0.06)
+
+
+def test_methods_that_agree_are_rarely_said_to_differ(quick):
+    sims = (datasets.simulate("mild", 400, seed) for seed in range(12))
+    said = ["differ by more" in text(e2b(sim.formula, sim.data, training=quick)) for sim in sims]
+    assert sum(said) <= 1
