@@ -47,6 +47,8 @@ def fit_group(
     weigher = method.prepare(models, options.seed)
     weighting = weigher.weigh(sample, options.seed)
     augmenting = models.flexible if options.augment else None
+    if options.augment and not regression.family.linear:
+        regression.fit(sample, weighting.weights)  # no model may stand in for events never seen
     response = sample.y if augmenting is None else augmenting.adjusted(sample)
     curve = regression.fit(sample, weighting.weights, response)
     group = Group(sample, weighting, response)

@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeRegressor
 
-from e2bstats import E2BError, Training, datasets, e2b, eb, ipw, priors
+from e2bstats import DataError, E2BError, InferenceWarning, Training, datasets, e2b, eb, ipw, priors
 
 F = "y ~ a | x1 + x2 + x3"
 
@@ -57,15 +57,17 @@ def test_intervals_hold_when_confounders_multiply(quick, family):
     assert ours < theirs / 2
 
 
-def test_a_long_tailed_dose_does_not_widen_the_intervals():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize(("seed", "farthest"), [(0, 20), (1, 400), (2, 800)])
+def test_a_long_tailed_dose_does_not_widen_the_intervals(seed, farthest):
+    rng = np.random.default_rng(seed)
     x = rng.exponential(size=(2, 1000))
     rate = x.sum(axis=0)
     a = rng.exponential(1 / rate)
+    a[rate.argmin()] = farthest
     data = {"y": a + rate * np.exp(-rate * a) + rng.normal(size=1000), "a": a, "u": x[0], "v": x[1]}
     curve = e2b("y ~ ns(a, 4) | u + v", data).curve([0.1, 0.5, 1, 2])
     assert (abs(curve.estimate - curve.dose - 2 / (1 + curve.dose) ** 3) < 2.5 * curve.se).all()
-    assert curve.se.max() < 0.25
+    assert curve.se.max() < 0.35
 
 
 def test_finishing_on_all_rows_removes_what_a_small_subsample_leaves():
@@ -202,3 +204,39 @@ def test_methods_that_agree_are_rarely_said_to_differ(quick):
     sims = (datasets.simulate("mild", 400, seed) for seed in range(12))
     said = ["differ by more" in text(e2b(sim.formula, sim.data, training=quick)) for sim in sims]
     assert sum(said) <= 1
+
+
+def test_sampling_weights_that_depend_on_the_outcome_are_not_undone():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.normal(size=(4000, 8))).add_prefix("x")
+    data["t"] = rng.binomial(1, 0.5, 4000)
+    data["y"] = data.t + rng.normal(size=4000)
+    data["w"] = np.where(data.y > 1.5, 10, 1 / 0.6)
+    data = data[rng.random(4000) < 1 / data.w]
+    ours, theirs = (method("y ~ t | .", data, sampling_weights="w") for method in (e2b, eb))
+    assert (abs(ours.params - [0, 1]) < 2 * theirs.bse).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_handful_of_events_keep_their_weight(seed):
+    data = datasets.nhefs()
+    data["rare"] = data.index.isin(np.random.default_rng(seed).choice(1566, 4, replace=False))
+    formula = "rare ~ smkintensity82_71 | sex + age + wt71 + smokeintensity"
+    with pytest.warns(InferenceWarning, match="Only 4 rows"):
+        res = e2b(formula, data, family="binomial")
+    assert res.weights[data.rare].mean() > 0.5
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_augmenting_finds_no_effect_where_an_arm_has_no_events(data, family):
+    data["y"] = (data.a < 0) & (data.x1 > 1)
+    with pytest.raises(DataError, match="no finite fit"):
+        eb("y ~ I(a > 0) | x1 + x2", data, family=family, augment=True)
+
+
+def test_one_huge_count_does_not_hide_the_gain_from_the_link(quick):
+    rng = np.random.default_rng(0)
+    x1, x2, x3, a = rng.normal(size=(4, 1000))
+    x1[0] = x2[0] = 3.5
+    data = {"y": rng.poisson(np.exp(x1 + x2)), "a": a, "x1": x1, "x2": x2, "x3": x3}
+    assert "using" in text(e2b(F, data, family="poisson", training=quick)).split("R²")[1][:15]

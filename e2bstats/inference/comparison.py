@@ -44,7 +44,8 @@ def disagreement(
     pvalue = float(stats.f.sf(statistic / len(sizes), len(sizes), units - 1))
     if not pvalue < _LEVEL:
         return None
-    return Disagreement(theirs.theta, pvalue, _terms(models, ours, fit, plain, gap))
+    terms = _terms(models, ours, fit, plain, gap) if models.scores.quality.r2 > 0 else ()
+    return Disagreement(theirs.theta, pvalue, terms)
 
 
 def _terms(

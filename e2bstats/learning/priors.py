@@ -18,6 +18,7 @@ from e2bstats.outcome.working import WorkingModels
 _BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {
     "linear": 2.0,
     "dose": 1.0,
+    "raw dose": 1.0,
     "squares": 0.3,
     "dose powers": 0.3,
     "dose × linear": 0.3,
@@ -54,7 +55,7 @@ def linear() -> Prior:
     prior
         A value for `e2b`'s `prior`.
     """
-    return Prior("linear", partial(_equal, ("linear", "dose")))
+    return Prior("linear", partial(_equal, ("linear", "dose", "raw dose")))
 
 
 def hermite() -> Prior:
@@ -65,7 +66,7 @@ def hermite() -> Prior:
     prior
         A value for `e2b`'s `prior`.
     """
-    return Prior("Hermite", partial(_equal, ("linear", "dose", "dose powers")))
+    return Prior("Hermite", partial(_equal, ("linear", "dose", "raw dose", "dose powers")))
 
 
 def piecewise() -> Prior:

@@ -27,6 +27,7 @@ BLOCKS = (
     "dose × linear",
     "dose × squares",
     "dose² × linear",
+    "raw dose",
     "scores",
     "dose × scores",
     "dose shapes × scores",
@@ -134,12 +135,13 @@ class Features:
         implied, dose = sample.scaling.implied, sample.treatment.label
         known = [*sample.scaling.names, *(implied.names if implied else ())]
         names = [known[j] for j in self.recoding.source]
+        lines = [f"{name} (beyond its correlation with {dose})" for name in names]
         shapes = [f"nonlinear terms in {names[j]}" for j in self.x_shapes.parent]
         products = [
             ":".join(known[k] for k in sorted(self.recoding.source[p])) for p in self.pairs.T
         ]
         waves = ["smooth functions of several confounders"] * _WAVES
-        about = [f"the distribution of {dose}", *names, *shapes, *products, *waves]
+        about = [f"the distribution of {dose}", *lines, *shapes, *products, *waves]
         return [about[v] for v in self.v]
 
     def of_blocks(self, names: Collection[str]) -> "Features":
@@ -193,7 +195,8 @@ def build_features(sample: Sample) -> Features:
         entries += [("dose steps", 4 + k, 0, 0) for k in range(len(a_shapes.stepped))]
         entries += [("dose² × linear", 2, 1 + j, j) for j in rich]
         if tamed is not None:
-            entries += [("dose", 4 + len(a_shapes.stepped), 0, 1)]
+            # In a block of its own, or its huge variance would be pooled into the tamed dose's.
+            entries += [("raw dose", 4 + len(a_shapes.stepped), 0, 0)]
     phases = rng.uniform(0, 2 * np.pi, _WAVES)
     parts = recoding, x_shapes, a_shapes, levels, rich, pairs, frequencies, phases
     return Features(*parts, tamed=tamed, **_laid_out(entries))

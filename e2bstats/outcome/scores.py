@@ -26,7 +26,7 @@ _LEAST_SHARE = 0.01  # of the curves' variance, for a further score
 _EVIDENCE = 2.0  # standard errors by which the learned model must beat the ridge
 _DOUBT = 4.0  # times the posterior variance
 _LEAST_NOISE = 0.2  # of the average, so that no row is trusted without bound
-_LINES = ("linear", "dose", "dose powers", "dose steps")
+_LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps")
 _ADDITIVE = (*_LINES, "squares", "steps")
 
 
@@ -79,7 +79,11 @@ def learn_scores(
     rival = blend(rows, ridge, start)[0] if scale.linear else ridge
     mean = scale.mean(rows.own(model.etas))
     precision = rows.precision(mean)
-    used = _beats(rows, precision, mean, rows.own(rival.etas))
+    constant = scale.link(np.full(len(mean), np.average(rows.y, weights=rows.sample.s)))
+    over_constant = scale.loss(rows.y, constant) - scale.loss(rows.y, rows.own(model.etas))
+    over_rival = (rows.y - rows.own(rival.etas)) ** 2 - (rows.y - mean) ** 2
+    predicts = _significant(rows, rows.sample.s * over_constant)
+    used = predicts and _significant(rows, precision * over_rival)
     if not scale.linear:
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
     ridge_r2 = _r2(rows, rows.own(ridge.etas))
@@ -87,15 +91,15 @@ def learn_scores(
     noise, error = _errors(rows, precision, scale.mean(model.etas) if used else ridge.etas)
     values, doubt = np.empty((sample.n, 0)), np.empty(0)
     relative = bends = None
-    if used or not scale.linear:
+    if used or (predicts and not scale.linear):
         nodes, curves = _curves(sample, fold, model, scale)
-    if not scale.linear:
+    if predicts and not scale.linear:
         relative = _relative_noise(sample, nodes, curves, scale)
         means = curves.mean(axis=1)
-        beyond = beyond_lines(sample.x, scale.link(means)).round(
-            9
-        )  # zero if lines are all there is
+        beyond = beyond_lines(sample.x, scale.link(means)).round(9)  # 0 if lines are all there is
         bends = scale.unit * scale.slope(means) * beyond
+    elif not scale.linear:  # a model of a few events would discount the rows around them
+        relative = np.ones(sample.n)
     if used:
         values = _components(curves, bends)
         prior = np.mean([fit.variances for fit in fits], axis=0)
@@ -114,11 +118,12 @@ def _r2(rows: Folded, mean: Array) -> float:
     return float(1 - s @ (rows.y - mean) ** 2 / total) if total else 0.0
 
 
-def _beats(rows: Folded, precision: Array, mean: Array, rival: Array) -> bool:
-    """Compare two out-of-fold means by their squared errors, summed within clusters."""
-    gains = precision * ((rows.y - rival) ** 2 - (rows.y - mean) ** 2)
+def _significant(rows: Folded, gains: Array) -> bool:
+    """Tell whether the rows' `gains` in loss, summed within clusters, are beyond chance."""
     gains = np.bincount(independent_units(rows.sample), gains)
-    return bool(gains.sum() > _EVIDENCE * gains.std() * np.sqrt(len(gains)) > 0)
+    # One huge gain inflates the spread so much that it would hide all the others.
+    capped = np.minimum(gains, np.sort(gains)[-1 - min(len(gains) // 20, 4)])
+    return any(g.sum() > _EVIDENCE * g.std() * np.sqrt(len(g)) > 0 for g in (gains, capped))
 
 
 def _errors(rows: Folded, precision: Array, means: Array) -> tuple[float, float]:

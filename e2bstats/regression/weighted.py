@@ -12,8 +12,10 @@ from e2bstats.regression.smoother import Smoother
 
 _MAX_STEPS = 30  # Newton needs far fewer, unless the estimate is running off to infinity
 _EDGE = 1e-6
+_FLAT = 1e-9
 _TAIL = 0.025
 _TAIL_WEIGHT = 0.1
+_FARTHEST = 2.5  # widths of the central doses, from their middle
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,8 @@ class Regression:
         else:
             low, high = np.quantile(sample.a, [_TAIL, 1 - _TAIL])
             share = sample.s * np.where((sample.a >= low) & (sample.a <= high), 1, _TAIL_WEIGHT)
+            if high > low:  # a lone dose far out would outweigh all the others
+                share[np.abs(sample.a - (low + high) / 2) > _FARTHEST * (high - low)] = 0
         scaled = sample.curve * (np.sqrt(share / share.sum()) * self.family.slope(fit.eta))[:, None]
         return np.asarray(np.linalg.qr(scaled, mode="r"))
 
@@ -199,13 +203,16 @@ def _fit_window(family: Family, design: Array, y: Array, weights: Array) -> Curv
         observed = (scaled * (score(eta - nudge) - score(eta + nudge)) / (2 * nudge)) @ design
         if not np.isfinite(observed).all():
             break
-        if np.linalg.eigvalsh(observed)[0] <= 0:
+        sizes = np.linalg.eigvalsh(observed)
+        if sizes[0] <= _FLAT * sizes[-1]:  # a Newton step would be rounding error
             observed = (scaled * family.gain(eta) * family.slope(eta)) @ design
         gradient, inverse = scaled @ score(eta), np.linalg.pinv(observed, rcond=1e-30)
         step, residual = inverse @ gradient, y - mean
         pearson = weights @ (residual**2 / family.model.variance(mean))
         if gradient @ step <= 1e-20 * pearson:
-            if family.on_edge(eta, _EDGE):
+            sizes = np.linalg.eigvalsh(observed)
+            # Where means have rounded to 0 or 1, the score vanishes along with the information.
+            if family.on_edge(eta, _EDGE) or not sizes[0] > 1e-15 * sizes[-1]:
                 break
             operator = inverse @ (scaled * family.gain(eta))
             return CurveFit(theta + step, operator.T, (operator * residual).T, eta)

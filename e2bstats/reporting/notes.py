@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from e2bstats.arrays import Array
+from e2bstats.design.columns import is_binary
 from e2bstats.errors import (
     BalanceWarning,
     DataWarning,
@@ -15,6 +16,7 @@ from e2bstats.errors import (
     InferenceWarning,
     SupportWarning,
     WeightWarning,
+    clipped,
     listing,
     tally,
 )
@@ -30,6 +32,7 @@ _FEW_EFFECTIVE = 20
 _SMALL_SHARE = 0.1
 _DOMINANT = 0.25  # of all weight, held by five rows
 _FEW_CLUSTERS = 20
+_FEW_EVENTS = 20
 _FEW_NEAR_DOSE = 10
 _CHANCE = 0.05
 
@@ -100,9 +103,11 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[Note]:
     digits = int(np.clip(1 - np.floor(np.log10(abs(ours[at] - theirs[at]) + 1e-300)), 0, 12))
     advice = "The outcome model cannot trace this to particular terms, so report both."
     if found.terms:
+        terms = ", ".join(clipped(term, 90) for term in found.terms)
         advice = (
-            f"EB leaves unbalanced what the outcome depends on: {listing(found.terms)}. E2B "
-            "allows for that, so report E2B, or add such terms to EB's formula."
+            f"EB leaves unbalanced what the outcome depends on: {terms}. E2B "
+            "allows for that, so report E2B. As a check, eb with moments=2, interactions=True or "
+            "balance_curve=True may close the gap."
         )
     yield Note(
         f"E2B and EB differ by more than their noise (p = {max(found.pvalue, 1e-16):.1g}): at "
@@ -206,6 +211,14 @@ def _weight_notes(group: Group) -> Iterator[Note]:
             yield Note(
                 f"Five rows hold {share:.0%} of the weight{where}. Look at those rows.",
                 WeightWarning,
+            )
+    if group.quality is not None and is_binary(sample.y):
+        events = int(min(np.sum(sample.y == value) for value in (sample.y.min(), sample.y.max())))
+        if events < _FEW_EVENTS:
+            yield Note(
+                f"Only {events} rows have the rarer outcome, too few to learn a model from, so the "
+                "estimate and its errors are fragile. Prefer eb, without augment.",
+                InferenceWarning,
             )
     if sample.cluster is not None and (count := sample.fewest_clusters()) < _FEW_CLUSTERS:
         where = " in one treatment group" if parts else ""

@@ -80,7 +80,9 @@ class EndToEnd:
             position=position,
             inputs=inputs,
             densities=densities,
-            noise=noise,
+            # Were heavy rows to count as noisier, training would shrink them one by one, and so
+            # undo sampling weights that depend on the outcome.
+            noise=noise / models.ordered.s,
             residuals=residuals,
         )
 

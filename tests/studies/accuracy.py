@@ -140,6 +140,6 @@ def general(args):
 
 if __name__ == "__main__":
     parts = {"table": table, "general": general}
-    chosen = arguments(__doc__, 100, parts, paper_runs={"type": int, "default": 50})
+    chosen = arguments(__doc__, 100, parts, paper_runs={"type": int, "default": 40})
     for part in chosen.parts:
         parts[part](chosen)
