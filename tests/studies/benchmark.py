@@ -1,13 +1,12 @@
 """Time and memory on the `speed` design, beside the PyPI package ebal (pip install ebal).
 
-python tests/studies/benchmark.py [ebal] [scaling] [e2b] [subsample] [other]
+python tests/studies/benchmark.py [ebal] [scaling] [e2b] [other]
 """
 
 import time
 import tracemalloc
 
 import numpy as np
-from designs import draw
 from harness import arguments, header, row
 
 from e2bstats import Training, datasets, e2b, eb
@@ -69,23 +68,9 @@ def learned(args):
     e2b(small.formula, small.data, algorithm="paper", training=Training(steps=1))  # imports torch
     for n in (10**3, 10**5, 10**6):
         sim = datasets.simulate("speed", n, args.first_seed)
-        calls = [{"algorithm": "exact"}] + [{"algorithm": "paper"}] * (n < 10**6)
+        calls = [{"algorithm": "exact"}] + [{"algorithm": "paper"}] * (n < 10**5)
         seconds = [timed(1, e2b, sim.formula, sim.data, progress=False, **c)[0] for c in calls]
         row(f"{n:,}", *[*(f"{s:.1f} s" for s in seconds), ""][:2])
-
-
-def subsample(args):
-    """What training on 30,000 of 100,000 rows costs in curve error."""
-    header("Design", "EB", "E2B, 30,000 training rows", "E2B, all rows")
-    everything = {"training": Training(max_rows=10**5)}
-    for design in ("speed", "curved"):
-        errors = []
-        for seed in range(args.first_seed, args.first_seed + args.runs):
-            case = draw(design, 10**5, seed)
-            for method, options in ((eb, {}), (e2b, {}), (e2b, everything)):
-                curve = method(case.formula, case.data, progress=False, **options).curve(case.doses)
-                errors.append(np.sqrt(np.mean((curve["estimate"] - case.curve(case.doses)) ** 2)))
-        row(f"`{design}`", *(f"{e:.4f}" for e in np.reshape(errors, (-1, 3)).mean(axis=0)))
 
 
 def other(args):
@@ -108,7 +93,6 @@ if __name__ == "__main__":
         "ebal": against_ebal,
         "scaling": scaling,
         "e2b": learned,
-        "subsample": subsample,
         "other": other,
     }
     chosen = arguments(__doc__, 5, parts)
