@@ -15,7 +15,6 @@ from e2bstats.learning.priors import as_prior
 from e2bstats.learning.settings import Training, completed
 from e2bstats.options import Options
 from e2bstats.pipeline import run
-from e2bstats.reporting.notes import fit_notes
 from e2bstats.results import Results
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.end_to_end import EndToEnd
@@ -54,6 +53,7 @@ def eb(
     n_jobs: int | None = None,
     progress: bool | None = None,
     learner: Any = None,
+    common_support: bool = False,
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -118,6 +118,7 @@ def e2b(
     n_jobs: int | None = None,
     progress: bool | None = None,
     learner: Any = None,
+    common_support: bool = False,
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -183,6 +184,7 @@ def ipw(
     n_jobs: int | None = None,
     progress: bool | None = None,
     learner: Any = None,
+    common_support: bool = False,
 ) -> Results:
     """Estimate a response curve with stabilized inverse propensity weights.
 
@@ -223,6 +225,7 @@ def permutation_weighting(
     n_jobs: int | None = None,
     progress: bool | None = None,
     learner: Any = None,
+    common_support: bool = False,
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 
@@ -257,7 +260,8 @@ def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
 def _fit(method: Method, arguments: Mapping[str, Any], namespace: Namespace, call: str) -> Results:
     options, table = Options.of(arguments), Table(arguments["data"])
     fit = run(method, arguments["formula"], table, namespace, options, call)
-    for note in fit_notes(fit):
+    result = Results(fit, table)
+    for note in result._notes:
         if note.category is not None:
             warn(note.text, note.category, stacklevel=3)
-    return Results(fit, table)
+    return result

@@ -12,12 +12,12 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from e2bstats.api import e2b, eb, ipw, permutation_weighting
-from e2bstats.datasets.real import EXAMPLE_FORMULA, nhefs
+from e2bstats.datasets.real import EXAMPLE_FORMULA, pack_a_day
 from e2bstats.design.build import parse_formula
-from e2bstats.errors import DataError, E2BError, SupportWarning, clipped, collecting
+from e2bstats.errors import DataError, E2BError, clipped, collecting
+from e2bstats.plots.page import PLOTS, pictures, web_page
 from e2bstats.reading.formats import file_name, read_contents
 from e2bstats.reading.options import Options
-from e2bstats.reporting.page import pictures, web_page
 from e2bstats.results import Results
 from e2bstats.version import VERSION
 from e2bstats.writing import csv_bytes, replacing
@@ -29,7 +29,6 @@ _METHODS: dict[str, Callable[..., Results]] = {
     "permutation": permutation_weighting,
 }
 _FILES = "CSV, TSV, .xlsx, .parquet, .dta, .sav, .zsav, .sas7bdat, .xpt, .rds, .RData or .rda"
-_PLOTS = ("curve", "balance", "weights", "base_weights", "training")
 
 
 def _penalty(text: str) -> float | str:
@@ -52,6 +51,7 @@ _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "missing": (str, "drop (default), raise or indicator"),
     "estimand": (str, "ATE (default), ATT or ATC"),
     "focal": (str, "the treatment level that ATT or ATC is about"),
+    "common_support": (None, "drop units with practically no chance of some level"),
     "moments": (int, "balance the confounders' powers up to this one"),
     "interactions": (None, "balance products of confounders"),
     "marginal_moments": (int, "keep this many moments of each variable"),
@@ -84,7 +84,11 @@ def build_parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("formula", nargs="?", metavar="FORMULA", help="such as 'y ~ treat | x1 + x2'")
     add("file", nargs="?", metavar="FILE", help=f"the data: {_FILES}")
-    add("--example", action="store_true", help="analyse the NHEFS data that is built in")
+    add(
+        "--example",
+        action="store_true",
+        help="analyse the pack-a-day smokers of NHEFS, which is built in",
+    )
     add("--method", choices=_METHODS, default="e2b", help="how to weight (default: e2b)")
     add("--version", action="version", version=f"e2bstats {VERSION}")
     add = parser.add_argument_group("the fit").add_argument
@@ -120,7 +124,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
         target = Path(path).expanduser()
         if target.is_dir() or not target.parent.is_dir():
             raise E2BError(f"Cannot write {file_name(path)}. Name a file in a folder that exists.")
-    files += [Path(args.plots, f"{name}.png") for name in _PLOTS if args.plots]
+    files += [Path(args.plots, f"{name}.png") for name in PLOTS if args.plots]
     for i, path in enumerate(files):
         if args.file and _same_file(path, args.file):
             raise E2BError(
@@ -174,7 +178,7 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
 def _write(args: argparse.Namespace, result: Results) -> None:
     contents: dict[str | Path, bytes] = {}
     if args.weights_csv:
-        balancing = args.method in ("eb", "e2b")
+        balancing = result._fit.method in ("eb", "e2b")
         table = result.weight_table() if balancing else result.weights.to_frame()
         table.insert(0, "row", range(1, len(table) + 1))
         contents[args.weights_csv] = csv_bytes(table)
@@ -182,7 +186,7 @@ def _write(args: argparse.Namespace, result: Results) -> None:
         contents[args.curve_csv] = csv_bytes(result.curve())
     images = pictures(result._fit) if args.plots or args.report else {}
     if args.report:
-        contents[args.report] = web_page(result._fit, images).encode()
+        contents[args.report] = web_page(result._fit, result._notes, images).encode()
     if args.plots:
         Path(args.plots).expanduser().mkdir(parents=True, exist_ok=True)
         contents |= {Path(args.plots, f"{name}.png"): image for name, image in images.items()}
@@ -205,13 +209,13 @@ def _run(args: argparse.Namespace) -> None:
         if args.example and getattr(args, name):
             raise E2BError(f"{_flag(name)} does not apply to --example. Leave it out.")
     _check_outputs(args)
-    formula, data = (EXAMPLE_FORMULA, nhefs()) if args.example else (args.formula, _read(args))
+    formula, data = (EXAMPLE_FORMULA, pack_a_day()) if args.example else (args.formula, _read(args))
     with collecting() as caught:
         result = method(formula, data, **keywords)
         _write(args, result)
     print(result.summary(), flush=True)
     for warning in caught:
-        if isinstance(warning, SupportWarning):  # the summary's notes repeat the others
+        if warning.args[0] not in (note.text for note in result._notes):  # or it is in the summary
             _warn(warning)
 
 

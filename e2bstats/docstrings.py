@@ -10,7 +10,8 @@ _PARTS = {
     "{data}": """\
 formula : str
     ``outcome ~ curve | confounders``, such as ``"y ~ a + I(a**2) | x1 + C(x2)"``. The curve
-    uses one column, the treatment. A formula is Python code: run only those you trust.
+    uses one column, the treatment; ``| 1`` adjusts for nothing. A formula is Python code: run only
+    those you trust.
 data : pandas or polars DataFrame, or dict of columns
     It is never changed.""",
     "{balance}": """\
@@ -66,7 +67,10 @@ progress : bool, optional
     Show a progress bar. By default one appears only on long runs.
 learner : scikit-learn regressor or classifier, optional
     For `e2b` and ``augment=True``: learns the outcome model's scores in place of boosted trees.
-    Copies are fitted out of fold to the standardized treatment and confounder columns.""",
+    Copies are fitted out of fold to the standardized treatment and confounder columns.
+common_support : bool
+    For a discrete treatment, drop the units that have practically no chance of some level that the
+    estimand needs. That changes the population, and the summary says how.""",
     "{returns}": """\
 Returns
 -------

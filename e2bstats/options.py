@@ -10,7 +10,7 @@ from e2bstats.design.build import DesignOptions
 from e2bstats.errors import E2BError, check_choice, check_count, check_number, shown
 from e2bstats.outcome.learners import check_learner
 
-_FLAGS = ("augment", "interactions", "balance_curve")
+_FLAGS = ("augment", "interactions", "balance_curve", "common_support")
 _MOST_MOMENTS = 10
 
 

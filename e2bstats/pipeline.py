@@ -5,11 +5,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from e2bstats.design.build import Design, build_design
+from e2bstats.advice import advice
+from e2bstats.arrays import Array
+from e2bstats.design.build import Design, build_design, naming, subgroups
 from e2bstats.design.parts import Namespace
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
-from e2bstats.errors import BalanceError, DataError, E2BError, quiet, shown
+from e2bstats.errors import BalanceError, DataError, E2BError, quiet
 from e2bstats.group_fit import Fitted, fit_group, uses_outcome_model
 from e2bstats.inference import influence
 from e2bstats.inference.fit import Estimate, Fit
@@ -19,6 +21,9 @@ from e2bstats.regression.family import Family
 from e2bstats.regression.smoother import build_smoother
 from e2bstats.regression.weighted import Regression
 from e2bstats.threads import single_blas_thread
+from e2bstats.trimming import Builder, common_support
+from e2bstats.weighting.entropy import EntropyBalancing
+from e2bstats.weighting.unadjusted import Unadjusted
 from e2bstats.weighting.weights import Errors, Method
 
 
@@ -32,12 +37,19 @@ def run(
             f"learner serves the outcome model, which {method.name} has only with augment=True."
         )
     with quiet(), single_blas_thread(), _explaining() as cautions:
-        design, sample = build_design(formula, table, namespace, options.design, cautions)
+
+        def build(unsupported: Array | None) -> tuple[Design, Sample]:
+            cautions.clear()
+            return build_design(formula, table, namespace, options.design, cautions, unsupported)
+
+        design, sample = common_support(build) if options.design.common_support else build(None)
+        if not sample.scaling.names:
+            method = _unadjusted(sample, options)
+            errors = _errors(method, options)
         regression = _regression(design, sample, options)
-        parts = []
-        for code, level in enumerate(design.groups or [None]):
-            with _naming(design, level):
-                part = sample if level is None else _subgroup(design, sample, code)
+        parts, samples = [], subgroups(design, sample)
+        for level, part in zip(design.groups or (None,), samples):
+            with naming(design, level), _advising(method, part, samples, build, options):
                 parts.append(fit_group(method, part, regression, errors, options))
         clusters = 0 if sample.cluster is None else int(sample.cluster.max()) + 1
 
@@ -89,22 +101,26 @@ def _explaining() -> Iterator[list[str]]:
 
 
 @contextmanager
-def _naming(design: Design, level: object) -> Iterator[None]:
-    """Say which subgroup an error came from."""
+def _advising(
+    method: Method, part: Sample, samples: list[Sample], build: Builder, options: Options
+) -> Iterator[None]:
+    """Add to a `BalanceError` its causes, and the remedies that work."""
     try:
         yield
-    except E2BError as error:
-        if level is None:
-            raise
-        raise type(error)(
-            f"Where {design.argument_names['by']} is {shown(level)}: {error}"
-        ) from None
+    except BalanceError as error:
+        plain = method.baseline or method
+        assert isinstance(plain, EntropyBalancing)
+        untried = part.treatment.levels and not options.design.common_support
+        trimmed = (lambda: subgroups(*common_support(build))) if untried else None
+        words = advice(plain, part, samples, trimmed, options.seed)
+        raise BalanceError(f"{error} {words}") from None
 
 
-def _subgroup(design: Design, sample: Sample, code: int) -> Sample:
-    part = sample.subgroup(np.flatnonzero(design.group_codes == code))
-    part.check_identified()
-    return part
+def _unadjusted(sample: Sample, options: Options) -> Method:
+    given = {"augment": options.augment, "base_weights": sample.base_weights is not None}
+    for keyword in (keyword for keyword, value in given.items() if value):
+        raise E2BError(f"'| 1' asks for no adjustment, so {keyword} does not apply. Leave it out.")
+    return Unadjusted()
 
 
 def _regression(design: Design, sample: Sample, options: Options) -> Regression:

@@ -9,35 +9,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats.arrays import Array
 from e2bstats.design.parts import caller_namespace
 from e2bstats.design.table import Table
 from e2bstats.errors import (
     DataError,
     E2BError,
-    SupportWarning,
+    E2BWarning,
     check_choice,
-    check_number,
     quiet,
     warn,
 )
 from e2bstats.inference import curves
 from e2bstats.inference.fit import Fit
-from e2bstats.reporting import balance, frames, plots
+from e2bstats.reporting import balance, frames
 from e2bstats.reporting.document import Summary
-from e2bstats.reporting.notes import slope_notes, support_notes
+from e2bstats.reporting.note import Note
+from e2bstats.reporting.notes import fit_notes
 from e2bstats.reporting.outcome_model import design_rows, outcome_model
 from e2bstats.reporting.summary import short_form, summarize
+from e2bstats.results_effects import checked_alpha
+from e2bstats.results_plots import Plots
 from e2bstats.storage.archive import read_fit, write_fit
+from e2bstats.threads import single_blas_thread
 from e2bstats.writing import PathLike, replacing
 
 
-def _alpha(alpha: float) -> float:
-    check_number("alpha", alpha, 1e-12, 1)
-    return alpha
-
-
-class Results:
+class Results(Plots):
     """The weights, the response curve, their errors and the diagnostics of one fit.
 
     `eb`, `e2b`, `ipw`, `permutation_weighting` and `load` return these; do not construct one.
@@ -48,16 +45,21 @@ class Results:
 
     def __repr__(self) -> str:
         with quiet():
-            return short_form(self._fit)
+            return short_form(self._fit, self._notes)
+
+    @cached_property
+    def _notes(self) -> list[Note]:
+        with quiet(), single_blas_thread():
+            return fit_notes(self._fit)
 
     @quiet()
     def summary(self) -> Summary:
         """Return the report. It prints as text and has `as_text`, `as_html` and `as_latex`."""
-        return summarize(self._fit)
+        return summarize(self._fit, self._notes)
 
     @quiet()
     def _coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
-        return curves.coefficient_table(self._fit, _alpha(alpha))
+        return curves.coefficient_table(self._fit, checked_alpha(alpha))
 
     @property
     def params(self) -> pd.Series:
@@ -116,10 +118,33 @@ class Results:
         with quiet():
             return design_rows(self._fit, exog)
 
-    @quiet()
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row per coefficient, with ``1 - alpha`` intervals and broom's column names."""
-        return frames.tidy(self._fit, _alpha(alpha))
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return a row per coefficient, with broom's column names.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' level.
+        exponentiate : bool
+            Exponentiate the estimates and their limits, for odds or rate ratios. As in broom, the
+            standard errors stay on the link scale.
+
+        Returns
+        -------
+        DataFrame
+            `term`, `estimate`, `std.error`, `statistic`, `p.value`, `conf.low` and `conf.high`.
+        """
+        link, outcome = self._fit.regression.family.link_name.lower(), self._fit.design.outcome
+        logged = link == "identity" and outcome.startswith(("log(", "np.log("))
+        if exponentiate and not (logged or link in ("log", "logit", "cloglog")):
+            warn(
+                f"With the {link} link, exponentiated coefficients are not ratios. Use "
+                "contrast(scale='ratio'), or a family with a log or logit link.",
+                E2BWarning,
+                stacklevel=2,
+            )
+        with quiet():
+            return frames.tidy(self._fit, checked_alpha(alpha), exponentiate)
 
     def glance(self) -> pd.DataFrame:
         """Return one row: the method, the sample sizes and the worst remaining imbalance."""
@@ -161,7 +186,7 @@ class Results:
             `weight`, `se_theorem2`, `se` (the full form), and `lower` and `upper`, which come
             from `se` on the log scale.
         """
-        return frames.weight_table(self._fit, _alpha(alpha))
+        return frames.weight_table(self._fit, checked_alpha(alpha))
 
     @property
     def ess(self) -> float:
@@ -198,11 +223,15 @@ class Results:
         ----------
         extra : str, optional
             Further terms to check that were not balanced, such as ``"I(age**2) + income"``.
-        table : {"confounders", "curve", "overall"}
+        table : {"confounders", "curve", "overall", "describe"}
             "confounders" has a row per confounder column: Pearson (`corr_`) and Spearman
             correlations with the treatment, standardized mean differences (`smd_`) if it is
-            discrete, and the `mean_shift` and `ks` distance from the target population. "curve"
-            has the correlations for each curve term. "overall" has the distance correlation.
+            discrete, and the `mean_shift` and `ks` distance from the target population.
+            Balanced terms read zero there, so further columns show what is left, in size: with the
+            worst `curve_` term, for the column's `square_` and worst `product_`, and as the `ks_`
+            distance of the worst level, or half of the doses. With `extra`, `balanced` marks the
+            terms that were in the formula; it is no verdict. "curve" has the correlations for each
+            curve term, and "overall" the distance correlation. "describe" is a paper's Table 1.
         data : table, optional
             Where `extra` finds its columns. It must hold the fitted data's rows, in order. Only
             a loaded result needs it.
@@ -210,7 +239,7 @@ class Results:
         Returns
         -------
         DataFrame
-            With subgroups, the index starts with the group.
+            With subgroups, the index starts with the group; in Table 1, the columns do.
         """
         check_choice("table", table, tuple(balance.TABLES))
         source, namespace = self._table if data is None else Table(data), caller_namespace()
@@ -219,108 +248,6 @@ class Results:
                 None if extra is None else balance.read_extra(self._fit, extra, source, namespace)
             )
             return balance.balance_table(self._fit, table, more)
-
-    def curve(
-        self,
-        doses: Any = None,
-        derivative: bool = False,
-        simultaneous: bool = False,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Return the mean outcome had everyone in the target population received each dose.
-
-        Parameters
-        ----------
-        doses : array-like, optional
-            The default is every level, or 50 doses over the central 95% of the data. Doses
-            with little or no data near them get a `SupportWarning`.
-        derivative : bool
-            Return the curve's slope in the dose. At a jump, a kink or the edge of a transform's
-            domain there is none: such doses get NaN and a `SupportWarning`.
-        simultaneous : bool
-            Widen the limits to a sup-t band, which covers all these doses at once.
-        alpha : float
-            One minus the limits' level.
-
-        Returns
-        -------
-        DataFrame
-            `dose`, `estimate`, `se`, `lower` and `upper`, on the outcome's scale. Subgroups add
-            `group`, and an ensemble adds `ensemble_mean` and `ensemble_sd`.
-        """
-        at = curves.read_doses(self._fit, doses)
-        with quiet():
-            table = curves.curve_table(self._fit, at, derivative, simultaneous, _alpha(alpha))
-        for note in slope_notes(table) if derivative else ():
-            warn(note.text, SupportWarning, stacklevel=2)
-        self._check_support(at)
-        return table
-
-    def contrast(self, a1: Any, a0: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the effect on the mean outcome of dose `a1` as against `a0`.
-
-        Parameters
-        ----------
-        a1, a0 : dose or array-like
-            Doses or levels. Either may be a single one.
-        alpha : float
-            One minus the interval's level.
-
-        Returns
-        -------
-        DataFrame
-            `a1`, `a0`, `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, with a
-            row for each pair of doses and subgroup.
-        """
-        if a1 is None or a0 is None:
-            raise E2BError("contrast needs two doses, such as contrast(10, 0).")
-        high, low = (curves.read_doses(self._fit, doses) for doses in (a1, a0))
-        with quiet():
-            table = curves.contrast_table(self._fit, high, low, _alpha(alpha))
-        self._check_support(np.unique(np.r_[high, low]))
-        return table
-
-    def _check_support(self, doses: Array) -> None:
-        for note in support_notes(self._fit, doses):
-            warn(note.text, note.category or SupportWarning, stacklevel=3)
-
-    @quiet()
-    def test_curve(self, hypothesis: str = "flat") -> curves.CurveTest:
-        """Test the curve's shape, on the link scale.
-
-        Parameters
-        ----------
-        hypothesis : {"flat", "linear", "parallel", "equal"}
-            No effect, or a straight line, in every subgroup. With `by`, "parallel" says that all
-            subgroups have the same effect, and "equal" that they have the same curve.
-
-        Returns
-        -------
-        CurveTest
-            With attributes `hypothesis`, `statistic`, `df`, `df_denom` and `pvalue`.
-        """
-        return curves.wald_test(self._fit, hypothesis)
-
-    @quiet()
-    def plot_curve(self, ax: Any = None, simultaneous: bool = False) -> Any:
-        """Plot the curve, its 95% band, the unadjusted curve and the doses on `ax`; return it."""
-        return plots.plot_curve(self._fit, plots.axes_or_new(ax), simultaneous)
-
-    def plot_balance(self, ax: Any = None) -> Any:
-        """Draw a love plot of the imbalance before and after on `ax`, and return it."""
-        return plots.plot_balance(self._fit, plots.axes_or_new(ax))
-
-    def plot_weights(self, ax: Any = None) -> Any:
-        """Plot each weight against its dose on `ax`, and return it."""
-        return plots.plot_weights(self._fit, plots.axes_or_new(ax))
-
-    def plot_base_weights(self, ax: Any = None) -> Any:
-        """Plot E2B's log base weights over log p(a) and log p(a | x) on `ax`, and return it."""
-        return plots.plot_base_weights(self._fit, plots.axes_or_new(ax))
-
-    def plot_training(self, ax: Any = None) -> Any:
-        """Plot E2B's loss during training against EB's on `ax`, and return it."""
-        return plots.plot_training(self._fit, plots.axes_or_new(ax))
 
     def save(self, path: PathLike) -> None:
         """Write the result to one file, which `e2bstats.load` reads.
@@ -385,7 +312,8 @@ def compare(results: Mapping[str, Results]) -> pd.DataFrame:
     -------
     DataFrame
         A column per fit. Its rows are each term's estimate and standard error, then the rows
-        used, the effective sample size and the worst remaining imbalance.
+        used, the effective sample size and the worst remaining imbalance, then the summary's
+        effects. Those are taken at the first fit's doses, so they compare curves of any shape.
     """
     named = isinstance(results, Mapping) and all(isinstance(r, Results) for r in results.values())
     if not (named and results):

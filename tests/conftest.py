@@ -3,7 +3,11 @@ import pytest
 from hypothesis import settings
 
 from e2bstats import Training, datasets, e2b, eb
-from e2bstats.datasets.real import EXAMPLE_FORMULA
+
+SMOKING = (
+    "wt82_71 ~ smkintensity82_71 | sex + race + age + C(education) + smokeintensity + smokeyrs"
+    " + C(exercise) + C(active) + wt71"
+)
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -23,7 +27,7 @@ def quick():
 
 @pytest.fixture(scope="session")
 def nhefs_eb():
-    return eb(EXAMPLE_FORMULA, datasets.nhefs())
+    return eb(SMOKING, datasets.nhefs())
 
 
 @pytest.fixture(scope="session")

@@ -78,8 +78,9 @@ def impossible(data):
 
 
 def test_impossible_balance_names_term_and_remedy(impossible):
-    with pytest.raises(BalanceError, match=r"a:g\[T.usual\].*penalty='auto'"):
+    with pytest.raises(BalanceError, match=r"a:g\[T.usual\].* has 5 rows.*tol=0.25"):
         eb("y ~ a | x1 + g", impossible)
+    assert eb("y ~ a | x1 + g", impossible, tol=0.25).ess > 100
     assert eb("y ~ a | x1 + g", impossible, penalty="auto").ess > 100
 
 

@@ -38,6 +38,7 @@ def test_outputs_match_the_library(data, file, capsys, tmp_path):
     assert {p.name for p in (tmp_path / "p").iterdir()} == {
         "curve.png",
         "balance.png",
+        "overlap.png",
         "weights.png",
     }
     page = (tmp_path / "r.html").read_text(encoding="utf-8")

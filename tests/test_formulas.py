@@ -129,7 +129,7 @@ def test_redundant_columns_are_dropped_and_named(data):
         ("y ~ a + x1", "one '~' and then one"),
         ("y ~ a | x1 | x2", "one '~' and then one"),
         ("y ~ a | (x1 | x2)", "does not belong"),
-        ("y ~ a | 1", "no confounders"),
+        ("y ~ a | x1 - x1", "no confounders"),
         ("y ~ a | log(x1", "never closed"),
         ("y ~ a | x1 x2", "Cannot read"),
         ("y ~ a | x1.nothing()", "Cannot evaluate"),

@@ -20,9 +20,10 @@ LAYERS = [
         "docstrings",
         "datasets",
     ),
-    *("writing", "design", "reading", "regression", "outcome", "learning", "priors"),
-    *("weighting", "inference", "reporting", "storage"),
-    *("options", "group_fit", "pipeline", "results", "api", "cli", "__main__", "__init__"),
+    *("writing", "design", "support", "reading", "regression", "outcome", "learning", "priors"),
+    *("weighting", "inference", "reporting", "plots", "storage"),
+    *("options", "trimming", "advice", "group_fit", "pipeline"),
+    *("results_effects", "results_plots", "results", "api", "cli", "__main__", "__init__"),
 ]
 
 
@@ -49,7 +50,7 @@ def test_only_learning_imports_torch():
 def test_the_reference_lists_every_public_name_keyword_and_flag():
     modules = (e2bstats, e2bstats.datasets, e2bstats.priors)
     objects = {name: getattr(module, name) for module in modules for name in module.__all__}
-    objects |= {k: v for k, v in vars(e2bstats.Results).items() if not k.startswith("_")}
+    objects |= {k: v for k, v in inspect.getmembers(e2bstats.Results) if not k.startswith("_")}
     names = set(objects) | set(build_parser()._option_string_actions) - {"-h"}
     for name, value in objects.items():
         assert value.__doc__, name

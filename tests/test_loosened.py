@@ -113,7 +113,9 @@ def test_a_factor_that_stays_confounded_as_a_whole_is_named():
     assert res.balance().corr_after.abs().max() <= 0.1 + 1e-8
     w = res.weights.to_numpy()
     means = np.bincount(data["site"], w * data["a"]) / np.bincount(data["site"], w)
-    assert f"({corr(data['a'], means[data['site']], w):.2f};" in str(caught[0].message)
+    assert f"({corr(data['a'], means[data['site']], w):.2f};" in str(
+        caught.pop(BalanceWarning).message
+    )
     with pytest.warns(BalanceWarning, match="40 levels"):
         ipw("y ~ a | C(site)", data, propensity="linear", trim=0.3)
 

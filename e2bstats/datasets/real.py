@@ -5,9 +5,14 @@ from importlib.resources import files
 import pandas as pd
 
 EXAMPLE_FORMULA = (
-    "wt82_71 ~ smkintensity82_71 | sex + race + age + C(education) + smokeintensity + smokeyrs"
-    " + C(exercise) + C(active) + wt71"
+    "wt82_71 ~ smkintensity82_71 | sex + race + age + C(education) + smokeyrs + C(exercise)"
+    " + C(active) + wt71"
 )
+
+
+def pack_a_day() -> pd.DataFrame:
+    """Return the example's rows. Lighter smokers cannot cut down by as much as these can."""
+    return nhefs().query("smokeintensity == 20").reset_index(drop=True)
 
 
 def nhefs() -> pd.DataFrame:

@@ -115,7 +115,7 @@ class Basis:
 def _recentred(columns: Array, weights: Array) -> Array:
     """Give standardized columns weighted mean zero, without a copy if they have it."""
     mean = weights @ columns / len(weights)
-    return columns if np.abs(mean).max() < 1e-13 else columns - mean
+    return columns if np.abs(mean).max(initial=0) < 1e-13 else columns - mean
 
 
 def build_basis(

@@ -1,21 +1,23 @@
 """Turn a formula and a table into a `Design` and its samples."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from e2bstats.arrays import Array
-from e2bstats.design.confounders import Column, confounder_matrix, without_gaps
+from e2bstats.design.adjusting import confounder_columns, parse_confounders, raw_confounders
+from e2bstats.design.columns import Scaling
+from e2bstats.design.confounders import confounder_matrix
 from e2bstats.design.curve import CurveBasis, fit_curve_basis
-from e2bstats.design.formula import Translator, split, tokenize
+from e2bstats.design.formula import Translator, split
 from e2bstats.design.levels import Level, categorize, plain_levels
 from e2bstats.design.limits import check_levels
 from e2bstats.design.parts import Namespace, Part, check_comparisons, parse, roles
-from e2bstats.design.rows import CompleteRows, complete_rows
+from e2bstats.design.rows import complete_rows
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.design.table import Table
 from e2bstats.design.terms import Terms
@@ -33,11 +35,15 @@ class DesignOptions:
     interactions: bool = False
     estimand: str = "ATE"
     focal: Level | None = None
+    common_support: bool = False
 
 
 @dataclass(frozen=True)
 class Design:
-    """What was read, apart from the sample's own arrays. `cautions` say what was assumed."""
+    """What was read, apart from the sample's own arrays.
+
+    `cautions` say what was assumed, and `trimmed` who was dropped for lack of common support.
+    """
 
     formula: str
     outcome: str
@@ -51,6 +57,7 @@ class Design:
     groups: tuple[Level, ...]
     group_codes: Array | None
     cautions: tuple[str, ...]
+    trimmed: str = ""
 
 
 def parse_formula(
@@ -66,12 +73,13 @@ def parse_formula(
     if len(curve.columns) != 1:
         raise FormulaError(
             "The part between '~' and '|' must use exactly one column, the treatment, but uses "
-            f"{listing(curve.columns) or 'none'}. Put confounders after '|', and subgroups in by=."
+            f"{listing(curve.columns) or 'none'}. Put confounders only after '|'. To adjust for "
+            "them in an outcome model too, pass augment=True; for an effect in each subgroup, by=."
         )
     if curve.columns[0] in outcome.columns:
         raise FormulaError(f"{curve.columns[0]!r} is both outcome and treatment. Change one.")
     taken = [*outcome.columns, *curve.columns, *reserved]
-    confounders = _parse_confounders(translator.code(tokens[2], taken), translator, namespace, rows)
+    confounders = parse_confounders(translator.code(tokens[2], taken), translator, namespace, rows)
     # A baseline may be adjusted for while it is also part of a change score, I(y1 - y0).
     outcomes = outcome.columns if set(outcome.columns) <= set(confounders.columns) else []
     for role, names in (("outcome", outcomes), ("treatment", curve.columns)):
@@ -82,21 +90,18 @@ def parse_formula(
     return outcome, curve, confounders
 
 
-def _parse_confounders(code: str, translator: Translator, namespace: Namespace, rows: int) -> Part:
-    part = parse(code + " + 1", translator, namespace, rows)  # dummies then skip one level
-    if not part.factors:
-        raise FormulaError("The formula names no confounders. List at least one after '|'.")
-    return part
-
-
 def build_design(
     formula: str,
     table: Table,
     namespace: Namespace,
     options: DesignOptions,
     cautions: list[str] | None = None,
+    unsupported: Array | None = None,
 ) -> tuple[Design, Sample]:
-    """Read the formula against the table. `cautions` receives them as they arise."""
+    """Read the formula against the table.
+
+    `cautions` receives them as they arise. `unsupported` marks rows of the table to leave out.
+    """
     cautions = [] if cautions is None else cautions
     given = {key: value for key, value in options.row_arguments.items() if value is not None}
     arguments = {key: table.argument(key, value) for key, value in given.items()}
@@ -114,6 +119,7 @@ def build_design(
         options.missing,
         set(confounders.columns) - set(outcome.columns),
         cautions,
+        unsupported,
     )
     for part in parts:
         check_comparisons(part, rows.columns, cautions)
@@ -138,8 +144,11 @@ def build_design(
         curve_names=basis.names,
         reference=declared_reference(curve_terms, levels) or 0,
     )
-    coded, every_level, factors = _confounder_columns(confounders, rows, cautions)
-    x, scaling = confounder_matrix(coded, every_level, options.moments, options.interactions)
+    x, factors = np.empty((len(y), 0)), {}
+    scaling = Scaling((), np.empty(0), np.empty(0), 0, ())
+    if confounders.factors:
+        coded, every_level, factors = confounder_columns(confounders, rows, cautions)
+        x, scaling = confounder_matrix(coded, every_level, options.moments, options.interactions)
     s = rows.arguments.get("sampling_weights", np.ones(len(y)))
     s = s / s.max()
     sample = Sample(
@@ -155,6 +164,7 @@ def build_design(
         treatment=treatment,
         scaling=scaling,
         factors=factors,
+        raw=raw_confounders(confounders, rows),
     )
     sample.check_identified()
     design = Design(
@@ -174,58 +184,26 @@ def build_design(
     return design, sample
 
 
-def _confounder_columns(
-    part: Part, rows: CompleteRows, cautions: list[str]
-) -> tuple[list[Column], Iterable[Column] | None, dict[str, Array]]:
-    """Return the columns as patsy codes them, those for every level, and each factor's codes."""
-    terms = Terms(part, rows.columns)
-    indicators = [
-        (f"is_missing({name})", len(part.terms) + i, gap.astype(float))
-        for i, (name, gap) in enumerate(rows.filled.items())
-    ]
-    factors, gaps = {}, {}
-    for name, position, cells in terms.cells():
-        used = part.translator.used(part.terms[position].name())
-        if len(used) == 1 and used[0] in rows.filled:
-            gaps[position] = rows.filled[used[0]]
-            cells[gaps[position]] = cells.max() + 1
-        factors[name] = cells
-    coded = list(zip(terms.names, terms.term_of, terms.columns()))[1:]
-    for position, term in enumerate(part.terms):
-        if position not in terms.term_of:  # a factor of one level, to be named as constant
-            label = part.translator.restore(term.name())
-            coded.append((label, position, np.zeros(len(rows.origin))))
-    for code, value in terms.values.items():
-        if not part.is_bare(code) and np.all(value[:9] == value[0]) and np.all(value == value[0]):
-            cautions.append(
-                f"The term {shown(part.translator.restore(code))} is the same in every row, so it "
-                "adjusts for nothing. Check it against the values in its columns."
-            )
-    every_level = chain(without_gaps(terms.every_level(), gaps), indicators)
-    return (
-        [*without_gaps(coded, gaps), *indicators],
-        every_level if terms.categorical else None,
-        factors,
-    )
+def subgroups(design: Design, sample: Sample) -> list[Sample]:
+    """Return the sample of each level of `by`, or just the whole one."""
+    parts = []
+    for code, level in enumerate(design.groups):
+        with naming(design, level):
+            parts.append(sample.subgroup(np.flatnonzero(design.group_codes == code)))
+            parts[-1].check_identified()
+    return parts or [sample]
 
 
-def extra_columns(
-    terms: str, table: Table, namespace: Namespace, origin: Array
-) -> tuple[list[Array], list[str]]:
-    """Evaluate further confounder terms on the rows at `origin`, with every level of a factor."""
-    translator = Translator(terms, table.names)
-    code = translator.code(tokenize(terms))
-    part = _parse_confounders(code, translator, namespace, len(table.index))
-    used = Table({name: table.raw(name).iloc[origin].array for name in part.columns})
-    rows = complete_rows(used, roles([part]), {}, "indicator", part.columns, [])
-    coded, every_level, _ = _confounder_columns(part, rows, [])
-    columns = {name: column for name, _, column in coded}
-    if every_level is not None:
-        x, scaling = confounder_matrix(coded, every_level, 1, False)
-        if scaling.implied is not None:
-            columns |= dict(zip(scaling.implied.names, (x @ scaling.implied.coefficients).T))
-        columns = {name: columns[name] for name in [*scaling.level_names(True), *scaling.dropped]}
-    return list(columns.values()), list(columns)
+@contextmanager
+def naming(design: Design, level: Level | None) -> Iterator[None]:
+    """Say which subgroup an error came from."""
+    try:
+        yield
+    except E2BError as error:
+        if level is None:
+            raise
+        by = design.argument_names["by"]
+        raise type(error)(f"Where {by} is {shown(level)}: {error}") from None
 
 
 def _codes(values: pd.Categorical | None) -> Array | None:

@@ -13,6 +13,7 @@ from e2bstats.design.levels import categorize, lookalikes
 from e2bstats.design.table import Table
 from e2bstats.errors import DataError, tally
 
+NO_SUPPORT = "no common support"
 _WEIGHTS = ("sampling_weights", "base_weights")
 
 
@@ -37,6 +38,7 @@ def complete_rows(
     missing: str,
     confounders: Collection[str],
     cautions: list[str],
+    unsupported: Array | None = None,
 ) -> CompleteRows:
     """Clean the columns in `roles` and the `arguments`, and apply the `missing` policy."""
     total = len(table.index)
@@ -61,6 +63,9 @@ def complete_rows(
     if "sampling_weights" in extras and (zero := extras["sampling_weights"] == 0).any():
         causes["zero sampling weight"] = zero
         dropped["zero sampling weight"] = int(zero.sum())
+    if unsupported is not None:
+        causes[NO_SUPPORT] = unsupported
+        dropped[NO_SUPPORT] = int(unsupported.sum())
     origin = np.arange(total)
     if causes:
         origin = origin[~np.logical_or.reduce(list(causes.values()))]

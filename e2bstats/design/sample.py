@@ -50,6 +50,7 @@ class Sample:
     s : sampling weights with mean 1.
     origin : each row's position in the caller's table.
     factors : for each categorical term of the confounders, each row's level as a code from 0.
+    raw : the numeric confounders that x does not hold as they are, with NaN in their gaps.
     """
 
     y: Array
@@ -64,6 +65,7 @@ class Sample:
     treatment: Treatment
     scaling: Scaling
     factors: dict[str, Array]
+    raw: dict[str, Array]
 
     @property
     def n(self) -> int:
@@ -125,11 +127,14 @@ class Sample:
             cluster=None if self.cluster is None else self.cluster[rows],
             base_weights=None if self.base_weights is None else self.base_weights[rows],
             factors={name: codes[rows] for name, codes in self.factors.items()},
+            raw={name: values[rows] for name, values in self.raw.items()},
         )
 
     def subgroup(self, rows: Array) -> "Sample":
         """Select rows, dropping the confounder columns that are redundant within them."""
         sample, old = self.take(rows), self.scaling
+        if not old.names:
+            return sample
         x, new = standardize(list(sample.x.T), old.names)
         kept = np.array([old.names.index(name) for name in new.names], dtype=int)
         scaling = Scaling(
@@ -165,7 +170,7 @@ class Sample:
 
     def check_identified(self) -> None:
         """Refuse rows from which no effect can be told apart from the confounders."""
-        if not self.scaling.names:
+        if self.scaling.dropped and not self.scaling.names:
             raise DataError(
                 f"Every confounder is constant ({listing(self.scaling.dropped)}), so there is "
                 "nothing to balance. Name a confounder that varies."
@@ -175,7 +180,7 @@ class Sample:
         check_constraints(groups * (self.x.shape[1] + 1) - 1, self.n)
         part = self.take(slice(10_000))
         # What part of the rows leaves unexplained, all of them do too: most calls stop here.
-        if part._determining() and (names := self._determining()):
+        if self.scaling.names and part._determining() and (names := self._determining()):
             raise DataError(
                 f"The confounders ({listing(names)}) determine the treatment "
                 f"{self.treatment.name!r}, so their effects cannot be told apart. Remove the "

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from e2bstats.arrays import Array
 from e2bstats.design.build import Design
@@ -51,15 +50,6 @@ class Estimate:
     df: int | None
     clusters: int
     failed: int
-
-    def critical(self, alpha: float) -> float:
-        """Return the multiple of a standard error that gives a two-sided interval."""
-        return float(stats.t.isf(alpha / 2, self.df) if self.df else stats.norm.isf(alpha / 2))
-
-    def pvalues(self, statistics: Array) -> Array:
-        """Return two-sided p-values."""
-        size = np.abs(statistics)
-        return 2 * (stats.t.sf(size, self.df) if self.df else stats.norm.sf(size))
 
     def errors(self, rows: Array) -> Array:
         """Return the standard errors of ``rows @ θ``."""

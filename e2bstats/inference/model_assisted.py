@@ -21,7 +21,7 @@ def model_assisted(models: WorkingModels, fit: CurveFit, augmented: bool) -> Inf
     """
     sample, regression, model = models.sample, models.regression, models.flexible
     features = model.features
-    residuals = _left_out_residuals(sample, model)  # (n, 1)
+    residuals = left_out_residuals(sample, model)  # (n, 1)
     operator = _through_model(sample, fit.operator, model) if augmented else fit.operator
     reference = regression.reference(sample, fit)
     gap = model.curve(reference.a) - reference.mean
@@ -37,7 +37,8 @@ def model_assisted(models: WorkingModels, fit: CurveFit, augmented: bool) -> Inf
     return Influence(values, np.outer(seen, seen) + np.outer(unseen, unseen))
 
 
-def _left_out_residuals(sample: Sample, model: FlexibleFit) -> Array:
+def left_out_residuals(sample: Sample, model: FlexibleFit) -> Array:
+    """Return the residuals (n, 1) as if each row, or its cluster, had been left out."""
     ridge, root = model.ridge, np.sqrt(sample.s / model.relative_noise)[:, None]
 
     def whitened(rows: Rows) -> Array:

@@ -9,6 +9,8 @@ from e2bstats.arrays import Array
 _OFFSETS = np.arange(-2, 3)
 _SHRINK = 8
 _TRIES = 7
+_HALVINGS = 45
+_LEAST_JUMP = 0.01  # in columns of variance 1
 _SMOOTH = 1e-5  # estimates that agree this well need no smaller step
 _USABLE = 1e-2  # as far as rounding can part them; at a kink they differ by about 1
 
@@ -44,3 +46,19 @@ def slope_rows(rows: Callable[[Array], Array], doses: Array, observed: Array) ->
         if not len(open_):
             break
     return slopes
+
+
+def jump_in(rows: Callable[[Array], Array], observed: Array) -> float | None:
+    """Return a dose at which `rows` jumps, if any: halving an interval never shrinks that step."""
+    edges = np.unique(np.quantile(observed, np.linspace(0, 1, 200), method="nearest"))
+    low, high = edges[:-1], edges[1:]
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        values = rows(np.r_[low, middle, high]).reshape(3, len(low), -1)
+        left, right = np.abs(np.diff(values, axis=0)).max(axis=2)
+        steep = np.maximum(left, right) > _LEAST_JUMP
+        if not steep.any():
+            return None
+        low = np.where(left > right, low, middle)[steep]
+        high = np.where(left > right, middle, high)[steep]
+    return float(np.round(low[0] / observed.std(), 9) * observed.std() + 0)

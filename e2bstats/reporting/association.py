@@ -34,11 +34,11 @@ def ranks(columns: Array, weights: Array) -> Array:
     return out
 
 
-def ks_distance(column: Array, reference: Array, weightings: list[Array]) -> float:
-    """Return the largest gap between a column's reference and weighted distribution functions."""
+def ks_distances(column: Array, reference: Array, weightings: list[Array]) -> Array:
+    """Return the largest gap between a column's reference distribution function and each other."""
     position = np.unique(column, return_inverse=True)[1]
-    gaps = (np.bincount(position, w / w.sum() - reference / reference.sum()) for w in weightings)
-    return float(max(np.abs(np.cumsum(gap)).max() for gap in gaps))
+    own, *others = (np.bincount(position, w).cumsum() / w.sum() for w in (reference, *weightings))
+    return np.array([np.abs(other - own).max() for other in others])
 
 
 def distance_correlations(left: Array, right: Array, weightings: list[Array]) -> list[float]:

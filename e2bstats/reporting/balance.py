@@ -2,22 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from e2bstats.arrays import Array, some_rows
-from e2bstats.design.build import extra_columns
+from e2bstats.design.adjusting import extra_columns
 from e2bstats.design.parts import Namespace
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
+from e2bstats.design.written import Variable, variables
 from e2bstats.errors import DataError, E2BError
 from e2bstats.inference.fit import Fit, Group
-from e2bstats.reporting.association import correlations, distance_correlations, ks_distance, ranks
+from e2bstats.reporting.association import correlations, distance_correlations, ks_distances, ranks
+from e2bstats.reporting.describe import describe
+from e2bstats.reporting.leftover import curve_terms, leftover
 from e2bstats.weighting.constraints import group_deviation
 from e2bstats.weighting.weights import effective_size
 
 _DISTANCE_ROWS = 2000
+_QUICK_CELLS = 1_000_000
 _DECIMALS = 10  # rounding error would make pandas print a whole column with exponents
 
 
@@ -27,7 +32,28 @@ class Extra:
 
     columns: Sequence[Array]
     names: Sequence[str]
+    written: Sequence[Variable]
     origin: Array
+
+
+class _Explained(pd.DataFrame):
+    """A table that says in print what its column `balanced` means."""
+
+    _WORDS = "balanced: True if the term was in the formula. It does not say that balance is good."
+
+    @property
+    def _constructor(self) -> type:
+        return _Explained
+
+    def __reduce__(self) -> Any:  # users' pickles must not name this class
+        return pd.DataFrame, (pd.DataFrame(self),)
+
+    def __repr__(self) -> str:
+        return super().__repr__() + f"\n{self._WORDS}" * ("balanced" in self.columns)
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + f"<p>{self._WORDS}</p>" * ("balanced" in self.columns)
 
 
 def read_extra(fit: Fit, terms: str, table: Table | None, namespace: Namespace) -> Extra:
@@ -110,8 +136,18 @@ def mean_shift(sample: Sample, weights: Array, x: Array) -> Array:
     return (weights / weights.sum() - target) @ x / np.sqrt(np.where(spread > 0, spread, 1))
 
 
+def _tied(sample: Sample, contrasts: bool = False) -> Array:
+    """Return the level columns. Ranks need the ties that computing a first level's has broken."""
+    x = sample.level_columns(contrasts)
+    for j in np.flatnonzero(~np.isin(sample.scaling.level_names(contrasts), sample.scaling.names)):
+        x[:, j] = x[:, j].round(10)
+    return x
+
+
 def _confounders(sample: Sample, extra: Extra | None) -> tuple[Array, list[str]]:
-    x, names = sample.level_columns(contrasts=True), sample.scaling.level_names(contrasts=True)
+    x, names = _tied(sample, contrasts=True), sample.scaling.level_names(contrasts=True)
+    if extra is None and not names:
+        raise E2BError("This fit has no confounders. Name some to check, as in balance('age').")
     if extra is None:
         return x, names
     rows = np.searchsorted(extra.origin, sample.origin)
@@ -138,7 +174,9 @@ def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame
         table = {f"smd_{k}": imbalance(sample, v, x) for k, v in _stages(group).items()} | table
     table["mean_shift"] = mean_shift(sample, w, x)
     within = _within_levels(sample, w)
-    table["ks"] = np.array([ks_distance(column, sample.target, within) for column in x.T])
+    table["ks"] = np.array([ks_distances(column, sample.target, within).max() for column in x.T])
+    for kind, (before, after) in leftover(sample, w, x, curve_terms(fit, position)).items():
+        table |= {f"{kind}_before": before, f"{kind}_after": after}
     if extra is not None:
         table["balanced"] = np.arange(len(names)) < len(sample.scaling.level_names(contrasts=True))
     return pd.DataFrame(table, index=pd.Index(names, name="confounder"))
@@ -151,6 +189,15 @@ def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     table = _associations(fit.curve_columns(position)[:, first:], x, group)
     index = pd.MultiIndex.from_product([terms[first:], names], names=["term", "confounder"])
     return pd.DataFrame({key: values.ravel() for key, values in table.items()}, index=index)
+
+
+def quick_leftover(fit: Fit, position: int) -> dict[str, Array]:
+    """Return `leftover` for the confounders, on a random part of very large data."""
+    group, terms = fit.groups[position], curve_terms(fit, position)
+    rows = some_rows(group.sample.n, _QUICK_CELLS // min(group.sample.x.shape[1], 40))
+    sample = group.sample.take(rows)
+    terms = None if terms is None or terms.shape[1] == 1 else terms[rows]
+    return leftover(sample, group.weighting.weights[rows], _tied(sample), terms)
 
 
 def distance_correlation(group: Group, extra: Array | None = None) -> list[float]:
@@ -175,7 +222,7 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     rows = {
         "distance_correlation": distance_correlation(group, more),
         "worst_imbalance": [np.abs(imbalance(sample, w, x)).max() for w in stages],
-        "treatment_ks": [ks_distance(sample.a, sample.s, [w]) for w in stages],
+        "treatment_ks": [*ks_distances(sample.a, sample.s, list(stages))],
         "ess": [effective_size(w) for w in stages],
     }
     if not sample.treatment.levels:
@@ -183,18 +230,38 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     return pd.DataFrame(rows, index=["before", "after"]).T.rename_axis("statistic").round(_DECIMALS)
 
 
-TABLES = {"confounders": _by_confounder, "curve": _by_term, "overall": _overall}
+def _described(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
+    group = fit.groups[position]
+    found = {variable.name: variable for variable in variables(group.sample)}
+    if extra is not None:
+        rows = np.searchsorted(extra.origin, group.sample.origin)
+        found = found | {
+            v.name: Variable(v.name, v.values[rows], v.indicator) for v in extra.written
+        }
+    return describe(group.sample, group.weighting.weights, found.values())
+
+
+TABLES = {
+    "confounders": _by_confounder,
+    "curve": _by_term,
+    "overall": _overall,
+    "describe": _described,
+}
 
 
 def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
     """Return one of `TABLES`, stacked by subgroup if there are any."""
     tables = [TABLES[kind](fit, position, extra) for position in range(len(fit.groups))]
-    if not fit.design.groups:
-        return tables[0]
-    return pd.concat(tables, keys=list(fit.design.groups), names=["group"])
+    table = tables[0]
+    if fit.design.groups:  # each subgroup has its own quartiles, so Table 1 grows sideways
+        keys, axis = list(fit.design.groups), int(kind == "describe")
+        table = pd.concat(tables, keys=keys, names=["group"], axis=axis)
+    return _Explained(table) if extra is not None and kind == "confounders" else table
 
 
 def worst_imbalance(fit: Fit) -> float:
-    """Return the largest remaining imbalance in any subgroup."""
+    """Return the largest remaining imbalance in any subgroup, or NaN with no confounders."""
+    if not fit.groups[0].sample.scaling.names:
+        return np.nan
     worst = max(np.abs(imbalance(g.sample, g.weighting.weights)).max() for g in fit.groups)
     return round(float(worst), _DECIMALS)

@@ -11,7 +11,7 @@ from e2bstats.reporting.latex import escape_latex
 
 _WIDTH = 80
 _LATEX_EMS = 37  # the article class's line, in small type
-_STYLE = (
+TABLE_STYLE = (
     ".e2bstats{max-width:54em;line-height:1.4;overflow-wrap:anywhere}"
     ".e2bstats table{border-collapse:collapse;margin:.4em 0;table-layout:auto}"
     ".e2bstats td,.e2bstats th{padding:.15em .7em;text-align:right;vertical-align:top}"
@@ -76,6 +76,27 @@ def text_table(section: Section) -> list[str]:
     return lines
 
 
+def _tags(name: str, *texts: str) -> str:
+    return "".join(f"<{name}>{html.escape(printable(text))}</{name}>" for text in texts)
+
+
+def _body(rows: tuple[tuple[str, ...], ...]) -> str:
+    cells = (f"<tr>{_tags('th', row[0])}{_tags('td', *row[1:])}</tr>" for row in rows)
+    return "<tbody>" + "\n".join(cells) + "</tbody></table>"
+
+
+def facts_html(facts: tuple[tuple[str, str], ...]) -> str:
+    """Return names and their descriptions as a table."""
+    return '<table class="facts">' + _body(facts)
+
+
+def section_html(section: Section) -> str:
+    """Return a section's heading, table and sentences."""
+    head = f"<table><thead><tr>{_tags('th', *section.header)}</tr></thead>"
+    table = head + _body(section.rows) if section.rows else ""
+    return "\n".join([_tags("h4", section.heading), table, _tags("p", *section.lines)])
+
+
 def _latex_tables(section: Section) -> Iterator[str]:
     """Yield a table in pieces, since a tabular cannot break across pages."""
 
@@ -84,8 +105,9 @@ def _latex_tables(section: Section) -> Iterator[str]:
         numbers = [cell.replace("-{}", "$-$") for cell in numbers]
         return " & ".join([rf"\raggedright {{}}{name}", *numbers]) + r" \tabularnewline"
 
-    name, *others = (max(map(len, column)) for column in zip(section.header, *section.rows))
-    taken = sum(0.48 * width + 0.7 for width in others) + 0.7  # in em, with the padding
+    columns = zip(section.header, *section.rows)
+    name, *others = (max(len(cell) + 0.7 * cell.count("-") for cell in c) for c in columns)
+    taken = sum(0.49 * width + 0.7 for width in others) + 0.7  # in em, with the padding
     width = f"{0.55 * name:.1f}em"
     if taken + 0.55 * name > _LATEX_EMS:
         width = rf"\dimexpr\linewidth-{taken:.1f}em\relax"
@@ -123,23 +145,10 @@ class Summary:
     def as_html(self) -> str:
         """Return the report as a fragment of HTML."""
 
-        def tag(name: str, *texts: str) -> str:
-            return "".join(f"<{name}>{html.escape(printable(text))}</{name}>" for text in texts)
-
-        def body(rows: tuple[tuple[str, ...], ...]) -> str:
-            cells = (f"<tr>{tag('th', row[0])}{tag('td', *row[1:])}</tr>" for row in rows)
-            return "<tbody>" + "\n".join(cells) + "</tbody></table>"
-
         # The last two classes stop a notebook from reading dollar signs in names as mathematics.
-        parts = [f'<div class="e2bstats tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>']
-        parts += [tag("h3", self._title), '<table class="facts">' + body(self._facts)]
-        for section in self._sections:
-            parts.append(tag("h4", section.heading))
-            if section.rows:
-                head = f"<table><thead><tr>{tag('th', *section.header)}</tr></thead>"
-                parts.append(head + body(section.rows))
-            parts.append(tag("p", *section.lines))
-        return "\n".join([*parts, "</div>"])
+        start = f'<div class="e2bstats tex2jax_ignore mathjax_ignore"><style>{TABLE_STYLE}</style>'
+        parts = [_tags("h3", self._title), facts_html(self._facts)]
+        return "\n".join([start, *parts, *map(section_html, self._sections), "</div>"])
 
     _repr_html_ = as_html
 

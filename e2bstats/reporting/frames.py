@@ -14,6 +14,7 @@ from e2bstats.inference import weight_variance
 from e2bstats.inference.curves import coefficient_map, coefficient_table
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.balance import worst_imbalance
+from e2bstats.reporting.headline import headline
 from e2bstats.weighting.weights import Dual, effective_size
 
 _BROOM = {"se": "std.error", "pvalue": "p.value", "lower": "conf.low", "upper": "conf.high"}
@@ -79,9 +80,12 @@ def total_ess(fit: Fit) -> float:
     return sum(effective_size(group.weighting.weights) for group in fit.groups)
 
 
-def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
+def tidy(fit: Fit, alpha: float, exponentiate: bool) -> pd.DataFrame:
     """Return the coefficients under broom's column names."""
-    return coefficient_table(fit, alpha).rename(columns=_BROOM).rename_axis("term").reset_index()
+    table = coefficient_table(fit, alpha)
+    if exponentiate:
+        table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
+    return table.rename(columns=_BROOM).rename_axis("term").reset_index()
 
 
 def glance(fit: Fit) -> pd.DataFrame:
@@ -101,14 +105,33 @@ def glance(fit: Fit) -> pd.DataFrame:
 
 
 def side_by_side(fits: dict[Any, Fit]) -> pd.DataFrame:
-    """Return a column for each fit."""
-    tables = [coefficient_table(fit)[["estimate", "se"]] for fit in fits.values()]
-    terms = list(dict.fromkeys(term for table in tables for term in table.index))
-    overall = ["nobs", "ess", "worst_imbalance"]
-    columns = [
-        np.r_[table.reindex(terms).to_numpy().ravel(), glance(fit)[overall].to_numpy(float)[0]]
-        for table, fit in zip(tables, fits.values())
+    """Return a column for each fit. Fits to one treatment share the first one's doses."""
+    first: dict[Any, Fit] = {}
+    effects = []
+    for fit in fits.values():
+        curve = fit.design.curve
+        like = first.setdefault((curve.name, curve.levels), fit)
+        effects.append(headline(fit, like))
+    if len({name for name, _ in first}) > 1:
+        names = (fit.design.curve.name for fit in fits.values())
+        effects = [table.add_prefix(f"{name}: ", axis=0) for name, table in zip(names, effects)]
+    overall = {
+        k: glance(fit)[["nobs", "ess", "worst_imbalance"]].iloc[0] for k, fit in fits.items()
+    }
+    parts = [
+        _aligned([coefficient_table(fit) for fit in fits.values()]),
+        {("fit", name): row.to_numpy(float) for name, row in pd.DataFrame(overall).iterrows()},
+        _aligned(effects),
     ]
-    index = [(t, s) for t in terms for s in ("estimate", "se")] + [("fit", s) for s in overall]
-    labels = pd.MultiIndex.from_tuples(index, names=["term", "statistic"])
-    return pd.DataFrame(np.transpose(columns), index=labels, columns=list(fits))
+    rows = {key: values for part in parts for key, values in part.items()}
+    labels = pd.MultiIndex.from_tuples(rows, names=["term", "statistic"])
+    return pd.DataFrame(list(rows.values()), index=labels, columns=list(fits))
+
+
+def _aligned(tables: list[pd.DataFrame]) -> dict[tuple[str, str], Array]:
+    terms = dict.fromkeys(term for table in tables for term in table.index)
+    return {
+        (term, statistic): np.array([table[statistic].get(term, np.nan) for table in tables])
+        for term in terms
+        for statistic in ("estimate", "se")
+    }

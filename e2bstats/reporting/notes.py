@@ -1,7 +1,6 @@
 """Plain-words notes on a fit. Those with a category are also issued as warnings."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,10 @@ from scipy import stats
 
 from e2bstats.arrays import Array
 from e2bstats.design.columns import is_binary
+from e2bstats.design.rows import NO_SUPPORT
 from e2bstats.errors import (
     BalanceWarning,
     DataWarning,
-    E2BWarning,
     InferenceWarning,
     SupportWarning,
     WeightWarning,
@@ -24,6 +23,8 @@ from e2bstats.inference.curves import curve_at, no_slope_at
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.association import correlations
 from e2bstats.reporting.balance import factor_correlation, imbalance, measure
+from e2bstats.reporting.note import Note
+from e2bstats.reporting.overlap import summary_notes
 from e2bstats.weighting.weights import effective_size
 
 IMBALANCED = 0.1
@@ -33,16 +34,7 @@ _SMALL_SHARE = 0.1
 _DOMINANT = 0.25  # of all weight, held by five rows
 _FEW_CLUSTERS = 20
 _FEW_EVENTS = 20
-_FEW_NEAR_DOSE = 10
 _CHANCE = 0.05
-
-
-@dataclass(frozen=True)
-class Note:
-    """A sentence or two for the analyst."""
-
-    text: str
-    category: type[E2BWarning] | None = None
 
 
 def fit_notes(fit: Fit) -> list[Note]:
@@ -51,21 +43,27 @@ def fit_notes(fit: Fit) -> list[Note]:
     thetas = np.split(fit.estimate.theta, len(fit.groups))
     for label, group, theta in zip(fit.labels, fit.groups, thetas):
         own = (
+            *summary_notes(fit, group),
             *_disagreement(fit, group, theta),
             *_balance_notes(fit, group),
             *_weight_notes(group),
         )
-        notes += [replace(n, text=f"In {label}: {n.text}") if label else n for n in own]
+        notes += [note.within(label) for note in own]
     return notes
 
 
 def _design_notes(fit: Fit) -> Iterator[Note]:
     design, total = fit.design, len(fit.design.index)
     yield from (Note(caution, DataWarning) for caution in design.cautions)
-    if total - fit.nobs > _MANY_DROPPED * total:
-        causes = tally(design.dropped_rows)
+    if fit.method == "unadjusted":
+        yield Note("Nothing was adjusted for, so these are associations, not causal effects.")
+    if design.trimmed:
+        yield Note(design.trimmed)
+    incomplete = total - fit.nobs - design.dropped_rows.get(NO_SUPPORT, 0)
+    if incomplete > _MANY_DROPPED * total:
+        causes = tally({k: n for k, n in design.dropped_rows.items() if k != NO_SUPPORT})
         yield Note(
-            f"{total - fit.nobs:,} of {total:,} rows were dropped ({causes}), so the rest may not "
+            f"{incomplete:,} of {total:,} rows were dropped ({causes}), so the rest may not "
             "represent the sample. missing='indicator' keeps rows that lack only confounders.",
             DataWarning,
         )
@@ -118,6 +116,8 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[Note]:
 
 def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
     sample, dual, w = group.sample, group.weighting.dual, group.weighting.weights
+    if not sample.scaling.names:
+        return
     if dropped := sample.scaling.dropped:
         yield Note(f"Dropped as constant or collinear: {listing(dropped, 20)}.")
     if dual is None or dual.gamma:
@@ -199,9 +199,11 @@ def _weight_notes(group: Group) -> Iterator[Note]:
         f" in {sample.treatment.name}[{level}]": weights[sample.a == k]
         for k, level in enumerate(sample.treatment.levels)
     }
+    # A large pool of controls need only be worth as much as the group that it is compared with.
+    enough = min([1000, *map(len, parts.values())])
     for where, w in (parts or {"": weights}).items():
         size = effective_size(w)
-        if size < max(_FEW_EFFECTIVE, min(_SMALL_SHARE * len(w), 1000)):
+        if size < max(_FEW_EFFECTIVE, min(_SMALL_SHARE * len(w), enough)):
             yield Note(
                 f"The effective sample size{where} is only {size:,.1f} of {len(w):,} rows, so "
                 f"estimates and intervals are fragile. {remedy}",
@@ -232,29 +234,3 @@ def slope_notes(table: pd.DataFrame) -> Iterator[Note]:
     """Explain the gaps in a table of slopes."""
     if (gaps := table["estimate"].isna()).any():
         yield Note(no_slope_at(table["dose"][gaps].unique()), SupportWarning)
-
-
-def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
-    """Point out doses outside the data, or with few effective rows within half a deviation."""
-    if fit.design.curve.levels:
-        return
-    for label, group in zip(fit.labels, fit.groups):
-        order = np.argsort(group.sample.dose)
-        seen, w = group.sample.dose[order], group.weighting.weights[order]
-        starts, stops = (np.searchsorted(seen, doses + k * seen.std()) for k in (-0.5, 0.5))
-        sums, squares = (np.r_[0, np.cumsum(w**power)] for power in (1, 2))
-        mass = sums[stops] - sums[starts]
-        thin = mass**2 <= _FEW_NEAR_DOSE * (squares[stops] - squares[starts])
-        outside = (doses < seen[0]) | (doses > seen[-1])
-        where = f" of {label}" if label else ""
-        faults = {
-            f"lie outside the data{where}, {seen[0]:.6g} to {seen[-1]:.6g}": outside,
-            f"have under {_FEW_NEAR_DOSE} effective rows{where} near them": thin & ~outside,
-        }
-        for fault, bad in faults.items():
-            if bad.any():
-                yield Note(
-                    f"Some doses {fault}: {listing((f'{d:.4g}' for d in doses[bad]), 3)}. The "
-                    "curve there rests on its assumed shape; prefer doses nearer the bulk.",
-                    SupportWarning,
-                )

@@ -1,23 +1,36 @@
 """What the summary says."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from e2bstats.errors import E2BError, listing, tally
+from e2bstats.errors import E2BError, clipped, listing, tally
 from e2bstats.inference.curves import coefficient_table, wald_test
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.inference.weight_variance import theorem2
 from e2bstats.outcome.scores import Quality
-from e2bstats.reporting.balance import distance_correlation, imbalance, mean_shift, measure
+from e2bstats.reporting.balance import (
+    distance_correlation,
+    imbalance,
+    mean_shift,
+    measure,
+    quick_leftover,
+)
 from e2bstats.reporting.document import Section, Summary, text_table, wrap
 from e2bstats.reporting.frames import total_ess
-from e2bstats.reporting.notes import fit_notes, top_share
+from e2bstats.reporting.headline import headline
+from e2bstats.reporting.leftover import KINDS
+from e2bstats.reporting.note import Note
+from e2bstats.reporting.notes import top_share
 from e2bstats.weighting.weights import effective_size
 
-_BALANCE_ROWS = 20
+_BALANCE_ROWS = 4
+_EFFECT_ROWS = 24
+_BASIS_COLUMN = re.compile(r"\)\[\d+\]$")
 _STARS = ((0.001, "***"), (0.01, "** "), (0.05, "*  "), (0.1, ".  "), (np.inf, "   "))
 
 
@@ -38,7 +51,8 @@ def _fixed(value: float) -> str:
     return f"{round(value, 3) + 0.0:.3f}"  # adding zero removes the sign of -0.000
 
 
-def _facts(fit: Fit) -> Iterator[tuple[str, str]]:
+def facts(fit: Fit) -> Iterator[tuple[str, str]]:
+    """Yield the lines at the summary's head."""
     design, estimate, family = fit.design, fit.estimate, fit.regression.family
     treatment = fit.groups[0].sample.treatment
     yield "Call", fit.call
@@ -87,22 +101,34 @@ def _model(quality: Quality) -> str:
     return f"{words}; no clear gain from {quality.learner}"
 
 
-def _coefficients(fit: Fit) -> Section:
-    table, letter = coefficient_table(fit), "t" if fit.estimate.df else "z"
-    stars = [next(s for limit, s in _STARS if not p >= limit) for p in table["pvalue"]]
-    rows = zip(
-        table.index,
-        _numbers(table["estimate"], 5),
-        _numbers(table["se"], 4),
-        _numbers(table["lower"], 3),
-        _numbers(table["upper"], 3),
-        (f"{z:.2f}" if abs(z) < 1e5 else f"{z:.0e}" for z in table["statistic"]),
-        map(_pvalue, table["pvalue"]),
-        stars,
-    )
-    header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", letter, f"Pr(>|{letter}|)", "")
-    lines = ["Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1"]
-    tests = {"flat": "No effect at any dose"} if len(table) > 2 else {}
+def _effects(fit: Fit) -> Section:
+    table, design = headline(fit), fit.design
+    most = _EFFECT_ROWS * len(fit.groups)
+    lines = [f"These are the first {most}; see curve() and contrast()."] * (len(table) > most)
+    rows = []
+    for name, *values, pvalue in table[:most].itertuples():
+        test = "" if np.isnan(pvalue) else _pvalue(pvalue)
+        rows.append((name, *_to_its_error(values), test))
+    subject = f"{design.curve.name} on {design.outcome}"
+    heading = f"Association of {design.curve.name} with {design.outcome}"
+    header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
+    lines += _tests(fit)
+    heading = heading if fit.method == "unadjusted" else f"Effects of {subject}"
+    return Section(heading, header, tuple(rows), tuple(lines))
+
+
+def _to_its_error(values: list[float]) -> list[str]:
+    """Format an estimate, its error and its limits, to three digits of the error."""
+    error, size = values[1], np.abs(values).max()
+    decimals = int(np.clip(2 - np.floor(np.log10(error)), 0, 99)) if 0 < error < np.inf else 3
+    if len(f"{size:.{decimals}f}") > 10:
+        return [f"{value:.4g}" for value in values]
+    return [f"{value:.{decimals}f}" for value in values]
+
+
+def _tests(fit: Fit) -> Iterator[str]:
+    several = len(fit.estimate.theta) > 2
+    tests = {"flat": "No effect at any dose"} if several else {}
     if fit.design.groups:
         tests["parallel"] = "Same effect in all subgroups"
     for hypothesis, words in tests.items():
@@ -111,10 +137,27 @@ def _coefficients(fit: Fit) -> Section:
             result = f"Wald {test.statistic:.2f} on {test.df} df"
             if test.df_denom:
                 result = f"F {test.statistic / test.df:.2f} on {test.df} and {test.df_denom} df"
-            lines.append(f"{words}: {result}, p-value {_pvalue(test.pvalue)}")
-    heading = "Coefficients" if fit.regression.smoother is None else "Curve at selected doses"
+            yield f"{words}: {result}, p-value {_pvalue(test.pvalue)}"
+
+
+def _coefficients(fit: Fit) -> Section:
+    """One column of a spline means nothing alone, so it gets no test."""
+    table, letter = coefficient_table(fit), "t" if fit.estimate.df else "z"
+    basis = not fit.design.curve.levels and any(map(_BASIS_COLUMN.search, table.index))
+    header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]
+    digits = {"estimate": 5, "se": 4, "lower": 3, "upper": 3}
+    columns = [list(table.index), *(_numbers(table[name], d) for name, d in digits.items())]
+    line = "A basis's coefficients mean little one by one. Read the effects above."
+    if not basis:
+        header += [letter, f"Pr(>|{letter}|)", ""]
+        columns += [
+            [f"{z:.2f}" if abs(z) < 1e5 else f"{z:.0e}" for z in table["statistic"]],
+            [_pvalue(p) for p in table["pvalue"]],
+            [next(s for limit, s in _STARS if not p >= limit) for p in table["pvalue"]],
+        ]
+        line = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1"
     scale = "" if fit.regression.family.linear else f" ({fit.regression.family.link_name} scale)"
-    return Section(heading + scale.lower(), header, tuple(rows), tuple(lines))
+    return Section("Coefficients" + scale.lower(), tuple(header), tuple(zip(*columns)), (line,))
 
 
 def _weights(label: str, group: Group) -> Section:
@@ -140,42 +183,58 @@ def _weights(label: str, group: Group) -> Section:
     return Section(f"Weights{label and ' in '}{label} (mean 1)", header, rows, tuple(lines))
 
 
-def _balance(label: str, group: Group) -> Section:
+def _balance(fit: Fit, position: int) -> Section:
+    label, group = fit.labels[position], fit.groups[position]
     sample, w = group.sample, group.weighting.weights
     before, after = imbalance(sample, sample.s), imbalance(sample, w)
-    shift = sample.per_level(lambda x: mean_shift(sample, w, x))
     names = sample.scaling.level_names()
     shown = np.lexsort((-np.abs(before), -np.abs(after).round(3)))[:_BALANCE_ROWS]
-    rows = tuple(
-        (names[j], *(_fixed(values[j]) for values in (before, after, shift))) for j in sorted(shown)
-    )
-    distance = distance_correlation(group)
-    lines = [f"Distance correlation: {distance[0]:.3f} before, {distance[1]:.3f} after"]
+    rows = [(names[j], _fixed(before[j]), _fixed(after[j])) for j in shown]
+    for kind, values in quick_leftover(fit, position).items():
+        if values.any():
+            worst = np.lexsort(values.round(3))[-1]
+            name = f"{KINDS[kind]}, worst: {clipped(names[worst], 36)}"
+            rows.append((name, *map(_fixed, values[:, worst])))
+    rows.append(("Distance correlation", *map(_fixed, distance_correlation(group))))
+    shift = np.abs(sample.per_level(lambda x: mean_shift(sample, w, x))).max()
+    lines = [f"Means lie up to {shift:.3f} SD from the target's."] * bool(shift > 5e-4)
     if len(names) > len(shown):
-        lines.insert(0, f"These are the worst {len(shown)} of {len(names):,}; balance() has all.")
+        lines.append(f"The worst {len(shown)} of {len(names):,} columns lead; balance() has all.")
     link = "by" if sample.treatment.levels else "with"
     heading = (
         f"Balance{label and ' in '}{label} ({measure(sample)} {link} {sample.treatment.label})"
     )
-    return Section(heading, ("", "Before", "After", "Mean shift"), rows, tuple(lines))
+    return Section(heading, ("", "Before", "After"), tuple(rows), tuple(lines))
 
 
-def summarize(fit: Fit) -> Summary:
+def sections(fit: Fit) -> list[Section]:
+    """Return the summary's tables, the effects first."""
+    found = [_effects(fit)]
+    if fit.regression.smoother is None:
+        found.append(_coefficients(fit))
+    for position, (label, group) in enumerate(zip(fit.labels, fit.groups)):
+        if group.sample.scaling.names:
+            found += [_weights(label, group), _balance(fit, position)]
+    return found
+
+
+def summarize(fit: Fit, notes: list[Note]) -> Summary:
     """Return the full report."""
-    sections = [_coefficients(fit)]
-    for label, group in zip(fit.labels, fit.groups):
-        sections += [_weights(label, group), _balance(label, group)]
-    if notes := fit_notes(fit):
-        sections.append(Section("Notes", lines=tuple(note.text for note in notes)))
-    return Summary(fit.title, tuple(_facts(fit)), tuple(sections))
+    effects, *others = sections(fit)
+    if notes:
+        others.append(Section("Notes", lines=tuple(note.text for note in notes)))
+    if warned := sum(note.category is not None for note in notes):
+        line = f"Read the warning{'s' * (warned > 1)} under Notes before you rely on these."
+        effects = replace(effects, lines=(*effects.lines, line))
+    return Summary(fit.title, tuple(facts(fit)), (effects, *others))
 
 
-def short_form(fit: Fit) -> str:
+def short_form(fit: Fit, notes: list[Note]) -> str:
     """Return the few lines that a bare result prints."""
     table = coefficient_table(fit)
     rows = zip(table.index, _numbers(table["estimate"], 5), _numbers(table["se"], 4))
     size = total_ess(fit)
-    warned = sum(note.category is not None for note in fit_notes(fit))
+    warned = sum(note.category is not None for note in notes)
     ending = f"See summary() for {warned} warning{'s' * (warned > 1)}." if warned else ""
     lines = [
         *wrap(fit.title),

@@ -19,7 +19,7 @@ from e2bstats.design.parts import Part, parse
 from e2bstats.design.tabulated import TRUSTED, tabulate
 from e2bstats.design.terms import Terms
 from e2bstats.errors import E2BError, listing
-from e2bstats.inference.curves import default_doses, observed_doses
+from e2bstats.inference.doses import default_doses, observed_doses
 from e2bstats.inference.fit import Fit
 
 _FINE = 1e-11

@@ -7,12 +7,12 @@ from e2bstats.storage.schema import VERSION, Stored
 
 def _from_format_1(fit: Stored) -> None:
     """Add what format 1 did not record, so that the result reports what it did then."""
-    fit["design"]["cautions"] = ()
+    fit["design"].update(cautions=(), trimmed="")
     fit["design"]["curve"]["level_map"] = None
     for group in fit["groups"]:
         group.update(quality=None, bias_share=None, disagreement=None)
         sample = group["sample"]
-        sample["factors"] = {}
+        sample.update(factors={}, raw={})
         sample["scaling"]["implied"] = None
         sample["treatment"]["reference"] = 0
 

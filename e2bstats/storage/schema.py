@@ -94,6 +94,7 @@ _DESIGN = _Record(
         "groups": "groups",  # the levels of by
         "group_codes": "group_codes",  # (n) positions in groups
         "cautions": "cautions",  # sentences on what was assumed
+        "trimmed": "trimmed",  # a note on who lacked common support, or ""
     },
     {"curve": _CURVE},
 )
@@ -163,6 +164,7 @@ _SAMPLE = _Record(
         "treatment": "treatment",
         "scaling": "scaling",
         "factors": "factors",  # (n) codes for each categorical term
+        "raw": "raw",  # (n) for each numeric confounder that x does not hold as it is
     },
     {"treatment": _TREATMENT, "scaling": _SCALING},
 )

@@ -1,4 +1,4 @@
-"""Meet the balance that the user asked for, or say why it cannot be met."""
+"""Meet the balance that the user asked for, or refuse."""
 
 from dataclasses import dataclass
 
@@ -32,7 +32,7 @@ class Constraints:
 
     def __post_init__(self) -> None:
         check_count("marginal_moments", self.marginal_moments, 1)
-        check_number("tol", self.tol, 0, 1)
+        check_number("tol", self.tol)
         check_choice("penalty_norm", self.norm, ("l1", "l2"))
         if not (isinstance(self.penalty, str) and self.penalty == "auto"):
             check_number("penalty, unless it is 'auto',", self.penalty)
@@ -41,6 +41,8 @@ class Constraints:
 
     def basis(self, sample: Sample, forced: bool = False) -> Basis:
         """Build G. `forced` says that a penalty is coming although none was asked for."""
+        if self.tol >= 1 and not sample.treatment.levels:
+            raise E2BError(f"tol must be below 1, since it bounds a correlation, not {self.tol:g}.")
         loosened = bool(self.tol or self.penalty or forced)
         return build_basis(sample, self.marginal_moments, self.balance_curve, loosened)
 
@@ -67,7 +69,7 @@ class Constraints:
             penalty = self.penalty_on(sample, basis, gamma)
             solution = solve_dual(basis, offset, penalty, start)
             if not solution.converged:
-                raise _infeasible(basis, offset, bool(gamma))
+                raise _infeasible(bool(gamma))
         dual = Dual(
             duals=solution.duals,
             log_base=log_base,
@@ -104,7 +106,7 @@ class Constraints:
                     return log_base + tilt, penalty, solution
                 penalty = Penalty(np.minimum(penalty.l1, allowed * (1 - 1e-4)), penalty.l2)
                 duals = solution.duals
-        raise _infeasible(basis, log_base + log_s, True)
+        raise _infeasible(True)
 
     def path(self, sample: Sample, basis: Basis, log_base: Array) -> dict[float, Solution]:
         """Solve for each candidate γ that is feasible, from the largest down."""
@@ -116,7 +118,7 @@ class Constraints:
                 break
             solutions[gamma], start = solution, solution.duals
         if not solutions:
-            raise _infeasible(basis, offset, True)
+            raise _infeasible(True)
         return solutions
 
 
@@ -151,15 +153,7 @@ def group_deviation(sample: Sample, columns: Array) -> Array:
     return np.sqrt(np.where(focal > 1e-12, focal, pooled))
 
 
-def _infeasible(basis: Basis, offset: Array, relaxed: bool) -> BalanceError:
-    """Name the terms that stay unbalanced when the solver gets as close as it can."""
-    closest = solve_dual(basis, offset, Penalty.of(1e-4, "l2", basis.relaxable), tolerance=1e-6)
-    gaps = np.abs(closest.imbalance)
-    worst = [j for j in np.argsort(-gaps)[:4] if gaps[j] >= gaps.max() / 5]
-    terms = ", ".join(f"{basis.names[j]} ({gaps[j]:.2g})" for j in worst)
+def _infeasible(relaxed: bool) -> BalanceError:
     return BalanceError(
-        f"No positive weights reach {'the requested' if relaxed else 'exact'} balance. The worst "
-        f"terms, with their remaining standardized imbalance, are {terms}. Merge rare levels or "
-        "drop such terms, keep to doses that all kinds of unit receive, or allow more imbalance "
-        "with tol=0.1 or penalty='auto'."
+        f"No positive weights reach {'the requested' if relaxed else 'exact'} balance."
     )

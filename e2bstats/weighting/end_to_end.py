@@ -235,8 +235,5 @@ class _Prepared:
                     if losses[gamma] > _PAST_THE_BEST * min(losses.values()):
                         break
         if not losses:
-            raise BalanceError(
-                "No L1 penalty makes the training rows balanceable. Use penalty_norm='l2', or "
-                "fewer confounder terms."
-            )
+            raise BalanceError("No L1 penalty makes the training rows balanceable.")
         return min(losses, key=losses.__getitem__)

@@ -1,6 +1,6 @@
 """Coverage of the default 95% intervals and bands, and the size of the flatness test.
 
-python tests/studies/intervals.py [main] [small] [null] [other]
+python tests/studies/intervals.py [main] [small] [null] [other] [effects]
 """
 
 from harness import arguments, header, row
@@ -31,6 +31,15 @@ def other(args):
     report(args, [*pairs, ("eb", "binary_treatment"), ("e2b", "binary_treatment")], 1000)
 
 
+def effects(args):
+    header("Method", "Design, n = 1,000", "Average slope", "Ratio", "Odds ratio")
+    for method in ("e2b", "eb"):
+        for design in ("mild", "smooth", "counts", "binary_outcome"):
+            runs = runs_of(args, method, design, 1000)
+            runs = runs.reindex(columns=["average_slope", "ratio", "odds_ratio"])
+            row(f"`{method}`", f"`{design}`", *(percent(runs[name]) for name in runs))
+
+
 def null(args):
     header("Design", "`e2b`", "`eb`")
     for kind in ("", "_curved", "_binary", "_counts", "_gamma"):
@@ -39,7 +48,7 @@ def null(args):
 
 
 if __name__ == "__main__":
-    parts = {"main": main, "small": small, "null": null, "other": other}
+    parts = {"main": main, "small": small, "null": null, "other": other, "effects": effects}
     chosen = arguments(__doc__, 200, parts)
     for part in chosen.parts:
         parts[part](chosen)

@@ -37,7 +37,25 @@ def measures(seed, method, design, n):
         "slope": np.nan if case.params is None else float(low <= case.params[1] <= high),
         "rejected": fit.test_curve("flat").pvalue < 0.05,
         "params": fit.params.to_numpy(),
+        **_effects_covered(fit, case),
     }
+
+
+def _effects_covered(fit, case):
+    """Tell whether the intervals of the quartiles' ratios and of the average slope cover."""
+    if case.curve is None or len(case.doses) == 2:
+        return {}
+    a, quartiles = case.data["a"].to_numpy(), np.quantile(case.data["a"], [0.75, 0.25])
+    high, low = case.curve(quartiles)
+    slope = np.mean(case.curve(a + 1e-5) - case.curve(a - 1e-5)) / 2e-5
+    found = {"average_slope": (fit.average_slope(), slope)}
+    family = case.options.get("family")
+    if family in ("binomial", "poisson"):
+        found["ratio"] = fit.contrast(*quartiles, scale="ratio"), high / low
+    if family == "binomial":
+        odds = high / (1 - high) * (1 - low) / low
+        found["odds_ratio"] = fit.contrast(*quartiles, scale="odds_ratio"), odds
+    return {k: t["lower"][0] <= truth <= t["upper"][0] for k, (t, truth) in found.items()}
 
 
 def runs_of(args, method, design, n=None, runs=None):

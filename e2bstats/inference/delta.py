@@ -1,0 +1,82 @@
+"""The delta method: any smooth function of θ, with its errors, tests and limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from e2bstats.arrays import Array
+from e2bstats.inference.fit import Fit
+
+# A fit -> the values (m) of some function of its θ, and their gradient (m, len(θ))
+Measure = Callable[[Fit], tuple[Array, Array]]
+
+_SUP_T_DRAWS = 20_000
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """Values (m) with errors `se` (m) and covariance ``root @ root.T``.
+
+    `df` (m) is None for normal intervals.
+    """
+
+    values: Array
+    se: Array
+    root: Array
+    df: Array | None
+
+    def critical(self, alpha: float, simultaneous: bool = False) -> Array:
+        """Return the multiples of `se` that give two-sided limits."""
+        reference = stats.norm if self.df is None else stats.t(self.df)
+        pointwise = np.broadcast_to(reference.isf(alpha / 2), len(self.values))
+        return np.maximum(pointwise, self._sup_t(alpha)) if simultaneous else pointwise
+
+    def _sup_t(self, alpha: float) -> float:
+        """Simulate the quantile of the largest standardized error, the same on every call."""
+        root = np.nan_to_num(self.root)
+        root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+        rng = np.random.default_rng(0)
+        draws = np.split(rng.normal(size=(_SUP_T_DRAWS, root.shape[1])), 40)
+        largest = np.concatenate([np.abs(part @ root.T).max(axis=1) for part in draws])
+        if self.df is not None:
+            df = np.nanmin(self.df)
+            largest /= np.sqrt(rng.chisquare(df, _SUP_T_DRAWS) / df)
+        return float(np.quantile(largest, 1 - alpha))
+
+    def table(self, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
+        """Return each value with its error, its test against zero and its limits."""
+        margin = self.critical(alpha, simultaneous) * self.se
+        statistic = self.values / self.se
+        reference = stats.norm if self.df is None else stats.t(self.df)
+        columns = {
+            "estimate": self.values,
+            "se": self.se,
+            "statistic": statistic,
+            "pvalue": 2 * reference.sf(np.abs(statistic)),
+            "lower": self.values - margin,
+            "upper": self.values + margin,
+        }
+        return pd.DataFrame(columns)
+
+
+def estimated(fit: Fit, measure: Measure) -> Estimated:
+    """Return a measure's values, whose covariance is g V gᵀ for its gradient g and θ's V."""
+    values, gradient = measure(fit)
+    estimate = fit.estimate
+    sizes, vectors = np.linalg.eigh(estimate.covariance)
+    root = gradient @ (vectors * np.sqrt(np.maximum(sizes, 0)))
+    df = np.full(len(values), estimate.df) if estimate.df else None
+    return Estimated(values, estimate.errors(gradient), root, df)
+
+
+def linear(rows: Callable[[Fit], Array]) -> Measure:
+    """Return the measure ``rows(fit) @ θ``."""
+
+    def measure(fit: Fit) -> tuple[Array, Array]:
+        matrix = rows(fit)
+        return matrix @ fit.estimate.theta, matrix
+
+    return measure

@@ -1,0 +1,1 @@
+"""The plots. Each draws on the axes that it is given."""

@@ -1,0 +1,1 @@
+"""Which units have practically no chance of a dose or level."""
