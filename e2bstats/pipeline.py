@@ -113,6 +113,8 @@ def _advising(
         untried = part.treatment.levels and not options.design.common_support
         trimmed = (lambda: subgroups(*common_support(build))) if untried else None
         words = advice(plain, part, samples, trimmed, options.seed)
+        if options.vcov == "bootstrap" or options.ensemble:
+            words += " That holds for all the rows; resamples of them may still fail."
         raise BalanceError(f"{error} {words}") from None
 
 

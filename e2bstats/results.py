@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -135,7 +136,7 @@ class Results(Plots):
             `term`, `estimate`, `std.error`, `statistic`, `p.value`, `conf.low` and `conf.high`.
         """
         link, outcome = self._fit.regression.family.link_name.lower(), self._fit.design.outcome
-        logged = link == "identity" and outcome.startswith(("log(", "np.log("))
+        logged = link == "identity" and re.fullmatch(r"(np\.)?log\([^,]*\)", outcome)
         if exponentiate and not (logged or link in ("log", "logit", "cloglog")):
             warn(
                 f"With the {link} link, exponentiated coefficients are not ratios. Use "

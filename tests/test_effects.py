@@ -185,3 +185,29 @@ def test_the_report_leads_with_the_answer_and_its_warnings(tmp_path):
     assert page.index("practically no chance of smk") < page.index("Plot: overlap")
     assert page.count("<figcaption>") == page.count("<img") == 4
     assert page.index("Plot: curve") < page.index("Difference, ") < page.index("Plot: balance")
+
+
+def test_curves_that_mean_different_things_do_not_share_axes(data):
+    data = data.assign(g=pd.qcut(data.a, 3, labels=False))
+    line, levels = eb("y ~ a | x1", data), eb("y ~ C(g) | x1", data)
+    with pytest.raises(E2BError, match="same levels"):
+        eb("y ~ C(g) | x1", data[data.g > 0]).plot_curve(levels.plot_curve())
+    with pytest.raises(E2BError, match="same reference"):
+        line.plot_curve(line.plot_curve(reference=0), reference=1)
+
+
+def test_logged_outcomes_give_no_false_ratios(data):
+    fit = eb("log(y + 20, 10) ~ a | x1", data)
+    with pytest.raises(E2BError, match="geometric"):
+        fit.contrast(1, 0, scale="ratio")
+    with pytest.warns(E2BWarning, match="not ratios"):
+        fit.tidy(exponentiate=True)
+
+
+def test_table_one_keeps_raw_and_survey_figures_apart(data):
+    data = data.assign(b=1.0 * (data.x2 > 0), s=np.exp(data.x1))
+    table = eb("y ~ a | x1 + b", data, sampling_weights="s").balance(table="describe")
+    means, counts = table.loc["x1", "mean"], table.loc["b", "count"]
+    assert_allclose(means["raw", "all"], data.x1.mean())
+    assert_allclose(means["survey-weighted", "all"], np.average(data.x1, weights=data.s))
+    assert_allclose(counts.groupby("sample").sum(), 2 * counts.xs("all", level=1).sort_index())

@@ -81,7 +81,7 @@ def test_good_overlap_is_quiet():
             eb(sim.formula, sim.data).curve()
     assert 150 < few.overlap().ess[0] < 1000  # under a tenth of the pool, but enough
     with pytest.warns(SupportWarning), pytest.warns(WeightWarning):
-        eb("y ~ a | x", pool, estimand="ATC", tol=2)
+        eb("y ~ a | x", pool, estimand="ATC", tol=1)
 
 
 def test_the_gap_near_a_level_is_the_weighted_one(data):
@@ -145,3 +145,8 @@ def test_every_remedy_that_is_named_works(data):
         for remedy in found:
             assert np.isfinite(eb(formula, data, **options, **remedy).bse).all()
     assert remedies("y ~ a | x1 + site", data, tol=0.1)[1][0]["tol"] > 0.1
+
+
+def test_too_few_rows_do_not_pass_for_good_overlap():
+    fit = eb("wt82_71 ~ smkintensity82_71 | age + wt71 + smokeintensity", datasets.nhefs())
+    assert not (fit.overlap([-40, -50, -60])["unsupported"] < 0.8).any()

@@ -12,6 +12,11 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeRegressor
 
 from e2bstats import DataError, E2BError, InferenceWarning, Training, datasets, e2b, eb, ipw, priors
+from e2bstats.design.build import DesignOptions, build_design
+from e2bstats.design.table import Table
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.regression.family import Family
+from e2bstats.regression.weighted import Regression
 
 F = "y ~ a | x1 + x2 + x3"
 
@@ -240,3 +245,16 @@ def test_one_huge_count_does_not_hide_the_gain_from_the_link(quick):
     x1[0] = x2[0] = 3.5
     data = {"y": rng.poisson(np.exp(x1 + x2)), "a": a, "x1": x1, "x2": x2, "x3": x3}
     assert "using" in text(e2b(F, data, family="poisson", training=quick)).split("R²")[1][:15]
+
+
+@pytest.mark.parametrize(("strength", "guarded"), [(0, False), (0.8, True), (5, False)])
+def test_a_treatment_score_is_kept_only_where_it_is_cheap(strength, guarded):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3, 1000))
+    a = strength * np.abs(x[0]) + rng.normal(size=1000)
+    data = {"y": a + x[1] + rng.normal(size=1000), "a": a, "x1": x[0], "x2": x[1], "x3": x[2]}
+    sample = build_design(F, Table(data), {}, DesignOptions({}))[1]
+    models = WorkingModels(sample, Regression(Family.of("gaussian")))
+    assert models.scores.guarded == guarded
+    if guarded:
+        assert np.corrcoef(models.scores.values[:, -1], np.abs(x[0])[models.order])[0, 1] > 0.8

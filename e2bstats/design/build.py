@@ -144,7 +144,8 @@ def build_design(
         curve_names=basis.names,
         reference=declared_reference(curve_terms, levels) or 0,
     )
-    x, factors = np.empty((len(y), 0)), {}
+    x = np.empty((len(y), 0))
+    factors: dict[str, Array] = {}
     scaling = Scaling((), np.empty(0), np.empty(0), 0, ())
     if confounders.factors:
         coded, every_level, factors = confounder_columns(confounders, rows, cautions)

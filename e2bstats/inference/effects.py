@@ -1,5 +1,6 @@
 """Effects in the outcome's units: contrasts between doses, and the average slope."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from e2bstats.inference.fit import Fit
 from e2bstats.inference.slopes import jump_in
 
 SCALES = ("difference", "ratio", "odds_ratio")
+_LOGGED = re.compile(r"(np\.)?log(2|10)?\(.*\)")
 _MOST_DOSES = 5000
 _AT_KINKS = 0.01  # share of the rows that an average slope may leave out
 
@@ -78,6 +80,11 @@ def contrast_table(
     if scale == "odds_ratio" and not is_risk(fit):
         raise E2BError(
             f"{shown(fit.design.outcome)} is not a risk, so it has no odds. Use scale='ratio'."
+        )
+    if scale == "ratio" and _LOGGED.fullmatch(fit.design.outcome):
+        raise E2BError(
+            f"A ratio of means of {shown(fit.design.outcome)} depends on the units. For a ratio of "
+            "geometric means, undo the logarithm on the difference and its limits."
         )
     a1, a0 = paired(a1, a0)
     table = estimated(fit, partial(contrast_measure, a1, a0, scale)).table(alpha, simultaneous)

@@ -123,8 +123,8 @@ def _partial_r2(fit: Fit, sample: Sample, name: str, gradient: Array) -> Array:
 
 def _unexplained(design: Array, response: Array, s: Array) -> Array:
     scaled, response = design.T * s, response - response.mean(axis=0)
-    slopes, _, rank, _ = np.linalg.lstsq(scaled @ design, scaled @ response, rcond=1e-12)
-    return s @ (response - design @ slopes) ** 2 / max(len(s) - rank, 1)
+    slopes = np.linalg.lstsq(scaled @ design, scaled @ response, rcond=1e-12)[0]
+    return s @ (response - design @ slopes) ** 2
 
 
 def sensitivity_table(

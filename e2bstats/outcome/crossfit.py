@@ -9,6 +9,7 @@ import numpy as np
 from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import Features
+from e2bstats.outcome.ordering import independent_units
 from e2bstats.outcome.ridge import Moments, Ridge, cross_products, empirical_ridge
 from e2bstats.outcome.scales import Scale
 
@@ -107,3 +108,11 @@ def blend(rows: Folded, first: CrossFit, second: CrossFit) -> tuple[CrossFit, fl
 
     predictors = [partial(predict, *pair) for pair in zip(first.predictors, second.predictors)]
     return CrossFit(predictors, first.etas + share * (second.etas - first.etas)), float(share)
+
+
+def significant(rows: Folded, gains: Array, errors: float = 2.0) -> bool:
+    """Tell whether the rows' `gains` in loss, summed within clusters, exceed so many `errors`."""
+    gains = np.bincount(independent_units(rows.sample), gains)
+    # One huge gain inflates the spread so much that it would hide all the others.
+    capped = np.minimum(gains, np.sort(gains)[-1 - min(len(gains) // 20, 4)])
+    return any(g.sum() > errors * g.std() * np.sqrt(len(g)) > 0 for g in (gains, capped))

@@ -11,11 +11,12 @@ import numpy as np
 
 from e2bstats.arrays import Array, fill_blocks, some_rows
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.crossfit import CrossFit, Folded, blend, ridges
+from e2bstats.outcome.crossfit import CrossFit, Folded, blend, ridges, significant
 from e2bstats.outcome.features import Features
 from e2bstats.outcome.learners import boosted_trees, users_learner
-from e2bstats.outcome.ordering import folds, independent_units
+from e2bstats.outcome.ordering import folds
 from e2bstats.outcome.scales import Scale
+from e2bstats.outcome.treatment_score import treatment_score
 from e2bstats.regression.family import Family
 
 _FOLDS = 5
@@ -23,7 +24,6 @@ _MOST_ROWS = 30_000
 _NODES = (0.05, 0.27, 0.5, 0.73, 0.95)  # quantiles of the dose at which curves are predicted
 _MOST_SCORES = 3
 _LEAST_SHARE = 0.01  # of the curves' variance, for a further score
-_EVIDENCE = 2.0  # standard errors by which the learned model must beat the ridge
 _DOUBT = 4.0  # times the posterior variance
 _LEAST_NOISE = 0.2  # of the average, so that no row is trusted without bound
 _LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps")
@@ -44,6 +44,8 @@ class Quality:
 class Scores:
     """Standardized scores (n, r); there are none if they predict no better than the ridge.
 
+    If `guarded`, the last one is the treatment score.
+
     `doubt` is the variance of the scores' own error along each feature. They were fitted to this
     same sample, so a regression on it cannot see that error. The out-of-fold mean squared error
     is `noise` plus the model's own `error`. On a logit or log scale, `relative_noise` (n) follows
@@ -51,6 +53,7 @@ class Scores:
     """
 
     values: Array
+    guarded: bool
     doubt: Array
     noise: float
     error: float
@@ -82,8 +85,8 @@ def learn_scores(
     constant = scale.link(np.full(len(mean), np.average(rows.y, weights=rows.sample.s)))
     over_constant = scale.loss(rows.y, constant) - scale.loss(rows.y, rows.own(model.etas))
     over_rival = (rows.y - rows.own(rival.etas)) ** 2 - (rows.y - mean) ** 2
-    predicts = _significant(rows, rows.sample.s * over_constant)
-    used = predicts and _significant(rows, precision * over_rival)
+    predicts = significant(rows, rows.sample.s * over_constant)
+    used = predicts and significant(rows, precision * over_rival)
     if not scale.linear:
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
     ridge_r2 = _r2(rows, rows.own(ridge.etas))
@@ -109,21 +112,17 @@ def learn_scores(
         doubt = scale.unit**2 * np.minimum(prior, _DOUBT * posterior)
     else:
         error *= rows.sample.n / sample.n  # the final ridge learns from all rows
-    return Scores(values, doubt, noise, error, relative, bends, quality)
+    guard = treatment_score(sample, rows, features) if predicts else None
+    if guard is not None:
+        guard = beyond_lines(sample.x, guard)
+        values = np.column_stack([values, (guard - guard.mean()) / guard.std()])
+    return Scores(values, guard is not None, doubt, noise, error, relative, bends, quality)
 
 
 def _r2(rows: Folded, mean: Array) -> float:
     s = rows.sample.s
     total = s @ (rows.y - np.average(rows.y, weights=s)) ** 2
     return float(1 - s @ (rows.y - mean) ** 2 / total) if total else 0.0
-
-
-def _significant(rows: Folded, gains: Array) -> bool:
-    """Tell whether the rows' `gains` in loss, summed within clusters, are beyond chance."""
-    gains = np.bincount(independent_units(rows.sample), gains)
-    # One huge gain inflates the spread so much that it would hide all the others.
-    capped = np.minimum(gains, np.sort(gains)[-1 - min(len(gains) // 20, 4)])
-    return any(g.sum() > _EVIDENCE * g.std() * np.sqrt(len(g)) > 0 for g in (gains, capped))
 
 
 def _errors(rows: Folded, precision: Array, means: Array) -> tuple[float, float]:

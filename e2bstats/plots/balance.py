@@ -55,7 +55,7 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
     ax.set_yticks(at, [plain(names[j], 36, 1) for j in rows], fontsize=font)
     if len(names) > len(rows):
         ax.set_title(f"The worst {len(rows)} of {len(names):,} columns", fontsize="medium")
-    ax.set_xlim(right=1.45 * max(before.max(), worst.max(), IMBALANCED))  # room for the legend
+    ax.set_xlim(right=1.55 * max(before.max(), worst.max(), IMBALANCED))  # room for the legend
     sample = fit.groups[0].sample
     link = "by" if sample.treatment.levels else "with"
     xlabel = f"Absolute {measure(sample)} {link} {sample.treatment.label}"
@@ -101,9 +101,9 @@ def _named(fit: Fit, own: list[Variable], term: str) -> list[Variable]:
 def _steps(ax: Any, values: Array, stages: Array, own: str) -> Any:
     distinct, position = np.unique(values, return_inverse=True)
     kept = np.unique(np.linspace(0, len(distinct) - 1, 1000).astype(int))
-    for shares, style in zip(stages, ({"ls": ":", "lw": 1.2}, {"lw": 1.8})):
+    for shares, dashes, width in zip(stages, ":-", (1.2, 1.8)):
         heights = np.bincount(position, shares).cumsum()[kept]
-        (line,) = ax.step(distinct[kept], heights, where="post", color=own, **style)
+        (line,) = ax.step(distinct[kept], heights, where="post", color=own, ls=dashes, lw=width)
     return line
 
 

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from e2bstats.reporting.headline import curve_word
 
 _CURVE = "e2bstats curve"  # marks our artists, so that a later call can count them
 _DOSES = "e2bstats doses"
+_MEANINGS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 _FOOT = 0.12  # the histogram's share of the axes' height
 
 
@@ -56,6 +58,7 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
         raise E2BError("Each subgroup needs its own colour, so leave color out.")
     table, naive = _values(fit, doses, style)
     earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
+    _check_alike(fit, ax, style)
     compared = not earlier and fit.method != "unadjusted"
     legend = {}
     for k, name in enumerate(_names(fit, ax, style)):
@@ -89,6 +92,19 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
     finish(ax, fit.design.curve.name, _ylabel(fit, style), legend)
     _make_room(ax, ratio, bool(levels))
     return ax
+
+
+def _check_alike(fit: Fit, ax: Any, style: CurveStyle) -> None:
+    """Refuse a curve that the labels of earlier ones on these axes would misdescribe."""
+    against = None if style.reference is None else (style.scale, float(style.reference[0]))
+    meaning = fit.design.curve.levels, against
+    if not any(line.get_gid() == _CURVE for line in ax.lines):
+        _MEANINGS[ax] = meaning
+    if _MEANINGS.get(ax, meaning) != meaning:
+        raise E2BError(
+            "Curves on one axes need the same levels in the same order, and the same reference "
+            "and scale. Draw this one on its own axes."
+        )
 
 
 def _values(fit: Fit, doses: Array, style: CurveStyle) -> tuple[pd.DataFrame, Array]:

@@ -52,6 +52,7 @@ PLOTS: dict[str, tuple[Callable[[Fit, Any], Any], str]] = {
         "ends, the more E2B expects to gain on data like this.",
     ),
 }
+_UNADJUSTED = "The outcome among those who received each dose or level, with its 95% interval."
 _STYLE = (
     "body{font-family:sans-serif;margin:2em auto;max-width:74em;padding:0 1em}"
     "body .e2bstats{max-width:none}"
@@ -85,12 +86,12 @@ def _text(words: str) -> str:
     return html.escape(printable(words))
 
 
-def _figure(name: str, image: bytes) -> str:
+def _figure(name: str, image: bytes, caption: str) -> str:
     source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
     title = name.replace("_", " ").capitalize()
     return (
         f'<figure><img alt="Plot: {title.lower()}" src="{source}">'
-        f"<figcaption><b>{title}.</b> {_text(PLOTS[name][1])}</figcaption></figure>"
+        f"<figcaption><b>{title}.</b> {_text(caption)}</figcaption></figure>"
     )
 
 
@@ -99,7 +100,10 @@ def web_page(fit: Fit, notes: list[Note], images: dict[str, bytes]) -> str:
     """Return one HTML document that needs no other file. It leads with the answer."""
     effects, *others = sections(fit)
     title = _text(effects.heading)
-    figures = [_figure(name, image) for name, image in images.items()]
+    captions = {"curve": _UNADJUSTED} if fit.method == "unadjusted" else {}
+    figures = [
+        _figure(name, image, captions.get(name, PLOTS[name][1])) for name, image in images.items()
+    ]
     remarks = [
         f'<p class="warning"><b>Warning.</b> {_text(note.text)}</p>'
         if note.category

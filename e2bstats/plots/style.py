@@ -19,8 +19,9 @@ def plain(text: object, width: int = 60, lines: int = 2) -> str:
 
 
 def colour(position: int) -> str:
-    """Return the palette's colours in turn."""
-    return COLOURS[position % len(COLOURS)]
+    """Return the palette's colours in turn, and then further ones."""
+    more = ("#882255", "#999933", "#332288", "#44AA99", "#8C564B", "#AA4499", "#117733", "#BBBBBB")
+    return (COLOURS + more)[position % len(COLOURS + more)]
 
 
 def entry(name: str) -> str:

@@ -33,10 +33,11 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
             (legend[label],) = ax.plot(at, shares, "o-", color=own, clip_on=False)
         for x, y, size in zip(at, shares, part["ess"]):
             offset = {"xytext": (0, 7 + 10 * k * (not levels)), "textcoords": "offset points"}
-            ax.annotate(f"{size:,.0f}", (x, y), ha="center", size="small", color=own, **offset)
+            words, y = (f"{size:,.0f}: too few", 0) if np.isnan(y) else (f"{size:,.0f}", y)
+            ax.annotate(words, (x, y), ha="center", size="small", color=own, **offset)
     legend.pop("", None)
     legend[f"Warning level, {REAL_SHARE:.0%}"] = ax.axhline(100 * REAL_SHARE, color=GREY, ls=":")
-    ax.set_ylim(0, max(20, 125 * table["unsupported"].max()))
+    ax.set_ylim(0, max(20, 125 * table["unsupported"].fillna(0).max()))
     if levels:
         ax.set_xticks(doses, [plain(dose_label(fit, dose), 16) for dose in doses])
     elif logged(fit):

@@ -33,21 +33,19 @@ def _statistics(variable: Variable, weights: Array) -> dict[str, float]:
     share = w / w.sum()
     mean = share @ x if w.any() else np.nan
     if variable.indicator:
-        return {"count": w @ x, "percent": 100 * mean}
+        return {"count": float(w @ x), "percent": 100 * mean}
     return {"mean": mean, "sd": np.sqrt(share @ (x - mean) ** 2 / (1 - share @ share))}
 
 
 def describe(sample: Sample, weights: Array, variables: Iterable[Variable]) -> pd.DataFrame:
-    """Return the table. In each column the weights are scaled to sum to its number of rows."""
+    """Return the table. Weights have mean 1, so counts add up across its columns."""
     groups = dose_groups(sample)
     groups = {"(all)" if "all" in groups else "all": np.ones(sample.n, bool)} | groups
-    columns = {
-        (stage, label): w * rows * (rows.sum() / (w @ rows))
-        for stage, w in (("raw", sample.s), ("weighted", weights))
-        for label, rows in groups.items()
-    }
+    sampled = {"survey-weighted": sample.s} if np.ptp(sample.s) else {}
+    stages = {"raw": np.ones(sample.n), **sampled, "weighted": weights}
+    columns = {(stage, k): w * rows for stage, w in stages.items() for k, rows in groups.items()}
     table = {
-        ("rows", "count"): [float(rows.sum()) for rows in groups.values()] * 2,
+        ("rows", "count"): [float(rows.sum()) for rows in groups.values()] * len(stages),
         ("rows", "effective"): [effective_size(w) for w in columns.values()],
     }
     for variable in variables:

@@ -52,6 +52,9 @@ def overlap_table(fit: Fit, doses: Array) -> pd.DataFrame:
     rows = [row for group in fit.groups for row in _near(group, doses)]
     table = pd.DataFrame(rows, columns=["ess", "worst_gap", "worst_term"])
     table.insert(1, "unsupported", [s for g in fit.groups for s in _shares(g.sample, doses)])
+    # A handful of rows can show a gap, but not that there is none.
+    unknown = (table["ess"] < _FEW_NEAR_DOSE) & (table["unsupported"] < REAL_SHARE)
+    table.loc[unknown, "unsupported"] = np.nan
     return keyed(fit, table, dose=doses)
 
 

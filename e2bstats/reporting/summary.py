@@ -189,7 +189,7 @@ def _balance(fit: Fit, position: int) -> Section:
     before, after = imbalance(sample, sample.s), imbalance(sample, w)
     names = sample.scaling.level_names()
     shown = np.lexsort((-np.abs(before), -np.abs(after).round(3)))[:_BALANCE_ROWS]
-    rows = [(names[j], _fixed(before[j]), _fixed(after[j])) for j in shown]
+    rows: list[tuple[str, ...]] = [(names[j], _fixed(before[j]), _fixed(after[j])) for j in shown]
     for kind, values in quick_leftover(fit, position).items():
         if values.any():
             worst = np.lexsort(values.round(3))[-1]

@@ -94,7 +94,7 @@ def _for_doses(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported]
         low, high = window(ordered, dose)
         hit = (seen >= low) & (seen <= high)
         if hit.any() and not hit.all():
-            chance = window_chances(scores, predicted, np.mean(seen < low), hit.mean())
+            chance = window_chances(scores, predicted, float(np.mean(seen < low)), hit.mean())
             yield Unsupported(rows, _marked(bins, hit, chance, _limit(hit.mean())), mass)
         else:  # the rows that were left out may still hold such a dose
             absent = not np.any((sample.dose >= low) & (sample.dose <= high))
