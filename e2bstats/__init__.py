@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. Everything else may change.
 
 from e2bstats import datasets, priors
 from e2bstats.api import e2b, eb, ipw, permutation_weighting
+from e2bstats.combining import compare, pool
 from e2bstats.errors import (
     BalanceError,
     BalanceWarning,
@@ -19,7 +20,7 @@ from e2bstats.errors import (
 )
 from e2bstats.learning.settings import Training
 from e2bstats.reading.read import read_table
-from e2bstats.results import Results, compare, load
+from e2bstats.results import Results, load
 from e2bstats.version import VERSION as __version__
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "ipw",
     "load",
     "permutation_weighting",
+    "pool",
     "priors",
     "read_table",
 ]

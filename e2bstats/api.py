@@ -39,7 +39,7 @@ def eb(
     penalty_norm: str = "l2",
     estimand: str = "ATE",
     focal: Level | None = None,
-    family: Any = "gaussian",
+    family: Any = None,
     smoother: str | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
@@ -54,6 +54,7 @@ def eb(
     progress: bool | None = None,
     learner: Any = None,
     common_support: bool = False,
+    horizon: float | None = None,
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -104,7 +105,7 @@ def e2b(
     penalty_norm: str = "l2",
     estimand: str = "ATE",
     focal: Level | None = None,
-    family: Any = "gaussian",
+    family: Any = None,
     smoother: str | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
@@ -119,6 +120,7 @@ def e2b(
     progress: bool | None = None,
     learner: Any = None,
     common_support: bool = False,
+    horizon: float | None = None,
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -170,7 +172,7 @@ def ipw(
     *,
     propensity: str = "network",
     trim: float = 0.05,
-    family: Any = "gaussian",
+    family: Any = None,
     smoother: str | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
@@ -185,6 +187,7 @@ def ipw(
     progress: bool | None = None,
     learner: Any = None,
     common_support: bool = False,
+    horizon: float | None = None,
 ) -> Results:
     """Estimate a response curve with stabilized inverse propensity weights.
 
@@ -211,7 +214,7 @@ def permutation_weighting(
     data: Any,
     *,
     classifier: Any = None,
-    family: Any = "gaussian",
+    family: Any = None,
     smoother: str | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
@@ -226,6 +229,7 @@ def permutation_weighting(
     progress: bool | None = None,
     learner: Any = None,
     common_support: bool = False,
+    horizon: float | None = None,
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 

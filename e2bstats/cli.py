@@ -39,7 +39,8 @@ _penalty.__name__ = "number or 'auto'"  # argparse words its message with this
 
 # Each of these is the keyword of the same name: (how to read it, or None for a switch; help).
 _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
-    "family": (str, "gaussian (default), binomial, poisson or gamma"),
+    "family": (str, "gaussian, binomial, poisson or gamma (default: by the outcome's form)"),
+    "horizon": (float, "with Surv(): estimate the risk of the event by this time"),
     "smoother": (str, "local_linear or local_constant"),
     "bandwidth": (float, "the smoother's bandwidth (default: cross-validated)"),
     "augment": (None, "add an outcome model, for a doubly robust curve"),
@@ -160,7 +161,8 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
     groups = [name for name in (args.cluster, args.by) if name]
     names = list(map(str, contents.columns))
     rows = max((len(column.values) for column in contents.columns.values()), default=0)
-    parts = parse_formula(args.formula, names, {}, rows, weights + groups)
+    response, *others = parse_formula(args.formula, names, {}, rows, weights + groups)
+    parts = [*response.parts, *others]
     numbers = weights + [c for part in parts for c in part.columns if c not in part.categorical]
     codes = groups + [c for part in parts for c in part.categorical]
     for name, column in contents.columns.items():

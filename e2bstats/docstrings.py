@@ -10,8 +10,9 @@ _PARTS = {
     "{data}": """\
 formula : str
     ``outcome ~ curve | confounders``, such as ``"y ~ a + I(a**2) | x1 + C(x2)"``. The curve
-    uses one column, the treatment; ``| 1`` adjusts for nothing. A formula is Python code: run only
-    those you trust.
+    uses one column, the treatment; ``| 1`` adjusts for nothing. Rates are
+    ``y ~ a + offset(log(t)) | x``, trials ``cbind(successes, failures) ~ a | x``, and censored
+    times ``Surv(time, event) ~ a | x``. A formula is Python code: run only those you trust.
 data : pandas or polars DataFrame, or dict of columns
     It is never changed.""",
     "{balance}": """\
@@ -36,8 +37,9 @@ focal : level, optional
     The level that is the target of "ATT" or "ATC". For a binary treatment the defaults are its
     second and its first level.""",
     "{shared}": """\
-family : str or statsmodels family
-    "gaussian", "binomial" (logit link), "poisson" or "gamma" (both log link).
+family : str or statsmodels family, optional
+    "gaussian", "binomial" (logit link), "poisson" or "gamma" (both log link). The default is
+    gaussian, but poisson with an offset, and binomial with ``cbind`` or a `horizon`.
 smoother : {None, "local_linear", "local_constant"}
     Fit the curve by local kernel regression, not by the formula's terms.
 bandwidth : float, optional
@@ -70,7 +72,10 @@ learner : scikit-learn regressor or classifier, optional
     Copies are fitted out of fold to the standardized treatment and confounder columns.
 common_support : bool
     For a discrete treatment, drop the units that have practically no chance of some level that the
-    estimand needs. That changes the population, and the summary says how.""",
+    estimand needs. That changes the population, and the summary says how.
+horizon : float, optional
+    With ``Surv(time, event)``, fit the risk of the event by this time, not a Cox model. Censoring
+    may depend on the treatment and the confounders.""",
     "{returns}": """\
 Returns
 -------

@@ -13,8 +13,10 @@ from e2bstats.inference.influence import Influence, known_weights, stacked, summ
 from e2bstats.inference.model_assisted import model_assisted
 from e2bstats.inference.resampling import Refit
 from e2bstats.options import Options
+from e2bstats.outcome.augmenting import augmented
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.regression.weighted import CurveFit, Regression
+from e2bstats.regression.weighted import Regression
+from e2bstats.regression.window import CurveFit
 from e2bstats.weighting.weights import Errors, Method, Weighting
 
 
@@ -49,12 +51,15 @@ def fit_group(
     augmenting = models.flexible if options.augment else None
     if options.augment and not regression.family.linear:
         regression.fit(sample, weighting.weights)  # no model may stand in for events never seen
-    response = sample.y if augmenting is None else augmenting.adjusted(sample)
+    response = sample.y
+    if augmenting is not None:
+        response = augmented(augmenting, sample, regression, weighting.weights, refit=False)
     curve = regression.fit(sample, weighting.weights, response)
     group = Group(sample, weighting, response)
     refit = Refit(sample, weigher, weighting, augmenting)
+    influence, words = None, ""
     if uses_outcome_model(method, options):
-        assisted = model_assisted(models, curve, options.augment)
+        assisted = model_assisted(models, weighting.weights, response, curve, options.augment)
         group = replace(group, quality=models.scores.quality)
         if method.baseline is not None and not (weighting.dual and weighting.dual.forced):
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
@@ -63,11 +68,18 @@ def fit_group(
                 group = replace(group, disagreement=found)
         if errors is Errors.MODEL_ASSISTED:
             group = replace(group, bias_share=_bias_share(models, curve, assisted))
+            influence = assisted
             words = "outcome-model residuals, plus the estimated remaining bias"
-            return Fitted(group, curve, refit, assisted, words)
     if errors is None:
         return Fitted(group, curve, refit, None, "")
-    return Fitted(group, curve, refit, *_sandwich(models, weighting, curve, errors, options.vcov))
+    if influence is None:
+        influence, words = _sandwich(models, weighting, curve, errors, options.vcov)
+    if sample.size is not None:
+        pull = curve.influence - curve.operator * (response - sample.y)[:, None]
+        if (added := regression.kind.size_error(sample, pull)) is not None:
+            influence = replace(influence, values=influence.values + added)
+            words += ", with the error of the censoring model"
+    return Fitted(group, curve, refit, influence, words)
 
 
 def _bias_share(models: WorkingModels, curve: CurveFit, influence: Influence) -> float:

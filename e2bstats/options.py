@@ -29,6 +29,7 @@ class Options:
     n_jobs: int | None
     progress: bool | None
     learner: Any
+    horizon: float | None
     ensemble: int = 0
 
     @classmethod
@@ -58,6 +59,8 @@ class Options:
             check_count("n_jobs, unless it is -1 for all cores,", self.n_jobs, 1)
         if self.learner is not None:
             check_learner(self.learner)
+        if self.horizon is not None:
+            check_number("horizon", self.horizon, 1e-300)
         if self.bandwidth is not None:
             check_number("bandwidth", self.bandwidth, 1e-300)
             if self.smoother is None:

@@ -18,6 +18,7 @@ from e2bstats.inference.fit import Estimate, Fit
 from e2bstats.inference.resampling import Replicates, resample
 from e2bstats.options import Options
 from e2bstats.regression.family import Family
+from e2bstats.regression.kinds.choice import kind_of
 from e2bstats.regression.smoother import build_smoother
 from e2bstats.regression.weighted import Regression
 from e2bstats.threads import single_blas_thread
@@ -50,7 +51,8 @@ def run(
         parts, samples = [], subgroups(design, sample)
         for level, part in zip(design.groups or (None,), samples):
             with naming(design, level), _advising(method, part, samples, build, options):
-                parts.append(fit_group(method, part, regression, errors, options))
+                ready = regression.kind.prepared(part, design.outcome)
+                parts.append(fit_group(method, ready, regression, errors, options))
         clusters = 0 if sample.cluster is None else int(sample.cluster.max()) + 1
 
         def replicates(count: int, fresh: bool) -> Replicates:
@@ -126,10 +128,17 @@ def _unadjusted(sample: Sample, options: Options) -> Method:
 
 
 def _regression(design: Design, sample: Sample, options: Options) -> Regression:
-    family = Family.of(options.family)
-    family.check_outcome(design.outcome, sample.y)
+    kind = kind_of(design, sample, options.horizon)
+    asked = {"family": options.family, "smoother": options.smoother, "augment": options.augment}
+    for keyword in (keyword for keyword, value in asked.items() if value and kind.relative):
+        raise E2BError(
+            f"A Cox model has no {keyword} option. Leave it out, or pass horizon= to fit the risk "
+            "by that time as an ordinary curve."
+        )
+    family = Family.of(kind.family if options.family is None else options.family)
+    kind.check(family, design.outcome, sample)
     if options.smoother is None:
-        return Regression(family)
+        return Regression(family, None, kind)
     names = design.curve.names
     if sample.treatment.levels:
         raise E2BError(
@@ -142,7 +151,8 @@ def _regression(design: Design, sample: Sample, options: Options) -> Regression:
         )
     bandwidth = options.bandwidth and options.bandwidth / design.curve_columns[:, 1].std()
     groups = len(design.groups) or 1
-    return Regression(family, build_smoother(sample, options.smoother, bandwidth, groups))
+    sample = kind.prepared(sample, design.outcome)
+    return Regression(family, build_smoother(sample, options.smoother, bandwidth, groups), kind)
 
 
 def _estimate(

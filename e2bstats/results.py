@@ -3,7 +3,6 @@
 import io
 import os
 import re
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,6 @@ from e2bstats.design.parts import caller_namespace
 from e2bstats.design.table import Table
 from e2bstats.errors import (
     DataError,
-    E2BError,
     E2BWarning,
     check_choice,
     quiet,
@@ -38,7 +36,7 @@ from e2bstats.writing import PathLike, replacing
 class Results(Plots):
     """The weights, the response curve, their errors and the diagnostics of one fit.
 
-    `eb`, `e2b`, `ipw`, `permutation_weighting` and `load` return these; do not construct one.
+    `eb`, `e2b`, `ipw`, `permutation_weighting`, `pool` and `load` return these; do not build one.
     """
 
     def __init__(self, fit: Fit, table: Table | None = None) -> None:
@@ -110,10 +108,12 @@ class Results(Plots):
         """The weighted statsmodels fit, which carries our covariance. Smoothers have none.
 
         It predicts from a table that holds the treatment, and the subgroup if there is one, or
-        from rows of the curve's columns.
+        from rows of the curve's columns. statsmodels' Cox model takes no weights, so for a Cox fit
+        this is the Poisson GLM whose offset is the log baseline hazard. It has the same
+        coefficients, and predicts hazard ratios against a dose at which all the terms are zero.
         """
         with quiet():
-            return outcome_model(self._fit, self._design_rows)
+            return outcome_model(self._single, self._design_rows)
 
     def _design_rows(self, exog: Any) -> Any:  # a pickled outcome_model names this method
         with quiet():
@@ -134,6 +134,7 @@ class Results(Plots):
         -------
         DataFrame
             `term`, `estimate`, `std.error`, `statistic`, `p.value`, `conf.low` and `conf.high`.
+            A pooled result adds `df` and `fmi`, the fraction of missing information.
         """
         link, outcome = self._fit.regression.family.link_name.lower(), self._fit.design.outcome
         logged = link == "identity" and re.fullmatch(r"(np\.)?log\([^,]*\)", outcome)
@@ -154,7 +155,7 @@ class Results(Plots):
     @property
     def weights(self) -> pd.Series:
         """The weights, sampling weights included: mean 1 in each subgroup, NaN on dropped rows."""
-        return frames.row_series(self._fit, "weight", lambda group: group.weighting.weights)
+        return frames.row_series(self._single, "weight", lambda group: group.weighting.weights)
 
     def weight_variance(self, form: str = "theorem2") -> pd.Series:
         """Return the sampling variance of each weight.
@@ -187,7 +188,7 @@ class Results(Plots):
             `weight`, `se_theorem2`, `se` (the full form), and `lower` and `upper`, which come
             from `se` on the log scale.
         """
-        return frames.weight_table(self._fit, checked_alpha(alpha))
+        return frames.weight_table(self._single, checked_alpha(alpha))
 
     @property
     def ess(self) -> float:
@@ -197,18 +198,20 @@ class Results(Plots):
     @property
     def basis(self) -> pd.DataFrame:
         """The standardized balancing basis G, with a row for each row used."""
-        return frames.basis_frame(self._fit)
+        return frames.basis_frame(self._single)
 
     @property
     def duals(self) -> pd.Series:
         """λ: weights are proportional to ``sampling weight * exp(log_base_weights - G @ λ)``."""
-        values = np.concatenate([frames.dual_of(group).duals for group in self._fit.groups])
+        values = np.concatenate([frames.dual_of(group).duals for group in self._single.groups])
         return pd.Series(values, index=frames.constraint_names(self._fit), name="dual")
 
     @property
     def log_base_weights(self) -> pd.Series:
         """The log base weights ℓ, on the same index as `weights`."""
-        return frames.row_series(self._fit, "log_base_weight", lambda g: frames.dual_of(g).log_base)
+        return frames.row_series(
+            self._single, "log_base_weight", lambda g: frames.dual_of(g).log_base
+        )
 
     @property
     def converged(self) -> bool:
@@ -240,13 +243,16 @@ class Results(Plots):
         Returns
         -------
         DataFrame
-            With subgroups, the index starts with the group; in Table 1, the columns do.
+            With subgroups, the index starts with the group; in Table 1, the columns do. A pooled
+            result has each cell's worst over the copies; for "overall" and "describe", the mean.
         """
         check_choice("table", table, tuple(balance.TABLES))
         source, namespace = self._table if data is None else Table(data), caller_namespace()
         with quiet():
             more = (
-                None if extra is None else balance.read_extra(self._fit, extra, source, namespace)
+                None
+                if extra is None
+                else balance.read_extra(self._single, extra, source, namespace)
             )
             return balance.balance_table(self._fit, table, more)
 
@@ -299,25 +305,3 @@ def load(path: PathLike) -> Results:
             return Results(read_fit(file, str(path)))
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
-
-
-def compare(results: Mapping[str, Results]) -> pd.DataFrame:
-    """Set several fits side by side.
-
-    Parameters
-    ----------
-    results : dict
-        A name for each result.
-
-    Returns
-    -------
-    DataFrame
-        A column per fit. Its rows are each term's estimate and standard error, then the rows
-        used, the effective sample size and the worst remaining imbalance, then the summary's
-        effects. Those are taken at the first fit's doses, so they compare curves of any shape.
-    """
-    named = isinstance(results, Mapping) and all(isinstance(r, Results) for r in results.values())
-    if not (named and results):
-        raise E2BError("compare takes a dict of results, such as {'EB': eb(...), 'E2B': e2b(...)}.")
-    with quiet():
-        return frames.side_by_side({name: result._fit for name, result in results.items()})

@@ -8,8 +8,8 @@ import pandas as pd
 
 from e2bstats.arrays import Array
 from e2bstats.errors import E2BError, SupportWarning, check_number, quiet, shown, warn
-from e2bstats.inference import curves, effects, sensitivity
-from e2bstats.inference.doses import read_doses
+from e2bstats.inference import curves, effects, hazards, sensitivity
+from e2bstats.inference.doses import read_doses, usual_doses
 from e2bstats.inference.fit import Fit
 from e2bstats.reporting.notes import slope_notes
 from e2bstats.reporting.overlap import overlap_table, reported_doses, support_notes
@@ -34,6 +34,16 @@ class Effects:
     """Questions about the curve of the fit `_fit`."""
 
     _fit: Fit
+
+    @property
+    def _single(self) -> Fit:
+        """The fit, for what only one table's fit can give."""
+        if self._fit.copies:
+            raise E2BError(
+                "This belongs to one table's rows and weights, which a pooled result does not "
+                "have. Ask the fit to each imputed copy."
+            )
+        return self._fit
 
     def curve(
         self,
@@ -62,7 +72,8 @@ class Effects:
         -------
         DataFrame
             `dose`, `estimate`, `se`, `lower` and `upper`, on the outcome's scale. Subgroups add
-            `group`, and an ensemble adds `ensemble_mean` and `ensemble_sd`.
+            `group`, and an ensemble adds `ensemble_mean` and `ensemble_sd`. A Cox fit gives hazard
+            ratios against `reference`, which is the median dose or the reference level.
         """
         at = read_doses(self._fit, doses)
         with quiet():
@@ -86,8 +97,8 @@ class Effects:
         alpha : float
             One minus the interval's level.
         scale : {"difference", "ratio", "odds_ratio"}, optional
-            The default is the difference. A ratio's limits and test are built on the log scale;
-            its `se` is that of the ratio itself.
+            The default is the difference, but a Cox fit has only the ratio. A ratio's limits and
+            test are built on the log scale; its `se` is that of the ratio itself.
 
         Returns
         -------
@@ -105,6 +116,8 @@ class Effects:
     @quiet()
     def average_slope(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the curve's slope averaged over the observed doses, on the outcome's scale.
+
+        For a Cox fit it is the slope of the log hazard.
 
         Parameters
         ----------
@@ -124,9 +137,10 @@ class Effects:
 
         Parameters
         ----------
-        hypothesis : {"flat", "linear", "parallel", "equal"}
+        hypothesis : {"flat", "linear", "parallel", "equal", "proportional"}
             No effect, or a straight line, in every subgroup. With `by`, "parallel" says that all
             subgroups have the same effect, and "equal" that they have the same curve.
+            "proportional" says that a Cox fit's hazard ratios do not change over time.
 
         Returns
         -------
@@ -134,6 +148,35 @@ class Effects:
             With attributes `hypothesis`, `statistic`, `df`, `df_denom` and `pvalue`.
         """
         return curves.wald_test(self._fit, hypothesis)
+
+    def survival(self, times: Any, doses: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a Cox fit's share free of the event, had everyone received each dose.
+
+        Parameters
+        ----------
+        times : array-like
+            Times within the follow-up.
+        doses : array-like, optional
+            The default is every level, or the dose's quartiles.
+        alpha : float
+            One minus the pointwise limits' level.
+
+        Returns
+        -------
+        DataFrame
+            `dose`, `time`, `estimate`, `se`, `lower` and `upper`. Subgroups add `group`.
+        """
+        hazards.check_cox(self._fit, "survival()")
+        at = usual_doses(self._fit) if doses is None else read_doses(self._fit, doses)
+        when = pd.to_numeric(pd.Series(np.ravel(np.asarray(times, object))), errors="coerce")
+        if when.empty:
+            raise E2BError("Give one or more times.")
+        with quiet(), single_blas_thread():
+            table = hazards.survival_table(
+                self._fit, when.to_numpy(float), at, checked_alpha(alpha)
+            )
+        self._check_support(None if doses is None else at)
+        return table
 
     def overlap(self, doses: Any = None) -> pd.DataFrame:
         """Return how well the data can answer for each dose or level.
@@ -152,7 +195,7 @@ class Effects:
         """
         with quiet(), single_blas_thread():
             at = reported_doses(self._fit) if doses is None else read_doses(self._fit, doses)
-            return overlap_table(self._fit, at)
+            return overlap_table(self._single, at)
 
     def sensitivity(
         self,
@@ -204,7 +247,7 @@ class Effects:
     @cached_property
     def _residuals(self) -> list[Array]:
         with single_blas_thread():
-            return sensitivity.model_residuals(self._fit)
+            return sensitivity.model_residuals(self._single)
 
     def _pair(self, a1: Any, a0: Any) -> tuple[Array, Array]:
         if a1 is None or a0 is None:
@@ -212,7 +255,8 @@ class Effects:
         return effects.paired(read_doses(self._fit, a1), read_doses(self._fit, a0))
 
     def _scale(self, scale: str | None) -> str:
-        return "difference" if scale is None else scale
+        usual = "ratio" if self._fit.regression.kind.relative else "difference"
+        return usual if scale is None else scale
 
     def _check_support(self, *doses: Array | None) -> None:
         if given := [some for some in doses if some is not None]:

@@ -4,9 +4,10 @@ from typing import Any
 
 from e2bstats.errors import E2BError, check_choice, quiet
 from e2bstats.inference import sensitivity
-from e2bstats.inference.doses import read_doses
+from e2bstats.inference.doses import read_doses, reference_dose
 from e2bstats.inference.effects import SCALES
-from e2bstats.plots import balance, curve, trust, weights
+from e2bstats.inference.hazards import check_cox
+from e2bstats.plots import balance, curve, survival, trust, weights
 from e2bstats.plots.style import axes_or_new
 from e2bstats.reporting.headline import main_contrast
 from e2bstats.results_effects import Effects, benchmark_names
@@ -52,6 +53,7 @@ class Plots(Effects):
         """
         check_choice("scale", scale, (None, *SCALES))
         at, base = (d if d is None else read_doses(self._fit, d) for d in (doses, reference))
+        base = reference_dose(self._fit) if base is None else base
         if base is None and scale not in (None, "difference"):
             raise E2BError(f"scale={scale!r} compares doses. Give the reference dose too.")
         if base is not None and len(base) != 1:
@@ -61,7 +63,29 @@ class Plots(Effects):
         )
         with quiet():
             ax = curve.plot_curve(self._fit, axes_or_new(ax), style)
-        self._check_support(at, base)
+        self._check_support(at, None if reference is None else base)
+        return ax
+
+    def plot_survival(self, doses: Any = None, ax: Any = None) -> Any:
+        """Plot a Cox fit's `survival` over the follow-up, with pointwise 95% bands.
+
+        Parameters
+        ----------
+        doses : array-like, optional
+            The default is every level, or the dose's quartiles.
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        check_cox(self._fit, "plot_survival()")
+        if hasattr(doses, "figure"):  # the other plots take the axes first
+            doses, ax = ax, doses
+        at = None if doses is None else read_doses(self._fit, doses)
+        with quiet():
+            ax = survival.plot_survival(self._fit, axes_or_new(ax), at)
+        self._check_support(at)
         return ax
 
     @quiet()
@@ -83,13 +107,13 @@ class Plots(Effects):
         -------
         matplotlib axes
         """
-        return balance.plot_distribution(self._fit, axes_or_new(ax), term)
+        return balance.plot_distribution(self._single, axes_or_new(ax), term)
 
     @quiet()
     def plot_overlap(self, ax: Any = None, doses: Any = None) -> Any:
         """Plot `overlap`'s unsupported share and effective rows on `ax`, and return it."""
         at = None if doses is None else read_doses(self._fit, doses)
-        return trust.plot_overlap(self._fit, axes_or_new(ax), at)
+        return trust.plot_overlap(self._single, axes_or_new(ax), at)
 
     @quiet()
     def plot_sensitivity(
@@ -122,12 +146,12 @@ class Plots(Effects):
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Plot each weight against its dose on `ax`, and return it."""
-        return weights.plot_weights(self._fit, axes_or_new(ax))
+        return weights.plot_weights(self._single, axes_or_new(ax))
 
     def plot_base_weights(self, ax: Any = None) -> Any:
         """Plot E2B's log base weights over log p(a) and log p(a | x) on `ax`, and return it."""
-        return weights.plot_base_weights(self._fit, axes_or_new(ax))
+        return weights.plot_base_weights(self._single, axes_or_new(ax))
 
     def plot_training(self, ax: Any = None) -> Any:
         """Plot E2B's loss during training against EB's on `ax`, and return it."""
-        return weights.plot_training(self._fit, axes_or_new(ax))
+        return weights.plot_training(self._single, axes_or_new(ax))

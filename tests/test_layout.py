@@ -23,7 +23,16 @@ LAYERS = [
     *("writing", "design", "support", "reading", "regression", "outcome", "learning", "priors"),
     *("weighting", "inference", "reporting", "plots", "storage"),
     *("options", "trimming", "advice", "group_fit", "pipeline"),
-    *("results_effects", "results_plots", "results", "api", "cli", "__main__", "__init__"),
+    *(
+        "results_effects",
+        "results_plots",
+        "results",
+        "combining",
+        "api",
+        "cli",
+        "__main__",
+        "__init__",
+    ),
 ]
 
 

@@ -35,3 +35,21 @@ def nhefs() -> pd.DataFrame:
     """
     with files(__package__).joinpath("nhefs.csv").open("rb") as file:
         return pd.read_csv(file)
+
+
+def nhefs_followup() -> pd.DataFrame:
+    """Return more columns for the rows of `nhefs`: join them with ``nhefs().join(...)``.
+
+    Returns
+    -------
+    DataFrame
+        `months` is the time from the start of 1983 to death, or to the end of 1992. Measured with
+        gaps are `cholesterol` (mg/dl) and `income` (a band, from 11 to 22) in 1971, and `sbp`,
+        systolic blood pressure in 1982.
+
+    Notes
+    -----
+    The source is that of `nhefs`.
+    """
+    with files(__package__).joinpath("nhefs_followup.csv").open("rb") as file:
+        return pd.read_csv(file)

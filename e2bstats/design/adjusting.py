@@ -7,6 +7,7 @@ import numpy as np
 
 from e2bstats.arrays import Array
 from e2bstats.design.confounders import Column, confounder_matrix, without_gaps
+from e2bstats.design.foreign import check_calls
 from e2bstats.design.formula import Translator, tokenize
 from e2bstats.design.parts import Namespace, Part, parse, roles
 from e2bstats.design.rows import CompleteRows, complete_rows
@@ -84,6 +85,7 @@ def extra_columns(
     Besides the columns and their names, return them in their own units and with their gaps.
     """
     translator = Translator(terms, table.names)
+    check_calls(terms, tokenize(terms), table.names, namespace)
     code = translator.code(tokenize(terms))
     part = parse_confounders(code, translator, namespace, len(table.index))
     if not part.factors:

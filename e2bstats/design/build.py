@@ -12,16 +12,19 @@ from e2bstats.arrays import Array
 from e2bstats.design.adjusting import confounder_columns, parse_confounders, raw_confounders
 from e2bstats.design.columns import Scaling
 from e2bstats.design.confounders import confounder_matrix
+from e2bstats.design.counts import read_response
 from e2bstats.design.curve import CurveBasis, fit_curve_basis
+from e2bstats.design.foreign import check_calls
 from e2bstats.design.formula import Translator, split
 from e2bstats.design.levels import Level, categorize, plain_levels
 from e2bstats.design.limits import check_levels
 from e2bstats.design.parts import Namespace, Part, check_comparisons, parse, roles
+from e2bstats.design.response import Response, parse_response, without_offsets
 from e2bstats.design.rows import complete_rows
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.design.table import Table
 from e2bstats.design.terms import Terms
-from e2bstats.design.variables import declared_reference, read_doses, read_focal, read_outcome
+from e2bstats.design.variables import declared_reference, read_doses, read_focal
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 
 
@@ -42,12 +45,15 @@ class DesignOptions:
 class Design:
     """What was read, apart from the sample's own arrays.
 
+    `outcome_form` and `outcome_unit` are `Response.form` and `Outcome.unit`.
     `cautions` say what was assumed, and `trimmed` who was dropped for lack of common support.
     """
 
     formula: str
     outcome: str
     outcome_levels: tuple[Level, ...]
+    outcome_form: str
+    outcome_unit: str
     estimand: str
     index: pd.Index
     dropped_rows: dict[str, int]
@@ -62,32 +68,34 @@ class Design:
 
 def parse_formula(
     formula: str, columns: list[str], namespace: Namespace, rows: int, reserved: list[str]
-) -> tuple[Part, Part, Part]:
+) -> tuple[Response, Part, Part]:
     """Parse the outcome, curve and confounders. A dot skips the `reserved` columns."""
-    tokens = split(formula)
+    left, middle, right = split(formula)
     translator = Translator(formula, columns)
-    outcome = parse("0 + " + translator.expression(tokens[0]), translator, namespace, rows)
-    curve = parse(translator.code(tokens[1]), translator, namespace, rows)
-    if len(outcome.factors) != 1:
-        raise FormulaError("Name one outcome left of '~', such as y or y1 - y0.")
+    middle, offsets = without_offsets(middle, namespace)
+    response = parse_response(left, offsets, translator, namespace, rows)
+    check_calls(formula, middle + right, columns, namespace)
+    curve = parse(translator.code(middle), translator, namespace, rows)
     if len(curve.columns) != 1:
         raise FormulaError(
             "The part between '~' and '|' must use exactly one column, the treatment, but uses "
             f"{listing(curve.columns) or 'none'}. Put confounders only after '|'. To adjust for "
             "them in an outcome model too, pass augment=True; for an effect in each subgroup, by=."
         )
-    if curve.columns[0] in outcome.columns:
+    if curve.columns[0] in response.columns:
         raise FormulaError(f"{curve.columns[0]!r} is both outcome and treatment. Change one.")
-    taken = [*outcome.columns, *curve.columns, *reserved]
-    confounders = parse_confounders(translator.code(tokens[2], taken), translator, namespace, rows)
-    # A baseline may be adjusted for while it is also part of a change score, I(y1 - y0).
-    outcomes = outcome.columns if set(outcome.columns) <= set(confounders.columns) else []
-    for role, names in (("outcome", outcomes), ("treatment", curve.columns)):
-        if names and names[0] in confounders.columns:
+    taken = [*response.columns, *curve.columns, *reserved]
+    confounders = parse_confounders(translator.code(right, taken), translator, namespace, rows)
+    # A baseline may be adjusted for while it is also part of a change score, I(y1 - y0). So may
+    # an exposure, such as a county's population.
+    outcomes = [response.first] if response.form == "offset" else response.parts
+    for role, part in (*(("outcome", part) for part in outcomes), ("treatment", curve)):
+        if set(part.columns) <= set(confounders.columns):
             raise FormulaError(
-                f"The {role} {names[0]!r} is among the confounders. Remove it from after '|'."
+                f"The {role} {part.columns[0]!r} is among the confounders. Remove it from "
+                "after '|'."
             )
-    return outcome, curve, confounders
+    return response, curve, confounders
 
 
 def build_design(
@@ -106,18 +114,18 @@ def build_design(
     given = {key: value for key, value in options.row_arguments.items() if value is not None}
     arguments = {key: table.argument(key, value) for key, value in given.items()}
     argument_names = {key: str(column.name) for key, column in arguments.items()}
-    parts = parse_formula(
+    response, curve, confounders = parse_formula(
         formula, table.names, namespace, len(table.index), list(argument_names.values())
     )
-    outcome, curve, confounders = parts
-    if argument_names.get("by") in (*outcome.columns, *curve.columns):
+    parts = [*response.parts, curve, confounders]
+    if argument_names.get("by") in (*response.columns, *curve.columns):
         raise E2BError(f"by={argument_names['by']!r} is the outcome or treatment. Choose another.")
     rows = complete_rows(
         table,
         roles(parts),
         arguments,
         options.missing,
-        set(confounders.columns) - set(outcome.columns),
+        set(confounders.columns) - set(response.columns),
         cautions,
         unsupported,
     )
@@ -130,7 +138,8 @@ def build_design(
             f"The treatment {name!r} is constant in the {len(raw):,} complete rows, so it has no "
             "effect to estimate."
         )
-    outcome_name, y, outcome_levels = read_outcome(Terms(outcome, rows.columns), cautions)
+    outcome = read_response(response, rows, table.index, cautions)
+    y = outcome.y
     curve_terms = Terms(curve, {name: raw.copy()})
     dose, levels, level_map = read_doses(name, raw, curve_terms)
     basis, columns = fit_curve_basis(curve_terms, dose, levels, level_map)
@@ -166,12 +175,16 @@ def build_design(
         scaling=scaling,
         factors=factors,
         raw=raw_confounders(confounders, rows),
+        size=outcome.size,
+        followup=outcome.followup,
     )
     sample.check_identified()
     design = Design(
         formula=formula,
-        outcome=outcome_name,
-        outcome_levels=outcome_levels,
+        outcome=outcome.name,
+        outcome_levels=outcome.levels,
+        outcome_form=response.form,
+        outcome_unit=outcome.unit,
         estimand=options.estimand,
         index=table.index,
         dropped_rows=rows.dropped,

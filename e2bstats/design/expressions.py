@@ -11,7 +11,7 @@ import patsy
 from e2bstats.design.cleaning import Role
 
 AS_NUMBER = "_as_number_"
-_MARKERS = ("C", "factor")
+_MARKERS = ("C", "factor", "relevel")
 _COMPARING_CALLS = ("isin", "eq", "ne", "equal", "not_equal")
 # Products are left out: that of two booleans is already right, and keeps its name, [T.True].
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub, ast.UAdd)

@@ -20,7 +20,7 @@ _ALIAS = re.compile(r"_column(\d+)_")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
 _IDENTITY_CALL = (("name", "I"), ("symbol", "("), ("symbol", ")"))
-_R_NAMES = {"TRUE": "True", "FALSE": "False", "as.factor": "factor"}
+R_NAMES = {"TRUE": "True", "FALSE": "False", "as.factor": "factor", "Inf": "np.inf"}
 _SHAPE = "Write it as 'outcome ~ treatment | confounders', for example 'y ~ a | x1 + x2'."
 
 
@@ -70,6 +70,7 @@ def split(formula: str) -> tuple[list[Token], list[Token], list[Token]]:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be text, not {type(formula).__name__}. {_SHAPE}")
     tokens = tokenize(formula)
+    _refuse_random_effects(formula, tokens)
     cuts = [i for i, token in enumerate(tokens) if token.depth == 0 and token.text in ("~", "|")]
     if [tokens[i].text for i in cuts] != ["~", "|"]:
         raise FormulaError(f"The formula needs one '~' and then one '|'. {_SHAPE}")
@@ -78,6 +79,24 @@ def split(formula: str) -> tuple[list[Token], list[Token], list[Token]]:
         if not part:
             raise FormulaError(f"The formula names no {role}. {_SHAPE}")
     return parts
+
+
+def _refuse_random_effects(formula: str, tokens: list[Token]) -> None:
+    calls: list[bool] = []
+    right = False
+    for i, token in enumerate(tokens):
+        right |= token.text == "~" and not calls
+        if token.text in _CLOSERS:
+            calls.append(token.text != "(" or (i > 0 and tokens[i - 1].kind == "name"))
+        elif token.text in _CLOSERS.values():
+            calls.pop()
+        elif token.text == "|" and right and calls and not any(calls):
+            raise underline(
+                "Random effects such as (1 | g) are not available. Pass cluster='g' for dependent "
+                "rows, and put C(g) after '|' to adjust for the groups.",
+                formula,
+                token,
+            )
 
 
 class Translator:
@@ -150,11 +169,11 @@ class Translator:
         if _ALIAS.search(text) and text not in self._position:
             raise underline(no_such_column(text, self.columns), self.formula, token)
         if python and (after == "=" or text in _OPERATOR_WORDS):
-            return text
+            return text.replace(".", "_")  # R's keywords, such as include.lowest
         if after != "(" and text in self._position:
             return self.alias(text)
-        if text in _R_NAMES:
-            return _R_NAMES[text]
+        if text in R_NAMES:
+            return R_NAMES[text]
         head = text.rpartition(".")[0]
         while head and (python or after == "("):
             if head in self._position and text[len(head) + 1 :][:1].isidentifier():

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,10 @@ from patsy import mgcv_cubic_splines
 from scipy.interpolate import BSpline, CubicSpline
 
 from e2bstats.arrays import Array
+from e2bstats.design.factors import Cut, Factor, factor, relevel
 from e2bstats.errors import FormulaError, check_count
 
 _MAX_COLUMNS = 100
-
-
-@dataclass(frozen=True)
-class Factor:
-    """Values marked as categorical, with patsy's optional coding and order of levels."""
-
-    values: Any
-    contrast: Any = None
-    levels: Any = None
 
 
 def natural_spline(knots: Array, x: Array) -> Array:
@@ -146,10 +137,6 @@ class _BSpline(_Learned):
         return self.splines(np.asarray(x, float))[:, self.first :]
 
 
-def _factor(values: Any, levels: Any = None) -> Factor:
-    return Factor(values, levels=levels)
-
-
 def _log(x: Any, base: float = np.e) -> Any:
     return np.log(x) / np.log(base)
 
@@ -188,7 +175,9 @@ FUNCTIONS: dict[str, Any] = {
     "np": np,
     "pd": pd,
     "C": Factor,
-    "factor": _factor,
+    "factor": factor,
+    "relevel": relevel,
+    "cut": patsy.stateful_transform(Cut),
     "c": lambda *values: list(values),
     "log": _log,
     "ifelse": np.where,

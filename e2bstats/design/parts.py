@@ -50,7 +50,8 @@ class Part:
     def is_bare(self, code: str) -> bool:
         """Tell whether a factor is a column's own values, perhaps inside C() or factor()."""
         alias = self.translator.alias(self.translator.used(code)[0])
-        return code == alias or bool(re.fullmatch(rf"(?:C|factor)\({alias}(?:,.*)?\)", code))
+        marked = rf"(?:(?:C|factor|relevel)\()+{alias}\)*(?:,.*)?\)"
+        return code == alias or bool(re.fullmatch(marked, code))
 
 
 def roles(parts: Iterable[Part]) -> dict[str, Role]:
@@ -101,9 +102,10 @@ def parse(code: str, translator: Translator, namespace: Namespace, rows: int) ->
         ) from None
     borrowed: dict[str, Any] = {}
     for factor, tree in zip(factors, trees):
+        calls = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
         for node in ast.walk(tree):
             if isinstance(node, ast.Name) and not translator.used(node.id):
-                borrowed |= _resolve(node.id, namespace, translator, rows)
+                borrowed |= _resolve(node.id, node in calls, namespace, translator, rows)
         if not translator.used(factor.code):
             raise FormulaError(f"The term {factor.code} uses no column of the data.")
     return Part(terms, factors, borrowed, translator)
@@ -133,14 +135,18 @@ def _term_count(node: Any) -> float:
     return sum(counts) or 1
 
 
-def _resolve(name: str, namespace: Namespace, translator: Translator, rows: int) -> Namespace:
+def _resolve(
+    name: str, called: bool, namespace: Namespace, translator: Translator, rows: int
+) -> Namespace:
     """Return the caller's object of that name, or nothing if the name is built in."""
     value = namespace.get(name)
     if name in FUNCTIONS or name in patsy.builtins.__all__:
         # Only a function the caller wrote, or plain data, replaces ours: np.poly must not.
         own = callable(value) and getattr(value, "__module__", "") == namespace.get("__name__")
         constant = name == "c" and isinstance(value, int | float | np.number)
-        return {name: value} if own or constant else {}
+        # Formulas have always been free to use these two for the caller's own ends.
+        theirs = name in ("cut", "relevel") and name in namespace and callable(value) == called
+        return {name: value} if own or constant or theirs else {}
     if name not in namespace:
         if hasattr(builtins, name):
             return {}

@@ -42,7 +42,7 @@ class Sample:
 
     Attributes
     ----------
-    y : the outcome.
+    y : the outcome. With a `size` it is a count, and the curve is its mean per unit of size.
     dose : the treatment in its own units, or the position of its level.
     a : the paper's treatment column, standardized, or the position of the level.
     curve : the curve's columns, made orthonormal on the whole data.
@@ -51,6 +51,8 @@ class Sample:
     origin : each row's position in the caller's table.
     factors : for each categorical term of the confounders, each row's level as a code from 0.
     raw : the numeric confounders that x does not hold as they are, with NaN in their gaps.
+    size : the exposure, the trials, or the inverse chance of staying uncensored.
+    followup : (n, 2) the time, and 1 if it ended in the event.
     """
 
     y: Array
@@ -66,6 +68,8 @@ class Sample:
     scaling: Scaling
     factors: dict[str, Array]
     raw: dict[str, Array]
+    size: Array | None = None
+    followup: Array | None = None
 
     @property
     def n(self) -> int:
@@ -128,6 +132,8 @@ class Sample:
             base_weights=None if self.base_weights is None else self.base_weights[rows],
             factors={name: codes[rows] for name, codes in self.factors.items()},
             raw={name: values[rows] for name, values in self.raw.items()},
+            size=None if self.size is None else self.size[rows],
+            followup=None if self.followup is None else self.followup[rows],
         )
 
     def subgroup(self, rows: Array) -> "Sample":

@@ -1,6 +1,7 @@
 """Evaluate one part of a formula on data."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -12,7 +13,8 @@ import patsy.builtins
 
 from e2bstats.arrays import Array
 from e2bstats.design.expressions import AS_NUMBER, adjusted, as_number
-from e2bstats.design.functions import FUNCTIONS, LIMITED, Factor
+from e2bstats.design.factors import Factor
+from e2bstats.design.functions import FUNCTIONS, LIMITED
 from e2bstats.design.levels import alphabetical, categorize, find_level
 from e2bstats.design.limits import check_cells, check_levels
 from e2bstats.design.parts import Part
@@ -193,6 +195,8 @@ class Terms:
     def _checked(self, code: str, label: str, value: Any, rows: int) -> Any:
         """Return a Categorical or a matrix with one row per data row."""
         marked = value if isinstance(value, Factor) else None
+        while marked and isinstance(marked.values, Factor):  # such as C(relevel(x, "b"))
+            marked = replace(marked.values, contrast=marked.contrast)
         value = marked.values if marked else value
         if np.ndim(value) not in (1, 2) or len(value) != rows:
             raise FormulaError("it must give one value for each row")
@@ -213,6 +217,10 @@ class Terms:
             if left_out := list(found.delete(listed)):
                 raise DataError(f"The levels in {label} leave out {listing(left_out)}. List all.")
             found = found[listed]
+            self._listed.add(code)
+        if marked.first is not None:
+            first = marked.position_of_first(found)
+            found = found[[first, *np.delete(np.arange(len(found)), first)]]
             self._listed.add(code)
         contrast = marked.contrast
         declared = isinstance(contrast, patsy.Treatment) and contrast.reference is not None

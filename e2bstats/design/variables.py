@@ -33,7 +33,7 @@ def read_outcome(terms: Terms, cautions: list[str]) -> tuple[str, Array, tuple[L
             )
         reference = terms.reference(code) or 0
         levels = levels[::-1] if reference else levels
-        value = (value.codes != reference)[:, None]
+        value = ((value.codes != reference) | (levels == (True,)))[:, None]
         if terms.guessed_order and len(levels) == 2:
             bare = terms.part.columns[0] if terms.part.is_bare(code) else name
             cautions.append(
@@ -44,12 +44,16 @@ def read_outcome(terms: Terms, cautions: list[str]) -> tuple[str, Array, tuple[L
     if value.shape[1] != 1:
         raise FormulaError(f"The outcome {name} has {value.shape[1]} columns. Name one.")
     y = value[:, 0].astype(float)
+    _check_magnitude(f"The outcome {shown(name)}", y)
+    return name, y, levels
+
+
+def check_varies(name: str, y: Array) -> None:
+    """Refuse a constant outcome."""
     if y.min() == y.max():
         raise DataError(
             f"The outcome {shown(name)} is constant, so no effect on it can be estimated."
         )
-    _check_magnitude(f"The outcome {shown(name)}", y)
-    return name, y, levels
 
 
 def read_doses(

@@ -10,7 +10,7 @@ from e2bstats.inference.fit import Disagreement
 from e2bstats.inference.influence import Influence, stacked, summed
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.regression.weighted import CurveFit
+from e2bstats.regression.window import CurveFit
 from e2bstats.weighting.weights import Weighting
 
 _LEVEL = 0.05

@@ -6,22 +6,24 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from scipy.linalg import orth
 
 from e2bstats.arrays import Array
 from e2bstats.errors import DataError, E2BError, check_choice, listing
-from e2bstats.inference.delta import estimated, linear
+from e2bstats.inference.delta import Estimated, estimated, linear, wald
 from e2bstats.inference.doses import (
     QUANTILES,
     default_doses,
     for_each_group,
     keyed,
     observed_doses,
+    reference_dose,
     rows_at,
 )
 from e2bstats.inference.fit import Fit
+from e2bstats.inference.hazards import check_cox, drift
 from e2bstats.inference.slopes import slope_rows
+
+_HYPOTHESES = ("flat", "linear", "parallel", "equal", "proportional")
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,13 @@ class CurveTest:
     hypothesis : str
         The null hypothesis that was tested.
     statistic : float
-        The Wald statistic. With clusters and robust errors, ``statistic / df`` is referred to
-        an F distribution; otherwise the statistic is chi-squared.
+        The Wald statistic. With clusters and robust errors, or when pooled, ``statistic / df`` is
+        referred to an F distribution; otherwise it is chi-squared.
     df : int
         The number of restrictions.
     pvalue : float
         The p-value.
-    df_denom : int or None
+    df_denom : float or None
         The F distribution's denominator degrees of freedom, or None for chi-squared.
     """
 
@@ -47,7 +49,7 @@ class CurveTest:
     statistic: float
     df: int
     pvalue: float
-    df_denom: int | None = None
+    df_denom: float | None = None
 
 
 def slopes_at(fit: Fit, doses: Array) -> Array:
@@ -69,25 +71,46 @@ def no_slope_at(doses: Array) -> str:
     )
 
 
-def coefficient_map(fit: Fit) -> tuple[Array, list[str]]:
-    """Return the matrix that turns θ into named coefficients.
-
-    A smoother has none, so its linear predictor at five quantiles of the dose stands in.
-    """
-    curve = fit.design.curve
-    matrix, names = curve.to_params, list(curve.names)
+def has_coefficients(fit: Fit) -> bool:
+    """Tell whether there are any: a smoother has none, nor do copies whose bases differ."""
     if fit.regression.smoother is not None:
-        doses = np.unique(np.quantile(observed_doses(fit), QUANTILES, method="nearest"))
+        return False
+    if not fit.copies:
+        return True
+    doses, names = default_doses(fit), fit.design.curve.names
+    if any(one.design.curve.names != names for one in fit.copies):
+        return False
+    columns = np.array([one.design.curve.columns(doses) for one in fit.copies])
+    return bool(np.all(np.ptp(columns, axis=0) <= 1e-9 * np.abs(columns).max(axis=(0, 1))))
+
+
+def coefficient_map(fit: Fit, like: Fit | None = None) -> tuple[Array, list[str]]:
+    """Return the matrix that turns θ into named coefficients, for a copy of `like` if given.
+
+    Where there are none, the linear predictor at five quantiles of the dose stands in.
+    """
+    curve, like, first = fit.design.curve, like or fit, int(fit.regression.kind.relative)
+    matrix, names = curve.to_params[first:], list(curve.names[first:])
+    if not has_coefficients(like):
+        doses = default_doses(like)
+        if not curve.levels:
+            doses = np.unique(np.quantile(observed_doses(like), QUANTILES, method="nearest"))
+        doses = doses[doses != reference_dose(like)]
         digits = next(d for d in range(4, 18) if len({f"{v:.{d}g}" for v in doses}) == len(doses))
-        matrix, names = rows_at(fit, doses), [f"{curve.name}={dose:.{digits}g}" for dose in doses]
+        shown = [curve.levels[int(v)] if curve.levels else f"{v:.{digits}g}" for v in doses]
+        matrix, names = rows_at(fit, doses), [f"{curve.name}={dose}" for dose in shown]
     names = [f"{label}:{name}" if label else name for label in fit.labels for name in names]
     return for_each_group(fit, matrix), names
 
 
+def coefficients(fit: Fit) -> Estimated:
+    """Return the coefficients with their errors."""
+    return estimated(fit, linear(lambda one: coefficient_map(one, fit)[0]))
+
+
 def coefficient_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
     """Return each coefficient with its standard error, test and interval."""
-    found = estimated(fit, linear(lambda one: coefficient_map(one)[0]))
-    return found.table(alpha).set_axis(coefficient_map(fit)[1])
+    return coefficients(fit).table(alpha).set_axis(coefficient_map(fit)[1])
 
 
 def _response(fit: Fit, theta: Array, rows: Array, slopes: Array | None) -> Array:
@@ -129,6 +152,8 @@ def curve_table(
         slopes = for_each_group(fit, slopes_at(fit, doses)) if derivative else None
         members = np.array([_response(fit, theta, rows, slopes) for theta in fit.ensemble.thetas])
         table["ensemble_mean"], table["ensemble_sd"] = members.mean(0), members.std(0, ddof=1)
+    if (reference := reference_dose(fit)) is not None:
+        return keyed(fit, table, dose=doses, reference=reference.repeat(len(doses)))
     return keyed(fit, table, dose=doses)
 
 
@@ -150,6 +175,8 @@ def curve_at(fit: Fit, theta: Array, doses: Array) -> Array:
 
 def unadjusted_curve(fit: Fit, doses: Array) -> Array:
     """Return the curve without balancing weights, one row per subgroup."""
+    if fit.copies:
+        return np.mean([unadjusted_curve(one, doses) for one in fit.copies], axis=0)
     curves = np.full((len(fit.groups), len(doses)), np.nan)
     for curve, group in zip(curves, fit.groups):
         with suppress(DataError):  # the weighted fit can exist where this one does not
@@ -175,7 +202,12 @@ def _test_doses(fit: Fit) -> Array:
 
 def wald_test(fit: Fit, hypothesis: str) -> CurveTest:
     """Test the shape of the linear predictor, or the difference between subgroups."""
-    check_choice("The hypothesis", hypothesis, ("flat", "linear", "parallel", "equal"))
+    check_choice("The hypothesis", hypothesis, _HYPOTHESES)
+    if hypothesis == "proportional":
+        check_cox(fit, "A test of proportional hazards")
+        return CurveTest(hypothesis, *wald(fit, drift))
+    if hypothesis == "equal" and fit.regression.kind.relative:
+        raise E2BError("Each subgroup has its own baseline hazard. Test 'parallel' instead.")
     between, groups = hypothesis in ("parallel", "equal"), len(fit.groups)
     if between and groups == 1:
         raise E2BError(f"test_curve({hypothesis!r}) compares subgroups. Fit with by= first.")
@@ -195,19 +227,13 @@ def wald_test(fit: Fit, hypothesis: str) -> CurveTest:
             "that can bend, such as poly(a, 3) or ns(a, 4)."
         )
     pattern = np.diff(np.eye(groups), axis=0) if between else np.eye(groups)
-    restrictions = np.kron(pattern, orth(rows.T, rcond=1e-6).T)
-    estimate, df = fit.estimate, len(restrictions)
-    values, spread = (
-        restrictions @ estimate.theta,
-        restrictions @ estimate.covariance @ restrictions.T,
-    )
-    if np.linalg.matrix_rank(spread, hermitian=True) < df:
-        raise E2BError(
-            f"The covariance is too poor to test {df} restrictions at once. Use more clusters or "
-            "replicates, a simpler curve, or a narrower bandwidth."
-        )
-    statistic = float(values @ np.linalg.solve(spread, values))
-    pvalue = (
-        stats.f.sf(statistic / df, df, estimate.df) if estimate.df else stats.chi2.sf(statistic, df)
-    )
-    return CurveTest(hypothesis, statistic, df, float(pvalue), estimate.df)
+    vectors, sizes, _ = np.linalg.svd(rows, full_matrices=False)
+    mixtures = (vectors / (sizes + 1e-300)).T[
+        sizes > 1e-6 * sizes[0]
+    ]  # of doses, to suit any copy's basis
+
+    def restricted(one: Fit) -> tuple[Array, Array]:
+        matrix = np.kron(pattern, mixtures @ rows_at(one, doses))
+        return matrix @ one.estimate.theta, matrix @ one.estimate.covariance @ matrix.T
+
+    return CurveTest(hypothesis, *wald(fit, restricted))

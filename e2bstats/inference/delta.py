@@ -8,7 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from e2bstats.arrays import Array
+from e2bstats.errors import E2BError
 from e2bstats.inference.fit import Fit
+from e2bstats.inference.rubin import pooled, pooled_wald
 
 # A fit -> the values (m) of some function of its θ, and their gradient (m, len(θ))
 Measure = Callable[[Fit], tuple[Array, Array]]
@@ -20,13 +22,15 @@ _SUP_T_DRAWS = 20_000
 class Estimated:
     """Values (m) with errors `se` (m) and covariance ``root @ root.T``.
 
-    `df` (m) is None for normal intervals.
+    `df` (m) is None for normal intervals. Pooled values have `fmi` (m), the fraction of missing
+    information.
     """
 
     values: Array
     se: Array
     root: Array
     df: Array | None
+    fmi: Array | None = None
 
     def critical(self, alpha: float, simultaneous: bool = False) -> Array:
         """Return the multiples of `se` that give two-sided limits."""
@@ -59,11 +63,55 @@ class Estimated:
             "lower": self.values - margin,
             "upper": self.values + margin,
         }
-        return pd.DataFrame(columns)
+        return pd.DataFrame(
+            columns if self.fmi is None else columns | {"df": self.df, "fmi": self.fmi}
+        )
 
 
 def estimated(fit: Fit, measure: Measure) -> Estimated:
     """Return a measure's values, whose covariance is g V gᵀ for its gradient g and θ's V."""
+    return over_copies(fit, lambda one: _delta(one, measure))
+
+
+def _complete_df(fit: Fit) -> float:
+    return fit.estimate.df or max(fit.nobs - len(fit.estimate.theta), 1)
+
+
+def over_copies(fit: Fit, estimate: Callable[[Fit], Estimated]) -> Estimated:
+    """Return the fit's estimate, or pool those of its copies."""
+    found = [estimate(one) for one in fit.each]
+    if not fit.copies:
+        return found[0]
+    m, values = len(found), np.array([one.values for one in found])
+    total, df, fmi = pooled(values, np.array([one.se**2 for one in found]), _complete_df(fit))
+    between = (values - values.mean(axis=0)).T * np.sqrt((1 + 1 / m) / (m - 1))
+    root = np.hstack([*(one.root / np.sqrt(m) for one in found), between])
+    return Estimated(values.mean(axis=0), np.sqrt(total), root, df, fmi)
+
+
+def wald(
+    fit: Fit, restricted: Callable[[Fit], tuple[Array, Array]]
+) -> tuple[float, int, float, float | None]:
+    """Test that k values are zero. `restricted` gives them and their covariance (k, k).
+
+    Return the Wald statistic, k, the p-value, and the denominator's df if it is an F test.
+    """
+    values, covariances = map(np.array, zip(*map(restricted, fit.each)))
+    within, k = covariances.mean(axis=0), values.shape[1]
+    if np.linalg.matrix_rank(within, hermitian=True) < k:
+        raise E2BError(
+            f"The covariance is too poor to test {k} restrictions at once. Use more clusters or "
+            "replicates, a simpler curve, or a narrower bandwidth."
+        )
+    df: float | None = fit.estimate.df
+    statistic = float(values[0] @ np.linalg.solve(within, values[0]))
+    if fit.copies:
+        statistic, df = pooled_wald(values, within, _complete_df(fit))
+    pvalue = stats.f.sf(statistic / k, k, df) if df else stats.chi2.sf(statistic, k)
+    return statistic, k, float(pvalue), df
+
+
+def _delta(fit: Fit, measure: Measure) -> Estimated:
     values, gradient = measure(fit)
     estimate = fit.estimate
     sizes, vectors = np.linalg.eigh(estimate.covariance)

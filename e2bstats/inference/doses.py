@@ -9,6 +9,7 @@ from e2bstats.arrays import Array
 from e2bstats.design.levels import find_level
 from e2bstats.errors import E2BError, listing
 from e2bstats.inference.fit import Fit
+from e2bstats.regression.kinds.hazard import Hazard
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _GRID_POINTS = 50
@@ -55,8 +56,16 @@ def rows_at(fit: Fit, doses: Array, or_nan: bool = False) -> Array:
     """Return the matrix that turns one group's θ into the linear predictor at `doses`."""
     curve, smoother = fit.design.curve, fit.regression.smoother
     rows = curve.rows_or_nan(doses) if or_nan else curve.rows(doses)
+    if isinstance(kind := fit.regression.kind, Hazard):
+        return rows - curve.rows(np.array([kind.reference]))
     # A smoother's curve has one term, whose orthonormal column is the standardized treatment.
     return rows if smoother is None else smoother.rows(rows[:, 1])
+
+
+def reference_dose(fit: Fit) -> Array | None:
+    """Return the dose (1) that a curve of hazard ratios is against."""
+    kind = fit.regression.kind
+    return np.array([kind.reference]) if isinstance(kind, Hazard) else None
 
 
 def for_each_group(fit: Fit, rows: Array) -> Array:
@@ -80,6 +89,11 @@ def typical_doses(fit: Fit) -> tuple[Array, Array]:
         found = np.array(list(map(round, found.tolist(), digits.tolist()))).clip(*found[[0, -1]])
     pair = found[[gap, -1 - gap]]
     return np.unique(np.r_[found[1:-1], pair]), pair
+
+
+def usual_doses(fit: Fit) -> Array:
+    """Return every level, or the two doses that the summary contrasts."""
+    return default_doses(fit) if fit.design.curve.levels else typical_doses(fit)[1]
 
 
 def dose_label(fit: Fit, dose: float) -> str:

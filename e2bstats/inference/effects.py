@@ -14,6 +14,7 @@ from e2bstats.inference.delta import estimated
 from e2bstats.inference.doses import dose_label, for_each_group, keyed, observed_doses, rows_at
 from e2bstats.inference.fit import Fit
 from e2bstats.inference.slopes import jump_in
+from e2bstats.regression.kinds.mean import Mean
 
 SCALES = ("difference", "ratio", "odds_ratio")
 _LOGGED = re.compile(r"(np\.)?log(2|10)?\(.*\)")
@@ -23,6 +24,8 @@ _AT_KINKS = 0.01  # share of the rows that an average slope may leave out
 
 def is_risk(fit: Fit) -> bool:
     """Tell whether the curve is a probability."""
+    if not isinstance(fit.regression.kind, Mean):
+        return fit.regression.kind.bounded
     binary = all(np.isin(group.sample.y, (0, 1)).all() for group in fit.groups)
     return binary or fit.regression.family.name == "Binomial"
 
@@ -77,11 +80,16 @@ def contrast_table(
 ) -> pd.DataFrame:
     """Compare the mean outcome between pairs of doses. Ratios are tested on the log scale."""
     check_choice("scale", scale, SCALES)
+    if fit.regression.kind.relative and scale != "ratio":
+        raise E2BError(
+            "A Cox model compares doses only by their hazard ratio. For differences or odds, use "
+            "survival(), or refit with horizon=."
+        )
     if scale == "odds_ratio" and not is_risk(fit):
         raise E2BError(
             f"{shown(fit.design.outcome)} is not a risk, so it has no odds. Use scale='ratio'."
         )
-    if scale == "ratio" and _LOGGED.fullmatch(fit.design.outcome):
+    if scale == "ratio" and not fit.design.outcome_form and _LOGGED.fullmatch(fit.design.outcome):
         raise E2BError(
             f"A ratio of means of {shown(fit.design.outcome)} depends on the units. For a ratio of "
             "geometric means, undo the logarithm on the difference and its limits."
@@ -110,7 +118,10 @@ def _average_slopes(fit: Fit) -> tuple[Array, Array]:
     values, gradients = [], []
     for group, theta in zip(fit.groups, np.split(fit.estimate.theta, len(fit.groups))):
         doses, share = _distinct(group.sample.dose, group.sample.s)
-        slopes, gradient = slope_measure(fit, theta, rows_at(fit, doses), slopes_at(fit, doses))
+        gradient = slopes_at(fit, doses)
+        slopes = gradient @ theta
+        if not fit.regression.kind.relative:  # a hazard ratio's slope is taken on the log scale
+            slopes, gradient = slope_measure(fit, theta, rows_at(fit, doses), gradient)
         known = ~np.isnan(slopes)
         if share[~known].sum() > _AT_KINKS:
             where = listing((f"{dose:g}" for dose in doses[~known]), 3)

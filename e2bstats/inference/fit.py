@@ -58,7 +58,10 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Fit:
-    """A finished analysis. `title` is the method in words, and `call` what the user asked for."""
+    """A finished analysis. `title` is the method in words, and `call` what the user asked for.
+
+    A pooled one has `copies`, the fits to each imputed table. Its other fields are the first's.
+    """
 
     method: str
     title: str
@@ -69,6 +72,12 @@ class Fit:
     groups: tuple[Group, ...]
     estimate: Estimate
     ensemble: Replicates | None
+    copies: tuple["Fit", ...] = ()
+
+    @property
+    def each(self) -> tuple["Fit", ...]:
+        """The copies, or just this fit."""
+        return self.copies or (self,)
 
     @property
     def nobs(self) -> int:

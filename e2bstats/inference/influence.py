@@ -10,7 +10,8 @@ from e2bstats.arrays import Array, Rows, row_blocks
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.inference.leverage import leave_out
-from e2bstats.regression.weighted import CurveFit, Regression
+from e2bstats.regression.weighted import Regression
+from e2bstats.regression.window import CurveFit
 from e2bstats.weighting.weights import Dual, Weighting
 
 _MOST_LEVERAGE = 0.99
@@ -41,6 +42,8 @@ def _curve_leverage(sample: Sample, regression: Regression, fit: CurveFit) -> Ar
     own = np.einsum("ij,ij->i", regression.rows(sample), fit.operator)
     if not regression.family.linear:
         own *= regression.family.slope(fit.eta)
+    if fit.size is not None:
+        own *= fit.size
     return np.clip(own, 0, _MOST_LEVERAGE, out=own)
 
 
@@ -88,7 +91,7 @@ def stacked(
         for rows in row_blocks(n, 4):
             beyond = np.maximum((1 - leverage[rows]) / (1 - own[rows]), 1)
             values[rows] *= (scale[rows] * beyond)[:, None]
-        if regression.smoother is None:
+        if regression.smoother is None and not regression.kind.relative:
             extra = _missed_noise(sample, basis, regression, fit, values)
     shift = target_shift(sample, basis, slopes)
     for rows in row_blocks(n, slopes.shape[1]):
@@ -112,7 +115,7 @@ def _missed_noise(
     doubt = 1 - len(unit) ** 2 / sum(share @ share for share in shares) / _ENOUGH_ROWS
     if doubt <= 0:
         return None
-    residuals = sample.y - regression.family.mean(fit.eta)
+    residuals = sample.y - fit.expected(regression.family)
 
     def columns(rows: Rows) -> Array:
         return np.vstack([basis.block(rows, constant=True), sample.curve[rows].T])

@@ -9,10 +9,36 @@ from e2bstats.inference.leverage import leave_out
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.scores import beyond_lines
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.regression.weighted import CurveFit
+from e2bstats.regression.window import CurveFit
 
 
-def model_assisted(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influence:
+def model_assisted(
+    models: WorkingModels, weights: Array, response: Array, fit: CurveFit, augmented: bool
+) -> Influence:
+    """Return the errors of the `fit` to `response`, going through y* if it has sizes.
+
+    The fit to y* has the same score but another information matrix, so M (q, q) maps its errors
+    to θ's. A Cox model's influence values also differ from their Poisson form, by `beyond`.
+    """
+    if fit.size is None:
+        return _ordinary(models, fit, augmented)
+    working, unit = models.around(fit), fit.size.mean()
+    y = working.sample.y + (response - models.sample.y) / unit
+    plain = working.regression.fit(working.sample, weights, y)
+    if models.regression.smoother is None:
+        m = np.linalg.lstsq(plain.operator, unit * fit.operator, rcond=None)[0]
+    else:
+        m = np.diag(unit * np.sum(plain.operator * fit.operator, 0) / np.sum(plain.operator**2, 0))
+    found = _ordinary(working, plain, augmented)
+    values = found.values @ m
+    if models.regression.kind.relative:
+        residuals = response - fit.expected(models.regression.family)
+        beyond = fit.influence - fit.operator * residuals[:, None]
+        values += beyond
+    return Influence(values, m.T @ found.extra @ m)
+
+
+def _ordinary(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influence:
     """Split the error of θ = A y, with A (q, n), by the outcome model m and its residuals e.
 
     ``θ - truth = A e + (A m - the sample's curve of m) + (that curve - the population's)``. The

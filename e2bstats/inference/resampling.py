@@ -10,6 +10,7 @@ from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objec
 from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, quiet
+from e2bstats.outcome.augmenting import augmented
 from e2bstats.outcome.flexible import FlexibleFit
 from e2bstats.progress import progress_bar
 from e2bstats.regression.weighted import Regression
@@ -56,12 +57,11 @@ def _replicate(
                 return "A subgroup had no rows."
             sample = group.sample.take(rows)
             sample.check_treatment_varies()
+            sample = regression.kind.prepared(sample)
             weights = group.weigher.weigh(sample, seed, group.like, fresh).weights
-            y = (
-                None
-                if group.augmenting is None
-                else group.augmenting.refit(sample).adjusted(sample)
-            )
+            y = sample.y
+            if group.augmenting is not None:
+                y = augmented(group.augmenting, sample, regression, weights, refit=True)
             thetas.append(regression.fit(sample, weights, y).theta)
     except (E2BError, np.linalg.LinAlgError) as error:
         return str(error)

@@ -23,6 +23,7 @@ from e2bstats.inference.doses import keyed
 from e2bstats.inference.effects import contrast_measure, contrast_table, is_risk_or_rate
 from e2bstats.inference.fit import Fit
 from e2bstats.inference.model_assisted import left_out_residuals
+from e2bstats.outcome.ratio import working_sample
 from e2bstats.outcome.working import WorkingModels
 
 _MOST_ROWS = 30_000
@@ -53,15 +54,18 @@ def e_value(ratio: Array) -> Array:
 
 def model_residuals(fit: Fit) -> list[Array]:
     """Return each subgroup's left-out residuals (n) from the default outcome model."""
+    if fit.regression.kind.relative:
+        raise E2BError("These bounds are for differences, which a Cox fit lacks. Use horizon=.")
     found = []
     for group in fit.groups:
         sample = group.sample
+        curve = fit.regression.fit(sample, group.weighting.weights, group.response)
         if sample.scaling.names:
-            model = WorkingModels(sample, fit.regression).flexible
-            found.append(left_out_residuals(sample, model)[:, 0])
+            models = WorkingModels(sample, fit.regression).around(curve)
+            unit = 1 if sample.size is None else sample.size.mean()
+            found.append(unit * left_out_residuals(models.sample, models.flexible)[:, 0])
         else:
-            eta = fit.regression.fit(sample, sample.s).eta
-            found.append(sample.y - fit.regression.family.mean(eta))
+            found.append(sample.y - curve.expected(fit.regression.family))
     return found
 
 
@@ -104,7 +108,10 @@ def benchmark_strengths(fit: Fit, name: str, a1: Array, a0: Array) -> tuple[Arra
 
 def _partial_r2(fit: Fit, sample: Sample, name: str, gradient: Array) -> Array:
     """Return (2, m): what `name` adds to regressions of the outcome and of each unweighted α."""
-    alpha = fit.regression.fit(sample, sample.s).operator @ gradient.T / sample.s[:, None]
+    plain = fit.regression.fit(sample, sample.s)
+    alpha = plain.operator @ gradient.T / sample.s[:, None]
+    if plain.size is not None:
+        sample = working_sample(sample, plain.size, fit.regression.family.mean(plain.eta))
     rows = some_rows(sample.n, _MOST_ROWS)
     part, alpha = sample.take(rows), alpha[rows]
     named = np.array([mentions(column, name) for column in part.scaling.names])

@@ -140,14 +140,14 @@ def _equal(
 ) -> FeatureSurfaces:
     """Give these blocks' coefficients one variance, which adds up to the outcome's."""
     kept = np.isin(models.features.block, [BLOCKS.index(name) for name in blocks])
-    scale = np.full(kept.sum(), models.ordered.y.std() / np.sqrt(kept.sum()))
+    scale = np.full(kept.sum(), models.modelled.y.std() / np.sqrt(kept.sum()))
     return FeatureSurfaces(models.features.only(kept), scale)
 
 
 def _drawn(
     sampler: Sampler, rescale: bool, models: WorkingModels, seed: int, draws: int
 ) -> DrawnSurfaces:
-    return DrawnSurfaces.draw(sampler, models.ordered, seed, draws, rescale)
+    return DrawnSurfaces.draw(sampler, models.modelled, seed, draws, rescale)
 
 
 Shape = Callable[[Array], Array]

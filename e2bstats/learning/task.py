@@ -7,7 +7,8 @@ from e2bstats.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.learning.surfaces import Surfaces
-from e2bstats.regression.weighted import CurveFit, Linearization, Regression
+from e2bstats.regression.weighted import Linearization, Regression
+from e2bstats.regression.window import CurveFit
 
 # (basis, log base weights, starting duals) -> duals and inverse Hessian root, if feasible
 Solver = Callable[[Basis, Array, Array | None], tuple[Array, Array] | None]

@@ -34,6 +34,8 @@ BLOCKS = (
     "score shapes",
     "dose × score shapes",
 )
+LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps")
+ADDITIVE = (*LINES, "squares", "steps")
 _RICH_COLUMNS = 20  # confounders that get more than a line and a square
 _WAVES = 60
 _CUBE_LIMIT = 3.0

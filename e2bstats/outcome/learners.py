@@ -35,6 +35,15 @@ def _at_nodes(predict: Callable[[Array], Array], doses: Array, x: Array) -> Arra
     return np.array([predict(np.hstack([np.tile(dose, (len(x), 1)), x])) for dose in doses]).T
 
 
+def learn(
+    rows: Folded, recoding: Recoding, start: CrossFit, learner: Any, seed: int
+) -> tuple[str, CrossFit]:
+    """Return the name and the fits of the user's learner, or else of trees on top of `start`."""
+    if learner is None:
+        return "boosted trees", boosted_trees(rows, recoding, start)
+    return type(learner).__name__, _users_learner(rows, learner, seed)
+
+
 def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit:
     """Add trees to each fold's `start`, for as long as the out-of-fold loss falls."""
     try:
@@ -103,7 +112,7 @@ def check_learner(learner: Any) -> None:
         )
 
 
-def users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
+def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
     """Fit copies of the user's learner, to the outcome in its own units."""
     from sklearn.base import is_classifier
     from sklearn.utils.validation import has_fit_parameter

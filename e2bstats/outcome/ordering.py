@@ -20,15 +20,20 @@ def canonical_order(sample: Sample) -> Array:
     mixture = np.random.default_rng(0).normal(size=len(recoding.source))
     confounders = np.empty(sample.n)
     fill_blocks(confounders, len(mixture), lambda rows: recoding(sample.x[rows]) @ mixture)
-    keys = [sample.y, sample.s, confounders.round(7), sample.dose]
+    outcome = [sample.y] if sample.size is None else [sample.size, sample.y]
+    if sample.followup is not None:
+        outcome = list(sample.followup.T)
+    keys = [*outcome, sample.s, confounders.round(7), sample.dose]
     return np.lexsort(keys if sample.cluster is None else [sample.cluster, *keys])
 
 
 def rounded(sample: Sample) -> Sample:
     """Remove the last digits, which depend on the order of sums and which training magnifies."""
     parts = {name: getattr(sample, name).round(_DECIMALS) for name in ("a", "curve", "x")}
-    mantissa, exponent = np.frexp(sample.s)
-    return replace(sample, s=np.ldexp(mantissa.round(_DECIMALS), exponent), **parts)
+    for name in ("s",) if sample.size is None else ("s", "y", "size"):
+        mantissa, exponent = np.frexp(getattr(sample, name))
+        parts[name] = np.ldexp(mantissa.round(_DECIMALS), exponent)
+    return replace(sample, **parts)
 
 
 def independent_units(sample: Sample) -> Array:

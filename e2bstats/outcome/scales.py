@@ -31,9 +31,14 @@ class Scale:
         if family.name == "Binomial" and np.ptp(y):
             return cls("cross_entropy", 0.0, 1.0, -12, 12)
         if family.name == "Gaussian" or not np.ptp(y):
-            return cls("regression", y.mean(), y.std() or 1.0, -np.inf, np.inf)
+            return cls.identity(y)
         objective = "gamma" if family.name in ("Gamma", "InverseGaussian") else "poisson"
         return cls(objective, 0.0, y.mean(), -12, np.log(y.max() / y.mean()))
+
+    @classmethod
+    def identity(cls, y: Array) -> "Scale":
+        """Standardize, and no more."""
+        return cls("regression", y.mean(), y.std() or 1.0, -np.inf, np.inf)
 
     @property
     def linear(self) -> bool:

@@ -9,25 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import Array, fill_blocks, some_rows
+from e2bstats.arrays import Array, some_rows
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.crossfit import CrossFit, Folded, blend, ridges, significant
-from e2bstats.outcome.features import Features
-from e2bstats.outcome.learners import boosted_trees, users_learner
-from e2bstats.outcome.ordering import folds
+from e2bstats.outcome.crossfit import Folded, blend, ridges, significant
+from e2bstats.outcome.features import ADDITIVE, LINES, Features
+from e2bstats.outcome.learners import learn
+from e2bstats.outcome.nodes import MOST_ROWS, Plan, at_own_dose
+from e2bstats.outcome.ratio import Ratio
 from e2bstats.outcome.scales import Scale
 from e2bstats.outcome.treatment_score import treatment_score
 from e2bstats.regression.family import Family
 
-_FOLDS = 5
-_MOST_ROWS = 30_000
-_NODES = (0.05, 0.27, 0.5, 0.73, 0.95)  # quantiles of the dose at which curves are predicted
 _MOST_SCORES = 3
 _LEAST_SHARE = 0.01  # of the curves' variance, for a further score
 _DOUBT = 4.0  # times the posterior variance
 _LEAST_NOISE = 0.2  # of the average, so that no row is trusted without bound
-_LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps")
-_ADDITIVE = (*_LINES, "squares", "steps")
 
 
 @dataclass(frozen=True)
@@ -63,21 +59,27 @@ class Scores:
 
 
 def learn_scores(
-    sample: Sample, features: Features, family: Family, learner: Any, seed: int
+    sample: Sample,
+    features: Features,
+    family: Family,
+    learner: Any,
+    seed: int,
+    ratio: Ratio | None = None,
 ) -> Scores:
-    """Cross-fit the models, blend them by their out-of-fold loss, and reduce them to scores."""
-    scale = Scale.of(family, sample.y)
-    fold = folds(sample, _FOLDS)
-    chosen = some_rows(sample.n, _MOST_ROWS)
-    fold = np.minimum(fold, fold[chosen].max())
-    rows = Folded(sample.take(chosen), scale, fold[chosen])
+    """Cross-fit the models, blend them by their out-of-fold loss, and reduce them to scores.
+
+    With a `ratio`, the sample's outcome is its y*, and its models stand in for the learner.
+    """
+    scale = Scale.of(family, sample.y) if ratio is None else Scale.identity(sample.y)
+    plan = Plan.of(sample)
+    rows = plan.folded(sample, scale)
     ridge, fits = ridges(rows, features, on_link=False)
     # Trees are poor at straight lines, so they start from a regression without interactions.
-    start, _ = ridges(rows, features.of_blocks(_LINES if scale.linear else _ADDITIVE), on_link=True)
-    if learner is None:
-        name, learned = "boosted trees", boosted_trees(rows, features.recoding, start)
+    start, _ = ridges(rows, features.of_blocks(LINES if scale.linear else ADDITIVE), on_link=True)
+    if ratio is None:
+        name, learned = learn(rows, features.recoding, start, learner, seed)
     else:
-        name, learned = type(learner).__name__, users_learner(rows, learner, seed)
+        name, learned = ratio.name, ratio.crossfit(scale)
     model, share = blend(rows, ridge if scale.linear else start, learned)
     rival = blend(rows, ridge, start)[0] if scale.linear else ridge
     mean = scale.mean(rows.own(model.etas))
@@ -95,13 +97,17 @@ def learn_scores(
     values, doubt = np.empty((sample.n, 0)), np.empty(0)
     relative = bends = None
     if used or (predicts and not scale.linear):
-        nodes, curves = _curves(sample, fold, model, scale)
+        curves = plan.curves(sample, model, scale)
     if predicts and not scale.linear:
-        relative = _relative_noise(sample, nodes, curves, scale)
+        relative = _relative(scale.variance(at_own_dose(sample, plan.nodes, curves)))
         means = curves.mean(axis=1)
         beyond = beyond_lines(sample.x, scale.link(means)).round(9)  # 0 if lines are all there is
         bends = scale.unit * scale.slope(means) * beyond
-    elif not scale.linear:  # a model of a few events would discount the rows around them
+    elif predicts and ratio is not None:
+        relative = _relative(ratio.variance())
+    elif (
+        ratio is not None or not scale.linear
+    ):  # a model of a few events would discount the rows around them
         relative = np.ones(sample.n)
     if used:
         values = _components(curves, bends)
@@ -137,31 +143,13 @@ def _errors(rows: Folded, precision: Array, means: Array) -> tuple[float, float]
     return float(share * total), float((1 - share) * total)
 
 
-def _relative_noise(sample: Sample, nodes: Array, curves: Array, scale: Scale) -> Array:
-    """Return the variance function at each row's own dose, between the nodes of its curve."""
-    shares = np.array([np.interp(sample.a, nodes, unit) for unit in np.eye(len(nodes))]).T
-    variance = scale.variance(np.einsum("ij,ij->i", shares, curves))
+def _relative(variance: Array) -> Array:
     return (variance / variance.mean() + _LEAST_NOISE) / (1 + _LEAST_NOISE)
-
-
-def _curves(sample: Sample, fold: Array, model: CrossFit, scale: Scale) -> tuple[Array, Array]:
-    """Return every level or a few doses, and each row's mean outcome (n, nodes) at them."""
-    levels = len(sample.treatment.levels)
-    nodes = np.arange(levels, dtype=float) if levels else np.unique(np.quantile(sample.a, _NODES))
-    curves = np.empty((sample.n, len(nodes)))
-    for k, predict in enumerate(model.predictors):
-        members = np.flatnonzero(fold == k)
-
-        def block(at: slice, predict: Any = predict, members: Array = members) -> Array:
-            return scale.mean(predict(sample.take(members[at]), nodes))
-
-        curves[members] = fill_blocks(np.empty((len(members), len(nodes))), 16, block)
-    return nodes, curves
 
 
 def beyond_lines(x: Array, values: Array) -> Array:
     """Return the residuals of `values` (n) from a line in x (n, k)."""
-    rows = some_rows(len(x), _MOST_ROWS)
+    rows = some_rows(len(x), MOST_ROWS)
     lines = np.column_stack([np.ones(len(values[rows])), x[rows]])
     slopes = np.linalg.lstsq(lines.T @ lines, lines.T @ values[rows], rcond=None)[0]
     return values - slopes[0] - x @ slopes[1:]

@@ -29,7 +29,7 @@ def treatment_score(sample: Sample, rows: Folded, features: Features) -> Array |
         return None
     a = rows.sample.a if features.tamed is None else features.tamed(rows.sample.a)
     blind = replace(rows.sample, y=a, a=np.zeros(len(a)))
-    rows = Folded(blind, Scale("regression", a.mean(), a.std(), -np.inf, np.inf), rows.fold)
+    rows = Folded(blind, Scale.identity(a), rows.fold)
     features = features.only(features.u == 0)
     lines, _ = ridges(rows, features.of_blocks(["linear"]), on_link=False)
     ridge, _ = ridges(rows, features, on_link=False)

@@ -9,7 +9,7 @@ from e2bstats.design.written import Variable, mentions, variables
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.inference.fit import Fit
 from e2bstats.plots.style import COLOURS, GREY, colour, finish, plain
-from e2bstats.reporting.balance import imbalance, measure, quick_leftover
+from e2bstats.reporting.balance import imbalance, measure, quick_leftover, worst_copy
 from e2bstats.reporting.describe import dose_groups
 from e2bstats.reporting.notes import IMBALANCED
 
@@ -24,6 +24,10 @@ _LEFT = {  # a label, marker and colour for each kind of imbalance that is left
 
 def plot_balance(fit: Fit, ax: Any) -> Any:
     """Draw a love plot, of the worst confounders if there are many."""
+    if fit.copies and fit.groups[0].sample.x.size:
+        ax = plot_balance(worst_copy(fit), ax)
+        ax.set_title(f"The least balanced of {len(fit.copies)} copies", fontsize="medium")
+        return ax
     names = [
         f"{label}: {name}" if label else name
         for label, group in zip(fit.labels, fit.groups)

@@ -1,7 +1,7 @@
 """The response curve, alone or beside others on the same axes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,11 +11,11 @@ import pandas as pd
 from e2bstats.arrays import Array
 from e2bstats.errors import E2BError
 from e2bstats.inference.curves import curve_table, unadjusted_curve
-from e2bstats.inference.doses import default_doses, dose_label, observed_doses
+from e2bstats.inference.doses import default_doses, dose_label, observed_doses, reference_dose
 from e2bstats.inference.effects import contrast_table, on_scale
 from e2bstats.inference.fit import Fit
 from e2bstats.plots.style import COLOURS, GREY, colour, entry, finish, log_axis, plain
-from e2bstats.reporting.headline import curve_word
+from e2bstats.reporting.headline import curve_label, curve_word
 
 _CURVE = "e2bstats curve"  # marks our artists, so that a later call can count them
 _DOSES = "e2bstats doses"
@@ -53,6 +53,8 @@ def plotted_doses(fit: Fit) -> Array:
 def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
     """Draw the curve, its band, the unadjusted curve and where the doses and the weight lie."""
     style, levels = style or CurveStyle(), fit.design.curve.levels
+    if style.reference is None and (reference := reference_dose(fit)) is not None:
+        style = replace(style, reference=reference, scale="ratio")
     doses = plotted_doses(fit) if style.doses is None else np.unique(style.doses)
     if style.color is not None and len(fit.groups) > 1:
         raise E2BError("Each subgroup needs its own colour, so leave color out.")
@@ -152,8 +154,9 @@ def _draw(ax: Any, at: Array, part: pd.DataFrame, own: Any, discrete: bool) -> A
 def _ylabel(fit: Fit, style: CurveStyle) -> str:
     word, outcome = curve_word(fit), fit.design.outcome
     if style.reference is None:
-        return f"{word} {outcome}" if word == "Mean" else f"{word} of {outcome}"
-    kind = "Odds ratio" if style.scale == "odds_ratio" else f"{word} {style.scale}"
+        return curve_label(fit)
+    kind = f"{word.removesuffix(' ratio')} {style.scale}"
+    kind = "Odds ratio" if style.scale == "odds_ratio" else kind
     return f"{kind} of {outcome}, against {dose_label(fit, style.reference[0])}"
 
 

@@ -11,6 +11,7 @@ from e2bstats.errors import quiet
 from e2bstats.inference.fit import Fit
 from e2bstats.plots.balance import plot_balance
 from e2bstats.plots.curve import plot_curve
+from e2bstats.plots.survival import plot_survival
 from e2bstats.plots.trust import plot_overlap
 from e2bstats.plots.weights import plot_base_weights, plot_training, plot_weights
 from e2bstats.reporting.document import TABLE_STYLE, facts_html, printable, section_html
@@ -24,6 +25,11 @@ PLOTS: dict[str, tuple[Callable[[Fit, Any], Any], str]] = {
         "The outcome to expect had everyone received each dose or level, with its 95% interval. "
         "Grey dashes or crosses show the raw association, so the gap is what weighting removed. "
         "Bars along the foot show where the rows lie, and their outline where the weight lies.",
+    ),
+    "survival": (
+        plot_survival,
+        "The share still free of the event at each time, for each dose or level, with 95% "
+        "intervals. The curves assume proportional hazards.",
     ),
     "overlap": (
         plot_overlap,
@@ -53,6 +59,10 @@ PLOTS: dict[str, tuple[Callable[[Fit, Any], Any], str]] = {
     ),
 }
 _UNADJUSTED = "The outcome among those who received each dose or level, with its 95% interval."
+_HAZARD = (
+    "The hazard at each dose or level over that at the reference, with its 95% interval. Above 1, "
+    "the event comes sooner. Grey dashes or crosses, if any, show the raw association."
+)
 _STYLE = (
     "body{font-family:sans-serif;margin:2em auto;max-width:74em;padding:0 1em}"
     "body .e2bstats{max-width:none}"
@@ -65,7 +75,8 @@ _STYLE = (
 
 
 def _applicable(fit: Fit) -> list[str]:
-    return list(PLOTS)[: {"unadjusted": 1, "e2b": len(PLOTS)}.get(fit.method, 4)]
+    names = list(PLOTS)[: {"unadjusted": 2, "e2b": len(PLOTS)}.get(fit.method, 5)]
+    return [name for name in names if name != "survival" or fit.regression.kind.relative]
 
 
 def pictures(fit: Fit) -> dict[str, bytes]:
@@ -101,6 +112,8 @@ def web_page(fit: Fit, notes: list[Note], images: dict[str, bytes]) -> str:
     effects, *others = sections(fit)
     title = _text(effects.heading)
     captions = {"curve": _UNADJUSTED} if fit.method == "unadjusted" else {}
+    if fit.regression.kind.relative:
+        captions = {"curve": _HAZARD}
     figures = [
         _figure(name, image, captions.get(name, PLOTS[name][1])) for name, image in images.items()
     ]

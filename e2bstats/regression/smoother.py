@@ -91,8 +91,11 @@ def _cross_validated(sample: Sample, degree: int) -> float:
     """
     a = sample.a
     joint = np.column_stack([sample.x, np.vander(np.clip(a, -3, 3), 4)])
-    slopes = np.linalg.lstsq(joint.T @ joint, joint.T @ sample.y, rcond=None)[0]
-    y = sample.y - sample.x @ slopes[: sample.x.shape[1]]
+    y = sample.y
+    if sample.size is not None:
+        y = y - sample.size * y.sum() / sample.size.sum()
+    slopes = np.linalg.lstsq(joint.T @ joint, joint.T @ y, rcond=None)[0]
+    y = y - sample.x @ slopes[: sample.x.shape[1]]
     y = y - y.mean()
     low, inner_low, inner_high, high = np.quantile(a, [0.002, 0.025, 0.975, 0.998])
     if inner_low == inner_high:

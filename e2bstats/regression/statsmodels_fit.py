@@ -84,6 +84,7 @@ def weighted_fit(
     y: pd.Series,
     columns: pd.DataFrame,
     weights: Array,
+    offset: Array | None,
     params: Array,
     design: Callable[[Any], Any],
 ) -> Any:
@@ -98,7 +99,7 @@ def weighted_fit(
             unscaled = model.fit(method="qr").normalized_cov_params
             fit = RegressionResultsWrapper(LinearFit(model, params, np.asarray(unscaled)))
         else:
-            model = GLM(y, columns, family=family.model, var_weights=weights)
+            model = GLM(y, columns, family=family.model, offset=offset, var_weights=weights)
             model.scaletype = None
             model.mu = model.predict(params)
             model.scale = model.estimate_scale(model.mu)

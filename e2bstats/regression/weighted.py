@@ -1,6 +1,6 @@
 """The weighted regression of the outcome on the dose: a formula's curve, or a local smoother."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,27 +8,13 @@ from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, listing
 from e2bstats.regression.family import Family
+from e2bstats.regression.kinds.mean import Kind, Mean
 from e2bstats.regression.smoother import Smoother
+from e2bstats.regression.window import CurveFit, fit_window
 
-_MAX_STEPS = 30  # Newton needs far fewer, unless the estimate is running off to infinity
-_EDGE = 1e-6
-_FLAT = 1e-9
 _TAIL = 0.025
 _TAIL_WEIGHT = 0.1
 _FARTHEST = 2.5  # widths of the central doses, from their middle
-
-
-@dataclass(frozen=True)
-class CurveFit:
-    """A fitted curve θ and its derivatives, one row per unit.
-
-    `operator` is ∂θ/∂y and `influence` is ∂θ/∂log w. `eta` is the linear predictor.
-    """
-
-    theta: Array
-    operator: Array
-    influence: Array
-    eta: Array
 
 
 @dataclass(frozen=True)
@@ -75,6 +61,12 @@ class Regression:
 
     family: Family
     smoother: Smoother | None = None
+    kind: Kind = field(default_factory=Mean)
+
+    @property
+    def plain(self) -> "Regression":
+        """The same regression for an ordinary outcome."""
+        return replace(self, kind=Mean())
 
     def rows(self, sample: Sample) -> Array:
         """Return the matrix that turns θ into each unit's linear predictor."""
@@ -84,7 +76,7 @@ class Regression:
         """Fit the sample's outcome, or `y` in its place."""
         y = sample.y if y is None else y
         if self.smoother is None:
-            fit = _fit_window(self.family, sample.curve, y, weights)
+            fit = self.kind.solve(self.family, sample, weights, y)
             if fit is None:
                 raise self._failure(sample)
             return fit
@@ -94,7 +86,8 @@ class Regression:
         for j, knot in enumerate(knots):
             for widening in 2.0 ** np.arange(8):  # a window of all 0s or all 1s has no finite fit
                 kernel, design = self.smoother.window(sample.a, knot, widths[j] * widening)
-                if (fit := _fit_window(self.family, design, y, weights * kernel)) is not None:
+                fit = fit_window(self.family, design, y, weights * kernel, sample.size)
+                if fit is not None:
                     break
             else:
                 raise self._failure(sample)
@@ -103,13 +96,13 @@ class Regression:
                 fit.operator.T[0],
                 fit.influence.T[0],
             )
-        return CurveFit(theta, operator.T, influence.T, self.rows(sample) @ theta)
+        return CurveFit(theta, operator.T, influence.T, self.rows(sample) @ theta, sample.size)
 
     def _failure(self, sample: Sample) -> DataError:
         return DataError(
             f"The curve ({listing(sample.treatment.curve_names)}) has no finite fit in the "
             f"{self.family.name.lower()} family. Either too few doses carry weight, or some doses "
-            "have only one outcome value. Use a simpler curve or family, or merge levels."
+            "have no events or only one outcome value. Use a simpler curve, or merge levels."
         )
 
     def reference(self, sample: Sample, fit: CurveFit) -> Reference:
@@ -143,6 +136,10 @@ class Regression:
             if high > low:  # a lone dose far out would outweigh all the others
                 share[np.abs(sample.a - (low + high) / 2) > _FARTHEST * (high - low)] = 0
         scaled = sample.curve * (np.sqrt(share / share.sum()) * self.family.slope(fit.eta))[:, None]
+        if self.kind.relative:  # only ratios between doses count, on the log scale
+            scaled = sample.curve - np.average(sample.curve, axis=0, weights=share)
+            root = np.linalg.qr(scaled[:, 1:] * np.sqrt(share / share.sum())[:, None], mode="r")
+            return np.column_stack([np.zeros(len(root)), root])
         return np.asarray(np.linalg.qr(scaled, mode="r"))
 
     def moved(self, sample: Sample, fit: CurveFit, weights: Array, values: Array) -> Array:
@@ -167,62 +164,3 @@ class Regression:
         places = zip(self.smoother.knots[used], self.smoother.widths(sample.a)[used])
         kernels, designs = zip(*(self.smoother.window(sample.a, *place) for place in places))
         return Linearization(np.array(designs), np.array(kernels) * gain, slope, 1, metric[:, used])
-
-
-def _fit_window(family: Family, design: Array, y: Array, weights: Array) -> CurveFit | None:
-    """Solve the weighted score equations, or return None if they have no finite solution.
-
-    A solution on the edge of the link's range is an error: the score is not zero there.
-    """
-    scaled = design.T * weights
-    information = scaled @ design
-    spread = np.linalg.eigvalsh(information)
-    if not spread[0] > 1e-13 * spread[-1]:
-        return None
-    if family.linear:
-        operator = np.linalg.inv(information) @ scaled
-        theta = operator @ y
-        theta += operator @ (y - design @ theta)  # one refinement, for outcomes far from zero
-        eta = design @ theta
-        return CurveFit(theta, operator.T, (operator * (y - eta)).T, eta)
-
-    def score(eta: Array) -> Array:
-        return (y - family.mean(eta)) * family.gain(eta)
-
-    average = np.array([weights @ y / weights.sum()])
-    if not family.allows(average):
-        return None
-    theta = np.linalg.solve(information, scaled.sum(axis=1)) * family.model.link(average)
-    for _ in range(_MAX_STEPS):
-        eta = design @ theta
-        # A change in the predictor that moves the mean by a hundred-thousandth of itself.
-        mean = family.mean(eta)
-        room = np.minimum(mean, 1 - mean) if family.name == "Binomial" else np.abs(mean)
-        nudge = 1e-5 * np.nan_to_num(room / np.abs(family.slope(eta)), nan=1, posinf=1)
-        nudge = np.maximum(nudge, 1e-8 * np.abs(eta))
-        observed = (scaled * (score(eta - nudge) - score(eta + nudge)) / (2 * nudge)) @ design
-        if not np.isfinite(observed).all():
-            break
-        sizes = np.linalg.eigvalsh(observed)
-        if sizes[0] <= _FLAT * sizes[-1]:  # a Newton step would be rounding error
-            observed = (scaled * family.gain(eta) * family.slope(eta)) @ design
-        gradient, inverse = scaled @ score(eta), np.linalg.pinv(observed, rcond=1e-30)
-        step, residual = inverse @ gradient, y - mean
-        pearson = weights @ (residual**2 / family.model.variance(mean))
-        if gradient @ step <= 1e-20 * pearson:
-            sizes = np.linalg.eigvalsh(observed)
-            # Where means have rounded to 0 or 1, the score vanishes along with the information.
-            if family.on_edge(eta, _EDGE) or not sizes[0] > 1e-15 * sizes[-1]:
-                break
-            operator = inverse @ (scaled * family.gain(eta))
-            return CurveFit(theta + step, operator.T, (operator * residual).T, eta)
-        for _ in range(60):
-            trial = design @ (theta + step)
-            overshoot = -(scaled @ score(trial)) @ step
-            if family.allows(family.mean(trial)) and overshoot <= 0.5 * gradient @ step:
-                break
-            step = step / 2
-        theta = theta + step
-    if family.on_edge(eta, 100 * _EDGE):
-        raise family.edge_error()
-    return None

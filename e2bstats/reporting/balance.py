@@ -251,6 +251,8 @@ TABLES = {
 
 def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
     """Return one of `TABLES`, stacked by subgroup if there are any."""
+    if fit.copies:
+        return _across([balance_table(one, kind, extra) for one in fit.copies], kind)
     tables = [TABLES[kind](fit, position, extra) for position in range(len(fit.groups))]
     table = tables[0]
     if fit.design.groups:  # each subgroup has its own quartiles, so Table 1 grows sideways
@@ -259,9 +261,31 @@ def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
     return _Explained(table) if extra is not None and kind == "confounders" else table
 
 
+def _across(tables: list[pd.DataFrame], kind: str) -> pd.DataFrame:
+    """Return the copies' mean for Table 1 and the overall figures, and else each cell's worst."""
+    if not all(table.columns.equals(tables[0].columns) for table in tables):
+        raise E2BError("The copies' doses have different quartiles. Ask one copy's fit.")
+    by_row = pd.concat(tables).groupby(level=tables[0].index.names, sort=False)
+    if kind in ("describe", "overall"):
+        return by_row.mean()
+    low, high = by_row.min(), by_row.max()
+    return high.where(high >= -low, low)
+
+
+def worst_copy(fit: Fit) -> Fit:
+    """Return the fit itself, or its copy with the most imbalance left."""
+
+    def left(one: Fit) -> float:
+        kinds = (kind for k in range(len(one.groups)) for kind in quick_leftover(one, k).values())
+        return max(worst_imbalance(one), *(values[1].max() for values in kinds))
+
+    return max(fit.copies, key=left) if fit.copies and fit.groups[0].sample.x.size else fit
+
+
 def worst_imbalance(fit: Fit) -> float:
     """Return the largest remaining imbalance in any subgroup, or NaN with no confounders."""
     if not fit.groups[0].sample.scaling.names:
         return np.nan
-    worst = max(np.abs(imbalance(g.sample, g.weighting.weights)).max() for g in fit.groups)
+    groups = (group for one in fit.each for group in one.groups)
+    worst = max(np.abs(imbalance(g.sample, g.weighting.weights)).max() for g in groups)
     return round(float(worst), _DECIMALS)

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from e2bstats.arrays import Array
 from e2bstats.errors import E2BError, check_choice
 from e2bstats.inference import weight_variance
-from e2bstats.inference.curves import coefficient_map, coefficient_table
+from e2bstats.inference.curves import coefficient_map, coefficient_table, coefficients
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.balance import worst_imbalance
 from e2bstats.reporting.headline import headline
@@ -72,12 +72,16 @@ def covariance_frame(fit: Fit) -> pd.DataFrame:
     """Return the coefficients' covariance."""
     matrix, names = coefficient_map(fit)
     covariance = matrix @ fit.estimate.covariance @ matrix.T
+    if fit.copies:
+        root = coefficients(fit).root
+        covariance = root @ root.T
     return pd.DataFrame((covariance + covariance.T) / 2, index=names, columns=names)
 
 
 def total_ess(fit: Fit) -> float:
-    """Return the effective sample size, summed over subgroups."""
-    return sum(effective_size(group.weighting.weights) for group in fit.groups)
+    """Return the effective sample size, summed over subgroups and averaged over copies."""
+    sizes = (effective_size(group.weighting.weights) for one in fit.each for group in one.groups)
+    return sum(sizes) / len(fit.each)
 
 
 def tidy(fit: Fit, alpha: float, exponentiate: bool) -> pd.DataFrame:
@@ -93,12 +97,12 @@ def glance(fit: Fit) -> pd.DataFrame:
     row = {
         "method": fit.method,
         "estimand": fit.design.estimand,
-        "family": fit.regression.family.name.lower(),
+        "family": "cox" if fit.regression.kind.relative else fit.regression.family.name.lower(),
         "vcov": fit.estimate.vcov,
         "nobs": fit.nobs,
         "dropped": len(fit.design.index) - fit.nobs,
         "ess": total_ess(fit),
-        "max_weight": max(group.weighting.weights.max() for group in fit.groups),
+        "max_weight": max(g.weighting.weights.max() for one in fit.each for g in one.groups),
         "worst_imbalance": worst_imbalance(fit),
     }
     return pd.DataFrame([row])

@@ -8,7 +8,7 @@ import pandas as pd
 from e2bstats.arrays import Array
 from e2bstats.errors import E2BError
 from e2bstats.inference.curves import curve_table
-from e2bstats.inference.doses import default_doses, dose_label, typical_doses
+from e2bstats.inference.doses import default_doses, dose_label, reference_dose, typical_doses
 from e2bstats.inference.effects import average_slope_table, contrast_table, is_risk, is_risk_or_rate
 from e2bstats.inference.fit import Fit
 
@@ -26,7 +26,14 @@ def main_contrast(fit: Fit) -> tuple[Array, Array]:
 
 def curve_word(fit: Fit) -> str:
     """Say what the curve is."""
-    return "Risk" if is_risk(fit) else "Mean"
+    word = fit.regression.kind.word
+    return "Risk" if word == "Mean" and is_risk(fit) else word
+
+
+def curve_label(fit: Fit) -> str:
+    """Say what the curve is, and of what."""
+    outcome, kind = fit.design.outcome, fit.regression.kind
+    return kind.label(outcome) if kind.word == curve_word(fit) else f"Risk of {outcome}"
 
 
 def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
@@ -34,17 +41,25 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     like = like or fit
     a1, a0 = main_contrast(like)
     doses = default_doses(like) if like.design.curve.levels else typical_doses(like)[0]
+    reference = reference_dose(fit)
+    if reference is not None and not like.design.curve.levels:
+        middle = doses[np.abs(doses - reference).argmin()]
+        others = doses[(doses != middle) & ((doses != a1) | (middle != a0))]
+        a1, a0 = np.r_[others, a1], np.r_[np.full(len(others), middle), a0]
     pairs = [f"{dose_label(like, u)} vs {dose_label(like, v)}" for u, v in zip(a1, a0)]
     parts = []
     with suppress(E2BError):  # another fit's doses may lie where this curve is not defined
-        names = [f"{curve_word(fit)} at {dose_label(like, dose)}" for dose in doses]
-        parts.append((names, curve_table(fit, doses, False, False, 0.05)))
-    for scale in ("difference", "ratio") if is_risk_or_rate(fit) else ("difference",):
+        if reference is None:
+            names = [f"{curve_word(fit)} at {dose_label(like, dose)}" for dose in doses]
+            parts.append((names, curve_table(fit, doses, False, False, 0.05)))
+    scales = {"difference": "Difference"} | ({"ratio": "Ratio"} if is_risk_or_rate(fit) else {})
+    for scale, word in (scales if reference is None else {"ratio": "Hazard ratio"}).items():
         with suppress(E2BError):  # a linear curve can put a risk below zero
-            names = [f"{scale.capitalize()}, {pair}" for pair in pairs]
+            names = [f"{word}, {pair}" for pair in pairs]
             parts.append((names, contrast_table(fit, a1, a0, 0.05, scale)))
     with suppress(E2BError):  # levels and jumps have no slope
-        parts.append((["Average slope"], average_slope_table(fit, 0.05)))
+        name = "Average slope" + ("" if reference is None else " of log hazard")
+        parts.append(([name], average_slope_table(fit, 0.05)))
     rows = {
         f"{label}: {name}" if label else name: table.reindex(columns=_COLUMNS).iloc[at]
         for k, label in enumerate(fit.labels)

@@ -1,5 +1,6 @@
 """Plain-words notes on a fit. Those with a category are also issued as warnings."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,6 +24,7 @@ from e2bstats.inference.curves import curve_at, no_slope_at
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.association import correlations
 from e2bstats.reporting.balance import factor_correlation, imbalance, measure
+from e2bstats.reporting.events import FEW_EVENTS, event_notes, hazard_notes
 from e2bstats.reporting.note import Note
 from e2bstats.reporting.overlap import summary_notes
 from e2bstats.weighting.weights import effective_size
@@ -33,12 +35,33 @@ _FEW_EFFECTIVE = 20
 _SMALL_SHARE = 0.1
 _DOMINANT = 0.25  # of all weight, held by five rows
 _FEW_CLUSTERS = 20
-_FEW_EVENTS = 20
 _CHANCE = 0.05
 
 
 def fit_notes(fit: Fit) -> list[Note]:
     """Return what the analyst should know about a fit."""
+    return [*(_pooled_notes(fit) if fit.copies else _own_notes(fit)), *hazard_notes(fit)]
+
+
+def _pooled_notes(fit: Fit) -> Iterator[Note]:
+    """Give each kind of note once, in the words of the first copy that has it."""
+    kinds: dict[str, list[Note]] = {}
+    for one in fit.copies:
+        for note in _own_notes(one):
+            kinds.setdefault(re.sub(r"(?<![\w\[])-?[\d.,]+", "", note.text)[:60], []).append(note)
+    m = len(fit.copies)
+    for first, *others in kinds.values():
+        same = len(others) == m - 1 and all(note == first for note in others)
+        yield first if same else first.within(f"{min(len(others) + 1, m)} of {m} copies")
+    if all(np.array_equal(one.estimate.theta, fit.estimate.theta) for one in fit.copies):
+        yield Note(
+            "Every copy gives the same estimate, so the errors hold nothing for the imputation. "
+            "Draw each copy at random, with its own seed.",
+            InferenceWarning,
+        )
+
+
+def _own_notes(fit: Fit) -> list[Note]:
     notes = [*_design_notes(fit), *_resampling_notes(fit)]
     thetas = np.split(fit.estimate.theta, len(fit.groups))
     for label, group, theta in zip(fit.labels, fit.groups, thetas):
@@ -47,6 +70,7 @@ def fit_notes(fit: Fit) -> list[Note]:
             *_disagreement(fit, group, theta),
             *_balance_notes(fit, group),
             *_weight_notes(group),
+            *event_notes(fit, group.sample, group.weighting.weights),
         )
         notes += [note.within(label) for note in own]
     return notes
@@ -214,9 +238,9 @@ def _weight_notes(group: Group) -> Iterator[Note]:
                 f"Five rows hold {share:.0%} of the weight{where}. Look at those rows.",
                 WeightWarning,
             )
-    if group.quality is not None and is_binary(sample.y):
+    if group.quality is not None and sample.size is sample.followup is None and is_binary(sample.y):
         events = int(min(np.sum(sample.y == value) for value in (sample.y.min(), sample.y.max())))
-        if events < _FEW_EVENTS:
+        if events < FEW_EVENTS:
             yield Note(
                 f"Only {events} rows have the rarer outcome, too few to learn a model from, so the "
                 "estimate and its errors are fragile. Prefer eb, without augment.",

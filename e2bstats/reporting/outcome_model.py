@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from e2bstats.arrays import Array
 from e2bstats.design.discrete import LevelMap
 from e2bstats.design.table import Table
 from e2bstats.errors import DataError, E2BError
 from e2bstats.inference.curves import coefficient_map, coefficient_table, wald_test
-from e2bstats.inference.fit import Fit
+from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.frames import covariance_frame, in_caller_order
 
 
@@ -22,13 +23,15 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
     if fit.regression.smoother is not None:
         raise E2BError("A local smoother is many fits, not one statsmodels model. Use curve().")
     params, estimate = coefficient_table(fit)["estimate"], fit.estimate
-    blocks = [fit.curve_columns(position) for position in range(len(fit.groups))]
+    first = int(fit.regression.kind.relative)
+    blocks = [fit.curve_columns(position)[:, first:] for position in range(len(fit.groups))]
     columns = in_caller_order(fit, blocks, list(params.index))
-    y, w = fit.per_row(lambda g: np.column_stack([g.response, g.weighting.weights])).T
+    y, w, offset = fit.per_row(lambda group: _as_glm(fit, group)).T
     used = ~np.isnan(w)
     response = pd.Series(y[used], index=columns.index, name=fit.design.outcome)
     family = fit.regression.family
-    model = weighted_fit(family, response, columns, w[used], np.array(params), design)
+    exposure = offset[used] if offset[used].any() else None
+    model = weighted_fit(family, response, columns, w[used], exposure, np.array(params), design)
     flat = np.nan, np.nan
     with suppress(E2BError):  # too few clusters for a joint test
         test = wald_test(fit, "flat")
@@ -36,6 +39,19 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
     covariance = covariance_frame(fit).to_numpy()
     words = estimate.description
     return attach_covariance(model, covariance, estimate.vcov, words, estimate.df, flat)
+
+
+def _as_glm(fit: Fit, group: Group) -> Array:
+    """Return the outcome, weights and offset (n, 3) of the GLM that has our coefficients."""
+    regression, weights = fit.regression, group.weighting.weights
+    if not fit.design.outcome_form:
+        return np.column_stack([group.response, weights, np.zeros(len(weights))])
+    curve = regression.fit(group.sample, weights, group.response)
+    columns = regression.kind.as_glm(group.response, curve, regression.family)
+    columns[:, 1] *= weights
+    if regression.kind.relative:  # the baseline hazard takes in the intercept
+        columns[:, 2] += fit.design.curve.to_params[0] @ curve.theta
+    return columns
 
 
 def design_rows(fit: Fit, exog: Any) -> Any:
@@ -66,7 +82,7 @@ def design_rows(fit: Fit, exog: Any) -> Any:
     raise DataError(f"To predict, give a table with the treatment's column, {name!r}.")
 
 
-def _from_treatment(fit: Fit, table: Table) -> np.ndarray:
+def _from_treatment(fit: Fit, table: Table) -> Array:
     """Return the design (m, groups × q), with NaN in rows that lack a dose or a subgroup."""
     curve, groups = fit.design.curve, fit.design.groups
     doses = curve.doses_of(table.raw(curve.name))
@@ -80,4 +96,4 @@ def _from_treatment(fit: Fit, table: Table) -> np.ndarray:
     rows = np.zeros((len(doses), len(fit.groups), len(curve.names)))
     rows[known, group[known].astype(int)] = curve.columns(doses[known])
     rows[~known] = np.nan
-    return rows.reshape(len(doses), -1)
+    return rows[:, :, int(fit.regression.kind.relative) :].reshape(len(doses), -1)

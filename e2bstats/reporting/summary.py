@@ -19,10 +19,12 @@ from e2bstats.reporting.balance import (
     mean_shift,
     measure,
     quick_leftover,
+    worst_copy,
 )
 from e2bstats.reporting.document import Section, Summary, text_table, wrap
+from e2bstats.reporting.events import event_counts
 from e2bstats.reporting.frames import total_ess
-from e2bstats.reporting.headline import headline
+from e2bstats.reporting.headline import curve_label, headline
 from e2bstats.reporting.leftover import KINDS
 from e2bstats.reporting.note import Note
 from e2bstats.reporting.notes import top_share
@@ -66,11 +68,19 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         kind += "; ATE"
     yield "Treatment", f"{treatment.name}, {kind}"
     curve = f"{family.name.lower()} family, {family.link_name.lower()} link"
+    outcome = design.outcome
+    if design.outcome_form:
+        outcome = curve_label(fit)[0].lower() + curve_label(fit)[1:]
+    if fit.regression.kind.relative:
+        curve = f"Cox model in {design.outcome_unit}, with Breslow's ties"
     if smoother := fit.regression.smoother:
         width = smoother.bandwidth * design.curve_columns[:, 1].std()
         curve += f", local {'linear' if smoother.degree else 'constant'}, bandwidth {width:.3g}"
-    yield "Outcome", f"{design.outcome}, {curve}" + (", doubly robust" if fit.augmented else "")
-    for label, group in zip(fit.labels, fit.groups):
+    yield "Outcome", f"{outcome}, {curve}" + (", doubly robust" if fit.augmented else "")
+    if design.outcome_form:
+        yield "Events", event_counts(fit)
+    groups = () if fit.copies else fit.groups
+    for label, group in zip(fit.labels, groups):
         where, dual, trained = label and f"{label}: ", group.weighting.dual, group.weighting.trained
         if dual is not None:
             strictness = f"{dual.norm.upper()} penalty {dual.gamma:g}" if dual.gamma else "exact"
@@ -86,7 +96,9 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     if estimate.clusters:
         errors += f"; {estimate.clusters:,} clusters of {design.argument_names['cluster']}"
     yield "Errors", errors
-    for label, group in zip(fit.labels, fit.groups):
+    if fit.copies:
+        yield "Pooled", f"{len(fit.copies)} imputed copies, by Rubin's rules"
+    for label, group in zip(fit.labels, groups):
         if group.bias_share is not None:
             share = f"{group.bias_share:.0%} of the curve's squared standard error"
             yield "Bias", f"{label and f'{label}: '}estimated bias is {share}"
@@ -129,6 +141,8 @@ def _to_its_error(values: list[float]) -> list[str]:
 def _tests(fit: Fit) -> Iterator[str]:
     several = len(fit.estimate.theta) > 2
     tests = {"flat": "No effect at any dose"} if several else {}
+    if fit.regression.kind.relative:
+        tests["proportional"] = "Hazards are proportional"
     if fit.design.groups:
         tests["parallel"] = "Same effect in all subgroups"
     for hypothesis, words in tests.items():
@@ -136,19 +150,23 @@ def _tests(fit: Fit) -> Iterator[str]:
             test = wald_test(fit, hypothesis)
             result = f"Wald {test.statistic:.2f} on {test.df} df"
             if test.df_denom:
-                result = f"F {test.statistic / test.df:.2f} on {test.df} and {test.df_denom} df"
+                result = f"F {test.statistic / test.df:.2f} on {test.df} and {test.df_denom:.0f} df"
             yield f"{words}: {result}, p-value {_pvalue(test.pvalue)}"
 
 
 def _coefficients(fit: Fit) -> Section:
     """One column of a spline means nothing alone, so it gets no test."""
-    table, letter = coefficient_table(fit), "t" if fit.estimate.df else "z"
+    table, letter = coefficient_table(fit), "t" if fit.estimate.df or fit.copies else "z"
     basis = not fit.design.curve.levels and any(map(_BASIS_COLUMN.search, table.index))
     header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]
     digits = {"estimate": 5, "se": 4, "lower": 3, "upper": 3}
     columns = [list(table.index), *(_numbers(table[name], d) for name, d in digits.items())]
     line = "A basis's coefficients mean little one by one. Read the effects above."
-    if not basis:
+    if fit.copies:
+        header += ["df", "FMI"]
+        columns += [[f"{df:.0f}" for df in table["df"]], [f"{f:.2f}" for f in table["fmi"]]]
+        line += " FMI is the fraction of missing information."
+    if not (basis or fit.copies):
         header += [letter, f"Pr(>|{letter}|)", ""]
         columns += [
             [f"{z:.2f}" if abs(z) < 1e5 else f"{z:.0e}" for z in table["statistic"]],
@@ -157,6 +175,11 @@ def _coefficients(fit: Fit) -> Section:
         ]
         line = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1"
     scale = "" if fit.regression.family.linear else f" ({fit.regression.family.link_name} scale)"
+    if fit.copies and not basis:
+        header.append("p")
+        columns.append([_pvalue(p) for p in table["pvalue"]])
+        line = "FMI is the fraction of missing information."
+    scale = " (log hazard ratios)" if fit.regression.kind.relative else scale
     return Section("Coefficients" + scale.lower(), tuple(header), tuple(zip(*columns)), (line,))
 
 
@@ -210,11 +233,13 @@ def _balance(fit: Fit, position: int) -> Section:
 def sections(fit: Fit) -> list[Section]:
     """Return the summary's tables, the effects first."""
     found = [_effects(fit)]
-    if fit.regression.smoother is None:
+    if fit.regression.smoother is None or fit.copies:
         found.append(_coefficients(fit))
-    for position, (label, group) in enumerate(zip(fit.labels, fit.groups)):
+    shown, which = worst_copy(fit), ", in the least balanced copy" if fit.copies else ""
+    for position, (label, group) in enumerate(zip(fit.labels, shown.groups)):
         if group.sample.scaling.names:
-            found += [_weights(label, group), _balance(fit, position)]
+            own = _weights(label, group), _balance(shown, position)
+            found += [replace(section, heading=section.heading + which) for section in own]
     return found
 
 

@@ -16,6 +16,7 @@ from e2bstats.design.curve import CurveBasis
 from e2bstats.design.discrete import LevelMap
 from e2bstats.design.formula import Translator, split
 from e2bstats.design.parts import Part, parse
+from e2bstats.design.response import without_offsets
 from e2bstats.design.tabulated import TRUSTED, tabulate
 from e2bstats.design.terms import Terms
 from e2bstats.errors import E2BError, listing
@@ -41,6 +42,7 @@ def _is_plain(value: Any) -> bool:
 
 def storable(fit: Fit) -> Fit:
     """Return the fit with a curve that survives the loss of the caller's code."""
+    fit = replace(fit, copies=tuple(map(storable, fit.copies)))
     curve = fit.design.curve
     if curve.constants is None or (_is_plain(curve.constants) and curve.levels):
         return fit
@@ -78,10 +80,11 @@ def _parts(fit: Fit) -> Iterator[Part]:
     curve, formula = fit.design.curve, fit.design.formula
     constants = curve.constants or {}
     translator = Translator(formula, [curve.name])
+    tokens = without_offsets(split(formula)[1], {})[0]
     for kind in (list, np.array):
         with suppress(ValueError):
             values = {k: kind(v) if isinstance(v, list) else v for k, v in constants.items()}
-            yield parse(translator.code(split(formula)[1]), translator, values, -1)
+            yield parse(translator.code(tokens), translator, values, -1)
 
 
 def _refitted(fit: Fit) -> Terms | None:
@@ -100,6 +103,7 @@ def _refitted(fit: Fit) -> Terms | None:
 
 def revived(fit: Fit) -> Fit:
     """Undo `storable`."""
+    fit = replace(fit, copies=tuple(map(revived, fit.copies)))
     curve = fit.design.curve
     if curve.levels:
         part = None if curve.constants is None else next(_parts(fit), None)

@@ -7,12 +7,14 @@ from e2bstats.storage.schema import VERSION, Stored
 
 def _from_format_1(fit: Stored) -> None:
     """Add what format 1 did not record, so that the result reports what it did then."""
-    fit["design"].update(cautions=(), trimmed="")
+    fit["design"].update(cautions=(), trimmed="", outcome_form="", outcome_unit="")
+    fit["regression"]["kind"] = {"name": "mean", "settings": {}}
+    fit["copies"] = ()
     fit["design"]["curve"]["level_map"] = None
     for group in fit["groups"]:
         group.update(quality=None, bias_share=None, disagreement=None)
         sample = group["sample"]
-        sample.update(factors={}, raw={})
+        sample.update(factors={}, raw={}, size=None, followup=None)
         sample["scaling"]["implied"] = None
         sample["treatment"]["reference"] = 0
 

@@ -7,6 +7,7 @@ To add, drop or redefine a stored field, raise `VERSION` and add a step to `migr
 n is the number of rows used, k of confounder columns, q of curve columns and p of constraints.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +22,7 @@ from e2bstats.inference.resampling import Replicates
 from e2bstats.learning.task import Run, Trained
 from e2bstats.outcome.scores import Quality
 from e2bstats.regression.family import Family
+from e2bstats.regression.kinds.choice import restored
 from e2bstats.regression.smoother import Smoother
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.weights import Dual, Weighting
@@ -33,7 +35,7 @@ Stored = dict[str, Any]
 class _Record:
     """Maps stored names to attributes of `build`. `parts` are the fields that hold records."""
 
-    build: type
+    build: Callable[..., Any]
     fields: dict[str, str]
     parts: dict[str, "_Record"] = field(default_factory=dict)
 
@@ -85,6 +87,8 @@ _DESIGN = _Record(
         "formula": "formula",
         "outcome": "outcome",
         "outcome_levels": "outcome_levels",  # the levels coded 0 and 1, if any
+        "outcome_form": "outcome_form",  # "", "offset", "cbind" or "Surv"
+        "outcome_unit": "outcome_unit",  # names the exposure, the failures or the time
         "estimand": "estimand",
         "index": "index",  # of all the caller's rows
         "dropped_rows": "dropped_rows",  # a count for each cause
@@ -111,10 +115,17 @@ _SMOOTHER = _Record(
     Smoother,
     {"degree": "degree", "bandwidth": "bandwidth", "knots": "knots"},  # in standardized doses
 )
+_KIND = _Record(
+    restored,
+    {
+        "name": "name",  # mean, rate, trials, risk or hazard
+        "settings": "settings",  # unit, but for a mean; a risk's horizon; a hazard's reference
+    },
+)
 _REGRESSION = _Record(
     Regression,
-    {"family": "family", "smoother": "smoother"},
-    {"family": _FAMILY, "smoother": _SMOOTHER},
+    {"family": "family", "smoother": "smoother", "kind": "kind"},
+    {"family": _FAMILY, "smoother": _SMOOTHER, "kind": _KIND},
 )
 _TREATMENT = _Record(
     Treatment,
@@ -165,6 +176,8 @@ _SAMPLE = _Record(
         "scaling": "scaling",
         "factors": "factors",  # (n) codes for each categorical term
         "raw": "raw",  # (n) for each numeric confounder that x does not hold as it is
+        "size": "size",  # (n) exposure, trials or censoring weights, or None
+        "followup": "followup",  # (n, 2) time and event, or None
     },
     {"treatment": _TREATMENT, "scaling": _SCALING},
 )
@@ -275,6 +288,7 @@ FIT = _Record(
         "groups": "groups",  # one for each level of by, or one in all
         "estimate": "estimate",
         "ensemble": "ensemble",
+        "copies": "copies",  # of a pooled result: the fit to each imputed table
     },
     {
         "design": _DESIGN,
@@ -284,3 +298,4 @@ FIT = _Record(
         "ensemble": _ENSEMBLE,
     },
 )
+FIT.parts["copies"] = FIT

@@ -92,7 +92,7 @@ class EndToEnd:
         if self.prior._reads_outcome and not callable(choice):
             fit = models.flexible
             noise = fit.noise[order] if choice == "varying" else np.full(n, fit.noise[order].mean())
-            residuals = (models.sample.y - fit.fitted)[order] / np.sqrt(noise)
+            residuals = (models.modelled.y - fit.fitted[order]) / np.sqrt(noise)
             return noise, (residuals - residuals.mean()) / (residuals.std() or 1)
         normal = np.random.default_rng(seed).normal(size=10_000)
         if not callable(choice):
@@ -191,10 +191,13 @@ class _Prepared:
         try:
             fit = self.regression.fit(sample, sample.s)
         except DataError:  # the weighted fit may still exist, and any curve near it will serve
-            fit = self.regression.fit(sample, sample.s, (sample.y + sample.y.mean()) / 2)
-        metric = self.regression.metric(sample, fit, evenly=self.trainer.algorithm == "paper")
-        truth = metric @ true_curves(self.surfaces, sample, self.regression, fit)
-        return self.regression.linearize(sample, fit, metric), truth
+            size = np.ones(sample.n) if sample.size is None else sample.size
+            level = size * sample.y.mean() / size.mean()
+            fit = self.regression.fit(sample, sample.s, (sample.y + level) / 2)
+        plain = self.regression.plain  # a Cox model's level counts too, as survival rests on it
+        metric = plain.metric(sample, fit, evenly=self.trainer.algorithm == "paper")
+        truth = metric @ true_curves(self.surfaces, sample, plain, fit)
+        return plain.linearize(sample, fit, metric), truth
 
     def _task(self, sample: Sample, basis: Basis, rows: Array) -> Task:
         values = self.surfaces.values(sample)

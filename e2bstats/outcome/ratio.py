@@ -1,0 +1,124 @@
+"""The outcome model for counts with sizes: rates, trials, censored risks and hazards.
+
+The curve is E[y] / E[T], so near a curve μ the score is that of the ordinary outcome
+
+    y* = μ(a) + (y − T μ(a)) / mean(T).
+
+Everything else in the outcome model works on y*. Its mean is μ + τ (r − μ), where r(a, x) is the
+rate, learned on the link scale with weights T, and τ(a, x) is the mean of T over mean(T).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from e2bstats.arrays import Array
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.crossfit import CrossFit, blend, ridges
+from e2bstats.outcome.features import ADDITIVE, Features
+from e2bstats.outcome.learners import learn
+from e2bstats.outcome.nodes import Plan, at_own_dose
+from e2bstats.outcome.scales import Scale
+from e2bstats.regression.kinds.mean import Kind
+
+_PRIOR_EXPOSURE = 0.1  # of the median, added to each row so that no brief one has a wild rate
+
+
+def working_sample(sample: Sample, size: Array, mean: Array) -> Sample:
+    """Return the sample with y* for its outcome, around the curve's values `mean` (n)."""
+    y = mean + (sample.y - size * mean) / size.mean()
+    return replace(sample, y=y, size=None, followup=None)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A cross-fitted model on a link scale, and each row's out-of-fold curve (n, nodes)."""
+
+    scale: Scale
+    model: CrossFit
+    curves: Array
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """The models of r and τ. There is none of τ if it is 1."""
+
+    sample: Sample
+    size: Array
+    plan: Plan
+    rate: _Part
+    exposure: _Part | None
+    name: str
+
+    @cached_property
+    def _tau(self) -> Array:
+        return np.ones(self.rate.curves.shape) if self.exposure is None else self.exposure.curves
+
+    @cached_property
+    def _at_nodes(self) -> Array:
+        """The models' own estimate of μ, at the nodes."""
+        target = self.sample.target
+        return target @ (self._tau * self.rate.curves) / (target @ self._tau)
+
+    def _pilot(self, a: Array) -> Array:
+        return np.interp(a, self.plan.nodes, self.rate.scale.unit * self._at_nodes)
+
+    @cached_property
+    def working(self) -> Sample:
+        """The sample with y* around that estimate."""
+        return working_sample(self.sample, self.size, self._pilot(self.sample.a))
+
+    def crossfit(self, scale: Scale) -> CrossFit:
+        """Return the models' predictions of y*, on its own `scale`."""
+
+        def combined(a: Array, rate: Array, exposure: Array | None) -> Array:
+            pilot = self._pilot(a)
+            gap = self.rate.scale.unit * self.rate.scale.mean(rate) - pilot
+            if self.exposure is not None and exposure is not None:
+                gap *= self.exposure.scale.mean(exposure)
+            return (pilot + gap - scale.centre) / scale.unit
+
+        def predict(k: int, sample: Sample, nodes: Array) -> Array:
+            part = self.exposure
+            exposure = None if part is None else part.model.predictors[k](sample, nodes)
+            return combined(nodes, self.rate.model.predictors[k](sample, nodes), exposure)
+
+        exposure = None if self.exposure is None else self.exposure.model.etas
+        etas = combined(self.sample.a[self.plan.chosen], self.rate.model.etas, exposure)
+        return CrossFit([partial(predict, k) for k in range(len(etas))], etas)
+
+    def variance(self) -> Array:
+        """Return τ V(r) (n), to which the noise of y* is nearly proportional."""
+        variances = self._tau * self.rate.scale.variance(self.rate.curves)
+        return at_own_dose(self.sample, self.plan.nodes, variances)
+
+
+def learn_ratio(
+    sample: Sample, size: Array, kind: Kind, features: Features, learner: Any, seed: int
+) -> Ratio:
+    """Cross-fit the rate and, if it varies, the size."""
+    plan = Plan.of(sample)
+
+    def part(y: Array, s: Array, scale: Scale, learner: Any) -> tuple[_Part, str]:
+        rows = plan.folded(replace(sample, y=y, s=s / s.mean(), size=None), scale)
+        start, _ = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
+        name, learned = learn(rows, features.recoding, start, learner, seed)
+        model, share = blend(rows, start, learned)
+        name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
+        return _Part(scale, model, plan.curves(sample, model, scale)), name
+
+    if kind.bounded:
+        rate, weight = sample.y / np.where(size > 0, size, 1), size
+        scale = Scale("cross_entropy", 0.0, 1.0, -12, 12)
+    else:
+        overall, added = sample.y.sum() / size.sum(), _PRIOR_EXPOSURE * np.median(size[size > 0])
+        rate, weight = (sample.y + added * overall) / (size + added), size + added
+        scale = Scale("poisson", 0.0, overall, -12, np.log(rate.max() / overall))
+    rates, name = part(rate.clip(0, 1 if kind.bounded else None), sample.s * weight, scale, learner)
+    exposure = None
+    if kind.sizes_vary and np.ptp(size) > 1e-9 * size.mean():
+        scale = Scale("poisson", 0.0, size.mean(), -12, np.log(size.max() / size.mean()))
+        exposure = part(size, sample.s, scale, None)[0]
+    return Ratio(sample, size, plan, rates, exposure, name)
