@@ -21,7 +21,7 @@ import pytest
 import statsmodels.api as sm
 from matplotlib.figure import Figure
 
-from e2bstats import E2BError, Training, datasets, e2b, eb, ipw, permutation_weighting, priors
+from e2bstats import E2BError, Training, datasets, e2b, eb, ipw, permutation_weighting, pool, priors
 
 
 def every_kind():
@@ -62,6 +62,12 @@ def every_kind():
         "penalty": eb("y ~ a | x1 + site", data, penalty=0.1, base_weights="s", vcov="sandwich"),
         "moments": eb("y ~ a + I(a**2) | x1", data, marginal_moments=2, balance_curve=True),
         "family": eb("count ~ a | x1", data, family=tweedie, vcov="fixed"),
+        "rate": e2b("count ~ a + offset(log(s)) | x1", data, **quick),
+        "trials": eb("cbind(count, s) ~ arm | x1", data, common_support=True),
+        "hazard": eb("Surv(exp(y), x4 < 1) ~ ns(a, 2) | x1", data, by="g"),
+        "risk": eb("Surv(exp(y), x4 < 1) ~ cut(a, 2) | x1", data, horizon=1, augment=True),
+        "pooled": pool(eb("y ~ a | gaps", data.fillna({"gaps": fill})) for fill in (-1, 0, 1)),
+        "unadjusted": eb("y ~ a | 1", data),
         "own_function": eb("y ~ a + hinge(a) | x1", data),
     }
 
@@ -112,6 +118,8 @@ def describe(res):
         "log_base_weights": lambda: res.log_base_weights,
         "balance": res.balance,
         "curve_balance": partial(res.balance, table="curve"),
+        "survival": partial(res.survival, [0.5, 1]),
+        "overlap": res.overlap,
         "outcome_model": lambda: res.outcome_model.fittedvalues,
         "training": partial(_drawn, res.plot_training),
         "base_weights": partial(_drawn, res.plot_base_weights),

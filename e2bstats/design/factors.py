@@ -72,7 +72,7 @@ class Cut:
         if labels is not False and len(self.labels) != len(self.edges) - 1:
             raise FormulaError(f"Give one label for each of {len(self.edges) - 1} intervals.")
         if (outside := self._codes(x) < 0).any():
-            raise DataError(
+            raise FormulaError(
                 f"cut() leaves {outside.sum():,} rows in no interval, such as the value "
                 f"{x[outside][0]:g}. Widen the breaks, with -Inf and Inf if need be, or add "
                 "include.lowest=TRUE."

@@ -14,7 +14,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
 from e2bstats.regression.breslow import Breslow
 
-_RIDGE = 4.0  # a prior SD of one half for each standardized coefficient
+_RIDGE = 4.0  # a prior SD of one half for the coefficient of each whitened column
 
 
 def _models(sample: Sample, horizon: float) -> Iterator[tuple[Array, Breslow, Array]]:
@@ -29,11 +29,19 @@ def _models(sample: Sample, horizon: float) -> Iterator[tuple[Array, Breslow, Ar
             continue
         z = sample.x[rows] if levels else np.hstack([sample.curve, sample.x])
         s = sample.s[rows]
-        model = Breslow.fit(order[rows], 1.0 * lost[rows], s, z - z.mean(axis=0), _RIDGE)
+        model = Breslow.fit(order[rows], 1.0 * lost[rows], s, _whitened(z, s), _RIDGE)
         if model is None:
             raise DataError("Censoring could not be modelled. Look for outliers in confounders.")
         share = model.events / model.at_risk(s)
         yield rows, model, -np.log1p(-share) / share
+
+
+def _whitened(z: Array, s: Array) -> Array:
+    """Make the columns orthonormal, so that the ridge owes nothing to how they were coded."""
+    z = z - s @ z / s.sum()
+    sizes, vectors = np.linalg.eigh((z.T * s) @ z / s.sum())
+    kept = sizes > 1e-9
+    return np.asarray(z @ (vectors[:, kept] / np.sqrt(sizes[kept])))
 
 
 def censoring_weights(sample: Sample, horizon: float) -> Array:
