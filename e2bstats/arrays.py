@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpstrf, dtrtri
 
 from e2bstats.threads import thread_map
 
@@ -54,3 +55,22 @@ def some_rows(n: int, most: int) -> Rows:
 def take_rows(matrix: Array, rows: Rows) -> Array:
     """Select rows of a column-major matrix, keeping it column-major."""
     return matrix[rows] if isinstance(rows, slice) else np.take(matrix.T, rows, axis=1).T
+
+
+def root_of_inverse(gram: Array, least: float) -> Array:
+    """Return R (k, rank) such that R Rᵀ inverts a Gram matrix, less its pivots under `least`.
+
+    If the matrix is singular, R Rᵀ is a generalized inverse.
+    """
+    root = np.zeros((len(gram), 0))
+    if len(gram) and gram.diagonal().max() > least:
+        upper, pivots, rank, _ = dpstrf(gram, least)
+        root = np.zeros((len(gram), rank))
+        root[pivots[:rank] - 1] = np.triu(dtrtri(upper[:rank, :rank], overwrite_c=True)[0])
+    return root
+
+
+def solve_gram(gram: Array, right: Array) -> Array:
+    """Solve normal equations. Redundant columns get a coefficient of zero."""
+    root = root_of_inverse(gram, 1e-13 * gram.diagonal().max(initial=0))
+    return root @ (root.T @ right)

@@ -1,14 +1,17 @@
 """The formula's third part: parse it, and evaluate it as named columns."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 
 import numpy as np
 
 from e2bstats.arrays import Array
+from e2bstats.design.columns import Scaling
 from e2bstats.design.confounders import Column, confounder_matrix, without_gaps
+from e2bstats.design.factored import Matrix
 from e2bstats.design.foreign import check_calls
 from e2bstats.design.formula import Translator, tokenize
+from e2bstats.design.many_levels import factored_matrix, wide_terms
 from e2bstats.design.parts import Namespace, Part, parse, roles
 from e2bstats.design.rows import CompleteRows, complete_rows
 from e2bstats.design.table import Table
@@ -27,39 +30,59 @@ def parse_confounders(code: str, translator: Translator, namespace: Namespace, r
     return part
 
 
-def confounder_columns(
-    part: Part, rows: CompleteRows, cautions: list[str]
-) -> tuple[list[Column], Iterable[Column] | None, dict[str, Array]]:
-    """Return the columns as patsy codes them, those for every level, and each factor's codes."""
+def read_confounders(
+    part: Part, rows: CompleteRows, cautions: list[str], moments: int, interactions: bool
+) -> tuple[Matrix, Scaling, dict[str, Array]]:
+    """Return the standardized matrix x, what its columns are, and each factor's codes."""
     terms = Terms(part, rows.columns)
-    indicators = [
-        (f"is_missing({name})", len(part.terms) + i, gap.astype(float))
-        for i, (name, gap) in enumerate(rows.filled.items())
-    ]
+    factors, gaps = _factors(terms, rows)
+    cautions += _constant_terms(terms)
+    if not interactions and (wide := wide_terms(terms, gaps, moments)):
+        coded, every_level = _columns(terms, rows, gaps, wide)
+        if found := factored_matrix(coded, every_level or (), wide, moments):
+            return *found, factors
+    return *confounder_matrix(*_columns(terms, rows, gaps), moments, interactions), factors
+
+
+def _factors(terms: Terms, rows: CompleteRows) -> tuple[dict[str, Array], dict[int, Array]]:
+    """Return each categorical term's codes, and by position the rows whose level was missing."""
     factors, gaps = {}, {}
     for name, position, cells in terms.cells():
-        used = part.translator.used(part.terms[position].name())
+        used = terms.part.translator.used(terms.part.terms[position].name())
         if len(used) == 1 and used[0] in rows.filled:
             gaps[position] = rows.filled[used[0]]
             cells[gaps[position]] = cells.max() + 1
         factors[name] = cells
-    coded = list(zip(terms.names, terms.term_of, terms.columns()))[1:]
+    return factors, gaps
+
+
+def _constant_terms(terms: Terms) -> Iterator[str]:
+    part = terms.part
+    for code, value in terms.values.items():
+        if not part.is_bare(code) and np.all(value[:9] == value[0]) and np.all(value == value[0]):
+            yield (
+                f"The term {shown(part.translator.restore(code))} is the same in every row, so it "
+                "adjusts for nothing. Check it against the values in its columns."
+            )
+
+
+def _columns(
+    terms: Terms, rows: CompleteRows, gaps: dict[int, Array], skip: Collection[int] = ()
+) -> tuple[list[Column], Iterable[Column] | None]:
+    """Return the columns as patsy codes them, and those for every level."""
+    part = terms.part
+    indicators = [
+        (f"is_missing({name})", len(part.terms) + i, gap.astype(float))
+        for i, (name, gap) in enumerate(rows.filled.items())
+    ]
+    named = [pair for pair in zip(terms.names, terms.term_of) if pair[1] not in skip]
+    coded = [(*pair, column) for pair, column in zip(named, terms.columns(skip=skip))][1:]
     for position, term in enumerate(part.terms):
         if position not in terms.term_of:  # a factor of one level, to be named as constant
             label = part.translator.restore(term.name())
             coded.append((label, position, np.zeros(len(rows.origin))))
-    for code, value in terms.values.items():
-        if not part.is_bare(code) and np.all(value[:9] == value[0]) and np.all(value == value[0]):
-            cautions.append(
-                f"The term {shown(part.translator.restore(code))} is the same in every row, so it "
-                "adjusts for nothing. Check it against the values in its columns."
-            )
-    every_level = chain(without_gaps(terms.every_level(), gaps), indicators)
-    return (
-        [*without_gaps(coded, gaps), *indicators],
-        every_level if terms.categorical else None,
-        factors,
-    )
+    every_level = chain(without_gaps(terms.every_level(skip), gaps), indicators)
+    return [*without_gaps(coded, gaps), *indicators], every_level if terms.categorical else None
 
 
 def raw_confounders(part: Part, rows: CompleteRows) -> dict[str, Array]:
@@ -92,7 +115,8 @@ def extra_columns(
         raise FormulaError("extra names no columns. Give terms such as 'age + I(age**2)'.")
     used = Table({name: table.raw(name).iloc[origin].array for name in part.columns})
     rows = complete_rows(used, roles([part]), {}, "indicator", part.columns, [])
-    coded, every_level, _ = confounder_columns(part, rows, [])
+    evaluated = Terms(part, rows.columns)
+    coded, every_level = _columns(evaluated, rows, _factors(evaluated, rows)[1])
     columns = {name: column for name, _, column in coded}
     every_level = None if every_level is None else list(every_level)
     written = []

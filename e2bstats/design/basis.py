@@ -1,13 +1,16 @@
 """The balancing basis G = [φ(x), a, a·φ(x)], held by its factors and built a block at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from e2bstats.arrays import Array, Rows, fill_blocks, row_blocks, sum_blocks, take_rows
 from e2bstats.design.columns import is_binary, standardize
+from e2bstats.design.factored import Factored, Matrix, rows_of, side_by_side
 from e2bstats.design.limits import check_constraints
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
@@ -24,7 +27,7 @@ class Basis:
     whose means alone are kept. `relaxable` marks the constraints that a penalty may loosen.
     """
 
-    phi: Array
+    phi: Matrix
     left: Array
     own: Array
     names: tuple[str, ...]
@@ -42,8 +45,8 @@ class Basis:
 
     def take(self, rows: Rows) -> "Basis":
         """Select rows, keeping the targets."""
-        parts = {name: take_rows(getattr(self, name), rows) for name in ("phi", "left", "own")}
-        return replace(self, **parts)  # type: ignore[arg-type]
+        left, own = take_rows(self.left, rows), take_rows(self.own, rows)
+        return replace(self, phi=rows_of(self.phi, rows), left=left, own=own)
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """Split one entry per constraint into `own`'s and a (left, φ) table of the rest."""
@@ -77,8 +80,43 @@ class Basis:
     def _dense(self) -> Array | None:
         return self.block(slice(None)) if self.n * self.width <= _DENSE_CELLS else None
 
+    @cached_property
+    def factored(self) -> Factored | None:
+        """G itself, if φ has a factor of many levels."""
+        if not isinstance(self.phi, Factored):
+            return None
+        first, *others = (self.phi.scaled(column) for column in self.left.T)
+        return side_by_side([first, Factored.of(self.own), *others])
+
+    def centred(self, centre: Array) -> Factored:
+        """Return [1, G − centre], if G is `factored`."""
+        assert self.factored is not None
+        widened = self.factored.mapped(sparse.eye(self.width, self.width + 1, 1))
+        return widened.shifted(np.r_[-1, centre])
+
+    def projector(self, centre: Array, right: Array) -> Callable[[Rows], Array]:
+        """Return a function that gives some rows of [1, G − centre] @ right (p + 1, r)."""
+        if self.factored is not None:
+            return self.centred(centre).projector(right)
+        whole = np.vstack([right[0] - centre @ right[1:], right[1:]]).T
+        return lambda rows: (whole @ self.block(rows, constant=True)).T
+
+    def quadratic(self, centre: Array, middle: Array) -> Array:
+        """Return vᵢᵀ C vᵢ (n), where vᵢ = [1, gᵢ − centre] and C is the symmetric `middle`."""
+        if self.factored is not None:
+            return self.centred(centre).quadratic(middle)
+
+        def part(rows: slice) -> Array:
+            block = self.block(rows, constant=True)
+            block[1:] -= centre[:, None]
+            return np.asarray(np.einsum("ij,ij->j", middle @ block, block))
+
+        return fill_blocks(np.empty(self.n), self.width, part)
+
     def times(self, duals: Array) -> Array:
         """Return G @ duals."""
+        if self.factored is not None:
+            return self.factored @ duals
         if self._dense is not None:
             return duals @ self._dense
         own, crossed = self.split(duals)
@@ -92,6 +130,8 @@ class Basis:
 
     def total(self, weights: Array) -> Array:
         """Return weights @ G."""
+        if self.factored is not None:
+            return weights @ self.factored
         if self._dense is not None:
             return self._dense @ weights
 
@@ -103,6 +143,8 @@ class Basis:
 
     def gram(self, weights: Array) -> Array:
         """Return Gᵀ diag(weights) G."""
+        if self.factored is not None:
+            return self.factored.gram(weights)
 
         def part(rows: slice) -> Array:
             root = np.sqrt(weights[rows])
@@ -112,10 +154,12 @@ class Basis:
         return sum_blocks(self.n, self.width, part)
 
 
-def _recentred(columns: Array, weights: Array) -> Array:
+def _recentred(columns: Matrix, weights: Array) -> Any:
     """Give standardized columns weighted mean zero, without a copy if they have it."""
     mean = weights @ columns / len(weights)
-    return columns if np.abs(mean).max(initial=0) < 1e-13 else columns - mean
+    if np.abs(mean).max(initial=0) < 1e-13:
+        return columns
+    return columns.shifted(mean) if isinstance(columns, Factored) else columns - mean
 
 
 def build_basis(
@@ -127,7 +171,7 @@ def build_basis(
     level is left to collect the slack of the others.
     """
     treatment = sample.treatment
-    x = sample.level_columns() if loosened else sample.x
+    x = sample.level_matrix() if loosened else sample.x
     x_names = sample.scaling.level_names() if loosened else sample.scaling.names
     own, own_names = sample.treatment_columns(), treatment.column_names
     if balance_curve and not treatment.levels:
@@ -161,16 +205,17 @@ def _with_moments(
 ) -> tuple[Array, list[str]]:
     """Add the powers whose means are kept, unless G has them already."""
     scaling = sample.scaling
+    x = np.asarray(sample.x)
     sources = {sample.treatment.label: sample.a} | {
         name: column
-        for name, column in zip(scaling.names[: scaling.n_written], sample.x.T)
+        for name, column in zip(scaling.names[: scaling.n_written], x.T)
         if not is_binary(column)
     }
     check_constraints(len(sources) * (order - 1), sample.n)
     powers = {f"{n}^{k}": c**k for k in range(2, order + 1) for n, c in sources.items()}
     powers = {name: column for name, column in powers.items() if name not in scaling.names}
     matrix, found = standardize(
-        [*sample.x.T, *own.T, *powers.values()], [*scaling.names, *own_names, *powers]
+        [*x.T, *own.T, *powers.values()], [*scaling.names, *own_names, *powers]
     )
     new = [j for j, name in enumerate(found.names) if name in powers]
     added = _recentred(matrix[:, new], sample.s) if new else matrix[:, new]

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from e2bstats.arrays import Array
-from e2bstats.design.adjusting import confounder_columns, parse_confounders, raw_confounders
+from e2bstats.design.adjusting import parse_confounders, raw_confounders, read_confounders
 from e2bstats.design.columns import Scaling
-from e2bstats.design.confounders import confounder_matrix
 from e2bstats.design.counts import read_response
 from e2bstats.design.curve import CurveBasis, fit_curve_basis
+from e2bstats.design.factored import Matrix
 from e2bstats.design.foreign import check_calls
 from e2bstats.design.formula import Translator, split
 from e2bstats.design.levels import Level, categorize, plain_levels
@@ -153,12 +153,12 @@ def build_design(
         curve_names=basis.names,
         reference=declared_reference(curve_terms, levels) or 0,
     )
-    x = np.empty((len(y), 0))
+    x: Matrix = np.empty((len(y), 0))
     factors: dict[str, Array] = {}
     scaling = Scaling((), np.empty(0), np.empty(0), 0, ())
     if confounders.factors:
-        coded, every_level, factors = confounder_columns(confounders, rows, cautions)
-        x, scaling = confounder_matrix(coded, every_level, options.moments, options.interactions)
+        how = options.moments, options.interactions
+        x, scaling, factors = read_confounders(confounders, rows, cautions, *how)
     s = rows.arguments.get("sampling_weights", np.ones(len(y)))
     s = s / s.max()
     sample = Sample(

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from itertools import chain, combinations
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy import sparse
+from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg.lapack import dpotrf
 
 from e2bstats.arrays import Array
+from e2bstats.design.factored import Factored
 from e2bstats.design.limits import check_cells
 from e2bstats.threads import thread_map
 
 _PARALLEL_ROWS = 500_000
 _TRUSTED_PIVOT = 1e-8  # below this share of its variance, a Gram matrix cannot judge a column
+_PANEL = 64
 _LEAST_RESIDUAL = 1e-7  # the tolerance of R's lm
 
 
@@ -44,6 +48,14 @@ class Scaling:
     n_written: int
     dropped: tuple[str, ...]
     implied: Implied | None = None
+
+    def then(self, new: "Scaling") -> "Scaling":
+        """Describe the result of standardizing these columns again, as `new` says."""
+        position = {name: j for j, name in enumerate(self.names)}
+        kept = np.array([position[name] for name in new.names], dtype=int)
+        centre, scale = self.centre[kept], self.scale[kept]
+        written, dropped = int(np.sum(kept < self.n_written)), self.dropped + new.dropped
+        return Scaling(new.names, centre + scale * new.centre, scale * new.scale, written, dropped)
 
     def arranged(self, own: Array, implied: Array, contrasts: bool = False) -> Array:
         """Merge an entry for each of x's columns with one for each implied column."""
@@ -98,6 +110,9 @@ def _independent(matrix: Array) -> list[int]:
     """
     n, width = matrix.shape
     gram = matrix.T @ matrix / n
+    lower, failed = dpotrf(gram, lower=True) if width else (gram, 0)
+    if not failed and np.all(np.diag(lower) ** 2 >= _TRUSTED_PIVOT):
+        return list(range(width))
     lower = np.zeros((width, width))
     kept: list[int] = []
     for j in range(width):
@@ -169,3 +184,54 @@ def standardize(
         sum(j < written for j in kept),
         tuple(labels[j] for j in sorted(set(range(width)) - set(kept))),
     )
+
+
+def standardized(matrix: Factored) -> tuple[Factored, Array, Array]:
+    """Return the matrix with mean 0 and variance 1, the means, and the SDs (0 if constant)."""
+    share = np.full(len(matrix), 1 / len(matrix))
+    centre, size = share @ matrix, matrix.squares(share)
+    variance = size - centre**2
+    scale = np.sqrt(np.where(variance > 1e-10 * size, variance, 0))
+    inverse = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
+    return matrix.shifted(centre).mapped(sparse.diags(inverse)), centre, scale
+
+
+def restandardize(matrix: Factored, old: Scaling) -> tuple[Factored, Scaling] | None:
+    """Do as `standardize` does, from the Gram matrix; or return None if that cannot judge."""
+    x, centre, scale = standardized(matrix)
+    for j in np.flatnonzero(~matrix.leveled & (scale <= 1e-3 * np.abs(centre))):
+        if np.ptp(matrix[:, j]) > 1e-14 * abs(centre[j]):
+            return None
+    if (kept := _spanning(x, np.flatnonzero(scale))) is None:
+        return None
+    names = np.array(old.names, object)
+    new = Scaling(tuple(names[kept]), centre[kept], scale[kept], 0, tuple(np.delete(names, kept)))
+    return x.select(kept), old.then(new)
+
+
+def _spanning(x: Factored, candidates: Array) -> list[int] | None:
+    """Pick the candidates that earlier ones do not span, by Cholesky's method a panel at a time."""
+    gram, lower = x.gram() / len(x), np.zeros((len(candidates),) * 2)
+    kept: list[int] = []
+    for panel in np.array_split(candidates, len(candidates) // _PANEL + 1):
+        k = len(kept)
+        cross = gram[:, panel][kept]
+        rows = solve_triangular(lower[:k, :k], cross, lower=True) if cross.size else cross
+        rest = gram[np.ix_(panel, panel)] - rows.T @ rows  # what earlier panels leave
+        own = np.zeros(rest.shape)
+        for i, j in enumerate(panel):
+            now = len(kept)
+            if rest[i, i] < _TRUSTED_PIVOT:
+                residual, slopes = x[:, j], np.zeros(len(gram))
+                for _ in range(2):
+                    pull = (residual @ x)[kept] / len(x)
+                    slopes[kept] = cho_solve((lower[:now, :now], True), pull, check_finite=False)
+                    residual -= x @ slopes
+                if residual.std() >= _LEAST_RESIDUAL:
+                    return None
+                continue
+            column = own[:, now - k] = rest[i] / np.sqrt(rest[i, i])
+            rest -= np.outer(column, column)
+            lower[now, : now + 1] = np.r_[rows[:, i], own[i, : now - k + 1]]
+            kept.append(j)
+    return kept

@@ -4,17 +4,29 @@ A factor's dummies leave one level out. Exact balance does not care which, but l
 and any report of it, must treat all levels alike.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from e2bstats.arrays import Array
-from e2bstats.design.columns import Implied, Scaling, is_binary, standardize, standardize_into
+from e2bstats.arrays import ALL, Array
+from e2bstats.design.columns import (
+    Implied,
+    Scaling,
+    is_binary,
+    standardize,
+    standardize_into,
+    standardized,
+)
+from e2bstats.design.factored import Factored, Matrix, gram
 
 Column = tuple[str, int, Array]  # a name, the position of its term, and (n) values
+# A name, whether the formula wrote it, and (n) values; or several of each at once
+Candidate = tuple[Any, Any, Matrix]
 _SAME = 1e-9
 _UNEXPLAINED = 1e-6
 
@@ -27,7 +39,7 @@ def confounder_matrix(
     x, scaling = standardize(columns, names, moments, terms if interactions else None)
     if every_level is None and not scaling.dropped:
         return x, scaling
-    candidates = _expanded(coded if every_level is None else every_level, moments, interactions)
+    candidates = expanded(coded if every_level is None else every_level, moments, interactions)
     return x, with_implied(x, scaling, candidates)
 
 
@@ -36,9 +48,7 @@ def _standardized(column: Array) -> Array | None:
     return out if standardize_into(column, out)[1] else None
 
 
-def _expanded(
-    columns: Iterable[Column], moments: int, interactions: bool
-) -> Iterator[tuple[str, bool, Array]]:
+def expanded(columns: Iterable[Column], moments: int, interactions: bool) -> Iterator[Candidate]:
     """Yield each column's name, True and values; then its powers and products, with False."""
     held = []
     for name, term, column in columns:
@@ -53,37 +63,51 @@ def _expanded(
             yield f"{first}:{second}", False, u * v
 
 
-def with_implied(
-    x: Array, scaling: Scaling, candidates: Iterable[tuple[str, bool, Array]]
-) -> Scaling:
+def _fingerprints(
+    candidates: Iterable[Candidate], probes: Array, known: Collection[str]
+) -> Iterator[tuple[str, bool, Array, Callable[[], Array]]]:
+    """Yield each varying candidate, with its projections (2) and a way to its standardized values.
+
+    Two columns are equal, up to sign, if two random projections of them are.
+    """
+    for names, written, values in candidates:
+        if isinstance(values, Factored):
+            z, _, scale = standardized(values)
+            prints, flags = probes @ z, np.broadcast_to(written, len(names))
+            for j in np.flatnonzero(scale):
+                yield names[j], bool(flags[j]), prints[:, j], partial(z.__getitem__, (ALL, j))
+        elif names in known:
+            yield names, written, np.zeros(2), values.copy
+        elif (column := _standardized(values)) is not None:
+            yield names, written, probes @ column, column.copy
+
+
+def with_implied(x: Matrix, scaling: Scaling, candidates: Iterable[Candidate]) -> Scaling:
     """Record the `candidates` that x (n, k) spans but lacks, and x's columns that are none."""
     n, k = x.shape
     if not k:
         return scaling
-    # Two columns are equal, up to sign, if two random projections of them are.
     probes = np.random.default_rng(0).standard_normal((2, n)) / np.sqrt(n)
-    prints = list((probes @ x).T)
+    prints = probes @ x
     position = {name: j for j, name in enumerate(scaling.names)}
-    factor = cho_factor(x.T @ x / n + 1e-15 * np.eye(k))
+    factor = cho_factor(gram(x) / n + 1e-15 * np.eye(k))
     contrasts = np.ones(k, bool)
     names, written, coefficients = [], [], []
     before: list[int] = []
     spanned = True
-    for name, is_written, column in candidates:
+    for name, is_written, own, values in _fingerprints(candidates, probes, position):
         j = position.get(name)
         if j is None:
-            if (z := _standardized(column)) is None:
-                continue
-            own, seen = probes @ z, np.array(prints)
-            gaps = np.minimum(abs(seen - own).max(axis=1), abs(seen + own).max(axis=1))
+            gaps = np.minimum(*(abs(prints - sign * own[:, None]).max(axis=0) for sign in (1, -1)))
             j = int(gaps.argmin()) if gaps.min() < _SAME else None
         if j is None:
-            slopes = cho_solve(factor, z @ x / n)
-            slopes += cho_solve(factor, (z - x @ slopes) @ x / n)  # refine once
+            z = values()
+            slopes = cho_solve(factor, z @ x / n, check_finite=False)
+            slopes += cho_solve(factor, (z - x @ slopes) @ x / n, check_finite=False)
             if np.std(z - x @ slopes) > _UNEXPLAINED:  # the user's contrasts leave levels out
                 spanned = False
                 continue
-            prints.append(own)
+            prints = np.column_stack([prints, own])
             names.append(name)
             written.append(is_written)
             coefficients.append(slopes)

@@ -2,8 +2,8 @@
 
 from e2bstats.errors import DataError
 
-MAX_LEVELS = 2_000
-MAX_CONSTRAINTS = 10_000
+MAX_LEVELS = 5_000
+MAX_CONSTRAINTS = 12_000
 MAX_CELLS = 1_000_000_000
 MAX_FORMULA_TERMS = 20_000
 
@@ -25,9 +25,10 @@ def check_levels(name: str, levels: int, rows: int) -> None:
 def check_cells(what: str, rows: int, columns: int, remedy: str) -> None:
     """Refuse a matrix that is too large to hold."""
     if columns > MAX_CONSTRAINTS or rows * columns > MAX_CELLS:
+        size = f"{rows:,} rows by " * bool(rows) + f"{columns:,} columns"
         raise DataError(
-            f"{what} would take {rows:,} rows by {columns:,} columns. The limits are "
-            f"{MAX_CONSTRAINTS:,} columns and {MAX_CELLS:,} cells. {remedy}"
+            f"{what} would take {size}. The limits are {MAX_CONSTRAINTS:,} columns and "
+            f"{MAX_CELLS:,} cells. {remedy}"
         )
 
 

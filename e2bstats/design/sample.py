@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from e2bstats.arrays import Array, Rows, take_rows
-from e2bstats.design.columns import Scaling, standardize
-from e2bstats.design.confounders import with_implied
+from e2bstats.arrays import Array, Rows, solve_gram, take_rows
+from e2bstats.design.columns import Scaling, restandardize, standardize
+from e2bstats.design.confounders import Candidate, with_implied
+from e2bstats.design.factored import Factored, Matrix, gram, rows_of
 from e2bstats.design.levels import Level
 from e2bstats.design.limits import check_constraints
 from e2bstats.errors import DataError, listing
@@ -46,7 +48,7 @@ class Sample:
     dose : the treatment in its own units, or the position of its level.
     a : the paper's treatment column, standardized, or the position of the level.
     curve : the curve's columns, made orthonormal on the whole data.
-    x : the confounder columns, standardized on the whole data, column-major.
+    x : the confounder columns, standardized on the whole data; column-major, or `Factored`.
     s : sampling weights with mean 1.
     origin : each row's position in the caller's table.
     factors : for each categorical term of the confounders, each row's level as a code from 0.
@@ -59,7 +61,7 @@ class Sample:
     dose: Array
     a: Array
     curve: Array
-    x: Array
+    x: Matrix
     s: Array
     origin: Array
     cluster: Array | None
@@ -91,21 +93,32 @@ class Sample:
             return a[:, None]
         return (a[:, None] == np.arange(1, len(self.treatment.levels))).astype(float)
 
-    def per_level(self, measure: Callable[[Array], Array], contrasts: bool = False) -> Array:
+    def per_level(self, measure: Callable[[Matrix], Array], contrasts: bool = False) -> Array:
         """Measure the confounder columns, with every level of each factor among them.
 
         `measure` takes a matrix (n, j), and returns an entry for each of its j columns. With
         `contrasts`, columns of x that mix several levels are measured too.
         """
         implied = self.scaling.implied
-        if implied is None:
-            return measure(self.x)
+        if implied is None or isinstance(self.x, Factored):
+            return measure(self.level_matrix(contrasts))
         more = (implied.coefficients.T @ self.x.T).T
         return self.scaling.arranged(measure(self.x), measure(more), contrasts)
 
+    def level_matrix(self, contrasts: bool = False) -> Matrix:
+        """Return those columns themselves, held as x is."""
+        implied, k = self.scaling.implied, self.x.shape[1]
+        if implied is None:
+            return self.x
+        if not isinstance(self.x, Factored):
+            return np.asfortranarray(self.per_level(np.transpose, contrasts).T)
+        order = self.scaling.arranged(np.arange(k), k + np.arange(len(implied.names)), contrasts)
+        more = np.where(np.abs(implied.coefficients) > 1e-14, implied.coefficients, 0)
+        return self.x.mapped(sparse.hstack([sparse.identity(k), more], "csc")[:, order])
+
     def level_columns(self, contrasts: bool = False) -> Array:
-        """Return those columns themselves, column-major."""
-        return np.asfortranarray(self.per_level(np.transpose, contrasts).T)
+        """Return them as a column-major array."""
+        return np.asfortranarray(self.level_matrix(contrasts))
 
     def confounder_frame(self) -> pd.DataFrame:
         """Return the formula's confounder columns in their own units."""
@@ -125,7 +138,7 @@ class Sample:
             dose=self.dose[rows],
             a=self.a[rows],
             curve=take_rows(self.curve, rows),
-            x=take_rows(self.x, rows),
+            x=rows_of(self.x, rows),
             s=self.s[rows] / self.s[rows].mean(),
             origin=self.origin[rows],
             cluster=None if self.cluster is None else self.cluster[rows],
@@ -141,17 +154,14 @@ class Sample:
         sample, old = self.take(rows), self.scaling
         if not old.names:
             return sample
-        x, new = standardize(list(sample.x.T), old.names)
-        kept = np.array([old.names.index(name) for name in new.names], dtype=int)
-        scaling = Scaling(
-            new.names,
-            old.centre[kept] + old.scale[kept] * new.centre,
-            old.scale[kept] * new.scale,
-            int(np.sum(kept < old.n_written)),
-            old.dropped + new.dropped,
-        )
+        levels: list[Candidate]
+        if isinstance(sample.x, Factored) and (found := restandardize(sample.x, old)):
+            levels = [(old.level_names(), old.level_written, sample.level_matrix())]
+            return replace(sample, x=found[0], scaling=with_implied(*found, levels))
+        x, new = standardize(list(np.asarray(sample.x).T), old.names)
+        scaling = old.then(new)
         if old.implied is not None or new.dropped:
-            levels = zip(old.level_names(), old.level_written, sample.level_columns().T)
+            levels = list(zip(old.level_names(), old.level_written, sample.level_columns().T))
             scaling = with_implied(x, scaling, levels)
         return replace(sample, x=x, scaling=scaling)
 
@@ -197,10 +207,9 @@ class Sample:
         a = self.treatment_columns()
         a = np.column_stack([a, a.sum(axis=1)])  # the sum stands for the first level
         a = a - a.mean(axis=0)
-        mean = self.x.mean(axis=0)
-        cross = self.x.T @ a
-        gram = self.x.T @ self.x - self.n * np.outer(mean, mean)
-        slopes = np.linalg.lstsq(gram, cross, rcond=None)[0]
+        mean = np.full(self.n, 1 / self.n) @ self.x
+        cross = (a.T @ self.x).T
+        slopes = solve_gram(gram(self.x) - self.n * np.outer(mean, mean), cross)
         explained = (slopes * cross).sum(axis=0) >= (1 - 1e-10) * (a * a).sum(axis=0)
         if not explained.any():
             return []

@@ -1,6 +1,6 @@
 """Evaluate one part of a formula on data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 from itertools import product
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from scipy import sparse
 
 from e2bstats.arrays import Array
 from e2bstats.design.expressions import AS_NUMBER, adjusted, as_number
@@ -20,6 +21,7 @@ from e2bstats.design.limits import check_cells, check_levels
 from e2bstats.design.parts import Part
 from e2bstats.errors import DataError, E2BError, FormulaError, clipped, listing, quiet
 
+_FEWER = "Use fewer terms or levels."
 _NO_MISSING = patsy.NAAction(NA_types=[])
 
 
@@ -49,10 +51,9 @@ class Terms:
         self._terms = [
             patsy.Term([patsy.LookupFactor(f.code) for f in term.factors]) for term in part.terms
         ]
-        rows = len(next(iter(data.values())))
         head = {code: self._boxed(code, value[:1]) for code, value in self.values.items()}
         width = sum(np.prod([self._width(f.code) for f in t.factors]) for t in part.terms)
-        check_cells("The formula's terms", rows, int(width), "Use fewer terms or levels.")
+        check_cells("The formula's terms", 0, int(width), _FEWER)
         try:
             with quiet():
                 self._info = patsy.design_matrix_builders(
@@ -68,10 +69,12 @@ class Terms:
         ]
         self.term_of = [i for i, span in enumerate(spans) for _ in range(span.start, span.stop)]
 
-    def columns(self, data: Mapping[str, Any] | None = None) -> list[Array]:
+    def columns(
+        self, data: Mapping[str, Any] | None = None, skip: Collection[int] = ()
+    ) -> list[Array]:
         """Return the model's columns, for the fitted data or for new `data`.
 
-        New rows on which a term is undefined are NaN.
+        New rows on which a term is undefined are NaN. `skip` holds positions of terms.
         """
         values = self.values if data is None else self._evaluate(data)
         rows = len(next(iter(values.values())))
@@ -83,41 +86,72 @@ class Terms:
             values = values | {
                 c: np.nan_to_num(v) for c, v in values.items() if c not in self._levels
             }
+        check_cells("The formula's terms", rows, sum(t not in skip for t in self.term_of), _FEWER)
         columns: list[Array] = []
-        for term, source in zip(self._terms, self.part.terms):
+        for position, source in enumerate(self.part.terms):
             codes = [factor.code for factor in source.factors]
+            if position in skip:
+                continue
             if not codes:
                 columns.append(np.ones(rows))
             elif len(codes) == 1 and codes[0] not in self._levels:
                 columns.extend(values[codes[0]].T)  # no copy, and far quicker than patsy
             else:
-                boxed = {code: self._boxed(code, values[code]) for code in codes}
-                info = self._info.subset([term])
-                with quiet():
-                    matrix = patsy.build_design_matrices([info], boxed, _NO_MISSING)[0]
-                columns.extend(np.asarray(matrix).T)
+                columns.extend(self._coded(position, {code: values[code] for code in codes}).T)
         return [np.where(np.any(gaps, axis=0), np.nan, c) for c in columns] if gaps else columns
+
+    def _coded(self, position: int, values: Mapping[str, Any]) -> Array:
+        boxed = {code: self._boxed(code, value) for code, value in values.items()}
+        info = self._info.subset([self._terms[position]])
+        with quiet():
+            return np.asarray(patsy.build_design_matrices([info], boxed, _NO_MISSING)[0])
+
+    def by_cell(self, position: int) -> tuple[Array, Array, Any, list[str]] | None:
+        """Describe a term of factors, perhaps times single numbers, without its n rows of columns.
+
+        Return each row's cell (n) and number (n), the sparse table (cells, columns) of the term's
+        coding, and the cells' names as in `every_level`. Any other term gives None.
+        """
+        codes = [factor.code for factor in self.part.terms[position].factors]
+        factors = [code for code in codes if code in self._levels]
+        numbers = [self.values[code] for code in codes if code not in self._levels]
+        if not factors or any(number.shape[1] > 1 for number in numbers):
+            return None
+        shape = [len(self._levels[code]) for code in factors]
+        cells = np.ravel_multi_index([self.values[code].codes for code in factors], shape)
+        picks = np.unravel_index(np.arange(np.prod(shape)), shape)
+        one_each: dict[str, Any] = dict.fromkeys(codes, np.ones((len(picks[0]), 1)))
+        for code, pick in zip(factors, picks):
+            one_each[code] = pd.Categorical.from_codes(pick, self._levels[code])
+        names = [":".join(parts) for parts in product(*map(self._names, codes))]
+        value = reduce(np.multiply, (number[:, 0] for number in numbers), np.ones(len(cells)))
+        return cells, value, sparse.csc_array(self._coded(position, one_each)), names
 
     @property
     def categorical(self) -> bool:
         """Whether any factor has levels."""
         return bool(self._levels)
 
-    def every_level(self) -> Iterator[tuple[str, int, Array]]:
+    def every_level(self, skip: Collection[int] = ()) -> Iterator[tuple[str, int, Array]]:
         """Yield each column's name, term and values, with an indicator for all levels alike."""
         for position, term in enumerate(self.part.terms):
             codes = [factor.code for factor in term.factors]
-            for picks in (
-                product(*(range(int(self._width(code))) for code in codes)) if codes else ()
-            ):
-                names, columns = zip(*map(self._column, codes, picks))
-                yield ":".join(names), position, reduce(np.multiply, columns)
+            if not codes or position in skip:
+                continue
+            for picks in product(*(enumerate(self._names(code)) for code in codes)):
+                columns = (self._column(code, j) for code, (j, _) in zip(codes, picks))
+                yield ":".join(name for _, name in picks), position, reduce(np.multiply, columns)
 
-    def _column(self, code: str, j: int) -> tuple[str, Array]:
-        label, value = self.part.translator.restore(code), self.values[code]
+    def _names(self, code: str) -> list[str]:
+        label = self.part.translator.restore(code)
         if code in self._levels:
-            return f"{label}[{self._levels[code][j]}]", (value.codes == j).astype(float)
-        return label if value.shape[1] == 1 else f"{label}[{j}]", value[:, j]
+            return [f"{label}[{level}]" for level in self._levels[code]]
+        width = self.values[code].shape[1]
+        return [label] if width == 1 else [f"{label}[{j}]" for j in range(width)]
+
+    def _column(self, code: str, j: int) -> Array:
+        value = self.values[code]
+        return np.asarray((value.codes == j).astype(float) if code in self._levels else value[:, j])
 
     def cells(self) -> Iterator[tuple[str, int, Array]]:
         """Yield each wholly categorical term's name and position, and each row's cell from 0."""

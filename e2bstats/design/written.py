@@ -37,8 +37,9 @@ def variables(sample: Sample) -> Iterator[Variable]:
     """Yield each level of a factor, and each numeric column in place of the terms made of it."""
     scaling, pending = sample.scaling, dict(sample.raw)
     position = {name: j for j, name in enumerate(scaling.names)}
-    columns = zip(scaling.level_names(), scaling.level_written, sample.level_columns().T)
-    for name, written, column in columns:
+    x = sample.level_matrix()
+    for j, (name, written) in enumerate(zip(scaling.level_names(), scaling.level_written)):
+        column = x[:, j]
         sources = [source for source in sample.raw if mentions(name, source)]
         if name.startswith("is_missing("):
             sources = []

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from e2bstats.arrays import Array, Rows, row_blocks
+from e2bstats.arrays import Array, Rows, root_of_inverse, row_blocks
 from e2bstats.design.basis import Basis
+from e2bstats.design.factored import Factored, rows_of, side_by_side
 from e2bstats.design.sample import Sample
-from e2bstats.inference.leverage import leave_out
+from e2bstats.inference.leverage import alone, leave_out
 from e2bstats.regression.weighted import Regression
 from e2bstats.regression.window import CurveFit
 from e2bstats.weighting.weights import Dual, Weighting
@@ -32,7 +33,7 @@ def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice
     shared, target = np.tensordot(sample.s @ basis.left / sample.n, crossed, 1), sample.target
 
     def shift(rows: slice) -> Array:
-        pull = target[rows] * (shared.T @ basis.phi[rows].T)
+        pull = target[rows] * (rows_of(basis.phi, rows) @ shared).T
         return (pull + sample.s[rows] * np.dot(own.T, basis.own[rows].T)).T
 
     return shift
@@ -78,14 +79,16 @@ def stacked(
     extra = None
     if corrected:
         scale = np.sqrt(np.maximum(w, 1e-300) / n)
-        # Maps [1, G] to coordinates in which its weighted cross product is the identity.
-        whiten = np.block([[1, np.zeros(basis.width)], [-(dual.imbalance @ root)[:, None], root.T]])
-
-        def whitened(rows: Rows) -> Array:
-            return (whiten @ basis.block(rows, scale[rows], constant=True)).T
-
         values /= scale[:, None]
-        values, leverage = leave_out(whitened, basis.width, values, sample.cluster)
+        if basis.factored is not None and sample.cluster is None:
+            leverage = scale**2 * basis.quadratic(dual.imbalance, block_diag(1, dual.inverse))
+            values = alone(values, leverage)
+        else:
+            # These rows have the identity for their weighted cross product.
+            whitened = basis.projector(dual.imbalance, block_diag(1, root))
+            values, leverage = leave_out(
+                lambda rows: whitened(rows) * scale[rows, None], basis.width, values, sample.cluster
+            )
         # Curve terms outside G can give a row more leverage than G does.
         own = _curve_leverage(sample, regression, fit)
         for rows in row_blocks(n, 4):
@@ -117,25 +120,37 @@ def _missed_noise(
         return None
     residuals = sample.y - fit.expected(regression.family)
 
-    def columns(rows: Rows) -> Array:
-        return np.vstack([basis.block(rows, constant=True), sample.curve[rows].T])
-
-    gram, cross = np.zeros((1, 1)), np.zeros(1)
-    for rows in basis.blocks():
-        block = columns(rows)
-        gram, cross = gram + block @ block.T, cross + block @ residuals[rows]
-    sizes, vectors = np.linalg.eigh(gram)
-    kept = sizes > 1e-10 * sizes[-1]
-    root = vectors[:, kept] / np.sqrt(sizes[kept])
-    slopes = root @ (cross @ root)
-    noise = np.concatenate([residuals[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]
-    noise = leave_out(lambda r: columns(r).T @ root, len(root), noise, sample.cluster)[0]
+    noise = _unweighted_residuals(sample, basis, residuals)
     floor, found = (
         np.linalg.solve(unit, summed(v, sample.cluster).T) for v in (fit.operator * noise, values)
     )
     gaps, directions = np.linalg.eigh(floor @ floor.T - found @ found.T)
     directions = unit @ directions
     return doubt * (directions * np.maximum(gaps, 0)) @ directions.T
+
+
+def _unweighted_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
+    """Return the left-out residuals (n, 1) of y's regression on [1, G] and the curve's columns."""
+    if basis.factored is not None:
+        design = side_by_side([basis.centred(np.zeros(basis.width)), Factored.of(sample.curve)])
+        gram, cross = design.gram(), y @ design
+        root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
+        noise = (y - design @ (root @ (cross @ root)))[:, None]
+        if sample.cluster is None:
+            return alone(noise, design.quadratic(root @ root.T))
+        return leave_out(design.projector(root), len(root), noise, sample.cluster)[0]
+
+    def columns(rows: Rows) -> Array:
+        return np.vstack([basis.block(rows, constant=True), sample.curve[rows].T])
+
+    gram, cross = np.zeros((1, 1)), np.zeros(1)
+    for rows in basis.blocks():
+        block = columns(rows)
+        gram, cross = gram + block @ block.T, cross + block @ y[rows]
+    root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
+    slopes = root @ (cross @ root)
+    noise = np.concatenate([y[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]
+    return leave_out(lambda r: columns(r).T @ root, len(root), noise, sample.cluster)[0]
 
 
 def summed(values: Array, cluster: Array | None, clusters: int = 0) -> Array:

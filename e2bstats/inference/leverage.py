@@ -9,6 +9,12 @@ from e2bstats.arrays import Array, Rows, fill_blocks
 _SLACK = 1e-6  # a row with leverage 1 has residual 0, and this keeps it so
 
 
+def alone(residuals: Array, leverage: Array) -> Array:
+    """Return eᵢ / (1 − hᵢ), for residuals (n, q) and independent rows' leverages h (n)."""
+    kept = 1 + _SLACK - leverage
+    return residuals / np.maximum(kept, _SLACK, out=kept)[:, None]
+
+
 def leave_out(
     whitened: Callable[[Rows], Array], width: int, residuals: Array, cluster: Array | None
 ) -> tuple[Array, Array]:
@@ -25,8 +31,7 @@ def leave_out(
             return np.einsum("ij,ij->i", block, block)
 
         fill_blocks(leverage, width, squared_length)
-        kept = 1 + _SLACK - leverage
-        return residuals / np.maximum(kept, _SLACK, out=kept)[:, None], leverage
+        return alone(residuals, leverage), leverage
     adjusted = np.empty_like(residuals)
     order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
     starts = np.cumsum(sizes) - sizes

@@ -115,8 +115,9 @@ def _partial_r2(fit: Fit, sample: Sample, name: str, gradient: Array) -> Array:
     rows = some_rows(sample.n, _MOST_ROWS)
     part, alpha = sample.take(rows), alpha[rows]
     named = np.array([mentions(column, name) for column in part.scaling.names])
-    bends = np.array([not is_binary(column) for column in part.x.T])
-    x, own = np.hstack([part.x, part.x[:, bends] ** 2]), np.r_[named, named[bends]]
+    x = part.x[:]
+    bends = np.array([not is_binary(column) for column in x.T])
+    x, own = np.hstack([x, x[:, bends] ** 2]), np.r_[named, named[bends]]
     level = np.ones((part.n, 1))
     dose = part.curve if fit.regression.smoother is None else np.vander(part.a, 4)
     shares = []

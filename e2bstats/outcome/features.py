@@ -160,7 +160,7 @@ def build_features(sample: Sample) -> Features:
     """Lay out the features from the doses and confounders; the outcome plays no part."""
     part = sample.take(some_rows(sample.n, 20_000))
     recoding = Recoding.of(part)
-    x, written, levels = recoding(part.x), recoding.n_written, len(sample.treatment.levels)
+    x, written, levels = recoding(part.x[:]), recoding.n_written, len(sample.treatment.levels)
     width = x.shape[1]
     squared = np.array([j for j in range(written) if not is_binary(x[:, j])], dtype=int)
     treated = part.treatment_columns()

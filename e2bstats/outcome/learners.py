@@ -55,7 +55,7 @@ def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit
         ) from None
 
     def confounders(sample: Sample) -> Array:
-        return recoding(sample.x)[:, : recoding.n_written]
+        return recoding(sample.x[:])[:, : recoding.n_written]
 
     def doses(a: Array) -> Array:
         levels = len(rows.sample.treatment.levels)

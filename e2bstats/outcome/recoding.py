@@ -30,11 +30,14 @@ class Recoding:
         source = np.arange(k)
         if scaling.implied is not None:
             source = scaling.arranged(source, k + np.arange(implied.shape[1]))
-        written, z = scaling.level_written, sample.level_columns()
-        skewness = np.array([np.mean(column**2 * column) for column in z.T]).round(9)
+        written, z = scaling.level_written, sample.level_matrix()
+        columns = (z[:, j] for j in range(z.shape[1]))
+        traits = [(np.mean(column**2 * column), is_binary(column.round(9))) for column in columns]
+        skewness, binary = np.reshape(traits, (-1, 2)).T.round(9)
         with_dose = (sample.a @ z / sample.n).round(9)  # breaks ties
-        binary = np.array([is_binary(column.round(9)) for column in z.T])
-        sign = np.where(binary & (np.where(skewness != 0, skewness, with_dose) < 0), -1.0, 1.0)
+        sign = np.where(
+            (binary > 0) & (np.where(skewness != 0, skewness, with_dose) < 0), -1.0, 1.0
+        )
         order = np.lexsort((sign * with_dose, sign * skewness, ~written))
         return cls(implied, source[order], sign[order], int(written.sum()))
 

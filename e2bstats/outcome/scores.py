@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import Array, some_rows
+from e2bstats.arrays import Array, solve_gram, some_rows
+from e2bstats.design.factored import Matrix
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import Folded, blend, ridges, significant
 from e2bstats.outcome.features import ADDITIVE, LINES, Features
@@ -147,11 +148,11 @@ def _relative(variance: Array) -> Array:
     return (variance / variance.mean() + _LEAST_NOISE) / (1 + _LEAST_NOISE)
 
 
-def beyond_lines(x: Array, values: Array) -> Array:
+def beyond_lines(x: Matrix, values: Array) -> Array:
     """Return the residuals of `values` (n) from a line in x (n, k)."""
     rows = some_rows(len(x), MOST_ROWS)
     lines = np.column_stack([np.ones(len(values[rows])), x[rows]])
-    slopes = np.linalg.lstsq(lines.T @ lines, lines.T @ values[rows], rcond=None)[0]
+    slopes = solve_gram(lines.T @ lines, lines.T @ values[rows])
     return values - slopes[0] - x @ slopes[1:]
 
 

@@ -27,7 +27,7 @@ def _models(sample: Sample, horizon: float) -> Iterator[tuple[Array, Breslow, Ar
     for rows in [sample.a == k for k in range(levels)] or [np.ones(sample.n, bool)]:
         if not lost[rows].any():
             continue
-        z = sample.x[rows] if levels else np.hstack([sample.curve, sample.x])
+        z = sample.x[rows] if levels else np.hstack([sample.curve, sample.x[:]])
         s = sample.s[rows]
         model = Breslow.fit(order[rows], 1.0 * lost[rows], s, _whitened(z, s), _RIDGE)
         if model is None:

@@ -90,7 +90,7 @@ def _cross_validated(sample: Sample, degree: int) -> float:
     not used, so that E2B can train for the bandwidth that its fit will have.
     """
     a = sample.a
-    joint = np.column_stack([sample.x, np.vander(np.clip(a, -3, 3), 4)])
+    joint = np.column_stack([sample.x[:], np.vander(np.clip(a, -3, 3), 4)])
     y = sample.y
     if sample.size is not None:
         y = y - sample.size * y.sum() / sample.size.sum()

@@ -1,7 +1,8 @@
 """Balance tables: how the treatment and confounders are associated before and after weighting."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from e2bstats.arrays import Array, some_rows
 from e2bstats.design.adjusting import extra_columns
+from e2bstats.design.factored import Factored, Matrix, side_by_side, squares
 from e2bstats.design.parts import Namespace
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
@@ -17,12 +19,14 @@ from e2bstats.errors import DataError, E2BError
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.association import correlations, distance_correlations, ks_distances, ranks
 from e2bstats.reporting.describe import describe
-from e2bstats.reporting.leftover import curve_terms, leftover
+from e2bstats.reporting.leftover import curve_terms, leftover, partners_in
 from e2bstats.weighting.constraints import group_deviation
 from e2bstats.weighting.weights import effective_size
 
 _DISTANCE_ROWS = 2000
 _QUICK_CELLS = 1_000_000
+_QUICK_LEVELS = 40
+_CHUNK_CELLS = 10_000_000
 _DECIMALS = 10  # rounding error would make pandas print a whole column with exponents
 
 
@@ -82,7 +86,7 @@ def _within_levels(sample: Sample, weights: Array) -> list[Array]:
     return [weights * (sample.a == k) for k in range(len(sample.treatment.levels))] or [weights]
 
 
-def _mean_differences(sample: Sample, x: Array, weights: Array) -> Array:
+def _mean_differences(sample: Sample, x: Matrix, weights: Array) -> Array:
     """Return the largest standardized difference of two groups, later level minus earlier.
 
     The reference level counts as the earliest.
@@ -95,7 +99,7 @@ def _mean_differences(sample: Sample, x: Array, weights: Array) -> Array:
     return _largest((means[later] - means[earlier])[pairs]) / group_deviation(sample, x)
 
 
-def imbalance(sample: Sample, weights: Array, x: Array | None = None) -> Array:
+def imbalance(sample: Sample, weights: Array, x: Matrix | None = None) -> Array:
     """Return each confounder's correlation with the treatment, or its mean difference."""
     if x is None:
         return sample.per_level(lambda columns: imbalance(sample, weights, columns))
@@ -116,12 +120,12 @@ def factor_correlation(sample: Sample, weights: Array, codes: Array) -> float:
     """Return η, the treatment's correlation with the best combination of a factor's levels."""
     share = weights / weights.sum()
     mass = np.maximum(np.bincount(codes, share), 1e-300)
-    squares = []
+    shares = []
     for column in _treated(sample).T:
         centred = column - share @ column
         between = np.sum(np.bincount(codes, share * centred) ** 2 / mass)
-        squares.append(between / (share @ centred**2))
-    return float(np.sqrt(max(squares)))
+        shares.append(between / (share @ centred**2))
+    return float(np.sqrt(max(shares)))
 
 
 def measure(sample: Sample) -> str:
@@ -129,22 +133,37 @@ def measure(sample: Sample) -> str:
     return "standardized mean difference" if sample.treatment.levels else "correlation"
 
 
-def mean_shift(sample: Sample, weights: Array, x: Array) -> Array:
+def mean_shift(sample: Sample, weights: Array, x: Matrix) -> Array:
     """Return how far each weighted mean lies from its target, in standard deviations."""
     target = sample.target / sample.n
-    spread = np.einsum("i,ij,ij->j", sample.s / sample.n, x, x) - (sample.s @ x / sample.n) ** 2
+    spread = squares(x, sample.s / sample.n) - (sample.s @ x / sample.n) ** 2
     return (weights / weights.sum() - target) @ x / np.sqrt(np.where(spread > 0, spread, 1))
 
 
-def _tied(sample: Sample, contrasts: bool = False) -> Array:
+def _tied(sample: Sample, contrasts: bool = False) -> Matrix:
     """Return the level columns. Ranks need the ties that computing a first level's has broken."""
-    x = sample.level_columns(contrasts)
+    x = sample.level_matrix(contrasts)
+    if isinstance(x, Factored):
+        return x  # `_some` rounds these
     for j in np.flatnonzero(~np.isin(sample.scaling.level_names(contrasts), sample.scaling.names)):
         x[:, j] = x[:, j].round(10)
     return x
 
 
-def _confounders(sample: Sample, extra: Extra | None) -> tuple[Array, list[str]]:
+def _some(x: Matrix, columns: Array) -> Array:
+    if isinstance(x, Factored):
+        return x[:, columns].round(10)
+    return x if np.array_equal(columns, np.arange(x.shape[1])) else x[:, columns]
+
+
+def _chunks(x: Matrix) -> list[Array]:
+    """Split the columns' positions into as many parts as keep each small when it is dense."""
+    n, k = x.shape
+    parts = min(n * k // _CHUNK_CELLS + 1, k // 32 + 1) if isinstance(x, Factored) else 1
+    return np.array_split(np.arange(k), parts)
+
+
+def _confounders(sample: Sample, extra: Extra | None) -> tuple[Matrix, list[str]]:
     x, names = _tied(sample, contrasts=True), sample.scaling.level_names(contrasts=True)
     if extra is None and not names:
         raise E2BError("This fit has no confounders. Name some to check, as in balance('age').")
@@ -153,6 +172,8 @@ def _confounders(sample: Sample, extra: Extra | None) -> tuple[Array, list[str]]
     rows = np.searchsorted(extra.origin, sample.origin)
     new = {name: c[rows] for name, c in zip(extra.names, extra.columns) if name not in names}
     columns = [(c - c.mean()) / (c.std() or 1) for c in new.values()]
+    if isinstance(x, Factored):
+        return side_by_side([x, *(Factored.of(c[:, None]) for c in columns)]), names + list(new)
     return np.column_stack([x, *columns]), names + list(new)
 
 
@@ -165,9 +186,22 @@ def _associations(left: Array, x: Array, group: Group) -> dict[str, Array]:
 
 
 def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
+    sample = fit.groups[position].sample
+    x, names = _confounders(sample, extra)
+    partners, parts = partners_in(sample, x), []
+    for chunk in _chunks(x):
+        columns = np.union1d(chunk, partners)
+        found = _measures(fit, position, _some(x, columns), np.searchsorted(columns, partners))
+        parts.append(pd.DataFrame(found, columns).loc[chunk])
+    table = pd.concat(parts).set_axis(pd.Index(names, name="confounder"))
+    if extra is not None:
+        table["balanced"] = np.arange(len(names)) < len(sample.scaling.level_names(contrasts=True))
+    return table
+
+
+def _measures(fit: Fit, position: int, x: Array, partners: Array) -> dict[str, Array]:
     group = fit.groups[position]
     sample, w = group.sample, group.weighting.weights
-    x, names = _confounders(sample, extra)
     associations = _associations(_treated(sample), x, group)
     table = {key: _largest(values) for key, values in associations.items()}
     if sample.treatment.levels:
@@ -175,29 +209,43 @@ def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame
     table["mean_shift"] = mean_shift(sample, w, x)
     within = _within_levels(sample, w)
     table["ks"] = np.array([ks_distances(column, sample.target, within).max() for column in x.T])
-    for kind, (before, after) in leftover(sample, w, x, curve_terms(fit, position)).items():
+    left = leftover(sample, w, x, partners, curve_terms(fit, position))
+    for kind, (before, after) in left.items():
         table |= {f"{kind}_before": before, f"{kind}_after": after}
-    if extra is not None:
-        table["balanced"] = np.arange(len(names)) < len(sample.scaling.level_names(contrasts=True))
-    return pd.DataFrame(table, index=pd.Index(names, name="confounder"))
+    return table
 
 
 def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group, terms = fit.groups[position], fit.design.curve.names
     x, names = _confounders(group.sample, extra)
     first = int(terms[0] == "Intercept")
-    table = _associations(fit.curve_columns(position)[:, first:], x, group)
+    left = fit.curve_columns(position)[:, first:]
+    parts = [_associations(left, _some(x, chunk), group) for chunk in _chunks(x)]
+    table = {key: np.hstack([part[key] for part in parts]) for key in parts[0]}
     index = pd.MultiIndex.from_product([terms[first:], names], names=["term", "confounder"])
     return pd.DataFrame({key: values.ravel() for key, values in table.items()}, index=index)
 
 
 def quick_leftover(fit: Fit, position: int) -> dict[str, Array]:
-    """Return `leftover` for the confounders, on a random part of very large data."""
+    """Return `leftover` for the confounders, on a random part of very large data.
+
+    Of a factor's many levels, only the least balanced are measured. The others read zero.
+    """
     group, terms = fit.groups[position], curve_terms(fit, position)
     rows = some_rows(group.sample.n, _QUICK_CELLS // min(group.sample.x.shape[1], 40))
     sample = group.sample.take(rows)
     terms = None if terms is None or terms.shape[1] == 1 else terms[rows]
-    return leftover(sample, group.weighting.weights[rows], _tied(sample), terms)
+    x, w = _tied(sample), group.weighting.weights
+    columns = np.arange(x.shape[1])
+    if isinstance(x, Factored):
+        before, after = (np.abs(imbalance(group.sample, v)) for v in (group.sample.s, w))
+        worst = np.argsort(-np.maximum(before, 3 * after), kind="stable")[:_QUICK_LEVELS]
+        columns = np.union1d(worst, columns[~x.leveled])
+    some, found = _some(x, columns), {}
+    for kind, values in leftover(sample, w[rows], some, partners_in(sample, some), terms).items():
+        found[kind] = np.zeros((2, x.shape[1]))
+        found[kind][:, columns] = values
+    return found
 
 
 def distance_correlation(group: Group, extra: Array | None = None) -> list[float]:
@@ -218,10 +266,12 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group = fit.groups[position]
     sample, stages = group.sample, _stages(group).values()
     more = _confounders(sample, extra)[0][:, len(sample.scaling.level_names(contrasts=True)) :]
-    x, a = np.hstack([sample.level_columns(), more]), sample.treatment_columns()
+    parts, a = (sample.level_matrix(), more), sample.treatment_columns()
     rows = {
         "distance_correlation": distance_correlation(group, more),
-        "worst_imbalance": [np.abs(imbalance(sample, w, x)).max() for w in stages],
+        "worst_imbalance": [
+            max(np.abs(imbalance(sample, w, x)).max() for x in parts if x.shape[1]) for w in stages
+        ],
         "treatment_ks": [*ks_distances(sample.a, sample.s, list(stages))],
         "ess": [effective_size(w) for w in stages],
     }
@@ -232,13 +282,12 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
 
 def _described(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group = fit.groups[position]
-    found = {variable.name: variable for variable in variables(group.sample)}
+    found: Iterable[Variable] = variables(group.sample)
     if extra is not None:
         rows = np.searchsorted(extra.origin, group.sample.origin)
-        found = found | {
-            v.name: Variable(v.name, v.values[rows], v.indicator) for v in extra.written
-        }
-    return describe(group.sample, group.weighting.weights, found.values())
+        more = (Variable(v.name, v.values[rows], v.indicator) for v in extra.written)
+        found = chain(found, more)
+    return describe(group.sample, group.weighting.weights, found)
 
 
 TABLES = {
@@ -279,7 +328,7 @@ def worst_copy(fit: Fit) -> Fit:
         kinds = (kind for k in range(len(one.groups)) for kind in quick_leftover(one, k).values())
         return max(worst_imbalance(one), *(values[1].max() for values in kinds))
 
-    return max(fit.copies, key=left) if fit.copies and fit.groups[0].sample.x.size else fit
+    return max(fit.copies, key=left) if fit.copies and fit.groups[0].sample.scaling.names else fit
 
 
 def worst_imbalance(fit: Fit) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from e2bstats.arrays import Array, sum_blocks
+from e2bstats.design.factored import Matrix
 from e2bstats.design.sample import Sample
 from e2bstats.inference.fit import Fit
 from e2bstats.reporting.association import correlations, ks_distances
@@ -21,17 +22,24 @@ def curve_terms(fit: Fit, position: int) -> Array | None:
     return fit.curve_columns(position)[:, int(fit.design.curve.names[0] == "Intercept") :]
 
 
-def leftover(sample: Sample, weights: Array, x: Array, terms: Array | None) -> dict[str, Array]:
+def partners_in(sample: Sample, x: Matrix) -> Array:
+    """Return the positions of the columns most related to the treatment, to multiply others by."""
+    strength = np.abs(correlations(sample.treatment_columns(), x, sample.s)).max(axis=0)
+    return np.argsort(-strength.round(9), kind="stable")[:_MOST_PARTNERS]
+
+
+def leftover(
+    sample: Sample, weights: Array, x: Array, partners: Array, terms: Array | None
+) -> dict[str, Array]:
     """Return the absolute imbalance (2, k), before and after, of each of `KINDS` and column of x.
 
-    A column's entry is the largest over the curve's `terms`, and over its products.
+    A column's entry is the largest over the curve's `terms`, and over its products with the
+    columns at `partners`.
     """
     stages, found = (sample.s, weights), {}
     if terms is not None:
         found["curve"] = np.array([np.abs(correlations(terms, x, w)).max(axis=0) for w in stages])
     x = x - sample.s @ x / sample.n
-    strength = np.abs(correlations(sample.treatment_columns(), x, sample.s)).max(axis=0)
-    partners = np.argsort(-strength.round(9), kind="stable")[:_MOST_PARTNERS]
     gaps = _groups_apart if sample.treatment.levels else _with_dose
     table = gaps(sample, stages, x, partners)  # (2, k, partners + 1)
     table[:, partners, np.arange(len(partners))] = 0

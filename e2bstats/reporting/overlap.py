@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from operator import matmul
 
 import numpy as np
 import pandas as pd
 
 from e2bstats.arrays import Array
+from e2bstats.design.factored import squares
 from e2bstats.design.sample import Sample
 from e2bstats.errors import SupportWarning, clipped, listing
 from e2bstats.inference.doses import default_doses, dose_label, keyed, typical_doses
@@ -34,7 +37,7 @@ def _near(group: Group, doses: Array) -> Iterator[tuple[float, float, str | None
     sample, w = group.sample, group.weighting.weights
     ordered, names = np.sort(sample.dose), sample.scaling.level_names()
     target = sample.per_level(lambda x: sample.target @ x) / sample.n
-    squares = sample.per_level(lambda x: np.einsum("i,ij,ij->j", sample.s, x, x)) / sample.n
+    sizes = sample.per_level(lambda x: squares(x, sample.s)) / sample.n
     means = sample.per_level(lambda x: sample.s @ x) / sample.n
     for dose in doses:
         low, high = (dose, dose) if sample.treatment.levels else window(ordered, dose)
@@ -42,8 +45,8 @@ def _near(group: Group, doses: Array) -> Iterator[tuple[float, float, str | None
         if not (own.any() and names):
             yield effective_size(own) if own.any() else 0.0, np.nan, None
             continue
-        gaps = np.abs(sample.per_level((own / own.sum()).__matmul__) - target)
-        gaps = (gaps / np.sqrt(squares - means**2)).round(10)
+        gaps = np.abs(sample.per_level(partial(matmul, own / own.sum())) - target)
+        gaps = (gaps / np.sqrt(sizes - means**2)).round(10)
         yield effective_size(own), gaps.max(), names[gaps.argmax()]
 
 

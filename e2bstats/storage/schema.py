@@ -11,11 +11,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from e2bstats.design.basis import Basis
 from e2bstats.design.build import Design
 from e2bstats.design.columns import Implied, Scaling
 from e2bstats.design.curve import CurveBasis
 from e2bstats.design.discrete import LevelMap
+from e2bstats.design.factored import Factored
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.inference.fit import Disagreement, Estimate, Fit, Group
 from e2bstats.inference.resampling import Replicates
@@ -42,16 +45,16 @@ class _Record:
     def write(self, value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(self.write, value))
-        if value is None:
-            return None
+        if value is None or isinstance(value, np.ndarray):
+            return value
         stored = {name: getattr(value, attribute) for name, attribute in self.fields.items()}
         return stored | {name: part.write(stored[name]) for name, part in self.parts.items()}
 
     def read(self, stored: Any) -> Any:
         if isinstance(stored, tuple):
             return tuple(map(self.read, stored))
-        if stored is None:
-            return None
+        if stored is None or isinstance(stored, np.ndarray):
+            return stored
         values = stored | {name: part.read(stored[name]) for name, part in self.parts.items()}
         return self.build(**{attribute: values[name] for name, attribute in self.fields.items()})
 
@@ -160,6 +163,19 @@ _SCALING = _Record(
     },
     {"implied": _IMPLIED},
 )
+# With a factor of many levels, this stands in for a matrix: M = D A + S B.
+_FACTORED = _Record(
+    Factored.restored,
+    {
+        "dense": "dense",  # (n, d) D
+        "index": "index",  # (n, f) the columns of each row's entries in S, and
+        "value": "value",  # (n, f) their values
+        "a": "a",  # (d, k) A
+        "entries": "entries",  # B's values that are not zero,
+        "positions": "positions",  # (2, entries) their rows and columns, and
+        "height": "height",  # its number of rows
+    },
+)
 _SAMPLE = _Record(
     Sample,
     {
@@ -179,7 +195,7 @@ _SAMPLE = _Record(
         "size": "size",  # (n) exposure, trials or censoring weights, or None
         "followup": "followup",  # (n, 2) time and event, or None
     },
-    {"treatment": _TREATMENT, "scaling": _SCALING},
+    {"treatment": _TREATMENT, "scaling": _SCALING, "x": _FACTORED},
 )
 _BASIS = _Record(
     Basis,
@@ -190,6 +206,7 @@ _BASIS = _Record(
         "names": "names",  # (p)
         "relaxable": "relaxable",  # (p) whether a penalty may loosen it
     },
+    {"phi": _FACTORED},
 )
 _DUAL = _Record(
     Dual,

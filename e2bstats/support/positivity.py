@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from e2bstats.arrays import Array, some_rows
 from e2bstats.design.columns import is_binary
+from e2bstats.design.factored import Factored
 from e2bstats.design.sample import Sample
 from e2bstats.support.chances import (
     level_chances,
@@ -130,8 +131,9 @@ def empty_cells(sample: Sample, level: int) -> Array:
     for codes in sample.factors.values():
         marked |= (np.bincount(codes, own) == 0)[codes]
     probe = sample.x[np.flatnonzero(own)[:200]]
-    for j in np.flatnonzero(np.ptp(probe, axis=0) == 0):
+    seen = sample.x.leveled if isinstance(sample.x, Factored) else False  # among the factors
+    for j in np.flatnonzero((np.ptp(probe, axis=0) == 0) & np.logical_not(seen)):
         column = sample.x[:, j]
         if np.ptp(column[own]) == 0 and is_binary(column):
-            marked |= column != probe[0, j]
+            marked |= column != column[own][0]
     return marked

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats.arrays import Array, Rows
-from e2bstats.design.columns import is_binary
+from e2bstats.design.columns import is_binary, standardized
+from e2bstats.design.factored import Factored
 from e2bstats.design.sample import Sample
 
 _MOST_COLUMNS = 60
@@ -30,7 +31,11 @@ class Predictors:
         """
         part = sample.take(rows)
         centred = response - response.mean()
-        columns = [part.level_columns()]
+        x = part.level_matrix()
+        if isinstance(x, Factored):
+            strength = np.abs(centred @ standardized(x)[0]).round(6)
+            x = x[:, np.sort(np.argsort(-strength, kind="stable")[:_MOST_COLUMNS])]
+        columns = [x]
         for codes in part.factors.values():
             counts = np.bincount(codes)
             if len(counts) > _MANY_LEVELS:

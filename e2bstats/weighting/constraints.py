@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from e2bstats.arrays import Array
 from e2bstats.design.basis import Basis, build_basis
+from e2bstats.design.factored import Matrix, squares
 from e2bstats.design.sample import Sample
 from e2bstats.errors import BalanceError, E2BError, check_choice, check_count, check_number
 from e2bstats.weighting.dual import Penalty, Solution, inverse_root, solve_dual
@@ -130,11 +131,11 @@ def _tolerance_units(sample: Sample, basis: Basis, weights: Array) -> Array:
         half = 0.5 if sample.treatment.focal is None else 1.0
         shares = sample.s @ basis.left / sample.n
         return basis.join(own, half * np.outer(shares, group_deviation(sample, basis.phi)))
-    left, phi = (np.sqrt(np.einsum("i,ij,ij->j", weights, m, m)) for m in (basis.left, basis.phi))
+    left, phi = (np.sqrt(squares(m, weights)) for m in (basis.left, basis.phi))
     return basis.join(own, np.outer(left, phi)) * basis.relaxable
 
 
-def group_deviation(sample: Sample, columns: Array) -> Array:
+def group_deviation(sample: Sample, columns: Matrix) -> Array:
     """Return the unit of a standardized mean difference, before weighting.
 
     That is the focal group's standard deviation, or the root mean variance of all groups.
@@ -143,7 +144,7 @@ def group_deviation(sample: Sample, columns: Array) -> Array:
     for level in range(len(sample.treatment.levels)):
         share = sample.s * (sample.a == level)
         share = share / share.sum()
-        spread = np.einsum("i,ij,ij->j", share, columns, columns) - (share @ columns) ** 2
+        spread = squares(columns, share) - (share @ columns) ** 2
         variances.append(np.maximum(spread, 0) / (1 - share @ share))
     pooled = np.mean(variances, axis=0)
     pooled = np.where(pooled > 1e-12, pooled, 1.0)

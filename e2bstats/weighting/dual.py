@@ -7,9 +7,10 @@ are standardized, so the gradient is the remaining imbalance on the scale of a c
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dposv
 
-from e2bstats.arrays import Array
+from e2bstats.arrays import Array, root_of_inverse
 from e2bstats.design.basis import Basis
 
 _TOLERANCE = 1e-11
@@ -17,6 +18,7 @@ _GOOD_ENOUGH = 1e-9  # accepted when rounding stops the descent
 _MAX_STEPS = 200
 _COSTLY = 2e7  # rows × columns² above which a Hessian is worth reusing
 _PILOT_FROM = 100_000  # rows above which a solve on a sixteenth of them gives the start
+_PILOT_ROWS = 800  # for each constraint, or the pilot's few rows could not be balanced
 
 
 @dataclass(frozen=True)
@@ -57,14 +59,17 @@ def _softmax(scores: Array, out: Array | None = None) -> tuple[float, Array]:
 
 
 def _hessian(basis: Basis, weights: Array, imbalance: Array, penalty: Penalty) -> Array:
-    return basis.gram(weights) - np.outer(imbalance, imbalance) + np.diag(penalty.l2)
+    hessian = dger(-1.0, imbalance, imbalance, a=basis.gram(weights).T, overwrite_a=True)
+    hessian[np.diag_indices_from(hessian)] += penalty.l2
+    return np.asarray(hessian)
 
 
 def _solve_damped(hessian: Array, right: Array) -> Array:
     """Solve with the least damping that makes the matrix positive definite."""
-    identity = np.eye(len(hessian))
     for exponent in range(-13, 4, 2):
-        _, solution, failed = dposv(hessian + 10.0**exponent * identity, right)
+        damped = np.array(hessian, order="F")
+        damped[np.diag_indices_from(damped)] += 10.0**exponent
+        _, solution, failed = dposv(damped, right, lower=True, overwrite_a=True)
         if not failed:
             return solution
     return np.full(right.shape, np.nan)
@@ -110,7 +115,7 @@ def solve_dual(
     tolerance: float = _TOLERANCE,
 ) -> Solution:
     """Find the balancing weights. An infeasible problem returns early, as not converged."""
-    if start is None and basis.n >= _PILOT_FROM:
+    if start is None and basis.n >= max(_PILOT_FROM, _PILOT_ROWS * basis.width):
         rows = np.arange(0, basis.n, 16)
         pilot = solve_dual(basis.take(rows), log_base[rows], penalty, tolerance=1e-4)
         start = pilot.duals if pilot.converged else None
@@ -121,7 +126,7 @@ def solve_dual(
         return solve_dual(basis, log_base, penalty, np.zeros(basis.width), tolerance)
     # By weak duality a feasible problem's objective never falls below the least log base weight.
     floor = -np.inf if penalty.l2.any() else log_base.min() - 1e-9
-    costly = basis.n * basis.width**2 > _COSTLY
+    costly = basis.factored is None and basis.n * basis.width**2 > _COSTLY
     hessian, last, last_gradient, step = None, np.inf, duals, duals
     for steps in range(_MAX_STEPS + 1):
         imbalance = basis.total(weights)
@@ -164,8 +169,9 @@ def inverse_root(basis: Basis, solution: Solution, penalty: Penalty) -> Array:
     """
     hessian = _hessian(basis, solution.weights, solution.imbalance, penalty)
     free = (solution.duals != 0) | (penalty.l1 == 0)
-    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
-    kept = values > 1e-12
-    root = np.zeros((basis.width, kept.sum()))
-    root[free] = vectors[:, kept] / np.sqrt(values[kept])
+    if free.all():
+        return root_of_inverse(hessian, 1e-12)
+    part = root_of_inverse(hessian[np.ix_(free, free)], 1e-12)
+    root = np.zeros((basis.width, part.shape[1]))
+    root[free] = part
     return root

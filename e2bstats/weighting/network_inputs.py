@@ -21,13 +21,13 @@ def network_inputs(
     sample = models.ordered
     if algorithm == "paper":
         densities = log_densities(sample, "network", seed)
-        rich = models.features.recoding(sample.x)[:, models.features.rich]
+        rich = models.features.recoding(sample.x[:])[:, models.features.rich]
         inputs = np.hstack([densities, *(column[:, None] * rich for column in sample.curve.T)])
     else:
         a, predicted = sample.treatment_columns(), models.predicted_treatment
         densities = densities_from(sample, predicted, least=0.01)
         recoding = models.features.recoding
-        confounders = recoding(sample.x)[:, : recoding.n_written]
+        confounders = recoding(sample.x[:])[:, : recoding.n_written]
         more = [models.scores.values] if scored else []
         if models.features.tamed is not None:
             more.append(models.features.tamed(a))

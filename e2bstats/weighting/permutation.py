@@ -52,7 +52,7 @@ class Permutation:
 
         rng, n = np.random.default_rng(seed), sample.n
         a, shuffle = sample.treatment_columns(), rng.permutation(n)
-        features = np.vstack([_stacked(sample.x, a), _stacked(sample.x, a[shuffle])])
+        features = np.vstack([_stacked(sample.x[:], a), _stacked(sample.x[:], a[shuffle])])
         # A row and its shuffled twin share a fold, or the classifier would learn the twin's label.
         folds = GroupKFold(_FOLDS).split(features, groups=np.tile(sample.origin, 2))
         try:

@@ -42,11 +42,11 @@ def predicted_treatment(sample: Sample, model: str, seed: int) -> Array:
     estimator = _estimator(sample, model, seed)
     part = sample if model == "linear" else sample.take(some_rows(sample.n, _MOST_ROWS))
     with quiet():
-        estimator.fit(part.x, part.a, sample_weight=part.s)
+        estimator.fit(part.x[:], part.a, sample_weight=part.s)
         if not sample.treatment.levels:
-            return estimator.predict(sample.x)[:, None]
+            return estimator.predict(sample.x[:])[:, None]
         chances = np.zeros((sample.n, len(sample.treatment.levels)))
-        chances[:, estimator.classes_.astype(int)] = estimator.predict_proba(sample.x)
+        chances[:, estimator.classes_.astype(int)] = estimator.predict_proba(sample.x[:])
     return chances[:, 1:]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import Protocol
 
 from e2bstats.arrays import Array
@@ -28,6 +29,11 @@ class Dual:
     norm: str
     tol: float
     forced: bool
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse Hessian (p, p)."""
+        return self.inverse_root @ self.inverse_root.T
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,220 @@
+"""A matrix with the columns of a many-level factor, which is never held as a dense array."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from e2bstats.arrays import ALL, Array, Rows, row_blocks, take_rows
+from e2bstats.design.limits import check_cells
+
+
+@dataclass(frozen=True)
+class Factored:
+    """M = D A + S B, of shape (n, k).
+
+    D is `dense` (n, d). S (n, m) has f entries a row: `value` (n, f) in the columns `index` (n, f).
+    `a` is (d, k), and `b` (m, k) is sparse. A constant column of D lets `a` centre the levels'
+    indicators, which so stay sparse. As with an array, `@` multiplies and indexing gives arrays.
+    """
+
+    dense: Array
+    index: Array
+    value: Array
+    a: Array
+    b: Any
+    __array_ufunc__ = None  # so that numpy hands ``array @ self`` over
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Factored":
+        """Wrap a dense matrix."""
+        n, k = matrix.shape
+        nothing = np.empty((n, 0), np.int32), np.empty((n, 0))
+        return cls(matrix, *nothing, np.eye(k), sparse.csc_array((0, k)))
+
+    @classmethod
+    def restored(cls, entries: Array, positions: Array, height: int, **parts: Array) -> "Factored":
+        """Rebuild from `entries`, `positions`, `height` and the fields but `b`."""
+        b = sparse.csc_array((entries, tuple(positions)), (height, parts["a"].shape[1]))
+        return cls(**parts, b=b)
+
+    @property
+    def entries(self) -> Array:
+        """B's values that are not zero."""
+        return np.asarray(self.b.tocoo().data)
+
+    @property
+    def positions(self) -> Array:
+        """Their rows and columns (2, entries)."""
+        return np.array([self.b.tocoo().row, self.b.tocoo().col])
+
+    @property
+    def height(self) -> int:
+        """m."""
+        return int(self.b.shape[0])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n, k)."""
+        return len(self.dense), self.a.shape[1]
+
+    @property
+    def leveled(self) -> Array:
+        """Marks the columns (k) that involve a factor."""
+        return np.diff(self.b.indptr) > 0
+
+    def __len__(self) -> int:
+        return len(self.dense)
+
+    @cached_property
+    def _s(self) -> Any:
+        n, f = self.index.shape
+        parts = self.value.ravel(), self.index.ravel(), np.arange(n + 1) * f
+        return sparse.csr_array(parts, (n, self.height))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        remedy = "Only eb keeps a factor's columns sparse throughout. Use it, or fewer levels."
+        check_cells("This step", *self.shape, remedy)
+        out = np.empty(self.shape, order="F")
+        for rows in row_blocks(*self.shape):
+            part = self if len(out) <= rows.stop - rows.start else self.take(rows)
+            out[rows] = part.dense @ self.a + (part._s @ self.b).toarray()
+        return out
+
+    def __getitem__(self, key: Any) -> Array:
+        rows, columns = key if isinstance(key, tuple) else (key, ALL)
+        if isinstance(columns, int | np.integer):
+            part = self.take(rows)
+            return part.dense @ self.a[:, columns] + part._s @ self.b[:, [columns]].toarray()[:, 0]
+        return np.asarray(self.take(rows).select(columns))
+
+    def __matmul__(self, right: Array) -> Array:
+        return self.dense @ (self.a @ right) + self._s @ (self.b @ right)
+
+    def __rmatmul__(self, left: Array) -> Array:
+        return (left @ self.dense) @ self.a + (self.b.T @ (self._s.T @ left.T)).T
+
+    def projector(self, right: Array) -> Callable[[Rows], Array]:
+        """Return a function that gives some rows of M R, for a dense R (k, r)."""
+        a, b = self.a @ right, np.ascontiguousarray(self.b @ right)
+
+        def product(rows: Rows) -> Array:
+            part = self.take(rows)
+            out = part._s @ b
+            out += part.dense @ a
+            return np.asarray(out)
+
+        return product
+
+    def take(self, rows: Rows) -> "Factored":
+        """Select rows."""
+        if isinstance(rows, slice) and rows == ALL:
+            return self
+        at = rows if isinstance(rows, slice) or rows.dtype != bool else np.flatnonzero(rows)
+        return Factored(take_rows(self.dense, at), self.index[at], self.value[at], self.a, self.b)
+
+    def select(self, columns: Any) -> "Factored":
+        """Select columns."""
+        at = np.arange(self.shape[1])[columns]
+        return replace(self, a=self.a[:, at], b=self.b[:, at])
+
+    def mapped(self, right: Any) -> "Factored":
+        """Return M R, for a dense or sparse R (k, j)."""
+        return replace(self, a=(right.T @ self.a.T).T, b=sparse.csc_array(self.b @ right))
+
+    def scaled(self, factor: Array) -> "Factored":
+        """Multiply each row by its `factor` (n)."""
+        return replace(self, dense=self.dense * factor[:, None], value=self.value * factor[:, None])
+
+    def shifted(self, shift: Array) -> "Factored":
+        """Subtract `shift` (k) from every row."""
+        constant = (j for j, column in enumerate(self.dense.T) if column[0] == 1 == column.min())
+        if (j := next((j for j in constant if self.dense[:, j].max() == 1), None)) is None:
+            dense = np.vstack([self.dense.T, np.ones(len(self))]).T
+            return replace(self, dense=dense, a=np.vstack([self.a, -shift]))
+        return replace(self, a=self.a - np.outer(np.arange(len(self.a)) == j, shift))
+
+    def round(self, decimals: int) -> "Factored":
+        """Round the parts, and so very nearly the matrix."""
+        b = self.b.copy()
+        b.data = b.data.round(decimals + 2)
+        dense, value = self.dense.round(decimals), self.value.round(decimals)
+        return Factored(dense, self.index, value, self.a.round(decimals + 2), b)
+
+    def _products(self, weights: Array | None, cluster: Array | None) -> tuple[Array, Array, Any]:
+        """Return DᵀWD, SᵀWD and the sparse SᵀWS, first summing rows within any `cluster`."""
+        d, s = self.dense, self._s
+        if cluster is not None:
+            n = len(cluster)
+            members = sparse.csc_array((np.ones(n), cluster, np.arange(n + 1)))
+            d, s = members @ d, members @ s
+        weighted = self if weights is None else self.scaled(weights)
+        wd, ws = (d, s) if weights is None else (weighted.dense, weighted._s)
+        return d.T @ wd, s.T @ wd, s.T @ ws
+
+    def gram(self, weights: Array | None = None, cluster: Array | None = None) -> Array:
+        """Return Mᵀ diag(weights) M (k, k), or else that of the clusters' sums."""
+        dd, sd, ss = self._products(weights, cluster)
+        half = self.b.T @ sd + self.a.T @ dd / 2  # (k, d)
+        out = np.hstack([half, self.a.T]) @ np.vstack([self.a, half.T])
+        inner = (self.b.T @ ss @ self.b).tocoo()
+        out[inner.row, inner.col] += inner.data
+        return np.asarray(out)
+
+    def gram_times(self, weights: Array, right: Array) -> Array:
+        """Return ``gram(weights) @ right``, without a dense product of size k³."""
+        dd, sd, ss = self._products(weights, None)
+        a, b = self.a @ right, self.b @ right
+        out = self.b.T @ (ss @ b + sd @ a)
+        out += self.a.T @ (dd @ a + sd.T @ b)
+        return np.asarray(out)
+
+    def squares(self, weights: Array) -> Array:
+        """Return the diagonal (k) of `gram`."""
+        dd, sd, ss = self._products(weights, None)
+        own = np.ravel((ss @ self.b).multiply(self.b).sum(axis=0))
+        return own + np.sum((dd @ self.a + 2 * (self.b.T @ sd).T) * self.a, axis=0)
+
+    def quadratic(self, middle: Array) -> Array:
+        """Return mᵢᵀ C mᵢ (n) for each row mᵢ, where C (k, k) is the symmetric `middle`."""
+        half = self.b @ middle  # (m, k)
+        ss, sd, dd = self.b @ half.T, half @ self.a.T, self.a @ middle @ self.a.T
+        out = np.einsum("ij,ij->i", self.dense @ dd + 2 * (self._s @ sd), self.dense)
+        for index, value in zip(self.index.T, self.value.T):
+            out += value * np.einsum("ij,ij->i", ss[index[:, None], self.index], self.value)
+        return np.asarray(out)
+
+
+Matrix = Array | Factored
+
+
+def side_by_side(parts: Sequence[Factored]) -> Factored:
+    """Join matrices with the same rows."""
+    starts = np.cumsum([0, *(part.height for part in parts)]).tolist()
+    return Factored(
+        np.vstack([part.dense.T for part in parts]).T,
+        np.hstack([part.index + start for part, start in zip(parts, starts)]),
+        np.hstack([part.value for part in parts]),
+        sparse.block_diag([sparse.coo_array(part.a) for part in parts]).toarray(),
+        sparse.csc_array(sparse.block_diag([part.b for part in parts])),
+    )
+
+
+def rows_of(matrix: Matrix, rows: Rows) -> Matrix:
+    """Select rows of either kind of matrix."""
+    return matrix.take(rows) if isinstance(matrix, Factored) else take_rows(matrix, rows)
+
+
+def squares(matrix: Matrix, weights: Array) -> Array:
+    """Return each column's weighted sum of squares."""
+    if isinstance(matrix, Factored):
+        return matrix.squares(weights)
+    return np.asarray(np.einsum("i,ij,ij->j", weights, matrix, matrix))
+
+
+def gram(matrix: Matrix) -> Array:
+    """Return MᵀM."""
+    return matrix.gram() if isinstance(matrix, Factored) else matrix.T @ matrix
