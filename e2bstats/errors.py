@@ -148,4 +148,5 @@ def check_number(name: str, value: object, low: float = 0.0, high: float = np.in
     real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
     if not real or not low <= value < high:  # type: ignore[operator]
         upper = f" and below {high:g}" if np.isfinite(high) else ""
-        raise E2BError(f"{name} must be a number of at least {low:g}{upper}, not {shown(value)}.")
+        lower = "above 0" if 0 < low < 1e-100 else f"of at least {low:g}"
+        raise E2BError(f"{name} must be a number {lower}{upper}, not {shown(value)}.")

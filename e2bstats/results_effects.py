@@ -11,6 +11,7 @@ from e2bstats.errors import E2BError, SupportWarning, check_number, quiet, shown
 from e2bstats.inference import curves, effects, hazards, sensitivity
 from e2bstats.inference.doses import read_doses, usual_doses
 from e2bstats.inference.fit import Fit
+from e2bstats.reporting.events import followup_notes
 from e2bstats.reporting.notes import slope_notes
 from e2bstats.reporting.overlap import overlap_table, reported_doses, support_notes
 from e2bstats.threads import single_blas_thread
@@ -175,6 +176,8 @@ class Effects:
             table = hazards.survival_table(
                 self._fit, when.to_numpy(float), at, checked_alpha(alpha)
             )
+        for note in followup_notes(self._fit, when.max(), at):
+            warn(note.text, SupportWarning, stacklevel=2)
         self._check_support(None if doses is None else at)
         return table
 

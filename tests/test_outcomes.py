@@ -217,6 +217,13 @@ def test_a_rate_is_per_unit_of_exposure_and_the_dot_skips_it():
         ("cbind(k) ~ a | x1", {}, FormulaError, "successes, failures"),
         ("Surv(z, e) ~ a | x1", {}, DataError, "time 'z' is not positive"),
         ("Surv(t, s) ~ a | x1", {}, DataError, "'s' must be two-valued"),
+        ("Surv(t, ifelse(e, 'died', 'lived')) ~ a | x1", {}, DataError, "holds words"),
+        (
+            "Surv(t, e & a > 0) ~ b | x1",
+            {},
+            DataError,
+            "Cox model: there are no events where b is 0",
+        ),
         ("Surv(t, zero) ~ a | x1", {}, DataError, "no events"),
         ("Surv(z, t, e) ~ a | x1", {}, FormulaError, "Start-stop"),
         ("Surv(t, e) ~ a | x1 + t", {}, FormulaError, "'t' is among the confounders"),
@@ -234,8 +241,14 @@ def test_refusals(formula, options, error, message):
 
 def test_warnings():
     data = cohort(n=600)
-    with pytest.warns(DataWarning, match="logged already"):
+    with pytest.warns(DataWarning, match="natural log"):
         eb("k ~ a + offset(t) | x1", data)
+    with pytest.warns(DataWarning, match="natural log"):
+        eb("k ~ a + offset(log10(t)) + offset(log(m)) | x1", data)
+    with pytest.warns(DataWarning, match="also a confounder"):
+        eb("k ~ a + offset(log(t)) | x1 + t", data)
+    with pytest.warns(SupportWarning, match=r"Follow-up of b\[1\]"):
+        eb("Surv(t, e, type='right') ~ b | x1", data[(data.b == 0) | (data.t < 1)]).survival(1.5)
     early = (data.a > 0.3) & (data.t > 0.3)
     with pytest.warns(SupportWarning, match="followed to the horizon"):
         fit("risk", data.assign(t=data.t.mask(early, 0.3), e=data.e.mask(early, 0)))

@@ -73,6 +73,7 @@ def test_refusals(data):
         ([], "two or more"),
         ([eb("y ~ a | x2", data)], "formula"),
         ([eb("y ~ a | x1", data[1:])], "number of rows"),
+        ([eb("y ~ a | x1", data, moments=2)], "keywords: none against moments=2"),
         ([res], "pooled already"),
     ]:
         with pytest.raises(E2BError, match=message):

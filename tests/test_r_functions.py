@@ -39,7 +39,7 @@ def test_cut(data, arguments, levels, counts):
 def test_values_outside_the_breaks_and_unknown_references(data):
     with pytest.raises(FormulaError, match="no interval"):
         eb("y ~ a | cut(x1, c(0, 1, 2))", data)
-    with pytest.raises(DataError, match="ref='z' is not among"):
+    with pytest.raises(DataError, match="ref='z' picks none"):
         eb("y ~ a | relevel(x1 > 0, 'z')", data)
 
 
@@ -68,3 +68,17 @@ def test_what_is_lacking_is_named_with_our_way(data, right, way):
     with pytest.raises(FormulaError, match=way) as caught:
         eb(f"y ~ {right}", data)
     assert "Did you mean" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("k == 1 & b", "(k == 1) & b"),
+        ("b & k == 0 | x2 > 1.5", "(b & (k == 0)) | (x2 > 1.5)"),
+        ("ifelse(w == 'u' & x2 < 0, 1, 0)", "(w == 'u') * (x2 < 0)"),
+        ("k.astype(int) & 2 == 2", "k > 1"),
+    ],
+)
+def test_comparisons_bind_as_in_r(data, written, meant):
+    data = data.assign(k=data.index % 4, b=data.x3 > 0, w=np.where(data.x4 > 0, "u", "v"))
+    assert_allclose(*(eb(f"I({y}) ~ a | x1", data).params for y in (written, meant)))

@@ -131,6 +131,11 @@ def build_design(
     )
     for part in parts:
         check_comparisons(part, rows.columns, cautions)
+    if response.form == "offset" and (both := set(response.columns) & set(confounders.columns)):
+        cautions.append(
+            f"The exposure {shown(min(both))} is also a confounder. If the event or the treatment "
+            "can change it, as with time to death, that hides the effect: remove it after '|'."
+        )
     name = curve.columns[0]
     raw = rows.columns[name]
     if (raw == raw[0]).all():

@@ -62,7 +62,10 @@ def read_response(
                 "Correct or remove those rows."
             )
 
-    name, y, levels = read_outcome(Terms(response.first, rows.columns), cautions)
+    terms = Terms(response.first, rows.columns)
+    if response.form == "Surv":
+        _check_not_text(terms)
+    name, y, levels = read_outcome(terms, cautions)
     if response.second is None:
         check_varies(name, y)
         return Outcome(name, y, levels)
@@ -84,12 +87,24 @@ def read_response(
     if logged and logged[1] in rows.columns and rows.columns[logged[1]].dtype.kind in "fiu":
         refuse(rows.columns[logged[1]] <= 0, f"The exposure {shown(logged[1])} is not positive")
     offset = _numbers(response.second, rows)
-    remedy = f"An offset is the logarithm of the exposure, as in offset(log({unit}))."
+    exposure = response.second.columns[0]
+    remedy = f"An offset is the natural logarithm of the exposure, as in offset(log({exposure}))."
     if np.abs(offset).max() > _LARGEST_OFFSET:
         raise DataError(f"The offset {shown(unit)} reaches {np.abs(offset).max():g}. {remedy}")
-    if offset.min() > 0 and not re.search(r"log|ln", unit, re.IGNORECASE):
-        cautions.append(f"The offset {shown(unit)} was taken to be logged already. {remedy}")
+    unlogged = offset.min() > 0 and not re.search(r"log|ln", unit, re.IGNORECASE)
+    if unlogged or re.search(r"log(10|2)\(", unit):
+        cautions.append(f"The offset {shown(unit)} was taken to be a natural log. {remedy}")
     return Outcome(name, y, levels, logged[1] if logged else f"exp({unit})", np.exp(offset))
+
+
+def _check_not_text(terms: Terms) -> None:
+    """Refuse to guess which of two words is the event."""
+    (value,), name = terms.values.values(), _name(terms.part)
+    if isinstance(value, pd.Categorical) and any(isinstance(v, str) for v in value.categories):
+        raise DataError(
+            f"The event {shown(name)} holds words ({listing(value.categories)}), and must be "
+            f"two-valued: 0 or 1. Name the event, as in Surv(time, {name} == 'word')."
+        )
 
 
 def _check_events(name: str, y: Array) -> None:

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Iterator, Mapping
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,11 @@ import pandas as pd
 import patsy
 
 from e2bstats.design.cleaning import Role
+from e2bstats.design.formula import Token, tokenize
 
 AS_NUMBER = "_as_number_"
+_END = Token("symbol", "", 0, 0)
+_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 _MARKERS = ("C", "factor", "relevel")
 _COMPARING_CALLS = ("isin", "eq", "ne", "equal", "not_equal")
 # Products are left out: that of two booleans is already right, and keeps its name, [T.True].
@@ -19,6 +23,33 @@ _NUMERIC_CALLS = {
     *("add", "subtract", "negative", "power", "square", "sqrt", "exp", "expm1", "sin", "cos"),
     *("log", "log2", "log10", "log1p", "tanh", "center", "standardize", "scale"),
 }
+
+
+def _tree(code: str) -> ast.Expression:
+    """Parse with R's precedence: in Python, ``u == 1 & v`` would mean ``u == (1 & v)``."""
+    logical = "&" in code or "|" in code
+    return ast.parse(_bracketed(tokenize(code), 0) if logical else code, mode="eval")
+
+
+def _bracketed(tokens: list[Token], depth: int) -> str:
+    """Bracket the comparisons that & and | join, at this depth and below."""
+    words: list[str] = []
+    operands: list[list[str]] = [[]]
+    for deeper, run in groupby([*tokens, _END], lambda token: token.depth > depth):
+        for text in [_bracketed(list(run), depth + 1)] if deeper else (t.text for t in run):
+            if text in ("&", "|") and not deeper:
+                operands += [[text], []]
+            elif text in (",", "=", "") and not deeper:
+                sides = operands[::2]
+                compares = any(word in _COMPARISONS for side in sides for word in side)
+                # A side with no column is a bit mask, as in flags & 4 == 4.
+                if sides[1:] and compares and all("_column" in "".join(side) for side in sides):
+                    operands[::2] = [["(", *side, ")"] for side in sides]
+                words += [*chain(*operands), text]
+                operands = [[]]
+            else:
+                operands[-1].append(text)
+    return " ".join(words).strip()
 
 
 def _constants(node: ast.AST) -> list[Any]:
@@ -31,7 +62,7 @@ def _constants(node: ast.AST) -> list[Any]:
 
 def comparisons(code: str) -> Iterator[tuple[str, list[Any]]]:
     """Yield each name that `code` compares, with the constants that it is compared with."""
-    for node in ast.walk(ast.parse(code, mode="eval")):
+    for node in ast.walk(_tree(code)):
         sides: list[ast.expr] = []
         if isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
@@ -45,7 +76,7 @@ def roles(code: str) -> Iterator[tuple[str, Role]]:
     """Yield each name that `code` uses as more than a number."""
     for name, values in comparisons(code):
         yield name, Role.TEXT if any(isinstance(value, str) for value in values) else Role.WHOLE
-    for node in ast.walk(ast.parse(code, mode="eval")):
+    for node in ast.walk(_tree(code)):
         if isinstance(node, ast.Attribute) and node.attr == "str":
             yield getattr(node.value, "id", ""), Role.TEXT
         elif isinstance(node, ast.Call) and node.args and getattr(node.func, "id", "") in _MARKERS:
@@ -93,4 +124,4 @@ def adjusted(code: str, borrowed: Mapping[str, Any]) -> str:
 
     In numpy, True + True is True, and exp(True) has three correct digits.
     """
-    return ast.unparse(_Adjust(borrowed).visit(ast.parse(code, mode="eval")))
+    return ast.unparse(_Adjust(borrowed).visit(_tree(code)))

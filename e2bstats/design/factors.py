@@ -28,8 +28,8 @@ class Factor:
             position = int(self.first) - 1 if self.first in range(1, len(found) + 1) else None
         if position is None:
             raise DataError(
-                f"relevel's ref={shown(self.first)} is not among the levels, {listing(found, 10)}. "
-                "Put a level in quotes; a bare number is a position, counted from 1."
+                f"relevel's ref={shown(self.first)} picks none of {listing(found, 10)}. Put a "
+                "level in quotes; as in R, a bare number is a position, counted from 1."
             )
         return position
 

@@ -61,6 +61,8 @@ def check_calls(
             raise underline("Leave out the R package's name and '::'.", formula, token)
         if token.text == "%" and ahead == ["in", "%"]:
             raise underline("R's %in% is not available. Write x.isin(c(1, 2)).", formula, token)
+        if token.text == "!":
+            raise underline("R's ! is not available. Write x == 0, or x != 1.", formula, token)
         called = token.kind == "name" and ahead[:1] == ["("]
         if called and not _known(token.text, columns, namespace):
             lacking = f"The function {token.text}() is not available in these formulas."

@@ -1,6 +1,6 @@
 """The outcome's forms: `y`, `y` with an offset, `cbind(successes, failures)` and `Surv(t, e)`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from e2bstats.design.foreign import check_calls
 from e2bstats.design.formula import Token, Translator, underline
@@ -55,6 +55,11 @@ def without_offsets(
     return _joined(kept) if offsets else tokens, offsets
 
 
+def _lifted(tokens: list[Token]) -> list[Token]:
+    """Return an argument's tokens as if they stood alone."""
+    return [replace(token, depth=token.depth - tokens[0].depth) for token in tokens]
+
+
 def _joined(terms: list[list[Token]]) -> list[Token]:
     return [token for term in terms for token in (Token("symbol", "+", 0, 0), *term)][1:]
 
@@ -72,9 +77,7 @@ def parse_response(
         if not inner:
             raise FormulaError("An outcome or offset is empty. Name a column between the brackets.")
         check_calls(translator.formula, inner, translator.columns, namespace)
-        level = inner[0].depth
-        lifted = [Token(t.kind, t.text, t.start, t.depth - level) for t in inner]
-        found = parse("0 + " + translator.expression(lifted), translator, namespace, rows)
+        found = parse("0 + " + translator.expression(_lifted(inner)), translator, namespace, rows)
         if len(found.factors) != 1:
             raise FormulaError("Name one outcome left of '~', such as y or y1 - y0.")
         return found
@@ -87,13 +90,16 @@ def parse_response(
         one, other = map(part, _arguments(form, tokens, translator.formula))
         return Response(form, *((one, other) if form == "cbind" else (other, one)))
     if offsets:
-        return Response("offset", part(tokens), part(_joined([term[2:-1] for term in offsets])))
+        return Response(
+            "offset", part(tokens), part(_joined([_lifted(term[2:-1]) for term in offsets]))
+        )
     return Response("", part(tokens))
 
 
 def _arguments(form: str, tokens: list[Token], formula: str) -> list[list[Token]]:
     """Return the two arguments of cbind or Surv, which may be named."""
     names, given = _ARGUMENTS[form], _pieces(tokens[2:-1], ",", 1)
+    given = [p for p in given if [t.text.strip("'\"") for t in p] != ["type", "=", "right"]]
     named = {p[0].text: p[2:] for p in given if len(p) > 2 and p[1].text == "="}
     plain = [p for p in given if not (len(p) > 2 and p[1].text == "=")]
     if form == "cbind":  # R ignores the names

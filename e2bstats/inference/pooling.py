@@ -1,5 +1,6 @@
 """Check that fits to imputed copies are one analysis, and join them."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +11,12 @@ from e2bstats.inference.fit import Fit
 
 def _analysis(fit: Fit) -> dict[str, Any]:
     design, regression, treatment = fit.design, fit.regression, fit.groups[0].sample.treatment
+    keywords = fit.call.rpartition(", data")[2].removesuffix(")")
     return {
         "formula": " ".join(token.text for token in tokenize(design.formula)),
         "method": fit.title,
-        "family": regression.family,
         "horizon": regression.kind.settings.get("horizon"),
+        "family": f"{regression.family.name} ({regression.family.link_name})",
         "smoother": regression.smoother and regression.smoother.degree,
         "augment": fit.augmented,
         "vcov": fit.estimate.vcov,
@@ -24,6 +26,7 @@ def _analysis(fit: Fit) -> dict[str, Any]:
         "by, cluster or weights": design.argument_names,
         "subgroups": design.groups,
         "number of rows used": fit.nobs,
+        "keywords": re.sub(r", (seed|family)=[^,]*", "", keywords).lstrip(", ") or "none",
     }
 
 

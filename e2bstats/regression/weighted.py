@@ -99,10 +99,15 @@ class Regression:
         return CurveFit(theta, operator.T, influence.T, self.rows(sample) @ theta, sample.size)
 
     def _failure(self, sample: Sample) -> DataError:
+        treatment, model = sample.treatment, f"the {self.family.name.lower()} family"
+        names = treatment.curve_names[self.kind.relative :]
+        model = "a Cox model" if self.kind.relative else model
+        empty = [v for k, v in enumerate(treatment.levels) if not sample.y[sample.a == k].any()]
+        model += f": there are no events where {treatment.name} is {listing(empty)}" * bool(empty)
         return DataError(
-            f"The curve ({listing(sample.treatment.curve_names)}) has no finite fit in the "
-            f"{self.family.name.lower()} family. Either too few doses carry weight, or some doses "
-            "have no events or only one outcome value. Use a simpler curve, or merge levels."
+            f"The curve ({listing(names)}) has no finite fit in {model}. Either too few doses "
+            "carry weight, or some doses have only one outcome value. Use a simpler curve, or "
+            "merge levels."
         )
 
     def reference(self, sample: Sample, fit: CurveFit) -> Reference:

@@ -51,6 +51,19 @@ def hazard_notes(fit: Fit) -> Iterator[Note]:
             )
 
 
+def followup_notes(fit: Fit, time: float, doses: Array) -> Iterator[Note]:
+    """Warn of survival at a `time` that nobody with one of these levels reached."""
+    for level in doses.astype(int) if fit.design.curve.levels else ():
+        for sample in (group.sample for group in fit.groups):
+            assert sample.followup is not None
+            if (last := sample.followup[sample.a == level, 0].max()) < time:
+                yield Note(
+                    f"Follow-up of {sample.treatment.name}[{sample.treatment.levels[level]}] ends "
+                    f"at {last:g}. Later survival rests on proportional hazards alone.",
+                    SupportWarning,
+                )
+
+
 def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
     """Warn of few events, a few dominant sizes, and censoring that weights cannot make up for."""
     if not fit.design.outcome_form:

@@ -42,10 +42,12 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     a1, a0 = main_contrast(like)
     doses = default_doses(like) if like.design.curve.levels else typical_doses(like)[0]
     reference = reference_dose(fit)
+    if reference is not None and like.regression.kind.relative:
+        reference = reference_dose(like)
     if reference is not None and not like.design.curve.levels:
-        middle = doses[np.abs(doses - reference).argmin()]
-        others = doses[(doses != middle) & ((doses != a1) | (middle != a0))]
-        a1, a0 = np.r_[others, a1], np.r_[np.full(len(others), middle), a0]
+        others = np.delete(doses, np.abs(doses - reference).argmin())
+        others = others[(others != a1) | (reference != a0)]
+        a1, a0 = np.r_[others, a1], np.r_[reference.repeat(len(others)), a0]
     pairs = [f"{dose_label(like, u)} vs {dose_label(like, v)}" for u, v in zip(a1, a0)]
     parts = []
     with suppress(E2BError):  # another fit's doses may lie where this curve is not defined
