@@ -15,6 +15,7 @@ from e2bstats.learning.priors import as_prior
 from e2bstats.learning.settings import Training, completed
 from e2bstats.options import Options
 from e2bstats.pipeline import run
+from e2bstats.progress import following, stage
 from e2bstats.results import Results
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.end_to_end import EndToEnd
@@ -263,9 +264,11 @@ def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
 
 def _fit(method: Method, arguments: Mapping[str, Any], namespace: Namespace, call: str) -> Results:
     options, table = Options.of(arguments), Table(arguments["data"])
-    fit = run(method, arguments["formula"], table, namespace, options, call)
-    result = Results(fit, table)
-    for note in result._notes:
+    with following(options.progress):
+        result = Results(run(method, arguments["formula"], table, namespace, options, call), table)
+        stage("Checking overlap and balance")
+        notes = result._notes
+    for note in notes:
         if note.category is not None:
             warn(note.text, note.category, stacklevel=3)
     return result

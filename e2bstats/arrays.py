@@ -60,13 +60,15 @@ def take_rows(matrix: Array, rows: Rows) -> Array:
 def root_of_inverse(gram: Array, least: float) -> Array:
     """Return R (k, rank) such that R Rᵀ inverts a Gram matrix, less its pivots under `least`.
 
-    If the matrix is singular, R Rᵀ is a generalized inverse.
+    If the matrix is singular, R Rᵀ is a generalized inverse. It may overwrite `gram`.
     """
     root = np.zeros((len(gram), 0))
     if len(gram) and gram.diagonal().max() > least:
-        upper, pivots, rank, _ = dpstrf(gram, least)
+        upper, pivots, rank, _ = dpstrf(np.asfortranarray(gram), least, overwrite_a=True)
+        upper = dtrtri(upper[:rank, :rank], overwrite_c=True)[0]
+        upper[np.tri(rank, k=-1, dtype=bool)] = 0
         root = np.zeros((len(gram), rank))
-        root[pivots[:rank] - 1] = np.triu(dtrtri(upper[:rank, :rank], overwrite_c=True)[0])
+        root[pivots[:rank] - 1] = upper
     return root
 
 

@@ -15,6 +15,7 @@ from e2bstats.inference.resampling import Refit
 from e2bstats.options import Options
 from e2bstats.outcome.augmenting import augmented
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.progress import stage
 from e2bstats.regression.weighted import Regression
 from e2bstats.regression.window import CurveFit
 from e2bstats.weighting.weights import Errors, Method, Weighting
@@ -46,24 +47,28 @@ def fit_group(
             "treatment is discrete. Check the cluster column."
         )
     models = WorkingModels(sample, regression, options.learner, options.seed)
+    if uses_outcome_model(method, options):
+        stage("Learning the outcome model")
     weigher = method.prepare(models, options.seed)
-    weighting = weigher.weigh(sample, options.seed)
     augmenting = models.flexible if options.augment else None
+    stage("Solving for the weights")
+    weighting = weigher.weigh(sample, options.seed)
+    stage("Fitting the curve and its errors")
     if options.augment and not regression.family.linear:
         regression.fit(sample, weighting.weights)  # no model may stand in for events never seen
     response = sample.y
     if augmenting is not None:
         response = augmented(augmenting, sample, regression, weighting.weights, refit=False)
     curve = regression.fit(sample, weighting.weights, response)
-    group = Group(sample, weighting, response)
-    refit = Refit(sample, weigher, weighting, augmenting)
+    group = Group(sample, replace(weighting, plain=None), response)
+    refit = Refit(sample, weigher, group.weighting, augmenting)
     influence, words = None, ""
     if uses_outcome_model(method, options):
         assisted = model_assisted(models, weighting.weights, response, curve, options.augment)
         group = replace(group, quality=models.scores.quality)
         if method.baseline is not None and not (weighting.dual and weighting.dual.forced):
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
-                plain = method.baseline.weigh(sample, options.seed)
+                plain = weighting.plain or method.baseline.weigh(sample, options.seed)
                 found = disagreement(models, weighting, curve, assisted, plain)
                 group = replace(group, disagreement=found)
         if errors is Errors.MODEL_ASSISTED:

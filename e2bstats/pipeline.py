@@ -17,6 +17,7 @@ from e2bstats.inference import influence
 from e2bstats.inference.fit import Estimate, Fit
 from e2bstats.inference.resampling import Replicates, resample
 from e2bstats.options import Options
+from e2bstats.progress import stage
 from e2bstats.regression.family import Family
 from e2bstats.regression.kinds.choice import kind_of
 from e2bstats.regression.smoother import build_smoother
@@ -40,6 +41,7 @@ def run(
     with quiet(), single_blas_thread(), _explaining() as cautions:
 
         def build(unsupported: Array | None) -> tuple[Design, Sample]:
+            stage("Reading the formula")
             cautions.clear()
             return build_design(formula, table, namespace, options.design, cautions, unsupported)
 
@@ -110,6 +112,7 @@ def _advising(
     try:
         yield
     except BalanceError as error:
+        stage("Trying remedies")
         plain = method.baseline or method
         assert isinstance(plain, EntropyBalancing)
         untried = part.treatment.levels and not options.design.common_support

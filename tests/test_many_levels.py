@@ -63,6 +63,16 @@ def test_other_methods_and_nearly_redundant_columns(quick):
     assert_allclose(nearly.weights, eb("y ~ a | C(g) + x", data).weights, rtol=1e-6)
 
 
+def test_long_stages_show_their_progress(quick, capsys):
+    data = sites(400, 40)
+    e2b("y ~ a | x + C(g)", data, training=quick, progress=True)
+    shown = capsys.readouterr().err
+    stages = "Reading", "Learning", "Solving", "Choosing", "Training", "Finishing", "Checking"
+    assert [stage for stage in stages if stage not in shown] == []
+    eb("y ~ a | x", data, progress=False)
+    assert capsys.readouterr().err == ""
+
+
 def test_a_factor_that_repeats_the_treatment_is_refused():
     with pytest.raises(DataError, match="determine the treatment"):
         eb("y ~ u | x + C(g)", sites())

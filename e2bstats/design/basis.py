@@ -94,21 +94,26 @@ class Basis:
         widened = self.factored.mapped(sparse.eye(self.width, self.width + 1, 1))
         return widened.shifted(np.r_[-1, centre])
 
-    def projector(self, centre: Array, right: Array) -> Callable[[Rows], Array]:
-        """Return a function that gives some rows of [1, G − centre] @ right (p + 1, r)."""
+    def projector(self, centre: Array, right: Array, scale: Array) -> Callable[[Rows], Array]:
+        """Return a function that gives some rows of diag(scale) [1, G − centre] right."""
         if self.factored is not None:
-            return self.centred(centre).projector(right)
+            return self.centred(centre).scaled(scale).projector(right)
         whole = np.vstack([right[0] - centre @ right[1:], right[1:]]).T
-        return lambda rows: (whole @ self.block(rows, constant=True)).T
+        return lambda rows: (whole @ self.block(rows, scale[rows], constant=True)).T
 
     def quadratic(self, centre: Array, middle: Array) -> Array:
-        """Return vᵢᵀ C vᵢ (n), where vᵢ = [1, gᵢ − centre] and C is the symmetric `middle`."""
+        """Return vᵢᵀ C vᵢ (n) for the symmetric `middle` C.
+
+        vᵢ is gᵢ − centre if C is (p, p), and [1, gᵢ − centre] if it is one larger.
+        """
+        constant = len(middle) > self.width
         if self.factored is not None:
-            return self.centred(centre).quadratic(middle)
+            centred = self.centred(centre) if constant else self.factored.shifted(centre)
+            return centred.quadratic(middle)
 
         def part(rows: slice) -> Array:
-            block = self.block(rows, constant=True)
-            block[1:] -= centre[:, None]
+            block = self.block(rows, constant=constant)
+            block[constant:] -= centre[:, None]
             return np.asarray(np.einsum("ij,ij->j", middle @ block, block))
 
         return fill_blocks(np.empty(self.n), self.width, part)

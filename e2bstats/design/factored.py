@@ -11,6 +11,8 @@ from scipy import sparse
 from e2bstats.arrays import ALL, Array, Rows, row_blocks, take_rows
 from e2bstats.design.limits import check_cells
 
+_STRIP = 128
+
 
 @dataclass(frozen=True)
 class Factored:
@@ -75,6 +77,10 @@ class Factored:
         parts = self.value.ravel(), self.index.ravel(), np.arange(n + 1) * f
         return sparse.csr_array(parts, (n, self.height))
 
+    @cached_property
+    def _transposed(self) -> tuple[Any, Any]:
+        return self._s.T, self.b.T
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         remedy = "Only eb keeps a factor's columns sparse throughout. Use it, or fewer levels."
         check_cells("This step", *self.shape, remedy)
@@ -95,7 +101,8 @@ class Factored:
         return self.dense @ (self.a @ right) + self._s @ (self.b @ right)
 
     def __rmatmul__(self, left: Array) -> Array:
-        return (left @ self.dense) @ self.a + (self.b.T @ (self._s.T @ left.T)).T
+        s, b = self._transposed
+        return (left @ self.dense) @ self.a + (b @ (s @ left.T)).T
 
     def projector(self, right: Array) -> Callable[[Rows], Array]:
         """Return a function that gives some rows of M R, for a dense R (k, r)."""
@@ -167,9 +174,9 @@ class Factored:
     def gram_times(self, weights: Array, right: Array) -> Array:
         """Return ``gram(weights) @ right``, without a dense product of size k³."""
         dd, sd, ss = self._products(weights, None)
-        a, b = self.a @ right, self.b @ right
-        out = self.b.T @ (ss @ b + sd @ a)
-        out += self.a.T @ (dd @ a + sd.T @ b)
+        half = self.b.T @ sd + self.a.T @ dd / 2
+        out = (self.b.T @ ss @ self.b).tocsr() @ right
+        out += np.hstack([half, self.a.T]) @ (np.vstack([self.a, half.T]) @ right)
         return np.asarray(out)
 
     def squares(self, weights: Array) -> Array:
@@ -180,8 +187,11 @@ class Factored:
 
     def quadratic(self, middle: Array) -> Array:
         """Return mᵢᵀ C mᵢ (n) for each row mᵢ, where C (k, k) is the symmetric `middle`."""
-        half = self.b @ middle  # (m, k)
-        ss, sd, dd = self.b @ half.T, half @ self.a.T, self.a @ middle @ self.a.T
+        ss, by_row = np.empty((self.height,) * 2), self.b.tocsr()
+        for start in range(0, self.height, _STRIP):  # B C Bᵀ, with no temporary as large
+            ss[start : start + _STRIP] = (self.b @ (by_row[start : start + _STRIP] @ middle).T).T
+        half = middle @ self.a.T
+        sd, dd = self.b @ half, self.a @ half
         out = np.einsum("ij,ij->i", self.dense @ dd + 2 * (self._s @ sd), self.dense)
         for index, value in zip(self.index.T, self.value.T):
             out += value * np.einsum("ij,ij->i", ss[index[:, None], self.index], self.value)

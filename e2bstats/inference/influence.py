@@ -81,14 +81,12 @@ def stacked(
         scale = np.sqrt(np.maximum(w, 1e-300) / n)
         values /= scale[:, None]
         if basis.factored is not None and sample.cluster is None:
-            leverage = scale**2 * basis.quadratic(dual.imbalance, block_diag(1, dual.inverse))
+            leverage = scale**2 * (1 + basis.quadratic(dual.imbalance, dual.inverse))
             values = alone(values, leverage)
         else:
             # These rows have the identity for their weighted cross product.
-            whitened = basis.projector(dual.imbalance, block_diag(1, root))
-            values, leverage = leave_out(
-                lambda rows: whitened(rows) * scale[rows, None], basis.width, values, sample.cluster
-            )
+            whitened = basis.projector(dual.imbalance, block_diag(1, root), scale)
+            values, leverage = leave_out(whitened, basis.width, values, sample.cluster)
         # Curve terms outside G can give a row more leverage than G does.
         own = _curve_leverage(sample, regression, fit)
         for rows in row_blocks(n, 4):

@@ -11,6 +11,8 @@ from e2bstats.outcome.scores import beyond_lines
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.window import CurveFit
 
+_ROWS_PER_FEATURE = 300  # beyond this, a bound on the mean leverage does for every row
+
 
 def model_assisted(
     models: WorkingModels, weights: Array, response: Array, fit: CurveFit, augmented: bool
@@ -66,6 +68,8 @@ def _ordinary(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influenc
 def left_out_residuals(sample: Sample, model: FlexibleFit) -> Array:
     """Return the residuals (n, 1) as if each row, or its cluster, had been left out."""
     ridge, root = model.ridge, np.sqrt(sample.s / model.relative_noise)[:, None]
+    if sample.cluster is None and sample.n > _ROWS_PER_FEATURE * len(ridge.coef):
+        return (sample.y - model.fitted)[:, None] / (1 - len(ridge.coef) / sample.n)
 
     def whitened(rows: Rows) -> Array:
         centred = model.features(sample, rows) - ridge.mean

@@ -29,7 +29,8 @@ def theorem2(weighting: Weighting, dual: Dual) -> Array:
         half = meat @ dual.inverse
     else:
         half = basis.factored.shifted(b).gram_times(squares, dual.inverse)
-    return np.maximum(basis.quadratic(b, block_diag(0, dual.inverse @ half)), 0) / basis.n**2
+    half = dual.inverse @ half  # V
+    return np.maximum(basis.quadratic(b, half), 0) / basis.n**2
 
 
 def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:

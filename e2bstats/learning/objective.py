@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from e2bstats.arrays import Array
-from e2bstats.learning.task import Infeasible, Solver, Task
+from e2bstats.learning.task import Infeasible, Solved, Solver, Task
 
 
 class Graph:
@@ -12,7 +12,7 @@ class Graph:
 
     def __init__(self, task: Task, solver: Solver, device: torch.device) -> None:
         self._task, self._solver, self._device = task, solver, device
-        self._start: Array | None = None
+        self._start: Solved | None = None
         self.inputs, self.values, self.truth, self.noise = map(
             self.tensor, (task.inputs, task.values, task.truth, task.noise)
         )
@@ -39,7 +39,7 @@ class Graph:
         solved = self._solver(self._task.basis, offset, self._start)
         if solved is None:
             raise Infeasible
-        self._start = solved[0]
+        self._start = solved
         duals, root = map(self.tensor, solved)
         imbalance = self._basis @ self.weights(log_base, duals)
         return duals + root @ ((imbalance - imbalance.detach()) @ root)

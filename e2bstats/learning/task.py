@@ -10,8 +10,9 @@ from e2bstats.learning.surfaces import Surfaces
 from e2bstats.regression.weighted import Linearization, Regression
 from e2bstats.regression.window import CurveFit
 
-# (basis, log base weights, starting duals) -> duals and inverse Hessian root, if feasible
-Solver = Callable[[Basis, Array, Array | None], tuple[Array, Array] | None]
+Solved = tuple[Array, Array]  # the duals, and a root of the inverse Hessian
+# (basis, log base weights, the last solution) -> the new one, if feasible
+Solver = Callable[[Basis, Array, Solved | None], Solved | None]
 
 
 class Infeasible(Exception):

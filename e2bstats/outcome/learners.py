@@ -11,10 +11,13 @@ from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.outcome.crossfit import CrossFit, Folded
 from e2bstats.outcome.recoding import Recoding
+from e2bstats.progress import tick
 
 _MOST_TREES = 500
 _CHECK_EVERY = 5
 _PATIENCE = 4  # checks without a gain
+MANY_INPUTS = 40
+_WIDE_SETTINGS = {"max_bin": 63, "learning_rate": 0.2}  # coarser and quicker
 _TREE_SETTINGS = {
     "num_leaves": 8,
     "learning_rate": 0.1,
@@ -63,6 +66,8 @@ def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit
 
     inputs = np.hstack([doses(rows.sample.a), confounders(rows.sample)])
     settings = _TREE_SETTINGS | {"objective": rows.scale.objective}
+    if inputs.shape[1] > MANY_INPUTS:
+        settings |= _WIDE_SETTINGS
     offsets = rows.scale.held(start.etas)
     boosters = []
     for out, offset in zip(rows.held_out, offsets):
@@ -97,6 +102,7 @@ def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> int:
                 booster.update()
             eta[out] += _added(booster, done, _CHECK_EVERY, test)
         losses.append(rows.loss(eta))
+        tick()
         if len(losses) - 1 - np.argmin(losses) >= _PATIENCE:
             break
     return _CHECK_EVERY * int(np.argmin(losses))
@@ -131,6 +137,7 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
     for model, out in zip(models, rows.held_out):
         weights = {"sample_weight": sample.s[~out]} if weighted else {}
         _guarded(partial(model.fit, inputs[~out], y[~out], **weights))
+        tick()
 
     def eta(model: Any, new: Array) -> Array:
         if classifier:

@@ -7,8 +7,10 @@ from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
 from e2bstats.arrays import Array
+from e2bstats.progress import tick
 
 _ROUNDS = 25
+_WIDE = 500  # features, from which a round costs more than the later ones gain
 _POOLING = 0.1  # how far a group's variance leans on its block's, in coefficients' worth
 _FLOOR = 0.02  # keeps a block in which nothing was found from being ruled out
 
@@ -90,7 +92,8 @@ def empirical_ridge(
         fit = fit_ridge(moments, total / (10 * np.bincount(block)[block]), total / 2)
     else:
         fit = fit_ridge(moments, start.variances, start.noise)
-    for _ in range(rounds):
+    for _ in range(rounds if len(block) < _WIDE else rounds // 3 + 1):
+        tick()
         coef = fit.coef
         learned = np.maximum(1 - fit.noise * (fit.root**2).sum(axis=1) / fit.variances, 1e-9)
         unexplained = moments.squares - 2 * coef @ moments.cross + coef @ moments.gram @ coef

@@ -12,7 +12,7 @@ from e2bstats.arrays import Array, fill_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import Folded, blend, ridges, significant
 from e2bstats.outcome.features import Features
-from e2bstats.outcome.learners import boosted_trees
+from e2bstats.outcome.learners import MANY_INPUTS, boosted_trees
 from e2bstats.outcome.scales import Scale
 
 _ADDITIVE = ("linear", "squares", "steps")
@@ -25,7 +25,7 @@ def treatment_score(sample: Sample, rows: Folded, features: Features) -> Array |
     Unlike the outcome's scores this one is in sample. It holds no outcome to leak, and it is this
     sample's own association of dose and confounders that causes the bias.
     """
-    if len(sample.treatment.levels) > 2:
+    if len(sample.treatment.levels) > 2 or features.recoding.n_written > MANY_INPUTS:
         return None
     a = rows.sample.a if features.tamed is None else features.tamed(rows.sample.a)
     blind = replace(rows.sample, y=a, a=np.zeros(len(a)))

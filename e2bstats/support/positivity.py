@@ -47,7 +47,7 @@ class Unsupported:
 
 def rows_to_check(n: int) -> int:
     """Return how many rows to look at: a small part of large data, whose fit is quick."""
-    return int(np.clip(n // 50, 3000, 20_000))
+    return int(np.clip(n // 150, 3000, 20_000))
 
 
 def window(ordered: Array, dose: float) -> tuple[float, float]:

@@ -4,19 +4,22 @@ It minimizes ``log Σ exp(ℓ - Gλ) + Σ l1·|λ| + ½ Σ l2·λ²`` by damped 
 are standardized, so the gradient is the remaining imbalance on the scale of a correlation.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg.blas import dger
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from e2bstats.arrays import Array, root_of_inverse
 from e2bstats.design.basis import Basis
+from e2bstats.progress import tick
 
 _TOLERANCE = 1e-11
 _GOOD_ENOUGH = 1e-9  # accepted when rounding stops the descent
 _MAX_STEPS = 200
 _COSTLY = 2e7  # rows × columns² above which a Hessian is worth reusing
+_WIDE = 100  # constraints from which even slow progress is cheaper than a new Hessian
 _PILOT_FROM = 100_000  # rows above which a solve on a sixteenth of them gives the start
 _PILOT_ROWS = 800  # for each constraint, or the pilot's few rows could not be balanced
 
@@ -64,28 +67,48 @@ def _hessian(basis: Basis, weights: Array, imbalance: Array, penalty: Penalty) -
     return np.asarray(hessian)
 
 
-def _solve_damped(hessian: Array, right: Array) -> Array:
-    """Solve with the least damping that makes the matrix positive definite."""
+def _damped_solver(hessian: Array) -> Callable[[Array], Array]:
+    """Factor with the least damping that makes the matrix positive definite."""
     for exponent in range(-13, 4, 2):
         damped = np.array(hessian, order="F")
         damped[np.diag_indices_from(damped)] += 10.0**exponent
-        _, solution, failed = dposv(damped, right, lower=True, overwrite_a=True)
+        lower, failed = dpotrf(damped, lower=True, clean=False, overwrite_a=True)
         if not failed:
-            return solution
-    return np.full(right.shape, np.nan)
+            break
+    return lambda right: np.full(right.shape, np.nan) if failed else dpotrs(lower, right, True)[0]
 
 
-def _newton_step(hessian: Array, gradient: Array, duals: Array, l1: Array) -> Array:
+@dataclass
+class _Curvature:
+    """An inverse Hessian with BFGS updates, which cost far less than a new one."""
+
+    base: Callable[[Array], Array]
+    pairs: list[tuple[Array, Array]] = field(default_factory=list)
+
+    def update(self, step: Array, change: Array) -> None:
+        if change @ step > 0:
+            self.pairs.append((step, change))
+
+    def solve(self, right: Array) -> Array:
+        amounts = []
+        for step, change in reversed(self.pairs):
+            amounts.append(step @ right / (step @ change))
+            right = right - amounts[-1] * change
+        out = self.base(right)
+        for step, change in self.pairs:
+            out = out + (amounts.pop() - change @ out / (step @ change)) * step
+        return out
+
+
+def _active_set_step(hessian: Array, gradient: Array, duals: Array, l1: Array) -> Array:
     """Minimize the quadratic model plus the L1 term exactly, by an active-set search."""
-    if not l1.any():
-        return -_solve_damped(hessian, gradient)
     point, signs = duals.copy(), np.sign(duals)
     for _ in range(20 * len(duals)):
         active = (signs != 0) | (l1 == 0)
         slope = gradient + hessian @ (point - duals) + l1 * signs
         move = np.zeros(len(duals))
         if active.any():
-            move[active] = -_solve_damped(hessian[np.ix_(active, active)], slope[active])
+            move[active] = -_damped_solver(hessian[np.ix_(active, active)])(slope[active])
         crossing = np.flatnonzero((l1 > 0) & (signs * (point + move) < 0))
         if len(crossing):
             shares = -point[crossing] / move[crossing]
@@ -113,12 +136,21 @@ def solve_dual(
     penalty: Penalty,
     start: Array | None = None,
     tolerance: float = _TOLERANCE,
+    near: Array | None = None,
 ) -> Solution:
-    """Find the balancing weights. An infeasible problem returns early, as not converged."""
+    """Solve the paper's Eq. 2, the dual of Eq. 1, with the penalty of Algorithm 1's line 7.
+
+    λ (p) minimizes ``log Σᵢ exp(ℓᵢ − gᵢᵀλ) + penalty(λ)`` for `log_base` ℓ (n) and the basis
+    G (n, p); the weights are ``softmax(ℓ − Gλ)``. This is also the sample form of Eq. 4, whose
+    solution Theorem 1 bounds. An infeasible problem returns early, as not converged. `near` is
+    the `inverse_root` of a nearby problem, which may save forming a Hessian.
+    """
     if start is None and basis.n >= max(_PILOT_FROM, _PILOT_ROWS * basis.width):
         rows = np.arange(0, basis.n, 16)
-        pilot = solve_dual(basis.take(rows), log_base[rows], penalty, tolerance=1e-4)
-        start = pilot.duals if pilot.converged else None
+        part = basis.take(rows)
+        pilot = solve_dual(part, log_base[rows], penalty, tolerance=1e-4)
+        if pilot.converged:
+            start, near = pilot.duals, inverse_root(part, pilot, penalty)
     duals = np.zeros(basis.width) if start is None else start
     scores = log_base if start is None else log_base - basis.times(duals)
     value, weights = _softmax(scores)
@@ -126,25 +158,28 @@ def solve_dual(
         return solve_dual(basis, log_base, penalty, np.zeros(basis.width), tolerance)
     # By weak duality a feasible problem's objective never falls below the least log base weight.
     floor = -np.inf if penalty.l2.any() else log_base.min() - 1e-9
-    costly = basis.factored is None and basis.n * basis.width**2 > _COSTLY
-    hessian, last, last_gradient, step = None, np.inf, duals, duals
+    costly = basis.n * basis.width**2 > _COSTLY
+    reuse = costly and not penalty.l1.any()
+    curvature = _Curvature(lambda v: near @ (v @ near)) if reuse and near is not None else None
+    last, last_gradient, step = np.inf, duals, np.zeros(basis.width)
     for steps in range(_MAX_STEPS + 1):
+        tick()
         imbalance = basis.total(weights)
         gradient = penalty.l2 * duals - imbalance
         violation = _violation(gradient, duals, penalty.l1)
         objective = value + penalty(duals)
-        stalled = _GOOD_ENOUGH > violation > last / 2
+        stalled = _GOOD_ENOUGH > violation > last / 2 and not (curvature and curvature.pairs)
         if violation < tolerance or stalled or objective < floor or steps == _MAX_STEPS:
             break
-        change = gradient - last_gradient
-        if hessian is not None and costly and violation < last / 5 and change @ step > 0:
-            pushed = hessian @ step  # a BFGS update costs nothing beside a new Hessian
-            hessian += np.outer(change, change / (change @ step))
-            hessian -= np.outer(pushed, pushed / (step @ pushed))
-        else:
+        if curvature is not None and violation < last * (0.2 if basis.width < _WIDE else 0.7):
+            curvature.update(step, gradient - last_gradient)
+        elif penalty.l1.any():
             hessian = _hessian(basis, weights, imbalance, penalty)
-        last, last_gradient = violation, gradient
-        step = _newton_step(hessian, gradient, duals, penalty.l1)
+            step = _active_set_step(hessian, gradient, duals, penalty.l1)
+        else:
+            curvature = _Curvature(_damped_solver(_hessian(basis, weights, imbalance, penalty)))
+        step = step if curvature is None else -curvature.solve(gradient)
+        last, last_gradient, curvature = violation, gradient, curvature if reuse else None
         trial_scores = basis.times(-step)
         trial_scores += scores  # in place: on millions of rows, fresh memory costs more than sums
         promised = gradient @ step + penalty.l1 @ (np.abs(duals + step) - np.abs(duals))

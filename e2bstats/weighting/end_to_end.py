@@ -16,6 +16,7 @@ from e2bstats.learning.surfaces import Prior, Surfaces, user_rows
 from e2bstats.learning.task import (
     Infeasible,
     Run,
+    Solved,
     Solver,
     Task,
     Trained,
@@ -23,6 +24,7 @@ from e2bstats.learning.task import (
 )
 from e2bstats.outcome.ordering import rounded
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.progress import stage
 from e2bstats.regression.weighted import Linearization, Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
@@ -34,8 +36,10 @@ from e2bstats.weighting.weights import WITH_EQUATIONS, Errors, Weighting
 if TYPE_CHECKING:
     from e2bstats.learning.trainer import Trainer
 
-_SHORT_RUN = 0.25  # share of the steps for trying a penalty, and for a warm-started refit
-_PAST_THE_BEST = 1.1  # a loss this far above the least ends the search among smaller penalties
+_SHORT_RUN = 0.25  # share of the steps for a warm-started refit
+# The share of the steps for trying a penalty, and the rise in loss that ends the search among
+# smaller ones. L-BFGS gains most in its first steps, and its loss has no noise.
+_TRIALS = {"exact": (0.02, 1.02), "paper": (0.25, 1.1)}
 
 
 @dataclass(frozen=True)
@@ -108,10 +112,9 @@ class EndToEnd:
         return noise, normal
 
 
-def _solve(
-    penalty: Penalty, basis: Basis, offset: Array, start: Array | None
-) -> tuple[Array, Array] | None:
-    solution = solve_dual(basis, offset, penalty, start, tolerance=1e-8)
+def _solve(penalty: Penalty, basis: Basis, offset: Array, last: Solved | None) -> Solved | None:
+    start, near = last or (None, None)
+    solution = solve_dual(basis, offset, penalty, start, 1e-8, near)
     return (solution.duals, inverse_root(basis, solution, penalty)) if solution.converged else None
 
 
@@ -139,7 +142,7 @@ class _Prepared:
         basis, rows = self.constraints.basis(sample), self.position[sample.origin]
         chosen = np.argsort(rows)[some_rows(sample.n, self.trainer.settings.max_rows)]
         part = rounded(sample.take(chosen))
-        gamma, forced = self._penalty(sample, basis, like)
+        gamma, forced, plain = self._penalty(sample, basis, like)
         if loosened := forced or bool(gamma and not self.constraints.penalty):
             basis = self.constraints.basis(sample, loosened)
         task = self._task(part, self.constraints.basis(part, loosened), rows[chosen])
@@ -158,33 +161,39 @@ class _Prepared:
         assert gamma is not None
         log_base = self.trainer.log_base_weights(run, self.inputs[rows])
         solve = partial(self.constraints.solve, sample, basis, gamma=gamma, forced=forced)
+        stage("Finishing on all rows")
         weighting = solve(log_base)
         if self.surfaces.gaussian and self.trainer.algorithm == "exact":
             # What was learned on some rows may not carry over, so judge it on all of them.
-            shares = () if part.n == sample.n else (0, 0.5)
-            candidates = [weighting, *(solve(share * log_base) for share in shares)]
+            candidates = [weighting]
+            if part.n < sample.n:
+                candidates += [plain or solve(0 * log_base), solve(0.5 * log_base)]
             regression, truth = self._linearized(sample)
             finisher = Finisher(sample, self.surfaces, regression, truth, self.noise[rows], solve)
             weighting = finisher.finish(candidates, self.trainer.settings.features is None)
-        return replace(weighting, trained=Trained(run, part.n, self.densities[rows]))
+        trained = Trained(run, part.n, self.densities[rows])
+        same = not (self.constraints.relax_all and self.constraints.penalty)  # as the baseline's
+        return replace(weighting, trained=trained, plain=plain if same else None)
 
     def _penalty(
         self, sample: Sample, basis: Basis, like: Weighting | None
-    ) -> tuple[float | None, bool]:
-        """Return γ, or None if training is to choose it, and whether infeasibility forced that."""
+    ) -> tuple[float | None, bool, Weighting | None]:
+        """Return γ, or None if training is to choose it; whether infeasibility forced that; and
+        the weights for ℓ = 0 under γ.
+        """
         asked = self.constraints.penalty if like is None or like.dual is None else like.dual.gamma
         tuned = isinstance(asked, str)
         if tuned and self.trainer.algorithm == "exact":
-            return None, False
+            return None, False, None
         try:  # Algorithm 1 tunes by default, so its user has yet to hear if balance is impossible
-            self.constraints.solve(
+            plain = self.constraints.solve(
                 sample, basis, np.zeros(sample.n), 0.0 if tuned else float(asked)
             )
         except BalanceError:
             if self.constraints.tol or (self.constraints.penalty and not tuned):
                 raise
-            return None, True
-        return None if tuned else float(asked), False
+            return None, True, None
+        return (None, False, None) if tuned else (float(asked), False, plain)
 
     def _linearized(self, sample: Sample) -> tuple[Linearization, Array]:
         """Return the regression as a linear map, and the prior's true curves as it sees them."""
@@ -229,13 +238,15 @@ class _Prepared:
 
     def _best_penalty(self, sample: Sample, task: Task, seed: int, allow_zero: bool) -> float:
         """Choose the γ with the least validation loss after a short run."""
+        stage("Choosing a penalty")
+        share, worse = _TRIALS[self.trainer.algorithm]
         losses = {}
         for gamma in CANDIDATES[self.constraints.norm]:
             solver = self._solver(sample, task, gamma)
             if gamma or allow_zero:
                 with suppress(Infeasible):
-                    losses[gamma] = self.trainer.train(task, solver, seed, _SHORT_RUN).losses.min()
-                    if losses[gamma] > _PAST_THE_BEST * min(losses.values()):
+                    losses[gamma] = self.trainer.train(task, solver, seed, share).losses.min()
+                    if losses[gamma] > worse * min(losses.values()):
                         break
         if not losses:
             raise BalanceError("No L1 penalty makes the training rows balanceable.")

@@ -49,7 +49,7 @@ class Finisher:
     regression: Linearization
     truth: Array
     noise: Array
-    solve: Callable[[Array], Weighting]
+    solve: Callable[..., Weighting]
 
     def finish(self, candidates: list[Weighting], improve: bool) -> Weighting:
         """Pick the best of the candidates and, if asked, improve on it."""
@@ -59,11 +59,11 @@ class Finisher:
                 break
             assert best.weighting.dual is not None
             before = best
-            log_base = best.weighting.dual.log_base
+            log_base, duals = best.weighting.dual.log_base, best.weighting.dual.duals
             step = self._step(best)
             for share in (1, 0.4):
                 with suppress(BalanceError):
-                    (trial,) = self._judge([self.solve(log_base + share * step)])
+                    (trial,) = self._judge([self.solve(log_base + share * step, start=duals)])
                     if trial.loss < before.loss:
                         best = trial
                         break

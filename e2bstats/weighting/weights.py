@@ -38,12 +38,16 @@ class Dual:
 
 @dataclass(frozen=True)
 class Weighting:
-    """Weights with mean 1, sampling weights included, and how they came about."""
+    """Weights with mean 1, sampling weights included, and how they came about.
+
+    `plain` holds the baseline's weights, if they were solved on the way. It is not kept.
+    """
 
     weights: Array
     basis: Basis
     dual: Dual | None = None
     trained: Trained | None = None
+    plain: "Weighting | None" = None
 
 
 class Weigher(Protocol):

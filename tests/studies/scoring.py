@@ -5,6 +5,7 @@ import pandas as pd
 import rivals
 from designs import draw
 from harness import repeat
+from scipy.interpolate import CubicSpline
 
 from e2bstats import e2b, eb
 
@@ -47,7 +48,8 @@ def _effects_covered(fit, case):
         return {}
     a, quartiles = case.data["a"].to_numpy(), np.quantile(case.data["a"], [0.75, 0.25])
     high, low = case.curve(quartiles)
-    slope = np.mean(case.curve(a + 1e-5) - case.curve(a - 1e-5)) / 2e-5
+    grid = np.unique(np.quantile(a, np.linspace(0, 1, 40)))  # some true curves are slow
+    slope = CubicSpline(grid, case.curve(grid))(a, 1).mean()
     found = {"average_slope": (fit.average_slope(), slope)}
     family = case.options.get("family")
     if family in ("binomial", "poisson"):
