@@ -42,6 +42,7 @@ def every_kind():
         count=np.random.default_rng(0).poisson(np.exp(0.3 * data.a)),
         s=1.0 + data.index % 3,
         cl=data.index % 28,
+        site35=data.index % 35,
     ).set_axis([f"r{i}" for i in range(140)])
     f, quick = "y ~ a | x1 + x2", {"training": Training(steps=8, draws=20), "progress": False}
     tweedie = sm.families.Tweedie(var_power=1.5)
@@ -67,6 +68,7 @@ def every_kind():
         "hazard": eb("Surv(exp(y), x4 < 1) ~ ns(a, 2) | x1", data, by="g"),
         "risk": eb("Surv(exp(y), x4 < 1) ~ cut(a, 2) | x1", data, horizon=1, augment=True),
         "pooled": pool(eb("y ~ a | gaps", data.fillna({"gaps": fill})) for fill in (-1, 0, 1)),
+        "many_levels": eb("y ~ a | x1 + C(site35)", data, penalty=0.1),
         "unadjusted": eb("y ~ a | 1", data),
         "own_function": eb("y ~ a + hinge(a) | x1", data),
     }

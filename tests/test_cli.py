@@ -42,7 +42,7 @@ def test_outputs_match_the_library(data, file, capsys, tmp_path):
         "weights.png",
     }
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert page.count("src=") == page.count('src="data:image/png') == 3
+    assert page.count("src=") == page.count('src="data:image/png') == 4
 
 
 @pytest.mark.parametrize(

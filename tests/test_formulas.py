@@ -128,7 +128,7 @@ def test_redundant_columns_are_dropped_and_named(data):
         ("y, x1 ~ a | x2", "Cannot evaluate"),
         ("y ~ a + x1", "one '~' and then one"),
         ("y ~ a | x1 | x2", "one '~' and then one"),
-        ("y ~ a | (x1 | x2)", "does not belong"),
+        ("y ~ a | (x1 | x2)", "Random effects"),
         ("y ~ a | x1 - x1", "no confounders"),
         ("y ~ a | log(x1", "never closed"),
         ("y ~ a | x1 x2", "Cannot read"),

@@ -2,6 +2,8 @@
 
 import ast
 import inspect
+import pkgutil
+import re
 from pathlib import Path
 
 import e2bstats
@@ -68,3 +70,12 @@ def test_the_reference_lists_every_public_name_keyword_and_flag():
     text = REFERENCE.read_text(encoding="utf-8")
     quoted = set(" ".join(text.split("`")[1::2]).translate(str.maketrans("(),=.", "     ")).split())
     assert names - quoted == set()
+
+
+def test_the_table_from_paper_to_code_is_true():
+    page = REFERENCE.with_name("contributing.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (.+) \| .+ \| `([\w.]+)` \|$", page, re.MULTILINE)
+    assert len(rows) > 15
+    for items, where in rows:
+        text = " ".join(pkgutil.resolve_name(f"e2bstats.{where}").__doc__.split())
+        assert [item for item in items.split(", ") if item not in text] == [], where

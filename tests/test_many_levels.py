@@ -65,7 +65,7 @@ def test_other_methods_and_nearly_redundant_columns(quick):
 
 def test_long_stages_show_their_progress(quick, capsys):
     data = sites(400, 40)
-    e2b("y ~ a | x + C(g)", data, training=quick, progress=True)
+    e2b("y ~ a | x + C(g)", data, training=quick, penalty="auto", progress=True)
     shown = capsys.readouterr().err
     stages = "Reading", "Learning", "Solving", "Choosing", "Training", "Finishing", "Checking"
     assert [stage for stage in stages if stage not in shown] == []

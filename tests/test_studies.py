@@ -19,6 +19,10 @@ def test_interval_study():
     assert run("intervals.py", "other", "--runs", "2", "--jobs", "1").count("| `e") == 5
 
 
+def test_outcomes_study():
+    assert run("outcomes.py", "pooled", "--runs", "2", "--jobs", "1").count("| pooled |") == 1
+
+
 def test_hard_designs_study():
     assert run("hard_designs.py", "surfaces", "--runs", "2", "--jobs", "1").count("| `") == 6
 
@@ -31,6 +35,7 @@ def test_pm25_study_on_made_up_counties(tmp_path):
     data = pd.DataFrame(rng.normal(size=(300, 10)), columns=names.split())
     data["pm25"] = rng.uniform(2, 9, 300)
     data["cmr"] = 200 + 10 * data.pm25 + 20 * data.ses + rng.normal(size=300)
+    data["fips"] = 1000 * (1 + data.index % 30) + data.index
     data.to_csv(tmp_path / "counties.csv", index=False)
     output = run(
         "pm25.py", tmp_path / "counties.csv", "--members", "2", "--plot", tmp_path / "p.png"

@@ -170,10 +170,11 @@ def _recentred(columns: Matrix, weights: Array) -> Any:
 def build_basis(
     sample: Sample, marginal_moments: int = 1, balance_curve: bool = False, loosened: bool = False
 ) -> Basis:
-    """Build G for a sample.
+    """Build G (n, p), whose rows are gᵢ = [φ(xᵢ), aᵢ, aᵢ φ(xᵢ)]: line 3 of Algorithm 1.
 
-    If the balance may be `loosened`, φ has a column for every level. G is then redundant, but no
-    level is left to collect the slack of the others.
+    The paper's G is the transpose, with p = 2K + 1. Eq. 1 asks for Σ wᵢ gᵢ = 0, which by
+    Proposition 1 the generalized stable weights meet. If the balance may be `loosened`, φ has a
+    column for every level. G is then redundant, but no level is left to collect the others' slack.
     """
     treatment = sample.treatment
     x = sample.level_matrix() if loosened else sample.x

@@ -74,7 +74,8 @@ def parse_formula(
     translator = Translator(formula, columns)
     middle, offsets = without_offsets(middle, namespace)
     response = parse_response(left, offsets, translator, namespace, rows)
-    check_calls(formula, middle + right, columns, namespace)
+    for tokens in (middle, right):
+        check_calls(formula, tokens, columns, namespace)
     curve = parse(translator.code(middle), translator, namespace, rows)
     if len(curve.columns) != 1:
         raise FormulaError(

@@ -44,12 +44,17 @@ def _bracketed(tokens: list[Token], depth: int) -> str:
                 compares = any(word in _COMPARISONS for side in sides for word in side)
                 # A side with no column is a bit mask, as in flags & 4 == 4.
                 if sides[1:] and compares and all("_column" in "".join(side) for side in sides):
-                    operands[::2] = [["(", *side, ")"] for side in sides]
+                    operands[::2] = [["(", *side, *_truth(side), ")"] for side in sides]
                 words += [*chain(*operands), text]
                 operands = [[]]
             else:
                 operands[-1].append(text)
     return " ".join(words).strip()
+
+
+def _truth(side: list[str]) -> list[str]:
+    """As in R, a bare column of 0 and 1 may stand beside & or |."""
+    return ["!=", "0"] if len(side) == 1 else []
 
 
 def _constants(node: ast.AST) -> list[Any]:

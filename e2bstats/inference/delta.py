@@ -112,6 +112,7 @@ def wald(
 
 
 def _delta(fit: Fit, measure: Measure) -> Estimated:
+    """Apply the delta method to one table's fit."""
     values, gradient = measure(fit)
     estimate = fit.estimate
     sizes, vectors = np.linalg.eigh(estimate.covariance)

@@ -28,7 +28,11 @@ class Influence:
 
 
 def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice], Array]:
-    """Return a function giving some rows' pull on the estimated targets of G, times `slopes`."""
+    """Return a function giving some rows' pull t on G's estimated targets, times `slopes` (p, q).
+
+    G is centred at sample means, so row i pulls the column leftⱼ·φ by tᵢ = targetᵢ·mean(leftⱼ)·φᵢ,
+    and an own column by sᵢ·ownᵢ.
+    """
     own, crossed = basis.split(slopes)
     shared, target = np.tensordot(sample.s @ basis.left / sample.n, crossed, 1), sample.target
 
@@ -40,6 +44,7 @@ def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice
 
 
 def _curve_leverage(sample: Sample, regression: Regression, fit: CurveFit) -> Array:
+    """Return hᵢ = ∂(fitted yᵢ)/∂yᵢ (n) in the weighted regression."""
     own = np.einsum("ij,ij->i", regression.rows(sample), fit.operator)
     if not regression.family.linear:
         own *= regression.family.slope(fit.eta)
@@ -51,7 +56,7 @@ def _curve_leverage(sample: Sample, regression: Regression, fit: CurveFit) -> Ar
 def known_weights(
     sample: Sample, regression: Regression, fit: CurveFit, corrected: bool
 ) -> Influence:
-    """Treat the weights as known: HC0, or HC3 if `corrected`."""
+    """Return uᵢ = ∂θ/∂log wᵢ (n, q), which gives HC0; or if `corrected`, HC3's uᵢ / (1 − hᵢ)."""
     if not corrected:
         return Influence(fit.influence)
     return Influence(fit.influence / (1 - _curve_leverage(sample, regression, fit))[:, None])
@@ -65,7 +70,13 @@ def stacked(
     fit: CurveFit,
     corrected: bool,
 ) -> Influence:
-    """Stack the weights' estimating equations with the curve's.
+    """Stack the weights' estimating equations, Σ wᵢ gᵢ = 0, with the curve's.
+
+    Let uᵢ = ∂θ/∂log wᵢ (n, q), b the imbalance (p) and H the dual's Hessian (p, p). Giving row i
+    more weight moves λ by H⁻¹ (wᵢ (gᵢ − b) − tᵢ) / n, for its pull tᵢ on the targets, and λ moves
+    θ by −Σ uⱼ gⱼᵀ. So with the `slopes` B = H⁻¹ Σ gⱼ uⱼᵀ / n (p, q), the influence value is
+
+        uᵢ − wᵢ Bᵀ(gᵢ − b) + Bᵀ tᵢ.
 
     Balance removes the part of each score that G explains, and adds the error in G's targets.
     If `corrected`, what is left is taken as it would be without its own row or cluster.
@@ -159,7 +170,10 @@ def summed(values: Array, cluster: Array | None, clusters: int = 0) -> Array:
 
 
 def covariance(parts: list[tuple[Sample, Influence]], clusters: int) -> Array:
-    """Sum the subgroups' influence values into the covariance of their stacked θ."""
+    """Return Σ vvᵀ over the independent units' summed influence values v, plus any `extra`.
+
+    It is the covariance of the subgroups' stacked θ. G clusters bring the factor G / (G − 1).
+    """
     sums = [summed(influence.values, sample.cluster, clusters) for sample, influence in parts]
     if clusters:  # a cluster may span subgroups
         total = np.hstack(sums).T @ np.hstack(sums) * clusters / (clusters - 1)

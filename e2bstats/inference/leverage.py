@@ -18,9 +18,10 @@ def alone(residuals: Array, leverage: Array) -> Array:
 def leave_out(
     whitened: Callable[[Rows], Array], width: int, residuals: Array, cluster: Array | None
 ) -> tuple[Array, Array]:
-    """Return the left-out residuals and each row's leverage.
+    """Return the left-out residuals (n, q) and each row's leverage (n).
 
-    `whitened` gives rows of the matrix U, `width` wide, whose hat matrix is U Uᵀ.
+    `whitened` gives rows of the matrix U, `width` wide, whose hat matrix is U Uᵀ. A cluster c's
+    residuals become (I − U_c U_cᵀ)⁻¹ e_c; for one row that is eᵢ / (1 − hᵢ).
     """
     n = len(residuals)
     leverage = np.empty(n)

@@ -97,7 +97,11 @@ def _unseen_bias(models: WorkingModels, fit: CurveFit, residual_variance: float)
 
 
 def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array:
-    """Add how each outcome moves an augmented curve by moving the outcome model."""
+    """Return the augmented curve's whole operator (n, q), given A, that of the weighted fit.
+
+    Augmenting subtracts D β from θ, where β are the model's coefficients and D (q, P) is A times
+    each feature less its true curve. So each outcome also acts through −D ∂β/∂yᵢ.
+    """
     features, ridge = model.features, model.ridge
     gaps = -(operator.T @ features.of_dose(sample.a)) @ feature_averages(features, sample)
     for rows, values in feature_blocks(features, sample):

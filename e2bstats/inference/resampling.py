@@ -49,7 +49,7 @@ def _draw(groups: list[Refit], clusters: int, rng: np.random.Generator) -> list[
 def _replicate(
     groups: list[Refit], regression: Regression, clusters: int, fresh: bool, seed: int
 ) -> Array | str:
-    """Return the stacked θ, or the reason why there is none."""
+    """Redo the weights and curve on one resample. Return the stacked θ, or why there is none."""
     thetas = []
     try:
         for group, rows in zip(groups, _draw(groups, clusters, np.random.default_rng(seed))):

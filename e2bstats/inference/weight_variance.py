@@ -20,7 +20,7 @@ def theorem2(weighting: Weighting, dual: Dual) -> Array:
     """Return Theorem 2's variance (n) of each log weight, (gᵢ − b)ᵀ V (gᵢ − b) / n.
 
     V = H⁻¹ M H⁻¹ (p, p) is the sandwich variance of λ in the theorem's proof, with
-    M = Σ wᵢ² (gᵢ − b)(gᵢ − b)ᵀ / n. Times wᵢ², this is the paper's σ²(aᵢ, xᵢ) / n.
+    M = Σ wᵢ² (gᵢ − b)(gᵢ − b)ᵀ / n. Times wᵢ², this is Eq. 6's σ²(aᵢ, xᵢ) / n.
     """
     basis, squares, b = weighting.basis, weighting.weights**2, dual.imbalance
     if basis.factored is None:

@@ -1,4 +1,4 @@
-"""The paper's log-base-weight network."""
+"""The log-base-weight network, as the paper's appendix on the ℓ_θ network defines it."""
 
 from dataclasses import dataclass
 
@@ -29,6 +29,7 @@ class Network:
         return np.r_[dense1, bias, dense2, np.ones(h), np.zeros(h), np.zeros(h), np.zeros(k)]
 
     def __call__(self, parameters: torch.Tensor, z: torch.Tensor) -> torch.Tensor:
+        """Return ℓ (n) = ℓ_θ(z) for the features z (n, inputs): line 6 of Algorithm 1."""
         k, h = self.inputs, self.hidden
         dense1, bias, dense2, gain, shift, dense3, skip = parameters.split(
             [k * h, h, h * h, h, h, h, k]

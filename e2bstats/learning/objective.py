@@ -31,9 +31,10 @@ class Graph:
         return torch.tensor(np.ascontiguousarray(values), dtype=torch.float64, device=self._device)
 
     def duals(self, log_base: torch.Tensor) -> torch.Tensor:
-        """Solve the dual, and attach its implicit derivative.
+        """Return λ (p) for ℓ (n), with its implicit derivative: line 7 of Algorithm 1.
 
-        At the solution a Newton step has length zero, but its derivative is the solution's.
+        At the solution a Newton step has length zero, but its derivative is the solution's:
+        ∂λ/∂ℓ = H⁻¹ ∂(Σ wᵢ gᵢ)/∂ℓ.
         """
         offset = log_base.detach().cpu().numpy() + self._task.log_s
         solved = self._solver(self._task.basis, offset, self._start)
@@ -45,11 +46,14 @@ class Graph:
         return duals + root @ ((imbalance - imbalance.detach()) @ root)
 
     def weights(self, log_base: torch.Tensor, duals: torch.Tensor) -> torch.Tensor:
-        """Return weights that sum to 1."""
+        """Return w (n) = softmax(ℓ − Gλ), which sums to 1: line 8 of Algorithm 1."""
         return torch.softmax(log_base + self._log_s - duals @ self._basis, 0)
 
     def operator(self, weights: torch.Tensor) -> torch.Tensor:
-        """Return A, the map from outcomes to the curve estimate as the metric sees it."""
+        """Return A (q, n), such that A ȳ is the weighted estimate μ̂: line 9 of Algorithm 1.
+
+        A = M (Cᵀ W C)⁻¹ Cᵀ W, for the curve's design C (n, q) and the metric M that scores it.
+        """
         scaled = self._scaled * weights
         information = scaled @ self._design
         # Half a sample may leave a window or a spline's piece empty.
@@ -58,7 +62,11 @@ class Graph:
         return self._metric @ (inverse[:, : self._task.regression.kept] @ scaled).flatten(0, 1)
 
     def expected_loss(self, log_base: torch.Tensor) -> torch.Tensor:
-        """Return the curve's mean squared error, averaged over the prior and the noise."""
+        """Return the loss in line 10 of Algorithm 1 for an infinite batch.
+
+        That is ‖A F − T‖² + Σᵢ ‖Aᵢ‖² σᵢ², for the prior's functions F (n, P), their true curves
+        T (q, P) and the noise variances σ² (n).
+        """
         operator = self.operator(self.weights(log_base, self.duals(log_base)))
         bias = operator @ self.values - self.truth
         return bias.square().sum() + operator.square().sum(0) @ self.noise

@@ -49,10 +49,11 @@ class _Batches:
     def loss(
         self, network: Network, size: int, validating: bool
     ) -> Callable[[torch.Tensor], torch.Tensor]:
-        """Return the loss on `size` new data sets, as a function of the network's parameters.
+        """Draw the split of line 1 and the B = `size` data sets of line 5 of Algorithm 1.
 
-        Training solves and scores on the two sides of a new split. Validation judges the weights
-        that will be used, which are solved and scored on all rows.
+        Return line 10's loss, mean(‖μ̂_b − μ̄_b‖²), as a function of the network's parameters θ. The
+        pseudo-outcomes ȳ (n, B) are F c + ε. Training solves λ on S and scores on Sᶜ. Validation
+        judges the weights that will be used, which are solved and scored on all rows.
         """
         if validating:
             solving = scoring = Graph(self._task, self._solver, self._device)
@@ -86,7 +87,7 @@ def train_paper(
     start: Array | None,
     tick: Callable[[], object],
 ) -> Run:
-    """Train, and keep the parameters with the least validation loss.
+    """Run the loop of Algorithm 1, lines 4 to 10, and keep the θ with the least validation loss.
 
     Every step splits the rows afresh. On one split, the network would learn to cancel the chance
     imbalance of the scored rows, which the final weights on all rows do not have.

@@ -74,7 +74,7 @@ class Trained:
 
 
 def true_curves(surfaces: Surfaces, sample: Sample, regression: Regression, fit: CurveFit) -> Array:
-    """Return each prior function's estimand θ, as a column."""
+    """Return T (q, P): the true curve μ̄ of each of the prior's P functions, as coefficients θ."""
     reference = regression.reference(sample, fit)
     projected = reference.matrix.T @ surfaces.of_dose(reference.a)
     return projected @ surfaces.averages(sample)

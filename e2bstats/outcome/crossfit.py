@@ -82,7 +82,10 @@ def ridges(rows: Folded, features: Features, on_link: bool) -> tuple[CrossFit, l
 
 
 def _on_link(scale: Scale, features: Features, values: Array, y: Array, s: Array) -> Ridge:
-    """Fit by iteratively reweighted least squares, updating the prior variances on the way."""
+    """Fit by iteratively reweighted least squares, updating the prior variances on the way.
+
+    Each step regresses η + (y − μ) / μ′ on the features `values` (n, P), with weights s μ′² / V(μ).
+    """
     eta = scale.link(np.full(len(y), np.average(y, weights=s)))
     fit = None
     for _ in range(_NEWTON_STEPS):

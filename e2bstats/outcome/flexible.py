@@ -111,7 +111,11 @@ def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, 
 
 
 def fit_flexible(sample: Sample, features: Features, noise: Array | None = None) -> FlexibleFit:
-    """Fit with each row's relative `noise`, or else with a model of the residuals' size."""
+    """Fit m(a, x) = Σⱼ βⱼ uⱼ(a) vⱼ(x) over the P features, by ridge regression.
+
+    Row i counts sᵢ / noiseᵢ. Without the relative `noise` (n), a model of the residuals' size
+    supplies it.
+    """
     centre, scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
     if noise is not None:
         return _fit(sample, features, None, noise, centre, scale, None)

@@ -70,7 +70,11 @@ class Ridge:
 
 
 def fit_ridge(moments: Moments, variances: Array, noise: float) -> Ridge:
-    """Return the posterior for given variances."""
+    """Return β's posterior (P) in y = Fβ + e, given βⱼ ~ N(0, `variances`ⱼ) and e's `noise` σ².
+
+    With D = diag(variances) / σ², the mean is (FᵀF + D⁻¹)⁻¹ Fᵀy. It is solved in the scaling
+    D^½ (D^½ FᵀF D^½ + I)⁻¹ D^½, which stays well conditioned as variances go to zero.
+    """
     scale = np.sqrt(variances / noise)
     precision = moments.gram * np.outer(scale, scale)
     precision[np.diag_indices_from(precision)] *= 1 + 1e-12  # outweighs rounding
@@ -85,7 +89,9 @@ def empirical_ridge(
 ) -> Ridge:
     """Estimate each group's variance, and the noise, by MacKay's fixed-point updates.
 
-    They begin from the variances of `start`, if it is given.
+    Feature j has learned γⱼ = 1 − (posterior variance) / (prior variance) of a parameter. Then a
+    group's variance is Σ βⱼ² / Σ γⱼ, leaning on its block's, and σ² = RSS / (n − 1 − Σ γⱼ).
+    `block` and `group` are (P). The updates begin from the variances of `start`, if it is given.
     """
     total = max(moments.squares / moments.n, 1e-300)
     if start is None:

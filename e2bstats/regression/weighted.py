@@ -73,7 +73,11 @@ class Regression:
         return sample.curve if self.smoother is None else self.smoother.rows(sample.a)
 
     def fit(self, sample: Sample, weights: Array, y: Array | None = None) -> CurveFit:
-        """Fit the sample's outcome, or `y` in its place."""
+        """Fit the sample's outcome, or `y` (n) in its place.
+
+        This is the paper's weighted regression: one score equation for a formula's curve, or one at
+        each knot, with kernel weights, for a smoother.
+        """
         y = sample.y if y is None else y
         if self.smoother is None:
             fit = self.kind.solve(self.family, sample, weights, y)

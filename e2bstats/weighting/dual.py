@@ -53,6 +53,7 @@ class Solution:
 
 
 def _softmax(scores: Array, out: Array | None = None) -> tuple[float, Array]:
+    """Return log Σ exp(scores) and softmax(scores) (n): Eq. 2's objective and its weights."""
     top = scores.max()
     weights = np.subtract(scores, top, out=out)
     np.exp(weights, out=weights)
@@ -62,6 +63,7 @@ def _softmax(scores: Array, out: Array | None = None) -> tuple[float, Array]:
 
 
 def _hessian(basis: Basis, weights: Array, imbalance: Array, penalty: Penalty) -> Array:
+    """Return Eq. 2's Hessian (p, p), Σ wᵢ gᵢ gᵢᵀ − b bᵀ for the imbalance b, plus the penalty's."""
     hessian = dger(-1.0, imbalance, imbalance, a=basis.gram(weights).T, overwrite_a=True)
     hessian[np.diag_indices_from(hessian)] += penalty.l2
     return np.asarray(hessian)
@@ -142,8 +144,8 @@ def solve_dual(
 
     λ (p) minimizes ``log Σᵢ exp(ℓᵢ − gᵢᵀλ) + penalty(λ)`` for `log_base` ℓ (n) and the basis
     G (n, p); the weights are ``softmax(ℓ − Gλ)``. This is also the sample form of Eq. 4, whose
-    solution Theorem 1 bounds. An infeasible problem returns early, as not converged. `near` is
-    the `inverse_root` of a nearby problem, which may save forming a Hessian.
+    solution Theorem 1 bounds (Eq. 5). An infeasible problem returns early, as not converged.
+    `near` is the `inverse_root` of a nearby problem, which may save forming a Hessian.
     """
     if start is None and basis.n >= max(_PILOT_FROM, _PILOT_ROWS * basis.width):
         rows = np.arange(0, basis.n, 16)

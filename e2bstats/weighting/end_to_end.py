@@ -91,7 +91,10 @@ class EndToEnd:
         )
 
     def _noise(self, models: WorkingModels, seed: int) -> tuple[Array, Array]:
-        """Return the noise variances of `models.ordered`, and standardized residuals."""
+        """Estimate the noise distribution F̂: line 2 of Algorithm 1.
+
+        Return the noise variances (n) of `models.ordered`, and standardized residuals to draw from.
+        """
         n, order, choice = models.sample.n, models.order, self.settings.noise
         if self.prior._reads_outcome and not callable(choice):
             fit = models.flexible

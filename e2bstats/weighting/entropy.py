@@ -35,6 +35,10 @@ class EntropyBalancing:
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
+        """Solve Eq. 1: the weights w (n) of least Σ wᵢ log(wᵢ / qᵢ) with Σ wᵢ gᵢ = 0.
+
+        The base weights are q = s·exp(ℓ), for sampling weights s (n).
+        """
         basis = self.constraints.basis(sample)
         if self.stabilized:
             log_base = np.subtract(*log_densities(sample, "network", seed).T)

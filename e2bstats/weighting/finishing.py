@@ -72,6 +72,7 @@ class Finisher:
         return best.weighting
 
     def _judge(self, weightings: list[Weighting]) -> list[_Judged]:
+        """Return each weighting's operator A, bias A F − T (q, P) and variances ‖Aᵢ‖² σᵢ² (n)."""
         operators = [self.regression.operator(weighting.weights) for weighting in weightings]
         seen = np.array([self.regression.seen(operator) for operator in operators])
         estimates = sum_blocks(

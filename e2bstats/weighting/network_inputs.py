@@ -14,9 +14,9 @@ _LIMIT = 5.0  # standard deviations; an outlier must not get an unbounded base w
 def network_inputs(
     models: WorkingModels, algorithm: str, settings: Training, seed: int, scored: bool
 ) -> tuple[Array, Array]:
-    """Return the standardized inputs, and log p(a) and log p(a | x), for `models.ordered`.
+    """Return ψ(a, x) (n, inputs) for line 6 of Algorithm 1, standardized, for `models.ordered`.
 
-    With `scored`, the inputs include the outcome's learned scores.
+    Also return log p(a) and log p(a | x) (n, 2). With `scored`, ψ includes the learned scores.
     """
     sample = models.ordered
     if algorithm == "paper":

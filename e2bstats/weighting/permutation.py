@@ -46,6 +46,7 @@ class Permutation:
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
+        """Return the paper's permutation weighting baseline: w (n) = P(shuffled) / P(real)."""
         from sklearn.calibration import CalibratedClassifierCV
         from sklearn.ensemble import RandomForestClassifier
         from sklearn.model_selection import GroupKFold

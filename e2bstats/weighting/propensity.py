@@ -51,7 +51,10 @@ def predicted_treatment(sample: Sample, model: str, seed: int) -> Array:
 
 
 def densities_from(sample: Sample, predicted: Array, least: float = 1e-12) -> Array:
-    """Return the columns log p(a) and log p(a | x); both are normal for a continuous treatment."""
+    """Return log p(a) and log p(a | x) (n, 2), given E[a | x] as `predicted`.
+
+    These are the paper's features ψ. As in its appendix on IPW, both are normal for a dose.
+    """
     share = sample.s / sample.n
     if sample.treatment.levels:
         level = sample.a.astype(int)
@@ -93,6 +96,10 @@ class InversePropensity:
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
+        """Return Eq. 3's weights f̃(a) f̃(x) / f(a, x) (n), with the true margins for f̃.
+
+        That case of Definition 1 is the stabilized weight f(a) / f(a | x).
+        """
         logs = np.subtract(*log_densities(sample, self.model, seed).T)
         logs = np.clip(logs, *np.quantile(logs, [self.trim, 1 - self.trim]))
         weights = sample.s * np.exp(logs - logs.max())

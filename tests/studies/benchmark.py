@@ -1,15 +1,24 @@
 """Time and memory on the `speed` design, beside the PyPI package ebal (pip install ebal).
 
 python tests/studies/benchmark.py [ebal] [scaling] [e2b] [other]
+python tests/studies/benchmark.py levels growth --before FOLDER
+
+FOLDER holds an earlier release to compare with, as from `git archive f51c64f`.
 """
 
+import os
+import subprocess
+import sys
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 from harness import arguments, header, row
 
 from e2bstats import Training, datasets, e2b, eb
+
+HERE = Path(__file__).resolve().parent
 
 
 def timed(runs, function, *args, **options):
@@ -82,10 +91,37 @@ def other(args):
     )
     seconds = timed(1, whole_call, sim.formula, sim.data, vcov="bootstrap", progress=False)[0]
     row("The same with 500 bootstrap replicates", f"{seconds:.2f} s")
-    sim = datasets.simulate("speed", 10**5, args.first_seed)
-    data = sim.data.assign(g=np.random.default_rng(0).integers(200, size=10**5))
-    seconds = timed(1, whole_call, sim.formula + " + C(g)", data)[0]
-    row("`eb`, 100,000 rows, 20 confounders and 200 levels", f"{seconds:.2f} s")
+
+
+def _alone(package, *job):
+    """Run a job of `timed_jobs.py` in a process of its own, on one thread, with this package."""
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    command = [sys.executable, HERE / "timed_jobs.py", *map(str, job)]
+    settings = os.environ | threads | {"PYTHONPATH": str(package)}
+    seconds, peak = subprocess.check_output(command, env=settings, text=True).split()
+    return float(seconds), f"{float(seconds):.1f} s, {float(peak):.2f} GB"
+
+
+def levels(args):
+    header("Call", "Before", "Now", "Times faster")
+    jobs = {
+        "`eb` and its summary, `sites`, 100,000 rows, 1,000 levels": ("eb", 10**5, 1000),
+        "`e2b`, `sites`, 3,000 rows, 200 levels": ("e2b", 3000, 200),
+        "`e2b`, `acic`": ("acic",),
+        "`e2b`, `speed`, a million rows": ("speed_e2b",),
+        "`eb`, `speed`, a million rows": ("speed_eb",),
+    }
+    for name, job in jobs.items():
+        now = _alone(HERE.parents[1], *job)
+        before = _alone(args.before, *job) if args.before else (np.nan, "")
+        row(name, before[1], now[1], f"{before[0] / now[0]:.1f}" * bool(args.before))
+
+
+def growth(args):
+    header("`sites`", "Rows", "Levels", "Time and peak memory")
+    jobs = [("eb", n, 1000) for n in (10**6, 3 * 10**6)] + [("eb", 10**6, 5000)]
+    for method, n, count in (*jobs, ("e2b", 30_000, 200)):
+        row(f"`{method}`", f"{n:,}", f"{count:,}", _alone(HERE.parents[1], method, n, count)[1])
 
 
 if __name__ == "__main__":
@@ -94,7 +130,9 @@ if __name__ == "__main__":
         "scaling": scaling,
         "e2b": learned,
         "other": other,
+        "levels": levels,
+        "growth": growth,
     }
-    chosen = arguments(__doc__, 5, parts)
+    chosen = arguments(__doc__, 5, parts, before={"type": Path})
     for part in chosen.parts:
         parts[part](chosen)

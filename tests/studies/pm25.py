@@ -20,12 +20,13 @@ DOSES = [3.5, 4.4, 5.3, 5.85, 6.4, 7.2, 8.0]
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("path", help="the county table; vignettes/pm25.md has the recipe")
+    parser.add_argument("path", help="the county table; vignettes/paper/pm25.md has the recipe")
     parser.add_argument("--members", type=int, default=100)
     parser.add_argument("--plot", help="write the curves to this picture")
     args = parser.parse_args()
     data = read_table(args.path)
-    shared = {"smoother": "local_linear", "n_jobs": -1}
+    data["state"] = data["fips"].astype(int) // 1000
+    shared = {"smoother": "local_linear", "cluster": "state", "n_jobs": -1}
     paper = {"prior": priors.positive(), "training": Training(noise=lambda fitted: 6 * fitted)}
     fits = {
         "The paper's settings": e2b(FORMULA, data, ensemble=args.members, **paper, **shared),
@@ -41,6 +42,8 @@ def main():
             (other.estimate, other.se),
         )
         row(one.dose, *(f"{value:.1f} ({spread:.1f})" for value, spread in pairs))
+    alone = e2b(FORMULA, data, smoother="local_linear").curve([6.4])["se"][0]
+    print(f"\nWith independent counties, the default prior's SE at 6.4 is {alone:.1f}.")
     header("Mean slope (SE)", *fits)
     for low, high in ((3.5, 5.3), (5.3, 6.4), (6.4, 8.0)):
         slopes = (

@@ -1,0 +1,48 @@
+"""Time one job for `benchmark.py`. Print its seconds, and the whole process's peak gigabytes."""
+
+import resource
+import sys
+import time
+import warnings
+
+import numpy as np
+
+from e2bstats import Training, datasets, e2b, eb
+
+
+def sites(n, levels):
+    rng = np.random.default_rng(100_000)
+    g = rng.integers(levels, size=n)
+    u, (x, noise, e) = rng.normal(size=levels)[g], rng.normal(size=(3, n))
+    a = 0.4 * u + 0.3 * x + noise
+    return "y ~ a | x + C(g)", {"y": 2 * a + u + x + e, "a": a, "x": x, "g": g}
+
+
+def job(name, *size):
+    """Return a function to time, and how often to run it."""
+    if name not in ("eb", "speed_eb"):
+        e2b(*sites(300, 3), training=Training(steps=2))  # imports torch
+    if name == "acic":
+        from public import acic
+
+        case = acic(1)
+        return lambda: e2b(case.formula, case.data, progress=False, **case.options), 3
+    if name.startswith("speed"):
+        sim = datasets.simulate("speed", 10**6, 100_000)
+        method, runs = (eb, 9) if name == "speed_eb" else (e2b, 1)
+        return lambda: method(sim.formula, sim.data, progress=False), runs
+    given = sites(*map(int, size))
+    if name == "eb":
+        return lambda: str(eb(*given, progress=False).summary()), 1
+    return lambda: e2b(*given, progress=False), 1
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    function, runs = job(*sys.argv[1:])
+    seconds = []
+    for _ in range(runs):
+        start = time.perf_counter()
+        function()
+        seconds.append(time.perf_counter() - start)
+    print(np.median(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
