@@ -150,3 +150,18 @@ def test_every_remedy_that_is_named_works(data):
 def test_too_few_rows_do_not_pass_for_good_overlap():
     fit = eb("wt82_71 ~ smkintensity82_71 | age + wt71 + smokeintensity", datasets.nhefs())
     assert not (fit.overlap([-40, -50, -60])["unsupported"] < 0.8).any()
+
+
+@pytest.mark.parametrize(("levels", "size"), [(12, 20), (40, 20), (100, 8), (200, 40)])
+def test_many_levels_raise_no_false_alarm(levels, size):
+    n, rng = levels * size, np.random.default_rng(levels)
+    data = {"g": np.arange(n) // size, "y": rng.normal(size=n), "half": np.arange(n) % 2}
+    data["a"] = rng.normal(size=n) + 0.3 * rng.normal(size=levels)[data["g"]]
+    assert eb("y ~ half | C(g)", data, common_support=True).nobs == n
+    assert eb("y ~ a | C(g)", data, penalty=0.1).overlap()["unsupported"].max() < 0.05
+
+
+def test_many_levels_that_decide_the_dose_are_found():
+    rng, g = np.random.default_rng(0), np.arange(6000) % 300
+    data = {"g": g, "y": rng.normal(size=6000), "a": rng.normal(size=6000) + 3 * (g % 3)}
+    assert eb("y ~ a | C(g)", data, penalty=1).overlap([0])["unsupported"][0] > 0.25

@@ -9,8 +9,8 @@ from e2bstats.design.written import Variable, mentions, variables
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.inference.fit import Fit
 from e2bstats.plots.style import COLOURS, GREY, colour, finish, plain
-from e2bstats.reporting.balance import imbalance, measure, quick_leftover, worst_copy
 from e2bstats.reporting.describe import dose_groups
+from e2bstats.reporting.imbalance import imbalance, measure, quick_leftover, worst_copy
 from e2bstats.reporting.notes import IMBALANCED
 
 _LOVE_ROWS = 30
@@ -112,7 +112,11 @@ def _steps(ax: Any, values: Array, stages: Array, own: str) -> Any:
 
 
 def _bars(ax: Any, bars: dict[str, dict[str, Array]]) -> dict[str, Any]:
-    levels = list(dict.fromkeys(level for shares in bars.values() for level in shares))[:_LOVE_ROWS]
+    levels = list(dict.fromkeys(level for shares in bars.values() for level in shares))
+    if len(levels) > _LOVE_ROWS:
+        ax.set_title(f"The commonest {_LOVE_ROWS} of {len(levels):,} levels", fontsize="medium")
+        levels.sort(key=lambda level: -sum(own[level][0] for own in bars.values() if level in own))
+        del levels[_LOVE_ROWS:]
     legend, width = {}, 0.8 / len(bars)
     for k, (name, shares) in enumerate(bars.items()):
         at = np.arange(len(levels)) - 0.4 + (k + 0.5) * width

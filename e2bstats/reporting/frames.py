@@ -13,8 +13,8 @@ from e2bstats.errors import E2BError, check_choice
 from e2bstats.inference import weight_variance
 from e2bstats.inference.curves import coefficient_map, coefficient_table, coefficients
 from e2bstats.inference.fit import Fit, Group
-from e2bstats.reporting.balance import worst_imbalance
 from e2bstats.reporting.headline import headline
+from e2bstats.reporting.imbalance import worst_imbalance
 from e2bstats.weighting.weights import Dual, effective_size
 
 _BROOM = {"se": "std.error", "pvalue": "p.value", "lower": "conf.low", "upper": "conf.high"}

@@ -23,8 +23,8 @@ from e2bstats.errors import (
 from e2bstats.inference.curves import curve_at, no_slope_at
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.reporting.association import correlations
-from e2bstats.reporting.balance import factor_correlation, imbalance, measure
 from e2bstats.reporting.events import FEW_EVENTS, event_notes, hazard_notes
+from e2bstats.reporting.imbalance import factor_correlation, imbalance, measure
 from e2bstats.reporting.note import Note
 from e2bstats.reporting.overlap import summary_notes
 from e2bstats.weighting.weights import effective_size
@@ -143,7 +143,10 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
     if not sample.scaling.names:
         return
     if dropped := sample.scaling.dropped:
-        yield Note(f"Dropped as constant or collinear: {listing(dropped, 20)}.")
+        still = " The other columns stand for every level that occurs." * any(
+            "[T." in d for d in dropped
+        )
+        yield Note(f"Dropped as constant or collinear: {listing(dropped, 20)}.{still}")
     if dual is None or dual.gamma:
         gaps = np.abs(imbalance(sample, w))
         name = sample.scaling.level_names()[gaps.argmax()]

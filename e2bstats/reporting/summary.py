@@ -13,7 +13,11 @@ from e2bstats.inference.curves import coefficient_table, wald_test
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.inference.weight_variance import theorem2
 from e2bstats.outcome.scores import Quality
-from e2bstats.reporting.balance import (
+from e2bstats.reporting.document import Section, Summary, text_table, wrap
+from e2bstats.reporting.events import event_counts
+from e2bstats.reporting.frames import total_ess
+from e2bstats.reporting.headline import curve_label, headline
+from e2bstats.reporting.imbalance import (
     distance_correlation,
     imbalance,
     mean_shift,
@@ -21,10 +25,6 @@ from e2bstats.reporting.balance import (
     quick_leftover,
     worst_copy,
 )
-from e2bstats.reporting.document import Section, Summary, text_table, wrap
-from e2bstats.reporting.events import event_counts
-from e2bstats.reporting.frames import total_ess
-from e2bstats.reporting.headline import curve_label, headline
 from e2bstats.reporting.leftover import KINDS
 from e2bstats.reporting.note import Note
 from e2bstats.reporting.notes import top_share

@@ -89,7 +89,8 @@ def _for_doses(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported]
     rows = np.arange(sample.n)[some_rows(sample.n, most)]
     seen, mass = sample.dose[rows], sample.s[rows]
     ordered, scores = np.sort(seen), normal_scores(seen)
-    predictors = Predictors.of(sample, rows, scores)
+    known = sample.dose.clip(*np.quantile(seen, [0.02, 0.98])) if sample.factors else sample.dose
+    predictors = Predictors.of(sample, rows, scores, known)
     bins, predicted = predictors.binned(), predicted_scores(predictors.design, scores)
     for dose in doses:
         low, high = window(ordered, dose)
@@ -116,7 +117,7 @@ def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
     hit = own[rows]
     limit = _limit(len(sides[0]) / total)
     odds = limit / (1 - limit) * stands_for[1] / stands_for[0]  # among the rows that were kept
-    predictors = Predictors.of(sample, rows, hit.astype(float))
+    predictors = Predictors.of(sample, rows, hit.astype(float), own)
     chance = level_chances(predictors.design, hit)
     marked = _marked(predictors.binned(), hit, chance, odds / (1 + odds))
     marked |= empty_cells(sample, level)[rows]

@@ -13,6 +13,7 @@ _MOST_COLUMNS = 60
 _MOST_SQUARES = 10
 _MANY_LEVELS = 10
 _PRIOR_ROWS = 5  # pull a level's mean towards the overall mean
+_LEAST_ROWS = 10  # in fewer, a row would mostly predict itself
 _BINS = 48
 
 
@@ -24,10 +25,12 @@ class Predictors:
     squares: Array
 
     @classmethod
-    def of(cls, sample: Sample, rows: Rows, response: Array) -> "Predictors":
+    def of(cls, sample: Sample, rows: Rows, response: Array, known: Array) -> "Predictors":
         """Keep the confounder columns most related to `response` (m), on the sample's `rows`.
 
-        A factor of many levels also enters as the mean response of each row's fellows.
+        A factor of many levels also enters as each level's mean of `known` (n), the treatment in
+        all rows. That must be constant within a level: a mean without the row's own value would,
+        beside the level's indicator, give that value away.
         """
         part = sample.take(rows)
         centred = response - response.mean()
@@ -36,11 +39,11 @@ class Predictors:
             strength = np.abs(centred @ standardized(x)[0]).round(6)
             x = x[:, np.sort(np.argsort(-strength, kind="stable")[:_MOST_COLUMNS])]
         columns = [x]
-        for codes in part.factors.values():
-            counts = np.bincount(codes)
-            if len(counts) > _MANY_LEVELS:
-                others = np.bincount(codes, centred)[codes] - centred
-                columns.append((others / (counts[codes] - 1 + _PRIOR_ROWS))[:, None])
+        for codes in sample.factors.values():
+            if codes.max() >= _MANY_LEVELS:
+                counts = np.bincount(codes)
+                means = np.bincount(codes, known - known.mean()) / (counts + _PRIOR_ROWS)
+                columns.append((means * (counts >= _LEAST_ROWS))[codes[rows], None])
         lines = _strongest(np.hstack(columns).round(9), centred, _MOST_COLUMNS)
         numeric = [not is_binary(column) for column in lines.T]
         squares = np.minimum(lines[:, numeric] ** 2, 9)
