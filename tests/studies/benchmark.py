@@ -107,6 +107,7 @@ def levels(args):
     jobs = {
         "`eb` and its summary, `sites`, 100,000 rows, 1,000 levels": ("eb", 10**5, 1000),
         "`e2b`, `sites`, 3,000 rows, 200 levels": ("e2b", 3000, 200),
+        "The same, on the first seed that needs a penalty": ("e2b", 3000, 200, 100_002),
         "`e2b`, `acic`": ("acic",),
         "`e2b`, `speed`, a million rows": ("speed_e2b",),
         "`eb`, `speed`, a million rows": ("speed_eb",),

@@ -10,8 +10,8 @@ import numpy as np
 from e2bstats import Training, datasets, e2b, eb
 
 
-def sites(n, levels):
-    rng = np.random.default_rng(100_000)
+def sites(n, levels, seed=100_000):
+    rng = np.random.default_rng(seed)
     g = rng.integers(levels, size=n)
     u, (x, noise, e) = rng.normal(size=levels)[g], rng.normal(size=(3, n))
     a = 0.4 * u + 0.3 * x + noise
