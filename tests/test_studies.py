@@ -1,33 +1,44 @@
 """The studies are run by hand. Here they run on a tiny scale, so that they keep working."""
 
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
+import pytest
 
 STUDIES = Path(__file__).parent / "studies"
 
 
-def run(script, *arguments):
-    command = [sys.executable, STUDIES / script, *arguments]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Run a script in this process, which has imported torch already, and return what it prints."""
+    monkeypatch.syspath_prepend(STUDIES)
+
+    def printed(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        with joblib.parallel_config(backend="sequential"):
+            runpy.run_path(str(STUDIES / script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return printed
 
 
-def test_interval_study():
+def test_interval_study(run):
     assert run("intervals.py", "other", "--runs", "2", "--jobs", "1").count("| `e") == 5
 
 
-def test_outcomes_study():
+def test_outcomes_study(run):
     assert run("outcomes.py", "pooled", "--runs", "2", "--jobs", "1").count("| pooled |") == 1
 
 
-def test_hard_designs_study():
+def test_hard_designs_study(run):
     assert run("hard_designs.py", "surfaces", "--runs", "2", "--jobs", "1").count("| `") == 6
 
 
-def test_pm25_study_on_made_up_counties(tmp_path):
+def test_pm25_study_on_made_up_counties(run, tmp_path):
     names = (
         "healthfac population ses unemploy hh_inc female_hh vacant owner_occ eduattain pctfam_pover"
     )
