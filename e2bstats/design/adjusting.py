@@ -108,8 +108,9 @@ def extra_columns(
     Besides the columns and their names, return them in their own units and with their gaps.
     """
     translator = Translator(terms, table.names)
-    check_calls(terms, tokenize(terms), table.names, namespace)
-    code = translator.code(tokenize(terms))
+    tokens = tokenize(terms)
+    check_calls(terms, tokens, table.names, namespace)
+    code = translator.code(tokens)
     part = parse_confounders(code, translator, namespace, len(table.index))
     if not part.factors:
         raise FormulaError("extra names no columns. Give terms such as 'age + I(age**2)'.")

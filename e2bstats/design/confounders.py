@@ -103,6 +103,7 @@ def with_implied(x: Matrix, scaling: Scaling, candidates: Iterable[Candidate]) -
         if j is None:
             z = values()
             slopes = cho_solve(factor, z @ x / n, check_finite=False)
+            # Refine once.
             slopes += cho_solve(factor, (z - x @ slopes) @ x / n, check_finite=False)
             if np.std(z - x @ slopes) > _UNEXPLAINED:  # the user's contrasts leave levels out
                 spanned = False

@@ -162,21 +162,24 @@ class Factored:
         wd, ws = (d, s) if weights is None else (weighted.dense, weighted._s)
         return d.T @ wd, s.T @ wd, s.T @ ws
 
-    def gram(self, weights: Array | None = None, cluster: Array | None = None) -> Array:
-        """Return Mᵀ diag(weights) M (k, k), or else that of the clusters' sums."""
+    def _gram_parts(self, weights: Array | None, cluster: Array | None) -> tuple[Array, Array, Any]:
+        """Return L (k, 2d), R (2d, k) and a sparse N (k, k), such that the Gram is L R + N."""
         dd, sd, ss = self._products(weights, cluster)
         half = self.b.T @ sd + self.a.T @ dd / 2  # (k, d)
-        out = np.hstack([half, self.a.T]) @ np.vstack([self.a, half.T])
-        inner = (self.b.T @ ss @ self.b).tocoo()
+        return np.hstack([half, self.a.T]), np.vstack([self.a, half.T]), self.b.T @ ss @ self.b
+
+    def gram(self, weights: Array | None = None, cluster: Array | None = None) -> Array:
+        """Return Mᵀ diag(weights) M (k, k), or else that of the clusters' sums."""
+        left, right, inner = self._gram_parts(weights, cluster)
+        out, inner = left @ right, inner.tocoo()
         out[inner.row, inner.col] += inner.data
         return np.asarray(out)
 
-    def gram_times(self, weights: Array, right: Array) -> Array:
-        """Return ``gram(weights) @ right``, without a dense product of size k³."""
-        dd, sd, ss = self._products(weights, None)
-        half = self.b.T @ sd + self.a.T @ dd / 2
-        out = (self.b.T @ ss @ self.b).tocsr() @ right
-        out += np.hstack([half, self.a.T]) @ (np.vstack([self.a, half.T]) @ right)
+    def gram_times(self, weights: Array, matrix: Array) -> Array:
+        """Return ``gram(weights) @ matrix``, without a dense product of size k³."""
+        left, right, inner = self._gram_parts(weights, None)
+        out = inner.tocsr() @ matrix
+        out += left @ (right @ matrix)
         return np.asarray(out)
 
     def squares(self, weights: Array) -> Array:

@@ -84,28 +84,37 @@ def has_coefficients(fit: Fit) -> bool:
     return bool(np.all(np.ptp(columns, axis=0) <= 1e-9 * np.abs(columns).max(axis=(0, 1))))
 
 
-def coefficient_map(fit: Fit, like: Fit | None = None) -> tuple[Array, list[str]]:
-    """Return the matrix that turns θ into named coefficients, for a copy of `like` if given.
+def _stand_in_doses(fit: Fit) -> Array | None:
+    """Return the doses whose linear predictor stands in for coefficients, if there are none."""
+    if has_coefficients(fit):
+        return None
+    doses = default_doses(fit)
+    if not fit.design.curve.levels:
+        doses = np.unique(np.quantile(observed_doses(fit), QUANTILES, method="nearest"))
+    return doses[doses != reference_dose(fit)]
 
-    Where there are none, the linear predictor at five quantiles of the dose stands in.
-    """
-    curve, like, first = fit.design.curve, like or fit, int(fit.regression.kind.relative)
-    matrix, names = curve.to_params[first:], list(curve.names[first:])
-    if not has_coefficients(like):
-        doses = default_doses(like)
-        if not curve.levels:
-            doses = np.unique(np.quantile(observed_doses(like), QUANTILES, method="nearest"))
-        doses = doses[doses != reference_dose(like)]
+
+def _coefficient_rows(doses: Array | None, fit: Fit) -> Array:
+    if doses is None:
+        return for_each_group(fit, fit.design.curve.to_params[fit.regression.kind.relative :])
+    return _stacked_rows(doses, fit)
+
+
+def coefficient_map(fit: Fit) -> tuple[Array, list[str]]:
+    """Return the matrix that turns θ into named coefficients, or into what stands in for them."""
+    curve, doses = fit.design.curve, _stand_in_doses(fit)
+    names = list(curve.names[fit.regression.kind.relative :])
+    if doses is not None:
         digits = next(d for d in range(4, 18) if len({f"{v:.{d}g}" for v in doses}) == len(doses))
         shown = [curve.levels[int(v)] if curve.levels else f"{v:.{digits}g}" for v in doses]
-        matrix, names = rows_at(fit, doses), [f"{curve.name}={dose}" for dose in shown]
+        names = [f"{curve.name}={dose}" for dose in shown]
     names = [f"{label}:{name}" if label else name for label in fit.labels for name in names]
-    return for_each_group(fit, matrix), names
+    return _coefficient_rows(doses, fit), names
 
 
 def coefficients(fit: Fit) -> Estimated:
     """Return the coefficients with their errors."""
-    return estimated(fit, linear(lambda one: coefficient_map(one, fit)[0]))
+    return estimated(fit, linear(partial(_coefficient_rows, _stand_in_doses(fit))))
 
 
 def coefficient_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
@@ -228,9 +237,8 @@ def wald_test(fit: Fit, hypothesis: str) -> CurveTest:
         )
     pattern = np.diff(np.eye(groups), axis=0) if between else np.eye(groups)
     vectors, sizes, _ = np.linalg.svd(rows, full_matrices=False)
-    mixtures = (vectors / (sizes + 1e-300)).T[
-        sizes > 1e-6 * sizes[0]
-    ]  # of doses, to suit any copy's basis
+    kept = sizes > 1e-6 * sizes[0]
+    mixtures = (vectors[:, kept] / sizes[kept]).T  # of doses, to suit any copy's basis
 
     def restricted(one: Fit) -> tuple[Array, Array]:
         matrix = np.kron(pattern, mixtures @ rows_at(one, doses))

@@ -56,8 +56,8 @@ def rows_at(fit: Fit, doses: Array, or_nan: bool = False) -> Array:
     """Return the matrix that turns one group's θ into the linear predictor at `doses`."""
     curve, smoother = fit.design.curve, fit.regression.smoother
     rows = curve.rows_or_nan(doses) if or_nan else curve.rows(doses)
-    if isinstance(kind := fit.regression.kind, Hazard):
-        return rows - curve.rows(np.array([kind.reference]))
+    if (reference := reference_dose(fit)) is not None:
+        return rows - curve.rows(reference)
     # A smoother's curve has one term, whose orthonormal column is the standardized treatment.
     return rows if smoother is None else smoother.rows(rows[:, 1])
 

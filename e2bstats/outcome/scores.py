@@ -106,9 +106,8 @@ def learn_scores(
         bends = scale.unit * scale.slope(means) * beyond
     elif predicts and ratio is not None:
         relative = _relative(ratio.variance())
-    elif (
-        ratio is not None or not scale.linear
-    ):  # a model of a few events would discount the rows around them
+    elif ratio is not None or not scale.linear:
+        # A model of a few events would discount the rows around them.
         relative = np.ones(sample.n)
     if used:
         values = _components(curves, bends)

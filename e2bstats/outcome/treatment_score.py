@@ -11,11 +11,10 @@ import numpy as np
 from e2bstats.arrays import Array, fill_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import Folded, blend, ridges, significant
-from e2bstats.outcome.features import Features
+from e2bstats.outcome.features import ADDITIVE, Features
 from e2bstats.outcome.learners import MANY_INPUTS, boosted_trees
 from e2bstats.outcome.scales import Scale
 
-_ADDITIVE = ("linear", "squares", "steps")
 _MOST_R2 = 0.3  # a score that is nearly the dose costs more to balance than it guards against
 
 
@@ -37,7 +36,7 @@ def treatment_score(sample: Sample, rows: Folded, features: Features) -> Array |
     loss = rows.loss(rows.own(ridge.etas))
     if not (1 - _MOST_R2) * rows.loss(np.zeros(blind.n)) < loss < rows.loss(rows.own(lines.etas)):
         return None
-    start, _ = ridges(rows, features.of_blocks(_ADDITIVE), on_link=False)
+    start, _ = ridges(rows, features.of_blocks(ADDITIVE), on_link=False)
     model, _ = blend(rows, ridge, boosted_trees(rows, features.recoding, start))
     if not significant(rows, blind.s * (straight - (rows.y - rows.own(model.etas)) ** 2), 1.0):
         return None

@@ -60,7 +60,7 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
         raise E2BError("Each subgroup needs its own colour, so leave color out.")
     table, naive = _values(fit, doses, style)
     earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
-    _check_alike(fit, ax, style)
+    _check_alike(fit, ax, style, first=not earlier)
     compared = not earlier and fit.method != "unadjusted"
     legend = {}
     for k, name in enumerate(_names(fit, ax, style)):
@@ -96,11 +96,11 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
     return ax
 
 
-def _check_alike(fit: Fit, ax: Any, style: CurveStyle) -> None:
+def _check_alike(fit: Fit, ax: Any, style: CurveStyle, first: bool) -> None:
     """Refuse a curve that the labels of earlier ones on these axes would misdescribe."""
     against = None if style.reference is None else (style.scale, float(style.reference[0]))
     meaning = fit.design.curve.levels, against
-    if not any(line.get_gid() == _CURVE for line in ax.lines):
+    if first:
         _MEANINGS[ax] = meaning
     if _MEANINGS.get(ax, meaning) != meaning:
         raise E2BError(

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats.arrays import Array, root_of_inverse
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
 from e2bstats.regression.breslow import Breslow
@@ -39,9 +39,7 @@ def _models(sample: Sample, horizon: float) -> Iterator[tuple[Array, Breslow, Ar
 def _whitened(z: Array, s: Array) -> Array:
     """Make the columns orthonormal, so that the ridge owes nothing to how they were coded."""
     z = z - s @ z / s.sum()
-    sizes, vectors = np.linalg.eigh((z.T * s) @ z / s.sum())
-    kept = sizes > 1e-9
-    return np.asarray(z @ (vectors[:, kept] / np.sqrt(sizes[kept])))
+    return np.asarray(z @ root_of_inverse((z.T * s) @ z / s.sum(), 1e-9))
 
 
 def censoring_weights(sample: Sample, horizon: float) -> Array:
