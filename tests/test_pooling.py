@@ -83,3 +83,9 @@ def test_refusals(data):
             getattr(res, name)()
     with pytest.warns(InferenceWarning, match="same estimate"):
         pool([two, two])
+
+
+@pytest.mark.parametrize(("smoother", "last"), [(None, "p"), ("local_linear", "FMI")])
+def test_a_pooled_smoother_is_not_tested_against_zero(data, smoother, last):
+    res = pool(eb("y ~ a | x1", copy, smoother=smoother) for copy in copies(data))
+    assert str(res.summary()).split("Coefficients:\n")[1].splitlines()[0].split()[-1] == last

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from e2bstats.errors import E2BError, clipped, listing, tally
-from e2bstats.inference.curves import coefficient_table, wald_test
+from e2bstats.inference.curves import coefficient_table, has_coefficients, wald_test
 from e2bstats.inference.fit import Fit, Group
 from e2bstats.inference.weight_variance import theorem2
 from e2bstats.outcome.scores import Quality
@@ -156,7 +156,7 @@ def _tests(fit: Fit) -> Iterator[str]:
 
 def _coefficients(fit: Fit) -> Section:
     """One column of a spline means nothing alone, so it gets no test."""
-    table, letter = coefficient_table(fit), "t" if fit.estimate.df or fit.copies else "z"
+    table, letter = coefficient_table(fit), "t" if fit.estimate.df else "z"
     basis = not fit.design.curve.levels and any(map(_BASIS_COLUMN.search, table.index))
     header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]
     digits = {"estimate": 5, "se": 4, "lower": 3, "upper": 3}
@@ -165,8 +165,11 @@ def _coefficients(fit: Fit) -> Section:
     if fit.copies:
         header += ["df", "FMI"]
         columns += [[f"{df:.0f}" for df in table["df"]], [f"{f:.2f}" for f in table["fmi"]]]
-        line += " FMI is the fraction of missing information."
-    if not (basis or fit.copies):
+        line = f"{line} " * basis + "FMI is the fraction of missing information."
+        if has_coefficients(fit) and not basis:  # the curve's own values get no test against zero
+            header.append("p")
+            columns.append([_pvalue(p) for p in table["pvalue"]])
+    elif not basis:
         header += [letter, f"Pr(>|{letter}|)", ""]
         columns += [
             [f"{z:.2f}" if abs(z) < 1e5 else f"{z:.0e}" for z in table["statistic"]],
@@ -175,10 +178,6 @@ def _coefficients(fit: Fit) -> Section:
         ]
         line = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1"
     scale = "" if fit.regression.family.linear else f" ({fit.regression.family.link_name} scale)"
-    if fit.copies and not basis:
-        header.append("p")
-        columns.append([_pvalue(p) for p in table["pvalue"]])
-        line = "FMI is the fraction of missing information."
     scale = " (log hazard ratios)" if fit.regression.kind.relative else scale
     return Section("Coefficients" + scale.lower(), tuple(header), tuple(zip(*columns)), (line,))
 
