@@ -10,9 +10,9 @@ from e2bstats.design.levels import Level
 from e2bstats.design.parts import Namespace, caller_namespace
 from e2bstats.design.table import Table
 from e2bstats.docstrings import documented
-from e2bstats.errors import warn
+from e2bstats.errors import E2BError, check_number, warn
 from e2bstats.learning.priors import as_prior
-from e2bstats.learning.settings import Training, completed
+from e2bstats.learning.settings import EVENNESS, Training, completed
 from e2bstats.options import Options
 from e2bstats.pipeline import run
 from e2bstats.progress import following, stage
@@ -122,6 +122,7 @@ def e2b(
     learner: Any = None,
     common_support: bool = False,
     horizon: float | None = None,
+    evenness: float = EVENNESS,
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -145,6 +146,9 @@ def e2b(
         then adds their mean and spread.
     device : str
         The torch device for training.
+    evenness : float
+        How much even weights count beside accuracy, from 0.01. Larger values raise the effective
+        sample size and allow more bias; the limit is `eb`. Algorithm 1 has no such term.
     {balance}
     {shared}
 
@@ -157,11 +161,20 @@ def e2b(
     """
     arguments = dict(locals())
     settings, paper = completed(training, algorithm), algorithm == "paper"
+    check_number("evenness", evenness, 0.01)  # below that, the optimum is too flat to find
+    if paper and evenness != EVENNESS:
+        raise E2BError("Algorithm 1 has no evenness. Leave it out, or use algorithm='exact'.")
     if penalty is None:
         penalty = "auto" if paper and not tol else 0.0
     constraints = Constraints(marginal_moments, balance_curve, tol, penalty, penalty_norm, paper)
     method = EndToEnd(
-        constraints, algorithm, as_prior(prior, algorithm), settings, device, progress
+        constraints,
+        algorithm,
+        as_prior(prior, algorithm),
+        settings,
+        float(evenness),
+        device,
+        progress,
     )
     return _fit(method, arguments, caller_namespace(), _call(e2b, arguments))
 

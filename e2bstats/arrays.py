@@ -12,6 +12,7 @@ from e2bstats.threads import thread_map
 Array = NDArray[Any]
 Rows = slice | Array
 ALL = slice(None)
+PILOT_ROWS = 20_000  # enough to place knots and set variances, which need not be precise
 
 _BLOCK_CELLS = 160_000  # about a megabyte, which stays in the processor's cache
 _SHARES = 8
@@ -50,6 +51,11 @@ def some_rows(n: int, most: int) -> Rows:
     if n <= most:
         return slice(None)
     return np.sort(np.random.default_rng(0).choice(n, most, replace=False))
+
+
+def quantiles(values: Array, shares: Any) -> Array:
+    """Return quantiles that are the same if every value is repeated, or the sign reversed."""
+    return np.asarray(np.quantile(values, shares, method="averaged_inverted_cdf"))
 
 
 def take_rows(matrix: Array, rows: Rows) -> Array:

@@ -60,6 +60,7 @@ _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "tol": (float, "largest correlation to allow"),
     "penalty": (_penalty, "penalty on the dual, or auto"),
     "base_weights": (str, "for eb: column of base weights, or stabilized"),
+    "evenness": (float, "for e2b: how much even weights count (default: 0.3)"),
     "seed": (int, "random seed (default: 0)"),
     "n_jobs": (int, "workers for the bootstrap"),
 }

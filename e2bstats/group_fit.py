@@ -104,7 +104,7 @@ def _sandwich(
     robust = vcov == "robust"
     if errors is Errors.KNOWN_WEIGHTS:
         words = f"{'HC3' if robust else 'HC0'}, treating the weights as known"
-        return known_weights(sample, regression, curve, robust), words
+        return known_weights(sample, weighting.weights, regression, curve, robust), words
     assert dual is not None
     words = "M-estimation over weights and curve" + (", leverage-corrected" if robust else "")
     words += ", base weights as known" if dual.log_base.any() else ""

@@ -172,6 +172,7 @@ def _estimate(
         words = f"{done:,} replicates that refit the weights, {bootstrap.failed} failed"
     if not (np.isfinite(theta).all() and np.isfinite(covariance).all()):
         raise np.linalg.LinAlgError
-    df = clusters - 1 if clusters and options.vcov == "robust" else None
+    fewest = min(part.group.sample.clusters for part in parts)
+    df = fewest - 1 if clusters and options.vcov == "robust" else None
     failed = 0 if bootstrap is None else bootstrap.failed
     return Estimate(theta, covariance, options.vcov, words, df, clusters, failed)

@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 
 from e2bstats.arrays import Array
-from e2bstats.errors import E2BError, SupportWarning, check_number, quiet, shown, warn
+from e2bstats.errors import (
+    E2BError,
+    InferenceWarning,
+    SupportWarning,
+    check_number,
+    listing,
+    quiet,
+    shown,
+    warn,
+)
 from e2bstats.inference import curves, effects, hazards, sensitivity
 from e2bstats.inference.doses import read_doses, usual_doses
 from e2bstats.inference.fit import Fit
@@ -243,6 +252,15 @@ class Effects:
         with quiet(), single_blas_thread():
             table = sensitivity.sensitivity_table(
                 self._fit, self._residuals, doses, strengths, names, level
+            )
+        if names and (beyond := table["r2_outcome"] == 1).any():
+            strong = listing(table["benchmark"][beyond].unique())
+            warn(
+                f"No hidden confounder can be as strong as {strong}: it would explain more of the "
+                "outcome than is left. The bound takes r2_outcome as 1, the most that is possible. "
+                "Choose a weaker benchmark for a tighter one.",
+                InferenceWarning,
+                stacklevel=2,
             )
         self._check_support(*doses)
         return table

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from e2bstats import DataError, E2BError, InferenceWarning, SupportWarning, datasets, e2b, eb
-from e2bstats.inference.leverage import leave_out
+from e2bstats.regression.leverage import leave_out
 
 F = "y ~ a | x1 + x2"
 Q = "y ~ a + I(a**2) | x1 + x2"

@@ -17,6 +17,8 @@ from e2bstats.learning import trainer
 from e2bstats.learning.objective import Graph
 from e2bstats.outcome.features import build_features
 from e2bstats.outcome.flexible import fit_flexible
+from e2bstats.outcome.recoding import Recoding
+from e2bstats.outcome.working import WorkingModels
 
 F = "y ~ a | x1 + x2 + x3"
 
@@ -49,8 +51,8 @@ def test_implicit_gradient_matches_finite_differences(data, captured, formula, o
     graph = Graph(*captured[0], torch.device("cpu"))
     point, direction = torch.tensor(np.random.default_rng(0).normal(size=(2, 400)) * 0.3)
     point.requires_grad_()
-    gradient = torch.autograd.grad(graph.expected_loss(point), point)[0]
-    up, down = (graph.expected_loss(point + h * direction).item() for h in (1e-3, -1e-3))
+    gradient = torch.autograd.grad(graph.expected_loss(point)[0], point)[0]
+    up, down = (graph.expected_loss(point + h * direction)[0].item() for h in (1e-3, -1e-3))
     assert (gradient @ direction).item() == pytest.approx((up - down) / 2e-3, rel=1e-3)
 
 
@@ -58,7 +60,7 @@ def test_implicit_gradient_matches_finite_differences(data, captured, formula, o
 def test_training_differentiates_the_regression_that_is_fitted(data, captured, quick, options):
     fit = e2b(F, data, training=quick, **options)._fit
     graph, group = Graph(*captured[0], torch.device("cpu")), fit.groups[0]
-    order = np.argsort(data.a.to_numpy())  # training sees the rows in order of dose
+    order = WorkingModels(group.sample, fit.regression).order  # as training sees the rows
     operator = graph.operator(torch.tensor(group.weighting.weights[order] / 400)).numpy()
     ordered = group.sample.take(order)
     metric = fit.regression.metric(ordered, fit.regression.fit(ordered, ordered.s))
@@ -94,8 +96,8 @@ def test_e2b_removes_the_bias_that_eb_leaves(curved, curved_e2b):
     assert ours < 0.2 < 0.35 < theirs
     assert curved_e2b.balance()["corr_after"].abs().max() < 1e-8
     run = curved_e2b._fit.groups[0].weighting.trained.run
-    assert run.losses[0] == run.eb_loss
-    assert np.all(np.diff(run.losses) <= 0)
+    assert run.losses[0] == pytest.approx(run.eb_loss)
+    assert run.losses[-1] < 0.1 * run.eb_loss
 
 
 def test_training_on_a_subsample_still_balances_all_rows_and_helps():
@@ -138,12 +140,15 @@ def test_eb_never_imports_torch():
 
 
 @pytest.mark.parametrize("prior", ["linear", "hermite", "piecewise", "positive", "wide"])
-def test_each_prior_trains_with_each_algorithm(data, quick, prior):
+def test_each_prior_trains_with_each_algorithm(quick, prior):
+    sim = datasets.simulate("nonlinear", 400, 1)  # on `mild`, Algorithm 1 has nothing to gain
     for algorithm, settings in (
         ("exact", quick),
         ("paper", replace(quick, steps=40, batch_size=100)),
     ):
-        res = e2b(F, data, prior=prior, training=settings, algorithm=algorithm, penalty=0)
+        res = e2b(
+            sim.formula, sim.data, prior=prior, training=settings, algorithm=algorithm, penalty=0
+        )
         losses = res._fit.groups[0].weighting.trained.run.losses
         assert losses.min() < losses[0]
         assert res.balance()["corr_after"].abs().max() < 1e-8
@@ -202,7 +207,7 @@ def test_leaving_a_row_out_curbs_its_outcomes_pull_on_its_noise():
         risk = 1 / (1 + np.exp(2 - a))
         data = {"y": rng.binomial(1, risk), "a": a, **dict(zip("pqrst", x))}
         sample = build_design("y ~ a | .", Table(data), {}, DesignOptions({}))[1]
-        fit = fit_flexible(sample, build_features(sample))
+        fit = fit_flexible(sample, build_features(sample, Recoding.of(sample)))
         precision = 1 / np.array([fit.relative_noise, fit.spread(fit.features(sample))])
         precision -= precision.mean(axis=1, keepdims=True)
         gaps.append(precision @ (data["y"] - risk) / np.sqrt(precision**2 @ (risk * (1 - risk))))

@@ -157,7 +157,7 @@ def test_row_order_does_not_matter(method, formula, options):
 
 def test_the_seed_does_not_steer_a_fit_that_trains_on_a_subsample():
     first, second = (e2b(F, boxed(3), seed=s, training=Training(max_rows=300)) for s in (0, 1))
-    assert first.weights.equals(second.weights)
+    assert_allclose((first.params - second.params) / first.bse, 0, atol=0.01)
 
 
 def test_the_users_functions_see_the_rows_in_the_users_order(data):

@@ -85,6 +85,13 @@ def is_binary(column: Array) -> bool:
     return bool(np.all((column == column.min()) | (column == column.max())))
 
 
+def retied(column: Array) -> Array:
+    """Give an implied indicator, which is a sum of other columns, its two exact values again."""
+    low, high = column.min(), column.max()
+    exact = np.where(column > (low + high) / 2, high, low)
+    return exact if np.abs(column - exact).max() < _LEAST_RESIDUAL else column
+
+
 def standardize_into(column: Array, out: Array) -> tuple[float, float]:
     """Write the column with mean 0 and variance 1, or as zeros if it is constant."""
     size = np.abs(column[:: max(1, len(column) // 1000)]).max()

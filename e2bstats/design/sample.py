@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from e2bstats.arrays import Array, Rows, solve_gram, take_rows
-from e2bstats.design.columns import Scaling, restandardize, standardize
+from e2bstats.design.columns import Scaling, restandardize, retied, standardize
 from e2bstats.design.confounders import Candidate, with_implied
 from e2bstats.design.factored import Factored, Matrix, gram, rows_of
 from e2bstats.design.levels import Level
@@ -102,7 +102,7 @@ class Sample:
         implied = self.scaling.implied
         if implied is None or isinstance(self.x, Factored):
             return measure(self.level_matrix(contrasts))
-        more = (implied.coefficients.T @ self.x.T).T
+        more = np.array([retied(column) for column in implied.coefficients.T @ self.x.T]).T
         return self.scaling.arranged(measure(self.x), measure(more), contrasts)
 
     def level_matrix(self, contrasts: bool = False) -> Matrix:
@@ -164,6 +164,11 @@ class Sample:
             levels = list(zip(old.level_names(), old.level_written, sample.level_columns().T))
             scaling = with_implied(x, scaling, levels)
         return replace(sample, x=x, scaling=scaling)
+
+    @property
+    def clusters(self) -> int:
+        """The number of clusters among these rows, or 0 if they are independent."""
+        return 0 if self.cluster is None else int(np.count_nonzero(np.bincount(self.cluster)))
 
     def fewest_clusters(self) -> int:
         """Count the clusters, in the treatment group that has fewest."""

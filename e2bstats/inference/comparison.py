@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 from scipy import stats
 
-from e2bstats.arrays import Array, some_rows, sum_blocks
+from e2bstats.arrays import PILOT_ROWS, Array, some_rows, sum_blocks
 from e2bstats.inference.fit import Disagreement
 from e2bstats.inference.influence import Influence, stacked, summed
 from e2bstats.outcome.ridge import Moments, empirical_ridge
@@ -53,10 +53,10 @@ def _terms(
 ) -> tuple[str, ...]:
     """Share the gap out over the named features: each one's coefficient times its imbalance."""
     sample, features = models.sample, models.features
-    rows = models.order[some_rows(sample.n, 20_000)]
+    rows = models.order[some_rows(sample.n, PILOT_ROWS)]
     fitted = models.flexible.fitted[rows]  # the scores have no names, so describe them by these
     moments = Moments.of(features(sample, rows), fitted - fitted.mean())
-    ridge = empirical_ridge(moments, features.block, features.group, 6)
+    ridge = empirical_ridge(moments, features.block, features.group)
     linear = models.regression.linearize(sample, fit, models.regression.metric(sample, fit))
     change = linear.seen(linear.operator(plain.weights) - linear.operator(ours.weights))
     along = gap @ change / (gap @ gap)  # (n)

@@ -83,7 +83,8 @@ def over_copies(fit: Fit, estimate: Callable[[Fit], Estimated]) -> Estimated:
     if not fit.copies:
         return found[0]
     m, values = len(found), np.array([one.values for one in found])
-    total, df, fmi = pooled(values, np.array([one.se**2 for one in found]), _complete_df(fit))
+    complete = _complete_df(fit) if found[0].df is None else found[0].df
+    total, df, fmi = pooled(values, np.array([one.se**2 for one in found]), complete)
     between = (values - values.mean(axis=0)).T * np.sqrt((1 + 1 / m) / (m - 1))
     root = np.hstack([*(one.root / np.sqrt(m) for one in found), between])
     return Estimated(values.mean(axis=0), np.sqrt(total), root, df, fmi)
@@ -117,7 +118,10 @@ def _delta(fit: Fit, measure: Measure) -> Estimated:
     estimate = fit.estimate
     sizes, vectors = np.linalg.eigh(estimate.covariance)
     root = gradient @ (vectors * np.sqrt(np.maximum(sizes, 0)))
-    df = np.full(len(values), estimate.df) if estimate.df else None
+    df = fit.group_df
+    if df is not None:  # a value has the least of the subgroups that it involves
+        involved = gradient.reshape(len(values), len(df), -1).any(axis=2)
+        df = np.where(involved, df, df.max()).min(axis=1)
     return Estimated(values, estimate.errors(gradient), root, df)
 
 

@@ -41,7 +41,10 @@ class Group:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The subgroups' stacked θ and its covariance. `df` is None for normal intervals."""
+    """The subgroups' stacked θ and its covariance.
+
+    `df` is None for normal intervals, and else the least of the subgroups' degrees of freedom.
+    """
 
     theta: Array
     covariance: Array
@@ -83,6 +86,16 @@ class Fit:
     def nobs(self) -> int:
         """The number of rows used."""
         return sum(group.sample.n for group in self.groups)
+
+    @property
+    def group_df(self) -> Array | None:
+        """Each subgroup's degrees of freedom, from its own clusters; None for normal intervals."""
+        df = self.estimate.df
+        if df is None:
+            return None
+        if df == self.estimate.clusters - 1:  # as it always is in files from earlier releases
+            return np.full(len(self.groups), df)
+        return np.array([group.sample.clusters - 1 for group in self.groups])
 
     @property
     def labels(self) -> list[str]:

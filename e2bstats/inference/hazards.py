@@ -78,7 +78,7 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Estimated:
             gradient = c[:, :, None] + slopes
             variances[k][:, at] = rest + np.einsum("dpt,pq,dqt->dt", gradient, v, gradient)
     se = np.sqrt(np.maximum(variances.ravel(), 0))
-    df = np.full(len(se), fit.estimate.df) if fit.estimate.df else None
+    df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
     return Estimated(values.ravel(), se, se[:, None], df)
 
 

@@ -10,12 +10,13 @@ from e2bstats.arrays import Array, Rows, root_of_inverse, row_blocks
 from e2bstats.design.basis import Basis
 from e2bstats.design.factored import Factored, rows_of, side_by_side
 from e2bstats.design.sample import Sample
-from e2bstats.inference.leverage import alone, leave_out
+from e2bstats.regression.leverage import alone, checked, leave_out
 from e2bstats.regression.weighted import Regression
 from e2bstats.regression.window import CurveFit
 from e2bstats.weighting.weights import Dual, Weighting
 
-_MOST_LEVERAGE = 0.99
+# A row that alone decides part of the curve has no residual to scale up, so the correction stops.
+_MOST_CORRECTED = 0.99
 _ENOUGH_ROWS = 200
 
 
@@ -43,23 +44,29 @@ def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice
     return shift
 
 
-def _curve_leverage(sample: Sample, regression: Regression, fit: CurveFit) -> Array:
-    """Return hᵢ = ∂(fitted yᵢ)/∂yᵢ (n) in the weighted regression."""
-    own = np.einsum("ij,ij->i", regression.rows(sample), fit.operator)
-    if not regression.family.linear:
-        own *= regression.family.slope(fit.eta)
-    if fit.size is not None:
-        own *= fit.size
-    return np.clip(own, 0, _MOST_LEVERAGE, out=own)
+def _curve_leverage(sample: Sample, weights: Array, regression: Regression, fit: CurveFit) -> Array:
+    """Return the hat values h (n) of the weighted regression, as far as they are corrected for."""
+    family = regression.family
+    slope = family.slope(fit.eta) * (1 if fit.size is None else fit.size)
+    if regression.smoother is None:
+        precision = weights * family.gain(fit.eta) * slope
+        root = root_of_inverse((sample.curve.T * precision) @ sample.curve, 0)
+        whitened = sample.curve @ root
+        own = checked(np.einsum("ij,ij,i->i", whitened, whitened, precision))
+    else:  # the spline through the knots' own values, which can overshoot between them
+        own = np.einsum("ij,ij,i->i", regression.rows(sample), fit.operator, slope)
+    return np.clip(own, 0, _MOST_CORRECTED, out=own)
 
 
 def known_weights(
-    sample: Sample, regression: Regression, fit: CurveFit, corrected: bool
+    sample: Sample, weights: Array, regression: Regression, fit: CurveFit, corrected: bool
 ) -> Influence:
     """Return uᵢ = ∂θ/∂log wᵢ (n, q), which gives HC0; or if `corrected`, HC3's uᵢ / (1 − hᵢ)."""
     if not corrected:
         return Influence(fit.influence)
-    return Influence(fit.influence / (1 - _curve_leverage(sample, regression, fit))[:, None])
+    return Influence(
+        fit.influence / (1 - _curve_leverage(sample, weights, regression, fit))[:, None]
+    )
 
 
 def stacked(
@@ -99,7 +106,7 @@ def stacked(
             whitened = basis.projector(dual.imbalance, block_diag(1, root), scale)
             values, leverage = leave_out(whitened, basis.width, values, sample.cluster)
         # Curve terms outside G can give a row more leverage than G does.
-        own = _curve_leverage(sample, regression, fit)
+        own = _curve_leverage(sample, w, regression, fit)
         for rows in row_blocks(n, 4):
             beyond = np.maximum((1 - leverage[rows]) / (1 - own[rows]), 1)
             values[rows] *= (scale[rows] * beyond)[:, None]
@@ -172,11 +179,14 @@ def summed(values: Array, cluster: Array | None, clusters: int = 0) -> Array:
 def covariance(parts: list[tuple[Sample, Influence]], clusters: int) -> Array:
     """Return Σ vvᵀ over the independent units' summed influence values v, plus any `extra`.
 
-    It is the covariance of the subgroups' stacked θ. G clusters bring the factor G / (G − 1).
+    It is the covariance of the subgroups' stacked θ. A subgroup's G clusters bring the factor
+    G / (G − 1).
     """
     sums = [summed(influence.values, sample.cluster, clusters) for sample, influence in parts]
     if clusters:  # a cluster may span subgroups
-        total = np.hstack(sums).T @ np.hstack(sums) * clusters / (clusters - 1)
+        factors = [np.sqrt(sample.clusters / (sample.clusters - 1)) for sample, _ in parts]
+        joined = np.hstack([factor * own for factor, own in zip(factors, sums)])
+        total = joined.T @ joined
     else:
         total = block_diag(*(values.T @ values for values in sums))
     nothing = np.zeros((sums[0].shape[1],) * 2)

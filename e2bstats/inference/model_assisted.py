@@ -2,16 +2,13 @@
 
 import numpy as np
 
-from e2bstats.arrays import Array, Rows
+from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.inference.influence import Influence
-from e2bstats.inference.leverage import leave_out
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.scores import beyond_lines
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.window import CurveFit
-
-_ROWS_PER_FEATURE = 300  # beyond this, a bound on the mean leverage does for every row
 
 
 def model_assisted(
@@ -49,14 +46,17 @@ def _ordinary(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influenc
     """
     sample, regression, model = models.sample, models.regression, models.flexible
     features = model.features
-    residuals = left_out_residuals(sample, model)  # (n, 1)
+    residuals = model.left_out(sample)[:, None]
     operator = _through_model(sample, fit.operator, model) if augmented else fit.operator
     reference = regression.reference(sample, fit)
     gap = model.curve(reference.a) - reference.mean
     shift = gap @ reference.matrix
     values = operator * residuals
     projected = features.of_dose(reference.a).T @ reference.matrix
-    values += ((model.unit_curves - model.average) @ projected) * sample.target[:, None] / sample.n
+    # Each row's curve moves to its left-out level, or its own noise would count twice.
+    own = model.unit_curves - model.average
+    own[:, 0] += sample.y - residuals[:, 0] - model.fitted
+    values += (own @ projected) * sample.target[:, None] / sample.n
     if regression.smoother is None:  # a projection moves with the doses that were sampled
         misfit = gap - regression.family.slope(fit.eta) * (sample.curve @ shift)
         values += reference.matrix * misfit[:, None]
@@ -65,32 +65,16 @@ def _ordinary(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influenc
     return Influence(values, np.outer(seen, seen) + np.outer(unseen, unseen))
 
 
-def left_out_residuals(sample: Sample, model: FlexibleFit) -> Array:
-    """Return the residuals (n, 1) as if each row, or its cluster, had been left out."""
-    ridge, root = model.ridge, np.sqrt(sample.s / model.relative_noise)[:, None]
-    if sample.cluster is None and sample.n > _ROWS_PER_FEATURE * len(ridge.coef):
-        return (sample.y - model.fitted)[:, None] / (1 - len(ridge.coef) / sample.n)
-
-    def whitened(rows: Rows) -> Array:
-        centred = model.features(sample, rows) - ridge.mean
-        level = np.full(len(centred), ridge.weight**-0.5)
-        return np.column_stack([level, centred @ ridge.root]) * root[rows]
-
-    scaled = (sample.y - model.fitted)[:, None] * root
-    return leave_out(whitened, len(ridge.coef), scaled, sample.cluster)[0] / root
-
-
 def _unseen_bias(models: WorkingModels, fit: CurveFit, residual_variance: float) -> Array:
     """Return the bias (q) if what the model has yet to learn confounds as its learned part does.
 
     The learned part is h (n), the nonlinear part of each row's mean outcome. Without weights it
     would bias the curve by A₀ h. That is scaled by the model's own error over h's variance.
     """
-    sample, model, h = models.sample, models.flexible, models.scores.bends
-    if h is None:
-        level = model.unit_curves @ model.features.of_dose(sample.a).mean(axis=0)
-        h = beyond_lines(models.ordered.x, level[models.order])
-    h = h[np.argsort(models.order)]
+    sample, model = models.sample, models.flexible
+    level = model.unit_curves @ model.features.of_dose(sample.a).mean(axis=0)
+    h = beyond_lines(models.ordered.x, level[models.order])[np.argsort(models.order)]
+    h = h - sample.target @ h / sample.n
     error = np.clip(residual_variance - models.scores.noise, 0, models.scores.error)
     ratio = min(error / max(h.var(), 1e-300), 1)
     return ratio * models.regression.moved(sample, fit, sample.s, h)
@@ -108,4 +92,4 @@ def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array
         gaps += operator[rows].T @ values
     pull = ridge.root @ (gaps @ ridge.root).T
     parts = [(values - ridge.mean) @ pull for _, values in feature_blocks(features, sample)]
-    return operator - np.vstack(parts) * (sample.s / model.relative_noise)[:, None]
+    return operator - model.covariance(sample).solve(np.vstack(parts))

@@ -1,7 +1,7 @@
 """Refit on resampled rows or clusters, for the bootstrap and for ensembles."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -46,6 +46,16 @@ def _draw(groups: list[Refit], clusters: int, rng: np.random.Generator) -> list[
     return [np.repeat(np.arange(g.sample.n), counts[g.sample.cluster]) for g in groups]
 
 
+def _resampled(sample: Sample, rows: Array) -> Sample:
+    """Take sorted `rows`. A cluster that was drawn twice counts as two."""
+    drawn = sample.take(rows)
+    if drawn.cluster is None:
+        return drawn
+    copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    codes = drawn.cluster.astype(int) * (copy.max() + 1) + copy
+    return replace(drawn, cluster=np.unique(codes, return_inverse=True)[1])
+
+
 def _replicate(
     groups: list[Refit], regression: Regression, clusters: int, fresh: bool, seed: int
 ) -> Array | str:
@@ -55,7 +65,7 @@ def _replicate(
         for group, rows in zip(groups, _draw(groups, clusters, np.random.default_rng(seed))):
             if not len(rows):
                 return "A subgroup had no rows."
-            sample = group.sample.take(rows)
+            sample = _resampled(group.sample, rows)
             sample.check_treatment_varies()
             sample = regression.kind.prepared(sample)
             weights = group.weigher.weigh(sample, seed, group.like, fresh).weights

@@ -8,13 +8,15 @@ import numpy as np
 from e2bstats.arrays import Array
 
 
-def _degrees(large_sample: Array, share: Array, complete: float) -> Array:
+def _degrees(large_sample: Array, share: Array, complete: Array | float) -> Array:
     """Combine with the `complete` data's degrees of freedom, as Barnard and Rubin (1999) do."""
     observed = (1 - share) * complete / (1 + 2 / (complete + 1))
     return np.asarray(1 / (1 / large_sample + 1 / observed))
 
 
-def pooled(estimates: Array, variances: Array, complete: float) -> tuple[Array, Array, Array]:
+def pooled(
+    estimates: Array, variances: Array, complete: Array | float
+) -> tuple[Array, Array, Array]:
     """Return T, the degrees of freedom and the fraction of missing information, each (k).
 
     `estimates` and `variances` are (m, k).

@@ -22,7 +22,6 @@ from e2bstats.inference.delta import estimated
 from e2bstats.inference.doses import keyed
 from e2bstats.inference.effects import contrast_measure, contrast_table, is_risk_or_rate
 from e2bstats.inference.fit import Fit
-from e2bstats.inference.model_assisted import left_out_residuals
 from e2bstats.outcome.ratio import working_sample
 from e2bstats.outcome.working import WorkingModels
 
@@ -63,7 +62,7 @@ def model_residuals(fit: Fit) -> list[Array]:
         if sample.scaling.names:
             models = WorkingModels(sample, fit.regression).around(curve)
             unit = 1 if sample.size is None else sample.size.mean()
-            found.append(unit * left_out_residuals(models.sample, models.flexible)[:, 0])
+            found.append(unit * models.flexible.left_out(models.sample))
         else:
             found.append(sample.y - curve.expected(fit.regression.family))
     return found

@@ -44,8 +44,7 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     bread = block_diag(1, dual.inverse)
     covariance = bread @ meat(sample, basis, w, b) @ bread
     if sample.cluster is not None:
-        clusters = int(np.count_nonzero(np.bincount(sample.cluster)))
-        covariance *= clusters / max(clusters - 1, 1)
+        covariance *= sample.clusters / max(sample.clusters - 1, 1)
     return np.maximum(basis.quadratic(b, covariance), 0) / basis.n**2
 
 

@@ -11,10 +11,8 @@ from e2bstats.learning.network import Network
 from e2bstats.learning.objective import Graph
 from e2bstats.learning.task import Infeasible, Run
 
-# Training stops once this many steps together gain less than this share of the loss. It stops
-# sooner with learned scores, since the last steps would trust them beyond their accuracy.
-_STOP = 20, 0.01
-_STOP_WITH_SCORES = 10, 0.02
+# Training stops once this many steps together gain less than this share of the loss.
+_WINDOW, _LEAST_GAIN = 20, 0.01
 
 
 def train_exact(
@@ -24,32 +22,37 @@ def train_exact(
     steps: int,
     start: Array | None,
     tick: Callable[[], object],
-    scored: bool,
+    evenness: float,
 ) -> Run:
-    """Train from `start` or from EB, and keep the best parameters seen, EB's among them."""
+    """Minimize log L + `evenness` · KL, from `start` or from EB, and keep the best parameters.
+
+    EB's are among them, and it has the least KL, so the loss L cannot end above EB's.
+    """
     best_parameters = network.initial(rng)
-    best = eb_loss = graph.expected_loss(torch.zeros_like(graph.noise)).item()
-    losses = [eb_loss]
-    window, least_gain = _STOP_WITH_SCORES if scored else _STOP
+    eb_loss, divergence = (v.item() for v in graph.expected_loss(torch.zeros_like(graph.noise)))
+    best, best_loss = np.log(eb_loss) + evenness * divergence, eb_loss
+    objectives, losses = [best], [eb_loss]
 
     def evaluate(point: Array) -> tuple[float, Array]:
-        nonlocal best, best_parameters
-        parameters = graph.tensor(point).requires_grad_()
+        nonlocal best, best_loss, best_parameters
+        parameters = graph.tensor(point.copy()).requires_grad_()
         try:
-            loss = graph.expected_loss(network(parameters, graph.inputs))
-            gradient = torch.autograd.grad(loss.log(), parameters)[0].cpu().numpy()
+            loss, divergence = graph.expected_loss(network(parameters, graph.inputs))
+            objective = loss.log() + evenness * divergence
+            gradient = torch.autograd.grad(objective, parameters)[0].cpu().numpy()
         except Infeasible:
             gradient = np.full(len(point), np.nan)
         if not np.isfinite(gradient).all():  # a wild trial step: send the line search back
-            return np.log(eb_loss) + 10, np.zeros(len(point))
-        if loss.item() < best:
-            best, best_parameters = loss.item(), point.copy()
-        return np.log(loss.item()), gradient
+            return objectives[0] + 10, np.zeros(len(point))
+        if objective.item() < best:
+            best, best_loss, best_parameters = objective.item(), loss.item(), point.copy()
+        return objective.item(), gradient
 
     def record(point: Array) -> None:
-        losses.append(best)
+        objectives.append(best)
+        losses.append(best_loss)
         tick()
-        if len(losses) > window and best > (1 - least_gain) * losses[-1 - window]:
+        if len(objectives) > _WINDOW and objectives[-1 - _WINDOW] - best < _LEAST_GAIN:
             raise StopIteration
 
     minimize(
@@ -60,5 +63,5 @@ def train_exact(
         callback=record,
         options={"maxiter": steps, "maxfun": 2 * steps + 20, "maxcor": 20},
     )
-    losses[-1] = best
+    losses[-1] = best_loss
     return Run(best_parameters, np.arange(len(losses)), np.array(losses), eb_loss)

@@ -117,8 +117,7 @@ def as_prior(prior: Any, algorithm: str) -> Prior:
 
 def _empirical(models: WorkingModels, seed: int, draws: int) -> FeatureSurfaces:
     fit = models.flexible
-    variances, doubt = fit.y_scale**2 * fit.ridge.variances, models.scores.doubt
-    variances[: len(doubt)] = np.maximum(variances[: len(doubt)], doubt)
+    variances = fit.y_scale**2 * fit.ridge.variances
     if models.scores.guarded:  # all that the model has missed might lie along the treatment score
         guard = len(models.features.u) + models.scores.values.shape[1] - 1
         variances[guard] = max(variances[guard], models.scores.error)

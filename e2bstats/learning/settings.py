@@ -9,6 +9,8 @@ import pandas as pd
 from e2bstats.arrays import Array
 from e2bstats.errors import E2BError, check_choice, check_count, check_number
 
+# The weight of KL(w ‖ s) beside the log loss. Less gains no accuracy, and more begins to cost it.
+EVENNESS = 0.3
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "exact": {"steps": 200, "hidden": 24},
     "paper": {"steps": 400, "hidden": 10},

@@ -29,10 +29,6 @@ class Surfaces(Protocol):
     def gaussian(self) -> bool:
         """Whether a draw combines the functions with normal coefficients, or is one of them."""
 
-    @property
-    def scored(self) -> bool:
-        """Whether some functions are learned scores."""
-
     def values(self, sample: Sample) -> Array:
         """Return F: each function at each row."""
 
@@ -63,10 +59,6 @@ class FeatureSurfaces:
     scale: Array
     gaussian = True
 
-    @property
-    def scored(self) -> bool:
-        return self.features.scores is not None
-
     def values(self, sample: Sample) -> Array:
         return self.features(sample) * self.scale
 
@@ -86,7 +78,6 @@ class DrawnSurfaces:
     node_a: Array
     node_dose: Array
     gaussian = False
-    scored = False
 
     @classmethod
     def draw(

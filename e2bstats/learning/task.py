@@ -3,12 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from e2bstats.arrays import Array
+import numpy as np
+
+from e2bstats.arrays import Array, fill_blocks
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.learning.surfaces import Surfaces
 from e2bstats.regression.weighted import Linearization, Regression
 from e2bstats.regression.window import CurveFit
+
+_LEAST_SIGNAL = 0.1  # times the variance of the outcome's mean
+_MOST_CELLS = 10**8  # bounds the memory; it binds from about a million rows
 
 Solved = tuple[Array, Array]  # the duals, and a root of the inverse Hessian
 # (basis, log base weights, the last solution) -> the new one, if feasible
@@ -24,7 +29,9 @@ class Task:
     """One training problem.
 
     Pseudo-outcomes combine the columns of `values`, and add noise with variance `noise` that is
-    shaped like `residuals`. `truth` holds their true curves, as the regression's metric sees them.
+    shaped like `residuals` and has the `correlation` within a `cluster`. `truth` holds their true
+    curves, as the regression's metric sees them; the product of `curves`, (n, q) and (q, P), gives
+    them at each row's dose.
     """
 
     inputs: Array
@@ -33,10 +40,12 @@ class Task:
     regression: Linearization
     values: Array
     truth: Array
+    curves: tuple[Array, Array]
     gaussian: bool
-    scored: bool
     noise: Array
     residuals: Array
+    cluster: Array | None
+    correlation: float
 
     def take(self, rows: Array) -> "Task":
         """Select rows, keeping the targets."""
@@ -50,8 +59,24 @@ class Task:
                 old, design=old.design[:, rows], gain=old.gain[:, rows], slope=old.slope[rows]
             ),
             values=self.values[rows],
+            curves=(self.curves[0][rows], self.curves[1]),
             noise=self.noise[rows],
+            cluster=None if self.cluster is None else self.cluster[rows],
         )
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The expected loss at weights w (n), its `gradient` (n), and what models its curvature.
+
+    `operator` (q, n) is A for a weight of 1 in each row, and `curvature` (n) is half the
+    variance's second derivative in each weight, with the regression's cross products held fixed.
+    """
+
+    value: float
+    gradient: Array
+    operator: Array
+    curvature: Array
 
 
 @dataclass(frozen=True)
@@ -78,3 +103,26 @@ def true_curves(surfaces: Surfaces, sample: Sample, regression: Regression, fit:
     reference = regression.reference(sample, fit)
     projected = reference.matrix.T @ surfaces.of_dose(reference.a)
     return projected @ surfaces.averages(sample)
+
+
+def main_parts(
+    surfaces: Surfaces,
+    sample: Sample,
+    pilot: Sample,
+    curves: Array,
+    metric: Array,
+    precision: float,
+) -> tuple[Array, Array]:
+    """Return the prior's leading principal components (n, r), and their true curves (q, r).
+
+    The loss depends on the functions only through their second moment, which the `pilot` rows
+    estimate. A part that is small beside the noise, whose total `precision` is given, cannot bias
+    the curve much however badly it is balanced.
+    """
+    some, truth = surfaces.values(pilot), metric @ curves
+    sizes, directions = np.linalg.eigh(some.T @ some / pilot.n + truth.T @ truth)
+    count = min(int(np.sum(sizes * precision > _LEAST_SIGNAL)), _MOST_CELLS // sample.n)
+    directions = np.ascontiguousarray(directions[:, ::-1][:, : max(count, 1)])
+    values = np.empty((sample.n, directions.shape[1]))
+    fill_blocks(values, len(sizes), lambda rows: surfaces.values(sample.take(rows)) @ directions)
+    return values, curves @ directions

@@ -1,7 +1,7 @@
 """The way into torch, which leaves its settings as it found them."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -12,10 +12,10 @@ from e2bstats.arrays import Array
 from e2bstats.errors import E2BError, shown
 from e2bstats.learning.exact import train_exact
 from e2bstats.learning.network import Network
-from e2bstats.learning.objective import Graph
+from e2bstats.learning.objective import Graph, Objective
 from e2bstats.learning.paper import train_paper
 from e2bstats.learning.settings import Training
-from e2bstats.learning.task import Run, Solver, Task
+from e2bstats.learning.task import Loss, Run, Solver, Task
 from e2bstats.progress import progress_bar
 
 _setting_threads = threading.Lock()
@@ -54,6 +54,7 @@ class Trainer:
 
     algorithm: str
     settings: Training
+    evenness: float
     device: str
 
     def _network(self, inputs: Array) -> Network:
@@ -87,10 +88,16 @@ class Trainer:
         with _session(), progress_bar(steps, "Training", progress) as bar:
             if self.algorithm == "exact":
                 graph = Graph(task, solver, device)
-                return train_exact(graph, network, rng, steps, start, bar.update, task.scored)
+                return train_exact(graph, network, rng, steps, start, bar.update, self.evenness)
             return train_paper(
                 task, solver, device, network, self.settings, rng, steps, start, bar.update
             )
+
+    @contextmanager
+    def loss(self, task: Task) -> Iterator[Callable[[Array], Loss]]:
+        """Yield the expected loss as a function of the weights."""
+        with _session():
+            yield Objective(task, self._device()).at
 
     def log_base_weights(self, run: Run, inputs: Array) -> Array:
         """Evaluate the trained network, centring its output."""

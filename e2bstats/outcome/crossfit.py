@@ -1,7 +1,7 @@
 """Cross-fitting: one model for each fold, fitted to the other folds."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,25 +9,26 @@ import numpy as np
 from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import Features
+from e2bstats.outcome.noise import Noise, floored
 from e2bstats.outcome.ordering import independent_units
-from e2bstats.outcome.ridge import Moments, Ridge, cross_products, empirical_ridge
+from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge
 from e2bstats.outcome.scales import Scale
 
 # (m rows, j values of the treatment) -> the predictor (m, j) had each row received each value
 Predictor = Callable[[Sample, Array], Array]
 
-_ROUNDS = 6
 _NEWTON_STEPS = 7
 _LONGEST_STEP = 2.0
 
 
 @dataclass(frozen=True)
 class Folded:
-    """The rows that models are fitted to, and the fold of each."""
+    """The rows that models are fitted to, the fold of each, and their correlation in clusters."""
 
     sample: Sample
     scale: Scale
     fold: Array
+    correlation: float
 
     @cached_property
     def y(self) -> Array:
@@ -50,7 +51,7 @@ class Folded:
     def precision(self, mean: Array) -> Array:
         """Return weights for squared errors, which no mean near zero can blow up."""
         variance = self.scale.variance(mean)
-        return self.sample.s / (variance + 0.1 * variance.mean())
+        return self.sample.s / floored(variance / variance.mean())
 
 
 @dataclass(frozen=True)
@@ -61,39 +62,43 @@ class CrossFit:
     etas: Array
 
 
-def ridges(rows: Folded, features: Features, on_link: bool) -> tuple[CrossFit, list[Ridge]]:
+def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
     """Regress on the features, on the link scale or on the outcome's own."""
-    values, y, s = features(rows.sample), rows.y, rows.sample.s
+    values, y, noise = features(rows.sample), rows.y, Noise.of(rows.sample, rows.correlation)
     if on_link and not rows.scale.linear:
-        fits = [_on_link(rows.scale, features, values[~o], y[~o], s[~o]) for o in rows.held_out]
+        seen = [~out for out in rows.held_out]
+        fits = [_on_link(rows.scale, features, values[i], y[i], noise.take(i)) for i in seen]
     else:
-        parts = [cross_products(values[out], y[out], s[out]) for out in rows.held_out]
+        parts = [
+            noise.take(out).cross_products(values[out].__getitem__, y[out], values.shape[1])
+            for out in rows.held_out
+        ]
         total = sum(parts)
         fits = []
         for out, part in zip(rows.held_out, parts):
-            moments = Moments.from_products(int((~out).sum()), total - part)
-            fits.append(empirical_ridge(moments, features.block, features.group, _ROUNDS))
+            moments = Moments.from_products(noise.take(~out).count, total - part)
+            fits.append(empirical_ridge(moments, features.block, features.group))
 
     def predict(fit: Ridge, sample: Sample, nodes: Array) -> Array:
         return features.of_confounders(sample) @ features.table(fit) @ features.of_dose(nodes).T
 
     etas = np.array([fit.predict(values) for fit in fits])
-    return CrossFit([partial(predict, fit) for fit in fits], etas), fits
+    return CrossFit([partial(predict, fit) for fit in fits], etas)
 
 
-def _on_link(scale: Scale, features: Features, values: Array, y: Array, s: Array) -> Ridge:
+def _on_link(scale: Scale, features: Features, values: Array, y: Array, noise: Noise) -> Ridge:
     """Fit by iteratively reweighted least squares, updating the prior variances on the way.
 
     Each step regresses η + (y − μ) / μ′ on the features `values` (n, P), with weights s μ′² / V(μ).
     """
-    eta = scale.link(np.full(len(y), np.average(y, weights=s)))
+    eta = scale.link(np.full(len(y), np.average(y, weights=noise.precision)))
     fit = None
     for _ in range(_NEWTON_STEPS):
         mean = scale.mean(eta)
         slope = scale.slope(mean)
         working = eta + (y - mean) / slope
-        products = cross_products(values, working, s * slope**2 / scale.variance(mean))
-        moments = Moments.from_products(len(y), products)
+        precision = noise.precision * slope**2 / scale.variance(mean)
+        moments = Moments.of(values, working, replace(noise, precision=precision))
         fit = empirical_ridge(moments, features.block, features.group, 2, fit)
         eta = scale.held(eta + np.clip(fit.predict(values) - eta, -_LONGEST_STEP, _LONGEST_STEP))
     assert fit is not None

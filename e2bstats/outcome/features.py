@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import ALL, Array, Rows, some_rows
-from e2bstats.design.columns import is_binary
+from e2bstats.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.ridge import Ridge
@@ -69,7 +68,7 @@ class Features:
     def of_dose(self, a: Array) -> Array:
         """Return the dose factors: 1, the dose, its shapes and, if it was tamed, its raw value."""
         if self.a_shapes is None:
-            dummies = a[:, None] == np.arange(1, self.levels)
+            dummies = a[:, None] == np.arange(self.levels == 2, self.levels)
             return np.column_stack([np.ones(len(a)), 2.0 * dummies - 2 / self.levels])
         z = a if self.tamed is None else self.tamed(a)
         own = [] if self.tamed is None else [a]
@@ -119,11 +118,11 @@ class Features:
         entries: list[_Entry] = [("scores", 0, first + r, r) for r in range(count)]
         for u in range(1, doses - (self.tamed is not None)):
             block = "dose × scores" if u == 1 or self.levels else "dose shapes × scores"
-            kind = u if self.levels else min(u, 4)  # the steps share a group
+            kind = 1 if self.levels else min(u, 4)  # the steps share a group
             entries += [(block, u, first + r, kind * count + r) for r in range(count)]
-        for u in range(max(self.levels, 2)):
+        for u in range(doses if self.levels else 2):
             block = "dose × score shapes" if u else "score shapes"
-            groups = (3 * u + shapes.kind) * count + shapes.parent
+            groups = (3 * min(u, 1) + shapes.kind) * count + shapes.parent
             entries += [(block, u, first + count + j, group) for j, group in enumerate(groups)]
         added = _laid_out(entries)
         added["group"] += self.group.max() + 1
@@ -134,14 +133,11 @@ class Features:
 
     def labels(self, sample: Sample) -> list[str]:
         """Say in the user's names what each feature is about, before scores are added."""
-        implied, dose = sample.scaling.implied, sample.treatment.label
-        known = [*sample.scaling.names, *(implied.names if implied else ())]
-        names = [known[j] for j in self.recoding.source]
+        names, dose = self.recoding.names, sample.treatment.label
         lines = [f"{name} (beyond its correlation with {dose})" for name in names]
         shapes = [f"nonlinear terms in {names[j]}" for j in self.x_shapes.parent]
-        products = [
-            ":".join(known[k] for k in sorted(self.recoding.source[p])) for p in self.pairs.T
-        ]
+        source = self.recoding.source.__getitem__
+        products = [":".join(names[j] for j in sorted(pair, key=source)) for pair in self.pairs.T]
         waves = ["smooth functions of several confounders"] * _WAVES
         about = [f"the distribution of {dose}", *lines, *shapes, *products, *waves]
         return [about[v] for v in self.v]
@@ -156,18 +152,17 @@ class Features:
         return replace(self, **parts)
 
 
-def build_features(sample: Sample) -> Features:
+def build_features(sample: Sample, recoding: Recoding) -> Features:
     """Lay out the features from the doses and confounders; the outcome plays no part."""
-    part = sample.take(some_rows(sample.n, 20_000))
-    recoding = Recoding.of(part)
+    part = sample.take(some_rows(sample.n, PILOT_ROWS))
     x, written, levels = recoding(part.x[:]), recoding.n_written, len(sample.treatment.levels)
     width = x.shape[1]
-    squared = np.array([j for j in range(written) if not is_binary(x[:, j])], dtype=int)
-    treated = part.treatment_columns()
+    squared = np.flatnonzero(~recoding.binary[:written])
+    treated = part.a[:, None] == np.arange(levels) if levels else part.a[:, None]
     treated = treated - treated.mean(axis=0)
     relevance = np.abs(treated.T @ x[:, :written]).sum(axis=0)
     relevance[squared] += np.abs(treated.T @ x[:, squared] ** 2).sum(axis=0) / np.sqrt(2)
-    rich = np.sort(np.argsort(-relevance, kind="stable")[:_RICH_COLUMNS])
+    rich = np.sort(np.argsort(-(relevance / part.n).round(9), kind="stable")[:_RICH_COLUMNS])
     x_shapes = Shapes.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
     first = np.zeros(1, int)
     tamed = None if levels else Tamed.fit(part.a)
@@ -186,11 +181,13 @@ def build_features(sample: Sample) -> Features:
     ]
     entries += [("products", 0, products + k, k) for k in range(pairs.shape[1])]
     entries += [("waves", 0, waves + k, 0) for k in range(_WAVES)]
-    for u in range(1, max(levels, 2)):
+    for u in range(1, levels + 1 if levels > 2 else 2):
         entries += [("dose", u, 0, 0)]
         entries += [("dose × linear", u, 1 + j, j) for j in range(width)]
         entries += [
-            ("dose × squares", u, shapes + k, j) for k, j in enumerate(squared) if j in rich
+            ("dose × squares", u, shapes + k, j)
+            for k, j in enumerate(squared.tolist())
+            if j in rich
         ]
     if a_shapes is not None:
         entries += [("dose powers", 2, 0, 0), ("dose powers", 3, 0, 1)]

@@ -6,16 +6,17 @@ doubly robust curve.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from e2bstats.arrays import Array, fill_blocks, row_blocks, some_rows, sum_blocks
+from e2bstats.arrays import PILOT_ROWS, Array, fill_blocks, row_blocks, some_rows, sum_blocks
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.features import BLOCKS, Features
-from e2bstats.outcome.ridge import Moments, Ridge, cross_products, empirical_ridge, fit_ridge
+from e2bstats.outcome.features import BLOCKS, LINES, Features
+from e2bstats.outcome.noise import Noise, floored, intraclass_correlation
+from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_and_leave_out, fit_ridge
 
-_PILOT_ROWS = 20_000
-_LEAST_SPREAD = 0.4  # of the average, so that no row is ever trusted without bound
+_ROWS_PER_FEATURE = 300  # beyond this, a bound on the mean leverage does for every row
 _SPREAD_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
 
 
@@ -28,22 +29,23 @@ class Spread:
     model: Ridge
 
     @classmethod
-    def fit(cls, features: Features, values: Array, y: Array) -> tuple["Spread", Array]:
+    def fit(
+        cls, features: Features, values: Array, y: Array, noise: Noise
+    ) -> tuple["Spread", Array]:
         """Fit on rows with features `values`, and predict each of them from the others.
 
         A row whose own outcome lowered its variance would gain weight for that outcome, which
         biases the curve whenever the noise is skewed.
         """
-        first = empirical_ridge(Moments.of(values, y), features.block, features.group, 12)
-        fitted = first.predict_left_out(values, y)
-        size = np.abs(y - fitted)
+        first, residuals = fit_and_leave_out(values, y, noise, features.block, features.group)
+        fitted, size = y - residuals, np.abs(residuals)
         size /= max(size.mean(), 1e-12)
         columns = np.flatnonzero(np.isin(features.block, _SPREAD_BLOCKS))
         predictors = _spread_predictors(fitted, values[:, columns])
         block = np.r_[0, 0, 1 + features.block[columns]]
-        model = empirical_ridge(Moments.of(predictors, size), block, np.arange(len(block)))
+        model, misses = fit_and_leave_out(predictors, size, noise, block, np.arange(len(block)))
         spread = cls(first, columns, model)
-        return spread, spread._variance(model.predict_left_out(predictors, size))
+        return spread, spread._variance(size - misses)
 
     def __call__(self, values: Array) -> Array:
         """Return each row's noise variance, relative to a typical row's."""
@@ -51,7 +53,7 @@ class Spread:
         return self._variance(self.model.predict(predictors))
 
     def _variance(self, size: Array) -> Array:
-        return np.maximum(size, _LEAST_SPREAD) ** 2
+        return floored(np.maximum(size, 0) ** 2)
 
 
 def _spread_predictors(fitted: Array, simple: Array) -> Array:
@@ -73,6 +75,7 @@ class FlexibleFit:
     y_centre: float
     y_scale: float
     relative_noise: Array
+    correlation: float
     fitted: Array
     unit_curves: Array
     average: Array
@@ -93,6 +96,19 @@ class FlexibleFit:
         """
         return sample.y - self.fitted + self.curve(sample.a)
 
+    def covariance(self, sample: Sample) -> Noise:
+        """Return the noise, relative to the ridge's, under which `sample` was fitted."""
+        return Noise.of(sample, self.correlation, self.relative_noise)
+
+    def left_out(self, sample: Sample) -> Array:
+        """Return the residuals (n) as if each row, or its cluster, had been left out."""
+        residuals, width = sample.y - self.fitted, len(self.ridge.coef)
+        if sample.cluster is None and sample.n > _ROWS_PER_FEATURE * width:
+            return residuals / (1 - width / sample.n)
+        return self.ridge.left_out(
+            partial(self.features, sample), residuals, self.covariance(sample)
+        )
+
     def take(self, rows: Array) -> "FlexibleFit":
         """Reorder the rows."""
         names = ("origin", "relative_noise", "fitted", "unit_curves")
@@ -101,7 +117,16 @@ class FlexibleFit:
     def refit(self, sample: Sample) -> "FlexibleFit":
         """Fit a resample with the same variances, which its repeated rows would distort."""
         noise = self.relative_noise[np.searchsorted(self.origin, sample.origin)]
-        return _fit(sample, self.features, None, noise, self.y_centre, self.y_scale, self.ridge)
+        return _fit(
+            sample,
+            self.features,
+            None,
+            noise,
+            self.correlation,
+            self.y_centre,
+            self.y_scale,
+            self.ridge,
+        )
 
 
 def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, Array]]:
@@ -110,7 +135,26 @@ def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, 
         yield rows, features(sample, rows)
 
 
-def fit_flexible(sample: Sample, features: Features, noise: Array | None = None) -> FlexibleFit:
+def noise_correlation(sample: Sample, features: Features) -> float:
+    """Estimate ρ from left-out residuals: first those of lines, then those of all the features.
+
+    A flexible fit that took the rows as independent would absorb what their cluster shares.
+    """
+    if sample.cluster is None:
+        return 0.0
+    part, correlation = sample.take(some_rows(sample.n, PILOT_ROWS)), 0.0
+    assert part.cluster is not None
+    y = (part.y - part.y.mean()) / (part.y.std() or 1.0)
+    for some in (features.of_blocks(LINES), features):
+        noise = Noise.of(part, correlation)
+        residuals = fit_and_leave_out(some(part), y, noise, some.block, some.group)[1]
+        correlation = intraclass_correlation(residuals, part.cluster)
+    return correlation
+
+
+def fit_flexible(
+    sample: Sample, features: Features, correlation: float = 0.0, noise: Array | None = None
+) -> FlexibleFit:
     """Fit m(a, x) = Σⱼ βⱼ uⱼ(a) vⱼ(x) over the P features, by ridge regression.
 
     Row i counts sᵢ / noiseᵢ. Without the relative `noise` (n), a model of the residuals' size
@@ -118,11 +162,21 @@ def fit_flexible(sample: Sample, features: Features, noise: Array | None = None)
     """
     centre, scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
     if noise is not None:
-        return _fit(sample, features, None, noise, centre, scale, None)
-    rows, noise = some_rows(sample.n, _PILOT_ROWS), np.full(sample.n, np.nan)
+        return _fit(sample, features, None, noise, correlation, centre, scale, None)
+    rows, noise = some_rows(sample.n, PILOT_ROWS), np.full(sample.n, np.nan)
     part = sample.take(rows)
-    spread, noise[rows] = Spread.fit(features, features(part), (part.y - centre) / scale)
-    return _fit(sample, features, spread, noise, centre, scale, None)
+    spread, noise[rows] = Spread.fit(
+        features,
+        features(part),
+        (part.y - centre) / scale,
+        Noise(np.ones(part.n), part.cluster, correlation),
+    )
+    if part.n < sample.n:
+        rest = np.flatnonzero(np.isnan(noise))
+        noise[rest] = fill_blocks(
+            np.empty(len(rest)), len(features.u), lambda at: spread(features(sample, rest[at]))
+        )
+    return _fit(sample, features, spread, noise, correlation, centre, scale, None)
 
 
 def _fit(
@@ -130,20 +184,14 @@ def _fit(
     features: Features,
     spread: Spread | None,
     noise: Array,
+    correlation: float,
     centre: float,
     scale: float,
     like: Ridge | None,
 ) -> FlexibleFit:
-    """Fit, filling in the relative `noise` where it is NaN."""
-    y = (sample.y - centre) / scale
-
-    def products(rows: slice) -> Array:
-        values = features(sample, rows)
-        if spread is not None:
-            noise[rows] = np.where(np.isnan(noise[rows]), spread(values), noise[rows])
-        return cross_products(values, y[rows], sample.s[rows] / noise[rows])
-
-    moments = Moments.from_products(sample.n, sum_blocks(sample.n, len(features.u), products))
+    y, covariance = (sample.y - centre) / scale, Noise.of(sample, correlation, noise)
+    total = covariance.cross_products(partial(features, sample), y, len(features.u))
+    moments = Moments.from_products(covariance.count, total)
     if like is None:
         ridge = empirical_ridge(moments, features.block, features.group)
     else:
@@ -155,7 +203,17 @@ def _fit(
     fitted = np.einsum("ij,ij->i", units, features.of_dose(sample.a))
     average = sample.target @ units / sample.n
     return FlexibleFit(
-        features, spread, sample.origin, ridge, centre, scale, noise, fitted, units, average
+        features,
+        spread,
+        sample.origin,
+        ridge,
+        centre,
+        scale,
+        noise,
+        correlation,
+        fitted,
+        units,
+        average,
     )
 
 

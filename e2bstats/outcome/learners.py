@@ -17,12 +17,11 @@ _MOST_TREES = 500
 _CHECK_EVERY = 5
 _PATIENCE = 4  # checks without a gain
 MANY_INPUTS = 40
-_WIDE_SETTINGS = {"max_bin": 63, "learning_rate": 0.2}  # coarser and quicker
+_TREE_COUNTS = {"min_data_in_leaf": 10, "lambda_l2": 3, "min_data_in_bin": 3}  # in rows
 _TREE_SETTINGS = {
     "num_leaves": 8,
-    "learning_rate": 0.1,
-    "min_data_in_leaf": 10,
-    "lambda_l2": 3.0,
+    "learning_rate": 0.2,
+    "max_bin": 63,
     "boost_from_average": False,
     "metric": "none",
     "num_threads": 1,
@@ -66,8 +65,14 @@ def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit
 
     inputs = np.hstack([doses(rows.sample.a), confounders(rows.sample)])
     settings = _TREE_SETTINGS | {"objective": rows.scale.objective}
-    if inputs.shape[1] > MANY_INPUTS:
-        settings |= _WIDE_SETTINGS
+    # Rows of one cluster with the same inputs always share a leaf, and say less than their number.
+    copies = 1.0
+    if rows.correlation:
+        distinct = len(
+            np.unique(np.column_stack([np.asarray(rows.sample.cluster), inputs]), axis=0)
+        )
+        copies += rows.correlation * (len(inputs) / distinct - 1)
+    settings |= {name: round(copies * count) for name, count in _TREE_COUNTS.items()}
     offsets = rows.scale.held(start.etas)
     boosters = []
     for out, offset in zip(rows.held_out, offsets):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import Array, Rows, fill_blocks, some_rows
+from e2bstats.arrays import Array, Rows, fill_blocks, quantiles, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import CrossFit, Folded
 from e2bstats.outcome.ordering import folds
@@ -23,19 +23,20 @@ class Plan:
     fold: Array
     chosen: Rows
     nodes: Array
+    correlation: float
 
     @classmethod
-    def of(cls, sample: Sample) -> "Plan":
+    def of(cls, sample: Sample, correlation: float) -> "Plan":
         """Plan from the doses and clusters alone."""
         fold, chosen = folds(sample, _FOLDS), some_rows(sample.n, MOST_ROWS)
         nodes = np.arange(len(sample.treatment.levels), dtype=float)
         if not len(nodes):
-            nodes = np.unique(np.quantile(sample.a, _NODES))
-        return cls(np.minimum(fold, fold[chosen].max()), chosen, nodes)
+            nodes = np.unique(quantiles(sample.a, _NODES))
+        return cls(np.minimum(fold, fold[chosen].max()), chosen, nodes, correlation)
 
     def folded(self, sample: Sample, scale: Scale) -> Folded:
         """Return the rows to learn from."""
-        return Folded(sample.take(self.chosen), scale, self.fold[self.chosen])
+        return Folded(sample.take(self.chosen), scale, self.fold[self.chosen], self.correlation)
 
     def curves(self, sample: Sample, model: CrossFit, scale: Scale) -> Array:
         """Return each row's scaled mean (n, nodes), from the model that did not see the row."""

@@ -1,39 +1,26 @@
 """What makes learned models indifferent to the order of the rows."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from e2bstats.arrays import Array, fill_blocks
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.recoding import Recoding
-
-_DECIMALS = 9
+from e2bstats.outcome.recoding import Recoding, nameless_dose
 
 
-def canonical_order(sample: Sample) -> Array:
+def canonical_order(sample: Sample, recoding: Recoding) -> Array:
     """Return an order that the rows' values alone decide. The outcome only breaks the last ties."""
-    order = np.argsort(sample.dose, kind="stable")
-    if np.all(np.diff(sample.dose[order]) > 0):
-        return order
-    recoding = Recoding.of(sample)
     mixture = np.random.default_rng(0).normal(size=len(recoding.source))
     confounders = np.empty(sample.n)
     fill_blocks(confounders, len(mixture), lambda rows: recoding(sample.x[rows]) @ mixture)
     outcome = [sample.y] if sample.size is None else [sample.size, sample.y]
     if sample.followup is not None:
         outcome = list(sample.followup.T)
-    keys = [*outcome, sample.s, confounders.round(7), sample.dose]
+    confounders = confounders.round(9)  # equal rows' sums may differ in their last digit
+    order = np.argsort(confounders)
+    if np.all(np.diff(confounders[order]) > 0):
+        return order
+    keys = [*outcome, sample.s, sample.dose, nameless_dose(sample), confounders]
     return np.lexsort(keys if sample.cluster is None else [sample.cluster, *keys])
-
-
-def rounded(sample: Sample) -> Sample:
-    """Remove the last digits, which depend on the order of sums and which training magnifies."""
-    parts = {name: getattr(sample, name).round(_DECIMALS) for name in ("a", "curve", "x")}
-    for name in ("s",) if sample.size is None else ("s", "y", "size"):
-        mantissa, exponent = np.frexp(getattr(sample, name))
-        parts[name] = np.ldexp(mantissa.round(_DECIMALS), exponent)
-    return replace(sample, **parts)
 
 
 def independent_units(sample: Sample) -> Array:

@@ -96,14 +96,13 @@ class Ratio:
 
 
 def learn_ratio(
-    sample: Sample, size: Array, kind: Kind, features: Features, learner: Any, seed: int
+    sample: Sample, size: Array, plan: Plan, kind: Kind, features: Features, learner: Any, seed: int
 ) -> Ratio:
     """Cross-fit the rate and, if it varies, the size."""
-    plan = Plan.of(sample)
 
     def part(y: Array, s: Array, scale: Scale, learner: Any) -> tuple[_Part, str]:
         rows = plan.folded(replace(sample, y=y, s=s / s.mean(), size=None), scale)
-        start, _ = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
+        start = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
         name, learned = learn(rows, features.recoding, start, learner, seed)
         model, share = blend(rows, start, learned)
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"

@@ -1,25 +1,32 @@
-"""The confounders as learned models see them: the same whatever the levels are called."""
+"""The confounders as learned models see them: the same however their levels are named or coded."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from e2bstats.arrays import Array
-from e2bstats.design.columns import is_binary
+from e2bstats.design.columns import is_binary, retied
 from e2bstats.design.sample import Sample
+
+_DIGITS = 9  # traits that agree this far are tied, whatever the order of their sums
 
 
 @dataclass(frozen=True)
 class Recoding:
-    """Maps x (n, k) to a column for every level, in an order that the data alone sets.
+    """Maps x (n, k) to a column for every level, in an order and direction that the data sets.
 
-    Column j of the result is ``sign[j] * [x, x @ implied][:, source[j]]``. The first `n_written`
-    come from the formula; powers and products follow.
+    Column j of the result is ``sign[j] * [x, x @ implied][:, source[j]]``, and `names[j]` names
+    it. The first `n_written` come from the formula; powers and products follow. The `binary` ones
+    take exactly the two `values` (2, columns), which a sum of other columns would not.
     """
 
     implied: Array
     source: Array
     sign: Array
+    binary: Array
+    values: Array
+    names: tuple[str, ...]
     n_written: int
 
     @classmethod
@@ -27,24 +34,78 @@ class Recoding:
         """Order the columns by their skewness, which for a level says how common it is."""
         scaling, k = sample.scaling, sample.x.shape[1]
         implied = np.zeros((k, 0)) if scaling.implied is None else scaling.implied.coefficients
-        source = np.arange(k)
+        source, names = np.arange(k), scaling.level_names()
         if scaling.implied is not None:
             source = scaling.arranged(source, k + np.arange(implied.shape[1]))
-        written, z = scaling.level_written, sample.level_matrix()
-        columns = (z[:, j] for j in range(z.shape[1]))
-        traits = [(np.mean(column**2 * column), is_binary(column.round(9))) for column in columns]
-        skewness, binary = np.reshape(traits, (-1, 2)).T.round(9)
-        with_dose = (sample.a @ z / sample.n).round(9)  # breaks ties
-        sign = np.where(
-            (binary > 0) & (np.where(skewness != 0, skewness, with_dose) < 0), -1.0, 1.0
-        )
-        order = np.lexsort((sign * with_dose, sign * skewness, ~written))
-        return cls(implied, source[order], sign[order], int(written.sum()))
+        lacking = list(_omitted_dummies(sample))
+        source = np.r_[source, k + implied.shape[1] + np.arange(len(lacking))]
+        implied = np.column_stack([implied, *(coefficients for _, coefficients in lacking)])
+        names += [name for name, _ in lacking]
+        written = np.r_[scaling.level_written, np.ones(len(lacking), bool)]
+
+        def column(j: int) -> Array:
+            return sample.x[:, j] if j < k else retied(sample.x @ implied[:, j - k])
+
+        dose = nameless_dose(sample)
+        traits, length = [], np.zeros(sample.n)
+        for z in map(column, source):
+            traits.append(
+                (is_binary(z), z.min(), z.max(), z**2 @ z / sample.n, dose @ z / sample.n)
+            )
+            length += z**2
+        binary, low, high, skewness, with_dose = np.reshape(traits, (-1, 5)).T
+        with_others = np.array([length @ column(j) / sample.n for j in source])
+        keys = np.array([with_dose, with_others, skewness]).round(_DIGITS)  # the last one leads
+        sign = np.ones(len(source))
+        for key in keys:
+            sign = np.where(key != 0, np.sign(key), sign)
+        order = np.lexsort((*(sign * keys), ~written))
+        values, ordered = np.array([low, high])[:, order], tuple(names[j] for j in order)
+        parts = source[order], sign[order], binary[order] > 0, values, ordered
+        return cls(implied, *parts, int(written.sum()))
 
     def __call__(self, x: Array) -> Array:
         """Return the recoded columns, column-major."""
-        if not self.implied.size:
-            return (x.T[self.source] * self.sign[:, None]).T
-        # Rounding makes a level's indicator two-valued again.
-        columns = np.vstack([x.T, self.implied.T @ x.T])
-        return (columns[self.source].round(9) * self.sign[:, None]).T
+        columns = (np.vstack([x.T, self.implied.T @ x.T]) if self.implied.size else x.T)[
+            self.source
+        ]
+        for j in np.flatnonzero(self.binary & (self.source >= x.shape[1])):
+            low, high = self.values[:, j]
+            columns[j] = np.where(columns[j] > (low + high) / 2, high, low)
+        columns *= self.sign[:, None]
+        return columns.T
+
+
+def nameless_dose(sample: Sample) -> Array:
+    """Return the doses (n), or each level's share of the rows: its position depends on its name."""
+    if not sample.treatment.levels:
+        return sample.a
+    level = sample.a.astype(int)
+    return np.bincount(level)[level] / sample.n
+
+
+def _omitted_dummies(sample: Sample) -> Iterator[tuple[str, Array]]:
+    """Yield the level that each run of the caller's own dummies omits: a name, and (k) slopes on x.
+
+    A run is of neighbouring two-valued columns, no two of which are high in the same row.
+    """
+    scaling = sample.scaling
+    factors = tuple(f"{name}[" for name in sample.factors)
+    runs: list[list[int]] = [[]]
+    taken = np.zeros(sample.n, bool)
+    for j, name in enumerate(scaling.names[: scaling.n_written]):
+        dummy = not name.startswith(factors) and is_binary(column := sample.x[:, j])
+        high = column > column.min() if dummy else np.ones(sample.n, bool)
+        if (taken & high).any():
+            runs.append([])
+            taken[:] = False
+        runs[-1] += [j] * dummy
+        taken |= high
+    known = np.zeros((len(scaling.names), 0))
+    known = known if scaling.implied is None else scaling.implied.coefficients
+    for run in (run for run in runs if len(run) > 1):
+        slopes = np.zeros(len(known))
+        slopes[run] = [-1 / np.ptp(sample.x[:, j]) for j in run]
+        slopes /= np.std(sample.x @ slopes)
+        if not np.isclose(known.T, slopes, atol=1e-6).all(axis=1).any():
+            yield f"none of {scaling.names[run[0]]} to {scaling.names[run[-1]]}", slopes

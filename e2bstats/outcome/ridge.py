@@ -1,32 +1,26 @@
 """Ridge regression whose prior variances are set from the data, by empirical Bayes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
-from e2bstats.arrays import Array
+from e2bstats.arrays import Array, Rows
+from e2bstats.outcome.noise import Noise
 from e2bstats.progress import tick
+from e2bstats.regression.leverage import leave_out
 
-_ROUNDS = 25
-_WIDE = 500  # features, from which a round costs more than the later ones gain
+_ROUNDS = 8  # 25 are no more accurate
 _POOLING = 0.1  # how far a group's variance leans on its block's, in coefficients' worth
-_FLOOR = 0.02  # keeps a block in which nothing was found from being ruled out
-
-
-def cross_products(features: Array, y: Array, precision: Array) -> Array:
-    """Return the weighted cross products of [1, y, features]."""
-    joined = np.vstack([np.ones(len(y)), y, features.T])
-    joined *= np.sqrt(precision)
-    return joined @ joined.T
 
 
 @dataclass(frozen=True)
 class Moments:
     """Weighted means and centred cross products of features and response."""
 
-    n: int
+    n: float
     weight: float
     mean: Array
     y_mean: float
@@ -35,13 +29,15 @@ class Moments:
     squares: float
 
     @classmethod
-    def of(cls, features: Array, y: Array) -> "Moments":
-        """Return the moments of equally weighted rows. The response should be near mean zero."""
-        return cls.from_products(len(y), cross_products(features, y, np.ones(len(y))))
+    def of(cls, features: Array, y: Array, noise: Noise | None = None) -> "Moments":
+        """Return the moments of features (n, P) and a response (n) that is near mean zero."""
+        noise = noise or Noise(np.ones(len(y)))
+        total = noise.cross_products(features.__getitem__, y, features.shape[1])
+        return cls.from_products(noise.count, total)
 
     @classmethod
-    def from_products(cls, n: int, total: Array) -> "Moments":
-        """Centre the summed `cross_products` of `n` rows."""
+    def from_products(cls, n: float, total: Array) -> "Moments":
+        """Centre the cross products of [1, y, features] over `n` independent rows."""
         weight, mean = total[0, 0], total[0, 1:] / total[0, 0]
         centred = total[1:, 1:] - weight * np.outer(mean, mean)
         return cls(n, weight, mean[1:], mean[0], centred[1:, 1:], centred[0, 1:], centred[0, 0])
@@ -63,10 +59,20 @@ class Ridge:
         """Return the posterior mean."""
         return features @ self.coef + (self.y_mean - self.mean @ self.coef)
 
-    def predict_left_out(self, features: Array, y: Array) -> Array:
-        """Predict each of the equally weighted rows that were fitted from all the others."""
-        leverage = 1 / self.weight + np.square((features - self.mean) @ self.root).sum(axis=1)
-        return y - (y - self.predict(features)) / np.maximum(1 - leverage, 1e-6)
+    def left_out(self, columns: Callable[[Rows], Array], residuals: Array, noise: Noise) -> Array:
+        """Return the fit's `residuals` (n) as if each row, or its cluster, had been left out.
+
+        `columns` gives rows of the features that were fitted.
+        """
+
+        def whitened(rows: Rows) -> Array:
+            centred = (columns(rows) - self.mean) @ self.root
+            level = np.full(len(centred), self.weight**-0.5)
+            return noise.whiten(np.column_stack([level, centred]), rows)
+
+        white = noise.whiten(residuals[:, None])
+        white = leave_out(whitened, len(self.coef), white, noise.cluster)[0]
+        return noise.unwhiten(white)[:, 0]
 
 
 def fit_ridge(moments: Moments, variances: Array, noise: float) -> Ridge:
@@ -98,15 +104,23 @@ def empirical_ridge(
         fit = fit_ridge(moments, total / (10 * np.bincount(block)[block]), total / 2)
     else:
         fit = fit_ridge(moments, start.variances, start.noise)
-    for _ in range(rounds if len(block) < _WIDE else rounds // 3 + 1):
+    for _ in range(rounds):
         tick()
         coef = fit.coef
         learned = np.maximum(1 - fit.noise * (fit.root**2).sum(axis=1) / fit.variances, 1e-9)
         unexplained = moments.squares - 2 * coef @ moments.cross + coef @ moments.gram @ coef
         noise = max(unexplained / max(moments.n - 1 - learned.sum(), 1), 1e-8 * total)
-        pooled = np.bincount(block, coef**2)[block] + _FLOOR * noise / moments.n
+        pooled = np.bincount(block, coef**2)[block] + 1e-12 * noise / moments.n  # never quite 0
         pooled /= np.bincount(block, learned)[block]
         variances = np.bincount(group, coef**2)[group] + _POOLING * np.minimum(pooled, 100 * total)
         variances /= np.bincount(group, learned)[group] + _POOLING
         fit = fit_ridge(moments, variances, noise)
     return fit
+
+
+def fit_and_leave_out(
+    values: Array, y: Array, noise: Noise, block: Array, group: Array
+) -> tuple[Ridge, Array]:
+    """Return the regression of y (n) on `values` (n, P), and its left-out residuals (n)."""
+    fit = empirical_ridge(Moments.of(values, y, noise), block, group)
+    return fit, fit.left_out(values.__getitem__, y - fit.predict(values), noise)

@@ -13,9 +13,10 @@ from e2bstats.arrays import Array, solve_gram, some_rows
 from e2bstats.design.factored import Matrix
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import Folded, blend, ridges, significant
-from e2bstats.outcome.features import ADDITIVE, LINES, Features
+from e2bstats.outcome.features import ADDITIVE, Features
 from e2bstats.outcome.learners import learn
 from e2bstats.outcome.nodes import MOST_ROWS, Plan, at_own_dose
+from e2bstats.outcome.noise import floored
 from e2bstats.outcome.ratio import Ratio
 from e2bstats.outcome.scales import Scale
 from e2bstats.outcome.treatment_score import treatment_score
@@ -23,8 +24,6 @@ from e2bstats.regression.family import Family
 
 _MOST_SCORES = 3
 _LEAST_SHARE = 0.01  # of the curves' variance, for a further score
-_DOUBT = 4.0  # times the posterior variance
-_LEAST_NOISE = 0.2  # of the average, so that no row is trusted without bound
 
 
 @dataclass(frozen=True)
@@ -43,24 +42,21 @@ class Scores:
 
     If `guarded`, the last one is the treatment score.
 
-    `doubt` is the variance of the scores' own error along each feature. They were fitted to this
-    same sample, so a regression on it cannot see that error. The out-of-fold mean squared error
-    is `noise` plus the model's own `error`. On a logit or log scale, `relative_noise` (n) follows
-    from each row's predicted mean, and `bends` (n) is the part of that mean that is not a line.
+    The out-of-fold mean squared error is `noise` plus the model's own `error`. On a logit or log
+    scale, `relative_noise` (n) follows from each row's predicted mean.
     """
 
     values: Array
     guarded: bool
-    doubt: Array
     noise: float
     error: float
     relative_noise: Array | None
-    bends: Array | None
     quality: Quality
 
 
 def learn_scores(
     sample: Sample,
+    plan: Plan,
     features: Features,
     family: Family,
     learner: Any,
@@ -72,11 +68,10 @@ def learn_scores(
     With a `ratio`, the sample's outcome is its y*, and its models stand in for the learner.
     """
     scale = Scale.of(family, sample.y) if ratio is None else Scale.identity(sample.y)
-    plan = Plan.of(sample)
     rows = plan.folded(sample, scale)
-    ridge, fits = ridges(rows, features, on_link=False)
+    ridge = ridges(rows, features, on_link=False)
     # Trees are poor at straight lines, so they start from a regression without interactions.
-    start, _ = ridges(rows, features.of_blocks(LINES if scale.linear else ADDITIVE), on_link=True)
+    start = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
     if ratio is None:
         name, learned = learn(rows, features.recoding, start, learner, seed)
     else:
@@ -95,34 +90,26 @@ def learn_scores(
     ridge_r2 = _r2(rows, rows.own(ridge.etas))
     quality = Quality(ridge_r2, _r2(rows, mean) if used else ridge_r2, name, used)
     noise, error = _errors(rows, precision, scale.mean(model.etas) if used else ridge.etas)
-    values, doubt = np.empty((sample.n, 0)), np.empty(0)
-    relative = bends = None
+    values = np.empty((sample.n, 0))
+    relative = None
     if used or (predicts and not scale.linear):
         curves = plan.curves(sample, model, scale)
     if predicts and not scale.linear:
         relative = _relative(scale.variance(at_own_dose(sample, plan.nodes, curves)))
-        means = curves.mean(axis=1)
-        beyond = beyond_lines(sample.x, scale.link(means)).round(9)  # 0 if lines are all there is
-        bends = scale.unit * scale.slope(means) * beyond
     elif predicts and ratio is not None:
         relative = _relative(ratio.variance())
     elif ratio is not None or not scale.linear:
         # A model of a few events would discount the rows around them.
         relative = np.ones(sample.n)
     if used:
-        values = _components(curves, bends)
-        prior = np.mean([fit.variances for fit in fits], axis=0)
-        posterior = np.mean([fit.noise * np.square(fit.root).sum(axis=1) for fit in fits], axis=0)
-        # The ridge takes its own misfit for noise, and so overstates its posterior variance.
-        posterior *= noise / max(sum(_errors(rows, precision, ridge.etas)), 1e-300)
-        doubt = scale.unit**2 * np.minimum(prior, _DOUBT * posterior)
+        values = _components(curves)
     else:
         error *= rows.sample.n / sample.n  # the final ridge learns from all rows
     guard = treatment_score(sample, rows, features) if predicts else None
     if guard is not None:
         guard = beyond_lines(sample.x, guard)
         values = np.column_stack([values, (guard - guard.mean()) / guard.std()])
-    return Scores(values, guard is not None, doubt, noise, error, relative, bends, quality)
+    return Scores(values, guard is not None, noise, error, relative, quality)
 
 
 def _r2(rows: Folded, mean: Array) -> float:
@@ -144,7 +131,7 @@ def _errors(rows: Folded, precision: Array, means: Array) -> tuple[float, float]
 
 
 def _relative(variance: Array) -> Array:
-    return (variance / variance.mean() + _LEAST_NOISE) / (1 + _LEAST_NOISE)
+    return floored(variance / variance.mean())
 
 
 def beyond_lines(x: Matrix, values: Array) -> Array:
@@ -155,11 +142,8 @@ def beyond_lines(x: Matrix, values: Array) -> Array:
     return values - slopes[0] - x @ slopes[1:]
 
 
-def _components(curves: Array, bends: Array | None) -> Array:
-    """Reduce the rows' curves (n, nodes) to their level and the main ways their shapes vary.
-
-    Learners shrink `bends` more than lines, so those get a score, and a coefficient, of their own.
-    """
+def _components(curves: Array) -> Array:
+    """Reduce the rows' curves (n, nodes) to their level and the main ways their shapes vary."""
     n = len(curves)
     curves = curves - curves.mean(axis=0)
     level = curves.mean(axis=1)
@@ -169,7 +153,4 @@ def _components(curves: Array, bends: Array | None) -> Array:
     shapes = curves - np.outer(level, level @ curves / n)
     sizes, directions = np.linalg.eigh(shapes.T @ shapes)
     large = np.flatnonzero(sizes > _LEAST_SHARE * np.sum(curves**2))[::-1][: _MOST_SCORES - 1]
-    scores = np.column_stack([level, shapes @ directions[:, large] * np.sqrt(n / sizes[large])])
-    if bends is not None and (rest := beyond_lines(scores, bends)).std() > 1e-4 * bends.std() > 0:
-        return np.column_stack([scores, rest / rest.std()])
-    return scores
+    return np.column_stack([level, shapes @ directions[:, large] * np.sqrt(n / sizes[large])])

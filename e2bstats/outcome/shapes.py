@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from e2bstats.arrays import Array
+from e2bstats.arrays import Array, quantiles
 
 _STEPS = 8
 _LONG_TAILED = 6.0  # kurtosis
@@ -31,7 +31,7 @@ class Shapes:
         """Place the steps of the `rich` columns at their quantiles."""
         steps = []
         for j in rich:
-            at = np.unique(np.quantile(z[:, j], (np.arange(_STEPS) + 0.5) / _STEPS))
+            at = np.unique(quantiles(z[:, j], (np.arange(_STEPS) + 0.5) / _STEPS))
             if len(at) < _STEPS / 2:
                 at = np.quantile(np.unique(z[:, j]), (np.arange(_STEPS) + 0.5) / _STEPS)
             steps += [(j, *pair) for pair in zip(at, np.maximum(np.gradient(at), 1e-6))]

@@ -28,15 +28,15 @@ def treatment_score(sample: Sample, rows: Folded, features: Features) -> Array |
         return None
     a = rows.sample.a if features.tamed is None else features.tamed(rows.sample.a)
     blind = replace(rows.sample, y=a, a=np.zeros(len(a)))
-    rows = Folded(blind, Scale.identity(a), rows.fold)
+    rows = Folded(blind, Scale.identity(a), rows.fold, rows.correlation)
     features = features.only(features.u == 0)
-    lines, _ = ridges(rows, features.of_blocks(["linear"]), on_link=False)
-    ridge, _ = ridges(rows, features, on_link=False)
+    lines = ridges(rows, features.of_blocks(["linear"]), on_link=False)
+    ridge = ridges(rows, features, on_link=False)
     straight = (rows.y - rows.own(lines.etas)) ** 2
     loss = rows.loss(rows.own(ridge.etas))
     if not (1 - _MOST_R2) * rows.loss(np.zeros(blind.n)) < loss < rows.loss(rows.own(lines.etas)):
         return None
-    start, _ = ridges(rows, features.of_blocks(ADDITIVE), on_link=False)
+    start = ridges(rows, features.of_blocks(ADDITIVE), on_link=False)
     model, _ = blend(rows, ridge, boosted_trees(rows, features.recoding, start))
     if not significant(rows, blind.s * (straight - (rows.y - rows.own(model.etas)) ** 2), 1.0):
         return None

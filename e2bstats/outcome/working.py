@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import Array, some_rows
+from e2bstats.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import Features, build_features
-from e2bstats.outcome.flexible import FlexibleFit, feature_blocks, fit_flexible
-from e2bstats.outcome.ordering import canonical_order, rounded
+from e2bstats.outcome.flexible import FlexibleFit, feature_blocks, fit_flexible, noise_correlation
+from e2bstats.outcome.nodes import Plan
+from e2bstats.outcome.ordering import canonical_order
 from e2bstats.outcome.ratio import Ratio, learn_ratio, working_sample
+from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.scores import Scores, learn_scores
 from e2bstats.regression.weighted import Regression
@@ -31,49 +33,59 @@ class WorkingModels:
     seed: int = 0
 
     @cached_property
+    def _recoding(self) -> Recoding:
+        return Recoding.of(self.sample)
+
+    @cached_property
     def order(self) -> Array:
         """The position in `sample` of each row of `ordered`."""
-        return canonical_order(self.sample)
+        return canonical_order(self.sample, self._recoding)
 
     @cached_property
     def ordered(self) -> Sample:
-        """The rows in an order, and to a precision, that their values alone decide."""
-        return rounded(self.sample.take(self.order))
+        """The rows in an order that their values alone decide."""
+        return self.sample.take(self.order)
 
     @cached_property
     def features(self) -> Features:
         """The wide feature set, which owes nothing to the outcome."""
-        return build_features(self.ordered)
+        return build_features(self.ordered, self._recoding)
 
     @cached_property
     def predicted_treatment(self) -> Array:
         """Each treatment column of `ordered`, regressed on the confounders' wide features."""
         features = self.features.only(self.features.u == 0)
-        part = self.ordered.take(some_rows(self.sample.n, 20_000))
+        part = self.ordered.take(some_rows(self.sample.n, PILOT_ROWS))
         values = features(part)
         fits = [
-            empirical_ridge(Moments.of(values, a), features.block, features.group, 10)
+            empirical_ridge(Moments.of(values, a), features.block, features.group)
             for a in part.treatment_columns().T
         ]
         blocks = (block for _, block in feature_blocks(features, self.ordered))
         return np.vstack([np.column_stack([fit.predict(b) for fit in fits]) for b in blocks])
 
-    @property
-    def sized(self) -> bool:
-        """Whether the outcome is a count with a size, and so is modelled through y*."""
-        return self.sample.size is not None or self.regression.kind.relative
+    @cached_property
+    def _size(self) -> Array | None:
+        """The sizes of `ordered`, if the outcome is a count that is modelled through y*."""
+        if self.regression.kind.relative:
+            return self.regression.fit(self.ordered, self.ordered.s).size
+        return self.ordered.size
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The folds of `ordered`, and the one estimate of the noise's correlation in clusters."""
+        sample, size = self.ordered, self._size
+        if size is not None:
+            sample = working_sample(sample, size, np.full(sample.n, sample.y.sum() / size.sum()))
+        return Plan.of(sample, noise_correlation(sample, self.features))
 
     @cached_property
     def ratio(self) -> Ratio | None:
         """The models of the rate and the size, if there are sizes."""
-        if not self.sized:
+        if self._size is None:
             return None
-        sample, regression = self.ordered, self.regression
-        if sample.size is None:
-            sample = rounded(replace(sample, size=regression.fit(sample, sample.s).size))
-        assert sample.size is not None
-        how = regression.kind, self.features, self.learner, self.seed
-        return learn_ratio(sample, sample.size, *how)
+        how = self.regression.kind, self.features, self.learner, self.seed
+        return learn_ratio(self.ordered, self._size, self.plan, *how)
 
     @property
     def modelled(self) -> Sample:
@@ -84,13 +96,15 @@ class WorkingModels:
     def scores(self) -> Scores:
         """The learned scores, for the rows of `ordered`."""
         how = self.regression.family, self.learner, self.seed, self.ratio
-        return learn_scores(self.modelled, self.features, *how)
+        return learn_scores(self.modelled, self.plan, self.features, *how)
 
     @cached_property
     def flexible(self) -> FlexibleFit:
         """The outcome model, a regression on features and scores, for the rows of `sample`."""
         features = self.features.with_scores(self.ordered, self.scores.values)
-        fit = fit_flexible(self.modelled, features, self.scores.relative_noise)
+        fit = fit_flexible(
+            self.modelled, features, self.plan.correlation, self.scores.relative_noise
+        )
         return fit.take(np.argsort(self.order))
 
     def around(self, fit: CurveFit) -> "WorkingModels":

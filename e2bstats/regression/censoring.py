@@ -15,6 +15,7 @@ from e2bstats.errors import DataError
 from e2bstats.regression.breslow import Breslow
 
 _RIDGE = 4.0  # a prior SD of one half for the coefficient of each whitened column
+_IMPOSSIBLE = 20  # a cumulative hazard, for a chance of 2e-9
 
 
 def _models(sample: Sample, horizon: float) -> Iterator[tuple[Array, Breslow, Array]]:
@@ -46,7 +47,13 @@ def censoring_weights(sample: Sample, horizon: float) -> Array:
     """Return 1 / Gᵢ (n) at the event or the horizon, and 0 for rows censored before both."""
     size = np.ones(sample.n)
     for rows, model, k in _models(sample, horizon):
-        size[rows] = (1 - model.event) * np.exp(np.minimum(model.risk * model.hazard(k), 20))
+        hazard = np.where(model.event, 0, model.risk * model.hazard(k))
+        if not hazard.max() < _IMPOSSIBLE:
+            raise DataError(
+                "The censoring model gives a row that stayed uncensored practically no chance of "
+                "that. Look for outliers in confounders, or choose an earlier horizon."
+            )
+        size[rows] = (1 - model.event) * np.exp(hazard)
     return size
 
 

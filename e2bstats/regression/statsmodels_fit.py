@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.base._prediction_inference import PredictionResultsMean
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 from statsmodels.regression.linear_model import WLS, RegressionResults, RegressionResultsWrapper
@@ -31,6 +32,18 @@ class _ByName:
 
     design: Callable[[Any], Any]
     df_resid_inference: float
+    coefficient_df: Array | None = None
+
+    def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> Any:
+        """Return the coefficients' intervals, each with its own subgroup's degrees of freedom."""
+        limits = super().conf_int(alpha, *args, **kwargs)  # type: ignore[misc]
+        if self.coefficient_df is None or len(limits) != len(self.coefficient_df):
+            return limits
+        own, least = (
+            stats.t.isf(alpha / 2, df) for df in (self.coefficient_df, self.df_resid_inference)
+        )
+        centre = limits.mean(axis=1, keepdims=True)
+        return centre + (limits - centre) * (own / least)[:, None]
 
     def _rows(self, exog: Any, transform: bool) -> Any:
         return self.design(exog) if transform and exog is not None else exog
@@ -79,6 +92,25 @@ class GeneralizedFit(_ByName, GLMResults):
         return self._with_our_df(prediction)
 
 
+class _OwnIntervals:
+    """statsmodels' wrappers call the base class's method, and so would pass ours by."""
+
+    _results: Any
+
+    def conf_int(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the coefficients' intervals."""
+        limits = self._results.conf_int(*args, **kwargs)
+        return self._results.model.data.wrap_output(limits, "columns")
+
+
+class LinearWrapper(_OwnIntervals, RegressionResultsWrapper):
+    """Puts names on a `LinearFit`'s arrays."""
+
+
+class GeneralizedWrapper(_OwnIntervals, GLMResultsWrapper):
+    """Puts names on a `GeneralizedFit`'s arrays."""
+
+
 def weighted_fit(
     family: Family,
     y: pd.Series,
@@ -97,7 +129,7 @@ def weighted_fit(
         if family.linear:
             model = WLS(y, columns, weights=weights)
             unscaled = model.fit(method="qr").normalized_cov_params
-            fit = RegressionResultsWrapper(LinearFit(model, params, np.asarray(unscaled)))
+            fit = LinearWrapper(LinearFit(model, params, np.asarray(unscaled)))
         else:
             model = GLM(y, columns, family=family.model, offset=offset, var_weights=weights)
             model.scaletype = None
@@ -108,7 +140,7 @@ def weighted_fit(
             inner = GeneralizedFit(model, params, root @ root.T, model.scale)
             inner.method, inner.converged = "Newton", True
             inner.mle_settings, inner.fit_history = {"optimizer": "newton"}, {"iteration": 0}
-            fit = GLMResultsWrapper(inner)
+            fit = GeneralizedWrapper(inner)
     fit._results.design = design
     return fit
 
@@ -118,11 +150,12 @@ def attach_covariance(
     covariance: Array,
     name: str,
     description: str,
-    df: int | None,
+    df: Array | None,
     flat: tuple[float, float],
 ) -> Any:
-    """Make every method of `fit` use `covariance`, with t tests if there is a `df`.
+    """Make every method of `fit` use `covariance`, with t tests if the coefficients have `df`.
 
+    statsmodels knows one number for them all, so its own tests and predictions take the least.
     `flat` is the F statistic and p-value for no effect, which the summary's head shows.
     """
     inner = fit._results  # attributes set on the wrapper would be ignored
@@ -132,7 +165,10 @@ def attach_covariance(
     inner.cov_type = name
     inner.use_t = df is not None
     inner.cov_kwds = {"description": f"Standard errors: {description}", "use_t": inner.use_t}
-    inner.df_resid_inference = df or _NORMAL_DF
+    inner.df_resid_inference = _NORMAL_DF if df is None else int(df.min())
+    if df is not None:
+        inner.coefficient_df = df
+        inner._cache.update(pvalues=2 * stats.t.sf(np.abs(inner.tvalues), df))
     if isinstance(inner, GeneralizedFit):
         with quiet():  # an augmented outcome may have no likelihood; cache its NaN in silence
             _ = inner.llf, inner.deviance

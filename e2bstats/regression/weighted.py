@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats.arrays import Array, quantiles
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, listing
 from e2bstats.regression.family import Family
@@ -140,7 +140,7 @@ class Regression:
             doses, position, counts = np.unique(sample.a, return_inverse=True, return_counts=True)
             share = (np.gradient(doses) / counts)[position]
         else:
-            low, high = np.quantile(sample.a, [_TAIL, 1 - _TAIL])
+            low, high = quantiles(sample.a, [_TAIL, 1 - _TAIL])
             share = sample.s * np.where((sample.a >= low) & (sample.a <= high), 1, _TAIL_WEIGHT)
             if high > low:  # a lone dose far out would outweigh all the others
                 share[np.abs(sample.a - (low + high) / 2) > _FARTHEST * (high - low)] = 0

@@ -15,7 +15,6 @@ from e2bstats.errors import (
     DataWarning,
     InferenceWarning,
     SupportWarning,
-    WeightWarning,
     clipped,
     listing,
     tally,
@@ -27,13 +26,11 @@ from e2bstats.reporting.events import FEW_EVENTS, event_notes, hazard_notes
 from e2bstats.reporting.imbalance import factor_correlation, imbalance, measure
 from e2bstats.reporting.note import Note
 from e2bstats.reporting.overlap import summary_notes
+from e2bstats.reporting.uneven import weight_notes
 from e2bstats.weighting.weights import effective_size
 
 IMBALANCED = 0.1
 _MANY_DROPPED = 0.1
-_FEW_EFFECTIVE = 20
-_SMALL_SHARE = 0.1
-_DOMINANT = 0.25  # of all weight, held by five rows
 _FEW_CLUSTERS = 20
 _CHANCE = 0.05
 
@@ -69,7 +66,8 @@ def _own_notes(fit: Fit) -> list[Note]:
             *summary_notes(fit, group),
             *_disagreement(fit, group, theta),
             *_balance_notes(fit, group),
-            *_weight_notes(group),
+            *weight_notes(fit, group),
+            *_scarcity_notes(group),
             *event_notes(fit, group.sample, group.weighting.weights),
         )
         notes += [note.within(label) for note in own]
@@ -213,34 +211,8 @@ def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
         )
 
 
-def top_share(weights: Array, count: int) -> float:
-    """Return the share of all weight that the `count` largest hold."""
-    cut = max(len(weights) - count, 0)
-    return float(np.partition(weights, cut)[cut:].sum() / weights.sum())
-
-
-def _weight_notes(group: Group) -> Iterator[Note]:
-    sample, weights = group.sample, group.weighting.weights
-    remedy = "Allow some imbalance with tol, use fewer terms, or keep to well-supported doses."
-    parts = {
-        f" in {sample.treatment.name}[{level}]": weights[sample.a == k]
-        for k, level in enumerate(sample.treatment.levels)
-    }
-    # A large pool of controls need only be worth as much as the group that it is compared with.
-    enough = min([1000, *map(len, parts.values())])
-    for where, w in (parts or {"": weights}).items():
-        size = effective_size(w)
-        if size < max(_FEW_EFFECTIVE, min(_SMALL_SHARE * len(w), enough)):
-            yield Note(
-                f"The effective sample size{where} is only {size:,.1f} of {len(w):,} rows, so "
-                f"estimates and intervals are fragile. {remedy}",
-                WeightWarning,
-            )
-        if (share := top_share(w, 5)) > max(_DOMINANT, 15 / len(w)):
-            yield Note(
-                f"Five rows hold {share:.0%} of the weight{where}. Look at those rows.",
-                WeightWarning,
-            )
+def _scarcity_notes(group: Group) -> Iterator[Note]:
+    sample = group.sample
     if group.quality is not None and sample.size is sample.followup is None and is_binary(sample.y):
         events = int(min(np.sum(sample.y == value) for value in (sample.y.min(), sample.y.max())))
         if events < FEW_EVENTS:
@@ -250,7 +222,7 @@ def _weight_notes(group: Group) -> Iterator[Note]:
                 InferenceWarning,
             )
     if sample.cluster is not None and (count := sample.fewest_clusters()) < _FEW_CLUSTERS:
-        where = " in one treatment group" if parts else ""
+        where = " in one treatment group" if sample.treatment.levels else ""
         yield Note(
             f"There are only {count} clusters{where}, so the standard errors are rough.",
             InferenceWarning,

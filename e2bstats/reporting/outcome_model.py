@@ -38,7 +38,8 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
         flat = test.statistic / test.df, test.pvalue
     covariance = covariance_frame(fit).to_numpy()
     words = estimate.description
-    return attach_covariance(model, covariance, estimate.vcov, words, estimate.df, flat)
+    df = None if fit.group_df is None else fit.group_df.repeat(len(params) // len(fit.groups))
+    return attach_covariance(model, covariance, estimate.vcov, words, df, flat)
 
 
 def _as_glm(fit: Fit, group: Group) -> Array:

@@ -27,7 +27,7 @@ from e2bstats.reporting.imbalance import (
 )
 from e2bstats.reporting.leftover import KINDS
 from e2bstats.reporting.note import Note
-from e2bstats.reporting.notes import top_share
+from e2bstats.reporting.uneven import top_share
 from e2bstats.weighting.weights import effective_size
 
 _BALANCE_ROWS = 4

@@ -287,7 +287,7 @@ _ESTIMATE = _Record(
         "covariance": "covariance",
         "vcov": "vcov",
         "description": "description",
-        "df": "df",  # None for normal intervals
+        "df": "df",  # the least of the subgroups', or None for normal intervals
         "clusters": "clusters",
         "failed": "failed",  # bootstrap replicates
     },

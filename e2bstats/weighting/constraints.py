@@ -47,10 +47,13 @@ class Constraints:
         loosened = bool(self.tol or self.penalty or forced)
         return build_basis(sample, self.marginal_moments, self.balance_curve, loosened)
 
-    def penalty_on(self, sample: Sample, basis: Basis, gamma: float) -> Penalty:
-        """Return the penalty for γ, or the one that stands for `tol` under even weights."""
+    def penalty_on(
+        self, sample: Sample, basis: Basis, gamma: float, weights: Array | None = None
+    ) -> Penalty:
+        """Return the penalty for γ, or that which stands for `tol` under even or given weights."""
         if self.tol:
-            return Penalty.of(self.tol, "l1", _tolerance_units(sample, basis, sample.s / sample.n))
+            shares = (sample.s if weights is None else weights) / sample.n
+            return Penalty.of(self.tol, "l1", _tolerance_units(sample, basis, shares))
         return Penalty.of(gamma, self.norm, basis.relaxable | self.relax_all)
 
     def solve(

@@ -6,6 +6,7 @@ are standardized, so the gradient is the remaining imbalance on the scale of a c
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg.blas import dger
@@ -52,21 +53,53 @@ class Solution:
     converged: bool
 
 
-def _softmax(scores: Array, out: Array | None = None) -> tuple[float, Array]:
-    """Return log Σ exp(scores) and softmax(scores) (n): Eq. 2's objective and its weights."""
-    top = scores.max()
-    weights = np.subtract(scores, top, out=out)
-    np.exp(weights, out=weights)
-    total = weights.sum()
-    weights *= 1 / total
-    return float(top + np.log(total)), weights
+class Problem(Protocol):
+    """A smooth convex function of the duals, which act through a score for each of n rows."""
+
+    @property
+    def reuse_rate(self) -> float:
+        """A Hessian is reused while each step leaves less than this share of the violation."""
+
+    def times(self, duals: Array) -> Array:
+        """Return how far the duals (p) lower the scores (n)."""
+
+    def evaluate(self, scores: Array, duals: Array) -> tuple[float, Array]:
+        """Return the function's value and the weights (n)."""
+
+    def imbalance(self, weights: Array) -> Array:
+        """Return minus the gradient (p)."""
+
+    def hessian(self, weights: Array, imbalance: Array) -> Array:
+        """Return the Hessian (p, p)."""
 
 
-def _hessian(basis: Basis, weights: Array, imbalance: Array, penalty: Penalty) -> Array:
-    """Return Eq. 2's Hessian (p, p), Σ wᵢ gᵢ gᵢᵀ − b bᵀ for the imbalance b, plus the penalty's."""
-    hessian = dger(-1.0, imbalance, imbalance, a=basis.gram(weights).T, overwrite_a=True)
+class _Entropy:
+    """Eq. 2: log Σ exp(scores), whose weights are softmax(scores)."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self.times, self.imbalance = basis, basis.times, basis.total
+        costly = basis.n * basis.width**2 > _COSTLY
+        self.reuse_rate = costly * (0.2 if basis.width < _WIDE else 0.7)
+        self._weights = np.empty(basis.n)  # on millions of rows, fresh memory costs more than sums
+
+    def evaluate(self, scores: Array, duals: Array) -> tuple[float, Array]:
+        top = scores.max()
+        weights = np.subtract(scores, top, out=self._weights)
+        np.exp(weights, out=weights)
+        total = weights.sum()
+        weights *= 1 / total
+        return float(top + np.log(total)), weights
+
+    def hessian(self, weights: Array, imbalance: Array) -> Array:
+        """Return Σ wᵢ gᵢ gᵢᵀ − b bᵀ, for the imbalance b."""
+        gram = self._basis.gram(weights).T
+        return np.asarray(dger(-1.0, imbalance, imbalance, a=gram, overwrite_a=True))
+
+
+def _hessian(problem: Problem, weights: Array, imbalance: Array, penalty: Penalty) -> Array:
+    hessian = problem.hessian(weights, imbalance)
     hessian[np.diag_indices_from(hessian)] += penalty.l2
-    return np.asarray(hessian)
+    return hessian
 
 
 def _damped_solver(hessian: Array) -> Callable[[Array], Array]:
@@ -155,44 +188,60 @@ def solve_dual(
             start, near = pilot.duals, inverse_root(part, pilot, penalty)
     duals = np.zeros(basis.width) if start is None else start
     scores = log_base if start is None else log_base - basis.times(duals)
-    value, weights = _softmax(scores)
-    if start is not None and not value + penalty(duals) <= log_base.max() + np.log(basis.n):
+    problem, ceiling = _Entropy(basis), log_base.max() + np.log(basis.n)
+    if start is not None and not problem.evaluate(scores, duals)[0] + penalty(duals) <= ceiling:
         return solve_dual(basis, log_base, penalty, np.zeros(basis.width), tolerance)
     # By weak duality a feasible problem's objective never falls below the least log base weight.
     floor = -np.inf if penalty.l2.any() else log_base.min() - 1e-9
-    costly = basis.n * basis.width**2 > _COSTLY
-    reuse = costly and not penalty.l1.any()
+    return minimize_dual(problem, scores, penalty, duals, tolerance, near, floor)
+
+
+def minimize_dual(
+    problem: Problem,
+    scores: Array,
+    penalty: Penalty,
+    duals: Array,
+    tolerance: float,
+    near: Array | None = None,
+    floor: float = -np.inf,
+) -> Solution:
+    """Minimize from `duals` (p), where the rows have these `scores` (n), or stop below `floor`.
+
+    `near` is as in `solve_dual`.
+    """
+    value, weights = problem.evaluate(scores, duals)
+    reuse = problem.reuse_rate > 0 and not penalty.l1.any()
     curvature = _Curvature(lambda v: near @ (v @ near)) if reuse and near is not None else None
-    last, last_gradient, step = np.inf, duals, np.zeros(basis.width)
+    last, last_gradient, step = np.inf, duals, np.zeros(len(duals))
     for steps in range(_MAX_STEPS + 1):
         tick()
-        imbalance = basis.total(weights)
+        imbalance = problem.imbalance(weights)
         gradient = penalty.l2 * duals - imbalance
         violation = _violation(gradient, duals, penalty.l1)
         objective = value + penalty(duals)
         stalled = _GOOD_ENOUGH > violation > last / 2 and not (curvature and curvature.pairs)
         if violation < tolerance or stalled or objective < floor or steps == _MAX_STEPS:
             break
-        if curvature is not None and violation < last * (0.2 if basis.width < _WIDE else 0.7):
+        if curvature is not None and violation < last * problem.reuse_rate:
             curvature.update(step, gradient - last_gradient)
         elif penalty.l1.any():
-            hessian = _hessian(basis, weights, imbalance, penalty)
+            hessian = _hessian(problem, weights, imbalance, penalty)
             step = _active_set_step(hessian, gradient, duals, penalty.l1)
         else:
-            curvature = _Curvature(_damped_solver(_hessian(basis, weights, imbalance, penalty)))
+            curvature = _Curvature(_damped_solver(_hessian(problem, weights, imbalance, penalty)))
         step = step if curvature is None else -curvature.solve(gradient)
         last, last_gradient, curvature = violation, gradient, curvature if reuse else None
-        trial_scores = basis.times(-step)
-        trial_scores += scores  # in place: on millions of rows, fresh memory costs more than sums
+        trial_scores = problem.times(-step)
+        trial_scores += scores
         promised = gradient @ step + penalty.l1 @ (np.abs(duals + step) - np.abs(duals))
         for _ in range(80):
-            trial, weights = _softmax(trial_scores, out=weights)
+            trial, weights = problem.evaluate(trial_scores, duals + step)
             rounding = 1e-14 * (1 + abs(objective))
             if trial + penalty(duals + step) <= objective + 1e-4 * promised + rounding:
                 break
             step, trial_scores, promised = step / 2, (scores + trial_scores) / 2, promised / 2
         else:
-            weights = _softmax(scores)[1]
+            weights = problem.evaluate(scores, duals)[1]
             break
         duals, scores, value = duals + step, trial_scores, trial
     converged = violation < max(tolerance, _GOOD_ENOUGH) and objective >= floor
@@ -204,7 +253,7 @@ def inverse_root(basis: Basis, solution: Solution, penalty: Penalty) -> Array:
 
     Redundant constraints, and duals that an L1 penalty holds at zero, do not respond.
     """
-    hessian = _hessian(basis, solution.weights, solution.imbalance, penalty)
+    hessian = _hessian(_Entropy(basis), solution.weights, solution.imbalance, penalty)
     free = (solution.duals != 0) | (penalty.l1 == 0)
     if free.all():
         return root_of_inverse(hessian, 1e-12)

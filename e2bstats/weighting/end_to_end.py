@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from e2bstats.arrays import Array, some_rows
+from e2bstats.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import BalanceError, DataError, E2BError
@@ -20,12 +20,12 @@ from e2bstats.learning.task import (
     Solver,
     Task,
     Trained,
+    main_parts,
     true_curves,
 )
-from e2bstats.outcome.ordering import rounded
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.progress import stage
-from e2bstats.regression.weighted import Linearization, Regression
+from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
 from e2bstats.weighting.entropy import EntropyBalancing
@@ -36,10 +36,10 @@ from e2bstats.weighting.weights import WITH_EQUATIONS, Errors, Weighting
 if TYPE_CHECKING:
     from e2bstats.learning.trainer import Trainer
 
-_SHORT_RUN = 0.25  # share of the steps for a warm-started refit
-# The share of the steps for trying a penalty, and the rise in loss that ends the search among
-# smaller ones. L-BFGS gains most in its first steps, and its loss has no noise.
-_TRIALS = {"exact": (0.02, 1.02), "paper": (0.25, 1.1)}
+# Where finishing follows, the network gives only the start: a share of its steps, on a few rows.
+_START_SHARE, _START_ROWS = 0.05, 2000
+_SHORT_RUN = 0.25  # share of the steps for a warm-started refit, or to try a penalty
+_WORSE = 1.1  # the rise in loss that ends the search among smaller penalties
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,7 @@ class EndToEnd:
     algorithm: str
     prior: Prior
     settings: Training
+    evenness: float
     device: str
     progress: bool | None
     name = "e2b"
@@ -77,7 +78,7 @@ class EndToEnd:
         position[models.ordered.origin] = np.arange(models.sample.n)
         return _Prepared(
             constraints=self.constraints,
-            trainer=Trainer(self.algorithm, self.settings, self.device),
+            trainer=Trainer(self.algorithm, self.settings, self.evenness, self.device),
             progress=self.progress,
             regression=models.regression,
             surfaces=self.prior._build(models, seed, self.settings.draws),
@@ -88,6 +89,7 @@ class EndToEnd:
             # undo sampling weights that depend on the outcome.
             noise=noise / models.ordered.s,
             residuals=residuals,
+            correlation=models.plan.correlation if self.prior._reads_outcome else 0.0,
         )
 
     def _noise(self, models: WorkingModels, seed: int) -> tuple[Array, Array]:
@@ -138,20 +140,23 @@ class _Prepared:
     densities: Array
     noise: Array
     residuals: Array
+    correlation: float
+
+    @property
+    def _finishes(self) -> bool:
+        own_features = self.trainer.settings.features is not None
+        return self.trainer.algorithm == "exact" and self.surfaces.gaussian and not own_features
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
-        basis, rows = self.constraints.basis(sample), self.position[sample.origin]
-        chosen = np.argsort(rows)[some_rows(sample.n, self.trainer.settings.max_rows)]
-        part = rounded(sample.take(chosen))
+        basis = self.constraints.basis(sample)
         gamma, forced, plain = self._penalty(sample, basis, like)
         if loosened := forced or bool(gamma and not self.constraints.penalty):
             basis = self.constraints.basis(sample, loosened)
-        task = self._task(part, self.constraints.basis(part, loosened), rows[chosen])
+        part = self._some(sample, self._training_rows(sample, basis))
+        task = self._task(part, self.constraints.basis(part, loosened))
         start = None if like is None or like.trained is None or fresh else like.trained.run
-        if part.n < sample.n and not fresh:
-            seed = 0  # like the subsample itself, its starting point is the same on every call
         run = None
         if gamma is not None:
             with suppress(Infeasible):
@@ -162,21 +167,46 @@ class _Prepared:
             run = self._train(part, task, best, seed, like is None, start)
             gamma = best if gamma is None else gamma
         assert gamma is not None
-        log_base = self.trainer.log_base_weights(run, self.inputs[rows])
+        rows = self.position[sample.origin]
         solve = partial(self.constraints.solve, sample, basis, gamma=gamma, forced=forced)
         stage("Finishing on all rows")
-        weighting = solve(log_base)
-        if self.surfaces.gaussian and self.trainer.algorithm == "exact":
-            # What was learned on some rows may not carry over, so judge it on all of them.
-            candidates = [weighting]
-            if part.n < sample.n:
-                candidates += [plain or solve(0 * log_base), solve(0.5 * log_base)]
-            regression, truth = self._linearized(sample)
-            finisher = Finisher(sample, self.surfaces, regression, truth, self.noise[rows], solve)
-            weighting = finisher.finish(candidates, self.trainer.settings.features is None)
-        trained = Trained(run, part.n, self.densities[rows])
+        log_base, duals = self.trainer.log_base_weights(run, self.inputs[rows]), None
+        if self._finishes:
+            plain = plain or solve(np.zeros(sample.n))
+            penalty = self.constraints.penalty_on(sample, basis, gamma, plain.weights)
+            log_base, duals, run = self._finish(sample, penalty, log_base, plain, run)
+        weighting = solve(log_base, start=duals)
+        trained = Trained(run, sample.n if self._finishes else part.n, self.densities[rows])
         same = not (self.constraints.relax_all and self.constraints.penalty)  # as the baseline's
         return replace(weighting, trained=trained, plain=plain if same else None)
+
+    def _training_rows(self, sample: Sample, basis: Basis) -> int:
+        """Count the network's rows. A start needs few, but enough of each level, and of events."""
+        most = self.trainer.settings.max_rows
+        if not self._finishes:
+            return most
+        counts = [np.count_nonzero(sample.y != end) for end in (sample.y.min(), sample.y.max())]
+        counts += [np.count_nonzero(sample.a != end) for end in (sample.a.min(), sample.a.max())]
+        counts += [np.count_nonzero(sample.a == k) for k in range(len(sample.treatment.levels))]
+        enough = 10 * basis.width, 100 * sample.n // max(int(min(counts)), 1)
+        return min(most, max(_START_ROWS, *enough))
+
+    def _some(self, sample: Sample, most: int) -> Sample:
+        """Choose up to `most` rows, whatever their order."""
+        return sample.take(np.argsort(self.position[sample.origin])[some_rows(sample.n, most)])
+
+    def _finish(
+        self, sample: Sample, penalty: Penalty, log_base: Array, plain: Weighting, run: Run
+    ) -> tuple[Array, Array, Run]:
+        """Return ℓ and λ of the best weights on all rows, and the run with those steps added."""
+        task = self._task(sample, plain.basis, self._some(sample, PILOT_ROWS))
+        fixed = np.where(sample.a == sample.treatment.focal, plain.weights, np.nan)
+        with self.trainer.loss(task) as loss:
+            finisher = Finisher(task, loss, penalty, fixed, self.trainer.evenness)
+            log_base, duals, finishing = finisher.finish(log_base, plain.weights)
+            eb_loss = loss(plain.weights).value
+        losses = np.r_[run.losses * (eb_loss / run.eb_loss), finishing]
+        return log_base, duals, Run(run.parameters, np.arange(len(losses)), losses, eb_loss)
 
     def _penalty(
         self, sample: Sample, basis: Basis, like: Weighting | None
@@ -198,8 +228,8 @@ class _Prepared:
             return None, True, None
         return (None, False, None) if tuned else (float(asked), False, plain)
 
-    def _linearized(self, sample: Sample) -> tuple[Linearization, Array]:
-        """Return the regression as a linear map, and the prior's true curves as it sees them."""
+    def _task(self, sample: Sample, basis: Basis, pilot: Sample | None = None) -> Task:
+        """Linearize the regression, and evaluate the prior, or its main parts on `pilot` rows."""
         try:
             fit = self.regression.fit(sample, sample.s)
         except DataError:  # the weighted fit may still exist, and any curve near it will serve
@@ -208,23 +238,30 @@ class _Prepared:
             fit = self.regression.fit(sample, sample.s, (sample.y + level) / 2)
         plain = self.regression.plain  # a Cox model's level counts too, as survival rests on it
         metric = plain.metric(sample, fit, evenly=self.trainer.algorithm == "paper")
-        truth = metric @ true_curves(self.surfaces, sample, plain, fit)
-        return plain.linearize(sample, fit, metric), truth
-
-    def _task(self, sample: Sample, basis: Basis, rows: Array) -> Task:
-        values = self.surfaces.values(sample)
-        regression, truth = self._linearized(sample)
+        rows = self.position[sample.origin]
+        if pilot is None:
+            values, curves = (
+                self.surfaces.values(sample),
+                true_curves(self.surfaces, sample, plain, fit),
+            )
+        else:
+            curves = true_curves(self.surfaces, sample, plain, fit)
+            precision = np.sum(1 / self.noise[rows])
+            values, curves = main_parts(self.surfaces, sample, pilot, curves, metric, precision)
+        linear = plain.linearize(sample, fit, metric)
         return Task(
-            inputs=self.inputs[rows],
+            inputs=self.inputs[rows if pilot is None else slice(0)],
             basis=basis,
             log_s=np.log(sample.s),
-            regression=regression,
+            regression=linear,
             values=values,
-            truth=truth,
+            truth=metric @ curves,
+            curves=(plain.rows(sample) * linear.slope[:, None], curves),
             gaussian=self.surfaces.gaussian,
-            scored=self.surfaces.scored,
             noise=self.noise[rows],
             residuals=self.residuals,
+            cluster=sample.cluster,
+            correlation=self.correlation,
         )
 
     def _solver(self, sample: Sample, task: Task, gamma: float) -> Solver:
@@ -235,21 +272,22 @@ class _Prepared:
         self, sample: Sample, task: Task, gamma: float, seed: int, shown: bool, start: Run | None
     ) -> Run:
         solver = self._solver(sample, task, gamma)
-        if start is not None:
-            return self.trainer.train(task, solver, seed, _SHORT_RUN, start.parameters)
-        return self.trainer.train(task, solver, seed, progress=shown and self.progress)
+        share = (_START_SHARE if self._finishes else 1) * (1 if start is None else _SHORT_RUN)
+        parameters = None if start is None else start.parameters
+        return self.trainer.train(task, solver, seed, share, parameters, shown and self.progress)
 
     def _best_penalty(self, sample: Sample, task: Task, seed: int, allow_zero: bool) -> float:
-        """Choose the γ with the least validation loss after a short run."""
+        """Choose the γ of least loss: after a short run in Algorithm 1, and else with ℓ = 0."""
         stage("Choosing a penalty")
-        share, worse = _TRIALS[self.trainer.algorithm]
+        paper = self.trainer.algorithm == "paper"
         losses = {}
         for gamma in CANDIDATES[self.constraints.norm]:
             solver = self._solver(sample, task, gamma)
             if gamma or allow_zero:
                 with suppress(Infeasible):
-                    losses[gamma] = self.trainer.train(task, solver, seed, share).losses.min()
-                    if losses[gamma] > worse * min(losses.values()):
+                    run = self.trainer.train(task, solver, seed, _SHORT_RUN * paper)
+                    losses[gamma] = run.losses.min() if paper else run.eb_loss
+                    if losses[gamma] > _WORSE * min(losses.values()):
                         break
         if not losses:
             raise BalanceError("No L1 penalty makes the training rows balanceable.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import public
+import real
 import surfaces
 from case import LINE, QUADRATIC, Case, case
 from scipy.special import expit
@@ -149,6 +150,8 @@ def draw(design, n, seed):
     if design in ("linear", "nonlinear", "curved", "mild", "speed"):
         sim = datasets.simulate(design, n, seed)
         return Case(sim.data, sim.formula, sim.curve, params=sim.params)
+    if design in real.DESIGNS:
+        return real.DESIGNS[design](np.random.default_rng(seed))
     if benchmark := getattr(public, design, None):
         return benchmark(
             seed % 10 + 1 if benchmark in public.FIXED else np.random.default_rng(seed)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from case import LINE, case, population_mean
+from case import LINE, Case, case, population_mean
 from scipy.special import expit
 
 DATA_VARIABLE = "E2BSTATS_IHDP"  # names the folder that holds the two IHDP files
@@ -132,7 +132,17 @@ def acic(k):
 
     data = load_acic16(k)
     effect = np.diff(data.po.to_numpy(), axis=1)[data.a == 1].mean()
-    return case(data.X.to_numpy(float).T, data.a, data.y, LINE, None, effect=effect, estimand="ATT")
+    x = _with_factors(data.X)
+    table = x.set_axis([f"x{j + 1}" for j in range(x.shape[1])], axis=1).assign(a=data.a, y=data.y)
+    return Case(table, "y ~ a | .", None, {"estimand": "ATT"}, effect=effect)
+
+
+def _with_factors(x):
+    """Turn causallib's dummies, such as x_2_B, back into the three factors."""
+    for name in ("x_2", "x_21", "x_24"):
+        dummies = x.filter(regex=f"^{name}_")
+        x = x.drop(columns=list(dummies)).assign(**{name: pd.from_dummies(dummies, None, "A")[""]})
+    return x
 
 
 SIMULATED = [multiplied_counts, rare_events, subgroup, hirano_imbens, vcnet, vcnet_ihdp, cork]

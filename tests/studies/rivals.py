@@ -1,13 +1,15 @@
 """BART and double machine learning, as their own manuals would have them run."""
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from e2bstats.design.functions import FUNCTIONS
 
 
 def _arrays(case):
-    return case.data.filter(regex=r"^x\d+$").to_numpy(), *case.data[["a", "y"]].to_numpy(float).T
+    x = pd.get_dummies(case.data.filter(regex=r"^x\d+$"), drop_first=True)
+    return x.to_numpy(float), *case.data[["a", "y"]].to_numpy(float).T
 
 
 def bart(case):

@@ -5,14 +5,25 @@ from collections.abc import Callable
 import numpy as np
 
 from e2bstats.arrays import Array, Rows, fill_blocks
+from e2bstats.errors import DataError
 
-_SLACK = 1e-6  # a row with leverage 1 has residual 0, and this keeps it so
+_SLACK = 1e-6  # exceeds rounding, so a row with leverage 1 keeps its residual of 0
+
+
+def checked(leverage: Array) -> Array:
+    """Return leverages (n), or refuse them: none can lie outside [0, 1] if the algebra held."""
+    if not np.all(np.abs(leverage - 0.5) < 0.5 + _SLACK / 2):
+        raise DataError(
+            f"Rounding has spoiled a regression: its leverages run from {leverage.min():.7g} to "
+            f"{leverage.max():.7g}, outside 0 to 1. Take logs of confounders with extreme values, "
+            "drop those that nearly repeat others, or use vcov='bootstrap' with eb."
+        )
+    return leverage
 
 
 def alone(residuals: Array, leverage: Array) -> Array:
     """Return eᵢ / (1 − hᵢ), for residuals (n, q) and independent rows' leverages h (n)."""
-    kept = 1 + _SLACK - leverage
-    return residuals / np.maximum(kept, _SLACK, out=kept)[:, None]
+    return residuals / (1 + _SLACK - checked(leverage))[:, None]
 
 
 def leave_out(
@@ -42,7 +53,7 @@ def leave_out(
         for at in range(0, len(firsts), step):
             members = order[firsts[at : at + step, None] + np.arange(size)]
             u = whitened(members.ravel()).reshape(*members.shape, -1)
-            leverage[members] = (u * u).sum(axis=2)
+            leverage[members] = checked((u * u).sum(axis=2))
             turned, own = u.transpose(0, 2, 1), residuals[members]
             if size <= u.shape[2]:
                 adjusted[members] = np.linalg.solve((1 + _SLACK) * np.eye(size) - u @ turned, own)
