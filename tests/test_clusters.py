@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from e2bstats import Training, e2b, eb, pool
+from e2bstats import InferenceWarning, Training, e2b, eb, pool
 from e2bstats.inference.resampling import _resampled
 from e2bstats.learning import trainer
 from e2bstats.outcome.noise import Noise
@@ -145,3 +145,9 @@ def test_intervals_fit_the_error_when_whole_clusters_get_a_dose():
     errors, se = np.array([(fit.params["a"] - 1, fit.bse["a"]) for fit in fits]).T
     assert 0.85 < np.sqrt(np.mean(se**2) / np.mean(errors**2)) < 1.25
     assert np.mean(abs(errors) < 2 * se) > 0.89
+
+
+def test_a_clusters_outcome_beside_its_rows_doses_is_warned_of(data):
+    site = data.index // 10
+    with pytest.warns(InferenceWarning, match="y is the same throughout each cluster"):
+        e2b("y ~ a | x1", data.assign(y=data.y.groupby(site).transform("mean")), cluster=site)

@@ -141,7 +141,7 @@ def test_eb_never_imports_torch():
 
 @pytest.mark.parametrize("prior", ["linear", "hermite", "piecewise", "positive", "wide"])
 def test_each_prior_trains_with_each_algorithm(quick, prior):
-    sim = datasets.simulate("nonlinear", 400, 1)  # on `mild`, Algorithm 1 has nothing to gain
+    sim = datasets.simulate("curved", 400, 1)  # on `mild`, Algorithm 1 has nothing to gain
     for algorithm, settings in (
         ("exact", quick),
         ("paper", replace(quick, steps=40, batch_size=100)),

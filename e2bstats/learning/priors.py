@@ -17,6 +17,7 @@ from e2bstats.outcome.working import WorkingModels
 # Each block's variance when the outcome is not consulted, in units of the noise variance.
 _BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {
     "linear": 2.0,
+    "outliers": 2.0,
     "dose": 1.0,
     "raw dose": 1.0,
     "squares": 0.3,
@@ -55,7 +56,7 @@ def linear() -> Prior:
     prior
         A value for `e2b`'s `prior`.
     """
-    return Prior("linear", partial(_equal, ("linear", "dose", "raw dose")))
+    return Prior("linear", partial(_equal, ("linear", "outliers", "dose", "raw dose")))
 
 
 def hermite() -> Prior:
@@ -66,7 +67,9 @@ def hermite() -> Prior:
     prior
         A value for `e2b`'s `prior`.
     """
-    return Prior("Hermite", partial(_equal, ("linear", "dose", "raw dose", "dose powers")))
+    return Prior(
+        "Hermite", partial(_equal, ("linear", "outliers", "dose", "raw dose", "dose powers"))
+    )
 
 
 def piecewise() -> Prior:

@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from e2bstats.arrays import Array, fill_blocks
+from e2bstats.arrays import Array, fill_blocks, sum_blocks
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.learning.surfaces import Surfaces
 from e2bstats.regression.weighted import Linearization, Regression
 from e2bstats.regression.window import CurveFit
 
-_LEAST_SIGNAL = 0.1  # times the variance of the outcome's mean
-_MOST_CELLS = 10**8  # bounds the memory; it binds from about a million rows
+_LEAST_SIGNAL = 0.2  # times the variance of the outcome's mean; the rest moves θ by under 0.05 SE
+# To bound the memory, large data keeps this many parts beyond those that the dose and its products
+# with the confounders may take up.
+_MOST_CELLS, _ENOUGH_PARTS = 8 * 10**6, 60
+
 
 Solved = tuple[Array, Array]  # the duals, and a root of the inverse Hessian
 # (basis, log base weights, the last solution) -> the new one, if feasible
@@ -119,9 +122,18 @@ def main_parts(
     estimate. A part that is small beside the noise, whose total `precision` is given, cannot bias
     the curve much however badly it is balanced.
     """
-    some, truth = surfaces.values(pilot), metric @ curves
-    sizes, directions = np.linalg.eigh(some.T @ some / pilot.n + truth.T @ truth)
-    count = min(int(np.sum(sizes * precision > _LEAST_SIGNAL)), _MOST_CELLS // sample.n)
+
+    def products(rows: slice) -> Array:
+        some = surfaces.values(pilot.take(rows))
+        return some.T @ some
+
+    moment, truth = sum_blocks(pilot.n, curves.shape[1], products) / pilot.n, metric @ curves
+    sizes, directions = np.linalg.eigh(moment + truth.T @ truth)
+    most = max(
+        _MOST_CELLS // sample.n,
+        _ENOUGH_PARTS + max(len(sample.treatment.levels), 2) * (sample.x.shape[1] + 1),
+    )
+    count = min(int(np.sum(sizes * precision > _LEAST_SIGNAL)), most)
     directions = np.ascontiguousarray(directions[:, ::-1][:, : max(count, 1)])
     values = np.empty((sample.n, directions.shape[1]))
     fill_blocks(values, len(sizes), lambda rows: surfaces.values(sample.take(rows)) @ directions)

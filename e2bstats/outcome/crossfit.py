@@ -8,7 +8,7 @@ import numpy as np
 
 from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.features import Features
+from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored
 from e2bstats.outcome.ordering import independent_units
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge
@@ -64,6 +64,8 @@ class CrossFit:
 
 def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
     """Regress on the features, on the link scale or on the outcome's own."""
+    # A line through one fold's outliers would swamp the loss at another's.
+    features = features.of_blocks(set(BLOCKS) - {"outliers"})
     values, y, noise = features(rows.sample), rows.y, Noise.of(rows.sample, rows.correlation)
     if on_link and not rows.scale.linear:
         seen = [~out for out in rows.held_out]

@@ -11,7 +11,7 @@ from e2bstats.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.ridge import Ridge
-from e2bstats.outcome.shapes import Shapes, Tamed
+from e2bstats.outcome.shapes import Shapes, Tamed, Winsorized
 
 BLOCKS = (
     "linear",
@@ -20,12 +20,12 @@ BLOCKS = (
     "steps",
     "products",
     "waves",
+    "outliers",
     "dose",
     "dose powers",
     "dose steps",
     "dose × linear",
     "dose × squares",
-    "dose² × linear",
     "raw dose",
     "scores",
     "dose × scores",
@@ -51,6 +51,7 @@ class Features:
     """
 
     recoding: Recoding
+    winsorized: Winsorized
     x_shapes: Shapes
     a_shapes: Shapes | None
     levels: int
@@ -77,12 +78,14 @@ class Features:
     def of_confounders(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the confounder factors; the first is 1."""
         x = self.recoding(sample.x[rows])
-        z = x.T
+        excess, z = self.winsorized(x), x.T
         angles = self.frequencies.T @ z[self.rich] + self.phases[:, None]
         waves = np.sqrt(2) * np.cos(angles.astype(np.float32))  # several times quicker
         products = z[self.pairs[0]] * z[self.pairs[1]]
         scores = [] if self.scores is None else [self.scores[sample.origin[rows]].T]
-        return np.vstack([np.ones(len(x)), z, self.x_shapes(x).T, products, waves, *scores]).T
+        return np.vstack(
+            [np.ones(len(x)), z, self.x_shapes(x).T, products, waves, excess.T, *scores]
+        ).T
 
     def __call__(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the features themselves."""
@@ -94,7 +97,11 @@ class Features:
     def shape(self) -> tuple[int, int]:
         """The numbers of confounder factors and of dose factors."""
         width = 1 + len(self.recoding.source) + len(self.x_shapes.parent) + self.pairs.shape[1]
-        width += _WAVES + (0 if self.scores is None else self.scores.shape[1])
+        width += (
+            _WAVES
+            + len(self.winsorized.columns)
+            + (0 if self.scores is None else self.scores.shape[1])
+        )
         return width, self.of_dose(np.zeros(1)).shape[1]
 
     def table(self, fit: Ridge) -> Array:
@@ -140,6 +147,7 @@ class Features:
         products = [":".join(names[j] for j in sorted(pair, key=source)) for pair in self.pairs.T]
         waves = ["smooth functions of several confounders"] * _WAVES
         about = [f"the distribution of {dose}", *lines, *shapes, *products, *waves]
+        about += [lines[j] for j in self.winsorized.columns]
         return [about[v] for v in self.v]
 
     def of_blocks(self, names: Collection[str]) -> "Features":
@@ -158,6 +166,8 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     x, written, levels = recoding(part.x[:]), recoding.n_written, len(sample.treatment.levels)
     width = x.shape[1]
     squared = np.flatnonzero(~recoding.binary[:written])
+    winsorized = Winsorized.fit(x, squared)
+    winsorized(x)
     treated = part.a[:, None] == np.arange(levels) if levels else part.a[:, None]
     treated = treated - treated.mean(axis=0)
     relevance = np.abs(treated.T @ x[:, :written]).sum(axis=0)
@@ -181,6 +191,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     ]
     entries += [("products", 0, products + k, k) for k in range(pairs.shape[1])]
     entries += [("waves", 0, waves + k, 0) for k in range(_WAVES)]
+    entries += [("outliers", 0, waves + _WAVES + k, k) for k in range(len(winsorized.columns))]
     for u in range(1, levels + 1 if levels > 2 else 2):
         entries += [("dose", u, 0, 0)]
         entries += [("dose × linear", u, 1 + j, j) for j in range(width)]
@@ -192,12 +203,11 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     if a_shapes is not None:
         entries += [("dose powers", 2, 0, 0), ("dose powers", 3, 0, 1)]
         entries += [("dose steps", 4 + k, 0, 0) for k in range(len(a_shapes.stepped))]
-        entries += [("dose² × linear", 2, 1 + j, j) for j in rich]
         if tamed is not None:
             # In a block of its own, or its huge variance would be pooled into the tamed dose's.
             entries += [("raw dose", 4 + len(a_shapes.stepped), 0, 0)]
     phases = rng.uniform(0, 2 * np.pi, _WAVES)
-    parts = recoding, x_shapes, a_shapes, levels, rich, pairs, frequencies, phases
+    parts = recoding, winsorized, x_shapes, a_shapes, levels, rich, pairs, frequencies, phases
     return Features(*parts, tamed=tamed, **_laid_out(entries))
 
 

@@ -15,6 +15,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import BLOCKS, LINES, Features
 from e2bstats.outcome.noise import Noise, floored, intraclass_correlation
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_and_leave_out, fit_ridge
+from e2bstats.outcome.shapes import fences
 
 _ROWS_PER_FEATURE = 300  # beyond this, a bound on the mean leverage does for every row
 _SPREAD_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
@@ -37,6 +38,7 @@ class Spread:
         A row whose own outcome lowered its variance would gain weight for that outcome, which
         biases the curve whenever the noise is skewed.
         """
+        y = _without_outliers(features, values, y, noise)
         first, residuals = fit_and_leave_out(values, y, noise, features.block, features.group)
         fitted, size = y - residuals, np.abs(residuals)
         size /= max(size.mean(), 1e-12)
@@ -54,6 +56,18 @@ class Spread:
 
     def _variance(self, size: Array) -> Array:
         return floored(np.maximum(size, 0) ** 2)
+
+
+def _without_outliers(features: Features, values: Array, y: Array, noise: Noise) -> Array:
+    """Winsorize y (n) around a line. An outlier would otherwise set its own row's variance."""
+    lines = np.isin(features.block, [BLOCKS.index(name) for name in (*LINES, "outliers")])
+    values, kinds = values[:, lines], (features.block[lines], features.group[lines])
+    for _ in range(3):  # the first line is itself pulled by the outlier
+        misses = y - empirical_ridge(Moments.of(values, y, noise), *kinds).predict(values)
+        if not (excess := misses - misses.clip(*fences(misses))).any():
+            break
+        y = y - excess
+    return y
 
 
 def _spread_predictors(fitted: Array, simple: Array) -> Array:

@@ -11,7 +11,7 @@ from e2bstats.design.sample import Sample
 
 # Copies of a row have no noise of their own, and their differences must not count infinitely.
 _LEAST_OWN_SHARE = 0.05
-# Of a typical row's variance, so that no row is trusted without bound. 0.02 to 0.5 do about as well.
+# Of a typical row's variance, so that none is trusted without bound. 0.02 to 0.5 do as well.
 _LEAST_VARIANCE = 0.15
 
 

@@ -13,7 +13,7 @@ from e2bstats.arrays import Array, solve_gram, some_rows
 from e2bstats.design.factored import Matrix
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import Folded, blend, ridges, significant
-from e2bstats.outcome.features import ADDITIVE, Features
+from e2bstats.outcome.features import ADDITIVE, LINES, Features
 from e2bstats.outcome.learners import learn
 from e2bstats.outcome.nodes import MOST_ROWS, Plan, at_own_dose
 from e2bstats.outcome.noise import floored
@@ -70,8 +70,9 @@ def learn_scores(
     scale = Scale.of(family, sample.y) if ratio is None else Scale.identity(sample.y)
     rows = plan.folded(sample, scale)
     ridge = ridges(rows, features, on_link=False)
-    # Trees are poor at straight lines, so they start from a regression without interactions.
-    start = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
+    # Trees are poor at straight lines, so they start from a regression. Where the ridge is there
+    # to blend with, a start that bends as it does costs up to a fifth more error.
+    start = ridges(rows, features.of_blocks(LINES if scale.linear else ADDITIVE), on_link=True)
     if ratio is None:
         name, learned = learn(rows, features.recoding, start, learner, seed)
     else:

@@ -70,6 +70,44 @@ class Shapes:
         return values.T
 
 
+def fences(values: Array) -> Array:
+    """Return the limits (2) beyond which values are outliers: 6.4 SDs out, for normal data.
+
+    They come from the distinct values, so that a column of mostly zeros keeps its others.
+    """
+    low, high = quantiles(np.unique(values), [0.1, 0.9])
+    return np.array([low - 2 * (high - low), high + 2 * (high - low)])
+
+
+@dataclass(frozen=True)
+class Winsorized:
+    """Holds the `columns` that have outliers within their `limits` (2, columns).
+
+    A square or a product would carry what the other rows show to an absurd value at an outlier.
+    """
+
+    columns: Array
+    limits: Array
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def fit(cls, x: Array, numeric: Array) -> "Winsorized":
+        """Place fences on the `numeric` columns of x (n, k)."""
+        limits = np.reshape([fences(x[:, j]) for j in numeric], (-1, 2)).T
+        inner = x[:, numeric].clip(*limits)
+        held = (inner != x[:, numeric]).any(axis=0)
+        inner = inner[:, held]
+        return cls(numeric[held], limits[:, held], inner.mean(axis=0), inner.std(axis=0))
+
+    def __call__(self, x: Array) -> Array:
+        """Hold and standardize those columns of x in place, and return what was cut off."""
+        inner = x[:, self.columns].clip(*self.limits)
+        excess = x[:, self.columns] - inner
+        x[:, self.columns] = (inner - self.centre) / self.scale
+        return excess
+
+
 @dataclass(frozen=True)
 class Tamed:
     """A dose's normal scores, joined by lines. A few rows would dominate a long tail's powers."""

@@ -10,6 +10,7 @@ from scipy import stats
 from e2bstats.arrays import Array
 from e2bstats.design.columns import is_binary
 from e2bstats.design.rows import NO_SUPPORT
+from e2bstats.design.sample import Sample
 from e2bstats.errors import (
     BalanceWarning,
     DataWarning,
@@ -68,6 +69,7 @@ def _own_notes(fit: Fit) -> list[Note]:
             *_balance_notes(fit, group),
             *weight_notes(fit, group),
             *_scarcity_notes(group),
+            *_shared_outcome(fit, group.sample),
             *event_notes(fit, group.sample, group.weighting.weights),
         )
         notes += [note.within(label) for note in own]
@@ -225,6 +227,20 @@ def _scarcity_notes(group: Group) -> Iterator[Note]:
         where = " in one treatment group" if sample.treatment.levels else ""
         yield Note(
             f"There are only {count} clusters{where}, so the standard errors are rough.",
+            InferenceWarning,
+        )
+
+
+def _shared_outcome(fit: Fit, sample: Sample) -> Iterator[Note]:
+    """Catch a cluster's outcome copied to its rows: E2B would compare them, and find no effect."""
+    if fit.method != "e2b" or sample.cluster is None or fit.design.outcome_form:
+        return
+    _, first, codes = np.unique(sample.cluster, return_index=True, return_inverse=True)
+    if np.all(sample.y == sample.y[first][codes]) and np.any(sample.a != sample.a[first][codes]):
+        yield Note(
+            f"{fit.design.outcome} is the same throughout each cluster, but "
+            f"{sample.treatment.name} is not. E2B takes each row's outcome to follow its own dose, "
+            "so it may find too small an effect. Use one row per cluster, with its mean dose.",
             InferenceWarning,
         )
 

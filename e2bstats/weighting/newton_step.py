@@ -10,12 +10,12 @@ weight of 1, and row i of the prior's functions less their true curves. The line
 model the loss's true gradient. So J's columns are balanced as G's are, under an L2 penalty.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import wrightomega
 
-from e2bstats.arrays import Array, fill_blocks, sum_blocks
+from e2bstats.arrays import Array, Rows, fill_blocks, sum_blocks
 from e2bstats.design.basis import Basis
 from e2bstats.learning.task import Loss, Task
 from e2bstats.weighting.dual import Penalty, minimize_dual
@@ -28,6 +28,28 @@ _ROWS_PER_COLUMN = 30  # for a Hessian from a sample of the rows
 
 
 @dataclass(frozen=True)
+class _Residuals:
+    """The matrix (n, r) ``(values − design @ curves) / sizes``, which is too large to copy."""
+
+    values: Array
+    design: Array
+    curves: Array
+    sizes: Array
+
+    def take(self, rows: Rows) -> Array:
+        return (self.values[rows] - self.design[rows] @ self.curves) / self.sizes
+
+    def times(self, right: Array) -> Array:
+        """Return its product with `right`ᵀ, transposed: (q, r) gives (q, n)."""
+        right = right / self.sizes
+        return right @ self.values.T - (right @ self.curves.T) @ self.design.T
+
+    def total(self, left: Array) -> Array:
+        """Return the product of `left` (q, n) with it, flattened."""
+        return ((left @ self.values - (left @ self.design) @ self.curves) / self.sizes).ravel()
+
+
+@dataclass(frozen=True)
 class _Dual:
     """The model's dual, for `minimize_dual`. The duals belong to the columns [1, G, J].
 
@@ -37,7 +59,7 @@ class _Dual:
 
     basis: Basis
     left: Array
-    right: Array
+    right: _Residuals
     lengths: Array
     tau: Array
     fixed: Array
@@ -45,7 +67,7 @@ class _Dual:
 
     def times(self, duals: Array) -> Array:
         own, rest = np.split(duals[1:], [self.basis.width])
-        crossed = rest.reshape(len(self.left), -1) @ self.right.T
+        crossed = self.right.times(rest.reshape(len(self.left), -1))
         return duals[0] + self.basis.times(own) + np.einsum("qi,qi->i", self.left, crossed)
 
     def evaluate(self, scores: Array, duals: Array) -> tuple[float, Array]:
@@ -55,8 +77,8 @@ class _Dual:
         return value + duals[0], np.where(free, w, self.fixed) / len(w)
 
     def imbalance(self, weights: Array) -> Array:
-        crossed = (self.left * weights) @ self.right
-        return np.r_[weights.sum() - 1, self.basis.total(weights), crossed.ravel()]
+        crossed = self.right.total(self.left * weights)
+        return np.r_[weights.sum() - 1, self.basis.total(weights), crossed]
 
     def hessian(self, weights: Array, imbalance: Array) -> Array:
         """Sum over the rows, or over a systematic sample in proportion to their part in the sum."""
@@ -69,7 +91,7 @@ class _Dual:
 
         def part(at: slice) -> Array:
             rows = chosen[at]
-            crossed = (self.left[:, None, rows] * root[at]) * self.right[rows].T
+            crossed = (self.left[:, None, rows] * root[at]) * self.right.take(rows).T
             own = self.basis.block(rows, root[at], constant=True)
             block = np.vstack([own, crossed.reshape(-1, len(rows))])
             return block @ block.T
@@ -86,19 +108,18 @@ class Stepper:
     def __init__(self, task: Task, penalty: Penalty, fixed: Array, evenness: float) -> None:
         self._task, self._penalty, self._fixed, self._evenness = task, penalty, fixed, evenness
         basis, (design, curves), q = task.basis, task.curves, len(task.truth)
-        leading = slice(max(_MOST_COLUMNS // q, 1))
-        right = design @ -curves[:, leading]
-        right += task.values[:, leading]
-        self._sizes = np.sqrt(np.einsum("ij,ij->j", right, right) / basis.n + TINY)
-        right /= self._sizes  # like G's, J's columns are standardized
-        self._right, self._right_lengths = (
-            right,
-            np.einsum("ij,ij->i", right, right) / right.shape[1],
+        r = min(max(_MOST_COLUMNS // q, 1), curves.shape[1])
+        raw = _Residuals(task.values[:, :r], design, curves[:, :r], np.ones(r))
+        squares = sum_blocks(basis.n, r, lambda rows: np.sum(raw.take(rows) ** 2, axis=0))
+        # Like G's, J's columns are standardized.
+        self._right = right = replace(raw, sizes=np.sqrt(squares / basis.n + TINY))
+        self._right_lengths = fill_blocks(
+            np.empty(basis.n), r, lambda rows: np.mean(right.take(rows) ** 2, 1)
         )
         self._basis_lengths = fill_blocks(
             np.empty(basis.n), basis.width, lambda r: np.mean(basis.block(r, None, True) ** 2, 0)
         )
-        self._duals = np.zeros(1 + basis.width + q * right.shape[1])
+        self._duals = np.zeros(1 + basis.width + q * r)
 
     @property
     def balancing_duals(self) -> Array:
@@ -120,14 +141,14 @@ class Stepper:
         n, unit = len(centre), 2 / (self._evenness * value)
         size = np.sqrt(np.mean(loss.operator**2))
         left, tau = loss.operator / size, n * unit * loss.curvature
-        l2 = np.tile(1 / (unit * (n * size * self._sizes) ** 2), len(left))
+        l2 = np.tile(1 / (unit * (n * size * self._right.sizes) ** 2), len(left))
         lengths = self._basis_lengths + np.mean(left**2, axis=0) * self._right_lengths
         dual = _Dual(self._task.basis, left, self._right, lengths, tau, self._fixed)
         penalty = Penalty(np.r_[0, self._penalty.l1, 0 * l2], np.r_[0, self._penalty.l2, l2])
         scores = self._task.log_s + tau * centre
         if slope is not None:  # J's part of the slope is in its duals
             bias = np.zeros(len(self._duals))
-            bias[-len(l2) :] = ((left * centre) @ self._right).ravel() / (n * l2)
+            bias[-len(l2) :] = self._right.total(left * centre) / (n * l2)
             scores += dual.times(bias - self._duals) - slope
         found = minimize_dual(dual, scores, penalty, self._duals, _TOLERANCE)
         if not found.converged:

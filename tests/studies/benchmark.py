@@ -1,9 +1,9 @@
 """Time and memory on the `speed` design, beside the PyPI package ebal (pip install ebal).
 
-python tests/studies/benchmark.py [ebal] [scaling] [e2b] [other]
-python tests/studies/benchmark.py levels growth --before FOLDER
+python tests/studies/benchmark.py ebal scaling e2b other levels growth
+python tests/studies/benchmark.py release --before FOLDER
 
-FOLDER holds an earlier release to compare with, as from `git archive f51c64f`.
+FOLDER holds an earlier release to compare with, as from `git archive 6dc8869`.
 """
 
 import os
@@ -99,11 +99,20 @@ def _alone(package, *job):
     command = [sys.executable, HERE / "timed_jobs.py", *map(str, job)]
     settings = os.environ | threads | {"PYTHONPATH": str(package)}
     seconds, peak = subprocess.check_output(command, env=settings, text=True).split()
-    return float(seconds), f"{float(seconds):.1f} s, {float(peak):.2f} GB"
+    return float(seconds), f"{float(seconds):.3g} s, {float(peak):.2f} GB"
+
+
+def release(args):
+    header("`e2b` on `curved`", "Earlier release", "This one", "Times faster")
+    for n, runs in ((1000, 9), (10_000, 5), (100_000, 3)):
+        before, now = (
+            _alone(package, "curved", n, runs) for package in (args.before, HERE.parents[1])
+        )
+        row(f"{n:,} rows", before[1], now[1], f"{before[0] / now[0]:.1f}")
 
 
 def levels(args):
-    header("Call", "Before", "Now", "Times faster")
+    header("Call", "Time and peak memory")
     jobs = {
         "`eb` and its summary, `sites`, 100,000 rows, 1,000 levels": ("eb", 10**5, 1000),
         "`e2b`, `sites`, 3,000 rows, 200 levels": ("e2b", 3000, 200),
@@ -113,9 +122,7 @@ def levels(args):
         "`eb`, `speed`, a million rows": ("speed_eb",),
     }
     for name, job in jobs.items():
-        now = _alone(HERE.parents[1], *job)
-        before = _alone(args.before, *job) if args.before else (np.nan, "")
-        row(name, before[1], now[1], f"{before[0] / now[0]:.1f}" * bool(args.before))
+        row(name, _alone(HERE.parents[1], *job)[1])
 
 
 def growth(args):
@@ -131,6 +138,7 @@ if __name__ == "__main__":
         "scaling": scaling,
         "e2b": learned,
         "other": other,
+        "release": release,
         "levels": levels,
         "growth": growth,
     }

@@ -27,6 +27,10 @@ def job(name, *size):
 
         case = acic(1)
         return lambda: e2b(case.formula, case.data, progress=False, **case.options), 3
+    if name == "curved":
+        sims = [datasets.simulate("curved", int(size[0]), 100_000 + k) for k in range(int(size[1]))]
+        queue = iter(sims)
+        return lambda: e2b(sims[0].formula, next(queue).data, progress=False), len(sims)
     if name.startswith("speed"):
         sim = datasets.simulate("speed", 10**6, 100_000)
         method, runs = (eb, 9) if name == "speed_eb" else (e2b, 1)
