@@ -71,6 +71,20 @@ def test_an_outlier_in_a_confounder_is_not_extrapolated_to(method, options):
     assert method(formula, donors, **options).bse.iloc[1] < 1.2 * eb(formula, donors).bse.iloc[1]
 
 
+def test_an_outlier_is_found_beyond_the_rows_that_lay_the_features_out():
+    data = datasets.simulate("mild", 60_000, 0).data
+    clean = eb("y ~ a | x1 + x2", data, augment=True)
+    for row in (5, 6, 7):
+        fit = eb(
+            "y ~ a | x1 + x2",
+            data.assign(x1=data.x1.mask(data.index == row, 1e5)),
+            augment=True,
+            tol=0.05,
+        )
+        assert fit.params["a"] == pytest.approx(1, abs=3 * clean.bse["a"])
+        assert fit.bse["a"] == pytest.approx(clean.bse["a"], rel=0.2)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_an_outlying_outcome_does_not_set_its_own_variance(seed):
     """It would make its neighbours seem noisy, and itself gain their weight or lose its own."""

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from e2bstats import E2BError, Training, datasets, e2b, eb, priors
 from e2bstats.design.build import DesignOptions, build_design
@@ -16,7 +17,8 @@ from e2bstats.design.table import Table
 from e2bstats.learning import trainer
 from e2bstats.learning.objective import Graph
 from e2bstats.outcome.features import build_features
-from e2bstats.outcome.flexible import fit_flexible
+from e2bstats.outcome.noise import Noise
+from e2bstats.outcome.noise_model import Spread
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.working import WorkingModels
 
@@ -207,8 +209,9 @@ def test_leaving_a_row_out_curbs_its_outcomes_pull_on_its_noise():
         risk = 1 / (1 + np.exp(2 - a))
         data = {"y": rng.binomial(1, risk), "a": a, **dict(zip("pqrst", x))}
         sample = build_design("y ~ a | .", Table(data), {}, DesignOptions({}))[1]
-        fit = fit_flexible(sample, build_features(sample, Recoding.of(sample)))
-        precision = 1 / np.array([fit.relative_noise, fit.spread(fit.features(sample))])
+        features, y = build_features(sample, Recoding.of(sample)), stats.zscore(sample.y)
+        spread, left_out = Spread.fit(features, features(sample), y, Noise(np.ones(300)))
+        precision = 1 / np.array([left_out, spread(features(sample))])
         precision -= precision.mean(axis=1, keepdims=True)
         gaps.append(precision @ (data["y"] - risk) / np.sqrt(precision**2 @ (risk * (1 - risk))))
     left_out, in_sample = np.abs(np.mean(gaps, axis=0))

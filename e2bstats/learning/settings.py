@@ -9,7 +9,7 @@ import pandas as pd
 from e2bstats.arrays import Array
 from e2bstats.errors import E2BError, check_choice, check_count, check_number
 
-# The weight of KL(w ‖ s) beside the log loss. Less gains no accuracy, and more begins to cost it.
+# The weight of KL(w ‖ s) beside the log loss. 0.1 is no more accurate, and 1 costs about 3%.
 EVENNESS = 0.3
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "exact": {"steps": 200, "hidden": 24},
@@ -24,7 +24,8 @@ class Training:
     Parameters
     ----------
     steps : int, optional
-        Most optimizer steps: 200 for ``algorithm="exact"`` and 400 for ``"paper"``.
+        Most optimizer steps: 200 for ``algorithm="exact"`` and 400 for ``"paper"``. Where the
+        network only starts the finishing steps, as by default, it takes a twentieth of them.
     hidden : int, optional
         Width of the hidden layers: 24 for ``"exact"`` and 10 for ``"paper"``.
     features : callable, optional
@@ -34,7 +35,8 @@ class Training:
         The noise of the pseudo-outcomes. "varying" models the size of the residuals. A callable
         maps fitted outcomes to variances, such as ``lambda fitted: 6 * fitted``.
     max_rows : int
-        Larger data trains on this many random rows. The weights are solved on all rows.
+        Larger data trains on this many random rows, or on fewer for a start. The weights are
+        solved on all rows.
     draws : int
         How many functions to draw from a prior that is a sampler.
     learning_rate, weight_decay : float

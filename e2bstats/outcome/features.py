@@ -35,9 +35,9 @@ BLOCKS = (
 )
 LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps")
 ADDITIVE = (*LINES, "squares", "steps")
-_RICH_COLUMNS = 20  # confounders that get more than a line and a square
-_WAVES = 60
-_CUBE_LIMIT = 3.0
+_RICH_COLUMNS = 20  # confounders that get more than a line and a square; pairs grow fast
+_WAVES = 60  # random smooth functions; without them, smooth surfaces have 5% more error
+_CUBE_LIMIT = 3.0  # SDs, beyond which a few rows would decide a cube's coefficient
 _Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, group within the block
 
 
@@ -97,11 +97,8 @@ class Features:
     def shape(self) -> tuple[int, int]:
         """The numbers of confounder factors and of dose factors."""
         width = 1 + len(self.recoding.source) + len(self.x_shapes.parent) + self.pairs.shape[1]
-        width += (
-            _WAVES
-            + len(self.winsorized.columns)
-            + (0 if self.scores is None else self.scores.shape[1])
-        )
+        width += _WAVES + len(self.winsorized.columns)
+        width += 0 if self.scores is None else self.scores.shape[1]
         return width, self.of_dose(np.zeros(1)).shape[1]
 
     def table(self, fit: Ridge) -> Array:
@@ -166,7 +163,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     x, written, levels = recoding(part.x[:]), recoding.n_written, len(sample.treatment.levels)
     width = x.shape[1]
     squared = np.flatnonzero(~recoding.binary[:written])
-    winsorized = Winsorized.fit(x, squared)
+    winsorized = Winsorized.fit(x, squared, np.sort(recoding.values * recoding.sign, axis=0))
     winsorized(x)
     treated = part.a[:, None] == np.arange(levels) if levels else part.a[:, None]
     treated = treated - treated.mean(axis=0)
@@ -175,7 +172,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     rich = np.sort(np.argsort(-(relevance / part.n).round(9), kind="stable")[:_RICH_COLUMNS])
     x_shapes = Shapes.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
     first = np.zeros(1, int)
-    tamed = None if levels else Tamed.fit(part.a)
+    tamed = None if levels else Tamed.fit(sample.a)
     z = part.a if tamed is None else tamed(part.a)
     a_shapes = None if levels else Shapes.fit(z[:, None], first, first, np.inf)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T

@@ -10,68 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from e2bstats.arrays import PILOT_ROWS, Array, fill_blocks, row_blocks, some_rows, sum_blocks
+from e2bstats.arrays import Array, fill_blocks, row_blocks, sum_blocks
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.features import BLOCKS, LINES, Features
-from e2bstats.outcome.noise import Noise, floored, intraclass_correlation
-from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_and_leave_out, fit_ridge
-from e2bstats.outcome.shapes import fences
+from e2bstats.outcome.features import Features
+from e2bstats.outcome.noise import Noise
+from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_ridge
 
 _ROWS_PER_FEATURE = 300  # beyond this, a bound on the mean leverage does for every row
-_SPREAD_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
-
-
-@dataclass(frozen=True)
-class Spread:
-    """A model of the residuals' size, from a first fit's value and the simplest features."""
-
-    first: Ridge
-    columns: Array
-    model: Ridge
-
-    @classmethod
-    def fit(
-        cls, features: Features, values: Array, y: Array, noise: Noise
-    ) -> tuple["Spread", Array]:
-        """Fit on rows with features `values`, and predict each of them from the others.
-
-        A row whose own outcome lowered its variance would gain weight for that outcome, which
-        biases the curve whenever the noise is skewed.
-        """
-        y = _without_outliers(features, values, y, noise)
-        first, residuals = fit_and_leave_out(values, y, noise, features.block, features.group)
-        fitted, size = y - residuals, np.abs(residuals)
-        size /= max(size.mean(), 1e-12)
-        columns = np.flatnonzero(np.isin(features.block, _SPREAD_BLOCKS))
-        predictors = _spread_predictors(fitted, values[:, columns])
-        block = np.r_[0, 0, 1 + features.block[columns]]
-        model, misses = fit_and_leave_out(predictors, size, noise, block, np.arange(len(block)))
-        spread = cls(first, columns, model)
-        return spread, spread._variance(size - misses)
-
-    def __call__(self, values: Array) -> Array:
-        """Return each row's noise variance, relative to a typical row's."""
-        predictors = _spread_predictors(self.first.predict(values), values[:, self.columns])
-        return self._variance(self.model.predict(predictors))
-
-    def _variance(self, size: Array) -> Array:
-        return floored(np.maximum(size, 0) ** 2)
-
-
-def _without_outliers(features: Features, values: Array, y: Array, noise: Noise) -> Array:
-    """Winsorize y (n) around a line. An outlier would otherwise set its own row's variance."""
-    lines = np.isin(features.block, [BLOCKS.index(name) for name in (*LINES, "outliers")])
-    values, kinds = values[:, lines], (features.block[lines], features.group[lines])
-    for _ in range(3):  # the first line is itself pulled by the outlier
-        misses = y - empirical_ridge(Moments.of(values, y, noise), *kinds).predict(values)
-        if not (excess := misses - misses.clip(*fences(misses))).any():
-            break
-        y = y - excess
-    return y
-
-
-def _spread_predictors(fitted: Array, simple: Array) -> Array:
-    return np.column_stack([fitted, np.abs(fitted), simple])
 
 
 @dataclass(frozen=True)
@@ -83,7 +28,6 @@ class FlexibleFit:
     """
 
     features: Features
-    spread: Spread | None
     origin: Array
     ridge: Ridge
     y_centre: float
@@ -131,16 +75,7 @@ class FlexibleFit:
     def refit(self, sample: Sample) -> "FlexibleFit":
         """Fit a resample with the same variances, which its repeated rows would distort."""
         noise = self.relative_noise[np.searchsorted(self.origin, sample.origin)]
-        return _fit(
-            sample,
-            self.features,
-            None,
-            noise,
-            self.correlation,
-            self.y_centre,
-            self.y_scale,
-            self.ridge,
-        )
+        return fit_flexible(sample, self.features, self.correlation, noise, self)
 
 
 def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, Array]]:
@@ -149,67 +84,27 @@ def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, 
         yield rows, features(sample, rows)
 
 
-def noise_correlation(sample: Sample, features: Features) -> float:
-    """Estimate ρ from left-out residuals: first those of lines, then those of all the features.
-
-    A flexible fit that took the rows as independent would absorb what their cluster shares.
-    """
-    if sample.cluster is None:
-        return 0.0
-    part, correlation = sample.take(some_rows(sample.n, PILOT_ROWS)), 0.0
-    assert part.cluster is not None
-    y = (part.y - part.y.mean()) / (part.y.std() or 1.0)
-    for some in (features.of_blocks(LINES), features):
-        noise = Noise.of(part, correlation)
-        residuals = fit_and_leave_out(some(part), y, noise, some.block, some.group)[1]
-        correlation = intraclass_correlation(residuals, part.cluster)
-    return correlation
-
-
 def fit_flexible(
-    sample: Sample, features: Features, correlation: float = 0.0, noise: Array | None = None
-) -> FlexibleFit:
-    """Fit m(a, x) = Σⱼ βⱼ uⱼ(a) vⱼ(x) over the P features, by ridge regression.
-
-    Row i counts sᵢ / noiseᵢ. Without the relative `noise` (n), a model of the residuals' size
-    supplies it.
-    """
-    centre, scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
-    if noise is not None:
-        return _fit(sample, features, None, noise, correlation, centre, scale, None)
-    rows, noise = some_rows(sample.n, PILOT_ROWS), np.full(sample.n, np.nan)
-    part = sample.take(rows)
-    spread, noise[rows] = Spread.fit(
-        features,
-        features(part),
-        (part.y - centre) / scale,
-        Noise(np.ones(part.n), part.cluster, correlation),
-    )
-    if part.n < sample.n:
-        rest = np.flatnonzero(np.isnan(noise))
-        noise[rest] = fill_blocks(
-            np.empty(len(rest)), len(features.u), lambda at: spread(features(sample, rest[at]))
-        )
-    return _fit(sample, features, spread, noise, correlation, centre, scale, None)
-
-
-def _fit(
     sample: Sample,
     features: Features,
-    spread: Spread | None,
-    noise: Array,
     correlation: float,
-    centre: float,
-    scale: float,
-    like: Ridge | None,
+    noise: Array,
+    like: FlexibleFit | None = None,
 ) -> FlexibleFit:
+    """Fit m(a, x) = Σⱼ βⱼ uⱼ(a) vⱼ(x) over the P features, by generalized ridge regression.
+
+    Row i counts sᵢ over its relative `noise` (n). `like` may supply the prior variances.
+    """
+    centre, scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
+    if like is not None:
+        centre, scale = like.y_centre, like.y_scale
     y, covariance = (sample.y - centre) / scale, Noise.of(sample, correlation, noise)
     total = covariance.cross_products(partial(features, sample), y, len(features.u))
     moments = Moments.from_products(covariance.count, total)
     if like is None:
         ridge = empirical_ridge(moments, features.block, features.group)
     else:
-        ridge = fit_ridge(moments, like.variances, like.noise)
+        ridge = fit_ridge(moments, like.ridge.variances, like.ridge.noise)
     table = scale * features.table(ridge)
     table[0, 0] += centre
     units = np.empty((sample.n, table.shape[1]))
@@ -217,17 +112,7 @@ def _fit(
     fitted = np.einsum("ij,ij->i", units, features.of_dose(sample.a))
     average = sample.target @ units / sample.n
     return FlexibleFit(
-        features,
-        spread,
-        sample.origin,
-        ridge,
-        centre,
-        scale,
-        noise,
-        correlation,
-        fitted,
-        units,
-        average,
+        features, sample.origin, ridge, centre, scale, noise, correlation, fitted, units, average
     )
 
 

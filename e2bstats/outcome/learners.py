@@ -20,7 +20,7 @@ MANY_INPUTS = 40
 _TREE_COUNTS = {"min_data_in_leaf": 10, "lambda_l2": 3, "min_data_in_bin": 3}  # in rows
 _TREE_SETTINGS = {
     "num_leaves": 8,
-    "learning_rate": 0.2,
+    "learning_rate": 0.2,  # this and the bins are quicker than LightGBM's own, and as good
     "max_bin": 63,
     "boost_from_average": False,
     "metric": "none",

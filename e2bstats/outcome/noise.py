@@ -94,15 +94,3 @@ class Noise:
 def floored(relative: Array) -> Array:
     """Return estimated variances (n), relative to a typical row's, with none near zero."""
     return np.maximum(relative, _LEAST_VARIANCE)
-
-
-def intraclass_correlation(residuals: Array, cluster: Array) -> float:
-    """Return ρ = 1 − (mean square within clusters) / (mean square), for residuals (n).
-
-    A negative estimate means that clusters share nothing, and gives 0.
-    """
-    _, codes, sizes = np.unique(cluster, return_inverse=True, return_counts=True)
-    within = residuals - (np.bincount(codes, residuals) / sizes)[codes]
-    if len(sizes) == len(codes) or not residuals.any():
-        return 0.0
-    return max(1 - within @ within / (len(codes) - len(sizes)) / np.mean(residuals**2), 0.0)

@@ -17,8 +17,9 @@ class Recoding:
     """Maps x (n, k) to a column for every level, in an order and direction that the data sets.
 
     Column j of the result is ``sign[j] * [x, x @ implied][:, source[j]]``, and `names[j]` names
-    it. The first `n_written` come from the formula; powers and products follow. The `binary` ones
-    take exactly the two `values` (2, columns), which a sum of other columns would not.
+    it. The first `n_written` come from the formula; powers and products follow. `values` (2, j)
+    are the least and the greatest, before the sign. A `binary` column takes exactly those, which a
+    sum of other columns would not.
     """
 
     implied: Array

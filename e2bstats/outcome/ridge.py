@@ -13,7 +13,7 @@ from e2bstats.progress import tick
 from e2bstats.regression.leverage import leave_out
 
 _ROUNDS = 8  # 25 are no more accurate
-_POOLING = 0.1  # how far a group's variance leans on its block's, in coefficients' worth
+_POOLING = 0.1  # how far a group's variance leans on its block's, in coefficients; 1 does as well
 
 
 @dataclass(frozen=True)

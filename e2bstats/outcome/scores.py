@@ -22,7 +22,7 @@ from e2bstats.outcome.scales import Scale
 from e2bstats.outcome.treatment_score import treatment_score
 from e2bstats.regression.family import Family
 
-_MOST_SCORES = 3
+_MOST_SCORES = 3  # beyond the first, they tell whose effect differs
 _LEAST_SHARE = 0.01  # of the curves' variance, for a further score
 
 
@@ -77,6 +77,7 @@ def learn_scores(
         name, learned = learn(rows, features.recoding, start, learner, seed)
     else:
         name, learned = ratio.name, ratio.crossfit(scale)
+    # The trees alone would lose what the ridge has right: twice the error on IHDP.
     model, share = blend(rows, ridge if scale.linear else start, learned)
     rival = blend(rows, ridge, start)[0] if scale.linear else ridge
     mean = scale.mean(rows.own(model.etas))
@@ -85,6 +86,7 @@ def learn_scores(
     over_constant = scale.loss(rows.y, constant) - scale.loss(rows.y, rows.own(model.etas))
     over_rival = (rows.y - rows.own(rival.etas)) ** 2 - (rows.y - mean) ** 2
     predicts = significant(rows, rows.sample.s * over_constant)
+    # Scores that are used whatever they gain cost up to a fifth more error.
     used = predicts and significant(rows, precision * over_rival)
     if not scale.linear:
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"

@@ -7,8 +7,8 @@ from scipy.special import ndtri
 
 from e2bstats.arrays import Array, quantiles
 
-_STEPS = 8
-_LONG_TAILED = 6.0  # kurtosis
+_STEPS = 8  # soft steps in a column, at its quantiles
+_LONG_TAILED = 6.0  # kurtosis; left raw, such a dose can cost 60% more error
 _TAMING_KNOTS = 15
 
 
@@ -92,13 +92,13 @@ class Winsorized:
     scale: Array
 
     @classmethod
-    def fit(cls, x: Array, numeric: Array) -> "Winsorized":
-        """Place fences on the `numeric` columns of x (n, k)."""
+    def fit(cls, x: Array, numeric: Array, ranges: Array) -> "Winsorized":
+        """Fence the `numeric` columns of some rows x (m, k). `ranges` (2, k) are of all rows."""
         limits = np.reshape([fences(x[:, j]) for j in numeric], (-1, 2)).T
-        inner = x[:, numeric].clip(*limits)
-        held = (inner != x[:, numeric]).any(axis=0)
-        inner = inner[:, held]
-        return cls(numeric[held], limits[:, held], inner.mean(axis=0), inner.std(axis=0))
+        held = (ranges[0, numeric] < limits[0]) | (ranges[1, numeric] > limits[1])
+        inner = x[:, numeric[held]].clip(*limits[:, held])
+        scale = np.where(np.ptp(inner, axis=0) > 0, inner.std(axis=0), 1)
+        return cls(numeric[held], limits[:, held], inner.mean(axis=0), scale)
 
     def __call__(self, x: Array) -> Array:
         """Hold and standardize those columns of x in place, and return what was cut off."""

@@ -9,8 +9,9 @@ import numpy as np
 from e2bstats.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import Features, build_features
-from e2bstats.outcome.flexible import FlexibleFit, feature_blocks, fit_flexible, noise_correlation
+from e2bstats.outcome.flexible import FlexibleFit, feature_blocks, fit_flexible
 from e2bstats.outcome.nodes import Plan
+from e2bstats.outcome.noise_model import noise_correlation, relative_variances
 from e2bstats.outcome.ordering import canonical_order
 from e2bstats.outcome.ratio import Ratio, learn_ratio, working_sample
 from e2bstats.outcome.recoding import Recoding
@@ -102,9 +103,10 @@ class WorkingModels:
     def flexible(self) -> FlexibleFit:
         """The outcome model, a regression on features and scores, for the rows of `sample`."""
         features = self.features.with_scores(self.ordered, self.scores.values)
-        fit = fit_flexible(
-            self.modelled, features, self.plan.correlation, self.scores.relative_noise
-        )
+        correlation, noise = self.plan.correlation, self.scores.relative_noise
+        if noise is None:
+            noise = relative_variances(self.modelled, features, correlation)
+        fit = fit_flexible(self.modelled, features, correlation, noise)
         return fit.take(np.argsort(self.order))
 
     def around(self, fit: CurveFit) -> "WorkingModels":

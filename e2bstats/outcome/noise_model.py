@@ -1,0 +1,113 @@
+"""Estimate the noise: its correlation within clusters, and its size in each row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from e2bstats.arrays import PILOT_ROWS, Array, fill_blocks, some_rows
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.features import BLOCKS, LINES, Features
+from e2bstats.outcome.noise import Noise, floored
+from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_and_leave_out
+from e2bstats.outcome.shapes import fences
+
+_SPREAD_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
+
+
+def noise_correlation(sample: Sample, features: Features) -> float:
+    """Estimate ρ from left-out residuals: first those of lines, then those of all the features.
+
+    A flexible fit that took the rows as independent would absorb what their cluster shares.
+    """
+    if sample.cluster is None:
+        return 0.0
+    part, correlation = sample.take(some_rows(sample.n, PILOT_ROWS)), 0.0
+    assert part.cluster is not None
+    y = (part.y - part.y.mean()) / (part.y.std() or 1.0)
+    for some in (features.of_blocks(LINES), features):
+        noise = Noise.of(part, correlation)
+        residuals = fit_and_leave_out(some(part), y, noise, some.block, some.group)[1]
+        correlation = _intraclass(residuals, part.cluster)
+    return correlation
+
+
+def _intraclass(residuals: Array, cluster: Array) -> float:
+    """Return ρ = 1 − (mean square within clusters) / (mean square), for residuals (n).
+
+    A negative estimate means that clusters share nothing, and gives 0.
+    """
+    _, codes, sizes = np.unique(cluster, return_inverse=True, return_counts=True)
+    within = residuals - (np.bincount(codes, residuals) / sizes)[codes]
+    if len(sizes) == len(codes) or not residuals.any():
+        return 0.0
+    return max(1 - within @ within / (len(codes) - len(sizes)) / np.mean(residuals**2), 0.0)
+
+
+def relative_variances(sample: Sample, features: Features, correlation: float) -> Array:
+    """Return each row's noise variance (n) over a typical row's, from a model of the residuals.
+
+    Where the noise is uneven, one variance for all rows costs a fifth more error.
+    """
+    rows, variances = some_rows(sample.n, PILOT_ROWS), np.full(sample.n, np.nan)
+    part = sample.take(rows)
+    y = (part.y - sample.y.mean()) / (sample.y.std() or 1.0)
+    noise = Noise(np.ones(part.n), part.cluster, correlation)
+    spread, variances[rows] = Spread.fit(features, features(part), y, noise)
+    rest = np.flatnonzero(np.isnan(variances))
+    variances[rest] = fill_blocks(
+        np.empty(len(rest)), len(features.u), lambda at: spread(features(sample, rest[at]))
+    )
+    return variances
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A model of the residuals' size, from a first fit's value and the simplest features."""
+
+    first: Ridge
+    columns: Array
+    model: Ridge
+
+    @classmethod
+    def fit(
+        cls, features: Features, values: Array, y: Array, noise: Noise
+    ) -> tuple["Spread", Array]:
+        """Fit on rows with features `values`, and predict each of them from the others.
+
+        A row whose own outcome lowered its variance would gain weight for that outcome, which
+        biases the curve whenever the noise is skewed.
+        """
+        y = _without_outliers(features, values, y, noise)
+        first, residuals = fit_and_leave_out(values, y, noise, features.block, features.group)
+        fitted, size = y - residuals, np.abs(residuals)
+        size /= max(size.mean(), 1e-12)
+        columns = np.flatnonzero(np.isin(features.block, _SPREAD_BLOCKS))
+        predictors = _spread_predictors(fitted, values[:, columns])
+        block = np.r_[0, 0, 1 + features.block[columns]]
+        model, misses = fit_and_leave_out(predictors, size, noise, block, np.arange(len(block)))
+        spread = cls(first, columns, model)
+        return spread, spread._variance(size - misses)
+
+    def __call__(self, values: Array) -> Array:
+        """Return each row's noise variance, relative to a typical row's."""
+        predictors = _spread_predictors(self.first.predict(values), values[:, self.columns])
+        return self._variance(self.model.predict(predictors))
+
+    def _variance(self, size: Array) -> Array:
+        return floored(np.maximum(size, 0) ** 2)
+
+
+def _without_outliers(features: Features, values: Array, y: Array, noise: Noise) -> Array:
+    """Winsorize y (n) around a line. An outlier would otherwise set its own row's variance."""
+    lines = np.isin(features.block, [BLOCKS.index(name) for name in (*LINES, "outliers")])
+    values, kinds = values[:, lines], (features.block[lines], features.group[lines])
+    for _ in range(3):  # the first line is itself pulled by the outlier
+        misses = y - empirical_ridge(Moments.of(values, y, noise), *kinds).predict(values)
+        if not (excess := misses - misses.clip(*fences(misses))).any():
+            break
+        y = y - excess
+    return y
+
+
+def _spread_predictors(fitted: Array, simple: Array) -> Array:
+    return np.column_stack([fitted, np.abs(fitted), simple])
