@@ -135,8 +135,10 @@ def _missed_noise(
     if doubt <= 0:
         return None
     residuals = sample.y - fit.expected(regression.family)
-
-    noise = _unweighted_residuals(sample, basis, residuals)
+    # A count's noise grows with its size, and the largest rows' must not spread to the others.
+    spread = np.ones(sample.n) if fit.size is None else np.sqrt(fit.size)
+    residuals = np.divide(residuals, spread, out=np.zeros(sample.n), where=spread > 0)
+    noise = spread[:, None] * _unweighted_residuals(sample, basis, residuals)
     floor, found = (
         np.linalg.solve(unit, summed(v, sample.cluster).T) for v in (fit.operator * noise, values)
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats.arrays import ALL, Array, Rows
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.outcome.crossfit import CrossFit, Folded
@@ -17,11 +17,12 @@ _MOST_TREES = 500
 _CHECK_EVERY = 5
 _PATIENCE = 4  # checks without a gain
 MANY_INPUTS = 40
-_TREE_COUNTS = {"min_data_in_leaf": 10, "lambda_l2": 3, "min_data_in_bin": 3}  # in rows
 _TREE_SETTINGS = {
     "num_leaves": 8,
     "learning_rate": 0.2,  # this and the bins are quicker than LightGBM's own, and as good
     "max_bin": 63,
+    "min_data_in_leaf": 10,
+    "lambda_l2": 3.0,
     "boost_from_average": False,
     "metric": "none",
     "num_threads": 1,
@@ -65,19 +66,12 @@ def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit
 
     inputs = np.hstack([doses(rows.sample.a), confounders(rows.sample)])
     settings = _TREE_SETTINGS | {"objective": rows.scale.objective}
-    # Rows of one cluster with the same inputs always share a leaf, and say less than their number.
-    copies = 1.0
-    if rows.correlation:
-        distinct = len(
-            np.unique(np.column_stack([np.asarray(rows.sample.cluster), inputs]), axis=0)
-        )
-        copies += rows.correlation * (len(inputs) / distinct - 1)
-    settings |= {name: round(copies * count) for name, count in _TREE_COUNTS.items()}
-    offsets = rows.scale.held(start.etas)
+    offsets, (kept, y, weights) = rows.scale.held(start.etas), _merged(rows, inputs)
     boosters = []
     for out, offset in zip(rows.held_out, offsets):
-        given = {"weight": rows.sample.s[~out], "init_score": offset[~out], "params": settings}
-        data = lightgbm.Dataset(inputs[~out], rows.y[~out], **given)
+        seen = ~out[kept]
+        given = {"weight": weights[seen], "init_score": offset[kept][seen], "params": settings}
+        data = lightgbm.Dataset(inputs[kept][seen], y[seen], **given)
         boosters.append(lightgbm.Booster(settings, data))
     count = _boost(rows, boosters, inputs, rows.own(offsets))
     trees = [partial(_added, booster, 0, count) for booster in boosters]
@@ -88,6 +82,21 @@ def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit
 
     etas = offsets + [added(inputs) for added in trees]
     return CrossFit([partial(predict, k) for k in range(len(trees))], etas)
+
+
+def _merged(rows: Folded, inputs: Array) -> tuple[Rows, Array, Array]:
+    """Merge a cluster's rows that have the same inputs, or a leaf could hold one cluster's noise.
+
+    Return the first row of each set, its mean outcome, and its weight over its design effect.
+    """
+    cluster, s = rows.sample.cluster, rows.sample.s
+    if cluster is None or not rows.correlation:
+        return ALL, rows.y, s
+    keys = np.column_stack([cluster, inputs])
+    _, first, codes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    counts, weights, totals = (np.bincount(codes.ravel(), w) for w in (None, s, s * rows.y))
+    order, effect = np.argsort(first), 1 + rows.correlation * (counts - 1)
+    return first[order], (totals / weights)[order], (weights / effect)[order]
 
 
 def _added(booster: Any, first: int, count: int, inputs: Array) -> Array:

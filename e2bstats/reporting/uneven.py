@@ -9,6 +9,7 @@ from e2bstats.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, WeightWarning
 from e2bstats.inference.fit import Fit, Group
+from e2bstats.reporting.imbalance import imbalance
 from e2bstats.reporting.note import Note
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.weights import effective_size
@@ -18,10 +19,11 @@ _SMALL_SHARE = 0.1
 _DOMINANT = 0.25  # of all weight, held by five rows
 _ALMOST_NONE = 0.01  # of the mean weight
 _CLEAR_GAIN = 1.3  # in effective sample size, for a remedy to be named
+_MOST_IMBALANCE = 0.25  # that a remedy may leave, or it would undo the adjustment
 _WIDE = 300  # constraints, from which a tol takes too long to try
 _NO_REMEDY = (
-    "Other weights that were tried are hardly more even. Keep to doses that all kinds of unit "
-    "receive (see overlap()), or use fewer terms."
+    "No weights that were tried are much more even and still balanced. Keep to doses that all "
+    "kinds of unit receive (see overlap()), or use fewer terms."
 )
 
 
@@ -63,12 +65,14 @@ def _faults(w: Array, where: str, enough: int, pool: bool) -> Iterator[str]:
 def _remedy(fit: Fit, group: Group, rows: Array) -> str:
     """Name the first way that clearly raises the effective sample size of these rows."""
     sample, wanted = group.sample, _CLEAR_GAIN * effective_size(group.weighting.weights[rows])
-    if effective_size(sample.s[rows]) < wanted:
+    if effective_size(sample.s[rows]) < wanted or not sample.scaling.names:
         if np.ptp(sample.s[rows]):
             return "The sampling weights are nearly as uneven by themselves. Check the largest."
         return "There are few rows to begin with, so only more data will help."
+    allowed = max(_MOST_IMBALANCE, np.abs(imbalance(sample, group.weighting.weights)).max())
     for words, weights in _alternatives(fit, group):
-        if (size := effective_size(weights[rows])) > wanted:
+        size = effective_size(weights[rows])
+        if size > wanted and np.abs(imbalance(sample, weights)).max() <= allowed:
             return f"{words} an effective sample size of about {float(f'{size:.2g}'):,g}."
     return _NO_REMEDY
 
@@ -82,10 +86,8 @@ def _alternatives(fit: Fit, group: Group) -> Iterator[tuple[str, Array]]:
             gamma, even = float(constraints.penalty), np.zeros(sample.n)
             weights = constraints.solve(sample, weighting.basis, even, gamma).weights
             if tunable:
-                asked = "A larger evenness, such as evenness=10," + f" with {keyword}" * bool(
-                    keyword
-                )
-                yield f"{asked} allows more bias, and tends to", weights
+                asked = "evenness=1000" + f" with {keyword}" * bool(keyword)
+                yield f"A larger evenness allows more bias; at the far end, {asked} gives", weights
             else:
                 based = fit.method == "eb" and dual is not None and dual.log_base.any()
                 changes = ["no base_weights"] * bool(based) + [keyword] * bool(keyword)
@@ -103,7 +105,7 @@ def _looser(group: Group) -> Iterator[tuple[str, Constraints]]:
     if tol or (not gamma and group.weighting.basis.width <= _WIDE):
         yield from ((f"tol={t}", Constraints(tol=t)) for t in (0.05, 0.1, 0.2) if t > tol)
     else:
-        looser = (g for g in (0.01, 0.1, 1) if g > gamma)
+        looser = (g for g in (0.003, 0.01, 0.03, 0.1, 0.3, 1) if g > gamma)
         yield from ((f"penalty={g}", Constraints(penalty=g, norm=norm)) for g in looser)
 
 

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 # Where finishing follows, the network gives only the start: a share of its steps, on a few rows.
 _START_SHARE, _START_ROWS = 0.05, 2000
 _SHORT_RUN = 0.25  # share of the steps for a warm-started refit, or to try a penalty
+_FALLBACK = 0.01  # the largest γ when exact balance fails: one rare level must not loosen them all
 _WORSE = 1.1  # the rise in loss that ends the search among smaller penalties
 
 
@@ -153,7 +154,7 @@ class _Prepared:
         basis = self.constraints.basis(sample)
         gamma, forced, plain = self._penalty(sample, basis, like)
         if loosened := forced or bool(gamma and not self.constraints.penalty):
-            basis = self.constraints.basis(sample, loosened)
+            basis, plain = self.constraints.basis(sample, loosened), None
         part = self._some(sample, self._training_rows(sample, basis))
         task = self._task(part, self.constraints.basis(part, loosened))
         start = None if like is None or like.trained is None or fresh else like.trained.run
@@ -163,7 +164,7 @@ class _Prepared:
                 run = self._train(part, task, gamma, seed, like is None, start)
         if run is None:
             # The training rows alone may need a penalty that all rows together do not.
-            best = self._best_penalty(part, task, seed, allow_zero=gamma is None and not forced)
+            best = self._best_penalty(part, task, seed, self._candidates(gamma is None, forced))
             run = self._train(part, task, best, seed, like is None, start)
             gamma = best if gamma is None else gamma
         assert gamma is not None
@@ -276,19 +277,31 @@ class _Prepared:
         parameters = None if start is None else start.parameters
         return self.trainer.train(task, solver, seed, share, parameters, shown and self.progress)
 
-    def _best_penalty(self, sample: Sample, task: Task, seed: int, allow_zero: bool) -> float:
-        """Choose the γ of least loss: after a short run in Algorithm 1, and else with ℓ = 0."""
+    def _candidates(self, chosen: bool, forced: bool) -> list[float]:
+        """List the penalties to try. Zero is one only if γ is being `chosen`, and not `forced`."""
+        norm, exact = self.constraints.norm, self.trainer.algorithm == "exact"
+        most = _FALLBACK if forced and exact and norm == "l2" else np.inf
+        return [g for g in CANDIDATES[norm] if g <= most and (g or (chosen and not forced))]
+
+    def _best_penalty(
+        self, sample: Sample, task: Task, seed: int, candidates: list[float]
+    ) -> float:
+        """Choose γ: in Algorithm 1, that of least loss after a short run.
+
+        Otherwise take the closest balance whose loss at ℓ = 0 is near the least, since balance
+        also guards against what the prior has missed.
+        """
         stage("Choosing a penalty")
         paper = self.trainer.algorithm == "paper"
         losses = {}
-        for gamma in CANDIDATES[self.constraints.norm]:
-            solver = self._solver(sample, task, gamma)
-            if gamma or allow_zero:
-                with suppress(Infeasible):
-                    run = self.trainer.train(task, solver, seed, _SHORT_RUN * paper)
-                    losses[gamma] = run.losses.min() if paper else run.eb_loss
-                    if losses[gamma] > _WORSE * min(losses.values()):
-                        break
+        for gamma in candidates:
+            with suppress(Infeasible):
+                solver = self._solver(sample, task, gamma)
+                run = self.trainer.train(task, solver, seed, _SHORT_RUN * paper)
+                losses[gamma] = run.losses.min() if paper else run.eb_loss
+                if losses[gamma] > _WORSE * min(losses.values()):
+                    break
         if not losses:
             raise BalanceError("No L1 penalty makes the training rows balanceable.")
-        return min(losses, key=losses.__getitem__)
+        limit = min(losses.values()) * (1 if paper else _WORSE)
+        return min(gamma for gamma, loss in losses.items() if loss <= limit)
