@@ -38,6 +38,14 @@ def test_hard_designs_study(run):
     assert run("hard_designs.py", "surfaces", "--runs", "2", "--jobs", "1").count("| `") == 6
 
 
+def test_real_designs_study(run):
+    table = run("hard_designs.py", "real", "--runs", "2", "--jobs", "1").splitlines()[3:]
+    errors = {line.split("`")[1]: float(line.split("|")[3]) for line in table}
+    assert len(errors) == 7
+    assert errors["card"] < 0.02  # the slope is about 0.07
+    assert errors["panel"] < 0.5
+
+
 def test_pm25_study_on_made_up_counties(run, tmp_path):
     names = (
         "healthfac population ses unemploy hh_inc female_hh vacant owner_occ eduattain pctfam_pover"

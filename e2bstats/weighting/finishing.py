@@ -6,7 +6,7 @@ The weights w (n), with mean 1, minimize
 
 among those that balance G. L is the expected loss of `learning/objective.py`, s are the sampling
 weights and κ is the evenness. So they are entropy balancing weights with ℓ = −∇log L / κ, and the
-network's output, which is the start, leaves no trace in them.
+network's output, which is the start, leaves next to no trace in them.
 
 Each step minimizes a Gauss-Newton model of log L (`newton_step.py`). The earlier steps supply the
 curvature that this model lacks.
@@ -24,7 +24,7 @@ from e2bstats.weighting.dual import Penalty, solve_dual
 from e2bstats.weighting.newton_step import TINY, Stepper
 
 _LEAST_GAIN = 5e-5  # a gain of δ in log L moves the curve by about √δ standard errors
-_MOST_STEPS = 100  # smoothers, the slowest, take about 30
+_QUICK_STEPS, _MOST_STEPS = 12, 100  # a line takes about 5, and a smoother 30
 _MEMORY = 8  # steps; with none, smoothers and splines take two to three times as many
 _BACKTRACKS = 0.3 ** np.arange(8)
 
@@ -59,17 +59,24 @@ class Finisher:
     def finish(self, log_base: Array, plain: Array) -> tuple[Array, Array, list[float]]:
         """Return the final ℓ (n) and λ (p), and the loss after each step.
 
-        The start is the network's `log_base` (n), unless EB's weights `plain` (n) are better.
+        The start is the network's `log_base` (n). A descent that drags on may be among several
+        minima, and the seed must not choose one, so it begins again from EB's weights `plain` (n).
         """
-        stepper = Stepper(self.task, self.penalty, self.fixed, self.evenness)
         learned = solve_dual(self.task.basis, log_base + self.task.log_s, self.penalty, None, 1e-8)
-        starts = [plain] + [learned.weights * len(plain)] * learned.converged
-        points = (self._point(np.where(np.isnan(self.fixed), w, self.fixed)) for w in starts)
-        now = min(points, key=lambda point: point.objective)
+        if learned.converged:
+            found = self._descend(learned.weights * len(plain), _QUICK_STEPS)
+            if found[-1]:
+                return found[:-1]
+        return self._descend(plain, _MOST_STEPS)[:-1]
+
+    def _descend(self, start: Array, steps: int) -> tuple[Array, Array, list[float], bool]:
+        """Return ℓ, λ, the losses, and whether it reached a minimum."""
+        stepper = Stepper(self.task, self.penalty, self.fixed, self.evenness)
+        now = self._point(np.where(np.isnan(self.fixed), start, self.fixed))
         now = self._towards(now, stepper.unbiased(now.weights, now.loss), 1)
-        losses = [now.loss.value]
+        losses, arrived = [now.loss.value], False
         history: list[tuple[Array, Array]] = []
-        for _ in range(_MOST_STEPS):
+        for _ in range(steps):
             tick()
             before, target = now, stepper.step(*_extrapolated(now, history), now.loss)
             now = self._towards(now, target, 2 if history else len(_BACKTRACKS))
@@ -80,9 +87,10 @@ class Finisher:
             elif history:  # the earlier steps may have misled, so try once without them
                 history = []
             else:
+                arrived = target is not None
                 break
         duals = stepper.balancing_duals
-        return now.log_ratios + self.task.basis.times(duals), duals, losses
+        return now.log_ratios + self.task.basis.times(duals), duals, losses, arrived
 
     def _towards(self, now: _Point, target: Array | None, tries: int) -> _Point:
         """Move as far towards `target` as lowers the objective. All weights on the way balance."""

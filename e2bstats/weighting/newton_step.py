@@ -72,7 +72,8 @@ class _Dual:
 
     def evaluate(self, scores: Array, duals: Array) -> tuple[float, Array]:
         """Solve log w + τ w = score in each row, by Wright's ω."""
-        w, free = np.exp(scores - wrightomega(scores + np.log(self.tau))), np.isnan(self.fixed)
+        omega, free = wrightomega(scores + np.log(self.tau)), np.isnan(self.fixed)
+        w = np.where(omega > 1, omega / self.tau, np.exp(scores - omega))  # whichever rounds less
         value = np.where(free, w + self.tau * w**2 / 2, self.fixed * scores).mean()
         return value + duals[0], np.where(free, w, self.fixed) / len(w)
 
