@@ -68,5 +68,6 @@ def plot_training(fit: Fit, ax: Any) -> Any:
         (legend[f"E2B{name}"],) = ax.plot(run.steps, run.losses, color=colour(k), lw=2)
         legend[f"EB{name}"] = ax.axhline(run.eb_loss, color=colour(k if label else 1), ls="--")
     ax.set_ylim(bottom=0)
+    ax.xaxis.get_major_locator().set_params(integer=True)
     label = f"Mean squared error of the curve, on pseudo-outcomes like {fit.design.outcome}"
     return finish(ax, "Training step", label, legend)
