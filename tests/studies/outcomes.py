@@ -6,7 +6,7 @@ python tests/studies/outcomes.py [kinds] [pooled]
 import numpy as np
 from harness import arguments, header, mean_and_error, repeat, row
 from outcome_designs import draw
-from scipy.special import expit
+from scipy import special  # a ufunc imported by name cannot be sent to the workers
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
@@ -31,7 +31,7 @@ def one_pooled(seed, method):
     """`mild` without its product, where x1 is missing more often as the outcome rises."""
     data = datasets.simulate("mild", 500, seed).data
     data["y"] -= 0.3 * data["a"] * data["x1"]
-    chance = expit(0.4 * data["y"] - 0.8)
+    chance = special.expit(0.4 * data["y"] - 0.8)
     data["x1"] = data["x1"].mask(np.random.default_rng([seed, 1]).random(500) < chance)
     fits = []
     for k in range(5):
