@@ -16,7 +16,6 @@ from e2bstats.progress import tick
 _MOST_TREES = 500
 _CHECK_EVERY = 5
 _PATIENCE = 4  # checks without a gain
-MANY_INPUTS = 40
 _TREE_SETTINGS = {
     "num_leaves": 8,
     "learning_rate": 0.2,  # this and the bins are quicker than LightGBM's own, and as good

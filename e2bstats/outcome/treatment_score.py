@@ -13,9 +13,10 @@ from e2bstats.arrays import Array, fill_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import Folded, blend, ridges, significant
 from e2bstats.outcome.features import ADDITIVE, Features
-from e2bstats.outcome.learners import MANY_INPUTS, boosted_trees
+from e2bstats.outcome.learners import boosted_trees
 from e2bstats.outcome.scales import Scale
 
+_MOST_COLUMNS = 40  # of confounders; beyond this, a second set of models takes too long
 _MOST_R2 = 0.3  # a score that is nearly the dose costs more to balance than it guards against
 
 
@@ -25,7 +26,7 @@ def treatment_score(sample: Sample, rows: Folded, features: Features) -> Array |
     Unlike the outcome's scores this one is in sample. It holds no outcome to leak, and it is this
     sample's own association of dose and confounders that causes the bias.
     """
-    if len(sample.treatment.levels) > 2 or features.recoding.n_written > MANY_INPUTS:
+    if len(sample.treatment.levels) > 2 or features.recoding.n_written > _MOST_COLUMNS:
         return None
     a = rows.sample.a if features.tamed is None else features.tamed(rows.sample.a)
     blind = replace(rows.sample, y=a, a=np.zeros(len(a)))

@@ -241,10 +241,9 @@ class _Prepared:
         metric = plain.metric(sample, fit, evenly=self.trainer.algorithm == "paper")
         rows = self.position[sample.origin]
         if pilot is None:
-            values, curves = (
-                self.surfaces.values(sample),
-                true_curves(self.surfaces, sample, plain, fit),
-            )
+            # Values come first, so that a faulty sampler is reported on the caller's own rows.
+            values = self.surfaces.values(sample)
+            curves = true_curves(self.surfaces, sample, plain, fit)
         else:
             curves = true_curves(self.surfaces, sample, plain, fit)
             precision = np.sum(1 / self.noise[rows])
