@@ -4,8 +4,8 @@ The names in `__all__` are the public interface. Everything else may change.
 """
 
 from e2bstats import datasets, priors
+from e2bstats._util.version import VERSION as __version__
 from e2bstats.api import e2b, eb, ipw, permutation_weighting
-from e2bstats.combining import compare, pool
 from e2bstats.errors import (
     BalanceError,
     BalanceWarning,
@@ -18,10 +18,13 @@ from e2bstats.errors import (
     SupportWarning,
     WeightWarning,
 )
-from e2bstats.learning.settings import Training
-from e2bstats.reading.read import read_table
-from e2bstats.results import Results, load
-from e2bstats.version import VERSION as __version__
+from e2bstats.io import moved as _moved
+from e2bstats.io.tables.read import read_table
+from e2bstats.results.combining import compare, pool
+from e2bstats.results.results import Results, load
+from e2bstats.weighting.e2b.settings import Training
+
+_moved.register()
 
 __all__ = [
     "BalanceError",

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
-from e2bstats.warning_filters import ignoring
+from e2bstats._util.warning_filters import ignoring
 
 _LONGEST_VALUE = 60
 _LONGEST_MESSAGE = 700

@@ -6,6 +6,6 @@ random function ``f(a, x)`` in the outcome's units. `f` must treat each row on i
 discrete treatment `a` holds the level's position: 0, 1, and so on.
 """
 
-from e2bstats.learning.priors import hermite, linear, piecewise, positive, wide
+from e2bstats.weighting.e2b.priors import hermite, linear, piecewise, positive, wide
 
 __all__ = ["hermite", "linear", "piecewise", "positive", "wide"]

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from e2bstats import InferenceWarning, Training, e2b, eb, pool
-from e2bstats.inference.resampling import _resampled
-from e2bstats.learning import trainer
 from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.variance.resampling import _resampled
+from e2bstats.weighting.e2b import training as trainer
 
 F = "y ~ a | u + v"
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from e2bstats import E2BError, FormulaError, datasets, eb
-from e2bstats.design.formula import split
-from e2bstats.design.functions import FUNCTIONS
+from e2bstats.formula.functions import FUNCTIONS
+from e2bstats.formula.syntax import split
 
 SMALL = datasets.simulate("mild", 80, 0).data
 

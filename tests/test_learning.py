@@ -14,13 +14,13 @@ from scipy import stats
 from e2bstats import E2BError, Training, datasets, e2b, eb, priors
 from e2bstats.design.build import DesignOptions, build_design
 from e2bstats.design.table import Table
-from e2bstats.learning import trainer
-from e2bstats.learning.objective import Graph
 from e2bstats.outcome.features import build_features
 from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.noise_model import Spread
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.weighting.e2b import training as trainer
+from e2bstats.weighting.e2b.objective import Graph
 
 F = "y ~ a | x1 + x2 + x3"
 

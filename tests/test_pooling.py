@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from e2bstats import E2BError, InferenceWarning, compare, eb, load, pool
-from e2bstats.inference.rubin import pooled
+from e2bstats.variance.rubin import pooled
 
 MICE = json.loads((Path(__file__).parent / "data" / "r_references.json").read_text())["pooling"]
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from e2bstats import E2BError, datasets, e2b, eb
-from e2bstats.inference.sensitivity import bias_bound, bias_scale, e_value, robustness_value
+from e2bstats.estimands.sensitivity import bias_bound, bias_scale, e_value, robustness_value
 
 R = json.loads((Path(__file__).parent / "data" / "r_references.json").read_text())["sensitivity"]
 

@@ -17,8 +17,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from stored_results import assert_whole, describe
 
-from e2bstats import DataError, E2BError, datasets, e2b, eb, ipw, load, results
-from e2bstats.storage import schema
+from e2bstats import DataError, E2BError, datasets, e2b, eb, ipw, load
+from e2bstats.io.stored import schema
+from e2bstats.results import results
 
 DATA = Path(__file__).parent / "data"
 DESCRIBE = """

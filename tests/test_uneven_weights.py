@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from e2bstats import E2BError, Training, WeightWarning, datasets, e2b, eb, ipw
 from e2bstats.cli import main
-from e2bstats.weighting.newton_step import _Dual
+from e2bstats.weighting.e2b.newton_step import _Dual
 
 NOX = "log(price) ~ log(nox) | log(dist) + rooms + stratio"
 

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.polynomial.hermite_e import herme2poly
 from numpy.polynomial.polynomial import polyval
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.errors import check_choice, check_count
 
 _CURVES = {2: "a", 3: "a + I(a**2)", 4: "a + I(a**2) + I(a**3)"}

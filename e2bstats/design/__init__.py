@@ -1,1 +1,1 @@
-"""From a formula and a table to clean named arrays, and the balancing basis G."""
+"""From terms and a table to named arrays (`Sample`) and the balancing basis G (`Basis`)."""

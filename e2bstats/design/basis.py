@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from e2bstats.arrays import Array, Rows, fill_blocks, row_blocks, sum_blocks, take_rows
+from e2bstats._util.arrays import Array, Rows, fill_blocks, row_blocks, sum_blocks, take_rows
+from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import is_binary, standardize
 from e2bstats.design.factored import Factored, Matrix, rows_of, side_by_side
-from e2bstats.design.limits import check_constraints
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
 

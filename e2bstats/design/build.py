@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats.arrays import Array
-from e2bstats.design.adjusting import parse_confounders, raw_confounders, read_confounders
+from e2bstats._util.arrays import Array
+from e2bstats._util.limits import check_levels
 from e2bstats.design.columns import Scaling
-from e2bstats.design.counts import read_response
+from e2bstats.design.confounders import parse_confounders, raw_confounders, read_confounders
 from e2bstats.design.curve import CurveBasis, fit_curve_basis
 from e2bstats.design.factored import Matrix
-from e2bstats.design.foreign import check_calls
-from e2bstats.design.formula import Translator, split
-from e2bstats.design.levels import Level, categorize, plain_levels
-from e2bstats.design.limits import check_levels
-from e2bstats.design.parts import Namespace, Part, check_comparisons, parse, roles
-from e2bstats.design.response import Response, parse_response, without_offsets
+from e2bstats.design.outcome import read_response
 from e2bstats.design.rows import complete_rows
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.design.table import Table
-from e2bstats.design.terms import Terms
-from e2bstats.design.variables import declared_reference, read_doses, read_focal
+from e2bstats.design.treatment import declared_reference, read_doses, read_focal
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
+from e2bstats.formula.levels import Level, categorize, plain_levels
+from e2bstats.formula.parts import Namespace, Part, check_comparisons, parse, roles
+from e2bstats.formula.response import Response, parse_response, without_offsets
+from e2bstats.formula.syntax import Translator, split
+from e2bstats.formula.terms import Terms
+from e2bstats.formula.unavailable import check_calls
 
 
 @dataclass(frozen=True)

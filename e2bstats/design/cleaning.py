@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from e2bstats.arrays import Array
-from e2bstats.design.levels import EXACT_FLOATS, ZERO_PADDED, number_in
-from e2bstats.design.limits import MAX_LEVELS
+from e2bstats._util.arrays import Array
+from e2bstats._util.limits import MAX_LEVELS
 from e2bstats.errors import DataError, shown
+from e2bstats.formula.levels import EXACT_FLOATS, ZERO_PADDED, number_in
 
 _DRESSED_NUMBER = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?\d[\d.,'’\s]*[%$€£¥)]?")
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,300}", re.ASCII)

@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.linalg.lapack import dpotrf
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
+from e2bstats._util.limits import check_cells
+from e2bstats._util.threads import thread_map
 from e2bstats.design.factored import Factored
-from e2bstats.design.limits import check_cells
-from e2bstats.threads import thread_map
 
 _PARALLEL_ROWS = 500_000
 _TRUSTED_PIVOT = 1e-8  # below this share of its variance, a Gram matrix cannot judge a column

@@ -1,134 +1,134 @@
-"""Build the confounder matrix, and the columns that describe it whatever its levels are called.
+"""The formula's third part: parse it, and evaluate it as named columns."""
 
-A factor's dummies leave one level out. Exact balance does not care which, but loosened balance,
-and any report of it, must treat all levels alike.
-"""
-
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import replace
-from functools import partial
-from itertools import combinations
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
-from e2bstats.arrays import ALL, Array
-from e2bstats.design.columns import (
-    Implied,
-    Scaling,
-    is_binary,
-    standardize,
-    standardize_into,
-    standardized,
-)
-from e2bstats.design.factored import Factored, Matrix, gram
-
-Column = tuple[str, int, Array]  # a name, the position of its term, and (n) values
-# A name, whether the formula wrote it, and (n) values; or several of each at once
-Candidate = tuple[Any, Any, Matrix]
-_SAME = 1e-9
-_UNEXPLAINED = 1e-6
+from e2bstats._util.arrays import Array
+from e2bstats.design.columns import Scaling
+from e2bstats.design.factored import Matrix
+from e2bstats.design.implied import Column, confounder_matrix, without_gaps
+from e2bstats.design.many_levels import factored_matrix, wide_terms
+from e2bstats.design.rows import CompleteRows, complete_rows
+from e2bstats.design.table import Table
+from e2bstats.design.variables import Variable, mentions
+from e2bstats.errors import FormulaError, shown
+from e2bstats.formula.parts import Namespace, Part, parse, roles
+from e2bstats.formula.syntax import Translator, tokenize
+from e2bstats.formula.terms import Terms
+from e2bstats.formula.unavailable import check_calls
 
 
-def confounder_matrix(
-    coded: list[Column], every_level: Iterable[Column] | None, moments: int, interactions: bool
-) -> tuple[Array, Scaling]:
-    """Standardize the `coded` columns. `every_level` is None if no term is categorical."""
-    names, terms, columns = zip(*coded)
-    x, scaling = standardize(columns, names, moments, terms if interactions else None)
-    if every_level is None and not scaling.dropped:
-        return x, scaling
-    candidates = expanded(coded if every_level is None else every_level, moments, interactions)
-    return x, with_implied(x, scaling, candidates)
+def parse_confounders(code: str, translator: Translator, namespace: Namespace, rows: int) -> Part:
+    """Parse translated confounder terms, which may be just "1"."""
+    part = parse(code + " + 1", translator, namespace, rows)  # dummies then skip one level
+    if not part.factors and code != "1":
+        raise FormulaError(
+            "The formula names no confounders. List them after '|', or write '| 1' for none."
+        )
+    return part
 
 
-def _standardized(column: Array) -> Array | None:
-    out = np.empty(len(column))
-    return out if standardize_into(column, out)[1] else None
+def read_confounders(
+    part: Part, rows: CompleteRows, cautions: list[str], moments: int, interactions: bool
+) -> tuple[Matrix, Scaling, dict[str, Array]]:
+    """Return the standardized matrix x, what its columns are, and each factor's codes."""
+    terms = Terms(part, rows.columns)
+    factors, gaps = _factors(terms, rows)
+    cautions += _constant_terms(terms)
+    if not interactions and (wide := wide_terms(terms, gaps, moments)):
+        coded, every_level = _columns(terms, rows, gaps, wide)
+        if found := factored_matrix(coded, every_level or (), wide, moments):
+            return *found, factors
+    return *confounder_matrix(*_columns(terms, rows, gaps), moments, interactions), factors
 
 
-def expanded(columns: Iterable[Column], moments: int, interactions: bool) -> Iterator[Candidate]:
-    """Yield each column's name, True and values; then its powers and products, with False."""
-    held = []
-    for name, term, column in columns:
-        yield name, True, column
-        needed = interactions or (moments > 1 and not is_binary(column))
-        if needed and (z := _standardized(column)) is not None:
-            held.append((name, term, z))
-    for power in range(2, moments + 1):
-        yield from ((f"{name}^{power}", False, z**power) for name, _, z in held if not is_binary(z))
-    for (first, i, u), (second, j, v) in combinations(held if interactions else [], 2):
-        if i != j:
-            yield f"{first}:{second}", False, u * v
+def _factors(terms: Terms, rows: CompleteRows) -> tuple[dict[str, Array], dict[int, Array]]:
+    """Return each categorical term's codes, and by position the rows whose level was missing."""
+    factors, gaps = {}, {}
+    for name, position, cells in terms.cells():
+        used = terms.part.translator.used(terms.part.terms[position].name())
+        if len(used) == 1 and used[0] in rows.filled:
+            gaps[position] = rows.filled[used[0]]
+            cells[gaps[position]] = cells.max() + 1
+        factors[name] = cells
+    return factors, gaps
 
 
-def _fingerprints(
-    candidates: Iterable[Candidate], probes: Array, known: Collection[str]
-) -> Iterator[tuple[str, bool, Array, Callable[[], Array]]]:
-    """Yield each varying candidate, with its projections (2) and a way to its standardized values.
+def _constant_terms(terms: Terms) -> Iterator[str]:
+    part = terms.part
+    for code, value in terms.values.items():
+        if not part.is_bare(code) and np.all(value[:9] == value[0]) and np.all(value == value[0]):
+            yield (
+                f"The term {shown(part.translator.restore(code))} is the same in every row, so it "
+                "adjusts for nothing. Check it against the values in its columns."
+            )
 
-    Two columns are equal, up to sign, if two random projections of them are.
+
+def _columns(
+    terms: Terms, rows: CompleteRows, gaps: dict[int, Array], skip: Collection[int] = ()
+) -> tuple[list[Column], Iterable[Column] | None]:
+    """Return the columns as patsy codes them, and those for every level."""
+    part = terms.part
+    indicators = [
+        (f"is_missing({name})", len(part.terms) + i, gap.astype(float))
+        for i, (name, gap) in enumerate(rows.filled.items())
+    ]
+    named = [pair for pair in zip(terms.names, terms.term_of) if pair[1] not in skip]
+    coded = [(*pair, column) for pair, column in zip(named, terms.columns(skip=skip))][1:]
+    for position, term in enumerate(part.terms):
+        if position not in terms.term_of:  # a factor of one level, to be named as constant
+            label = part.translator.restore(term.name())
+            coded.append((label, position, np.zeros(len(rows.origin))))
+    every_level = chain(without_gaps(terms.every_level(skip), gaps), indicators)
+    return [*without_gaps(coded, gaps), *indicators], every_level if terms.categorical else None
+
+
+def raw_confounders(part: Part, rows: CompleteRows) -> dict[str, Array]:
+    """Return the numeric columns that have gaps, or enter through a transform or a product."""
+    hidden = set(rows.filled)
+    for term in part.terms:
+        for factor in term.factors:
+            if len(term.factors) > 1 or not part.is_bare(factor.code):
+                hidden.update(part.translator.used(factor.code))
+    numeric = set(part.columns) - set(part.categorical)
+    return {
+        name: np.where(rows.filled.get(name, False), np.nan, rows.columns[name])
+        for name in part.columns
+        if name in hidden & numeric and rows.columns[name].dtype.kind in "fiu"
+    }
+
+
+def extra_columns(
+    terms: str, table: Table, namespace: Namespace, origin: Array
+) -> tuple[list[Array], list[str], list[Variable]]:
+    """Evaluate further confounder terms on the rows at `origin`, with every level of a factor.
+
+    Besides the columns and their names, return them in their own units and with their gaps.
     """
-    for names, written, values in candidates:
-        if isinstance(values, Factored):
-            z, _, scale = standardized(values)
-            prints, flags = probes @ z, np.broadcast_to(written, len(names))
-            for j in np.flatnonzero(scale):
-                yield names[j], bool(flags[j]), prints[:, j], partial(z.__getitem__, (ALL, j))
-        elif names in known:
-            yield names, written, np.zeros(2), values.copy
-        elif (column := _standardized(values)) is not None:
-            yield names, written, probes @ column, column.copy
-
-
-def with_implied(x: Matrix, scaling: Scaling, candidates: Iterable[Candidate]) -> Scaling:
-    """Record the `candidates` that x (n, k) spans but lacks, and x's columns that are none."""
-    n, k = x.shape
-    if not k:
-        return scaling
-    probes = np.random.default_rng(0).standard_normal((2, n)) / np.sqrt(n)
-    prints = probes @ x
-    position = {name: j for j, name in enumerate(scaling.names)}
-    factor = cho_factor(gram(x) / n + 1e-15 * np.eye(k))
-    contrasts = np.ones(k, bool)
-    names, written, coefficients = [], [], []
-    before: list[int] = []
-    spanned = True
-    for name, is_written, own, values in _fingerprints(candidates, probes, position):
-        j = position.get(name)
-        if j is None:
-            gaps = np.minimum(*(abs(prints - sign * own[:, None]).max(axis=0) for sign in (1, -1)))
-            j = int(gaps.argmin()) if gaps.min() < _SAME else None
-        if j is None:
-            z = values()
-            slopes = cho_solve(factor, z @ x / n, check_finite=False)
-            # Refine once.
-            slopes += cho_solve(factor, (z - x @ slopes) @ x / n, check_finite=False)
-            if np.std(z - x @ slopes) > _UNEXPLAINED:  # the user's contrasts leave levels out
-                spanned = False
-                continue
-            prints = np.column_stack([prints, own])
-            names.append(name)
-            written.append(is_written)
-            coefficients.append(slopes)
-        elif j < k and contrasts[j]:
-            contrasts[j] = False
-            before += [j] * (len(names) - len(before))
-    if not names:
-        return scaling
-    before += [k] * (len(names) - len(before))
-    implied = Implied(
-        names=tuple(names),
-        coefficients=np.array(coefficients).T,
-        before=np.array(before),
-        written=np.array(written),
-        contrasts=contrasts & spanned,
-    )
-    return replace(scaling, implied=implied)
-
-
-def without_gaps(columns: Iterable[Column], gaps: Mapping[int, Array]) -> Iterator[Column]:
-    """Take rows whose level is missing out of the level that filled the gap."""
-    for name, term, column in columns:
-        yield name, term, np.where(gaps[term], 0.0, column) if term in gaps else column
+    translator = Translator(terms, table.names)
+    tokens = tokenize(terms)
+    check_calls(terms, tokens, table.names, namespace)
+    code = translator.code(tokens)
+    part = parse_confounders(code, translator, namespace, len(table.index))
+    if not part.factors:
+        raise FormulaError("extra names no columns. Give terms such as 'age + I(age**2)'.")
+    used = Table({name: table.raw(name).iloc[origin].array for name in part.columns})
+    rows = complete_rows(used, roles([part]), {}, "indicator", part.columns, [])
+    evaluated = Terms(part, rows.columns)
+    coded, every_level = _columns(evaluated, rows, _factors(evaluated, rows)[1])
+    columns = {name: column for name, _, column in coded}
+    every_level = None if every_level is None else list(every_level)
+    written = []
+    for name, _, column in coded if every_level is None else every_level:
+        gaps = [gap for source, gap in rows.filled.items() if mentions(name, source)]
+        if gaps and not name.startswith("is_missing("):
+            column = np.where(np.any(gaps, axis=0), np.nan, column)
+        written.append(Variable.of(name, column))
+    if every_level is not None:
+        x, scaling = confounder_matrix(coded, every_level, 1, False)
+        if scaling.implied is not None:
+            columns |= dict(zip(scaling.implied.names, (x @ scaling.implied.coefficients).T))
+        columns = {name: columns[name] for name in [*scaling.level_names(True), *scaling.dropped]}
+    return list(columns.values()), list(columns), written

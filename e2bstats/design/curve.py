@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.discrete import LevelMap
-from e2bstats.design.levels import Level
-from e2bstats.design.parts import Part
 from e2bstats.design.tabulated import TRUSTED, interpolate
-from e2bstats.design.terms import Terms
 from e2bstats.errors import DataError, E2BError, FormulaError, listing
+from e2bstats.formula.levels import Level
+from e2bstats.formula.parts import Part
+from e2bstats.formula.terms import Terms
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats.arrays import Array
-from e2bstats.design.levels import Level, find_level, plain_levels
-from e2bstats.design.terms import Part, Terms
+from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError, shown
+from e2bstats.formula.levels import Level, find_level, plain_levels
+from e2bstats.formula.terms import Part, Terms
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from e2bstats.arrays import ALL, Array, Rows, row_blocks, take_rows
-from e2bstats.design.limits import check_cells
+from e2bstats._util.arrays import ALL, Array, Rows, row_blocks, take_rows
+from e2bstats._util.limits import check_cells
 
 _STRIP = 128
 

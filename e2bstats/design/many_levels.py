@@ -7,11 +7,11 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.columns import Scaling, restandardize, standardize
-from e2bstats.design.confounders import Candidate, Column, expanded, with_implied
 from e2bstats.design.factored import Factored, side_by_side
-from e2bstats.design.terms import Terms
+from e2bstats.design.implied import Candidate, Column, expanded, with_implied
+from e2bstats.formula.terms import Terms
 
 MANY_COLUMNS = 32  # from here on, sparse is quicker
 

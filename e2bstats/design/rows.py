@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.cleaning import Role, clean
-from e2bstats.design.levels import categorize, lookalikes
 from e2bstats.design.table import Table
 from e2bstats.errors import DataError, tally
+from e2bstats.formula.levels import categorize, lookalikes
 
 NO_SUPPORT = "no common support"
 _WEIGHTS = ("sampling_weights", "base_weights")

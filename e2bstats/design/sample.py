@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from e2bstats.arrays import Array, Rows, solve_gram, take_rows
+from e2bstats._util.arrays import Array, Rows, solve_gram, take_rows
+from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import Scaling, restandardize, retied, standardize
-from e2bstats.design.confounders import Candidate, with_implied
 from e2bstats.design.factored import Factored, Matrix, gram, rows_of
-from e2bstats.design.levels import Level
-from e2bstats.design.limits import check_constraints
+from e2bstats.design.implied import Candidate, with_implied
 from e2bstats.errors import DataError, listing
+from e2bstats.formula.levels import Level
 
 
 @dataclass(frozen=True)

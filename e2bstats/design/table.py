@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats.design.levels import EXACT_FLOATS
 from e2bstats.errors import DataError, no_such_column, shown
+from e2bstats.formula.levels import EXACT_FLOATS
 
 
 class Table:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 
 _STENCIL = 5
 _START_POINTS = 4097

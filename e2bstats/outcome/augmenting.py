@@ -1,6 +1,6 @@
 """The outcome whose weighted curve is doubly robust."""
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit
 from e2bstats.outcome.ratio import working_sample

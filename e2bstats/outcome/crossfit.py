@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
+from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.ridge import Ridge

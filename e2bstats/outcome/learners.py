@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import ALL, Array, Rows
+from e2bstats._util.arrays import ALL, Array, Rows
+from e2bstats._util.progress import tick
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.outcome.crossfit import CrossFit, Folded
 from e2bstats.outcome.recoding import Recoding
-from e2bstats.progress import tick
 
 _MOST_TREES = 500
 _CHECK_EVERY = 5

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from e2bstats.arrays import ALL, Array, Rows, sum_blocks
+from e2bstats._util.arrays import ALL, Array, Rows, sum_blocks
 from e2bstats.design.sample import Sample
 
 # Copies of a row have no noise of their own, and their differences must not count infinitely.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats.arrays import PILOT_ROWS, Array, fill_blocks, some_rows
+from e2bstats._util.arrays import PILOT_ROWS, Array, fill_blocks, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import BLOCKS, LINES, Features
 from e2bstats.outcome.noise import Noise, floored

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from e2bstats.arrays import Array, fill_blocks
+from e2bstats._util.arrays import Array, fill_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.recoding import Recoding, nameless_dose
 

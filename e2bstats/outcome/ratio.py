@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import CrossFit, blend, ridges
 from e2bstats.outcome.features import ADDITIVE, Features
+from e2bstats.outcome.folds import Plan, at_own_dose
 from e2bstats.outcome.learners import learn
-from e2bstats.outcome.nodes import Plan, at_own_dose
 from e2bstats.outcome.scales import Scale
 from e2bstats.regression.kinds.mean import Kind
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
-from e2bstats.arrays import Array, Rows
+from e2bstats._util.arrays import Array, Rows
+from e2bstats._util.progress import tick
 from e2bstats.outcome.noise import Noise
-from e2bstats.progress import tick
 from e2bstats.regression.leverage import leave_out
 
 _ROUNDS = 8  # 25 are no more accurate

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.columns import is_binary
 from e2bstats.regression.family import Family
 

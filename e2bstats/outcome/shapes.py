@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from e2bstats.arrays import Array, quantiles
+from e2bstats._util.arrays import Array, quantiles
 
 _STEPS = 8  # soft steps in a column, at its quantiles
 _LONG_TAILED = 6.0  # kurtosis; left raw, such a dose can cost 60% more error

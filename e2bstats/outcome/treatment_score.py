@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from e2bstats.arrays import Array, fill_blocks
+from e2bstats._util.arrays import Array, fill_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import Folded, blend, ridges, significant
 from e2bstats.outcome.features import ADDITIVE, Features

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from e2bstats.arrays import Array, root_of_inverse
+from e2bstats._util.arrays import Array, root_of_inverse
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
-from e2bstats.regression.breslow import Breslow
+from e2bstats.regression.cox import Breslow
 
 _RIDGE = 4.0  # a prior SD of one half for the coefficient of each whitened column
 _IMPOSSIBLE = 20  # a cumulative hazard, for a chance of 2e-9

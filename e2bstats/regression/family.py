@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.errors import DataError, E2BError, quiet, shown
 
 _BY_NAME = {

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from e2bstats.arrays import Array, Rows, fill_blocks
+from e2bstats._util.arrays import Array, Rows, fill_blocks
 from e2bstats.errors import DataError
 
 _SLACK = 1e-6  # exceeds rounding, so a row with leverage 1 keeps its residual of 0

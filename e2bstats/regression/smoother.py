@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats.arrays import Array, some_rows
-from e2bstats.design.functions import natural_spline
-from e2bstats.design.limits import check_cells
+from e2bstats._util.arrays import Array, some_rows
+from e2bstats._util.limits import check_cells
 from e2bstats.design.sample import Sample
+from e2bstats.formula.functions import natural_spline
 
 _KNOTS_PER_BANDWIDTH = 3
 _MOST_KNOTS = 400

@@ -13,7 +13,7 @@ from statsmodels.base._prediction_inference import PredictionResultsMean
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 from statsmodels.regression.linear_model import WLS, RegressionResults, RegressionResultsWrapper
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.errors import quiet
 from e2bstats.regression.family import Family
 

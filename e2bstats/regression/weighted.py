@@ -4,13 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from e2bstats.arrays import Array, quantiles
+from e2bstats._util.arrays import Array, quantiles
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, listing
 from e2bstats.regression.family import Family
+from e2bstats.regression.glm import CurveFit, fit_window
 from e2bstats.regression.kinds.mean import Kind, Mean
 from e2bstats.regression.smoother import Smoother
-from e2bstats.regression.window import CurveFit, fit_window
 
 # The outer doses count less in the loss. Counted fully, they cost the others up to 7% more error.
 _TAIL, _TAIL_WEIGHT = 0.025, 0.1

@@ -1,1 +1,1 @@
-"""The dual solver and the weighting methods."""
+"""The dual solver, and the weighting methods."""

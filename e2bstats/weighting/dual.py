@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from e2bstats.arrays import Array, root_of_inverse
+from e2bstats._util.arrays import Array, root_of_inverse
+from e2bstats._util.progress import tick
 from e2bstats.design.basis import Basis
-from e2bstats.progress import tick
 
 _TOLERANCE = 1e-11
 _GOOD_ENOUGH = 1e-9  # accepted when rounding stops the descent

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.constraints import Constraints
+from e2bstats.weighting.method import WITH_EQUATIONS, Weighting
 from e2bstats.weighting.propensity import log_densities
-from e2bstats.weighting.weights import WITH_EQUATIONS, Weighting
 
 _RESAMPLES = 50
 

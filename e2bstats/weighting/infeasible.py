@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
-from e2bstats.design.written import variables
+from e2bstats.design.variables import variables
 from e2bstats.errors import clipped
 from e2bstats.weighting.dual import Penalty, solve_dual
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.weights import WITHOUT_EQUATIONS, Errors, Weighting
+from e2bstats.weighting.method import WITHOUT_EQUATIONS, Errors, Weighting
 
 
 @dataclass(frozen=True)

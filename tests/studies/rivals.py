@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from e2bstats.design.functions import FUNCTIONS
+from e2bstats.formula.functions import FUNCTIONS
 
 
 def _arrays(case):

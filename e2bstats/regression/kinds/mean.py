@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.regression.family import Family
-from e2bstats.regression.window import CurveFit, fit_window
+from e2bstats.regression.glm import CurveFit, fit_window
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.regression.family import Family
+from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.kinds.mean import Kind
-from e2bstats.regression.window import CurveFit
 
 
 @dataclass(frozen=True)

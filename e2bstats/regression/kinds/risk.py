@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from e2bstats.arrays import Array
+from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.regression.censoring import censoring_error, censoring_weights
 from e2bstats.regression.family import Family
+from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.kinds.mean import Kind
-from e2bstats.regression.window import CurveFit
 
 
 @dataclass(frozen=True)

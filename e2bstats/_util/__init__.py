@@ -1,0 +1,1 @@
+"""Arrays, threads, progress, size limits and warning filters. No statistics."""

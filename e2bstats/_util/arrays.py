@@ -1,0 +1,84 @@
+"""Array types, and ways to walk over many rows in bounded memory."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dpstrf, dtrtri
+
+from e2bstats._util.threads import thread_map
+
+Array = NDArray[Any]
+Rows = slice | Array
+ALL = slice(None)
+PILOT_ROWS = 20_000  # enough to place knots and set variances, which need not be precise
+
+_BLOCK_CELLS = 160_000  # about a megabyte, which stays in the processor's cache
+_SHARES = 8
+_PARALLEL_FROM = 20  # blocks; fewer are done sooner than threads can start
+
+
+def row_blocks(n: int, width: int) -> Iterator[slice]:
+    """Yield slices that cover `n` rows of a matrix `width` columns wide."""
+    step = max(1024, _BLOCK_CELLS // max(width, 1))
+    for start in range(0, n, step):
+        yield slice(start, min(start + step, n))
+
+
+def sum_blocks(n: int, width: int, function: Callable[[slice], Any]) -> Any:
+    """Add up `function` over blocks of rows, in parallel but always in the same order."""
+    blocks = list(row_blocks(n, width))
+    if len(blocks) < _PARALLEL_FROM:
+        return sum(map(function, blocks))
+    shares = [blocks[i::_SHARES] for i in range(_SHARES)]
+    return sum(thread_map(lambda share: sum(map(function, share)), shares))
+
+
+def fill_blocks(out: Array, width: int, function: Callable[[slice], Array]) -> Array:
+    """Fill the rows of `out` with `function` of each block, in parallel."""
+
+    def fill(rows: slice) -> int:
+        out[rows] = function(rows)
+        return 0
+
+    sum_blocks(len(out), width, fill)
+    return out
+
+
+def some_rows(n: int, most: int) -> Rows:
+    """Choose up to `most` rows at random, the same ones on every call."""
+    if n <= most:
+        return slice(None)
+    return np.sort(np.random.default_rng(0).choice(n, most, replace=False))
+
+
+def quantiles(values: Array, shares: Any) -> Array:
+    """Return quantiles that are the same if every value is repeated, or the sign reversed."""
+    return np.asarray(np.quantile(values, shares, method="averaged_inverted_cdf"))
+
+
+def take_rows(matrix: Array, rows: Rows) -> Array:
+    """Select rows of a column-major matrix, keeping it column-major."""
+    return matrix[rows] if isinstance(rows, slice) else np.take(matrix.T, rows, axis=1).T
+
+
+def root_of_inverse(gram: Array, least: float) -> Array:
+    """Return R (k, rank) such that R Rᵀ inverts a Gram matrix, less its pivots under `least`.
+
+    If the matrix is singular, R Rᵀ is a generalized inverse. It may overwrite `gram`.
+    """
+    root = np.zeros((len(gram), 0))
+    if len(gram) and gram.diagonal().max() > least:
+        upper, pivots, rank, _ = dpstrf(np.asfortranarray(gram), least, overwrite_a=True)
+        upper = dtrtri(upper[:rank, :rank], overwrite_c=True)[0]
+        upper[np.tri(rank, k=-1, dtype=bool)] = 0
+        root = np.zeros((len(gram), rank))
+        root[pivots[:rank] - 1] = upper
+    return root
+
+
+def solve_gram(gram: Array, right: Array) -> Array:
+    """Solve normal equations. Redundant columns get a coefficient of zero."""
+    root = root_of_inverse(gram, 1e-13 * gram.diagonal().max(initial=0))
+    return root @ (root.T @ right)

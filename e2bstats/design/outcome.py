@@ -1,0 +1,127 @@
+"""Read outcomes that come with a size or a time, and refuse what they cannot be."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.rows import CompleteRows
+from e2bstats.design.treatment import check_varies, read_outcome
+from e2bstats.errors import DataError, listing, shown
+from e2bstats.formula.levels import Level
+from e2bstats.formula.parts import Part
+from e2bstats.formula.response import Response
+from e2bstats.formula.terms import Terms
+
+_LARGEST_OFFSET = 50
+_WRAPPED = re.compile(r"I\(([^()]*(?:\([^()]*\)[^()]*)*)\)")
+_LOGGED = re.compile(r"(?:np\.)?log\(([^(),]*)\)")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The outcome `y` (n) and the levels coded 0 and 1, if any.
+
+    `size` (n) is the exposure or the trials. `followup` (n, 2) is the time and the event. `unit`
+    names the exposure, the failures or the time.
+    """
+
+    name: str
+    y: Array
+    levels: tuple[Level, ...] = ()
+    unit: str = ""
+    size: Array | None = None
+    followup: Array | None = None
+
+
+def _name(part: Part) -> str:
+    text = part.translator.restore(part.factors[0].code)
+    return match[1] if (match := _WRAPPED.fullmatch(text)) else text
+
+
+def _numbers(part: Part, rows: CompleteRows) -> Array:
+    (value,) = Terms(part, rows.columns).values.values()
+    if isinstance(value, pd.Categorical) and value.categories.inferred_type == "boolean":
+        return np.asarray(value, float)
+    if isinstance(value, pd.Categorical) or value.shape[1] != 1:
+        raise DataError(f"{shown(_name(part))} must be one column of numbers. Convert it.")
+    return value[:, 0]
+
+
+def read_response(
+    response: Response, rows: CompleteRows, index: pd.Index, cautions: list[str]
+) -> Outcome:
+    """Evaluate the outcome on the complete rows of a table with this `index`."""
+
+    def refuse(bad: Array, what: str) -> None:
+        if bad.any():
+            raise DataError(
+                f"{what} in {bad.sum():,} rows, first in row {index[rows.origin[bad.argmax()]]}. "
+                "Correct or remove those rows."
+            )
+
+    terms = Terms(response.first, rows.columns)
+    if response.form == "Surv":
+        _check_not_text(terms)
+    name, y, levels = read_outcome(terms, cautions)
+    if response.second is None:
+        check_varies(name, y)
+        return Outcome(name, y, levels)
+    name, unit = _name(response.first), _name(response.second)
+    if response.form == "Surv":
+        time = _numbers(response.second, rows)
+        refuse(time <= 0, f"The time {shown(unit)} is not positive")
+        y, levels = _events(name, y, levels)
+        return Outcome(name, y, levels, unit, followup=np.column_stack([time, y]))
+    refuse(y < 0, f"The count {shown(name)} is negative")
+    _check_events(name, y)
+    if response.form == "cbind":
+        failures = _numbers(response.second, rows)
+        refuse(failures < 0, f"The count of failures, {shown(unit)}, is negative")
+        refuse(y + failures == 0, f"There are no trials: {shown(name)} and {shown(unit)} are zero")
+        _check_events(unit, failures)
+        return Outcome(name, y, levels, unit, y + failures)
+    logged = _LOGGED.fullmatch(unit)
+    if logged and logged[1] in rows.columns and rows.columns[logged[1]].dtype.kind in "fiu":
+        refuse(rows.columns[logged[1]] <= 0, f"The exposure {shown(logged[1])} is not positive")
+    offset = _numbers(response.second, rows)
+    exposure = response.second.columns[0]
+    remedy = f"An offset is the natural logarithm of the exposure, as in offset(log({exposure}))."
+    if np.abs(offset).max() > _LARGEST_OFFSET:
+        raise DataError(f"The offset {shown(unit)} reaches {np.abs(offset).max():g}. {remedy}")
+    unlogged = offset.min() > 0 and not re.search(r"log|ln", unit, re.IGNORECASE)
+    if unlogged or re.search(r"log(10|2)\(", unit):
+        cautions.append(f"The offset {shown(unit)} was taken to be a natural log. {remedy}")
+    return Outcome(name, y, levels, logged[1] if logged else f"exp({unit})", np.exp(offset))
+
+
+def _check_not_text(terms: Terms) -> None:
+    """Refuse to guess which of two words is the event."""
+    (value,), name = terms.values.values(), _name(terms.part)
+    if isinstance(value, pd.Categorical) and any(isinstance(v, str) for v in value.categories):
+        raise DataError(
+            f"The event {shown(name)} holds words ({listing(value.categories)}), and must be "
+            f"two-valued: 0 or 1. Name the event, as in Surv(time, {name} == 'word')."
+        )
+
+
+def _check_events(name: str, y: Array) -> None:
+    if not y.any():
+        raise DataError(f"There are no events: {shown(name)} is zero in every row. Check it.")
+
+
+def _events(name: str, y: Array, levels: tuple[Level, ...]) -> tuple[Array, tuple[Level, ...]]:
+    """Code the event as R's Surv does: 1 against 0, or 2 against 1."""
+    values = np.unique(y).tolist()
+    if values == [1, 2]:
+        return y - 1, (1, 2)
+    if not set(values) <= {0, 1}:
+        raise DataError(
+            f"The event {shown(name)} must be two-valued, 0 for censored and 1 for the event, but "
+            f"holds {listing(f'{value:g}' for value in values)}. Name the event, as in "
+            f"Surv(time, {name} == {values[-1]:g}), which censors all others."
+        )
+    _check_events(name, y)
+    return y, levels

@@ -1,0 +1,1 @@
+"""What is estimated from a `Fit`: curves, contrasts, slopes, survival and sensitivity bounds."""

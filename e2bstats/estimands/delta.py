@@ -1,0 +1,135 @@
+"""The delta method: any smooth function of θ, with its errors, tests and limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from e2bstats._util.arrays import Array
+from e2bstats.errors import E2BError
+from e2bstats.fitting.fit import Fit
+from e2bstats.variance.rubin import pooled, pooled_wald
+
+# A fit -> the values (m) of some function of its θ, and their gradient (m, len(θ))
+Measure = Callable[[Fit], tuple[Array, Array]]
+
+_SUP_T_DRAWS = 20_000
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """Values (m) with errors `se` (m) and covariance ``root @ root.T``.
+
+    `df` (m) is None for normal intervals. Pooled values have `fmi` (m), the fraction of missing
+    information.
+    """
+
+    values: Array
+    se: Array
+    root: Array
+    df: Array | None
+    fmi: Array | None = None
+
+    def critical(self, alpha: float, simultaneous: bool = False) -> Array:
+        """Return the multiples of `se` that give two-sided limits."""
+        reference = stats.norm if self.df is None else stats.t(self.df)
+        pointwise = np.broadcast_to(reference.isf(alpha / 2), len(self.values))
+        return np.maximum(pointwise, self._sup_t(alpha)) if simultaneous else pointwise
+
+    def _sup_t(self, alpha: float) -> float:
+        """Simulate the quantile of the largest standardized error, the same on every call."""
+        root = np.nan_to_num(self.root)
+        root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+        rng = np.random.default_rng(0)
+        draws = np.split(rng.normal(size=(_SUP_T_DRAWS, root.shape[1])), 40)
+        largest = np.concatenate([np.abs(part @ root.T).max(axis=1) for part in draws])
+        if self.df is not None:
+            df = np.nanmin(self.df)
+            largest /= np.sqrt(rng.chisquare(df, _SUP_T_DRAWS) / df)
+        return float(np.quantile(largest, 1 - alpha))
+
+    def table(self, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
+        """Return each value with its error, its test against zero and its limits."""
+        margin = self.critical(alpha, simultaneous) * self.se
+        statistic = self.values / self.se
+        reference = stats.norm if self.df is None else stats.t(self.df)
+        columns = {
+            "estimate": self.values,
+            "se": self.se,
+            "statistic": statistic,
+            "pvalue": 2 * reference.sf(np.abs(statistic)),
+            "lower": self.values - margin,
+            "upper": self.values + margin,
+        }
+        return pd.DataFrame(
+            columns if self.fmi is None else columns | {"df": self.df, "fmi": self.fmi}
+        )
+
+
+def estimated(fit: Fit, measure: Measure) -> Estimated:
+    """Return a measure's values, whose covariance is g V gᵀ for its gradient g and θ's V."""
+    return over_copies(fit, lambda one: _delta(one, measure))
+
+
+def _complete_df(fit: Fit) -> float:
+    return fit.estimate.df or max(fit.nobs - len(fit.estimate.theta), 1)
+
+
+def over_copies(fit: Fit, estimate: Callable[[Fit], Estimated]) -> Estimated:
+    """Return the fit's estimate, or pool those of its copies."""
+    found = [estimate(one) for one in fit.each]
+    if not fit.copies:
+        return found[0]
+    m, values = len(found), np.array([one.values for one in found])
+    complete = _complete_df(fit) if found[0].df is None else found[0].df
+    total, df, fmi = pooled(values, np.array([one.se**2 for one in found]), complete)
+    between = (values - values.mean(axis=0)).T * np.sqrt((1 + 1 / m) / (m - 1))
+    root = np.hstack([*(one.root / np.sqrt(m) for one in found), between])
+    return Estimated(values.mean(axis=0), np.sqrt(total), root, df, fmi)
+
+
+def wald(
+    fit: Fit, restricted: Callable[[Fit], tuple[Array, Array]]
+) -> tuple[float, int, float, float | None]:
+    """Test that k values are zero. `restricted` gives them and their covariance (k, k).
+
+    Return the Wald statistic, k, the p-value, and the denominator's df if it is an F test.
+    """
+    values, covariances = map(np.array, zip(*map(restricted, fit.each)))
+    within, k = covariances.mean(axis=0), values.shape[1]
+    if np.linalg.matrix_rank(within, hermitian=True) < k:
+        raise E2BError(
+            f"The covariance is too poor to test {k} restrictions at once. Use more clusters or "
+            "replicates, a simpler curve, or a narrower bandwidth."
+        )
+    df: float | None = fit.estimate.df
+    statistic = float(values[0] @ np.linalg.solve(within, values[0]))
+    if fit.copies:
+        statistic, df = pooled_wald(values, within, _complete_df(fit))
+    pvalue = stats.f.sf(statistic / k, k, df) if df else stats.chi2.sf(statistic, k)
+    return statistic, k, float(pvalue), df
+
+
+def _delta(fit: Fit, measure: Measure) -> Estimated:
+    """Apply the delta method to one table's fit."""
+    values, gradient = measure(fit)
+    estimate = fit.estimate
+    sizes, vectors = np.linalg.eigh(estimate.covariance)
+    root = gradient @ (vectors * np.sqrt(np.maximum(sizes, 0)))
+    df = fit.group_df
+    if df is not None:  # a value has the least of the subgroups that it involves
+        involved = gradient.reshape(len(values), len(df), -1).any(axis=2)
+        df = np.where(involved, df, df.max()).min(axis=1)
+    return Estimated(values, estimate.errors(gradient), root, df)
+
+
+def linear(rows: Callable[[Fit], Array]) -> Measure:
+    """Return the measure ``rows(fit) @ θ``."""
+
+    def measure(fit: Fit) -> tuple[Array, Array]:
+        matrix = rows(fit)
+        return matrix @ fit.estimate.theta, matrix
+
+    return measure

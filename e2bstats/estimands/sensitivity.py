@@ -1,0 +1,177 @@
+"""How far a hidden confounder could move a contrast.
+
+The bound is Theorem 2 of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long Story Short".
+A contrast is Σ Aᵢ yᵢ. With αᵢ = n·Aᵢ and the outcome model's residuals e, a confounder that
+explains the shares r²ᵧ of e's variance and r²ₐ of α's moves it by at most
+
+    S · sqrt(r²ᵧ · r²ₐ / (1 − r²ₐ)),   where S² = mean(e²) · mean(α²).
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array, some_rows
+from e2bstats.design.columns import is_binary
+from e2bstats.design.sample import Sample
+from e2bstats.design.variables import mentions
+from e2bstats.errors import E2BError, listing, shown
+from e2bstats.estimands.delta import estimated
+from e2bstats.estimands.doses import keyed
+from e2bstats.estimands.effects import contrast_measure, contrast_table, is_risk_or_rate
+from e2bstats.fitting.fit import Fit
+from e2bstats.outcome.ratio import working_sample
+from e2bstats.outcome.working import WorkingModels
+
+_MOST_ROWS = 30_000
+
+
+def bias_scale(residuals: Array, operator: Array, s: Array) -> Array:
+    """Return S (m) for the contrasts `operator` (n, m), with means under sampling weights `s`."""
+    alpha = len(s) * operator / s[:, None]
+    return np.sqrt(np.mean(s * residuals**2) * (s @ alpha**2) / len(s))
+
+
+def bias_bound(scale: Array, r2_outcome: Array | float, r2_treatment: Array | float) -> Array:
+    """Return the largest bias that a confounder of these strengths can cause."""
+    return scale * np.sqrt(r2_outcome * r2_treatment / (1 - r2_treatment))
+
+
+def robustness_value(distance: Array, scale: Array) -> Array:
+    """Return the common share r at which the bound reaches `distance`: r² / (1 − r) = f²."""
+    f = np.maximum(distance, 0) / scale
+    return 2 * f / (np.sqrt(f**2 + 4) + f)
+
+
+def e_value(ratio: Array) -> Array:
+    """Return VanderWeele and Ding's (2017) E-value, R + sqrt(R (R − 1)), with R at least 1."""
+    away = np.maximum(ratio, 1 / ratio)
+    return away + np.sqrt(away * (away - 1))
+
+
+def model_residuals(fit: Fit) -> list[Array]:
+    """Return each subgroup's left-out residuals (n) from the default outcome model."""
+    if fit.regression.kind.relative:
+        raise E2BError("These bounds are for differences, which a Cox fit lacks. Use horizon=.")
+    found = []
+    for group in fit.groups:
+        sample = group.sample
+        curve = fit.regression.fit(sample, group.weighting.weights, group.response)
+        if sample.scaling.names:
+            models = WorkingModels(sample, fit.regression).around(curve)
+            unit = 1 if sample.size is None else sample.size.mean()
+            found.append(unit * models.flexible.left_out(models.sample))
+        else:
+            found.append(sample.y - curve.expected(fit.regression.family))
+    return found
+
+
+def _group_gradients(fit: Fit, a1: Array, a0: Array) -> list[Array]:
+    """Return each subgroup's gradient (m, q) of its own m contrasts."""
+    count, gradient = len(fit.groups), contrast_measure(a1, a0, "difference", fit)[1]
+    blocks = gradient.reshape(count, len(a1), count, -1)
+    return [blocks[k, :, k] for k in range(count)]
+
+
+def scales(fit: Fit, residuals: list[Array], a1: Array, a0: Array) -> Array:
+    """Return S for each subgroup and pair of doses."""
+    found = []
+    for group, e, gradient in zip(fit.groups, residuals, _group_gradients(fit, a1, a0)):
+        curve = fit.regression.fit(group.sample, group.weighting.weights, group.response)
+        found.append(bias_scale(e, curve.operator @ gradient.T, group.sample.s))
+    return np.concatenate(found)
+
+
+def benchmark_strengths(fit: Fit, name: str, a1: Array, a0: Array) -> tuple[Array, Array]:
+    """Return r²ᵧ and r²ₐ for a hidden confounder as strong as the observed one called `name`.
+
+    They follow from its partial R² with outcome and treatment as in Cinelli and Hazlett (2020),
+    "Making Sense of Sensitivity", section 4.4, with k = 1.
+    """
+    if not any(mentions(c, name) for g in fit.groups for c in g.sample.scaling.names):
+        known = listing(fit.groups[0].sample.scaling.names, 8) or "none"
+        raise E2BError(f"The benchmark {shown(name)} is not a confounder. This fit has {known}.")
+    pairs = zip(fit.groups, _group_gradients(fit, a1, a0))
+    outcome, treatment = np.hstack([_partial_r2(fit, g.sample, name, d) for g, d in pairs])
+    if treatment.max() >= 0.5:
+        raise E2BError(
+            f"{shown(name)} explains {treatment.max():.0%} of what the other confounders leave of "
+            "the treatment, so no hidden one can be as strong. Choose a weaker benchmark."
+        )
+    shared = treatment / (1 - treatment)
+    growth = (1 + shared) / (1 - shared)
+    return np.minimum(growth * outcome / (1 - outcome), 1), shared
+
+
+def _partial_r2(fit: Fit, sample: Sample, name: str, gradient: Array) -> Array:
+    """Return (2, m): what `name` adds to regressions of the outcome and of each unweighted α."""
+    plain = fit.regression.fit(sample, sample.s)
+    alpha = plain.operator @ gradient.T / sample.s[:, None]
+    if plain.size is not None:
+        sample = working_sample(sample, plain.size, fit.regression.family.mean(plain.eta))
+    rows = some_rows(sample.n, _MOST_ROWS)
+    part, alpha = sample.take(rows), alpha[rows]
+    named = np.array([mentions(column, name) for column in part.scaling.names])
+    x = part.x[:]
+    bends = np.array([not is_binary(column) for column in x.T])
+    x, own = np.hstack([x, x[:, bends] ** 2]), np.r_[named, named[bends]]
+    level = np.ones((part.n, 1))
+    dose = part.curve if fit.regression.smoother is None else np.vander(part.a, 4)
+    shares = []
+    for response, given in ((part.y[:, None], np.hstack([level, dose])), (alpha, level)):
+        long, short = (
+            _unexplained(np.hstack([given, c]), response, part.s) for c in (x, x[:, ~own])
+        )
+        shares.append(np.broadcast_to(np.clip(1 - long / short, 0, 1 - 1e-9), len(gradient)))
+    return np.nan_to_num(shares)
+
+
+def _unexplained(design: Array, response: Array, s: Array) -> Array:
+    scaled, response = design.T * s, response - response.mean(axis=0)
+    slopes = np.linalg.lstsq(scaled @ design, scaled @ response, rcond=1e-12)[0]
+    return s @ (response - design @ slopes) ** 2
+
+
+def sensitivity_table(
+    fit: Fit,
+    residuals: list[Array],
+    doses: tuple[Array, Array],
+    strengths: tuple[float, float] | None,
+    benchmarks: Sequence[str],
+    alpha: float,
+) -> pd.DataFrame:
+    """Return a row for each subgroup and pair of doses, repeated for each benchmark."""
+    a1, a0 = doses
+    found = estimated(fit, partial(contrast_measure, a1, a0, "difference"))
+    scale, margin = scales(fit, residuals, a1, a0), found.critical(alpha) * found.se
+    columns = {
+        "estimate": found.values,
+        "se": found.se,
+        "robustness_value": robustness_value(np.abs(found.values), scale),
+        "robustness_value_alpha": robustness_value(np.abs(found.values) - margin, scale),
+    }
+    table = keyed(fit, pd.DataFrame(columns), a1=a1, a0=a0)
+    if is_risk_or_rate(fit):
+        table = table.assign(**_e_values(fit, a1, a0, alpha))
+
+    def bounded(outcome: Array | float, treatment: Array | float, **first: str) -> pd.DataFrame:
+        bias = bias_bound(scale, outcome, treatment)
+        limits = {"lower": found.values - bias - margin, "upper": found.values + bias + margin}
+        shares = {"r2_outcome": outcome, "r2_treatment": treatment}
+        return table.assign(**first, **shares, bias_bound=bias, **limits)
+
+    if strengths is not None:
+        return bounded(*strengths)
+    parts = [bounded(*benchmark_strengths(fit, b, a1, a0), benchmark=b) for b in benchmarks]
+    return pd.concat(parts, ignore_index=True) if parts else table
+
+
+def _e_values(fit: Fit, a1: Array, a0: Array, alpha: float) -> dict[str, Array | float]:
+    try:
+        ratios = contrast_table(fit, a1, a0, alpha, "ratio")
+    except E2BError:  # a linear curve can put a risk below zero
+        return {"e_value": np.nan, "e_value_alpha": np.nan}
+    nearest = np.clip(1, ratios["lower"].to_numpy(), ratios["upper"].to_numpy())
+    return {"e_value": e_value(ratios["estimate"].to_numpy()), "e_value_alpha": e_value(nearest)}

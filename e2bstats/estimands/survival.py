@@ -1,0 +1,117 @@
+"""What a Cox fit gives besides hazard ratios: survival curves, and a check of proportionality.
+
+The symbols are those of `regression/breslow.py`.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.sample import Sample
+from e2bstats.errors import E2BError, listing, shown
+from e2bstats.estimands.delta import Estimated, over_copies
+from e2bstats.estimands.doses import keyed
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.regression.cox import Breslow
+from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.kinds.hazard import cox_model
+from e2bstats.variance.influence import Influence, covariance, stacked
+
+_TIMES_AT_ONCE = 16
+_NO_HAZARD = 1e-300  # before the first event
+
+
+def check_cox(fit: Fit, what: str) -> None:
+    """Refuse any other fit."""
+    if not fit.regression.kind.relative:
+        raise E2BError(f"{what} needs a Cox fit: Surv(time, event) ~ ..., with no horizon.")
+
+
+def followed_until(fit: Fit) -> float:
+    """Return the longest time that every subgroup reaches."""
+    samples = (group.sample for one in fit.each for group in one.groups)
+    return float(min(s.followup[:, 0].max() for s in samples if s.followup is not None))
+
+
+def _model(group: Group) -> Breslow:
+    model = cox_model(group.sample, group.weighting.weights)
+    assert model is not None
+    return model
+
+
+def _balanced(fit: Fit, group: Group, values: Array) -> tuple[Sample, Influence]:
+    """Allow for the estimated weights in influence `values` (n, m), if the fit's errors do."""
+    sample, weighting = group.sample, group.weighting
+    if weighting.dual is None or fit.estimate.vcov == "fixed":
+        return sample, Influence(values)
+    curve = CurveFit(np.empty(0), values, values, np.empty(0))
+    return sample, stacked(sample, weighting, weighting.dual, fit.regression, curve, False)
+
+
+def _log_hazards(times: Array, doses: Array, fit: Fit) -> Estimated:
+    """Return log Λ(t) + c(a)ᵀβ for each subgroup, dose and time.
+
+    The baseline's error is split into the part that moves with β, which takes the fit's own
+    covariance V, and the rest, which takes the sandwich.
+    """
+    c = fit.design.curve.rows(doses)[:, 1:]  # (doses, p)
+    p = c.shape[1]
+    values, variances = np.empty((2, len(fit.groups), len(doses), len(times)))
+    for k, group in enumerate(fit.groups):
+        model = _model(group)
+        own = slice(k * (p + 1) + 1, (k + 1) * (p + 1))
+        v = fit.estimate.covariance[own, own]
+        slots = np.searchsorted(model.times, times, "right")
+        sums = model.accumulated(np.column_stack([np.ones(len(model.times)), model.mean]))[slots]
+        baseline = np.maximum(sums[:, 0], _NO_HAZARD)
+        values[k] = np.log(baseline) + (c @ model.beta)[:, None]
+        for at in np.array_split(np.arange(len(times)), len(times) // _TIMES_AT_ONCE + 1):
+            until = (model.times[:, None] <= times[at]) / model.total[:, None]  # (K, times)
+            moved = model.weights[:, None] * model.integral(until)
+            moved = (moved - model.influence @ sums[at, 1:].T) / baseline[at]
+            both = _balanced(fit, group, np.hstack([model.influence, moved]))
+            joint = covariance([both], fit.estimate.clusters)
+            slopes = np.linalg.lstsq(joint[:p, :p], joint[:p, p:], rcond=None)[0]  # (p, times)
+            rest = np.diag(joint)[p:] - np.sum(slopes * joint[:p, p:], axis=0)
+            gradient = c[:, :, None] + slopes
+            variances[k][:, at] = rest + np.einsum("dpt,pq,dqt->dt", gradient, v, gradient)
+    se = np.sqrt(np.maximum(variances.ravel(), 0))
+    df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
+    return Estimated(values.ravel(), se, se[:, None], df)
+
+
+def survival_table(fit: Fit, times: Array, doses: Array, alpha: float) -> pd.DataFrame:
+    """Return exp(−Λ(t) exp(c(a)ᵀβ)), with pointwise limits built on the log(−log) scale."""
+    last = followed_until(fit)
+    if (bad := ~((times >= 0) & (times <= last))).any():
+        raise E2BError(
+            f"Times must lie within follow-up, from 0 to {last:.10g} in "
+            f"{shown(fit.design.outcome_unit)}; got {listing(f'{t:g}' for t in times[bad])}."
+        )
+    table = over_copies(fit, partial(_log_hazards, times, doses)).table(alpha)
+    hazard, low, high = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
+    table = table.drop(columns=["statistic", "pvalue"]).assign(
+        estimate=np.exp(-hazard),
+        se=np.exp(-hazard) * hazard * table["se"],
+        lower=np.exp(-high),
+        upper=np.exp(-low),
+    )
+    table.insert(0, "time", np.resize(times, len(table)))
+    return keyed(fit, table, dose=np.repeat(doses, len(times)))
+
+
+def drift(fit: Fit) -> tuple[Array, Array]:
+    """Return the score for log hazard ratios that change with the event's rank, and its covariance.
+
+    This is Grambsch and Therneau's (1994) test, with a sandwich variance for the weights.
+    """
+    scores, parts = [], []
+    for group in fit.groups:
+        model = _model(group)
+        rank = (np.cumsum(model.events) - model.events / 2) / model.events.sum() - 0.5
+        values = model.scores(rank)
+        scores.append(values.sum(axis=0))
+        parts.append(_balanced(fit, group, values - model.influence @ model.curvature(rank)))
+    return np.concatenate(scores), covariance(parts, fit.estimate.clusters)

@@ -1,0 +1,1 @@
+"""The pipeline from keywords and a table to a finished `Fit`."""

@@ -1,0 +1,117 @@
+"""Everything that a finished fit holds. `storage/schema.py` maps it to the stored form."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.build import Design
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.prognostic import Quality
+from e2bstats.regression.weighted import Regression
+from e2bstats.variance.resampling import Replicates
+from e2bstats.weighting.method import Weighting
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    """Plain EB's θ, the p-value of its difference from ours, and the terms that explain it."""
+
+    theta: Array
+    pvalue: float
+    terms: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Group:
+    """One subgroup, or the whole sample. `response` is the outcome that the curve was fitted to.
+
+    If an outcome model was used, `quality` says how well it predicts, and `bias_share` how much of
+    the curve's squared standard error is estimated bias.
+    """
+
+    sample: Sample
+    weighting: Weighting
+    response: Array
+    quality: Quality | None = None
+    bias_share: float | None = None
+    disagreement: Disagreement | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The subgroups' stacked θ and its covariance.
+
+    `df` is None for normal intervals, and else the least of the subgroups' degrees of freedom.
+    """
+
+    theta: Array
+    covariance: Array
+    vcov: str
+    description: str
+    df: int | None
+    clusters: int
+    failed: int
+
+    def errors(self, rows: Array) -> Array:
+        """Return the standard errors of ``rows @ θ``."""
+        return np.sqrt(np.maximum(((rows @ self.covariance) * rows).sum(axis=1), 0))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A finished analysis. `title` is the method in words, and `call` what the user asked for.
+
+    A pooled one has `copies`, the fits to each imputed table. Its other fields are the first's.
+    """
+
+    method: str
+    title: str
+    call: str
+    design: Design
+    regression: Regression
+    augmented: bool
+    groups: tuple[Group, ...]
+    estimate: Estimate
+    ensemble: Replicates | None
+    copies: tuple["Fit", ...] = ()
+
+    @property
+    def each(self) -> tuple["Fit", ...]:
+        """The copies, or just this fit."""
+        return self.copies or (self,)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return sum(group.sample.n for group in self.groups)
+
+    @property
+    def group_df(self) -> Array | None:
+        """Each subgroup's degrees of freedom, from its own clusters; None for normal intervals."""
+        df = self.estimate.df
+        if df is None:
+            return None
+        if df == self.estimate.clusters - 1:  # as it always is in files from earlier releases
+            return np.full(len(self.groups), df)
+        return np.array([group.sample.clusters - 1 for group in self.groups])
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each subgroup, such as ``sex[1]``; one empty name without subgroups."""
+        by = self.design.argument_names.get("by")
+        return [f"{by}[{level}]" for level in self.design.groups] or [""]
+
+    def curve_columns(self, group: int) -> Array:
+        """Return the formula's own curve columns for one subgroup."""
+        columns, codes = self.design.curve_columns, self.design.group_codes
+        return columns if codes is None else columns[codes == group]
+
+    def per_row(self, values: Callable[[Group], Array]) -> Array:
+        """Place each group's values on the caller's rows, with NaN on those that were dropped."""
+        parts = [values(group) for group in self.groups]
+        out = np.full((len(self.design.index), *parts[0].shape[1:]), np.nan)
+        for group, part in zip(self.groups, parts):
+            out[group.sample.origin] = part
+        return out

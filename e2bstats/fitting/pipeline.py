@@ -1,0 +1,178 @@
+"""Run the stages in order: design, weights, curve, covariance."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats._util.progress import stage
+from e2bstats._util.threads import single_blas_thread
+from e2bstats.design.build import Design, build_design, naming, subgroups
+from e2bstats.design.sample import Sample
+from e2bstats.design.table import Table
+from e2bstats.errors import BalanceError, DataError, E2BError, quiet
+from e2bstats.fitting.advice import advice
+from e2bstats.fitting.fit import Estimate, Fit
+from e2bstats.fitting.options import Options
+from e2bstats.fitting.subgroup import Fitted, fit_group, uses_outcome_model
+from e2bstats.formula.parts import Namespace
+from e2bstats.overlap.trimming import Builder, common_support
+from e2bstats.regression.family import Family
+from e2bstats.regression.kinds.choice import kind_of
+from e2bstats.regression.smoother import build_smoother
+from e2bstats.regression.weighted import Regression
+from e2bstats.variance import influence
+from e2bstats.variance.resampling import Replicates, resample
+from e2bstats.weighting.entropy import EntropyBalancing
+from e2bstats.weighting.method import Errors, Method
+from e2bstats.weighting.unadjusted import Unadjusted
+
+
+def run(
+    method: Method, formula: str, table: Table, namespace: Namespace, options: Options, call: str
+) -> Fit:
+    """Do one analysis."""
+    errors = _errors(method, options)
+    if options.learner is not None and not uses_outcome_model(method, options):
+        raise E2BError(
+            f"learner serves the outcome model, which {method.name} has only with augment=True."
+        )
+    with quiet(), single_blas_thread(), _explaining() as cautions:
+
+        def build(unsupported: Array | None) -> tuple[Design, Sample]:
+            stage("Reading the formula")
+            cautions.clear()
+            return build_design(formula, table, namespace, options.design, cautions, unsupported)
+
+        design, sample = common_support(build) if options.design.common_support else build(None)
+        if not sample.scaling.names:
+            method = _unadjusted(sample, options)
+            errors = _errors(method, options)
+        regression = _regression(design, sample, options)
+        parts, samples = [], subgroups(design, sample)
+        for level, part in zip(design.groups or (None,), samples):
+            with naming(design, level), _advising(method, part, samples, build, options):
+                ready = regression.kind.prepared(part, design.outcome)
+                parts.append(fit_group(method, ready, regression, errors, options))
+        clusters = 0 if sample.cluster is None else int(sample.cluster.max()) + 1
+
+        def replicates(count: int, fresh: bool) -> Replicates:
+            refits, how = [part.refit for part in parts], (options.n_jobs, options.progress)
+            return resample(refits, regression, clusters, count, fresh, options.seed, *how)
+
+        bootstrap = replicates(options.n_boot, False) if options.vcov == "bootstrap" else None
+        return Fit(
+            method=method.name,
+            title=method.title,
+            call=call,
+            design=design,
+            regression=regression,
+            augmented=bool(options.augment),
+            groups=tuple(part.group for part in parts),
+            estimate=_estimate(parts, options, clusters, bootstrap),
+            ensemble=replicates(options.ensemble, True) if options.ensemble else None,
+        )
+
+
+def _errors(method: Method, options: Options) -> Errors | None:
+    """Return the analytic covariance to use, or None for the bootstrap."""
+    if options.vcov == "bootstrap":
+        return None
+    if options.vcov not in method.covariances:
+        raise E2BError(
+            f"vcov={options.vcov!r} stacks the balancing equations, which {method.name} does not "
+            "have. Use 'bootstrap' to account for its estimated weights."
+        )
+    return Errors.MODEL_ASSISTED if options.augment else method.covariances[options.vcov]
+
+
+@contextmanager
+def _explaining() -> Iterator[list[str]]:
+    """Word numerical failures, and add what was noticed on the way, which may be the cause."""
+    cautions: list[str] = []
+    try:
+        yield cautions
+    except (DataError, BalanceError) as error:
+        if cautions:
+            error.args = (f"{error} {cautions[0]}",)
+        raise
+    except np.linalg.LinAlgError:
+        raise DataError(
+            "The data is too degenerate to fit. Look for extreme outliers in the treatment and "
+            "confounders, or use a simpler curve."
+        ) from None
+
+
+@contextmanager
+def _advising(
+    method: Method, part: Sample, samples: list[Sample], build: Builder, options: Options
+) -> Iterator[None]:
+    """Add to a `BalanceError` its causes, and the remedies that work."""
+    try:
+        yield
+    except BalanceError as error:
+        stage("Trying remedies")
+        plain = method.baseline or method
+        assert isinstance(plain, EntropyBalancing)
+        untried = part.treatment.levels and not options.design.common_support
+        trimmed = (lambda: subgroups(*common_support(build))) if untried else None
+        words = advice(plain, part, samples, trimmed, options.seed)
+        if options.vcov == "bootstrap" or options.ensemble:
+            words += " That holds for all the rows; resamples of them may still fail."
+        raise BalanceError(f"{error} {words}") from None
+
+
+def _unadjusted(sample: Sample, options: Options) -> Method:
+    given = {"augment": options.augment, "base_weights": sample.base_weights is not None}
+    for keyword in (keyword for keyword, value in given.items() if value):
+        raise E2BError(f"'| 1' asks for no adjustment, so {keyword} does not apply. Leave it out.")
+    return Unadjusted()
+
+
+def _regression(design: Design, sample: Sample, options: Options) -> Regression:
+    kind = kind_of(design, sample, options.horizon)
+    asked = {"family": options.family, "smoother": options.smoother, "augment": options.augment}
+    for keyword in (keyword for keyword, value in asked.items() if value and kind.relative):
+        raise E2BError(
+            f"A Cox model has no {keyword} option. Leave it out, or pass horizon= to fit the risk "
+            "by that time as an ordinary curve."
+        )
+    family = Family.of(kind.family if options.family is None else options.family)
+    kind.check(family, design.outcome, sample)
+    if options.smoother is None:
+        return Regression(family, None, kind)
+    names = design.curve.names
+    if sample.treatment.levels:
+        raise E2BError(
+            f"A smoother needs a continuous treatment, and {design.curve.name!r} is not."
+        )
+    if names[0] != "Intercept" or len(names) != 2:
+        raise E2BError(
+            "A smoother finds the curve's shape itself. Give it one term, as in "
+            f"'{design.outcome} ~ {design.curve.name} | ...'."
+        )
+    bandwidth = options.bandwidth and options.bandwidth / design.curve_columns[:, 1].std()
+    groups = len(design.groups) or 1
+    sample = kind.prepared(sample, design.outcome)
+    return Regression(family, build_smoother(sample, options.smoother, bandwidth, groups), kind)
+
+
+def _estimate(
+    parts: list[Fitted], options: Options, clusters: int, bootstrap: Replicates | None
+) -> Estimate:
+    theta = np.concatenate([part.curve.theta for part in parts])
+    if bootstrap is None:
+        pairs = [(part.group.sample, part.influence) for part in parts if part.influence]
+        covariance = influence.covariance(pairs, clusters)
+        words = parts[0].description
+    else:
+        covariance = np.atleast_2d(np.cov(bootstrap.thetas.T))
+        done = len(bootstrap.thetas)
+        words = f"{done:,} replicates that refit the weights, {bootstrap.failed} failed"
+    if not (np.isfinite(theta).all() and np.isfinite(covariance).all()):
+        raise np.linalg.LinAlgError
+    fewest = min(part.group.sample.clusters for part in parts)
+    df = fewest - 1 if clusters and options.vcov == "robust" else None
+    failed = 0 if bootstrap is None else bootstrap.failed
+    return Estimate(theta, covariance, options.vcov, words, df, clusters, failed)

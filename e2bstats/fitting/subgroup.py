@@ -1,0 +1,111 @@
+"""Fit one subgroup, or the whole sample: its weights, its curve and its influence values."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from e2bstats._util.progress import stage
+from e2bstats.design.sample import Sample
+from e2bstats.errors import BalanceError, DataError
+from e2bstats.fitting.fit import Group
+from e2bstats.fitting.options import Options
+from e2bstats.outcome.augmenting import augmented
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.weighted import Regression
+from e2bstats.variance.comparison import disagreement
+from e2bstats.variance.influence import Influence, known_weights, stacked, summed
+from e2bstats.variance.model_assisted import model_assisted
+from e2bstats.variance.resampling import Refit
+from e2bstats.weighting.method import Errors, Method, Weighting
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One subgroup's fit, with the working parts that the result does not keep."""
+
+    group: Group
+    curve: CurveFit
+    refit: Refit
+    influence: Influence | None
+    description: str
+
+
+def uses_outcome_model(method: Method, options: Options) -> bool:
+    """Tell whether the fit learns a model of the outcome."""
+    return options.augment or Errors.MODEL_ASSISTED in method.covariances.values()
+
+
+def fit_group(
+    method: Method, sample: Sample, regression: Regression, errors: Errors | None, options: Options
+) -> Fitted:
+    """Fit a sample. `errors` is None if the bootstrap will supply the covariance."""
+    if sample.cluster is not None and sample.fewest_clusters() < 2:
+        raise DataError(
+            "Clustered errors need at least two clusters, in each treatment group if the "
+            "treatment is discrete. Check the cluster column."
+        )
+    models = WorkingModels(sample, regression, options.learner, options.seed)
+    if uses_outcome_model(method, options):
+        stage("Learning the outcome model")
+    weigher = method.prepare(models, options.seed)
+    augmenting = models.flexible if options.augment else None
+    stage("Solving for the weights")
+    weighting = weigher.weigh(sample, options.seed)
+    stage("Fitting the curve and its errors")
+    if options.augment and not regression.family.linear:
+        regression.fit(sample, weighting.weights)  # no model may stand in for events never seen
+    response = sample.y
+    if augmenting is not None:
+        response = augmented(augmenting, sample, regression, weighting.weights, refit=False)
+    curve = regression.fit(sample, weighting.weights, response)
+    group = Group(sample, replace(weighting, plain=None), response)
+    refit = Refit(sample, weigher, group.weighting, augmenting)
+    influence, words = None, ""
+    if uses_outcome_model(method, options):
+        assisted = model_assisted(models, weighting.weights, response, curve, options.augment)
+        group = replace(group, quality=models.scores.quality)
+        if method.baseline is not None and not (weighting.dual and weighting.dual.forced):
+            with suppress(BalanceError, DataError):  # then there is no EB to compare with
+                plain = weighting.plain or method.baseline.weigh(sample, options.seed)
+                found = disagreement(models, weighting, curve, assisted, plain)
+                group = replace(group, disagreement=found)
+        if errors is Errors.MODEL_ASSISTED:
+            group = replace(group, bias_share=_bias_share(models, curve, assisted))
+            influence = assisted
+            words = "outcome-model residuals, plus the estimated remaining bias"
+    if errors is None:
+        return Fitted(group, curve, refit, None, "")
+    if influence is None:
+        influence, words = _sandwich(models, weighting, curve, errors, options.vcov)
+    if sample.size is not None:
+        pull = curve.influence - curve.operator * (response - sample.y)[:, None]
+        if (added := regression.kind.size_error(sample, pull)) is not None:
+            influence = replace(influence, values=influence.values + added)
+            words += ", with the error of the censoring model"
+    return Fitted(group, curve, refit, influence, words)
+
+
+def _bias_share(models: WorkingModels, curve: CurveFit, influence: Influence) -> float:
+    """Return the bias's share of the curve's mean squared standard error."""
+    assert influence.extra is not None
+    metric = models.regression.metric(models.sample, curve)
+    bias = np.trace(metric @ influence.extra @ metric.T)
+    variance = np.sum((summed(influence.values, models.sample.cluster) @ metric.T) ** 2)
+    return float(bias / max(bias + variance, 1e-300))
+
+
+def _sandwich(
+    models: WorkingModels, weighting: Weighting, curve: CurveFit, errors: Errors, vcov: str
+) -> tuple[Influence, str]:
+    """Return influence values that need no outcome model, and what they are in words."""
+    sample, regression, dual = models.sample, models.regression, weighting.dual
+    robust = vcov == "robust"
+    if errors is Errors.KNOWN_WEIGHTS:
+        words = f"{'HC3' if robust else 'HC0'}, treating the weights as known"
+        return known_weights(sample, weighting.weights, regression, curve, robust), words
+    assert dual is not None
+    words = "M-estimation over weights and curve" + (", leverage-corrected" if robust else "")
+    words += ", base weights as known" if dual.log_base.any() else ""
+    return stacked(sample, weighting, dual, regression, curve, robust), words

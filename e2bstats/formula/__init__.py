@@ -1,0 +1,1 @@
+"""From a formula's text to evaluated terms, with R's functions."""

@@ -1,1 +1,0 @@
-"""Influence values, covariances, resampling, bands and tests."""

@@ -1,0 +1,318 @@
+"""What a stored result holds, and where each stored field lives in a `Fit`.
+
+The stored names are a promise to users; the attributes they map to are not. A field is stored
+under the name on the left of `_Record.fields`. After renaming an attribute, change only the right.
+To add, drop or redefine a stored field, raise `VERSION` and add a step to `migrations.py`.
+
+n is the number of rows used, k of confounder columns, q of curve columns and p of constraints.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from e2bstats.design.basis import Basis
+from e2bstats.design.build import Design
+from e2bstats.design.columns import Implied, Scaling
+from e2bstats.design.curve import CurveBasis
+from e2bstats.design.discrete import LevelMap
+from e2bstats.design.factored import Factored
+from e2bstats.design.sample import Sample, Treatment
+from e2bstats.fitting.fit import Disagreement, Estimate, Fit, Group
+from e2bstats.outcome.prognostic import Quality
+from e2bstats.regression.family import Family
+from e2bstats.regression.kinds.choice import restored
+from e2bstats.regression.smoother import Smoother
+from e2bstats.regression.weighted import Regression
+from e2bstats.variance.resampling import Replicates
+from e2bstats.weighting.e2b.task import Run, Trained
+from e2bstats.weighting.method import Dual, Weighting
+
+VERSION = 2
+Stored = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Record:
+    """Maps stored names to attributes of `build`. `parts` are the fields that hold records."""
+
+    build: Callable[..., Any]
+    fields: dict[str, str]
+    parts: dict[str, "_Record"] = field(default_factory=dict)
+
+    def write(self, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(self.write, value))
+        if value is None or isinstance(value, np.ndarray):
+            return value
+        stored = {name: getattr(value, attribute) for name, attribute in self.fields.items()}
+        return stored | {name: part.write(stored[name]) for name, part in self.parts.items()}
+
+    def read(self, stored: Any) -> Any:
+        if isinstance(stored, tuple):
+            return tuple(map(self.read, stored))
+        if stored is None or isinstance(stored, np.ndarray):
+            return stored
+        values = stored | {name: part.read(stored[name]) for name, part in self.parts.items()}
+        return self.build(**{attribute: values[name] for name, attribute in self.fields.items()})
+
+
+_LEVEL_MAP = _Record(
+    LevelMap,
+    {
+        "values": "values",  # of a discrete treatment's column, and
+        "positions": "positions",  # those of their levels
+        "runs": "runs",  # whether the values between two of one level have that level too
+    },
+)
+_CURVE = _Record(
+    CurveBasis,
+    {
+        "name": "name",  # the treatment's column
+        "names": "names",  # (q) the coefficients
+        "dropped": "dropped",  # names of redundant columns
+        "kept": "kept",  # (q) positions among the formula's columns
+        "shift": "shift",  # (q) and
+        "rotation": "rotation",  # (q, q) make those columns orthonormal
+        "levels": "levels",  # empty for a continuous treatment
+        "table_doses": "table_doses",  # doses, or positions of levels, and
+        "table": "table",  # the orthonormal rows there
+        "constants": "constants",  # the caller's values; None if the table stands in for terms
+        "level_map": "level_map",
+    },
+    {"level_map": _LEVEL_MAP},
+)
+_DESIGN = _Record(
+    Design,
+    {
+        "formula": "formula",
+        "outcome": "outcome",
+        "outcome_levels": "outcome_levels",  # the levels coded 0 and 1, if any
+        "outcome_form": "outcome_form",  # "", "offset", "cbind" or "Surv"
+        "outcome_unit": "outcome_unit",  # names the exposure, the failures or the time
+        "estimand": "estimand",
+        "index": "index",  # of all the caller's rows
+        "dropped_rows": "dropped_rows",  # a count for each cause
+        "curve": "curve",
+        "curve_columns": "curve_columns",  # (n, q) as the formula gives them
+        "argument_names": "argument_names",  # the columns behind by, cluster and the weights
+        "groups": "groups",  # the levels of by
+        "group_codes": "group_codes",  # (n) positions in groups
+        "cautions": "cautions",  # sentences on what was assumed
+        "trimmed": "trimmed",  # a note on who lacked common support, or ""
+    },
+    {"curve": _CURVE},
+)
+_FAMILY = _Record(
+    Family,
+    {
+        "name": "name",  # statsmodels' class names,
+        "link_name": "link_name",
+        "arguments": "arguments",  # and their keywords
+        "link_arguments": "link_arguments",
+    },
+)
+_SMOOTHER = _Record(
+    Smoother,
+    {"degree": "degree", "bandwidth": "bandwidth", "knots": "knots"},  # in standardized doses
+)
+_KIND = _Record(
+    restored,
+    {
+        "name": "name",  # mean, rate, trials, risk or hazard
+        "settings": "settings",  # unit, but for a mean; a risk's horizon; a hazard's reference
+    },
+)
+_REGRESSION = _Record(
+    Regression,
+    {"family": "family", "smoother": "smoother", "kind": "kind"},
+    {"family": _FAMILY, "smoother": _SMOOTHER, "kind": _KIND},
+)
+_TREATMENT = _Record(
+    Treatment,
+    {
+        "name": "name",
+        "label": "label",  # the term that is balanced
+        "levels": "levels",
+        "focal": "focal",  # position of the target level, or None for everyone
+        "curve_names": "curve_names",
+        "reference": "reference",  # position of the level that others are compared with
+    },
+)
+_IMPLIED = _Record(
+    Implied,
+    {
+        "names": "names",  # (m) levels and other columns that x spans but lacks
+        "coefficients": "coefficients",  # (k, m) gives them from x
+        "before": "before",  # (m) the column of x that each is listed before
+        "written": "written",  # (m) False for powers and products
+        "contrasts": "contrasts",  # (k) marks columns of x that mix levels
+    },
+)
+_SCALING = _Record(
+    Scaling,
+    {
+        "names": "names",  # (k)
+        "centre": "centre",  # (k) and
+        "scale": "scale",  # (k) undo the standardizing
+        "n_written": "n_written",  # columns from the formula; powers and products follow
+        "dropped": "dropped",  # names of redundant columns
+        "implied": "implied",
+    },
+    {"implied": _IMPLIED},
+)
+# With a factor of many levels, this stands in for a matrix: M = D A + S B.
+_FACTORED = _Record(
+    Factored.restored,
+    {
+        "dense": "dense",  # (n, d) D
+        "index": "index",  # (n, f) the columns of each row's entries in S, and
+        "value": "value",  # (n, f) their values
+        "a": "a",  # (d, k) A
+        "entries": "entries",  # B's values that are not zero,
+        "positions": "positions",  # (2, entries) their rows and columns, and
+        "height": "height",  # its number of rows
+    },
+)
+_SAMPLE = _Record(
+    Sample,
+    {
+        "y": "y",  # (n)
+        "dose": "dose",  # (n) in its own units, or the position of the level
+        "a": "a",  # (n) standardized, or the position of the level
+        "curve": "curve",  # (n, q) orthonormal
+        "x": "x",  # (n, k) standardized
+        "s": "s",  # (n) sampling weights with mean 1
+        "origin": "origin",  # (n) positions in the index
+        "cluster": "cluster",  # (n) codes from 0, or None
+        "base_weights": "base_weights",  # (n) or None
+        "treatment": "treatment",
+        "scaling": "scaling",
+        "factors": "factors",  # (n) codes for each categorical term
+        "raw": "raw",  # (n) for each numeric confounder that x does not hold as it is
+        "size": "size",  # (n) exposure, trials or censoring weights, or None
+        "followup": "followup",  # (n, 2) time and event, or None
+    },
+    {"treatment": _TREATMENT, "scaling": _SCALING, "x": _FACTORED},
+)
+_BASIS = _Record(
+    Basis,
+    {
+        "phi": "phi",  # G holds each column of phi
+        "left": "left",  # times each column of left,
+        "own": "own",  # and these columns as they are
+        "names": "names",  # (p)
+        "relaxable": "relaxable",  # (p) whether a penalty may loosen it
+    },
+    {"phi": _FACTORED},
+)
+_DUAL = _Record(
+    Dual,
+    {
+        "duals": "duals",  # (p) λ
+        "log_base": "log_base",  # (n) ℓ
+        "imbalance": "imbalance",  # (p) the weighted means of G
+        "inverse_root": "inverse_root",  # R, where R Rᵀ is the inverse Hessian
+        "steps": "steps",
+        "gamma": "gamma",
+        "norm": "norm",
+        "tol": "tol",
+        "forced": "forced",  # whether infeasibility brought the penalty in
+    },
+)
+_RUN = _Record(
+    Run,
+    {
+        "parameters": "parameters",  # the network's, for the record only
+        "steps": "steps",  # the steps at which
+        "losses": "losses",  # these losses were taken
+        "eb_loss": "eb_loss",
+    },
+)
+_TRAINED = _Record(
+    Trained,
+    {
+        "run": "run",
+        "rows": "rows",  # how many were trained on
+        "log_densities": "log_densities",  # (n, 2) log p(a) and log p(a | x)
+    },
+    {"run": _RUN},
+)
+_WEIGHTING = _Record(
+    Weighting,
+    {
+        "weights": "weights",  # (n) with mean 1, sampling weights included
+        "basis": "basis",
+        "dual": "dual",  # None unless the method balances
+        "trained": "trained",  # None unless the method trains
+    },
+    {"basis": _BASIS, "dual": _DUAL, "trained": _TRAINED},
+)
+_QUALITY = _Record(
+    Quality,
+    {
+        "ridge_r2": "ridge_r2",  # out of fold, without learned scores
+        "r2": "r2",  # the same, for the model in use
+        "learner": "learner",  # in words
+        "used": "used",  # whether its scores count
+    },
+)
+_DISAGREEMENT = _Record(
+    Disagreement,
+    {"theta": "theta", "pvalue": "pvalue", "terms": "terms"},  # plain EB's θ, and why it differs
+)
+_GROUP = _Record(
+    Group,
+    {
+        "sample": "sample",
+        "weighting": "weighting",
+        "response": "response",  # (n) what the curve was fitted to: y, or y augmented
+        "quality": "quality",  # None without an outcome model
+        "bias_share": "bias_share",  # of the squared standard error, or None
+        "disagreement": "disagreement",  # None unless plain EB differs beyond noise
+    },
+    {
+        "sample": _SAMPLE,
+        "weighting": _WEIGHTING,
+        "quality": _QUALITY,
+        "disagreement": _DISAGREEMENT,
+    },
+)
+_ESTIMATE = _Record(
+    Estimate,
+    {
+        "theta": "theta",  # orthonormal coefficients or values at knots, group after group
+        "covariance": "covariance",
+        "vcov": "vcov",
+        "description": "description",
+        "df": "df",  # the least of the subgroups', or None for normal intervals
+        "clusters": "clusters",
+        "failed": "failed",  # bootstrap replicates
+    },
+)
+_ENSEMBLE = _Record(Replicates, {"thetas": "thetas", "failed": "failed"})  # a row per member
+FIT = _Record(
+    Fit,
+    {
+        "method": "method",
+        "title": "title",
+        "call": "call",
+        "design": "design",
+        "regression": "regression",
+        "augmented": "augmented",
+        "groups": "groups",  # one for each level of by, or one in all
+        "estimate": "estimate",
+        "ensemble": "ensemble",
+        "copies": "copies",  # of a pooled result: the fit to each imputed table
+    },
+    {
+        "design": _DESIGN,
+        "regression": _REGRESSION,
+        "groups": _GROUP,
+        "estimate": _ESTIMATE,
+        "ensemble": _ENSEMBLE,
+    },
+)
+FIT.parts["copies"] = FIT

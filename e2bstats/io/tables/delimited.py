@@ -1,0 +1,144 @@
+"""From the text of a CSV or TSV file to rows of cells."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+from e2bstats.errors import DataError, E2BError
+from e2bstats.io.tables.contents import cited
+from e2bstats.io.tables.missing import BLANKS
+from e2bstats.io.tables.numerals import NUMERAL
+
+Row = tuple[int, list[str]]  # a line number and its cells
+
+_SEPARATORS = "\t;,|"  # on a tie the earlier wins, since commas also stand inside numbers
+_DECLARED = re.compile(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', re.IGNORECASE)
+_LINE = re.compile(r"([^\r\n]*)(?:\r\n?|\n)?")
+_BREAK = re.compile(r"\r\n?|\n")
+_QUOTED = re.compile(r' *"([^"]*(?:""[^"]*)*)"(?!")')
+
+
+def _records(text: str, separator: str) -> Iterator[tuple[int, list[str], list[str]]]:
+    """Yield each record's line number and cells, and its lines if it has several."""
+    position = 0
+    line = 1
+    while position < len(text) and (match := _LINE.match(text, position)):
+        cells = _simple_cells(match[1], separator)
+        lines: list[str] = []
+        if cells is None:
+            cells, end = _careful_cells(text, position, separator, line)
+            lines = _BREAK.split(text[position:end])
+            match = _LINE.match(text, end) or match
+        if len(cells) > 1 or lines or match[1].strip():
+            yield line, cells, lines if len(lines) > 1 else []
+        position = match.end()
+        line += len(lines) or 1
+
+
+def _simple_cells(line: str, separator: str) -> list[str] | None:
+    """Split a line that is a whole record, or return None if it needs more care."""
+    if '"' not in line and separator != " ":
+        return line.split(separator)
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return None
+
+
+def _careful_cells(text: str, position: int, separator: str, line: int) -> tuple[list[str], int]:
+    """Split one record, and return where it ends.
+
+    The csv module refuses long cells unless a limit is raised for the whole process, and lets
+    any later quote close a stray one.
+    """
+    bare = re.compile(rf" *([^{re.escape(separator)}\r\n]*)" if separator != " " else r"( *\S*)")
+    cells = []
+    while True:
+        quoted = _QUOTED.match(text, position)
+        rest = bare.match(text, quoted.end() if quoted else position)
+        assert rest is not None
+        end = quoted.end() if quoted and text.startswith(separator, quoted.end()) else rest.end()
+        extra = text[quoted.end() : end].strip() if quoted else ""
+        unclosed = not quoted and rest[1].lstrip().startswith('"')
+        if unclosed or (quoted and extra and _BREAK.search(quoted[1])):
+            raise DataError(f"a quote opened on line {line} is never closed. Close or remove it.")
+        cells.append(quoted[1].replace('""', '"') if quoted and not extra else text[position:end])
+        if not text.startswith(separator, end):
+            return cells, end
+        position = end + 1
+
+
+def _regularity(text: str, separator: str) -> tuple[float, bool]:
+    """Return the share of the first rows with the commonest width, and if names head them."""
+    rows = []
+    with suppress(DataError):
+        for _, cells, _ in islice(_records(text, separator), 200):
+            if "".join(cells).strip():
+                rows.append(cells)
+    width, count = Counter(map(len, rows or [[""]])).most_common(1)[0]
+    if width == 1:
+        return 0, False
+    first = next(cells for cells in rows if len(cells) == width)
+    pieces = re.split(f"[{_SEPARATORS}]", separator.join(first))
+    return count / len(rows), not any(NUMERAL.fullmatch(piece.strip()) for piece in pieces)
+
+
+def _detect_separator(text: str) -> str:
+    found = {candidate: _regularity(text, candidate) for candidate in _SEPARATORS}
+    best = max(share for share, _ in found.values())
+    regular = [s for s, (share, _) in found.items() if share >= 0.8 * best > 0] or [","]
+    # A mark that stands in a text cell of every row is regular too, but misses the header.
+    return next((s for s in regular if found[s][1]), regular[0])
+
+
+def _check_quotes(rows: list[Row], spanning: dict[int, list[str]], separator: str) -> None:
+    """Refuse a quoted cell whose lines are themselves rows of the table."""
+    plain = [cells for line, cells in rows if line not in spanning][:200]
+    width = Counter(map(len, plain or [rows[0][1]])).most_common(1)[0][0]
+    sample = [cells for cells in plain if len(cells) == width][1:]
+    numeric = [
+        j
+        for j, cells in enumerate(zip(*sample))
+        if sum(bool(NUMERAL.fullmatch(cell.strip())) for cell in cells) > len(cells) / 2
+    ]
+    mark = re.escape(separator)
+    closed = re.compile(rf'(?:^|(?<={mark})) *"[^"]*(?:""[^"]*)*" *(?={mark}|$)')
+
+    def is_row(text: str) -> bool:
+        cells = [cell.strip(' "') for cell in closed.sub("", text).split(separator)]
+        return len(cells) == width and all(
+            cells[j] in BLANKS or NUMERAL.fullmatch(cells[j]) for j in numeric
+        )
+
+    for line, lines in spanning.items():
+        filled = [text for text in lines if text.strip()]
+        whole = all(text.count(separator) == width - 1 for text in filled)
+        tabular = whole and separator == "\t"  # prose holds commas, but hardly tabs
+        if width > 1 and (tabular or sum(map(is_row, filled)) >= (2 if numeric else len(filled))):
+            raise DataError(
+                f"a quote on line {line} takes the rows down to line {line + len(lines) - 1} into "
+                "one cell. Remove the stray quote or, if the cell is meant, its line breaks."
+            )
+
+
+def split_rows(text: str, separator: str | None) -> tuple[list[Row], str]:
+    """Return the rows, without blank lines, and the separator."""
+    if declared := _DECLARED.match(text):
+        text = text[declared.end() :]
+        separator = separator or declared[1]
+    if separator is None:
+        separator = _detect_separator(text)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise E2BError(f"The separator must be one character, such as ';', not {cited(separator)}.")
+    rows = []
+    spanning = {}
+    for line, cells, lines in _records(text, separator):
+        rows.append((line, cells))
+        if lines:
+            spanning[line] = lines
+    if spanning:
+        _check_quotes(rows, spanning, separator)
+    return rows, separator

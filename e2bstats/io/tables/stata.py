@@ -1,0 +1,47 @@
+"""Read Stata files."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+from pandas.io.stata import StataReader
+
+from e2bstats.errors import DataError
+from e2bstats.io.tables.contents import Contents
+from e2bstats.io.tables.options import Options
+from e2bstats.io.tables.typed import Stored, as_plain_numbers, interpret
+
+_UNICODE = re.compile(rb"<release>1(?:1[89]|2)")
+_DATE_FORMAT = re.compile(r"%-?[td]")
+
+
+def read_stata(file: Path, options: Options) -> Contents:
+    """Read a .dta file."""
+    with open(file, "rb") as stream:
+        unicode = _UNICODE.search(stream.read(40))
+        stream.seek(0)
+        with StataReader(stream, convert_categoricals=False) as reader:
+            frame = reader.read()
+            sets = reader.value_labels()
+            # pandas has no public way to ask for a column's label set or its format.
+            set_names = reader._lbllist
+            formats = reader._fmtlist
+    if unicode and codecs.lookup(options.encoding or "utf-8").name != "utf-8":
+        raise DataError("files of Stata 14 and later are always UTF-8. Leave out the encoding.")
+
+    def recode(value: Any) -> Any:
+        if unicode or not options.encoding or not isinstance(value, str):
+            return value
+        return value.encode("latin-1").decode(options.encoding)  # pandas assumed Latin-1
+
+    frame.columns = [recode(name) for name in frame.columns]
+    labels = {}
+    cautions = {}
+    for name, set_name, shape in zip(frame.columns, set_names, formats):
+        labels[name] = {int(code): recode(text) for code, text in sets.get(set_name, {}).items()}
+        if options.encoding and frame[name].dtype.kind == "O":
+            frame[name] = frame[name].map(recode)
+        if _DATE_FORMAT.match(shape) and frame[name].dtype.kind in "fiu":
+            cautions[name] = as_plain_numbers(name, shape)
+    return interpret(Stored(frame, labels, cautions), options)

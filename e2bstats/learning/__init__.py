@@ -1,1 +1,0 @@
-"""Priors, the log-base-weight network and its training. Only here is torch imported."""

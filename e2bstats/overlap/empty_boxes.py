@@ -1,0 +1,60 @@
+"""Boxes of the confounders in which a dose is absent, although a smooth model expects it.
+
+A rule such as "nobody born after 1935 served" is a cliff, which a smooth model only slopes down.
+"""
+
+import numpy as np
+from scipy.special import gammaincc, xlogy
+
+from e2bstats._util.arrays import Array
+
+_DEPTH = 2  # splits before the last side of a box
+_MOST_BOXES = 8
+_EVIDENCE = 5.0  # in log odds, beyond what the search for a box could find by chance
+
+
+def holes(bins: Array, hit: Array, expected: Array, rare: float) -> Array:
+    """Mark the rows (m) of boxes with a share of hits under `rare`, and far fewer than expected.
+
+    `bins` (k, m) holds each column's ordered bin, and `expected` (m) each row's chance of a hit.
+    """
+    k, width = len(bins), int(bins.max()) + 1
+    cells = (bins + width * np.arange(k)[:, None]).T.copy()  # (m, k)
+    searched = np.log(8 * k)
+    found = np.zeros(len(hit), bool)
+
+    def tails(rows: Array, weights: Array | None = None) -> Array:
+        """Sum over the rows up to each bin, and over those above it: (2, k, width)."""
+        repeated = None if weights is None else np.repeat(weights[rows], k)
+        lower = np.bincount(cells[rows].ravel(), repeated, k * width).reshape(k, -1).cumsum(axis=1)
+        return np.array([lower, lower[:, -1:] - lower])
+
+    def search(rows: Array, depth: int) -> None:
+        needed = _EVIDENCE + (depth + 1) * searched
+        for _ in range(_MOST_BOXES):
+            if expected[rows].sum() < needed:
+                return
+            sizes, hits = tails(rows), tails(rows[hit[rows]])
+            bare = (hits <= rare * sizes) & (sizes * expected.max() >= needed)
+            if not bare.any():
+                break
+            means = np.maximum(tails(rows, expected)[bare], 0)
+            evidence = np.zeros(sizes.shape)
+            chance = gammaincc(hits[bare] + 1, means)  # Poisson's, of so few hits
+            evidence[bare] = np.where(chance > 1e-200, -np.log(chance + 1e-300), 460 + means)
+            if evidence.max() < needed:
+                break
+            above, column, edge = np.unravel_index(evidence.argmax(), evidence.shape)
+            inside = (bins[column, rows] > edge) == above
+            found[rows[inside]] = True
+            rows = rows[~inside]
+        if depth < _DEPTH:
+            misses, safe = sizes - hits, np.maximum(sizes, 1)
+            fit = (xlogy(hits, hits / safe) + xlogy(misses, misses / safe)).sum(axis=0)
+            column, edge = np.unravel_index(fit.argmax(), fit.shape)
+            lower = bins[column, rows] <= edge
+            search(rows[lower], depth + 1)
+            search(rows[~lower], depth + 1)
+
+    search(np.arange(len(hit)), 0)
+    return found

@@ -1,0 +1,140 @@
+"""Find the units that have practically no chance of a dose or level.
+
+That means a chance under 1%, and under a twentieth of the whole sample's. A smooth model and a
+search for empty boxes propose such units, and they count only if hardly any of them did receive it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from e2bstats._util.arrays import Array, some_rows
+from e2bstats.design.columns import is_binary
+from e2bstats.design.factored import Factored
+from e2bstats.design.sample import Sample
+from e2bstats.overlap.empty_boxes import holes
+from e2bstats.overlap.predictors import Predictors
+from e2bstats.overlap.propensity import (
+    level_chances,
+    normal_scores,
+    predicted_scores,
+    window_chances,
+)
+
+REAL_SHARE = 0.05  # of the target population; less gets no warning
+_RARE = 0.01
+_RARE_RELATIVE = 0.05
+_HALF_WINDOW = 0.25  # in normal scores of the dose
+_FARTHEST = 0.5  # standard deviations of the dose
+_CLEARLY = 3  # a box also counts if its chance is clearly below this many times the limit
+
+
+@dataclass(frozen=True)
+class Unsupported:
+    """Of the sample's `rows` (m) that were looked at, those `marked`, and their target `mass`."""
+
+    rows: Array
+    marked: Array
+    mass: Array
+
+    @property
+    def share(self) -> float:
+        """The marked share of the target population."""
+        return float(self.mass @ self.marked / self.mass.sum())
+
+
+def rows_to_check(n: int) -> int:
+    """Return how many rows to look at: a small part of large data, whose fit is quick."""
+    return int(np.clip(n // 150, 3000, 20_000))
+
+
+def window(ordered: Array, dose: float) -> tuple[float, float]:
+    """Return the range that counts as near `dose`, given the observed doses in order."""
+    n = len(ordered)
+    rank = (np.searchsorted(ordered, dose) + np.searchsorted(ordered, dose, "right")) / (2 * n)
+    score = ndtri(np.clip(rank, 0.5 / n, 1 - 0.5 / n))
+    ends = ndtr(score + np.array([-_HALF_WINDOW, _HALF_WINDOW])) * n
+    low, high = ordered[np.minimum(ends.astype(int), n - 1)]
+    reach = _FARTHEST * ordered.std()
+    return max(min(low, dose), dose - reach), min(max(high, dose), dose + reach)
+
+
+def unsupported(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported]:
+    """Judge each dose, or position of a level, on up to about `most` rows."""
+    if sample.treatment.levels:
+        return (_for_level(sample, int(level), most) for level in doses)
+    return _for_doses(sample, doses, most)
+
+
+def _limit(share: float) -> float:
+    return min(_RARE, _RARE_RELATIVE * share)
+
+
+def _marked(bins: Array, hit: Array, chance: Array, rare: float) -> Array:
+    """Mark the least likely rows, for as long as the data bears the model out, and the holes."""
+    marked = np.zeros(len(hit), bool)
+    unlikely = np.flatnonzero(chance < rare)
+    order = unlikely[np.argsort(chance[unlikely])]
+    borne_out = np.flatnonzero(np.cumsum(hit[order]) <= rare * np.arange(1, len(order) + 1))
+    if len(borne_out):
+        marked = chance <= chance[order[borne_out[-1]]] * (1 + 1e-9)
+    if not len(bins):
+        return marked
+    return marked | holes(bins, hit, np.maximum(chance, min(_CLEARLY * rare, hit.mean())), rare)
+
+
+def _for_doses(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported]:
+    rows = np.arange(sample.n)[some_rows(sample.n, most)]
+    seen, mass = sample.dose[rows], sample.s[rows]
+    ordered, scores = np.sort(seen), normal_scores(seen)
+    known = sample.dose.clip(*np.quantile(seen, [0.02, 0.98])) if sample.factors else sample.dose
+    predictors = Predictors.of(sample, rows, scores, known)
+    bins, predicted = predictors.binned(), predicted_scores(predictors.design, scores)
+    for dose in doses:
+        low, high = window(ordered, dose)
+        hit = (seen >= low) & (seen <= high)
+        if hit.any() and not hit.all():
+            chance = window_chances(scores, predicted, float(np.mean(seen < low)), hit.mean())
+            yield Unsupported(rows, _marked(bins, hit, chance, _limit(hit.mean())), mass)
+        else:  # the rows that were left out may still hold such a dose
+            absent = not np.any((sample.dose >= low) & (sample.dose <= high))
+            yield Unsupported(rows, np.full(len(rows), absent), mass)
+
+
+def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
+    """Set the level against the target group, or against all others, with as many of each."""
+    focal, own = sample.treatment.focal, sample.a == level
+    if level == focal:
+        rows = np.flatnonzero(own)
+        return Unsupported(rows, np.zeros(len(rows), bool), sample.s[rows])
+    sides = [np.flatnonzero(own), np.flatnonzero(~own if focal is None else sample.a == focal)]
+    total = len(sides[0]) + len(sides[1])
+    kept = [side[some_rows(len(side), most if total <= most else most // 2)] for side in sides]
+    stands_for = [len(side) / len(some) for side, some in zip(sides, kept)]
+    rows = np.concatenate(kept)
+    hit = own[rows]
+    limit = _limit(len(sides[0]) / total)
+    odds = limit / (1 - limit) * stands_for[1] / stands_for[0]  # among the rows that were kept
+    predictors = Predictors.of(sample, rows, hit.astype(float), own)
+    chance = level_chances(predictors.design, hit)
+    marked = _marked(predictors.binned(), hit, chance, odds / (1 + odds))
+    marked |= empty_cells(sample, level)[rows]
+    mass = sample.s[rows] * np.where(hit, stands_for[0] * (focal is None), stands_for[1])
+    return Unsupported(rows, marked, mass)
+
+
+def empty_cells(sample: Sample, level: int) -> Array:
+    """Mark the rows (n) of any category in which nobody has the level: no weights can mend that."""
+    own = sample.a == level
+    marked = np.zeros(sample.n, bool)
+    for codes in sample.factors.values():
+        marked |= (np.bincount(codes, own) == 0)[codes]
+    probe = sample.x[np.flatnonzero(own)[:200]]
+    seen = sample.x.leveled if isinstance(sample.x, Factored) else False  # among the factors
+    for j in np.flatnonzero((np.ptp(probe, axis=0) == 0) & np.logical_not(seen)):
+        column = sample.x[:, j]
+        if np.ptp(column[own]) == 0 and is_binary(column):
+            marked |= column != column[own][0]
+    return marked

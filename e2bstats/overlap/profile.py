@@ -1,0 +1,55 @@
+"""Say which confounders set some units apart from the others."""
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.sample import Sample
+from e2bstats.design.variables import Variable, variables
+from e2bstats.errors import clipped
+
+_MOST_NAMED = 3
+_LEAST_SHARE = 0.2  # of what the first one named explains
+
+
+def marks(sample: Sample, marked: Array, mass: Array) -> str:
+    """Describe the `marked` rows (n) against the rest, under the weights `mass` (n)."""
+    if not (mass[marked].sum() > 0 and mass[~marked].sum() > 0):
+        return ""
+    found = [_mark(variable, marked, mass) for variable in variables(sample)]
+    for name, codes in sample.factors.items():
+        totals, own = np.bincount(codes, mass), np.bincount(codes, mass * marked)
+        if np.count_nonzero(totals) > 10:  # no single level of many explains much
+            share = own / np.maximum(totals, 1e-300)
+            overall = np.average(marked, weights=mass)
+            between = totals @ (share - overall) ** 2 / mass.sum() / (overall * (1 - overall))
+            chance = np.count_nonzero(totals) / len(marked)
+            count = np.count_nonzero(share > 0.5)
+            found.append(((between - chance) * (count > 1), f"{clipped(name)} ({count} levels)"))
+    found.sort(key=lambda pair: -round(pair[0], 9))
+    return ", ".join(w for size, w in found[:_MOST_NAMED] if size > _LEAST_SHARE * found[0][0])
+
+
+def _mark(variable: Variable, marked: Array, mass: Array) -> tuple[float, str]:
+    """Return the squared correlation of a variable with being marked, and the gap in words."""
+    known = ~np.isnan(variable.values)
+    x, marked, mass = variable.values[known], marked[known], mass[known]
+    if not (mass[marked].sum() > 0 and mass[~marked].sum() > 0):
+        return 0.0, ""
+    name = clipped(variable.name)
+    centred = x - np.average(x, weights=mass)
+    line, square = (_explained(values, marked, mass) for values in (centred, centred**2))
+    if not variable.indicator and square > 2 * line:
+        outer = (
+            np.average(centred[marked] ** 2, weights=mass[marked]) > mass @ centred**2 / mass.sum()
+        )
+        return square, f"{name} ({'extreme' if outer else 'middling'} values)"
+    own, rest = (np.average(x[rows], weights=mass[rows]) for rows in (marked, ~marked))
+    if variable.indicator:
+        return line, f"{name} ({own:.0%} against {rest:.0%})"
+    digits = int(np.clip(1 - np.floor(np.log10(abs(own - rest) + 1e-300)), 0, 12))
+    return line, f"{name} (mean {own:,.{digits}f} against {rest:,.{digits}f})"
+
+
+def _explained(values: Array, marked: Array, mass: Array) -> float:
+    covariance = np.cov(values, marked, aweights=mass, ddof=0)
+    return float(covariance[0, 1] ** 2 / max(covariance[0, 0] * covariance[1, 1], 1e-300))

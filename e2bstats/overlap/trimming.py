@@ -1,0 +1,74 @@
+"""`common_support=True`: leave out the units that have practically no chance of some level."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.build import Design, subgroups
+from e2bstats.design.sample import Sample
+from e2bstats.errors import DataError, E2BError, shown, tally
+from e2bstats.overlap.positivity import REAL_SHARE, empty_cells, rows_to_check, unsupported
+from e2bstats.overlap.profile import marks
+
+_ROUNDS = 6
+Builder = Callable[[Array | None], tuple[Design, Sample]]
+
+
+def common_support(build: Builder) -> tuple[Design, Sample]:
+    """Build the design without those units. Dropping some can expose others, so look again."""
+    design, sample = first = build(None)
+    if not sample.treatment.levels:
+        raise E2BError(
+            f"common_support needs a binary or categorical treatment, and "
+            f"{shown(design.curve.name)} is continuous: who could receive a dose depends on the "
+            "dose. See overlap(), and keep to doses and units that go together."
+        )
+    out = np.zeros(len(design.index), bool)
+    for attempt in range(_ROUNDS):
+        more = np.concatenate([_lacking(part, attempt > 0) for part in subgroups(design, sample)])
+        if not len(more):
+            break
+        out[more] = True
+        _check_some_remain(sample, out)
+        design, sample = build(out)
+    return replace(design, trimmed=_who(first[1], out[first[1].origin])), sample
+
+
+def _lacking(sample: Sample, again: bool) -> Array:
+    """Return the positions in the caller's table of the target's units that lack a level."""
+    marked = np.zeros(sample.n, bool)
+    for level in range(len(sample.treatment.levels)):
+        (glance,) = unsupported(sample, np.array([level]), rows_to_check(sample.n))
+        # Later rounds act only on a real share, or each would shave off a little more.
+        if glance.share >= REAL_SHARE or (glance.share > 0 and not again):
+            (found,) = unsupported(sample, np.array([level]), sample.n)
+            marked[found.rows[found.marked]] = True
+        marked |= empty_cells(sample, level)
+    return sample.origin[marked & (sample.target > 0)]
+
+
+def _check_some_remain(sample: Sample, out: Array) -> None:
+    levels = sample.treatment.levels
+    counts = np.bincount(sample.a[~out[sample.origin]].astype(int), minlength=len(levels))
+    if counts.min() < 2 or np.all(counts < REAL_SHARE * np.bincount(sample.a.astype(int))):
+        raise DataError(
+            f"The levels of {shown(sample.treatment.name)} have no common support: the confounders "
+            "all but decide which one a unit gets. This data cannot show the effect."
+        )
+
+
+def _who(sample: Sample, dropped: Array) -> str:
+    if not dropped.any():
+        return "common_support=True dropped nobody: all units have some chance of each level."
+    treatment = sample.treatment
+    counts = np.bincount(sample.a[dropped].astype(int), minlength=len(treatment.levels))
+    by_level = {f"{treatment.name}[{level}]": n for level, n in zip(treatment.levels, counts)}
+    named = marks(sample, dropped, sample.target)
+    return (
+        f"common_support=True dropped {dropped.sum():,} rows ({tally(by_level)}) that had "
+        f"practically no chance of some level{named and ', marked by '}{named}. The population "
+        f"has changed: the results hold for the other {1 - sample.target @ dropped / sample.n:.1%} "
+        "of it."
+    )

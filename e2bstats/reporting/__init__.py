@@ -1,1 +1,0 @@
-"""Balance tables, notes, the summary and plots."""

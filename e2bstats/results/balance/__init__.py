@@ -1,0 +1,1 @@
+"""Balance statistics, and Table 1."""

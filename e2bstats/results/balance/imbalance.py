@@ -1,0 +1,157 @@
+"""Measures of how the treatment and the confounders are associated under some weights."""
+
+import numpy as np
+
+from e2bstats._util.arrays import Array, some_rows
+from e2bstats.design.factored import Factored, Matrix, squares
+from e2bstats.design.sample import Sample
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.results.balance.association import correlations, distance_correlations
+from e2bstats.results.balance.leftover import curve_terms, leftover, partners_in
+from e2bstats.weighting.constraints import group_deviation
+
+_DISTANCE_ROWS = 2000
+_QUICK_CELLS = 1_000_000
+_QUICK_LEVELS = 40
+DECIMALS = 10  # rounding error would make pandas print a whole column with exponents
+
+
+def stages_of(group: Group) -> dict[str, Array]:
+    """Return the weights before and after."""
+    return {"before": group.sample.s, "after": group.weighting.weights}
+
+
+def largest(table: Array) -> Array:
+    """Return each column's entry of greatest size, with its sign."""
+    return table[np.abs(table).argmax(axis=0), np.arange(table.shape[1])]
+
+
+def within_levels(sample: Sample, weights: Array) -> list[Array]:
+    """Return the weights of each treatment group, or just the weights."""
+    return [weights * (sample.a == k) for k in range(len(sample.treatment.levels))] or [weights]
+
+
+def _mean_differences(sample: Sample, x: Matrix, weights: Array) -> Array:
+    """Return the largest standardized difference of two groups, later level minus earlier.
+
+    The reference level counts as the earliest.
+    """
+    means = np.array([w @ x / w.sum() for w in within_levels(sample, weights)])
+    order = np.argsort(np.arange(len(means)) != sample.treatment.reference, kind="stable")
+    earlier, later = order[np.array(np.triu_indices(len(means), 1))]
+    focal = sample.treatment.focal
+    pairs = slice(None) if focal is None else (earlier == focal) | (later == focal)
+    return largest((means[later] - means[earlier])[pairs]) / group_deviation(sample, x)
+
+
+def imbalance(sample: Sample, weights: Array, x: Matrix | None = None) -> Array:
+    """Return each confounder's correlation with the treatment, or its mean difference."""
+    if x is None:
+        return sample.per_level(lambda columns: imbalance(sample, weights, columns))
+    if sample.treatment.levels:
+        return _mean_differences(sample, x, weights)
+    return correlations(sample.a[:, None], x, weights)[0]
+
+
+def treated_columns(sample: Sample) -> Array:
+    """Return the dose, or an indicator for each level; of two, only for the one compared."""
+    levels = np.arange(len(sample.treatment.levels))
+    if len(levels) == 2:
+        levels = levels[levels != sample.treatment.reference]
+    return (sample.a[:, None] == levels).astype(float) if len(levels) else sample.a[:, None]
+
+
+def factor_correlation(sample: Sample, weights: Array, codes: Array) -> float:
+    """Return η, the treatment's correlation with the best combination of a factor's levels."""
+    share = weights / weights.sum()
+    mass = np.maximum(np.bincount(codes, share), 1e-300)
+    shares = []
+    for column in treated_columns(sample).T:
+        centred = column - share @ column
+        between = np.sum(np.bincount(codes, share * centred) ** 2 / mass)
+        shares.append(between / (share @ centred**2))
+    return float(np.sqrt(max(shares)))
+
+
+def measure(sample: Sample) -> str:
+    """Name what `imbalance` measures."""
+    return "standardized mean difference" if sample.treatment.levels else "correlation"
+
+
+def mean_shift(sample: Sample, weights: Array, x: Matrix) -> Array:
+    """Return how far each weighted mean lies from its target, in standard deviations."""
+    target = sample.target / sample.n
+    spread = squares(x, sample.s / sample.n) - (sample.s @ x / sample.n) ** 2
+    return (weights / weights.sum() - target) @ x / np.sqrt(np.where(spread > 0, spread, 1))
+
+
+def tied_columns(sample: Sample, contrasts: bool = False) -> Matrix:
+    """Return the level columns. Ranks need the ties that computing a first level's has broken."""
+    x = sample.level_matrix(contrasts)
+    if isinstance(x, Factored):
+        return x  # `dense_columns` rounds these
+    for j in np.flatnonzero(~np.isin(sample.scaling.level_names(contrasts), sample.scaling.names)):
+        x[:, j] = x[:, j].round(10)
+    return x
+
+
+def dense_columns(x: Matrix, columns: Array) -> Array:
+    """Return some of `tied_columns` as an array."""
+    if isinstance(x, Factored):
+        return x[:, columns].round(10)
+    return x if np.array_equal(columns, np.arange(x.shape[1])) else x[:, columns]
+
+
+def quick_leftover(fit: Fit, position: int) -> dict[str, Array]:
+    """Return `leftover` for the confounders, on a random part of very large data.
+
+    Of a factor's many levels, only the least balanced are measured. The others read zero.
+    """
+    group, terms = fit.groups[position], curve_terms(fit, position)
+    rows = some_rows(group.sample.n, _QUICK_CELLS // min(group.sample.x.shape[1], 40))
+    sample = group.sample.take(rows)
+    terms = None if terms is None or terms.shape[1] == 1 else terms[rows]
+    x, w = tied_columns(sample), group.weighting.weights
+    columns = np.arange(x.shape[1])
+    if isinstance(x, Factored):
+        before, after = (np.abs(imbalance(group.sample, v)) for v in (group.sample.s, w))
+        worst = np.argsort(-np.maximum(before, 3 * after), kind="stable")[:_QUICK_LEVELS]
+        columns = np.union1d(worst, columns[~x.leveled])
+    some, found = dense_columns(x, columns), {}
+    for kind, values in leftover(sample, w[rows], some, partners_in(sample, some), terms).items():
+        found[kind] = np.zeros((2, x.shape[1]))
+        found[kind][:, columns] = values
+    return found
+
+
+def distance_correlation(group: Group, extra: Array | None = None) -> list[float]:
+    """Return the treatment's distance correlation with all confounders, before and after."""
+    rows = some_rows(group.sample.n, _DISTANCE_ROWS)
+    sample = group.sample.take(rows)
+    x = (
+        sample.level_columns()
+        if extra is None
+        else np.hstack([sample.level_columns(), extra[rows]])
+    )
+    levels = len(sample.treatment.levels)
+    treated = np.eye(levels)[sample.a.astype(int)] if levels else sample.a[:, None]
+    return distance_correlations(treated, x, [w[rows] for w in stages_of(group).values()])
+
+
+def worst_copy(fit: Fit) -> Fit:
+    """Return the fit itself, or its copy with the most imbalance left."""
+
+    def left(one: Fit) -> float:
+        kinds = (kind for k in range(len(one.groups)) for kind in quick_leftover(one, k).values())
+        return max(worst_imbalance(one), *(values[1].max() for values in kinds))
+
+    return max(fit.copies, key=left) if fit.copies and fit.groups[0].sample.scaling.names else fit
+
+
+def worst_imbalance(fit: Fit) -> float:
+    """Return the largest remaining imbalance in any subgroup, or NaN with no confounders."""
+    if not fit.groups[0].sample.scaling.names:
+        return np.nan
+    groups = (group for one in fit.each for group in one.groups)
+    worst = max(np.abs(imbalance(g.sample, g.weighting.weights)).max() for g in groups)
+    return round(float(worst), DECIMALS)

@@ -1,0 +1,103 @@
+"""The imbalance that exact balance leaves: in curve terms, squares, products and distributions."""
+
+import numpy as np
+
+from e2bstats._util.arrays import Array, sum_blocks
+from e2bstats.design.factored import Matrix
+from e2bstats.design.sample import Sample
+from e2bstats.fitting.fit import Fit
+from e2bstats.results.balance.association import correlations, ks_distances
+
+KINDS = {"curve": "Curve terms", "square": "Squares", "product": "Products", "ks": "KS distance"}
+_MOST_PARTNERS = 30
+
+
+def curve_terms(fit: Fit, position: int) -> Array | None:
+    """Return the columns (n, j) of a continuous treatment's curve; a smoother's are a and a²."""
+    sample = fit.groups[position].sample
+    if sample.treatment.levels:
+        return None
+    if fit.regression.smoother is not None:
+        return np.column_stack([sample.a, sample.a**2])
+    return fit.curve_columns(position)[:, int(fit.design.curve.names[0] == "Intercept") :]
+
+
+def partners_in(sample: Sample, x: Matrix) -> Array:
+    """Return the positions of the columns most related to the treatment, to multiply others by."""
+    strength = np.abs(correlations(sample.treatment_columns(), x, sample.s)).max(axis=0)
+    return np.argsort(-strength.round(9), kind="stable")[:_MOST_PARTNERS]
+
+
+def leftover(
+    sample: Sample, weights: Array, x: Array, partners: Array, terms: Array | None
+) -> dict[str, Array]:
+    """Return the absolute imbalance (2, k), before and after, of each of `KINDS` and column of x.
+
+    A column's entry is the largest over the curve's `terms`, and over its products with the
+    columns at `partners`.
+    """
+    stages, found = (sample.s, weights), {}
+    if terms is not None:
+        found["curve"] = np.array([np.abs(correlations(terms, x, w)).max(axis=0) for w in stages])
+    x = x - sample.s @ x / sample.n
+    gaps = _groups_apart if sample.treatment.levels else _with_dose
+    table = gaps(sample, stages, x, partners)  # (2, k, partners + 1)
+    table[:, partners, np.arange(len(partners))] = 0
+    found["square"] = table[:, :, -1]
+    found["product"] = table[:, :, :-1].max(axis=2, initial=0)
+    sides = _sides(sample)
+    weightings = [w * side for w in stages for side in sides]
+    distances = np.array([ks_distances(column, sample.target, weightings) for column in x.T])
+    found["ks"] = distances.reshape(-1, 2, len(sides)).max(axis=2).T
+    return found
+
+
+def _sides(sample: Sample) -> list[Array]:
+    """Mark each treatment group, or the lower and the upper half of the doses."""
+    if sample.treatment.levels:
+        return [sample.a == k for k in range(len(sample.treatment.levels))]
+    middle = np.median(sample.a)
+    upper = sample.a > middle if middle < sample.a.max() else sample.a == middle
+    return [~upper, upper]
+
+
+def _means(x: Array, partners: Array, shares: Array, power: int = 1) -> Array:
+    """Average (x·x′)^power under `shares` (n), for x′ each partner and last the column itself."""
+
+    def part(rows: slice) -> Array:
+        block = x[rows] if power == 1 else x[rows] ** 2
+        scaled = block.T * shares[rows]
+        return np.column_stack([scaled @ block[:, partners], np.einsum("ji,ij->j", scaled, block)])
+
+    return sum_blocks(len(x), x.shape[1], part)
+
+
+def _variances(x: Array, partners: Array, shares: Array) -> Array:
+    return _means(x, partners, shares, 2) - _means(x, partners, shares) ** 2
+
+
+def _root(variances: Array) -> Array:
+    return np.sqrt(np.where(variances > 1e-9, variances, np.inf))  # a constant is balanced
+
+
+def _with_dose(sample: Sample, stages: tuple[Array, ...], x: Array, partners: Array) -> Array:
+    found = []
+    for weights in stages:
+        shares = weights / weights.sum()
+        a = sample.a - shares @ sample.a
+        covariances = _means(x, partners, shares * a) / np.sqrt(shares @ a**2)
+        found.append(np.abs(covariances) / _root(_variances(x, partners, shares)))
+    return np.array(found)
+
+
+def _groups_apart(sample: Sample, stages: tuple[Array, ...], x: Array, partners: Array) -> Array:
+    """Return standardized mean differences, in the units of `group_deviation`."""
+    focal = sample.treatment.focal
+    shares = [[w * side / (w @ side) for side in _sides(sample)] for w in stages]
+    variances = np.array([_variances(x, partners, own) / (1 - own @ own) for own in shares[0]])
+    unit = variances.mean(axis=0)
+    if focal is not None:
+        unit = np.where(variances[focal] > 1e-9, variances[focal], unit)
+    means = np.array([[_means(x, partners, own) for own in stage] for stage in shares])
+    gaps = np.ptp(means, axis=1) if focal is None else np.abs(means - means[:, [focal]]).max(axis=1)
+    return gaps / _root(unit)

@@ -1,0 +1,58 @@
+"""A paper's Table 1: the confounders by level or by quartile of the dose, raw and weighted."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.sample import Sample
+from e2bstats.design.variables import Variable
+from e2bstats.weighting.method import effective_size
+
+
+def dose_groups(sample: Sample) -> dict[str, Array]:
+    """Mark the rows of each level, or of each quartile of the dose. Ties may merge quartiles."""
+    if levels := sample.treatment.levels:
+        return {str(level): sample.a == k for k, level in enumerate(levels)}
+    dose = sample.dose
+    cuts = np.unique(np.quantile(dose, [0.25, 0.5, 0.75], method="lower"))
+    cuts = cuts[cuts < dose.max()]
+    position = np.searchsorted(cuts if len(cuts) else [dose[dose < dose.max()].max()], dose)
+    members = [position == k for k in range(position.max() + 1)]
+    ends = [(dose[rows].min(), dose[rows].max()) for rows in members]
+    digits = next(d for d in range(3, 18) if len({f"{e[0]:.{d}g}" for e in ends}) == len(ends))
+    digits = max(digits, int(np.log10(max(np.abs(dose).max(), 1))) + 1 if dose.max() < 1e7 else 0)
+    labels = (" to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in pair)) for pair in ends)
+    return dict(zip(labels, members))
+
+
+def _statistics(variable: Variable, weights: Array) -> dict[str, float]:
+    known = ~np.isnan(variable.values)
+    x, w = variable.values[known], weights[known]
+    share = w / w.sum()
+    mean = share @ x if w.any() else np.nan
+    if variable.indicator:
+        return {"count": float(w @ x), "percent": 100 * mean}
+    return {"mean": mean, "sd": np.sqrt(share @ (x - mean) ** 2 / (1 - share @ share))}
+
+
+def describe(sample: Sample, weights: Array, variables: Iterable[Variable]) -> pd.DataFrame:
+    """Return the table. Weights have mean 1, so counts add up across its columns."""
+    groups = dose_groups(sample)
+    groups = {"(all)" if "all" in groups else "all": np.ones(sample.n, bool)} | groups
+    sampled = {"survey-weighted": sample.s} if np.ptp(sample.s) else {}
+    stages = {"raw": np.ones(sample.n), **sampled, "weighted": weights}
+    columns = {(stage, k): w * rows for stage, w in stages.items() for k, rows in groups.items()}
+    table = {
+        ("rows", "count"): [float(rows.sum()) for rows in groups.values()] * len(stages),
+        ("rows", "effective"): [effective_size(w) for w in columns.values()],
+    }
+    for variable in variables:
+        cells = [_statistics(variable, w) for w in columns.values()]
+        table |= {(variable.name, key): [cell[key] for cell in cells] for key in cells[0]}
+    return pd.DataFrame(
+        list(table.values()),
+        pd.MultiIndex.from_tuples(table, names=["confounder", "statistic"]),
+        pd.MultiIndex.from_tuples(columns, names=["sample", sample.treatment.name]),
+    )

@@ -1,0 +1,210 @@
+"""Balance tables: how the treatment and confounders are associated before and after weighting."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.confounders import extra_columns
+from e2bstats.design.factored import Factored, Matrix, side_by_side
+from e2bstats.design.sample import Sample
+from e2bstats.design.table import Table
+from e2bstats.design.variables import Variable, variables
+from e2bstats.errors import DataError, E2BError
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.formula.parts import Namespace
+from e2bstats.results.balance.association import correlations, ks_distances, ranks
+from e2bstats.results.balance.imbalance import (
+    DECIMALS,
+    dense_columns,
+    distance_correlation,
+    imbalance,
+    largest,
+    mean_shift,
+    stages_of,
+    tied_columns,
+    treated_columns,
+    within_levels,
+)
+from e2bstats.results.balance.leftover import curve_terms, leftover, partners_in
+from e2bstats.results.balance.table_one import describe
+from e2bstats.weighting.method import effective_size
+
+_CHUNK_CELLS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Extra:
+    """Columns that were not balanced, with a row for each of the caller's rows in `origin`."""
+
+    columns: Sequence[Array]
+    names: Sequence[str]
+    written: Sequence[Variable]
+    origin: Array
+
+
+class _Explained(pd.DataFrame):
+    """A table that says in print what its column `balanced` means."""
+
+    _WORDS = "balanced: True if the term was in the formula. It does not say that balance is good."
+
+    @property
+    def _constructor(self) -> type:
+        return _Explained
+
+    def __reduce__(self) -> Any:  # users' pickles must not name this class
+        return pd.DataFrame, (pd.DataFrame(self),)
+
+    def __repr__(self) -> str:
+        return super().__repr__() + f"\n{self._WORDS}" * ("balanced" in self.columns)
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + f"<p>{self._WORDS}</p>" * ("balanced" in self.columns)
+
+
+def read_extra(fit: Fit, terms: str, table: Table | None, namespace: Namespace) -> Extra:
+    """Evaluate further terms on the rows that the fit used."""
+    if not isinstance(terms, str) or not terms.strip():
+        raise E2BError("extra must be terms as in a formula, such as 'I(age**2) + income'.")
+    if table is None:
+        raise E2BError("A stored result lacks the other columns. Pass the table as data=.")
+    if not table.index.equals(fit.design.index):
+        raise DataError("data must have the fitted table's rows and index, in the same order.")
+    origin = np.sort(np.concatenate([group.sample.origin for group in fit.groups]))
+    return Extra(*extra_columns(terms, table, namespace, origin), origin)
+
+
+def _chunks(x: Matrix) -> list[Array]:
+    """Split the columns' positions into as many parts as keep each small when it is dense."""
+    n, k = x.shape
+    parts = min(n * k // _CHUNK_CELLS + 1, k // 32 + 1) if isinstance(x, Factored) else 1
+    return np.array_split(np.arange(k), parts)
+
+
+def _confounders(sample: Sample, extra: Extra | None) -> tuple[Matrix, list[str]]:
+    x, names = tied_columns(sample, contrasts=True), sample.scaling.level_names(contrasts=True)
+    if extra is None and not names:
+        raise E2BError("This fit has no confounders. Name some to check, as in balance('age').")
+    if extra is None:
+        return x, names
+    rows = np.searchsorted(extra.origin, sample.origin)
+    new = {name: c[rows] for name, c in zip(extra.names, extra.columns) if name not in names}
+    columns = [(c - c.mean()) / (c.std() or 1) for c in new.values()]
+    if isinstance(x, Factored):
+        return side_by_side([x, *(Factored.of(c[:, None]) for c in columns)]), names + list(new)
+    return np.column_stack([x, *columns]), names + list(new)
+
+
+def _associations(left: Array, x: Array, group: Group) -> dict[str, Array]:
+    stages = stages_of(group).items()
+    pearson = {f"corr_{when}": correlations(left, x, w) for when, w in stages}
+    return pearson | {
+        f"spearman_{when}": correlations(ranks(left, w), ranks(x, w), w) for when, w in stages
+    }
+
+
+def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
+    sample = fit.groups[position].sample
+    x, names = _confounders(sample, extra)
+    partners, parts = partners_in(sample, x), []
+    for chunk in _chunks(x):
+        columns = np.union1d(chunk, partners)
+        found = _measures(
+            fit, position, dense_columns(x, columns), np.searchsorted(columns, partners)
+        )
+        parts.append(pd.DataFrame(found, columns).loc[chunk])
+    table = pd.concat(parts).set_axis(pd.Index(names, name="confounder"))
+    if extra is not None:
+        table["balanced"] = np.arange(len(names)) < len(sample.scaling.level_names(contrasts=True))
+    return table
+
+
+def _measures(fit: Fit, position: int, x: Array, partners: Array) -> dict[str, Array]:
+    group = fit.groups[position]
+    sample, w = group.sample, group.weighting.weights
+    associations = _associations(treated_columns(sample), x, group)
+    table = {key: largest(values) for key, values in associations.items()}
+    if sample.treatment.levels:
+        table = {f"smd_{k}": imbalance(sample, v, x) for k, v in stages_of(group).items()} | table
+    table["mean_shift"] = mean_shift(sample, w, x)
+    within = within_levels(sample, w)
+    table["ks"] = np.array([ks_distances(column, sample.target, within).max() for column in x.T])
+    left = leftover(sample, w, x, partners, curve_terms(fit, position))
+    for kind, (before, after) in left.items():
+        table |= {f"{kind}_before": before, f"{kind}_after": after}
+    return table
+
+
+def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
+    group, terms = fit.groups[position], fit.design.curve.names
+    x, names = _confounders(group.sample, extra)
+    first = int(terms[0] == "Intercept")
+    left = fit.curve_columns(position)[:, first:]
+    parts = [_associations(left, dense_columns(x, chunk), group) for chunk in _chunks(x)]
+    table = {key: np.hstack([part[key] for part in parts]) for key in parts[0]}
+    index = pd.MultiIndex.from_product([terms[first:], names], names=["term", "confounder"])
+    return pd.DataFrame({key: values.ravel() for key, values in table.items()}, index=index)
+
+
+def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
+    group = fit.groups[position]
+    sample, stages = group.sample, stages_of(group).values()
+    more = _confounders(sample, extra)[0][:, len(sample.scaling.level_names(contrasts=True)) :]
+    parts, a = (sample.level_matrix(), more), sample.treatment_columns()
+    rows = {
+        "distance_correlation": distance_correlation(group, more),
+        "worst_imbalance": [
+            max(np.abs(imbalance(sample, w, x)).max() for x in parts if x.shape[1]) for w in stages
+        ],
+        "treatment_ks": [*ks_distances(sample.a, sample.s, list(stages))],
+        "ess": [effective_size(w) for w in stages],
+    }
+    if not sample.treatment.levels:
+        rows["treatment_mean_shift"] = [mean_shift(sample, w, a)[0] for w in stages]
+    return pd.DataFrame(rows, index=["before", "after"]).T.rename_axis("statistic").round(DECIMALS)
+
+
+def _described(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
+    group = fit.groups[position]
+    found: Iterable[Variable] = variables(group.sample)
+    if extra is not None:
+        rows = np.searchsorted(extra.origin, group.sample.origin)
+        more = (Variable(v.name, v.values[rows], v.indicator) for v in extra.written)
+        found = chain(found, more)
+    return describe(group.sample, group.weighting.weights, found)
+
+
+TABLES = {
+    "confounders": _by_confounder,
+    "curve": _by_term,
+    "overall": _overall,
+    "describe": _described,
+}
+
+
+def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
+    """Return one of `TABLES`, stacked by subgroup if there are any."""
+    if fit.copies:
+        return _across([balance_table(one, kind, extra) for one in fit.copies], kind)
+    tables = [TABLES[kind](fit, position, extra) for position in range(len(fit.groups))]
+    table = tables[0]
+    if fit.design.groups:  # each subgroup has its own quartiles, so Table 1 grows sideways
+        keys, axis = list(fit.design.groups), int(kind == "describe")
+        table = pd.concat(tables, keys=keys, names=["group"], axis=axis)
+    return _Explained(table) if extra is not None and kind == "confounders" else table
+
+
+def _across(tables: list[pd.DataFrame], kind: str) -> pd.DataFrame:
+    """Return the copies' mean for Table 1 and the overall figures, and else each cell's worst."""
+    if not all(table.columns.equals(tables[0].columns) for table in tables):
+        raise E2BError("The copies' doses have different quartiles. Ask one copy's fit.")
+    by_row = pd.concat(tables).groupby(level=tables[0].index.names, sort=False)
+    if kind in ("describe", "overall"):
+        return by_row.mean()
+    low, high = by_row.min(), by_row.max()
+    return high.where(high >= -low, low)

@@ -1,0 +1,71 @@
+"""The few effects that open a summary, and that `compare` sets side by side."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.errors import E2BError
+from e2bstats.estimands.curves import curve_table
+from e2bstats.estimands.doses import default_doses, dose_label, reference_dose, typical_doses
+from e2bstats.estimands.effects import average_slope_table, contrast_table, is_risk, is_risk_or_rate
+from e2bstats.fitting.fit import Fit
+
+_COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
+
+
+def main_contrast(fit: Fit) -> tuple[Array, Array]:
+    """Return the upper and lower quartile, or each level and the reference level."""
+    if not fit.design.curve.levels:
+        low, high = typical_doses(fit)[1]
+        return np.array([high]), np.array([low])
+    levels, reference = default_doses(fit), fit.groups[0].sample.treatment.reference
+    return levels[levels != reference], np.full(len(levels) - 1, float(reference))
+
+
+def curve_word(fit: Fit) -> str:
+    """Say what the curve is."""
+    word = fit.regression.kind.word
+    return "Risk" if word == "Mean" and is_risk(fit) else word
+
+
+def curve_label(fit: Fit) -> str:
+    """Say what the curve is, and of what."""
+    outcome, kind = fit.design.outcome, fit.regression.kind
+    return kind.label(outcome) if kind.word == curve_word(fit) else f"Risk of {outcome}"
+
+
+def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
+    """Return a named row for each effect, at the doses of the fit `like` if one is given."""
+    like = like or fit
+    a1, a0 = main_contrast(like)
+    doses = default_doses(like) if like.design.curve.levels else typical_doses(like)[0]
+    reference = reference_dose(fit)
+    if reference is not None and like.regression.kind.relative:
+        reference = reference_dose(like)
+    if reference is not None and not like.design.curve.levels:
+        others = np.delete(doses, np.abs(doses - reference).argmin())
+        others = others[(others != a1) | (reference != a0)]
+        a1, a0 = np.r_[others, a1], np.r_[reference.repeat(len(others)), a0]
+    pairs = [f"{dose_label(like, u)} vs {dose_label(like, v)}" for u, v in zip(a1, a0)]
+    parts = []
+    with suppress(E2BError):  # another fit's doses may lie where this curve is not defined
+        if reference is None:
+            names = [f"{curve_word(fit)} at {dose_label(like, dose)}" for dose in doses]
+            parts.append((names, curve_table(fit, doses, False, False, 0.05)))
+    scales = {"difference": "Difference"} | ({"ratio": "Ratio"} if is_risk_or_rate(fit) else {})
+    for scale, word in (scales if reference is None else {"ratio": "Hazard ratio"}).items():
+        with suppress(E2BError):  # a linear curve can put a risk below zero
+            names = [f"{word}, {pair}" for pair in pairs]
+            parts.append((names, contrast_table(fit, a1, a0, 0.05, scale)))
+    with suppress(E2BError):  # levels and jumps have no slope
+        name = "Average slope" + ("" if reference is None else " of log hazard")
+        parts.append(([name], average_slope_table(fit, 0.05)))
+    rows = {
+        f"{label}: {name}" if label else name: table.reindex(columns=_COLUMNS).iloc[at]
+        for k, label in enumerate(fit.labels)
+        for names, table in parts
+        for at, name in enumerate(names, k * len(names))
+    }
+    return pd.DataFrame(list(rows.values()), list(rows), _COLUMNS)

@@ -1,0 +1,1 @@
+"""Plain-words notes on a fit. Those with a category are also issued as warnings."""

@@ -1,0 +1,251 @@
+"""Plain-words notes on a fit. Those with a category are also issued as warnings."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.columns import is_binary
+from e2bstats.design.rows import NO_SUPPORT
+from e2bstats.design.sample import Sample
+from e2bstats.errors import (
+    BalanceWarning,
+    DataWarning,
+    InferenceWarning,
+    SupportWarning,
+    clipped,
+    listing,
+    tally,
+)
+from e2bstats.estimands.curves import curve_at, no_slope_at
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.results.balance.association import correlations
+from e2bstats.results.balance.imbalance import factor_correlation, imbalance, measure
+from e2bstats.results.notes.events import FEW_EVENTS, event_notes, hazard_notes
+from e2bstats.results.notes.note import Note
+from e2bstats.results.notes.overlap import summary_notes
+from e2bstats.results.notes.weights import weight_notes
+from e2bstats.weighting.method import effective_size
+
+IMBALANCED = 0.1
+_MANY_DROPPED = 0.1
+_FEW_CLUSTERS = 20
+_CHANCE = 0.05
+
+
+def fit_notes(fit: Fit) -> list[Note]:
+    """Return what the analyst should know about a fit."""
+    return [*(_pooled_notes(fit) if fit.copies else _own_notes(fit)), *hazard_notes(fit)]
+
+
+def _pooled_notes(fit: Fit) -> Iterator[Note]:
+    """Give each kind of note once, in the words of the first copy that has it."""
+    kinds: dict[str, list[Note]] = {}
+    for one in fit.copies:
+        for note in _own_notes(one):
+            kinds.setdefault(re.sub(r"(?<![\w\[])-?[\d.,]+", "", note.text)[:60], []).append(note)
+    m = len(fit.copies)
+    for first, *others in kinds.values():
+        same = len(others) == m - 1 and all(note == first for note in others)
+        yield first if same else first.within(f"{min(len(others) + 1, m)} of {m} copies")
+    if all(np.array_equal(one.estimate.theta, fit.estimate.theta) for one in fit.copies):
+        yield Note(
+            "Every copy gives the same estimate, so the errors hold nothing for the imputation. "
+            "Draw each copy at random, with its own seed.",
+            InferenceWarning,
+        )
+
+
+def _own_notes(fit: Fit) -> list[Note]:
+    notes = [*_design_notes(fit), *_resampling_notes(fit)]
+    thetas = np.split(fit.estimate.theta, len(fit.groups))
+    for label, group, theta in zip(fit.labels, fit.groups, thetas):
+        own = (
+            *summary_notes(fit, group),
+            *_disagreement(fit, group, theta),
+            *_balance_notes(fit, group),
+            *weight_notes(fit, group),
+            *_scarcity_notes(group),
+            *_shared_outcome(fit, group.sample),
+            *event_notes(fit, group.sample, group.weighting.weights),
+        )
+        notes += [note.within(label) for note in own]
+    return notes
+
+
+def _design_notes(fit: Fit) -> Iterator[Note]:
+    design, total = fit.design, len(fit.design.index)
+    yield from (Note(caution, DataWarning) for caution in design.cautions)
+    if fit.method == "unadjusted":
+        yield Note("Nothing was adjusted for, so these are associations, not causal effects.")
+    if design.trimmed:
+        yield Note(design.trimmed)
+    incomplete = total - fit.nobs - design.dropped_rows.get(NO_SUPPORT, 0)
+    if incomplete > _MANY_DROPPED * total:
+        causes = tally({k: n for k, n in design.dropped_rows.items() if k != NO_SUPPORT})
+        yield Note(
+            f"{incomplete:,} of {total:,} rows were dropped ({causes}), so the rest may not "
+            "represent the sample. missing='indicator' keeps rows that lack only confounders.",
+            DataWarning,
+        )
+    if dropped := design.curve.dropped:
+        # A spline may well have a spare column, but a lost term changes the model.
+        yield Note(
+            f"Dropped from the curve, as constant or collinear: {listing(dropped)}. For powers of "
+            "a dose far from zero, use poly().",
+            None if all(name.endswith("]") for name in dropped) else DataWarning,
+        )
+    if (levels := design.outcome_levels) and levels != (False, True):
+        yield Note(f"The outcome is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
+
+
+def _resampling_notes(fit: Fit) -> Iterator[Note]:
+    failed = {"bootstrap": fit.estimate.failed, "ensemble": fit.ensemble and fit.ensemble.failed}
+    for kind, count in failed.items():
+        if count:
+            yield Note(
+                f"{count:,} {kind} replicates failed and were left out, so the spread may be too "
+                "small. Merge rare levels, or allow some imbalance with tol or penalty.",
+                InferenceWarning,
+            )
+
+
+def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[Note]:
+    """Say where plain EB differs most, what it left unbalanced, and which fit to report."""
+    if (found := group.disagreement) is None:
+        return
+    levels, dose = group.sample.treatment.levels, group.sample.dose
+    doses = np.unique(dose if levels else np.quantile(dose, [0.1, 0.5, 0.9], method="nearest"))
+    ours, theirs = (curve_at(fit, values, doses) for values in (theta, found.theta))
+    at = np.abs(ours - theirs).argmax()
+    where = levels[at] if levels else f"{doses[at]:.4g}"
+    digits = int(np.clip(1 - np.floor(np.log10(abs(ours[at] - theirs[at]) + 1e-300)), 0, 12))
+    advice = "The outcome model cannot trace this to particular terms, so report both."
+    if found.terms:
+        terms = ", ".join(clipped(term, 90) for term in found.terms)
+        advice = (
+            f"EB leaves unbalanced what the outcome depends on: {terms}. E2B "
+            "allows for that, so report E2B. As a check, eb with moments=2, interactions=True or "
+            "balance_curve=True may close the gap."
+        )
+    yield Note(
+        f"E2B and EB differ by more than their noise (p = {max(found.pvalue, 1e-16):.1g}): at "
+        f"{fit.design.curve.name} = {where} the curve is {ours[at]:.{digits}f}, and EB's is "
+        f"{theirs[at]:.{digits}f}. {advice}"
+    )
+
+
+def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
+    sample, dual, w = group.sample, group.weighting.dual, group.weighting.weights
+    if not sample.scaling.names:
+        return
+    if dropped := sample.scaling.dropped:
+        still = " The other columns stand for every level that occurs." * any(
+            "[T." in d for d in dropped
+        )
+        yield Note(f"Dropped as constant or collinear: {listing(dropped, 20)}.{still}")
+    if dual is None or dual.gamma:
+        gaps = np.abs(imbalance(sample, w))
+        name = sample.scaling.level_names()[gaps.argmax()]
+        worst = f"{measure(sample)} is {gaps.max():.2g}, for {name}"
+        if dual is not None and dual.forced:
+            yield Note(
+                f"Exact balance is impossible, so a penalty of {dual.gamma:g} was chosen. The "
+                f"largest remaining {worst}. Merging rare levels or narrowing the doses may help.",
+                BalanceWarning,
+            )
+        elif gaps.max() > IMBALANCED:
+            remedy = "Use eb or e2b" if dual is None else f"Use a penalty below {dual.gamma:g}"
+            yield Note(
+                f"The largest remaining {worst}. {remedy} for closer balance.", BalanceWarning
+            )
+    if dual is None or dual.gamma or dual.tol:
+        yield from _confounded_factors(group)
+    if dual is not None and (dual.gamma or dual.tol) and fit.method == "eb" and not fit.augmented:
+        yield Note("Standard errors do not include the bias from the imbalance that was allowed.")
+    if fit.method != "e2b" and not fit.augmented and not sample.treatment.levels:
+        yield from _curve_imbalance(fit, group)
+
+
+def _confounded_factors(group: Group) -> Iterator[Note]:
+    """Check each factor as a whole: many small imbalances add up."""
+    sample, dual = group.sample, group.weighting.dual
+    limit = max(IMBALANCED, 1.01 * dual.tol if dual else 0)
+    for name, codes in sample.factors.items():
+        levels = np.count_nonzero(np.bincount(codes))
+        before = factor_correlation(sample, sample.s, codes)
+        after = factor_correlation(sample, group.weighting.weights, codes)
+        # What chance alone would give is noise, which the standard errors hold.
+        chance = stats.chi2.isf(_CHANCE, levels - 1) / effective_size(sample.s)
+        if levels > 2 and after > limit and before**2 > chance:
+            remedy = "Use eb or e2b" if dual is None else "Loosen the balance less, or merge levels"
+            yield Note(
+                f"Taken together, the {levels:,} levels of {name} are still correlated with "
+                f"{sample.treatment.label} ({after:.2f}; {before:.2f} before weighting), so the "
+                f"estimate may be biased and its intervals too narrow. {remedy}.",
+                BalanceWarning,
+            )
+
+
+def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
+    """Check what each term adds to the earlier ones: a² can hide behind a balanced a."""
+    sample, w = group.sample, group.weighting.weights
+    if fit.regression.smoother is not None:
+        columns, names = sample.a[:, None] ** 2, [f"the square of {sample.treatment.label}"]
+        remedy = "Use e2b or augment=True."
+    elif sample.curve.shape[1] > 2:
+        columns, names = sample.curve[:, 1:], list(sample.treatment.curve_names[1:])
+        remedy = "Use e2b" + (", or balance_curve=True." if fit.method == "eb" else ".")
+    else:
+        return
+    gaps = np.abs(sample.per_level(lambda x: correlations(columns, x, w).T)).T
+    term, confounder = np.unravel_index(gaps.argmax(), gaps.shape)
+    allowed = group.weighting.dual.tol if group.weighting.dual else 0
+    if gaps.max() > max(IMBALANCED, 1.01 * allowed):
+        yield Note(
+            f"What {names[term]} adds to the curve is still correlated with "
+            f"{sample.scaling.level_names()[confounder]} ({gaps.max():.2f}), so the curve may "
+            f"be biased and its intervals too narrow. {remedy}",
+            BalanceWarning,
+        )
+
+
+def _scarcity_notes(group: Group) -> Iterator[Note]:
+    sample = group.sample
+    if group.quality is not None and sample.size is sample.followup is None and is_binary(sample.y):
+        events = int(min(np.sum(sample.y == value) for value in (sample.y.min(), sample.y.max())))
+        if events < FEW_EVENTS:
+            yield Note(
+                f"Only {events} rows have the rarer outcome, too few to learn a model from, so the "
+                "estimate and its errors are fragile. Prefer eb, without augment.",
+                InferenceWarning,
+            )
+    if sample.cluster is not None and (count := sample.fewest_clusters()) < _FEW_CLUSTERS:
+        where = " in one treatment group" if sample.treatment.levels else ""
+        yield Note(
+            f"There are only {count} clusters{where}, so the standard errors are rough.",
+            InferenceWarning,
+        )
+
+
+def _shared_outcome(fit: Fit, sample: Sample) -> Iterator[Note]:
+    """Catch a cluster's outcome copied to its rows: E2B would compare them, and find no effect."""
+    if fit.method != "e2b" or sample.cluster is None or fit.design.outcome_form:
+        return
+    _, first, codes = np.unique(sample.cluster, return_index=True, return_inverse=True)
+    if np.all(sample.y == sample.y[first][codes]) and np.any(sample.a != sample.a[first][codes]):
+        yield Note(
+            f"{fit.design.outcome} is the same throughout each cluster, but "
+            f"{sample.treatment.name} is not. E2B takes each row's outcome to follow its own dose, "
+            "so it may find too small an effect. Use one row per cluster, with its mean dose.",
+            InferenceWarning,
+        )
+
+
+def slope_notes(table: pd.DataFrame) -> Iterator[Note]:
+    """Explain the gaps in a table of slopes."""
+    if (gaps := table["estimate"].isna()).any():
+        yield Note(no_slope_at(table["dose"][gaps].unique()), SupportWarning)

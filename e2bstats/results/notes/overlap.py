@@ -1,0 +1,146 @@
+"""What the data can say about each dose: the overlap table, and the notes on support."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from operator import matmul
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.factored import squares
+from e2bstats.design.sample import Sample
+from e2bstats.errors import SupportWarning, clipped, listing
+from e2bstats.estimands.doses import default_doses, dose_label, keyed, typical_doses
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.overlap.positivity import REAL_SHARE, rows_to_check, unsupported, window
+from e2bstats.overlap.profile import marks
+from e2bstats.results.notes.note import Note
+from e2bstats.weighting.method import effective_size
+
+_FEW_NEAR_DOSE = 10
+_MOST_CHECKED = 7
+
+
+def reported_doses(fit: Fit) -> Array:
+    """Return the doses, or positions of levels, at which the summary shows the curve."""
+    return default_doses(fit) if fit.design.curve.levels else typical_doses(fit)[0]
+
+
+def _shares(sample: Sample, doses: Array) -> list[float]:
+    return [found.share for found in unsupported(sample, doses, rows_to_check(sample.n))]
+
+
+def _near(group: Group, doses: Array) -> Iterator[tuple[float, float, str | None]]:
+    """Yield the effective rows near each dose, and the confounder least like the target's."""
+    sample, w = group.sample, group.weighting.weights
+    ordered, names = np.sort(sample.dose), sample.scaling.level_names()
+    target = sample.per_level(lambda x: sample.target @ x) / sample.n
+    sizes = sample.per_level(lambda x: squares(x, sample.s)) / sample.n
+    means = sample.per_level(lambda x: sample.s @ x) / sample.n
+    for dose in doses:
+        low, high = (dose, dose) if sample.treatment.levels else window(ordered, dose)
+        own = w * ((sample.dose >= low) & (sample.dose <= high))
+        if not (own.any() and names):
+            yield effective_size(own) if own.any() else 0.0, np.nan, None
+            continue
+        gaps = np.abs(sample.per_level(partial(matmul, own / own.sum())) - target)
+        gaps = (gaps / np.sqrt(sizes - means**2)).round(10)
+        yield effective_size(own), gaps.max(), names[gaps.argmax()]
+
+
+def overlap_table(fit: Fit, doses: Array) -> pd.DataFrame:
+    """Return a row for each subgroup and dose."""
+    rows = [row for group in fit.groups for row in _near(group, doses)]
+    table = pd.DataFrame(rows, columns=["ess", "worst_gap", "worst_term"])
+    table.insert(1, "unsupported", [s for g in fit.groups for s in _shares(g.sample, doses)])
+    # A handful of rows can show a gap, but not that there is none.
+    unknown = (table["ess"] < _FEW_NEAR_DOSE) & (table["unsupported"] < REAL_SHARE)
+    table.loc[unknown, "unsupported"] = np.nan
+    return keyed(fit, table, dose=doses)
+
+
+def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
+    """Say who has practically no chance of some of these doses, if a real share has none."""
+    if not sample.scaling.names:
+        return
+    judged = zip(doses, unsupported(sample, doses, rows_to_check(sample.n)))
+    lacking = [(dose, found) for dose, found in judged if found.share >= REAL_SHARE]
+    if not lacking:
+        return
+    lacking.sort(key=lambda pair: -pair[1].share)
+    (dose, worst), others = lacking[0], lacking[1:]
+    named = marks(sample.take(worst.rows), worst.marked, worst.mass)
+    more = listing((f"{clipped(dose_label(fit, d), 24)} ({o.share:.0%})" for d, o in others), 4)
+    remedy = "Keep to doses and units that go together"
+    if sample.treatment.levels:
+        remedy = "common_support=True drops them" if not fit.design.trimmed else "Leave them out"
+    yield Note(
+        f"{worst.share:.0%} of the target population has practically no chance of "
+        f"{clipped(sample.treatment.name)} {'=' if sample.treatment.levels else 'near'} "
+        f"{clipped(dose_label(fit, dose))}{named and '. They are marked by '}{named}."
+        f"{more and f' The same holds at {more}.'} For them the estimate is an extrapolation, "
+        f"however good the balance. {remedy}; see overlap().",
+        SupportWarning,
+    )
+
+
+def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
+    """Check doses that were asked for. A discrete treatment's levels were checked by the fit."""
+    if fit.design.curve.levels:
+        return
+    for label, group in zip(fit.labels, fit.groups):
+        thin = _Thin.of(group, doses)
+        yield from thin.notes(label)
+        inside = np.unique(doses[~thin.outside & ~thin.sparse])
+        picked = np.linspace(0, len(inside) - 1, min(len(inside), _MOST_CHECKED)).round()
+        notes = positivity_notes(fit, group.sample, inside[picked.astype(int)])
+        yield from (note.within(label) for note in notes)
+
+
+@dataclass(frozen=True)
+class _Thin:
+    """Which doses lie outside the data, or have few effective rows within half a deviation."""
+
+    doses: Array
+    outside: Array
+    sparse: Array
+    limits: str
+
+    @classmethod
+    def of(cls, group: Group, doses: Array) -> "_Thin":
+        order = np.argsort(group.sample.dose)
+        seen, w = group.sample.dose[order], group.weighting.weights[order]
+        starts, stops = (np.searchsorted(seen, doses + k * seen.std()) for k in (-0.5, 0.5))
+        sums, squares = (np.r_[0, np.cumsum(w**power)] for power in (1, 2))
+        mass = sums[stops] - sums[starts]
+        sparse = mass**2 <= _FEW_NEAR_DOSE * (squares[stops] - squares[starts])
+        outside = (doses < seen[0]) | (doses > seen[-1])
+        return cls(doses, outside, sparse & ~outside, f"{seen[0]:.6g} to {seen[-1]:.6g}")
+
+    def notes(self, label: str) -> Iterator[Note]:
+        where = f" of {label}" if label else ""
+        faults = {
+            f"lie outside the data{where}, {self.limits}": self.outside,
+            f"have under {_FEW_NEAR_DOSE} effective rows{where} near them": self.sparse,
+        }
+        for fault, bad in faults.items():
+            if bad.any():
+                yield Note(
+                    f"Some doses {fault}: {listing((f'{d:.4g}' for d in self.doses[bad]), 3)}. The "
+                    "curve there rests on its assumed shape; prefer doses nearer the bulk.",
+                    SupportWarning,
+                )
+
+
+def summary_notes(fit: Fit, group: Group) -> Iterator[Note]:
+    """Check the doses that the summary reports."""
+    doses = reported_doses(fit)
+    if not fit.design.curve.levels:
+        seen = group.sample.dose
+        outside = (doses < seen.min()) | (doses > seen.max())  # in a subgroup
+        if outside.any():
+            yield from _Thin.of(group, doses[outside]).notes("")
+        doses = doses[~outside]
+    yield from positivity_notes(fit, group.sample, doses)

@@ -1,0 +1,114 @@
+"""Warn of uneven weights, and name a remedy that was tried on the same rows."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.sample import Sample
+from e2bstats.errors import E2BError, WeightWarning
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.results.balance.imbalance import imbalance
+from e2bstats.results.notes.note import Note
+from e2bstats.weighting.constraints import Constraints
+from e2bstats.weighting.method import effective_size
+
+_FEW_EFFECTIVE = 20
+_SMALL_SHARE = 0.1
+_DOMINANT = 0.25  # of all weight, held by five rows
+_ALMOST_NONE = 0.01  # of the mean weight
+_CLEAR_GAIN = 1.3  # in effective sample size, for a remedy to be named
+_MOST_IMBALANCE = 0.25  # that a remedy may leave, or it would undo the adjustment
+_WIDE = 300  # constraints, from which a tol takes too long to try
+_NO_REMEDY = (
+    "No weights that were tried are much more even and still balanced. Keep to doses that all "
+    "kinds of unit receive (see overlap()), or use fewer terms."
+)
+
+
+def top_share(weights: Array, count: int) -> float:
+    """Return the share of all weight that the `count` largest hold."""
+    cut = max(len(weights) - count, 0)
+    return float(np.partition(weights, cut)[cut:].sum() / weights.sum())
+
+
+def weight_notes(fit: Fit, group: Group) -> Iterator[Note]:
+    """Yield a warning for each fault of the weights. The first for any rows names the remedy."""
+    sample, weights = group.sample, group.weighting.weights
+    treatment = sample.treatment
+    parts = {f" in {treatment.name}[{v}]": sample.a == k for k, v in enumerate(treatment.levels)}
+    # A large pool of controls need only be worth as much as the group that it is compared with.
+    enough = min([1000, *(int(rows.sum()) for rows in parts.values())])
+    for where, rows in (parts or {"": np.ones(sample.n, bool)}).items():
+        faults = list(_faults(weights[rows], where, enough, treatment.focal is not None))
+        if faults:
+            faults[0] += " " + _remedy(fit, group, rows)
+        yield from (Note(words, WeightWarning) for words in faults)
+
+
+def _faults(w: Array, where: str, enough: int, pool: bool) -> Iterator[str]:
+    if (size := effective_size(w)) < max(_FEW_EFFECTIVE, min(_SMALL_SHARE * len(w), enough)):
+        yield (
+            f"The effective sample size{where} is only {size:,.1f} of {len(w):,} rows, so "
+            "estimates and intervals are fragile."
+        )
+    if (share := np.mean(w < _ALMOST_NONE * w.mean())) > 0.5 and not (pool and size >= enough):
+        yield (
+            f"{share:.0%} of the rows{where} get under a hundredth of the mean weight, so the "
+            "estimate rests on the others."
+        )
+    if (share := top_share(w, 5)) > max(_DOMINANT, 15 / len(w)):
+        yield f"Five rows hold {share:.0%} of the weight{where}. Look at those rows."
+
+
+def _remedy(fit: Fit, group: Group, rows: Array) -> str:
+    """Name the first way that clearly raises the effective sample size of these rows."""
+    sample, wanted = group.sample, _CLEAR_GAIN * effective_size(group.weighting.weights[rows])
+    if effective_size(sample.s[rows]) < wanted or not sample.scaling.names:
+        if np.ptp(sample.s[rows]):
+            return "The sampling weights are nearly as uneven by themselves. Check the largest."
+        return "There are few rows to begin with, so only more data will help."
+    allowed = max(_MOST_IMBALANCE, np.abs(imbalance(sample, group.weighting.weights)).max())
+    for words, weights in _alternatives(fit, group):
+        size = effective_size(weights[rows])
+        if size > wanted and np.abs(imbalance(sample, weights)).max() <= allowed:
+            return f"{words} an effective sample size of about {float(f'{size:.2g}'):,g}."
+    return _NO_REMEDY
+
+
+def _alternatives(fit: Fit, group: Group) -> Iterator[tuple[str, Array]]:
+    """Yield what to pass, and the weights that it leads to, the least drastic first."""
+    sample, weighting, dual = group.sample, group.weighting, group.weighting.dual
+    tunable = fit.method == "e2b" and "Algorithm 1" not in fit.title
+    for keyword, constraints in _looser(group):
+        with suppress(E2BError):
+            gamma, even = float(constraints.penalty), np.zeros(sample.n)
+            weights = constraints.solve(sample, weighting.basis, even, gamma).weights
+            if tunable:
+                asked = "evenness=1000" + f" with {keyword}" * bool(keyword)
+                yield f"A larger evenness allows more bias; at the far end, {asked} gives", weights
+            else:
+                based = fit.method == "eb" and dual is not None and dual.log_base.any()
+                changes = ["no base_weights"] * bool(based) + [keyword] * bool(keyword)
+                cost = " allows some confounding, and" * bool(keyword)
+                yield f"eb{' with ' * bool(changes)}{' and '.join(changes)}{cost} gives", weights
+    if fit.method == "ipw":
+        yield "trim=0.2 allows some confounding, and gives", _winsorized(sample, weighting.weights)
+
+
+def _looser(group: Group) -> Iterator[tuple[str, Constraints]]:
+    """Yield the balance in force, with no keyword, and then looser ones."""
+    dual = group.weighting.dual
+    tol, gamma, norm = (0.0, 0.0, "l2") if dual is None else (dual.tol, dual.gamma, dual.norm)
+    yield "", Constraints(tol=tol, penalty=gamma, norm=norm)
+    if tol or (not gamma and group.weighting.basis.width <= _WIDE):
+        yield from ((f"tol={t}", Constraints(tol=t)) for t in (0.05, 0.1, 0.2) if t > tol)
+    else:
+        looser = (g for g in (0.003, 0.01, 0.03, 0.1, 0.3, 1) if g > gamma)
+        yield from ((f"penalty={g}", Constraints(penalty=g, norm=norm)) for g in looser)
+
+
+def _winsorized(sample: Sample, weights: Array) -> Array:
+    ratios = weights / sample.s
+    return sample.s * ratios.clip(*np.quantile(ratios, [0.2, 0.8]))

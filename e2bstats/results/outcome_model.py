@@ -1,0 +1,100 @@
+"""`Results.outcome_model`: the fit as a statsmodels user expects it."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.discrete import LevelMap
+from e2bstats.design.table import Table
+from e2bstats.errors import DataError, E2BError
+from e2bstats.estimands.curves import coefficient_map, coefficient_table, wald_test
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.results.frames import covariance_frame, in_caller_order
+
+
+def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
+    """Return the statsmodels fit. It calls `design` on what it is asked to predict from."""
+    from e2bstats.regression.statsmodels_fit import attach_covariance, weighted_fit  # slow
+
+    if fit.regression.smoother is not None:
+        raise E2BError("A local smoother is many fits, not one statsmodels model. Use curve().")
+    params, estimate = coefficient_table(fit)["estimate"], fit.estimate
+    first = int(fit.regression.kind.relative)
+    blocks = [fit.curve_columns(position)[:, first:] for position in range(len(fit.groups))]
+    columns = in_caller_order(fit, blocks, list(params.index))
+    y, w, offset = fit.per_row(lambda group: _as_glm(fit, group)).T
+    used = ~np.isnan(w)
+    response = pd.Series(y[used], index=columns.index, name=fit.design.outcome)
+    family = fit.regression.family
+    exposure = offset[used] if offset[used].any() else None
+    model = weighted_fit(family, response, columns, w[used], exposure, np.array(params), design)
+    flat = np.nan, np.nan
+    with suppress(E2BError):  # too few clusters for a joint test
+        test = wald_test(fit, "flat")
+        flat = test.statistic / test.df, test.pvalue
+    covariance = covariance_frame(fit).to_numpy()
+    words = estimate.description
+    df = None if fit.group_df is None else fit.group_df.repeat(len(params) // len(fit.groups))
+    return attach_covariance(model, covariance, estimate.vcov, words, df, flat)
+
+
+def _as_glm(fit: Fit, group: Group) -> Array:
+    """Return the outcome, weights and offset (n, 3) of the GLM that has our coefficients."""
+    regression, weights = fit.regression, group.weighting.weights
+    if not fit.design.outcome_form:
+        return np.column_stack([group.response, weights, np.zeros(len(weights))])
+    curve = regression.fit(group.sample, weights, group.response)
+    columns = regression.kind.as_glm(group.response, curve, regression.family)
+    columns[:, 1] *= weights
+    if regression.kind.relative:  # the baseline hazard takes in the intercept
+        columns[:, 2] += fit.design.curve.to_params[0] @ curve.theta
+    return columns
+
+
+def design_rows(fit: Fit, exog: Any) -> Any:
+    """Return rows of the curve's columns, from those columns or the treatment's, by name."""
+    name, names = fit.design.curve.name, coefficient_map(fit)[1]
+    if isinstance(exog, pd.Series):
+        if exog.name != name and pd.api.types.is_integer_dtype(exog.index):
+            return exog
+        exog = exog.to_frame() if exog.name == name else exog.to_frame().T.infer_objects()
+    elif isinstance(exog, Mapping) and all(np.ndim(value) == 0 for value in exog.values()):
+        exog = {key: [value] for key, value in exog.items()}
+    elif not (isinstance(exog, Mapping) or hasattr(exog, "columns")):
+        one_row = np.ndim(exog) == 1 and names[0] == "Intercept" and np.size(exog)
+        if one_row and (len(exog) != len(names) or exog[0] not in (0, 1)):
+            raise DataError(
+                f"A list is one row of the design. For doses, give {{{name!r}: doses}}."
+            )
+        return exog
+    table = Table(exog)
+    if set(names) <= set(table.names):
+        return pd.DataFrame({column: table.raw(column) for column in names}).astype(float)
+    if name in table.names:
+        return pd.DataFrame(_from_treatment(fit, table), table.index, names)
+    if len(table.names) == len(names) and isinstance(exog, pd.DataFrame):
+        unnamed = not any(isinstance(column, str) for column in exog.columns)
+        if unnamed or (names[0] == "Intercept" and (exog.iloc[:, 0] == 1).all()):
+            return exog  # a design matrix that happens to be in a frame
+    raise DataError(f"To predict, give a table with the treatment's column, {name!r}.")
+
+
+def _from_treatment(fit: Fit, table: Table) -> Array:
+    """Return the design (m, groups × q), with NaN in rows that lack a dose or a subgroup."""
+    curve, groups = fit.design.curve, fit.design.groups
+    doses = curve.doses_of(table.raw(curve.name))
+    group = np.zeros(len(doses))
+    if groups:
+        by = fit.design.argument_names["by"]
+        if by not in table.names:
+            raise DataError(f"Each subgroup has its own curve. Add the column {by!r} to predict.")
+        group = LevelMap.same(groups).find(by, table.raw(by), None)
+    known = ~np.isnan(doses + group)
+    rows = np.zeros((len(doses), len(fit.groups), len(curve.names)))
+    rows[known, group[known].astype(int)] = curve.columns(doses[known])
+    rows[~known] = np.nan
+    return rows[:, :, int(fit.regression.kind.relative) :].reshape(len(doses), -1)

@@ -1,0 +1,129 @@
+"""Balance: the love plot, and one confounder's distribution."""
+
+from typing import Any
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.variables import Variable, mentions, variables
+from e2bstats.errors import E2BError, listing, shown
+from e2bstats.fitting.fit import Fit
+from e2bstats.results.balance.imbalance import imbalance, measure, quick_leftover, worst_copy
+from e2bstats.results.balance.table_one import dose_groups
+from e2bstats.results.notes.general import IMBALANCED
+from e2bstats.results.plots.style import COLOURS, GREY, colour, finish, plain
+
+_LOVE_ROWS = 30
+_LEFT = {  # a label, marker and colour for each kind of imbalance that is left
+    "curve": ("Curve terms", "^", COLOURS[3]),
+    "square": ("Its square", "s", COLOURS[2]),
+    "product": ("Its products", "x", COLOURS[4]),
+    "ks": ("KS distance", "|", COLOURS[6]),
+}
+
+
+def plot_balance(fit: Fit, ax: Any) -> Any:
+    """Draw a love plot, of the worst confounders if there are many."""
+    if fit.copies and fit.groups[0].sample.scaling.names:
+        ax = plot_balance(worst_copy(fit), ax)
+        ax.set_title(f"The least balanced of {len(fit.copies)} copies", fontsize="medium")
+        return ax
+    names = [
+        f"{label}: {name}" if label else name
+        for label, group in zip(fit.labels, fit.groups)
+        for name in group.sample.scaling.level_names()
+    ]
+    if not names:
+        raise E2BError("This fit has no confounders, so there is no balance to plot.")
+    before = np.abs(np.concatenate([imbalance(g.sample, g.sample.s) for g in fit.groups]))
+    after = np.abs(np.concatenate([imbalance(g.sample, g.weighting.weights) for g in fit.groups]))
+    parts = [quick_leftover(fit, position) for position in range(len(fit.groups))]
+    left = {kind: np.hstack([part[kind] for part in parts]) for kind in parts[0]}
+    worst = np.max([after, *(values[1] for values in left.values())], axis=0)
+    rows = np.argsort(np.maximum(before, 3 * worst), kind="stable")[-_LOVE_ROWS:]
+    rows, at = rows[np.argsort(before[rows])], np.arange(len(rows))
+    ax.hlines(at, 0, np.maximum(before, worst)[rows], color="#E5E5E5", zorder=1)
+    legend = {
+        "Before weighting": ax.scatter(before[rows], at, marker="o", fc="none", ec=COLOURS[1]),
+        "After weighting": ax.scatter(after[rows], at, marker="D", s=22, color=COLOURS[0]),
+    }
+    for kind, (label, marker, own) in _LEFT.items():
+        if kind in left and left[kind].any():
+            first, last = left[kind][:, rows]
+            if kind == "ks":
+                legend[f"{label}, before"] = ax.scatter(first, at, marker=marker, color="#AAAAAA")
+            size = 36 if kind == "ks" else 18
+            legend[f"{label}, after"] = ax.scatter(last, at, marker=marker, s=size, color=own)
+    legend[f"Usual limit, {IMBALANCED}"] = ax.axvline(IMBALANCED, color=GREY, ls=":", lw=1)
+    font = "small" if len(rows) <= 20 else "x-small"
+    ax.set_yticks(at, [plain(names[j], 36, 1) for j in rows], fontsize=font)
+    if len(names) > len(rows):
+        ax.set_title(f"The worst {len(rows)} of {len(names):,} columns", fontsize="medium")
+    ax.set_xlim(right=1.55 * max(before.max(), worst.max(), IMBALANCED))  # room for the legend
+    sample = fit.groups[0].sample
+    link = "by" if sample.treatment.levels else "with"
+    xlabel = f"Absolute {measure(sample)} {link} {sample.treatment.label}"
+    return finish(ax, xlabel, "", legend, loc="lower right")
+
+
+def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:
+    """Draw a confounder's distribution in each level or quartile of the dose, raw and weighted."""
+    legend: dict[str, Any] = {}
+    bars: dict[str, dict[str, Array]] = {}
+    for label, group in zip(fit.labels, fit.groups):
+        sample, found = group.sample, _named(fit, list(variables(group.sample)), term)
+        for dose, members in dose_groups(sample).items():
+            name = ", ".join(filter(None, (label, f"{sample.treatment.name} {dose}")))
+            known = members & ~np.isnan(found[0].values) if found else members
+            stages = np.array([sample.s[known], group.weighting.weights[known]])
+            stages /= stages.sum(axis=1, keepdims=True)
+            if found and found[0].indicator:
+                bars[name] = {v.name: stages @ v.values[known] for v in found}
+            elif found:
+                legend[name] = _steps(ax, found[0].values[known], stages, colour(len(legend)))
+    if bars:
+        legend = _bars(ax, bars)
+        return finish(ax, "", "Share of the group", legend)
+    legend["Dotted: before weighting"] = ax.plot([], [], ":", color=GREY)[0]
+    return finish(ax, term, "Share of the group at or below", legend, loc="lower right")
+
+
+def _named(fit: Fit, own: list[Variable], term: str) -> list[Variable]:
+    """Return the variable of that name, or a factor's levels; none if constant in a subgroup."""
+    exact = [v for v in own if v.name == str(term).replace("[T.", "[")]
+    levels = [
+        v for v in own if v.indicator and v.name.endswith("]") and mentions(v.name, str(term))
+    ]
+    found = exact or [v for v in levels if "]:" not in v.name] or levels
+    names = (name for group in fit.groups for name in group.sample.scaling.names)
+    if not found and not (fit.design.groups and any(mentions(n, str(term)) for n in names)):
+        known = listing((variable.name for variable in own), 8) or "none"
+        raise E2BError(f"{shown(term)} is not a confounder. This fit has {known}.")
+    return found
+
+
+def _steps(ax: Any, values: Array, stages: Array, own: str) -> Any:
+    distinct, position = np.unique(values, return_inverse=True)
+    kept = np.unique(np.linspace(0, len(distinct) - 1, 1000).astype(int))
+    for shares, dashes, width in zip(stages, ":-", (1.2, 1.8)):
+        heights = np.bincount(position, shares).cumsum()[kept]
+        (line,) = ax.step(distinct[kept], heights, where="post", color=own, ls=dashes, lw=width)
+    return line
+
+
+def _bars(ax: Any, bars: dict[str, dict[str, Array]]) -> dict[str, Any]:
+    levels = list(dict.fromkeys(level for shares in bars.values() for level in shares))
+    if len(levels) > _LOVE_ROWS:
+        ax.set_title(f"The commonest {_LOVE_ROWS} of {len(levels):,} levels", fontsize="medium")
+        levels.sort(key=lambda level: -sum(own[level][0] for own in bars.values() if level in own))
+        del levels[_LOVE_ROWS:]
+    legend, width = {}, 0.8 / len(bars)
+    for k, (name, shares) in enumerate(bars.items()):
+        at = np.arange(len(levels)) - 0.4 + (k + 0.5) * width
+        raw, weighted = np.transpose([shares.get(level, np.zeros(2)) for level in levels])
+        legend[name] = ax.bar(at, weighted, 0.9 * width, color=colour(k), alpha=0.8)
+        (points,) = ax.plot(at, raw, "o", mfc="white", mec="black", ms=5)
+    ax.set_xticks(range(len(levels)), [plain(level, 18) for level in levels], fontsize="small")
+    ax.tick_params(axis="x", labelrotation=90 * (len(levels) > 5))
+    ax.set_ylim(0, ax.get_ylim()[1] * (1.1 + 0.07 * len(bars)))
+    return legend | {"Before weighting": points}

@@ -1,0 +1,61 @@
+"""What all plots share: colours, labels and legends."""
+
+import textwrap
+from typing import Any
+
+from e2bstats.results.report.document import printable
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#666666"
+
+
+def plain(text: object, width: int = 60, lines: int = 2) -> str:
+    """Fit a user's name into a label, where a dollar sign would start mathematics."""
+    shown = printable(str(text))
+    if len(shown) > width * lines:  # long names often differ only at the end
+        shown = shown[: width * lines - 14] + "…" + shown[-12:]
+    return "\n".join(textwrap.wrap(shown, width)).replace("$", r"\$")
+
+
+def colour(position: int) -> str:
+    """Return the palette's colours in turn, and then further ones."""
+    more = ("#882255", "#999933", "#332288", "#44AA99", "#8C564B", "#AA4499", "#117733", "#BBBBBB")
+    return (COLOURS + more)[position % len(COLOURS + more)]
+
+
+def entry(name: str) -> str:
+    """Return a legend's label. A leading underscore would hide it."""
+    return " " + plain(name, 56, 1)
+
+
+def finish(ax: Any, xlabel: str, ylabel: str, legend: dict[str, Any], **placing: Any) -> Any:
+    """Label the axes, and add the `legend`'s artists to whatever the axes already list."""
+    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel, 48))
+    ax.spines[["top", "right"]].set_visible(False)
+    for name, artist in legend.items():
+        artist.set_label(entry(name))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small", **placing)
+    return ax
+
+
+def log_axis(axis: Any) -> None:
+    """Label a logarithmic axis with plain numbers."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    steps = (1, 2, 5) if high < 2000 * low else (1,)
+    locator = ticker.LogLocator(subs=steps) if high > 6 * low else ticker.MaxNLocator(7)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.6g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def axes_or_new(ax: Any) -> Any:
+    """Return `ax`, or the axes of a new pyplot figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]

@@ -1,0 +1,73 @@
+"""The weights, and how E2B learned them."""
+
+from typing import Any
+
+import numpy as np
+
+from e2bstats._util.arrays import some_rows
+from e2bstats.errors import E2BError
+from e2bstats.fitting.fit import Fit
+from e2bstats.results.frames import dual_of, total_ess
+from e2bstats.results.plots.curve import logged
+from e2bstats.results.plots.style import GREY, colour, finish, log_axis, plain
+from e2bstats.weighting.e2b.task import Trained
+
+_MOST_POINTS = 5000
+
+
+def plot_weights(fit: Fit, ax: Any) -> Any:
+    """Draw each weight against its dose. Large samples are thinned, keeping the largest weights."""
+    levels = fit.design.curve.levels
+    legend: dict[str, Any] = {}
+    for k, (label, group) in enumerate(zip(fit.labels, fit.groups)):
+        w, dose = group.weighting.weights, group.sample.dose
+        largest = np.argpartition(-w, min(100, len(w) - 1))[:100]
+        rows = np.union1d(np.arange(len(w))[some_rows(len(w), _MOST_POINTS)], largest)
+        jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(rows)) if levels else 0
+        points = ax.scatter(dose[rows] + jitter, w[rows], s=9, alpha=0.45, lw=0, color=colour(k))
+        legend |= {label: points} if label else {}
+    ax.axhline(1, color=GREY, ls=":", lw=1)
+    if levels:
+        ax.set_xticks(range(len(levels)), [plain(level, 16) for level in levels])
+    elif logged(fit):
+        ax.set_xscale("log")
+        log_axis(ax.xaxis)
+    ax.set_title(f"Effective sample size {total_ess(fit):,.0f} of {fit.nobs:,}", fontsize="medium")
+    return finish(ax, fit.design.curve.name, "Weight (mean 1)", legend)
+
+
+def _trained(fit: Fit) -> list[Trained]:
+    runs = [group.weighting.trained for group in fit.groups if group.weighting.trained is not None]
+    if not runs:
+        raise E2BError(f"Only e2b learns base weights, and this fit is from {fit.method}.")
+    return runs
+
+
+def plot_base_weights(fit: Fit, ax: Any) -> Any:
+    """Draw the learned log base weights over log p(a) and log p(a | x)."""
+    densities = np.vstack([trained.log_densities for trained in _trained(fit)])
+    log_base = np.concatenate([dual_of(group).log_base for group in fit.groups])
+    rows = some_rows(len(log_base), _MOST_POINTS)
+    low, high = np.quantile(log_base, [0.02, 0.98])
+    points = ax.scatter(*densities[rows].T, c=log_base[rows], vmin=low, vmax=high, s=12, lw=0)
+    points.set_cmap("viridis")
+    for set_limits, values in zip((ax.set_xlim, ax.set_ylim), densities.T):
+        least, most = np.quantile(values, [0.01, 1])  # a few far-out rows would squash the rest
+        margin = 0.05 * (most - least) or 0.5
+        set_limits(least - margin, most + margin)
+    ax.figure.colorbar(points, ax=ax, label="Learned log base weight", extend="both")
+    name = fit.groups[0].sample.treatment.label
+    return finish(ax, f"log p({name})", f"log p({name} | confounders)", {})
+
+
+def plot_training(fit: Fit, ax: Any) -> Any:
+    """Draw the loss during training against entropy balancing's."""
+    legend = {}
+    for k, (label, trained) in enumerate(zip(fit.labels, _trained(fit))):
+        run, name = trained.run, label and f" in {label}"
+        (legend[f"E2B{name}"],) = ax.plot(run.steps, run.losses, color=colour(k), lw=2)
+        legend[f"EB{name}"] = ax.axhline(run.eb_loss, color=colour(k if label else 1), ls="--")
+    ax.set_ylim(bottom=0)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    label = f"Mean squared error of the curve, on pseudo-outcomes like {fit.design.outcome}"
+    return finish(ax, "Training step", label, legend)

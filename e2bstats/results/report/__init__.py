@@ -1,0 +1,1 @@
+"""The summary as text, HTML and LaTeX, and the web report."""

@@ -1,0 +1,141 @@
+"""Plots as PNG files' bytes, and a web page that holds the summary and the plots."""
+
+import base64
+import html
+import io
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from e2bstats.errors import quiet
+from e2bstats.fitting.fit import Fit
+from e2bstats.results.notes.note import Note
+from e2bstats.results.plots.balance import plot_balance
+from e2bstats.results.plots.checks import plot_overlap
+from e2bstats.results.plots.curve import plot_curve
+from e2bstats.results.plots.survival import plot_survival
+from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
+from e2bstats.results.report.document import TABLE_STYLE, facts_html, printable, section_html
+from e2bstats.results.report.summary import facts, sections
+
+# Each plot, and how to read it.
+PLOTS: dict[str, tuple[Callable[[Fit, Any], Any], str]] = {
+    "curve": (
+        plot_curve,
+        "The outcome to expect had everyone received each dose or level, with its 95% interval. "
+        "Grey dashes or crosses show the raw association, so the gap is what weighting removed. "
+        "Bars along the foot show where the rows lie, and their outline where the weight lies.",
+    ),
+    "survival": (
+        plot_survival,
+        "The share still free of the event at each time, for each dose or level, with 95% "
+        "intervals. The curves assume proportional hazards.",
+    ),
+    "overlap": (
+        plot_overlap,
+        "The share of the population that has practically no chance of each dose or level. Above "
+        "the dotted line, the curve leans on extrapolation, whatever the balance.",
+    ),
+    "balance": (
+        plot_balance,
+        "How strongly each confounder goes with the treatment. Exact balance puts the diamonds at "
+        "zero by construction, so read the small marks: they show what is left. Right of the "
+        "dotted line, a term that also drives the outcome may bias the curve.",
+    ),
+    "weights": (
+        plot_weights,
+        "Each row's weight; the average is 1. If a few points stand far above the rest, the "
+        "estimate near their doses rests on those rows.",
+    ),
+    "base_weights": (
+        plot_base_weights,
+        "What E2B learned before balancing. Yellow rows start with more weight and purple rows "
+        "with less. A row that lies low had a dose that was unusual for its confounders.",
+    ),
+    "training": (
+        plot_training,
+        "E2B's error on invented outcomes as it trained. The further below EB's dashed line it "
+        "ends, the more E2B expects to gain on data like this.",
+    ),
+}
+_UNADJUSTED = "The outcome among those who received each dose or level, with its 95% interval."
+_HAZARD = (
+    "The hazard at each dose or level over that at the reference, with its 95% interval. Above 1, "
+    "the event comes sooner. Grey dashes or crosses, if any, show the raw association."
+)
+_STYLE = (
+    "body{font-family:sans-serif;margin:2em auto;max-width:74em;padding:0 1em}"
+    "body .e2bstats{max-width:none}"
+    ".pair{display:flex;flex-wrap:wrap;gap:1em 2em}.pair>*{flex:1 1 30em;min-width:0}"
+    ".pair>div{overflow-x:auto;font-size:.85em}.pair tbody th{white-space:nowrap}"
+    "figure{margin:0;max-width:38em}img{width:100%}figcaption{color:#444;font-size:.9em}"
+    ".e2bstats .warning{border-left:4px solid #D55E00;background:#FFF4EC;padding:.4em .7em;"
+    "margin:.6em 0}"
+)
+
+
+def _applicable(fit: Fit) -> list[str]:
+    names = list(PLOTS)[: {"unadjusted": 2, "e2b": len(PLOTS)}.get(fit.method, 5)]
+    return [name for name in names if name != "survival" or fit.regression.kind.relative]
+
+
+def pictures(fit: Fit) -> dict[str, bytes]:
+    """Draw every plot that applies, without pyplot and so without a screen."""
+    from matplotlib.figure import Figure
+
+    images = {}
+    for name in _applicable(fit):
+        figure, buffer = Figure(layout="constrained"), io.BytesIO()
+        with quiet():
+            PLOTS[name][0](fit, figure.subplots())
+            figure.savefig(buffer, format="png", dpi=150)
+        images[name] = buffer.getvalue()
+    return images
+
+
+def _text(words: str) -> str:
+    return html.escape(printable(words))
+
+
+def _figure(name: str, image: bytes, caption: str) -> str:
+    source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
+    title = name.replace("_", " ").capitalize()
+    return (
+        f'<figure><img alt="Plot: {title.lower()}" src="{source}">'
+        f"<figcaption><b>{title}.</b> {_text(caption)}</figcaption></figure>"
+    )
+
+
+@quiet()
+def web_page(fit: Fit, notes: list[Note], images: dict[str, bytes]) -> str:
+    """Return one HTML document that needs no other file. It leads with the answer."""
+    effects, *others = sections(fit)
+    title = _text(effects.heading)
+    captions = {"curve": _UNADJUSTED} if fit.method == "unadjusted" else {}
+    if fit.regression.kind.relative:
+        captions = {"curve": _HAZARD}
+    figures = [
+        _figure(name, image, captions.get(name, PLOTS[name][1])) for name, image in images.items()
+    ]
+    remarks = [
+        f'<p class="warning"><b>Warning.</b> {_text(note.text)}</p>'
+        if note.category
+        else f"<p>{_text(note.text)}</p>"
+        for note in sorted(notes, key=lambda note: note.category is None)
+    ]
+    lines = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width,initial-scale=1">',
+        f"<title>{title}</title><style>{TABLE_STYLE}{_STYLE}</style></head>",
+        f'<body><main class="e2bstats"><h1>{title}</h1><p>{_text(fit.title)}</p>',
+        f'<div class="pair">{figures[0]}<div>',
+        section_html(replace(effects, heading="Estimates")),
+        *remarks,
+        "</div></div>",
+        *(["<h2>Checks</h2>", '<div class="pair">', *figures[1:], "</div>"] if figures[1:] else []),
+        "<h2>Details</h2>",
+        facts_html(tuple(facts(fit))),
+        *map(section_html, others),
+        "</main></body></html>\n",
+    ]
+    return "\n".join(lines)

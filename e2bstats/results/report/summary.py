@@ -1,0 +1,269 @@
+"""What the summary says."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from e2bstats.errors import E2BError, clipped, listing, tally
+from e2bstats.estimands.curves import coefficient_table, has_coefficients, wald_test
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.outcome.prognostic import Quality
+from e2bstats.results.balance.imbalance import (
+    distance_correlation,
+    imbalance,
+    mean_shift,
+    measure,
+    quick_leftover,
+    worst_copy,
+)
+from e2bstats.results.balance.leftover import KINDS
+from e2bstats.results.frames import total_ess
+from e2bstats.results.headline import curve_label, headline
+from e2bstats.results.notes.events import event_counts
+from e2bstats.results.notes.note import Note
+from e2bstats.results.notes.weights import top_share
+from e2bstats.results.report.document import Section, Summary, text_table, wrap
+from e2bstats.variance.weight_variance import theorem2
+from e2bstats.weighting.method import effective_size
+
+_BALANCE_ROWS = 4
+_EFFECT_ROWS = 24
+_BASIS_COLUMN = re.compile(r"\)\[\d+\]$")
+_STARS = ((0.001, "***"), (0.01, "** "), (0.05, "*  "), (0.1, ".  "), (np.inf, "   "))
+
+
+def _numbers(values: Any, digits: int) -> list[str]:
+    """Format a column with common decimals, or each on its own if their sizes differ too much."""
+    sizes = [abs(v) for v in values if v and np.isfinite(v)] or [1.0]
+    decimals = int(np.clip(digits - 1 - np.floor(np.log10(min(sizes))), 0, 99))
+    if len(f"{max(sizes):.{decimals}f}") > 10:
+        return [f"{v:.{digits}g}" for v in values]
+    return [f"{v:.{decimals}f}" for v in values]
+
+
+def _pvalue(p: float) -> str:
+    return "<2e-16" if p < 2e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
+
+
+def _fixed(value: float) -> str:
+    return f"{round(value, 3) + 0.0:.3f}"  # adding zero removes the sign of -0.000
+
+
+def facts(fit: Fit) -> Iterator[tuple[str, str]]:
+    """Yield the lines at the summary's head."""
+    design, estimate, family = fit.design, fit.estimate, fit.regression.family
+    treatment = fit.groups[0].sample.treatment
+    yield "Call", fit.call
+    causes = tally(design.dropped_rows)
+    dropped = f"{len(design.index) - fit.nobs:,} dropped" + (f" ({causes})" if causes else "")
+    yield "Rows", f"{fit.nobs:,} used, {dropped}"
+    kind = f"levels {listing(treatment.levels)}" if treatment.levels else "continuous"
+    if treatment.focal is not None:
+        kind += f"; {design.estimand}, among those with {treatment.levels[treatment.focal]}"
+    elif treatment.levels:
+        kind += "; ATE"
+    yield "Treatment", f"{treatment.name}, {kind}"
+    curve = f"{family.name.lower()} family, {family.link_name.lower()} link"
+    outcome = design.outcome
+    if design.outcome_form:
+        outcome = curve_label(fit)[0].lower() + curve_label(fit)[1:]
+    if fit.regression.kind.relative:
+        curve = f"Cox model in {design.outcome_unit}, with Breslow's ties"
+    if smoother := fit.regression.smoother:
+        width = smoother.bandwidth * design.curve_columns[:, 1].std()
+        curve += f", local {'linear' if smoother.degree else 'constant'}, bandwidth {width:.3g}"
+    yield "Outcome", f"{outcome}, {curve}" + (", doubly robust" if fit.augmented else "")
+    if design.outcome_form:
+        yield "Events", event_counts(fit)
+    groups = () if fit.copies else fit.groups
+    for label, group in zip(fit.labels, groups):
+        where, dual, trained = label and f"{label}: ", group.weighting.dual, group.weighting.trained
+        if dual is not None:
+            strictness = f"{dual.norm.upper()} penalty {dual.gamma:g}" if dual.gamma else "exact"
+            strictness = f"tolerance {dual.tol:g}" if dual.tol else strictness
+            yield "Solver", f"{where}converged, {len(dual.duals):,} constraints, {strictness}"
+        if trained is not None:
+            run, loss = trained.run, trained.run.losses.min() / trained.run.eb_loss
+            steps = f"{run.steps[-1]:,} steps on {trained.rows:,} rows"
+            yield "Training", f"{where}{steps}; loss {loss:.0%} of EB's"
+        if group.quality is not None:
+            yield "Model", where + _model(group.quality)
+    errors = f"{estimate.vcov}: {estimate.description}"
+    if estimate.clusters:
+        errors += f"; {estimate.clusters:,} clusters of {design.argument_names['cluster']}"
+    yield "Errors", errors
+    if fit.copies:
+        yield "Pooled", f"{len(fit.copies)} imputed copies, by Rubin's rules"
+    for label, group in zip(fit.labels, groups):
+        if group.bias_share is not None:
+            share = f"{group.bias_share:.0%} of the curve's squared standard error"
+            yield "Bias", f"{label and f'{label}: '}estimated bias is {share}"
+    if fit.ensemble is not None:
+        yield "Ensemble", f"{len(fit.ensemble.thetas):,} members; see curve() for mean and spread"
+
+
+def _model(quality: Quality) -> str:
+    words = f"predicts the outcome out of fold with R² {quality.r2:.3f}"
+    if quality.used:
+        return f"{words}, using {quality.learner} ({quality.ridge_r2:.3f} without)"
+    return f"{words}; no clear gain from {quality.learner}"
+
+
+def _effects(fit: Fit) -> Section:
+    table, design = headline(fit), fit.design
+    most = _EFFECT_ROWS * len(fit.groups)
+    lines = [f"These are the first {most}; see curve() and contrast()."] * (len(table) > most)
+    rows = []
+    for name, *values, pvalue in table[:most].itertuples():
+        test = "" if np.isnan(pvalue) else _pvalue(pvalue)
+        rows.append((name, *_to_its_error(values), test))
+    subject = f"{design.curve.name} on {design.outcome}"
+    heading = f"Association of {design.curve.name} with {design.outcome}"
+    header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
+    lines += _tests(fit)
+    heading = heading if fit.method == "unadjusted" else f"Effects of {subject}"
+    return Section(heading, header, tuple(rows), tuple(lines))
+
+
+def _to_its_error(values: list[float]) -> list[str]:
+    """Format an estimate, its error and its limits, to three digits of the error."""
+    error, size = values[1], np.abs(values).max()
+    decimals = int(np.clip(2 - np.floor(np.log10(error)), 0, 99)) if 0 < error < np.inf else 3
+    if len(f"{size:.{decimals}f}") > 10:
+        return [f"{value:.4g}" for value in values]
+    return [f"{value:.{decimals}f}" for value in values]
+
+
+def _tests(fit: Fit) -> Iterator[str]:
+    several = len(fit.estimate.theta) > 2
+    tests = {"flat": "No effect at any dose"} if several else {}
+    if fit.regression.kind.relative:
+        tests["proportional"] = "Hazards are proportional"
+    if fit.design.groups:
+        tests["parallel"] = "Same effect in all subgroups"
+    for hypothesis, words in tests.items():
+        with suppress(E2BError):  # too few clusters for a joint test
+            test = wald_test(fit, hypothesis)
+            result = f"Wald {test.statistic:.2f} on {test.df} df"
+            if test.df_denom:
+                result = f"F {test.statistic / test.df:.2f} on {test.df} and {test.df_denom:.0f} df"
+            yield f"{words}: {result}, p-value {_pvalue(test.pvalue)}"
+
+
+def _coefficients(fit: Fit) -> Section:
+    """One column of a spline means nothing alone, so it gets no test."""
+    table, letter = coefficient_table(fit), "t" if fit.estimate.df else "z"
+    basis = not fit.design.curve.levels and any(map(_BASIS_COLUMN.search, table.index))
+    header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]
+    digits = {"estimate": 5, "se": 4, "lower": 3, "upper": 3}
+    columns = [list(table.index), *(_numbers(table[name], d) for name, d in digits.items())]
+    line = "A basis's coefficients mean little one by one. Read the effects above."
+    if fit.copies:
+        header += ["df", "FMI"]
+        columns += [[f"{df:.0f}" for df in table["df"]], [f"{f:.2f}" for f in table["fmi"]]]
+        line = f"{line} " * basis + "FMI is the fraction of missing information."
+        if has_coefficients(fit) and not basis:  # the curve's own values get no test against zero
+            header.append("p")
+            columns.append([_pvalue(p) for p in table["pvalue"]])
+    elif not basis:
+        header += [letter, f"Pr(>|{letter}|)", ""]
+        columns += [
+            [f"{z:.2f}" if abs(z) < 1e5 else f"{z:.0e}" for z in table["statistic"]],
+            [_pvalue(p) for p in table["pvalue"]],
+            [next(s for limit, s in _STARS if not p >= limit) for p in table["pvalue"]],
+        ]
+        line = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1"
+    scale = "" if fit.regression.family.linear else f" ({fit.regression.family.link_name} scale)"
+    scale = " (log hazard ratios)" if fit.regression.kind.relative else scale
+    return Section("Coefficients" + scale.lower(), tuple(header), tuple(zip(*columns)), (line,))
+
+
+def _weights(label: str, group: Group) -> Section:
+    sample, w, dual = group.sample, group.weighting.weights, group.weighting.dual
+    columns = {"Weight": w}
+    if dual is not None:
+        columns["Std.Error (Theorem 2)"] = w * np.sqrt(theorem2(group.weighting, dual))
+    rows = tuple(
+        (name, *(f"{q:.4g}" for q in np.quantile(values, [0, 0.25, 0.5, 0.75, 1])))
+        for name, values in columns.items()
+    )
+    size, hundredth = effective_size(w), top_share(w, max(1, round(sample.n / 100)))
+    lines = [f"Effective sample size: {size:,.1f} of {sample.n:,} ({size / sample.n:.0%})"]
+    for k, level in enumerate(sample.treatment.levels):
+        own = w[sample.a == k]
+        where = f"{sample.treatment.name}[{level}]"
+        lines.append(f"In {where}: {effective_size(own):,.1f} of {len(own):,}")
+    lines.append(
+        f"Share of all weight: largest {top_share(w, 1):.1%}, largest five "
+        f"{top_share(w, 5):.1%}, largest 1% {hundredth:.1%}"
+    )
+    header = ("", "Min", "1Q", "Median", "3Q", "Max")
+    return Section(f"Weights{label and ' in '}{label} (mean 1)", header, rows, tuple(lines))
+
+
+def _balance(fit: Fit, position: int) -> Section:
+    label, group = fit.labels[position], fit.groups[position]
+    sample, w = group.sample, group.weighting.weights
+    before, after = imbalance(sample, sample.s), imbalance(sample, w)
+    names = sample.scaling.level_names()
+    shown = np.lexsort((-np.abs(before), -np.abs(after).round(3)))[:_BALANCE_ROWS]
+    rows: list[tuple[str, ...]] = [(names[j], _fixed(before[j]), _fixed(after[j])) for j in shown]
+    for kind, values in quick_leftover(fit, position).items():
+        if values.any():
+            worst = np.lexsort(values.round(3))[-1]
+            name = f"{KINDS[kind]}, worst: {clipped(names[worst], 36)}"
+            rows.append((name, *map(_fixed, values[:, worst])))
+    rows.append(("Distance correlation", *map(_fixed, distance_correlation(group))))
+    shift = np.abs(sample.per_level(lambda x: mean_shift(sample, w, x))).max()
+    lines = [f"Means lie up to {shift:.3f} SD from the target's."] * bool(shift > 5e-4)
+    if len(names) > len(shown):
+        lines.append(f"The worst {len(shown)} of {len(names):,} columns lead; balance() has all.")
+    link = "by" if sample.treatment.levels else "with"
+    heading = (
+        f"Balance{label and ' in '}{label} ({measure(sample)} {link} {sample.treatment.label})"
+    )
+    return Section(heading, ("", "Before", "After"), tuple(rows), tuple(lines))
+
+
+def sections(fit: Fit) -> list[Section]:
+    """Return the summary's tables, the effects first."""
+    found = [_effects(fit)]
+    if fit.regression.smoother is None or fit.copies:
+        found.append(_coefficients(fit))
+    shown, which = worst_copy(fit), ", in the least balanced copy" if fit.copies else ""
+    for position, (label, group) in enumerate(zip(fit.labels, shown.groups)):
+        if group.sample.scaling.names:
+            own = _weights(label, group), _balance(shown, position)
+            found += [replace(section, heading=section.heading + which) for section in own]
+    return found
+
+
+def summarize(fit: Fit, notes: list[Note]) -> Summary:
+    """Return the full report."""
+    effects, *others = sections(fit)
+    if notes:
+        others.append(Section("Notes", lines=tuple(note.text for note in notes)))
+    if warned := sum(note.category is not None for note in notes):
+        line = f"Read the warning{'s' * (warned > 1)} under Notes before you rely on these."
+        effects = replace(effects, lines=(*effects.lines, line))
+    return Summary(fit.title, tuple(facts(fit)), (effects, *others))
+
+
+def short_form(fit: Fit, notes: list[Note]) -> str:
+    """Return the few lines that a bare result prints."""
+    table = coefficient_table(fit)
+    rows = zip(table.index, _numbers(table["estimate"], 5), _numbers(table["se"], 4))
+    size = total_ess(fit)
+    warned = sum(note.category is not None for note in notes)
+    ending = f"See summary() for {warned} warning{'s' * (warned > 1)}." if warned else ""
+    lines = [
+        *wrap(fit.title),
+        *wrap(" ".join(fit.design.formula.split()), rest="  "),
+        *text_table(Section("", ("", "Estimate", "Std.Error"), tuple(rows))),
+        *wrap(f"{fit.nobs:,} rows, effective sample size {size:,.0f}. {ending}"),
+    ]
+    return "\n".join(lines)

@@ -1,1 +1,0 @@
-"""Which units have practically no chance of a dose or level."""

@@ -1,0 +1,195 @@
+"""Influence values: each row's share of the error in θ. Every analytic covariance sums them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from e2bstats._util.arrays import Array, Rows, root_of_inverse, row_blocks
+from e2bstats.design.basis import Basis
+from e2bstats.design.factored import Factored, rows_of, side_by_side
+from e2bstats.design.sample import Sample
+from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.leverage import alone, checked, leave_out
+from e2bstats.regression.weighted import Regression
+from e2bstats.weighting.method import Dual, Weighting
+
+# A row that alone decides part of the curve has no residual to scale up, so the correction stops.
+_MOST_CORRECTED = 0.99
+_ENOUGH_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Influence:
+    """One row of `values` per unit, and any `extra` covariance that no row accounts for."""
+
+    values: Array
+    extra: Array | None = None
+
+
+def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice], Array]:
+    """Return a function giving some rows' pull t on G's estimated targets, times `slopes` (p, q).
+
+    G is centred at sample means, so row i pulls the column leftⱼ·φ by tᵢ = targetᵢ·mean(leftⱼ)·φᵢ,
+    and an own column by sᵢ·ownᵢ.
+    """
+    own, crossed = basis.split(slopes)
+    shared, target = np.tensordot(sample.s @ basis.left / sample.n, crossed, 1), sample.target
+
+    def shift(rows: slice) -> Array:
+        pull = target[rows] * (rows_of(basis.phi, rows) @ shared).T
+        return (pull + sample.s[rows] * np.dot(own.T, basis.own[rows].T)).T
+
+    return shift
+
+
+def _curve_leverage(sample: Sample, weights: Array, regression: Regression, fit: CurveFit) -> Array:
+    """Return the hat values h (n) of the weighted regression, as far as they are corrected for."""
+    family = regression.family
+    slope = family.slope(fit.eta) * (1 if fit.size is None else fit.size)
+    if regression.smoother is None:
+        precision = weights * family.gain(fit.eta) * slope
+        root = root_of_inverse((sample.curve.T * precision) @ sample.curve, 0)
+        whitened = sample.curve @ root
+        own = checked(np.einsum("ij,ij,i->i", whitened, whitened, precision))
+    else:  # the spline through the knots' own values, which can overshoot between them
+        own = np.einsum("ij,ij,i->i", regression.rows(sample), fit.operator, slope)
+    return np.clip(own, 0, _MOST_CORRECTED, out=own)
+
+
+def known_weights(
+    sample: Sample, weights: Array, regression: Regression, fit: CurveFit, corrected: bool
+) -> Influence:
+    """Return uᵢ = ∂θ/∂log wᵢ (n, q), which gives HC0; or if `corrected`, HC3's uᵢ / (1 − hᵢ)."""
+    if not corrected:
+        return Influence(fit.influence)
+    return Influence(
+        fit.influence / (1 - _curve_leverage(sample, weights, regression, fit))[:, None]
+    )
+
+
+def stacked(
+    sample: Sample,
+    weighting: Weighting,
+    dual: Dual,
+    regression: Regression,
+    fit: CurveFit,
+    corrected: bool,
+) -> Influence:
+    """Stack the weights' estimating equations, Σ wᵢ gᵢ = 0, with the curve's.
+
+    Let uᵢ = ∂θ/∂log wᵢ (n, q), b the imbalance (p) and H the dual's Hessian (p, p). Giving row i
+    more weight moves λ by H⁻¹ (wᵢ (gᵢ − b) − tᵢ) / n, for its pull tᵢ on the targets, and λ moves
+    θ by −Σ uⱼ gⱼᵀ. So with the `slopes` B = H⁻¹ Σ gⱼ uⱼᵀ / n (p, q), the influence value is
+
+        uᵢ − wᵢ Bᵀ(gᵢ − b) + Bᵀ tᵢ.
+
+    Balance removes the part of each score that G explains, and adds the error in G's targets.
+    If `corrected`, what is left is taken as it would be without its own row or cluster.
+    """
+    basis, w, n, root = weighting.basis, weighting.weights, sample.n, dual.inverse_root
+    slopes = root @ (root.T @ np.array([basis.total(column) for column in fit.influence.T]).T) / n
+    explained = np.array([basis.times(column) for column in slopes.T])
+    explained -= (dual.imbalance @ slopes)[:, None]
+    explained *= w
+    values = np.subtract(fit.influence.T, explained, out=explained).T
+    extra = None
+    if corrected:
+        scale = np.sqrt(np.maximum(w, 1e-300) / n)
+        values /= scale[:, None]
+        if basis.factored is not None and sample.cluster is None:
+            leverage = scale**2 * (1 + basis.quadratic(dual.imbalance, dual.inverse))
+            values = alone(values, leverage)
+        else:
+            # These rows have the identity for their weighted cross product.
+            whitened = basis.projector(dual.imbalance, block_diag(1, root), scale)
+            values, leverage = leave_out(whitened, basis.width, values, sample.cluster)
+        # Curve terms outside G can give a row more leverage than G does.
+        own = _curve_leverage(sample, w, regression, fit)
+        for rows in row_blocks(n, 4):
+            beyond = np.maximum((1 - leverage[rows]) / (1 - own[rows]), 1)
+            values[rows] *= (scale[rows] * beyond)[:, None]
+        if regression.smoother is None and not regression.kind.relative:
+            extra = _missed_noise(sample, basis, regression, fit, values)
+    shift = target_shift(sample, basis, slopes)
+    for rows in row_blocks(n, slopes.shape[1]):
+        values[rows] += shift(rows)
+    return Influence(values, extra)
+
+
+def _missed_noise(
+    sample: Sample, basis: Basis, regression: Regression, fit: CurveFit, values: Array
+) -> Array | None:
+    """Return the noise variance that the stacked residuals `values` miss.
+
+    When a few rows carry the variance, G seems to explain their noise, most of all when that
+    noise has misled the estimate. An unweighted regression on G gives those rows no such
+    leverage, so its residuals set a floor. The floor fades as more rows share the variance.
+    """
+    # In these coordinates the result does not depend on how the curve is written.
+    unit = np.linalg.cholesky(fit.operator.T @ fit.operator)
+    inverse = np.linalg.inv(unit)
+    shares = (np.square(inverse @ fit.operator[r].T).sum(axis=0) for r in basis.blocks())
+    doubt = 1 - len(unit) ** 2 / sum(share @ share for share in shares) / _ENOUGH_ROWS
+    if doubt <= 0:
+        return None
+    residuals = sample.y - fit.expected(regression.family)
+    # A count's noise grows with its size, and the largest rows' must not spread to the others.
+    spread = np.ones(sample.n) if fit.size is None else np.sqrt(fit.size)
+    residuals = np.divide(residuals, spread, out=np.zeros(sample.n), where=spread > 0)
+    noise = spread[:, None] * _unweighted_residuals(sample, basis, residuals)
+    floor, found = (
+        np.linalg.solve(unit, summed(v, sample.cluster).T) for v in (fit.operator * noise, values)
+    )
+    gaps, directions = np.linalg.eigh(floor @ floor.T - found @ found.T)
+    directions = unit @ directions
+    return doubt * (directions * np.maximum(gaps, 0)) @ directions.T
+
+
+def _unweighted_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
+    """Return the left-out residuals (n, 1) of y's regression on [1, G] and the curve's columns."""
+    if basis.factored is not None:
+        design = side_by_side([basis.centred(np.zeros(basis.width)), Factored.of(sample.curve)])
+        gram, cross = design.gram(), y @ design
+        root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
+        noise = (y - design @ (root @ (cross @ root)))[:, None]
+        if sample.cluster is None:
+            return alone(noise, design.quadratic(root @ root.T))
+        return leave_out(design.projector(root), len(root), noise, sample.cluster)[0]
+
+    def columns(rows: Rows) -> Array:
+        return np.vstack([basis.block(rows, constant=True), sample.curve[rows].T])
+
+    gram, cross = np.zeros((1, 1)), np.zeros(1)
+    for rows in basis.blocks():
+        block = columns(rows)
+        gram, cross = gram + block @ block.T, cross + block @ y[rows]
+    root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
+    slopes = root @ (cross @ root)
+    noise = np.concatenate([y[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]
+    return leave_out(lambda r: columns(r).T @ root, len(root), noise, sample.cluster)[0]
+
+
+def summed(values: Array, cluster: Array | None, clusters: int = 0) -> Array:
+    """Return one row per independent unit."""
+    if cluster is None:
+        return values
+    return np.array([np.bincount(cluster, column, clusters) for column in values.T]).T
+
+
+def covariance(parts: list[tuple[Sample, Influence]], clusters: int) -> Array:
+    """Return Σ vvᵀ over the independent units' summed influence values v, plus any `extra`.
+
+    It is the covariance of the subgroups' stacked θ. A subgroup's G clusters bring the factor
+    G / (G − 1).
+    """
+    sums = [summed(influence.values, sample.cluster, clusters) for sample, influence in parts]
+    if clusters:  # a cluster may span subgroups
+        factors = [np.sqrt(sample.clusters / (sample.clusters - 1)) for sample, _ in parts]
+        joined = np.hstack([factor * own for factor, own in zip(factors, sums)])
+        total = joined.T @ joined
+    else:
+        total = block_diag(*(values.T @ values for values in sums))
+    nothing = np.zeros((sums[0].shape[1],) * 2)
+    return total + block_diag(*(nothing if i.extra is None else i.extra for _, i in parts))

@@ -1,0 +1,73 @@
+"""The variance of each balancing weight: the paper's Theorem 2, and its full form.
+
+With n rows, the basis G (n, p), weights w of mean 1 and their imbalance b = Σ wᵢ gᵢ / n, the
+Hessian of Eq. 2 is H = Σ wᵢ (gᵢ − b)(gᵢ − b)ᵀ / n.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.basis import Basis
+from e2bstats.design.factored import Factored, side_by_side
+from e2bstats.design.sample import Sample
+from e2bstats.variance.influence import target_shift
+from e2bstats.weighting.method import Dual, Weighting
+
+
+def theorem2(weighting: Weighting, dual: Dual) -> Array:
+    """Return Theorem 2's variance (n) of each log weight, (gᵢ − b)ᵀ V (gᵢ − b) / n.
+
+    V = H⁻¹ M H⁻¹ (p, p) is the sandwich variance of λ in the theorem's proof, with
+    M = Σ wᵢ² (gᵢ − b)(gᵢ − b)ᵀ / n. Times wᵢ², this is Eq. 6's σ²(aᵢ, xᵢ) / n.
+    """
+    basis, squares, b = weighting.basis, weighting.weights**2, dual.imbalance
+    if basis.factored is None:
+        cross = np.outer(basis.total(squares), b)
+        meat = basis.gram(squares) - cross - cross.T + squares.sum() * np.outer(b, b)
+        half = meat @ dual.inverse
+    else:
+        half = basis.factored.shifted(b).gram_times(squares, dual.inverse)
+    half = dual.inverse @ half  # V
+    return np.maximum(basis.quadratic(b, half), 0) / basis.n**2
+
+
+def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
+    """Return the variance (n) of each log weight when the targets and the normalizer are estimated.
+
+    Row j's score is uⱼ = [wⱼ − sⱼ, wⱼ (gⱼ − b) − tⱼ], where tⱼ is its pull on G's targets. With
+    K = diag(1, H⁻¹) and vᵢ = [1, gᵢ − b], the variance is vᵢᵀ K (Σ uⱼ uⱼᵀ) K vᵢ / n².
+    """
+    basis, w, b = weighting.basis, weighting.weights, dual.imbalance
+    meat = _dense_meat if basis.factored is None else _factored_meat
+    bread = block_diag(1, dual.inverse)
+    covariance = bread @ meat(sample, basis, w, b) @ bread
+    if sample.cluster is not None:
+        covariance *= sample.clusters / max(sample.clusters - 1, 1)
+    return np.maximum(basis.quadratic(b, covariance), 0) / basis.n**2
+
+
+def _dense_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
+    width, shift = basis.width + 1, target_shift(sample, basis, np.eye(basis.width))
+    meat = np.zeros((width, width))
+    sums = np.zeros((0 if sample.cluster is None else sample.cluster.max() + 1, width))
+    for rows in basis.blocks():
+        scores = basis.block(rows, w[rows], constant=True).T
+        scores[:, 0] -= sample.s[rows]
+        scores[:, 1:] -= np.outer(w[rows], b) + shift(rows)
+        if sample.cluster is None:
+            meat += scores.T @ scores
+        else:
+            np.add.at(sums, sample.cluster[rows], scores)
+    return meat + sums.T @ sums
+
+
+def _factored_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
+    assert isinstance(basis.phi, Factored)
+    first, *others = (mean * sample.target for mean in sample.s @ basis.left / sample.n)
+    own = Factored.of(basis.own * sample.s[:, None])
+    pulls = [Factored.of(sample.s[:, None]), basis.phi.scaled(first), own]
+    both = side_by_side([basis.centred(b).scaled(w), *pulls, *map(basis.phi.scaled, others)])
+    difference = sparse.kron([[1], [-1]], sparse.identity(basis.width + 1))
+    return both.mapped(difference).gram(cluster=sample.cluster)

@@ -1,0 +1,1 @@
+"""End-to-end balancing: its priors, network, training and finishing steps."""

@@ -1,0 +1,130 @@
+"""Finish E2B on all rows, with one free log base weight for each.
+
+The weights w (n), with mean 1, minimize
+
+    log L(w) + κ · KL(w ‖ s)
+
+among those that balance G. L is the expected loss of `learning/objective.py`, s are the sampling
+weights and κ is the evenness. So they are entropy balancing weights with ℓ = −∇log L / κ, and the
+network's output, which is the start, leaves next to no trace in them.
+
+Each step minimizes a Gauss-Newton model of log L (`newton_step.py`). The earlier steps supply the
+curvature that this model lacks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats._util.progress import tick
+from e2bstats.weighting.dual import Penalty, solve_dual
+from e2bstats.weighting.e2b.newton_step import TINY, Stepper
+from e2bstats.weighting.e2b.task import Loss, Task
+
+_LEAST_GAIN = 5e-5  # a gain of δ in log L moves the curve by about √δ standard errors
+_QUICK_STEPS, _MOST_STEPS = 12, 100  # a line takes about 5, and a smoother 30
+_MEMORY = 8  # steps; with none, smoothers and splines take two to three times as many
+_BACKTRACKS = 0.3 ** np.arange(8)
+
+
+@dataclass(frozen=True)
+class _Point:
+    """Balanced weights (n), log(w / s), their loss, and the objective over κ.
+
+    `slopes` (2, n) are n times the gradients of log L / κ and of the whole objective.
+    """
+
+    weights: Array
+    log_ratios: Array
+    loss: Loss
+    objective: float
+    slopes: Array
+
+
+@dataclass(frozen=True)
+class Finisher:
+    """A task on all rows, its `loss`, the `penalty` on λ, and the `evenness` κ.
+
+    `fixed` (n) is NaN but in the rows that keep their weight.
+    """
+
+    task: Task
+    loss: Callable[[Array], Loss]
+    penalty: Penalty
+    fixed: Array
+    evenness: float
+
+    def finish(self, log_base: Array, plain: Array) -> tuple[Array, Array, list[float]]:
+        """Return the final ℓ (n) and λ (p), and the loss after each step.
+
+        The start is the network's `log_base` (n). A descent that drags on may be among several
+        minima, and the seed must not choose one, so it begins again from EB's weights `plain` (n).
+        """
+        learned = solve_dual(self.task.basis, log_base + self.task.log_s, self.penalty, None, 1e-8)
+        if learned.converged:
+            found = self._descend(learned.weights * len(plain), _QUICK_STEPS)
+            if found[-1]:
+                return found[:-1]
+        return self._descend(plain, _MOST_STEPS)[:-1]
+
+    def _descend(self, start: Array, steps: int) -> tuple[Array, Array, list[float], bool]:
+        """Return ℓ, λ, the losses, and whether it reached a minimum."""
+        stepper = Stepper(self.task, self.penalty, self.fixed, self.evenness)
+        now = self._point(np.where(np.isnan(self.fixed), start, self.fixed))
+        now = self._towards(now, stepper.unbiased(now.weights, now.loss), 1)
+        losses, arrived = [now.loss.value], False
+        history: list[tuple[Array, Array]] = []
+        for _ in range(steps):
+            tick()
+            before, target = now, stepper.step(*_extrapolated(now, history), now.loss)
+            now = self._towards(now, target, 2 if history else len(_BACKTRACKS))
+            losses.append(now.loss.value)
+            if self.evenness * (before.objective - now.objective) > _LEAST_GAIN:
+                history = [*history, (now.weights - before.weights, now.slopes - before.slopes)]
+                del history[:-_MEMORY]
+            elif history:  # the earlier steps may have misled, so try once without them
+                history = []
+            else:
+                arrived = target is not None
+                break
+        duals = stepper.balancing_duals
+        return now.log_ratios + self.task.basis.times(duals), duals, losses, arrived
+
+    def _towards(self, now: _Point, target: Array | None, tries: int) -> _Point:
+        """Move as far towards `target` as lowers the objective. All weights on the way balance."""
+        for share in () if target is None else _BACKTRACKS[:tries]:
+            trial = self._point((1 - share) * now.weights + share * target)
+            if trial.objective < now.objective:
+                return trial
+        return now
+
+    def _point(self, weights: Array) -> _Point:
+        """Evaluate the objective. An L2 penalty γ on λ is the cost b² / 2γ on the imbalance b."""
+        n, basis, loss, l2 = len(weights), self.task.basis, self.loss(weights), self.penalty.l2
+        imbalance = basis.total(weights) / n
+        duals = np.divide(imbalance, l2, out=np.zeros(len(l2)), where=l2 > 0)
+        logs = np.log(np.maximum(weights, TINY)) - self.task.log_s
+        value = np.log(loss.value) / self.evenness + weights @ logs / n + imbalance @ duals / 2
+        slope = loss.gradient * (n / (self.evenness * loss.value))
+        return _Point(
+            weights, logs, loss, value, np.array([slope, slope + logs + basis.times(duals)])
+        )
+
+
+def _extrapolated(now: _Point, history: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Return the best weights (n) along the earlier steps, and the slope of log L / κ there.
+
+    `history` holds each step, and the change in the slopes over it, which gives the curvature.
+    """
+    if not history:
+        return now.weights, now.slopes[0]
+    curvature = np.array([[step @ change[1] for step, _ in history] for _, change in history])
+    slopes = [step @ now.slopes[1] for step, _ in history]
+    amounts = np.linalg.lstsq((curvature + curvature.T) / 2, slopes, rcond=1e-10)[0]
+    centre, slope = now.weights.copy(), now.slopes[0].copy()
+    for amount, (step, change) in zip(amounts, history):
+        centre -= amount * step
+        slope -= amount * change[0]
+    return centre, slope

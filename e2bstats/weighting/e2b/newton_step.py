@@ -1,0 +1,158 @@
+"""One step of E2B's finishing: a convex model of its objective, solved in the dual.
+
+Hold the regression's cross products fixed. The bias is then linear in the weights w (n), and the
+variance is a sum of their squares. Over κ, and with the entropy kept exact, the objective is
+
+    mean(w log w − w + τ w² / 2 − z w) + ‖mean(w J)‖² / 2,
+
+under mean(w) = 1 and the balance of G. Row i of J is the outer product of column i of A, for a
+weight of 1, and row i of the prior's functions less their true curves. The linear term z gives the
+model the loss's true gradient. So J's columns are balanced as G's are, under an L2 penalty.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import wrightomega
+
+from e2bstats._util.arrays import Array, Rows, fill_blocks, sum_blocks
+from e2bstats.design.basis import Basis
+from e2bstats.weighting.dual import Penalty, minimize_dual
+from e2bstats.weighting.e2b.task import Loss, Task
+
+TINY = 1e-300  # stands for a weight that has underflowed
+# These three set the speed, and not the answer.
+_TOLERANCE = 1e-5  # on the imbalance; the final weights are solved exactly
+_MOST_COLUMNS = 300  # of J; half as many take four times the steps
+_ROWS_PER_COLUMN = 30  # for a Hessian from a sample of the rows
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """The matrix (n, r) ``(values − design @ curves) / sizes``, which is too large to copy."""
+
+    values: Array
+    design: Array
+    curves: Array
+    sizes: Array
+
+    def take(self, rows: Rows) -> Array:
+        return (self.values[rows] - self.design[rows] @ self.curves) / self.sizes
+
+    def times(self, right: Array) -> Array:
+        """Return its product with `right`ᵀ, transposed: (q, r) gives (q, n)."""
+        right = right / self.sizes
+        return right @ self.values.T - (right @ self.curves.T) @ self.design.T
+
+    def total(self, left: Array) -> Array:
+        """Return the product of `left` (q, n) with it, flattened."""
+        return ((left @ self.values - (left @ self.design) @ self.curves) / self.sizes).ravel()
+
+
+@dataclass(frozen=True)
+class _Dual:
+    """The model's dual, for `minimize_dual`. The duals belong to the columns [1, G, J].
+
+    J's factors are `left` (q, n) and `right` (n, r), and `lengths` (n) are the rows' mean squares
+    in all the columns. `fixed` (n) is NaN but in the rows that keep their weight.
+    """
+
+    basis: Basis
+    left: Array
+    right: _Residuals
+    lengths: Array
+    tau: Array
+    fixed: Array
+    reuse_rate = 0.3
+
+    def times(self, duals: Array) -> Array:
+        own, rest = np.split(duals[1:], [self.basis.width])
+        crossed = self.right.times(rest.reshape(len(self.left), -1))
+        return duals[0] + self.basis.times(own) + np.einsum("qi,qi->i", self.left, crossed)
+
+    def evaluate(self, scores: Array, duals: Array) -> tuple[float, Array]:
+        """Solve log w + τ w = score in each row, by Wright's ω."""
+        omega, free = wrightomega(scores + np.log(self.tau)), np.isnan(self.fixed)
+        w = np.where(omega > 1, omega / self.tau, np.exp(scores - omega))  # whichever rounds less
+        value = np.where(free, w + self.tau * w**2 / 2, self.fixed * scores).mean()
+        return value + duals[0], np.where(free, w, self.fixed) / len(w)
+
+    def imbalance(self, weights: Array) -> Array:
+        crossed = self.right.total(self.left * weights)
+        return np.r_[weights.sum() - 1, self.basis.total(weights), crossed]
+
+    def hessian(self, weights: Array, imbalance: Array) -> Array:
+        """Sum over the rows, or over a systematic sample in proportion to their part in the sum."""
+        n, wanted = len(weights), _ROWS_PER_COLUMN * len(imbalance)
+        slopes = np.isnan(self.fixed) * weights / (1 + self.tau * n * weights)  # ∂weight/∂score
+        parts = slopes * self.lengths
+        chance = np.minimum(parts * (wanted / parts.sum()), 1) if n > 2 * wanted else np.ones(n)
+        chosen = np.flatnonzero(np.diff(np.floor(chance.cumsum() + 0.5), prepend=0))
+        root = np.sqrt(slopes[chosen] / chance[chosen])
+
+        def part(at: slice) -> Array:
+            rows = chosen[at]
+            crossed = (self.left[:, None, rows] * root[at]) * self.right.take(rows).T
+            own = self.basis.block(rows, root[at], constant=True)
+            block = np.vstack([own, crossed.reshape(-1, len(rows))])
+            return block @ block.T
+
+        return np.asarray(sum_blocks(len(chosen), len(imbalance), part))
+
+
+class Stepper:
+    """Solves one model after another, each from the last one's duals.
+
+    The task's functions must come largest first. A step that finds no solution gives None.
+    """
+
+    def __init__(self, task: Task, penalty: Penalty, fixed: Array, evenness: float) -> None:
+        self._task, self._penalty, self._fixed, self._evenness = task, penalty, fixed, evenness
+        basis, (design, curves), q = task.basis, task.curves, len(task.truth)
+        r = min(max(_MOST_COLUMNS // q, 1), curves.shape[1])
+        raw = _Residuals(task.values[:, :r], design, curves[:, :r], np.ones(r))
+        squares = sum_blocks(basis.n, r, lambda rows: np.sum(raw.take(rows) ** 2, axis=0))
+        # Like G's, J's columns are standardized.
+        self._right = right = replace(raw, sizes=np.sqrt(squares / basis.n + TINY))
+        self._right_lengths = fill_blocks(
+            np.empty(basis.n), r, lambda rows: np.mean(right.take(rows) ** 2, 1)
+        )
+        self._basis_lengths = fill_blocks(
+            np.empty(basis.n), basis.width, lambda r: np.mean(basis.block(r, None, True) ** 2, 0)
+        )
+        self._duals = np.zeros(1 + basis.width + q * r)
+
+    @property
+    def balancing_duals(self) -> Array:
+        """λ (p) in the last solution."""
+        return self._duals[1 : 1 + self._task.basis.width]
+
+    def unbiased(self, weights: Array, loss: Loss) -> Array | None:
+        """Return weights near these that have little bias.
+
+        A large bias has a gradient that misleads, so this first step goes by the variance alone.
+        """
+        return self._solve(weights, None, loss, loss.curvature @ weights**2)
+
+    def step(self, centre: Array, slope: Array, loss: Loss) -> Array | None:
+        """Return the best weights (n), given `slope`, n ∇log L / κ at `centre`."""
+        return self._solve(centre, slope, loss, loss.value)
+
+    def _solve(self, centre: Array, slope: Array | None, loss: Loss, value: float) -> Array | None:
+        n, unit = len(centre), 2 / (self._evenness * value)
+        size = np.sqrt(np.mean(loss.operator**2))
+        left, tau = loss.operator / size, n * unit * loss.curvature
+        l2 = np.tile(1 / (unit * (n * size * self._right.sizes) ** 2), len(left))
+        lengths = self._basis_lengths + np.mean(left**2, axis=0) * self._right_lengths
+        dual = _Dual(self._task.basis, left, self._right, lengths, tau, self._fixed)
+        penalty = Penalty(np.r_[0, self._penalty.l1, 0 * l2], np.r_[0, self._penalty.l2, l2])
+        scores = self._task.log_s + tau * centre
+        if slope is not None:  # J's part of the slope is in its duals
+            bias = np.zeros(len(self._duals))
+            bias[-len(l2) :] = self._right.total(left * centre) / (n * l2)
+            scores += dual.times(bias - self._duals) - slope
+        found = minimize_dual(dual, scores, penalty, self._duals, _TOLERANCE)
+        if not found.converged:
+            return None
+        self._duals = found.duals
+        return found.weights * n

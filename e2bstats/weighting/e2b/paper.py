@@ -1,0 +1,130 @@
+"""The paper's Algorithm 1: a split sample, batches of drawn pseudo-outcomes, and Adam."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+import torch
+
+from e2bstats._util.arrays import Array
+from e2bstats.weighting.e2b.network import Network
+from e2bstats.weighting.e2b.objective import Graph
+from e2bstats.weighting.e2b.settings import Training
+from e2bstats.weighting.e2b.task import Infeasible, Run, Solver, Task
+
+_SPARE_NOISE = 200_000
+
+
+class _Batches:
+    """Draws splits of the rows, with pseudo data sets for the scored part of each."""
+
+    def __init__(
+        self,
+        task: Task,
+        solver: Solver,
+        device: torch.device,
+        settings: Training,
+        rng: np.random.Generator,
+    ) -> None:
+        self._task, self._solver, self._device, self._rng = task, solver, device, rng
+        self._solved = round(settings.split * len(task.inputs))
+        most = max(
+            (len(task.inputs) - self._solved) * settings.batch_size,
+            len(task.inputs) * settings.validation_size,
+        )
+        # Drawing noise afresh would take most of each step, so batches are windows on one draw.
+        noise = rng.choice(task.residuals, most + _SPARE_NOISE)
+        self._noise = torch.as_tensor(noise, device=device)
+
+    def _coefficients(self, size: int, held_out: bool) -> Array:
+        """Draw the coefficients (P, size) of the prior's functions."""
+        functions = self._task.values.shape[1]
+        if self._task.gaussian:
+            return self._rng.normal(size=(functions, size))
+        pool = np.split(np.arange(functions), [functions * 3 // 4])[held_out]
+        coefficients = np.zeros((functions, size))
+        coefficients[self._rng.choice(pool, size), np.arange(size)] = np.sqrt(functions)
+        return coefficients
+
+    def loss(
+        self, network: Network, size: int, validating: bool
+    ) -> Callable[[torch.Tensor], torch.Tensor]:
+        """Draw the split of line 1 and the B = `size` data sets of line 5 of Algorithm 1.
+
+        Return line 10's loss, mean(‖μ̂_b − μ̄_b‖²), as a function of the network's parameters θ. The
+        pseudo-outcomes ȳ (n, B) are F c + ε. Training solves λ on S and scores on Sᶜ. Validation
+        judges the weights that will be used, which are solved and scored on all rows.
+        """
+        if validating:
+            solving = scoring = Graph(self._task, self._solver, self._device)
+        else:
+            parts = np.split(self._rng.permutation(len(self._task.inputs)), [self._solved])
+            solving, scoring = (
+                Graph(self._task.take(r), self._solver, self._device) for r in parts
+            )
+        coefficients = scoring.tensor(self._coefficients(size, validating))
+        start = int(self._rng.integers(_SPARE_NOISE))
+        noise = self._noise[start : start + len(scoring.noise) * size].view(-1, size)
+
+        def loss(point: torch.Tensor) -> torch.Tensor:
+            duals = solving.duals(network(point, solving.inputs))
+            operator = scoring.operator(scoring.weights(network(point, scoring.inputs), duals))
+            # The regression is linear in the pseudo-outcomes, so their parts go in separately.
+            signal = (operator @ scoring.values - scoring.truth) @ coefficients
+            return (signal + (operator * scoring.noise.sqrt()) @ noise).square().sum(0).mean()
+
+        return loss
+
+
+def train_paper(
+    task: Task,
+    solver: Solver,
+    device: torch.device,
+    network: Network,
+    settings: Training,
+    rng: np.random.Generator,
+    steps: int,
+    start: Array | None,
+    tick: Callable[[], object],
+) -> Run:
+    """Run the loop of Algorithm 1, lines 4 to 10, and keep the θ with the least validation loss.
+
+    Every step splits the rows afresh. On one split, the network would learn to cancel the chance
+    imbalance of the scored rows, which the final weights on all rows do not have.
+    """
+    batches = _Batches(task, solver, device, settings, rng)
+    validation = batches.loss(network, settings.validation_size, True)
+
+    def validate(point: torch.Tensor) -> float:
+        with torch.no_grad():
+            return validation(point).item()
+
+    best = network.initial(rng) if start is None else start
+    parameters = torch.tensor(best, device=device, requires_grad=True)
+    eb_loss = validate(torch.zeros_like(parameters))
+    checked, losses = [0], [validate(parameters)]
+    unit = float(task.noise.mean() + task.values.var(axis=0).sum())  # frees Adam of y's units
+    adam = torch.optim.Adam(
+        [parameters], settings.learning_rate, weight_decay=settings.weight_decay
+    )
+    for step in range(1, steps + 1):
+        tick()
+        with suppress(Infeasible):  # an unlucky split is skipped
+            adam.zero_grad()
+            (batches.loss(network, settings.batch_size, False)(parameters) / unit).backward()
+            adam.step()
+        if step % settings.validate_every and step < steps:
+            continue
+        try:
+            value = validate(parameters)
+        except Infeasible:
+            break
+        if not np.isfinite(value):
+            break
+        if value < min(losses):
+            best = parameters.detach().cpu().numpy().copy()
+        checked.append(step)
+        losses.append(value)
+        if len(losses) - 1 - np.argmin(losses) >= settings.patience:
+            break
+    return Run(best, np.array(checked), np.array(losses), eb_loss)

@@ -1,0 +1,189 @@
+"""The built-in priors."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial.hermite_e import hermeval
+
+from e2bstats._util.arrays import Array
+from e2bstats.errors import E2BError, shown
+from e2bstats.outcome.features import BLOCKS
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.weighting.e2b.surfaces import DrawnSurfaces, FeatureSurfaces, Prior, Response, Sampler
+
+# Each block's variance when the outcome is not consulted, in units of the noise variance.
+_BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {
+    "linear": 2.0,
+    "outliers": 2.0,
+    "dose": 1.0,
+    "raw dose": 1.0,
+    "squares": 0.3,
+    "dose powers": 0.3,
+    "dose × linear": 0.3,
+    "steps": 0.1,
+    "products": 0.1,
+}
+
+
+def wide(empirical: bool = True) -> Prior:
+    """Return the default prior: lines, powers, steps, products and waves, crossed with the dose.
+
+    Parameters
+    ----------
+    empirical : bool
+        Set each part's variance, and the noise, from the outcome by empirical Bayes, and add the
+        outcome model's out-of-fold scores. With False the variances are fixed, and the weights
+        for a gaussian formula curve do not depend on the outcome at all.
+
+    Returns
+    -------
+    prior
+        A value for `e2b`'s `prior`.
+    """
+    if empirical:
+        return Prior("wide", _empirical)
+    return Prior("wide, outcome-blind", partial(_fixed, _BLIND_SHARES), False)
+
+
+def linear() -> Prior:
+    """Return the paper's linear prior: a line in the dose plus a line in the confounders.
+
+    Returns
+    -------
+    prior
+        A value for `e2b`'s `prior`.
+    """
+    return Prior("linear", partial(_equal, ("linear", "outliers", "dose", "raw dose")))
+
+
+def hermite() -> Prior:
+    """Return the paper's nonlinear prior: a cubic in the dose plus a line in the confounders.
+
+    Returns
+    -------
+    prior
+        A value for `e2b`'s `prior`.
+    """
+    return Prior(
+        "Hermite", partial(_equal, ("linear", "outliers", "dose", "raw dose", "dose powers"))
+    )
+
+
+def piecewise() -> Prior:
+    """Return a prior of piecewise quadratics, with random kinks, in dose and confounders.
+
+    Returns
+    -------
+    prior
+        A value for `e2b`'s `prior`.
+    """
+    return Prior(
+        "piecewise smooth", partial(_drawn, partial(_additive, _kinked, np.positive), True)
+    )
+
+
+def positive() -> Prior:
+    """Return the prior of the paper's PM2.5 study, for positive outcomes.
+
+    A draw is ``|h1(index) + h2(dose)|``, for random cubic Hermite polynomials of the standardized
+    dose and of a standardized random index of the confounders.
+
+    Returns
+    -------
+    prior
+        A value for `e2b`'s `prior`.
+    """
+    return Prior("positive Hermite", partial(_drawn, partial(_additive, _cubic, np.abs), True))
+
+
+def as_prior(prior: Any, algorithm: str) -> Prior:
+    """Read `e2b`'s argument."""
+    named: dict[str, Callable[[], Prior]] = {
+        f.__name__: f for f in (wide, linear, hermite, piecewise, positive)
+    }
+    if prior is None:
+        return wide() if algorithm == "exact" else hermite()
+    if isinstance(prior, Prior):
+        return prior
+    if isinstance(prior, str) and prior in named:
+        return named[prior]()
+    if not callable(prior):
+        raise E2BError(
+            f"prior must be one of {', '.join(map(repr, named))}, come from e2bstats.priors, or be "
+            f"a function sampler(rng, a, x), not {shown(prior)}."
+        )
+    return prior() if prior in named.values() else Prior("user's", partial(_drawn, prior, False))
+
+
+def _empirical(models: WorkingModels, seed: int, draws: int) -> FeatureSurfaces:
+    fit = models.flexible
+    variances = fit.y_scale**2 * fit.ridge.variances
+    if models.scores.guarded:  # all that the model has missed might lie along the treatment score
+        guard = len(models.features.u) + models.scores.values.shape[1] - 1
+        variances[guard] = max(variances[guard], models.scores.error)
+    return FeatureSurfaces(fit.features, np.sqrt(variances))
+
+
+def _fixed(
+    shares: Mapping[str, float], models: WorkingModels, seed: int, draws: int
+) -> FeatureSurfaces:
+    block = models.features.block
+    variances = (
+        np.array([shares.get(name, 0.0) for name in BLOCKS])[block] / np.bincount(block)[block]
+    )
+    return FeatureSurfaces(models.features, np.sqrt(variances))
+
+
+def _equal(
+    blocks: tuple[str, ...], models: WorkingModels, seed: int, draws: int
+) -> FeatureSurfaces:
+    """Give these blocks' coefficients one variance, which adds up to the outcome's."""
+    kept = np.isin(models.features.block, [BLOCKS.index(name) for name in blocks])
+    scale = np.full(kept.sum(), models.modelled.y.std() / np.sqrt(kept.sum()))
+    return FeatureSurfaces(models.features.only(kept), scale)
+
+
+def _drawn(
+    sampler: Sampler, rescale: bool, models: WorkingModels, seed: int, draws: int
+) -> DrawnSurfaces:
+    return DrawnSurfaces.draw(sampler, models.modelled, seed, draws, rescale)
+
+
+Shape = Callable[[Array], Array]
+
+
+def _cubic(rng: np.random.Generator) -> Shape:
+    coefficients = rng.normal(size=4)
+    return lambda z: hermeval(z, coefficients)
+
+
+def _kinked(rng: np.random.Generator) -> Shape:
+    kinks = rng.normal(size=rng.integers(1, 4))
+    slope, bends = rng.normal(), rng.normal(size=(len(kinks), 2)) * [1, 0.3]
+
+    def shape(z: Array) -> Array:
+        pieces = [np.maximum(z - kink, 0) for kink in kinks]
+        return slope * z + sum(piece * (b + c * piece) for piece, (b, c) in zip(pieces, bends))
+
+    return shape
+
+
+def _additive(
+    draw_shape: Callable[[np.random.Generator], Shape],
+    outer: Shape,
+    rng: np.random.Generator,
+    a: Array,
+    x: pd.DataFrame,
+) -> Response:
+    """Draw one shape of the dose and one of a random index of the confounders."""
+    values = x.to_numpy()
+    direction = rng.normal(size=values.shape[1]) / np.maximum(values.std(axis=0), 1e-100)
+    direction /= (values @ direction).std()
+    index_mean, a_mean, a_scale = (values @ direction).mean(), a.mean(), a.std()
+    of_index, of_dose = draw_shape(rng), draw_shape(rng)
+    return lambda a, x: outer(
+        of_index(x.to_numpy() @ direction - index_mean) + of_dose((a - a_mean) / a_scale)
+    )

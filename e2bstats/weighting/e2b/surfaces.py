@@ -1,0 +1,138 @@
+"""A prior in the form that training uses: a set of functions f(a, x) and their true curves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+from e2bstats._util.arrays import Array, some_rows
+from e2bstats.design.sample import Sample
+from e2bstats.errors import E2BError, clipped
+from e2bstats.outcome.features import Features
+from e2bstats.outcome.flexible import feature_averages
+from e2bstats.outcome.working import WorkingModels
+
+Response = Callable[[Array, pd.DataFrame], Any]
+Sampler = Callable[[np.random.Generator, Array, pd.DataFrame], Response]
+
+_NODES = 25
+_CALL_ROWS = 100_000
+
+
+class Surfaces(Protocol):
+    """Functions whose outer products sum to the prior's second moment."""
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether a draw combines the functions with normal coefficients, or is one of them."""
+
+    def values(self, sample: Sample) -> Array:
+        """Return F: each function at each row."""
+
+    def of_dose(self, a: Array) -> Array:
+        """Return a basis for the true curves."""
+
+    def averages(self, sample: Sample) -> Array:
+        """Return the true curves' coefficients in that basis."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A distribution of response surfaces, as the functions of `e2bstats.priors` return."""
+
+    name: str
+    _build: Callable[[WorkingModels, int, int], Surfaces]
+    _reads_outcome: bool = True
+
+    def __repr__(self) -> str:
+        return f"<e2bstats prior: {self.name}>"
+
+
+@dataclass(frozen=True)
+class FeatureSurfaces:
+    """Independent normal coefficients on the wide features."""
+
+    features: Features
+    scale: Array
+    gaussian = True
+
+    def values(self, sample: Sample) -> Array:
+        return self.features(sample) * self.scale
+
+    def of_dose(self, a: Array) -> Array:
+        return self.features.of_dose(a)
+
+    def averages(self, sample: Sample) -> Array:
+        return feature_averages(self.features, sample) * self.scale
+
+
+@dataclass(frozen=True)
+class DrawnSurfaces:
+    """Functions drawn from a sampler. Their curves are exact at the nodes, and splined between."""
+
+    functions: tuple[Response, ...]
+    scale: float
+    node_a: Array
+    node_dose: Array
+    gaussian = False
+
+    @classmethod
+    def draw(
+        cls, sampler: Sampler, sample: Sample, seed: int, draws: int, rescale: bool
+    ) -> "DrawnSurfaces":
+        """Draw the functions. With `rescale`, give them the outcome's variance on average."""
+        rng, part = np.random.default_rng(seed), sample.take(some_rows(sample.n, 20_000))
+        frame = part.confounder_frame()
+        functions = tuple(
+            user_call("prior", sampler, rng, part.dose.copy(), frame.copy()) for _ in range(draws)
+        )
+        if not all(map(callable, functions)):
+            raise E2BError("The prior's sampler(rng, a, x) must return a function f(a, x).")
+        node_a, first = np.unique(sample.a, return_index=True)
+        if len(node_a) > _NODES and not sample.treatment.levels:
+            at = np.unique(np.linspace(0, len(node_a) - 1, _NODES).round().astype(int))
+            node_a, first = node_a[at], first[at]
+        drawn = cls(functions, draws**-0.5, node_a, sample.dose[first])
+        if not rescale:
+            return drawn
+        spread = np.sqrt(drawn.values(part).var(axis=0).sum())
+        return replace(drawn, scale=drawn.scale * sample.y.std() / spread)
+
+    def _evaluate(self, function: Response, dose: Array, frame: pd.DataFrame) -> Array:
+        return self.scale * user_rows("prior", function, len(dose), dose, frame)[:, 0]
+
+    def values(self, sample: Sample) -> Array:
+        frame = sample.confounder_frame()
+        return np.array([self._evaluate(f, sample.dose.copy(), frame) for f in self.functions]).T
+
+    def of_dose(self, a: Array) -> Array:
+        return CubicSpline(self.node_a, np.eye(len(self.node_a)))(a)
+
+    def averages(self, sample: Sample) -> Array:
+        frame, target, step = sample.confounder_frame(), sample.target, _CALL_ROWS // sample.n + 1
+        parts = []
+        for doses in np.split(self.node_dose, range(step, len(self.node_dose), step)):
+            tiled = pd.concat([frame] * len(doses), ignore_index=True)
+            values = (self._evaluate(f, np.repeat(doses, sample.n), tiled) for f in self.functions)
+            parts.append([v.reshape(len(doses), -1) @ target / sample.n for v in values])
+        return np.hstack(parts).T
+
+
+def user_call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function, saying which one it was if it fails."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        reason = f"{type(error).__name__}: {clipped(str(error), 200)}"
+        raise E2BError(f"The {what} function raised {reason}") from error
+
+
+def user_rows(what: str, function: Callable[..., Any], n: int, *arguments: Any) -> Array:
+    """Call a user's function that must return `n` rows of finite numbers."""
+    values = user_call(what, lambda: np.asarray(function(*arguments), dtype=float))
+    if values.ndim not in (1, 2) or len(values) != n or not np.isfinite(values).all():
+        raise E2BError(f"The {what} function must return finite numbers for each of {n:,} rows.")
+    return values.reshape(n, -1)

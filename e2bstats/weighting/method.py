@@ -1,0 +1,100 @@
+"""What every weighting method is, and what it hands on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import Protocol
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.basis import Basis
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.weighting.e2b.task import Trained
+
+
+@dataclass(frozen=True)
+class Dual:
+    """The solved dual problem: the weights' estimating equations at their solution.
+
+    `gamma` is the penalty in force, and `forced` says that infeasibility brought it in.
+    """
+
+    duals: Array
+    log_base: Array
+    imbalance: Array
+    inverse_root: Array
+    steps: int
+    gamma: float
+    norm: str
+    tol: float
+    forced: bool
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse Hessian (p, p)."""
+        return self.inverse_root @ self.inverse_root.T
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Weights with mean 1, sampling weights included, and how they came about.
+
+    `plain` holds the baseline's weights, if they were solved on the way. It is not kept.
+    """
+
+    weights: Array
+    basis: Basis
+    dual: Dual | None = None
+    trained: Trained | None = None
+    plain: "Weighting | None" = None
+
+
+class Weigher(Protocol):
+    """A method made ready for one sample. It weighs that sample or a resample of it."""
+
+    def weigh(
+        self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
+    ) -> Weighting:
+        """Compute weights. A refit takes its tuning from `like`, and its start unless `fresh`."""
+
+
+class Errors(Enum):
+    """The ways to get a covariance without refitting."""
+
+    KNOWN_WEIGHTS = auto()  # the curve's own sandwich
+    STACKED = auto()  # the sandwich of the balancing equations and the curve's together
+    MODEL_ASSISTED = auto()  # from the outcome model's residuals
+
+
+class Method(Protocol):
+    """A weighting method with its settings."""
+
+    @property
+    def name(self) -> str:
+        """The public function's name."""
+
+    @property
+    def title(self) -> str:
+        """The method in words, for the summary."""
+
+    @property
+    def covariances(self) -> Mapping[str, Errors]:
+        """What each `vcov` means for this method. Every method also has "bootstrap"."""
+
+    @property
+    def baseline(self) -> Weigher | None:
+        """Plain entropy balancing, if the summary is to compare this method with it."""
+
+    def prepare(self, models: WorkingModels, seed: int) -> Weigher:
+        """Do the work that refits can share."""
+
+
+# For weights that come with no estimating equations.
+WITHOUT_EQUATIONS = {"robust": Errors.KNOWN_WEIGHTS, "fixed": Errors.KNOWN_WEIGHTS}
+WITH_EQUATIONS = WITHOUT_EQUATIONS | {"robust": Errors.STACKED, "sandwich": Errors.STACKED}
+
+
+def effective_size(weights: Array) -> float:
+    """Return Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights))
