@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.progress import following, stage
+from e2bstats._util.warning_filters import warn
 from e2bstats.design.table import Table
-from e2bstats.errors import E2BError, check_number, warn
+from e2bstats.errors import E2BError, check_number
 from e2bstats.fitting.docstrings import documented
 from e2bstats.fitting.options import Options
 from e2bstats.fitting.pipeline import run
@@ -16,9 +17,9 @@ from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Namespace, caller_namespace
 from e2bstats.results.results import Results
 from e2bstats.weighting.constraints import Constraints
+from e2bstats.weighting.e2b.method import EndToEnd
 from e2bstats.weighting.e2b.priors import as_prior
 from e2bstats.weighting.e2b.settings import EVENNESS, Training, completed
-from e2bstats.weighting.e2b.weigher import EndToEnd
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import Method
 from e2bstats.weighting.permutation import Permutation

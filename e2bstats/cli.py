@@ -12,12 +12,13 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from e2bstats._util.version import VERSION
+from e2bstats._util.warning_filters import collecting
 from e2bstats.api import e2b, eb, ipw, permutation_weighting
 from e2bstats.datasets.real import EXAMPLE_FORMULA, pack_a_day
-from e2bstats.design.build import parse_formula
-from e2bstats.errors import DataError, E2BError, clipped, collecting
-from e2bstats.io.tables.formats import file_name, read_contents
-from e2bstats.io.tables.options import Options
+from e2bstats.errors import DataError, E2BError, clipped
+from e2bstats.formula.parse import parse_formula
+from e2bstats.io.tables.contents import Options
+from e2bstats.io.tables.read import file_name, read_contents
 from e2bstats.io.writing import csv_bytes, replacing
 from e2bstats.results.report.page import PLOTS, pictures, web_page
 from e2bstats.results.results import Results

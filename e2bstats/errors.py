@@ -2,19 +2,13 @@
 
 import difflib
 import re
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable, Mapping
 
 import numpy as np
-
-from e2bstats._util.warning_filters import ignoring
 
 _LONGEST_VALUE = 60
 _LONGEST_MESSAGE = 700
 _ENDLESS_WORD = re.compile(r"\S{200,}")
-_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
 def clipped(text: str, most: int = _LONGEST_VALUE) -> str:
@@ -79,33 +73,6 @@ class SupportWarning(E2BWarning):
 
 class InferenceWarning(E2BWarning):
     """The standard errors may be unreliable."""
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Silence other libraries; the caller checks the outcome and speaks for itself."""
-    with ignoring(but=E2BWarning), np.errstate(all="ignore"):
-        yield
-
-
-def warn(message: str, category: type[E2BWarning], stacklevel: int = 1) -> None:
-    """Issue a warning, or hand it to `collecting`."""
-    collected = _collected.get()
-    if collected is None:
-        warnings.warn(message, category, stacklevel=stacklevel + 1)
-    else:
-        collected.append(category(message))
-
-
-@contextmanager
-def collecting() -> Iterator[list[Warning]]:
-    """Yield a list that takes this thread's warnings from `warn`, in place of the filters."""
-    collected: list[Warning] = []
-    token = _collected.set(collected)
-    try:
-        yield collected
-    finally:
-        _collected.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

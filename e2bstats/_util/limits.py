@@ -1,5 +1,6 @@
 """Size limits, checked before the memory is asked for."""
 
+from e2bstats._util.arrays import Array
 from e2bstats.errors import DataError
 
 MAX_LEVELS = 5_000
@@ -45,3 +46,9 @@ def check_constraints(constraints: int, rows: int) -> None:
             f"There are {constraints:,} balance constraints and the limit is "
             f"{MAX_CONSTRAINTS:,}. {remedy}"
         )
+
+
+def check_magnitude(name: str, values: Array) -> None:
+    size = max(abs(values.min()), abs(values.max()))
+    if size > 1e70 or 0 < size < 1e-70:
+        raise DataError(f"{name} is of size {size:.0e}, too extreme for a variance. Rescale it.")

@@ -1,4 +1,4 @@
-"""Ignore warnings in one thread, and leave the process's filters as they were.
+"""Issue, collect or ignore warnings in one thread, and leave the process's filters alone.
 
 `warnings.catch_warnings` will not do: it swaps one list that all threads share.
 """
@@ -7,21 +7,25 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
-_spared: ContextVar[type[Warning] | None] = ContextVar("spared", default=None)
+import numpy as np
+
+from e2bstats.errors import E2BWarning
+
+_silenced: ContextVar[bool] = ContextVar("silenced", default=False)
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
 class _ByThread(type):
     def __subclasscheck__(cls, category: type) -> bool:
-        spared = _spared.get()
-        return spared is not None and not issubclass(category, spared)
+        return _silenced.get() and not issubclass(category, E2BWarning)
 
 
 class _Ignored(Warning, metaclass=_ByThread):
-    """A category that covers other warnings only for code that runs inside `ignoring`."""
+    """A category that covers other warnings only for code that runs inside `quiet`."""
 
 
 _FILTER = ("ignore", None, _Ignored, None, 0)
@@ -66,14 +70,32 @@ _shared = _SharedFilter()
 
 
 @contextmanager
-def ignoring(but: type[Warning]) -> Iterator[None]:
-    """Ignore this thread's warnings, except those of the category `but`."""
-    if _spared.get() is not None:
-        yield
-        return
-    token = _spared.set(but)
+def quiet() -> Iterator[None]:
+    """Silence other libraries in this thread; the caller checks the outcome and reports it."""
+    shared = nullcontext() if _silenced.get() else _shared
+    token = _silenced.set(True)
     try:
-        with _shared:
+        with shared, np.errstate(all="ignore"):
             yield
     finally:
-        _spared.reset(token)
+        _silenced.reset(token)
+
+
+def warn(message: str, category: type[E2BWarning], stacklevel: int = 1) -> None:
+    """Issue a warning, or hand it to `collecting`."""
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(message, category, stacklevel=stacklevel + 1)
+    else:
+        collected.append(category(message))
+
+
+@contextmanager
+def collecting() -> Iterator[list[Warning]]:
+    """Yield a list that takes this thread's warnings from `warn`, in place of the filters."""
+    collected: list[Warning] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

@@ -11,7 +11,7 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_levels
 from e2bstats.design.columns import Scaling
-from e2bstats.design.confounders import parse_confounders, raw_confounders, read_confounders
+from e2bstats.design.confounders import raw_confounders, read_confounders
 from e2bstats.design.curve import CurveBasis, fit_curve_basis
 from e2bstats.design.factored import Matrix
 from e2bstats.design.outcome import read_response
@@ -19,13 +19,13 @@ from e2bstats.design.rows import complete_rows
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.design.table import Table
 from e2bstats.design.treatment import declared_reference, read_doses, read_focal
-from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
+from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.formula.levels import Level, categorize, plain_levels
-from e2bstats.formula.parts import Namespace, Part, check_comparisons, parse, roles
-from e2bstats.formula.response import Response, parse_response, without_offsets
-from e2bstats.formula.syntax import Translator, split
+from e2bstats.formula.parse import (
+    parse_formula,
+)
+from e2bstats.formula.parts import Namespace, check_comparisons, roles
 from e2bstats.formula.terms import Terms
-from e2bstats.formula.unavailable import check_calls
 
 
 @dataclass(frozen=True)
@@ -64,39 +64,6 @@ class Design:
     group_codes: Array | None
     cautions: tuple[str, ...]
     trimmed: str = ""
-
-
-def parse_formula(
-    formula: str, columns: list[str], namespace: Namespace, rows: int, reserved: list[str]
-) -> tuple[Response, Part, Part]:
-    """Parse the outcome, curve and confounders. A dot skips the `reserved` columns."""
-    left, middle, right = split(formula)
-    translator = Translator(formula, columns)
-    middle, offsets = without_offsets(middle, namespace)
-    response = parse_response(left, offsets, translator, namespace, rows)
-    for tokens in (middle, right):
-        check_calls(formula, tokens, columns, namespace)
-    curve = parse(translator.code(middle), translator, namespace, rows)
-    if len(curve.columns) != 1:
-        raise FormulaError(
-            "The part between '~' and '|' must use exactly one column, the treatment, but uses "
-            f"{listing(curve.columns) or 'none'}. Put confounders only after '|'. To adjust for "
-            "them in an outcome model too, pass augment=True; for an effect in each subgroup, by=."
-        )
-    if curve.columns[0] in response.columns:
-        raise FormulaError(f"{curve.columns[0]!r} is both outcome and treatment. Change one.")
-    taken = [*response.columns, *curve.columns, *reserved]
-    confounders = parse_confounders(translator.code(right, taken), translator, namespace, rows)
-    # A baseline may be adjusted for while it is also part of a change score, I(y1 - y0). So may
-    # an exposure, such as a county's population.
-    outcomes = [response.first] if response.form == "offset" else response.parts
-    for role, part in (*(("outcome", part) for part in outcomes), ("treatment", curve)):
-        if set(part.columns) <= set(confounders.columns):
-            raise FormulaError(
-                f"The {role} {part.columns[0]!r} is among the confounders. Remove it from "
-                "after '|'."
-            )
-    return response, curve, confounders
 
 
 def build_design(

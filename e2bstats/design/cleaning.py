@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from enum import IntEnum
 from numbers import Integral, Number
 from typing import Any
 
@@ -13,19 +12,11 @@ from pandas.api import types
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import MAX_LEVELS
 from e2bstats.errors import DataError, shown
+from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import EXACT_FLOATS, ZERO_PADDED, number_in
 
 _DRESSED_NUMBER = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?\d[\d.,'’\s]*[%$€£¥)]?")
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,300}", re.ASCII)
-
-
-class Role(IntEnum):
-    """What a column is used as. Each role keeps more of a value's identity than the last."""
-
-    NUMBER = 0
-    WHOLE = 1  # compared, or computed with inside C(): long integers stay exact
-    CODE = 2  # a level, cluster or subgroup: so does text that a number would respell
-    TEXT = 3  # compared with text: all text stays text
 
 
 def clean(column: pd.Series, role: Role, cautions: list[str]) -> Array | pd.Categorical:

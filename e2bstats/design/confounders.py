@@ -14,20 +14,11 @@ from e2bstats.design.rows import CompleteRows, complete_rows
 from e2bstats.design.table import Table
 from e2bstats.design.variables import Variable, mentions
 from e2bstats.errors import FormulaError, shown
-from e2bstats.formula.parts import Namespace, Part, parse, roles
+from e2bstats.formula.parse import parse_confounders
+from e2bstats.formula.parts import Namespace, Part, roles
 from e2bstats.formula.syntax import Translator, tokenize
 from e2bstats.formula.terms import Terms
 from e2bstats.formula.unavailable import check_calls
-
-
-def parse_confounders(code: str, translator: Translator, namespace: Namespace, rows: int) -> Part:
-    """Parse translated confounder terms, which may be just "1"."""
-    part = parse(code + " + 1", translator, namespace, rows)  # dummies then skip one level
-    if not part.factors and code != "1":
-        raise FormulaError(
-            "The formula names no confounders. List them after '|', or write '| 1' for none."
-        )
-    return part
 
 
 def read_confounders(

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.discrete import LevelMap
 from e2bstats.design.tabulated import TRUSTED, interpolate
+from e2bstats.design.treatment import LevelMap
 from e2bstats.errors import DataError, E2BError, FormulaError, listing
 from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part

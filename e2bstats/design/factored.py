@@ -144,13 +144,6 @@ class Factored:
             return replace(self, dense=dense, a=np.vstack([self.a, -shift]))
         return replace(self, a=self.a - np.outer(np.arange(len(self.a)) == j, shift))
 
-    def round(self, decimals: int) -> "Factored":
-        """Round the parts, and so very nearly the matrix."""
-        b = self.b.copy()
-        b.data = b.data.round(decimals + 2)
-        dense, value = self.dense.round(decimals), self.value.round(decimals)
-        return Factored(dense, self.index, value, self.a.round(decimals + 2), b)
-
     def _products(self, weights: Array | None, cluster: Array | None) -> tuple[Array, Array, Any]:
         """Return DᵀWD, SᵀWD and the sparse SᵀWS, first summing rows within any `cluster`."""
         d, s = self.dense, self._s

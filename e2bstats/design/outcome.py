@@ -1,4 +1,4 @@
-"""Read outcomes that come with a size or a time, and refuse what they cannot be."""
+"""Read the outcome, with its exposure, trials or time, and refuse what it cannot be."""
 
 import re
 from dataclasses import dataclass
@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.limits import check_magnitude
 from e2bstats.design.rows import CompleteRows
-from e2bstats.design.treatment import check_varies, read_outcome
-from e2bstats.errors import DataError, listing, shown
-from e2bstats.formula.levels import Level
+from e2bstats.errors import DataError, FormulaError, listing, shown
+from e2bstats.formula.levels import Level, plain_levels
+from e2bstats.formula.parse import Response
 from e2bstats.formula.parts import Part
-from e2bstats.formula.response import Response
 from e2bstats.formula.terms import Terms
 
 _LARGEST_OFFSET = 50
@@ -65,9 +65,9 @@ def read_response(
     terms = Terms(response.first, rows.columns)
     if response.form == "Surv":
         _check_not_text(terms)
-    name, y, levels = read_outcome(terms, cautions)
+    name, y, levels = _values(terms, cautions)
     if response.second is None:
-        check_varies(name, y)
+        _check_varies(name, y)
         return Outcome(name, y, levels)
     name, unit = _name(response.first), _name(response.second)
     if response.form == "Surv":
@@ -125,3 +125,40 @@ def _events(name: str, y: Array, levels: tuple[Level, ...]) -> tuple[Array, tupl
         )
     _check_events(name, y)
     return y, levels
+
+
+def _values(terms: Terms, cautions: list[str]) -> tuple[str, Array, tuple[Level, ...]]:
+    """Return the outcome's name, its values, and the levels coded 0 and 1 if it has any."""
+    ((code, value),) = terms.values.items()
+    name = terms.part.translator.restore(code)
+    levels: tuple[Level, ...] = ()
+    if isinstance(value, pd.Categorical):
+        levels = plain_levels(value.categories)
+        if len(levels) > 2:
+            raise DataError(
+                f"The outcome {shown(name)} has {len(levels)} categories ({listing(levels)}). Give "
+                "numbers, or recode it to two levels."
+            )
+        reference = terms.reference(code) or 0
+        levels = levels[::-1] if reference else levels
+        value = ((value.codes != reference) | (levels == (True,)))[:, None]
+        if terms.guessed_order and len(levels) == 2:
+            bare = terms.part.columns[0] if terms.part.is_bare(code) else name
+            cautions.append(
+                f"The outcome's event was taken to be {shown(levels[1])} and not "
+                f"{shown(levels[0])}, from the alphabet alone. To choose, write the outcome as "
+                f"{bare} == {shown(levels[1])}."
+            )
+    if value.shape[1] != 1:
+        raise FormulaError(f"The outcome {name} has {value.shape[1]} columns. Name one.")
+    y = value[:, 0].astype(float)
+    check_magnitude(f"The outcome {shown(name)}", y)
+    return name, y, levels
+
+
+def _check_varies(name: str, y: Array) -> None:
+    """Refuse a constant outcome."""
+    if y.min() == y.max():
+        raise DataError(
+            f"The outcome {shown(name)} is constant, so no effect on it can be estimated."
+        )

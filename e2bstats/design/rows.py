@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.cleaning import Role, clean
+from e2bstats.design.cleaning import clean
 from e2bstats.design.table import Table
 from e2bstats.errors import DataError, tally
+from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import categorize, lookalikes
 
 NO_SUPPORT = "no common support"

@@ -1,59 +1,81 @@
-"""Read the outcome and the treatment from their evaluated terms."""
+"""Read the treatment: its doses or levels, its reference level and the target group."""
 
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.limits import check_magnitude
 from e2bstats.design.columns import is_binary
-from e2bstats.design.discrete import LevelMap
-from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
+from e2bstats.errors import E2BError, FormulaError, listing, shown
 from e2bstats.formula.levels import Level, categorize, find_level, plain_levels
+from e2bstats.formula.parts import Part
 from e2bstats.formula.terms import Terms
 
 
-def _check_magnitude(name: str, values: Array) -> None:
-    size = max(abs(values.min()), abs(values.max()))
-    if size > 1e70 or 0 < size < 1e-70:
-        raise DataError(f"{name} is of size {size:.0e}, too extreme for a variance. Rescale it.")
+@dataclass(frozen=True)
+class LevelMap:
+    """Known `values` of the column and the `positions` of their levels.
 
+    With `runs`, the values are sorted numbers: the two ends of each run of one level.
+    """
 
-def read_outcome(terms: Terms, cautions: list[str]) -> tuple[str, Array, tuple[Level, ...]]:
-    """Return the outcome's name, its values, and the levels coded 0 and 1 if it has any."""
-    ((code, value),) = terms.values.items()
-    name = terms.part.translator.restore(code)
-    levels: tuple[Level, ...] = ()
-    if isinstance(value, pd.Categorical):
-        levels = plain_levels(value.categories)
-        if len(levels) > 2:
-            raise DataError(
-                f"The outcome {shown(name)} has {len(levels)} categories ({listing(levels)}). Give "
-                "numbers, or recode it to two levels."
+    values: tuple[Level, ...]
+    positions: tuple[int, ...]
+    runs: bool
+
+    @classmethod
+    def same(cls, levels: tuple[Level, ...]) -> "LevelMap":
+        """Return the map for levels that are the column's own values."""
+        return cls(levels, tuple(range(len(levels))), False)
+
+    @classmethod
+    def of(cls, raw: Any, positions: Array) -> "LevelMap":
+        """Return the map from the column `raw` to each row's position of level."""
+        codes, values = pd.factorize(raw, sort=True)
+        own = np.empty(len(values), int)
+        own[codes] = positions
+        runs = raw.dtype.kind == "f"
+        changes = np.diff(own) != 0
+        kept = np.r_[True, changes] | np.r_[changes, True] if runs else np.ones(len(own), bool)
+        return cls(plain_levels(values[kept]), tuple(own[kept].tolist()), runs)
+
+    def find(self, name: str, values: pd.Series, part: Part | None) -> Array:
+        """Return each value's position of level, or NaN where it is missing."""
+        codes, distinct = pd.factorize(values)
+        if self.runs:
+            found = self._among_runs(name, pd.to_numeric(pd.Series(distinct), "coerce"), part)
+        else:
+            known = (find_level(self.values, value) for value in distinct)
+            found = np.array([np.nan if j is None else self.positions[j] for j in known], float)
+        if np.isnan(found).any():
+            raise E2BError(
+                f"The fit cannot tell which level {name} = "
+                f"{shown(plain_levels(distinct)[np.isnan(found).argmax()])} belongs to. Use a "
+                "value that was fitted, or give levels to curve()."
             )
-        reference = terms.reference(code) or 0
-        levels = levels[::-1] if reference else levels
-        value = ((value.codes != reference) | (levels == (True,)))[:, None]
-        if terms.guessed_order and len(levels) == 2:
-            bare = terms.part.columns[0] if terms.part.is_bare(code) else name
-            cautions.append(
-                f"The outcome's event was taken to be {shown(levels[1])} and not "
-                f"{shown(levels[0])}, from the alphabet alone. To choose, write the outcome as "
-                f"{bare} == {shown(levels[1])}."
-            )
-    if value.shape[1] != 1:
-        raise FormulaError(f"The outcome {name} has {value.shape[1]} columns. Name one.")
-    y = value[:, 0].astype(float)
-    _check_magnitude(f"The outcome {shown(name)}", y)
-    return name, y, levels
+        return np.append(found, np.nan)[codes]
 
-
-def check_varies(name: str, y: Array) -> None:
-    """Refuse a constant outcome."""
-    if y.min() == y.max():
-        raise DataError(
-            f"The outcome {shown(name)} is constant, so no effect on it can be estimated."
-        )
+    def _among_runs(self, name: str, values: pd.Series, part: Part | None) -> Array:
+        new = values.to_numpy(float)
+        ends, positions = np.array(self.values), np.array(self.positions)
+        below = np.searchsorted(ends, new, "right") - 1
+        above = np.minimum(np.searchsorted(ends, new), len(ends) - 1)
+        inside = (below >= 0) & (new <= ends[-1]) & (positions[below] == positions[above])
+        found = np.where(inside, positions[below], np.nan)
+        if part is not None:
+            with suppress(E2BError):
+                # The ends ride along, to name the levels and to expose breaks that have moved.
+                (term,) = Terms(part, {name: np.r_[ends, new]}).values.values()
+                codes = pd.factorize(np.ravel(np.asarray(term)))[0]
+                pairs = set(zip(codes, positions))
+                if len(pairs) == len(dict(pairs)) == len(set(positions)):
+                    level_of = dict(pairs)
+                    return np.array([level_of.get(c, np.nan) for c in codes[len(ends) :]], float)
+        return found
 
 
 def read_doses(
@@ -73,7 +95,7 @@ def read_doses(
     else:
         for code, value in terms.values.items():
             if isinstance(value, np.ndarray):
-                _check_magnitude(f"The curve term {terms.part.translator.restore(code)!r}", value)
+                check_magnitude(f"The curve term {terms.part.translator.restore(code)!r}", value)
         return raw.astype(float), (), None
     levels = plain_levels(discrete.categories)
     level_map = LevelMap.same(levels) if own else LevelMap.of(raw, discrete.codes)

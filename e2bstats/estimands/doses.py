@@ -9,7 +9,7 @@ from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError, listing
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.levels import find_level
-from e2bstats.regression.kinds.hazard import Hazard
+from e2bstats.regression.kinds import Hazard
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _GRID_POINTS = 50
@@ -89,6 +89,11 @@ def typical_doses(fit: Fit) -> tuple[Array, Array]:
         found = np.array(list(map(round, found.tolist(), digits.tolist()))).clip(*found[[0, -1]])
     pair = found[[gap, -1 - gap]]
     return np.unique(np.r_[found[1:-1], pair]), pair
+
+
+def reported_doses(fit: Fit) -> Array:
+    """Return the doses, or positions of levels, at which the summary shows the curve."""
+    return default_doses(fit) if fit.design.curve.levels else typical_doses(fit)[0]
 
 
 def usual_doses(fit: Fit) -> Array:

@@ -14,7 +14,7 @@ from e2bstats.estimands.delta import estimated
 from e2bstats.estimands.doses import dose_label, for_each_group, keyed, observed_doses, rows_at
 from e2bstats.estimands.slopes import jump_in
 from e2bstats.fitting.fit import Fit
-from e2bstats.regression.kinds.mean import Mean
+from e2bstats.regression.kinds import Mean
 
 SCALES = ("difference", "ratio", "odds_ratio")
 _LOGGED = re.compile(r"(np\.)?log(2|10)?\(.*\)")

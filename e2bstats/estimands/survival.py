@@ -16,7 +16,7 @@ from e2bstats.estimands.doses import keyed
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.regression.cox import Breslow
 from e2bstats.regression.glm import CurveFit
-from e2bstats.regression.kinds.hazard import cox_model
+from e2bstats.regression.kinds import cox_model
 from e2bstats.variance.influence import Influence, covariance, stacked
 
 _TIMES_AT_ONCE = 16

@@ -10,17 +10,9 @@ from e2bstats.design.build import Design
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.regression.weighted import Regression
+from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
 from e2bstats.weighting.method import Weighting
-
-
-@dataclass(frozen=True)
-class Disagreement:
-    """Plain EB's θ, the p-value of its difference from ours, and the terms that explain it."""
-
-    theta: Array
-    pvalue: float
-    terms: tuple[str, ...]
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats._util.progress import stage
 from e2bstats._util.threads import single_blas_thread
+from e2bstats._util.warning_filters import quiet
 from e2bstats.design.build import Design, build_design, naming, subgroups
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
-from e2bstats.errors import BalanceError, DataError, E2BError, quiet
+from e2bstats.errors import BalanceError, DataError, E2BError
 from e2bstats.fitting.advice import advice
 from e2bstats.fitting.fit import Estimate, Fit
 from e2bstats.fitting.options import Options
@@ -19,14 +20,13 @@ from e2bstats.fitting.subgroup import Fitted, fit_group, uses_outcome_model
 from e2bstats.formula.parts import Namespace
 from e2bstats.overlap.trimming import Builder, common_support
 from e2bstats.regression.family import Family
-from e2bstats.regression.kinds.choice import kind_of
+from e2bstats.regression.kinds import kind_of
 from e2bstats.regression.smoother import build_smoother
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance import influence
 from e2bstats.variance.resampling import Replicates, resample
 from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import Errors, Method
-from e2bstats.weighting.unadjusted import Unadjusted
+from e2bstats.weighting.method import Errors, Method, Unadjusted
 
 
 def run(

@@ -10,7 +10,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.errors import BalanceError, DataError
 from e2bstats.fitting.fit import Group
 from e2bstats.fitting.options import Options
-from e2bstats.outcome.augmenting import augmented
+from e2bstats.outcome.flexible import augmented
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.weighted import Regression

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Iterator, Mapping
+from enum import IntEnum
 from itertools import chain, groupby
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from e2bstats.design.cleaning import Role
 from e2bstats.formula.syntax import Token, tokenize
 
 AS_NUMBER = "_as_number_"
@@ -23,6 +23,15 @@ _NUMERIC_CALLS = {
     *("add", "subtract", "negative", "power", "square", "sqrt", "exp", "expm1", "sin", "cos"),
     *("log", "log2", "log10", "log1p", "tanh", "center", "standardize", "scale"),
 }
+
+
+class Role(IntEnum):
+    """What a column is used as. Each role keeps more of a value's identity than the last."""
+
+    NUMBER = 0
+    WHOLE = 1  # compared, or computed with inside C(): long integers stay exact
+    CODE = 2  # a level, cluster or subgroup: so does text that a number would respell
+    TEXT = 3  # compared with text: all text stays text
 
 
 def _tree(code: str) -> ast.Expression:

@@ -13,9 +13,10 @@ import patsy
 import patsy.builtins
 
 from e2bstats._util.limits import MAX_FORMULA_TERMS
-from e2bstats.design.cleaning import Role
-from e2bstats.errors import DataError, FormulaError, listing, no_such_column, quiet, shown
+from e2bstats._util.warning_filters import quiet
+from e2bstats.errors import DataError, FormulaError, listing, no_such_column, shown
 from e2bstats.formula import expressions
+from e2bstats.formula.expressions import Role
 from e2bstats.formula.functions import FUNCTIONS
 from e2bstats.formula.syntax import Translator
 

@@ -14,7 +14,8 @@ from scipy import sparse
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_cells, check_levels
-from e2bstats.errors import DataError, E2BError, FormulaError, clipped, listing, quiet
+from e2bstats._util.warning_filters import quiet
+from e2bstats.errors import DataError, E2BError, FormulaError, clipped, listing
 from e2bstats.formula.expressions import AS_NUMBER, adjusted, as_number
 from e2bstats.formula.factors import Factor
 from e2bstats.formula.functions import FUNCTIONS, LIMITED

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, Rows, fill_blocks, quantiles, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored
-from e2bstats.outcome.ordering import independent_units
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge
 from e2bstats.outcome.scales import Scale
 
@@ -19,6 +19,9 @@ Predictor = Callable[[Sample, Array], Array]
 
 _NEWTON_STEPS = 7
 _LONGEST_STEP = 2.0
+MOST_ROWS = 30_000
+_FOLDS = 5
+_NODES = (0.05, 0.27, 0.5, 0.73, 0.95)  # quantiles of the dose
 
 
 @dataclass(frozen=True)
@@ -126,3 +129,58 @@ def significant(rows: Folded, gains: Array, errors: float = 2.0) -> bool:
     # One huge gain inflates the spread so much that it would hide all the others.
     capped = np.minimum(gains, np.sort(gains)[-1 - min(len(gains) // 20, 4)])
     return any(g.sum() > errors * g.std() * np.sqrt(len(g)) > 0 for g in (gains, capped))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each row's `fold` (n), the rows `chosen` to learn from, and every level or a few doses."""
+
+    fold: Array
+    chosen: Rows
+    nodes: Array
+    correlation: float
+
+    @classmethod
+    def of(cls, sample: Sample, correlation: float) -> "Plan":
+        """Plan from the doses and clusters alone."""
+        fold, chosen = folds(sample, _FOLDS), some_rows(sample.n, MOST_ROWS)
+        nodes = np.arange(len(sample.treatment.levels), dtype=float)
+        if not len(nodes):
+            nodes = np.unique(quantiles(sample.a, _NODES))
+        return cls(np.minimum(fold, fold[chosen].max()), chosen, nodes, correlation)
+
+    def folded(self, sample: Sample, scale: Scale) -> Folded:
+        """Return the rows to learn from."""
+        return Folded(sample.take(self.chosen), scale, self.fold[self.chosen], self.correlation)
+
+    def curves(self, sample: Sample, model: CrossFit, scale: Scale) -> Array:
+        """Return each row's scaled mean (n, nodes), from the model that did not see the row."""
+        curves = np.empty((sample.n, len(self.nodes)))
+        for k, predict in enumerate(model.predictors):
+            members = np.flatnonzero(self.fold == k)
+
+            def block(at: slice, predict: Any = predict, members: Array = members) -> Array:
+                return scale.mean(predict(sample.take(members[at]), self.nodes))
+
+            curves[members] = fill_blocks(np.empty((len(members), len(self.nodes))), 16, block)
+        return curves
+
+
+def at_own_dose(sample: Sample, nodes: Array, curves: Array) -> Array:
+    """Interpolate each row's curve (n, nodes) at the row's own dose."""
+    shares = np.array([np.interp(sample.a, nodes, unit) for unit in np.eye(len(nodes))]).T
+    return np.asarray(np.einsum("ij,ij->i", shares, curves))
+
+
+def independent_units(sample: Sample) -> Array:
+    """Number the clusters in order of their first rows, or else the rows themselves."""
+    if sample.cluster is None:
+        return np.arange(sample.n)
+    _, first, codes = np.unique(sample.cluster, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[codes]
+
+
+def folds(sample: Sample, count: int) -> Array:
+    """Deal whole clusters, or rows, into at most `count` folds at random."""
+    units = independent_units(sample)
+    return (np.random.default_rng(1).permutation(units.max() + 1) % count)[units]

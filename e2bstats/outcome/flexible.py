@@ -14,9 +14,12 @@ from e2bstats._util.arrays import Array, fill_blocks, row_blocks, sum_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import Features
 from e2bstats.outcome.noise import Noise
+from e2bstats.outcome.ratio import working_sample
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_ridge
+from e2bstats.regression.weighted import Regression
 
 _ROWS_PER_FEATURE = 300  # beyond this, a bound on the mean leverage does for every row
+_AUGMENTING_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -125,3 +128,21 @@ def feature_averages(features: Features, sample: Sample) -> Array:
     matrix = np.zeros((features.of_dose(sample.a[:1]).shape[1], len(features.u)))
     matrix[features.u, np.arange(len(features.u))] = means[features.v]
     return matrix
+
+
+def augmented(
+    model: FlexibleFit, sample: Sample, regression: Regression, weights: Array, refit: bool
+) -> Array:
+    """Return y − m(a, x) + m̄(a) (n), for the model m and its average m̄ over the population.
+
+    With sizes, m describes y*, which depends on the curve, so the two are settled in turn.
+    """
+    if sample.size is None:
+        return (model.refit(sample) if refit else model).adjusted(sample)
+    response = sample.y
+    for _ in range(_AUGMENTING_ROUNDS):
+        mean = regression.family.mean(regression.fit(sample, weights, response).eta)
+        working = working_sample(sample, sample.size, mean)
+        change = model.refit(working).adjusted(working) - working.y
+        response = sample.y + sample.size.mean() * change
+    return response

@@ -4,26 +4,34 @@ The ridge regression is additive in fixed features, so it misses thresholds, hig
 the link's curvature. A score hands it those as one more confounder.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, solve_gram, some_rows
+from e2bstats._util.arrays import Array, fill_blocks, solve_gram, some_rows
 from e2bstats.design.factored import Matrix
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.crossfit import Folded, blend, ridges, significant
+from e2bstats.outcome.crossfit import (
+    MOST_ROWS,
+    Folded,
+    Plan,
+    at_own_dose,
+    blend,
+    ridges,
+    significant,
+)
 from e2bstats.outcome.features import ADDITIVE, LINES, Features
-from e2bstats.outcome.folds import MOST_ROWS, Plan, at_own_dose
-from e2bstats.outcome.learners import learn
+from e2bstats.outcome.learners import boosted_trees, learn
 from e2bstats.outcome.noise import floored
 from e2bstats.outcome.ratio import Ratio
 from e2bstats.outcome.scales import Scale
-from e2bstats.outcome.treatment_score import treatment_score
 from e2bstats.regression.family import Family
 
 _MOST_SCORES = 3  # beyond the first, they tell whose effect differs
 _LEAST_SHARE = 0.01  # of the curves' variance, for a further score
+_MOST_COLUMNS = 40  # of confounders; beyond this, a second set of models takes too long
+_MOST_R2 = 0.3  # a score that is nearly the dose costs more to balance than it guards against
 
 
 @dataclass(frozen=True)
@@ -157,3 +165,31 @@ def _components(curves: Array) -> Array:
     sizes, directions = np.linalg.eigh(shapes.T @ shapes)
     large = np.flatnonzero(sizes > _LEAST_SHARE * np.sum(curves**2))[::-1][: _MOST_SCORES - 1]
     return np.column_stack([level, shapes @ directions[:, large] * np.sqrt(n / sizes[large])])
+
+
+def treatment_score(sample: Sample, rows: Folded, features: Features) -> Array | None:
+    """Predict the treatment (n) from the `rows`, or return None if a line does as well.
+
+    Unlike the outcome's scores this one is in sample. It holds no outcome to leak, and it is this
+    sample's own association of dose and confounders that causes the bias.
+    """
+    if len(sample.treatment.levels) > 2 or features.recoding.n_written > _MOST_COLUMNS:
+        return None
+    a = rows.sample.a if features.tamed is None else features.tamed(rows.sample.a)
+    blind = replace(rows.sample, y=a, a=np.zeros(len(a)))
+    rows = Folded(blind, Scale.identity(a), rows.fold, rows.correlation)
+    features = features.only(features.u == 0)
+    lines = ridges(rows, features.of_blocks(["linear"]), on_link=False)
+    ridge = ridges(rows, features, on_link=False)
+    straight = (rows.y - rows.own(lines.etas)) ** 2
+    loss = rows.loss(rows.own(ridge.etas))
+    if not (1 - _MOST_R2) * rows.loss(np.zeros(blind.n)) < loss < rows.loss(rows.own(lines.etas)):
+        return None
+    start = ridges(rows, features.of_blocks(ADDITIVE), on_link=False)
+    model, _ = blend(rows, ridge, boosted_trees(rows, features.recoding, start))
+    if not significant(rows, blind.s * (straight - (rows.y - rows.own(model.etas)) ** 2), 1.0):
+        return None
+    if blind.n == sample.n:
+        return model.etas.mean(axis=0)
+    predict, node = model.predictors[0], np.zeros(1)  # with this many rows, one model will do
+    return fill_blocks(np.empty(sample.n), 16, lambda at: predict(sample.take(at), node)[:, 0])

@@ -16,12 +16,11 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.crossfit import CrossFit, blend, ridges
+from e2bstats.outcome.crossfit import CrossFit, Plan, at_own_dose, blend, ridges
 from e2bstats.outcome.features import ADDITIVE, Features
-from e2bstats.outcome.folds import Plan, at_own_dose
 from e2bstats.outcome.learners import learn
 from e2bstats.outcome.scales import Scale
-from e2bstats.regression.kinds.mean import Kind
+from e2bstats.regression.kinds import Kind
 
 _PRIOR_EXPOSURE = 0.1  # of the median, added to each row so that no brief one has a wild rate
 

@@ -1,11 +1,11 @@
-"""The confounders as learned models see them: the same however their levels are named or coded."""
+"""The rows and confounders as models see them: the same however they are ordered or coded."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, fill_blocks
 from e2bstats.design.columns import is_binary, retied
 from e2bstats.design.sample import Sample
 
@@ -110,3 +110,19 @@ def _omitted_dummies(sample: Sample) -> Iterator[tuple[str, Array]]:
         slopes /= np.std(sample.x @ slopes)
         if not np.isclose(known.T, slopes, atol=1e-6).all(axis=1).any():
             yield f"none of {scaling.names[run[0]]} to {scaling.names[run[-1]]}", slopes
+
+
+def canonical_order(sample: Sample, recoding: Recoding) -> Array:
+    """Return an order that the rows' values alone decide. The outcome only breaks the last ties."""
+    mixture = np.random.default_rng(0).normal(size=len(recoding.source))
+    confounders = np.empty(sample.n)
+    fill_blocks(confounders, len(mixture), lambda rows: recoding(sample.x[rows]) @ mixture)
+    outcome = [sample.y] if sample.size is None else [sample.size, sample.y]
+    if sample.followup is not None:
+        outcome = list(sample.followup.T)
+    confounders = confounders.round(9)  # equal rows' sums may differ in their last digit
+    order = np.argsort(confounders)
+    if np.all(np.diff(confounders[order]) > 0):
+        return order
+    keys = [*outcome, sample.s, sample.dose, nameless_dose(sample), confounders]
+    return np.lexsort(keys if sample.cluster is None else [sample.cluster, *keys])

@@ -8,14 +8,13 @@ import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats.design.sample import Sample
+from e2bstats.outcome.crossfit import Plan
 from e2bstats.outcome.features import Features, build_features
 from e2bstats.outcome.flexible import FlexibleFit, feature_blocks, fit_flexible
-from e2bstats.outcome.folds import Plan
 from e2bstats.outcome.noise_model import noise_correlation, relative_variances
-from e2bstats.outcome.ordering import canonical_order
 from e2bstats.outcome.prognostic import Scores, learn_scores
 from e2bstats.outcome.ratio import Ratio, learn_ratio, working_sample
-from e2bstats.outcome.recoding import Recoding
+from e2bstats.outcome.recoding import Recoding, canonical_order
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.weighted import Regression

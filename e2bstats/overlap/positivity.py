@@ -15,8 +15,8 @@ from e2bstats.design.columns import is_binary
 from e2bstats.design.factored import Factored
 from e2bstats.design.sample import Sample
 from e2bstats.overlap.empty_boxes import holes
-from e2bstats.overlap.predictors import Predictors
 from e2bstats.overlap.propensity import (
+    Predictors,
     level_chances,
     normal_scores,
     predicted_scores,

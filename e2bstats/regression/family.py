@@ -8,7 +8,8 @@ import numpy as np
 from statsmodels.genmod import families
 
 from e2bstats._util.arrays import Array
-from e2bstats.errors import DataError, E2BError, quiet, shown
+from e2bstats._util.warning_filters import quiet
+from e2bstats.errors import DataError, E2BError, shown
 
 _BY_NAME = {
     "gaussian": ("Gaussian", "Identity"),

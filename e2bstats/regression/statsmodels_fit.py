@@ -14,7 +14,7 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResu
 from statsmodels.regression.linear_model import WLS, RegressionResults, RegressionResultsWrapper
 
 from e2bstats._util.arrays import Array
-from e2bstats.errors import quiet
+from e2bstats._util.warning_filters import quiet
 from e2bstats.regression.family import Family
 
 _NORMAL_DF = 1e12  # statsmodels' F tests need a number; with this one they are chi-squared tests

@@ -9,7 +9,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, listing
 from e2bstats.regression.family import Family
 from e2bstats.regression.glm import CurveFit, fit_window
-from e2bstats.regression.kinds.mean import Kind, Mean
+from e2bstats.regression.kinds import Kind, Mean
 from e2bstats.regression.smoother import Smoother
 
 # The outer doses count less in the loss. Counted fully, they cost the others up to 7% more error.

@@ -8,7 +8,13 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError
 from e2bstats.estimands.curves import curve_table
-from e2bstats.estimands.doses import default_doses, dose_label, reference_dose, typical_doses
+from e2bstats.estimands.doses import (
+    default_doses,
+    dose_label,
+    reference_dose,
+    reported_doses,
+    typical_doses,
+)
 from e2bstats.estimands.effects import average_slope_table, contrast_table, is_risk, is_risk_or_rate
 from e2bstats.fitting.fit import Fit
 
@@ -40,7 +46,7 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     """Return a named row for each effect, at the doses of the fit `like` if one is given."""
     like = like or fit
     a1, a0 = main_contrast(like)
-    doses = default_doses(like) if like.design.curve.levels else typical_doses(like)[0]
+    doses = reported_doses(like)
     reference = reference_dose(fit)
     if reference is not None and like.regression.kind.relative:
         reference = reference_dose(like)

@@ -9,35 +9,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from e2bstats._util.arrays import Array
 from e2bstats._util.threads import single_blas_thread
+from e2bstats._util.warning_filters import quiet, warn
 from e2bstats.design.table import Table
 from e2bstats.errors import (
     DataError,
+    E2BError,
     E2BWarning,
+    InferenceWarning,
+    SupportWarning,
     check_choice,
-    quiet,
-    warn,
+    check_number,
+    listing,
+    shown,
 )
-from e2bstats.estimands import curves
+from e2bstats.estimands import curves, effects, sensitivity
+from e2bstats.estimands.doses import read_doses, reference_dose, reported_doses, usual_doses
+from e2bstats.estimands.effects import SCALES
+from e2bstats.estimands.survival import check_cox, survival_table
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.parts import caller_namespace
 from e2bstats.io.stored.archive import read_fit, write_fit
 from e2bstats.io.writing import PathLike, replacing
 from e2bstats.results import frames
-from e2bstats.results.balance import tables as balance
-from e2bstats.results.effects import checked_alpha
-from e2bstats.results.notes.general import fit_notes
-from e2bstats.results.notes.note import Note
+from e2bstats.results.balance.tables import TABLES, balance_table, read_extra
+from e2bstats.results.headline import main_contrast
+from e2bstats.results.notes import Note
+from e2bstats.results.notes.events import followup_notes
+from e2bstats.results.notes.general import fit_notes, slope_notes
+from e2bstats.results.notes.overlap import support_notes
 from e2bstats.results.outcome_model import design_rows, outcome_model
-from e2bstats.results.plotting import Plots
+from e2bstats.results.overlap import overlap_table
+from e2bstats.results.plots.balance import plot_balance, plot_distribution
+from e2bstats.results.plots.checks import plot_overlap, plot_sensitivity
+from e2bstats.results.plots.curve import CurveStyle, plot_curve
+from e2bstats.results.plots.style import axes_or_new
+from e2bstats.results.plots.survival import plot_survival
+from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
 from e2bstats.results.report.document import Summary
 from e2bstats.results.report.summary import short_form, summarize
 
 
-class Results(Plots):
+class Results:
     """The weights, the response curve, their errors and the diagnostics of one fit.
 
     `eb`, `e2b`, `ipw`, `permutation_weighting`, `pool` and `load` return these; do not build one.
+    Each plot is drawn on the matplotlib axes `ax`, or on a new figure's, and returns them.
     """
 
     def __init__(self, fit: Fit, table: Table | None = None) -> None:
@@ -59,7 +77,7 @@ class Results(Plots):
 
     @quiet()
     def _coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
-        return curves.coefficient_table(self._fit, checked_alpha(alpha))
+        return curves.coefficient_table(self._fit, _checked_alpha(alpha))
 
     @property
     def params(self) -> pd.Series:
@@ -120,6 +138,214 @@ class Results(Plots):
         with quiet():
             return design_rows(self._fit, exog)
 
+    def curve(
+        self,
+        doses: Any = None,
+        derivative: bool = False,
+        simultaneous: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return the mean outcome had everyone in the target population received each dose.
+
+        Parameters
+        ----------
+        doses : array-like, optional
+            The default is every level, or 50 doses over the central 95% of the data. Doses
+            with little data near them, or which many units could not receive, get a
+            `SupportWarning`.
+        derivative : bool
+            Return the curve's slope in the dose. At a jump, a kink or the edge of a transform's
+            domain there is none: such doses get NaN and a `SupportWarning`.
+        simultaneous : bool
+            Widen the limits to a sup-t band, which covers all these doses at once.
+        alpha : float
+            One minus the limits' level.
+
+        Returns
+        -------
+        DataFrame
+            `dose`, `estimate`, `se`, `lower` and `upper`, on the outcome's scale. Subgroups add
+            `group`, and an ensemble adds `ensemble_mean` and `ensemble_sd`. A Cox fit gives hazard
+            ratios against `reference`, which is the median dose or the reference level.
+        """
+        at = read_doses(self._fit, doses)
+        with quiet():
+            table = curves.curve_table(
+                self._fit, at, derivative, simultaneous, _checked_alpha(alpha)
+            )
+        for note in slope_notes(table) if derivative else ():
+            warn(note.text, SupportWarning, stacklevel=2)
+        self._check_support(at)
+        return table
+
+    def contrast(
+        self, a1: Any, a0: Any, alpha: float = 0.05, *, scale: str | None = None
+    ) -> pd.DataFrame:
+        """Return the effect on the mean outcome of dose `a1` as against `a0`.
+
+        Parameters
+        ----------
+        a1, a0 : dose or array-like
+            Doses or levels. Either may be a single one.
+        alpha : float
+            One minus the interval's level.
+        scale : {"difference", "ratio", "odds_ratio"}, optional
+            The default is the difference, but a Cox fit has only the ratio. A ratio's limits and
+            test are built on the log scale; its `se` is that of the ratio itself.
+
+        Returns
+        -------
+        DataFrame
+            `a1`, `a0`, `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, with a
+            row for each pair of doses and subgroup.
+        """
+        high, low = self._pair(a1, a0)
+        with quiet():
+            level = _checked_alpha(alpha)
+            table = effects.contrast_table(self._fit, high, low, level, self._scale(scale))
+        self._check_support(high, low)
+        return table
+
+    @quiet()
+    def average_slope(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the curve's slope averaged over the observed doses, on the outcome's scale.
+
+        For a Cox fit it is the slope of the log hazard.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the interval's level. The interval takes those doses as given.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, a row per subgroup.
+        """
+        return effects.average_slope_table(self._fit, _checked_alpha(alpha))
+
+    @quiet()
+    def test_curve(self, hypothesis: str = "flat") -> curves.CurveTest:
+        """Test the curve's shape, on the link scale.
+
+        Parameters
+        ----------
+        hypothesis : {"flat", "linear", "parallel", "equal", "proportional"}
+            No effect, or a straight line, in every subgroup. With `by`, "parallel" says that all
+            subgroups have the same effect, and "equal" that they have the same curve.
+            "proportional" says that a Cox fit's hazard ratios do not change over time.
+
+        Returns
+        -------
+        CurveTest
+            With attributes `hypothesis`, `statistic`, `df`, `df_denom` and `pvalue`.
+        """
+        return curves.wald_test(self._fit, hypothesis)
+
+    def survival(self, times: Any, doses: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a Cox fit's share free of the event, had everyone received each dose.
+
+        Parameters
+        ----------
+        times : array-like
+            Times within the follow-up.
+        doses : array-like, optional
+            The default is every level, or the dose's quartiles.
+        alpha : float
+            One minus the pointwise limits' level.
+
+        Returns
+        -------
+        DataFrame
+            `dose`, `time`, `estimate`, `se`, `lower` and `upper`. Subgroups add `group`.
+        """
+        check_cox(self._fit, "survival()")
+        at = usual_doses(self._fit) if doses is None else read_doses(self._fit, doses)
+        when = pd.to_numeric(pd.Series(np.ravel(np.asarray(times, object))), errors="coerce")
+        if when.empty:
+            raise E2BError("Give one or more times.")
+        with quiet(), single_blas_thread():
+            table = survival_table(self._fit, when.to_numpy(float), at, _checked_alpha(alpha))
+        for note in followup_notes(self._fit, when.max(), at):
+            warn(note.text, SupportWarning, stacklevel=2)
+        self._check_support(None if doses is None else at)
+        return table
+
+    def overlap(self, doses: Any = None) -> pd.DataFrame:
+        """Return how well the data can answer for each dose or level.
+
+        Parameters
+        ----------
+        doses : array-like, optional
+            The default is every level, or the doses that the summary shows.
+
+        Returns
+        -------
+        DataFrame
+            `dose`; `ess`, the effective rows near it; `unsupported`, the share of the target
+            population that has practically no chance of it; and `worst_gap`, in standard
+            deviations, between the target's mean of `worst_term` and the weighted mean near it.
+        """
+        with quiet(), single_blas_thread():
+            at = reported_doses(self._fit) if doses is None else read_doses(self._fit, doses)
+            return overlap_table(self._single, at)
+
+    def sensitivity(
+        self,
+        a1: Any,
+        a0: Any,
+        *,
+        r2_outcome: float | None = None,
+        r2_treatment: float | None = None,
+        benchmark: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return how strong a hidden confounder must be to undo the difference `a1` - `a0`.
+
+        Parameters
+        ----------
+        a1, a0 : dose or array-like
+            As in `contrast`.
+        r2_outcome, r2_treatment : float, optional
+            The shares that a hidden confounder explains of what the others leave unexplained, in
+            the outcome and on the treatment's side. Give both or neither.
+        benchmark : str or list of str, optional
+            Take those shares from a confounder in the formula. Each name gets its own rows.
+        alpha : float
+            One minus the interval's level.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, and the common share that could move the estimate
+            (`robustness_value`) or its interval (`robustness_value_alpha`) to zero. Risks and rates
+            add `e_value` and `e_value_alpha`. Given shares add `bias_bound`, and `lower` and
+            `upper`: the interval widened by that bound on both sides.
+        """
+        doses, names, strengths = self._pair(a1, a0), _benchmark_names(benchmark), None
+        if r2_outcome is not None or r2_treatment is not None:
+            if names or r2_outcome is None or r2_treatment is None:
+                raise E2BError("Give both r2_outcome and r2_treatment, or else a benchmark.")
+            check_number("r2_outcome", r2_outcome, 0, np.nextafter(1, 2))
+            check_number("r2_treatment", r2_treatment, 0, 1)
+            strengths = r2_outcome, r2_treatment
+        level = _checked_alpha(alpha)
+        with quiet(), single_blas_thread():
+            table = sensitivity.sensitivity_table(
+                self._fit, self._residuals, doses, strengths, names, level
+            )
+        if names and (beyond := table["r2_outcome"] == 1).any():
+            strong = listing(table["benchmark"][beyond].unique())
+            warn(
+                f"No hidden confounder can be as strong as {strong}: it would explain more of the "
+                "outcome than is left. The bound takes r2_outcome as 1, the most that is possible. "
+                "Choose a weaker benchmark for a tighter one.",
+                InferenceWarning,
+                stacklevel=2,
+            )
+        self._check_support(*doses)
+        return table
+
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return a row per coefficient, with broom's column names.
 
@@ -147,7 +373,7 @@ class Results(Plots):
                 stacklevel=2,
             )
         with quiet():
-            return frames.tidy(self._fit, checked_alpha(alpha), exponentiate)
+            return frames.tidy(self._fit, _checked_alpha(alpha), exponentiate)
 
     def glance(self) -> pd.DataFrame:
         """Return one row: the method, the sample sizes and the worst remaining imbalance."""
@@ -189,7 +415,7 @@ class Results(Plots):
             `weight`, `se_theorem2`, `se` (the full form), and `lower` and `upper`, which come
             from `se` on the log scale.
         """
-        return frames.weight_table(self._single, checked_alpha(alpha))
+        return frames.weight_table(self._single, _checked_alpha(alpha))
 
     @property
     def ess(self) -> float:
@@ -247,15 +473,149 @@ class Results(Plots):
             With subgroups, the index starts with the group; in Table 1, the columns do. A pooled
             result has each cell's worst over the copies; for "overall" and "describe", the mean.
         """
-        check_choice("table", table, tuple(balance.TABLES))
+        check_choice("table", table, tuple(TABLES))
         source, namespace = self._table if data is None else Table(data), caller_namespace()
         with quiet():
-            more = (
-                None
-                if extra is None
-                else balance.read_extra(self._single, extra, source, namespace)
-            )
-            return balance.balance_table(self._fit, table, more)
+            more = None if extra is None else read_extra(self._single, extra, source, namespace)
+            return balance_table(self._fit, table, more)
+
+    def plot_curve(
+        self,
+        ax: Any = None,
+        simultaneous: bool = False,
+        *,
+        doses: Any = None,
+        reference: Any = None,
+        scale: str | None = None,
+        label: str | None = None,
+        color: Any = None,
+        unadjusted: bool | None = None,
+    ) -> Any:
+        """Plot the curve and its 95% band, over the doses' rows and weight.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Curves that share axes get their own colours and labels.
+        simultaneous : bool
+            Draw a band that covers the whole curve at once.
+        doses : array-like, optional
+            Where to draw it; by default at every level, or over the central 95% of the doses.
+        reference : dose, optional
+            Draw contrasts against this dose or level.
+        scale : {"difference", "ratio", "odds_ratio"}, optional
+            The scale of those contrasts, as in `contrast`.
+        label, color : optional
+            The curve's name in the legend, and its matplotlib colour.
+        unadjusted : bool, optional
+            Add the curve without weights. By default only the first curve on the axes does.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        check_choice("scale", scale, (None, *SCALES))
+        at, base = (d if d is None else read_doses(self._fit, d) for d in (doses, reference))
+        base = reference_dose(self._fit) if base is None else base
+        if base is None and scale not in (None, "difference"):
+            raise E2BError(f"scale={scale!r} compares doses. Give the reference dose too.")
+        if base is not None and len(base) != 1:
+            raise E2BError("reference must be one dose or level.")
+        style = CurveStyle(simultaneous, at, base, self._scale(scale), label, color, unadjusted)
+        with quiet():
+            ax = plot_curve(self._fit, axes_or_new(ax), style)
+        self._check_support(at, None if reference is None else base)
+        return ax
+
+    def plot_survival(self, doses: Any = None, ax: Any = None) -> Any:
+        """Plot a Cox fit's `survival` over the follow-up, with pointwise 95% bands.
+
+        Parameters
+        ----------
+        doses : array-like, optional
+            The default is every level, or the dose's quartiles.
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        check_cox(self._fit, "plot_survival()")
+        if hasattr(doses, "figure"):  # the other plots take the axes first
+            doses, ax = ax, doses
+        at = None if doses is None else read_doses(self._fit, doses)
+        with quiet():
+            ax = plot_survival(self._fit, axes_or_new(ax), at)
+        self._check_support(at)
+        return ax
+
+    @quiet()
+    def plot_balance(self, ax: Any = None) -> Any:
+        """Draw a love plot of the imbalance before, after and left on `ax`, and return it."""
+        return plot_balance(self._fit, axes_or_new(ax))
+
+    @quiet()
+    def plot_distribution(self, term: str, ax: Any = None) -> Any:
+        """Plot a confounder's distribution by level or quartile of the dose, raw and weighted.
+
+        Parameters
+        ----------
+        term : str
+            A confounder's name, such as ``"age"`` or ``"education"``.
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        return plot_distribution(self._single, axes_or_new(ax), term)
+
+    @quiet()
+    def plot_overlap(self, ax: Any = None, doses: Any = None) -> Any:
+        """Plot `overlap`'s unsupported share and effective rows on `ax`, and return it."""
+        at = None if doses is None else read_doses(self._fit, doses)
+        return plot_overlap(self._single, axes_or_new(ax), at)
+
+    @quiet()
+    def plot_sensitivity(
+        self, a1: Any = None, a0: Any = None, ax: Any = None, *, benchmark: Any = None
+    ) -> Any:
+        """Plot the strengths of hidden confounding that would undo a contrast.
+
+        Parameters
+        ----------
+        a1, a0 : dose, optional
+            One pair of doses or levels; by default the summary's first contrast.
+        ax : matplotlib axes, optional
+        benchmark : str or list of str, optional
+            Confounders whose strengths to mark, as in `sensitivity`.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        if hasattr(a1, "figure"):  # the other plots take the axes first
+            a1, ax = None, a1
+        fit = self._fit
+        high, low = (d[:1] for d in main_contrast(fit)) if a1 is a0 is None else self._pair(a1, a0)
+        if len(high) != 1:
+            raise E2BError("plot_sensitivity shows one contrast. Give one a1 and one a0.")
+        names = _benchmark_names(benchmark)
+        table = sensitivity.sensitivity_table(fit, self._residuals, (high, low), None, names, 0.05)
+        scales = sensitivity.scales(fit, self._residuals, high, low)
+        return plot_sensitivity(fit, axes_or_new(ax), table, scales)
+
+    def plot_weights(self, ax: Any = None) -> Any:
+        """Plot each weight against its dose on `ax`, and return it."""
+        return plot_weights(self._single, axes_or_new(ax))
+
+    def plot_base_weights(self, ax: Any = None) -> Any:
+        """Plot E2B's log base weights over log p(a) and log p(a | x) on `ax`, and return it."""
+        return plot_base_weights(self._single, axes_or_new(ax))
+
+    def plot_training(self, ax: Any = None) -> Any:
+        """Plot E2B's loss during training against EB's on `ax`, and return it."""
+        return plot_training(self._single, axes_or_new(ax))
 
     def save(self, path: PathLike) -> None:
         """Write the result to one file, which `e2bstats.load` reads.
@@ -273,6 +633,37 @@ class Results(Plots):
         """
         with replacing(path) as file:
             write_fit(self._fit, file)
+
+    @property
+    def _single(self) -> Fit:
+        """The fit, for what only one table's fit can give."""
+        if self._fit.copies:
+            raise E2BError(
+                "This belongs to one table's rows and weights, which a pooled result does not "
+                "have. Ask the fit to each imputed copy."
+            )
+        return self._fit
+
+    @cached_property
+    def _residuals(self) -> list[Array]:
+        with single_blas_thread():
+            return sensitivity.model_residuals(self._single)
+
+    def _pair(self, a1: Any, a0: Any) -> tuple[Array, Array]:
+        if a1 is None or a0 is None:
+            raise E2BError("A contrast needs two doses, a1 and a0, such as 10 and 0.")
+        return effects.paired(read_doses(self._fit, a1), read_doses(self._fit, a0))
+
+    def _scale(self, scale: str | None) -> str:
+        usual = "ratio" if self._fit.regression.kind.relative else "difference"
+        return usual if scale is None else scale
+
+    def _check_support(self, *doses: Array | None) -> None:
+        if given := [some for some in doses if some is not None]:
+            with quiet(), single_blas_thread():
+                notes = list(support_notes(self._fit, np.unique(np.concatenate(given))))
+            for note in notes:
+                warn(note.text, note.category or SupportWarning, stacklevel=3)
 
     def __getstate__(self) -> bytes:
         buffer = io.BytesIO()
@@ -306,3 +697,17 @@ def load(path: PathLike) -> Results:
             return Results(read_fit(file, str(path)))
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
+
+
+def _checked_alpha(alpha: float) -> float:
+    """Refuse a level that gives no interval."""
+    check_number("alpha", alpha, 1e-12, 1)
+    return alpha
+
+
+def _benchmark_names(benchmark: Any) -> list[str]:
+    """Read one name or several."""
+    names = [] if benchmark is None else list(np.ravel(np.asarray(benchmark, object)))
+    if not all(isinstance(name, str) for name in names):
+        raise E2BError(f"benchmark must name one or more confounders, not {shown(benchmark)}.")
+    return names

@@ -1,12 +1,12 @@
 """Whether E2B and plain EB differ by more than their noise, and which terms explain it."""
 
 from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows, sum_blocks
-from e2bstats.fitting.fit import Disagreement
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import CurveFit
@@ -18,6 +18,15 @@ _NEGLIGIBLE = 0.25  # of a standard error; smaller gaps do not matter, however p
 _MOST_DIRECTIONS = 6
 _LEAST_SHARE = 0.1  # of the gap, for a term to be named
 _MOST_TERMS = 4
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    """Plain EB's θ, the p-value of its difference from ours, and the terms that explain it."""
+
+    theta: Array
+    pvalue: float
+    terms: tuple[str, ...]
 
 
 def disagreement(

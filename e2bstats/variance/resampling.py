@@ -10,10 +10,10 @@ from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objec
 from e2bstats._util.arrays import Array
 from e2bstats._util.progress import progress_bar
 from e2bstats._util.threads import single_blas_thread
+from e2bstats._util.warning_filters import quiet
 from e2bstats.design.sample import Sample
-from e2bstats.errors import E2BError, quiet
-from e2bstats.outcome.augmenting import augmented
-from e2bstats.outcome.flexible import FlexibleFit
+from e2bstats.errors import E2BError
+from e2bstats.outcome.flexible import FlexibleFit, augmented
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.method import Weigher, Weighting
 

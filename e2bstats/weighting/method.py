@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Protocol
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.basis import Basis
+from e2bstats.design.basis import Basis, build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.e2b.task import Trained
@@ -98,3 +98,21 @@ WITH_EQUATIONS = WITHOUT_EQUATIONS | {"robust": Errors.STACKED, "sandwich": Erro
 def effective_size(weights: Array) -> float:
     """Return Kish's effective sample size."""
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+@dataclass(frozen=True)
+class Unadjusted:
+    """The sampling weights, as they are."""
+
+    name = "unadjusted"
+    title = "Unadjusted fit"
+    covariances = WITHOUT_EQUATIONS | {"sandwich": Errors.KNOWN_WEIGHTS}
+    baseline = None
+
+    def prepare(self, models: WorkingModels, seed: int) -> "Unadjusted":
+        return self
+
+    def weigh(
+        self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
+    ) -> Weighting:
+        return Weighting(sample.s, build_basis(sample))

@@ -13,7 +13,8 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.version import VERSION
-from e2bstats.errors import DataError, quiet
+from e2bstats._util.warning_filters import quiet
+from e2bstats.errors import DataError
 from e2bstats.fitting.fit import Fit
 from e2bstats.io.stored import schema
 from e2bstats.io.stored.curve_codec import revived, storable

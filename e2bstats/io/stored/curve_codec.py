@@ -13,13 +13,13 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.curve import CurveBasis
-from e2bstats.design.discrete import LevelMap
 from e2bstats.design.tabulated import TRUSTED, tabulate
+from e2bstats.design.treatment import LevelMap
 from e2bstats.errors import E2BError, listing
 from e2bstats.estimands.doses import default_doses, observed_doses
 from e2bstats.fitting.fit import Fit
+from e2bstats.formula.parse import without_offsets
 from e2bstats.formula.parts import Part, parse
-from e2bstats.formula.response import without_offsets
 from e2bstats.formula.syntax import Translator, split
 from e2bstats.formula.terms import Terms
 

@@ -17,15 +17,16 @@ from e2bstats.design.basis import Basis
 from e2bstats.design.build import Design
 from e2bstats.design.columns import Implied, Scaling
 from e2bstats.design.curve import CurveBasis
-from e2bstats.design.discrete import LevelMap
 from e2bstats.design.factored import Factored
 from e2bstats.design.sample import Sample, Treatment
-from e2bstats.fitting.fit import Disagreement, Estimate, Fit, Group
+from e2bstats.design.treatment import LevelMap
+from e2bstats.fitting.fit import Estimate, Fit, Group
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.regression.family import Family
-from e2bstats.regression.kinds.choice import restored
+from e2bstats.regression.kinds import restored
 from e2bstats.regression.smoother import Smoother
 from e2bstats.regression.weighted import Regression
+from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
 from e2bstats.weighting.e2b.task import Run, Trained
 from e2bstats.weighting.method import Dual, Weighting

@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from e2bstats.io.tables.cells import convert
-from e2bstats.io.tables.contents import Contents
+from e2bstats.io.tables.contents import Contents, Options
 from e2bstats.io.tables.grid import NumberCell, find_grid
 from e2bstats.io.tables.numerals import EXACT_BELOW
-from e2bstats.io.tables.options import Options
 
 
 def _cell(cell: Any) -> str:

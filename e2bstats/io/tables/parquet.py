@@ -4,9 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from e2bstats.io.tables.contents import Contents
+from e2bstats.io.tables.contents import Contents, Options
 from e2bstats.io.tables.numerals import EXACT_BELOW
-from e2bstats.io.tables.options import Options
 from e2bstats.io.tables.typed import Stored, free_name, interpret
 
 

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats.errors import DataError
-from e2bstats.io.tables.contents import Contents, cited
-from e2bstats.io.tables.options import Options
+from e2bstats.io.tables.contents import Contents, Options, cited
 from e2bstats.io.tables.typed import Stored, as_plain_numbers, free_name, interpret
 
 _PLAIN_CLASSES = {"AsIs", "numeric", "integer", "double", "matrix", "array", "ts", "labelled"}

@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 
 from e2bstats.errors import DataError
-from e2bstats.io.tables.contents import Contents
-from e2bstats.io.tables.options import Options
+from e2bstats.io.tables.contents import Contents, Options
 from e2bstats.io.tables.typed import Stored, as_plain_numbers, interpret
 
 # pyreadstat converts the common date formats, and leaves these as counts of days or seconds.

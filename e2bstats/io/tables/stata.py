@@ -8,8 +8,7 @@ from typing import Any
 from pandas.io.stata import StataReader
 
 from e2bstats.errors import DataError
-from e2bstats.io.tables.contents import Contents
-from e2bstats.io.tables.options import Options
+from e2bstats.io.tables.contents import Contents, Options
 from e2bstats.io.tables.typed import Stored, as_plain_numbers, interpret
 
 _UNICODE = re.compile(rb"<release>1(?:1[89]|2)")

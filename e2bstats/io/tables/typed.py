@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from e2bstats.errors import DataError, clipped, listing
-from e2bstats.io.tables.contents import Column, Contents, cited
-from e2bstats.io.tables.missing import MissingCodes
-from e2bstats.io.tables.numerals import EXACT_BELOW, read_numbers, spell
-from e2bstats.io.tables.options import Options
+from e2bstats.io.tables.contents import Column, Contents, Options, cited
+from e2bstats.io.tables.numerals import EXACT_BELOW, MissingCodes, read_numbers, spell
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ _DISTANCE_ROWS = 2000
 _QUICK_CELLS = 1_000_000
 _QUICK_LEVELS = 40
 DECIMALS = 10  # rounding error would make pandas print a whole column with exponents
+IMBALANCED = 0.1
 
 
 def stages_of(group: Group) -> dict[str, Array]:

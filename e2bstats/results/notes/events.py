@@ -10,9 +10,9 @@ from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, InferenceWarning, SupportWarning
 from e2bstats.estimands.curves import wald_test
 from e2bstats.fitting.fit import Fit
-from e2bstats.regression.kinds.risk import Risk
+from e2bstats.regression.kinds import Risk
 from e2bstats.results.balance.table_one import dose_groups
-from e2bstats.results.notes.note import Note
+from e2bstats.results.notes import Note
 from e2bstats.weighting.method import effective_size
 
 FEW_EVENTS = 20

@@ -23,14 +23,13 @@ from e2bstats.errors import (
 from e2bstats.estimands.curves import curve_at, no_slope_at
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.association import correlations
-from e2bstats.results.balance.imbalance import factor_correlation, imbalance, measure
+from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance, measure
+from e2bstats.results.notes import Note
 from e2bstats.results.notes.events import FEW_EVENTS, event_notes, hazard_notes
-from e2bstats.results.notes.note import Note
 from e2bstats.results.notes.overlap import summary_notes
 from e2bstats.results.notes.weights import weight_notes
 from e2bstats.weighting.method import effective_size
 
-IMBALANCED = 0.1
 _MANY_DROPPED = 0.1
 _FEW_CLUSTERS = 20
 _CHANCE = 0.05

@@ -1,64 +1,21 @@
-"""What the data can say about each dose: the overlap table, and the notes on support."""
+"""Warn of doses that lie outside the data, or that many units have no chance of."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from operator import matmul
 
 import numpy as np
-import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.factored import squares
 from e2bstats.design.sample import Sample
 from e2bstats.errors import SupportWarning, clipped, listing
-from e2bstats.estimands.doses import default_doses, dose_label, keyed, typical_doses
+from e2bstats.estimands.doses import dose_label, reported_doses
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.overlap.positivity import REAL_SHARE, rows_to_check, unsupported, window
+from e2bstats.overlap.positivity import REAL_SHARE, rows_to_check, unsupported
 from e2bstats.overlap.profile import marks
-from e2bstats.results.notes.note import Note
-from e2bstats.weighting.method import effective_size
+from e2bstats.results.notes import Note
+from e2bstats.results.overlap import FEW_NEAR_DOSE
 
-_FEW_NEAR_DOSE = 10
 _MOST_CHECKED = 7
-
-
-def reported_doses(fit: Fit) -> Array:
-    """Return the doses, or positions of levels, at which the summary shows the curve."""
-    return default_doses(fit) if fit.design.curve.levels else typical_doses(fit)[0]
-
-
-def _shares(sample: Sample, doses: Array) -> list[float]:
-    return [found.share for found in unsupported(sample, doses, rows_to_check(sample.n))]
-
-
-def _near(group: Group, doses: Array) -> Iterator[tuple[float, float, str | None]]:
-    """Yield the effective rows near each dose, and the confounder least like the target's."""
-    sample, w = group.sample, group.weighting.weights
-    ordered, names = np.sort(sample.dose), sample.scaling.level_names()
-    target = sample.per_level(lambda x: sample.target @ x) / sample.n
-    sizes = sample.per_level(lambda x: squares(x, sample.s)) / sample.n
-    means = sample.per_level(lambda x: sample.s @ x) / sample.n
-    for dose in doses:
-        low, high = (dose, dose) if sample.treatment.levels else window(ordered, dose)
-        own = w * ((sample.dose >= low) & (sample.dose <= high))
-        if not (own.any() and names):
-            yield effective_size(own) if own.any() else 0.0, np.nan, None
-            continue
-        gaps = np.abs(sample.per_level(partial(matmul, own / own.sum())) - target)
-        gaps = (gaps / np.sqrt(sizes - means**2)).round(10)
-        yield effective_size(own), gaps.max(), names[gaps.argmax()]
-
-
-def overlap_table(fit: Fit, doses: Array) -> pd.DataFrame:
-    """Return a row for each subgroup and dose."""
-    rows = [row for group in fit.groups for row in _near(group, doses)]
-    table = pd.DataFrame(rows, columns=["ess", "worst_gap", "worst_term"])
-    table.insert(1, "unsupported", [s for g in fit.groups for s in _shares(g.sample, doses)])
-    # A handful of rows can show a gap, but not that there is none.
-    unknown = (table["ess"] < _FEW_NEAR_DOSE) & (table["unsupported"] < REAL_SHARE)
-    table.loc[unknown, "unsupported"] = np.nan
-    return keyed(fit, table, dose=doses)
 
 
 def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
@@ -115,7 +72,7 @@ class _Thin:
         starts, stops = (np.searchsorted(seen, doses + k * seen.std()) for k in (-0.5, 0.5))
         sums, squares = (np.r_[0, np.cumsum(w**power)] for power in (1, 2))
         mass = sums[stops] - sums[starts]
-        sparse = mass**2 <= _FEW_NEAR_DOSE * (squares[stops] - squares[starts])
+        sparse = mass**2 <= FEW_NEAR_DOSE * (squares[stops] - squares[starts])
         outside = (doses < seen[0]) | (doses > seen[-1])
         return cls(doses, outside, sparse & ~outside, f"{seen[0]:.6g} to {seen[-1]:.6g}")
 
@@ -123,7 +80,7 @@ class _Thin:
         where = f" of {label}" if label else ""
         faults = {
             f"lie outside the data{where}, {self.limits}": self.outside,
-            f"have under {_FEW_NEAR_DOSE} effective rows{where} near them": self.sparse,
+            f"have under {FEW_NEAR_DOSE} effective rows{where} near them": self.sparse,
         }
         for fault, bad in faults.items():
             if bad.any():

@@ -10,7 +10,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, WeightWarning
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.imbalance import imbalance
-from e2bstats.results.notes.note import Note
+from e2bstats.results.notes import Note
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.method import effective_size
 

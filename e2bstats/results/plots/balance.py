@@ -8,9 +8,14 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.variables import Variable, mentions, variables
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.fitting.fit import Fit
-from e2bstats.results.balance.imbalance import imbalance, measure, quick_leftover, worst_copy
+from e2bstats.results.balance.imbalance import (
+    IMBALANCED,
+    imbalance,
+    measure,
+    quick_leftover,
+    worst_copy,
+)
 from e2bstats.results.balance.table_one import dose_groups
-from e2bstats.results.notes.general import IMBALANCED
 from e2bstats.results.plots.style import COLOURS, GREY, colour, finish, plain
 
 _LOVE_ROWS = 30

@@ -10,7 +10,7 @@ from e2bstats.estimands.doses import dose_label
 from e2bstats.estimands.sensitivity import bias_bound
 from e2bstats.fitting.fit import Fit
 from e2bstats.overlap.positivity import REAL_SHARE
-from e2bstats.results.notes.overlap import overlap_table
+from e2bstats.results.overlap import overlap_table
 from e2bstats.results.plots.curve import logged, plotted_doses
 from e2bstats.results.plots.style import GREY, colour, finish, log_axis, plain
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from e2bstats.errors import quiet
+from e2bstats._util.warning_filters import quiet
 from e2bstats.fitting.fit import Fit
-from e2bstats.results.notes.note import Note
+from e2bstats.results.notes import Note
 from e2bstats.results.plots.balance import plot_balance
 from e2bstats.results.plots.checks import plot_overlap
 from e2bstats.results.plots.curve import plot_curve

@@ -23,8 +23,8 @@ from e2bstats.results.balance.imbalance import (
 from e2bstats.results.balance.leftover import KINDS
 from e2bstats.results.frames import total_ess
 from e2bstats.results.headline import curve_label, headline
+from e2bstats.results.notes import Note
 from e2bstats.results.notes.events import event_counts
-from e2bstats.results.notes.note import Note
 from e2bstats.results.notes.weights import top_share
 from e2bstats.results.report.document import Section, Summary, text_table, wrap
 from e2bstats.variance.weight_variance import theorem2

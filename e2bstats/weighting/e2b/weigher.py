@@ -11,15 +11,12 @@ from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats._util.progress import stage
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
-from e2bstats.errors import BalanceError, DataError, E2BError
-from e2bstats.outcome.working import WorkingModels
+from e2bstats.errors import BalanceError, DataError
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
 from e2bstats.weighting.e2b.finishing import Finisher
-from e2bstats.weighting.e2b.network_inputs import network_inputs
-from e2bstats.weighting.e2b.settings import Training
-from e2bstats.weighting.e2b.surfaces import Prior, Surfaces, user_rows
+from e2bstats.weighting.e2b.surfaces import Surfaces
 from e2bstats.weighting.e2b.task import (
     Infeasible,
     Run,
@@ -30,8 +27,7 @@ from e2bstats.weighting.e2b.task import (
     main_parts,
     true_curves,
 )
-from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import WITH_EQUATIONS, Errors, Weighting
+from e2bstats.weighting.method import Weighting
 
 if TYPE_CHECKING:
     from e2bstats.weighting.e2b.training import Trainer
@@ -43,81 +39,6 @@ _FALLBACK = 0.01  # the largest γ when exact balance fails: one rare level must
 _WORSE = 1.1  # the rise in loss that ends the search among smaller penalties
 
 
-@dataclass(frozen=True)
-class EndToEnd:
-    """The method and its settings."""
-
-    constraints: Constraints
-    algorithm: str
-    prior: Prior
-    settings: Training
-    evenness: float
-    device: str
-    progress: bool | None
-    name = "e2b"
-    covariances = WITH_EQUATIONS | {"robust": Errors.MODEL_ASSISTED}
-
-    @property
-    def title(self) -> str:
-        algorithm = "Algorithm 1, " if self.algorithm == "paper" else ""
-        return f"End-to-end balancing (E2B), {algorithm}{self.prior.name} prior"
-
-    @property
-    def baseline(self) -> EntropyBalancing:
-        asked = self.constraints.penalty
-        penalty = 0.0 if isinstance(asked, str) else asked
-        return EntropyBalancing(replace(self.constraints, penalty=penalty, relax_all=False))
-
-    def prepare(self, models: WorkingModels, seed: int) -> "_Prepared":
-        from e2bstats.weighting.e2b.training import Trainer  # imports torch
-
-        inputs, densities = network_inputs(
-            models, self.algorithm, self.settings, seed, self.prior._reads_outcome
-        )
-        noise, residuals = self._noise(models, seed)
-        position = np.zeros(models.sample.origin.max() + 1, int)
-        position[models.ordered.origin] = np.arange(models.sample.n)
-        return _Prepared(
-            constraints=self.constraints,
-            trainer=Trainer(self.algorithm, self.settings, self.evenness, self.device),
-            progress=self.progress,
-            regression=models.regression,
-            surfaces=self.prior._build(models, seed, self.settings.draws),
-            position=position,
-            inputs=inputs,
-            densities=densities,
-            # Were heavy rows to count as noisier, training would shrink them one by one, and so
-            # undo sampling weights that depend on the outcome.
-            noise=noise / models.ordered.s,
-            residuals=residuals,
-            correlation=models.plan.correlation if self.prior._reads_outcome else 0.0,
-        )
-
-    def _noise(self, models: WorkingModels, seed: int) -> tuple[Array, Array]:
-        """Estimate the noise distribution F̂: line 2 of Algorithm 1.
-
-        Return the noise variances (n) of `models.ordered`, and standardized residuals to draw from.
-        """
-        n, order, choice = models.sample.n, models.order, self.settings.noise
-        if self.prior._reads_outcome and not callable(choice):
-            fit = models.flexible
-            noise = fit.noise[order] if choice == "varying" else np.full(n, fit.noise[order].mean())
-            residuals = (models.modelled.y - fit.fitted[order]) / np.sqrt(noise)
-            return noise, (residuals - residuals.mean()) / (residuals.std() or 1)
-        normal = np.random.default_rng(seed).normal(size=10_000)
-        if not callable(choice):
-            return np.ones(n), normal
-        if not self.prior._reads_outcome:
-            raise E2BError("An outcome-blind prior cannot take a noise function of the outcome.")
-        noise = user_rows("noise", choice, n, models.flexible.fitted.copy())[order, 0]
-        if noise.min() <= 0:
-            raise E2BError(
-                f"The noise function gave a variance of {noise.min():g}. Keep it above zero, for "
-                "example with np.maximum."
-            )
-        return noise, normal
-
-
 def _solve(penalty: Penalty, basis: Basis, offset: Array, last: Solved | None) -> Solved | None:
     start, near = last or (None, None)
     solution = solve_dual(basis, offset, penalty, start, 1e-8, near)
@@ -125,7 +46,7 @@ def _solve(penalty: Penalty, basis: Basis, offset: Array, last: Solved | None) -
 
 
 @dataclass(frozen=True)
-class _Prepared:
+class TrainingWeigher:
     """The prior and each original row's inputs and noise. Refits keep these and train again.
 
     `position` finds a row in these arrays from its position in the caller's table.

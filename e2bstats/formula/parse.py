@@ -1,10 +1,13 @@
-"""The outcome's forms: `y`, `y` with an offset, `cbind(successes, failures)` and `Surv(t, e)`."""
+"""Parse a whole formula: the outcome, the curve and the confounders.
+
+The outcome is `y`, `y` with an offset, `cbind(successes, failures)` or `Surv(time, event)`.
+"""
 
 from dataclasses import dataclass, replace
 
-from e2bstats.errors import FormulaError
+from e2bstats.errors import FormulaError, listing
 from e2bstats.formula.parts import Namespace, Part, parse
-from e2bstats.formula.syntax import Token, Translator, underline
+from e2bstats.formula.syntax import Token, Translator, split, underline
 from e2bstats.formula.unavailable import check_calls
 
 _ARGUMENTS = {"cbind": ("successes", "failures"), "Surv": ("time", "event")}
@@ -64,7 +67,7 @@ def _joined(terms: list[list[Token]]) -> list[Token]:
     return [token for term in terms for token in (Token("symbol", "+", 0, 0), *term)][1:]
 
 
-def parse_response(
+def _parse_response(
     tokens: list[Token],
     offsets: list[list[Token]],
     translator: Translator,
@@ -114,3 +117,46 @@ def _arguments(form: str, tokens: list[Token], formula: str) -> list[list[Token]
             "with cluster=."
         )
     raise underline(message, formula, tokens[0])
+
+
+def parse_formula(
+    formula: str, columns: list[str], namespace: Namespace, rows: int, reserved: list[str]
+) -> tuple[Response, Part, Part]:
+    """Parse the outcome, curve and confounders. A dot skips the `reserved` columns."""
+    left, middle, right = split(formula)
+    translator = Translator(formula, columns)
+    middle, offsets = without_offsets(middle, namespace)
+    response = _parse_response(left, offsets, translator, namespace, rows)
+    for tokens in (middle, right):
+        check_calls(formula, tokens, columns, namespace)
+    curve = parse(translator.code(middle), translator, namespace, rows)
+    if len(curve.columns) != 1:
+        raise FormulaError(
+            "The part between '~' and '|' must use exactly one column, the treatment, but uses "
+            f"{listing(curve.columns) or 'none'}. Put confounders only after '|'. To adjust for "
+            "them in an outcome model too, pass augment=True; for an effect in each subgroup, by=."
+        )
+    if curve.columns[0] in response.columns:
+        raise FormulaError(f"{curve.columns[0]!r} is both outcome and treatment. Change one.")
+    taken = [*response.columns, *curve.columns, *reserved]
+    confounders = parse_confounders(translator.code(right, taken), translator, namespace, rows)
+    # A baseline may be adjusted for while it is also part of a change score, I(y1 - y0). So may
+    # an exposure, such as a county's population.
+    outcomes = [response.first] if response.form == "offset" else response.parts
+    for role, part in (*(("outcome", part) for part in outcomes), ("treatment", curve)):
+        if set(part.columns) <= set(confounders.columns):
+            raise FormulaError(
+                f"The {role} {part.columns[0]!r} is among the confounders. Remove it from "
+                "after '|'."
+            )
+    return response, curve, confounders
+
+
+def parse_confounders(code: str, translator: Translator, namespace: Namespace, rows: int) -> Part:
+    """Parse translated confounder terms, which may be just "1"."""
+    part = parse(code + " + 1", translator, namespace, rows)  # dummies then skip one level
+    if not part.factors and code != "1":
+        raise FormulaError(
+            "The formula names no confounders. List them after '|', or write '| 1' for none."
+        )
+    return part

@@ -1,0 +1,127 @@
+"""End-to-end balancing: its settings, and the prior, noise and inputs that refits share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.errors import E2BError
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.weighting.constraints import Constraints
+from e2bstats.weighting.e2b.settings import Training
+from e2bstats.weighting.e2b.surfaces import Prior, user_rows
+from e2bstats.weighting.e2b.weigher import TrainingWeigher
+from e2bstats.weighting.entropy import EntropyBalancing
+from e2bstats.weighting.method import WITH_EQUATIONS, Errors
+from e2bstats.weighting.propensity import densities_from, log_densities
+
+_LIMIT = 5.0  # standard deviations; an outlier must not get an unbounded base weight
+
+
+@dataclass(frozen=True)
+class EndToEnd:
+    """The method and its settings."""
+
+    constraints: Constraints
+    algorithm: str
+    prior: Prior
+    settings: Training
+    evenness: float
+    device: str
+    progress: bool | None
+    name = "e2b"
+    covariances = WITH_EQUATIONS | {"robust": Errors.MODEL_ASSISTED}
+
+    @property
+    def title(self) -> str:
+        algorithm = "Algorithm 1, " if self.algorithm == "paper" else ""
+        return f"End-to-end balancing (E2B), {algorithm}{self.prior.name} prior"
+
+    @property
+    def baseline(self) -> EntropyBalancing:
+        asked = self.constraints.penalty
+        penalty = 0.0 if isinstance(asked, str) else asked
+        return EntropyBalancing(replace(self.constraints, penalty=penalty, relax_all=False))
+
+    def prepare(self, models: WorkingModels, seed: int) -> "TrainingWeigher":
+        from e2bstats.weighting.e2b.training import Trainer  # imports torch
+
+        inputs, densities = network_inputs(
+            models, self.algorithm, self.settings, seed, self.prior._reads_outcome
+        )
+        noise, residuals = self._noise(models, seed)
+        position = np.zeros(models.sample.origin.max() + 1, int)
+        position[models.ordered.origin] = np.arange(models.sample.n)
+        return TrainingWeigher(
+            constraints=self.constraints,
+            trainer=Trainer(self.algorithm, self.settings, self.evenness, self.device),
+            progress=self.progress,
+            regression=models.regression,
+            surfaces=self.prior._build(models, seed, self.settings.draws),
+            position=position,
+            inputs=inputs,
+            densities=densities,
+            # Were heavy rows to count as noisier, training would shrink them one by one, and so
+            # undo sampling weights that depend on the outcome.
+            noise=noise / models.ordered.s,
+            residuals=residuals,
+            correlation=models.plan.correlation if self.prior._reads_outcome else 0.0,
+        )
+
+    def _noise(self, models: WorkingModels, seed: int) -> tuple[Array, Array]:
+        """Estimate the noise distribution F̂: line 2 of Algorithm 1.
+
+        Return the noise variances (n) of `models.ordered`, and standardized residuals to draw from.
+        """
+        n, order, choice = models.sample.n, models.order, self.settings.noise
+        if self.prior._reads_outcome and not callable(choice):
+            fit = models.flexible
+            noise = fit.noise[order] if choice == "varying" else np.full(n, fit.noise[order].mean())
+            residuals = (models.modelled.y - fit.fitted[order]) / np.sqrt(noise)
+            return noise, (residuals - residuals.mean()) / (residuals.std() or 1)
+        normal = np.random.default_rng(seed).normal(size=10_000)
+        if not callable(choice):
+            return np.ones(n), normal
+        if not self.prior._reads_outcome:
+            raise E2BError("An outcome-blind prior cannot take a noise function of the outcome.")
+        noise = user_rows("noise", choice, n, models.flexible.fitted.copy())[order, 0]
+        if noise.min() <= 0:
+            raise E2BError(
+                f"The noise function gave a variance of {noise.min():g}. Keep it above zero, for "
+                "example with np.maximum."
+            )
+        return noise, normal
+
+
+def network_inputs(
+    models: WorkingModels, algorithm: str, settings: Training, seed: int, scored: bool
+) -> tuple[Array, Array]:
+    """Return ψ(a, x) (n, inputs) for line 6 of Algorithm 1, standardized, for `models.ordered`.
+
+    Also return log p(a) and log p(a | x) (n, 2). With `scored`, ψ includes the learned scores.
+    """
+    sample = models.ordered
+    if algorithm == "paper":
+        densities = log_densities(sample, "network", seed)
+        rich = models.features.recoding(sample.x[:])[:, models.features.rich]
+        inputs = np.hstack([densities, *(column[:, None] * rich for column in sample.curve.T)])
+    else:
+        a, predicted = sample.treatment_columns(), models.predicted_treatment
+        densities = densities_from(sample, predicted, least=0.01)
+        recoding = models.features.recoding
+        confounders = recoding(sample.x[:])[:, : recoding.n_written]
+        more = [models.scores.values] if scored else []
+        if models.features.tamed is not None:
+            more.append(models.features.tamed(a))
+        inputs = np.hstack([a, predicted, a - predicted, densities, confounders, *more])
+    if settings.features is not None:
+        order = np.argsort(sample.origin)  # the function may draw on the caller's own table
+        theirs = sample.take(order)
+        arguments = theirs.dose, theirs.confounder_frame()
+        inputs = user_rows("features", settings.features, sample.n, *arguments)[np.argsort(order)]
+    inputs = inputs - inputs.mean(axis=0)
+    spread = inputs.std(axis=0)
+    inputs /= _LIMIT * np.where(spread > 0, spread, 1)
+    if sample.treatment.focal is not None:  # the target group keeps even weights
+        inputs[sample.a == sample.treatment.focal] = 0
+    return _LIMIT * np.tanh(inputs, out=inputs), densities
