@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpstrf, dtrtri
+from scipy.special import ndtri
 
 from e2bstats._util.threads import thread_map
 
@@ -56,6 +57,12 @@ def some_rows(n: int, most: int) -> Rows:
 def quantiles(values: Array, shares: Any) -> Array:
     """Return quantiles that are the same if every value is repeated, or the sign reversed."""
     return np.asarray(np.quantile(values, shares, method="averaged_inverted_cdf"))
+
+
+def rank_normal(values: Array) -> Array:
+    """Return the standard normal quantile of each value's mid-rank."""
+    _, position, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ndtri((np.cumsum(counts) - counts / 2) / len(values))[position]
 
 
 def take_rows(matrix: Array, rows: Rows) -> Array:

@@ -13,12 +13,12 @@ from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge
 from e2bstats.outcome.scales import Scale
+from e2bstats.regression.glm import irls
 
 # (m rows, j values of the treatment) -> the predictor (m, j) had each row received each value
 Predictor = Callable[[Sample, Array], Array]
 
-_NEWTON_STEPS = 7
-_LONGEST_STEP = 2.0
+_STEPS = 7  # of reweighting; the trees go on from there, so the fit need not converge
 MOST_ROWS = 30_000
 _FOLDS = 5
 _NODES = (0.05, 0.27, 0.5, 0.73, 0.95)  # quantiles of the dose
@@ -92,22 +92,20 @@ def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
 
 
 def _on_link(scale: Scale, features: Features, values: Array, y: Array, noise: Noise) -> Ridge:
-    """Fit by iteratively reweighted least squares, updating the prior variances on the way.
+    """Fit a ridge GLM on the features `values` (n, P), updating its prior variances each step."""
+    fits: list[Ridge] = []
 
-    Each step regresses η + (y − μ) / μ′ on the features `values` (n, P), with weights s μ′² / V(μ).
-    """
-    eta = scale.link(np.full(len(y), np.average(y, weights=noise.precision)))
-    fit = None
-    for _ in range(_NEWTON_STEPS):
-        mean = scale.mean(eta)
-        slope = scale.slope(mean)
-        working = eta + (y - mean) / slope
-        precision = noise.precision * slope**2 / scale.variance(mean)
-        moments = Moments.of(values, working, replace(noise, precision=precision))
-        fit = empirical_ridge(moments, features.block, features.group, 2, fit)
-        eta = scale.held(eta + np.clip(fit.predict(values) - eta, -_LONGEST_STEP, _LONGEST_STEP))
-    assert fit is not None
-    return fit
+    def regress(eta: Array, score: Array, information: Array) -> Array:
+        working = eta + np.divide(score, information, out=np.zeros(len(y)), where=information > 0)
+        moments = Moments.of(values, working, replace(noise, precision=information))
+        last = fits.pop() if fits else None
+        fits.append(empirical_ridge(moments, features.block, features.group, 2, last))
+        return fits[0].predict(values) - eta
+
+    start = scale.link(np.full(len(y), np.average(y, weights=noise.precision)))
+    derivatives = partial(scale.derivatives, y, noise.precision)
+    irls(derivatives, regress, start, lambda _: 0, _STEPS, scale.truncate)
+    return fits[0]
 
 
 def blend(rows: Folded, first: CrossFit, second: CrossFit) -> tuple[CrossFit, float]:

@@ -16,6 +16,7 @@ from e2bstats.outcome.features import Features
 from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.ratio import working_sample
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_ridge
+from e2bstats.regression.leverage import leave_row_out
 from e2bstats.regression.weighted import Regression
 
 _ROWS_PER_FEATURE = 300  # beyond this, a bound on the mean leverage does for every row
@@ -65,7 +66,7 @@ class FlexibleFit:
         """Return the residuals (n) as if each row, or its cluster, had been left out."""
         residuals, width = sample.y - self.fitted, len(self.ridge.coef)
         if sample.cluster is None and sample.n > _ROWS_PER_FEATURE * width:
-            return residuals / (1 - width / sample.n)
+            return leave_row_out(residuals, np.array([width / sample.n]), 1)
         return self.ridge.left_out(
             partial(self.features, sample), residuals, self.covariance(sample)
         )

@@ -69,15 +69,22 @@ class Scale:
         inverse = expit if self.objective == "cross_entropy" else np.exp
         return inverse(self.held(eta))
 
-    def slope(self, mean: Array) -> Array:
-        """Return the mean's derivative in the predictor."""
-        if self.linear:
-            return np.ones(len(mean))
-        return mean * (1 - mean) if self.objective == "cross_entropy" else mean
-
     def variance(self, mean: Array) -> Array:
         """Return the variance function."""
-        return mean**2 if self.objective == "gamma" else self.slope(mean)
+        if self.linear:
+            return np.ones(len(mean))
+        return mean * {"cross_entropy": 1 - mean, "gamma": mean}.get(self.objective, 1)
+
+    def derivatives(self, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
+        """Return each row's weighted score (n) and Fisher information (n), on a logit or log."""
+        mean = self.mean(eta)
+        if self.objective == "gamma":
+            return weights * (y / mean - 1), weights
+        return weights * (y - mean), weights * self.variance(mean)
+
+    def truncate(self, eta: Array, step: Array) -> Array:
+        """Take a step in η (n), of at most 2 in any row: a large count would overshoot."""
+        return self.held(eta + step.clip(-2, 2))
 
     def loss(self, y: Array, eta: Array) -> Array:
         """Return each row's negative log quasi-likelihood."""

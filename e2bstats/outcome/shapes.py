@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 
-from e2bstats._util.arrays import Array, quantiles
+from e2bstats._util.arrays import Array, quantiles, rank_normal
 
 _STEPS = 8  # soft steps in a column, at its quantiles
 _LONG_TAILED = 6.0  # kurtosis; left raw, such a dose can cost 60% more error
@@ -120,8 +119,8 @@ class Tamed:
         """Return None unless the tails are long."""
         if np.mean((a - a.mean()) ** 4) < _LONG_TAILED * a.var() ** 2:
             return None
-        knots, counts = np.unique(a, return_counts=True)
-        values = ndtri((np.cumsum(counts) - counts / 2) / len(a))
+        knots, first = np.unique(a, return_index=True)
+        values = rank_normal(a)[first]
         evenly = np.linspace(values[0], values[-1], _TAMING_KNOTS)
         kept = np.unique(np.searchsorted(values, evenly))
         found = np.interp(a, knots[kept], values[kept])

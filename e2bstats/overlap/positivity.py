@@ -10,18 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from e2bstats._util.arrays import Array, some_rows
+from e2bstats._util.arrays import Array, rank_normal, some_rows
 from e2bstats.design.columns import is_binary
 from e2bstats.design.factored import Factored
 from e2bstats.design.sample import Sample
 from e2bstats.overlap.empty_boxes import holes
-from e2bstats.overlap.propensity import (
-    Predictors,
-    level_chances,
-    normal_scores,
-    predicted_scores,
-    window_chances,
-)
+from e2bstats.overlap.propensity import Predictors, level_chances, predicted_dose, window_chances
 
 REAL_SHARE = 0.05  # of the target population; less gets no warning
 _RARE = 0.01
@@ -88,10 +82,10 @@ def _marked(bins: Array, hit: Array, chance: Array, rare: float) -> Array:
 def _for_doses(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported]:
     rows = np.arange(sample.n)[some_rows(sample.n, most)]
     seen, mass = sample.dose[rows], sample.s[rows]
-    ordered, scores = np.sort(seen), normal_scores(seen)
+    ordered, scores = np.sort(seen), rank_normal(seen)
     known = sample.dose.clip(*np.quantile(seen, [0.02, 0.98])) if sample.factors else sample.dose
     predictors = Predictors.of(sample, rows, scores, known)
-    bins, predicted = predictors.binned(), predicted_scores(predictors.design, scores)
+    bins, predicted = predictors.binned(), predicted_dose(predictors.design, scores)
     for dose in doses:
         low, high = window(ordered, dose)
         hit = (seen >= low) & (seen <= high)

@@ -12,6 +12,8 @@ from e2bstats._util.arrays import Array, Rows
 from e2bstats.design.columns import is_binary, standardized
 from e2bstats.design.factored import Factored
 from e2bstats.design.sample import Sample
+from e2bstats.regression.glm import irls
+from e2bstats.regression.leverage import leave_row_out
 
 _MOST_COLUMNS = 60
 _MOST_SQUARES = 10
@@ -20,7 +22,6 @@ _PRIOR_ROWS = 5  # pull a level's mean towards the overall mean
 _LEAST_ROWS = 10  # in fewer, a row would mostly predict itself
 _BINS = 48
 _RIDGE = 1.0  # the prior precision of a standardized coefficient
-_NEWTON_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -79,68 +80,53 @@ def _strongest(columns: Array, centred: Array, most: int) -> Array:
     return np.asfortranarray(columns[:, order[:most]])
 
 
-def normal_scores(dose: Array) -> Array:
-    """Return the normal quantile of each dose's mid-rank."""
-    _, position, counts = np.unique(dose, return_inverse=True, return_counts=True)
-    return ndtri((np.cumsum(counts) - counts / 2) / len(dose))[position]
-
-
 def _inverse(design: Array, weights: Array) -> Array:
     penalty = np.diag(np.r_[1e-9, np.full(design.shape[1] - 1, _RIDGE)])
     return np.linalg.inv((design.T * weights) @ design + penalty)
 
 
-def predicted_scores(design: Array, scores: Array) -> Array:
-    """Return the left-out ridge predictions (m) of the doses' normal `scores`."""
-    solved = design @ _inverse(design, np.ones(len(scores)))
+def predicted_dose(design: Array, z: Array) -> Array:
+    """Return the left-out ridge predictions (m) of the rank-normalized doses `z` (m)."""
+    solved = design @ _inverse(design, np.ones(len(z)))
     leverage = np.einsum("ij,ij->i", solved, design)
-    residuals = (scores - solved @ (scores @ design)) / np.maximum(1 - leverage, 1e-3)
-    predicted = scores - residuals - scores.mean()
-    # Noisy predictions spread wider than the truth; their own slope undoes that.
-    slope = np.clip(predicted @ scores / max(predicted @ predicted, 1e-300), 0, 1)
-    return scores.mean() + slope * predicted
+    predicted = z - leave_row_out(z - solved @ (z @ design), leverage, 0.999) - z.mean()
+    # Noisy predictions vary more than the truth, so they are shrunk by their calibration slope.
+    slope = np.clip(predicted @ z / max(predicted @ predicted, 1e-300), 0, 1)
+    return z.mean() + slope * predicted
 
 
-def window_chances(scores: Array, predicted: Array, below: float, share: float) -> Array:
-    """Return each row's chance of a window that holds `share` of the doses, and has `below`."""
-    spread = np.sqrt(max(1 - predicted.var() / scores.var(), 1e-6))
-    centre = (predicted - scores.mean()) / scores.std()
+def window_chances(z: Array, predicted: Array, below: float, share: float) -> Array:
+    """Return each row's chance (m) of a dose between the quantiles `below` and `below + share`.
+
+    The model is that z is normal around its `predicted` value.
+    """
+    spread = np.sqrt(max(1 - predicted.var() / z.var(), 1e-6))
+    centre = (predicted - z.mean()) / z.std()
     low, high = ndtri(np.clip([below, below + share], 0, 1))
     return ndtr((high - centre) / spread) - ndtr((low - centre) / spread)
 
 
-def level_chances(design: Array, hit: Array) -> Array:
-    """Return each row's chance (m) of being a `hit`, by ridge logistic regression."""
-    full = _logistic(design, hit)
-    # As above, the left-out predictor is shrunk by its own slope.
-    calibrating = np.column_stack([np.ones(len(hit)), full - full.mean()])
-    slope = np.clip(_fit(calibrating, hit)[1], 0, 1)
-    eta = slope * calibrating[:, 1] + logit(hit.mean())
-    for _ in range(8):
+def level_chances(design: Array, treated: Array) -> Array:
+    """Return each row's left-out chance (m) of being `treated`, by ridge logistic regression."""
+
+    def derivatives(eta: Array) -> tuple[Array, Array]:
         chance = expit(eta)
-        eta += np.clip(np.sum(hit - chance) / max(chance @ (1 - chance), 1e-9), -2, 2)
-    return expit(eta)
+        return treated - chance, chance * (1 - chance)
 
+    def fitted(columns: Array, offset: Array | float = 0.0) -> Array:
+        def regress(eta: Array, u: Array, v: Array) -> Array:
+            own = eta - offset
+            return columns @ (_inverse(columns, v) @ ((v * own + u) @ columns)) - own
 
-def _logistic(design: Array, hit: Array) -> Array:
-    """Return the predictor, with one Newton step towards leaving each row out."""
-    eta = design @ _fit(design, hit)
-    chance = expit(eta)
-    weights = chance * (1 - chance)
-    reach = np.einsum("ij,ij->i", design @ _inverse(design, weights), design)
-    return eta - reach * (hit - chance) / np.maximum(1 - reach * weights, 0.05)
+        start = np.full(len(treated), logit(treated.mean())) + offset
+        return irls(derivatives, regress, start, lambda _: 1e-4)[0]
 
-
-def _fit(design: Array, hit: Array) -> Array:
-    coef = np.r_[logit(hit.mean()), np.zeros(design.shape[1] - 1)]
-    eta = design @ coef
-    for _ in range(_NEWTON_STEPS):
-        chance = expit(eta)
-        gradient = (hit - chance) @ design - _RIDGE * np.r_[0, coef[1:]]
-        step = _inverse(design, chance * (1 - chance)) @ gradient
-        move = design @ step
-        share = min(1, 3 / max(move.std(), 1e-9))
-        coef, eta = coef + share * step, eta + share * move
-        if gradient @ step < 1e-4:
-            break
-    return coef
+    eta = fitted(design)
+    score, information = derivatives(eta)
+    # One Newton step towards leaving each row out (Pregibon 1981).
+    variance = np.einsum("ij,ij->i", design @ _inverse(design, information), design)
+    eta -= variance * leave_row_out(score, variance * information, 0.95)
+    eta -= eta.mean()
+    # As for a dose, shrink by the calibration slope; then refit the intercept.
+    slope = fitted(np.column_stack([design[:, 0], eta])) @ eta / max(eta @ eta, 1e-300)
+    return expit(fitted(design[:, :1], np.clip(slope, 0, 1) * eta))

@@ -73,11 +73,31 @@ class Family:
         """Return the mean's derivative in the linear predictor."""
         return np.ones(len(eta)) if self.linear else self.model.link.inverse_deriv(eta)
 
-    def gain(self, eta: Array) -> Array:
-        """Return the factor that turns a residual into a score."""
-        if self.linear:
+    def score_weight(self, eta: Array) -> Array:
+        """Return μ′ / V, the factor that turns a residual into a score."""
+        if self.linear or self.canonical:
             return np.ones(len(eta))
         return self.slope(eta) / self.model.variance(self.mean(eta))
+
+    @property
+    def canonical(self) -> bool:
+        """Whether this is logistic or log-linear Poisson regression, whose μ′ / V is 1."""
+        return (self.name, self.link_name) in (_BY_NAME["binomial"], _BY_NAME["poisson"])
+
+    def derivatives(self, y: Array, eta: Array, size: Array | float) -> tuple[Array, Array]:
+        """Return each row's score (n) and observed information (n); NaN for impossible means."""
+        mean = self.mean(eta)
+        if not self.allows(mean):
+            return np.full(len(y), np.nan), np.full(len(y), np.nan)
+        if self.canonical:
+            return y - size * mean, size * mean * (1 - mean if self.name == "Binomial" else 1)
+        # The central difference moves the mean by 1e-5 of its distance from the end of its range.
+        room = np.minimum(mean, 1 - mean) if self.name == "Binomial" else np.abs(mean)
+        h = 1e-5 * np.nan_to_num(room / np.abs(self.slope(eta)), nan=1, posinf=1)
+        h = np.maximum(h, 1e-8 * np.abs(eta))
+        points = eta - h, eta, eta + h
+        below, score, above = ((y - size * self.mean(at)) * self.score_weight(at) for at in points)
+        return score, (below - above) / (2 * h)
 
     def allows(self, mean: Array) -> bool:
         """Tell whether every mean is possible in this family."""

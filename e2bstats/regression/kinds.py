@@ -12,7 +12,7 @@ from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.regression.censoring import censoring_error, censoring_weights
 from e2bstats.regression.cox import Breslow
 from e2bstats.regression.family import Family
-from e2bstats.regression.glm import CurveFit, fit_window
+from e2bstats.regression.glm import CurveFit, fit_glm
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Kind:
 
     def solve(self, family: Family, sample: Sample, weights: Array, y: Array) -> CurveFit | None:
         """Fit a formula's curve, or return None if it has no finite fit."""
-        return fit_window(family, sample.curve, y, weights, sample.size)
+        return fit_glm(family, sample.curve, y, weights, sample.size)
 
     def size_error(self, sample: Sample, pull: Array) -> Array | None:
         """Return the influence values (n, q) that estimated sizes add. `pull` is ∂θ/∂log size."""

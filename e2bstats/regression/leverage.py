@@ -21,9 +21,13 @@ def checked(leverage: Array) -> Array:
     return leverage
 
 
-def alone(residuals: Array, leverage: Array) -> Array:
-    """Return eᵢ / (1 − hᵢ), for residuals (n, q) and independent rows' leverages h (n)."""
-    return residuals / (1 + _SLACK - checked(leverage))[:, None]
+def leave_row_out(residuals: Array, leverage: Array, most: float | None = None) -> Array:
+    """Return eᵢ / (1 − hᵢ), for residuals (n, ...) and independent rows' leverages h (n).
+
+    With `most`, a higher leverage is corrected as if it were that.
+    """
+    room = 1 + _SLACK - checked(leverage) if most is None else 1 - np.minimum(leverage, most)
+    return (residuals.T / room).T
 
 
 def leave_out(
@@ -43,7 +47,7 @@ def leave_out(
             return np.einsum("ij,ij->i", block, block)
 
         fill_blocks(leverage, width, squared_length)
-        return alone(residuals, leverage), leverage
+        return leave_row_out(residuals, leverage), leverage
     adjusted = np.empty_like(residuals)
     order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
     starts = np.cumsum(sizes) - sizes

@@ -9,6 +9,7 @@ from e2bstats._util.arrays import Array, some_rows
 from e2bstats._util.limits import check_cells
 from e2bstats.design.sample import Sample
 from e2bstats.formula.functions import natural_spline
+from e2bstats.regression.leverage import leave_row_out
 
 _KNOTS_PER_BANDWIDTH = 3
 _MOST_KNOTS = 400
@@ -117,5 +118,5 @@ def _cross_validated(sample: Sample, degree: int) -> float:
         kernel /= (kernel @ count)[:, None]
         fit, own = kernel @ total, kernel[np.arange(scored.sum()), np.flatnonzero(scored)]
         error = squares[scored] - 2 * fit * total[scored] + fit**2 * count[scored]
-        errors[width] = np.sum(error / np.maximum(1 - own, 1e-3) ** 2)
+        errors[width] = error @ leave_row_out(np.ones(len(own)), own, 0.999) ** 2
     return float(min(errors, key=errors.__getitem__))

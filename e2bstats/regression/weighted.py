@@ -8,7 +8,7 @@ from e2bstats._util.arrays import Array, quantiles
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, listing
 from e2bstats.regression.family import Family
-from e2bstats.regression.glm import CurveFit, fit_window
+from e2bstats.regression.glm import CurveFit, fit_glm
 from e2bstats.regression.kinds import Kind, Mean
 from e2bstats.regression.smoother import Smoother
 
@@ -33,20 +33,21 @@ class Reference:
 class Linearization:
     """The regression as a linear map of the outcome, for any weights w.
 
-    Window j estimates ``(Zⱼᵀ diag(w·gainⱼ·slope) Zⱼ)⁻¹ Zⱼᵀ diag(w·gainⱼ) y`` and keeps the first
-    `kept` entries. `metric` turns those into errors whose squares sum to the curve's mean
-    squared error.
+    Window j estimates ``(Zⱼᵀ diag(w·kⱼ·μ′) Zⱼ)⁻¹ Zⱼᵀ diag(w·kⱼ) y`` and keeps the first `kept`
+    entries. Z (windows, n, d) is the `design`, μ′ (n) the inverse link's `slope`, and k
+    (windows, n) the `score_weight` μ′ / V times any kernel. `metric` turns the estimates' errors
+    into values whose squares sum to the curve's mean squared error.
     """
 
     design: Array
-    gain: Array
+    score_weight: Array
     slope: Array
     kept: int
     metric: Array
 
     def operator(self, weights: Array) -> Array:
         """Return each window's map (windows, d, n) from the outcomes to its d coefficients."""
-        scaled = self.design.transpose(0, 2, 1) * (self.gain * weights)[:, None]
+        scaled = self.design.transpose(0, 2, 1) * (self.score_weight * weights)[:, None]
         information = (scaled * self.slope) @ self.design
         return np.linalg.pinv(information, hermitian=True) @ scaled
 
@@ -90,7 +91,7 @@ class Regression:
         for j, knot in enumerate(knots):
             for widening in 2.0 ** np.arange(8):  # a window of all 0s or all 1s has no finite fit
                 kernel, design = self.smoother.window(sample.a, knot, widths[j] * widening)
-                fit = fit_window(self.family, design, y, weights * kernel, sample.size)
+                fit = fit_glm(self.family, design, y, weights * kernel, sample.size)
                 if fit is not None:
                     break
             else:
@@ -120,7 +121,7 @@ class Regression:
         if self.smoother is not None:
             matrix = np.diag(1 / family.slope(fit.theta))
             return Reference(self.smoother.knots, matrix, family.mean(fit.theta))
-        scaled = sample.curve * (sample.s * family.gain(fit.eta))[:, None]
+        scaled = sample.curve * (sample.s * family.score_weight(fit.eta))[:, None]
         information = (scaled * family.slope(fit.eta)[:, None]).T @ sample.curve
         return Reference(sample.a, scaled @ np.linalg.inv(information), family.mean(fit.eta))
 
@@ -153,10 +154,13 @@ class Regression:
 
     def moved(self, sample: Sample, fit: CurveFit, weights: Array, values: Array) -> Array:
         """Return how far θ would move from `fit` if `values` (n) were added to the outcome."""
-        gain, slope = weights * self.family.gain(fit.eta), self.family.slope(fit.eta)
+        score_weight, slope = (
+            weights * self.family.score_weight(fit.eta),
+            self.family.slope(fit.eta),
+        )
 
         def solve(kernel: Array | float, design: Array) -> Array:
-            scaled = design.T * (kernel * gain)
+            scaled = design.T * (kernel * score_weight)
             return np.linalg.lstsq((scaled * slope) @ design, scaled @ values, rcond=None)[0]
 
         if self.smoother is None:
@@ -166,10 +170,14 @@ class Regression:
 
     def linearize(self, sample: Sample, fit: CurveFit, metric: Array) -> Linearization:
         """Linearize at `fit`, keeping only the windows that the metric looks at."""
-        gain, slope = self.family.gain(fit.eta), self.family.slope(fit.eta)
+        score_weight, slope = self.family.score_weight(fit.eta), self.family.slope(fit.eta)
         if self.smoother is None:
-            return Linearization(sample.curve[None], gain[None], slope, len(fit.theta), metric)
+            return Linearization(
+                sample.curve[None], score_weight[None], slope, len(fit.theta), metric
+            )
         used = metric.any(axis=0)
         places = zip(self.smoother.knots[used], self.smoother.widths(sample.a)[used])
         kernels, designs = zip(*(self.smoother.window(sample.a, *place) for place in places))
-        return Linearization(np.array(designs), np.array(kernels) * gain, slope, 1, metric[:, used])
+        return Linearization(
+            np.array(designs), np.array(kernels) * score_weight, slope, 1, metric[:, used]
+        )

@@ -11,7 +11,7 @@ from e2bstats.design.basis import Basis
 from e2bstats.design.factored import Factored, rows_of, side_by_side
 from e2bstats.design.sample import Sample
 from e2bstats.regression.glm import CurveFit
-from e2bstats.regression.leverage import alone, checked, leave_out
+from e2bstats.regression.leverage import checked, leave_out, leave_row_out
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.method import Dual, Weighting
 
@@ -49,7 +49,7 @@ def _curve_leverage(sample: Sample, weights: Array, regression: Regression, fit:
     family = regression.family
     slope = family.slope(fit.eta) * (1 if fit.size is None else fit.size)
     if regression.smoother is None:
-        precision = weights * family.gain(fit.eta) * slope
+        precision = weights * family.score_weight(fit.eta) * slope
         root = root_of_inverse((sample.curve.T * precision) @ sample.curve, 0)
         whitened = sample.curve @ root
         own = checked(np.einsum("ij,ij,i->i", whitened, whitened, precision))
@@ -64,9 +64,8 @@ def known_weights(
     """Return uᵢ = ∂θ/∂log wᵢ (n, q), which gives HC0; or if `corrected`, HC3's uᵢ / (1 − hᵢ)."""
     if not corrected:
         return Influence(fit.influence)
-    return Influence(
-        fit.influence / (1 - _curve_leverage(sample, weights, regression, fit))[:, None]
-    )
+    leverage = _curve_leverage(sample, weights, regression, fit)
+    return Influence(leave_row_out(fit.influence, leverage, _MOST_CORRECTED))
 
 
 def stacked(
@@ -100,7 +99,7 @@ def stacked(
         values /= scale[:, None]
         if basis.factored is not None and sample.cluster is None:
             leverage = scale**2 * (1 + basis.quadratic(dual.imbalance, dual.inverse))
-            values = alone(values, leverage)
+            values = leave_row_out(values, leverage)
         else:
             # These rows have the identity for their weighted cross product.
             whitened = basis.projector(dual.imbalance, block_diag(1, root), scale)
@@ -155,7 +154,7 @@ def _unweighted_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
         root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
         noise = (y - design @ (root @ (cross @ root)))[:, None]
         if sample.cluster is None:
-            return alone(noise, design.quadratic(root @ root.T))
+            return leave_row_out(noise, design.quadratic(root @ root.T))
         return leave_out(design.projector(root), len(root), noise, sample.cluster)[0]
 
     def columns(rows: Rows) -> Array:

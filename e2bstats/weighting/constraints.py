@@ -40,11 +40,11 @@ class Constraints:
         if self.tol and self.penalty:
             raise E2BError("tol and penalty both loosen the balance. Give only one of them.")
 
-    def basis(self, sample: Sample, forced: bool = False) -> Basis:
-        """Build G. `forced` says that a penalty is coming although none was asked for."""
+    def basis(self, sample: Sample, penalized: bool = False) -> Basis:
+        """Build G. If `penalized`, a penalty will be used although none may have been asked for."""
         if self.tol >= 1 and not sample.treatment.levels:
             raise E2BError(f"tol must be below 1, since it bounds a correlation, not {self.tol:g}.")
-        loosened = bool(self.tol or self.penalty or forced)
+        loosened = bool(self.tol or self.penalty or penalized)
         return build_basis(sample, self.marginal_moments, self.balance_curve, loosened)
 
     def penalty_on(

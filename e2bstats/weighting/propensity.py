@@ -102,6 +102,11 @@ class InversePropensity:
         That case of Definition 1 is the stabilized weight f(a) / f(a | x).
         """
         logs = np.subtract(*log_densities(sample, self.model, seed).T)
-        logs = np.clip(logs, *np.quantile(logs, [self.trim, 1 - self.trim]))
-        weights = sample.s * np.exp(logs - logs.max())
-        return Weighting(weights / weights.mean(), build_basis(sample))
+        return Weighting(winsorized(sample, logs, self.trim), build_basis(sample))
+
+
+def winsorized(sample: Sample, logs: Array, trim: float) -> Array:
+    """Return weights s·exp(logs) (n) with mean 1, holding `logs` within their `trim` quantiles."""
+    logs = np.clip(logs, *np.quantile(logs, [trim, 1 - trim]))
+    weights = sample.s * np.exp(logs - logs.max())
+    return np.asarray(weights / weights.mean())

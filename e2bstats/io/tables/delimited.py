@@ -3,10 +3,9 @@
 import codecs
 import csv
 import re
+import threading
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice
 
 from e2bstats.errors import DataError, E2BError
@@ -24,9 +23,8 @@ Row = tuple[int, list[str]]  # a line number and its cells
 
 _SEPARATORS = "\t;,|"  # on a tie the earlier wins, since commas also stand inside numbers
 _DECLARED = re.compile(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', re.IGNORECASE)
-_LINE = re.compile(r"([^\r\n]*)(?:\r\n?|\n)?")
-_BREAK = re.compile(r"\r\n?|\n")
-_QUOTED = re.compile(r' *"([^"]*(?:""[^"]*)*)"(?!")')
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_raising_limit = threading.Lock()
 
 
 def _check_unmixed(content: bytes) -> None:
@@ -70,63 +68,53 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
     return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a")), caution
 
 
-def _records(text: str, separator: str) -> Iterator[tuple[int, list[str], list[str]]]:
-    """Yield each record's line number and cells, and its lines if it has several."""
-    position = 0
-    line = 1
-    while position < len(text) and (match := _LINE.match(text, position)):
-        cells = _simple_cells(match[1], separator)
-        lines: list[str] = []
-        if cells is None:
-            cells, end = _careful_cells(text, position, separator, line)
-            lines = _BREAK.split(text[position:end])
-            match = _LINE.match(text, end) or match
-        if len(cells) > 1 or lines or match[1].strip():
-            yield line, cells, lines if len(lines) > 1 else []
-        position = match.end()
-        line += len(lines) or 1
+def _requoted(text: str, separator: str) -> str:
+    """Mend cells with text after their closing quote, which the csv module refuses or garbles.
 
-
-def _simple_cells(line: str, separator: str) -> list[str] | None:
-    """Split a line that is a whole record, or return None if it needs more care."""
-    if '"' not in line and separator != " ":
-        return line.split(separator)
-    try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
-    except csv.Error:
-        return None
-
-
-def _careful_cells(text: str, position: int, separator: str, line: int) -> tuple[list[str], int]:
-    """Split one record, and return where it ends.
-
-    The csv module refuses long cells unless a limit is raised for the whole process, and lets
-    any later quote close a stray one.
+    Padding is dropped, and a cell such as ``"Big" Jim`` is kept as written.
     """
-    bare = re.compile(rf" *([^{re.escape(separator)}\r\n]*)" if separator != " " else r"( *\S*)")
-    cells = []
-    while True:
-        quoted = _QUOTED.match(text, position)
-        rest = bare.match(text, quoted.end() if quoted else position)
-        assert rest is not None
-        end = quoted.end() if quoted and text.startswith(separator, quoted.end()) else rest.end()
-        extra = text[quoted.end() : end].strip() if quoted else ""
-        unclosed = not quoted and rest[1].lstrip().startswith('"')
-        if unclosed or (quoted and extra and _BREAK.search(quoted[1])):
-            raise DataError(f"a quote opened on line {line} is never closed. Close or remove it.")
-        cells.append(quoted[1].replace('""', '"') if quoted and not extra else text[position:end])
-        if not text.startswith(separator, end):
-            return cells, end
-        position = end + 1
+
+    def mended(match: re.Match[str]) -> str:
+        if not match[2]:  # never closed
+            return match[0]
+        if not match[3].strip():
+            return match[1]
+        if "\n" in match[1] or "\r" in match[1]:  # a stray quote, closed by an unrelated one
+            return match[0]
+        return '"' + match[0].replace('"', '""') + '"'
+
+    ends = rf"{re.escape(separator)}\r\n"
+    return re.sub(rf'(?<![^{ends}]) *("[^"]*(?:""[^"]*)*("?))([^{ends}]*)', mended, text)
+
+
+def _records(
+    text: str, separator: str, mend: bool = True
+) -> tuple[list[Row], dict[int, list[str]], int]:
+    """Return the rows, the lines of each that has several, and the line of any unclosed quote."""
+    rows, spanning, done, unclosed = [], {}, 0, 0
+    lines = _LINE.findall(text)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    with _raising_limit:  # the limit on a cell's length belongs to the whole process
+        limit = csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+        try:
+            for cells in reader:
+                if reader.line_num > done + 1:
+                    spanning[done + 1] = [s.rstrip("\r\n") for s in lines[done : reader.line_num]]
+                if len(cells) > 1 or lines[done].strip():
+                    rows.append((done + 1, cells))
+                done = reader.line_num
+        except csv.Error:
+            unclosed = done + 1
+        finally:
+            csv.field_size_limit(limit)
+    if unclosed and mend:
+        return _records(_requoted(text, separator), separator, False)
+    return rows, spanning, unclosed
 
 
 def _regularity(text: str, separator: str) -> tuple[float, bool]:
     """Return the share of the first rows with the commonest width, and if names head them."""
-    rows = []
-    with suppress(DataError):
-        for _, cells, _ in islice(_records(text, separator), 200):
-            if "".join(cells).strip():
-                rows.append(cells)
+    rows = [cells for _, cells in _records(text, separator)[0][:200] if "".join(cells).strip()]
     width, count = Counter(map(len, rows or [[""]])).most_common(1)[0]
     if width == 1:
         return 0, False
@@ -136,7 +124,8 @@ def _regularity(text: str, separator: str) -> tuple[float, bool]:
 
 
 def _detect_separator(text: str) -> str:
-    found = {candidate: _regularity(text, candidate) for candidate in _SEPARATORS}
+    head = "".join(line[0] for line in islice(_LINE.finditer(text), 2000))
+    found = {candidate: _regularity(head, candidate) for candidate in _SEPARATORS}
     best = max(share for share, _ in found.values())
     regular = [s for s, (share, _) in found.items() if share >= 0.8 * best > 0] or [","]
     # A mark that stands in a text cell of every row is regular too, but misses the header.
@@ -182,12 +171,9 @@ def split_rows(text: str, separator: str | None) -> tuple[list[Row], str]:
         separator = _detect_separator(text)
     if len(separator) != 1 or separator in '"\r\n':
         raise E2BError(f"The separator must be one character, such as ';', not {cited(separator)}.")
-    rows = []
-    spanning = {}
-    for line, cells, lines in _records(text, separator):
-        rows.append((line, cells))
-        if lines:
-            spanning[line] = lines
+    rows, spanning, unclosed = _records(text, separator)
+    if unclosed:
+        raise DataError(f"a quote opened on line {unclosed} is never closed. Close or remove it.")
     if spanning:
         _check_quotes(rows, spanning, separator)
     return rows, separator

@@ -6,13 +6,13 @@ from contextlib import suppress
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, WeightWarning
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.imbalance import imbalance
 from e2bstats.results.notes import Note
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.propensity import winsorized
 
 _FEW_EFFECTIVE = 20
 _SMALL_SHARE = 0.1
@@ -94,7 +94,8 @@ def _alternatives(fit: Fit, group: Group) -> Iterator[tuple[str, Array]]:
                 cost = " allows some confounding, and" * bool(keyword)
                 yield f"eb{' with ' * bool(changes)}{' and '.join(changes)}{cost} gives", weights
     if fit.method == "ipw":
-        yield "trim=0.2 allows some confounding, and gives", _winsorized(sample, weighting.weights)
+        logs = np.log(weighting.weights / sample.s)
+        yield "trim=0.2 allows some confounding, and gives", winsorized(sample, logs, 0.2)
 
 
 def _looser(group: Group) -> Iterator[tuple[str, Constraints]]:
@@ -107,8 +108,3 @@ def _looser(group: Group) -> Iterator[tuple[str, Constraints]]:
     else:
         looser = (g for g in (0.003, 0.01, 0.03, 0.1, 0.3, 1) if g > gamma)
         yield from ((f"penalty={g}", Constraints(penalty=g, norm=norm)) for g in looser)
-
-
-def _winsorized(sample: Sample, weights: Array) -> Array:
-    ratios = weights / sample.s
-    return sample.s * ratios.clip(*np.quantile(ratios, [0.2, 0.8]))

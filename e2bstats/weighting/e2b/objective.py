@@ -18,7 +18,9 @@ class Objective:
             self.tensor, (task.values, task.truth, task.noise)
         )
         regression = task.regression
-        self._scaled = self.tensor(regression.design.transpose(0, 2, 1) * regression.gain[:, None])
+        self._scaled = self.tensor(
+            regression.design.transpose(0, 2, 1) * regression.score_weight[:, None]
+        )
         self._design = self.tensor(regression.design * regression.slope[:, None])
         self._metric = self.tensor(regression.metric)
         self._identity = self.tensor(np.eye(regression.design.shape[2]))

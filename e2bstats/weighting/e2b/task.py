@@ -59,7 +59,10 @@ class Task:
             basis=self.basis.take(rows),
             log_s=self.log_s[rows],
             regression=replace(
-                old, design=old.design[:, rows], gain=old.gain[:, rows], slope=old.slope[rows]
+                old,
+                design=old.design[:, rows],
+                score_weight=old.score_weight[:, rows],
+                slope=old.slope[rows],
             ),
             values=self.values[rows],
             curves=(self.curves[0][rows], self.curves[1]),

@@ -1,4 +1,4 @@
-"""End-to-end balancing: entropy balancing with base weights learned for the curve."""
+"""Compute E2B's weights for a sample or a resample: choose the penalty, train and finish."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -46,6 +46,19 @@ def _solve(penalty: Penalty, basis: Basis, offset: Array, last: Solved | None) -
 
 
 @dataclass(frozen=True)
+class _Balance:
+    """How strictly to balance the `basis`: under the penalty γ, or None if training chooses it.
+
+    `forced` says that exact balance is impossible. `baseline` is EB's weights, if they were solved.
+    """
+
+    basis: Basis
+    gamma: float | None = None
+    forced: bool = False
+    baseline: Weighting | None = None
+
+
+@dataclass(frozen=True)
 class TrainingWeigher:
     """The prior and each original row's inputs and noise. Refits keep these and train again.
 
@@ -72,35 +85,25 @@ class TrainingWeigher:
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
-        basis = self.constraints.basis(sample)
-        gamma, forced, plain = self._penalty(sample, basis, like)
-        if loosened := forced or bool(gamma and not self.constraints.penalty):
-            basis, plain = self.constraints.basis(sample, loosened), None
-        part = self._some(sample, self._training_rows(sample, basis))
-        task = self._task(part, self.constraints.basis(part, loosened))
+        """Settle the penalty, train the network on some rows, and finish on all of them."""
+        balance = self._balance(sample, like)
+        part = self._some(sample, self._training_rows(sample, balance.basis))
         start = None if like is None or like.trained is None or fresh else like.trained.run
-        run = None
-        if gamma is not None:
-            with suppress(Infeasible):
-                run = self._train(part, task, gamma, seed, like is None, start)
-        if run is None:
-            # The training rows alone may need a penalty that all rows together do not.
-            best = self._best_penalty(part, task, seed, self._candidates(gamma is None, forced))
-            run = self._train(part, task, best, seed, like is None, start)
-            gamma = best if gamma is None else gamma
-        assert gamma is not None
-        rows = self.position[sample.origin]
-        solve = partial(self.constraints.solve, sample, basis, gamma=gamma, forced=forced)
+        run, gamma = self._train(part, balance, seed, start, like is None and self.progress)
         stage("Finishing on all rows")
+        rows, baseline = self.position[sample.origin], balance.baseline
+        solve = partial(
+            self.constraints.solve, sample, balance.basis, gamma=gamma, forced=balance.forced
+        )
         log_base, duals = self.trainer.log_base_weights(run, self.inputs[rows]), None
         if self._finishes:
-            plain = plain or solve(np.zeros(sample.n))
-            penalty = self.constraints.penalty_on(sample, basis, gamma, plain.weights)
-            log_base, duals, run = self._finish(sample, penalty, log_base, plain, run)
-        weighting = solve(log_base, start=duals)
+            baseline = baseline or solve(np.zeros(sample.n))
+            penalty = self.constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
+            log_base, duals, run = self._finish(sample, penalty, log_base, baseline, run)
+        if self.constraints.relax_all and self.constraints.penalty:
+            baseline = None  # Algorithm 1 penalizes the means too, which EB does not
         trained = Trained(run, sample.n if self._finishes else part.n, self.densities[rows])
-        same = not (self.constraints.relax_all and self.constraints.penalty)  # as the baseline's
-        return replace(weighting, trained=trained, plain=plain if same else None)
+        return replace(solve(log_base, start=duals), trained=trained, plain=baseline)
 
     def _training_rows(self, sample: Sample, basis: Basis) -> int:
         """Count the network's rows. A start needs few, but enough of each level, and of events."""
@@ -130,25 +133,21 @@ class TrainingWeigher:
         losses = np.r_[run.losses * (eb_loss / run.eb_loss), finishing]
         return log_base, duals, Run(run.parameters, np.arange(len(losses)), losses, eb_loss)
 
-    def _penalty(
-        self, sample: Sample, basis: Basis, like: Weighting | None
-    ) -> tuple[float | None, bool, Weighting | None]:
-        """Return γ, or None if training is to choose it; whether infeasibility forced that; and
-        the weights for ℓ = 0 under γ.
-        """
-        asked = self.constraints.penalty if like is None or like.dual is None else like.dual.gamma
-        tuned = isinstance(asked, str)
+    def _balance(self, sample: Sample, like: Weighting | None) -> _Balance:
+        """Take γ from the user or from the fit `like`, unless no weights can meet it."""
+        constraints = self.constraints
+        asked = constraints.penalty if like is None or like.dual is None else like.dual.gamma
+        basis, tuned = constraints.basis(sample, bool(asked)), isinstance(asked, str)
         if tuned and self.trainer.algorithm == "exact":
-            return None, False, None
-        try:  # Algorithm 1 tunes by default, so its user has yet to hear if balance is impossible
-            plain = self.constraints.solve(
-                sample, basis, np.zeros(sample.n), 0.0 if tuned else float(asked)
-            )
+            return _Balance(basis)
+        gamma = 0.0 if tuned else float(asked)
+        try:  # Algorithm 1 tunes γ by default, but its user must still hear of infeasibility
+            baseline = constraints.solve(sample, basis, np.zeros(sample.n), gamma)
         except BalanceError:
-            if self.constraints.tol or (self.constraints.penalty and not tuned):
+            if constraints.tol or (constraints.penalty and not tuned):
                 raise
-            return None, True, None
-        return (None, False, None) if tuned else (float(asked), False, plain)
+            return _Balance(constraints.basis(sample, True), forced=True)
+        return _Balance(basis) if tuned else _Balance(basis, gamma, baseline=baseline)
 
     def _task(self, sample: Sample, basis: Basis, pilot: Sample | None = None) -> Task:
         """Linearize the regression, and evaluate the prior, or its main parts on `pilot` rows."""
@@ -190,31 +189,35 @@ class TrainingWeigher:
         return partial(_solve, constraints.penalty_on(sample, task.basis, gamma))
 
     def _train(
-        self, sample: Sample, task: Task, gamma: float, seed: int, shown: bool, start: Run | None
-    ) -> Run:
-        solver = self._solver(sample, task, gamma)
+        self, part: Sample, balance: _Balance, seed: int, start: Run | None, progress: bool | None
+    ) -> tuple[Run, float]:
+        """Train on the rows `part`. Return the run, and the γ to use on all rows."""
+        task = self._task(part, self.constraints.basis(part, balance.forced or bool(balance.gamma)))
         share = (_START_SHARE if self._finishes else 1) * (1 if start is None else _SHORT_RUN)
         parameters = None if start is None else start.parameters
-        return self.trainer.train(task, solver, seed, share, parameters, shown and self.progress)
 
-    def _candidates(self, chosen: bool, forced: bool) -> list[float]:
-        """List the penalties to try. Zero is one only if γ is being `chosen`, and not `forced`."""
-        norm, exact = self.constraints.norm, self.trainer.algorithm == "exact"
-        most = _FALLBACK if forced and exact and norm == "l2" else np.inf
-        return [g for g in CANDIDATES[norm] if g <= most and (g or (chosen and not forced))]
+        def run(gamma: float) -> Run:
+            return self.trainer.train(
+                task, self._solver(part, task, gamma), seed, share, parameters, progress
+            )
 
-    def _best_penalty(
-        self, sample: Sample, task: Task, seed: int, candidates: list[float]
-    ) -> float:
+        if balance.gamma is not None:
+            with suppress(Infeasible):  # these rows may need a penalty that all rows do not
+                return run(balance.gamma), balance.gamma
+        best = self._best_penalty(part, task, seed, balance)
+        return run(best), best if balance.gamma is None else balance.gamma
+
+    def _best_penalty(self, sample: Sample, task: Task, seed: int, balance: _Balance) -> float:
         """Choose γ: in Algorithm 1, that of least loss after a short run.
 
         Otherwise take the closest balance whose loss at ℓ = 0 is near the least, since balance
         also guards against what the prior has missed.
         """
         stage("Choosing a penalty")
-        paper = self.trainer.algorithm == "paper"
-        losses = {}
-        for gamma in candidates:
+        norm, paper = self.constraints.norm, self.trainer.algorithm == "paper"
+        most = _FALLBACK if balance.forced and not paper and norm == "l2" else np.inf
+        infeasible, losses = balance.forced or balance.gamma is not None, {}
+        for gamma in (g for g in CANDIDATES[norm] if g <= most and (g or not infeasible)):
             with suppress(Infeasible):
                 solver = self._solver(sample, task, gamma)
                 run = self.trainer.train(task, solver, seed, _SHORT_RUN * paper)
