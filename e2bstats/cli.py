@@ -170,8 +170,8 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
     for name, column in contents.columns.items():
         if name in numbers and column.problem:
             raise DataError(f"In {file_name(args.file)}, {column.problem}")
-        if name in numbers and column.doubt:
-            raise DataError(column.doubt)
+        if name in numbers and column.left_as_text:
+            raise DataError(column.left_as_text)
         if name in numbers and column.caution:
             _warn(column.caution)
         elif name in codes and column.code_caution:

@@ -16,7 +16,7 @@ from e2bstats.design.build import DesignOptions, build_design
 from e2bstats.design.table import Table
 from e2bstats.outcome.features import build_features
 from e2bstats.outcome.noise import Noise
-from e2bstats.outcome.noise_model import Spread
+from e2bstats.outcome.noise_model import VarianceModel
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.e2b import training as trainer
@@ -200,8 +200,8 @@ def test_noisy_rows_get_less_weight():
     assert varying < 0.8 * constant
 
 
-def test_leaving_a_row_out_curbs_its_outcomes_pull_on_its_noise():
-    """That pull gives lucky rows more weight, and biases a binary outcome's curve."""
+def test_a_rows_own_outcome_hardly_moves_its_left_out_variance():
+    """Otherwise it gives lucky rows more weight, and biases a binary outcome's curve."""
     gaps = []
     for seed in range(20):
         rng = np.random.default_rng(seed)
@@ -210,7 +210,7 @@ def test_leaving_a_row_out_curbs_its_outcomes_pull_on_its_noise():
         data = {"y": rng.binomial(1, risk), "a": a, **dict(zip("pqrst", x))}
         sample = build_design("y ~ a | .", Table(data), {}, DesignOptions({}))[1]
         features, y = build_features(sample, Recoding.of(sample)), stats.zscore(sample.y)
-        spread, left_out = Spread.fit(features, features(sample), y, Noise(np.ones(300)))
+        spread, left_out = VarianceModel.fit(features, features(sample), y, Noise(np.ones(300)))
         precision = 1 / np.array([left_out, spread(features(sample))])
         precision -= precision.mean(axis=1, keepdims=True)
         gaps.append(precision @ (data["y"] - risk) / np.sqrt(precision**2 @ (risk * (1 - risk))))

@@ -247,14 +247,14 @@ def test_one_huge_count_does_not_hide_the_gain_from_the_link(quick):
     assert "using" in text(e2b(F, data, family="poisson", training=quick)).split("R²")[1][:15]
 
 
-@pytest.mark.parametrize(("strength", "guarded"), [(0, False), (0.8, True), (5, False)])
-def test_a_treatment_score_is_kept_only_where_it_is_cheap(strength, guarded):
+@pytest.mark.parametrize(("strength", "kept"), [(0, False), (0.8, True), (5, False)])
+def test_a_propensity_score_is_kept_only_where_it_is_cheap(strength, kept):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3, 1000))
     a = strength * np.abs(x[0]) + rng.normal(size=1000)
     data = {"y": a + x[1] + rng.normal(size=1000), "a": a, "x1": x[0], "x2": x[1], "x3": x[2]}
     sample = build_design(F, Table(data), {}, DesignOptions({}))[1]
     models = WorkingModels(sample, Regression(Family.of("gaussian")))
-    assert models.scores.guarded == guarded
-    if guarded:
+    assert models.scores.has_propensity == kept
+    if kept:
         assert np.corrcoef(models.scores.values[:, -1], np.abs(x[0])[models.order])[0, 1] > 0.8

@@ -157,15 +157,16 @@ def test_any_fit_survives_saving(method, outcome, curve, confounders, options, s
 
 
 def test_the_schema_stores_every_field():
-    rebuilt = {"CurveBasis": {"part", "terms", "observed"}, "Weighting": {"plain"}}
+    rebuilt = {"CurveBasis": {"part", "terms", "observed"}, "Weighting": {"baseline"}}
     rebuilt["Factored"] = {"b"}  # stored as its entries
     records = [schema.FIT]
     for record in records:
-        records += [part for part in record.parts.values() if part is not schema.FIT]
+        pairs = [(f, schema.FIT) if isinstance(f, str) else f for f in record.fields.values()]
+        records += [part for _, part in pairs if part is not schema.FIT]
         built = getattr(record.build, "__self__", record.build)
         if dataclasses.is_dataclass(built):  # a kind of outcome stores all its fields by itself
             fields = {field.name for field in dataclasses.fields(built)}
-            assert fields - set(record.fields.values()) == rebuilt.get(built.__name__, set())
+            assert fields - set(dict(pairs)) == rebuilt.get(built.__name__, set())
 
 
 @pytest.mark.parametrize(

@@ -10,31 +10,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-
-class OneThread:
-    """Holds a library to one thread. Of overlapping users, the last to leave restores it.
-
-    `limit` applies the limit, and returns the former number of threads and a way back.
-    """
-
-    def __init__(self, limit: Callable[[], tuple[int, Callable[[], None]]]) -> None:
-        self._limit = limit
-        self._lock = threading.Lock()
-        self._held: list[tuple[int, Callable[[], None]]] = []
-
-    @contextmanager
-    def __call__(self) -> Iterator[int]:
-        """Yield the number of threads that the library had."""
-        with self._lock:
-            self._held.append(self._limit())
-            threads = self._held[0][0]
-        try:
-            yield threads
-        finally:
-            with self._lock:
-                _, restore = self._held.pop()
-                if not self._held:
-                    restore()
+_lock = threading.Lock()
+_held: list[tuple[int, Any]] = []
 
 
 @cache
@@ -42,14 +19,24 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _limit_blas() -> tuple[int, Callable[[], None]]:
-    threads = max((library.num_threads for library in _blas().lib_controllers), default=1)
-    return threads, _blas().limit(limits=1).restore_original_limits
+@contextmanager
+def single_blas_thread() -> Iterator[int]:
+    """Hold BLAS to one thread, and yield how many it had. The last user to leave restores them.
 
-
-# BLAS threads slow down the small products of one block of rows. They also change rounding,
-# which training magnifies.
-single_blas_thread = OneThread(_limit_blas)
+    BLAS threads slow down the small products of one block of rows. They also change rounding,
+    which training magnifies.
+    """
+    with _lock:
+        threads = max((library.num_threads for library in _blas().lib_controllers), default=1)
+        _held.append((threads, _blas().limit(limits=1)))
+        threads = _held[0][0]
+    try:
+        yield threads
+    finally:
+        with _lock:
+            limiter = _held.pop()[1]
+            if not _held:
+                limiter.restore_original_limits()
 
 
 def thread_map(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:

@@ -174,7 +174,7 @@ def build_basis(
 
     The paper's G is the transpose, with p = 2K + 1. Eq. 1 asks for Σ wᵢ gᵢ = 0, which by
     Proposition 1 the generalized stable weights meet. If the balance may be `loosened`, φ has a
-    column for every level. G is then redundant, but no level is left to collect the others' slack.
+    column for every level. That is redundant, but an omitted level's imbalance would be unbounded.
     """
     treatment = sample.treatment
     x = sample.level_matrix() if loosened else sample.x

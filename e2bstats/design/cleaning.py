@@ -15,7 +15,7 @@ from e2bstats.errors import DataError, shown
 from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import EXACT_FLOATS, ZERO_PADDED, number_in
 
-_DRESSED_NUMBER = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?\d[\d.,'’\s]*[%$€£¥)]?")
+_FORMATTED_NUMBER = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?\d[\d.,'’\s]*[%$€£¥)]?")
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,300}", re.ASCII)
 
 
@@ -124,8 +124,10 @@ def _check_categories(
             f"or write C({column.name}) if its values are categories."
         )
     filled = np.array(labels, object).astype(bool)
-    dressed = [bool(_DRESSED_NUMBER.fullmatch(s) and not ZERO_PADDED.fullmatch(s)) for s in labels]
-    numeric = np.array(dressed) | (filled & ~words)
+    formatted = [
+        bool(_FORMATTED_NUMBER.fullmatch(s) and not ZERO_PADDED.fullmatch(s)) for s in labels
+    ]
+    numeric = np.array(formatted) | (filled & ~words)
     if numeric[codes].sum() > filled[codes].sum() / 2:
         row = int(np.argmax(words[codes]))
         raise DataError(

@@ -85,7 +85,7 @@ def is_binary(column: Array) -> bool:
     return bool(np.all((column == column.min()) | (column == column.max())))
 
 
-def retied(column: Array) -> Array:
+def exact_indicator(column: Array) -> Array:
     """Give an implied indicator, which is a sum of other columns, its two exact values again."""
     low, high = column.min(), column.max()
     exact = np.where(column > (low + high) / 2, high, low)
@@ -231,8 +231,8 @@ def _spanning(x: Factored, candidates: Array) -> list[int] | None:
             if rest[i, i] < _TRUSTED_PIVOT:
                 residual, slopes = x[:, j], np.zeros(len(gram))
                 for _ in range(2):
-                    pull = (residual @ x)[kept] / len(x)
-                    slopes[kept] = cho_solve((lower[:now, :now], True), pull, check_finite=False)
+                    cross = (residual @ x)[kept] / len(x)
+                    slopes[kept] = cho_solve((lower[:now, :now], True), cross, check_finite=False)
                     residual -= x @ slopes
                 if residual.std() >= _LEAST_RESIDUAL:
                     return None

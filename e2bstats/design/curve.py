@@ -91,7 +91,7 @@ class CurveBasis:
         if self.terms is None:
             rows, unknown = self._interpolate(doses)
             return np.where(unknown[:, None], np.nan, rows)
-        # Known doses ride along, to expose terms that depend on the other rows.
+        # Evaluate some fitted doses too. If their rows change, a term depends on other rows.
         known = len(self.table_doses)
         columns = self.terms.columns({self.name: np.r_[self.table_doses, doses]})
         rows = (np.column_stack([columns[j] for j in self.kept]) - self.shift) @ self.rotation
@@ -151,7 +151,7 @@ def fit_curve_basis(
 
 
 def _orthonormalize(columns: list[Array], shift: Array) -> tuple[list[int], Array]:
-    """Gram-Schmidt in the formula's order, so that the later of two twins is dropped."""
+    """Gram-Schmidt in the formula's order, so that the later of collinear columns is dropped."""
     n, width = len(columns[0]), len(columns)
     q, rotation = np.empty((width, n)), np.zeros((width, width))
     kept: list[int] = []

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from e2bstats._util.arrays import Array, Rows, solve_gram, take_rows
 from e2bstats._util.limits import check_constraints
-from e2bstats.design.columns import Scaling, restandardize, retied, standardize
+from e2bstats.design.columns import Scaling, exact_indicator, restandardize, standardize
 from e2bstats.design.factored import Factored, Matrix, gram, rows_of
 from e2bstats.design.implied import Candidate, with_implied
 from e2bstats.errors import DataError, listing
@@ -102,7 +102,7 @@ class Sample:
         implied = self.scaling.implied
         if implied is None or isinstance(self.x, Factored):
             return measure(self.level_matrix(contrasts))
-        more = np.array([retied(column) for column in implied.coefficients.T @ self.x.T]).T
+        more = np.array([exact_indicator(column) for column in implied.coefficients.T @ self.x.T]).T
         return self.scaling.arranged(measure(self.x), measure(more), contrasts)
 
     def level_matrix(self, contrasts: bool = False) -> Matrix:
@@ -200,7 +200,7 @@ class Sample:
         groups = max(2, len(self.treatment.levels))
         check_constraints(groups * (self.x.shape[1] + 1) - 1, self.n)
         part = self.take(slice(10_000))
-        # What part of the rows leaves unexplained, all of them do too: most calls stop here.
+        # If x does not determine the treatment in these rows, it cannot in all: a quick exit.
         if self.scaling.names and part._determining() and (names := self._determining()):
             raise DataError(
                 f"The confounders ({listing(names)}) determine the treatment "

@@ -68,7 +68,7 @@ class LevelMap:
         found = np.where(inside, positions[below], np.nan)
         if part is not None:
             with suppress(E2BError):
-                # The ends ride along, to name the levels and to expose breaks that have moved.
+                # Evaluate the known ends too, to match up the levels and to check the breaks.
                 (term,) = Terms(part, {name: np.r_[ends, new]}).values.values()
                 codes = pd.factorize(np.ravel(np.asarray(term)))[0]
                 pairs = set(zip(codes, positions))

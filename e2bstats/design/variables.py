@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.columns import is_binary, retied
+from e2bstats.design.columns import exact_indicator, is_binary
 from e2bstats.design.sample import Sample
 
 _LEVEL = re.compile(r"\[[^\]]*\]")
@@ -51,7 +51,7 @@ def variables(sample: Sample) -> Iterator[Variable]:
             whole = values.round()
             exact = np.all(np.abs(values - whole) < 1e-9 * scaling.scale[position[name]])
             yield Variable.of(name.replace("[T.", "["), whole if exact else values)
-        elif name.endswith("]") and is_binary(retied(column)):
+        elif name.endswith("]") and is_binary(exact_indicator(column)):
             middle = (column.min() + column.max()) / 2
             yield Variable(name.replace("[T.", "["), (column > middle).astype(float), True)
     yield from (Variable.of(name, values) for name, values in pending.items())

@@ -96,14 +96,14 @@ def _stand_in_doses(fit: Fit) -> Array | None:
 
 def _coefficient_rows(doses: Array | None, fit: Fit) -> Array:
     if doses is None:
-        return for_each_group(fit, fit.design.curve.to_params[fit.regression.kind.relative :])
+        return for_each_group(fit, fit.design.curve.to_params[fit.regression.kind.terms])
     return _stacked_rows(doses, fit)
 
 
 def coefficient_map(fit: Fit) -> tuple[Array, list[str]]:
     """Return the matrix that turns θ into named coefficients, or into what stands in for them."""
     curve, doses = fit.design.curve, _stand_in_doses(fit)
-    names = list(curve.names[fit.regression.kind.relative :])
+    names = list(curve.names[fit.regression.kind.terms])
     if doses is not None:
         digits = next(d for d in range(4, 18) if len({f"{v:.{d}g}" for v in doses}) == len(doses))
         shown = [curve.levels[int(v)] if curve.levels else f"{v:.{digits}g}" for v in doses]
@@ -133,8 +133,8 @@ def slope_measure(fit: Fit, theta: Array, rows: Array, slopes: Array) -> tuple[A
     family, eta = fit.regression.family, rows @ theta
     gradient = family.slope(eta)[:, None] * slopes
     if not family.linear:
-        bend = family.model.link.inverse_deriv2(eta) * (slopes @ theta)
-        gradient = gradient + bend[:, None] * rows
+        curvature = family.model.link.inverse_deriv2(eta) * (slopes @ theta)
+        gradient = gradient + curvature[:, None] * rows
     return _response(fit, theta, rows, slopes), gradient
 
 
@@ -172,7 +172,7 @@ def _off_the_link(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     eta, se, low, high = table[["estimate", "se", "lower", "upper"]].to_numpy().T
     values, stretch = family.mean(eta), np.abs(family.slope(eta))
     limits = np.sort([family.mean(low), family.mean(high)], axis=0)
-    beyond = (limits[0] > values) | (limits[1] < values)  # an inverse link passed its pole
+    beyond = (limits[0] > values) | (limits[1] < values)  # the interval spans an inverse link's 0
     limits[:, beyond] = (values + stretch * (high - eta) * [[-1], [1]])[:, beyond]
     return table.assign(estimate=values, se=stretch * se, lower=limits[0], upper=limits[1])
 
@@ -215,7 +215,7 @@ def wald_test(fit: Fit, hypothesis: str) -> CurveTest:
     if hypothesis == "proportional":
         check_cox(fit, "A test of proportional hazards")
         return CurveTest(hypothesis, *wald(fit, drift))
-    if hypothesis == "equal" and fit.regression.kind.relative:
+    if hypothesis == "equal" and fit.regression.kind.cox:
         raise E2BError("Each subgroup has its own baseline hazard. Test 'parallel' instead.")
     between, groups = hypothesis in ("parallel", "equal"), len(fit.groups)
     if between and groups == 1:

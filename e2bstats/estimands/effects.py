@@ -80,7 +80,7 @@ def contrast_table(
 ) -> pd.DataFrame:
     """Compare the mean outcome between pairs of doses. Ratios are tested on the log scale."""
     check_choice("scale", scale, SCALES)
-    if fit.regression.kind.relative and scale != "ratio":
+    if fit.regression.kind.cox and scale != "ratio":
         raise E2BError(
             "A Cox model compares doses only by their hazard ratio. For differences or odds, use "
             "survival(), or refit with horizon=."
@@ -120,7 +120,7 @@ def _average_slopes(fit: Fit) -> tuple[Array, Array]:
         doses, share = _distinct(group.sample.dose, group.sample.s)
         gradient = slopes_at(fit, doses)
         slopes = gradient @ theta
-        if not fit.regression.kind.relative:  # a hazard ratio's slope is taken on the log scale
+        if not fit.regression.kind.cox:  # a hazard ratio's slope is taken on the log scale
             slopes, gradient = slope_measure(fit, theta, rows_at(fit, doses), gradient)
         known = ~np.isnan(slopes)
         if share[~known].sum() > _AT_KINKS:

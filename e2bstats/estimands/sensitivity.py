@@ -53,7 +53,7 @@ def e_value(ratio: Array) -> Array:
 
 def model_residuals(fit: Fit) -> list[Array]:
     """Return each subgroup's left-out residuals (n) from the default outcome model."""
-    if fit.regression.kind.relative:
+    if fit.regression.kind.cox:
         raise E2BError("These bounds are for differences, which a Cox fit lacks. Use horizon=.")
     found = []
     for group in fit.groups:
@@ -115,8 +115,8 @@ def _partial_r2(fit: Fit, sample: Sample, name: str, gradient: Array) -> Array:
     part, alpha = sample.take(rows), alpha[rows]
     named = np.array([mentions(column, name) for column in part.scaling.names])
     x = part.x[:]
-    bends = np.array([not is_binary(column) for column in x.T])
-    x, own = np.hstack([x, x[:, bends] ** 2]), np.r_[named, named[bends]]
+    numeric = np.array([not is_binary(column) for column in x.T])
+    x, own = np.hstack([x, x[:, numeric] ** 2]), np.r_[named, named[numeric]]
     level = np.ones((part.n, 1))
     dose = part.curve if fit.regression.smoother is None else np.vander(part.a, 4)
     shares = []

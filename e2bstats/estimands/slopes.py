@@ -12,7 +12,7 @@ _TRIES = 7
 _HALVINGS = 45
 _LEAST_JUMP = 0.01  # in columns of variance 1
 _SMOOTH = 1e-5  # estimates that agree this well need no smaller step
-_USABLE = 1e-2  # as far as rounding can part them; at a kink they differ by about 1
+_USABLE = 1e-2  # rounding can make estimates differ this much; at a kink they differ by about 1
 
 
 def slope_rows(rows: Callable[[Array], Array], doses: Array, observed: Array) -> Array:
@@ -41,7 +41,7 @@ def slope_rows(rows: Callable[[Array], Array], doses: Array, observed: Array) ->
         better = discord < least[open_]
         slopes[open_[better]] = ((4 * near - wide) / 3)[better]
         least[open_[better]] = discord[better]
-        # Once a step has served, a smaller one that does worse has only met rounding.
+        # Stop at a usable estimate once a smaller step does worse: rounding has taken over.
         open_ = open_[np.where(better, discord > _SMOOTH, least[open_] == _USABLE)]
         if not len(open_):
             break

@@ -1,6 +1,6 @@
 """What a Cox fit gives besides hazard ratios: survival curves, and a check of proportionality.
 
-The symbols are those of `regression/breslow.py`.
+The symbols are those of `regression/cox.py`.
 """
 
 from functools import partial
@@ -25,7 +25,7 @@ _NO_HAZARD = 1e-300  # before the first event
 
 def check_cox(fit: Fit, what: str) -> None:
     """Refuse any other fit."""
-    if not fit.regression.kind.relative:
+    if not fit.regression.kind.cox:
         raise E2BError(f"{what} needs a Cox fit: Surv(time, event) ~ ..., with no horizon.")
 
 

@@ -14,27 +14,8 @@ from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.weighting.dual import Penalty, solve_dual
 from e2bstats.weighting.entropy import EntropyBalancing
 
-_TOLS = (
-    0.01,
-    0.02,
-    0.05,
-    0.1,
-    0.15,
-    0.2,
-    0.25,
-    0.3,
-    0.4,
-    0.5,
-    0.6,
-    0.7,
-    0.8,
-    0.9,
-    1,
-    1.25,
-    1.5,
-    2,
-    3,
-)
+_TOLS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_LARGE_TOLS = (1, 1.25, 1.5, 2, 3)  # only a mean difference can be this large
 _USUAL_LIMIT = 0.1
 _MOST_LEVELS = 6
 _RARE = 0.05
@@ -68,7 +49,7 @@ def advice(
         remedies.append("common_support=True (a narrower population)")
     asked = method.constraints
     instead = " without the penalty" if asked.penalty else ""
-    tols = [tol for tol in _TOLS if tol > asked.tol and (tol < 1 or failed.treatment.levels)]
+    tols = [tol for tol in _TOLS + _LARGE_TOLS * bool(failed.treatment.levels) if tol > asked.tol]
     least = bisect_left(tols, True, key=lambda tol: works(ordered.copy, tol=tol, penalty=0.0))
     if least < len(tols):
         cost = " (which leaves much confounding)" if tols[least] > _USUAL_LIMIT else ""

@@ -68,7 +68,7 @@ n_jobs : int, optional
 progress : bool, optional
     Show each stage's progress. By default it appears after three seconds.
 learner : scikit-learn regressor or classifier, optional
-    For `e2b` and ``augment=True``: learns the outcome model's scores in place of boosted trees.
+    For `e2b` and ``augment=True``: learns the prognostic scores in place of boosted trees.
     Copies are fitted out of fold to the standardized treatment and confounder columns.
 common_support : bool
     For a discrete treatment, drop the units that have practically no chance of some level that the

@@ -1,4 +1,4 @@
-"""Everything that a finished fit holds. `storage/schema.py` maps it to the stored form."""
+"""Everything that a finished fit holds. `io/stored/schema.py` maps it to the stored form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

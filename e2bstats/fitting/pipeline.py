@@ -133,7 +133,7 @@ def _unadjusted(sample: Sample, options: Options) -> Method:
 def _regression(design: Design, sample: Sample, options: Options) -> Regression:
     kind = kind_of(design, sample, options.horizon)
     asked = {"family": options.family, "smoother": options.smoother, "augment": options.augment}
-    for keyword in (keyword for keyword, value in asked.items() if value and kind.relative):
+    for keyword in (keyword for keyword, value in asked.items() if value and kind.cox):
         raise E2BError(
             f"A Cox model has no {keyword} option. Leave it out, or pass horizon= to fit the risk "
             "by that time as an ordinary curve."

@@ -55,12 +55,12 @@ def fit_group(
     weighting = weigher.weigh(sample, options.seed)
     stage("Fitting the curve and its errors")
     if options.augment and not regression.family.linear:
-        regression.fit(sample, weighting.weights)  # no model may stand in for events never seen
+        regression.fit(sample, weighting.weights)  # refuses a level with no events
     response = sample.y
     if augmenting is not None:
         response = augmented(augmenting, sample, regression, weighting.weights, refit=False)
     curve = regression.fit(sample, weighting.weights, response)
-    group = Group(sample, replace(weighting, plain=None), response)
+    group = Group(sample, replace(weighting, baseline=None), response)
     refit = Refit(sample, weigher, group.weighting, augmenting)
     influence, words = None, ""
     if uses_outcome_model(method, options):
@@ -68,7 +68,7 @@ def fit_group(
         group = replace(group, quality=models.scores.quality)
         if method.baseline is not None and not (weighting.dual and weighting.dual.forced):
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
-                plain = weighting.plain or method.baseline.weigh(sample, options.seed)
+                plain = weighting.baseline or method.baseline.weigh(sample, options.seed)
                 found = disagreement(models, weighting, curve, assisted, plain)
                 group = replace(group, disagreement=found)
         if errors is Errors.MODEL_ASSISTED:
@@ -80,8 +80,8 @@ def fit_group(
     if influence is None:
         influence, words = _sandwich(models, weighting, curve, errors, options.vcov)
     if sample.size is not None:
-        pull = curve.influence - curve.operator * (response - sample.y)[:, None]
-        if (added := regression.kind.size_error(sample, pull)) is not None:
+        derivative = curve.influence - curve.operator * (response - sample.y)[:, None]
+        if (added := regression.kind.size_error(sample, derivative)) is not None:
             influence = replace(influence, values=influence.values + added)
             words += ", with the error of the censoring model"
     return Fitted(group, curve, refit, influence, words)

@@ -1,4 +1,4 @@
-"""Cross-fitting: one model for each fold, fitted to the other folds."""
+"""Cross-fitting: the folds, and one model for each, fitted to the other folds."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ Predictor = Callable[[Sample, Array], Array]
 _STEPS = 7  # of reweighting; the trees go on from there, so the fit need not converge
 MOST_ROWS = 30_000
 _FOLDS = 5
-_NODES = (0.05, 0.27, 0.5, 0.73, 0.95)  # quantiles of the dose
+_GRID = (0.05, 0.27, 0.5, 0.73, 0.95)  # quantiles of the dose
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Folded:
         return float(self.sample.s @ self.scale.loss(self.y, eta))
 
     def precision(self, mean: Array) -> Array:
-        """Return weights for squared errors, which no mean near zero can blow up."""
+        """Return the sampling weights (n) over the variance function, floored near a mean of 0."""
         variance = self.scale.variance(mean)
         return self.sample.s / floored(variance / variance.mean())
 
@@ -67,7 +67,7 @@ class CrossFit:
 
 def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
     """Regress on the features, on the link scale or on the outcome's own."""
-    # A line through one fold's outliers would swamp the loss at another's.
+    # A slope fitted to one fold's outliers extrapolates to another's, and dominates the loss.
     features = features.of_blocks(set(BLOCKS) - {"outliers"})
     values, y, noise = features(rows.sample), rows.y, Noise.of(rows.sample, rows.correlation)
     if on_link and not rows.scale.linear:
@@ -84,8 +84,8 @@ def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
             moments = Moments.from_products(noise.take(~out).count, total - part)
             fits.append(empirical_ridge(moments, features.block, features.group))
 
-    def predict(fit: Ridge, sample: Sample, nodes: Array) -> Array:
-        return features.of_confounders(sample) @ features.table(fit) @ features.of_dose(nodes).T
+    def predict(fit: Ridge, sample: Sample, grid: Array) -> Array:
+        return features.of_confounders(sample) @ features.table(fit) @ features.of_dose(grid).T
 
     etas = np.array([fit.predict(values) for fit in fits])
     return CrossFit([partial(predict, fit) for fit in fits], etas)
@@ -108,14 +108,14 @@ def _on_link(scale: Scale, features: Features, values: Array, y: Array, noise: N
     return fits[0]
 
 
-def blend(rows: Folded, first: CrossFit, second: CrossFit) -> tuple[CrossFit, float]:
+def stack(rows: Folded, first: CrossFit, second: CrossFit) -> tuple[CrossFit, float]:
     """Return the mixture with the least out-of-fold loss, and the `second` model's share in it."""
     start, gap = rows.own(first.etas), rows.own(second.etas - first.etas)
     share = min(np.linspace(0, 1, 11), key=lambda share: rows.loss(start + share * gap))
 
-    def predict(one: Predictor, other: Predictor, sample: Sample, nodes: Array) -> Array:
+    def predict(one: Predictor, other: Predictor, sample: Sample, grid: Array) -> Array:
         parts = ((1 - share, one), (share, other))
-        return np.sum([part * model(sample, nodes) for part, model in parts if part], axis=0)
+        return np.sum([part * model(sample, grid) for part, model in parts if part], axis=0)
 
     predictors = [partial(predict, *pair) for pair in zip(first.predictors, second.predictors)]
     return CrossFit(predictors, first.etas + share * (second.etas - first.etas)), float(share)
@@ -124,49 +124,49 @@ def blend(rows: Folded, first: CrossFit, second: CrossFit) -> tuple[CrossFit, fl
 def significant(rows: Folded, gains: Array, errors: float = 2.0) -> bool:
     """Tell whether the rows' `gains` in loss, summed within clusters, exceed so many `errors`."""
     gains = np.bincount(independent_units(rows.sample), gains)
-    # One huge gain inflates the spread so much that it would hide all the others.
+    # One huge gain inflates the standard error, so winsorized gains may pass instead.
     capped = np.minimum(gains, np.sort(gains)[-1 - min(len(gains) // 20, 4)])
     return any(g.sum() > errors * g.std() * np.sqrt(len(g)) > 0 for g in (gains, capped))
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Each row's `fold` (n), the rows `chosen` to learn from, and every level or a few doses."""
+    """Each row's `fold` (n), the rows `chosen` to learn from, and the `grid` of doses."""
 
     fold: Array
     chosen: Rows
-    nodes: Array
+    grid: Array
     correlation: float
 
     @classmethod
     def of(cls, sample: Sample, correlation: float) -> "Plan":
         """Plan from the doses and clusters alone."""
         fold, chosen = folds(sample, _FOLDS), some_rows(sample.n, MOST_ROWS)
-        nodes = np.arange(len(sample.treatment.levels), dtype=float)
-        if not len(nodes):
-            nodes = np.unique(quantiles(sample.a, _NODES))
-        return cls(np.minimum(fold, fold[chosen].max()), chosen, nodes, correlation)
+        grid = np.arange(len(sample.treatment.levels), dtype=float)
+        if not len(grid):
+            grid = np.unique(quantiles(sample.a, _GRID))
+        return cls(np.minimum(fold, fold[chosen].max()), chosen, grid, correlation)
 
     def folded(self, sample: Sample, scale: Scale) -> Folded:
         """Return the rows to learn from."""
         return Folded(sample.take(self.chosen), scale, self.fold[self.chosen], self.correlation)
 
     def curves(self, sample: Sample, model: CrossFit, scale: Scale) -> Array:
-        """Return each row's scaled mean (n, nodes), from the model that did not see the row."""
-        curves = np.empty((sample.n, len(self.nodes)))
+        """Return each row's scaled mean (n, doses), from the model that did not see the row."""
+        curves = np.empty((sample.n, len(self.grid)))
         for k, predict in enumerate(model.predictors):
             members = np.flatnonzero(self.fold == k)
 
             def block(at: slice, predict: Any = predict, members: Array = members) -> Array:
-                return scale.mean(predict(sample.take(members[at]), self.nodes))
+                return scale.mean(predict(sample.take(members[at]), self.grid))
 
-            curves[members] = fill_blocks(np.empty((len(members), len(self.nodes))), 16, block)
+            curves[members] = fill_blocks(np.empty((len(members), len(self.grid))), 16, block)
         return curves
 
 
-def at_own_dose(sample: Sample, nodes: Array, curves: Array) -> Array:
-    """Interpolate each row's curve (n, nodes) at the row's own dose."""
-    shares = np.array([np.interp(sample.a, nodes, unit) for unit in np.eye(len(nodes))]).T
+def at_own_dose(sample: Sample, grid: Array, curves: Array) -> Array:
+    """Interpolate each row's curve (n, doses) at the row's own dose."""
+    shares = np.array([np.interp(sample.a, grid, unit) for unit in np.eye(len(grid))]).T
     return np.asarray(np.einsum("ij,ij->i", shares, curves))
 
 

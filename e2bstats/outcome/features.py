@@ -11,7 +11,7 @@ from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.ridge import Ridge
-from e2bstats.outcome.shapes import Shapes, Tamed, Winsorized
+from e2bstats.outcome.shapes import RankNormal, Shapes, Winsorized
 
 BLOCKS = (
     "linear",
@@ -35,8 +35,8 @@ BLOCKS = (
 )
 LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps")
 ADDITIVE = (*LINES, "squares", "steps")
-_RICH_COLUMNS = 20  # confounders that get more than a line and a square; pairs grow fast
-_WAVES = 60  # random smooth functions; without them, smooth surfaces have 5% more error
+_RICH_COLUMNS = 20  # confounders that get more than a line and a square; p² pairs limit it
+_FOURIER = 60  # random Fourier features, or waves; without them, smooth surfaces have 5% more error
 _CUBE_LIMIT = 3.0  # SDs, beyond which a few rows would decide a cube's coefficient
 _Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, group within the block
 
@@ -46,8 +46,8 @@ class Features:
     """Feature k is ``of_dose(a)[:, u[k]] * of_confounders(sample)[:, v[k]]``.
 
     Being a product, its true curve is known: the dose factor times the other's mean. Features
-    of one `block` are of one kind, and those of one `group` also share their columns. `scores`
-    has a row for each position in the caller's table, so a resample finds its own.
+    of one `block` are of one kind, and those of one `group` also share their columns. The
+    prognostic `scores` have a row for each position in the caller's table, to serve resamples too.
     """
 
     recoding: Recoding
@@ -63,16 +63,16 @@ class Features:
     v: Array
     block: Array
     group: Array
-    tamed: Tamed | None
+    normalized: RankNormal | None
     scores: Array | None = None
 
     def of_dose(self, a: Array) -> Array:
-        """Return the dose factors: 1, the dose, its shapes and, if it was tamed, its raw value."""
+        """Return the dose factors: 1, the dose, its shapes, and a normalized one's raw value."""
         if self.a_shapes is None:
             dummies = a[:, None] == np.arange(self.levels == 2, self.levels)
             return np.column_stack([np.ones(len(a)), 2.0 * dummies - 2 / self.levels])
-        z = a if self.tamed is None else self.tamed(a)
-        own = [] if self.tamed is None else [a]
+        z = a if self.normalized is None else self.normalized(a)
+        own = [] if self.normalized is None else [a]
         return np.column_stack([np.ones(len(a)), z, self.a_shapes(z[:, None]), *own])
 
     def of_confounders(self, sample: Sample, rows: Rows = ALL) -> Array:
@@ -97,7 +97,7 @@ class Features:
     def shape(self) -> tuple[int, int]:
         """The numbers of confounder factors and of dose factors."""
         width = 1 + len(self.recoding.source) + len(self.x_shapes.parent) + self.pairs.shape[1]
-        width += _WAVES + len(self.winsorized.columns)
+        width += _FOURIER + len(self.winsorized.columns)
         width += 0 if self.scores is None else self.scores.shape[1]
         return width, self.of_dose(np.zeros(1)).shape[1]
 
@@ -109,18 +109,18 @@ class Features:
         return table
 
     def with_scores(self, sample: Sample, scores: Array) -> "Features":
-        """Add the rows' `scores` (n, r) as confounders, crossed with every dose factor.
+        """Add the learned `scores` (n, r) as confounders, crossed with every dose factor.
 
-        Shapes of the scores let the regression undo a learner's shrinkage, and bend an index.
+        Nonlinear terms in the scores let the regression undo a learner's shrinkage.
         """
         count = scores.shape[1]
         if not count:
             return self
         first, doses = self.shape
-        bent = np.arange(count if self.levels else 1)
-        shapes = Shapes.fit(scores, bent, bent, _CUBE_LIMIT)
+        nonlinear = np.arange(count if self.levels else 1)
+        shapes = Shapes.fit(scores, nonlinear, nonlinear, _CUBE_LIMIT)
         entries: list[_Entry] = [("scores", 0, first + r, r) for r in range(count)]
-        for u in range(1, doses - (self.tamed is not None)):
+        for u in range(1, doses - (self.normalized is not None)):
             block = "dose × scores" if u == 1 or self.levels else "dose shapes × scores"
             kind = 1 if self.levels else min(u, 4)  # the steps share a group
             entries += [(block, u, first + r, kind * count + r) for r in range(count)]
@@ -142,7 +142,7 @@ class Features:
         shapes = [f"nonlinear terms in {names[j]}" for j in self.x_shapes.parent]
         source = self.recoding.source.__getitem__
         products = [":".join(names[j] for j in sorted(pair, key=source)) for pair in self.pairs.T]
-        waves = ["smooth functions of several confounders"] * _WAVES
+        waves = ["smooth functions of several confounders"] * _FOURIER
         about = [f"the distribution of {dose}", *lines, *shapes, *products, *waves]
         about += [lines[j] for j in self.winsorized.columns]
         return [about[v] for v in self.v]
@@ -172,12 +172,12 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     rich = np.sort(np.argsort(-(relevance / part.n).round(9), kind="stable")[:_RICH_COLUMNS])
     x_shapes = Shapes.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
     first = np.zeros(1, int)
-    tamed = None if levels else Tamed.fit(sample.a)
-    z = part.a if tamed is None else tamed(part.a)
+    normalized = None if levels else RankNormal.fit(sample.a)
+    z = part.a if normalized is None else normalized(part.a)
     a_shapes = None if levels else Shapes.fit(z[:, None], first, first, np.inf)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
     rng = np.random.default_rng(0)
-    frequencies = rng.normal(size=(len(rich), _WAVES)) * 1.3 / np.sqrt(len(rich))
+    frequencies = rng.normal(size=(len(rich), _FOURIER)) * 1.3 / np.sqrt(len(rich))
 
     shapes, products = 1 + width, 1 + width + len(x_shapes.parent)
     waves = products + pairs.shape[1]
@@ -187,8 +187,8 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
         for k, (kind, j) in enumerate(zip(x_shapes.kind, x_shapes.parent))
     ]
     entries += [("products", 0, products + k, k) for k in range(pairs.shape[1])]
-    entries += [("waves", 0, waves + k, 0) for k in range(_WAVES)]
-    entries += [("outliers", 0, waves + _WAVES + k, k) for k in range(len(winsorized.columns))]
+    entries += [("waves", 0, waves + k, 0) for k in range(_FOURIER)]
+    entries += [("outliers", 0, waves + _FOURIER + k, k) for k in range(len(winsorized.columns))]
     for u in range(1, levels + 1 if levels > 2 else 2):
         entries += [("dose", u, 0, 0)]
         entries += [("dose × linear", u, 1 + j, j) for j in range(width)]
@@ -200,12 +200,12 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     if a_shapes is not None:
         entries += [("dose powers", 2, 0, 0), ("dose powers", 3, 0, 1)]
         entries += [("dose steps", 4 + k, 0, 0) for k in range(len(a_shapes.stepped))]
-        if tamed is not None:
-            # In a block of its own, or its huge variance would be pooled into the tamed dose's.
+        if normalized is not None:
+            # In a block of its own, or its huge variance would be pooled with the other dose's.
             entries += [("raw dose", 4 + len(a_shapes.stepped), 0, 0)]
-    phases = rng.uniform(0, 2 * np.pi, _WAVES)
+    phases = rng.uniform(0, 2 * np.pi, _FOURIER)
     parts = recoding, winsorized, x_shapes, a_shapes, levels, rich, pairs, frequencies, phases
-    return Features(*parts, tamed=tamed, **_laid_out(entries))
+    return Features(*parts, normalized=normalized, **_laid_out(entries))
 
 
 def _laid_out(entries: list[_Entry]) -> dict[str, Any]:

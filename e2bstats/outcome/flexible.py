@@ -1,4 +1,4 @@
-"""A flexible regression of the outcome on dose, confounders and learned scores.
+"""A flexible regression of the outcome on dose, confounders and prognostic scores.
 
 Its variances make E2B's wide prior. Its fit and residuals serve E2B's standard errors and the
 doubly robust curve.
@@ -19,7 +19,7 @@ from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_ridge
 from e2bstats.regression.leverage import leave_row_out
 from e2bstats.regression.weighted import Regression
 
-_ROWS_PER_FEATURE = 300  # beyond this, a bound on the mean leverage does for every row
+_ROWS_PER_FEATURE = 300  # beyond this, every row's leverage is taken as features / rows
 _AUGMENTING_ROUNDS = 3
 
 

@@ -1,4 +1,4 @@
-"""The learners behind the scores: boosted trees, or the user's scikit-learn model."""
+"""The learners of the prognostic scores: boosted trees, or the user's scikit-learn model."""
 
 from collections.abc import Callable
 from functools import partial
@@ -32,7 +32,7 @@ _TREE_SETTINGS = {
 }
 
 
-def _at_nodes(predict: Callable[[Array], Array], doses: Array, x: Array) -> Array:
+def _on_grid(predict: Callable[[Array], Array], doses: Array, x: Array) -> Array:
     """Predict (m, j) for confounders x (m, k) at each row of the treatment's columns `doses`."""
     return np.array([predict(np.hstack([np.tile(dose, (len(x), 1)), x])) for dose in doses]).T
 
@@ -65,7 +65,7 @@ def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit
 
     inputs = np.hstack([doses(rows.sample.a), confounders(rows.sample)])
     settings = _TREE_SETTINGS | {"objective": rows.scale.objective}
-    offsets, (kept, y, weights) = rows.scale.held(start.etas), _merged(rows, inputs)
+    offsets, (kept, y, weights) = rows.scale.bounded(start.etas), _merged(rows, inputs)
     boosters = []
     for out, offset in zip(rows.held_out, offsets):
         seen = ~out[kept]
@@ -75,16 +75,16 @@ def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit
     count = _boost(rows, boosters, inputs, rows.own(offsets))
     trees = [partial(_added, booster, 0, count) for booster in boosters]
 
-    def predict(k: int, sample: Sample, nodes: Array) -> Array:
-        added = _at_nodes(trees[k], doses(nodes), confounders(sample))
-        return rows.scale.held(start.predictors[k](sample, nodes)) + added
+    def predict(k: int, sample: Sample, grid: Array) -> Array:
+        added = _on_grid(trees[k], doses(grid), confounders(sample))
+        return rows.scale.bounded(start.predictors[k](sample, grid)) + added
 
     etas = offsets + [added(inputs) for added in trees]
     return CrossFit([partial(predict, k) for k in range(len(trees))], etas)
 
 
 def _merged(rows: Folded, inputs: Array) -> tuple[Rows, Array, Array]:
-    """Merge a cluster's rows that have the same inputs, or a leaf could hold one cluster's noise.
+    """Merge a cluster's rows that have the same inputs, so that a leaf cannot fit its noise.
 
     Return the first row of each set, its mean outcome, and its weight over its design effect.
     """
@@ -149,20 +149,20 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
     models = [seeded_copy(learner, seed) for _ in rows.held_out]
     for model, out in zip(models, rows.held_out):
         weights = {"sample_weight": sample.s[~out]} if weighted else {}
-        _guarded(partial(model.fit, inputs[~out], y[~out], **weights))
+        _explained(partial(model.fit, inputs[~out], y[~out], **weights))
         tick()
 
     def eta(model: Any, new: Array) -> Array:
         if classifier:
-            mean = _guarded(lambda: model.predict_proba(new) @ model.classes_)
+            mean = _explained(lambda: model.predict_proba(new) @ model.classes_)
         else:
-            mean = _guarded(lambda: (np.ravel(model.predict(new)) - scale.centre) / scale.unit)
+            mean = _explained(lambda: (np.ravel(model.predict(new)) - scale.centre) / scale.unit)
         if len(mean) != len(new) or not np.isfinite(mean).all():
             raise E2BError("The learner must predict one finite number for each row.")
         return scale.link(mean)
 
-    def predict(model: Any, some: Sample, nodes: Array) -> Array:
-        return _at_nodes(partial(eta, model), some.treatment_columns(nodes), some.x[:, :written])
+    def predict(model: Any, some: Sample, grid: Array) -> Array:
+        return _on_grid(partial(eta, model), some.treatment_columns(grid), some.x[:, :written])
 
     etas = np.array([eta(model, inputs.copy()) for model in models])
     return CrossFit([partial(predict, model) for model in models], etas)
@@ -177,7 +177,7 @@ def seeded_copy(estimator: Any, seed: int) -> Any:
     return copy.set_params(**dict.fromkeys(unseeded, seed % 2**32))
 
 
-def _guarded(call: Callable[[], Any]) -> Any:
+def _explained(call: Callable[[], Any]) -> Any:
     try:
         return call()
     except Exception as error:  # a user's learner may raise anything

@@ -9,9 +9,9 @@ from scipy import sparse
 from e2bstats._util.arrays import ALL, Array, Rows, sum_blocks
 from e2bstats.design.sample import Sample
 
-# Copies of a row have no noise of their own, and their differences must not count infinitely.
+# A floor on 1 − ρ: for exact copies within clusters it is 0, and the covariance is singular.
 _LEAST_OWN_SHARE = 0.05
-# Of a typical row's variance, so that none is trusted without bound. 0.02 to 0.5 do as well.
+# A floor on a row's variance over a typical row's, to bound its weight. 0.02 to 0.5 do as well.
 _LEAST_VARIANCE = 0.15
 
 

@@ -11,7 +11,7 @@ from e2bstats.outcome.noise import Noise, floored
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_and_leave_out
 from e2bstats.outcome.shapes import fences
 
-_SPREAD_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
+_VARIANCE_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
 
 
 def noise_correlation(sample: Sample, features: Features) -> float:
@@ -52,16 +52,16 @@ def relative_variances(sample: Sample, features: Features, correlation: float) -
     part = sample.take(rows)
     y = (part.y - sample.y.mean()) / (sample.y.std() or 1.0)
     noise = Noise(np.ones(part.n), part.cluster, correlation)
-    spread, variances[rows] = Spread.fit(features, features(part), y, noise)
+    variance_model, variances[rows] = VarianceModel.fit(features, features(part), y, noise)
     rest = np.flatnonzero(np.isnan(variances))
     variances[rest] = fill_blocks(
-        np.empty(len(rest)), len(features.u), lambda at: spread(features(sample, rest[at]))
+        np.empty(len(rest)), len(features.u), lambda at: variance_model(features(sample, rest[at]))
     )
     return variances
 
 
 @dataclass(frozen=True)
-class Spread:
+class VarianceModel:
     """A model of the residuals' size, from a first fit's value and the simplest features."""
 
     first: Ridge
@@ -71,7 +71,7 @@ class Spread:
     @classmethod
     def fit(
         cls, features: Features, values: Array, y: Array, noise: Noise
-    ) -> tuple["Spread", Array]:
+    ) -> tuple["VarianceModel", Array]:
         """Fit on rows with features `values`, and predict each of them from the others.
 
         A row whose own outcome lowered its variance would gain weight for that outcome, which
@@ -81,16 +81,16 @@ class Spread:
         first, residuals = fit_and_leave_out(values, y, noise, features.block, features.group)
         fitted, size = y - residuals, np.abs(residuals)
         size /= max(size.mean(), 1e-12)
-        columns = np.flatnonzero(np.isin(features.block, _SPREAD_BLOCKS))
-        predictors = _spread_predictors(fitted, values[:, columns])
+        columns = np.flatnonzero(np.isin(features.block, _VARIANCE_BLOCKS))
+        predictors = _variance_predictors(fitted, values[:, columns])
         block = np.r_[0, 0, 1 + features.block[columns]]
         model, misses = fit_and_leave_out(predictors, size, noise, block, np.arange(len(block)))
-        spread = cls(first, columns, model)
-        return spread, spread._variance(size - misses)
+        variance_model = cls(first, columns, model)
+        return variance_model, variance_model._variance(size - misses)
 
     def __call__(self, values: Array) -> Array:
         """Return each row's noise variance, relative to a typical row's."""
-        predictors = _spread_predictors(self.first.predict(values), values[:, self.columns])
+        predictors = _variance_predictors(self.first.predict(values), values[:, self.columns])
         return self._variance(self.model.predict(predictors))
 
     def _variance(self, size: Array) -> Array:
@@ -101,7 +101,7 @@ def _without_outliers(features: Features, values: Array, y: Array, noise: Noise)
     """Winsorize y (n) around a line. An outlier would otherwise set its own row's variance."""
     lines = np.isin(features.block, [BLOCKS.index(name) for name in (*LINES, "outliers")])
     values, kinds = values[:, lines], (features.block[lines], features.group[lines])
-    for _ in range(3):  # the first line is itself pulled by the outlier
+    for _ in range(3):  # the first line is itself drawn to the outlier
         misses = y - empirical_ridge(Moments.of(values, y, noise), *kinds).predict(values)
         if not (excess := misses - misses.clip(*fences(misses))).any():
             break
@@ -109,5 +109,5 @@ def _without_outliers(features: Features, values: Array, y: Array, noise: Noise)
     return y
 
 
-def _spread_predictors(fitted: Array, simple: Array) -> Array:
+def _variance_predictors(fitted: Array, simple: Array) -> Array:
     return np.column_stack([fitted, np.abs(fitted), simple])

@@ -1,7 +1,8 @@
-"""Learned scores: each row's own response curve, as predicted by models that never saw the row.
+"""Prognostic scores (Hansen 2008) and a propensity score, learned from the confounders.
 
-The ridge regression is additive in fixed features, so it misses thresholds, higher products and
-the link's curvature. A score hands it those as one more confounder.
+A row's prognostic scores summarize its own response curve, as predicted by models that never saw
+the row. The ridge regression is additive in fixed features, so it misses thresholds, higher
+products and the link's curvature. It gets those through the scores, as further confounders.
 """
 
 from dataclasses import dataclass, replace
@@ -17,9 +18,9 @@ from e2bstats.outcome.crossfit import (
     Folded,
     Plan,
     at_own_dose,
-    blend,
     ridges,
     significant,
+    stack,
 )
 from e2bstats.outcome.features import ADDITIVE, LINES, Features
 from e2bstats.outcome.learners import boosted_trees, learn
@@ -28,10 +29,10 @@ from e2bstats.outcome.ratio import Ratio
 from e2bstats.outcome.scales import Scale
 from e2bstats.regression.family import Family
 
-_MOST_SCORES = 3  # beyond the first, they tell whose effect differs
+_MOST_SCORES = 3  # the first is the curves' level; the others describe effect modification
 _LEAST_SHARE = 0.01  # of the curves' variance, for a further score
 _MOST_COLUMNS = 40  # of confounders; beyond this, a second set of models takes too long
-_MOST_R2 = 0.3  # a score that is nearly the dose costs more to balance than it guards against
+_MOST_R2 = 0.3  # balancing a stronger propensity score adds more variance than it removes bias
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,13 @@ class Quality:
 class Scores:
     """Standardized scores (n, r); there are none if they predict no better than the ridge.
 
-    If `guarded`, the last one is the treatment score.
-
-    The out-of-fold mean squared error is `noise` plus the model's own `error`. On a logit or log
+    If `has_propensity`, the last one is the propensity score and the others are prognostic. The
+    out-of-fold mean squared error is `noise` plus the model's own `error`. On a logit or log
     scale, `relative_noise` (n) follows from each row's predicted mean.
     """
 
     values: Array
-    guarded: bool
+    has_propensity: bool
     noise: float
     error: float
     relative_noise: Array | None
@@ -71,30 +71,30 @@ def learn_scores(
     seed: int,
     ratio: Ratio | None = None,
 ) -> Scores:
-    """Cross-fit the models, blend them by their out-of-fold loss, and reduce them to scores.
+    """Cross-fit the models, stack them by their out-of-fold loss, and reduce them to scores.
 
     With a `ratio`, the sample's outcome is its y*, and its models stand in for the learner.
     """
     scale = Scale.of(family, sample.y) if ratio is None else Scale.identity(sample.y)
     rows = plan.folded(sample, scale)
     ridge = ridges(rows, features, on_link=False)
-    # Trees are poor at straight lines, so they start from a regression. Where the ridge is there
-    # to blend with, a start that bends as it does costs up to a fifth more error.
+    # Trees fit straight lines poorly, so they start from a regression. On the identity scale it is
+    # linear, unlike the ridge that it is stacked with: a nonlinear start adds up to 20% error.
     start = ridges(rows, features.of_blocks(LINES if scale.linear else ADDITIVE), on_link=True)
     if ratio is None:
         name, learned = learn(rows, features.recoding, start, learner, seed)
     else:
         name, learned = ratio.name, ratio.crossfit(scale)
-    # The trees alone would lose what the ridge has right: twice the error on IHDP.
-    model, share = blend(rows, ridge if scale.linear else start, learned)
-    rival = blend(rows, ridge, start)[0] if scale.linear else ridge
+    # Without stacking on the ridge, the error on IHDP doubles.
+    model, share = stack(rows, ridge if scale.linear else start, learned)
+    rival = stack(rows, ridge, start)[0] if scale.linear else ridge
     mean = scale.mean(rows.own(model.etas))
     precision = rows.precision(mean)
     constant = scale.link(np.full(len(mean), np.average(rows.y, weights=rows.sample.s)))
     over_constant = scale.loss(rows.y, constant) - scale.loss(rows.y, rows.own(model.etas))
     over_rival = (rows.y - rows.own(rival.etas)) ** 2 - (rows.y - mean) ** 2
     predicts = significant(rows, rows.sample.s * over_constant)
-    # Scores that are used whatever they gain cost up to a fifth more error.
+    # Without this test, scores that add only noise raise the error by up to 20%.
     used = predicts and significant(rows, precision * over_rival)
     if not scale.linear:
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
@@ -106,21 +106,21 @@ def learn_scores(
     if used or (predicts and not scale.linear):
         curves = plan.curves(sample, model, scale)
     if predicts and not scale.linear:
-        relative = _relative(scale.variance(at_own_dose(sample, plan.nodes, curves)))
+        relative = _relative(scale.variance(at_own_dose(sample, plan.grid, curves)))
     elif predicts and ratio is not None:
         relative = _relative(ratio.variance())
     elif ratio is not None or not scale.linear:
-        # A model of a few events would discount the rows around them.
+        # With few events, a variance model would give less weight to the rows near them.
         relative = np.ones(sample.n)
     if used:
         values = _components(curves)
     else:
         error *= rows.sample.n / sample.n  # the final ridge learns from all rows
-    guard = treatment_score(sample, rows, features) if predicts else None
-    if guard is not None:
-        guard = beyond_lines(sample.x, guard)
-        values = np.column_stack([values, (guard - guard.mean()) / guard.std()])
-    return Scores(values, guard is not None, noise, error, relative, quality)
+    propensity = propensity_score(sample, rows, features) if predicts else None
+    if propensity is not None:
+        propensity = linear_residuals(sample.x, propensity)
+        values = np.column_stack([values, (propensity - propensity.mean()) / propensity.std()])
+    return Scores(values, propensity is not None, noise, error, relative, quality)
 
 
 def _r2(rows: Folded, mean: Array) -> float:
@@ -132,7 +132,8 @@ def _r2(rows: Folded, mean: Array) -> float:
 def _errors(rows: Folded, precision: Array, means: Array) -> tuple[float, float]:
     """Split the out-of-fold mean squared error into noise and the model's own error.
 
-    A well-tuned smoother's error is σ²(1 - h) on rows that it saw, and σ²/(1 - h) on others.
+    With mean leverage h, a well-tuned model's error is σ²(1 - h) on rows that it saw, and
+    σ²/(1 - h) on others.
     """
     outside = (rows.y - rows.own(means)) ** 2
     inside = (rows.y - rows.own(np.roll(means, 1, axis=0))) ** 2
@@ -145,7 +146,7 @@ def _relative(variance: Array) -> Array:
     return floored(variance / variance.mean())
 
 
-def beyond_lines(x: Matrix, values: Array) -> Array:
+def linear_residuals(x: Matrix, values: Array) -> Array:
     """Return the residuals of `values` (n) from a line in x (n, k)."""
     rows = some_rows(len(x), MOST_ROWS)
     lines = np.column_stack([np.ones(len(values[rows])), x[rows]])
@@ -154,7 +155,7 @@ def beyond_lines(x: Matrix, values: Array) -> Array:
 
 
 def _components(curves: Array) -> Array:
-    """Reduce the rows' curves (n, nodes) to their level and the main ways their shapes vary."""
+    """Reduce the rows' curves (n, doses) to their level and the main ways their shapes vary."""
     n = len(curves)
     curves = curves - curves.mean(axis=0)
     level = curves.mean(axis=1)
@@ -167,29 +168,31 @@ def _components(curves: Array) -> Array:
     return np.column_stack([level, shapes @ directions[:, large] * np.sqrt(n / sizes[large])])
 
 
-def treatment_score(sample: Sample, rows: Folded, features: Features) -> Array | None:
-    """Predict the treatment (n) from the `rows`, or return None if a line does as well.
+def propensity_score(sample: Sample, rows: Folded, features: Features) -> Array | None:
+    """Predict the treatment (n) from the confounders, or return None if a line does as well.
 
-    Unlike the outcome's scores this one is in sample. It holds no outcome to leak, and it is this
-    sample's own association of dose and confounders that causes the bias.
+    The outcome model's error biases the curve only if it goes with the treatment, and balancing
+    this score removes that part. It takes 10 to 20% off the error where trees do the work, and adds
+    8 to 20% on some real tables. The prediction is in sample: it holds no outcome to leak, and the
+    bias comes from this sample's own association of dose and confounders.
     """
     if len(sample.treatment.levels) > 2 or features.recoding.n_written > _MOST_COLUMNS:
         return None
-    a = rows.sample.a if features.tamed is None else features.tamed(rows.sample.a)
-    blind = replace(rows.sample, y=a, a=np.zeros(len(a)))
-    rows = Folded(blind, Scale.identity(a), rows.fold, rows.correlation)
+    a = rows.sample.a if features.normalized is None else features.normalized(rows.sample.a)
+    doses = replace(rows.sample, y=a, a=np.zeros(len(a)))
+    rows = Folded(doses, Scale.identity(a), rows.fold, rows.correlation)
     features = features.only(features.u == 0)
     lines = ridges(rows, features.of_blocks(["linear"]), on_link=False)
     ridge = ridges(rows, features, on_link=False)
     straight = (rows.y - rows.own(lines.etas)) ** 2
     loss = rows.loss(rows.own(ridge.etas))
-    if not (1 - _MOST_R2) * rows.loss(np.zeros(blind.n)) < loss < rows.loss(rows.own(lines.etas)):
+    if not (1 - _MOST_R2) * rows.loss(np.zeros(doses.n)) < loss < rows.loss(rows.own(lines.etas)):
         return None
     start = ridges(rows, features.of_blocks(ADDITIVE), on_link=False)
-    model, _ = blend(rows, ridge, boosted_trees(rows, features.recoding, start))
-    if not significant(rows, blind.s * (straight - (rows.y - rows.own(model.etas)) ** 2), 1.0):
+    model, _ = stack(rows, ridge, boosted_trees(rows, features.recoding, start))
+    if not significant(rows, doses.s * (straight - (rows.y - rows.own(model.etas)) ** 2), 1.0):
         return None
-    if blind.n == sample.n:
+    if doses.n == sample.n:
         return model.etas.mean(axis=0)
     predict, node = model.predictors[0], np.zeros(1)  # with this many rows, one model will do
     return fill_blocks(np.empty(sample.n), 16, lambda at: predict(sample.take(at), node)[:, 0])

@@ -16,13 +16,13 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.crossfit import CrossFit, Plan, at_own_dose, blend, ridges
+from e2bstats.outcome.crossfit import CrossFit, Plan, at_own_dose, ridges, stack
 from e2bstats.outcome.features import ADDITIVE, Features
 from e2bstats.outcome.learners import learn
 from e2bstats.outcome.scales import Scale
 from e2bstats.regression.kinds import Kind
 
-_PRIOR_EXPOSURE = 0.1  # of the median, added to each row so that no brief one has a wild rate
+_PRIOR_EXPOSURE = 0.1  # of the median, added to each row, to shrink rates of tiny exposures
 
 
 def working_sample(sample: Sample, size: Array, mean: Array) -> Sample:
@@ -33,7 +33,7 @@ def working_sample(sample: Sample, size: Array, mean: Array) -> Sample:
 
 @dataclass(frozen=True)
 class _Part:
-    """A cross-fitted model on a link scale, and each row's out-of-fold curve (n, nodes)."""
+    """A cross-fitted model on a link scale, and each row's out-of-fold curve (n, doses)."""
 
     scale: Scale
     model: CrossFit
@@ -56,13 +56,13 @@ class Ratio:
         return np.ones(self.rate.curves.shape) if self.exposure is None else self.exposure.curves
 
     @cached_property
-    def _at_nodes(self) -> Array:
-        """The models' own estimate of μ, at the nodes."""
+    def _on_grid(self) -> Array:
+        """The models' own estimate of μ, on the grid."""
         target = self.sample.target
         return target @ (self._tau * self.rate.curves) / (target @ self._tau)
 
     def _pilot(self, a: Array) -> Array:
-        return np.interp(a, self.plan.nodes, self.rate.scale.unit * self._at_nodes)
+        return np.interp(a, self.plan.grid, self.rate.scale.unit * self._on_grid)
 
     @cached_property
     def working(self) -> Sample:
@@ -79,10 +79,10 @@ class Ratio:
                 gap *= self.exposure.scale.mean(exposure)
             return (pilot + gap - scale.centre) / scale.unit
 
-        def predict(k: int, sample: Sample, nodes: Array) -> Array:
+        def predict(k: int, sample: Sample, grid: Array) -> Array:
             part = self.exposure
-            exposure = None if part is None else part.model.predictors[k](sample, nodes)
-            return combined(nodes, self.rate.model.predictors[k](sample, nodes), exposure)
+            exposure = None if part is None else part.model.predictors[k](sample, grid)
+            return combined(grid, self.rate.model.predictors[k](sample, grid), exposure)
 
         exposure = None if self.exposure is None else self.exposure.model.etas
         etas = combined(self.sample.a[self.plan.chosen], self.rate.model.etas, exposure)
@@ -91,7 +91,7 @@ class Ratio:
     def variance(self) -> Array:
         """Return τ V(r) (n), to which the noise of y* is nearly proportional."""
         variances = self._tau * self.rate.scale.variance(self.rate.curves)
-        return at_own_dose(self.sample, self.plan.nodes, variances)
+        return at_own_dose(self.sample, self.plan.grid, variances)
 
 
 def learn_ratio(
@@ -103,7 +103,7 @@ def learn_ratio(
         rows = plan.folded(replace(sample, y=y, s=s / s.mean(), size=None), scale)
         start = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
         name, learned = learn(rows, features.recoding, start, learner, seed)
-        model, share = blend(rows, start, learned)
+        model, share = stack(rows, start, learned)
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
         return _Part(scale, model, plan.curves(sample, model, scale)), name
 

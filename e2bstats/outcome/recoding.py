@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks
-from e2bstats.design.columns import is_binary, retied
+from e2bstats.design.columns import exact_indicator, is_binary
 from e2bstats.design.sample import Sample
 
 _DIGITS = 9  # traits that agree this far are tied, whatever the order of their sums
@@ -45,9 +45,9 @@ class Recoding:
         written = np.r_[scaling.level_written, np.ones(len(lacking), bool)]
 
         def column(j: int) -> Array:
-            return sample.x[:, j] if j < k else retied(sample.x @ implied[:, j - k])
+            return sample.x[:, j] if j < k else exact_indicator(sample.x @ implied[:, j - k])
 
-        dose = nameless_dose(sample)
+        dose = label_free_dose(sample)
         traits, length = [], np.zeros(sample.n)
         for z in map(column, source):
             traits.append(
@@ -77,7 +77,7 @@ class Recoding:
         return columns.T
 
 
-def nameless_dose(sample: Sample) -> Array:
+def label_free_dose(sample: Sample) -> Array:
     """Return the doses (n), or each level's share of the rows: its position depends on its name."""
     if not sample.treatment.levels:
         return sample.a
@@ -124,5 +124,5 @@ def canonical_order(sample: Sample, recoding: Recoding) -> Array:
     order = np.argsort(confounders)
     if np.all(np.diff(confounders[order]) > 0):
         return order
-    keys = [*outcome, sample.s, sample.dose, nameless_dose(sample), confounders]
+    keys = [*outcome, sample.s, sample.dose, label_free_dose(sample), confounders]
     return np.lexsort(keys if sample.cluster is None else [sample.cluster, *keys])

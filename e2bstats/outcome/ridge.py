@@ -13,7 +13,7 @@ from e2bstats.outcome.noise import Noise
 from e2bstats.regression.leverage import leave_out
 
 _ROUNDS = 8  # 25 are no more accurate
-_POOLING = 0.1  # how far a group's variance leans on its block's, in coefficients; 1 does as well
+_POOLING = 0.1  # the block's weight in a group's variance, in degrees of freedom; 1 does as well
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,8 @@ def empirical_ridge(
 ) -> Ridge:
     """Estimate each group's variance, and the noise, by MacKay's fixed-point updates.
 
-    Feature j has learned γⱼ = 1 − (posterior variance) / (prior variance) of a parameter. Then a
-    group's variance is Σ βⱼ² / Σ γⱼ, leaning on its block's, and σ² = RSS / (n − 1 − Σ γⱼ).
+    Feature j has γⱼ = 1 − (posterior variance) / (prior variance) degrees of freedom. Then a
+    group's variance is Σ βⱼ² / Σ γⱼ, shrunk to its block's, and σ² = RSS / (n − 1 − Σ γⱼ).
     `block` and `group` are (P). The updates begin from the variances of `start`, if it is given.
     """
     total = max(moments.squares / moments.n, 1e-300)
@@ -107,13 +107,13 @@ def empirical_ridge(
     for _ in range(rounds):
         tick()
         coef = fit.coef
-        learned = np.maximum(1 - fit.noise * (fit.root**2).sum(axis=1) / fit.variances, 1e-9)
+        df = np.maximum(1 - fit.noise * (fit.root**2).sum(axis=1) / fit.variances, 1e-9)
         unexplained = moments.squares - 2 * coef @ moments.cross + coef @ moments.gram @ coef
-        noise = max(unexplained / max(moments.n - 1 - learned.sum(), 1), 1e-8 * total)
+        noise = max(unexplained / max(moments.n - 1 - df.sum(), 1), 1e-8 * total)
         pooled = np.bincount(block, coef**2)[block] + 1e-12 * noise / moments.n  # never quite 0
-        pooled /= np.bincount(block, learned)[block]
+        pooled /= np.bincount(block, df)[block]
         variances = np.bincount(group, coef**2)[group] + _POOLING * np.minimum(pooled, 100 * total)
-        variances /= np.bincount(group, learned)[group] + _POOLING
+        variances /= np.bincount(group, df)[group] + _POOLING
         fit = fit_ridge(moments, variances, noise)
     return fit
 

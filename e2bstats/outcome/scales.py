@@ -50,7 +50,7 @@ class Scale:
         """The link in words."""
         return {"regression": "identity", "cross_entropy": "logit"}.get(self.objective, "log")
 
-    def held(self, eta: Array) -> Array:
+    def bounded(self, eta: Array) -> Array:
         """Return a predictor within its limits."""
         return eta.clip(self.low, self.high)
 
@@ -67,7 +67,7 @@ class Scale:
         if self.linear:
             return eta
         inverse = expit if self.objective == "cross_entropy" else np.exp
-        return inverse(self.held(eta))
+        return inverse(self.bounded(eta))
 
     def variance(self, mean: Array) -> Array:
         """Return the variance function."""
@@ -84,11 +84,11 @@ class Scale:
 
     def truncate(self, eta: Array, step: Array) -> Array:
         """Take a step in η (n), of at most 2 in any row: a large count would overshoot."""
-        return self.held(eta + step.clip(-2, 2))
+        return self.bounded(eta + step.clip(-2, 2))
 
     def loss(self, y: Array, eta: Array) -> Array:
         """Return each row's negative log quasi-likelihood."""
-        eta = self.held(eta)
+        eta = self.bounded(eta)
         if self.linear:
             return (y - eta) ** 2 / 2
         if self.objective == "cross_entropy":

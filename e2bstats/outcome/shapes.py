@@ -6,14 +6,14 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, quantiles, rank_normal
 
-_STEPS = 8  # soft steps in a column, at its quantiles
+_STEPS = 8  # sigmoids in a column, at its quantiles
 _LONG_TAILED = 6.0  # kurtosis; left raw, such a dose can cost 60% more error
-_TAMING_KNOTS = 15
+_KNOTS = 15
 
 
 @dataclass(frozen=True)
 class Shapes:
-    """Squares, cubes and soft steps of some columns, each less its linear part."""
+    """Squares, cubes and sigmoid steps of some columns, each less its linear part."""
 
     squared: Array
     cubed: Array
@@ -82,7 +82,7 @@ def fences(values: Array) -> Array:
 class Winsorized:
     """Holds the `columns` that have outliers within their `limits` (2, columns).
 
-    A square or a product would carry what the other rows show to an absurd value at an outlier.
+    Otherwise a square or a product, fitted to the other rows, would extrapolate wildly there.
     """
 
     columns: Array
@@ -108,20 +108,23 @@ class Winsorized:
 
 
 @dataclass(frozen=True)
-class Tamed:
-    """A dose's normal scores, joined by lines. A few rows would dominate a long tail's powers."""
+class RankNormal:
+    """The rank-based inverse normal transform of a dose, as a piecewise linear function.
+
+    Without it, a few rows would dominate the powers of a long-tailed dose.
+    """
 
     knots: Array
     values: Array
 
     @classmethod
-    def fit(cls, a: Array) -> "Tamed | None":
+    def fit(cls, a: Array) -> "RankNormal | None":
         """Return None unless the tails are long."""
         if np.mean((a - a.mean()) ** 4) < _LONG_TAILED * a.var() ** 2:
             return None
         knots, first = np.unique(a, return_index=True)
         values = rank_normal(a)[first]
-        evenly = np.linspace(values[0], values[-1], _TAMING_KNOTS)
+        evenly = np.linspace(values[0], values[-1], _KNOTS)
         kept = np.unique(np.searchsorted(values, evenly))
         found = np.interp(a, knots[kept], values[kept])
         return cls(knots[kept], (values[kept] - found.mean()) / found.std())

@@ -67,7 +67,7 @@ class WorkingModels:
     @cached_property
     def _size(self) -> Array | None:
         """The sizes of `ordered`, if the outcome is a count that is modelled through y*."""
-        if self.regression.kind.relative:
+        if self.regression.kind.cox:
             return self.regression.fit(self.ordered, self.ordered.s).size
         return self.ordered.size
 
@@ -94,7 +94,7 @@ class WorkingModels:
 
     @cached_property
     def scores(self) -> Scores:
-        """The learned scores, for the rows of `ordered`."""
+        """The prognostic and propensity scores, for the rows of `ordered`."""
         how = self.regression.family, self.learner, self.seed, self.ratio
         return learn_scores(self.modelled, self.plan, self.features, *how)
 
@@ -113,7 +113,7 @@ class WorkingModels:
         if fit.size is None:
             return self
         sample = working_sample(self.sample, fit.size, self.regression.family.mean(fit.eta))
-        moved = replace(self, sample=sample, regression=self.regression.plain)
+        moved = replace(self, sample=sample, regression=self.regression.ordinary)
         shared = {name: getattr(self, name) for name in ("order", "ordered", "features", "scores")}
         vars(moved).update(shared, flexible=self.flexible.refit(sample))
         return moved

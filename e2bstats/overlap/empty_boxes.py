@@ -1,6 +1,6 @@
 """Boxes of the confounders in which a dose is absent, although a smooth model expects it.
 
-A rule such as "nobody born after 1935 served" is a cliff, which a smooth model only slopes down.
+A smooth model misses a sharp rule, such as "nobody born after 1935 served".
 """
 
 import numpy as np
@@ -13,15 +13,15 @@ _MOST_BOXES = 8
 _EVIDENCE = 5.0  # in log odds, beyond what the search for a box could find by chance
 
 
-def holes(bins: Array, hit: Array, expected: Array, rare: float) -> Array:
-    """Mark the rows (m) of boxes with a share of hits under `rare`, and far fewer than expected.
+def empty_boxes(bins: Array, received: Array, expected: Array, rare: float) -> Array:
+    """Mark the rows (m) of boxes where under `rare` `received` the dose, far below expected.
 
-    `bins` (k, m) holds each column's ordered bin, and `expected` (m) each row's chance of a hit.
+    `bins` (k, m) holds each column's ordered bin, and `expected` (m) each row's modelled chance.
     """
     k, width = len(bins), int(bins.max()) + 1
     cells = (bins + width * np.arange(k)[:, None]).T.copy()  # (m, k)
     searched = np.log(8 * k)
-    found = np.zeros(len(hit), bool)
+    found = np.zeros(len(received), bool)
 
     def tails(rows: Array, weights: Array | None = None) -> Array:
         """Sum over the rows up to each bin, and over those above it: (2, k, width)."""
@@ -34,13 +34,13 @@ def holes(bins: Array, hit: Array, expected: Array, rare: float) -> Array:
         for _ in range(_MOST_BOXES):
             if expected[rows].sum() < needed:
                 return
-            sizes, hits = tails(rows), tails(rows[hit[rows]])
-            bare = (hits <= rare * sizes) & (sizes * expected.max() >= needed)
+            sizes, counts = tails(rows), tails(rows[received[rows]])
+            bare = (counts <= rare * sizes) & (sizes * expected.max() >= needed)
             if not bare.any():
                 break
             means = np.maximum(tails(rows, expected)[bare], 0)
             evidence = np.zeros(sizes.shape)
-            chance = gammaincc(hits[bare] + 1, means)  # Poisson's, of so few hits
+            chance = gammaincc(counts[bare] + 1, means)  # the Poisson tail probability
             evidence[bare] = np.where(chance > 1e-200, -np.log(chance + 1e-300), 460 + means)
             if evidence.max() < needed:
                 break
@@ -49,12 +49,12 @@ def holes(bins: Array, hit: Array, expected: Array, rare: float) -> Array:
             found[rows[inside]] = True
             rows = rows[~inside]
         if depth < _DEPTH:
-            misses, safe = sizes - hits, np.maximum(sizes, 1)
-            fit = (xlogy(hits, hits / safe) + xlogy(misses, misses / safe)).sum(axis=0)
+            misses, safe = sizes - counts, np.maximum(sizes, 1)
+            fit = (xlogy(counts, counts / safe) + xlogy(misses, misses / safe)).sum(axis=0)
             column, edge = np.unravel_index(fit.argmax(), fit.shape)
             lower = bins[column, rows] <= edge
             search(rows[lower], depth + 1)
             search(rows[~lower], depth + 1)
 
-    search(np.arange(len(hit)), 0)
+    search(np.arange(len(received)), 0)
     return found

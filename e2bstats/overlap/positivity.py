@@ -14,15 +14,15 @@ from e2bstats._util.arrays import Array, rank_normal, some_rows
 from e2bstats.design.columns import is_binary
 from e2bstats.design.factored import Factored
 from e2bstats.design.sample import Sample
-from e2bstats.overlap.empty_boxes import holes
+from e2bstats.overlap.empty_boxes import empty_boxes
 from e2bstats.overlap.propensity import Predictors, level_chances, predicted_dose, window_chances
 
-REAL_SHARE = 0.05  # of the target population; less gets no warning
+WARNING_SHARE = 0.05  # of the target population; less gets no warning
 _RARE = 0.01
 _RARE_RELATIVE = 0.05
-_HALF_WINDOW = 0.25  # in normal scores of the dose
+_HALF_WINDOW = 0.25  # in the rank-normalized dose: at the median, 10% of the rows each way
 _FARTHEST = 0.5  # standard deviations of the dose
-_CLEARLY = 3  # a box also counts if its chance is clearly below this many times the limit
+_CLEARLY = 3  # a box also counts if its chance is significantly below this many times _RARE
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,8 @@ def window(ordered: Array, dose: float) -> tuple[float, float]:
     """Return the range that counts as near `dose`, given the observed doses in order."""
     n = len(ordered)
     rank = (np.searchsorted(ordered, dose) + np.searchsorted(ordered, dose, "right")) / (2 * n)
-    score = ndtri(np.clip(rank, 0.5 / n, 1 - 0.5 / n))
-    ends = ndtr(score + np.array([-_HALF_WINDOW, _HALF_WINDOW])) * n
+    z = ndtri(np.clip(rank, 0.5 / n, 1 - 0.5 / n))
+    ends = ndtr(z + np.array([-_HALF_WINDOW, _HALF_WINDOW])) * n
     low, high = ordered[np.minimum(ends.astype(int), n - 1)]
     reach = _FARTHEST * ordered.std()
     return max(min(low, dose), dose - reach), min(max(high, dose), dose + reach)
@@ -66,39 +66,41 @@ def _limit(share: float) -> float:
     return min(_RARE, _RARE_RELATIVE * share)
 
 
-def _marked(bins: Array, hit: Array, chance: Array, rare: float) -> Array:
-    """Mark the least likely rows, for as long as the data bears the model out, and the holes."""
-    marked = np.zeros(len(hit), bool)
+def _marked(bins: Array, received: Array, chance: Array, rare: float) -> Array:
+    """Mark the empty boxes, and the most rows of low `chance` whose observed share is `rare`."""
+    marked = np.zeros(len(received), bool)
     unlikely = np.flatnonzero(chance < rare)
     order = unlikely[np.argsort(chance[unlikely])]
-    borne_out = np.flatnonzero(np.cumsum(hit[order]) <= rare * np.arange(1, len(order) + 1))
+    borne_out = np.flatnonzero(np.cumsum(received[order]) <= rare * np.arange(1, len(order) + 1))
     if len(borne_out):
         marked = chance <= chance[order[borne_out[-1]]] * (1 + 1e-9)
     if not len(bins):
         return marked
-    return marked | holes(bins, hit, np.maximum(chance, min(_CLEARLY * rare, hit.mean())), rare)
+    return marked | empty_boxes(
+        bins, received, np.maximum(chance, min(_CLEARLY * rare, received.mean())), rare
+    )
 
 
 def _for_doses(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported]:
     rows = np.arange(sample.n)[some_rows(sample.n, most)]
     seen, mass = sample.dose[rows], sample.s[rows]
-    ordered, scores = np.sort(seen), rank_normal(seen)
+    ordered, z = np.sort(seen), rank_normal(seen)
     known = sample.dose.clip(*np.quantile(seen, [0.02, 0.98])) if sample.factors else sample.dose
-    predictors = Predictors.of(sample, rows, scores, known)
-    bins, predicted = predictors.binned(), predicted_dose(predictors.design, scores)
+    predictors = Predictors.of(sample, rows, z, known)
+    bins, predicted = predictors.binned(), predicted_dose(predictors.design, z)
     for dose in doses:
         low, high = window(ordered, dose)
-        hit = (seen >= low) & (seen <= high)
-        if hit.any() and not hit.all():
-            chance = window_chances(scores, predicted, float(np.mean(seen < low)), hit.mean())
-            yield Unsupported(rows, _marked(bins, hit, chance, _limit(hit.mean())), mass)
+        received = (seen >= low) & (seen <= high)
+        if received.any() and not received.all():
+            chance = window_chances(z, predicted, float(np.mean(seen < low)), received.mean())
+            yield Unsupported(rows, _marked(bins, received, chance, _limit(received.mean())), mass)
         else:  # the rows that were left out may still hold such a dose
             absent = not np.any((sample.dose >= low) & (sample.dose <= high))
             yield Unsupported(rows, np.full(len(rows), absent), mass)
 
 
 def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
-    """Set the level against the target group, or against all others, with as many of each."""
+    """Model the level against the target group, or all others, subsampling each side."""
     focal, own = sample.treatment.focal, sample.a == level
     if level == focal:
         rows = np.flatnonzero(own)
@@ -108,14 +110,14 @@ def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
     kept = [side[some_rows(len(side), most if total <= most else most // 2)] for side in sides]
     stands_for = [len(side) / len(some) for side, some in zip(sides, kept)]
     rows = np.concatenate(kept)
-    hit = own[rows]
+    received = own[rows]
     limit = _limit(len(sides[0]) / total)
     odds = limit / (1 - limit) * stands_for[1] / stands_for[0]  # among the rows that were kept
-    predictors = Predictors.of(sample, rows, hit.astype(float), own)
-    chance = level_chances(predictors.design, hit)
-    marked = _marked(predictors.binned(), hit, chance, odds / (1 + odds))
+    predictors = Predictors.of(sample, rows, received.astype(float), own)
+    chance = level_chances(predictors.design, received)
+    marked = _marked(predictors.binned(), received, chance, odds / (1 + odds))
     marked |= empty_cells(sample, level)[rows]
-    mass = sample.s[rows] * np.where(hit, stands_for[0] * (focal is None), stands_for[1])
+    mass = sample.s[rows] * np.where(received, stands_for[0] * (focal is None), stands_for[1])
     return Unsupported(rows, marked, mass)
 
 

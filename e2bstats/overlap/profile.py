@@ -11,11 +11,11 @@ _MOST_NAMED = 3
 _LEAST_SHARE = 0.2  # of what the first one named explains
 
 
-def marks(sample: Sample, marked: Array, mass: Array) -> str:
+def profile(sample: Sample, marked: Array, mass: Array) -> str:
     """Describe the `marked` rows (n) against the rest, under the weights `mass` (n)."""
     if not (mass[marked].sum() > 0 and mass[~marked].sum() > 0):
         return ""
-    found = [_mark(variable, marked, mass) for variable in variables(sample)]
+    found = [_contrast(variable, marked, mass) for variable in variables(sample)]
     for name, codes in sample.factors.items():
         totals, own = np.bincount(codes, mass), np.bincount(codes, mass * marked)
         if np.count_nonzero(totals) > 10:  # no single level of many explains much
@@ -29,7 +29,7 @@ def marks(sample: Sample, marked: Array, mass: Array) -> str:
     return ", ".join(w for size, w in found[:_MOST_NAMED] if size > _LEAST_SHARE * found[0][0])
 
 
-def _mark(variable: Variable, marked: Array, mass: Array) -> tuple[float, str]:
+def _contrast(variable: Variable, marked: Array, mass: Array) -> tuple[float, str]:
     """Return the squared correlation of a variable with being marked, and the gap in words."""
     known = ~np.isnan(variable.values)
     x, marked, mass = variable.values[known], marked[known], mass[known]

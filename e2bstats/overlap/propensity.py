@@ -18,7 +18,7 @@ from e2bstats.regression.leverage import leave_row_out
 _MOST_COLUMNS = 60
 _MOST_SQUARES = 10
 _MANY_LEVELS = 10
-_PRIOR_ROWS = 5  # pull a level's mean towards the overall mean
+_PRIOR_ROWS = 5  # shrink a level's mean towards the overall mean
 _LEAST_ROWS = 10  # in fewer, a row would mostly predict itself
 _BINS = 48
 _RIDGE = 1.0  # the prior precision of a standardized coefficient
@@ -36,8 +36,8 @@ class Predictors:
         """Keep the confounder columns most related to `response` (m), on the sample's `rows`.
 
         A factor of many levels also enters as each level's mean of `known` (n), the treatment in
-        all rows. That must be constant within a level: a mean without the row's own value would,
-        beside the level's indicator, give that value away.
+        all rows. It includes the row's own value: a leave-one-out mean, with the level's
+        indicator, would predict that value exactly.
         """
         part = sample.take(rows)
         centred = response - response.mean()

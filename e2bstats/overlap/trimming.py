@@ -9,8 +9,8 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.build import Design, subgroups
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, E2BError, shown, tally
-from e2bstats.overlap.positivity import REAL_SHARE, empty_cells, rows_to_check, unsupported
-from e2bstats.overlap.profile import marks
+from e2bstats.overlap.positivity import WARNING_SHARE, empty_cells, rows_to_check, unsupported
+from e2bstats.overlap.profile import profile
 
 _ROUNDS = 6
 Builder = Callable[[Array | None], tuple[Design, Sample]]
@@ -40,9 +40,9 @@ def _lacking(sample: Sample, again: bool) -> Array:
     """Return the positions in the caller's table of the target's units that lack a level."""
     marked = np.zeros(sample.n, bool)
     for level in range(len(sample.treatment.levels)):
-        (glance,) = unsupported(sample, np.array([level]), rows_to_check(sample.n))
-        # Later rounds act only on a real share, or each would shave off a little more.
-        if glance.share >= REAL_SHARE or (glance.share > 0 and not again):
+        (checked,) = unsupported(sample, np.array([level]), rows_to_check(sample.n))
+        # After the first round only a share worth a warning is dropped, so that trimming ends.
+        if checked.share >= WARNING_SHARE or (checked.share > 0 and not again):
             (found,) = unsupported(sample, np.array([level]), sample.n)
             marked[found.rows[found.marked]] = True
         marked |= empty_cells(sample, level)
@@ -52,7 +52,7 @@ def _lacking(sample: Sample, again: bool) -> Array:
 def _check_some_remain(sample: Sample, out: Array) -> None:
     levels = sample.treatment.levels
     counts = np.bincount(sample.a[~out[sample.origin]].astype(int), minlength=len(levels))
-    if counts.min() < 2 or np.all(counts < REAL_SHARE * np.bincount(sample.a.astype(int))):
+    if counts.min() < 2 or np.all(counts < WARNING_SHARE * np.bincount(sample.a.astype(int))):
         raise DataError(
             f"The levels of {shown(sample.treatment.name)} have no common support: the confounders "
             "all but decide which one a unit gets. This data cannot show the effect."
@@ -65,7 +65,7 @@ def _who(sample: Sample, dropped: Array) -> str:
     treatment = sample.treatment
     counts = np.bincount(sample.a[dropped].astype(int), minlength=len(treatment.levels))
     by_level = {f"{treatment.name}[{level}]": n for level, n in zip(treatment.levels, counts)}
-    named = marks(sample, dropped, sample.target)
+    named = profile(sample, dropped, sample.target)
     return (
         f"common_support=True dropped {dropped.sum():,} rows ({tally(by_level)}) that had "
         f"practically no chance of some level{named and ', marked by '}{named}. The population "

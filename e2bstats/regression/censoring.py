@@ -57,11 +57,14 @@ def censoring_weights(sample: Sample, horizon: float) -> Array:
     return size
 
 
-def censoring_error(sample: Sample, horizon: float, pull: Array) -> Array:
-    """Return Σᵢ pullᵢ · ∂log(1/Gᵢ)/∂log sⱼ (n, q): through the baseline, and through β."""
-    error = np.zeros(pull.shape)
+def censoring_error(sample: Sample, horizon: float, derivative: Array) -> Array:
+    """Return each row j's influence (n, q) on θ through the censoring model's baseline and β.
+
+    That is Σᵢ Dᵢ · ∂log(1/Gᵢ)/∂log sⱼ, where the `derivative` D (n, q) is ∂θ/∂log(1/Gᵢ).
+    """
+    error = np.zeros(derivative.shape)
     for rows, model, k in _models(sample, horizon):
-        scaled = pull[rows] * model.risk[:, None]  # (m, q)
+        scaled = derivative[rows] * model.risk[:, None]  # (m, q)
         slope = 1 / (1 - model.events / model.at_risk(model.weights))  # of -log(1 - share)
         later = model.at_risk(scaled) * (slope / model.total)[:, None]  # (K, q)
         gaps = model.z * model.hazard(k)[:, None]

@@ -19,14 +19,14 @@ from e2bstats.regression.glm import CurveFit, fit_glm
 class Kind:
     """How an outcome enters the score equation, and what its curve is called.
 
-    A `bounded` curve is a probability. A `relative` one has no level, only ratios between doses.
-    If `sizes_vary`, a row's expected size depends on its dose and confounders.
+    A `bounded` curve is a probability. A `cox` curve has no intercept, only ratios between doses.
+    If `sizes_vary`, a row's expected size (exposure, trials) depends on its dose and confounders.
     """
 
     word: ClassVar[str] = "Mean"
     family: ClassVar[str] = "gaussian"
     bounded: ClassVar[bool] = False
-    relative: ClassVar[bool] = False
+    cox: ClassVar[bool] = False
     sizes_vary: ClassVar[bool] = True
 
     @property
@@ -38,6 +38,11 @@ class Kind:
     def settings(self) -> dict[str, Any]:
         """The fields that are stored."""
         return asdict(self)
+
+    @property
+    def terms(self) -> slice:
+        """Selects the curve's columns that have a coefficient: a Cox model skips the intercept."""
+        return slice(int(self.cox), None)
 
     def label(self, outcome: str) -> str:
         """Describe the curve."""
@@ -54,8 +59,8 @@ class Kind:
         """Fit a formula's curve, or return None if it has no finite fit."""
         return fit_glm(family, sample.curve, y, weights, sample.size)
 
-    def size_error(self, sample: Sample, pull: Array) -> Array | None:
-        """Return the influence values (n, q) that estimated sizes add. `pull` is ∂θ/∂log size."""
+    def size_error(self, sample: Sample, derivative: Array) -> Array | None:
+        """Return the influence values (n, q) that estimated sizes add, given ∂θ/∂log size."""
         return None
 
     def as_glm(self, y: Array, fit: CurveFit, family: Family) -> Array:
@@ -117,9 +122,9 @@ class Trials(Kind):
 
 @dataclass(frozen=True)
 class Risk(Kind):
-    """A row whose outcome is known stands also for those like it that were censored.
+    """The risk by a `horizon`, with inverse probability of censoring weights.
 
-    Its size is the inverse of its chance of staying uncensored. `unit` names the time.
+    A row's size is the inverse of its chance of staying uncensored. `unit` names the time.
     """
 
     unit: str
@@ -162,8 +167,8 @@ class Risk(Kind):
                     f"{shown(self.unit)} is {time[rows].max():.10g}. Choose an earlier horizon."
                 )
 
-    def size_error(self, sample: Sample, pull: Array) -> Array | None:
-        return None if sample.size is None else censoring_error(sample, self.horizon, pull)
+    def size_error(self, sample: Sample, derivative: Array) -> Array | None:
+        return None if sample.size is None else censoring_error(sample, self.horizon, derivative)
 
     def as_glm(self, y: Array, fit: CurveFit, family: Family) -> Array:
         size = np.ones(len(y)) if fit.size is None else fit.size
@@ -176,13 +181,13 @@ class Risk(Kind):
 class Hazard(Rate):
     """The curve is the hazard ratio against the dose, or position of a level, `reference`.
 
-    Breslow's score is a Poisson score whose exposure is the baseline hazard Λ(tᵢ). θ keeps the
-    intercept's place, at zero.
+    Breslow's score is a Poisson score whose exposure is the baseline hazard Λ(tᵢ). θ's first
+    entry, the intercept, is fixed at zero.
     """
 
     reference: float
     word = "Hazard ratio"
-    relative = True
+    cox = True
 
     def label(self, outcome: str) -> str:
         return f"Hazard ratio of {outcome}"

@@ -12,9 +12,9 @@ from e2bstats.regression.glm import CurveFit, fit_glm
 from e2bstats.regression.kinds import Kind, Mean
 from e2bstats.regression.smoother import Smoother
 
-# The outer doses count less in the loss. Counted fully, they cost the others up to 7% more error.
+# The outer 2.5% of doses count a tenth in the loss. In full, they add up to 7% error elsewhere.
 _TAIL, _TAIL_WEIGHT = 0.025, 0.1
-_FARTHEST = 2.5  # widths of the central doses, from their middle
+_FARTHEST = 2.5  # widths of the central 95% from its middle; doses beyond do not count at all
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Linearization:
         information = (scaled * self.slope) @ self.design
         return np.linalg.pinv(information, hermitian=True) @ scaled
 
-    def seen(self, values: Array) -> Array:
+    def in_metric(self, values: Array) -> Array:
         """Apply the metric to the kept coefficients of an array (windows, d, ...)."""
         return np.tensordot(self.metric, values[:, : self.kept].reshape(-1, *values.shape[2:]), 1)
 
@@ -65,7 +65,7 @@ class Regression:
     kind: Kind = field(default_factory=Mean)
 
     @property
-    def plain(self) -> "Regression":
+    def ordinary(self) -> "Regression":
         """The same regression for an ordinary outcome."""
         return replace(self, kind=Mean())
 
@@ -105,8 +105,8 @@ class Regression:
 
     def _failure(self, sample: Sample) -> DataError:
         treatment, model = sample.treatment, f"the {self.family.name.lower()} family"
-        names = treatment.curve_names[self.kind.relative :]
-        model = "a Cox model" if self.kind.relative else model
+        names = treatment.curve_names[self.kind.terms]
+        model = "a Cox model" if self.kind.cox else model
         empty = [v for k, v in enumerate(treatment.levels) if not sample.y[sample.a == k].any()]
         model += f": there are no events where {treatment.name} is {listing(empty)}" * bool(empty)
         return DataError(
@@ -146,7 +146,7 @@ class Regression:
             if high > low:  # a lone dose far out would outweigh all the others
                 share[np.abs(sample.a - (low + high) / 2) > _FARTHEST * (high - low)] = 0
         scaled = sample.curve * (np.sqrt(share / share.sum()) * self.family.slope(fit.eta))[:, None]
-        if self.kind.relative:  # only ratios between doses count, on the log scale
+        if self.kind.cox:  # only ratios between doses count, on the log scale
             scaled = sample.curve - np.average(sample.curve, axis=0, weights=share)
             root = np.linalg.qr(scaled[:, 1:] * np.sqrt(share / share.sum())[:, None], mode="r")
             return np.column_stack([np.zeros(len(root)), root])

@@ -97,7 +97,7 @@ def glance(fit: Fit) -> pd.DataFrame:
     row = {
         "method": fit.method,
         "estimand": fit.design.estimand,
-        "family": "cox" if fit.regression.kind.relative else fit.regression.family.name.lower(),
+        "family": "cox" if fit.regression.kind.cox else fit.regression.family.name.lower(),
         "vcov": fit.estimate.vcov,
         "nobs": fit.nobs,
         "dropped": len(fit.design.index) - fit.nobs,

@@ -48,7 +48,7 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     a1, a0 = main_contrast(like)
     doses = reported_doses(like)
     reference = reference_dose(fit)
-    if reference is not None and like.regression.kind.relative:
+    if reference is not None and like.regression.kind.cox:
         reference = reference_dose(like)
     if reference is not None and not like.design.curve.levels:
         others = np.delete(doses, np.abs(doses - reference).argmin())

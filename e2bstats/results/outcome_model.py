@@ -23,8 +23,8 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
     if fit.regression.smoother is not None:
         raise E2BError("A local smoother is many fits, not one statsmodels model. Use curve().")
     params, estimate = coefficient_table(fit)["estimate"], fit.estimate
-    first = int(fit.regression.kind.relative)
-    blocks = [fit.curve_columns(position)[:, first:] for position in range(len(fit.groups))]
+    terms = fit.regression.kind.terms
+    blocks = [fit.curve_columns(position)[:, terms] for position in range(len(fit.groups))]
     columns = in_caller_order(fit, blocks, list(params.index))
     y, w, offset = fit.per_row(lambda group: _as_glm(fit, group)).T
     used = ~np.isnan(w)
@@ -50,7 +50,7 @@ def _as_glm(fit: Fit, group: Group) -> Array:
     curve = regression.fit(group.sample, weights, group.response)
     columns = regression.kind.as_glm(group.response, curve, regression.family)
     columns[:, 1] *= weights
-    if regression.kind.relative:  # the baseline hazard takes in the intercept
+    if regression.kind.cox:  # the offset, the log baseline hazard, absorbs the intercept
         columns[:, 2] += fit.design.curve.to_params[0] @ curve.theta
     return columns
 
@@ -97,4 +97,4 @@ def _from_treatment(fit: Fit, table: Table) -> Array:
     rows = np.zeros((len(doses), len(fit.groups), len(curve.names)))
     rows[known, group[known].astype(int)] = curve.columns(doses[known])
     rows[~known] = np.nan
-    return rows[:, :, int(fit.regression.kind.relative) :].reshape(len(doses), -1)
+    return rows[:, :, fit.regression.kind.terms].reshape(len(doses), -1)

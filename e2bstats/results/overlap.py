@@ -12,7 +12,7 @@ from e2bstats.design.factored import squares
 from e2bstats.design.sample import Sample
 from e2bstats.estimands.doses import keyed
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.overlap.positivity import REAL_SHARE, rows_to_check, unsupported, window
+from e2bstats.overlap.positivity import WARNING_SHARE, rows_to_check, unsupported, window
 from e2bstats.weighting.method import effective_size
 
 FEW_NEAR_DOSE = 10
@@ -46,6 +46,6 @@ def overlap_table(fit: Fit, doses: Array) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=["ess", "worst_gap", "worst_term"])
     table.insert(1, "unsupported", [s for g in fit.groups for s in _shares(g.sample, doses)])
     # A handful of rows can show a gap, but not that there is none.
-    unknown = (table["ess"] < FEW_NEAR_DOSE) & (table["unsupported"] < REAL_SHARE)
+    unknown = (table["ess"] < FEW_NEAR_DOSE) & (table["unsupported"] < WARNING_SHARE)
     table.loc[unknown, "unsupported"] = np.nan
     return keyed(fit, table, dose=doses)

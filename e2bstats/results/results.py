@@ -655,7 +655,7 @@ class Results:
         return effects.paired(read_doses(self._fit, a1), read_doses(self._fit, a0))
 
     def _scale(self, scale: str | None) -> str:
-        usual = "ratio" if self._fit.regression.kind.relative else "difference"
+        usual = "ratio" if self._fit.regression.kind.cox else "difference"
         return usual if scale is None else scale
 
     def _check_support(self, *doses: Array | None) -> None:

@@ -63,11 +63,13 @@ def _terms(
     """Share the gap out over the named features: each one's coefficient times its imbalance."""
     sample, features = models.sample, models.features
     rows = models.order[some_rows(sample.n, PILOT_ROWS)]
-    fitted = models.flexible.fitted[rows]  # the scores have no names, so describe them by these
+    fitted = models.flexible.fitted[
+        rows
+    ]  # explain the whole fit, scores included, by named features
     moments = Moments.of(features(sample, rows), fitted - fitted.mean())
     ridge = empirical_ridge(moments, features.block, features.group)
     linear = models.regression.linearize(sample, fit, models.regression.metric(sample, fit))
-    change = linear.seen(linear.operator(plain.weights) - linear.operator(ours.weights))
+    change = linear.in_metric(linear.operator(plain.weights) - linear.operator(ours.weights))
     along = gap @ change / (gap @ gap)  # (n)
     imbalance = sum_blocks(
         sample.n, len(features.u), lambda r: along[r] @ (features(sample, r) - ridge.mean)

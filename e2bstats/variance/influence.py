@@ -15,9 +15,9 @@ from e2bstats.regression.leverage import checked, leave_out, leave_row_out
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.method import Dual, Weighting
 
-# A row that alone decides part of the curve has no residual to scale up, so the correction stops.
+# Leverage is capped here: near 1 the residual is near 0, and 1 / (1 − h) would magnify rounding.
 _MOST_CORRECTED = 0.99
-_ENOUGH_ROWS = 200
+_ENOUGH_ROWS = 200  # effective rows behind the variance, from which it needs no floor
 
 
 @dataclass(frozen=True)
@@ -29,23 +29,23 @@ class Influence:
 
 
 def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice], Array]:
-    """Return a function giving some rows' pull t on G's estimated targets, times `slopes` (p, q).
+    """Return a function giving some rows' influence t on G's target means, times `slopes` (p, q).
 
-    G is centred at sample means, so row i pulls the column leftⱼ·φ by tᵢ = targetᵢ·mean(leftⱼ)·φᵢ,
-    and an own column by sᵢ·ownᵢ.
+    G is centred at estimated means. Row i's influence on that of the column leftⱼ·φ is
+    tᵢ = targetᵢ·mean(leftⱼ)·φᵢ, and on that of an own column sᵢ·ownᵢ.
     """
     own, crossed = basis.split(slopes)
     shared, target = np.tensordot(sample.s @ basis.left / sample.n, crossed, 1), sample.target
 
     def shift(rows: slice) -> Array:
-        pull = target[rows] * (rows_of(basis.phi, rows) @ shared).T
-        return (pull + sample.s[rows] * np.dot(own.T, basis.own[rows].T)).T
+        crossed = target[rows] * (rows_of(basis.phi, rows) @ shared).T
+        return (crossed + sample.s[rows] * np.dot(own.T, basis.own[rows].T)).T
 
     return shift
 
 
 def _curve_leverage(sample: Sample, weights: Array, regression: Regression, fit: CurveFit) -> Array:
-    """Return the hat values h (n) of the weighted regression, as far as they are corrected for."""
+    """Return the hat values h (n) of the weighted regression, capped at `_MOST_CORRECTED`."""
     family = regression.family
     slope = family.slope(fit.eta) * (1 if fit.size is None else fit.size)
     if regression.smoother is None:
@@ -53,7 +53,7 @@ def _curve_leverage(sample: Sample, weights: Array, regression: Regression, fit:
         root = root_of_inverse((sample.curve.T * precision) @ sample.curve, 0)
         whitened = sample.curve @ root
         own = checked(np.einsum("ij,ij,i->i", whitened, whitened, precision))
-    else:  # the spline through the knots' own values, which can overshoot between them
+    else:  # the spline between a smoother's knots can overshoot, so these may leave 0 to 1
         own = np.einsum("ij,ij,i->i", regression.rows(sample), fit.operator, slope)
     return np.clip(own, 0, _MOST_CORRECTED, out=own)
 
@@ -79,7 +79,7 @@ def stacked(
     """Stack the weights' estimating equations, Σ wᵢ gᵢ = 0, with the curve's.
 
     Let uᵢ = ∂θ/∂log wᵢ (n, q), b the imbalance (p) and H the dual's Hessian (p, p). Giving row i
-    more weight moves λ by H⁻¹ (wᵢ (gᵢ − b) − tᵢ) / n, for its pull tᵢ on the targets, and λ moves
+    more weight moves λ by H⁻¹ (wᵢ (gᵢ − b) − tᵢ) / n, with tᵢ from `target_shift`, and λ moves
     θ by −Σ uⱼ gⱼᵀ. So with the `slopes` B = H⁻¹ Σ gⱼ uⱼᵀ / n (p, q), the influence value is
 
         uᵢ − wᵢ Bᵀ(gᵢ − b) + Bᵀ tᵢ.
@@ -101,40 +101,40 @@ def stacked(
             leverage = scale**2 * (1 + basis.quadratic(dual.imbalance, dual.inverse))
             values = leave_row_out(values, leverage)
         else:
-            # These rows have the identity for their weighted cross product.
+            # U = diag(√(w/n)) [1, (G − b) R] has UᵀU = I, so its hat matrix is UUᵀ.
             whitened = basis.projector(dual.imbalance, block_diag(1, root), scale)
             values, leverage = leave_out(whitened, basis.width, values, sample.cluster)
         # Curve terms outside G can give a row more leverage than G does.
         own = _curve_leverage(sample, w, regression, fit)
         for rows in row_blocks(n, 4):
-            beyond = np.maximum((1 - leverage[rows]) / (1 - own[rows]), 1)
-            values[rows] *= (scale[rows] * beyond)[:, None]
-        if regression.smoother is None and not regression.kind.relative:
-            extra = _missed_noise(sample, basis, regression, fit, values)
+            inflation = np.maximum((1 - leverage[rows]) / (1 - own[rows]), 1)
+            values[rows] *= (scale[rows] * inflation)[:, None]
+        if regression.smoother is None and not regression.kind.cox:
+            extra = _variance_floor(sample, basis, regression, fit, values)
     shift = target_shift(sample, basis, slopes)
     for rows in row_blocks(n, slopes.shape[1]):
         values[rows] += shift(rows)
     return Influence(values, extra)
 
 
-def _missed_noise(
+def _variance_floor(
     sample: Sample, basis: Basis, regression: Regression, fit: CurveFit, values: Array
 ) -> Array | None:
-    """Return the noise variance that the stacked residuals `values` miss.
+    """Return the covariance (q, q) to add so that the noise variance meets a floor.
 
-    When a few rows carry the variance, G seems to explain their noise, most of all when that
-    noise has misled the estimate. An unweighted regression on G gives those rows no such
-    leverage, so its residuals set a floor. The floor fades as more rows share the variance.
+    Rows with large weights have high leverage in the weighted regression on G, so its residuals
+    `values` (n, q) understate their noise. Those of an unweighted regression on G do not, and give
+    the floor. Any shortfall is added, times 1 − (effective rows behind the variance) / 200.
     """
     # In these coordinates the result does not depend on how the curve is written.
     unit = np.linalg.cholesky(fit.operator.T @ fit.operator)
     inverse = np.linalg.inv(unit)
     shares = (np.square(inverse @ fit.operator[r].T).sum(axis=0) for r in basis.blocks())
-    doubt = 1 - len(unit) ** 2 / sum(share @ share for share in shares) / _ENOUGH_ROWS
-    if doubt <= 0:
+    strength = 1 - len(unit) ** 2 / sum(share @ share for share in shares) / _ENOUGH_ROWS
+    if strength <= 0:
         return None
     residuals = sample.y - fit.expected(regression.family)
-    # A count's noise grows with its size, and the largest rows' must not spread to the others.
+    # A count's variance grows with its size, so regress Pearson-like residuals and scale back.
     spread = np.ones(sample.n) if fit.size is None else np.sqrt(fit.size)
     residuals = np.divide(residuals, spread, out=np.zeros(sample.n), where=spread > 0)
     noise = spread[:, None] * _unweighted_residuals(sample, basis, residuals)
@@ -143,7 +143,7 @@ def _missed_noise(
     )
     gaps, directions = np.linalg.eigh(floor @ floor.T - found @ found.T)
     directions = unit @ directions
-    return doubt * (directions * np.maximum(gaps, 0)) @ directions.T
+    return strength * (directions * np.maximum(gaps, 0)) @ directions.T
 
 
 def _unweighted_residuals(sample: Sample, basis: Basis, y: Array) -> Array:

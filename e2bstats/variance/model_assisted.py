@@ -5,7 +5,7 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
-from e2bstats.outcome.prognostic import beyond_lines
+from e2bstats.outcome.prognostic import linear_residuals
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import CurveFit
 from e2bstats.variance.influence import Influence
@@ -14,30 +14,32 @@ from e2bstats.variance.influence import Influence
 def model_assisted(
     models: WorkingModels, weights: Array, response: Array, fit: CurveFit, augmented: bool
 ) -> Influence:
-    """Return the errors of the `fit` to `response`, going through y* if it has sizes.
+    """Return the errors of the `fit` to `response`.
 
-    The fit to y* has the same score but another information matrix, so M (q, q) maps its errors
-    to θ's. A Cox model's influence values also differ from their Poisson form, by `beyond`.
+    A count with a size goes through the working outcome y* of `outcome/ratio.py`. Its fit has the
+    same score but another information matrix, so M (q, q) maps its errors to θ's. A Cox model adds
+    what its influence values have beyond their Poisson form.
     """
     if fit.size is None:
-        return _ordinary(models, fit, augmented)
+        return _decomposed(models, fit, augmented)
     working, unit = models.around(fit), fit.size.mean()
     y = working.sample.y + (response - models.sample.y) / unit
-    plain = working.regression.fit(working.sample, weights, y)
+    ordinary = working.regression.fit(working.sample, weights, y)
     if models.regression.smoother is None:
-        m = np.linalg.lstsq(plain.operator, unit * fit.operator, rcond=None)[0]
+        m = np.linalg.lstsq(ordinary.operator, unit * fit.operator, rcond=None)[0]
     else:
-        m = np.diag(unit * np.sum(plain.operator * fit.operator, 0) / np.sum(plain.operator**2, 0))
-    found = _ordinary(working, plain, augmented)
+        m = np.diag(
+            unit * np.sum(ordinary.operator * fit.operator, 0) / np.sum(ordinary.operator**2, 0)
+        )
+    found = _decomposed(working, ordinary, augmented)
     values = found.values @ m
-    if models.regression.kind.relative:
+    if models.regression.kind.cox:
         residuals = response - fit.expected(models.regression.family)
-        beyond = fit.influence - fit.operator * residuals[:, None]
-        values += beyond
+        values += fit.influence - fit.operator * residuals[:, None]
     return Influence(values, m.T @ found.extra @ m)
 
 
-def _ordinary(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influence:
+def _decomposed(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influence:
     """Split the error of θ = A y, with A (q, n), by the outcome model m and its residuals e.
 
     ``θ - truth = A e + (A m - the sample's curve of m) + (that curve - the population's)``. The
@@ -53,28 +55,28 @@ def _ordinary(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influenc
     shift = gap @ reference.matrix
     values = operator * residuals
     projected = features.of_dose(reference.a).T @ reference.matrix
-    # Each row's curve moves to its left-out level, or its own noise would count twice.
+    # Shift each row's curve to its left-out prediction, since A e already counts its noise.
     own = model.unit_curves - model.average
     own[:, 0] += sample.y - residuals[:, 0] - model.fitted
     values += (own @ projected) * sample.target[:, None] / sample.n
-    if regression.smoother is None:  # a projection moves with the doses that were sampled
+    if regression.smoother is None:  # the best-fitting curve depends on the sampled doses
         misfit = gap - regression.family.slope(fit.eta) * (sample.curve @ shift)
         values += reference.matrix * misfit[:, None]
-    seen = (model.fitted - sample.y) @ fit.operator - shift
-    unseen = _unseen_bias(models, fit, float(np.mean(residuals**2)))
-    return Influence(values, np.outer(seen, seen) + np.outer(unseen, unseen))
+    modelled = (model.fitted - sample.y) @ fit.operator - shift
+    missed = _unmodelled_bias(models, fit, float(np.mean(residuals**2)))
+    return Influence(values, np.outer(modelled, modelled) + np.outer(missed, missed))
 
 
-def _unseen_bias(models: WorkingModels, fit: CurveFit, residual_variance: float) -> Array:
-    """Return the bias (q) if what the model has yet to learn confounds as its learned part does.
+def _unmodelled_bias(models: WorkingModels, fit: CurveFit, residual_variance: float) -> Array:
+    """Return the bias (q) if the outcome model's error confounds as its nonlinear part does.
 
-    The learned part is h (n), the nonlinear part of each row's mean outcome. Without weights it
+    That part is h (n): each row's mean outcome, less its regression on x. Without weights it
     would bias the curve by A₀ h. That is scaled by the model's own error over h's variance.
     Without this term, intervals cover 80% where trees do the work.
     """
     sample, model = models.sample, models.flexible
     level = model.unit_curves @ model.features.of_dose(sample.a).mean(axis=0)
-    h = beyond_lines(models.ordered.x, level[models.order])[np.argsort(models.order)]
+    h = linear_residuals(models.ordered.x, level[models.order])[np.argsort(models.order)]
     h = h - sample.target @ h / sample.n
     error = np.clip(residual_variance - models.scores.noise, 0, models.scores.error)
     ratio = min(error / max(h.var(), 1e-300), 1)
@@ -91,6 +93,6 @@ def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array
     gaps = -(operator.T @ features.of_dose(sample.a)) @ feature_averages(features, sample)
     for rows, values in feature_blocks(features, sample):
         gaps += operator[rows].T @ values
-    pull = ridge.root @ (gaps @ ridge.root).T
-    parts = [(values - ridge.mean) @ pull for _, values in feature_blocks(features, sample)]
+    sensitivity = ridge.root @ (gaps @ ridge.root).T
+    parts = [(values - ridge.mean) @ sensitivity for _, values in feature_blocks(features, sample)]
     return operator - model.covariance(sample).solve(np.vstack(parts))

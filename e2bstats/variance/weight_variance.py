@@ -36,7 +36,7 @@ def theorem2(weighting: Weighting, dual: Dual) -> Array:
 def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     """Return the variance (n) of each log weight when the targets and the normalizer are estimated.
 
-    Row j's score is uⱼ = [wⱼ − sⱼ, wⱼ (gⱼ − b) − tⱼ], where tⱼ is its pull on G's targets. With
+    Row j's score is uⱼ = [wⱼ − sⱼ, wⱼ (gⱼ − b) − tⱼ], where tⱼ is as in `target_shift`. With
     K = diag(1, H⁻¹) and vᵢ = [1, gᵢ − b], the variance is vᵢᵀ K (Σ uⱼ uⱼᵀ) K vᵢ / n².
     """
     basis, w, b = weighting.basis, weighting.weights, dual.imbalance
@@ -67,7 +67,7 @@ def _factored_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
     assert isinstance(basis.phi, Factored)
     first, *others = (mean * sample.target for mean in sample.s @ basis.left / sample.n)
     own = Factored.of(basis.own * sample.s[:, None])
-    pulls = [Factored.of(sample.s[:, None]), basis.phi.scaled(first), own]
-    both = side_by_side([basis.centred(b).scaled(w), *pulls, *map(basis.phi.scaled, others)])
+    shifts = [Factored.of(sample.s[:, None]), basis.phi.scaled(first), own]
+    both = side_by_side([basis.centred(b).scaled(w), *shifts, *map(basis.phi.scaled, others)])
     difference = sparse.kron([[1], [-1]], sparse.identity(basis.width + 1))
     return both.mapped(difference).gram(cluster=sample.cluster)

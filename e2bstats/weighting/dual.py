@@ -54,16 +54,16 @@ class Solution:
 
 
 class Problem(Protocol):
-    """A smooth convex function of the duals, which act through a score for each of n rows."""
+    """A smooth convex function of the duals, which act through a logit for each of n rows."""
 
     @property
     def reuse_rate(self) -> float:
         """A Hessian is reused while each step leaves less than this share of the violation."""
 
     def times(self, duals: Array) -> Array:
-        """Return how far the duals (p) lower the scores (n)."""
+        """Return how far the duals (p) lower the logits (n)."""
 
-    def evaluate(self, scores: Array, duals: Array) -> tuple[float, Array]:
+    def evaluate(self, logits: Array, duals: Array) -> tuple[float, Array]:
         """Return the function's value and the weights (n)."""
 
     def imbalance(self, weights: Array) -> Array:
@@ -74,7 +74,7 @@ class Problem(Protocol):
 
 
 class _Entropy:
-    """Eq. 2: log Σ exp(scores), whose weights are softmax(scores)."""
+    """Eq. 2: log Σ exp(logits), whose weights are softmax(logits)."""
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self.times, self.imbalance = basis, basis.times, basis.total
@@ -82,9 +82,9 @@ class _Entropy:
         self.reuse_rate = costly * (0.2 if basis.width < _WIDE else 0.7)
         self._weights = np.empty(basis.n)  # on millions of rows, fresh memory costs more than sums
 
-    def evaluate(self, scores: Array, duals: Array) -> tuple[float, Array]:
-        top = scores.max()
-        weights = np.subtract(scores, top, out=self._weights)
+    def evaluate(self, logits: Array, duals: Array) -> tuple[float, Array]:
+        top = logits.max()
+        weights = np.subtract(logits, top, out=self._weights)
         np.exp(weights, out=weights)
         total = weights.sum()
         weights *= 1 / total
@@ -187,29 +187,29 @@ def solve_dual(
         if pilot.converged:
             start, near = pilot.duals, inverse_root(part, pilot, penalty)
     duals = np.zeros(basis.width) if start is None else start
-    scores = log_base if start is None else log_base - basis.times(duals)
+    logits = log_base if start is None else log_base - basis.times(duals)
     problem, ceiling = _Entropy(basis), log_base.max() + np.log(basis.n)
-    if start is not None and not problem.evaluate(scores, duals)[0] + penalty(duals) <= ceiling:
+    if start is not None and not problem.evaluate(logits, duals)[0] + penalty(duals) <= ceiling:
         return solve_dual(basis, log_base, penalty, np.zeros(basis.width), tolerance)
     # By weak duality a feasible problem's objective never falls below the least log base weight.
     floor = -np.inf if penalty.l2.any() else log_base.min() - 1e-9
-    return minimize_dual(problem, scores, penalty, duals, tolerance, near, floor)
+    return minimize_dual(problem, logits, penalty, duals, tolerance, near, floor)
 
 
 def minimize_dual(
     problem: Problem,
-    scores: Array,
+    logits: Array,
     penalty: Penalty,
     duals: Array,
     tolerance: float,
     near: Array | None = None,
     floor: float = -np.inf,
 ) -> Solution:
-    """Minimize from `duals` (p), where the rows have these `scores` (n), or stop below `floor`.
+    """Minimize from `duals` (p), where the rows have these `logits` (n), or stop below `floor`.
 
     `near` is as in `solve_dual`.
     """
-    value, weights = problem.evaluate(scores, duals)
+    value, weights = problem.evaluate(logits, duals)
     reuse = problem.reuse_rate > 0 and not penalty.l1.any()
     curvature = _Curvature(lambda v: near @ (v @ near)) if reuse and near is not None else None
     last, last_gradient, step = np.inf, duals, np.zeros(len(duals))
@@ -231,19 +231,19 @@ def minimize_dual(
             curvature = _Curvature(_damped_solver(_hessian(problem, weights, imbalance, penalty)))
         step = step if curvature is None else -curvature.solve(gradient)
         last, last_gradient, curvature = violation, gradient, curvature if reuse else None
-        trial_scores = problem.times(-step)
-        trial_scores += scores
+        trial_logits = problem.times(-step)
+        trial_logits += logits
         promised = gradient @ step + penalty.l1 @ (np.abs(duals + step) - np.abs(duals))
         for _ in range(80):
-            trial, weights = problem.evaluate(trial_scores, duals + step)
+            trial, weights = problem.evaluate(trial_logits, duals + step)
             rounding = 1e-14 * (1 + abs(objective))
             if trial + penalty(duals + step) <= objective + 1e-4 * promised + rounding:
                 break
-            step, trial_scores, promised = step / 2, (scores + trial_scores) / 2, promised / 2
+            step, trial_logits, promised = step / 2, (logits + trial_logits) / 2, promised / 2
         else:
-            weights = problem.evaluate(scores, duals)[1]
+            weights = problem.evaluate(logits, duals)[1]
             break
-        duals, scores, value = duals + step, trial_scores, trial
+        duals, logits, value = duals + step, trial_logits, trial
     converged = violation < max(tolerance, _GOOD_ENOUGH) and objective >= floor
     return Solution(duals, weights, imbalance, steps, bool(converged))
 

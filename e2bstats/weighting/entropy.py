@@ -7,30 +7,25 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.constraints import Constraints
-from e2bstats.weighting.method import WITH_EQUATIONS, Weighting
+from e2bstats.weighting.method import WITH_EQUATIONS, Method, Weighting
 from e2bstats.weighting.propensity import log_densities
 
 _RESAMPLES = 50
 
 
 @dataclass(frozen=True)
-class EntropyBalancing:
+class EntropyBalancing(Method):
     """The weights closest to the base weights that meet the constraints."""
 
     constraints: Constraints
     stabilized: bool = False
     name = "eb"
     covariances = WITH_EQUATIONS
-    baseline = None
 
     @property
     def title(self) -> str:
         return "Entropy balancing (EB)" + (", stabilized base weights" if self.stabilized else "")
-
-    def prepare(self, models: WorkingModels, seed: int) -> "EntropyBalancing":
-        return self
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
@@ -58,11 +53,11 @@ class EntropyBalancing:
         """Choose the γ whose weights stay best balanced in bootstrap resamples of the rows."""
         solutions = self.constraints.path(sample, basis, log_base)
         rng = np.random.default_rng(seed)
-        scores = dict.fromkeys(solutions, 0.0)
+        imbalances = dict.fromkeys(solutions, 0.0)
         for _ in range(_RESAMPLES):
             counts = np.bincount(rng.integers(sample.n, size=sample.n), minlength=sample.n)
             for gamma, solution in solutions.items():
                 weights = solution.weights * counts
                 imbalance = basis.total(weights / max(weights.sum(), 1e-300))
-                scores[gamma] += float(np.linalg.norm(imbalance[basis.relaxable]))
-        return min(scores, key=scores.__getitem__)
+                imbalances[gamma] += float(np.linalg.norm(imbalance[basis.relaxable]))
+        return min(imbalances, key=imbalances.__getitem__)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol, cast
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis, build_basis
@@ -40,14 +40,14 @@ class Dual:
 class Weighting:
     """Weights with mean 1, sampling weights included, and how they came about.
 
-    `plain` holds the baseline's weights, if they were solved on the way. It is not kept.
+    `baseline` holds plain EB's weights, if they were solved on the way. It is not kept.
     """
 
     weights: Array
     basis: Basis
     dual: Dual | None = None
     trained: Trained | None = None
-    plain: "Weighting | None" = None
+    baseline: "Weighting | None" = None
 
 
 class Weigher(Protocol):
@@ -67,32 +67,33 @@ class Errors(Enum):
     MODEL_ASSISTED = auto()  # from the outcome model's residuals
 
 
-class Method(Protocol):
-    """A weighting method with its settings."""
+# What each `vcov` means, for weights without and with estimating equations.
+WITHOUT_EQUATIONS = {"robust": Errors.KNOWN_WEIGHTS, "fixed": Errors.KNOWN_WEIGHTS}
+WITH_EQUATIONS = WITHOUT_EQUATIONS | {"robust": Errors.STACKED, "sandwich": Errors.STACKED}
 
-    @property
-    def name(self) -> str:
-        """The public function's name."""
+
+class Method:
+    """A weighting method with its settings. Unless it overrides `prepare`, it is its own `Weigher`.
+
+    `name` is its public function's. Besides its `covariances`, every method has "bootstrap".
+    """
+
+    name: ClassVar[str]
+    covariances: ClassVar[Mapping[str, Errors]] = WITHOUT_EQUATIONS
 
     @property
     def title(self) -> str:
         """The method in words, for the summary."""
-
-    @property
-    def covariances(self) -> Mapping[str, Errors]:
-        """What each `vcov` means for this method. Every method also has "bootstrap"."""
+        return f"{self.name.capitalize()} fit"
 
     @property
     def baseline(self) -> Weigher | None:
         """Plain entropy balancing, if the summary is to compare this method with it."""
+        return None
 
     def prepare(self, models: WorkingModels, seed: int) -> Weigher:
         """Do the work that refits can share."""
-
-
-# For weights that come with no estimating equations.
-WITHOUT_EQUATIONS = {"robust": Errors.KNOWN_WEIGHTS, "fixed": Errors.KNOWN_WEIGHTS}
-WITH_EQUATIONS = WITHOUT_EQUATIONS | {"robust": Errors.STACKED, "sandwich": Errors.STACKED}
+        return cast(Weigher, self)
 
 
 def effective_size(weights: Array) -> float:
@@ -100,17 +101,11 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-@dataclass(frozen=True)
-class Unadjusted:
-    """The sampling weights, as they are."""
+class Unadjusted(Method):
+    """No adjustment, for ``y ~ a | 1``: the sampling weights as they are."""
 
     name = "unadjusted"
-    title = "Unadjusted fit"
     covariances = WITHOUT_EQUATIONS | {"sandwich": Errors.KNOWN_WEIGHTS}
-    baseline = None
-
-    def prepare(self, models: WorkingModels, seed: int) -> "Unadjusted":
-        return self
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False

@@ -11,8 +11,7 @@ from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, clipped
 from e2bstats.outcome.learners import seeded_copy
-from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.method import WITHOUT_EQUATIONS, Weighting
+from e2bstats.weighting.method import Method, Weighting
 
 _FOLDS = 5
 _LEAST_CHANCE = 1e-3  # keeps the odds finite
@@ -23,13 +22,11 @@ def _stacked(x: Array, a: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Permutation:
+class Permutation(Method):
     """Weights from a calibrated classifier; a random forest unless one is given."""
 
     classifier: Any = None
     name = "permutation_weighting"
-    covariances = WITHOUT_EQUATIONS
-    baseline = None
 
     def __post_init__(self) -> None:
         needed = ("fit", "get_params")
@@ -40,9 +37,6 @@ class Permutation:
     def title(self) -> str:
         kind = "random forest" if self.classifier is None else type(self.classifier).__name__
         return f"Permutation weighting (calibrated {kind})"
-
-    def prepare(self, models: WorkingModels, seed: int) -> "Permutation":
-        return self
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False

@@ -10,8 +10,7 @@ from e2bstats._util.warning_filters import quiet
 from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import check_choice, check_number
-from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.method import WITHOUT_EQUATIONS, Weighting
+from e2bstats.weighting.method import Method, Weighting
 
 _MOST_ROWS = 50_000  # a small network gains nothing from more
 
@@ -73,14 +72,12 @@ def log_densities(sample: Sample, model: str, seed: int) -> Array:
 
 
 @dataclass(frozen=True)
-class InversePropensity:
+class InversePropensity(Method):
     """Stabilized weights p(a) / p(a | x), winsorized at the quantiles `trim` and 1 - `trim`."""
 
     model: str
     trim: float
     name = "ipw"
-    covariances = WITHOUT_EQUATIONS
-    baseline = None
 
     def __post_init__(self) -> None:
         check_choice("propensity", self.model, ("network", "linear"))
@@ -90,9 +87,6 @@ class InversePropensity:
     def title(self) -> str:
         trimmed = f", winsorized at {100 * self.trim:g}%" if self.trim else ""
         return f"Inverse propensity weighting ({self.model} model{trimmed})"
-
-    def prepare(self, models: WorkingModels, seed: int) -> "InversePropensity":
-        return self
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False

@@ -8,7 +8,7 @@ n is the number of rows used, k of confounder columns, q of curve columns and p 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,27 +37,31 @@ Stored = dict[str, Any]
 
 @dataclass(frozen=True)
 class _Record:
-    """Maps stored names to attributes of `build`. `parts` are the fields that hold records."""
+    """Maps each stored name to an attribute of `build`, with its record if it holds one."""
 
     build: Callable[..., Any]
-    fields: dict[str, str]
-    parts: dict[str, "_Record"] = field(default_factory=dict)
+    fields: dict[str, "str | tuple[str, _Record]"]
 
     def write(self, value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(self.write, value))
         if value is None or isinstance(value, np.ndarray):
             return value
-        stored = {name: getattr(value, attribute) for name, attribute in self.fields.items()}
-        return stored | {name: part.write(stored[name]) for name, part in self.parts.items()}
+        return {
+            name: getattr(value, f) if isinstance(f, str) else f[1].write(getattr(value, f[0]))
+            for name, f in self.fields.items()
+        }
 
     def read(self, stored: Any) -> Any:
         if isinstance(stored, tuple):
             return tuple(map(self.read, stored))
         if stored is None or isinstance(stored, np.ndarray):
             return stored
-        values = stored | {name: part.read(stored[name]) for name, part in self.parts.items()}
-        return self.build(**{attribute: values[name] for name, attribute in self.fields.items()})
+        values = (
+            (f, stored[name]) if isinstance(f, str) else (f[0], f[1].read(stored[name]))
+            for name, f in self.fields.items()
+        )
+        return self.build(**dict(values))
 
 
 _LEVEL_MAP = _Record(
@@ -81,9 +85,8 @@ _CURVE = _Record(
         "table_doses": "table_doses",  # doses, or positions of levels, and
         "table": "table",  # the orthonormal rows there
         "constants": "constants",  # the caller's values; None if the table stands in for terms
-        "level_map": "level_map",
+        "level_map": ("level_map", _LEVEL_MAP),
     },
-    {"level_map": _LEVEL_MAP},
 )
 _DESIGN = _Record(
     Design,
@@ -96,7 +99,7 @@ _DESIGN = _Record(
         "estimand": "estimand",
         "index": "index",  # of all the caller's rows
         "dropped_rows": "dropped_rows",  # a count for each cause
-        "curve": "curve",
+        "curve": ("curve", _CURVE),
         "curve_columns": "curve_columns",  # (n, q) as the formula gives them
         "argument_names": "argument_names",  # the columns behind by, cluster and the weights
         "groups": "groups",  # the levels of by
@@ -104,7 +107,6 @@ _DESIGN = _Record(
         "cautions": "cautions",  # sentences on what was assumed
         "trimmed": "trimmed",  # a note on who lacked common support, or ""
     },
-    {"curve": _CURVE},
 )
 _FAMILY = _Record(
     Family,
@@ -128,8 +130,7 @@ _KIND = _Record(
 )
 _REGRESSION = _Record(
     Regression,
-    {"family": "family", "smoother": "smoother", "kind": "kind"},
-    {"family": _FAMILY, "smoother": _SMOOTHER, "kind": _KIND},
+    {"family": ("family", _FAMILY), "smoother": ("smoother", _SMOOTHER), "kind": ("kind", _KIND)},
 )
 _TREATMENT = _Record(
     Treatment,
@@ -160,9 +161,8 @@ _SCALING = _Record(
         "scale": "scale",  # (k) undo the standardizing
         "n_written": "n_written",  # columns from the formula; powers and products follow
         "dropped": "dropped",  # names of redundant columns
-        "implied": "implied",
+        "implied": ("implied", _IMPLIED),
     },
-    {"implied": _IMPLIED},
 )
 # With a factor of many levels, this stands in for a matrix: M = D A + S B.
 _FACTORED = _Record(
@@ -184,30 +184,28 @@ _SAMPLE = _Record(
         "dose": "dose",  # (n) in its own units, or the position of the level
         "a": "a",  # (n) standardized, or the position of the level
         "curve": "curve",  # (n, q) orthonormal
-        "x": "x",  # (n, k) standardized
+        "x": ("x", _FACTORED),  # (n, k) standardized
         "s": "s",  # (n) sampling weights with mean 1
         "origin": "origin",  # (n) positions in the index
         "cluster": "cluster",  # (n) codes from 0, or None
         "base_weights": "base_weights",  # (n) or None
-        "treatment": "treatment",
-        "scaling": "scaling",
+        "treatment": ("treatment", _TREATMENT),
+        "scaling": ("scaling", _SCALING),
         "factors": "factors",  # (n) codes for each categorical term
         "raw": "raw",  # (n) for each numeric confounder that x does not hold as it is
         "size": "size",  # (n) exposure, trials or censoring weights, or None
         "followup": "followup",  # (n, 2) time and event, or None
     },
-    {"treatment": _TREATMENT, "scaling": _SCALING, "x": _FACTORED},
 )
 _BASIS = _Record(
     Basis,
     {
-        "phi": "phi",  # G holds each column of phi
+        "phi": ("phi", _FACTORED),  # G holds each column of phi
         "left": "left",  # times each column of left,
         "own": "own",  # and these columns as they are
         "names": "names",  # (p)
         "relaxable": "relaxable",  # (p) whether a penalty may loosen it
     },
-    {"phi": _FACTORED},
 )
 _DUAL = _Record(
     Dual,
@@ -235,21 +233,19 @@ _RUN = _Record(
 _TRAINED = _Record(
     Trained,
     {
-        "run": "run",
+        "run": ("run", _RUN),
         "rows": "rows",  # how many were trained on
         "log_densities": "log_densities",  # (n, 2) log p(a) and log p(a | x)
     },
-    {"run": _RUN},
 )
 _WEIGHTING = _Record(
     Weighting,
     {
         "weights": "weights",  # (n) with mean 1, sampling weights included
-        "basis": "basis",
-        "dual": "dual",  # None unless the method balances
-        "trained": "trained",  # None unless the method trains
+        "basis": ("basis", _BASIS),
+        "dual": ("dual", _DUAL),  # None unless the method balances
+        "trained": ("trained", _TRAINED),  # None unless the method trains
     },
-    {"basis": _BASIS, "dual": _DUAL, "trained": _TRAINED},
 )
 _QUALITY = _Record(
     Quality,
@@ -267,18 +263,15 @@ _DISAGREEMENT = _Record(
 _GROUP = _Record(
     Group,
     {
-        "sample": "sample",
-        "weighting": "weighting",
+        "sample": ("sample", _SAMPLE),
+        "weighting": ("weighting", _WEIGHTING),
         "response": "response",  # (n) what the curve was fitted to: y, or y augmented
-        "quality": "quality",  # None without an outcome model
+        "quality": ("quality", _QUALITY),  # None without an outcome model
         "bias_share": "bias_share",  # of the squared standard error, or None
-        "disagreement": "disagreement",  # None unless plain EB differs beyond noise
-    },
-    {
-        "sample": _SAMPLE,
-        "weighting": _WEIGHTING,
-        "quality": _QUALITY,
-        "disagreement": _DISAGREEMENT,
+        "disagreement": (
+            "disagreement",
+            _DISAGREEMENT,
+        ),  # None unless plain EB differs beyond noise
     },
 )
 _ESTIMATE = _Record(
@@ -300,20 +293,12 @@ FIT = _Record(
         "method": "method",
         "title": "title",
         "call": "call",
-        "design": "design",
-        "regression": "regression",
+        "design": ("design", _DESIGN),
+        "regression": ("regression", _REGRESSION),
         "augmented": "augmented",
-        "groups": "groups",  # one for each level of by, or one in all
-        "estimate": "estimate",
-        "ensemble": "ensemble",
-        "copies": "copies",  # of a pooled result: the fit to each imputed table
-    },
-    {
-        "design": _DESIGN,
-        "regression": _REGRESSION,
-        "groups": _GROUP,
-        "estimate": _ESTIMATE,
-        "ensemble": _ENSEMBLE,
+        "groups": ("groups", _GROUP),  # one for each level of by, or one in all
+        "estimate": ("estimate", _ESTIMATE),
+        "ensemble": ("ensemble", _ENSEMBLE),
     },
 )
-FIT.parts["copies"] = FIT
+FIT.fields["copies"] = "copies", FIT  # of a pooled result: the fit to each imputed table

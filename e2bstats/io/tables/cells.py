@@ -12,11 +12,11 @@ from e2bstats.io.tables.grid import Grid
 from e2bstats.io.tables.numerals import EXACT_BELOW
 
 _MOSTLY = 0.75
-_DRESSED = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[%$€£¥)-]?")
+_FORMATTED = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[%$€£¥)-]?")
 _INTEGER = re.compile(r"[-+−]?\d+")
 _LIST = re.compile(r"\d+(?:, ?\d+)*")
 _LONG_LIST = re.compile(r",\d(?:,|$)|,\d+,\d\d?$|, ", re.MULTILINE)
-_DRESS = re.compile(r"^\+|[.,]0*$|[^\w.,+-]|[.,](?=\d{3}(?!\d))|(?<!\d)0(?=[.,]\d)")
+_FORMATTING = re.compile(r"^\+|[.,]0*$|[^\w.,+-]|[.,](?=\d{3}(?!\d))|(?<!\d)0(?=[.,]\d)")
 _HUNDREDTHS = re.compile(r"[.,]0\d")
 
 
@@ -63,7 +63,7 @@ def _read(
         grade = strength(column, ",")
         shown_elsewhere = evidence.best[","] == 2 > evidence.best["."]
         if grade < 2 and evidence.separator == "," and not shown_elsewhere:
-            return Column(as_text(), doubt=listed("left as text"))
+            return Column(as_text(), left_as_text=listed("left as text"))
         expected = evidence.separator == ";" or (evidence.separator != "," and grade == 1)
         if grade < 2 and (not expected or evidence.best["."] > 0):
             return replace(_numbers(name, column, ",", options), caution=listed("read as a number"))
@@ -83,7 +83,7 @@ def _read(
         problem += " If spaces separate the columns, give sep=' ' or --sep ' '."
     lists = all(map(_LIST.fullmatch, column.values)) and _LONG_LIST.search(column.written)
     if lists and not options.decimal:
-        return Column(as_text(), doubt=f"Column {problem}")
+        return Column(as_text(), left_as_text=f"Column {problem}")
     return Column(as_text(), problem=f"column {problem}")
 
 
@@ -103,7 +103,7 @@ def _stray(column: Distinct, mark: str | None) -> np.ndarray | None:
     if column.zero_padded:
         return None
     counts = np.bincount(column.codes[column.codes >= 0])
-    numeric = np.array([bool(_DRESSED.fullmatch(value)) for value in column.values])
+    numeric = np.array([bool(_FORMATTED.fullmatch(value)) for value in column.values])
     dates = all(value.count(".") == 2 for value in column.values)
     if counts[numeric].sum() < _MOSTLY * counts.sum() or dates:
         return None
@@ -129,7 +129,7 @@ def _with_merges(name: str, column: Distinct, numbers: np.ndarray, values: np.nd
     pairs = [(a, b, x) for a, b, x in pairs if a.lstrip("-−") != b.lstrip("-−")]  # -0.0 is 0.0
     if not pairs:
         return Column(values)
-    telling = [(a, b, x) for a, b, x in pairs if _DRESS.sub("", a) != _DRESS.sub("", b)]
+    telling = [(a, b, x) for a, b, x in pairs if _FORMATTING.sub("", a) != _FORMATTING.sub("", b)]
     # 5 beside 5.0 is common in measurements, but among a few repeated decimals it may be a code.
     few = len(numbers) <= len(column.codes) / 4 and (numbers != np.round(numbers)).any()
     rounded = any(abs(x) >= EXACT_BELOW and a.isdigit() for a, _, x in pairs)

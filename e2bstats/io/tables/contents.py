@@ -21,7 +21,7 @@ class Column:
         One value per row.
     problem : str, optional
         Why the column cannot be read at all, unless it serves as codes.
-    doubt : str, optional
+    left_as_text : str, optional
         Why it was left as text, though it may hold numbers.
     caution : str, optional
         What had to be assumed in reading it as numbers.
@@ -33,7 +33,7 @@ class Column:
 
     values: Any
     problem: str | None = None
-    doubt: str | None = None
+    left_as_text: str | None = None
     caution: str | None = None
     spellings: Any = None
     code_caution: str | None = None

@@ -154,7 +154,7 @@ def _check_quotes(rows: list[Row], spanning: dict[int, list[str]], separator: st
     for line, lines in spanning.items():
         filled = [text for text in lines if text.strip()]
         whole = all(text.count(separator) == width - 1 for text in filled)
-        tabular = whole and separator == "\t"  # prose holds commas, but hardly tabs
+        tabular = whole and separator == "\t"  # text in a cell often has commas, but rarely tabs
         if width > 1 and (tabular or sum(map(is_row, filled)) >= (2 if numeric else len(filled))):
             raise DataError(
                 f"a quote on line {line} takes the rows down to line {line + len(lines) - 1} into "

@@ -92,7 +92,10 @@ def read_table(
     for column in columns:
         if column.problem:
             raise DataError(f"In {file_name(path)}, {column.problem}")
-    for caution in [*contents.cautions, *(column.doubt or column.caution for column in columns)]:
+    for caution in [
+        *contents.cautions,
+        *(column.left_as_text or column.caution for column in columns),
+    ]:
         if caution:
             warn(caution, DataWarning, stacklevel=2)
     return contents.frame()

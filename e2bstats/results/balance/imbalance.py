@@ -87,7 +87,7 @@ def mean_shift(sample: Sample, weights: Array, x: Matrix) -> Array:
 
 
 def tied_columns(sample: Sample, contrasts: bool = False) -> Matrix:
-    """Return the level columns. Ranks need the ties that computing a first level's has broken."""
+    """Return the level columns, with implied ones rounded so that their ranks tie again."""
     x = sample.level_matrix(contrasts)
     if isinstance(x, Factored):
         return x  # `dense_columns` rounds these

@@ -34,7 +34,7 @@ def event_counts(fit: Fit) -> str:
     if isinstance(kind, Risk):
         lost = sum(np.sum(size == 0) for size in sizes)
         return f"{events} by the horizon; {lost:,} rows were censored before it"
-    if kind.relative:
+    if kind.cox:
         return f"{events}; {fit.nobs - sum(map(_events, samples)):,.0f} rows were censored"
     unit = "trials" if kind.bounded else f"of {fit.design.outcome_unit}"
     return f"{events} in {sum(size.sum() for size in sizes):,.8g} {unit}"

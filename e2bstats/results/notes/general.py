@@ -177,7 +177,7 @@ def _confounded_factors(group: Group) -> Iterator[Note]:
         levels = np.count_nonzero(np.bincount(codes))
         before = factor_correlation(sample, sample.s, codes)
         after = factor_correlation(sample, group.weighting.weights, codes)
-        # What chance alone would give is noise, which the standard errors hold.
+        # Imbalance within chance is noise, which the standard errors allow for.
         chance = stats.chi2.isf(_CHANCE, levels - 1) / effective_size(sample.s)
         if levels > 2 and after > limit and before**2 > chance:
             remedy = "Use eb or e2b" if dual is None else "Loosen the balance less, or merge levels"
@@ -190,7 +190,7 @@ def _confounded_factors(group: Group) -> Iterator[Note]:
 
 
 def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
-    """Check what each term adds to the earlier ones: a² can hide behind a balanced a."""
+    """Check what each term adds to the earlier ones: a² can be confounded though a is not."""
     sample, w = group.sample, group.weighting.weights
     if fit.regression.smoother is not None:
         columns, names = sample.a[:, None] ** 2, [f"the square of {sample.treatment.label}"]

@@ -10,8 +10,8 @@ from e2bstats.design.sample import Sample
 from e2bstats.errors import SupportWarning, clipped, listing
 from e2bstats.estimands.doses import dose_label, reported_doses
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.overlap.positivity import REAL_SHARE, rows_to_check, unsupported
-from e2bstats.overlap.profile import marks
+from e2bstats.overlap.positivity import WARNING_SHARE, rows_to_check, unsupported
+from e2bstats.overlap.profile import profile
 from e2bstats.results.notes import Note
 from e2bstats.results.overlap import FEW_NEAR_DOSE
 
@@ -23,12 +23,12 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     if not sample.scaling.names:
         return
     judged = zip(doses, unsupported(sample, doses, rows_to_check(sample.n)))
-    lacking = [(dose, found) for dose, found in judged if found.share >= REAL_SHARE]
+    lacking = [(dose, found) for dose, found in judged if found.share >= WARNING_SHARE]
     if not lacking:
         return
     lacking.sort(key=lambda pair: -pair[1].share)
     (dose, worst), others = lacking[0], lacking[1:]
-    named = marks(sample.take(worst.rows), worst.marked, worst.mass)
+    named = profile(sample.take(worst.rows), worst.marked, worst.mass)
     more = listing((f"{clipped(dose_label(fit, d), 24)} ({o.share:.0%})" for d, o in others), 4)
     remedy = "Keep to doses and units that go together"
     if sample.treatment.levels:
@@ -48,16 +48,16 @@ def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
     if fit.design.curve.levels:
         return
     for label, group in zip(fit.labels, fit.groups):
-        thin = _Thin.of(group, doses)
-        yield from thin.notes(label)
-        inside = np.unique(doses[~thin.outside & ~thin.sparse])
+        found = _Sparse.of(group, doses)
+        yield from found.notes(label)
+        inside = np.unique(doses[~found.outside & ~found.sparse])
         picked = np.linspace(0, len(inside) - 1, min(len(inside), _MOST_CHECKED)).round()
         notes = positivity_notes(fit, group.sample, inside[picked.astype(int)])
         yield from (note.within(label) for note in notes)
 
 
 @dataclass(frozen=True)
-class _Thin:
+class _Sparse:
     """Which doses lie outside the data, or have few effective rows within half a deviation."""
 
     doses: Array
@@ -66,7 +66,7 @@ class _Thin:
     limits: str
 
     @classmethod
-    def of(cls, group: Group, doses: Array) -> "_Thin":
+    def of(cls, group: Group, doses: Array) -> "_Sparse":
         order = np.argsort(group.sample.dose)
         seen, w = group.sample.dose[order], group.weighting.weights[order]
         starts, stops = (np.searchsorted(seen, doses + k * seen.std()) for k in (-0.5, 0.5))
@@ -98,6 +98,6 @@ def summary_notes(fit: Fit, group: Group) -> Iterator[Note]:
         seen = group.sample.dose
         outside = (doses < seen.min()) | (doses > seen.max())  # in a subgroup
         if outside.any():
-            yield from _Thin.of(group, doses[outside]).notes("")
+            yield from _Sparse.of(group, doses[outside]).notes("")
         doses = doses[~outside]
     yield from positivity_notes(fit, group.sample, doses)

@@ -16,7 +16,7 @@ from e2bstats.results.balance.imbalance import (
     worst_copy,
 )
 from e2bstats.results.balance.table_one import dose_groups
-from e2bstats.results.plots.style import COLOURS, GREY, colour, finish, plain
+from e2bstats.results.plots.style import COLOURS, GREY, colour, finish, label_text
 
 _LOVE_ROWS = 30
 _LEFT = {  # a label, marker and colour for each kind of imbalance that is left
@@ -61,7 +61,7 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
             legend[f"{label}, after"] = ax.scatter(last, at, marker=marker, s=size, color=own)
     legend[f"Usual limit, {IMBALANCED}"] = ax.axvline(IMBALANCED, color=GREY, ls=":", lw=1)
     font = "small" if len(rows) <= 20 else "x-small"
-    ax.set_yticks(at, [plain(names[j], 36, 1) for j in rows], fontsize=font)
+    ax.set_yticks(at, [label_text(names[j], 36, 1) for j in rows], fontsize=font)
     if len(names) > len(rows):
         ax.set_title(f"The worst {len(rows)} of {len(names):,} columns", fontsize="medium")
     ax.set_xlim(right=1.55 * max(before.max(), worst.max(), IMBALANCED))  # room for the legend
@@ -128,7 +128,7 @@ def _bars(ax: Any, bars: dict[str, dict[str, Array]]) -> dict[str, Any]:
         raw, weighted = np.transpose([shares.get(level, np.zeros(2)) for level in levels])
         legend[name] = ax.bar(at, weighted, 0.9 * width, color=colour(k), alpha=0.8)
         (points,) = ax.plot(at, raw, "o", mfc="white", mec="black", ms=5)
-    ax.set_xticks(range(len(levels)), [plain(level, 18) for level in levels], fontsize="small")
+    ax.set_xticks(range(len(levels)), [label_text(level, 18) for level in levels], fontsize="small")
     ax.tick_params(axis="x", labelrotation=90 * (len(levels) > 5))
     ax.set_ylim(0, ax.get_ylim()[1] * (1.1 + 0.07 * len(bars)))
     return legend | {"Before weighting": points}

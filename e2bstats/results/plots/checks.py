@@ -9,10 +9,10 @@ from e2bstats._util.arrays import Array
 from e2bstats.estimands.doses import dose_label
 from e2bstats.estimands.sensitivity import bias_bound
 from e2bstats.fitting.fit import Fit
-from e2bstats.overlap.positivity import REAL_SHARE
+from e2bstats.overlap.positivity import WARNING_SHARE
 from e2bstats.results.overlap import overlap_table
 from e2bstats.results.plots.curve import logged, plotted_doses
-from e2bstats.results.plots.style import GREY, colour, finish, log_axis, plain
+from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
 
 
 def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
@@ -36,10 +36,12 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
             words, y = (f"{size:,.0f}: too few", 0) if np.isnan(y) else (f"{size:,.0f}", y)
             ax.annotate(words, (x, y), ha="center", size="small", color=own, **offset)
     legend.pop("", None)
-    legend[f"Warning level, {REAL_SHARE:.0%}"] = ax.axhline(100 * REAL_SHARE, color=GREY, ls=":")
+    legend[f"Warning level, {WARNING_SHARE:.0%}"] = ax.axhline(
+        100 * WARNING_SHARE, color=GREY, ls=":"
+    )
     ax.set_ylim(0, max(20, 125 * table["unsupported"].fillna(0).max()))
     if levels:
-        ax.set_xticks(doses, [plain(dose_label(fit, dose), 16) for dose in doses])
+        ax.set_xticks(doses, [label_text(dose_label(fit, dose), 16) for dose in doses])
     elif logged(fit):
         ax.set_xscale("log")
         log_axis(ax.xaxis)
@@ -71,11 +73,13 @@ def plot_sensitivity(fit: Fit, ax: Any, table: pd.DataFrame, scales: Array) -> A
     for k, row in enumerate(table.itertuples() if "benchmark" in table else ()):
         point = row.r2_treatment, row.r2_outcome
         ax.plot(*point, "D", color=colour(k % count), clip_on=False)
-        ax.annotate(plain(row.benchmark, 24, 1), point, xytext=(6, 4), textcoords="offset points")
+        ax.annotate(
+            label_text(row.benchmark, 24, 1), point, xytext=(6, 4), textcoords="offset points"
+        )
     ax.set(xlim=(0, top), ylim=(0, top))
     high, low = (f"{v:.6g}" if isinstance(v, float) else v for v in table.iloc[0][["a1", "a0"]])
     title = f"{fit.design.curve.name} {high} vs {low}, with the worst bias removed"
-    ax.set_title(plain(title), fontsize="medium")
+    ax.set_title(label_text(title), fontsize="medium")
     words = "Share of the {}'s unexplained variation"
     finish(ax, words.format("treatment"), words.format("outcome"), legend, loc="upper right")
     if ax.get_legend():

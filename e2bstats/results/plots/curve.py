@@ -15,7 +15,7 @@ from e2bstats.estimands.doses import default_doses, dose_label, observed_doses, 
 from e2bstats.estimands.effects import contrast_table, on_scale
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.headline import curve_label, curve_word
-from e2bstats.results.plots.style import COLOURS, GREY, colour, entry, finish, log_axis, plain
+from e2bstats.results.plots.style import COLOURS, GREY, colour, entry, finish, label_text, log_axis
 
 _CURVE = "e2bstats curve"  # marks our artists, so that a later call can count them
 _DOSES = "e2bstats doses"
@@ -83,7 +83,7 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
         ax.axhline(float(ratio), color=GREY, lw=0.8, ls=":")
     if levels:
         counts = np.bincount(observed_doses(fit).astype(int))
-        ticks = [f"{plain(level, 16)}\nn = {n:,}" for level, n in zip(levels, counts)]
+        ticks = [f"{label_text(level, 16)}\nn = {n:,}" for level, n in zip(levels, counts)]
         ax.set_xticks(range(len(levels)), ticks)
         ax.set_xlim(-0.6, len(levels) - 0.4)
     elif logged(fit):

@@ -10,7 +10,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY = "#666666"
 
 
-def plain(text: object, width: int = 60, lines: int = 2) -> str:
+def label_text(text: object, width: int = 60, lines: int = 2) -> str:
     """Fit a user's name into a label, where a dollar sign would start mathematics."""
     shown = printable(str(text))
     if len(shown) > width * lines:  # long names often differ only at the end
@@ -26,12 +26,12 @@ def colour(position: int) -> str:
 
 def entry(name: str) -> str:
     """Return a legend's label. A leading underscore would hide it."""
-    return " " + plain(name, 56, 1)
+    return " " + label_text(name, 56, 1)
 
 
 def finish(ax: Any, xlabel: str, ylabel: str, legend: dict[str, Any], **placing: Any) -> Any:
     """Label the axes, and add the `legend`'s artists to whatever the axes already list."""
-    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel, 48))
+    ax.set(xlabel=label_text(xlabel), ylabel=label_text(ylabel, 48))
     ax.spines[["top", "right"]].set_visible(False)
     for name, artist in legend.items():
         artist.set_label(entry(name))

@@ -9,7 +9,7 @@ from e2bstats.errors import E2BError
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.frames import dual_of, total_ess
 from e2bstats.results.plots.curve import logged
-from e2bstats.results.plots.style import GREY, colour, finish, log_axis, plain
+from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
 from e2bstats.weighting.e2b.task import Trained
 
 _MOST_POINTS = 5000
@@ -28,7 +28,7 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
         legend |= {label: points} if label else {}
     ax.axhline(1, color=GREY, ls=":", lw=1)
     if levels:
-        ax.set_xticks(range(len(levels)), [plain(level, 16) for level in levels])
+        ax.set_xticks(range(len(levels)), [label_text(level, 16) for level in levels])
     elif logged(fit):
         ax.set_xscale("log")
         log_axis(ax.xaxis)

@@ -76,7 +76,7 @@ _STYLE = (
 
 def _applicable(fit: Fit) -> list[str]:
     names = list(PLOTS)[: {"unadjusted": 2, "e2b": len(PLOTS)}.get(fit.method, 5)]
-    return [name for name in names if name != "survival" or fit.regression.kind.relative]
+    return [name for name in names if name != "survival" or fit.regression.kind.cox]
 
 
 def pictures(fit: Fit) -> dict[str, bytes]:
@@ -112,7 +112,7 @@ def web_page(fit: Fit, notes: list[Note], images: dict[str, bytes]) -> str:
     effects, *others = sections(fit)
     title = _text(effects.heading)
     captions = {"curve": _UNADJUSTED} if fit.method == "unadjusted" else {}
-    if fit.regression.kind.relative:
+    if fit.regression.kind.cox:
         captions = {"curve": _HAZARD}
     figures = [
         _figure(name, image, captions.get(name, PLOTS[name][1])) for name, image in images.items()

@@ -71,7 +71,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     outcome = design.outcome
     if design.outcome_form:
         outcome = curve_label(fit)[0].lower() + curve_label(fit)[1:]
-    if fit.regression.kind.relative:
+    if fit.regression.kind.cox:
         curve = f"Cox model in {design.outcome_unit}, with Breslow's ties"
     if smoother := fit.regression.smoother:
         width = smoother.bandwidth * design.curve_columns[:, 1].std()
@@ -141,7 +141,7 @@ def _to_its_error(values: list[float]) -> list[str]:
 def _tests(fit: Fit) -> Iterator[str]:
     several = len(fit.estimate.theta) > 2
     tests = {"flat": "No effect at any dose"} if several else {}
-    if fit.regression.kind.relative:
+    if fit.regression.kind.cox:
         tests["proportional"] = "Hazards are proportional"
     if fit.design.groups:
         tests["parallel"] = "Same effect in all subgroups"
@@ -178,7 +178,7 @@ def _coefficients(fit: Fit) -> Section:
         ]
         line = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1"
     scale = "" if fit.regression.family.linear else f" ({fit.regression.family.link_name} scale)"
-    scale = " (log hazard ratios)" if fit.regression.kind.relative else scale
+    scale = " (log hazard ratios)" if fit.regression.kind.cox else scale
     return Section("Coefficients" + scale.lower(), tuple(header), tuple(zip(*columns)), (line,))
 
 

@@ -4,7 +4,7 @@ The weights w (n), with mean 1, minimize
 
     log L(w) + κ · KL(w ‖ s)
 
-among those that balance G. L is the expected loss of `learning/objective.py`, s are the sampling
+among those that balance G. L is the expected loss of `objective.py`, s are the sampling
 weights and κ is the evenness. So they are entropy balancing weights with ℓ = −∇log L / κ, and the
 network's output, which is the start, leaves next to no trace in them.
 
@@ -56,18 +56,18 @@ class Finisher:
     fixed: Array
     evenness: float
 
-    def finish(self, log_base: Array, plain: Array) -> tuple[Array, Array, list[float]]:
+    def finish(self, log_base: Array, baseline: Array) -> tuple[Array, Array, list[float]]:
         """Return the final ℓ (n) and λ (p), and the loss after each step.
 
-        The start is the network's `log_base` (n). A descent that drags on may be among several
-        minima, and the seed must not choose one, so it begins again from EB's weights `plain` (n).
+        The start is the network's `log_base` (n). A slow descent suggests several minima. So that
+        the seed cannot choose among them, it then restarts from EB's weights `baseline` (n).
         """
         learned = solve_dual(self.task.basis, log_base + self.task.log_s, self.penalty, None, 1e-8)
         if learned.converged:
-            found = self._descend(learned.weights * len(plain), _QUICK_STEPS)
+            found = self._descend(learned.weights * len(baseline), _QUICK_STEPS)
             if found[-1]:
                 return found[:-1]
-        return self._descend(plain, _MOST_STEPS)[:-1]
+        return self._descend(baseline, _MOST_STEPS)[:-1]
 
     def _descend(self, start: Array, steps: int) -> tuple[Array, Array, list[float], bool]:
         """Return ℓ, λ, the losses, and whether it reached a minimum."""
@@ -84,7 +84,7 @@ class Finisher:
             if self.evenness * (before.objective - now.objective) > _LEAST_GAIN:
                 history = [*history, (now.weights - before.weights, now.slopes - before.slopes)]
                 del history[:-_MEMORY]
-            elif history:  # the earlier steps may have misled, so try once without them
+            elif history:  # the curvature from earlier steps may be stale; retry without it
                 history = []
             else:
                 arrived = target is not None

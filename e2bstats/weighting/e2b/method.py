@@ -12,14 +12,14 @@ from e2bstats.weighting.e2b.settings import Training
 from e2bstats.weighting.e2b.surfaces import Prior, user_rows
 from e2bstats.weighting.e2b.weigher import TrainingWeigher
 from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import WITH_EQUATIONS, Errors
+from e2bstats.weighting.method import WITH_EQUATIONS, Errors, Method
 from e2bstats.weighting.propensity import densities_from, log_densities
 
 _LIMIT = 5.0  # standard deviations; an outlier must not get an unbounded base weight
 
 
 @dataclass(frozen=True)
-class EndToEnd:
+class EndToEnd(Method):
     """The method and its settings."""
 
     constraints: Constraints
@@ -61,8 +61,8 @@ class EndToEnd:
             position=position,
             inputs=inputs,
             densities=densities,
-            # Were heavy rows to count as noisier, training would shrink them one by one, and so
-            # undo sampling weights that depend on the outcome.
+            # A sampling weight counts as repeats of its row. Otherwise training would even the
+            # weights out, which biases the curve if they depend on the outcome.
             noise=noise / models.ordered.s,
             residuals=residuals,
             correlation=models.plan.correlation if self.prior._reads_outcome else 0.0,
@@ -94,11 +94,11 @@ class EndToEnd:
 
 
 def network_inputs(
-    models: WorkingModels, algorithm: str, settings: Training, seed: int, scored: bool
+    models: WorkingModels, algorithm: str, settings: Training, seed: int, learned: bool
 ) -> tuple[Array, Array]:
     """Return ψ(a, x) (n, inputs) for line 6 of Algorithm 1, standardized, for `models.ordered`.
 
-    Also return log p(a) and log p(a | x) (n, 2). With `scored`, ψ includes the learned scores.
+    Also return log p(a) and log p(a | x) (n, 2). With `learned`, ψ has the prognostic scores.
     """
     sample = models.ordered
     if algorithm == "paper":
@@ -110,9 +110,9 @@ def network_inputs(
         densities = densities_from(sample, predicted, least=0.01)
         recoding = models.features.recoding
         confounders = recoding(sample.x[:])[:, : recoding.n_written]
-        more = [models.scores.values] if scored else []
-        if models.features.tamed is not None:
-            more.append(models.features.tamed(a))
+        more = [models.scores.values] if learned else []
+        if models.features.normalized is not None:
+            more.append(models.features.normalized(a))
         inputs = np.hstack([a, predicted, a - predicted, densities, confounders, *more])
     if settings.features is not None:
         order = np.argsort(sample.origin)  # the function may draw on the caller's own table

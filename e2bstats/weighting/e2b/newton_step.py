@@ -70,11 +70,11 @@ class _Dual:
         crossed = self.right.times(rest.reshape(len(self.left), -1))
         return duals[0] + self.basis.times(own) + np.einsum("qi,qi->i", self.left, crossed)
 
-    def evaluate(self, scores: Array, duals: Array) -> tuple[float, Array]:
-        """Solve log w + τ w = score in each row, by Wright's ω."""
-        omega, free = wrightomega(scores + np.log(self.tau)), np.isnan(self.fixed)
-        w = np.where(omega > 1, omega / self.tau, np.exp(scores - omega))  # whichever rounds less
-        value = np.where(free, w + self.tau * w**2 / 2, self.fixed * scores).mean()
+    def evaluate(self, logits: Array, duals: Array) -> tuple[float, Array]:
+        """Solve log w + τ w = logit in each row, by Wright's ω."""
+        omega, free = wrightomega(logits + np.log(self.tau)), np.isnan(self.fixed)
+        w = np.where(omega > 1, omega / self.tau, np.exp(logits - omega))  # whichever rounds less
+        value = np.where(free, w + self.tau * w**2 / 2, self.fixed * logits).mean()
         return value + duals[0], np.where(free, w, self.fixed) / len(w)
 
     def imbalance(self, weights: Array) -> Array:
@@ -84,7 +84,7 @@ class _Dual:
     def hessian(self, weights: Array, imbalance: Array) -> Array:
         """Sum over the rows, or over a systematic sample in proportion to their part in the sum."""
         n, wanted = len(weights), _ROWS_PER_COLUMN * len(imbalance)
-        slopes = np.isnan(self.fixed) * weights / (1 + self.tau * n * weights)  # ∂weight/∂score
+        slopes = np.isnan(self.fixed) * weights / (1 + self.tau * n * weights)  # ∂weight/∂logit
         parts = slopes * self.lengths
         chance = np.minimum(parts * (wanted / parts.sum()), 1) if n > 2 * wanted else np.ones(n)
         chosen = np.flatnonzero(np.diff(np.floor(chance.cumsum() + 0.5), prepend=0))
@@ -130,7 +130,8 @@ class Stepper:
     def unbiased(self, weights: Array, loss: Loss) -> Array | None:
         """Return weights near these that have little bias.
 
-        A large bias has a gradient that misleads, so this first step goes by the variance alone.
+        While the bias is large, log L is far from its quadratic model. So the first step divides
+        the loss by its variance part, which is about what L will be at the minimum.
         """
         return self._solve(weights, None, loss, loss.curvature @ weights**2)
 
@@ -146,12 +147,12 @@ class Stepper:
         lengths = self._basis_lengths + np.mean(left**2, axis=0) * self._right_lengths
         dual = _Dual(self._task.basis, left, self._right, lengths, tau, self._fixed)
         penalty = Penalty(np.r_[0, self._penalty.l1, 0 * l2], np.r_[0, self._penalty.l2, l2])
-        scores = self._task.log_s + tau * centre
+        logits = self._task.log_s + tau * centre
         if slope is not None:  # J's part of the slope is in its duals
             bias = np.zeros(len(self._duals))
             bias[-len(l2) :] = self._right.total(left * centre) / (n * l2)
-            scores += dual.times(bias - self._duals) - slope
-        found = minimize_dual(dual, scores, penalty, self._duals, _TOLERANCE)
+            logits += dual.times(bias - self._duals) - slope
+        found = minimize_dual(dual, logits, penalty, self._duals, _TOLERANCE)
         if not found.converged:
             return None
         self._duals = found.duals

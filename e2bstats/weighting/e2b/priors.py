@@ -1,4 +1,7 @@
-"""The built-in priors."""
+"""The built-in priors.
+
+Released pickles of priors name the private functions and blocks here, so keep their names.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -29,13 +32,13 @@ _BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {
 
 
 def wide(empirical: bool = True) -> Prior:
-    """Return the default prior: lines, powers, steps, products and waves, crossed with the dose.
+    """Return the default prior: lines, powers, steps, products and Fourier features.
 
     Parameters
     ----------
     empirical : bool
         Set each part's variance, and the noise, from the outcome by empirical Bayes, and add the
-        outcome model's out-of-fold scores. With False the variances are fixed, and the weights
+        outcome model's prognostic scores. With False the variances are fixed, and the weights
         for a gaussian formula curve do not depend on the outcome at all.
 
     Returns
@@ -121,9 +124,10 @@ def as_prior(prior: Any, algorithm: str) -> Prior:
 def _empirical(models: WorkingModels, seed: int, draws: int) -> FeatureSurfaces:
     fit = models.flexible
     variances = fit.y_scale**2 * fit.ridge.variances
-    if models.scores.guarded:  # all that the model has missed might lie along the treatment score
-        guard = len(models.features.u) + models.scores.values.shape[1] - 1
-        variances[guard] = max(variances[guard], models.scores.error)
+    if models.scores.has_propensity:
+        # At worst, all of the outcome model's error is along the propensity score, the last one.
+        last = len(models.features.u) + models.scores.values.shape[1] - 1
+        variances[last] = max(variances[last], models.scores.error)
     return FeatureSurfaces(fit.features, np.sqrt(variances))
 
 
@@ -162,11 +166,11 @@ def _cubic(rng: np.random.Generator) -> Shape:
 
 def _kinked(rng: np.random.Generator) -> Shape:
     kinks = rng.normal(size=rng.integers(1, 4))
-    slope, bends = rng.normal(), rng.normal(size=(len(kinks), 2)) * [1, 0.3]
+    slope, changes = rng.normal(), rng.normal(size=(len(kinks), 2)) * [1, 0.3]
 
     def shape(z: Array) -> Array:
         pieces = [np.maximum(z - kink, 0) for kink in kinks]
-        return slope * z + sum(piece * (b + c * piece) for piece, (b, c) in zip(pieces, bends))
+        return slope * z + sum(piece * (b + c * piece) for piece, (b, c) in zip(pieces, changes))
 
     return shape
 

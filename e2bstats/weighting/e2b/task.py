@@ -12,10 +12,11 @@ from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.weighted import Linearization, Regression
 from e2bstats.weighting.e2b.surfaces import Surfaces
 
-_LEAST_SIGNAL = 0.2  # times the variance of the outcome's mean; the rest moves θ by under 0.05 SE
-# To bound the memory, large data keeps this many parts beyond those that the dose and its products
-# with the confounders may take up.
-_MOST_CELLS, _ENOUGH_PARTS = 8 * 10**6, 60
+# Principal components of the prior are dropped if their variance is under this share of that of
+# the outcome's mean. Together they move θ by under 0.05 SE.
+_LEAST_SIGNAL = 0.2
+# To bound memory, large data keeps only this many components more than G has columns.
+_MOST_CELLS, _SPARE_COMPONENTS = 8 * 10**6, 60
 
 
 Solved = tuple[Array, Array]  # the duals, and a root of the inverse Hessian
@@ -111,7 +112,7 @@ def true_curves(surfaces: Surfaces, sample: Sample, regression: Regression, fit:
     return projected @ surfaces.averages(sample)
 
 
-def main_parts(
+def principal_components(
     surfaces: Surfaces,
     sample: Sample,
     pilot: Sample,
@@ -122,8 +123,8 @@ def main_parts(
     """Return the prior's leading principal components (n, r), and their true curves (q, r).
 
     The loss depends on the functions only through their second moment, which the `pilot` rows
-    estimate. A part that is small beside the noise, whose total `precision` is given, cannot bias
-    the curve much however badly it is balanced.
+    estimate. A component that is small beside the noise, whose total `precision` is given, cannot
+    bias the curve much however badly it is balanced.
     """
 
     def products(rows: slice) -> Array:
@@ -134,7 +135,7 @@ def main_parts(
     sizes, directions = np.linalg.eigh(moment + truth.T @ truth)
     most = max(
         _MOST_CELLS // sample.n,
-        _ENOUGH_PARTS + max(len(sample.treatment.levels), 2) * (sample.x.shape[1] + 1),
+        _SPARE_COMPONENTS + max(len(sample.treatment.levels), 2) * (sample.x.shape[1] + 1),
     )
     count = min(int(np.sum(sizes * precision > _LEAST_SIGNAL)), most)
     directions = np.ascontiguousarray(directions[:, ::-1][:, : max(count, 1)])

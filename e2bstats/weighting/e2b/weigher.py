@@ -24,7 +24,7 @@ from e2bstats.weighting.e2b.task import (
     Solver,
     Task,
     Trained,
-    main_parts,
+    principal_components,
     true_curves,
 )
 from e2bstats.weighting.method import Weighting
@@ -32,7 +32,7 @@ from e2bstats.weighting.method import Weighting
 if TYPE_CHECKING:
     from e2bstats.weighting.e2b.training import Trainer
 
-# Where finishing follows, the network gives only the start: a share of its steps, on a few rows.
+# When finishing steps follow, the network is only their start: it trains briefly, on few rows.
 _START_SHARE, _START_ROWS = 0.05, 2000
 _SHORT_RUN = 0.25  # share of the steps for a warm-started refit, or to try a penalty
 _FALLBACK = 0.01  # the largest γ when exact balance fails: one rare level must not loosen them all
@@ -103,10 +103,10 @@ class TrainingWeigher:
         if self.constraints.relax_all and self.constraints.penalty:
             baseline = None  # Algorithm 1 penalizes the means too, which EB does not
         trained = Trained(run, sample.n if self._finishes else part.n, self.densities[rows])
-        return replace(solve(log_base, start=duals), trained=trained, plain=baseline)
+        return replace(solve(log_base, start=duals), trained=trained, baseline=baseline)
 
     def _training_rows(self, sample: Sample, basis: Basis) -> int:
-        """Count the network's rows. A start needs few, but enough of each level, and of events."""
+        """Count the network's rows. A start needs about 100 with each level and each outcome."""
         most = self.trainer.settings.max_rows
         if not self._finishes:
             return most
@@ -121,15 +121,15 @@ class TrainingWeigher:
         return sample.take(np.argsort(self.position[sample.origin])[some_rows(sample.n, most)])
 
     def _finish(
-        self, sample: Sample, penalty: Penalty, log_base: Array, plain: Weighting, run: Run
+        self, sample: Sample, penalty: Penalty, log_base: Array, baseline: Weighting, run: Run
     ) -> tuple[Array, Array, Run]:
         """Return ℓ and λ of the best weights on all rows, and the run with those steps added."""
-        task = self._task(sample, plain.basis, self._some(sample, PILOT_ROWS))
-        fixed = np.where(sample.a == sample.treatment.focal, plain.weights, np.nan)
+        task = self._task(sample, baseline.basis, self._some(sample, PILOT_ROWS))
+        fixed = np.where(sample.a == sample.treatment.focal, baseline.weights, np.nan)
         with self.trainer.loss(task) as loss:
             finisher = Finisher(task, loss, penalty, fixed, self.trainer.evenness)
-            log_base, duals, finishing = finisher.finish(log_base, plain.weights)
-            eb_loss = loss(plain.weights).value
+            log_base, duals, finishing = finisher.finish(log_base, baseline.weights)
+            eb_loss = loss(baseline.weights).value
         losses = np.r_[run.losses * (eb_loss / run.eb_loss), finishing]
         return log_base, duals, Run(run.parameters, np.arange(len(losses)), losses, eb_loss)
 
@@ -150,25 +150,28 @@ class TrainingWeigher:
         return _Balance(basis) if tuned else _Balance(basis, gamma, baseline=baseline)
 
     def _task(self, sample: Sample, basis: Basis, pilot: Sample | None = None) -> Task:
-        """Linearize the regression, and evaluate the prior, or its main parts on `pilot` rows."""
+        """Linearize the regression, and evaluate the prior; with `pilot` rows, its components."""
         try:
             fit = self.regression.fit(sample, sample.s)
-        except DataError:  # the weighted fit may still exist, and any curve near it will serve
+        except DataError:  # separation without weights; shrink y to get a point to linearize at
             size = np.ones(sample.n) if sample.size is None else sample.size
             level = size * sample.y.mean() / size.mean()
             fit = self.regression.fit(sample, sample.s, (sample.y + level) / 2)
-        plain = self.regression.plain  # a Cox model's level counts too, as survival rests on it
-        metric = plain.metric(sample, fit, evenly=self.trainer.algorithm == "paper")
+        # A Cox fit is scored as a Poisson one, intercept and all, since survival() needs that.
+        ordinary = self.regression.ordinary
+        metric = ordinary.metric(sample, fit, evenly=self.trainer.algorithm == "paper")
         rows = self.position[sample.origin]
         if pilot is None:
             # Values come first, so that a faulty sampler is reported on the caller's own rows.
             values = self.surfaces.values(sample)
-            curves = true_curves(self.surfaces, sample, plain, fit)
+            curves = true_curves(self.surfaces, sample, ordinary, fit)
         else:
-            curves = true_curves(self.surfaces, sample, plain, fit)
+            curves = true_curves(self.surfaces, sample, ordinary, fit)
             precision = np.sum(1 / self.noise[rows])
-            values, curves = main_parts(self.surfaces, sample, pilot, curves, metric, precision)
-        linear = plain.linearize(sample, fit, metric)
+            values, curves = principal_components(
+                self.surfaces, sample, pilot, curves, metric, precision
+            )
+        linear = ordinary.linearize(sample, fit, metric)
         return Task(
             inputs=self.inputs[rows if pilot is None else slice(0)],
             basis=basis,
@@ -176,7 +179,7 @@ class TrainingWeigher:
             regression=linear,
             values=values,
             truth=metric @ curves,
-            curves=(plain.rows(sample) * linear.slope[:, None], curves),
+            curves=(ordinary.rows(sample) * linear.slope[:, None], curves),
             gaussian=self.surfaces.gaussian,
             noise=self.noise[rows],
             residuals=self.residuals,
