@@ -1,9 +1,12 @@
+from pathlib import Path
+
 import matplotlib
 import pytest
 from hypothesis import settings
 
 from e2bstats import Training, datasets, e2b, eb
 
+DATA = Path(__file__).parent / "data"
 SMOKING = (
     "wt82_71 ~ smkintensity82_71 | sex + race + age + C(education) + smokeintensity + smokeyrs"
     " + C(exercise) + C(active) + wt71"

@@ -5,12 +5,12 @@ import subprocess
 import sys
 import zipfile
 from decimal import Decimal
-from pathlib import Path
 from uuid import UUID
 
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import DATA
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -21,7 +21,6 @@ from e2bstats import DataError, E2BError, datasets, e2b, eb, ipw, load
 from e2bstats.io.stored import schema
 from e2bstats.results import results
 
-DATA = Path(__file__).parent / "data"
 DESCRIBE = """
 import pickle, sys, warnings
 import e2bstats

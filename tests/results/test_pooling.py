@@ -2,17 +2,17 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import DATA
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from e2bstats import E2BError, InferenceWarning, compare, eb, load, pool
 from e2bstats.variance.rubin import pooled
 
-MICE = json.loads((Path(__file__).parent / "data" / "r_references.json").read_text())["pooling"]
+MICE = json.loads((DATA / "r_references.json").read_text())["pooling"]
 
 
 def copies(data, column="x1"):

@@ -3,14 +3,14 @@
 import json
 import pickle
 import zipfile
-from pathlib import Path
 
 import pytest
+from conftest import DATA
 from stored_results import assert_whole
 
 from e2bstats import e2b, load
 
-ARCHIVES = sorted((Path(__file__).parent / "data").glob("format*.zip"))
+ARCHIVES = sorted(DATA.glob("format*.zip"))
 
 
 def kinds():

@@ -2,12 +2,12 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from conftest import DATA
 from numpy.testing import assert_allclose
 
 from e2bstats import (
@@ -25,7 +25,7 @@ from e2bstats import (
 )
 from e2bstats.cli import main
 
-R = json.loads((Path(__file__).parent / "data" / "r_references.json").read_text())["outcomes"]
+R = json.loads((DATA / "r_references.json").read_text())["outcomes"]
 X = """sex + race + age + factor(education) + smokeintensity + smokeyrs + factor(exercise)
     + factor(active) + wt71"""
 KINDS = {

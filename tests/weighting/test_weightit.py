@@ -1,16 +1,15 @@
 """Agreement with stored results of R's WeightIt 2.0.0 and cobalt 4.6.3."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import DATA
 from numpy.testing import assert_allclose
 
 from e2bstats import datasets, eb
 
-DATA = Path(__file__).parent / "data"
 EXPECTED = json.loads((DATA / "nhefs_weightit.json").read_text())["cases"]
 WEIGHTS = pd.read_csv(DATA / "nhefs_weightit_weights.csv")
 X = "sex + race + age + factor(education) + smokeintensity + smokeyrs + factor(active) + wt71"

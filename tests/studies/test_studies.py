@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-STUDIES = Path(__file__).parent / "studies"
+STUDIES = Path(__file__).parent
 
 
 @pytest.fixture

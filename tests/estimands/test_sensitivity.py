@@ -2,20 +2,19 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from conftest import SMOKING
+from conftest import DATA, SMOKING
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from e2bstats import E2BError, datasets, e2b, eb
 from e2bstats.estimands.sensitivity import bias_bound, bias_scale, e_value, robustness_value
 
-R = json.loads((Path(__file__).parent / "data" / "r_references.json").read_text())["sensitivity"]
+R = json.loads((DATA / "r_references.json").read_text())["sensitivity"]
 
 
 def test_least_squares_gives_sensemakrs_numbers():
