@@ -1,6 +1,8 @@
 from pathlib import Path
 
 import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -11,6 +13,8 @@ SMOKING = (
     "wt82_71 ~ smkintensity82_71 | sex + race + age + C(education) + smokeintensity + smokeyrs"
     " + C(exercise) + C(active) + wt71"
 )
+NASTY = r"<b>$\frac{$ & 100%_#~^}"
+LEVELS = ["[é] µ ☃ <script>", "$x^$ \\input{none}\n\x1b"]
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -41,6 +45,20 @@ def curved():
 @pytest.fixture(scope="session")
 def curved_e2b(curved):
     return e2b(curved.formula, curved.data, progress=False)
+
+
+@pytest.fixture
+def nasty(data):
+    data = data.rename(columns={"a": NASTY}).assign(g=np.where(data.x5 > 0, *LEVELS))
+    return eb(f"y ~ `{NASTY}` | x1 + x2", data, by="g")
+
+
+@pytest.fixture(scope="session")
+def wide():
+    rng = np.random.default_rng(0)
+    names = [f"a_very_long_name_{'x' * (i % 90)}_{i}" for i in range(100)]
+    data = pd.DataFrame(rng.normal(size=(3000, 102)), columns=["y", "dose" * 30, *names])
+    return eb(f"y ~ poly({'dose' * 30}, 2) | .", data.assign(y=data.y * 1e-12))
 
 
 @pytest.fixture(autouse=True)

@@ -11,51 +11,45 @@ from e2bstats.cli import build_parser
 
 PACKAGE = Path(e2bstats.__file__).parent
 REFERENCE = Path(__file__).parents[1] / "vignettes" / "reference.md"
+# A module may import only from its own layer and earlier ones.
 LAYERS = [
-    *(
-        "version",
-        "warning_filters",
-        "errors",
-        "threads",
-        "arrays",
-        "progress",
-        "docstrings",
-        "datasets",
-    ),
-    *("writing", "design", "support", "reading", "regression", "outcome", "learning", "priors"),
-    *("weighting", "inference", "reporting", "plots", "storage"),
-    *("options", "trimming", "advice", "group_fit", "pipeline"),
-    *(
-        "results_effects",
-        "results_plots",
-        "results",
-        "combining",
-        "api",
-        "cli",
-        "__main__",
-        "__init__",
-    ),
+    *("errors", "_util", "datasets", "formula", "design", "regression", "overlap", "outcome"),
+    *("weighting", "weighting.e2b", "priors", "variance", "fitting", "estimands"),
+    *("io", "results", "api", "cli", "__main__", "__init__"),
 ]
+
+
+def layer(parts):
+    return ".".join(parts[:2]) if ".".join(parts[:2]) in LAYERS else parts[0]
 
 
 def imports():
     for path in PACKAGE.rglob("*.py"):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        own = layer(path.relative_to(PACKAGE).with_suffix("").parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                yield part, node.module.split(".")
+                yield own, node.module.split(".")
             elif isinstance(node, ast.Import):
-                yield from ((part, alias.name.split(".")) for alias in node.names)
+                yield from ((own, alias.name.split(".")) for alias in node.names)
 
 
 def test_imports_run_one_way():
-    ours = [(part, name[1]) for part, name in imports() if name[0] == "e2bstats" and name[1:]]
-    assert len(ours) > 100
+    ours = {(own, layer(name[1:])) for own, name in imports() if name[0] == "e2bstats" and name[1:]}
+    assert ("results", "estimands") in ours
     assert [pair for pair in ours if LAYERS.index(pair[1]) > LAYERS.index(pair[0])] == []
 
 
-def test_only_learning_imports_torch():
-    assert {part for part, name in imports() if name[0] == "torch"} == {"learning"}
+def test_only_e2b_imports_torch():
+    assert {own for own, name in imports() if name[0] == "torch"} == {"weighting.e2b"}
+
+
+def test_only_entry_points_lie_at_the_top_and_the_tests_mirror_the_folders():
+    loose = {path.stem for path in PACKAGE.glob("*.py")}
+    assert loose == {"__init__", "__main__", "api", "cli", "errors", "priors"}
+    tests = Path(__file__).parent
+    ours = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    folders = {path.parent.relative_to(PACKAGE) for path in PACKAGE.rglob("__init__.py")}
+    assert ours - folders == {Path("studies")}
 
 
 def test_the_reference_lists_every_public_name_keyword_and_flag():

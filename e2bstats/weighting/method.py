@@ -10,7 +10,25 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis, build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.e2b.task import Trained
+
+
+@dataclass(frozen=True)
+class Run:
+    """A network's best parameters, the loss after each of `steps`, and EB's loss."""
+
+    parameters: Array
+    steps: Array
+    losses: Array
+    eb_loss: float
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A run, the number of rows it saw, and each row's log p(a) and log p(a | x)."""
+
+    run: Run
+    rows: int
+    log_densities: Array
 
 
 @dataclass(frozen=True)

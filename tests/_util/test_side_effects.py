@@ -17,6 +17,7 @@ from e2bstats import E2BError, Training, e2b, eb, ipw, permutation_weighting
 F = "y ~ ns(a, 3) | x1 + x2"
 
 
+@pytest.mark.slow
 def test_overlapping_fits_leave_filters_and_threads_alone(data, quick):
     def work(i):
         if i % 3 == 0:
@@ -61,6 +62,7 @@ def test_another_thread_keeps_its_warnings_and_its_new_filters(data):
     assert warnings.filters[0][2] is BytesWarning
 
 
+@pytest.mark.slow
 def test_the_first_fit_leaves_no_filters_from_its_imports():
     code = (
         "import sys, warnings, e2bstats as e; s = e.datasets.simulate('mild', 200);"
@@ -71,6 +73,7 @@ def test_the_first_fit_leaves_no_filters_from_its_imports():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
 def test_any_joblib_backend_gives_the_same_replicates(data, backend):

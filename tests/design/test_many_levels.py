@@ -58,7 +58,8 @@ def test_other_methods_and_nearly_redundant_columns(quick):
         ipw("y ~ a | x + C(g)", data, propensity="linear", trim=0),
     ):
         assert res.average_slope()["estimate"][0] == pytest.approx(2, abs=0.15)
-        assert res.plot_balance().collections and "C(g)" in str(res.summary())
+        worst = res.balance().corr_before.abs().idxmax()
+        assert worst in [label.get_text() for label in res.plot_balance().get_yticklabels()]
     nearly = eb("y ~ a | C(g) + I(u + 1e-5 * x)", data)
     assert_allclose(nearly.weights, eb("y ~ a | C(g) + x", data).weights, rtol=1e-6)
 

@@ -11,7 +11,7 @@ from conftest import DATA, SMOKING
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from e2bstats import E2BError, datasets, e2b, eb
+from e2bstats import E2BError, InferenceWarning, datasets, e2b, eb
 from e2bstats.estimands.sensitivity import bias_bound, bias_scale, e_value, robustness_value
 
 R = json.loads((DATA / "r_references.json").read_text())["sensitivity"]
@@ -94,3 +94,10 @@ def test_e_values(nhefs_eb):
 def test_refusals(nhefs_eb, asked, message):
     with pytest.raises(E2BError, match=message):
         nhefs_eb.sensitivity(1, 0, **asked)
+
+
+def test_a_benchmark_that_no_hidden_confounder_can_match_is_warned_of(data):
+    fit = eb("y ~ a | x1 + x2", data.assign(y=data.y + 20 * data.x1))
+    with pytest.warns(InferenceWarning, match="as strong as x1:"):
+        table = fit.sensitivity(1, 0, benchmark=["x1", "x2"])
+    assert (table.r2_outcome == 1).tolist() == [True, False]

@@ -155,12 +155,14 @@ def test_steps_of_a_continuous_column_are_groups(data):
     assert res.curve().equals(other.curve())
 
 
-@given(st.text())
+@given(st.text() | st.builds("{}~{}|{}".format, *[st.text("ab1 +(,)`'~|", max_size=5)] * 3))
 def test_splitter_gives_parts_or_our_error(text):
     try:
-        assert all(split(text))
+        outcome, curve, confounders = ("".join(t.text for t in part) for part in split(text))
     except E2BError as error:
-        assert str(error)
+        assert type(error) is FormulaError
+    else:
+        assert "".join(f"{outcome}~{curve}|{confounders}".split()) == "".join(text.split())
 
 
 PIECES = st.lists(
@@ -175,4 +177,4 @@ def test_any_formula_gives_a_result_or_our_error(first, second, frame):
     try:
         assert np.isfinite(eb(frame.format("".join(first), "".join(second)), SMALL).bse).all()
     except E2BError as error:
-        assert str(error)
+        assert len(str(error).split()) > 4  # a sentence, and not a library's bare key

@@ -75,11 +75,14 @@ def test_the_loss_is_the_mean_error_under_clustered_noise(monkeypatch):
     noise += np.sqrt(1 - rho) * rng.normal(size=(640, 20_000))
     draws = rng.normal(size=(task.values.shape[1], 20_000))
     outcomes = task.values @ draws + np.sqrt(task.noise)[:, None] * noise
-    errors = task.regression.seen(task.regression.operator(weights)) @ outcomes - task.truth @ draws
+    errors = (
+        task.regression.in_metric(task.regression.operator(weights)) @ outcomes - task.truth @ draws
+    )
     with loss(trainer.Trainer("exact", Training(), 0.3, "cpu"), task) as at:
         assert at(weights).value == pytest.approx(np.sum(errors**2) / 20_000, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "options"),
     [

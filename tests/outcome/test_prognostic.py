@@ -44,6 +44,7 @@ def test_a_subgroup_that_confounds_is_learned(method, options):
     assert "using boosted trees" in text(res)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "gamma"])
 def test_intervals_hold_when_confounders_multiply(quick, family):
     scores, errors = [], []
@@ -62,6 +63,7 @@ def test_intervals_hold_when_confounders_multiply(quick, family):
     assert ours < theirs / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "farthest"), [(0, 20), (1, 400), (2, 800)])
 def test_a_long_tailed_dose_does_not_widen_the_intervals(seed, farthest):
     rng = np.random.default_rng(seed)
@@ -75,6 +77,7 @@ def test_a_long_tailed_dose_does_not_widen_the_intervals(seed, farthest):
     assert curve.se.max() < 0.35
 
 
+@pytest.mark.slow
 def test_finishing_on_all_rows_removes_what_a_small_subsample_leaves():
     sim = datasets.simulate("curved", 20_000, 0)
     res = e2b(sim.formula, sim.data, training=Training(max_rows=500, steps=20))
@@ -136,6 +139,7 @@ def test_a_learner_that_cannot_serve_is_explained(data, options, message):
         eb(F, data, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "formula", "options"),
     [
@@ -178,9 +182,9 @@ def test_the_blind_prior_stays_blind_when_there_is_much_to_learn(quick):
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        (F, {"vcov": "bootstrap", "n_boot": 4, "augment": True}),
+        (F, {"vcov": "bootstrap", "n_boot": 12, "augment": True}),
         (F, {"vcov": "sandwich", "ensemble": 2, "tol": 0.05}),
-        (F, {"smoother": "local_linear", "cluster": np.arange(1200) % 3}),
+        (F, {"smoother": "local_linear", "cluster": np.arange(1200) % 30}),
         ("y ~ pd.qcut(a, 3) | x1 + x2 + x3", {"estimand": "ATT"}),
     ],
 )
@@ -191,7 +195,13 @@ def test_scores_work_with_the_other_options(quick, formula, options):
     res = e2b(formula, data, training=quick, **options)
     assert "using boosted trees" in text(res)
     assert text(pickle.loads(pickle.dumps(res))) == text(res)
-    assert res.bse.between(0.005, 1).all()
+    low, high = res.curve().dose.iloc[[0, -1]] if "estimand" in options else (0, 1)
+    doses = data.a.groupby(pd.qcut(data.a, 3), observed=True).mean().to_numpy()
+    truth = 0.5 * (doses[-1] - doses[0] if "estimand" in options else 1)
+    found = res.contrast(high, low).iloc[0]
+    assert found.estimate == pytest.approx(truth, rel=0.2)
+    # No estimator beats noise of SD 0.5 over 1,200 rows; EB's error is that of noise of SD 1.4.
+    assert 0.5 / 1200**0.5 / 2 < found.se / (2 * truth) < 0.12
 
 
 def test_the_summary_reports_the_fit_and_the_disagreement(curved, curved_e2b):
@@ -205,6 +215,7 @@ def test_the_summary_reports_the_fit_and_the_disagreement(curved, curved_e2b):
     assert float(words.split("EB's is ")[1].split(". ")[0]) == pytest.approx(theirs, abs=0.06)
 
 
+@pytest.mark.slow
 def test_methods_that_agree_are_rarely_said_to_differ(quick):
     sims = (datasets.simulate("mild", 400, seed) for seed in range(12))
     said = ["differ by more" in text(e2b(sim.formula, sim.data, training=quick)) for sim in sims]

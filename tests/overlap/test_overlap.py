@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from e2bstats import (
-    BalanceError,
     DataError,
     E2BError,
     SupportWarning,
@@ -118,33 +117,6 @@ def test_common_support_follows_the_estimand_and_refuses_what_it_cannot_do(data)
         eb("y ~ a | x1", data, common_support=True)
     with pytest.raises(DataError, match="no common support"):
         eb("y ~ a | u + w", rows.assign(a=rows.u > 0), common_support=True)
-
-
-def remedies(formula, data, **options):
-    with pytest.raises(BalanceError) as caught:
-        eb(formula, data, **options)
-    message = str(caught.value)
-    found = re.sub(r" \(.*?\)", "", message.split("Tried and feasible: ")[1])[:-1].split("; ")
-    return message, [eval(f"dict({words})") for words in found]
-
-
-def test_every_remedy_that_is_named_works(data):
-    top = data.a.rank(ascending=False)
-    data = data.assign(site=np.where(top <= 40, "aa", np.where(data.x5 > 0, "b", "c")))
-    data = data.assign(gaps=data.x2.mask(top <= 3), g=np.arange(400) % 2, t=top <= 150)
-    cases = [
-        ("y ~ a | x1 + site", {}, r"site\[aa\] has 40 rows, all above", ["tol"]),
-        ("y ~ a | x1 + site", {"by": "g"}, "Where g is 0", ["tol"]),
-        ("y ~ a | gaps", {"missing": "indicator"}, r"is_missing\(gaps\) has 3 rows", ["tol"]),
-        ("y ~ t | site", {}, "40 rows, none with t = False", ["estimand", "common_support", "tol"]),
-    ]
-    for formula, options, cause, kinds in cases:
-        message, found = remedies(formula, data, **options)
-        assert re.search(cause, message)
-        assert [next(iter(remedy)) for remedy in found] == kinds
-        for remedy in found:
-            assert np.isfinite(eb(formula, data, **options, **remedy).bse).all()
-    assert remedies("y ~ a | x1 + site", data, tol=0.1)[1][0]["tol"] > 0.1
 
 
 def test_too_few_rows_do_not_pass_for_good_overlap():

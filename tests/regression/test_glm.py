@@ -1,11 +1,12 @@
-"""No number where there is none: slopes at jumps and edges, and fits on a link's boundary."""
+"""The GLM solver: outlying doses, and fits on a link's boundary."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 from statsmodels.api import families
 
-from e2bstats import DataError, E2BError, SupportWarning, e2b, eb
+from e2bstats import DataError, e2b, eb
 
 links = families.links
 
@@ -13,44 +14,6 @@ links = families.links
 @pytest.fixture
 def data(data):
     return data.assign(a=np.maximum(data.a + 1, 0), d=lambda t: t.a)
-
-
-@pytest.mark.parametrize(
-    ("term", "at", "derivative"),
-    [
-        ("I(a > 0)", 0, np.zeros_like),
-        ("I(a >= 1)", 1, np.zeros_like),
-        ("np.sign(a - 1)", 1, np.zeros_like),
-        ("np.maximum(a - 1, 0)", 1, np.ones_like),
-        ("sqrt(a)", 0, lambda a: 0.5 / np.sqrt(a)),
-        ("np.cbrt(a - 1)", 1, lambda a: np.cbrt(a - 1) ** -2 / 3),
-    ],
-)
-def test_a_slope_is_right_beside_a_break_and_absent_at_it(data, term, at, derivative):
-    res = eb(f"y ~ a + {term} | x1", data, by=np.arange(400) % 2)
-    doses = at + np.array([0, 1e-6, 1e-4, 1e-3, 0.5])
-    with pytest.warns(SupportWarning, match=f"no slope at dose {at}:"):
-        table = res.curve(doses, derivative=True, simultaneous=True)[:5]
-    assert table[["estimate", "se", "lower", "upper"]].isna().sum().tolist() == [1] * 4
-    line = res.params["by[0]:a"]
-    own = res.params[1:3].drop("by[0]:a").item()
-    assert_allclose(table.estimate[1:], line + own * derivative(doses[1:]), rtol=1e-5)
-    with pytest.raises(E2BError, match="jump or a kink there, or is at the edge"):
-        res.curve([at], derivative=True)
-
-
-@pytest.mark.parametrize(
-    "basis", ["ns(a, knots=1)", "bs(a, knots=1, degree=2)", "cr(a, knots=[1])"]
-)
-def test_a_spline_has_a_slope_at_its_knots_and_ends(data, basis):
-    res, doses = eb(f"y ~ {basis} | x1", data), np.array([0, 1, data.a.max()])
-    step = res.contrast(doses + 1e-7, doses - 1e-7).estimate / 2e-7
-    assert_allclose(res.curve(doses, derivative=True).estimate, step, rtol=1e-4)
-
-
-def test_a_dose_outside_the_domain_is_named(data):
-    with pytest.raises(E2BError, match=r"not defined at dose -2\."):
-        eb("y ~ sqrt(a) | x1", data).curve([1, -2, 3])
 
 
 @pytest.mark.parametrize("method", [eb, e2b])
@@ -76,3 +39,15 @@ def test_a_fit_inside_the_range_is_kept(data):
     formula = "I(x5 + d / 2 > 1) ~ I(a > 1) | x1"
     ratio = eb(formula, data, family=families.Binomial(links.Log()))
     assert_allclose(ratio.params, eb(formula, data, family="poisson").params)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_far_dose_against_the_trend_still_counts(family):
+    """Its fitted mean is under 1e-16, where statsmodels clips the variance function."""
+    rng = np.random.default_rng(0)
+    a = np.r_[rng.normal(size=4000), -80]
+    y = np.r_[rng.random(4000) < expit(2 * a[:-1] - 2), 1]
+    intercept, slope = eb("y ~ a | 1", {"y": y, "a": a}, family=family).params
+    mean = (expit if family == "binomial" else np.exp)(intercept + slope * a)
+    assert mean[-1] < 1e-16
+    assert_allclose([np.sum(y - mean), a @ (y - mean)], 0, atol=1e-8)

@@ -187,7 +187,8 @@ def test_every_option_works_or_says_why(kind, quick, tmp_path):
         assert_allclose(model.model.score(model.params, scale=1), 0, atol=1e-6)
     new = plain.outcome_model.predict(pd.DataFrame({"a": [1, 0]}))
     assert new[0] / new[1] == pytest.approx(plain.contrast(1, 0, scale="ratio").estimate[0])
-    assert pickle.loads(pickle.dumps(plain)).plot_curve().get_ylabel().split()[0] != "Mean"
+    word = pickle.loads(pickle.dumps(plain)).plot_curve().get_ylabel().split()[0]
+    assert word == ("Probability" if kind == "trials" else kind.capitalize())
     pd.testing.assert_frame_equal(data, before)
 
 

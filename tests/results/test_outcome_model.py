@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.api import families
@@ -13,6 +14,7 @@ from statsmodels.api import families
 from e2bstats import DataError, E2BError, eb
 
 CLUSTERS = np.arange(400) % 8
+Q = "y ~ a + I(a**2) | x1 + x2"
 
 
 @pytest.mark.parametrize("cluster", [None, CLUSTERS])
@@ -99,3 +101,32 @@ def test_a_clustered_joint_test_prints_as_f(data):
     assert test.pvalue == pytest.approx(stats.f.sf(test.statistic / 3, 3, test.df_denom))
     assert f"F {test.statistic / 3:.2f} on 3 and 7 df" in str(res.summary())
     assert "on 3 df" in str(eb("y ~ ns(a, 3) | x1", data).summary())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (Q, {}),
+        (Q, {"cluster": np.arange(400) % 25}),
+        (Q, {"augment": True}),
+        ("I(y > 0) ~ a | x1", {"family": "binomial"}),
+        ("I(y > 0) ~ a | x1", {"family": "binomial", "augment": True}),
+        ("exp(y / 20) ~ a | x1", {"family": sm.families.Gamma()}),
+        ("exp(y / 4) ~ a | x1", {"family": sm.families.NegativeBinomial(alpha=0.3)}),
+    ],
+)
+# statsmodels warns of the inverse link, and probes it at zero.
+@pytest.mark.filterwarnings("ignore:The InversePower link", "ignore:divide by zero.*power")
+def test_outcome_model_is_a_real_fit_with_our_covariance(data, formula, options):
+    res = eb(formula, data, **options)
+    model = res.outcome_model
+    if "augment" not in options:
+        family = getattr(model.model, "family", None)
+        again = sm.GLM(model.model.endog, model.model.exog, family, var_weights=res.weights)
+        assert_allclose(again.fit(tol=1e-13).params, res.params, rtol=1e-6)
+    assert_allclose(model.bse, res.bse)
+    assert_allclose(model.conf_int(), res.conf_int())
+    assert_allclose(model.t_test("a = 0").pvalue, res.pvalues["a"])
+    assert f"{res.bse['a']:.3f}" in str(model.summary())
+    predicted = model.get_prediction(model.model.exog[:3]).summary_frame()
+    assert_allclose(predicted[["mean", "mean_se"]], res.curve(data.a[:3])[["estimate", "se"]])

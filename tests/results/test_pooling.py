@@ -56,7 +56,11 @@ def test_copies_with_different_knots_pool_as_curves_and_are_saved(data, outcome,
     res, scale = pool(fits), np.log if "Surv" in outcome else np.positive
     each = [scale(fit.contrast(1, -1)["estimate"]) for fit in fits]
     assert_allclose(scale(res.contrast(1, -1)["estimate"]), np.mean(each, axis=0))
-    assert all(":a=" in name for name in res.params.index) and (res.bse > 0).all()
+    assert all(":a=" in name for name in res.params.index)
+    if outcome == "y":
+        within = np.mean([fit.contrast(1, -1).se ** 2 for fit in fits], axis=0)
+        total = within + (1 + 1 / len(fits)) * np.var(each, axis=0, ddof=1)
+        assert_allclose(res.contrast(1, -1).se ** 2, total)
     assert res.test_curve("flat").pvalue < 0.05 < res.test_curve("parallel").pvalue
     res.save(tmp_path / "pooled")
     for again in (load(tmp_path / "pooled"), pickle.loads(pickle.dumps(res))):

@@ -1,6 +1,6 @@
 """Time and memory on the `speed` design, beside the PyPI package ebal (pip install ebal).
 
-python tests/studies/benchmark.py ebal scaling e2b other levels growth
+python tests/studies/benchmark.py ebal scaling e2b other peers levels growth
 python tests/studies/benchmark.py release --before FOLDER
 
 FOLDER holds an earlier release to compare with, as from `git archive 6dc8869`.
@@ -102,6 +102,13 @@ def _alone(package, *job):
     return float(seconds), f"{float(seconds):.3g} s, {float(peak):.2f} GB"
 
 
+def peers(args):
+    header("`curved`", "`e2b`", "DML (EconML)", "BART (stochtree)")
+    for n, runs in ((1000, 9), (10_000, 5), (100_000, 3)):
+        jobs = [("curved", n, runs), ("dml", n), ("bart", n)][: 2 + (n < 100_000)]
+        row(f"{n:,} rows", *[*(_alone(HERE.parents[1], *job)[1] for job in jobs), ""][:3])
+
+
 def release(args):
     header("`e2b` on `curved`", "Earlier release", "This one", "Times faster")
     for n, runs in ((1000, 9), (10_000, 5), (100_000, 3)):
@@ -138,6 +145,7 @@ if __name__ == "__main__":
         "scaling": scaling,
         "e2b": learned,
         "other": other,
+        "peers": peers,
         "release": release,
         "levels": levels,
         "growth": growth,

@@ -1,4 +1,4 @@
-"""The studies are run by hand. Here they run on a tiny scale, so that they keep working."""
+"""The studies are run by hand. Here they run on a few data sets, and must give sane figures."""
 
 import runpy
 import sys
@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 STUDIES = Path(__file__).parent
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -26,16 +27,32 @@ def run(monkeypatch, capsys):
     return printed
 
 
+def figures(table):
+    """Return each row's cells, by its first one."""
+    rows = (line.strip("| ").split(" | ") for line in table.splitlines()[3:])
+    return [(name.strip("`"), cells) for name, *cells in rows]
+
+
 def test_interval_study(run):
-    assert run("intervals.py", "other", "--runs", "2", "--jobs", "1").count("| `e") == 5
+    rows = dict(figures(run("intervals.py", "other", "--runs", "6", "--jobs", "1")))
+    # The plain sandwich is too narrow on the paper's linear design.
+    assert float(rows.pop("eb, sandwich")[1]) < 90
+    assert [name for name, cells in rows.items() if float(cells[1]) < 80] == []
+    assert set(rows) == {"eb, augmented", "eb, penalty 0.01", "eb", "e2b"}
 
 
 def test_outcomes_study(run):
-    assert run("outcomes.py", "pooled", "--runs", "2", "--jobs", "1").count("| pooled |") == 1
+    cells = dict(figures(run("outcomes.py", "pooled", "--runs", "4", "--jobs", "1")))["pooled"]
+    for error, _, ratio in (cells[:3], cells[3:]):
+        assert float(error.split()[0]) < 0.15
+        assert 0.5 < float(ratio) < 2
 
 
 def test_hard_designs_study(run):
-    assert run("hard_designs.py", "surfaces", "--runs", "2", "--jobs", "1").count("| `") == 6
+    rows = figures(run("hard_designs.py", "surfaces", "--runs", "2", "--jobs", "1"))
+    ratios = {name: float(cells[1].split()[0]) / float(cells[0].split()[0]) for name, cells in rows}
+    assert max(ratios.values()) < 1
+    assert ratios["tree_surface"] < 0.3
 
 
 def test_real_designs_study(run):

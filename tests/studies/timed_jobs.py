@@ -20,7 +20,7 @@ def sites(n, levels, seed=100_000):
 
 def job(name, *size):
     """Return a function to time, and how often to run it."""
-    if name not in ("eb", "speed_eb"):
+    if name not in ("eb", "speed_eb", "bart", "dml"):
         e2b(*sites(300, 3), training=Training(steps=2))  # imports torch
     if name == "acic":
         from public import acic
@@ -31,6 +31,17 @@ def job(name, *size):
         sims = [datasets.simulate("curved", int(size[0]), 100_000 + k) for k in range(int(size[1]))]
         queue = iter(sims)
         return lambda: e2b(sims[0].formula, next(queue).data, progress=False), len(sims)
+    if name in ("bart", "dml"):
+        import rivals
+        from case import Case
+
+        def rival(n):
+            sim = datasets.simulate("curved", n, 100_000)
+            case = Case(sim.data, sim.formula, sim.curve)
+            return lambda: getattr(rivals, name)(case)
+
+        rival(100)()  # imports its library
+        return rival(int(size[0])), 1
     if name.startswith("speed"):
         sim = datasets.simulate("speed", 10**6, 100_000)
         method, runs = (eb, 9) if name == "speed_eb" else (e2b, 1)

@@ -22,6 +22,7 @@ def test_bootstrap_respects_clusters(data):
     assert_allclose(eb(F, copies, cluster=copies.index, **options).bse, eb(F, data, **options).bse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -54,6 +55,7 @@ def test_ensemble_gives_mean_and_spread(data, quick):
     assert_allclose(curve.ensemble_sd, curve.se, rtol=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_workers_and_a_dask_cluster_change_nothing(data, quick):
     def run(n_jobs):

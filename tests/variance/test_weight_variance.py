@@ -24,6 +24,7 @@ def test_theorem2_is_the_boxed_formula_by_automatic_differentiation(request, fix
     )
 
 
+@pytest.mark.slow
 def test_full_form_matches_repeated_sampling():
     rng, points = np.random.default_rng(0), np.array([[0, 0], [1, -1], [1, 1], [-0.5, 1.5]]).T
     weights, variances = [], []

@@ -33,6 +33,7 @@ def test_binary_ipw_uses_the_logistic_model(data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ipw, permutation_weighting])
 @pytest.mark.parametrize("binary", [False, True])
 def test_baselines_reduce_imbalance_and_repeat(method, binary):

@@ -25,6 +25,7 @@ def corr(u, v, w):
     return c[0, 1] / np.sqrt(c[0, 0] * c[1, 1])
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.integers(0, 10**6),

@@ -28,8 +28,7 @@ from e2bstats.regression.smoother import Smoother
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
-from e2bstats.weighting.e2b.task import Run, Trained
-from e2bstats.weighting.method import Dual, Weighting
+from e2bstats.weighting.method import Dual, Run, Trained, Weighting
 
 VERSION = 2
 Stored = dict[str, Any]

@@ -10,7 +10,7 @@ from e2bstats.fitting.fit import Fit
 from e2bstats.results.frames import dual_of, total_ess
 from e2bstats.results.plots.curve import logged
 from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
-from e2bstats.weighting.e2b.task import Trained
+from e2bstats.weighting.method import Trained
 
 _MOST_POINTS = 5000
 

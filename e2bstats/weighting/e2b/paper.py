@@ -10,7 +10,8 @@ from e2bstats._util.arrays import Array
 from e2bstats.weighting.e2b.network import Network
 from e2bstats.weighting.e2b.objective import Graph
 from e2bstats.weighting.e2b.settings import Training
-from e2bstats.weighting.e2b.task import Infeasible, Run, Solver, Task
+from e2bstats.weighting.e2b.task import Infeasible, Solver, Task
+from e2bstats.weighting.method import Run
 
 _SPARE_NOISE = 200_000
 

@@ -86,25 +86,6 @@ class Loss:
     curvature: Array
 
 
-@dataclass(frozen=True)
-class Run:
-    """A network's best parameters, the loss after each of `steps`, and EB's loss."""
-
-    parameters: Array
-    steps: Array
-    losses: Array
-    eb_loss: float
-
-
-@dataclass(frozen=True)
-class Trained:
-    """A run, the number of rows it saw, and each row's log p(a) and log p(a | x)."""
-
-    run: Run
-    rows: int
-    log_densities: Array
-
-
 def true_curves(surfaces: Surfaces, sample: Sample, regression: Regression, fit: CurveFit) -> Array:
     """Return T (q, P): the true curve μ̄ of each of the prior's P functions, as coefficients θ."""
     reference = regression.reference(sample, fit)

@@ -16,7 +16,8 @@ from e2bstats.weighting.e2b.network import Network
 from e2bstats.weighting.e2b.objective import Graph, Objective
 from e2bstats.weighting.e2b.paper import train_paper
 from e2bstats.weighting.e2b.settings import Training
-from e2bstats.weighting.e2b.task import Infeasible, Loss, Run, Solver, Task
+from e2bstats.weighting.e2b.task import Infeasible, Loss, Solver, Task
+from e2bstats.weighting.method import Run
 
 _setting_threads = threading.Lock()
 # Training stops once this many steps together gain less than this share of the loss.

@@ -19,15 +19,13 @@ from e2bstats.weighting.e2b.finishing import Finisher
 from e2bstats.weighting.e2b.surfaces import Surfaces
 from e2bstats.weighting.e2b.task import (
     Infeasible,
-    Run,
     Solved,
     Solver,
     Task,
-    Trained,
     principal_components,
     true_curves,
 )
-from e2bstats.weighting.method import Weighting
+from e2bstats.weighting.method import Run, Trained, Weighting
 
 if TYPE_CHECKING:
     from e2bstats.weighting.e2b.training import Trainer

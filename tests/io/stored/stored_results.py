@@ -2,7 +2,7 @@
 
 To add the fixture of a new format, run this with the release that writes that format:
 
-    python tests/stored_results.py tests/data/format2.zip
+    python tests/io/stored/stored_results.py tests/data/format3.zip
 """
 
 import json

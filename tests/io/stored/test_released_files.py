@@ -1,13 +1,18 @@
-"""What earlier releases saved or pickled opens whole. `stored_results.py` made the fixtures."""
+"""What earlier releases saved or pickled opens whole. The scripts here made the fixtures."""
 
 import json
 import pickle
+import subprocess
+import sys
 import zipfile
+from itertools import product
 
 import pytest
+import stored_models
 from conftest import DATA
 from stored_results import assert_whole
 
+import e2bstats
 from e2bstats import e2b, load
 
 ARCHIVES = sorted(DATA.glob("format*.zip"))
@@ -45,3 +50,25 @@ def test_other_pickled_objects_still_work(path, data):
     for prior in objects["priors"]:
         res = e2b("y ~ a | x1 + x2", data, prior=prior, training=objects["training"])
         assert res.params["a"] == pytest.approx(1, abs=0.4)
+
+
+@pytest.mark.parametrize(("release", "count"), [("models1", 4), ("models2", 6)])
+def test_outcome_models_open_whole(release, count):
+    with zipfile.ZipFile(DATA / f"{release}.zip") as archive:
+        names = [name[:-5] for name in archive.namelist() if name.endswith(".json")]
+        assert len(names) == count
+        for name, form in product(names, ("pickle", "saved")):
+            found = stored_models.describe(pickle.loads(archive.read(f"{name}.{form}")))
+            for key, values in json.loads(archive.read(f"{name}.json")).items():
+                assert found[key] == pytest.approx(values, rel=1e-9), (name, key)
+        public = pickle.loads(archive.read("names"))
+    assert public == [getattr(e2bstats, item.__name__) for item in public]
+
+
+def test_a_pickle_may_be_what_first_imports_the_package():
+    code = (
+        "import pickle, sys, zipfile;"
+        "print(pickle.loads(zipfile.ZipFile(sys.argv[1]).read('other_objects'))['priors'][0])"
+    )
+    run = subprocess.run([sys.executable, "-c", code, ARCHIVES[0]], capture_output=True, text=True)
+    assert run.stdout == "<e2bstats prior: Hermite>\n", run.stderr

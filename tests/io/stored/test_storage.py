@@ -35,6 +35,7 @@ pickle.dump(out, open(sys.argv[1], "wb"))
 """
 
 
+@pytest.mark.slow
 def test_results_come_back_whole_in_a_new_process(data, quick, tmp_path):
     def hinge(a):
         return np.maximum(a, 0.3)
@@ -106,6 +107,7 @@ def test_the_callers_values_keep_their_types(data, curve, k):
     assert_allclose(reloaded(res).curve([-1, 50]), res.curve([-1, 50]))
 
 
+@pytest.mark.slow
 def test_what_would_not_load_whole_is_refused(data, tmp_path):
     def rough(a):
         return np.sin(1e7 * a)
@@ -117,6 +119,7 @@ def test_what_would_not_load_whole_is_refused(data, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.sampled_from([eb, ipw]),

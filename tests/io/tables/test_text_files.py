@@ -240,3 +240,8 @@ def test_any_content_gives_a_table_or_our_error(read, content):
         assert len(read(content)) > 0
     except E2BError as error:
         assert "table.csv" in str(error)
+
+
+def test_text_after_a_closing_quote_is_kept_as_written(read):
+    table = read('y,t\n1,"Big" Jim\n2, "a,b" \n3,"1"2\n4,"say ""hi"""\n')
+    assert table.t.tolist() == ['"Big" Jim', "a,b", '"1"2', 'say "hi"']

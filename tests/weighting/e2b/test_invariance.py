@@ -74,6 +74,7 @@ def case(request):
     return request.param[::-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drop_first", [True, False])
 def test_a_factor_or_its_dummies(case, drop_first):
     name, seed = case
@@ -82,6 +83,7 @@ def test_a_factor_or_its_dummies(case, drop_first):
     assert_same(effect(name, data, confounders), usual(name, seed))
 
 
+@pytest.mark.slow
 def test_level_names_and_contrasts(case):
     name, seed = case
     data = messy(seed).replace({"site": dict(zip(LEVELS, "edcba"))})
@@ -116,6 +118,7 @@ def test_row_and_column_order(case):
     assert_same(effect(name, data, confounders), usual(name, seed))
 
 
+@pytest.mark.slow
 def test_copies_of_rows_within_a_cluster(case):
     name, seed = case
     data = messy(seed)
@@ -123,11 +126,13 @@ def test_copies_of_rows_within_a_cluster(case):
     assert_same(copied, usual(name, seed, cluster="id"), 0.05)
 
 
+@pytest.mark.slow
 def test_the_seed(case):
     name, seed = case
     assert_same(effect(name, messy(seed), seed=1), usual(name, seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["line", "att", "augmented"])
 @pytest.mark.parametrize("rare", [2, 3, 5])
 def test_a_rare_first_level_leaves_the_error_near_ebs(name, rare):

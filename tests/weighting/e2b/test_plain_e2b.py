@@ -27,6 +27,7 @@ def table():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "dose", "degree", "options"),
     [

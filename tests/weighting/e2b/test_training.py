@@ -97,9 +97,6 @@ def test_e2b_removes_the_bias_that_eb_leaves(curved, curved_e2b):
     )
     assert ours < 0.2 < 0.35 < theirs
     assert curved_e2b.balance()["corr_after"].abs().max() < 1e-8
-    run = curved_e2b._fit.groups[0].weighting.trained.run
-    assert run.losses[0] == pytest.approx(run.eb_loss)
-    assert run.losses[-1] < 0.1 * run.eb_loss
 
 
 def test_training_on_a_subsample_still_balances_all_rows_and_helps():
@@ -141,8 +138,16 @@ def test_eb_never_imports_torch():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+def expected_error(task, weights):
+    """Return the curve's squared bias on the prior's functions plus its variance, in numpy."""
+    c = task.regression.design[0]
+    operator = task.regression.metric @ np.linalg.solve(c.T * weights @ c, c.T * weights)
+    return np.sum((operator @ task.values - task.truth) ** 2) + np.sum(operator**2 * task.noise)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["linear", "hermite", "piecewise", "positive", "wide"])
-def test_each_prior_trains_with_each_algorithm(quick, prior):
+def test_each_prior_trains_with_each_algorithm(quick, captured, prior):
     sim = datasets.simulate("curved", 400, 1)  # on `mild`, Algorithm 1 has nothing to gain
     for algorithm, settings in (
         ("exact", quick),
@@ -151,8 +156,16 @@ def test_each_prior_trains_with_each_algorithm(quick, prior):
         res = e2b(
             sim.formula, sim.data, prior=prior, training=settings, algorithm=algorithm, penalty=0
         )
-        losses = res._fit.groups[0].weighting.trained.run.losses
-        assert losses.min() < losses[0]
+        group, task = res._fit.groups[0], captured[-1][0]
+        order = WorkingModels(group.sample, res._fit.regression).order
+        ours, theirs = (
+            expected_error(task, fit.weights.to_numpy()[order])
+            for fit in (res, eb(sim.formula, sim.data))
+        )
+        assert ours < (0.8 if algorithm == "exact" else 0.99) * theirs
+        if algorithm == "exact":
+            run = group.weighting.trained.run
+            assert run.losses[-1] / run.eb_loss == pytest.approx(ours / theirs, rel=0.1)
         assert res.balance()["corr_after"].abs().max() < 1e-8
 
 
@@ -200,6 +213,7 @@ def test_noisy_rows_get_less_weight():
     assert varying < 0.8 * constant
 
 
+@pytest.mark.slow
 def test_a_rows_own_outcome_hardly_moves_its_left_out_variance():
     """Otherwise it gives lucky rows more weight, and biases a binary outcome's curve."""
     gaps = []
@@ -241,3 +255,13 @@ def test_progress_bar_on_request_only(data, quick, capsys):
     assert capsys.readouterr().err == ""
     e2b(F, data, training=quick, progress=True)
     assert "Training" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_rare_treatment_or_event_reaches_the_networks_rows():
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=(2, 15_000))
+    data = {"x": x, "a": a, "rare": np.arange(15_000) % 1500 == 7, "y": x + rng.normal(size=15_000)}
+    for formula, options in (("y ~ rare | x", {}), ("rare ~ a | x", {"family": "binomial"})):
+        ours, theirs = (method(formula, data, **options) for method in (e2b, eb))
+        assert_allclose((ours.params - theirs.params) / theirs.bse, 0, atol=1)

@@ -35,12 +35,14 @@ def warned(method, *arguments, **options):
     return fit, " ".join(str(w.message) for w in seen if w.category is WeightWarning)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"tol": 0.1}, {"penalty": "auto"}, {"augment": True}])
 def test_the_seed_hardly_matters_under_poor_overlap(homes, options):
     fits = [e2b(NOX, homes, seed=seed, **options) for seed in range(3)]
     assert np.ptp([fit.params.iloc[1] for fit in fits]) < 0.05 * fits[0].bse.iloc[1]
 
 
+@pytest.mark.slow
 def test_the_seed_does_not_choose_among_several_optima():
     """Left to itself, one of these starts ends at a worse optimum, 0.7 standard errors away."""
     sim = datasets.simulate("nonlinear", 1000, 100_009)
@@ -56,6 +58,7 @@ def test_a_rows_weight_is_solved_precisely_however_stiff():
         assert_allclose(4 * dual.evaluate(np.log(w) + tau * w, np.zeros(1))[1], w, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strength", "method", "options"),
     [

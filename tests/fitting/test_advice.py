@@ -1,0 +1,39 @@
+"""When balance is impossible, the error gives the cause and remedies that work."""
+
+import re
+
+import numpy as np
+import pytest
+
+from e2bstats import (
+    BalanceError,
+    eb,
+)
+
+
+def remedies(formula, data, **options):
+    with pytest.raises(BalanceError) as caught:
+        eb(formula, data, **options)
+    message = str(caught.value)
+    found = re.sub(r" \(.*?\)", "", message.split("Tried and feasible: ")[1])[:-1].split("; ")
+    return message, [eval(f"dict({words})") for words in found]
+
+
+def test_every_remedy_that_is_named_works(data):
+    top = data.a.rank(ascending=False)
+    data = data.assign(site=np.where(top <= 40, "aa", np.where(data.x5 > 0, "b", "c")))
+    data = data.assign(gaps=data.x2.mask(top <= 3), g=np.arange(400) % 2, t=top <= 150)
+    cases = [
+        ("y ~ a | x1 + site", {}, r"site\[aa\] has 40 rows, all above", ["tol"]),
+        ("y ~ a | x1 + site", {"by": "g"}, "Where g is 0", ["tol"]),
+        ("y ~ a | gaps", {"missing": "indicator"}, r"is_missing\(gaps\) has 3 rows", ["tol"]),
+        ("y ~ t | site", {}, "40 rows, none with t = False", ["estimand", "common_support", "tol"]),
+    ]
+    for formula, options, cause, kinds in cases:
+        message, found = remedies(formula, data, **options)
+        assert re.search(cause, message)
+        assert [next(iter(remedy)) for remedy in found] == kinds
+        for remedy in found:
+            after = eb(formula, data, **options, **remedy).glance().worst_imbalance[0]
+            assert after <= remedy.get("tol", 0) + 1e-8
+    assert remedies("y ~ a | x1 + site", data, tol=0.1)[1][0]["tol"] > 0.1
