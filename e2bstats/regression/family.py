@@ -87,7 +87,9 @@ class Family:
     def derivatives(self, y: Array, eta: Array, size: Array | float) -> tuple[Array, Array]:
         """Return each row's score (n) and observed information (n); NaN for impossible means."""
         mean = self.mean(eta)
-        if not self.allows(mean):
+        # An inverse link has a pole at η = 0, and no curve may pass through it.
+        pole = eta.min() < 0 < eta.max() and not np.isfinite(self.mean(np.zeros(1))[0])
+        if pole or not self.allows(mean):
             return np.full(len(y), np.nan), np.full(len(y), np.nan)
         if self.canonical:
             return y - size * mean, size * mean * (1 - mean if self.name == "Binomial" else 1)
