@@ -33,15 +33,18 @@ def check_cells(what: str, rows: int, columns: int, remedy: str) -> None:
         )
 
 
-def check_constraints(constraints: int, rows: int) -> None:
-    """Refuse more balance constraints than the rows can meet or the solver can hold."""
+def check_constraints(constraints: int, rows: int, slack: float = 1.0) -> None:
+    """Refuse more balance constraints than the rows can meet or the solver can hold.
+
+    A count that may include a few redundant ones is given some `slack`.
+    """
     remedy = "Use fewer confounders, levels, moments or interactions."
-    if constraints >= rows:
+    if constraints >= slack * rows:
         raise DataError(
             f"There are {constraints:,} balance constraints but only {rows:,} complete rows. "
             f"Balancing needs more rows than constraints. {remedy}"
         )
-    if constraints > MAX_CONSTRAINTS:
+    if constraints > slack * MAX_CONSTRAINTS:
         raise DataError(
             f"There are {constraints:,} balance constraints and the limit is "
             f"{MAX_CONSTRAINTS:,}. {remedy}"

@@ -1,5 +1,6 @@
 """Progress on standard error: a bar for counted work, and a line that names a fit's stage."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,9 +22,17 @@ class _Line:
 _line: ContextVar[_Line | None] = ContextVar("line", default=None)
 
 
+def _wanted(show: bool | None) -> bool | None:
+    """Turn the default off unless standard error is a terminal or a notebook's."""
+    notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
+    watched = notebook or getattr(sys.stderr, "isatty", bool)()
+    return False if show is None and not watched else show
+
+
 @contextmanager
 def following(show: bool | None) -> Iterator[None]:
-    """Show the stages that run inside. With `show` None they appear only if the work drags on."""
+    """Show the stages that run inside. With `show` None, only if watched work drags on."""
+    show = _wanted(show)
     line = _Line(time.monotonic() + (0 if show else _PATIENCE_SECONDS))
     token = _line.set(None if show is False else line)
     try:
@@ -59,7 +68,7 @@ def tick() -> None:
 @contextmanager
 def progress_bar(total: int, label: str, show: bool | None) -> Iterator[tqdm]:
     """Yield a bar, which takes the place of the stage's line unless `show` is False."""
-    line = _line.get()
+    line, show = _line.get(), _wanted(show)
     patience = _PATIENCE_SECONDS if line is None else max(line.due - time.monotonic(), 0)
     if show is not False:
         _clear(line)

@@ -192,6 +192,7 @@ def build_basis(
     else:
         left = np.vstack([np.ones(sample.n), own.T]).T
         prefixes = ["", *(f"{name}:" for name in own_names)]
+    check_constraints(len(prefixes) * sample.x.shape[1] + len(own_names), sample.n)
     if marginal_moments > 1:
         if treatment.levels:
             raise E2BError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from e2bstats.design.columns import Scaling
 from e2bstats.design.confounders import raw_confounders, read_confounders
 from e2bstats.design.curve import CurveBasis, fit_curve_basis
 from e2bstats.design.factored import Matrix
+from e2bstats.design.family import Family
 from e2bstats.design.outcome import read_response
 from e2bstats.design.rows import complete_rows
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.design.table import Table
-from e2bstats.design.treatment import declared_reference, read_doses, read_focal
+from e2bstats.design.treatment import declared_reference, read_doses, read_focal, reference_cautions
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.formula.levels import Level, categorize, plain_levels
 from e2bstats.formula.parse import (
@@ -39,6 +40,7 @@ class DesignOptions:
     estimand: str = "ATE"
     focal: Level | None = None
     common_support: bool = False
+    family: Any = None
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,8 @@ def build_design(
     )
     for part in parts:
         check_comparisons(part, rows.columns, cautions)
-    if response.form == "offset" and (both := set(response.columns) & set(confounders.columns)):
+    form = "" if response.form == "offset" and _adds_offset(options.family) else response.form
+    if form == "offset" and (both := set(response.columns) & set(confounders.columns)):
         cautions.append(
             f"The exposure {shown(min(both))} is also a confounder. If the event or the treatment "
             "can change it, as with time to death, that hides the effect: remove it after '|'."
@@ -111,10 +114,11 @@ def build_design(
             f"The treatment {name!r} is constant in the {len(raw):,} complete rows, so it has no "
             "effect to estimate."
         )
-    outcome = read_response(response, rows, table.index, cautions)
+    outcome = read_response(replace(response, form=form), rows, table.index, cautions)
     y = outcome.y
     curve_terms = Terms(curve, {name: raw.copy()})
     dose, levels, level_map = read_doses(name, raw, curve_terms)
+    cautions += reference_cautions(curve_terms, levels)
     basis, columns = fit_curve_basis(curve_terms, dose, levels, level_map)
     single = not levels and basis.names[0] == "Intercept" and len(basis.names) == 2
     a = columns[:, 1] if single else dose
@@ -130,7 +134,7 @@ def build_design(
     factors: dict[str, Array] = {}
     scaling = Scaling((), np.empty(0), np.empty(0), 0, ())
     if confounders.factors:
-        how = options.moments, options.interactions
+        how = options.moments, options.interactions, max(2, len(levels))
         x, scaling, factors = read_confounders(confounders, rows, cautions, *how)
     s = rows.arguments.get("sampling_weights", np.ones(len(y)))
     s = s / s.max()
@@ -148,6 +152,7 @@ def build_design(
         scaling=scaling,
         factors=factors,
         raw=raw_confounders(confounders, rows),
+        sources=tuple(confounders.columns),
         size=outcome.size,
         followup=outcome.followup,
     )
@@ -156,7 +161,7 @@ def build_design(
         formula=formula,
         outcome=outcome.name,
         outcome_levels=outcome.levels,
-        outcome_form=response.form,
+        outcome_form=form,
         outcome_unit=outcome.unit,
         estimand=options.estimand,
         index=table.index,
@@ -169,6 +174,17 @@ def build_design(
         cautions=tuple(cautions),
     )
     return design, sample
+
+
+def _adds_offset(family: Any) -> bool:
+    """Tell whether an offset is added to a gaussian mean, and is not the log of an exposure."""
+    asked = Family.of("poisson" if family is None else family)
+    if not asked.linear and asked != Family.of("poisson"):
+        raise E2BError(
+            "An offset goes with a rate, in the Poisson family, or with family='gaussian'. For "
+            "counts or costs, leave family out: the standard errors allow for overdispersion."
+        )
+    return asked.linear
 
 
 def subgroups(design: Design, sample: Sample) -> list[Sample]:

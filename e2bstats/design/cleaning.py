@@ -11,6 +11,7 @@ from pandas.api import types
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import MAX_LEVELS
+from e2bstats._util.numbers import as_typed
 from e2bstats.errors import DataError, shown
 from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import EXACT_FLOATS, ZERO_PADDED, number_in
@@ -23,7 +24,7 @@ def clean(column: pd.Series, role: Role, cautions: list[str]) -> Array | pd.Cate
     """Return floats, booleans or a Categorical. Add to `cautions` if distinct values merge."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return column.array
+        return _typed_levels(column.array)
     if types.is_bool_dtype(dtype) and not column.hasnans:
         return column.to_numpy(dtype=bool)
     if dtype.kind in "mMc" and role < Role.CODE:
@@ -42,6 +43,8 @@ def clean(column: pd.Series, role: Role, cautions: list[str]) -> Array | pd.Cate
         numbers = np.asarray(column.to_numpy(), dtype=float)
     else:
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
+    if dtype.kind == "f":
+        numbers = as_typed(numbers.astype(np.float16) if dtype == np.float16 else numbers)
     rounded = dtype.kind != "f" and (np.abs(numbers) >= EXACT_FLOATS).any()
     if rounded and (role is not Role.NUMBER or column.nunique() <= MAX_LEVELS):
         return _from_objects(column, role, cautions)
@@ -90,7 +93,13 @@ def _from_objects(column: pd.Series, role: Role, cautions: list[str]) -> Array |
             f"Column {shown(column.name)} was read as numbers, which makes {shown(merged[0])} and "
             f"{shown(merged[1])} equal. If they are codes, write C({column.name})."
         )
-    return numbers[codes]
+    return as_typed(numbers)[codes]
+
+
+def _typed_levels(values: pd.Categorical) -> pd.Categorical:
+    if values.categories.dtype.kind != "f":
+        return values
+    return values.rename_categories(as_typed(values.categories.to_numpy(float)))
 
 
 def _in_order(values: list[Any], levels: list[Any]) -> pd.Categorical:

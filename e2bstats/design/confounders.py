@@ -6,7 +6,8 @@ from itertools import chain
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.columns import Scaling
+from e2bstats._util.limits import check_constraints
+from e2bstats.design.columns import Scaling, is_binary
 from e2bstats.design.factored import Matrix
 from e2bstats.design.implied import Column, confounder_matrix, without_gaps
 from e2bstats.design.many_levels import factored_matrix, wide_terms
@@ -20,14 +21,27 @@ from e2bstats.formula.syntax import Translator, tokenize
 from e2bstats.formula.terms import Terms
 from e2bstats.formula.unavailable import check_calls
 
+_MANY_COLUMNS = 1000
+
 
 def read_confounders(
-    part: Part, rows: CompleteRows, cautions: list[str], moments: int, interactions: bool
+    part: Part,
+    rows: CompleteRows,
+    cautions: list[str],
+    moments: int,
+    interactions: bool,
+    groups: int,
 ) -> tuple[Matrix, Scaling, dict[str, Array]]:
-    """Return the standardized matrix x, what its columns are, and each factor's codes."""
+    """Return the standardized matrix x, what its columns are, and each factor's codes.
+
+    Each column of x will be balanced in each of `groups`.
+    """
     terms = Terms(part, rows.columns)
     factors, gaps = _factors(terms, rows)
     cautions += _constant_terms(terms)
+    # Finding the redundant columns takes time with the cube of their number, so refuse first.
+    if (least := _least_width(terms, factors, moments, interactions)) > _MANY_COLUMNS:
+        check_constraints(groups * (least + 1) - 1, len(rows.origin), slack=1.01)
     if not interactions and (wide := wide_terms(terms, gaps, moments)):
         coded, every_level = _columns(terms, rows, gaps, wide)
         if found := factored_matrix(coded, every_level or (), wide, moments):
@@ -45,6 +59,33 @@ def _factors(terms: Terms, rows: CompleteRows) -> tuple[dict[str, Array], dict[i
             cells[gaps[position]] = cells.max() + 1
         factors[name] = cells
     return factors, gaps
+
+
+def _least_width(terms: Terms, factors: dict[str, Array], moments: int, interactions: bool) -> int:
+    """Count x's columns, less those that are likely to be redundant, such as a nested factor's."""
+    if len(terms.names) * moments < _MANY_COLUMNS and not interactions:
+        return 0
+    width = 0
+    finest: list[Array] = []
+    for codes in sorted(factors.values(), key=lambda codes: -int(codes.max())):
+        if not any(_nested(inner, codes) for inner in finest):
+            finest.append(codes)
+            width += int(np.count_nonzero(np.bincount(codes))) - 1
+    numeric = 0
+    for position, term in enumerate(terms.part.terms):
+        values = [terms.values[factor.code] for factor in term.factors]
+        if len(values) == 1 and isinstance(values[0], np.ndarray):
+            numeric += not is_binary(values[0][:, 0])
+        elif len(values) == 2 and sum(isinstance(v, np.ndarray) for v in values) == 1:
+            width += terms.term_of.count(position)  # a slope for each level
+    return int(width + numeric * moments + interactions * numeric * (numeric - 1 + 2 * width) // 2)
+
+
+def _nested(inner: Array, outer: Array) -> bool:
+    """Tell whether each level of `inner` (n) lies within one level of `outer` (n)."""
+    parent = np.zeros(inner.max() + 1, outer.dtype)
+    parent[inner] = outer
+    return bool(np.array_equal(parent[inner], outer))
 
 
 def _constant_terms(terms: Terms) -> Iterator[str]:
@@ -113,7 +154,7 @@ def extra_columns(
     every_level = None if every_level is None else list(every_level)
     written = []
     for name, _, column in coded if every_level is None else every_level:
-        gaps = [gap for source, gap in rows.filled.items() if mentions(name, source)]
+        gaps = [gap for source, gap in rows.filled.items() if mentions(name, source, part.columns)]
         if gaps and not name.startswith("is_missing("):
             column = np.where(np.any(gaps, axis=0), np.nan, column)
         written.append(Variable.of(name, column))

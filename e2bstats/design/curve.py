@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import as_typed, written
 from e2bstats.design.tabulated import TRUSTED, interpolate
 from e2bstats.design.treatment import LevelMap
 from e2bstats.errors import DataError, E2BError, FormulaError, listing
@@ -53,7 +54,7 @@ class CurveBasis:
         """Evaluate at doses, or at positions of levels, where the curve must be defined."""
         rows = self.rows_or_nan(doses)
         if (bad := np.isnan(rows).any(axis=1)).any():
-            where = listing((f"{dose:g}" for dose in doses[bad]), 3)
+            where = listing((written(dose) for dose in doses[bad]), 3)
             if self.terms is None and self._interpolate(doses[bad])[1].any():
                 raise E2BError(
                     "This curve calls a function of the code that fitted it, so it was stored as "
@@ -80,7 +81,7 @@ class CurveBasis:
                 "the levels to curve(), or refit."
             )
         try:
-            return pd.to_numeric(column).to_numpy(float, na_value=np.nan)
+            return as_typed(pd.to_numeric(column).to_numpy(float, na_value=np.nan))
         except (TypeError, ValueError):
             raise DataError(f"Column {self.name!r} must hold doses, as numbers.") from None
 

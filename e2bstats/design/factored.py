@@ -82,7 +82,10 @@ class Factored:
         return self._s.T, self.b.T
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        remedy = "Only eb keeps a factor's columns sparse throughout. Use it, or fewer levels."
+        remedy = (
+            "A factor's columns stay sparse only in eb without augment, a censored horizon, "
+            "marginal_moments or a chosen bandwidth. Otherwise use fewer levels or rows."
+        )
         check_cells("This step", *self.shape, remedy)
         out = np.empty(self.shape, order="F")
         for rows in row_blocks(*self.shape):

@@ -8,14 +8,18 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_magnitude
+from e2bstats._util.numbers import tied_times, written
 from e2bstats.design.rows import CompleteRows
 from e2bstats.errors import DataError, FormulaError, listing, shown
-from e2bstats.formula.levels import Level, plain_levels
+from e2bstats.formula.levels import Level, affirmative, number_in, plain_levels
 from e2bstats.formula.parse import Response
 from e2bstats.formula.parts import Part
+from e2bstats.formula.syntax import in_formula
 from e2bstats.formula.terms import Terms
 
 _LARGEST_OFFSET = 50
+_PAIRS = ([0, 1], [1, 2])
+_EVENT_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _WRAPPED = re.compile(r"I\(([^()]*(?:\([^()]*\)[^()]*)*)\)")
 _LOGGED = re.compile(r"(?:np\.)?log\(([^(),]*)\)")
 
@@ -63,18 +67,31 @@ def read_response(
             )
 
     terms = Terms(response.first, rows.columns)
-    if response.form == "Surv":
-        _check_not_text(terms)
+    if response.form == "Surv" and response.second is not None:
+        name, unit = _name(response.first), _name(response.second)
+        time = _numbers(response.second, rows)
+        time = np.where(np.abs(time) < 1e-12 * np.abs(time).max(), 0, time)
+        refuse(time < 0, f"The time {shown(unit)} is negative")
+        y, levels = _events(terms, cautions)
+        return Outcome(name, y, levels, unit, followup=np.column_stack([tied_times(time), y]))
     name, y, levels = _values(terms, cautions)
-    if response.second is None:
+    if response.second is not None and not response.form:  # a gaussian offset
+        if _LOGGED.fullmatch(term := _name(response.second)) and not _LOGGED.fullmatch(name):
+            cautions.append(
+                f"With family='gaussian', {term} was subtracted from {name}. For a rate per unit "
+                "of exposure, leave family out."
+            )
+        name = f"{name} - ({term})" if " " in term else f"{name} - {term}"
+        y, levels = y - _numbers(response.second, rows), ()
+    if response.second is None or not response.form:
         _check_varies(name, y)
         return Outcome(name, y, levels)
     name, unit = _name(response.first), _name(response.second)
-    if response.form == "Surv":
-        time = _numbers(response.second, rows)
-        refuse(time <= 0, f"The time {shown(unit)} is not positive")
-        y, levels = _events(name, y, levels)
-        return Outcome(name, y, levels, unit, followup=np.column_stack([time, y]))
+    if response.form == "offset" and y.min() < 0:
+        raise DataError(
+            f"The count {shown(name)} is negative in {np.sum(y < 0):,} rows, and an offset makes "
+            "the curve a rate. Correct those rows, or pass family='gaussian' if it is no count."
+        )
     refuse(y < 0, f"The count {shown(name)} is negative")
     _check_events(name, y)
     if response.form == "cbind":
@@ -90,21 +107,13 @@ def read_response(
     exposure = response.second.columns[0]
     remedy = f"An offset is the natural logarithm of the exposure, as in offset(log({exposure}))."
     if np.abs(offset).max() > _LARGEST_OFFSET:
-        raise DataError(f"The offset {shown(unit)} reaches {np.abs(offset).max():g}. {remedy}")
+        raise DataError(
+            f"The offset {shown(unit)} reaches {written(np.abs(offset).max())}. {remedy}"
+        )
     unlogged = offset.min() > 0 and not re.search(r"log|ln", unit, re.IGNORECASE)
     if unlogged or re.search(r"log(10|2)\(", unit):
         cautions.append(f"The offset {shown(unit)} was taken to be a natural log. {remedy}")
     return Outcome(name, y, levels, logged[1] if logged else f"exp({unit})", np.exp(offset))
-
-
-def _check_not_text(terms: Terms) -> None:
-    """Refuse to guess which of two words is the event."""
-    (value,), name = terms.values.values(), _name(terms.part)
-    if isinstance(value, pd.Categorical) and any(isinstance(v, str) for v in value.categories):
-        raise DataError(
-            f"The event {shown(name)} holds words ({listing(value.categories)}), and must be "
-            f"two-valued: 0 or 1. Name the event, as in Surv(time, {name} == 'word')."
-        )
 
 
 def _check_events(name: str, y: Array) -> None:
@@ -112,19 +121,38 @@ def _check_events(name: str, y: Array) -> None:
         raise DataError(f"There are no events: {shown(name)} is zero in every row. Check it.")
 
 
-def _events(name: str, y: Array, levels: tuple[Level, ...]) -> tuple[Array, tuple[Level, ...]]:
-    """Code the event as R's Surv does: 1 against 0, or 2 against 1."""
+def _events(terms: Terms, cautions: list[str]) -> tuple[Array, tuple[Level, ...]]:
+    """Code the event as R's Surv does: 1 against 0, or 2 against 1, in any order of levels."""
+    ((code, value),), name = terms.values.items(), _name(terms.part)
+    if isinstance(value, pd.Categorical):
+        words = (str(level).strip().lower() for level in value.categories)
+        codes = np.array([_EVENT_WORDS.get(word, number_in(word)) for word in words])
+        if np.isnan(codes).any():
+            raise DataError(
+                f"The event {shown(name)} holds words ({listing(value.categories)}), and must be "
+                f"two-valued: 0 or 1. Name the event, as in Surv(time, {name} == 'word')."
+            )
+        if terms.reference(code) is not None or (len(codes) == 2 and sorted(codes) not in _PAIRS):
+            return _values(terms, cautions)[1:]  # the formula or the levels' order names the event
+        y = codes[value.codes]
+    else:
+        y = value[:, 0].astype(float)
     values = np.unique(y).tolist()
     if values == [1, 2]:
+        two = "'2'" if "2" in getattr(value, "categories", ()) else "2"
+        cautions.append(
+            f"In {shown(name)}, 2 was taken as the event and 1 as censoring, as in R. To choose, "
+            f"write Surv(time, {name} == {two}), or the same with 1."
+        )
         return y - 1, (1, 2)
     if not set(values) <= {0, 1}:
         raise DataError(
             f"The event {shown(name)} must be two-valued, 0 for censored and 1 for the event, but "
-            f"holds {listing(f'{value:g}' for value in values)}. Name the event, as in "
-            f"Surv(time, {name} == {values[-1]:g}), which censors all others."
+            f"holds {listing(map(written, values))}. Name the event, as in "
+            f"Surv(time, {name} == {written(values[-1])}), which censors all others."
         )
     _check_events(name, y)
-    return y, levels
+    return y, ()
 
 
 def _values(terms: Terms, cautions: list[str]) -> tuple[str, Array, tuple[Level, ...]]:
@@ -141,13 +169,21 @@ def _values(terms: Terms, cautions: list[str]) -> tuple[str, Array, tuple[Level,
             )
         reference = terms.reference(code) or 0
         levels = levels[::-1] if reference else levels
-        value = ((value.codes != reference) | (levels == (True,)))[:, None]
-        if terms.guessed_order and len(levels) == 2:
-            bare = terms.part.columns[0] if terms.part.is_bare(code) else name
+        value = ((value.codes != reference) | (affirmative(levels) == 0 == len(levels) - 1))[
+            :, None
+        ]
+        yes_first = affirmative(levels) == 0 or str(levels[0]) == "1"
+        if (
+            len(levels) == 2
+            and terms.reference(code) is None
+            and (terms.guessed_order or yes_first)
+        ):
+            bare = in_formula(terms.part.columns[0]) if terms.part.is_bare(code) else name
+            why = "the alphabet alone" if terms.guessed_order else "the order of its levels"
             cautions.append(
                 f"The outcome's event was taken to be {shown(levels[1])} and not "
-                f"{shown(levels[0])}, from the alphabet alone. To choose, write the outcome as "
-                f"{bare} == {shown(levels[1])}."
+                f"{shown(levels[0])}, from {why}. To choose, write the outcome as "
+                f"{bare} == {shown(levels[not yes_first])}."
             )
     if value.shape[1] != 1:
         raise FormulaError(f"The outcome {name} has {value.shape[1]} columns. Name one.")

@@ -53,6 +53,7 @@ class Sample:
     origin : each row's position in the caller's table.
     factors : for each categorical term of the confounders, each row's level as a code from 0.
     raw : the numeric confounders that x does not hold as they are, with NaN in their gaps.
+    sources : the data columns that the confounders use.
     size : the exposure, the trials, or the inverse chance of staying uncensored.
     followup : (n, 2) the time, and 1 if it ended in the event.
     """
@@ -70,6 +71,7 @@ class Sample:
     scaling: Scaling
     factors: dict[str, Array]
     raw: dict[str, Array]
+    sources: tuple[str, ...]
     size: Array | None = None
     followup: Array | None = None
 

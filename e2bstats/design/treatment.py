@@ -1,5 +1,6 @@
 """Read the treatment: its doses or levels, its reference level and the target group."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,12 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_magnitude
+from e2bstats._util.numbers import as_typed, merged
 from e2bstats.design.columns import is_binary
 from e2bstats.errors import E2BError, FormulaError, listing, shown
-from e2bstats.formula.levels import Level, categorize, find_level, plain_levels
+from e2bstats.formula.levels import Level, affirmative, categorize, find_level, plain_levels
 from e2bstats.formula.parts import Part
+from e2bstats.formula.syntax import in_formula
 from e2bstats.formula.terms import Terms
 
 
@@ -60,7 +63,7 @@ class LevelMap:
         return np.append(found, np.nan)[codes]
 
     def _among_runs(self, name: str, values: pd.Series, part: Part | None) -> Array:
-        new = values.to_numpy(float)
+        new = as_typed(values.to_numpy(float))
         ends, positions = np.array(self.values), np.array(self.positions)
         below = np.searchsorted(ends, new, "right") - 1
         above = np.minimum(np.searchsorted(ends, new), len(ends) - 1)
@@ -86,7 +89,7 @@ def read_doses(
     own = True  # are the levels the column's own values?
     if len(values) == 1 and isinstance(values[0], pd.Categorical):
         discrete, own = values[0], terms.part.is_bare(codes[0])
-    elif raw.dtype.kind not in "fiu" or is_binary(raw):
+    elif raw.dtype.kind not in "fiu" or is_binary(raw) or _two_valued(raw):
         discrete = categorize(raw)
     elif all(isinstance(value, pd.Categorical) for value in values):
         raise FormulaError(f"Write the steps of {name!r} as one term, such as pd.cut({name}, 3).")
@@ -102,12 +105,28 @@ def read_doses(
     return discrete.codes.astype(float), levels, level_map
 
 
+def _two_valued(raw: Array) -> bool:
+    """Tell whether there are just two values, but for rounding."""
+    return len(np.unique(raw[:64])) < 9 and is_binary(merged(raw))
+
+
 def declared_reference(terms: Terms, levels: tuple[Level, ...]) -> int | None:
     """Return the position of the treatment's level that the formula names as its reference."""
     for code, value in terms.values.items():
         if (reference := terms.reference(code)) is not None:
             return find_level(levels, value.categories[reference])
     return None
+
+
+def reference_cautions(terms: Terms, levels: tuple[Level, ...]) -> Iterator[str]:
+    """Point out a level such as "yes" that is the reference only as the data lists it first."""
+    if levels and affirmative(levels) == 0 and declared_reference(terms, levels) is None:
+        name, first = terms.part.columns[0], shown(levels[0])
+        yield (
+            f"The first level of {shown(name)} is {first}, so it is the reference: effects are "
+            f"against it, and an ATT is not about it. To make it the treated level, write "
+            f"relevel({in_formula(name)}, ref={str(levels[1])!r})."
+        )
 
 
 def read_focal(
@@ -134,6 +153,11 @@ def read_focal(
             cautions.append(
                 f"The {estimand}'s target group was taken to be {shown(levels[position])} and not "
                 f"{shown(levels[1 - position])}, from the alphabet alone. Set focal to choose."
+            )
+        elif levels == (1, 2) and reference is None:
+            cautions.append(
+                f"The {estimand}'s target group was taken to be {name} = {levels[position]}, with "
+                "2 as the treated. If 1 stands for yes, that is wrong. Set focal to choose."
             )
     if position is None:
         raise E2BError(

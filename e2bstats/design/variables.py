@@ -1,16 +1,16 @@
 """The confounders as the analyst thinks of them: in their own units, with their gaps."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.columns import exact_indicator, is_binary
+from e2bstats.design.factored import Matrix
 from e2bstats.design.sample import Sample
-
-_LEVEL = re.compile(r"\[[^\]]*\]")
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,31 @@ class Variable:
         return cls(name, values, bool(np.isin(values[~np.isnan(values)], (0, 1)).all()))
 
 
-def mentions(column: str, name: str) -> bool:
-    """Tell whether a column of the design is built from the data column or term `name`."""
-    pattern = rf"(?<![\w.]){re.escape(name)}(?![\w.(])"
-    return column == name or bool(re.search(pattern, _LEVEL.sub("[]", column)))
+@lru_cache(maxsize=64)
+def _names(sources: frozenset[str]) -> re.Pattern[str]:
+    """Match whole names, the longest first, and skip levels and quoted text."""
+    names = "|".join(map(re.escape, sorted(sources, key=len, reverse=True)))
+    return re.compile(rf"""(?<![\w.])({names})(?![\w.(]|=[^=])|\[[^\]]*\]|'[^']*'|"[^"]*\"""")
+
+
+def mentions(column: str, name: str, sources: Collection[str]) -> bool:
+    """Tell whether a column of the design is built from the data column or term `name`.
+
+    `sources` are all the data columns in use, so that "weight" is not found in "birth weight".
+    """
+    return column == name or name in _names(frozenset([name, *sources])).findall(column)
+
+
+def _gaps(sample: Sample, x: Matrix) -> dict[str, Array]:
+    """Mark, for each factor, the rows (n) whose level is missing. They have the last code."""
+    names, found = sample.scaling.level_names(), {}
+    flagged = [n for n in (*names, *sample.scaling.dropped) if n.startswith("is_missing(")]
+    for term, codes in sample.factors.items():
+        if any(mentions(term, name[11:-1], sample.sources) for name in flagged):
+            own = [j for j, name in enumerate(names) if name.startswith(f"{term}[")]
+            if not np.any(x[codes.argmax(keepdims=True)][0, own] > 0):
+                found[term] = codes == codes.max()
+    return found
 
 
 def variables(sample: Sample) -> Iterator[Variable]:
@@ -38,20 +59,24 @@ def variables(sample: Sample) -> Iterator[Variable]:
     scaling, pending = sample.scaling, dict(sample.raw)
     position = {name: j for j, name in enumerate(scaling.names)}
     x = sample.level_matrix()
+    gaps = _gaps(sample, x)
     for j, (name, written) in enumerate(zip(scaling.level_names(), scaling.level_written)):
         column = x[:, j]
-        sources = [source for source in sample.raw if mentions(name, source)]
+        sources = [source for source in sample.raw if mentions(name, source, sample.sources)]
         if name.startswith("is_missing("):
             sources = []
         yield from (Variable.of(s, pending.pop(s)) for s in sources if s in pending)
         if not written or sources:
             continue
+        gap = next((rows for term, rows in gaps.items() if name.startswith(f"{term}[")), False)
         if name in position:
             values = column * scaling.scale[position[name]] + scaling.centre[position[name]]
             whole = values.round()
             exact = np.all(np.abs(values - whole) < 1e-9 * scaling.scale[position[name]])
-            yield Variable.of(name.replace("[T.", "["), whole if exact else values)
+            yield Variable.of(
+                name.replace("[T.", "["), np.where(gap, np.nan, whole if exact else values)
+            )
         elif name.endswith("]") and is_binary(exact_indicator(column)):
             middle = (column.min() + column.max()) / 2
-            yield Variable(name.replace("[T.", "["), (column > middle).astype(float), True)
+            yield Variable(name.replace("[T.", "["), np.where(gap, np.nan, column > middle), True)
     yield from (Variable.of(name, values) for name, values in pending.items())

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import written
 from e2bstats.errors import DataError, E2BError, check_choice, listing
 from e2bstats.estimands.delta import Estimated, estimated, linear, wald
 from e2bstats.estimands.doses import (
@@ -65,7 +66,7 @@ def slopes_at(fit: Fit, doses: Array) -> Array:
 def no_slope_at(doses: Array) -> str:
     """Say why these doses have no derivative."""
     return (
-        f"The curve has no slope at dose {listing((f'{dose:g}' for dose in doses), 3)}: it has a "
+        f"The curve has no slope at dose {listing((written(dose) for dose in doses), 3)}: it has a "
         "jump or a kink there, or is at the edge of the domain of its terms. Ask for a dose to "
         "one side, or use contrast()."
     )

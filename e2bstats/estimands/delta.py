@@ -74,7 +74,7 @@ def estimated(fit: Fit, measure: Measure) -> Estimated:
 
 
 def _complete_df(fit: Fit) -> float:
-    return fit.estimate.df or max(fit.nobs - len(fit.estimate.theta), 1)
+    return min(one.estimate.df or max(one.nobs - len(one.estimate.theta), 1) for one in fit.each)
 
 
 def over_copies(fit: Fit, estimate: Callable[[Fit], Estimated]) -> Estimated:
@@ -83,7 +83,8 @@ def over_copies(fit: Fit, estimate: Callable[[Fit], Estimated]) -> Estimated:
     if not fit.copies:
         return found[0]
     m, values = len(found), np.array([one.values for one in found])
-    complete = _complete_df(fit) if found[0].df is None else found[0].df
+    own = [one.df for one in found if one.df is not None]
+    complete = np.min(own, axis=0) if own else _complete_df(fit)
     total, df, fmi = pooled(values, np.array([one.se**2 for one in found]), complete)
     between = (values - values.mean(axis=0)).T * np.sqrt((1 + 1 / m) / (m - 1))
     root = np.hstack([*(one.root / np.sqrt(m) for one in found), between])
@@ -122,7 +123,14 @@ def _delta(fit: Fit, measure: Measure) -> Estimated:
     if df is not None:  # a value has the least of the subgroups that it involves
         involved = gradient.reshape(len(values), len(df), -1).any(axis=2)
         df = np.where(involved, df, df.max()).min(axis=1)
-    return Estimated(values, estimate.errors(gradient), root, df)
+    se = estimate.errors(gradient)
+    se[se < 1e-7 * np.abs(gradient) @ np.sqrt(np.abs(estimate.covariance.diagonal()))] = 0
+    return Estimated(exact_values(values, gradient, estimate.theta), se, root, df)
+
+
+def exact_values(values: Array, gradient: Array, theta: Array) -> Array:
+    """Return 0 for the `values` (m) that are only the rounding error of ``gradient @ θ``."""
+    return np.where(np.abs(values) < 1e-13 * np.abs(gradient) @ np.abs(theta), 0.0, values)
 
 
 def linear(rows: Callable[[Fit], Array]) -> Measure:

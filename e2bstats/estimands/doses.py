@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import as_typed, written
 from e2bstats.errors import E2BError, listing
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.levels import find_level
@@ -46,7 +47,7 @@ def read_doses(fit: Fit, doses: Any) -> Array:
         )
     else:
         values = pd.to_numeric(pd.Series(given), errors="coerce").to_numpy(float, na_value=np.nan)
-        allowed = "finite numbers"
+        values, allowed = as_typed(values), "finite numbers"
     if not len(values) or not np.isfinite(values).all():
         raise E2BError(f"Doses must be one or more {allowed}; got {listing(given) or 'none'}.")
     return values
@@ -106,10 +107,11 @@ def dose_label(fit: Fit, dose: float) -> str:
     levels = fit.design.curve.levels
     if levels:
         return str(levels[int(dose)])
-    exact = f"{dose:.10g}"
-    return (
-        exact if len(exact) < 11 or abs(dose) > 100 * observed_doses(fit).std() else f"{dose:.5g}"
-    )
+    if float(exact := written(dose)) == dose:
+        return exact
+    # Four digits of the doses' spread, or of the dose itself if that is less.
+    beyond = np.log10(max(abs(dose) / observed_doses(fit).std(), 1))
+    return written(dose, 4 + int(beyond))
 
 
 def keyed(fit: Fit, table: pd.DataFrame, **doses: Array) -> pd.DataFrame:

@@ -8,9 +8,10 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, check_choice, listing, shown
 from e2bstats.estimands.curves import slope_measure, slopes_at
-from e2bstats.estimands.delta import estimated
+from e2bstats.estimands.delta import estimated, exact_values
 from e2bstats.estimands.doses import dose_label, for_each_group, keyed, observed_doses, rows_at
 from e2bstats.estimands.slopes import jump_in
 from e2bstats.fitting.fit import Fit
@@ -48,11 +49,15 @@ def _side(fit: Fit, doses: Array, scale: str) -> tuple[Array, Array]:
     rows = for_each_group(fit, rows_at(fit, doses))
     family, eta = fit.regression.family, rows @ fit.estimate.theta
     means = family.mean(eta)
+    if family.linear:  # a mean of 0 or 1 comes out only nearly so
+        means = exact_values(means, rows, fit.estimate.theta)
+        means = np.where(np.abs(means - 1) < 1e-12, 1, means)
     bad = (means <= 0) | ((means >= 1) & (scale == "odds_ratio"))
     if scale != "difference" and bad.any():
         at = dose_label(fit, doses[bad.argmax() % len(doses)])
         raise E2BError(
-            f"The mean of {shown(fit.design.outcome)} at {at} is {means[bad][0]:.3g}, so it has no "
+            f"The mean of {shown(fit.design.outcome)} at {at} is {written(means[bad][0], 3)}, "
+            "so it has no "
             f"{scale.replace('_', ' ')}. Use scale='difference', or a family that keeps the curve "
             "in range, such as 'binomial' or 'poisson'."
         )
@@ -124,7 +129,7 @@ def _average_slopes(fit: Fit) -> tuple[Array, Array]:
             slopes, gradient = slope_measure(fit, theta, rows_at(fit, doses), gradient)
         known = ~np.isnan(slopes)
         if share[~known].sum() > _AT_KINKS:
-            where = listing((f"{dose:g}" for dose in doses[~known]), 3)
+            where = listing((written(dose) for dose in doses[~known]), 3)
             raise E2BError(
                 f"{share[~known].sum():.0%} of the rows have a dose at which the curve has no "
                 f"slope ({where}), so there is no average slope. Use contrast()."
@@ -142,7 +147,7 @@ def average_slope_table(fit: Fit, alpha: float) -> pd.DataFrame:
     jump = jump_in(lambda at: rows_at(fit, at, or_nan=True), observed_doses(fit))
     if jump is not None:
         raise E2BError(
-            f"The curve jumps at dose {jump:.4g}, which an average slope would miss. Use "
+            f"The curve jumps at dose {written(jump, 4)}, which an average slope would miss. Use "
             "contrast()."
         )
     return keyed(fit, estimated(fit, _average_slopes).table(alpha))

@@ -90,7 +90,9 @@ def benchmark_strengths(fit: Fit, name: str, a1: Array, a0: Array) -> tuple[Arra
     They follow from its partial R² with outcome and treatment as in Cinelli and Hazlett (2020),
     "Making Sense of Sensitivity", section 4.4, with k = 1.
     """
-    if not any(mentions(c, name) for g in fit.groups for c in g.sample.scaling.names):
+    if not any(
+        mentions(c, name, g.sample.sources) for g in fit.groups for c in g.sample.scaling.names
+    ):
         known = listing(fit.groups[0].sample.scaling.names, 8) or "none"
         raise E2BError(f"The benchmark {shown(name)} is not a confounder. This fit has {known}.")
     pairs = zip(fit.groups, _group_gradients(fit, a1, a0))
@@ -113,7 +115,7 @@ def _partial_r2(fit: Fit, sample: Sample, name: str, gradient: Array) -> Array:
         sample = working_sample(sample, plain.size, fit.regression.family.mean(plain.eta))
     rows = some_rows(sample.n, _MOST_ROWS)
     part, alpha = sample.take(rows), alpha[rows]
-    named = np.array([mentions(column, name) for column in part.scaling.names])
+    named = np.array([mentions(column, name, part.sources) for column in part.scaling.names])
     x = part.x[:]
     numeric = np.array([not is_binary(column) for column in x.T])
     x, own = np.hstack([x, x[:, numeric] ** 2]), np.r_[named, named[numeric]]

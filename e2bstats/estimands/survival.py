@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import snapped, written
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.estimands.delta import Estimated, over_copies
@@ -29,10 +30,14 @@ def check_cox(fit: Fit, what: str) -> None:
         raise E2BError(f"{what} needs a Cox fit: Surv(time, event) ~ ..., with no horizon.")
 
 
+def _times(fit: Fit) -> list[Array]:
+    samples = (group.sample for one in fit.each for group in one.groups)
+    return [sample.followup[:, 0] for sample in samples if sample.followup is not None]
+
+
 def followed_until(fit: Fit) -> float:
     """Return the longest time that every subgroup reaches."""
-    samples = (group.sample for one in fit.each for group in one.groups)
-    return float(min(s.followup[:, 0].max() for s in samples if s.followup is not None))
+    return float(min(times.max() for times in _times(fit)))
 
 
 def _model(group: Group) -> Breslow:
@@ -85,10 +90,11 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Estimated:
 def survival_table(fit: Fit, times: Array, doses: Array, alpha: float) -> pd.DataFrame:
     """Return exp(−Λ(t) exp(c(a)ᵀβ)), with pointwise limits built on the log(−log) scale."""
     last = followed_until(fit)
+    given, times = times, snapped(times, np.concatenate(_times(fit)))
     if (bad := ~((times >= 0) & (times <= last))).any():
         raise E2BError(
-            f"Times must lie within follow-up, from 0 to {last:.10g} in "
-            f"{shown(fit.design.outcome_unit)}; got {listing(f'{t:g}' for t in times[bad])}."
+            f"Times must lie within follow-up, from 0 to {written(last, 10)} in "
+            f"{shown(fit.design.outcome_unit)}; got {listing(written(t) for t in times[bad])}."
         )
     table = over_copies(fit, partial(_log_hazards, times, doses)).table(alpha)
     hazard, low, high = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
@@ -98,7 +104,7 @@ def survival_table(fit: Fit, times: Array, doses: Array, alpha: float) -> pd.Dat
         lower=np.exp(-high),
         upper=np.exp(-low),
     )
-    table.insert(0, "time", np.resize(times, len(table)))
+    table.insert(0, "time", np.resize(given, len(table)))
     return keyed(fit, table, dose=np.repeat(doses, len(times)))
 
 

@@ -102,7 +102,9 @@ def _rare(sample: Sample, worst: list[str]) -> Iterator[str]:
             rows = f"{clipped(label, 80)} has {members.sum():,} row{'s' * int(members.sum() != 1)}"
             if fault := _one_sided(sample, members):
                 yield f"{rows}, {fault}."
-            elif members.mean() < _RARE and any(term.endswith(variable.name) for term in worst):
+            elif members.mean() < _RARE and any(
+                f":{term}".endswith(f":{variable.name}") for term in worst
+            ):
                 suspects.append(f"{rows} only.")
     yield from suspects
     for k, level in enumerate(levels):

@@ -66,7 +66,7 @@ seed : int
 n_jobs : int, optional
     Workers for the bootstrap and ensembles; -1 uses all cores. Results do not depend on it.
 progress : bool, optional
-    Show each stage's progress. By default it appears after three seconds.
+    Show each stage's progress. By default, after three seconds in a terminal or notebook.
 learner : scikit-learn regressor or classifier, optional
     For `e2b` and ``augment=True``: learns the prognostic scores in place of boosted trees.
     Copies are fitted out of fold to the standardized treatment and confounder columns.

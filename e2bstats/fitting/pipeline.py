@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from e2bstats._util.progress import stage
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.build import Design, build_design, naming, subgroups
+from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
 from e2bstats.errors import BalanceError, DataError, E2BError
@@ -18,8 +20,8 @@ from e2bstats.fitting.fit import Estimate, Fit
 from e2bstats.fitting.options import Options
 from e2bstats.fitting.subgroup import Fitted, fit_group, uses_outcome_model
 from e2bstats.formula.parts import Namespace
+from e2bstats.outcome.learners import check_trees, takes_weights, weight_keyword
 from e2bstats.overlap.trimming import Builder, common_support
-from e2bstats.regression.family import Family
 from e2bstats.regression.kinds import kind_of
 from e2bstats.regression.smoother import build_smoother
 from e2bstats.regression.weighted import Regression
@@ -49,7 +51,10 @@ def run(
         if not sample.scaling.names:
             method = _unadjusted(sample, options)
             errors = _errors(method, options)
+        if options.learner is None and uses_outcome_model(method, options):
+            check_trees()
         regression = _regression(design, sample, options)
+        design = replace(design, cautions=(*design.cautions, *_unweighted(method, sample, options)))
         parts, samples = [], subgroups(design, sample)
         for level, part in zip(design.groups or (None,), samples):
             with naming(design, level), _advising(method, part, samples, build, options):
@@ -121,6 +126,24 @@ def _advising(
         if options.vcov == "bootstrap" or options.ensemble:
             words += " That holds for all the rows; resamples of them may still fail."
         raise BalanceError(f"{error} {words}") from None
+
+
+def _unweighted(method: Method, sample: Sample, options: Options) -> Iterator[str]:
+    """Point out a user's model that cannot be given the weights that it should have."""
+    sampled, sized = bool(np.ptp(sample.s)), sample.size is not None or sample.followup is not None
+    lost = "the sampling weights" if sampled else "each row's exposure or trials"
+    learner, classifier = options.learner, getattr(method, "classifier", None)
+    ignoring = [learner] * (
+        learner is not None and (sampled or sized) and not weight_keyword(learner)
+    )
+    ignoring += [classifier] * (
+        classifier is not None and sampled and not takes_weights(classifier)
+    )
+    for model in ignoring:
+        yield (
+            f"{type(model).__name__} cannot be given sample_weight, so it was fitted without "
+            f"{lost}. Use a model whose fit takes them, or the default."
+        )
 
 
 def _unadjusted(sample: Sample, options: Options) -> Method:

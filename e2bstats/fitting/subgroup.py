@@ -14,7 +14,7 @@ from e2bstats.outcome.flexible import augmented
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.weighted import Regression
-from e2bstats.variance.comparison import disagreement
+from e2bstats.variance.comparison import closing_keywords, disagreement
 from e2bstats.variance.influence import Influence, known_weights, stacked, summed
 from e2bstats.variance.model_assisted import model_assisted
 from e2bstats.variance.resampling import Refit
@@ -47,12 +47,12 @@ def fit_group(
             "treatment is discrete. Check the cluster column."
         )
     models = WorkingModels(sample, regression, options.learner, options.seed)
-    if uses_outcome_model(method, options):
-        stage("Learning the outcome model")
     weigher = method.prepare(models, options.seed)
-    augmenting = models.flexible if options.augment else None
     stage("Solving for the weights")
     weighting = weigher.weigh(sample, options.seed)
+    if options.augment:
+        stage("Learning the outcome model")
+    augmenting = models.flexible if options.augment else None
     stage("Fitting the curve and its errors")
     if options.augment and not regression.family.linear:
         regression.fit(sample, weighting.weights)  # refuses a level with no events
@@ -70,7 +70,9 @@ def fit_group(
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
                 plain = weighting.baseline or method.baseline.weigh(sample, options.seed)
                 found = disagreement(models, weighting, curve, assisted, plain)
-                group = replace(group, disagreement=found)
+                if found is not None:
+                    tried = closing_keywords(models, method.baseline, curve, found.theta)
+                    group = replace(group, disagreement=replace(found, tried=tried))
         if errors is Errors.MODEL_ASSISTED:
             group = replace(group, bias_share=_bias_share(models, curve, assisted))
             influence = assisted

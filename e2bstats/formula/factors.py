@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from e2bstats._util.numbers import written
 from e2bstats.errors import DataError, FormulaError, check_count, listing, shown
 from e2bstats.formula.levels import find_level
 
@@ -74,7 +75,7 @@ class Cut:
         if (outside := self._codes(x) < 0).any():
             raise FormulaError(
                 f"cut() leaves {outside.sum():,} rows in no interval, such as the value "
-                f"{x[outside][0]:g}. Widen the breaks, with -Inf and Inf if need be, or add "
+                f"{written(x[outside][0])}. Widen the breaks, with -Inf and Inf if need be, or add "
                 "include.lowest=TRUE."
             )
 

@@ -11,6 +11,7 @@ from patsy import mgcv_cubic_splines
 from scipy.interpolate import BSpline, CubicSpline
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import written
 from e2bstats.errors import FormulaError, check_count
 from e2bstats.formula.factors import Cut, Factor, factor, relevel
 
@@ -41,7 +42,7 @@ def _inner_knots(x: Array, count: int) -> Array:
 
 def _b_splines(low: float, inner: Array, high: float, degree: int) -> BSpline:
     if np.any((inner <= low) | (inner >= high)):
-        raise FormulaError(f"The knots must lie between {low:g} and {high:g}.")
+        raise FormulaError(f"The knots must lie between {written(low)} and {written(high)}.")
     edges = np.r_[[low] * (degree + 1), inner, [high] * (degree + 1)]
     return BSpline(edges, np.eye(len(inner) + degree + 1), degree)
 

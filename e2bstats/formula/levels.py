@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from e2bstats._util.numbers import as_typed, merged
 from e2bstats.errors import shown
 
 Level = bool | int | float | str
@@ -26,6 +27,8 @@ def number_in(text: str) -> float:
 
 def categorize(values: Any) -> pd.Categorical:
     """Return `values` as a Categorical of the levels that occur, whole numbers as integers."""
+    if getattr(values, "dtype", None) == np.float64:
+        values = merged(np.asarray(values))
     result = pd.Categorical(values).remove_unused_categories()
     levels = result.categories
     if levels.dtype.kind == "f" and np.all((levels % 1 == 0) & (abs(levels) < EXACT_FLOATS)):
@@ -45,6 +48,11 @@ def find_level(levels: Sequence[Any], wanted: Any) -> int | None:
     levels = plain_levels(levels)
     if wanted in levels:
         return levels.index(wanted)
+    if isinstance(wanted, float):  # it may differ from a level by rounding, or be single precision
+        typed = as_typed(np.array([wanted]))[0]
+        for j, level in enumerate(levels):
+            if isinstance(level, int | float) and abs(level - typed) < 1e-14 * min(abs(typed), 1e9):
+                return j
     spellings = [str(level) for level in levels]
     if str(wanted) in spellings:
         return spellings.index(str(wanted))
@@ -64,6 +72,15 @@ def alphabetical(values: pd.Categorical) -> bool:
     return (
         words and not values.ordered and levels in (sorted(levels), sorted(levels, key=str.lower))
     )
+
+
+def affirmative(levels: Sequence[Any]) -> int | None:
+    """Return the position of the one level that says yes, unless the levels are other numbers."""
+    words = [re.sub(r"^\d\W+(?=[a-z])|\.0+$", "", str(level).strip().lower()) for level in levels]
+    found = [j for j, word in enumerate(words) if word in ("1", "true", "yes", "y")]
+    if len(found) != 1 or (words[found[0]] == "1" and set(words) - {"0", "1"}):
+        return None
+    return found[0] if words[found[0]] != "y" or "n" in words else None
 
 
 def lookalikes(name: str, values: pd.Categorical) -> Iterator[str]:

@@ -42,6 +42,11 @@ def underline(message: str, formula: str, token: Token) -> FormulaError:
     return FormulaError(f"{message}\n    {shown}\n    {marks}")
 
 
+def in_formula(column: str) -> str:
+    """Write a column's name as a formula needs it."""
+    return column if re.fullmatch(r"[^\W\d][\w.]*", column) else f"`{column}`"
+
+
 def tokenize(formula: str) -> list[Token]:
     """Cut the text into tokens, checking its quotes and brackets."""
     tokens: list[Token] = []

@@ -1,7 +1,9 @@
 """The learners of the prognostic scores: boosted trees, or the user's scikit-learn model."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -47,14 +49,14 @@ def learn(
 
 
 def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit:
-    """Add trees to each fold's `start`, for as long as the out-of-fold loss falls."""
+    """Add trees to each fold's `start`, for as long as the out-of-fold loss falls.
+
+    Without LightGBM it adds none. A fit that depends on them calls `check_trees` first.
+    """
     try:
         import lightgbm
-    except OSError:
-        raise E2BError(
-            "LightGBM cannot find OpenMP. Install it (brew install libomp, or apt install "
-            "libgomp1), or pass a scikit-learn model as learner=."
-        ) from None
+    except (OSError, ImportError):
+        return start
 
     def confounders(sample: Sample) -> Array:
         return recoding(sample.x[:])[:, : recoding.n_written]
@@ -121,10 +123,24 @@ def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> int:
     return _CHECK_EVERY * int(np.argmin(losses))
 
 
+def check_trees() -> None:
+    """Refuse to go on without the default learner."""
+    try:
+        import_module("lightgbm")
+    except (OSError, ImportError):
+        raise E2BError(
+            "LightGBM cannot be loaded, usually for lack of OpenMP. Install that (brew install "
+            "libomp, or apt install libgomp1), or pass a scikit-learn model as learner=."
+        ) from None
+
+
 def check_learner(learner: Any) -> None:
     """Refuse what is not a scikit-learn estimator."""
-    needed = ("fit", "predict", "get_params")
-    if isinstance(learner, type) or not all(hasattr(learner, name) for name in needed):
+    # An unfitted stack hides its predict, so ask the class too.
+    has = (
+        hasattr(learner, m) or hasattr(type(learner), m) for m in ("fit", "predict", "get_params")
+    )
+    if isinstance(learner, type) or not all(has):
         raise E2BError(
             "learner must be a scikit-learn regressor or classifier, such as "
             f"RandomForestRegressor(), not {shown(learner)}."
@@ -134,22 +150,24 @@ def check_learner(learner: Any) -> None:
 def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
     """Fit copies of the user's learner, to the outcome in its own units."""
     from sklearn.base import is_classifier
-    from sklearn.utils.validation import has_fit_parameter
 
     scale, sample, classifier = rows.scale, rows.sample, is_classifier(learner)
-    if classifier and not (np.isin(rows.y, (0, 1)).all() and hasattr(learner, "predict_proba")):
-        raise E2BError(
-            "A classifier as learner needs an outcome with two values, and a predict_proba "
-            "method. Use a regressor."
-        )
+    unsuited = E2BError(
+        "A classifier as learner needs an outcome with two values, and a predict_proba method. Use "
+        "a regressor."
+    )
+    if classifier and not np.isin(rows.y, (0, 1)).all():
+        raise unsuited
     written = sample.scaling.n_written
     inputs = np.hstack([sample.treatment_columns(), sample.x[:, :written]])
     y = rows.y.astype(int) if classifier else sample.y
-    weighted = np.ptp(sample.s) > 0 and has_fit_parameter(learner, "sample_weight")
+    keyword = np.ptp(sample.s) > 0 and weight_keyword(learner)
     models = [seeded_copy(learner, seed) for _ in rows.held_out]
     for model, out in zip(models, rows.held_out):
-        weights = {"sample_weight": sample.s[~out]} if weighted else {}
+        weights = {keyword: sample.s[~out]} if keyword else {}
         _explained(partial(model.fit, inputs[~out], y[~out], **weights))
+        if classifier and not hasattr(model, "predict_proba"):
+            raise unsuited
         tick()
 
     def eta(model: Any, new: Array) -> Array:
@@ -166,6 +184,30 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
 
     etas = np.array([eta(model, inputs.copy()) for model in models])
     return CrossFit([partial(predict, model) for model in models], etas)
+
+
+def takes_weights(model: Any) -> bool:
+    """Tell whether a model's `fit` names `sample_weight`."""
+    return "sample_weight" in inspect.signature(model.fit).parameters
+
+
+def weight_keyword(model: Any) -> str | None:
+    """Return the keyword of `fit` that carries weights to the models inside, if there is one."""
+    if hasattr(model, "steps"):  # a pipeline
+        name, last = model.steps[-1]
+        return (inner := weight_keyword(last)) and f"{name}__{inner}"
+    kinds = [parameter.kind for parameter in inspect.signature(model.fit).parameters.values()]
+    parts = [part for _, part in getattr(model, "estimators", ()) if part != "drop"]
+    if parts:  # a stack or a vote gives all its parts the same keyword
+        final = getattr(model, "final_estimator", None)
+        parts += [] if final is None else [final]
+        return "sample_weight" if {*map(weight_keyword, parts)} == {"sample_weight"} else None
+    if takes_weights(model):
+        return "sample_weight"
+    inside = (getattr(model, name, None) for name in ("estimator", "regressor"))
+    wrapped = next((part for part in inside if part is not None), None)
+    passed_on = wrapped is not None and inspect.Parameter.VAR_KEYWORD in kinds
+    return weight_keyword(wrapped) if passed_on else None
 
 
 def seeded_copy(estimator: Any, seed: int) -> Any:

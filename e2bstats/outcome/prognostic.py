@@ -12,6 +12,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks, solve_gram, some_rows
 from e2bstats.design.factored import Matrix
+from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import (
     MOST_ROWS,
@@ -27,7 +28,6 @@ from e2bstats.outcome.learners import boosted_trees, learn
 from e2bstats.outcome.noise import floored
 from e2bstats.outcome.ratio import Ratio
 from e2bstats.outcome.scales import Scale
-from e2bstats.regression.family import Family
 
 _MOST_SCORES = 3  # the first is the curves' level; the others describe effect modification
 _LEAST_SHARE = 0.01  # of the curves' variance, for a further score

@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.columns import is_binary
-from e2bstats.regression.family import Family
+from e2bstats.design.family import Family
 
 
 @dataclass(frozen=True)

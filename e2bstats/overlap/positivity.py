@@ -99,25 +99,35 @@ def _for_doses(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported]
             yield Unsupported(rows, np.full(len(rows), absent), mass)
 
 
+def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Predictors, Array]:
+    """Model a level against the target group, or all others, on up to about `most` rows.
+
+    Return the rows (m), how many of the sample's each stands for (m), their predictors, and their
+    left-out chance (m) of the level among the rows that were kept.
+    """
+    focal, own = sample.treatment.focal, sample.a == level
+    others = ~own if focal in (None, level) else sample.a == focal
+    sides = [np.flatnonzero(own), np.flatnonzero(others)]
+    total = len(sides[0]) + len(sides[1])
+    kept = [side[some_rows(len(side), most if total <= most else most // 2)] for side in sides]
+    rows = np.concatenate(kept)
+    stands_for = np.where(own[rows], *(len(side) / len(some) for side, some in zip(sides, kept)))
+    predictors = Predictors.of(sample, rows, own[rows].astype(float), own)
+    return rows, stands_for, predictors, level_chances(predictors.design, own[rows])
+
+
 def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
-    """Model the level against the target group, or all others, subsampling each side."""
     focal, own = sample.treatment.focal, sample.a == level
     if level == focal:
         rows = np.flatnonzero(own)
         return Unsupported(rows, np.zeros(len(rows), bool), sample.s[rows])
-    sides = [np.flatnonzero(own), np.flatnonzero(~own if focal is None else sample.a == focal)]
-    total = len(sides[0]) + len(sides[1])
-    kept = [side[some_rows(len(side), most if total <= most else most // 2)] for side in sides]
-    stands_for = [len(side) / len(some) for side, some in zip(sides, kept)]
-    rows = np.concatenate(kept)
+    rows, stands_for, predictors, chance = propensity(sample, level, most)
     received = own[rows]
-    limit = _limit(len(sides[0]) / total)
-    odds = limit / (1 - limit) * stands_for[1] / stands_for[0]  # among the rows that were kept
-    predictors = Predictors.of(sample, rows, received.astype(float), own)
-    chance = level_chances(predictors.design, received)
+    limit = _limit(own.sum() / stands_for.sum())
+    odds = limit / (1 - limit) * stands_for[-1] / stands_for[0]  # among the rows that were kept
     marked = _marked(predictors.binned(), received, chance, odds / (1 + odds))
     marked |= empty_cells(sample, level)[rows]
-    mass = sample.s[rows] * np.where(received, stands_for[0] * (focal is None), stands_for[1])
+    mass = sample.s[rows] * stands_for * (~received | (focal is None))
     return Unsupported(rows, marked, mass)
 
 

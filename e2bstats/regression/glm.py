@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.regression.family import Family
+from e2bstats.design.family import Family
 
 _MAX_STEPS = 30  # Newton needs far fewer, unless the estimate is running off to infinity
 _EDGE = 1e-6  # relative distance of η from the end of the link's range

@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import snapped, written
 from e2bstats.design.build import Design
+from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.regression.censoring import censoring_error, censoring_weights
 from e2bstats.regression.cox import Breslow
-from e2bstats.regression.family import Family
 from e2bstats.regression.glm import CurveFit, fit_glm
 
 
@@ -88,13 +89,6 @@ class Rate(Kind):
     def label(self, outcome: str) -> str:
         return f"Rate of {outcome} per unit of {self.unit}"
 
-    def check(self, family: Family, outcome: str, sample: Sample) -> None:
-        if family != Family.of("poisson"):
-            raise E2BError(
-                "An offset makes the curve a rate, which has the Poisson family and the log link. "
-                "Leave family out: the standard errors allow for overdispersion."
-            )
-
     def as_glm(self, y: Array, fit: CurveFit, family: Family) -> Array:
         assert fit.size is not None
         return np.column_stack([y, np.ones(len(y)), np.log(np.maximum(fit.size, 1e-100))])
@@ -135,7 +129,7 @@ class Risk(Kind):
     sizes_vary = False
 
     def label(self, outcome: str) -> str:
-        return f"Risk of {outcome} by {self.unit} = {self.horizon:g}"
+        return f"Risk of {outcome} by {self.unit} = {written(self.horizon)}"
 
     def check(self, family: Family, outcome: str, sample: Sample) -> None:
         if family.name not in ("Binomial", "Gaussian", "Poisson"):
@@ -144,12 +138,14 @@ class Risk(Kind):
     def prepared(self, sample: Sample, outcome: str = "the event") -> Sample:
         assert sample.followup is not None
         time, event = sample.followup.T
+        time = snapped(time, np.array([self.horizon]))
+        sample = replace(sample, followup=np.column_stack([time, event]))
         y = event * (time <= self.horizon)
         lost = (event == 0) & (time < self.horizon)
         self._check_followed(sample, time, lost)
         if not y.any() or y[~lost].all():
             raise DataError(
-                f"By {self.unit} = {self.horizon:g} there are {'only' if y.any() else 'no'} "
+                f"By {self.unit} = {written(self.horizon)} there are {'only' if y.any() else 'no'} "
                 f"events ({outcome}), so the risk cannot vary. Choose another horizon."
             )
         if not lost.any() and sample.size is None:
@@ -163,8 +159,10 @@ class Risk(Kind):
         for where, rows in ({"": np.ones(sample.n, bool)} | arms).items():
             if time[rows].max() < self.horizon and (lost[rows].any() or not where):
                 raise DataError(
-                    f"The horizon, {self.horizon:g}, lies beyond follow-up{where}: the longest "
-                    f"{shown(self.unit)} is {time[rows].max():.10g}. Choose an earlier horizon."
+                    f"The horizon, {written(self.horizon)}, lies beyond follow-up{where}: the "
+                    "longest "
+                    f"{shown(self.unit)} is {written(time[rows].max(), 10)}. Choose an "
+                    "earlier horizon."
                 )
 
     def size_error(self, sample: Sample, derivative: Array) -> Array | None:

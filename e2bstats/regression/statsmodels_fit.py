@@ -15,7 +15,7 @@ from statsmodels.regression.linear_model import WLS, RegressionResults, Regressi
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.warning_filters import quiet
-from e2bstats.regression.family import Family
+from e2bstats.design.family import Family
 
 _NORMAL_DF = 1e12  # statsmodels' F tests need a number; with this one they are chi-squared tests
 

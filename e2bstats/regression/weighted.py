@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from e2bstats._util.arrays import Array, quantiles
+from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, listing
-from e2bstats.regression.family import Family
 from e2bstats.regression.glm import CurveFit, fit_glm
 from e2bstats.regression.kinds import Kind, Mean
 from e2bstats.regression.smoother import Smoother

@@ -79,7 +79,6 @@ def _analysis(fit: Fit) -> dict[str, Any]:
         "outcome's levels": design.outcome_levels,
         "by, cluster or weights": design.argument_names,
         "subgroups": design.groups,
-        "number of rows used": fit.nobs,
         "keywords": re.sub(r", (seed|family)=[^,]*", "", keywords).lstrip(", ") or "none",
     }
 

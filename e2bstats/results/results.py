@@ -572,7 +572,7 @@ class Results:
 
     @quiet()
     def plot_overlap(self, ax: Any = None, doses: Any = None) -> Any:
-        """Plot `overlap`'s unsupported share and effective rows on `ax`, and return it."""
+        """Plot `overlap`'s unsupported share, or each level's propensities, on `ax`; return it."""
         at = None if doses is None else read_doses(self._fit, doses)
         return plot_overlap(self._single, axes_or_new(ax), at)
 

@@ -1,16 +1,25 @@
 """Whether E2B and plain EB differ by more than their noise, and which terms explain it."""
 
+import re
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows, sum_blocks
+from e2bstats.design.columns import standardize
+from e2bstats.design.sample import Sample
+from e2bstats.errors import E2BError
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import CurveFit
 from e2bstats.variance.influence import Influence, stacked, summed
+from e2bstats.weighting.constraints import Constraints
+from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import Weighting
 
 _LEVEL = 0.05
@@ -18,15 +27,21 @@ _NEGLIGIBLE = 0.25  # of a standard error; smaller gaps do not matter, however p
 _MOST_DIRECTIONS = 6
 _LEAST_SHARE = 0.1  # of the gap, for a term to be named
 _MOST_TERMS = 4
+_MOST_WORK = 1e10  # rows × constraints², about a second's solving
 
 
 @dataclass(frozen=True)
 class Disagreement:
-    """Plain EB's θ, the p-value of its difference from ours, and the terms that explain it."""
+    """Plain EB's θ, the p-value of its difference from ours, and the terms that explain it.
+
+    `tried` maps keywords of `eb` that close the gap to the θ that they give. It is empty if none
+    do, and None if none were tried.
+    """
 
     theta: Array
     pvalue: float
     terms: tuple[str, ...]
+    tried: dict[str, Array] | None = None
 
 
 def disagreement(
@@ -55,6 +70,59 @@ def disagreement(
         return None
     terms = _terms(models, ours, fit, plain, gap) if models.scores.quality.r2 > 0 else ()
     return Disagreement(theirs.theta, pvalue, terms)
+
+
+def closing_keywords(
+    models: WorkingModels, baseline: EntropyBalancing, fit: CurveFit, theirs: Array
+) -> dict[str, Array]:
+    """Return the first keywords of `eb` that halve its gap from `fit`, with the θ that they give.
+
+    The gap is measured twice: over the whole curve, and in the effect between the dose's quartiles.
+    """
+    sample, regression = models.sample, models.regression
+    ends = np.argsort(sample.a)[[sample.n // 4, 3 * sample.n // 4]]
+    if sample.treatment.levels or np.ptp(sample.a[ends]) == 0:
+        ends = np.unique(sample.a, return_index=True)[1][: len(sample.treatment.levels) or None]
+    effect = np.diff(regression.rows(sample.take(ends)), axis=0)
+    metric = regression.metric(sample, fit)
+    curve, contrast = (np.linalg.norm(m @ (theirs - fit.theta)) for m in (metric, effect))
+    for keywords in _candidates(sample, baseline.constraints):
+        with suppress(E2BError):
+            wider = _expanded(sample, keywords.get("moments", 1), "interactions" in keywords)
+            own: Any = {k: v for k, v in keywords.items() if k not in ("moments", "interactions")}
+            method = replace(baseline, constraints=replace(baseline.constraints, **own))
+            theta = regression.fit(sample, method.weigh(wider, models.seed).weights).theta
+            left = [np.linalg.norm(m @ (theta - fit.theta)) for m in (metric, effect)]
+            if left[0] < curve / 2 and left[1] < max(contrast / 2, curve / 10):
+                return {", ".join(f"{key}={value}" for key, value in keywords.items()): theta}
+    return {}
+
+
+def _candidates(sample: Sample, asked: Constraints) -> Iterator[dict]:
+    """Yield the keywords that are still to try and cheap enough: singly, then ever more at once."""
+    k, continuous = sample.x.shape[1], not sample.treatment.levels
+    plain = k == sample.scaling.n_written and isinstance(sample.x, np.ndarray)
+    usable = {
+        "moments": plain and sample.n * (4 * k) ** 2 < _MOST_WORK,
+        "balance_curve": continuous and sample.curve.shape[1] > 2 and not asked.balance_curve,
+        "marginal_moments": continuous and plain and asked.marginal_moments == 1,
+        "interactions": plain and k > 1 and sample.n * k**4 < _MOST_WORK / 10,
+    }
+    found = [(key, 2 if "moments" in key else True) for key, ok in usable.items() if ok]
+    yield from (dict([pair]) for pair in found)
+    yield from (dict(found[:count]) for count in range(2, len(found) + 1))
+
+
+def _expanded(sample: Sample, moments: int, interactions: bool) -> Sample:
+    """Return the sample with the powers and products that those keywords would have added."""
+    if moments == 1 and not interactions:
+        return sample
+    names = sample.scaling.names
+    terms = np.unique([re.sub(r"\[.*?\]+", "", name) for name in names], return_inverse=True)[1]
+    x, scaling = standardize(
+        list(sample.x[:].T), names, moments, [*terms] if interactions else None
+    )
+    return replace(sample, x=x, scaling=scaling)
 
 
 def _terms(

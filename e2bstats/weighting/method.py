@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
-from typing import ClassVar, Protocol, cast
+from typing import TYPE_CHECKING, ClassVar, Protocol, cast
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis, build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.working import WorkingModels
+
+if TYPE_CHECKING:
+    from e2bstats.weighting.entropy import EntropyBalancing
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,7 @@ class Method:
         return f"{self.name.capitalize()} fit"
 
     @property
-    def baseline(self) -> Weigher | None:
+    def baseline(self) -> "EntropyBalancing | None":
         """Plain entropy balancing, if the summary is to compare this method with it."""
         return None
 

@@ -13,9 +13,9 @@ from sklearn.tree import DecisionTreeRegressor
 
 from e2bstats import DataError, E2BError, InferenceWarning, Training, datasets, e2b, eb, ipw, priors
 from e2bstats.design.build import DesignOptions, build_design
+from e2bstats.design.family import Family
 from e2bstats.design.table import Table
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.regression.family import Family
 from e2bstats.regression.weighted import Regression
 
 F = "y ~ a | x1 + x2 + x3"

@@ -14,9 +14,9 @@ from scoring import runs_of
 
 from e2bstats import e2b, eb, ipw, permutation_weighting, priors
 from e2bstats.design.build import DesignOptions, build_design
+from e2bstats.design.family import Family
 from e2bstats.design.table import Table
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.regression.family import Family
 from e2bstats.regression.weighted import Regression
 
 

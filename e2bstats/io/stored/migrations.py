@@ -1,5 +1,6 @@
 """Bring a stored result of an earlier format up to today's. Steps see plain values only."""
 
+import re
 from collections.abc import Callable
 
 from e2bstats.io.stored.schema import VERSION, Stored
@@ -19,7 +20,23 @@ def _from_format_1(fit: Stored) -> None:
         sample["treatment"]["reference"] = 0
 
 
-_STEPS: dict[int, Callable[[Stored], None]] = {1: _from_format_1}
+def _from_format_2(fit: Stored) -> None:
+    for copy in fit["copies"]:
+        _from_format_2(copy)
+    for group in fit["groups"]:
+        group["sample"]["sources"] = _sources(fit["design"]["formula"], group["sample"])
+        if group["disagreement"] is not None:
+            group["disagreement"]["tried"] = None
+
+
+def _sources(formula: str, sample: Stored) -> tuple[str, ...]:
+    """Return the names that could hide a shorter one: quoted columns, and those behind a dot."""
+    quoted = re.findall(r"""`([^`]*)`|Q\(\s*["'](.*?)["']\s*\)""", formula)
+    bare = (*sample["scaling"]["names"], *sample["factors"]) if "." in formula else ()
+    return (*map("".join, quoted), *(name for name in bare if not re.search(r"\w\(|[\[:^]", name)))
+
+
+_STEPS: dict[int, Callable[[Stored], None]] = {1: _from_format_1, 2: _from_format_2}
 
 
 def migrate(fit: Stored, version: int) -> Stored:

@@ -18,11 +18,11 @@ from e2bstats.design.build import Design
 from e2bstats.design.columns import Implied, Scaling
 from e2bstats.design.curve import CurveBasis
 from e2bstats.design.factored import Factored
+from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.design.treatment import LevelMap
 from e2bstats.fitting.fit import Estimate, Fit, Group
 from e2bstats.outcome.prognostic import Quality
-from e2bstats.regression.family import Family
 from e2bstats.regression.kinds import restored
 from e2bstats.regression.smoother import Smoother
 from e2bstats.regression.weighted import Regression
@@ -30,7 +30,7 @@ from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
 from e2bstats.weighting.method import Dual, Run, Trained, Weighting
 
-VERSION = 2
+VERSION = 3
 Stored = dict[str, Any]
 
 
@@ -192,6 +192,7 @@ _SAMPLE = _Record(
         "scaling": ("scaling", _SCALING),
         "factors": "factors",  # (n) codes for each categorical term
         "raw": "raw",  # (n) for each numeric confounder that x does not hold as it is
+        "sources": "sources",  # the data columns that the confounders use
         "size": "size",  # (n) exposure, trials or censoring weights, or None
         "followup": "followup",  # (n, 2) time and event, or None
     },
@@ -257,7 +258,12 @@ _QUALITY = _Record(
 )
 _DISAGREEMENT = _Record(
     Disagreement,
-    {"theta": "theta", "pvalue": "pvalue", "terms": "terms"},  # plain EB's θ, and why it differs
+    {
+        "theta": "theta",  # plain EB's
+        "pvalue": "pvalue",
+        "terms": "terms",  # that explain the gap
+        "tried": "tried",  # keywords of eb that close it, with their θ; None if none were tried
+    },
 )
 _GROUP = _Record(
     Group,

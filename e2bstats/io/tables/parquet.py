@@ -6,7 +6,7 @@ import pandas as pd
 
 from e2bstats.io.tables.contents import Contents, Options
 from e2bstats.io.tables.numerals import EXACT_BELOW
-from e2bstats.io.tables.typed import Stored, free_name, interpret
+from e2bstats.io.tables.typed import Stored, as_plain_numbers, convertible, free_name, interpret
 
 
 def _whole(values: pd.Series) -> pd.Series:
@@ -21,10 +21,19 @@ def _whole(values: pd.Series) -> pd.Series:
 
 def read_parquet(file: Path, options: Options) -> Contents:
     """Read a Parquet file, with its index as columns unless that only numbers the rows."""
+    import pyarrow
     from pyarrow import parquet
 
     with open(file, "rb") as stream:
         table = parquet.ParquetFile(stream).read()
+    dated = [field.name for field in table.schema if pyarrow.types.is_temporal(field.type)]
+    good = convertible(dated, lambda names: {n: table[n].to_pandas() for n in names})
+    cautions = {}
+    for name in (name for name in dated if name not in good):
+        kind = table[name].type
+        cautions[name] = as_plain_numbers(name, str(kind))
+        numbers = table[name].cast(f"int{kind.bit_width}")
+        table = table.set_column(table.column_names.index(name), name, numbers)
     frame = table.to_pandas(integer_object_nulls=True)
     index = frame.index
     frame = frame.reset_index(drop=True)
@@ -40,4 +49,4 @@ def read_parquet(file: Path, options: Options) -> Contents:
             frame.insert(0, free_name(name, frame.columns), values)
     for name in frame.columns[~frame.columns.duplicated(keep=False)]:
         frame[name] = _whole(frame[name])
-    return interpret(Stored(frame if kept else frame.set_axis(index)), options)
+    return interpret(Stored(frame if kept else frame.set_axis(index), {}, cautions), options)

@@ -26,7 +26,7 @@ _UNREAD = (".xls", ".ods", ".por", ".gz", ".zip", ".json")
 _FORMATS: dict[str, tuple[Callable[[Path, Options], Contents], str, tuple[str, ...]]] = {
     **dict.fromkeys((".xlsx", ".xlsm"), (read_workbook, "openpyxl", ("decimal", "sheet"))),
     **dict.fromkeys((".parquet", ".pq"), (read_parquet, "pyarrow", ())),
-    ".dta": (read_stata, "pandas", ("encoding",)),
+    ".dta": (read_stata, "pyreadstat", ("encoding",)),
     **dict.fromkeys(
         (".sav", ".zsav", ".sas7bdat", ".xpt"), (read_spss_or_sas, "pyreadstat", ("encoding",))
     ),

@@ -4,6 +4,8 @@ rdata parses the file. Its conversion is not used, because it drops the classes 
 dates, long integers or labelled, and fails on the other objects that a workspace may hold.
 """
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -121,11 +123,29 @@ def _stored(table: Any, encoding: str) -> Stored:
     )
 
 
+def _deferred_strings(expand: Any, state: Any) -> Any:
+    """Spell the numbers that as.character() deferred. NA stays NA, and doubles get 15 digits."""
+    numbers = state.value[0]
+    values = np.ma.filled(np.ma.asarray(numbers.value).astype(float), np.nan)
+    rounded = np.array([float(f"{value:.15g}") for value in values])
+    info, texts = expand(replace(state, value=(replace(numbers, value=rounded), state.value[1])))
+    whole = numbers.info.type.name == "INT"
+    for text, value in zip(texts, values):
+        if np.isnan(value):
+            text.value = None
+        elif np.isinf(value) or (whole and b"e" in text.value):
+            text.value = f"{value:.0f}".replace("inf", "Inf").encode()
+    return info, texts
+
+
 def read_r(file: Path, options: Options) -> Contents:
     """Read the data frame of an .rds file, or one of those in a workspace."""
-    from rdata.parser import parse_data
+    from rdata.parser import DEFAULT_ALTREP_MAP, parse_data
 
-    parsed = parse_data(file.read_bytes(), extension=file.suffix.lower())
+    expand = {**DEFAULT_ALTREP_MAP}
+    expand[b"deferred_string"] = partial(_deferred_strings, expand[b"deferred_string"])
+    content, suffix = file.read_bytes(), file.suffix.lower()
+    parsed = parse_data(content, altrep_constructor_dict=expand, extension=suffix)
     objects = _pairs(parsed.object) or {file.stem: parsed.object}
     tables = {name: node for name, node in objects.items() if "data.frame" in _classes(node)}
     if not tables:

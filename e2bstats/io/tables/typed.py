@@ -1,7 +1,7 @@
 """Apply missing codes, value labels and `text` to the formats that store typed columns."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -36,6 +36,15 @@ def as_plain_numbers(name: str, kind: str) -> str:
         f"Column {cited(name)} is stored as {cited(kind)}, and was read as the plain numbers "
         "underneath. Check that these are what you mean, or convert it before saving."
     )
+
+
+def convertible(names: list[str], read: Callable[[list[str]], Any]) -> dict[str, pd.Series]:
+    """Return those of the date columns `names` that `read` can convert. One odd date fails one."""
+    try:
+        return dict(read(names).items()) if names else {}
+    except (ValueError, OverflowError, TypeError):
+        parts = [convertible([name], read) for name in names] if len(names) > 1 else []
+        return {name: column for part in parts for name, column in part.items()}
 
 
 def interpret(stored: Stored, options: Options) -> Contents:

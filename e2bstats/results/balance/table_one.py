@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import written
 from e2bstats.design.sample import Sample
 from e2bstats.design.variables import Variable
 from e2bstats.weighting.method import effective_size
@@ -22,8 +23,7 @@ def dose_groups(sample: Sample) -> dict[str, Array]:
     members = [position == k for k in range(position.max() + 1)]
     ends = [(dose[rows].min(), dose[rows].max()) for rows in members]
     digits = next(d for d in range(3, 18) if len({f"{e[0]:.{d}g}" for e in ends}) == len(ends))
-    digits = max(digits, int(np.log10(max(np.abs(dose).max(), 1))) + 1 if dose.max() < 1e7 else 0)
-    labels = (" to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in pair)) for pair in ends)
+    labels = (" to ".join(dict.fromkeys(written(end, digits) for end in pair)) for pair in ends)
     return dict(zip(labels, members))
 
 

@@ -192,6 +192,10 @@ def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
     if fit.copies:
         return _across([balance_table(one, kind, extra) for one in fit.copies], kind)
     tables = [TABLES[kind](fit, position, extra) for position in range(len(fit.groups))]
+    if kind in ("confounders", "curve"):  # exact balance reads 0, not -1e-17
+        tables = [
+            t.apply(lambda c: c if c.dtype == bool else c.mask(c.abs() < 1e-10, 0)) for t in tables
+        ]
     table = tables[0]
     if fit.design.groups:  # each subgroup has its own quartiles, so Table 1 grows sideways
         keys, axis = list(fit.design.groups), int(kind == "describe")

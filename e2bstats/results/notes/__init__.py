@@ -15,3 +15,8 @@ class Note:
     def within(self, label: str) -> "Note":
         """Say which subgroup the note is about, if there are any."""
         return replace(self, text=f"In {label}: {self.text}") if label else self
+
+
+def p_is(pvalue: float) -> str:
+    """Word a p-value for a sentence."""
+    return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.1g}"

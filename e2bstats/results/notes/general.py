@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from e2bstats._util.arrays import Array
 from e2bstats.design.columns import is_binary
 from e2bstats.design.rows import NO_SUPPORT
 from e2bstats.design.sample import Sample
@@ -16,11 +15,10 @@ from e2bstats.errors import (
     DataWarning,
     InferenceWarning,
     SupportWarning,
-    clipped,
     listing,
     tally,
 )
-from e2bstats.estimands.curves import curve_at, no_slope_at
+from e2bstats.estimands.curves import no_slope_at
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance, measure
@@ -50,6 +48,13 @@ def _pooled_notes(fit: Fit) -> Iterator[Note]:
     for first, *others in kinds.values():
         same = len(others) == m - 1 and all(note == first for note in others)
         yield first if same else first.within(f"{min(len(others) + 1, m)} of {m} copies")
+    sizes = [one.nobs for one in fit.copies]
+    if min(sizes) < 0.8 * max(sizes):
+        yield Note(
+            f"The copies use from {min(sizes):,} to {max(sizes):,} rows. Check that they are "
+            "imputations of one table: parts of a table, or separate studies, cannot be pooled so.",
+            DataWarning,
+        )
     if all(np.array_equal(one.estimate.theta, fit.estimate.theta) for one in fit.copies):
         yield Note(
             "Every copy gives the same estimate, so the errors hold nothing for the imputation. "
@@ -60,11 +65,9 @@ def _pooled_notes(fit: Fit) -> Iterator[Note]:
 
 def _own_notes(fit: Fit) -> list[Note]:
     notes = [*_design_notes(fit), *_resampling_notes(fit)]
-    thetas = np.split(fit.estimate.theta, len(fit.groups))
-    for label, group, theta in zip(fit.labels, fit.groups, thetas):
+    for label, group in zip(fit.labels, fit.groups):
         own = (
             *summary_notes(fit, group),
-            *_disagreement(fit, group, theta),
             *_balance_notes(fit, group),
             *weight_notes(fit, group),
             *_scarcity_notes(group),
@@ -110,31 +113,6 @@ def _resampling_notes(fit: Fit) -> Iterator[Note]:
                 "small. Merge rare levels, or allow some imbalance with tol or penalty.",
                 InferenceWarning,
             )
-
-
-def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[Note]:
-    """Say where plain EB differs most, what it left unbalanced, and which fit to report."""
-    if (found := group.disagreement) is None:
-        return
-    levels, dose = group.sample.treatment.levels, group.sample.dose
-    doses = np.unique(dose if levels else np.quantile(dose, [0.1, 0.5, 0.9], method="nearest"))
-    ours, theirs = (curve_at(fit, values, doses) for values in (theta, found.theta))
-    at = np.abs(ours - theirs).argmax()
-    where = levels[at] if levels else f"{doses[at]:.4g}"
-    digits = int(np.clip(1 - np.floor(np.log10(abs(ours[at] - theirs[at]) + 1e-300)), 0, 12))
-    advice = "The outcome model cannot trace this to particular terms, so report both."
-    if found.terms:
-        terms = ", ".join(clipped(term, 90) for term in found.terms)
-        advice = (
-            f"EB leaves unbalanced what the outcome depends on: {terms}. E2B "
-            "allows for that, so report E2B. As a check, eb with moments=2, interactions=True or "
-            "balance_curve=True may close the gap."
-        )
-    yield Note(
-        f"E2B and EB differ by more than their noise (p = {max(found.pvalue, 1e-16):.1g}): at "
-        f"{fit.design.curve.name} = {where} the curve is {ours[at]:.{digits}f}, and EB's is "
-        f"{theirs[at]:.{digits}f}. {advice}"
-    )
 
 
 def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
@@ -214,6 +192,15 @@ def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
 
 def _scarcity_notes(group: Group) -> Iterator[Note]:
     sample = group.sample
+    for k, level in enumerate(
+        sample.treatment.levels if sample.size is sample.followup is None else ()
+    ):
+        if np.ptp(sample.y[sample.a == k]) == 0:
+            yield Note(
+                f"The outcome is the same in every row of {sample.treatment.name}[{level}], so the "
+                "data says nothing of its error there, and the intervals are too narrow.",
+                InferenceWarning,
+            )
     if group.quality is not None and sample.size is sample.followup is None and is_binary(sample.y):
         events = int(min(np.sum(sample.y == value) for value in (sample.y.min(), sample.y.max())))
         if events < FEW_EVENTS:

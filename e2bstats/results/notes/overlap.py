@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import written
 from e2bstats.design.sample import Sample
 from e2bstats.errors import SupportWarning, clipped, listing
 from e2bstats.estimands.doses import dose_label, reported_doses
@@ -74,7 +75,9 @@ class _Sparse:
         mass = sums[stops] - sums[starts]
         sparse = mass**2 <= FEW_NEAR_DOSE * (squares[stops] - squares[starts])
         outside = (doses < seen[0]) | (doses > seen[-1])
-        return cls(doses, outside, sparse & ~outside, f"{seen[0]:.6g} to {seen[-1]:.6g}")
+        return cls(
+            doses, outside, sparse & ~outside, f"{written(seen[0], 6)} to {written(seen[-1], 6)}"
+        )
 
     def notes(self, label: str) -> Iterator[Note]:
         where = f" of {label}" if label else ""
@@ -85,7 +88,8 @@ class _Sparse:
         for fault, bad in faults.items():
             if bad.any():
                 yield Note(
-                    f"Some doses {fault}: {listing((f'{d:.4g}' for d in self.doses[bad]), 3)}. The "
+                    f"Some doses {fault}: "
+                    f"{listing((written(d, 4) for d in self.doses[bad]), 3)}. The "
                     "curve there rests on its assumed shape; prefer doses nearer the bulk.",
                     SupportWarning,
                 )

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, WeightWarning
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.imbalance import imbalance
@@ -73,7 +74,10 @@ def _remedy(fit: Fit, group: Group, rows: Array) -> str:
     for words, weights in _alternatives(fit, group):
         size = effective_size(weights[rows])
         if size > wanted and np.abs(imbalance(sample, weights)).max() <= allowed:
-            return f"{words} an effective sample size of about {float(f'{size:.2g}'):,g}."
+            return (
+                f"{words} an effective sample size of about "
+                f"{written(float(f'{size:.2g}'), commas=True)}."
+            )
     return _NO_REMEDY
 
 

@@ -1,5 +1,6 @@
 """Balance: the love plot, and one confounder's distribution."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -95,13 +96,12 @@ def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:
 
 def _named(fit: Fit, own: list[Variable], term: str) -> list[Variable]:
     """Return the variable of that name, or a factor's levels; none if constant in a subgroup."""
+    mentioning = partial(mentions, name=str(term), sources=fit.groups[0].sample.sources)
     exact = [v for v in own if v.name == str(term).replace("[T.", "[")]
-    levels = [
-        v for v in own if v.indicator and v.name.endswith("]") and mentions(v.name, str(term))
-    ]
+    levels = [v for v in own if v.indicator and v.name.endswith("]") and mentioning(v.name)]
     found = exact or [v for v in levels if "]:" not in v.name] or levels
     names = (name for group in fit.groups for name in group.sample.scaling.names)
-    if not found and not (fit.design.groups and any(mentions(n, str(term)) for n in names)):
+    if not found and not (fit.design.groups and any(map(mentioning, names))):
         known = listing((variable.name for variable in own), 8) or "none"
         raise E2BError(f"{shown(term)} is not a confounder. This fit has {known}.")
     return found

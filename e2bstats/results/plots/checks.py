@@ -6,47 +6,85 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.estimands.doses import dose_label
+from e2bstats._util.numbers import written
+from e2bstats.errors import E2BError
 from e2bstats.estimands.sensitivity import bias_bound
 from e2bstats.fitting.fit import Fit
-from e2bstats.overlap.positivity import WARNING_SHARE
+from e2bstats.overlap.positivity import WARNING_SHARE, propensity, rows_to_check
 from e2bstats.results.overlap import overlap_table
 from e2bstats.results.plots.curve import logged, plotted_doses
 from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
 
+_EDGES = np.linspace(0, 1, 41)
+
 
 def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
-    """Draw the unsupported share at each dose or level, with the effective rows near it."""
-    levels = fit.design.curve.levels
-    if doses is None:
-        doses = plotted_doses(fit)[:: 1 if levels else 7]
-    doses = np.unique(doses)
+    """Draw the unsupported share at each dose, or for levels the distribution of propensity."""
+    if fit.design.curve.levels:
+        return _propensities(fit, ax, np.unique(plotted_doses(fit) if doses is None else doses))
+    doses = np.unique(plotted_doses(fit)[::7] if doses is None else doses)
     table, legend = overlap_table(fit, doses), {}
     for k, label in enumerate(fit.labels):
-        part, at = table.iloc[k * len(doses) : (k + 1) * len(doses)], doses
-        shares, own = 100 * part["unsupported"], colour(k)
-        if levels:
-            width = 0.6 / len(fit.groups)
-            at = doses - 0.3 + (k + 0.5) * width
-            legend[label] = ax.bar(at, shares, 0.9 * width, color=own)
-        else:
-            (legend[label],) = ax.plot(at, shares, "o-", color=own, clip_on=False)
-        for x, y, size in zip(at, shares, part["ess"]):
-            offset = {"xytext": (0, 7 + 10 * k * (not levels)), "textcoords": "offset points"}
+        part, own = table.iloc[k * len(doses) : (k + 1) * len(doses)], colour(k)
+        shares = 100 * part["unsupported"]
+        (legend[label],) = ax.plot(doses, shares, "o-", color=own, clip_on=False)
+        for x, y, size in zip(doses, shares, part["ess"]):
+            offset = {"xytext": (0, 7 + 10 * k), "textcoords": "offset points"}
             words, y = (f"{size:,.0f}: too few", 0) if np.isnan(y) else (f"{size:,.0f}", y)
             ax.annotate(words, (x, y), ha="center", size="small", color=own, **offset)
     legend.pop("", None)
-    legend[f"Warning level, {WARNING_SHARE:.0%}"] = ax.axhline(
-        100 * WARNING_SHARE, color=GREY, ls=":"
-    )
+    limit = ax.axhline(100 * WARNING_SHARE, color=GREY, ls=":")
+    legend[f"Warning level, {WARNING_SHARE:.0%}"] = limit
     ax.set_ylim(0, max(20, 125 * table["unsupported"].fillna(0).max()))
-    if levels:
-        ax.set_xticks(doses, [label_text(dose_label(fit, dose), 16) for dose in doses])
-    elif logged(fit):
+    if logged(fit):
         ax.set_xscale("log")
         log_axis(ax.xaxis)
     ax.set_title("The numbers are the effective rows there", fontsize="medium")
     return finish(ax, fit.design.curve.name, "Population with practically no chance (%)", legend)
+
+
+def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
+    """Mirror the propensity of those who received a level against that of those who did not.
+
+    Two levels share one pair of histograms. Otherwise there is one for each level and subgroup.
+    """
+    table, name, treatment = (
+        overlap_table(fit, levels),
+        fit.design.curve.name,
+        fit.groups[0].sample.treatment,
+    )
+    binary, legend = len(treatment.levels) == 2, {}
+    ticks: list[str] = []
+    drawn = [1 - treatment.reference] if binary else levels.astype(int).tolist()
+    shares = table["unsupported"].to_numpy().reshape(len(fit.groups), -1)
+    for label, group, lacking in zip(fit.labels, fit.groups, shares):
+        sample = group.sample
+        if not sample.scaling.names:
+            raise E2BError("This fit has no confounders, so there is no overlap to plot.")
+        for k, level in enumerate(drawn):
+            rows, stands_for, _, chance = propensity(sample, level, rows_to_check(sample.n))
+            odds = chance * stands_for[0] / stands_for[-1]  # undo the subsampling
+            chance, own = odds / (odds + 1 - chance), sample.a[rows] == level
+            names = [f"{name} = {treatment.levels[j]}" for j in (level, 1 - level) if binary]
+            for side, members in enumerate((own, ~own)):
+                heights = np.histogram(chance[members], _EDGES, weights=sample.s[rows][members])[0]
+                # The root keeps a thin tail, which is where overlap fails, visible.
+                heights = (0.45, -0.45)[side] * np.sqrt(heights / heights.max())
+                bars = ax.bar(_EDGES[:-1], heights, _EDGES[1], -len(ticks), align="edge")
+                for bar in bars:
+                    bar.set(color=colour(side), alpha=0.75, lw=0)
+                legend[(names or ["Received it", "Did not"])[side]] = bars
+            share = np.fmax.reduce(lacking) if binary else lacking[k]
+            words = [
+                label_text(w, 20, 1) for w in (label, "" if binary else treatment.levels[level])
+            ]
+            words.append("too few rows" if np.isnan(share) else f"{share:.0%} unsupported")
+            ticks.append("\n".join(filter(None, words)))
+    ax.set_yticks(-np.arange(len(ticks)), ticks, fontsize="small")
+    ax.set(xlim=(0, 1), ylim=(0.5 - len(ticks), 0.5 + 0.15 * len(ticks)))
+    which = f"{name} = {treatment.levels[drawn[0]]}" if binary else f"that level of {name}"
+    ax.set_title("Propensity in each group (heights on a square-root scale)", fontsize="medium")
+    return finish(ax, f"Estimated chance of {which}", "", legend, loc="upper right", ncols=2)
 
 
 def plot_sensitivity(fit: Fit, ax: Any, table: pd.DataFrame, scales: Array) -> Any:
@@ -69,15 +107,11 @@ def plot_sensitivity(fit: Fit, ax: Any, table: pd.DataFrame, scales: Array) -> A
             moved = row["estimate"] - np.sign(row["estimate"]) * bias
             contours = ax.contour(treatment, treatment, moved, 7, colors="#999999", linewidths=0.6)
             contours.set_linestyle("-")
-            ax.clabel(contours, fontsize="small", fmt="%.3g")
-    for k, row in enumerate(table.itertuples() if "benchmark" in table else ()):
-        point = row.r2_treatment, row.r2_outcome
-        ax.plot(*point, "D", color=colour(k % count), clip_on=False)
-        ax.annotate(
-            label_text(row.benchmark, 24, 1), point, xytext=(6, 4), textcoords="offset points"
-        )
+            ax.clabel(contours, fontsize="small", fmt=lambda value: written(value, 3, commas=True))
+    if "benchmark" in table:
+        _mark_benchmarks(ax, table, count, top)
     ax.set(xlim=(0, top), ylim=(0, top))
-    high, low = (f"{v:.6g}" if isinstance(v, float) else v for v in table.iloc[0][["a1", "a0"]])
+    high, low = (written(v, 6) if isinstance(v, float) else v for v in table.iloc[0][["a1", "a0"]])
     title = f"{fit.design.curve.name} {high} vs {low}, with the worst bias removed"
     ax.set_title(label_text(title), fontsize="medium")
     words = "Share of the {}'s unexplained variation"
@@ -85,3 +119,30 @@ def plot_sensitivity(fit: Fit, ax: Any, table: pd.DataFrame, scales: Array) -> A
     if ax.get_legend():
         ax.get_legend().set_frame_on(True)
     return ax
+
+
+def _mark_benchmarks(ax: Any, table: pd.DataFrame, groups: int, top: float) -> None:
+    """Mark each benchmark, with labels that climb as far as they must to stay apart."""
+    points = table[["r2_treatment", "r2_outcome"]].to_numpy()
+    for k, point in enumerate(points):
+        ax.plot(*point, "D", color=colour(k % groups), clip_on=False)
+    gap = min(0.06, 0.9 / len(points))  # of the axes' height
+    order = np.argsort(points[:, 1], kind="stable")
+    steps = gap * np.arange(len(order))
+    heights = np.maximum.accumulate(points[order, 1] / top + 0.03 - steps).clip(
+        None, 0.97 - steps[-1]
+    )
+    for k, height in zip(order, heights + steps):
+        right = points[k, 0] < 0.6 * top
+        ax.annotate(
+            label_text(table["benchmark"].iloc[k], 24, 1),
+            points[k],
+            (points[k, 0] / top + (0.06 if right else -0.06), height),
+            textcoords="axes fraction",
+            ha="left" if right else "right",
+            va="center",
+            size="small",
+            annotation_clip=False,
+            bbox={"fc": "white", "lw": 0, "pad": 1},
+            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.6, "relpos": (1 - right, 0.5)},
+        )

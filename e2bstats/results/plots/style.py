@@ -3,6 +3,7 @@
 import textwrap
 from typing import Any
 
+from e2bstats._util.numbers import written
 from e2bstats.results.report.document import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -32,6 +33,10 @@ def entry(name: str) -> str:
 def finish(ax: Any, xlabel: str, ylabel: str, legend: dict[str, Any], **placing: Any) -> Any:
     """Label the axes, and add the `legend`'s artists to whatever the axes already list."""
     ax.set(xlabel=label_text(xlabel), ylabel=label_text(ylabel, 48))
+    for axis in (ax.xaxis, ax.yaxis):
+        if hasattr(formatter := axis.get_major_formatter(), "set_powerlimits"):
+            formatter.set_powerlimits((-6, 12))  # no "1e6" in the corner
+            formatter.set_useOffset(False)
     ax.spines[["top", "right"]].set_visible(False)
     for name, artist in legend.items():
         artist.set_label(entry(name))
@@ -48,7 +53,7 @@ def log_axis(axis: Any) -> None:
     steps = (1, 2, 5) if high < 2000 * low else (1,)
     locator = ticker.LogLocator(subs=steps) if high > 6 * low else ticker.MaxNLocator(7)
     axis.set_major_locator(locator)
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.6g}"))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: written(x, commas=True)))
     axis.set_minor_formatter(ticker.NullFormatter())
 
 

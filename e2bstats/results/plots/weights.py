@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.arrays import some_rows
+from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.frames import dual_of, total_ess
@@ -47,17 +48,29 @@ def plot_base_weights(fit: Fit, ax: Any) -> Any:
     """Draw the learned log base weights over log p(a) and log p(a | x)."""
     densities = np.vstack([trained.log_densities for trained in _trained(fit)])
     log_base = np.concatenate([dual_of(group).log_base for group in fit.groups])
-    rows = some_rows(len(log_base), _MOST_POINTS)
-    low, high = np.quantile(log_base, [0.02, 0.98])
-    points = ax.scatter(*densities[rows].T, c=log_base[rows], vmin=low, vmax=high, s=12, lw=0)
+    levels, rows = fit.design.curve.levels, some_rows(len(log_base), _MOST_POINTS)
+    x, y = densities.T
+    if levels:  # log p(a) only tells the levels apart, and a rare one must keep its rows
+        dose = np.concatenate([group.sample.dose for group in fit.groups])
+        members = (np.flatnonzero(dose == k) for k in range(len(levels)))
+        rows = np.sort(np.concatenate([m[some_rows(len(m), _MOST_POINTS // 2)] for m in members]))
+        x = dose + np.random.default_rng(0).uniform(-0.3, 0.3, len(dose))
+        ax.set_xticks(range(len(levels)), [label_text(level, 16) for level in levels])
+    else:  # a few far-out rows would squash the rest, so the axes turn logarithmic there
+        for set_scale, values in ((ax.set_xscale, x), (ax.set_yscale, y)):
+            if values.min() < 3 * (least := min(np.quantile(values, 0.01), -3)):
+                set_scale("symlog", linthresh=-least, linscale=3)
+    # An ATT's target group keeps even weights, whatever its ℓ.
+    free = np.concatenate([g.sample.a != g.sample.treatment.focal for g in fit.groups])
+    low, high = np.quantile(log_base[free], [0.02, 0.98])
+    points = ax.scatter(x[rows], y[rows], c=log_base[rows], vmin=low, vmax=high, s=12, lw=0)
     points.set_cmap("viridis")
-    for set_limits, values in zip((ax.set_xlim, ax.set_ylim), densities.T):
-        least, most = np.quantile(values, [0.01, 1])  # a few far-out rows would squash the rest
-        margin = 0.05 * (most - least) or 0.5
-        set_limits(least - margin, most + margin)
+    for axis in (axis for axis in (ax.xaxis, ax.yaxis) if axis.get_scale() == "symlog"):
+        axis.get_major_locator().set_params(subs=(1, 2, 5))
+        axis.set_major_formatter(lambda value, _: written(value))
     ax.figure.colorbar(points, ax=ax, label="Learned log base weight", extend="both")
     name = fit.groups[0].sample.treatment.label
-    return finish(ax, f"log p({name})", f"log p({name} | confounders)", {})
+    return finish(ax, name if levels else f"log p({name})", f"log p({name} | confounders)", {})
 
 
 def plot_training(fit: Fit, ax: Any) -> Any:

@@ -20,7 +20,7 @@ TABLE_STYLE = (
     ".e2bstats tbody th{text-align:left;font-weight:normal}"
     ".e2bstats .facts th{font-weight:bold;white-space:nowrap;padding-left:0}"
     ".e2bstats .facts td{text-align:left;white-space:normal}"
-    ".e2bstats p{margin:.3em 0}"
+    ".e2bstats .wide{overflow-x:auto}.e2bstats p{margin:.3em 0}"
 )
 
 
@@ -93,7 +93,7 @@ def facts_html(facts: tuple[tuple[str, str], ...]) -> str:
 def section_html(section: Section) -> str:
     """Return a section's heading, table and sentences."""
     head = f"<table><thead><tr>{_tags('th', *section.header)}</tr></thead>"
-    table = head + _body(section.rows) if section.rows else ""
+    table = f'<div class="wide">{head}{_body(section.rows)}</div>' if section.rows else ""
     return "\n".join([_tags("h4", section.heading), table, _tags("p", *section.lines)])
 
 

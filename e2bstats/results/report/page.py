@@ -59,6 +59,10 @@ PLOTS: dict[str, tuple[Callable[[Fit, Any], Any], str]] = {
     ),
 }
 _UNADJUSTED = "The outcome among those who received each dose or level, with its 95% interval."
+_PROPENSITY = (
+    "Each unit's estimated chance of a level, for those who received it (above) and those who did "
+    "not (below). Where one side has bars and the other none, the estimate is an extrapolation."
+)
 _HAZARD = (
     "The hazard at each dose or level over that at the reference, with its 95% interval. Above 1, "
     "the event comes sooner. Grey dashes or crosses, if any, show the raw association."
@@ -67,7 +71,14 @@ _STYLE = (
     "body{font-family:sans-serif;margin:2em auto;max-width:74em;padding:0 1em}"
     "body .e2bstats{max-width:none}"
     ".pair{display:flex;flex-wrap:wrap;gap:1em 2em}.pair>*{flex:1 1 30em;min-width:0}"
-    ".pair>div{overflow-x:auto;font-size:.85em}.pair tbody th{white-space:nowrap}"
+    ".pair>div{font-size:.85em}h1{font-size:1.6em}"
+    # The estimates go below the plot if they do not fit beside it, and get small type on a phone.
+    "@media(min-width:701px){.pair>div{min-width:min-content}"
+    ".e2bstats .pair .wide{overflow:visible}"
+    ".pair tbody th{white-space:nowrap}.pair>figure:first-child{flex-basis:24em}}"
+    "@media(max-width:700px){body{margin:1em auto;padding:0 .5em}h1{font-size:1.2em}"
+    ".e2bstats table{font-size:10px}body .e2bstats :is(td,th){padding:.2em .25em}"
+    ".e2bstats tbody th{min-width:5em}}"
     "figure{margin:0;max-width:38em}img{width:100%}figcaption{color:#444;font-size:.9em}"
     ".e2bstats .warning{border-left:4px solid #D55E00;background:#FFF4EC;padding:.4em .7em;"
     "margin:.6em 0}"
@@ -114,6 +125,8 @@ def web_page(fit: Fit, notes: list[Note], images: dict[str, bytes]) -> str:
     captions = {"curve": _UNADJUSTED} if fit.method == "unadjusted" else {}
     if fit.regression.kind.cox:
         captions = {"curve": _HAZARD}
+    if fit.design.curve.levels:
+        captions["overlap"] = _PROPENSITY
     figures = [
         _figure(name, image, captions.get(name, PLOTS[name][1])) for name, image in images.items()
     ]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, clipped, listing, tally
 from e2bstats.estimands.curves import coefficient_table, has_coefficients, wald_test
 from e2bstats.fitting.fit import Fit, Group
@@ -24,12 +25,17 @@ from e2bstats.results.balance.leftover import KINDS
 from e2bstats.results.frames import total_ess
 from e2bstats.results.headline import curve_label, headline
 from e2bstats.results.notes import Note
+from e2bstats.results.notes.estimates import estimate_notes
 from e2bstats.results.notes.events import event_counts
 from e2bstats.results.notes.weights import top_share
 from e2bstats.results.report.document import Section, Summary, text_table, wrap
 from e2bstats.variance.weight_variance import theorem2
 from e2bstats.weighting.method import effective_size
 
+_LOSS = (
+    "the curve's squared error on simulated outcomes, bias included. It is no ratio of standard "
+    "errors: E2B's can be larger than EB's"
+)
 _BALANCE_ROWS = 4
 _EFFECT_ROWS = 24
 _BASIS_COLUMN = re.compile(r"\)\[\d+\]$")
@@ -41,16 +47,16 @@ def _numbers(values: Any, digits: int) -> list[str]:
     sizes = [abs(v) for v in values if v and np.isfinite(v)] or [1.0]
     decimals = int(np.clip(digits - 1 - np.floor(np.log10(min(sizes))), 0, 99))
     if len(f"{max(sizes):.{decimals}f}") > 10:
-        return [f"{v:.{digits}g}" for v in values]
-    return [f"{v:.{decimals}f}" for v in values]
+        return [written(v, digits) for v in values]
+    return [_fixed(v, decimals) for v in values]
 
 
 def _pvalue(p: float) -> str:
     return "<2e-16" if p < 2e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
 
 
-def _fixed(value: float) -> str:
-    return f"{round(value, 3) + 0.0:.3f}"  # adding zero removes the sign of -0.000
+def _fixed(value: float, decimals: int = 3) -> str:
+    return f"{value:z.{decimals}f}"
 
 
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
@@ -60,7 +66,11 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Call", fit.call
     causes = tally(design.dropped_rows)
     dropped = f"{len(design.index) - fit.nobs:,} dropped" + (f" ({causes})" if causes else "")
-    yield "Rows", f"{fit.nobs:,} used, {dropped}"
+    least, most = (f(one.nobs for one in fit.each) for f in (min, max))
+    yield (
+        "Rows",
+        f"{least:,} used, {dropped}" if least == most else f"{least:,} to {most:,} in a copy",
+    )
     kind = f"levels {listing(treatment.levels)}" if treatment.levels else "continuous"
     if treatment.focal is not None:
         kind += f"; {design.estimand}, among those with {treatment.levels[treatment.focal]}"
@@ -75,7 +85,9 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         curve = f"Cox model in {design.outcome_unit}, with Breslow's ties"
     if smoother := fit.regression.smoother:
         width = smoother.bandwidth * design.curve_columns[:, 1].std()
-        curve += f", local {'linear' if smoother.degree else 'constant'}, bandwidth {width:.3g}"
+        curve += (
+            f", local {'linear' if smoother.degree else 'constant'}, bandwidth {written(width, 3)}"
+        )
     yield "Outcome", f"{outcome}, {curve}" + (", doubly robust" if fit.augmented else "")
     if design.outcome_form:
         yield "Events", event_counts(fit)
@@ -92,6 +104,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
             yield "Training", f"{where}{steps}; loss {loss:.0%} of EB's"
         if group.quality is not None:
             yield "Model", where + _model(group.quality)
+    if any(group.weighting.trained for group in groups):
+        yield "Loss", _LOSS
     errors = f"{estimate.vcov}: {estimate.description}"
     if estimate.clusters:
         errors += f"; {estimate.clusters:,} clusters of {design.argument_names['cluster']}"
@@ -124,7 +138,7 @@ def _effects(fit: Fit) -> Section:
     subject = f"{design.curve.name} on {design.outcome}"
     heading = f"Association of {design.curve.name} with {design.outcome}"
     header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
-    lines += _tests(fit)
+    lines += [*_tests(fit), *(note.text for note in estimate_notes(fit))]
     heading = heading if fit.method == "unadjusted" else f"Effects of {subject}"
     return Section(heading, header, tuple(rows), tuple(lines))
 
@@ -134,24 +148,24 @@ def _to_its_error(values: list[float]) -> list[str]:
     error, size = values[1], np.abs(values).max()
     decimals = int(np.clip(2 - np.floor(np.log10(error)), 0, 99)) if 0 < error < np.inf else 3
     if len(f"{size:.{decimals}f}") > 10:
-        return [f"{value:.4g}" for value in values]
-    return [f"{value:.{decimals}f}" for value in values]
+        return [written(value, 4) for value in values]
+    return [_fixed(value, decimals) for value in values]
 
 
 def _tests(fit: Fit) -> Iterator[str]:
     several = len(fit.estimate.theta) > 2
-    tests = {"flat": "No effect at any dose"} if several else {}
+    tests = {"flat": "Test of no effect at any dose"} if several else {}
     if fit.regression.kind.cox:
-        tests["proportional"] = "Hazards are proportional"
+        tests["proportional"] = "Test of proportional hazards"
     if fit.design.groups:
-        tests["parallel"] = "Same effect in all subgroups"
+        tests["parallel"] = "Test of equal effects in all subgroups"
     for hypothesis, words in tests.items():
         with suppress(E2BError):  # too few clusters for a joint test
             test = wald_test(fit, hypothesis)
             result = f"Wald {test.statistic:.2f} on {test.df} df"
             if test.df_denom:
                 result = f"F {test.statistic / test.df:.2f} on {test.df} and {test.df_denom:.0f} df"
-            yield f"{words}: {result}, p-value {_pvalue(test.pvalue)}"
+            yield f"{words}: {result}, p " + f"= {_pvalue(test.pvalue)}".replace("= <", "< ")
 
 
 def _coefficients(fit: Fit) -> Section:
@@ -172,7 +186,7 @@ def _coefficients(fit: Fit) -> Section:
     elif not basis:
         header += [letter, f"Pr(>|{letter}|)", ""]
         columns += [
-            [f"{z:.2f}" if abs(z) < 1e5 else f"{z:.0e}" for z in table["statistic"]],
+            [f"{z:z.2f}" if abs(z) < 1e5 else f"{z:.0e}" for z in table["statistic"]],
             [_pvalue(p) for p in table["pvalue"]],
             [next(s for limit, s in _STARS if not p >= limit) for p in table["pvalue"]],
         ]
@@ -186,9 +200,15 @@ def _weights(label: str, group: Group) -> Section:
     sample, w, dual = group.sample, group.weighting.weights, group.weighting.dual
     columns = {"Weight": w}
     if dual is not None:
-        columns["Std.Error (Theorem 2)"] = w * np.sqrt(theorem2(group.weighting, dual))
+        columns["Its Std.Error"] = w * np.sqrt(theorem2(group.weighting, dual))
     rows = tuple(
-        (name, *(f"{q:.4g}" for q in np.quantile(values, [0, 0.25, 0.5, 0.75, 1])))
+        (
+            name,
+            *(
+                written(q, 4) if q > 1e-5 else "<0.00001"
+                for q in np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
+            ),
+        )
         for name, values in columns.items()
     )
     size, hundredth = effective_size(w), top_share(w, max(1, round(sample.n / 100)))
@@ -201,6 +221,8 @@ def _weights(label: str, group: Group) -> Section:
         f"Share of all weight: largest {top_share(w, 1):.1%}, largest five "
         f"{top_share(w, 5):.1%}, largest 1% {hundredth:.1%}"
     )
+    if dual is not None:
+        lines.append("Std.Error: how much a weight itself varies between samples (Theorem 2).")
     header = ("", "Min", "1Q", "Median", "3Q", "Max")
     return Section(f"Weights{label and ' in '}{label} (mean 1)", header, rows, tuple(lines))
 

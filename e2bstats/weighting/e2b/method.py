@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.progress import stage
 from e2bstats.errors import E2BError
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.constraints import Constraints
@@ -44,6 +45,8 @@ class EndToEnd(Method):
         return EntropyBalancing(replace(self.constraints, penalty=penalty, relax_all=False))
 
     def prepare(self, models: WorkingModels, seed: int) -> "TrainingWeigher":
+        self.constraints.basis(models.sample)  # refuses too many constraints, before any learning
+        stage("Learning the outcome model")
         from e2bstats.weighting.e2b.training import Trainer  # imports torch
 
         inputs, densities = network_inputs(

@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import written
 from e2bstats._util.warning_filters import quiet
 from e2bstats.errors import DataError, E2BError, shown
 
@@ -137,5 +138,5 @@ class Family:
             need = "above 0" if positive else "0 to 1" if self.name == "Binomial" else "0 or more"
             raise DataError(
                 f"The {self.name.lower()} family needs outcomes {need}, but {name!r} runs from "
-                f"{y.min():g} to {y.max():g}. Recode it or choose another family."
+                f"{written(y.min())} to {written(y.max())}. Recode it or choose another family."
             )

@@ -1,0 +1,86 @@
+"""Remarks that belong beside the estimates: EB finds another effect, or the line should bend."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats._util.numbers import written
+from e2bstats.errors import E2BError, clipped
+from e2bstats.estimands.curves import curve_at
+from e2bstats.estimands.doses import dose_label, reported_doses
+from e2bstats.estimands.linearity import bend
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.formula.syntax import in_formula
+from e2bstats.results.headline import main_contrast
+from e2bstats.results.notes import Note, p_is
+
+_CLEAR_BEND = 0.01  # p-value; the hint is unasked, so it must rarely be false
+_LEAST_BEND = 0.15  # of the line's own spread; a smaller bend changes no conclusion
+
+
+def estimate_notes(fit: Fit) -> Iterator[Note]:
+    """Yield the remarks for each subgroup. Those of a pooled fit are its first copy's."""
+    one = fit.each[0]
+    thetas = np.split(one.estimate.theta, len(one.groups))
+    for label, group, theta in zip(one.labels, one.groups, thetas):
+        where = ", ".join(filter(None, (label, "the first copy" * bool(fit.copies))))
+        for words in (*_bend(one, group), *_disagreement(one, group, theta)):
+            yield Note(words).within(where)
+
+
+def _bend(fit: Fit, group: Group) -> Iterator[str]:
+    curve, regression = fit.design.curve, fit.regression
+    if curve.levels or regression.smoother or curve.names[:-1] != ("Intercept",):
+        return
+    with suppress(E2BError, np.linalg.LinAlgError):  # too few rows or events to tell
+        pvalue, size = bend(regression, group.sample)
+        if pvalue < _CLEAR_BEND and size > _LEAST_BEND:
+            term = curve.names[1] if curve.names[1] != curve.name else in_formula(curve.name)
+            df = min(len(np.unique(group.sample.dose)) - 1, 3)
+            yield (
+                f"The curve seems to bend ({p_is(pvalue)} for a line against a spline), so this "
+                f"line may misstate the effect between any two doses. Try ns({term}, {df})."
+            )
+
+
+def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
+    """Quote both fits' effects, say what EB left unbalanced, and name what was seen to mend it."""
+    if (found := group.disagreement) is None:
+        return
+    (a1, a0), cox = main_contrast(fit), fit.regression.kind.cox
+
+    def effects(values: Array) -> Array:
+        high, low = curve_at(fit, values, a1), curve_at(fit, values, a0)
+        return high / low if cox else high - low
+
+    def levels(values: Array) -> Array:
+        return curve_at(fit, values, reported_doses(fit))
+
+    gaps = [np.abs(measure(theta) - measure(found.theta)) for measure in (effects, levels)]
+    at, dose = (int(gap.argmax()) for gap in gaps)
+    pair = f"{dose_label(fit, a1[at])} vs {dose_label(fit, a0[at])}"
+    quoted = [(f"the {'hazard ratio' if cox else 'difference'}, {pair},", effects, at)]
+    if not cox and gaps[0].max() < gaps[1].max() / 2:  # the gap lies mostly elsewhere
+        quoted.append((f"the curve at {dose_label(fit, reported_doses(fit)[dose])}", levels, dose))
+
+    def figures(values: Array) -> list[str]:
+        return [written(measure(values)[k], 3) for _, measure, k in quoted]
+
+    both = zip(quoted, figures(theta), figures(found.theta))
+    gap = "; ".join(
+        f"{what} is {ours} by E2B and {theirs} by EB" for (what, *_), ours, theirs in both
+    )
+    advice = "The outcome model cannot trace this to particular terms, so report both."
+    if found.terms:
+        terms = ", ".join(clipped(term, 90) for term in found.terms)
+        advice = (
+            f"EB leaves unbalanced what the outcome depends on: {terms}. E2B allows for that, so "
+            "report E2B."
+        )
+    for keywords, values in (found.tried or {}).items():
+        advice += f" As a check, eb with {keywords} gives {' and '.join(figures(values))}."
+    if found.tried == {}:
+        advice += " No further balance that was tried closes the gap."
+    yield f"E2B and EB differ by more than their noise ({p_is(found.pvalue)}): {gap}. {advice}"
