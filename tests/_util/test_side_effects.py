@@ -112,3 +112,11 @@ def test_messages_stay_short(data, method, formula, options):
     with pytest.raises(E2BError) as caught:
         method(formula, data, **options)
     assert len(str(caught.value)) < 400
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_by_default_only_a_terminal_gets_progress(data, terminal, monkeypatch, capsys):
+    monkeypatch.setattr("e2bstats._util.progress._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    eb("y ~ a | x1", data, vcov="bootstrap", n_boot=4)
+    assert bool(capsys.readouterr().err) == terminal

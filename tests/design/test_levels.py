@@ -95,7 +95,6 @@ def arms(data):
         t=treated.astype(int),
         k=np.where(treated, "treated", "untreated"),
         declared=pd.Categorical.from_codes(treated.astype(int), ["untreated", "treated"]),
-        flipped=pd.Categorical(~treated, [True, False]),
         y=data.y + 2 * data.x1 * treated,
     )
 
@@ -107,8 +106,20 @@ DECLARED = [
     "factor(k, levels=c('untreated', 'treated'))",
     "C(1 - t, Treatment(1))",
     "declared",
-    "flipped",
 ]
+
+
+@pytest.mark.parametrize("levels", [[True, False], [1, 0], ["1", "0"], ["Yes", "No"]])
+def test_a_yes_that_comes_first_is_never_the_reference_in_silence(arms, levels):
+    arms["said"] = pd.Categorical.from_codes(1 - arms.t, levels)
+    with pytest.warns(DataWarning, match="first level of 'said'") as seen:
+        eb("y ~ said | x1", arms)
+    remedy = str(seen[0].message).split("write ")[1][:-1]
+    assert_allclose(eb(f"y ~ {remedy} | x1", arms).params, eb("y ~ t | x1", arms).params)
+    with pytest.warns(DataWarning, match="order of its levels") as seen:
+        eb("said ~ x1 | x2", arms)
+    remedy = str(seen[0].message).split("outcome as ")[1][:-1]
+    assert_allclose(eb(f"{remedy} ~ x1 | x2", arms).params, eb("t ~ x1 | x2", arms).params)
 
 
 @pytest.mark.filterwarnings("error::e2bstats.DataWarning")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from e2bstats import DataError, e2b, eb, ipw
+from e2bstats import DataError, E2BError, e2b, eb, ipw
 from e2bstats.design import many_levels
 from e2bstats.design.factored import Factored
 
@@ -77,3 +77,11 @@ def test_long_stages_show_their_progress(quick, capsys):
 def test_a_factor_that_repeats_the_treatment_is_refused():
     with pytest.raises(DataError, match="determine the treatment"):
         eb("y ~ u | x + C(g)", sites())
+
+
+def test_too_many_constraints_are_refused_before_the_costly_work(monkeypatch):
+    monkeypatch.setattr("e2bstats.design.confounders.wide_terms", None)
+    rows = np.arange(40_000)
+    table = {"y": np.sin(rows), "a": rows % 7 > 2, "f": rows % 3100, "g": rows % 3101}
+    with pytest.raises(E2BError, match="12,000"):
+        eb("y ~ a | C(f) + C(g)", table)

@@ -101,3 +101,11 @@ def test_a_benchmark_that_no_hidden_confounder_can_match_is_warned_of(data):
     with pytest.warns(InferenceWarning, match="as strong as x1:"):
         table = fit.sensitivity(1, 0, benchmark=["x1", "x2"])
     assert (table.r2_outcome == 1).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("longer", ["birth weight", "weight.gain", "weight-1971"])
+def test_a_benchmark_names_a_whole_column(data, longer):
+    renamed = data.rename(columns={"x1": longer, "x2": "weight"})
+    found = eb(f"y ~ a | `{longer}` + weight", renamed).sensitivity(1, 0, benchmark="weight")
+    right = eb("y ~ a | x1 + x2", data).sensitivity(1, 0, benchmark="x2")
+    assert found.bias_bound[0] == pytest.approx(right.bias_bound[0])

@@ -1,6 +1,7 @@
 """The learned outcome model: what it may see, what it gains, and what the summary says of it."""
 
 import pickle
+import re
 from typing import ClassVar
 
 import numpy as np
@@ -210,9 +211,15 @@ def test_the_summary_reports_the_fit_and_the_disagreement(curved, curved_e2b):
     assert float(words.split("R² ")[1][:5]) == pytest.approx(explained, abs=0.03)
     assert 0 <= int(words.split("estimated bias is ")[1].split("%")[0]) < 50
     assert "depends on: nonlinear terms in x3" in words
-    dose = float(words.split("at a = ")[1].split()[0])
-    theirs = eb(curved.formula, curved.data).curve([dose]).estimate[0]
-    assert float(words.split("EB's is ")[1].split(". ")[0]) == pytest.approx(theirs, abs=0.06)
+    found = re.search(r"difference, (\S+) vs (\S+), is (\S+) by E2B and (\S+) by EB", words)
+    a1, a0, ours, theirs = map(float, found.groups())
+    assert ours == pytest.approx(curved_e2b.contrast(a1, a0).estimate[0], rel=0.01)
+    plain = eb(curved.formula, curved.data)
+    assert theirs == pytest.approx(plain.contrast(a1, a0).estimate[0], rel=0.01)
+    advised = eb(curved.formula, curved.data, moments=2).contrast(a1, a0).estimate[0]
+    quoted = re.search(r"eb with moments=2 gives (-?\d+\.\d+)", words)[1]
+    assert float(quoted) == pytest.approx(advised, rel=0.01)
+    assert words.index("Effects of") < found.start() < words.index("Coefficients:")
 
 
 @pytest.mark.slow

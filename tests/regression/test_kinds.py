@@ -145,7 +145,7 @@ def test_the_test_of_proportional_hazards():
     data = cohort(n=600)
     with pytest.warns(InferenceWarning, match="change over time"):
         res = eb("Surv(t ** (1 + 2 * g), e) ~ h | x1", data.assign(h=data.g))
-    assert "Hazards are proportional: Wald" in str(res.summary())
+    assert "Test of proportional hazards: Wald" in str(res.summary())
 
 
 @pytest.mark.parametrize("kind", ["rate", "hazard", "risk"])
@@ -211,12 +211,12 @@ def test_a_rate_is_per_unit_of_exposure_and_the_dot_skips_it():
         ("k ~ a + offset(big) | x1", {}, DataError, r"offset\(log\(big"),
         ("k ~ a | x1 + offset(log(t))", {}, FormulaError, r"before '\|'"),
         ("k ~ a * offset(log(t)) | x1", {}, FormulaError, "a term of its own"),
-        ("k ~ a + offset(log(t)) | x1", {"family": "gaussian"}, E2BError, "Leave family out"),
+        ("k ~ a + offset(log(t)) | x1", {"family": "gamma"}, E2BError, "goes with a rate"),
         ("zero ~ a + offset(log(t)) | x1", {}, DataError, "no events: 'zero'"),
         ("cbind(k, m - 2) ~ a | x1", {}, DataError, "'m - 2', is negative"),
         ("cbind(k, z) ~ a | x1", {}, DataError, "no trials"),
         ("cbind(k) ~ a | x1", {}, FormulaError, "successes, failures"),
-        ("Surv(z, e) ~ a | x1", {}, DataError, "time 'z' is not positive"),
+        ("Surv(x2, e) ~ a | x1", {}, DataError, "time 'x2' is negative"),
         ("Surv(t, s) ~ a | x1", {}, DataError, "'s' must be two-valued"),
         ("Surv(t, ifelse(e, 'died', 'lived')) ~ a | x1", {}, DataError, "holds words"),
         (

@@ -116,3 +116,11 @@ def test_a_first_level_keeps_its_ties_in_the_balance_table(levels):
     data["g"] = np.random.default_rng(0).integers(levels, size=2000)
     found = eb("y ~ a | x1 + C(g)", data).balance().spearman_before["C(g)[0]"]
     assert found == pytest.approx(stats.spearmanr(data.a, data.g == 0).statistic)
+
+
+def test_table_1_leaves_gaps_out_of_every_percentage(data):
+    flag = (data.x2 > 0).astype(float).mask(data.index % 4 == 0)
+    for column, row in [(flag, "f"), (flag.map({0: "no", 1: "yes"}), "f[yes]")]:
+        res = eb("y ~ a | x1 + f", data.assign(f=column), missing="indicator")
+        found = res.balance(table="describe").loc[(row, "percent"), ("raw", "all")]
+        assert found == pytest.approx(100 * flag.mean())

@@ -92,3 +92,20 @@ def test_curves_that_mean_different_things_do_not_share_axes(data):
         eb("y ~ C(g) | x1", data[data.g > 0]).plot_curve(levels.plot_curve())
     with pytest.raises(E2BError, match="same reference"):
         line.plot_curve(line.plot_curve(reference=0), reference=1)
+
+
+def test_overlap_of_two_groups_shows_their_propensities(data):
+    ax = eb("y ~ I(a > 0) | x1 + x2", data).plot_overlap()
+    assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == [
+        "a = True",
+        "a = False",
+    ]
+    above, below = (np.array([bar.get_height() for bar in side]) ** 2 for side in ax.containers)
+    assert np.average(range(40), weights=above) > np.average(range(40), weights=below)
+
+
+def test_base_weights_crop_no_row(curved_e2b):
+    ax = curved_e2b.plot_base_weights()
+    ax.autoscale_view()
+    points = ax.transLimits.transform(ax.collections[-1].get_offsets())
+    assert len(points) == curved_e2b.nobs and points.min() >= 0 and points.max() <= 1

@@ -9,7 +9,7 @@ from conftest import DATA
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from e2bstats import E2BError, InferenceWarning, compare, eb, load, pool
+from e2bstats import DataWarning, E2BError, InferenceWarning, compare, eb, load, pool
 from e2bstats.variance.rubin import pooled
 
 MICE = json.loads((DATA / "r_references.json").read_text())["pooling"]
@@ -70,13 +70,20 @@ def test_copies_with_different_knots_pool_as_curves_and_are_saved(data, outcome,
         assert_allclose(np.log(-np.log(res.survival([1], [0])["estimate"])), np.mean(each, axis=0))
 
 
+def test_copies_may_keep_different_rows(data):
+    fits = [eb("y ~ a | x1", copy[copy.x1 > -1]) for copy in copies(data)]
+    assert len({fit.nobs for fit in fits}) > 1
+    assert_allclose(pool(fits).params, np.mean([fit.params for fit in fits], axis=0))
+    with pytest.warns(DataWarning, match="from 100 to 400 rows"):
+        pool([eb("y ~ a | x1", data[:100]), eb("y ~ a | x1", data)])
+
+
 def test_refusals(data):
     one, two = (eb("y ~ a | x1", copy) for copy in list(copies(data))[:2])
     res = pool([one, eb("y~a|x1", data)])
     for others, message in [
         ([], "two or more"),
         ([eb("y ~ a | x2", data)], "formula"),
-        ([eb("y ~ a | x1", data[1:])], "number of rows"),
         ([eb("y ~ a | x1", data, moments=2)], "keywords: none against moments=2"),
         ([res], "pooled already"),
     ]:

@@ -72,7 +72,7 @@ def test_the_summary_opens_with_effects_that_can_be_asked_for(risks, nhefs_eb, d
     assert len(str(nhefs_eb.summary()).splitlines()) < 55
     assert "*" not in str(eb("y ~ ns(a, 3) | x1", data).summary())
     smooth = str(eb("y ~ a | x1", data, smoother="local_linear").summary())
-    assert "Pr(" not in smooth and "No effect at any dose" in smooth
+    assert "Pr(" not in smooth and "Test of no effect at any dose" in smooth
 
 
 def test_compare_lines_up_different_curves(data):
@@ -94,3 +94,10 @@ def test_the_report_leads_with_the_answer_and_its_warnings(tmp_path):
     assert page.index("practically no chance of smk") < page.index("Plot: overlap")
     assert page.count("<figcaption>") == page.count("<img") == 4
     assert page.index("Plot: curve") < page.index("Difference, ") < page.index("Plot: balance")
+
+
+def test_a_line_through_a_bend_gets_a_hint_that_works(data):
+    bent = data.assign(y=data.y + np.abs(data.a))
+    assert "Try ns(a, 3)" in " ".join(str(eb("y ~ a | .", bent).summary()).split())
+    for res in (eb("y ~ ns(a, 3) | .", bent), eb("y ~ a | .", data)):
+        assert "bend" not in str(res.summary())
