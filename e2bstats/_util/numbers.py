@@ -5,6 +5,8 @@ import numpy as np
 from e2bstats._util.arrays import Array
 
 TIED = 1.5e-8  # relative; the root of the machine's precision, as in R's survival
+_DENOMINATORS = np.r_[3:367, 365.25, 30.4375, 30.44]
+_STORED = 2.4e-7  # relative; twice the precision of a single
 _SINGLE = 1e-5  # of the largest value: the error of a difference taken in single precision
 
 
@@ -42,8 +44,21 @@ def as_typed(values: Array) -> Array:
         for digits in (sure, sure + 1):
             short = _significant(wide[left], digits)
             same = short.astype(kind) == wide[left]
+            if not same.all() and (fractions := _as_fractions(wide, kind)) is not None:
+                return fractions
             wide[left[same]], left = short[same], left[~same]
     return wide
+
+
+def _as_fractions(values: Array, kind: np.dtype) -> Array | None:
+    """Return the values (n) as whole numbers over one denominator, such as days over 365.25."""
+    known = values[np.isfinite(values)].astype(kind)
+    few = np.unique(known[known != np.rint(known)][:30])
+    fits = (np.rint(few * _DENOMINATORS[:, None]) / _DENOMINATORS[:, None]).astype(kind) == few
+    for denominator in _DENOMINATORS[fits.all(axis=1)][:3]:
+        if np.array_equal((np.rint(known * denominator) / denominator).astype(kind), known):
+            return np.asarray(np.rint(values * denominator) / denominator)
+    return None
 
 
 def merged(values: Array, tolerance: float = 1e-14) -> Array:
@@ -84,4 +99,4 @@ def snapped(values: Array, known: Array) -> Array:
     """Move each value (m) to the nearest `known` one, if only rounding parts them."""
     known, values = np.unique(known), as_typed(values)
     nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, values)]
-    return np.where(np.abs(values - nearest) <= TIED * np.abs(nearest), nearest, values)
+    return np.where(np.abs(values - nearest) <= _STORED * np.abs(nearest), nearest, values)

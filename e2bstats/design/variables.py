@@ -49,7 +49,7 @@ def _gaps(sample: Sample, x: Matrix) -> dict[str, Array]:
     for term, codes in sample.factors.items():
         if any(mentions(term, name[11:-1], sample.sources) for name in flagged):
             own = [j for j, name in enumerate(names) if name.startswith(f"{term}[")]
-            if not np.any(x[codes.argmax(keepdims=True)][0, own] > 0):
+            if not np.any(x[np.array([codes.argmax()])][0, own] > 0):
                 found[term] = codes == codes.max()
     return found
 

@@ -141,7 +141,8 @@ def _unweighted(method: Method, sample: Sample, options: Options) -> Iterator[st
     )
     for model in ignoring:
         yield (
-            f"{type(model).__name__} cannot be given sample_weight, so it was fitted without "
+            f"{type(model).__name__} cannot be given sample_weight, or pass it on, so it was "
+            f"fitted without "
             f"{lost}. Use a model whose fit takes them, or the default."
         )
 

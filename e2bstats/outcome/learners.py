@@ -202,10 +202,10 @@ def weight_keyword(model: Any) -> str | None:
         final = getattr(model, "final_estimator", None)
         parts += [] if final is None else [final]
         return "sample_weight" if {*map(weight_keyword, parts)} == {"sample_weight"} else None
-    if takes_weights(model):
-        return "sample_weight"
     inside = (getattr(model, name, None) for name in ("estimator", "regressor"))
     wrapped = next((part for part in inside if part is not None), None)
+    if takes_weights(model):  # a pipeline inside would need another keyword
+        return None if hasattr(wrapped, "steps") else "sample_weight"
     passed_on = wrapped is not None and inspect.Parameter.VAR_KEYWORD in kinds
     return weight_keyword(wrapped) if passed_on else None
 

@@ -72,3 +72,13 @@ def test_no_ratio_against_a_risk_on_the_edge(scale, constant):
         fit = eb("y ~ a | x", table.assign(y=np.where(table.a, table.v > 0, constant)))
         with pytest.raises(E2BError, match="so it has no"):
             fit.contrast(1, 0, scale=scale)
+
+
+@pytest.mark.parametrize("unit", [12, 30, 52, 365.25])
+def test_single_precision_fractions(data, unit):
+    data = data.assign(t=(data.index % 40 + 1) / unit, e=data.x5 < 1)
+    stored = data.astype({"t": "float32"})
+    assert_array_equal(as_typed(stored.t.to_numpy()), data.t)
+    for horizon in (20 / unit, stored.t[19]):
+        found = eb("Surv(t, e) ~ a | x1", stored, horizon=horizon)
+        assert_allclose(found.params, eb("Surv(t, e) ~ a | x1", data, horizon=20 / unit).params)
