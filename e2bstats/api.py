@@ -21,7 +21,7 @@ from e2bstats.weighting.e2b.method import EndToEnd
 from e2bstats.weighting.e2b.priors import as_prior
 from e2bstats.weighting.e2b.settings import EVENNESS, Training, completed
 from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import Method
+from e2bstats.weighting.method import Given, Method
 from e2bstats.weighting.permutation import Permutation
 from e2bstats.weighting.propensity import InversePropensity
 
@@ -57,6 +57,9 @@ def eb(
     learner: Any = None,
     common_support: bool = False,
     horizon: float | None = None,
+    target: Any = None,
+    target_weights: Any = None,
+    missing_outcome: str = "drop",
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -67,6 +70,7 @@ def eb(
         Positive weights to stay close to: a column's name, one value per row, or "stabilized"
         for estimated stabilized propensity weights. They do not move the target population.
     {balance}
+    {estimand}
     {shared}
 
     {returns}
@@ -124,6 +128,9 @@ def e2b(
     common_support: bool = False,
     horizon: float | None = None,
     evenness: float = EVENNESS,
+    target: Any = None,
+    target_weights: Any = None,
+    missing_outcome: str = "drop",
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -151,6 +158,7 @@ def e2b(
         How much even weights count beside accuracy, from 0.01. Larger values raise the effective
         sample size and allow more bias; the limit is `eb`. Algorithm 1 has no such term.
     {balance}
+    {estimand}
     {shared}
 
     {returns}
@@ -203,8 +211,14 @@ def ipw(
     learner: Any = None,
     common_support: bool = False,
     horizon: float | None = None,
+    target: Any = None,
+    target_weights: Any = None,
+    missing_outcome: str = "drop",
+    weights: Any = None,
+    estimand: str = "ATE",
+    focal: Level | None = None,
 ) -> Results:
-    """Estimate a response curve with stabilized inverse propensity weights.
+    """Estimate a response curve with stabilized inverse propensity weights, or with your own.
 
     Parameters
     ----------
@@ -214,12 +228,21 @@ def ipw(
         treatment is taken to be normal around that mean.
     trim : float
         Winsorize the weights at this quantile and at ``1 - trim``.
+    weights : str or array-like, optional
+        Weights made elsewhere, used as given: no model is fitted and none is trimmed. They must
+        include any sampling weights. Standard errors take them as known.
+    {estimand}
     {shared}
 
     {returns}
     """
     arguments = dict(locals())
-    method = InversePropensity(propensity, trim)
+    if (weights is not None or estimand == "ATO") and (propensity, trim) != ("network", 0.05):
+        raise E2BError(
+            "propensity and trim shape the weights that ipw estimates. Given weights, and the "
+            "ATO's, which come from a logistic regression, take neither. Leave them out."
+        )
+    method = InversePropensity(propensity, trim, estimand) if weights is None else Given()
     return _fit(method, arguments, caller_namespace(), _call(ipw, arguments))
 
 
@@ -245,6 +268,9 @@ def permutation_weighting(
     learner: Any = None,
     common_support: bool = False,
     horizon: float | None = None,
+    target: Any = None,
+    target_weights: Any = None,
+    missing_outcome: str = "drop",
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 

@@ -11,16 +11,21 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
+from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.version import VERSION
-from e2bstats._util.warning_filters import collecting
+from e2bstats._util.warning_filters import collecting, quiet
 from e2bstats.api import e2b, eb, ipw, permutation_weighting
 from e2bstats.datasets.real import EXAMPLE_FORMULA, pack_a_day
 from e2bstats.errors import DataError, E2BError, clipped
 from e2bstats.formula.parse import parse_formula
-from e2bstats.io.tables.contents import Options
+from e2bstats.formula.parts import Part
+from e2bstats.io.tables.contents import Contents, Options
 from e2bstats.io.tables.read import file_name, read_contents
 from e2bstats.io.writing import csv_bytes, replacing
+from e2bstats.policies.changes import parse_policy
+from e2bstats.results.report.document import Section
 from e2bstats.results.report.page import PLOTS, pictures, web_page
+from e2bstats.results.report.summary import policy_section, summarize
 from e2bstats.results.results import Results
 
 _METHODS: dict[str, Callable[..., Results]] = {
@@ -51,7 +56,11 @@ _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "vcov": (str, "robust (default), sandwich, fixed or bootstrap"),
     "n_boot": (int, "bootstrap replicates (default: 500)"),
     "missing": (str, "drop (default), raise or indicator"),
-    "estimand": (str, "ATE (default), ATT or ATC"),
+    "estimand": (str, "ATE (default), ATT, ATC or ATO"),
+    "target": (str, "file of the population to estimate for"),
+    "target_weights": (str, "column of that file's survey weights"),
+    "missing_outcome": (str, "drop (default), or reweight to keep such rows in the target"),
+    "weights": (str, "for ipw: column of weights made elsewhere"),
     "focal": (str, "the treatment level that ATT or ATC is about"),
     "common_support": (None, "drop units with practically no chance of some level"),
     "moments": (int, "balance the confounders' powers up to this one"),
@@ -98,6 +107,13 @@ def build_parser() -> argparse.ArgumentParser:
     for keyword, (kind, words) in _KEYWORDS.items():
         how: dict[str, Any] = {"type": kind, "metavar": "X"} if kind else {"action": "store_true"}
         add(_flag(keyword), default=None, help=words, **how)
+    add(
+        "--policy",
+        metavar="X",
+        action="append",
+        default=[],
+        help="an expression for each unit's new dose, such as 'pmin(dose, 9)'; repeatable",
+    )
     add = parser.add_argument_group("reading the file").add_argument
     add("--sep", metavar="X", help="cell separator, or 'tab' (default: detected)")
     add("--decimal", metavar="X", help="decimal mark (default: detected)")
@@ -127,9 +143,9 @@ def _check_outputs(args: argparse.Namespace) -> None:
         target = Path(path).expanduser()
         if target.is_dir() or not target.parent.is_dir():
             raise E2BError(f"Cannot write {file_name(path)}. Name a file in a folder that exists.")
-    files += [Path(args.plots, f"{name}.png") for name in PLOTS if args.plots]
+    files += [Path(args.plots, f"{name}.png") for name in (*PLOTS, "policy") if args.plots]
     for i, path in enumerate(files):
-        if args.file and _same_file(path, args.file):
+        if any(source and _same_file(path, source) for source in (args.file, args.target)):
             raise E2BError(
                 f"{file_name(path)} is the input file. Choose another name for the output."
             )
@@ -138,10 +154,12 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 
 def _attach_codes(argv: Sequence[str]) -> list[str]:
-    """Join --na to a code such as -9e9 or -99,0, which argparse would take for a flag."""
+    """Join a flag to a value such as -9e9 or -99,0, which argparse would take for another flag."""
     words: list[str] = []
     for word in argv:
-        if words[-1:] == ["--na"] and not (word.startswith("--") and word.strip("-")):
+        if words[-1:] in (["--na"], ["--policy"]) and not (
+            word.startswith("--") and word.strip("-")
+        ):
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -152,24 +170,38 @@ def _warn(message: object) -> None:
     print(f"e2bstats: warning: {message}", file=sys.stderr)
 
 
-def _read(args: argparse.Namespace) -> pd.DataFrame:
-    """Read the file. A column's faults matter only in the role that the analysis gives it."""
+def _contents(args: argparse.Namespace, path: str, sheet: str | None) -> Contents:
     sep = "\t" if args.sep in ("tab", r"\t") else args.sep
-    options = Options.of(sep, args.decimal, args.encoding, args.sheet, args.na, ())
-    contents = read_contents(args.file, options)
+    contents = read_contents(path, Options.of(sep, args.decimal, args.encoding, sheet, args.na, ()))
     for note in contents.cautions:
         _warn(note)
-    weights = [name for name in (args.sampling_weights, args.base_weights) if name]
+    return contents
+
+
+def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Read the file and any target. A column's faults matter only in the role that it is given."""
+    contents = _contents(args, args.file, args.sheet)
+    weights = [name for name in (args.sampling_weights, args.base_weights, args.weights) if name]
     groups = [name for name in (args.cluster, args.by) if name]
     names = list(map(str, contents.columns))
     rows = max((len(column.values) for column in contents.columns.values()), default=0)
     response, *others = parse_formula(args.formula, names, {}, rows, weights + groups)
-    parts = [*response.parts, *others]
+    policies = filter(None, (parse_policy(text, names, {}, rows) for text in args.policy))
+    data = _frame(args.file, contents, [*response.parts, *others, *policies], weights, groups)
+    if args.target is None:
+        return data, None
+    theirs = _contents(args, args.target, None)
+    return data, _frame(args.target, theirs, others, [args.target_weights], groups)
+
+
+def _frame(
+    path: str, contents: Contents, parts: list[Part], weights: list[str], groups: list[str]
+) -> pd.DataFrame:
     numbers = weights + [c for part in parts for c in part.columns if c not in part.categorical]
     codes = groups + [c for part in parts for c in part.categorical]
     for name, column in contents.columns.items():
         if name in numbers and column.problem:
-            raise DataError(f"In {file_name(args.file)}, {column.problem}")
+            raise DataError(f"In {file_name(path)}, {column.problem}")
         if name in numbers and column.left_as_text:
             raise DataError(column.left_as_text)
         if name in numbers and column.caution:
@@ -179,7 +211,12 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
     return contents.frame(codes)
 
 
-def _write(args: argparse.Namespace, result: Results) -> None:
+def _write(
+    args: argparse.Namespace,
+    result: Results,
+    policies: pd.DataFrame | None,
+    section: Section | None,
+) -> None:
     contents: dict[str | Path, bytes] = {}
     if args.weights_csv:
         balancing = result._fit.method in ("eb", "e2b")
@@ -188,9 +225,9 @@ def _write(args: argparse.Namespace, result: Results) -> None:
         contents[args.weights_csv] = csv_bytes(table)
     if args.curve_csv:
         contents[args.curve_csv] = csv_bytes(result.curve())
-    images = pictures(result._fit) if args.plots or args.report else {}
+    images = pictures(result._fit, policies) if args.plots or args.report else {}
     if args.report:
-        contents[args.report] = web_page(result._fit, result._notes, images).encode()
+        contents[args.report] = web_page(result._fit, result._notes, images, section).encode()
     if args.plots:
         Path(args.plots).expanduser().mkdir(parents=True, exist_ok=True)
         contents |= {Path(args.plots, f"{name}.png"): image for name, image in images.items()}
@@ -209,15 +246,23 @@ def _run(args: argparse.Namespace) -> None:
     for name in keywords:
         if name not in inspect.signature(method).parameters:
             raise E2BError(f"{_flag(name)} does not apply to --method {args.method}. Leave it out.")
-    for name in ("sep", "decimal", "encoding", "sheet", "na"):
+    for name in ("sep", "decimal", "encoding", "sheet", "na", "target"):
         if args.example and getattr(args, name):
             raise E2BError(f"{_flag(name)} does not apply to --example. Leave it out.")
     _check_outputs(args)
-    formula, data = (EXAMPLE_FORMULA, pack_a_day()) if args.example else (args.formula, _read(args))
+    formula = EXAMPLE_FORMULA if args.example else args.formula
+    data, target = (pack_a_day(), None) if args.example else _read(args)
     with collecting() as caught:
-        result = method(formula, data, **keywords)
-        _write(args, result)
-    print(result.summary(), flush=True)
+        result = method(formula, data, **keywords | {"target": target})
+        fit, policies, section = result._fit, None, None
+        with quiet(), single_blas_thread():
+            if args.policy:
+                asked = {text: text for text in args.policy}
+                policies, notes = result._policies.table(asked, result._tables, {}, 0.05)
+                section = policy_section(fit, policies, notes)
+            summary = summarize(fit, result._notes, [section] if section else [])
+        _write(args, result, policies, section)
+    print(summary, flush=True)
     for warning in caught:
         if warning.args[0] not in (note.text for note in result._notes):  # or it is in the summary
             _warn(warning)

@@ -159,9 +159,8 @@ class Basis:
         return sum_blocks(self.n, self.width, part)
 
 
-def _recentred(columns: Matrix, weights: Array) -> Any:
-    """Give standardized columns weighted mean zero, without a copy if they have it."""
-    mean = weights @ columns / len(weights)
+def _recentred(columns: Matrix, mean: Array) -> Any:
+    """Subtract their `mean` from standardized columns, without a copy if it is zero."""
     if np.abs(mean).max(initial=0) < 1e-13:
         return columns
     return columns.shifted(mean) if isinstance(columns, Factored) else columns - mean
@@ -177,7 +176,7 @@ def build_basis(
     column for every level. That is redundant, but an omitted level's imbalance would be unbounded.
     """
     treatment = sample.treatment
-    x = sample.level_matrix() if loosened else sample.x
+    x = phi_of(sample, loosened)
     x_names = sample.scaling.level_names() if loosened else sample.scaling.names
     own, own_names = sample.treatment_columns(), treatment.column_names
     if balance_curve and not treatment.levels:
@@ -185,7 +184,7 @@ def build_basis(
             [sample.a, *sample.curve.T], [treatment.label, *treatment.curve_names]
         )
         own_names = list(scaling.names)
-    own = _recentred(own, sample.s)
+    own = _recentred(own, sample.s @ own / sample.n)
     if treatment.levels:
         left = (np.arange(len(treatment.levels))[:, None] == sample.a).astype(float).T
         prefixes = [f"{treatment.name}[{level}]:" for level in treatment.levels]
@@ -198,13 +197,24 @@ def build_basis(
             raise E2BError(
                 "marginal_moments applies to continuous treatments. For groups, use moments."
             )
+        if sample.target.outside is not None:
+            raise E2BError(
+                "marginal_moments keeps the sample's own moments, and the target is another "
+                "population. Use moments, which matches the target's."
+            )
         own, own_names = _with_moments(sample, own, own_names, marginal_moments)
     crossed = [[prefix + name for name in x_names] for prefix in prefixes]
     names = (*crossed[0], *own_names, *(name for row in crossed[1:] for name in row))
     check_constraints(len(prefixes) * sample.x.shape[1] + len(own_names), sample.n)
     relaxable = np.ones(len(names), bool)
     relaxable[len(x_names) if treatment.levels else 0 : len(x_names) + len(own_names)] = False
-    return Basis(_recentred(x, sample.target), left, own, names, relaxable)
+    mean = sample.target_mean(lambda part, t: t @ (x if part is sample else phi_of(part, loosened)))
+    return Basis(_recentred(x, mean), left, own, names, relaxable)
+
+
+def phi_of(sample: Sample, loosened: bool) -> Matrix:
+    """Return φ before it is centred."""
+    return sample.level_matrix() if loosened else sample.x
 
 
 def _with_moments(
@@ -225,6 +235,6 @@ def _with_moments(
         [*x.T, *own.T, *powers.values()], [*scaling.names, *own_names, *powers]
     )
     new = [j for j, name in enumerate(found.names) if name in powers]
-    added = _recentred(matrix[:, new], sample.s) if new else matrix[:, new]
+    added = _recentred(matrix[:, new], sample.s @ matrix[:, new] / sample.n)
     names = own_names + [found.names[j] for j in new]
     return np.vstack([own.T, added.T]).T, names

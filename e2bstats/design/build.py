@@ -16,9 +16,11 @@ from e2bstats.design.curve import CurveBasis, fit_curve_basis
 from e2bstats.design.factored import Matrix
 from e2bstats.design.family import Family
 from e2bstats.design.outcome import read_response
+from e2bstats.design.outside import Outside, check_covered, subgroup_with
 from e2bstats.design.rows import complete_rows
 from e2bstats.design.sample import Sample, Treatment
 from e2bstats.design.table import Table
+from e2bstats.design.target import Target
 from e2bstats.design.treatment import declared_reference, read_doses, read_focal, reference_cautions
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.formula.levels import Level, categorize, plain_levels
@@ -41,6 +43,9 @@ class DesignOptions:
     focal: Level | None = None
     common_support: bool = False
     family: Any = None
+    target: Any = None
+    target_weights: Any = None
+    missing_outcome: str = "drop"
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class Design:
 
     `outcome_form` and `outcome_unit` are `Response.form` and `Outcome.unit`.
     `cautions` say what was assumed, and `trimmed` who was dropped for lack of common support.
+    `outside_codes` are the subgroups of the target's outside rows. They are not stored.
     """
 
     formula: str
@@ -66,6 +72,7 @@ class Design:
     group_codes: Array | None
     cautions: tuple[str, ...]
     trimmed: str = ""
+    outside_codes: Array | None = None
 
 
 def build_design(
@@ -90,7 +97,8 @@ def build_design(
     parts = [*response.parts, curve, confounders]
     if argument_names.get("by") in (*response.columns, *curve.columns):
         raise E2BError(f"by={argument_names['by']!r} is the outcome or treatment. Choose another.")
-    rows = complete_rows(
+    reweighted = options.missing_outcome == "reweight" and options.target is None
+    everyone = complete_rows(
         table,
         roles(parts),
         arguments,
@@ -98,7 +106,16 @@ def build_design(
         set(confounders.columns) - set(response.columns),
         cautions,
         unsupported,
+        set(response.columns) - set(confounders.columns) if reweighted else (),
     )
+    rows, outside = everyone.with_outcomes(), None
+    if options.target is not None:
+        target = options.target, options.target_weights
+        named = confounders, curve.columns[0], argument_names
+        outside = Outside.from_table(rows, *named, target, options.missing, cautions)
+        everyone = outside.rows
+    elif everyone is not rows:
+        outside = Outside.lacking_outcomes(everyone, curve.columns[0])
     for part in parts:
         check_comparisons(part, rows.columns, cautions)
     form = "" if response.form == "offset" and _adds_offset(options.family) else response.form
@@ -126,18 +143,18 @@ def build_design(
         name=name,
         label=basis.names[1] if single else name,
         levels=levels,
-        focal=read_focal(curve_terms, levels, options.estimand, options.focal, cautions),
         curve_names=basis.names,
         reference=declared_reference(curve_terms, levels) or 0,
     )
-    x: Matrix = np.empty((len(y), 0))
+    focal = read_focal(curve_terms, levels, options.estimand, options.focal, cautions)
+    x: Matrix = np.empty((len(everyone.origin), 0))
     factors: dict[str, Array] = {}
     scaling = Scaling((), np.empty(0), np.empty(0), 0, ())
     if confounders.factors:
         how = options.moments, options.interactions, max(2, len(levels))
-        x, scaling, factors = read_confounders(confounders, rows, cautions, *how)
-    s = rows.arguments.get("sampling_weights", np.ones(len(y)))
-    s = s / s.max()
+        x, scaling, factors = read_confounders(confounders, everyone, cautions, *how)
+    given_weights = rows.arguments.get("sampling_weights", np.ones(len(y)))
+    s = given_weights / given_weights.max()
     sample = Sample(
         y=y,
         dose=dose,
@@ -147,15 +164,19 @@ def build_design(
         s=s / s.mean(),
         origin=rows.origin,
         cluster=_codes(rows.arguments.get("cluster")),
-        base_weights=rows.arguments.get("base_weights"),
+        base_weights=rows.arguments.get("base_weights", rows.arguments.get("weights")),
         treatment=treatment,
         scaling=scaling,
         factors=factors,
-        raw=raw_confounders(confounders, rows),
+        raw=raw_confounders(confounders, everyone),
         sources=tuple(confounders.columns),
         size=outcome.size,
         followup=outcome.followup,
+        target=Target(focal),
     )
+    if outside is not None:
+        sample = outside.attached(sample, basis, given_weights.sum())
+        check_covered(sample)
     sample.check_identified()
     design = Design(
         formula=formula,
@@ -172,6 +193,7 @@ def build_design(
         groups=_group_levels(argument_names.get("by", ""), rows.arguments.get("by")),
         group_codes=_codes(rows.arguments.get("by")),
         cautions=tuple(cautions),
+        outside_codes=None if outside is None else outside.codes("by"),
     )
     return design, sample
 
@@ -189,10 +211,20 @@ def _adds_offset(family: Any) -> bool:
 
 def subgroups(design: Design, sample: Sample) -> list[Sample]:
     """Return the sample of each level of `by`, or just the whole one."""
-    parts = []
+    parts, others = [], design.outside_codes
+    if others is not None and others.max() >= len(design.groups):
+        raise DataError(
+            f"Some level of {shown(design.argument_names['by'])} has no row with an outcome. Leave "
+            "those rows out."
+        )
     for code, level in enumerate(design.groups):
         with naming(design, level):
-            parts.append(sample.subgroup(np.flatnonzero(design.group_codes == code)))
+            rows = np.flatnonzero(design.group_codes == code)
+            parts.append(
+                sample.subgroup(rows)
+                if others is None
+                else subgroup_with(sample, rows, np.flatnonzero(others == code))
+            )
             parts[-1].check_identified()
     return parts or [sample]
 

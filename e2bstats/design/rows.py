@@ -15,14 +15,16 @@ from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import categorize, lookalikes
 
 NO_SUPPORT = "no common support"
-_WEIGHTS = ("sampling_weights", "base_weights")
+ZERO_WEIGHT = "zero sampling weight"
+_WEIGHTS = ("sampling_weights", "target_weights", "base_weights", "weights")
 
 
 @dataclass(frozen=True)
 class CompleteRows:
     """The formula's columns and the row-wise arguments, on the rows that are used.
 
-    `filled` marks the gaps that were filled in each column.
+    `filled` marks the gaps that were filled in each column, and `lacking` the rows that were
+    kept although they have no outcome.
     """
 
     columns: dict[str, Any]
@@ -30,6 +32,19 @@ class CompleteRows:
     filled: dict[str, Array]
     origin: Array
     dropped: dict[str, int]
+    lacking: Array
+
+    def with_outcomes(self) -> "CompleteRows":
+        """Leave out the rows that are `lacking`."""
+        if not self.lacking.any():
+            return self
+        kept = ~self.lacking
+        columns, arguments, filled = (
+            {name: values[kept] for name, values in part.items()}
+            for part in (self.columns, self.arguments, self.filled)
+        )
+        rest = self.origin[kept], self.dropped, self.lacking[kept]
+        return CompleteRows(columns, arguments, filled, *rest)
 
 
 def complete_rows(
@@ -40,8 +55,12 @@ def complete_rows(
     confounders: Collection[str],
     cautions: list[str],
     unsupported: Array | None = None,
+    spared: Collection[str] = (),
 ) -> CompleteRows:
-    """Clean the columns in `roles` and the `arguments`, and apply the `missing` policy."""
+    """Clean the columns in `roles` and the `arguments`, and apply the `missing` policy.
+
+    A gap in one of the `spared` columns does not drop its row.
+    """
     total = len(table.index)
     columns = {name: clean(table.raw(name), role, cautions) for name, role in roles.items()}
     extras = {
@@ -52,7 +71,8 @@ def complete_rows(
     }
     gaps = {name: gap for name, value in columns.items() if (gap := _gaps(value)) is not None}
     to_fill = [name for name in gaps if missing == "indicator" and name in confounders]
-    causes = {name: gap for name, gap in gaps.items() if name not in to_fill}
+    causes = {name: gap for name, gap in gaps.items() if name not in (*to_fill, *spared)}
+    lacking = np.logical_or.reduce([np.zeros(total, bool), *(gaps[k] for k in spared if k in gaps)])
     for key, value in extras.items():
         if (gap := _gaps(value)) is not None:
             causes[str(arguments[key].name)] = gap
@@ -61,9 +81,9 @@ def complete_rows(
         raise DataError(
             f"There are missing values ({tally(dropped)}). Fill them in, or pass missing='drop'."
         )
-    if "sampling_weights" in extras and (zero := extras["sampling_weights"] == 0).any():
-        causes["zero sampling weight"] = zero
-        dropped["zero sampling weight"] = int(zero.sum())
+    for key in {"sampling_weights", "target_weights"} & set(extras):
+        if (zero := extras[key] == 0).any():
+            causes[ZERO_WEIGHT], dropped[ZERO_WEIGHT] = zero, int(zero.sum())
     if unsupported is not None:
         causes[NO_SUPPORT] = unsupported
         dropped[NO_SUPPORT] = int(unsupported.sum())
@@ -72,9 +92,10 @@ def complete_rows(
         origin = origin[~np.logical_or.reduce(list(causes.values()))]
         columns = {name: value[origin] for name, value in columns.items()}
         extras = {key: value[origin] for key, value in extras.items()}
-    if not len(origin):
+    if lacking[origin].all():
         raise DataError(
-            f"No complete rows remain of {total:,} (missing in {tally(dropped)}). Leave out the "
+            f"No complete rows remain of {total:,} (missing in "
+            f"{tally(dropped) or 'the outcome'}). Leave out the "
             "emptiest columns, or pass missing='indicator'."
             if total
             else "The data has no rows."
@@ -90,7 +111,7 @@ def complete_rows(
     for name, gap in filled.items():
         columns[name] = _filled(name, columns[name], gap, roles[name])
     columns = {name: _unboxed(value, table.raw(name)) for name, value in columns.items()}
-    return CompleteRows(columns, extras, filled, origin, dropped)
+    return CompleteRows(columns, extras, filled, origin, dropped, lacking[origin])
 
 
 def _unboxed(value: Any, raw: pd.Series) -> Any:

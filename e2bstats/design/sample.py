@@ -1,7 +1,7 @@
 """The complete rows as arrays: what every later stage works on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import Scaling, exact_indicator, restandardize, standardize
 from e2bstats.design.factored import Factored, Matrix, gram, rows_of
 from e2bstats.design.implied import Candidate, with_implied
+from e2bstats.design.target import Target
 from e2bstats.errors import DataError, listing
 from e2bstats.formula.levels import Level
 
@@ -21,14 +22,12 @@ class Treatment:
     """What the treatment is.
 
     `label` names the column that is balanced, such as ``np.log(a)``. A discrete treatment has
-    `levels`, and `focal` is the position of the level whose members are the target population.
-    `reference` is the position of the level that the others are compared with.
+    `levels`, and `reference` is the position of the one that the others are compared with.
     """
 
     name: str
     label: str
     levels: tuple[Level, ...]
-    focal: int | None
     curve_names: tuple[str, ...]
     reference: int
 
@@ -50,12 +49,14 @@ class Sample:
     curve : the curve's columns, made orthonormal on the whole data.
     x : the confounder columns, standardized on the whole data; column-major, or `Factored`.
     s : sampling weights with mean 1.
+    base_weights : the caller's own weights, to stay close to or to use as they are.
     origin : each row's position in the caller's table.
     factors : for each categorical term of the confounders, each row's level as a code from 0.
     raw : the numeric confounders that x does not hold as they are, with NaN in their gaps.
     sources : the data columns that the confounders use.
     size : the exposure, the trials, or the inverse chance of staying uncensored.
     followup : (n, 2) the time, and 1 if it ended in the event.
+    target : the population that the curve is about.
     """
 
     y: Array
@@ -74,6 +75,7 @@ class Sample:
     sources: tuple[str, ...]
     size: Array | None = None
     followup: Array | None = None
+    target: Target = field(default_factory=Target)
 
     @property
     def n(self) -> int:
@@ -81,12 +83,18 @@ class Sample:
         return len(self.y)
 
     @property
-    def target(self) -> Array:
-        """Weights with mean 1 that describe the target population."""
-        if self.treatment.focal is None:
-            return self.s
-        weights = self.s * (self.a == self.treatment.focal)
-        return weights / weights.mean()
+    def target_parts(self) -> list[tuple["Sample", Array]]:
+        """The target population's rows and weights, as in `Target.parts`."""
+        return self.target.parts(self)
+
+    @property
+    def target_weights(self) -> Array:
+        """The weights (n) of these rows in the target; with mean 1 unless it has outside rows."""
+        return self.target_parts[0][1]
+
+    def target_mean(self, total: Callable[["Sample", Array], Array]) -> Array:
+        """Return a mean over the target population, given the `total` over weighted rows."""
+        return np.asarray(sum(total(*part) for part in self.target_parts)) / self.n
 
     def treatment_columns(self, a: Array | None = None) -> Array:
         """Return `a` as a one-column matrix, or as dummies for all levels but the first."""
@@ -149,6 +157,7 @@ class Sample:
             raw={name: values[rows] for name, values in self.raw.items()},
             size=None if self.size is None else self.size[rows],
             followup=None if self.followup is None else self.followup[rows],
+            target=self.target.take(rows),
         )
 
     def subgroup(self, rows: Array) -> "Sample":

@@ -134,15 +134,17 @@ def read_focal(
 ) -> int | None:
     """Return the position of the level whose members are the target population, if not all are."""
     name = shown(terms.part.columns[0])
+    if estimand in ("ATE", "ATO") and focal is not None:
+        raise E2BError("focal names the target group of estimand='ATT' or 'ATC'. Set one.")
     if estimand == "ATE":
-        if focal is not None:
-            raise E2BError("focal names the target group of estimand='ATT' or 'ATC'. Set one.")
         return None
     if not levels:
         raise E2BError(
             f"estimand={estimand!r} needs a binary or categorical treatment, and {name} is "
-            "continuous. Use 'ATE'."
+            "continuous. Use 'ATE'; where overlap is poor, ask the result for a policy()."
         )
+    if estimand == "ATO":
+        return None
     reference = declared_reference(terms, levels)
     position = reference if estimand == "ATC" else None
     if focal is not None:

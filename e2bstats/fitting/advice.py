@@ -9,8 +9,10 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
+from e2bstats.design.target import Target
 from e2bstats.design.variables import variables
 from e2bstats.errors import E2BError, clipped, shown
+from e2bstats.overlap.population import overlapping
 from e2bstats.weighting.dual import Penalty, solve_dual
 from e2bstats.weighting.entropy import EntropyBalancing
 
@@ -44,7 +46,7 @@ def advice(
         return True
 
     ordered = [failed, *(sample for sample in samples if sample is not failed)]
-    remedies = [words for words, parts in _other_targets(ordered) if works(parts.copy)]
+    remedies = [words for words, parts in _other_targets(ordered) if works(parts)]
     if trimmed is not None and works(trimmed):
         remedies.append("common_support=True (a narrower population)")
     asked = method.constraints
@@ -58,23 +60,37 @@ def advice(
         also = " without tol" * bool(asked.tol) + " with penalty_norm='l2'" * (asked.norm != "l2")
         remedies.append(f"penalty=1{also} (which leaves much confounding)")
     found = "; ".join(remedies) or "no other estimand, tol or penalty"
-    return f"{_causes(failed, asked.basis(failed, True))} Tried and feasible: {found}."
+    words = f"{_causes(failed, asked.basis(failed, True))} Tried and feasible: {found}."
+    if failed.target.is_table:
+        words += " The target may lie outside the data in those terms; if so, narrow it."
+    elif not failed.treatment.levels:
+        words += (
+            " A change in each unit's own dose needs far less overlap than a curve: fit with "
+            "e2b or that looser balance, and ask for a policy(), which has weights of its own."
+        )
+    return words
 
 
-def _other_targets(samples: list[Sample]) -> Iterator[tuple[str, list[Sample]]]:
+def _other_targets(samples: list[Sample]) -> Iterator[tuple[str, Callable[[], list[Sample]]]]:
     """Yield each other estimand's keywords, and the samples that aim at it."""
     treatment = samples[0].treatment
-    if not 0 < len(treatment.levels) <= _MOST_LEVELS:
+    if not 0 < len(treatment.levels) <= _MOST_LEVELS or any(s.target.outside for s in samples):
         return
+    tilted = samples[0].target.tilt is not None
+    if not tilted:
+        words = "estimand='ATO' (those who could have had any level)"
+        yield (
+            words + " with no focal" * (samples[0].target.focal is not None),
+            lambda: list(map(overlapping, samples)),
+        )
     for focal in (*reversed(range(len(treatment.levels))), None):
-        if focal == treatment.focal:
+        if focal == samples[0].target.focal and not tilted:
             continue
         words = "estimand='ATE' with no focal"
         if focal is not None:
             estimand = "ATC" if focal == treatment.reference else "ATT"
             words = f"estimand={estimand!r}, focal={shown(treatment.levels[focal])}"
-        aimed = replace(treatment, focal=focal)
-        yield words, [replace(sample, treatment=aimed) for sample in samples]
+        yield words, [replace(sample, target=Target(focal)) for sample in samples].copy
 
 
 def _causes(sample: Sample, basis: Basis) -> str:
@@ -109,13 +125,13 @@ def _rare(sample: Sample, worst: list[str]) -> Iterator[str]:
     yield from suspects
     for k, level in enumerate(levels):
         count = int(np.sum(sample.a == k))
-        if count < _ROWS_PER_COLUMN * sample.x.shape[1] and k != sample.treatment.focal:
+        if count < _ROWS_PER_COLUMN * sample.x.shape[1] and k != sample.target.focal:
             yield f"{name}[{clipped(str(level))}] has {count:,} rows only."
 
 
 def _one_sided(sample: Sample, members: Array) -> str:
     treatment, a = sample.treatment, sample.a[members]
-    if not sample.target[members].any():
+    if not (sample.target.outside or sample.target_weights[members].any()):
         return ""
     if treatment.levels:
         counts = np.bincount(a.astype(int), minlength=len(treatment.levels))

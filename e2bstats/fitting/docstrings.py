@@ -30,9 +30,11 @@ penalty : float or "auto"
     Loosen the balance by adding γ‖λ‖₁ or γ‖λ‖₂²/2 to the dual, with standardized columns and
     weights that sum to 1. The imbalance is then at most γ, or γλ, on the scale of a correlation.
 penalty_norm : {"l2", "l1"}
-    Which of those two penalties to use.
-estimand : {"ATE", "ATT", "ATC"}
-    For a discrete treatment, the target population: everyone, the treated or the controls.
+    Which of those two penalties to use.""",
+    "{estimand}": """\
+estimand : {"ATE", "ATT", "ATC", "ATO"}
+    For a discrete treatment, the target population: everyone, the treated, the controls, or the
+    overlap population, which stresses those who could have had any level.
 focal : level, optional
     The level that is the target of "ATT" or "ATC". For a binary treatment the defaults are its
     second and its first level.""",
@@ -75,7 +77,14 @@ common_support : bool
     estimand needs. That changes the population, and the summary says how.
 horizon : float, optional
     With ``Surv(time, event)``, fit the risk of the event by this time, not a Cox model. Censoring
-    may depend on the treatment and the confounders.""",
+    may depend on the treatment and the confounders.
+target : table, optional
+    Estimate for the population whose confounders are in this table, a random sample of it. It
+    needs `by`'s column too, and the treatment's for a policy.
+target_weights : str or array-like, optional
+    Survey weights of the target's rows.
+missing_outcome : {"drop", "reweight"}
+    With "reweight", rows that lack only the outcome stay in the target population.""",
     "{returns}": """\
 Returns
 -------

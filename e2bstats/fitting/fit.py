@@ -80,6 +80,12 @@ class Fit:
         return sum(group.sample.n for group in self.groups)
 
     @property
+    def without_outcome(self) -> int:
+        """The number of the caller's rows that lack the outcome but are in the target."""
+        targets = (group.sample.target for group in self.groups)
+        return sum(t.outside.n for t in targets if t.outside is not None and not t.is_table)
+
+    @property
     def group_df(self) -> Array | None:
         """Each subgroup's degrees of freedom, from its own clusters; None for normal intervals."""
         df = self.estimate.df

@@ -42,13 +42,18 @@ class Options:
         for name in ("moments", "marginal_moments"):
             check_count(name, arguments.get(name, 1), 1)
             check_number(name, arguments.get(name, 1), 1, _MOST_MOMENTS + 1)
-        rows = {k: arguments.get(k) for k in ("sampling_weights", "base_weights", "cluster", "by")}
+        rows = {
+            k: arguments.get(k)
+            for k in ("sampling_weights", "base_weights", "weights", "cluster", "by")
+        }
         design = DesignOptions(rows, **_pick(DesignOptions, arguments))
         return cls(design, **_pick(cls, arguments))
 
     def __post_init__(self) -> None:
         check_choice("missing", self.design.missing, ("drop", "raise", "indicator"))
-        check_choice("estimand", self.design.estimand, ("ATE", "ATT", "ATC"))
+        check_choice("estimand", self.design.estimand, ("ATE", "ATT", "ATC", "ATO"))
+        check_choice("missing_outcome", self.design.missing_outcome, ("drop", "reweight"))
+        self._check_population()
         check_choice("smoother", self.smoother, (None, "local_linear", "local_constant"))
         check_choice("vcov", self.vcov, ("robust", "sandwich", "fixed", "bootstrap"))
         check_count("n_boot", self.n_boot, 2)
@@ -70,6 +75,26 @@ class Options:
                 f"vcov={self.vcov!r} would ignore the error in augment=True's outcome model. Use "
                 "'robust' or 'bootstrap'."
             )
+
+    def _check_population(self) -> None:
+        design = self.design
+        if design.target is None and design.target_weights is not None:
+            raise E2BError("target_weights weigh the rows of a target table. Pass it as target=.")
+        asked = {
+            "target": design.target is not None,
+            f"estimand={design.estimand!r}": design.estimand != "ATE",
+            "missing_outcome='reweight'": design.missing_outcome == "reweight",
+            "common_support": design.common_support,
+        }
+        table, estimand, reweight, trimmed = asked
+        clashes = [(table, estimand), (table, trimmed), (reweight, trimmed)]
+        clashes += [(estimand, reweight), (estimand, trimmed)] * (design.estimand == "ATO")
+        for first, second in clashes:
+            if asked[first] and asked[second]:
+                raise E2BError(
+                    f"{first} and {second} each choose the population, in ways that cannot be "
+                    "combined. Keep one of them."
+                )
 
 
 def _pick(cls: type, arguments: Mapping[str, Any]) -> dict[str, Any]:

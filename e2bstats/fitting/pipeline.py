@@ -21,6 +21,7 @@ from e2bstats.fitting.options import Options
 from e2bstats.fitting.subgroup import Fitted, fit_group, uses_outcome_model
 from e2bstats.formula.parts import Namespace
 from e2bstats.outcome.learners import check_trees, takes_weights, weight_keyword
+from e2bstats.overlap.population import overlapping
 from e2bstats.overlap.trimming import Builder, common_support
 from e2bstats.regression.kinds import kind_of
 from e2bstats.regression.smoother import build_smoother
@@ -28,7 +29,7 @@ from e2bstats.regression.weighted import Regression
 from e2bstats.variance import influence
 from e2bstats.variance.resampling import Replicates, resample
 from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import Errors, Method, Unadjusted
+from e2bstats.weighting.method import Errors, Given, Method, Unadjusted
 
 
 def run(
@@ -40,6 +41,12 @@ def run(
         raise E2BError(
             f"learner serves the outcome model, which {method.name} has only with augment=True."
         )
+    aims = options.design.target is not None or options.design.missing_outcome == "reweight"
+    if aims and not (isinstance(method, EntropyBalancing | Given) or method.baseline):
+        raise E2BError(
+            f"{method.name} has no balance constraints with which to aim at other rows. For target "
+            "and missing_outcome='reweight', use eb or e2b."
+        )
     with quiet(), single_blas_thread(), _explaining() as cautions:
 
         def build(unsupported: Array | None) -> tuple[Design, Sample]:
@@ -48,7 +55,7 @@ def run(
             return build_design(formula, table, namespace, options.design, cautions, unsupported)
 
         design, sample = common_support(build) if options.design.common_support else build(None)
-        if not sample.scaling.names:
+        if not (sample.scaling.names or isinstance(method, Given)):
             method = _unadjusted(sample, options)
             errors = _errors(method, options)
         if options.learner is None and uses_outcome_model(method, options):
@@ -59,6 +66,7 @@ def run(
         for level, part in zip(design.groups or (None,), samples):
             with naming(design, level), _advising(method, part, samples, build, options):
                 ready = regression.kind.prepared(part, design.outcome)
+                ready = overlapping(ready) if design.estimand == "ATO" else ready
                 parts.append(fit_group(method, ready, regression, errors, options))
         clusters = 0 if sample.cluster is None else int(sample.cluster.max()) + 1
 
@@ -75,7 +83,7 @@ def run(
             regression=regression,
             augmented=bool(options.augment),
             groups=tuple(part.group for part in parts),
-            estimate=_estimate(parts, options, clusters, bootstrap),
+            estimate=_estimate(method, parts, options, clusters, bootstrap),
             ensemble=replicates(options.ensemble, True) if options.ensemble else None,
         )
 
@@ -120,8 +128,16 @@ def _advising(
         stage("Trying remedies")
         plain = method.baseline or method
         assert isinstance(plain, EntropyBalancing)
-        untried = part.treatment.levels and not options.design.common_support
+        design = options.design
+        untried = (
+            part.treatment.levels
+            and part.target.plain
+            and design.estimand != "ATO"
+            and not design.common_support
+        )
         trimmed = (lambda: subgroups(*common_support(build))) if untried else None
+        if design.estimand == "ATO":
+            part, samples = overlapping(part), [overlapping(one) for one in samples]
         words = advice(plain, part, samples, trimmed, options.seed)
         if options.vcov == "bootstrap" or options.ensemble:
             words += " That holds for all the rows; resamples of them may still fail."
@@ -139,6 +155,11 @@ def _unweighted(method: Method, sample: Sample, options: Options) -> Iterator[st
     ignoring += [classifier] * (
         classifier is not None and sampled and not takes_weights(classifier)
     )
+    if sampled and isinstance(method, Given):
+        yield (
+            "weights are used as given, so they must include the sampling weights already. If "
+            "they do not, as WeightIt's do not, pass the product of the two."
+        )
     for model in ignoring:
         yield (
             f"{type(model).__name__} cannot be given sample_weight, or pass it on, so it was "
@@ -183,7 +204,11 @@ def _regression(design: Design, sample: Sample, options: Options) -> Regression:
 
 
 def _estimate(
-    parts: list[Fitted], options: Options, clusters: int, bootstrap: Replicates | None
+    method: Method,
+    parts: list[Fitted],
+    options: Options,
+    clusters: int,
+    bootstrap: Replicates | None,
 ) -> Estimate:
     theta = np.concatenate([part.curve.theta for part in parts])
     if bootstrap is None:
@@ -193,7 +218,8 @@ def _estimate(
     else:
         covariance = np.atleast_2d(np.cov(bootstrap.thetas.T))
         done = len(bootstrap.thetas)
-        words = f"{done:,} replicates that refit the weights, {bootstrap.failed} failed"
+        what = "take the weights as known" if isinstance(method, Given) else "refit the weights"
+        words = f"{done:,} replicates that {what}, {bootstrap.failed} failed"
     if not (np.isfinite(theta).all() and np.isfinite(covariance).all()):
         raise np.linalg.LinAlgError
     fewest = min(part.group.sample.clusters for part in parts)

@@ -15,10 +15,10 @@ from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import closing_keywords, disagreement
-from e2bstats.variance.influence import Influence, known_weights, stacked, summed
+from e2bstats.variance.influence import Influence, known_weights, stacked
 from e2bstats.variance.model_assisted import model_assisted
 from e2bstats.variance.resampling import Refit
-from e2bstats.weighting.method import Errors, Method, Weighting
+from e2bstats.weighting.method import Errors, Given, Method, Weighting
 
 
 @dataclass(frozen=True)
@@ -70,13 +70,15 @@ def fit_group(
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
                 plain = weighting.baseline or method.baseline.weigh(sample, options.seed)
                 found = disagreement(models, weighting, curve, assisted, plain)
-                if found is not None:
+                if found is not None and sample.target.plain:
                     tried = closing_keywords(models, method.baseline, curve, found.theta)
-                    group = replace(group, disagreement=replace(found, tried=tried))
+                    found = replace(found, tried=tried)
+                group = replace(group, disagreement=found)
         if errors is Errors.MODEL_ASSISTED:
             group = replace(group, bias_share=_bias_share(models, curve, assisted))
             influence = assisted
             words = "outcome-model residuals, plus the estimated remaining bias"
+            words += ", treating the weights as known" * isinstance(method, Given)
     if errors is None:
         return Fitted(group, curve, refit, None, "")
     if influence is None:
@@ -94,7 +96,7 @@ def _bias_share(models: WorkingModels, curve: CurveFit, influence: Influence) ->
     assert influence.extra is not None
     metric = models.regression.metric(models.sample, curve)
     bias = np.trace(metric @ influence.extra @ metric.T)
-    variance = np.sum((summed(influence.values, models.sample.cluster) @ metric.T) ** 2)
+    variance = np.sum((influence.units(models.sample) @ metric.T) ** 2)
     return float(bias / max(bias + variance, 1e-300))
 
 
@@ -109,5 +111,5 @@ def _sandwich(
         return known_weights(sample, weighting.weights, regression, curve, robust), words
     assert dual is not None
     words = "M-estimation over weights and curve" + (", leverage-corrected" if robust else "")
-    words += ", base weights as known" if dual.log_base.any() else ""
+    words += ", base weights as known" if dual.log_base.any() and sample.target.tilt is None else ""
     return stacked(sample, weighting, dual, regression, curve, robust), words

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -182,6 +183,8 @@ FUNCTIONS: dict[str, Any] = {
     "c": lambda *values: list(values),
     "log": _log,
     "ifelse": np.where,
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
     "scale": patsy.stateful_transform(_Scale),
     "poly": patsy.stateful_transform(_Poly),
     "ns": patsy.stateful_transform(_NaturalSpline),

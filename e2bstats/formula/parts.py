@@ -145,8 +145,12 @@ def _resolve(
         # Only a function the caller wrote, or plain data, replaces ours: np.poly must not.
         own = callable(value) and getattr(value, "__module__", "") == namespace.get("__name__")
         constant = name == "c" and isinstance(value, int | float | np.number)
-        # Formulas have always been free to use these two for the caller's own ends.
-        theirs = name in ("cut", "relevel") and name in namespace and callable(value) == called
+        # Formulas have always been free to use these for the caller's own ends.
+        theirs = (
+            name in ("cut", "relevel", "pmin", "pmax")
+            and name in namespace
+            and callable(value) == called
+        )
         return {name: value} if own or constant or theirs else {}
     if name not in namespace:
         if hasattr(builtins, name):

@@ -32,7 +32,6 @@ _WAYS = {
         "quantile ntile cut2 cut_number": "For groups of equal size write pd.qcut(x, 4).",
         "findInterval case_when": "Write cut(x, c(0, 10, 20)) or ifelse().",
         "if_else": "Write ifelse().",
-        "pmin pmax": "Write np.minimum(u, v) or np.maximum(u, v).",
         "mean sd median": "Write center(x) or scale(x), or put in the number itself.",
         "logit qlogis": "Write log(p / (1 - p)).",
         "seq": "List the values with c(), or use np.arange.",

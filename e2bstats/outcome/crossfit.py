@@ -164,6 +164,12 @@ class Plan:
         return curves
 
 
+def outside_curves(outside: Sample, plan: Plan, model: CrossFit, scale: Scale) -> Array:
+    """Return `Plan.curves` for rows that no model saw, dealt to the folds by their values."""
+    rank = np.argsort(np.argsort(np.round((outside.x @ np.ones(outside.x.shape[1])) ** 2, 9)))
+    return replace(plan, fold=rank % len(model.predictors)).curves(outside, model, scale)
+
+
 def at_own_dose(sample: Sample, grid: Array, curves: Array) -> Array:
     """Interpolate each row's curve (n, doses) at the row's own dose."""
     shares = np.array([np.interp(sample.a, grid, unit) for unit in np.eye(len(grid))]).T

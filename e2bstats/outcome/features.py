@@ -108,10 +108,11 @@ class Features:
         table[0, 0] = fit.y_mean - fit.mean @ fit.coef
         return table
 
-    def with_scores(self, sample: Sample, scores: Array) -> "Features":
+    def with_scores(self, sample: Sample, scores: Array, outside: Array) -> "Features":
         """Add the learned `scores` (n, r) as confounders, crossed with every dose factor.
 
-        Nonlinear terms in the scores let the regression undo a learner's shrinkage.
+        Nonlinear terms in the scores let the regression undo a learner's shrinkage. `outside`
+        (m, r) are the scores of the target's outside rows.
         """
         count = scores.shape[1]
         if not count:
@@ -130,8 +131,10 @@ class Features:
             entries += [(block, u, first + count + j, group) for j, group in enumerate(groups)]
         added = _laid_out(entries)
         added["group"] += self.group.max() + 1
-        by_origin = np.zeros((sample.origin.max() + 1, count + len(shapes.parent)))
-        by_origin[sample.origin] = np.hstack([scores, shapes(scores)])
+        origin = np.concatenate([part.origin for part, _ in sample.target_parts])
+        scores = np.vstack([scores, outside])
+        by_origin = np.zeros((origin.max() + 1, count + len(shapes.parent)))
+        by_origin[origin] = np.hstack([scores, shapes(scores)])
         joined = {name: np.r_[getattr(self, name), values] for name, values in added.items()}
         return replace(self, scores=by_origin, **joined)
 

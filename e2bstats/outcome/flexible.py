@@ -28,7 +28,7 @@ class FlexibleFit:
     """The fit. `ridge` describes the standardized outcome; all else is in the outcome's units.
 
     Row i's own curve is ``features.of_dose(a) @ unit_curves[i]``, and `average` is their mean
-    over the target population.
+    over the target population. `outside_curves` are those of its rows outside the sample.
     """
 
     features: Features
@@ -41,6 +41,7 @@ class FlexibleFit:
     fitted: Array
     unit_curves: Array
     average: Array
+    outside_curves: Array | None
 
     @property
     def noise(self) -> Array:
@@ -111,21 +112,28 @@ def fit_flexible(
         ridge = fit_ridge(moments, like.ridge.variances, like.ridge.noise)
     table = scale * features.table(ridge)
     table[0, 0] += centre
-    units = np.empty((sample.n, table.shape[1]))
-    fill_blocks(units, len(table), lambda rows: features.of_confounders(sample, rows) @ table)
+
+    def curves(part: Sample) -> Array:
+        out = np.empty((part.n, table.shape[1]))
+        return fill_blocks(out, len(table), lambda at: features.of_confounders(part, at) @ table)
+
+    units = curves(sample)
+    outside = None if sample.target.outside is None else curves(sample.target.outside)
     fitted = np.einsum("ij,ij->i", units, features.of_dose(sample.a))
-    average = sample.target @ units / sample.n
-    return FlexibleFit(
-        features, sample.origin, ridge, centre, scale, noise, correlation, fitted, units, average
-    )
+    average = sample.target_mean(lambda part, t: t @ (units if part is sample else outside))
+    settings = features, sample.origin, ridge, centre, scale, noise, correlation
+    return FlexibleFit(*settings, fitted, units, average, outside)
 
 
 def feature_averages(features: Features, sample: Sample) -> Array:
     """Return M such that ``features.of_dose(a) @ M`` holds each feature's true curve."""
-    target = sample.target / sample.n
-    means = sum_blocks(
-        sample.n, len(features.u), lambda r: target[r] @ features.of_confounders(sample, r)
-    )
+
+    def total(part: Sample, t: Array) -> Array:
+        return sum_blocks(
+            part.n, len(features.u), lambda r: t[r] @ features.of_confounders(part, r)
+        )
+
+    means = sample.target_mean(total)
     matrix = np.zeros((features.of_dose(sample.a[:1]).shape[1], len(features.u)))
     matrix[features.u, np.arange(len(features.u))] = means[features.v]
     return matrix

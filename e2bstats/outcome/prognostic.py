@@ -19,6 +19,7 @@ from e2bstats.outcome.crossfit import (
     Folded,
     Plan,
     at_own_dose,
+    outside_curves,
     ridges,
     significant,
     stack,
@@ -51,7 +52,8 @@ class Scores:
 
     If `has_propensity`, the last one is the propensity score and the others are prognostic. The
     out-of-fold mean squared error is `noise` plus the model's own `error`. On a logit or log
-    scale, `relative_noise` (n) follows from each row's predicted mean.
+    scale, `relative_noise` (n) follows from each row's predicted mean. `outside` (m, r) holds the
+    scores of the target's rows outside the sample.
     """
 
     values: Array
@@ -60,6 +62,7 @@ class Scores:
     error: float
     relative_noise: Array | None
     quality: Quality
+    outside: Array
 
 
 def learn_scores(
@@ -101,7 +104,8 @@ def learn_scores(
     ridge_r2 = _r2(rows, rows.own(ridge.etas))
     quality = Quality(ridge_r2, _r2(rows, mean) if used else ridge_r2, name, used)
     noise, error = _errors(rows, precision, scale.mean(model.etas) if used else ridge.etas)
-    values = np.empty((sample.n, 0))
+    outside = sample.target.outside
+    values = np.empty((sample.n + (0 if outside is None else outside.n), 0))
     relative = None
     if used or (predicts and not scale.linear):
         curves = plan.curves(sample, model, scale)
@@ -113,14 +117,18 @@ def learn_scores(
         # With few events, a variance model would give less weight to the rows near them.
         relative = np.ones(sample.n)
     if used:
+        if outside is not None:
+            curves = np.vstack([curves, outside_curves(outside, plan, model, scale)])
         values = _components(curves)
     else:
         error *= rows.sample.n / sample.n  # the final ridge learns from all rows
     propensity = propensity_score(sample, rows, features) if predicts else None
     if propensity is not None:
-        propensity = linear_residuals(sample.x, propensity)
+        x = sample.x if outside is None else np.vstack([sample.x[:], outside.x[:]])
+        propensity = linear_residuals(x, propensity)
         values = np.column_stack([values, (propensity - propensity.mean()) / propensity.std()])
-    return Scores(values, propensity is not None, noise, error, relative, quality)
+    own, others = np.split(values, [sample.n])
+    return Scores(own, propensity is not None, noise, error, relative, quality, others)
 
 
 def _r2(rows: Folded, mean: Array) -> float:
@@ -169,7 +177,7 @@ def _components(curves: Array) -> Array:
 
 
 def propensity_score(sample: Sample, rows: Folded, features: Features) -> Array | None:
-    """Predict the treatment (n) from the confounders, or return None if a line does as well.
+    """Predict the treatment of all the target's rows, or return None if a line does as well.
 
     The outcome model's error biases the curve only if it goes with the treatment, and balancing
     this score removes that part. It takes 10 to 20% off the error where trees do the work, and adds
@@ -192,7 +200,14 @@ def propensity_score(sample: Sample, rows: Folded, features: Features) -> Array 
     model, _ = stack(rows, ridge, boosted_trees(rows, features.recoding, start))
     if not significant(rows, doses.s * (straight - (rows.y - rows.own(model.etas)) ** 2), 1.0):
         return None
-    if doses.n == sample.n:
-        return model.etas.mean(axis=0)
-    predict, node = model.predictors[0], np.zeros(1)  # with this many rows, one model will do
-    return fill_blocks(np.empty(sample.n), 16, lambda at: predict(sample.take(at), node)[:, 0])
+    # With more rows than were learned from, one model will do.
+    predictors, node = model.predictors[: None if doses.n == sample.n else 1], np.zeros(1)
+
+    def predicted(part: Sample) -> Array:
+        def block(at: slice) -> Array:
+            return np.mean([predict(part.take(at), node)[:, 0] for predict in predictors], axis=0)
+
+        known = part is sample and doses.n == sample.n
+        return model.etas.mean(axis=0) if known else fill_blocks(np.empty(part.n), 16, block)
+
+    return np.concatenate([predicted(part) for part, _ in sample.target_parts])

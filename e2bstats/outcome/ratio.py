@@ -20,6 +20,7 @@ from e2bstats.outcome.crossfit import CrossFit, Plan, at_own_dose, ridges, stack
 from e2bstats.outcome.features import ADDITIVE, Features
 from e2bstats.outcome.learners import learn
 from e2bstats.outcome.scales import Scale
+from e2bstats.overlap.population import stand_in
 from e2bstats.regression.kinds import Kind
 
 _PRIOR_EXPOSURE = 0.1  # of the median, added to each row, to shrink rates of tiny exposures
@@ -58,7 +59,7 @@ class Ratio:
     @cached_property
     def _on_grid(self) -> Array:
         """The models' own estimate of μ, on the grid."""
-        target = self.sample.target
+        target = stand_in(self.sample)
         return target @ (self._tau * self.rate.curves) / (target @ self._tau)
 
     def _pilot(self, a: Array) -> Array:

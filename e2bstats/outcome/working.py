@@ -101,12 +101,24 @@ class WorkingModels:
     @cached_property
     def flexible(self) -> FlexibleFit:
         """The outcome model, a regression on features and scores, for the rows of `sample`."""
-        features = self.features.with_scores(self.ordered, self.scores.values)
+        features = self.features.with_scores(self.ordered, self.scores.values, self.scores.outside)
         correlation, noise = self.plan.correlation, self.scores.relative_noise
         if noise is None:
             noise = relative_variances(self.modelled, features, correlation)
         fit = fit_flexible(self.modelled, features, correlation, noise)
         return fit.take(np.argsort(self.order))
+
+    @property
+    def prior_variances(self) -> Array:
+        """The variances (P) of the coefficients of `flexible`, for its standardized outcome."""
+        fit = self.flexible
+        variances = fit.ridge.variances.copy()
+        if self.scores.has_propensity:
+            # At worst, all of the outcome model's error is along the propensity score, the last
+            # one.
+            last = len(self.features.u) + self.scores.values.shape[1] - 1
+            variances[last] = max(variances[last], self.scores.error / fit.y_scale**2)
+        return variances
 
     def around(self, fit: CurveFit) -> "WorkingModels":
         """Return the models of an ordinary outcome with the same score as this one's at `fit`."""

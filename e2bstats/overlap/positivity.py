@@ -4,7 +4,7 @@ That means a chance under 1%, and under a twentieth of the whole sample's. A smo
 search for empty boxes propose such units, and they count only if hardly any of them did receive it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from e2bstats.design.columns import is_binary
 from e2bstats.design.factored import Factored
 from e2bstats.design.sample import Sample
 from e2bstats.overlap.empty_boxes import empty_boxes
+from e2bstats.overlap.population import stand_in
 from e2bstats.overlap.propensity import Predictors, level_chances, predicted_dose, window_chances
 
 WARNING_SHARE = 0.05  # of the target population; less gets no warning
@@ -59,7 +60,7 @@ def unsupported(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported
     """Judge each dose, or position of a level, on up to about `most` rows."""
     if sample.treatment.levels:
         return (_for_level(sample, int(level), most) for level in doses)
-    return _for_doses(sample, doses, most)
+    return map(dose_judge(sample, most), doses)
 
 
 def _limit(share: float) -> float:
@@ -81,22 +82,26 @@ def _marked(bins: Array, received: Array, chance: Array, rare: float) -> Array:
     )
 
 
-def _for_doses(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported]:
+def dose_judge(sample: Sample, most: int) -> Callable[[float], Unsupported]:
+    """Model a continuous treatment on up to `most` rows. Return a function that judges a dose."""
     rows = np.arange(sample.n)[some_rows(sample.n, most)]
-    seen, mass = sample.dose[rows], sample.s[rows]
+    seen, mass = sample.dose[rows], stand_in(sample)[rows]
     ordered, z = np.sort(seen), rank_normal(seen)
     known = sample.dose.clip(*np.quantile(seen, [0.02, 0.98])) if sample.factors else sample.dose
     predictors = Predictors.of(sample, rows, z, known)
     bins, predicted = predictors.binned(), predicted_dose(predictors.design, z)
-    for dose in doses:
+
+    def judge(dose: float) -> Unsupported:
         low, high = window(ordered, dose)
         received = (seen >= low) & (seen <= high)
         if received.any() and not received.all():
             chance = window_chances(z, predicted, float(np.mean(seen < low)), received.mean())
-            yield Unsupported(rows, _marked(bins, received, chance, _limit(received.mean())), mass)
-        else:  # the rows that were left out may still hold such a dose
-            absent = not np.any((sample.dose >= low) & (sample.dose <= high))
-            yield Unsupported(rows, np.full(len(rows), absent), mass)
+            return Unsupported(rows, _marked(bins, received, chance, _limit(received.mean())), mass)
+        # The rows that were left out may still hold such a dose.
+        absent = not np.any((sample.dose >= low) & (sample.dose <= high))
+        return Unsupported(rows, np.full(len(rows), absent), mass)
+
+    return judge
 
 
 def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Predictors, Array]:
@@ -105,7 +110,7 @@ def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Pre
     Return the rows (m), how many of the sample's each stands for (m), their predictors, and their
     left-out chance (m) of the level among the rows that were kept.
     """
-    focal, own = sample.treatment.focal, sample.a == level
+    focal, own = sample.target.even_level, sample.a == level
     others = ~own if focal in (None, level) else sample.a == focal
     sides = [np.flatnonzero(own), np.flatnonzero(others)]
     total = len(sides[0]) + len(sides[1])
@@ -117,7 +122,7 @@ def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Pre
 
 
 def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
-    focal, own = sample.treatment.focal, sample.a == level
+    focal, own = sample.target.even_level, sample.a == level
     if level == focal:
         rows = np.flatnonzero(own)
         return Unsupported(rows, np.zeros(len(rows), bool), sample.s[rows])
@@ -127,7 +132,7 @@ def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
     odds = limit / (1 - limit) * stands_for[-1] / stands_for[0]  # among the rows that were kept
     marked = _marked(predictors.binned(), received, chance, odds / (1 + odds))
     marked |= empty_cells(sample, level)[rows]
-    mass = sample.s[rows] * stands_for * (~received | (focal is None))
+    mass = stand_in(sample)[rows] * stands_for
     return Unsupported(rows, marked, mass)
 
 

@@ -21,6 +21,7 @@ _MANY_LEVELS = 10
 _PRIOR_ROWS = 5  # shrink a level's mean towards the overall mean
 _LEAST_ROWS = 10  # in fewer, a row would mostly predict itself
 _BINS = 48
+_NEWTON_STEPS = 6  # a stand-in need not be exact
 _RIDGE = 1.0  # the prior precision of a standardized coefficient
 
 
@@ -104,6 +105,17 @@ def window_chances(z: Array, predicted: Array, below: float, share: float) -> Ar
     centre = (predicted - z.mean()) / z.std()
     low, high = ndtri(np.clip([below, below + share], 0, 1))
     return ndtr((high - centre) / spread) - ndtr((low - centre) / spread)
+
+
+def ridge_logits(x: Array, marked: Array) -> Array:
+    """Return the slopes (k) of a ridge logistic regression of `marked` (m) on x (m, k)."""
+    design = np.column_stack([np.ones(len(x)), x])
+    slopes = np.r_[logit(marked.mean()), np.zeros(x.shape[1])]
+    for _ in range(_NEWTON_STEPS):
+        chance = expit(eta := design @ slopes)
+        variance = chance * (1 - chance)
+        slopes = _inverse(design, variance) @ ((variance * eta + marked - chance) @ design)
+    return slopes[1:]
 
 
 def level_chances(design: Array, treated: Array) -> Array:

@@ -46,7 +46,7 @@ def _lacking(sample: Sample, again: bool) -> Array:
             (found,) = unsupported(sample, np.array([level]), sample.n)
             marked[found.rows[found.marked]] = True
         marked |= empty_cells(sample, level)
-    return sample.origin[marked & (sample.target > 0)]
+    return sample.origin[marked & (sample.target_weights > 0)]
 
 
 def _check_some_remain(sample: Sample, out: Array) -> None:
@@ -65,10 +65,11 @@ def _who(sample: Sample, dropped: Array) -> str:
     treatment = sample.treatment
     counts = np.bincount(sample.a[dropped].astype(int), minlength=len(treatment.levels))
     by_level = {f"{treatment.name}[{level}]": n for level, n in zip(treatment.levels, counts)}
-    named = profile(sample, dropped, sample.target)
+    named = profile(sample, dropped, sample.target_weights)
     return (
         f"common_support=True dropped {dropped.sum():,} rows ({tally(by_level)}) that had "
         f"practically no chance of some level{named and ', marked by '}{named}. The population "
-        f"has changed: the results hold for the other {1 - sample.target @ dropped / sample.n:.1%} "
+        f"has changed: the results hold for the other "
+        f"{1 - sample.target_weights @ dropped / sample.n:.1%} "
         "of it."
     )

@@ -56,7 +56,7 @@ def pool(results: Iterable[Results]) -> Results:
     given = list(values) if isinstance(values, Iterable) else []
     if len(given) < 2 or not all(isinstance(result, Results) for result in given):
         raise E2BError("pool takes a list of two or more results, one for each imputed copy.")
-    pooled = Results(_pooled_fit([result._fit for result in given]))
+    pooled = Results(_pooled_fit([one._fit for one in given]), *(one._tables[0] for one in given))
     for note in pooled._notes:
         if note.category is not None:
             warn(note.text, note.category, stacklevel=2)
@@ -74,7 +74,7 @@ def _analysis(fit: Fit) -> dict[str, Any]:
         "smoother": regression.smoother and regression.smoother.degree,
         "augment": fit.augmented,
         "vcov": fit.estimate.vcov,
-        "estimand": (design.estimand, treatment.focal),
+        "estimand": (design.estimand, fit.groups[0].sample.target.focal),
         "treatment's levels": treatment.levels,
         "outcome's levels": design.outcome_levels,
         "by, cluster or weights": design.argument_names,

@@ -100,7 +100,7 @@ def glance(fit: Fit) -> pd.DataFrame:
         "family": "cox" if fit.regression.kind.cox else fit.regression.family.name.lower(),
         "vcov": fit.estimate.vcov,
         "nobs": fit.nobs,
-        "dropped": len(fit.design.index) - fit.nobs,
+        "dropped": len(fit.design.index) - fit.nobs - fit.without_outcome,
         "ess": total_ess(fit),
         "max_weight": max(g.weighting.weights.max() for one in fit.each for g in one.groups),
         "worst_imbalance": worst_imbalance(fit),

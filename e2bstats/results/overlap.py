@@ -26,7 +26,7 @@ def _near(group: Group, doses: Array) -> Iterator[tuple[float, float, str | None
     """Yield the effective rows near each dose, and the confounder least like the target's."""
     sample, w = group.sample, group.weighting.weights
     ordered, names = np.sort(sample.dose), sample.scaling.level_names()
-    target = sample.per_level(lambda x: sample.target @ x) / sample.n
+    target = sample.target_mean(lambda part, t: part.per_level(partial(matmul, t)))
     sizes = sample.per_level(lambda x: squares(x, sample.s)) / sample.n
     means = sample.per_level(lambda x: sample.s @ x) / sample.n
     for dose in doses:

@@ -29,7 +29,7 @@ from e2bstats.estimands.doses import read_doses, reference_dose, reported_doses,
 from e2bstats.estimands.effects import SCALES
 from e2bstats.estimands.survival import check_cox, survival_table
 from e2bstats.fitting.fit import Fit
-from e2bstats.formula.parts import caller_namespace
+from e2bstats.formula.parts import Namespace, caller_namespace
 from e2bstats.io.stored.archive import read_fit, write_fit
 from e2bstats.io.writing import PathLike, replacing
 from e2bstats.results import frames
@@ -47,6 +47,7 @@ from e2bstats.results.plots.curve import CurveStyle, plot_curve
 from e2bstats.results.plots.style import axes_or_new
 from e2bstats.results.plots.survival import plot_survival
 from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
+from e2bstats.results.policy import Policies, plot_policy
 from e2bstats.results.report.document import Summary
 from e2bstats.results.report.summary import short_form, summarize
 
@@ -58,8 +59,8 @@ class Results:
     Each plot is drawn on the matplotlib axes `ax`, or on a new figure's, and returns them.
     """
 
-    def __init__(self, fit: Fit, table: Table | None = None) -> None:
-        self._fit, self._table = fit, table
+    def __init__(self, fit: Fit, *tables: Table | None) -> None:
+        self._fit, self._tables = fit, tables or (None,) * len(fit.each)
 
     def __repr__(self) -> str:
         with quiet():
@@ -223,6 +224,48 @@ class Results:
             `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, a row per subgroup.
         """
         return effects.average_slope_table(self._fit, _checked_alpha(alpha))
+
+    def policy(self, change: Any, *, data: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effect on the mean outcome of changing each unit's own dose by a rule.
+
+        Each policy gets weights that are balanced for it. It needs overlap only between each
+        unit's dose and its new one.
+
+        Parameters
+        ----------
+        change : callable, str or dict
+            A function from the doses, as a pandas Series, to new ones; an expression such as
+            ``"pmin(pm25, 9)"``, which may name other columns; or a dict of those.
+        data : table, optional
+            Where an expression finds other columns. It must hold the fitted data's rows, in order.
+            Only a loaded result needs it. A pooled one takes one table, or a list of the copies.
+        alpha : float
+            One minus the interval's level.
+
+        Returns
+        -------
+        DataFrame
+            A row per policy and subgroup: its `mean`; the `estimate`, which is that less the mean
+            as it is, with `se`, `lower`, `upper` and `pvalue`; the share of the target population
+            that is `changed`, and that is sent to an `unsupported` dose; and the weights' `ess`.
+        """
+        return self._policy(change, data, caller_namespace(), _checked_alpha(alpha))
+
+    def _policy(self, change: Any, data: Any, namespace: Namespace, alpha: float) -> pd.DataFrame:
+        tables = self._tables
+        if data is not None:
+            tables = tuple(map(Table, data if isinstance(data, list) else [data] * len(tables)))
+        if len(tables) != len(self._fit.each):
+            raise E2BError(f"data must be one table, or a list of {len(self._fit.each)}.")
+        with quiet(), single_blas_thread():
+            table, notes = self._policies.table(change, tables, namespace, alpha)
+        for note in notes:
+            warn(note.text, note.category or SupportWarning, stacklevel=3)
+        return table
+
+    @cached_property
+    def _policies(self) -> Policies:
+        return Policies(self._fit)
 
     @quiet()
     def test_curve(self, hypothesis: str = "flat") -> curves.CurveTest:
@@ -474,7 +517,7 @@ class Results:
             result has each cell's worst over the copies; for "overall" and "describe", the mean.
         """
         check_choice("table", table, tuple(TABLES))
-        source, namespace = self._table if data is None else Table(data), caller_namespace()
+        source, namespace = self._tables[0] if data is None else Table(data), caller_namespace()
         with quiet():
             more = None if extra is None else read_extra(self._single, extra, source, namespace)
             return balance_table(self._fit, table, more)
@@ -526,6 +569,24 @@ class Results:
             ax = plot_curve(self._fit, axes_or_new(ax), style)
         self._check_support(at, None if reference is None else base)
         return ax
+
+    def plot_policy(self, changes: Any, ax: Any = None, *, data: Any = None) -> Any:
+        """Plot the effects of some policies, with 95% intervals.
+
+        Parameters
+        ----------
+        changes : dict
+            A `policy` under each name. If the names are numbers, they are joined by a line.
+        ax : matplotlib axes, optional
+        data : table, optional
+            As in `policy`.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        table = self._policy(changes, data, caller_namespace(), 0.05)
+        return plot_policy(self._fit, axes_or_new(ax), table)
 
     def plot_survival(self, doses: Any = None, ax: Any = None) -> Any:
         """Plot a Cox fit's `survival` over the follow-up, with pointwise 95% bands.
@@ -671,7 +732,8 @@ class Results:
         return buffer.getvalue()
 
     def __setstate__(self, state: bytes) -> None:
-        self._fit, self._table = read_fit(io.BytesIO(state), "This pickle"), None
+        self._fit = read_fit(io.BytesIO(state), "This pickle")
+        self._tables = (None,) * len(self._fit.each)
 
 
 def load(path: PathLike) -> Results:

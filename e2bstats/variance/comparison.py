@@ -17,7 +17,7 @@ from e2bstats.errors import E2BError
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import CurveFit
-from e2bstats.variance.influence import Influence, stacked, summed
+from e2bstats.variance.influence import Influence, stacked
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import Weighting
@@ -54,10 +54,10 @@ def disagreement(
     sample, regression = models.sample, models.regression
     assert plain.dual is not None
     theirs = regression.fit(sample, plain.weights)
-    their_values = stacked(sample, plain, plain.dual, regression, theirs, False).values
+    their_values = stacked(sample, plain, plain.dual, regression, theirs, False).units(sample)
     metric = regression.metric(sample, fit)
-    gaps = summed(their_values - influence.values, sample.cluster) @ metric.T
-    own = summed(influence.values, sample.cluster) @ metric.T
+    own = influence.units(sample) @ metric.T
+    gaps = their_values @ metric.T - own
     spread = gaps.T @ gaps + _NEGLIGIBLE**2 * own.T @ own
     sizes, directions = (part[..., -_MOST_DIRECTIONS:] for part in np.linalg.eigh(spread))
     if not sizes[0] > 1e-12 * sizes[-1]:

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array, Rows, root_of_inverse, row_blocks
-from e2bstats.design.basis import Basis
+from e2bstats.design.basis import Basis, phi_of
 from e2bstats.design.factored import Factored, rows_of, side_by_side
 from e2bstats.design.sample import Sample
+from e2bstats.overlap.population import tilt_error
 from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.leverage import checked, leave_out, leave_row_out
 from e2bstats.regression.weighted import Regression
@@ -22,10 +23,44 @@ _ENOUGH_ROWS = 200  # effective rows behind the variance, from which it needs no
 
 @dataclass(frozen=True)
 class Influence:
-    """One row of `values` per unit, and any `extra` covariance that no row accounts for."""
+    """One row of `values` per unit, and any `extra` covariance that no row accounts for.
+
+    `outside` has a row for each of the target's rows outside the sample.
+    """
 
     values: Array
     extra: Array | None = None
+    outside: Array | None = None
+
+    def units(self, sample: Sample, clusters: int = 0) -> Array:
+        """Return one row per independent unit, of the sample and its target together."""
+        if self.outside is None or sample.target.outside is None:
+            return summed(self.values, sample.cluster, clusters)
+        codes = sample.cluster
+        if codes is not None:
+            codes = np.r_[codes, np.asarray(sample.target.outside.cluster)]
+        return summed(np.vstack([self.values, self.outside]), codes, clusters)
+
+
+def from_outside(sample: Sample, centred: Array) -> Array:
+    """Return the influence (m, q) of outside rows on the target's mean of `centred` (m, q).
+
+    Each is as it would be without its own row or cluster, which matters for a small table.
+    """
+    outside, weights = sample.target_parts[1]
+    share, codes = weights / sample.n, outside.cluster
+    own = share if codes is None else np.bincount(codes, share)[codes]
+    return leave_row_out(centred * share[:, None], own, _MOST_CORRECTED)
+
+
+def outside_shift(sample: Sample, basis: Basis, slopes: Array) -> Array | None:
+    """Return `target_shift` over n (m, q), for the target's outside rows."""
+    if (outside := sample.target.outside) is None:
+        return None
+    shared = np.tensordot(sample.s @ basis.left / sample.n, basis.split(slopes)[1], 1)
+    loosened = len(shared) != sample.x.shape[1]
+    mean = sample.target_mean(lambda part, t: t @ phi_of(part, loosened))
+    return from_outside(sample, phi_of(outside, loosened) @ shared - mean @ shared)
 
 
 def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice], Array]:
@@ -35,7 +70,10 @@ def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice
     tᵢ = targetᵢ·mean(leftⱼ)·φᵢ, and on that of an own column sᵢ·ownᵢ.
     """
     own, crossed = basis.split(slopes)
-    shared, target = np.tensordot(sample.s @ basis.left / sample.n, crossed, 1), sample.target
+    shared, target = (
+        np.tensordot(sample.s @ basis.left / sample.n, crossed, 1),
+        sample.target_weights,
+    )
 
     def shift(rows: slice) -> Array:
         crossed = target[rows] * (rows_of(basis.phi, rows) @ shared).T
@@ -93,7 +131,8 @@ def stacked(
     explained -= (dual.imbalance @ slopes)[:, None]
     explained *= w
     values = np.subtract(fit.influence.T, explained, out=explained).T
-    extra = None
+    extra, shift = None, target_shift(sample, basis, slopes)
+    stacked_values = values if sample.target.tilt is None else values + shift(slice(None))
     if corrected:
         scale = np.sqrt(np.maximum(w, 1e-300) / n)
         values /= scale[:, None]
@@ -111,10 +150,14 @@ def stacked(
             values[rows] *= (scale[rows] * inflation)[:, None]
         if regression.smoother is None and not regression.kind.cox:
             extra = _variance_floor(sample, basis, regression, fit, values)
-    shift = target_shift(sample, basis, slopes)
     for rows in row_blocks(n, slopes.shape[1]):
         values[rows] += shift(rows)
-    return Influence(values, extra)
+    if sample.target.tilt is not None:
+        # The tilt sets the target, and for entropy balancing the base weights too.
+        based = np.array_equal(dual.log_base, sample.target.log_base(n))
+        moved = stacked_values if based else shift(slice(None))
+        values += tilt_error(sample, moved)
+    return Influence(values, extra, outside_shift(sample, basis, n * slopes))
 
 
 def _variance_floor(
@@ -183,7 +226,9 @@ def covariance(parts: list[tuple[Sample, Influence]], clusters: int) -> Array:
     It is the covariance of the subgroups' stacked θ. A subgroup's G clusters bring the factor
     G / (G − 1).
     """
-    sums = [summed(influence.values, sample.cluster, clusters) for sample, influence in parts]
+    outside = (sample.target.outside for sample, _ in parts)
+    codes = [int(o.cluster.max()) + 1 for o in outside if o is not None and o.cluster is not None]
+    sums = [influence.units(sample, max([clusters, *codes])) for sample, influence in parts]
     if clusters:  # a cluster may span subgroups
         factors = [np.sqrt(sample.clusters / (sample.clusters - 1)) for sample, _ in parts]
         joined = np.hstack([factor * own for factor, own in zip(factors, sums)])

@@ -7,8 +7,9 @@ from e2bstats.design.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.prognostic import linear_residuals
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.overlap.population import stand_in, tilt_error
 from e2bstats.regression.glm import CurveFit
-from e2bstats.variance.influence import Influence
+from e2bstats.variance.influence import Influence, from_outside
 
 
 def model_assisted(
@@ -36,7 +37,8 @@ def model_assisted(
     if models.regression.kind.cox:
         residuals = response - fit.expected(models.regression.family)
         values += fit.influence - fit.operator * residuals[:, None]
-    return Influence(values, m.T @ found.extra @ m)
+    outside = None if found.outside is None else found.outside @ m
+    return Influence(values, m.T @ found.extra @ m, outside)
 
 
 def _decomposed(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influence:
@@ -58,13 +60,18 @@ def _decomposed(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influe
     # Shift each row's curve to its left-out prediction, since A e already counts its noise.
     own = model.unit_curves - model.average
     own[:, 0] += sample.y - residuals[:, 0] - model.fitted
-    values += (own @ projected) * sample.target[:, None] / sample.n
+    sampled, outside = (own @ projected) * sample.target_weights[:, None] / sample.n, None
+    values += sampled
+    if sample.target.tilt is not None:
+        values += tilt_error(sample, sampled)
+    if model.outside_curves is not None:
+        outside = from_outside(sample, (model.outside_curves - model.average) @ projected)
     if regression.smoother is None:  # the best-fitting curve depends on the sampled doses
         misfit = gap - regression.family.slope(fit.eta) * (sample.curve @ shift)
         values += reference.matrix * misfit[:, None]
     modelled = (model.fitted - sample.y) @ fit.operator - shift
     missed = _unmodelled_bias(models, fit, float(np.mean(residuals**2)))
-    return Influence(values, np.outer(modelled, modelled) + np.outer(missed, missed))
+    return Influence(values, np.outer(modelled, modelled) + np.outer(missed, missed), outside)
 
 
 def _unmodelled_bias(models: WorkingModels, fit: CurveFit, residual_variance: float) -> Array:
@@ -77,7 +84,7 @@ def _unmodelled_bias(models: WorkingModels, fit: CurveFit, residual_variance: fl
     sample, model = models.sample, models.flexible
     level = model.unit_curves @ model.features.of_dose(sample.a).mean(axis=0)
     h = linear_residuals(models.ordered.x, level[models.order])[np.argsort(models.order)]
-    h = h - sample.target @ h / sample.n
+    h = h - stand_in(sample) @ h / sample.n
     error = np.clip(residual_variance - models.scores.noise, 0, models.scores.error)
     ratio = min(error / max(h.var(), 1e-300), 1)
     return ratio * models.regression.moved(sample, fit, sample.s, h)

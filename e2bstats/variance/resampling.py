@@ -12,8 +12,10 @@ from e2bstats._util.progress import progress_bar
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.sample import Sample
-from e2bstats.errors import E2BError
+from e2bstats.design.target import Target
+from e2bstats.errors import DataError, E2BError
 from e2bstats.outcome.flexible import FlexibleFit, augmented
+from e2bstats.overlap.population import overlapping
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.method import Weigher, Weighting
 
@@ -46,6 +48,45 @@ def _draw(groups: list[Refit], clusters: int, rng: np.random.Generator) -> list[
     return [np.repeat(np.arange(g.sample.n), counts[g.sample.cluster]) for g in groups]
 
 
+def _redrawn_targets(
+    groups: list[Refit], drawn: list[Array], clusters: int, rng: np.random.Generator
+) -> list[Target]:
+    """Resample the targets' outside rows too. A cluster that holds both kinds moves as one."""
+    targets = [group.sample.target for group in groups]
+    outside = [target.outside for target in targets if target.outside is not None]
+    if clusters and outside:
+        more = max(
+            max(int(np.max(o.cluster)) for o in outside if o.cluster is not None) + 1 - clusters, 0
+        )
+        counts = np.r_[
+            np.zeros(clusters, int), np.bincount(rng.integers(more or 1, size=more), minlength=more)
+        ]
+        for group, rows in zip(groups, drawn):
+            counts[np.asarray(group.sample.cluster)] = np.bincount(rows, minlength=group.sample.n)
+    for k, (group, target) in enumerate(zip(groups, targets)):
+        if (rest := target.outside) is None:
+            continue
+        sample, count = group.sample, rest.n
+        if rest.cluster is not None:
+            rows = np.repeat(np.arange(count), counts[rest.cluster])
+        elif target.is_table:
+            rows = np.sort(rng.integers(count, size=count))
+        else:  # how many lack the outcome varies too
+            rows = np.sort(rng.integers(count, size=rng.poisson(count)))
+        odds = target.odds
+        if odds is not None:
+            odds *= (rest.s[rows].sum() / count) / (sample.s[drawn[k]].sum() / sample.n)
+            if rest.cluster is None:  # the sample's own count was held fixed
+                odds *= sample.n / max(rng.poisson(sample.n), 1)
+        if len(rows):
+            targets[k] = replace(target, outside=rest.take(rows), odds=odds)
+        elif target.is_table:
+            raise DataError("The target had no rows.")
+        else:
+            targets[k] = Target(target.focal)
+    return targets
+
+
 def _resampled(sample: Sample, rows: Array) -> Sample:
     """Take sorted `rows`. A cluster that was drawn twice counts as two."""
     drawn = sample.take(rows)
@@ -62,11 +103,15 @@ def _replicate(
     """Redo the weights and curve on one resample. Return the stacked θ, or why there is none."""
     thetas = []
     try:
-        for group, rows in zip(groups, _draw(groups, clusters, np.random.default_rng(seed))):
-            if not len(rows):
-                return "A subgroup had no rows."
-            sample = _resampled(group.sample, rows)
+        drawn = _draw(groups, clusters, rng := np.random.default_rng(seed))
+        if not all(map(len, drawn)):
+            return "A subgroup had no rows."
+        for group, rows, target in zip(
+            groups, drawn, _redrawn_targets(groups, drawn, clusters, rng)
+        ):
+            sample = _resampled(replace(group.sample, target=target), rows)
             sample.check_treatment_varies()
+            sample = sample if target.tilt is None else overlapping(sample)
             sample = regression.kind.prepared(sample)
             weights = group.weigher.weigh(sample, seed, group.like, fresh).weights
             y = sample.y

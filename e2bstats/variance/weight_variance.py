@@ -12,7 +12,7 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.factored import Factored, side_by_side
 from e2bstats.design.sample import Sample
-from e2bstats.variance.influence import target_shift
+from e2bstats.variance.influence import outside_shift, summed, target_shift
 from e2bstats.weighting.method import Dual, Weighting
 
 
@@ -42,7 +42,12 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     basis, w, b = weighting.basis, weighting.weights, dual.imbalance
     meat = _dense_meat if basis.factored is None else _factored_meat
     bread = block_diag(1, dual.inverse)
-    covariance = bread @ meat(sample, basis, w, b) @ bread
+    total = meat(sample, basis, w, b)
+    if (outside := sample.target.outside) is not None:
+        shifts = np.asarray(outside_shift(sample, basis, sample.n * np.eye(basis.width)))
+        sums = summed(shifts, outside.cluster)
+        total[1:, 1:] += sums.T @ sums
+    covariance = bread @ total @ bread
     if sample.cluster is not None:
         covariance *= sample.clusters / max(sample.clusters - 1, 1)
     return np.maximum(basis.quadratic(b, covariance), 0) / basis.n**2
@@ -65,7 +70,7 @@ def _dense_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
 
 def _factored_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
     assert isinstance(basis.phi, Factored)
-    first, *others = (mean * sample.target for mean in sample.s @ basis.left / sample.n)
+    first, *others = (mean * sample.target_weights for mean in sample.s @ basis.left / sample.n)
     own = Factored.of(basis.own * sample.s[:, None])
     shifts = [Factored.of(sample.s[:, None]), basis.phi.scaled(first), own]
     both = side_by_side([basis.centred(b).scaled(w), *shifts, *map(basis.phi.scaled, others)])

@@ -131,7 +131,7 @@ def _tolerance_units(sample: Sample, basis: Basis, weights: Array) -> Array:
     own = np.zeros(basis.own.shape[1])
     if sample.treatment.levels:
         # Two groups that each lie half the allowance from the target differ by at most all of it.
-        half = 0.5 if sample.treatment.focal is None else 1.0
+        half = 0.5 if sample.target.focal is None else 1.0
         shares = sample.s @ basis.left / sample.n
         return basis.join(own, half * np.outer(shares, group_deviation(sample, basis.phi)))
     left, phi = (np.sqrt(squares(m, weights)) for m in (basis.left, basis.phi))
@@ -151,9 +151,9 @@ def group_deviation(sample: Sample, columns: Matrix) -> Array:
         variances.append(np.maximum(spread, 0) / (1 - share @ share))
     pooled = np.mean(variances, axis=0)
     pooled = np.where(pooled > 1e-12, pooled, 1.0)
-    if sample.treatment.focal is None:
+    if sample.target.focal is None:
         return np.sqrt(pooled)
-    focal = variances[sample.treatment.focal]
+    focal = variances[sample.target.focal]
     return np.sqrt(np.where(focal > 1e-12, focal, pooled))
 
 

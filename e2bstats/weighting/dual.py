@@ -74,13 +74,20 @@ class Problem(Protocol):
 
 
 class _Entropy:
-    """Eq. 2: log Σ exp(logits), whose weights are softmax(logits)."""
+    """Eq. 2: log Σ exp(logits), whose weights are softmax(logits). G's target is `centre`."""
 
-    def __init__(self, basis: Basis) -> None:
-        self._basis, self.times, self.imbalance = basis, basis.times, basis.total
+    def __init__(self, basis: Basis, centre: Array | None = None) -> None:
+        self._basis, self._centre = basis, np.zeros(basis.width) if centre is None else centre
         costly = basis.n * basis.width**2 > _COSTLY
         self.reuse_rate = costly * (0.2 if basis.width < _WIDE else 0.7)
         self._weights = np.empty(basis.n)  # on millions of rows, fresh memory costs more than sums
+
+    def times(self, duals: Array) -> Array:
+        values = self._basis.times(duals)
+        return values - self._centre @ duals if self._centre.any() else values
+
+    def imbalance(self, weights: Array) -> Array:
+        return self._basis.total(weights) - self._centre
 
     def evaluate(self, logits: Array, duals: Array) -> tuple[float, Array]:
         top = logits.max()
@@ -91,9 +98,9 @@ class _Entropy:
         return float(top + np.log(total)), weights
 
     def hessian(self, weights: Array, imbalance: Array) -> Array:
-        """Return Σ wᵢ gᵢ gᵢᵀ − b bᵀ, for the imbalance b."""
-        gram = self._basis.gram(weights).T
-        return np.asarray(dger(-1.0, imbalance, imbalance, a=gram, overwrite_a=True))
+        """Return Σ wᵢ gᵢ gᵢᵀ − b bᵀ, for G's weighted mean b."""
+        gram, mean = self._basis.gram(weights).T, imbalance + self._centre
+        return np.asarray(dger(-1.0, mean, mean, a=gram, overwrite_a=True))
 
 
 def _hessian(problem: Problem, weights: Array, imbalance: Array, penalty: Penalty) -> Array:
@@ -194,6 +201,13 @@ def solve_dual(
     # By weak duality a feasible problem's objective never falls below the least log base weight.
     floor = -np.inf if penalty.l2.any() else log_base.min() - 1e-9
     return minimize_dual(problem, logits, penalty, duals, tolerance, near, floor)
+
+
+def solve_towards(basis: Basis, log_base: Array, centre: Array) -> Solution:
+    """Solve Eq. 2 exactly, for a G whose target mean is `centre` (p) and not zero."""
+    zero = np.zeros(basis.width)
+    problem, floor = _Entropy(basis, centre), log_base.min() - 1e-9
+    return minimize_dual(problem, log_base, Penalty(zero, zero), zero, _TOLERANCE, None, floor)
 
 
 def minimize_dual(

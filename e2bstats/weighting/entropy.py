@@ -7,6 +7,7 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
+from e2bstats.errors import E2BError
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.method import WITH_EQUATIONS, Method, Weighting
 from e2bstats.weighting.propensity import log_densities
@@ -41,6 +42,10 @@ class EntropyBalancing(Method):
             log_base = np.log(sample.base_weights)
         else:
             log_base = np.zeros(sample.n)
+        if sample.target.tilt is not None:
+            if log_base.any():
+                raise E2BError("The ATO's base weights are its own. Leave out base_weights.")
+            log_base = sample.target.log_base(sample.n)
         gamma, start = self.constraints.penalty, None
         if like is not None and like.dual is not None:
             gamma = like.dual.gamma

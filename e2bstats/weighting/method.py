@@ -6,9 +6,12 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Protocol, cast
 
+import numpy as np
+
 from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis, build_basis
 from e2bstats.design.sample import Sample
+from e2bstats.errors import DataError
 from e2bstats.outcome.working import WorkingModels
 
 if TYPE_CHECKING:
@@ -132,3 +135,24 @@ class Unadjusted(Method):
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
         return Weighting(sample.s, build_basis(sample))
+
+
+class Given(Method):
+    """Weights that were made elsewhere, for ``ipw(weights=)``."""
+
+    name = "ipw"
+
+    @property
+    def title(self) -> str:
+        return "Weights as given"
+
+    def weigh(
+        self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
+    ) -> Weighting:
+        weights, treatment = np.asarray(sample.base_weights), sample.treatment
+        for k, level in enumerate(treatment.levels or [None]):
+            if np.count_nonzero(weights if level is None else weights[sample.a == k]) < 2:
+                where = "" if level is None else f" in {treatment.name}[{level}]"
+                raise DataError(f"weights are zero in all rows{where}, or all but one. Check them.")
+        weights = weights / weights.max()
+        return Weighting(weights / weights.mean(), build_basis(sample))

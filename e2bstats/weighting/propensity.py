@@ -1,6 +1,6 @@
 """Models of the treatment given the confounders, and inverse propensity weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,7 @@ class InversePropensity(Method):
 
     model: str
     trim: float
+    estimand: str = "ATE"
     name = "ipw"
 
     def __post_init__(self) -> None:
@@ -85,6 +86,8 @@ class InversePropensity(Method):
 
     @property
     def title(self) -> str:
+        if self.estimand == "ATO":
+            return "Overlap weighting (logistic regression)"
         trimmed = f", winsorized at {100 * self.trim:g}%" if self.trim else ""
         return f"Inverse propensity weighting ({self.model} model{trimmed})"
 
@@ -95,7 +98,15 @@ class InversePropensity(Method):
 
         That case of Definition 1 is the stabilized weight f(a) / f(a | x).
         """
-        logs = np.subtract(*log_densities(sample, self.model, seed).T)
+        if sample.target.tilt is not None:  # bounded already, so not winsorized
+            return Weighting(sample.target_weights, build_basis(sample))
+        predicted = predicted_treatment(sample, self.model, seed)
+        logs = np.subtract(*densities_from(sample, predicted).T)
+        if (focal := sample.target.focal) is not None:  # times p(focal | x) / p(focal)
+            aimed = replace(sample, a=np.full(sample.n, float(focal)))
+            logs += densities_from(aimed, predicted)[:, 1] - np.log(
+                sample.s @ (sample.a == focal) / sample.n
+            )
         return Weighting(winsorized(sample, logs, self.trim), build_basis(sample))
 
 

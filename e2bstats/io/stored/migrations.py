@@ -25,6 +25,8 @@ def _from_format_2(fit: Stored) -> None:
         _from_format_2(copy)
     for group in fit["groups"]:
         group["sample"]["sources"] = _sources(fit["design"]["formula"], group["sample"])
+        focal = group["sample"]["treatment"].pop("focal")
+        group["sample"]["target"] = {"focal": focal, "tilt": None, "outside": None, "odds": 0.0}
         if group["disagreement"] is not None:
             group["disagreement"]["tried"] = None
 

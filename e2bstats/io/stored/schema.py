@@ -20,6 +20,7 @@ from e2bstats.design.curve import CurveBasis
 from e2bstats.design.factored import Factored
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample, Treatment
+from e2bstats.design.target import Target
 from e2bstats.design.treatment import LevelMap
 from e2bstats.fitting.fit import Estimate, Fit, Group
 from e2bstats.outcome.prognostic import Quality
@@ -137,7 +138,6 @@ _TREATMENT = _Record(
         "name": "name",
         "label": "label",  # the term that is balanced
         "levels": "levels",
-        "focal": "focal",  # position of the target level, or None for everyone
         "curve_names": "curve_names",
         "reference": "reference",  # position of the level that others are compared with
     },
@@ -187,7 +187,7 @@ _SAMPLE = _Record(
         "s": "s",  # (n) sampling weights with mean 1
         "origin": "origin",  # (n) positions in the index
         "cluster": "cluster",  # (n) codes from 0, or None
-        "base_weights": "base_weights",  # (n) or None
+        "base_weights": "base_weights",  # (n) or None; for ipw, the weights that were given
         "treatment": ("treatment", _TREATMENT),
         "scaling": ("scaling", _SCALING),
         "factors": "factors",  # (n) codes for each categorical term
@@ -197,6 +197,16 @@ _SAMPLE = _Record(
         "followup": "followup",  # (n, 2) time and event, or None
     },
 )
+_TARGET = _Record(
+    Target,
+    {
+        "focal": "focal",  # position of the level whose members it is, or None
+        "tilt": "tilt",  # (n) the ATO's factor on the sampling weights, or None
+        "outside": ("outside", _SAMPLE),  # its rows that have no outcome, or None
+        "odds": "odds",  # their weight over the sample's; None if they alone are the target
+    },
+)
+_SAMPLE.fields["target"] = "target", _TARGET
 _BASIS = _Record(
     Basis,
     {

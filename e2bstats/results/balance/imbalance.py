@@ -1,5 +1,7 @@
 """Measures of how the treatment and the confounders are associated under some weights."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from e2bstats._util.arrays import Array, some_rows
@@ -40,7 +42,7 @@ def _mean_differences(sample: Sample, x: Matrix, weights: Array) -> Array:
     means = np.array([w @ x / w.sum() for w in within_levels(sample, weights)])
     order = np.argsort(np.arange(len(means)) != sample.treatment.reference, kind="stable")
     earlier, later = order[np.array(np.triu_indices(len(means), 1))]
-    focal = sample.treatment.focal
+    focal = sample.target.focal
     pairs = slice(None) if focal is None else (earlier == focal) | (later == focal)
     return largest((means[later] - means[earlier])[pairs]) / group_deviation(sample, x)
 
@@ -79,11 +81,30 @@ def measure(sample: Sample) -> str:
     return "standardized mean difference" if sample.treatment.levels else "correlation"
 
 
-def mean_shift(sample: Sample, weights: Array, x: Matrix) -> Array:
-    """Return how far each weighted mean lies from its target, in standard deviations."""
-    target = sample.target / sample.n
+def mean_shift(sample: Sample, weights: Array, x: Matrix, outside: Matrix | None = None) -> Array:
+    """Return how far each weighted mean lies from the target's, in standard deviations.
+
+    `outside` holds the same columns for the target's outside rows, if it has any.
+    """
+    target = sample.target_mean(lambda part, t: t @ (x if part is sample else outside))
     spread = squares(x, sample.s / sample.n) - (sample.s @ x / sample.n) ** 2
-    return (weights / weights.sum() - target) @ x / np.sqrt(np.where(spread > 0, spread, 1))
+    return (weights / weights.sum() @ x - target) / np.sqrt(np.where(spread > 0, spread, 1))
+
+
+def largest_shift(sample: Sample, weights: Array) -> float:
+    """Return the largest `mean_shift` of any confounder, in size."""
+    outside = None if sample.target.outside is None else sample.target.outside.level_matrix()
+    return float(np.abs(mean_shift(sample, weights, sample.level_matrix(), outside)).max())
+
+
+def outside_columns(sample: Sample, columns: Array, contrasts: bool = False) -> Array | None:
+    """Return some `tied_columns` of the target's outside rows. Any further ones are NaN."""
+    if (outside := sample.target.outside) is None:
+        return None
+    x = tied_columns(outside, contrasts)
+    found = np.full((outside.n, len(columns)), np.nan)
+    found[:, columns < x.shape[1]] = dense_columns(x, columns[columns < x.shape[1]])
+    return found
 
 
 def tied_columns(sample: Sample, contrasts: bool = False) -> Matrix:
@@ -119,7 +140,11 @@ def quick_leftover(fit: Fit, position: int) -> dict[str, Array]:
         worst = np.argsort(-np.maximum(before, 3 * after), kind="stable")[:_QUICK_LEVELS]
         columns = np.union1d(worst, columns[~x.leveled])
     some, found = dense_columns(x, columns), {}
-    for kind, values in leftover(sample, w[rows], some, partners_in(sample, some), terms).items():
+    if (outside := sample.target.outside) is not None:
+        outside = outside.take(some_rows(outside.n, _QUICK_CELLS // 40))
+        sample = replace(sample, target=replace(sample.target, outside=outside))
+    both = some, outside_columns(sample, columns)
+    for kind, values in leftover(sample, w[rows], *both, partners_in(sample, some), terms).items():
         found[kind] = np.zeros((2, x.shape[1]))
         found[kind][:, columns] = values
     return found

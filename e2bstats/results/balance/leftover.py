@@ -28,26 +28,45 @@ def partners_in(sample: Sample, x: Matrix) -> Array:
     return np.argsort(-strength.round(9), kind="stable")[:_MOST_PARTNERS]
 
 
+def ks_from_target(
+    sample: Sample, x: Array, outside: Array | None, weightings: list[Array]
+) -> Array:
+    """Return the KS distance (k, weightings) of each column of x from the target's distribution."""
+    target = np.concatenate([weights for _, weights in sample.target_parts])
+    if outside is not None:
+        x = np.vstack([x, outside]).round(9)
+        weightings = [np.r_[w, np.zeros(len(outside))] for w in weightings]
+    unknown = np.full(len(weightings), np.nan)
+    return np.array(
+        [unknown if np.isnan(c[-1]) else ks_distances(c, target, weightings) for c in x.T]
+    )
+
+
 def leftover(
-    sample: Sample, weights: Array, x: Array, partners: Array, terms: Array | None
+    sample: Sample,
+    weights: Array,
+    x: Array,
+    outside: Array | None,
+    partners: Array,
+    terms: Array | None,
 ) -> dict[str, Array]:
     """Return the absolute imbalance (2, k), before and after, of each of `KINDS` and column of x.
 
     A column's entry is the largest over the curve's `terms`, and over its products with the
-    columns at `partners`.
+    columns at `partners`. `outside` holds x's columns for the target's outside rows.
     """
     stages, found = (sample.s, weights), {}
     if terms is not None:
         found["curve"] = np.array([np.abs(correlations(terms, x, w)).max(axis=0) for w in stages])
-    x = x - sample.s @ x / sample.n
+    centred = x - sample.s @ x / sample.n
     gaps = _groups_apart if sample.treatment.levels else _with_dose
-    table = gaps(sample, stages, x, partners)  # (2, k, partners + 1)
+    table = gaps(sample, stages, centred, partners)  # (2, k, partners + 1)
     table[:, partners, np.arange(len(partners))] = 0
     found["square"] = table[:, :, -1]
     found["product"] = table[:, :, :-1].max(axis=2, initial=0)
     sides = _sides(sample)
     weightings = [w * side for w in stages for side in sides]
-    distances = np.array([ks_distances(column, sample.target, weightings) for column in x.T])
+    distances = ks_from_target(sample, x, outside, weightings)
     found["ks"] = distances.reshape(-1, 2, len(sides)).max(axis=2).T
     return found
 
@@ -92,7 +111,7 @@ def _with_dose(sample: Sample, stages: tuple[Array, ...], x: Array, partners: Ar
 
 def _groups_apart(sample: Sample, stages: tuple[Array, ...], x: Array, partners: Array) -> Array:
     """Return standardized mean differences, in the units of `group_deviation`."""
-    focal = sample.treatment.focal
+    focal = sample.target.focal
     shares = [[w * side / (w @ side) for side in _sides(sample)] for w in stages]
     variances = np.array([_variances(x, partners, own) / (1 - own @ own) for own in shares[0]])
     unit = variances.mean(axis=0)

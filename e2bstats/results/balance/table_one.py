@@ -1,6 +1,6 @@
 """A paper's Table 1: the confounders by level or by quartile of the dose, raw and weighted."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.design.sample import Sample
-from e2bstats.design.variables import Variable
+from e2bstats.design.variables import Variable, variables
 from e2bstats.weighting.method import effective_size
 
 
@@ -37,7 +37,7 @@ def _statistics(variable: Variable, weights: Array) -> dict[str, float]:
     return {"mean": mean, "sd": np.sqrt(share @ (x - mean) ** 2 / (1 - share @ share))}
 
 
-def describe(sample: Sample, weights: Array, variables: Iterable[Variable]) -> pd.DataFrame:
+def describe(sample: Sample, weights: Array, found: list[Variable]) -> pd.DataFrame:
     """Return the table. Weights have mean 1, so counts add up across its columns."""
     groups = dose_groups(sample)
     groups = {"(all)" if "all" in groups else "all": np.ones(sample.n, bool)} | groups
@@ -48,11 +48,26 @@ def describe(sample: Sample, weights: Array, variables: Iterable[Variable]) -> p
         ("rows", "count"): [float(rows.sum()) for rows in groups.values()] * len(stages),
         ("rows", "effective"): [effective_size(w) for w in columns.values()],
     }
-    for variable in variables:
+    if not sample.target.plain:
+        outside = sample.target.outside
+        theirs = {} if outside is None else {v.name: v.values for v in variables(outside)}
+        target = np.concatenate([weights for _, weights in sample.target_parts])
+        count = np.count_nonzero(target)
+        table["rows", "count"].append(float(count))
+        table["rows", "effective"].append(effective_size(target))
+    for variable in found:
         cells = [_statistics(variable, w) for w in columns.values()]
+        if not sample.target.plain:
+            values = np.full(len(target), np.nan)
+            if outside is None or variable.name in theirs:
+                values = np.r_[variable.values, theirs.get(variable.name, [])]
+            cells.append(_statistics(replace(variable, values=values), target * count / sample.n))
         table |= {(variable.name, key): [cell[key] for cell in cells] for key in cells[0]}
     return pd.DataFrame(
         list(table.values()),
         pd.MultiIndex.from_tuples(table, names=["confounder", "statistic"]),
-        pd.MultiIndex.from_tuples(columns, names=["sample", sample.treatment.name]),
+        pd.MultiIndex.from_tuples(
+            [*columns, *[("target", "all")] * (not sample.target.plain)],
+            names=["sample", sample.treatment.name],
+        ),
     )

@@ -1,7 +1,7 @@
 """Balance tables: how the treatment and confounders are associated before and after weighting."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -13,6 +13,7 @@ from e2bstats.design.confounders import extra_columns
 from e2bstats.design.factored import Factored, Matrix, side_by_side
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
+from e2bstats.design.target import Target
 from e2bstats.design.variables import Variable, variables
 from e2bstats.errors import DataError, E2BError
 from e2bstats.fitting.fit import Fit, Group
@@ -25,12 +26,13 @@ from e2bstats.results.balance.imbalance import (
     imbalance,
     largest,
     mean_shift,
+    outside_columns,
     stages_of,
     tied_columns,
     treated_columns,
     within_levels,
 )
-from e2bstats.results.balance.leftover import curve_terms, leftover, partners_in
+from e2bstats.results.balance.leftover import curve_terms, ks_from_target, leftover, partners_in
 from e2bstats.results.balance.table_one import describe
 from e2bstats.weighting.method import effective_size
 
@@ -114,9 +116,8 @@ def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame
     partners, parts = partners_in(sample, x), []
     for chunk in _chunks(x):
         columns = np.union1d(chunk, partners)
-        found = _measures(
-            fit, position, dense_columns(x, columns), np.searchsorted(columns, partners)
-        )
+        both = dense_columns(x, columns), outside_columns(sample, columns, contrasts=True)
+        found = _measures(fit, position, *both, np.searchsorted(columns, partners))
         parts.append(pd.DataFrame(found, columns).loc[chunk])
     table = pd.concat(parts).set_axis(pd.Index(names, name="confounder"))
     if extra is not None:
@@ -124,17 +125,21 @@ def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame
     return table
 
 
-def _measures(fit: Fit, position: int, x: Array, partners: Array) -> dict[str, Array]:
+def _measures(
+    fit: Fit, position: int, x: Array, outside: Array | None, partners: Array
+) -> dict[str, Array]:
     group = fit.groups[position]
     sample, w = group.sample, group.weighting.weights
     associations = _associations(treated_columns(sample), x, group)
     table = {key: largest(values) for key, values in associations.items()}
     if sample.treatment.levels:
         table = {f"smd_{k}": imbalance(sample, v, x) for k, v in stages_of(group).items()} | table
-    table["mean_shift"] = mean_shift(sample, w, x)
+    if not sample.target.plain:
+        table["mean_shift_before"] = mean_shift(sample, sample.s, x, outside)
+    table["mean_shift"] = mean_shift(sample, w, x, outside)
     within = within_levels(sample, w)
-    table["ks"] = np.array([ks_distances(column, sample.target, within).max() for column in x.T])
-    left = leftover(sample, w, x, partners, curve_terms(fit, position))
+    table["ks"] = ks_from_target(sample, x, outside, within).max(axis=1)
+    left = leftover(sample, w, x, outside, partners, curve_terms(fit, position))
     for kind, (before, after) in left.items():
         table |= {f"{kind}_before": before, f"{kind}_after": after}
     return table
@@ -165,7 +170,9 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
         "ess": [effective_size(w) for w in stages],
     }
     if not sample.treatment.levels:
-        rows["treatment_mean_shift"] = [mean_shift(sample, w, a)[0] for w in stages]
+        rows["treatment_mean_shift"] = [
+            mean_shift(replace(sample, target=Target()), w, a)[0] for w in stages
+        ]
     return pd.DataFrame(rows, index=["before", "after"]).T.rename_axis("statistic").round(DECIMALS)
 
 
@@ -176,7 +183,7 @@ def _described(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
         rows = np.searchsorted(extra.origin, group.sample.origin)
         more = (Variable(v.name, v.values[rows], v.indicator) for v in extra.written)
         found = chain(found, more)
-    return describe(group.sample, group.weighting.weights, found)
+    return describe(group.sample, group.weighting.weights, list(found))
 
 
 TABLES = {

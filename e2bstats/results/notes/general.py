@@ -24,7 +24,7 @@ from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance, measure
 from e2bstats.results.notes import Note
 from e2bstats.results.notes.events import FEW_EVENTS, event_notes, hazard_notes
-from e2bstats.results.notes.overlap import summary_notes
+from e2bstats.results.notes.overlap import summary_notes, target_notes
 from e2bstats.results.notes.weights import weight_notes
 from e2bstats.weighting.method import effective_size
 
@@ -68,6 +68,7 @@ def _own_notes(fit: Fit) -> list[Note]:
     for label, group in zip(fit.labels, fit.groups):
         own = (
             *summary_notes(fit, group),
+            *target_notes(group.sample),
             *_balance_notes(fit, group),
             *weight_notes(fit, group),
             *_scarcity_notes(group),
@@ -85,12 +86,13 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
         yield Note("Nothing was adjusted for, so these are associations, not causal effects.")
     if design.trimmed:
         yield Note(design.trimmed)
-    incomplete = total - fit.nobs - design.dropped_rows.get(NO_SUPPORT, 0)
-    if incomplete > _MANY_DROPPED * total:
+    incomplete = total - fit.nobs - fit.without_outcome - design.dropped_rows.get(NO_SUPPORT, 0)
+    if incomplete > _MANY_DROPPED * total and not fit.groups[0].sample.target.is_table:
         causes = tally({k: n for k, n in design.dropped_rows.items() if k != NO_SUPPORT})
         yield Note(
             f"{incomplete:,} of {total:,} rows were dropped ({causes}), so the rest may not "
-            "represent the sample. missing='indicator' keeps rows that lack only confounders.",
+            "represent the sample. missing='indicator' keeps rows that lack only confounders, "
+            "and missing_outcome='reweight' those that lack only the outcome.",
             DataWarning,
         )
     if dropped := design.curve.dropped:

@@ -7,16 +7,20 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
+from e2bstats.design.outside import beyond_range
 from e2bstats.design.sample import Sample
-from e2bstats.errors import SupportWarning, clipped, listing
+from e2bstats.errors import InferenceWarning, SupportWarning, clipped, listing
 from e2bstats.estimands.doses import dose_label, reported_doses
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.overlap.positivity import WARNING_SHARE, rows_to_check, unsupported
 from e2bstats.overlap.profile import profile
 from e2bstats.results.notes import Note
 from e2bstats.results.overlap import FEW_NEAR_DOSE
+from e2bstats.variance.influence import summed
+from e2bstats.weighting.method import effective_size
 
 _MOST_CHECKED = 7
+_FEW_IN_TARGET = 20
 
 
 def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
@@ -31,9 +35,13 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     (dose, worst), others = lacking[0], lacking[1:]
     named = profile(sample.take(worst.rows), worst.marked, worst.mass)
     more = listing((f"{clipped(dose_label(fit, d), 24)} ({o.share:.0%})" for d, o in others), 4)
-    remedy = "Keep to doses and units that go together"
-    if sample.treatment.levels:
+    remedy = "Ask for a policy() on each unit's own dose, or narrow the doses or the rows"
+    if not sample.target.plain:
+        remedy = "Leave them out of the " + ("target" if sample.target.is_table else "data")
+    elif sample.treatment.levels:
         remedy = "common_support=True drops them" if not fit.design.trimmed else "Leave them out"
+        if not fit.design.trimmed and fit.method != "permutation_weighting":
+            remedy = f"estimand='ATO' asks about those who could have had any level, and {remedy}"
     yield Note(
         f"{worst.share:.0%} of the target population has practically no chance of "
         f"{clipped(sample.treatment.name)} {'=' if sample.treatment.levels else 'near'} "
@@ -42,6 +50,26 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
         f"however good the balance. {remedy}; see overlap().",
         SupportWarning,
     )
+
+
+def target_notes(sample: Sample) -> Iterator[Note]:
+    """Warn of a target that reaches beyond the sample, or has few rows."""
+    share, words = beyond_range(sample)
+    if share >= WARNING_SHARE:
+        yield Note(
+            f"{words}. For them the estimate is an extrapolation. Narrow the target.",
+            SupportWarning,
+        )
+    if sample.target.is_table:
+        outside, weights = sample.target_parts[1]
+        if (
+            size := effective_size(summed(weights[:, None], outside.cluster)[:, 0])
+        ) < _FEW_IN_TARGET:
+            yield Note(
+                f"The target has only {size:.0f} effective rows or clusters, so its share of the "
+                "standard errors is rough. It is taken as a random sample of its population.",
+                InferenceWarning,
+            )
 
 
 def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:

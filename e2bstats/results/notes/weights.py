@@ -42,7 +42,14 @@ def weight_notes(fit: Fit, group: Group) -> Iterator[Note]:
     # A large pool of controls need only be worth as much as the group that it is compared with.
     enough = min([1000, *(int(rows.sum()) for rows in parts.values())])
     for where, rows in (parts or {"": np.ones(sample.n, bool)}).items():
-        faults = list(_faults(weights[rows], where, enough, treatment.focal is not None))
+        faults = list(
+            _faults(
+                weights[rows],
+                where,
+                enough,
+                sample.target.focal is not None or sample.target.tilt is not None,
+            )
+        )
         if faults:
             faults[0] += " " + _remedy(fit, group, rows)
         yield from (Note(words, WeightWarning) for words in faults)
@@ -87,17 +94,17 @@ def _alternatives(fit: Fit, group: Group) -> Iterator[tuple[str, Array]]:
     tunable = fit.method == "e2b" and "Algorithm 1" not in fit.title
     for keyword, constraints in _looser(group):
         with suppress(E2BError):
-            gamma, even = float(constraints.penalty), np.zeros(sample.n)
+            gamma, even = float(constraints.penalty), sample.target.log_base(sample.n)
             weights = constraints.solve(sample, weighting.basis, even, gamma).weights
             if tunable:
                 asked = "evenness=1000" + f" with {keyword}" * bool(keyword)
                 yield f"A larger evenness allows more bias; at the far end, {asked} gives", weights
             else:
-                based = fit.method == "eb" and dual is not None and dual.log_base.any()
+                based = fit.method == "eb" and dual is not None and (dual.log_base != even).any()
                 changes = ["no base_weights"] * bool(based) + [keyword] * bool(keyword)
                 cost = " allows some confounding, and" * bool(keyword)
                 yield f"eb{' with ' * bool(changes)}{' and '.join(changes)}{cost} gives", weights
-    if fit.method == "ipw":
+    if "winsorized" in fit.title or fit.title.endswith(" model)"):
         logs = np.log(weighting.weights / sample.s)
         yield "trim=0.2 allows some confounding, and gives", winsorized(sample, logs, 0.2)
 

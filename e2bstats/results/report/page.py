@@ -5,7 +5,10 @@ import html
 import io
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import pandas as pd
 
 from e2bstats._util.warning_filters import quiet
 from e2bstats.fitting.fit import Fit
@@ -15,7 +18,14 @@ from e2bstats.results.plots.checks import plot_overlap
 from e2bstats.results.plots.curve import plot_curve
 from e2bstats.results.plots.survival import plot_survival
 from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
-from e2bstats.results.report.document import TABLE_STYLE, facts_html, printable, section_html
+from e2bstats.results.policy import plot_policy
+from e2bstats.results.report.document import (
+    TABLE_STYLE,
+    Section,
+    facts_html,
+    printable,
+    section_html,
+)
 from e2bstats.results.report.summary import facts, sections
 
 # Each plot, and how to read it.
@@ -63,6 +73,10 @@ _PROPENSITY = (
     "Each unit's estimated chance of a level, for those who received it (above) and those who did "
     "not (below). Where one side has bars and the other none, the estimate is an extrapolation."
 )
+_POLICY = (
+    "How the mean outcome would differ from what it is, had each unit's own dose been changed by "
+    "that rule, with 95% intervals."
+)
 _HAZARD = (
     "The hazard at each dose or level over that at the reference, with its 95% interval. Above 1, "
     "the event comes sooner. Grey dashes or crosses, if any, show the raw association."
@@ -86,19 +100,22 @@ _STYLE = (
 
 
 def _applicable(fit: Fit) -> list[str]:
-    names = list(PLOTS)[: {"unadjusted": 2, "e2b": len(PLOTS)}.get(fit.method, 5)]
+    names = list(PLOTS)[: len(PLOTS) if fit.method == "e2b" else 5]
+    names = names if fit.groups[0].sample.scaling.names else names[:2]
     return [name for name in names if name != "survival" or fit.regression.kind.cox]
 
 
-def pictures(fit: Fit) -> dict[str, bytes]:
+def pictures(fit: Fit, policies: pd.DataFrame | None = None) -> dict[str, bytes]:
     """Draw every plot that applies, without pyplot and so without a screen."""
     from matplotlib.figure import Figure
 
-    images = {}
-    for name in _applicable(fit):
+    images, plots = {}, {name: PLOTS[name][0] for name in _applicable(fit)}
+    if policies is not None:
+        plots["policy"] = partial(plot_policy, table=policies)
+    for name, plot in plots.items():
         figure, buffer = Figure(layout="constrained"), io.BytesIO()
         with quiet():
-            PLOTS[name][0](fit, figure.subplots())
+            plot(fit, figure.subplots())
             figure.savefig(buffer, format="png", dpi=150)
         images[name] = buffer.getvalue()
     return images
@@ -118,7 +135,9 @@ def _figure(name: str, image: bytes, caption: str) -> str:
 
 
 @quiet()
-def web_page(fit: Fit, notes: list[Note], images: dict[str, bytes]) -> str:
+def web_page(
+    fit: Fit, notes: list[Note], images: dict[str, bytes], policies: Section | None = None
+) -> str:
     """Return one HTML document that needs no other file. It leads with the answer."""
     effects, *others = sections(fit)
     title = _text(effects.heading)
@@ -128,8 +147,14 @@ def web_page(fit: Fit, notes: list[Note], images: dict[str, bytes]) -> str:
     if fit.design.curve.levels:
         captions["overlap"] = _PROPENSITY
     figures = [
-        _figure(name, image, captions.get(name, PLOTS[name][1])) for name, image in images.items()
+        _figure(name, images[name], captions.get(name, PLOTS[name][1]))
+        for name in PLOTS
+        if name in images
     ]
+    asked = []
+    if policies is not None:
+        figure = _figure("policy", images["policy"], _POLICY)
+        asked = [f'<div class="pair">{figure}<div>', section_html(policies), "</div></div>"]
     remarks = [
         f'<p class="warning"><b>Warning.</b> {_text(note.text)}</p>'
         if note.category
@@ -141,6 +166,7 @@ def web_page(fit: Fit, notes: list[Note], images: dict[str, bytes]) -> str:
         '<meta name="viewport" content="width=device-width,initial-scale=1">',
         f"<title>{title}</title><style>{TABLE_STYLE}{_STYLE}</style></head>",
         f'<body><main class="e2bstats"><h1>{title}</h1><p>{_text(fit.title)}</p>',
+        *asked,
         f'<div class="pair">{figures[0]}<div>',
         section_html(replace(effects, heading="Estimates")),
         *remarks,

@@ -1,12 +1,14 @@
 """What the summary says."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, clipped, listing, tally
@@ -16,7 +18,7 @@ from e2bstats.outcome.prognostic import Quality
 from e2bstats.results.balance.imbalance import (
     distance_correlation,
     imbalance,
-    mean_shift,
+    largest_shift,
     measure,
     quick_leftover,
     worst_copy,
@@ -65,18 +67,24 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     treatment = fit.groups[0].sample.treatment
     yield "Call", fit.call
     causes = tally(design.dropped_rows)
-    dropped = f"{len(design.index) - fit.nobs:,} dropped" + (f" ({causes})" if causes else "")
+    dropped = f"{len(design.index) - fit.nobs - fit.without_outcome:,} dropped" + (
+        f" ({causes})" if causes else ""
+    )
+    if fit.without_outcome:
+        dropped = f"{fit.without_outcome:,} in the target only, {dropped}"
     least, most = (f(one.nobs for one in fit.each) for f in (min, max))
     yield (
         "Rows",
         f"{least:,} used, {dropped}" if least == most else f"{least:,} to {most:,} in a copy",
     )
     kind = f"levels {listing(treatment.levels)}" if treatment.levels else "continuous"
-    if treatment.focal is not None:
-        kind += f"; {design.estimand}, among those with {treatment.levels[treatment.focal]}"
+    if (focal := fit.groups[0].sample.target.focal) is not None:
+        kind += f"; {design.estimand}, among those with {treatment.levels[focal]}"
     elif treatment.levels:
-        kind += "; ATE"
+        kind += f"; {design.estimand}"
     yield "Treatment", f"{treatment.name}, {kind}"
+    if not all(group.sample.target.plain for group in fit.groups):
+        yield "Target", _target(fit)
     curve = f"{family.name.lower()} family, {family.link_name.lower()} link"
     outcome = design.outcome
     if design.outcome_form:
@@ -118,6 +126,22 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
             yield "Bias", f"{label and f'{label}: '}estimated bias is {share}"
     if fit.ensemble is not None:
         yield "Ensemble", f"{len(fit.ensemble.thetas):,} members; see curve() for mean and spread"
+
+
+def _target(fit: Fit) -> str:
+    parts = [part for group in fit.groups for part in group.sample.target_parts]
+    if fit.design.estimand == "ATO":
+        return (
+            "the overlap population: each unit counts by how open its level was, in a logistic "
+            "regression on the confounders"
+        )
+    rows = sum(np.count_nonzero(weights) for _, weights in parts)
+    if fit.without_outcome:
+        return f"{rows:,} rows, with and without the outcome; the first stand for all"
+    size = sum(effective_size(weights) for _, weights in parts if weights.any())
+    return f"another table, of {rows:,} rows" + f" ({size:,.0f} effective)" * bool(
+        round(size) < rows
+    )
 
 
 def _model(quality: Quality) -> str:
@@ -240,7 +264,11 @@ def _balance(fit: Fit, position: int) -> Section:
             name = f"{KINDS[kind]}, worst: {clipped(names[worst], 36)}"
             rows.append((name, *map(_fixed, values[:, worst])))
     rows.append(("Distance correlation", *map(_fixed, distance_correlation(group))))
-    shift = np.abs(sample.per_level(lambda x: mean_shift(sample, w, x))).max()
+    shift = largest_shift(sample, w)
+    if not sample.target.plain:
+        rows.append(
+            ("SDs from the target, worst", *map(_fixed, (largest_shift(sample, sample.s), shift)))
+        )
     lines = [f"Means lie up to {shift:.3f} SD from the target's."] * bool(shift > 5e-4)
     if len(names) > len(shown):
         lines.append(f"The worst {len(shown)} of {len(names):,} columns lead; balance() has all.")
@@ -249,6 +277,18 @@ def _balance(fit: Fit, position: int) -> Section:
         f"Balance{label and ' in '}{label} ({measure(sample)} {link} {sample.treatment.label})"
     )
     return Section(heading, ("", "Before", "After"), tuple(rows), tuple(lines))
+
+
+def policy_section(fit: Fit, table: pd.DataFrame, notes: list[Note]) -> Section:
+    """Lay out the table that `Results.policy` returns."""
+    rows = []
+    for label, row in zip(cycle(fit.labels), table.itertuples()):
+        mean, *values = _to_its_error([row.estimate, row.se, row.lower, row.upper, row.mean])[::-1]
+        name = f"{label and f'{label}: '}{row.policy}"
+        rows.append((name, *values[::-1], _pvalue(row.pvalue), mean, f"{row.changed:.0%}"))
+    header = ("", "Change", "Std.Error", "2.5%", "97.5%", "p", "New mean", "Moved")
+    lines = (f"Warning: {note.text}" for note in notes)
+    return Section(f"Policies on {fit.design.curve.name}", header, tuple(rows), tuple(lines))
 
 
 def sections(fit: Fit) -> list[Section]:
@@ -264,15 +304,15 @@ def sections(fit: Fit) -> list[Section]:
     return found
 
 
-def summarize(fit: Fit, notes: list[Note]) -> Summary:
-    """Return the full report."""
+def summarize(fit: Fit, notes: list[Note], asked: Sequence[Section] = ()) -> Summary:
+    """Return the full report, led by any sections that were `asked` for."""
     effects, *others = sections(fit)
     if notes:
         others.append(Section("Notes", lines=tuple(note.text for note in notes)))
     if warned := sum(note.category is not None for note in notes):
         line = f"Read the warning{'s' * (warned > 1)} under Notes before you rely on these."
         effects = replace(effects, lines=(*effects.lines, line))
-    return Summary(fit.title, tuple(facts(fit)), (effects, *others))
+    return Summary(fit.title, tuple(facts(fit)), (*asked, effects, *others))
 
 
 def short_form(fit: Fit, notes: list[Note]) -> str:

@@ -125,6 +125,6 @@ def network_inputs(
     inputs = inputs - inputs.mean(axis=0)
     spread = inputs.std(axis=0)
     inputs /= _LIMIT * np.where(spread > 0, spread, 1)
-    if sample.treatment.focal is not None:  # the target group keeps even weights
-        inputs[sample.a == sample.treatment.focal] = 0
+    if sample.target.even_level is not None:  # the target group keeps even weights
+        inputs[sample.a == sample.target.even_level] = 0
     return _LIMIT * np.tanh(inputs, out=inputs), densities

@@ -123,12 +123,7 @@ def as_prior(prior: Any, algorithm: str) -> Prior:
 
 def _empirical(models: WorkingModels, seed: int, draws: int) -> FeatureSurfaces:
     fit = models.flexible
-    variances = fit.y_scale**2 * fit.ridge.variances
-    if models.scores.has_propensity:
-        # At worst, all of the outcome model's error is along the propensity score, the last one.
-        last = len(models.features.u) + models.scores.values.shape[1] - 1
-        variances[last] = max(variances[last], models.scores.error)
-    return FeatureSurfaces(fit.features, np.sqrt(variances))
+    return FeatureSurfaces(fit.features, np.sqrt(fit.y_scale**2 * models.prior_variances))
 
 
 def _fixed(

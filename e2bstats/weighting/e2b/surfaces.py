@@ -112,12 +112,15 @@ class DrawnSurfaces:
         return CubicSpline(self.node_a, np.eye(len(self.node_a)))(a)
 
     def averages(self, sample: Sample) -> Array:
-        frame, target, step = sample.confounder_frame(), sample.target, _CALL_ROWS // sample.n + 1
+        return sample.target_mean(self._totals)
+
+    def _totals(self, sample: Sample, weights: Array) -> Array:
+        frame, step = sample.confounder_frame(), _CALL_ROWS // sample.n + 1
         parts = []
         for doses in np.split(self.node_dose, range(step, len(self.node_dose), step)):
             tiled = pd.concat([frame] * len(doses), ignore_index=True)
             values = (self._evaluate(f, np.repeat(doses, sample.n), tiled) for f in self.functions)
-            parts.append([v.reshape(len(doses), -1) @ target / sample.n for v in values])
+            parts.append([v.reshape(len(doses), -1) @ weights for v in values])
         return np.hstack(parts).T
 
 

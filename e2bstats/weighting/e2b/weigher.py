@@ -95,7 +95,7 @@ class TrainingWeigher:
         )
         log_base, duals = self.trainer.log_base_weights(run, self.inputs[rows]), None
         if self._finishes:
-            baseline = baseline or solve(np.zeros(sample.n))
+            baseline = baseline or solve(sample.target.log_base(sample.n))
             penalty = self.constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
             log_base, duals, run = self._finish(sample, penalty, log_base, baseline, run)
         if self.constraints.relax_all and self.constraints.penalty:
@@ -123,7 +123,7 @@ class TrainingWeigher:
     ) -> tuple[Array, Array, Run]:
         """Return ℓ and λ of the best weights on all rows, and the run with those steps added."""
         task = self._task(sample, baseline.basis, self._some(sample, PILOT_ROWS))
-        fixed = np.where(sample.a == sample.treatment.focal, baseline.weights, np.nan)
+        fixed = np.where(sample.a == sample.target.even_level, baseline.weights, np.nan)
         with self.trainer.loss(task) as loss:
             finisher = Finisher(task, loss, penalty, fixed, self.trainer.evenness)
             log_base, duals, finishing = finisher.finish(log_base, baseline.weights)
@@ -140,7 +140,7 @@ class TrainingWeigher:
             return _Balance(basis)
         gamma = 0.0 if tuned else float(asked)
         try:  # Algorithm 1 tunes γ by default, but its user must still hear of infeasibility
-            baseline = constraints.solve(sample, basis, np.zeros(sample.n), gamma)
+            baseline = constraints.solve(sample, basis, sample.target.log_base(sample.n), gamma)
         except BalanceError:
             if constraints.tol or (constraints.penalty and not tuned):
                 raise

@@ -1,0 +1,95 @@
+"""The overlap population of the ATO, and stand-ins for a target that lies outside the sample.
+
+The overlap population has density ∝ h(x) f(x), with h = 1 / Σₖ 1/eₖ(x) for the chances eₖ of the
+K levels (Li, Morgan and Zaslavsky 2018; Li and Li 2019). Row i, at level aᵢ, stands for it with the
+tilt ωᵢ = h(xᵢ) / e_{aᵢ}(xᵢ). The chances come from a multinomial logistic regression on x.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import log_softmax, logsumexp, softmax
+
+from e2bstats._util.arrays import Array, root_of_inverse
+from e2bstats._util.limits import check_cells
+from e2bstats.design.sample import Sample
+from e2bstats.design.target import Target
+from e2bstats.errors import DataError, shown
+from e2bstats.overlap.propensity import ridge_logits
+
+_MOST_STEPS = 60  # where a category lacks a level, each step divides its chance by e
+_LEAST_TILT = 1e-30
+_STAND_IN_ROWS = 5000
+
+
+def _multinomial(sample: Sample) -> tuple[Array, Array, Array, Array]:
+    """Return the design Z (n, k), the logits η and residuals (n, K), and a root of H⁻¹."""
+    count, s = len(sample.treatment.levels), sample.s / sample.n
+    check_cells("The ATO's propensity model", sample.n, sample.x.shape[1], "Merge some levels.")
+    z = np.column_stack([np.ones(sample.n), sample.x[:]])
+    received, eta = sample.a[:, None] == np.arange(count), np.zeros((sample.n, count))
+
+    def likelihood(logits: Array) -> float:
+        return float(s @ log_softmax(logits, axis=1)[received])
+
+    for _ in range(_MOST_STEPS):
+        e = softmax(eta, axis=1)
+        others = range(1, count)
+        blocks = [
+            [(z.T * (s * e[:, j] * ((j == k) - e[:, k]))) @ z for j in others] for k in others
+        ]
+        root = root_of_inverse(np.block(blocks), 1e-14)
+        score = ((received - e)[:, 1:].T * s @ z).ravel()
+        if np.abs(score).max() < 1e-13:
+            break
+        step = z @ (root @ (score @ root)).reshape(count - 1, -1).T
+        step, least = np.column_stack([np.zeros(sample.n), step]), likelihood(eta) - 1e-14
+        eta = next((t for k in range(30) if likelihood(t := eta + step / 2**k) >= least), eta)
+    return z, eta, received - e, root
+
+
+def overlapping(sample: Sample) -> Sample:
+    """Return the sample with the overlap population as its target."""
+    eta = _multinomial(sample)[1]
+    own = eta[np.arange(sample.n), sample.a.astype(int)]
+    tilt = np.exp(-logsumexp(own[:, None] - eta, axis=1))
+    if tilt.max() < 1e-6:
+        raise DataError(
+            f"The confounders decide which level of {shown(sample.treatment.name)} a unit gets, so "
+            "the overlap population is empty. This data cannot show the effect."
+        )
+    return replace(sample, target=Target(tilt=np.maximum(tilt, _LEAST_TILT)))
+
+
+def tilt_error(sample: Sample, derivative: Array) -> Array:
+    """Return each row's influence (n, q) on θ through the propensity model's coefficients γ.
+
+    `derivative` (n, q) is ∂θ/∂log ωᵢ, and ∂log ωᵢ/∂ηᵢₖ = softmax(−ηᵢ)ₖ − [aᵢ = k].
+    """
+    z, eta, residuals, root = _multinomial(sample)
+    slopes = softmax(-eta, axis=1) - (sample.a[:, None] == np.arange(eta.shape[1]))
+    moved = np.vstack([(z.T * slope) @ derivative for slope in slopes.T[1:]])  # ∂θ/∂γ
+    solved = np.split(root @ (root.T @ moved), eta.shape[1] - 1)
+    parts = [residual[:, None] * (z @ part) for residual, part in zip(residuals.T[1:], solved)]
+    return np.asarray(np.sum(parts, axis=0) * (sample.s / sample.n)[:, None])
+
+
+def stand_in(sample: Sample) -> Array:
+    """Return weights (n), with mean 1, under which the sample's rows resemble the target's.
+
+    Outside rows are represented by their odds against the sample's, from a ridge logistic model.
+    """
+    (_, own), *others = sample.target_parts
+    for outside, weights in others:
+        if not weights.any():
+            continue
+        drawn = []
+        for part, mass in ((sample, sample.s), (outside, weights)):  # in proportion to weight
+            count = min(part.n, _STAND_IN_ROWS)
+            at = (np.arange(count) + 0.5) / count * mass.sum()
+            drawn.append(part.x[np.searchsorted(np.cumsum(mass), at)])
+        x = np.vstack(drawn)
+        theirs = np.arange(len(x)) >= len(drawn[0])
+        odds = sample.s * np.exp(sample.x @ ridge_logits(x, theirs))
+        own = own + odds * (weights.sum() / odds.sum())
+    return own

@@ -1,0 +1,190 @@
+"""Read a policy, which is a function or an expression, and find each unit's new dose."""
+
+import ast
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.outside import at_doses
+from e2bstats.design.rows import complete_rows
+from e2bstats.design.sample import Sample
+from e2bstats.design.table import Table
+from e2bstats.design.treatment import LevelMap
+from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
+from e2bstats.fitting.fit import Fit
+from e2bstats.formula.parts import Namespace, Part, check_comparisons, parse, roles
+from e2bstats.formula.syntax import Translator, tokenize
+from e2bstats.formula.terms import Terms
+from e2bstats.formula.unavailable import check_calls
+from e2bstats.weighting.e2b.surfaces import user_call
+
+# Doses that come this near zero, in standard deviations, and never pass it are amounts.
+_NEAR_ZERO = 0.25
+
+
+def named_changes(change: Any) -> dict[Any, Any]:
+    """Return each policy under its name."""
+    changes = change
+    if not isinstance(change, Mapping):
+        name = change if isinstance(change, str) else getattr(change, "__name__", "policy")
+        changes = {"policy" if name == "<lambda>" else name: change}
+    for one in changes.values() or [change]:
+        if not (callable(one) or (isinstance(one, str) and one.strip())):
+            raise E2BError(
+                "A policy is a function from the doses to new ones, an expression such as "
+                f"'pmin(dose, 9)', or a dict of those; not {shown(one)}."
+            )
+    return dict(changes)
+
+
+def _constant(text: str) -> Any:
+    with suppress(ValueError, SyntaxError):
+        return ast.literal_eval({"TRUE": "True", "FALSE": "False"}.get(text.strip(), text.strip()))
+    return None
+
+
+def parse_policy(text: str, columns: list[str], namespace: Namespace, rows: int) -> Part | None:
+    """Parse an expression. Return None if it is one constant dose or level."""
+    if _constant(text) is not None:
+        return None
+    translator, tokens = Translator(text, columns), tokenize(text)
+    check_calls(text, tokens, columns, namespace)
+    part = parse("0 + " + translator.expression(tokens), translator, namespace, rows)
+    if len(part.factors) != 1:
+        raise FormulaError(f"The policy {shown(text)} must be one expression for the new dose.")
+    return part
+
+
+def changed_rows(
+    fit: Fit, change: Any, table: Table | None, namespace: Namespace
+) -> list[list[Sample]]:
+    """Return each subgroup's `target_parts` at their new doses. The policy is called once."""
+    curve, samples = fit.design.curve, [group.sample for group in fit.groups]
+    parts = [[part for part, _ in sample.target_parts] for sample in samples]
+    flat = [part for own in parts for part in own]
+    origin, old = (np.concatenate([getattr(p, key) for p in flat]) for key in ("origin", "dose"))
+    if np.isnan(old).any():
+        raise E2BError(
+            "A policy changes each unit's own dose, and the target's are unknown. Refit with a "
+            f"complete column {shown(curve.name)} in the target."
+        )
+    order = np.argsort(origin)
+    foreign = samples[0].target.is_table
+    rows = _Rows(fit, origin[order], old[order], table, foreign)
+    new = np.empty(len(old))
+    new[order] = _checked(fit, rows, _evaluated(rows, change, namespace))
+    pieces = iter(np.split(new, np.cumsum([part.n for part in flat])))
+    try:
+        return [
+            [at_doses(part, next(pieces), curve, sample) for part in own]
+            for sample, own in zip(samples, parts)
+        ]
+    except E2BError as error:
+        raise DataError(f"The policy gives impossible doses. {error}") from None
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The target's rows in the caller's order. If `foreign`, some are from another table."""
+
+    fit: Fit
+    origin: Array
+    dose: Array
+    table: Table | None
+    foreign: bool
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.RangeIndex(len(self.dose)) if self.foreign else self.fit.design.index[self.origin]
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column of the data, from the fit itself if it is the treatment."""
+        curve = self.fit.design.curve
+        if name == curve.name and curve.level_map in (None, LevelMap.same(curve.levels)):
+            values = pd.Index(curve.levels)[self.dose.astype(int)] if curve.levels else self.dose
+            return pd.Series(values, self.index, name=name, copy=True)
+        if self.foreign:
+            raise E2BError(
+                f"The policy needs column {shown(name)}, but of a target table only the doses or "
+                "levels are kept. Write it in terms of those, or fit with by=."
+            )
+        if self.table is None:
+            raise E2BError(f"A stored result lacks column {shown(name)}. Pass the table as data=.")
+        if not self.table.index.equals(self.fit.design.index):
+            raise DataError("data must have the fitted table's rows and index, in the same order.")
+        return self.table.raw(name).iloc[self.origin].copy()
+
+    def refuse(self, bad: Array, what: str, remedy: str) -> None:
+        if bad.any():
+            first = "" if self.foreign else f", first in row {self.index[bad.argmax()]}"
+            raise DataError(f"{what} in {bad.sum():,} rows{first}. {remedy}")
+
+
+def _evaluated(rows: _Rows, change: Any, namespace: Namespace) -> Any:
+    name = rows.fit.design.curve.name
+    if callable(change):
+        return user_call("policy", change, rows.column(name))
+    known = (name, *rows.fit.groups[0].sample.sources)
+    names = list(dict.fromkeys(known)) if rows.table is None else rows.table.names
+    try:
+        part = parse_policy(change, names, namespace, len(rows.fit.design.index))
+    except FormulaError as error:
+        hint = " If it is a column, pass the table as data=." * (rows.table is None)
+        raise FormulaError(f"{error}{hint}") from None
+    if part is None:
+        return _constant(change)
+    used = {column: rows.column(column).array for column in part.columns}
+    for column, values in used.items():
+        what = f"Column {shown(column)}, which the policy uses, is missing"
+        rows.refuse(np.asarray(pd.isna(values)), what, "Fill it in.")
+    cleaned = complete_rows(Table(used), roles([part]), {}, "raise", (), [])
+    check_comparisons(part, cleaned.columns, cautions := list[str]())
+    if cautions:
+        raise DataError(cautions[0])
+    try:
+        (value,) = Terms(part, cleaned.columns).values.values()
+    except DataError as error:
+        raise DataError(f"The policy gives missing or impossible doses: {error}") from None
+    return value[:, 0] if isinstance(value, np.ndarray) and value.shape[1] == 1 else value
+
+
+def _checked(fit: Fit, rows: _Rows, values: Any) -> Array:
+    """Return the policy's `values` as doses, or positions of levels."""
+    curve, count = fit.design.curve, len(rows.dose)
+    if isinstance(values, pd.Series) and not values.index.equals(rows.index):
+        if not (values.index.is_unique and rows.index.isin(values.index).all()):
+            raise DataError("The policy's doses have another index. Return their .to_numpy().")
+        values = values.reindex(rows.index)
+    if np.shape(values) not in ((), (count,)):
+        raise DataError(
+            f"The policy must give one dose for each of the {count:,} rows that it is given, but "
+            f"gave shape {np.shape(values)}. To use other columns, write it as an expression."
+        )
+    values = pd.Series(np.full(count, values) if np.ndim(values) == 0 else np.asarray(values))
+    name = shown(curve.name)
+    keep = "To leave a row as it is, give its own dose."
+    rows.refuse(values.isna().to_numpy(), f"The policy leaves {name} missing", keep)
+    if curve.levels:
+        try:
+            return (curve.level_map or LevelMap.same(curve.levels)).find(
+                curve.name, values, curve.part
+            )
+        except E2BError as error:
+            fault = str(error).partition(" Use a value")[0]
+            raise DataError(
+                f"The policy gives an impossible dose. {fault} The levels are "
+                f"{listing(curve.levels, 10)}."
+            ) from None
+    if values.dtype == bool:
+        raise DataError(f"The policy gives True and False, not doses of {name}. Use ifelse().")
+    new = curve.doses_of(values)
+    rows.refuse(np.isinf(new), f"The policy makes {name} infinite", keep)
+    if 0 <= rows.dose.min() <= _NEAR_ZERO * rows.dose.std():
+        remedy = "No dose in the data is. Stop at zero with pmax(..., 0) or np.maximum."
+        rows.refuse(new < -1e-12 * rows.dose.max(), f"The policy makes {name} negative", remedy)
+    return np.where(np.abs(new - rows.dose) <= 1e-14 * np.abs(rows.dose), rows.dose, new)

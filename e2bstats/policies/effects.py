@@ -1,0 +1,206 @@
+"""A policy's mean outcome, and its difference from the mean as it is."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array, fill_blocks, solve_gram, some_rows
+from e2bstats.design.columns import is_binary
+from e2bstats.design.sample import Sample
+from e2bstats.errors import E2BError
+from e2bstats.estimands.delta import Estimated, over_copies
+from e2bstats.estimands.doses import keyed
+from e2bstats.fitting.fit import Fit
+from e2bstats.overlap.moves import Moves
+from e2bstats.policies.weights import Balanced, Balancer, ByEntropy, ByPrior
+from e2bstats.variance.influence import Influence, covariance, from_outside
+from e2bstats.weighting.method import effective_size
+
+_CHECKED_ROWS, _MOST_SQUARES, _MOST_CROSSED = 5000, 30, 8  # so that the check stays quick
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One subgroup's result for one policy.
+
+    `changed` and `unsupported` are shares of the target population, and `who` describes the latter.
+    `omitted` is the bias that the confounders' squares and products seem to leave.
+    """
+
+    mean: float
+    estimate: float
+    influence: Influence
+    changed: float
+    unsupported: float
+    who: str
+    ess: float
+    extrapolated: bool
+    omitted: float
+
+
+@dataclass(frozen=True)
+class _Mean:
+    value: float
+    weights: Array
+    own: Array
+    outside: Array | None
+    by_size: Array
+    balanced: Balanced
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """What all policies share in one subgroup. A count's mean is a ratio: over its size's."""
+
+    fit: Fit
+    sample: Sample
+
+    @cached_property
+    def _outcomes(self) -> Array:
+        y, size = self.sample.y, self.sample.size
+        return y[:, None] if size is None else np.column_stack([y, size]) / size.mean()
+
+    @property
+    def _by_entropy(self) -> bool:
+        return self.fit.method != "e2b" and not self.fit.augmented
+
+    @cached_property
+    def _balancer(self) -> Balancer:
+        if not self._by_entropy:
+            return ByPrior.of(self.sample, self._outcomes, self.fit.regression)
+        return ByEntropy(self.sample, self._outcomes, self.fit.regression.smoother is not None)
+
+    @cached_property
+    def _as_it_is(self) -> _Mean:
+        return self._mean([part for part, _ in self.sample.target_parts])
+
+    @cached_property
+    def _support(self) -> Moves:
+        return Moves(self.sample)
+
+    def _mean(self, moved: list[Sample]) -> _Mean:
+        """Return Σ wᵢ yᵢ / n and its influence values.
+
+        Row i's is (wᵢ − tᵢ) eᵢ + tᵢ (yᵢ + m(new) − m(old) − mean), over n: its noise, and its part
+        in sampling the population. An outside row has only the second, with m(new) for its outcome.
+        """
+        sample, y, found = self.sample, self._outcomes, self._balancer(moved)
+        t = sample.target_weights
+        weights = t + found.change
+        means = weights @ y / sample.n
+        value, gradient = means[0], np.ones(1)
+        if len(means) == 2:
+            value = means[0] / means[1]
+            gradient = np.array([1, -value]) / means[1]
+        own = found.change[:, None] * found.residuals + t[:, None] * (
+            y + found.predicted[0] - means
+        )
+        outside = None
+        if len(moved) == 2:
+            outside = from_outside(sample, (found.predicted[1] - means) @ gradient[:, None])
+        by_size = weights * (y @ gradient) / sample.n  # the derivative in each row's log size
+        return _Mean(value, weights, own @ gradient[:, None] / sample.n, outside, by_size, found)
+
+    def __call__(self, moved: list[Sample]) -> Effect:
+        """Evaluate the policy that leaves the target's rows as `moved`."""
+        sample, old, new = self.sample, self._as_it_is, self._mean(moved)
+        values = new.own - old.own
+        added = self.fit.regression.kind.size_error(sample, (new.by_size - old.by_size)[:, None])
+        outside = None if new.outside is None or old.outside is None else new.outside - old.outside
+        bias = np.sum((new.balanced.bias - old.balanced.bias) ** 2)
+        influence = Influence(
+            values if added is None else values + added, np.full((1, 1), bias), outside
+        )
+        pairs = zip(sample.target_parts, moved)
+        changed = sum(t @ (part.dose != after.dose) for (part, t), after in pairs) / sample.n
+        return Effect(
+            new.value,
+            new.value - old.value,
+            influence,
+            changed,
+            *self._support.judge(moved),
+            effective_size(new.weights),
+            new.balanced.extrapolated or old.balanced.extrapolated,
+            self._omitted(new.weights - old.weights, old.value)
+            if self._by_entropy and changed
+            else 0.0,
+        )
+
+    @cached_property
+    def _curvature(self) -> Array:
+        """What squares and products of x add to the regression on [x, a], at each row (n, c)."""
+        sample = self.sample
+        rows = some_rows(sample.n, _CHECKED_ROWS)
+        x = sample.x[rows]
+        numeric = [j for j in range(x.shape[1]) if not is_binary(x[:, j])][:_MOST_SQUARES]
+        pairs = [(j, j) for j in numeric] + list(combinations(numeric[:_MOST_CROSSED], 2))
+        first, second = np.array(pairs, int).reshape(-1, 2).T
+        terms = x[:, first].clip(-4, 4) * x[:, second].clip(-4, 4)
+        design = np.column_stack([np.ones(len(x)), sample.curve[rows], x, terms])
+        scaled = design.T * sample.s[rows]
+        slopes = solve_gram(scaled @ design, scaled @ self._outcomes[rows])[
+            design.shape[1] - len(pairs) :
+        ]
+
+        def block(at: slice) -> Array:
+            some = sample.x[at].T.clip(-4, 4)
+            return (some[first] * some[second]).T @ slopes
+
+        return fill_blocks(np.empty(self._outcomes.shape), len(pairs), block)
+
+    def _omitted(self, change: Array, mean: float) -> float:
+        """A policy leaves x as it is, so any `change` (n) in a function of x alone is imbalance."""
+        return float(change @ self._curvature @ [1, -mean][: self._outcomes.shape[1]] / len(change))
+
+
+def evaluators(fit: Fit) -> list[list[Evaluator]]:
+    """Return one for each subgroup of each copy, or refuse a fit that can have no policy."""
+    if fit.regression.kind.cox:
+        raise E2BError("A policy changes a mean, which a Cox fit lacks. Refit with horizon=.")
+    if fit.method in ("ipw", "permutation_weighting") and not fit.augmented:
+        raise E2BError(
+            "This fit's weights serve the response curve, and a policy needs weights that are "
+            "balanced for it. Use eb or e2b, or add augment=True."
+        )
+    if fit.design.estimand == "ATO":
+        raise E2BError(
+            "The overlap population is defined by the doses as they are, so a policy has no "
+            "meaning in it. Refit without estimand: a policy needs little overlap."
+        )
+    return [[Evaluator(one, group.sample) for group in one.groups] for one in fit.each]
+
+
+def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float) -> pd.DataFrame:
+    """Return a row for each subgroup, from the `effects` in each copy."""
+    copies = iter(effects)
+
+    def estimate(one: Fit) -> Estimated:
+        own = next(copies)
+        parts = [(group.sample, effect.influence) for group, effect in zip(one.groups, own)]
+        se = np.sqrt(covariance(parts, one.estimate.clusters).diagonal())
+        df = np.array([group.sample.clusters - 1 for group in one.groups])
+        values = np.array([effect.estimate for effect in own])
+        return Estimated(values, se, np.diag(se), df if one.estimate.clusters else None)
+
+    table = over_copies(fit, estimate).table(alpha)
+    for column in ("mean", "changed", "unsupported", "ess"):
+        table[column] = np.mean([[getattr(e, column) for e in own] for own in effects], axis=0)
+    table.loc[table["changed"] == 0, "pvalue"] = 1.0
+    columns = [
+        "mean",
+        "estimate",
+        "se",
+        "lower",
+        "upper",
+        "pvalue",
+        "changed",
+        "unsupported",
+        "ess",
+    ]
+    table = table[columns + ["df", "fmi"] * bool(fit.copies)]
+    table.insert(0, "policy", [name] * len(table))
+    return keyed(fit, table)

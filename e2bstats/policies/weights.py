@@ -1,0 +1,204 @@
+"""Weights under which the observed rows look like the target's rows at their new doses.
+
+With the target's weights t, the policy d has the mean Σ tᵢ m(d(aᵢ), xᵢ) / n (Díaz and van der Laan
+2012). Weights w (n) that give some functions f the sum Σ wᵢ f(aᵢ, xᵢ) = Σ tᵢ f(d(aᵢ), xᵢ) estimate
+it by Σ wᵢ yᵢ / n, without bias if m is made of those functions.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from e2bstats._util.arrays import Array, fill_blocks, quantiles, root_of_inverse, sum_blocks
+from e2bstats.design.basis import Basis
+from e2bstats.design.sample import Sample
+from e2bstats.errors import BalanceError
+from e2bstats.formula.functions import natural_spline
+from e2bstats.outcome.features import BLOCKS, Features
+from e2bstats.outcome.flexible import FlexibleFit
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.regression.leverage import leave_out
+from e2bstats.regression.weighted import Regression
+from e2bstats.weighting.dual import solve_towards
+
+# The prior's standard deviations are doubled. Its variances are set for predicting outcomes, which
+# shrinks a weak effect of the dose; for an average, that bias costs more than the noise it saves.
+_WIDENING = 4.0
+_UNPENALIZED = 1e4  # a prior variance, in units of the noise's, that leaves no imbalance to see
+_EXACT = ("linear", "outliers", "dose", "raw dose", "dose × linear")  # the blocks that span G
+
+
+@dataclass(frozen=True)
+class Balanced:
+    """The weights for one set of doses, and what their errors need, for c columns of outcomes.
+
+    Attributes
+    ----------
+    change : (n) w − t.
+    residuals : (n, c) left-out residuals from the regression on the balanced functions.
+    predicted : that regression's (n, c) change on the sample's rows, and then its (m, c) values on
+        any outside rows.
+    bias : the imbalance in each function, times the prior SD of its coefficient.
+    extrapolated : whether no positive weights could be found.
+    """
+
+    change: Array
+    residuals: Array
+    predicted: list[Array]
+    bias: Array
+    extrapolated: bool = False
+
+
+class Balancer(Protocol):
+    """A way to weight one sample for any policy."""
+
+    def __call__(self, moved: list[Sample]) -> Balanced:
+        """Balance for the `target_parts` at these doses."""
+
+
+@dataclass(frozen=True)
+class ByEntropy:
+    """Entropy balancing on G, the curve's columns, the dose's square and, if `smooth`, a spline."""
+
+    sample: Sample
+    outcomes: Array
+    smooth: bool
+
+    def _basis(self, rows: Sample) -> Basis:
+        own = rows.treatment_columns()
+        if levels := len(rows.treatment.levels):
+            left = 1.0 * (rows.a[:, None] == np.arange(levels))
+        else:
+            left = np.column_stack([np.ones(rows.n), rows.a])
+            own = np.column_stack([own, rows.curve, rows.a**2])
+            if self.smooth and len(self._knots) > 2:
+                own = np.column_stack([own, natural_spline(self._knots, rows.a)])
+        width = left.shape[1] * rows.x.shape[1] + own.shape[1]
+        return Basis(rows.x, left, own, ("",) * width, np.zeros(width, bool))
+
+    @cached_property
+    def _knots(self) -> Array:
+        return np.unique(quantiles(self.sample.a, [0.05, 0.275, 0.5, 0.725, 0.95]))
+
+    @cached_property
+    def _observed(self) -> Basis:
+        return self._basis(self.sample)
+
+    def __call__(self, moved: list[Sample]) -> Balanced:
+        sample, basis, bases = self.sample, self._observed, list(map(self._basis, moved))
+        masses, base = [weights for _, weights in sample.target_parts], sample.s
+        if len(moved) == 1 and np.array_equal(moved[0].a, sample.a):
+            return Balanced(np.zeros(sample.n), self.outcomes, [0 * self.outcomes], np.zeros(1))
+        if sample.treatment.levels:  # a row that keeps its level stands for itself
+            masses[0] = masses[0] * (moved[0].a != sample.a)
+            wanted = np.concatenate([part.a[mass > 0] for part, mass in zip(moved, masses)])
+            base = base * np.isin(sample.a, wanted)
+        if not (total := sum(mass.sum() for mass in masses)):
+            unchanged = [np.zeros((part.n, self.outcomes.shape[1])) for part in moved]
+            return Balanced(np.zeros(sample.n), self.outcomes, unchanged, np.zeros(1))
+        centre = sum(own.total(mass) for own, mass in zip(bases, masses)) / total
+        used, shares = np.flatnonzero(base), np.zeros(sample.n)
+        solution = solve_towards(basis.take(used), np.log(base[used]), centre)
+        shares[used] = solution.weights
+        # Without positive weights, those of least squares on G extrapolate to the new doses.
+        fitted = shares if solution.converged else base / base.sum()
+        mean = basis.total(fitted)
+        root = root_of_inverse(basis.gram(fitted) - np.outer(mean, mean), 1e-10)
+        if not solution.converged:
+            step = root @ ((centre - mean) @ root)
+            shares = fitted * (1 + basis.times(step) - mean @ step)
+            if np.abs(basis.total(shares) - centre).max() > 1e-6 * (1 + np.abs(centre).max()):
+                raise BalanceError(_nothing_like(sample, basis, basis.total(shares) - centre))
+        level = fitted @ self.outcomes
+        cross = np.array([basis.total(fitted * y) for y in (self.outcomes - level).T])
+        slopes = cross @ root @ root.T  # (c, p)
+        old, *predicted = (
+            np.array([own.times(b) - mean @ b for b in slopes]).T + level for own in (basis, *bases)
+        )
+        predicted[0] -= old
+        scale = np.sqrt(np.maximum(fitted, 1e-200))
+        whitened = basis.projector(mean, block_diag(1, root), scale)
+        scaled = (self.outcomes - old) * scale[:, None]
+        residuals = leave_out(whitened, basis.width, scaled, sample.cluster)[0] / scale[:, None]
+        change = total * shares - masses[0]
+        return Balanced(change, residuals, predicted, np.zeros(1), not solution.converged)
+
+
+def _nothing_like(sample: Sample, basis: Basis, gaps: Array) -> str:
+    crossed = np.abs(basis.split(gaps)[1]).max(axis=0)
+    return (
+        "The policy gives some units a dose that nobody like them received, in terms of "
+        f"{sample.scaling.names[crossed.argmax()]}. Leave those units as they are, or use e2b, "
+        "whose outcome model can extrapolate."
+    )
+
+
+@dataclass(frozen=True)
+class ByPrior:
+    """The linear weights of least expected squared error under E2B's prior, that balance G.
+
+    They are those of a ridge regression on the prior's functions F (n, P): for the noise's
+    covariance C, prior variances D and the gap z (P) between the sums that are wanted and those
+    under t, w − t = C⁻¹ F (FᵀC⁻¹F + D⁻¹)⁻¹ z. `fits` holds that regression for each outcome column.
+    """
+
+    sample: Sample
+    fits: list[FlexibleFit]
+    residuals: Array
+    prior_sd: Array
+
+    @classmethod
+    def of(cls, sample: Sample, outcomes: Array, regression: Regression) -> "ByPrior":
+        """Learn the default outcome model, and widen its prior."""
+        models = WorkingModels(sample, regression)
+        model, variances = models.flexible, models.prior_variances
+        exact = np.isin(model.features.block, [BLOCKS.index(name) for name in _EXACT])
+        wide = np.where(exact, _UNPENALIZED * model.ridge.noise, 0) + _WIDENING * variances
+        like = replace(model, ridge=replace(model.ridge, variances=wide))
+        samples = [replace(sample, y=y, size=None) for y in outcomes.T]
+        fits = [like.refit(one) for one in samples]
+        residuals = np.array([fit.left_out(one) for fit, one in zip(fits, samples)]).T
+        return cls(sample, fits, residuals, model.y_scale * np.sqrt(variances))
+
+    def __call__(self, moved: list[Sample]) -> Balanced:
+        sample, model = self.sample, self.fits[0]
+        features, ridge = model.features, model.ridge
+        doses = [features.of_dose(part.a) for part in moved]
+        observed = features.of_dose(sample.a)
+        doses[0] = doses[0] - observed
+        curves = [(fit.unit_curves, fit.outside_curves) for fit in self.fits]
+        predicted = [
+            np.array([np.einsum("ij,ij->i", np.asarray(own[k]), factors) for own in curves]).T
+            for k, factors in enumerate(doses)
+        ]
+        sums = np.zeros(features.shape)
+        for (part, t), factors in zip(sample.target_parts, doses):
+            if (scaled := factors * t[:, None]).any():
+                sums += _totals(features, part, scaled)
+        if not sums.any():
+            return Balanced(np.zeros(sample.n), self.residuals, predicted, 0 * self.prior_sd)
+        mass = sums[0, 0]  # of the outside rows
+        solved = ridge.root @ ((sums[features.v, features.u] - mass * ridge.mean) @ ridge.root)
+        table = np.zeros(features.shape)
+        table[features.v, features.u] = solved
+        table[0, 0] = mass / ridge.weight - ridge.mean @ solved
+
+        def block(rows: slice) -> Array:
+            return np.sum((features.of_confounders(sample, rows) @ table) * observed[rows], axis=1)
+
+        values = fill_blocks(np.empty(sample.n), len(table), block)
+        change = model.covariance(sample).solve(values[:, None])[:, 0]
+        imbalance = solved * ridge.noise / ridge.variances / sample.n
+        return Balanced(change, self.residuals, predicted, imbalance * self.prior_sd)
+
+
+def _totals(features: Features, rows: Sample, factors: Array) -> Array:
+    """Sum each confounder factor times each of the dose `factors` (m, d) over the `rows`."""
+    return np.asarray(
+        sum_blocks(
+            rows.n, features.shape[0], lambda at: features.of_confounders(rows, at).T @ factors[at]
+        )
+    )

@@ -1,0 +1,133 @@
+"""Policies as the user sees them: the table, its warnings and its plot."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.numbers import written
+from e2bstats.design.sample import Sample
+from e2bstats.design.table import Table
+from e2bstats.errors import BalanceWarning, SupportWarning, WeightWarning, shown
+from e2bstats.estimands.effects import is_risk
+from e2bstats.fitting.fit import Fit
+from e2bstats.formula.parts import Namespace
+from e2bstats.overlap.positivity import WARNING_SHARE
+from e2bstats.policies.changes import changed_rows, named_changes
+from e2bstats.policies.effects import Effect, Evaluator, evaluators, policy_table
+from e2bstats.results.headline import curve_label
+from e2bstats.results.notes import Note
+from e2bstats.results.plots.style import GREY, colour, finish, label_text
+
+_FEW_EFFECTIVE = 20
+_CLEAR_BIAS = 1.5  # standard errors; by chance the estimated bias varies by well under one
+
+
+@dataclass(frozen=True)
+class Policies:
+    """A fit's policies. It keeps the models that they share, so that a second one is quick."""
+
+    fit: Fit
+
+    @cached_property
+    def _evaluators(self) -> list[list[Evaluator]]:
+        return evaluators(self.fit)
+
+    def table(
+        self, change: Any, tables: Sequence[Table | None], namespace: Namespace, alpha: float
+    ) -> tuple[pd.DataFrame, list[Note]]:
+        """Return a row for each policy and subgroup, and the warnings. Each copy has its table."""
+        parts, notes = [], list[Note]()
+        for name, one in named_changes(change).items():
+            effects = []
+            for fit, own, table in zip(self.fit.each, self._evaluators, tables):
+                moved = changed_rows(fit, one, table, namespace)
+                effects.append([evaluate(rows) for evaluate, rows in zip(own, moved)])
+            parts.append(policy_table(self.fit, name, effects, alpha))
+            each = zip(self.fit.labels, self.fit.groups, zip(*effects), parts[-1]["se"])
+            for label, group, copies, se in each:
+                worst = max(copies, key=lambda effect: effect.unsupported)
+                found = _policy_notes(
+                    self.fit, group.sample, f"The policy {shown(name)}", worst, se
+                )
+                notes += [note.within(label) for note in found]
+        return pd.concat(parts, ignore_index=True), notes
+
+
+def _policy_notes(
+    fit: Fit, sample: Sample, subject: str, effect: Effect, se: float
+) -> Iterator[Note]:
+    # The effect comes from the units that move, so it is among them that the share counts.
+    if effect.unsupported >= WARNING_SHARE * effect.changed > 0:
+        yield Note(
+            f"{subject} sends {effect.unsupported:.1%} of the target population "
+            f"({min(effect.unsupported / effect.changed, 1):.0%} of those it moves) to a dose that "
+            f"they have practically no chance "
+            f"of{effect.who and '. They are marked by '}{effect.who}. "
+            "For them the estimate is an extrapolation. Make the change smaller, or leave them as "
+            "they are.",
+            SupportWarning,
+        )
+    elif effect.extrapolated:
+        yield Note(
+            f"{subject} cannot be balanced by positive weights, so its estimate is a regression's "
+            "extrapolation. Make the change smaller, or use e2b.",
+            SupportWarning,
+        )
+    if abs(effect.omitted) > _CLEAR_BIAS * se > 0:
+        yield Note(
+            f"{subject} leaves squares or products of the confounders unbalanced, which seems to "
+            f"bias its estimate by {written(effect.omitted, 2)}, or {abs(effect.omitted) / se:.1f} "
+            "standard errors. Use e2b, or augment=True.",
+            BalanceWarning,
+        )
+    if effect.ess < min(_FEW_EFFECTIVE, sample.n / 4):
+        yield Note(
+            f"{subject} has an effective sample size of only {effect.ess:.1f}, so its estimate and "
+            "interval are fragile. Make the change smaller.",
+            WeightWarning,
+        )
+    low = 0 if sample.y.min() >= 0 else -np.inf
+    if effect.mean < low or (is_risk(fit) and effect.mean > 1):
+        yield Note(
+            f"{subject} has a mean of {written(effect.mean, 3)}, which the outcome cannot have: it "
+            "reaches beyond what the data can show. Make the change smaller.",
+            SupportWarning,
+        )
+
+
+def plot_policy(fit: Fit, ax: Any, table: pd.DataFrame) -> Any:
+    """Draw each policy's effect and interval: as a line if their names are numbers."""
+    count, legend = len(fit.groups), {}
+    names = list(table["policy"][::count])
+    numeric = len(names) > 1 and all(isinstance(name, Real) for name in names)
+    for k, label in enumerate(fit.labels):
+        part, own = table[k::count], colour(k)
+        if numeric:
+            part = part.sort_values("policy")
+            at = part["policy"].to_numpy(float)
+            ax.fill_between(at, part["lower"], part["upper"], color=own, alpha=0.18, lw=0)
+            points = at, part["estimate"].to_numpy()
+            (legend[label],) = ax.plot(*points, "o-", color=own, ms=5)
+        else:
+            at = -np.arange(len(names)) - (k - (count - 1) / 2) * 0.6 / count
+            ax.hlines(at, part["lower"], part["upper"], color=own)
+            points = part["estimate"].to_numpy(), at
+            (legend[label],) = ax.plot(*points, "o", color=own)
+        doubtful = (part["unsupported"] >= WARNING_SHARE * part["changed"]) & (part["changed"] > 0)
+        if doubtful.any():
+            hollow = (values[doubtful.to_numpy()] for values in points)
+            (legend["Poor overlap"],) = ax.plot(*hollow, "o", mfc="white", mec=own, ms=7)
+    legend.pop("", None)
+    what = curve_label(fit)
+    effect = f"Change in {what[0].lower()}{what[1:]}, with 95% intervals"
+    (ax.axhline if numeric else ax.axvline)(0, color=GREY, lw=0.8, zorder=0)
+    if numeric:
+        return finish(ax, f"Policy on {fit.design.curve.name}", effect, legend)
+    ax.set_yticks(-np.arange(len(names)), [label_text(name, 26) for name in names])
+    ax.set_ylim(0.5 - len(names), 0.5)
+    return finish(ax, effect, "", legend)

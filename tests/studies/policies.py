@@ -1,0 +1,174 @@
+"""Policies with known effects: error and coverage, beside a doubly robust rival.
+
+python tests/studies/policies.py [DESIGN ...] [--methods e2b eb rival]
+"""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from harness import arguments, header, repeat, row
+from lightgbm import LGBMClassifier, LGBMRegressor
+from scipy.special import expit
+
+import e2bstats
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`dose(rng, x)` and `mean(a, x)` make the data, and `change` is the policy."""
+
+    dose: object
+    mean: object
+    change: object
+    outcome: str = "gaussian"
+    n: int = 1500
+    width: int = 5
+    options: dict = field(default_factory=dict)
+
+    def table(self, seed):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(self.width, self.n))
+        group = np.arange(self.n) // 10
+        shared = rng.normal(size=(2, self.n))[:, group] * ("cluster" in self.options)
+        a = self.dose(rng, x) + 0.7 * shared[0]
+        mean, data = self.mean(a, x), pd.DataFrame(x.T).add_prefix("x")
+        curve, right = "a", " + ".join(data)
+        left, options = "y", dict(self.options)
+        if self.outcome == "rate":
+            data["t"] = rng.uniform(0.5, 3, self.n)
+            data["y"], curve = rng.poisson(mean * data.t), "a + offset(log(t))"
+        elif self.outcome == "risk":  # by time 1, with censoring that depends on x0
+            life = rng.exponential(-1 / np.log1p(-mean))
+            lost = rng.exponential(2.5 * np.exp(-0.5 * x[0]))
+            data["t"], data["y"], left = np.minimum(life, lost), life < lost, "Surv(t, y)"
+            options["horizon"] = 1
+        else:
+            draws = {"gaussian": rng.normal, "poisson": rng.poisson}
+            draw = draws.get(self.outcome, lambda p: rng.binomial(1, p))
+            data["y"], options["family"] = draw(mean) + 0.7 * shared[1], self.outcome
+        return f"{left} ~ {curve} | {right}", data.assign(a=a, group=group), options
+
+    @cache
+    def truth(self):
+        rng = np.random.default_rng(0)
+        x = rng.normal(size=(self.width, 3_000_000))
+        a = self.dose(rng, x) + 0.7 * ("cluster" in self.options) * rng.normal(size=x.shape[1])
+        return np.mean(self.mean(self.change(a), x) - self.mean(a, x))
+
+
+def local(rng, x):
+    return 9 + 1.5 * x[0] + 0.6 * (x[1] ** 2 - 1) + rng.normal(size=x.shape[1])
+
+
+def often_zero(rng, x):
+    return rng.binomial(1, expit(x[0] - 0.5)) * rng.gamma(4, 3 * np.exp(0.3 * x[1]))
+
+
+def counted(rng, x):
+    return 1.0 * rng.poisson(np.exp(1 + 0.4 * x[0] + 0.2 * np.abs(x[1])))
+
+
+def skewed(rng, x):
+    return np.exp(0.4 * x[0] + 0.3 * x[1] + 0.6 * rng.normal(size=x.shape[1]))
+
+
+def binary(rng, x):
+    return 1.0 * rng.binomial(1, expit(x[0] + 0.5 * np.abs(x[1]) - 0.5))
+
+
+def harm(a, x):
+    background = x[0] + 0.8 * np.abs(x[1]) + np.sin(x[2])
+    return background + (a - 9) * (0.5 + 0.3 * x[0] + 0.05 * (a - 9))
+
+
+def risk(a, x):
+    return expit(0.7 * x[0] + 0.4 * x[2] * x[3] + 0.025 * a * (2 + x[1]) - 1.5)
+
+
+def count(a, x):
+    return np.exp(0.3 * x[0] + 0.15 * x[1] ** 2 / 2 + 0.08 * a * (1 + 0.4 * np.tanh(x[2])))
+
+
+def plain(a, x):
+    return x[0] + np.abs(x[1]) + a * (0.6 + 0.3 * x[0])
+
+
+DESIGNS = {
+    "lower_by_half_a_unit": Design(local, harm, lambda a: a - 0.5),
+    "trim_the_excess": Design(local, harm, lambda a: a - np.clip(a - 10, 0, 1)),
+    "cut_by_a_fifth": Design(often_zero, risk, lambda a: 0.8 * a, "binomial", 3000, 4),
+    "one_fewer": Design(counted, count, lambda a: np.maximum(a - 1, 0), "poisson"),
+    "cap_a_rate": Design(counted, count, lambda a: np.minimum(a, 5), "rate"),
+    "skewed_dose": Design(skewed, plain, lambda a: 0.8 * a),
+    "treat_everyone": Design(binary, plain, np.ones_like),
+    "clusters": Design(local, harm, lambda a: a - 0.5, options={"cluster": "group"}),
+    "censored_risk": Design(often_zero, risk, lambda a: 0.8 * a, "risk", 3000, 4),
+}
+
+
+def rival(data, change, seed):
+    """Return the one-step estimate and its error, as in Díaz, Williams, Hoffman and Schenck (2023).
+
+    Boosted trees give the regression and, from the odds of a changed row, the density ratio. Both
+    are cross-fitted in five folds and stopped early.
+    """
+    seen, y = data.filter(regex=r"^(a|x\d)$").to_numpy(), data["y"].to_numpy()
+    moved = np.column_stack([seen[:, :-1], change(seen[:, -1])])
+    settings = dict(n_estimators=500, learning_rate=0.05, num_leaves=8, verbose=-1, n_jobs=1)
+    settings["early_stopping_round"] = 20
+    fold, values = np.random.default_rng(seed).permutation(len(y)) % 5, np.empty(len(y))
+    for k in range(5):
+        out = fold == k
+        held = ~out & (np.arange(len(y)) % 7 == 0)
+        used = ~out & ~held
+        mean = LGBMRegressor(**settings).fit(seen[used], y[used], eval_set=[(seen[held], y[held])])
+        train, check = (
+            (np.vstack([seen[r], moved[r]]), np.repeat([0, 1], r.sum())) for r in (used, held)
+        )
+        chance = LGBMClassifier(**settings).fit(*train, eval_set=[check]).predict_proba(seen[out])
+        ratio = chance[:, 1] / chance[:, 0]
+        values[out] = ratio * (y[out] - mean.predict(seen[out])) + mean.predict(moved[out]) - y[out]
+    return values.mean(), values.std() / np.sqrt(len(y))
+
+
+def one(seed, name, method):
+    """Return the estimate, its error, its limits, and whether there was a warning."""
+    design = DESIGNS[name]
+    formula, data, options = design.table(seed)
+    with warnings.catch_warnings(record=True) as seen:
+        if method == "rival":
+            estimate, se = rival(data, design.change, seed)
+            return estimate, se, estimate - 1.96 * se, estimate + 1.96 * se, False
+        fit = getattr(e2bstats, method)(formula, data, **options)
+        warnings.simplefilter("always", e2bstats.E2BWarning)
+        found = fit.policy(design.change).iloc[0]
+    return found.estimate, found.se, found.lower, found.upper, bool(seen)
+
+
+if __name__ == "__main__":
+    args = arguments(
+        __doc__, 300, DESIGNS, methods={"nargs": "+", "default": ["e2b", "eb", "rival"]}
+    )
+    header("Design", "Method", "Effect", "Bias", "RMSE", "Coverage", "SE / error", "Warned")
+    for name in args.parts:
+        truth, design = DESIGNS[name].truth(), DESIGNS[name]
+        simple = design.outcome not in ("rate", "risk") and not design.options
+        for method in (method for method in args.methods if simple or method != "rival"):
+            estimate, se, lower, upper, warned = np.array(repeat(args, one, name, method)).T
+            rmse = np.sqrt(np.mean((estimate - truth) ** 2))
+            errors = (f"{value:.4f}" for value in (truth, estimate.mean() - truth, rmse))
+            covered, ratio = (
+                np.mean((lower <= truth) & (truth <= upper)),
+                np.sqrt(np.mean(se**2)) / rmse,
+            )
+            row(
+                f"`{name}`",
+                method,
+                *errors,
+                f"{covered:.1%}",
+                f"{ratio:.2f}",
+                f"{warned.mean():.0%}",
+            )
