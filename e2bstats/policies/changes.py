@@ -23,8 +23,9 @@ from e2bstats.formula.terms import Terms
 from e2bstats.formula.unavailable import check_calls
 from e2bstats.weighting.e2b.surfaces import user_call
 
-# Doses that come this near zero, in standard deviations, and never pass it are amounts.
-_NEAR_ZERO = 0.25
+# If 1% of the doses come this near zero, in standard deviations, and none pass it, they are
+# amounts.
+_NEAR_ZERO = 0.5
 
 
 def named_changes(change: Any) -> dict[Any, Any]:
@@ -184,7 +185,7 @@ def _checked(fit: Fit, rows: _Rows, values: Any) -> Array:
         raise DataError(f"The policy gives True and False, not doses of {name}. Use ifelse().")
     new = curve.doses_of(values)
     rows.refuse(np.isinf(new), f"The policy makes {name} infinite", keep)
-    if 0 <= rows.dose.min() <= _NEAR_ZERO * rows.dose.std():
+    if rows.dose.min() >= 0 and np.quantile(rows.dose, 0.01) <= _NEAR_ZERO * rows.dose.std():
         remedy = "No dose in the data is. Stop at zero with pmax(..., 0) or np.maximum."
         rows.refuse(new < -1e-12 * rows.dose.max(), f"The policy makes {name} negative", remedy)
     return np.where(np.abs(new - rows.dose) <= 1e-14 * np.abs(rows.dose), rows.dose, new)

@@ -61,3 +61,13 @@ def header(*cells):
     print()
     row(*cells)
     print("|" + "---|" * len(cells))
+
+
+def accuracy(runs, truth):
+    """Return the bias, RMSE, coverage and SE / error of runs that begin: estimate, SE, limits."""
+    estimate, se, lower, upper = np.array([run[:4] for run in runs if run is not None]).T
+    rmse = np.sqrt(np.mean((estimate - truth) ** 2))
+    covered = f"{np.mean((lower <= truth) & (truth <= upper)):.1%}"
+    covered += f" of {len(estimate)}" * (len(estimate) < len(runs))
+    ratio = np.sqrt(np.mean(se**2)) / rmse
+    return f"{estimate.mean() - truth:.4f}", f"{rmse:.4f}", covered, f"{ratio:.2f}"

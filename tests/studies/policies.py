@@ -5,7 +5,6 @@ python tests/studies/policies.py [DESIGN ...] [--methods e2b eb rival]
 
 import warnings
 from dataclasses import dataclass, field
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -51,7 +50,6 @@ class Design:
             data["y"], options["family"] = draw(mean) + 0.7 * shared[1], self.outcome
         return f"{left} ~ {curve} | {right}", data.assign(a=a, group=group), options
 
-    @cache
     def truth(self):
         rng = np.random.default_rng(0)
         x = rng.normal(size=(self.width, 3_000_000))
@@ -117,8 +115,8 @@ def rival(data, change, seed):
     """
     seen, y = data.filter(regex=r"^(a|x\d)$").to_numpy(), data["y"].to_numpy()
     moved = np.column_stack([seen[:, :-1], change(seen[:, -1])])
-    settings = dict(n_estimators=500, learning_rate=0.05, num_leaves=8, verbose=-1, n_jobs=1)
-    settings["early_stopping_round"] = 20
+    settings = {"n_estimators": 500, "learning_rate": 0.05, "num_leaves": 8, "verbose": -1}
+    settings |= {"n_jobs": 1, "early_stopping_round": 20}
     fold, values = np.random.default_rng(seed).permutation(len(y)) % 5, np.empty(len(y))
     for k in range(5):
         out = fold == k
