@@ -60,15 +60,15 @@ def advice(
         also = " without tol" * bool(asked.tol) + " with penalty_norm='l2'" * (asked.norm != "l2")
         remedies.append(f"penalty=1{also} (which leaves much confounding)")
     found = "; ".join(remedies) or "no other estimand, tol or penalty"
-    words = f"{_causes(failed, asked.basis(failed, True))} Tried and feasible: {found}."
+    words = _causes(failed, asked.basis(failed, True))
     if failed.target.is_table:
         words += " The target may lie outside the data in those terms; if so, narrow it."
     elif not failed.treatment.levels:
         words += (
             " A change in each unit's own dose needs far less overlap than a curve: fit with "
-            "e2b or that looser balance, and ask for a policy(), which has weights of its own."
+            "e2b or a looser balance, and ask for a policy(), which has weights of its own."
         )
-    return words
+    return f"{words} Tried and feasible: {found}."
 
 
 def _other_targets(samples: list[Sample]) -> Iterator[tuple[str, Callable[[], list[Sample]]]]:

@@ -7,7 +7,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.prognostic import linear_residuals
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.overlap.population import stand_in, tilt_error
+from e2bstats.overlap.population import tilt_error
 from e2bstats.regression.glm import CurveFit
 from e2bstats.variance.influence import Influence, from_outside
 
@@ -82,9 +82,13 @@ def _unmodelled_bias(models: WorkingModels, fit: CurveFit, residual_variance: fl
     Without this term, intervals cover 80% where trees do the work.
     """
     sample, model = models.sample, models.flexible
-    level = model.unit_curves @ model.features.of_dose(sample.a).mean(axis=0)
-    h = linear_residuals(models.ordered.x, level[models.order])[np.argsort(models.order)]
-    h = h - stand_in(sample) @ h / sample.n
+    doses = model.features.of_dose(sample.a).mean(axis=0)
+    x, level = models.ordered.x, (model.unit_curves @ doses)[models.order]
+    if (outside := sample.target.outside) is not None:
+        x, level = np.vstack([x[:], outside.x[:]]), np.r_[level, model.outside_curves @ doses]
+    h, others = np.split(linear_residuals(x, level), [sample.n])
+    h = h[np.argsort(models.order)]
+    h = h - sample.target_mean(lambda part, t: t @ (h if part is sample else others))
     error = np.clip(residual_variance - models.scores.noise, 0, models.scores.error)
     ratio = min(error / max(h.var(), 1e-300), 1)
     return ratio * models.regression.moved(sample, fit, sample.s, h)

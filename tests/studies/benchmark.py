@@ -1,6 +1,6 @@
 """Time and memory on the `speed` design, beside the PyPI package ebal (pip install ebal).
 
-python tests/studies/benchmark.py ebal scaling e2b other peers levels growth
+python tests/studies/benchmark.py ebal scaling e2b other peers policy levels growth
 python tests/studies/benchmark.py release --before FOLDER
 
 FOLDER holds an earlier release to compare with, as from `git archive 6dc8869`.
@@ -109,6 +109,17 @@ def peers(args):
         row(f"{n:,} rows", *[*(_alone(HERE.parents[1], *job)[1] for job in jobs), ""][:3])
 
 
+def policy(args):
+    header("`e2b` on `curved`, 100,000 rows", "Time and peak memory")
+    jobs = {
+        "The fit": ("curved", 100_000, 1),
+        "Its first policy": ("policy", "first"),
+        "Each further one": ("policy", "further"),
+    }
+    for name, job in jobs.items():
+        row(name, _alone(HERE.parents[1], *job)[1])
+
+
 def release(args):
     header("`e2b` on `curved`", "Earlier release", "This one", "Times faster")
     for n, runs in ((1000, 9), (10_000, 5), (100_000, 3)):
@@ -146,6 +157,7 @@ if __name__ == "__main__":
         "e2b": learned,
         "other": other,
         "peers": peers,
+        "policy": policy,
         "release": release,
         "levels": levels,
         "growth": growth,

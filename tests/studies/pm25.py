@@ -50,6 +50,11 @@ def main():
             fit.contrast(high, low)[["estimate", "se"]] / (high - low) for fit in fits.values()
         )
         row(f"{low} to {high}", *("{:.1f} ({:.1f})".format(*np.ravel(s)) for s in slopes))
+    header("Cap", "Counties changed", "Unsupported", "Change in deaths per 100,000 (95% interval)")
+    caps = {cap: f"pmin(pm25, {cap})" for cap in (9, 7)}
+    for one in fits["The default prior and noise"].policy(caps).itertuples():
+        effect = f"{one.estimate:.3f} ({one.lower:.3f} to {one.upper:.3f})"
+        row(one.policy, f"{one.changed:.1%}", f"{one.unsupported:.1%}", effect)
     if args.plot:
         figure = Figure(figsize=(10, 4), layout="constrained")
         for ax, (title, fit) in zip(figure.subplots(1, 2, sharey=True), fits.items()):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from harness import arguments, header, repeat, row
+from harness import accuracy, arguments, header, repeat, row
 from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy.special import expit
 
@@ -155,18 +155,6 @@ if __name__ == "__main__":
         truth, design = DESIGNS[name].truth(), DESIGNS[name]
         simple = design.outcome not in ("rate", "risk") and not design.options
         for method in (method for method in args.methods if simple or method != "rival"):
-            estimate, se, lower, upper, warned = np.array(repeat(args, one, name, method)).T
-            rmse = np.sqrt(np.mean((estimate - truth) ** 2))
-            errors = (f"{value:.4f}" for value in (truth, estimate.mean() - truth, rmse))
-            covered, ratio = (
-                np.mean((lower <= truth) & (truth <= upper)),
-                np.sqrt(np.mean(se**2)) / rmse,
-            )
-            row(
-                f"`{name}`",
-                method,
-                *errors,
-                f"{covered:.1%}",
-                f"{ratio:.2f}",
-                f"{warned.mean():.0%}",
-            )
+            runs = repeat(args, one, name, method)
+            warned = f"{np.mean([run[-1] for run in runs]):.0%}"
+            row(f"`{name}`", method, f"{truth:.4f}", *accuracy(runs, truth), warned)

@@ -31,6 +31,12 @@ def job(name, *size):
         sims = [datasets.simulate("curved", int(size[0]), 100_000 + k) for k in range(int(size[1]))]
         queue = iter(sims)
         return lambda: e2b(sims[0].formula, next(queue).data, progress=False), len(sims)
+    if name == "policy":  # the first after a fit, or a further one
+        sim = datasets.simulate("curved", 100_000, 100_000)
+        res, changes = e2b(sim.formula, sim.data), iter(["pmin(a, 1)", "0.9 * a", "a - 0.3"])
+        if size[0] == "further":
+            res.policy("a - 0.1")
+        return lambda: res.policy(next(changes)), 3 if size[0] == "further" else 1
     if name in ("bart", "dml"):
         import rivals
         from case import Case

@@ -35,7 +35,7 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     (dose, worst), others = lacking[0], lacking[1:]
     named = profile(sample.take(worst.rows), worst.marked, worst.mass)
     more = listing((f"{clipped(dose_label(fit, d), 24)} ({o.share:.0%})" for d, o in others), 4)
-    remedy = "Ask for a policy() on each unit's own dose, or narrow the doses or the rows"
+    remedy = "Ask for a policy(), or narrow the doses or rows"
     if not sample.target.plain:
         remedy = "Leave them out of the " + ("target" if sample.target.is_table else "data")
     elif sample.treatment.levels:
