@@ -60,6 +60,9 @@ def eb(
     target: Any = None,
     target_weights: Any = None,
     missing_outcome: str = "drop",
+    measure: str = "risk",
+    cause: Level | None = None,
+    ties: str = "breslow",
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -131,6 +134,9 @@ def e2b(
     target: Any = None,
     target_weights: Any = None,
     missing_outcome: str = "drop",
+    measure: str = "risk",
+    cause: Level | None = None,
+    ties: str = "breslow",
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -214,6 +220,9 @@ def ipw(
     target: Any = None,
     target_weights: Any = None,
     missing_outcome: str = "drop",
+    measure: str = "risk",
+    cause: Level | None = None,
+    ties: str = "breslow",
     weights: Any = None,
     estimand: str = "ATE",
     focal: Level | None = None,
@@ -271,6 +280,9 @@ def permutation_weighting(
     target: Any = None,
     target_weights: Any = None,
     missing_outcome: str = "drop",
+    measure: str = "risk",
+    cause: Level | None = None,
+    ties: str = "breslow",
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 

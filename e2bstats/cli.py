@@ -47,6 +47,9 @@ _penalty.__name__ = "number or 'auto'"  # argparse words its message with this
 _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "family": (str, "gaussian, binomial, poisson or gamma (default: by the outcome's form)"),
     "horizon": (float, "with Surv(): estimate the risk of the event by this time"),
+    "measure": (str, "with --horizon: risk (default), or rmst for the restricted mean time"),
+    "cause": (str, "with Surv(): the event of interest, among competing ones"),
+    "ties": (str, "for a Cox fit: breslow (default) or efron"),
     "smoother": (str, "local_linear or local_constant"),
     "bandwidth": (float, "the smoother's bandwidth (default: cross-validated)"),
     "augment": (None, "add an outcome model, for a doubly robust curve"),

@@ -13,6 +13,7 @@ from e2bstats._util.limits import check_levels
 from e2bstats.design.columns import Scaling
 from e2bstats.design.confounders import raw_confounders, read_confounders
 from e2bstats.design.curve import CurveBasis, fit_curve_basis
+from e2bstats.design.episodes import LATER_ROWS, joined_episodes
 from e2bstats.design.factored import Matrix
 from e2bstats.design.family import Family
 from e2bstats.design.outcome import read_response
@@ -46,6 +47,7 @@ class DesignOptions:
     target: Any = None
     target_weights: Any = None
     missing_outcome: str = "drop"
+    cause: Level | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Design:
     `outcome_form` and `outcome_unit` are `Response.form` and `Outcome.unit`.
     `cautions` say what was assumed, and `trimmed` who was dropped for lack of common support.
     `outside_codes` are the subgroups of the target's outside rows. They are not stored.
+    `later_rows` (2, j) holds the positions of start-stop rows, and of the first that each joined.
     """
 
     formula: str
@@ -73,6 +76,7 @@ class Design:
     cautions: tuple[str, ...]
     trimmed: str = ""
     outside_codes: Array | None = None
+    later_rows: Array | None = None
 
 
 def build_design(
@@ -108,14 +112,7 @@ def build_design(
         unsupported,
         set(response.columns) - set(confounders.columns) if reweighted else (),
     )
-    rows, outside = everyone.with_outcomes(), None
-    if options.target is not None:
-        target = options.target, options.target_weights
-        named = confounders, curve.columns[0], argument_names
-        outside = Outside.from_table(rows, *named, target, options.missing, cautions)
-        everyone = outside.rows
-    elif everyone is not rows:
-        outside = Outside.lacking_outcomes(everyone, curve.columns[0])
+    rows = everyone.without(everyone.lacking)
     for part in parts:
         check_comparisons(part, rows.columns, cautions)
     form = "" if response.form == "offset" and _adds_offset(options.family) else response.form
@@ -131,7 +128,27 @@ def build_design(
             f"The treatment {name!r} is constant in the {len(raw):,} complete rows, so it has no "
             "effect to estimate."
         )
-    outcome = read_response(replace(response, form=form), rows, table.index, cautions)
+    outcome = read_response(
+        replace(response, form=form), rows, table.index, cautions, options.cause
+    )
+    later_rows, cluster = None, argument_names.get("cluster", "")
+    if joined := joined_episodes(outcome, rows, name, confounders.columns, cluster, cautions):
+        outcome, first = joined[0], rows.origin[joined[1]]
+        later_rows = np.array([rows.origin, first])[:, first != rows.origin]
+        everyone = everyone.without(np.isin(everyone.origin, later_rows[0]))
+        everyone.dropped[LATER_ROWS] = later_rows.shape[1]
+        rows = everyone.without(everyone.lacking)
+        raw = rows.columns[name]
+    outside = None
+    if options.target is not None:
+        target, named = (
+            (options.target, options.target_weights),
+            (confounders, name, argument_names),
+        )
+        outside = Outside.from_table(rows, *named, target, options.missing, cautions)
+        everyone = outside.rows
+    elif everyone is not rows:
+        outside = Outside.lacking_outcomes(everyone, name)
     y = outcome.y
     curve_terms = Terms(curve, {name: raw.copy()})
     dose, levels, level_map = read_doses(name, raw, curve_terms)
@@ -173,6 +190,8 @@ def build_design(
         size=outcome.size,
         followup=outcome.followup,
         target=Target(focal),
+        entry=outcome.entry,
+        competing=outcome.competing,
     )
     if outside is not None:
         sample = outside.attached(sample, basis, given_weights.sum())
@@ -194,6 +213,7 @@ def build_design(
         group_codes=_codes(rows.arguments.get("by")),
         cautions=tuple(cautions),
         outside_codes=None if outside is None else outside.codes("by"),
+        later_rows=later_rows,
     )
     return design, sample
 

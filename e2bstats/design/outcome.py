@@ -1,6 +1,7 @@
 """Read the outcome, with its exposure, trials or time, and refuse what it cannot be."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +11,23 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_magnitude
 from e2bstats._util.numbers import tied_times, written
 from e2bstats.design.rows import CompleteRows
-from e2bstats.errors import DataError, FormulaError, listing, shown
-from e2bstats.formula.levels import Level, affirmative, number_in, plain_levels
+from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
+from e2bstats.formula.levels import (
+    Level,
+    affirmative,
+    categorize,
+    find_level,
+    number_in,
+    plain_levels,
+)
 from e2bstats.formula.parse import Response
 from e2bstats.formula.parts import Part
 from e2bstats.formula.syntax import in_formula
 from e2bstats.formula.terms import Terms
 
 _LARGEST_OFFSET = 50
+_MOST_CAUSES = 12
+_CENSORED = re.compile(r"cens|alive|none$|no event|event.free", re.IGNORECASE)
 _PAIRS = ([0, 1], [1, 2])
 _EVENT_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _WRAPPED = re.compile(r"I\(([^()]*(?:\([^()]*\)[^()]*)*)\)")
@@ -29,7 +39,8 @@ class Outcome:
     """The outcome `y` (n) and the levels coded 0 and 1, if any.
 
     `size` (n) is the exposure or the trials. `followup` (n, 2) is the time and the event. `unit`
-    names the exposure, the failures or the time.
+    names the exposure, the failures or the time. `entry` (n) is the time of late entry, and
+    `competing` (n) marks the rows that ended in another cause.
     """
 
     name: str
@@ -38,6 +49,8 @@ class Outcome:
     unit: str = ""
     size: Array | None = None
     followup: Array | None = None
+    entry: Array | None = None
+    competing: Array | None = None
 
 
 def _name(part: Part) -> str:
@@ -55,7 +68,11 @@ def _numbers(part: Part, rows: CompleteRows) -> Array:
 
 
 def read_response(
-    response: Response, rows: CompleteRows, index: pd.Index, cautions: list[str]
+    response: Response,
+    rows: CompleteRows,
+    index: pd.Index,
+    cautions: list[str],
+    cause: Level | None = None,
 ) -> Outcome:
     """Evaluate the outcome on the complete rows of a table with this `index`."""
 
@@ -69,11 +86,26 @@ def read_response(
     terms = Terms(response.first, rows.columns)
     if response.form == "Surv" and response.second is not None:
         name, unit = _name(response.first), _name(response.second)
-        time = _numbers(response.second, rows)
-        time = np.where(np.abs(time) < 1e-12 * np.abs(time).max(), 0, time)
-        refuse(time < 0, f"The time {shown(unit)} is negative")
-        y, levels = _events(terms, cautions)
-        return Outcome(name, y, levels, unit, followup=np.column_stack([tied_times(time), y]))
+        times = np.array([_numbers(part, rows) for part in response.parts[1:]])
+        times = np.where(np.abs(times) < 1e-12 * np.abs(times).max(), 0, times)
+        for part, values in zip(response.parts[1:], times):
+            refuse(values < 0, f"The time {shown(_name(part))} is negative")
+        time, *entry = tied_times(times.ravel()).reshape(times.shape)
+        if response.entry is not None:
+            refuse(
+                entry[0] >= time,
+                f"The entry {shown(_name(response.entry))} is at or after the exit {shown(unit)}",
+            )
+        competing, levels = None, tuple[Level, ...]()
+        if cause is None:
+            y, levels = _events(terms, cautions)
+            cautions += _censored_causes(terms, rows, y)
+        else:
+            name, y, competing = _causes(terms, rows, cause, cautions)
+        late = entry[0] if entry and entry[0].any() else None
+        return Outcome(name, y, levels, unit, None, np.column_stack([time, y]), late, competing)
+    if cause is not None:
+        raise E2BError("cause needs a time. Write the outcome as Surv(time, status).")
     name, y, levels = _values(terms, cautions)
     if response.second is not None and not response.form:  # a gaussian offset
         if _LOGGED.fullmatch(term := _name(response.second)) and not _LOGGED.fullmatch(name):
@@ -130,7 +162,8 @@ def _events(terms: Terms, cautions: list[str]) -> tuple[Array, tuple[Level, ...]
         if np.isnan(codes).any():
             raise DataError(
                 f"The event {shown(name)} holds words ({listing(value.categories)}), and must be "
-                f"two-valued: 0 or 1. Name the event, as in Surv(time, {name} == 'word')."
+                f"two-valued: 0 or 1. Name the event, as in Surv(time, {name} == 'word'); or, "
+                f"among several causes, with cause='word'."
             )
         if terms.reference(code) is not None or (len(codes) == 2 and sorted(codes) not in _PAIRS):
             return _values(terms, cautions)[1:]  # the formula or the levels' order names the event
@@ -148,11 +181,80 @@ def _events(terms: Terms, cautions: list[str]) -> tuple[Array, tuple[Level, ...]
     if not set(values) <= {0, 1}:
         raise DataError(
             f"The event {shown(name)} must be two-valued, 0 for censored and 1 for the event, but "
-            f"holds {listing(map(written, values))}. Name the event, as in "
-            f"Surv(time, {name} == {written(values[-1])}), which censors all others."
+            f"holds {listing(map(written, values))}. If those are competing causes, name the one "
+            f"of interest, as in cause={written(values[1])}."
         )
     _check_events(name, y)
     return y, ()
+
+
+def _causes(
+    terms: Terms, rows: CompleteRows, cause: Level, cautions: list[str]
+) -> tuple[str, Array, Array | None]:
+    """Return the event's name, its indicator (n), and a mask of the other causes if there are any.
+
+    As in R, censoring is 0, or else a factor's first level.
+    """
+    ((code, value),), name = terms.values.items(), _name(terms.part)
+    factor = isinstance(value, pd.Categorical)
+    status = value if factor else categorize(value[:, 0])
+    levels = list(plain_levels(status.categories))
+    censoring = find_level(levels, 0)
+    if censoring is None and factor:
+        censoring, column = 0, terms.part.columns[0]
+        declared = getattr(rows.columns[column], "categories", ())
+        if terms.part.is_bare(code) and terms.reference(code) is None and len(declared):
+            censoring = find_level(levels, declared[0])  # None if nobody was censored
+        named = [level for level in levels[1:] if _CENSORED.match(str(level))]
+        remedy = f"relevel({in_formula(column)}, ref={shown(named[0] if named else 'its level')})"
+        if (
+            named
+            and censoring == 0
+            and terms.reference(code) is None
+            and not _CENSORED.match(str(levels[0]))
+        ):
+            raise DataError(
+                f"The first level of {shown(name)} stands for censoring, but it is "
+                f"{shown(levels[0])} and not {shown(named[0])}. Write Surv(time, {remedy})."
+            )
+        if terms.guessed_order and not _CENSORED.match(str(levels[0])):
+            cautions.append(
+                f"In {shown(name)}, {shown(levels[0])} was taken as censoring, from the alphabet "
+                f"alone. To choose, write Surv(time, {remedy})."
+            )
+    elif censoring is None:
+        cautions.append(
+            f"{shown(name)} is never 0, so nobody was taken as censored, and {listing(levels)} all "
+            "as causes. If one of them stands for censoring, recode it as 0."
+        )
+    if (position := find_level(levels, cause)) in (None, censoring):
+        causes = [level for k, level in enumerate(levels) if k != censoring]
+        raise DataError(
+            f"cause={shown(cause)} is no cause in {shown(name)}. Its causes are "
+            f"{listing(causes, 10)}."
+        )
+    y = status.codes == position
+    others = ~y & (status.codes != censoring)
+    name = terms.part.columns[0] if terms.part.is_bare(code) else name
+    return f"{name} = {levels[int(status.codes[y][0])]}", 1.0 * y, others if others.any() else None
+
+
+def _censored_causes(terms: Terms, rows: CompleteRows, y: Array) -> Iterator[str]:
+    """Point out an event such as ``status == 1`` that turns other causes into censoring."""
+    column, *others = terms.part.columns
+    rest = pd.unique(rows.columns[column][y == 0])
+    if (
+        not others
+        and 1 < len(rest) <= _MOST_CAUSES
+        and not np.isin(rest, rows.columns[column][y > 0]).any()
+    ):
+        yield (
+            f"Rows with {column} {listing(sorted(plain_levels(rest), key=str))} all count as "
+            "censored. If some are competing events, a hazard is cause-specific, and a risk, "
+            "survival or restricted mean is that of a world in which they cannot happen, so a risk "
+            f"exceeds the share that has the event. For that share, write Surv(time, "
+            f"{in_formula(column)}) and pass cause=."
+        )
 
 
 def _values(terms: Terms, cautions: list[str]) -> tuple[str, Array, tuple[Level, ...]]:

@@ -137,6 +137,8 @@ class Outside:
             base_weights=None,
             size=None,
             followup=None,
+            entry=None,
+            competing=None,
             target=Target(),
         )
         try:

@@ -34,11 +34,11 @@ class CompleteRows:
     dropped: dict[str, int]
     lacking: Array
 
-    def with_outcomes(self) -> "CompleteRows":
-        """Leave out the rows that are `lacking`."""
-        if not self.lacking.any():
+    def without(self, left_out: Array) -> "CompleteRows":
+        """Drop the rows that are marked."""
+        if not left_out.any():
             return self
-        kept = ~self.lacking
+        kept = ~left_out
         columns, arguments, filled = (
             {name: values[kept] for name, values in part.items()}
             for part in (self.columns, self.arguments, self.filled)

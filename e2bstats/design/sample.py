@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,9 @@ class Sample:
     size : the exposure, the trials, or the inverse chance of staying uncensored.
     followup : (n, 2) the time, and 1 if it ended in the event.
     target : the population that the curve is about.
+    entry : the time of entry, if some enter late.
+    competing : marks the rows whose time ended in another cause, if any did.
+    censoring : the fitted model of censoring behind `size`, kept so that it is fitted once.
     """
 
     y: Array
@@ -76,6 +80,9 @@ class Sample:
     size: Array | None = None
     followup: Array | None = None
     target: Target = field(default_factory=Target)
+    entry: Array | None = None
+    competing: Array | None = None
+    censoring: Any = None
 
     @property
     def n(self) -> int:
@@ -95,6 +102,13 @@ class Sample:
     def target_mean(self, total: Callable[["Sample", Array], Array]) -> Array:
         """Return a mean over the target population, given the `total` over weighted rows."""
         return np.asarray(sum(total(*part) for part in self.target_parts)) / self.n
+
+    @property
+    def ended(self) -> Array:
+        """Marks the rows whose time ended in an event of any cause."""
+        assert self.followup is not None
+        event = self.followup[:, 1] > 0
+        return event if self.competing is None else event | self.competing
 
     def treatment_columns(self, a: Array | None = None) -> Array:
         """Return `a` as a one-column matrix, or as dummies for all levels but the first."""
@@ -158,6 +172,9 @@ class Sample:
             size=None if self.size is None else self.size[rows],
             followup=None if self.followup is None else self.followup[rows],
             target=self.target.take(rows),
+            entry=None if self.entry is None else self.entry[rows],
+            competing=None if self.competing is None else self.competing[rows],
+            censoring=None,
         )
 
     def subgroup(self, rows: Array) -> "Sample":

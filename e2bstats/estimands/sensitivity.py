@@ -7,6 +7,7 @@ explains the shares r²ᵧ of e's variance and r²ₐ of α's moves it by at mos
     S · sqrt(r²ᵧ · r²ₐ / (1 − r²ₐ)),   where S² = mean(e²) · mean(α²).
 """
 
+import re
 from collections.abc import Sequence
 from functools import partial
 
@@ -26,6 +27,7 @@ from e2bstats.outcome.ratio import working_sample
 from e2bstats.outcome.working import WorkingModels
 
 _MOST_ROWS = 30_000
+_RARE = 0.15
 
 
 def bias_scale(residuals: Array, operator: Array, s: Array) -> Array:
@@ -54,7 +56,10 @@ def e_value(ratio: Array) -> Array:
 def model_residuals(fit: Fit) -> list[Array]:
     """Return each subgroup's left-out residuals (n) from the default outcome model."""
     if fit.regression.kind.cox:
-        raise E2BError("These bounds are for differences, which a Cox fit lacks. Use horizon=.")
+        raise E2BError(
+            "These bounds are for differences, which a Cox fit lacks. Use horizon=, or call "
+            "sensitivity(a1, a0) alone for E-values."
+        )
     found = []
     for group in fit.groups:
         sample = group.sample
@@ -75,8 +80,13 @@ def _group_gradients(fit: Fit, a1: Array, a0: Array) -> list[Array]:
     return [blocks[k, :, k] for k in range(count)]
 
 
-def scales(fit: Fit, residuals: list[Array], a1: Array, a0: Array) -> Array:
-    """Return S for each subgroup and pair of doses."""
+def scales(fit: Fit, residuals: list[list[Array]], a1: Array, a0: Array) -> Array:
+    """Return S for each subgroup and pair of doses. Over imputed copies, S² is averaged."""
+    each = [_scales(one, own, a1, a0) for one, own in zip(fit.each, residuals)]
+    return np.sqrt(np.mean(np.square(each), axis=0))
+
+
+def _scales(fit: Fit, residuals: list[Array], a1: Array, a0: Array) -> Array:
     found = []
     for group, e, gradient in zip(fit.groups, residuals, _group_gradients(fit, a1, a0)):
         curve = fit.regression.fit(group.sample, group.weighting.weights, group.response)
@@ -85,18 +95,16 @@ def scales(fit: Fit, residuals: list[Array], a1: Array, a0: Array) -> Array:
 
 
 def benchmark_strengths(fit: Fit, name: str, a1: Array, a0: Array) -> tuple[Array, Array]:
-    """Return r²ᵧ and r²ₐ for a hidden confounder as strong as the observed one called `name`.
+    """Return r²ᵧ and r²ₐ for a hidden confounder as strong as the observed ones in `name`.
 
     They follow from its partial R² with outcome and treatment as in Cinelli and Hazlett (2020),
     "Making Sense of Sensitivity", section 4.4, with k = 1.
     """
-    if not any(
-        mentions(c, name, g.sample.sources) for g in fit.groups for c in g.sample.scaling.names
-    ):
-        known = listing(fit.groups[0].sample.scaling.names, 8) or "none"
-        raise E2BError(f"The benchmark {shown(name)} is not a confounder. This fit has {known}.")
-    pairs = zip(fit.groups, _group_gradients(fit, a1, a0))
-    outcome, treatment = np.hstack([_partial_r2(fit, g.sample, name, d) for g, d in pairs])
+    names, each = _members(fit, name), []
+    for one in fit.each:
+        pairs = zip(one.groups, _group_gradients(one, a1, a0))
+        each.append(np.hstack([_partial_r2(one, group.sample, names, d) for group, d in pairs]))
+    outcome, treatment = np.mean(each, axis=0)
     if treatment.max() >= 0.5:
         raise E2BError(
             f"{shown(name)} explains {treatment.max():.0%} of what the other confounders leave of "
@@ -107,15 +115,36 @@ def benchmark_strengths(fit: Fit, name: str, a1: Array, a0: Array) -> tuple[Arra
     return np.minimum(growth * outcome / (1 - outcome), 1), shared
 
 
-def _partial_r2(fit: Fit, sample: Sample, name: str, gradient: Array) -> Array:
-    """Return (2, m): what `name` adds to regressions of the outcome and of each unweighted α."""
+def _members(fit: Fit, benchmark: str) -> list[str]:
+    """Return the confounders in a benchmark such as "x + z", spelt as the design's columns are."""
+    samples = [group.sample for group in fit.groups]
+    columns = [(c, sample.sources) for sample in samples for c in sample.scaling.names]
+
+    def known(name: str) -> str | None:
+        name, squeezed = name.strip().strip("`"), "".join(name.split()).replace("^", "**")
+        spelt = (c for c, _ in columns if "".join(c.split()) == squeezed)
+        return name if any(mentions(c, name, s) for c, s in columns) else next(spelt, None)
+
+    names = [benchmark] if known(benchmark) else re.split(r"\+(?![^(]*\))", benchmark)
+    for name in (name for name in names if not known(name)):
+        listed = listing(samples[0].scaling.names, 8) or "none"
+        raise E2BError(
+            f"The benchmark {shown(name.strip())} is not a confounder. This fit has {listed}."
+        )
+    return [str(known(name)) for name in names]
+
+
+def _partial_r2(fit: Fit, sample: Sample, names: list[str], gradient: Array) -> Array:
+    """Return (2, m): what `names` add to regressions of the outcome and of each unweighted α."""
     plain = fit.regression.fit(sample, sample.s)
     alpha = plain.operator @ gradient.T / sample.s[:, None]
     if plain.size is not None:
         sample = working_sample(sample, plain.size, fit.regression.family.mean(plain.eta))
     rows = some_rows(sample.n, _MOST_ROWS)
     part, alpha = sample.take(rows), alpha[rows]
-    named = np.array([mentions(column, name, part.sources) for column in part.scaling.names])
+    named = np.array(
+        [any(mentions(c, name, part.sources) for name in names) for c in part.scaling.names]
+    )
     x = part.x[:]
     numeric = np.array([not is_binary(column) for column in x.T])
     x, own = np.hstack([x, x[:, numeric] ** 2]), np.r_[named, named[numeric]]
@@ -138,7 +167,7 @@ def _unexplained(design: Array, response: Array, s: Array) -> Array:
 
 def sensitivity_table(
     fit: Fit,
-    residuals: list[Array],
+    residuals: list[list[Array]],
     doses: tuple[Array, Array],
     strengths: tuple[float, float] | None,
     benchmarks: Sequence[str],
@@ -168,6 +197,24 @@ def sensitivity_table(
         return bounded(*strengths)
     parts = [bounded(*benchmark_strengths(fit, b, a1, a0), benchmark=b) for b in benchmarks]
     return pd.concat(parts, ignore_index=True) if parts else table
+
+
+def hazard_e_values(fit: Fit, a1: Array, a0: Array, alpha: float) -> pd.DataFrame:
+    """Return hazard ratios with the E-values of the risk ratios that they approximate.
+
+    If under 15% of a subgroup have the event, the two ratios are taken as equal. Otherwise the risk
+    ratio is (1 − 0.5^√H) / (1 − 0.5^√(1/H)), as in VanderWeele and Ding (2017).
+    """
+    table = contrast_table(fit, a1, a0, alpha, "ratio")
+    shares = [[np.average(g.sample.y, weights=g.sample.s) for g in one.groups] for one in fit.each]
+    rare = np.repeat(np.mean(shares, axis=0) < _RARE, len(a1))
+    nearest = np.clip(1, table["lower"].to_numpy(), table["upper"].to_numpy())
+    ratio, limit = (
+        np.where(rare, h, (1 - 0.5 ** np.sqrt(h)) / (1 - 0.5 ** np.sqrt(1 / h)))
+        for h in (table["estimate"].to_numpy(), nearest)
+    )
+    table = table.loc[:, :"se"]
+    return table.assign(risk_ratio=ratio, e_value=e_value(ratio), e_value_alpha=e_value(limit))
 
 
 def _e_values(fit: Fit, a1: Array, a0: Array, alpha: float) -> dict[str, Array | float]:

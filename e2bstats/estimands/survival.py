@@ -15,9 +15,9 @@ from e2bstats.errors import E2BError, listing, shown
 from e2bstats.estimands.delta import Estimated, over_copies
 from e2bstats.estimands.doses import keyed
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.regression.cox import Breslow
+from e2bstats.regression.cox import Cox
 from e2bstats.regression.glm import CurveFit
-from e2bstats.regression.kinds import cox_model
+from e2bstats.regression.kinds import Hazard
 from e2bstats.variance.influence import Influence, covariance, stacked
 
 _TIMES_AT_ONCE = 16
@@ -30,6 +30,32 @@ def check_cox(fit: Fit, what: str) -> None:
         raise E2BError(f"{what} needs a Cox fit: Surv(time, event) ~ ..., with no horizon.")
 
 
+def has_competing(fit: Fit) -> bool:
+    """Tell whether some rows ended in another cause."""
+    return any(group.sample.competing is not None for one in fit.each for group in one.groups)
+
+
+def check_survival(fit: Fit, what: str, proportional: bool) -> None:
+    """Refuse a fit that cannot give this kind of survival curve."""
+    if not isinstance(proportional, bool | np.bool_):
+        raise E2BError(f"proportional must be True or False, not {shown(proportional)}.")
+    if fit.design.outcome_form != "Surv":
+        raise E2BError(f"{what} needs a Cox fit, or one with a horizon: Surv(time, event) ~ ...")
+    if proportional and not fit.regression.kind.cox:
+        raise E2BError(f"{what} needs a Cox fit for proportional hazards. Pass proportional=False.")
+    if proportional and has_competing(fit):
+        raise E2BError(
+            "With competing events, one cause's hazard does not say how many have the event. Pass "
+            "proportional=False, for one less the cumulative incidence."
+        )
+    late = any(group.sample.entry is not None for one in fit.each for group in one.groups)
+    if late and not proportional and not fit.design.curve.levels:
+        raise E2BError(
+            "With late entry, survival without proportional hazards is Kaplan and Meier's, which "
+            f"needs levels. Cut {shown(fit.design.curve.name)} into some, with cut()."
+        )
+
+
 def _times(fit: Fit) -> list[Array]:
     samples = (group.sample for one in fit.each for group in one.groups)
     return [sample.followup[:, 0] for sample in samples if sample.followup is not None]
@@ -40,13 +66,14 @@ def followed_until(fit: Fit) -> float:
     return float(min(times.max() for times in _times(fit)))
 
 
-def _model(group: Group) -> Breslow:
-    model = cox_model(group.sample, group.weighting.weights)
+def _model(fit: Fit, group: Group) -> Cox:
+    assert isinstance(fit.regression.kind, Hazard)
+    model = fit.regression.kind.model(group.sample, group.weighting.weights)
     assert model is not None
     return model
 
 
-def _balanced(fit: Fit, group: Group, values: Array) -> tuple[Sample, Influence]:
+def balanced(fit: Fit, group: Group, values: Array) -> tuple[Sample, Influence]:
     """Allow for the estimated weights in influence `values` (n, m), if the fit's errors do."""
     sample, weighting = group.sample, group.weighting
     if weighting.dual is None or fit.estimate.vcov == "fixed":
@@ -65,7 +92,7 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Estimated:
     p = c.shape[1]
     values, variances = np.empty((2, len(fit.groups), len(doses), len(times)))
     for k, group in enumerate(fit.groups):
-        model = _model(group)
+        model = _model(fit, group)
         own = slice(k * (p + 1) + 1, (k + 1) * (p + 1))
         v = fit.estimate.covariance[own, own]
         slots = np.searchsorted(model.times, times, "right")
@@ -76,7 +103,7 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Estimated:
             until = (model.times[:, None] <= times[at]) / model.total[:, None]  # (K, times)
             moved = model.weights[:, None] * model.integral(until)
             moved = (moved - model.influence @ sums[at, 1:].T) / baseline[at]
-            both = _balanced(fit, group, np.hstack([model.influence, moved]))
+            both = balanced(fit, group, np.hstack([model.influence, moved]))
             joint = covariance([both], fit.estimate.clusters)
             slopes = np.linalg.lstsq(joint[:p, :p], joint[:p, p:], rcond=None)[0]  # (p, times)
             rest = np.diag(joint)[p:] - np.sum(slopes * joint[:p, p:], axis=0)
@@ -87,15 +114,20 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Estimated:
     return Estimated(values.ravel(), se, se[:, None], df)
 
 
-def survival_table(fit: Fit, times: Array, doses: Array, alpha: float) -> pd.DataFrame:
-    """Return exp(−Λ(t) exp(c(a)ᵀβ)), with pointwise limits built on the log(−log) scale."""
-    last = followed_until(fit)
-    given, times = times, snapped(times, np.concatenate(_times(fit)))
+def within_followup(fit: Fit, times: Array) -> Array:
+    """Return the times, free of rounding, or refuse those that the data does not reach."""
+    last, times = followed_until(fit), snapped(times, np.concatenate(_times(fit)))
     if (bad := ~((times >= 0) & (times <= last))).any():
         raise E2BError(
             f"Times must lie within follow-up, from 0 to {written(last, 10)} in "
             f"{shown(fit.design.outcome_unit)}; got {listing(written(t) for t in times[bad])}."
         )
+    return times
+
+
+def survival_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.DataFrame:
+    """Return exp(−Λ(t) exp(c(a)ᵀβ)), with pointwise limits built on the log(−log) scale."""
+    times = within_followup(fit, given)
     table = over_copies(fit, partial(_log_hazards, times, doses)).table(alpha)
     hazard, low, high = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
     table = table.drop(columns=["statistic", "pvalue"]).assign(
@@ -115,9 +147,9 @@ def drift(fit: Fit) -> tuple[Array, Array]:
     """
     scores, parts = [], []
     for group in fit.groups:
-        model = _model(group)
+        model = _model(fit, group)
         rank = (np.cumsum(model.events) - model.events / 2) / model.events.sum() - 0.5
         values = model.scores(rank)
         scores.append(values.sum(axis=0))
-        parts.append(_balanced(fit, group, values - model.influence @ model.curvature(rank)))
+        parts.append(balanced(fit, group, values - model.influence @ model.curvature(rank)))
     return np.concatenate(scores), covariance(parts, fit.estimate.clusters)

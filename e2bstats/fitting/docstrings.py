@@ -12,7 +12,8 @@ formula : str
     ``outcome ~ curve | confounders``, such as ``"y ~ a + I(a**2) | x1 + C(x2)"``. The curve
     uses one column, the treatment; ``| 1`` adjusts for nothing. Rates are
     ``y ~ a + offset(log(t)) | x``, trials ``cbind(successes, failures) ~ a | x``, and censored
-    times ``Surv(time, event) ~ a | x``. A formula is Python code: run only those you trust.
+    times ``Surv(time, event) ~ a | x`` or, with late entry, ``Surv(entry, exit, event) ~ a | x``.
+    A formula is Python code: run only those you trust.
 data : pandas or polars DataFrame, or dict of columns
     It is never changed.""",
     "{balance}": """\
@@ -84,7 +85,14 @@ target : table, optional
 target_weights : str or array-like, optional
     Survey weights of the target's rows.
 missing_outcome : {"drop", "reweight"}
-    With "reweight", rows that lack only the outcome stay in the target population.""",
+    With "reweight", rows that lack only the outcome stay in the target population.
+measure : {"risk", "rmst"}
+    With a `horizon`: the risk by then, or the restricted mean time free of the event until then.
+cause : level, optional
+    The event of interest, when ``Surv``'s status has several; 0, or the first level, is censoring.
+    A risk is then its cumulative incidence, and a hazard its cause-specific one.
+ties : {"breslow", "efron"}
+    How a Cox fit treats tied times. Efron's way is less biased, and is R's default.""",
     "{returns}": """\
 Returns
 -------

@@ -30,6 +30,8 @@ class Options:
     progress: bool | None
     learner: Any
     horizon: float | None
+    measure: str
+    ties: str
     ensemble: int = 0
 
     @classmethod
@@ -56,6 +58,8 @@ class Options:
         self._check_population()
         check_choice("smoother", self.smoother, (None, "local_linear", "local_constant"))
         check_choice("vcov", self.vcov, ("robust", "sandwich", "fixed", "bootstrap"))
+        check_choice("measure", self.measure, ("risk", "rmst"))
+        check_choice("ties", self.ties, ("breslow", "efron"))
         check_count("n_boot", self.n_boot, 2)
         check_count("seed", self.seed, 0)
         if self.ensemble != 0:

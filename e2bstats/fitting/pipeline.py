@@ -23,7 +23,7 @@ from e2bstats.formula.parts import Namespace
 from e2bstats.outcome.learners import check_trees, takes_weights, weight_keyword
 from e2bstats.overlap.population import overlapping
 from e2bstats.overlap.trimming import Builder, common_support
-from e2bstats.regression.kinds import kind_of
+from e2bstats.regression.kinds import Kind, kind_of
 from e2bstats.regression.smoother import build_smoother
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance import influence
@@ -60,7 +60,9 @@ def run(
             errors = _errors(method, options)
         if options.learner is None and uses_outcome_model(method, options):
             check_trees()
-        regression = _regression(design, sample, options)
+        kind = kind_of(design, sample, options.horizon, options.measure, options.ties)
+        sample = sample if design.groups else kind.prepared(sample, design.outcome)
+        regression = _regression(design, sample, kind, options)
         design = replace(design, cautions=(*design.cautions, *_unweighted(method, sample, options)))
         parts, samples = [], subgroups(design, sample)
         for level, part in zip(design.groups or (None,), samples):
@@ -175,8 +177,7 @@ def _unadjusted(sample: Sample, options: Options) -> Method:
     return Unadjusted()
 
 
-def _regression(design: Design, sample: Sample, options: Options) -> Regression:
-    kind = kind_of(design, sample, options.horizon)
+def _regression(design: Design, sample: Sample, kind: Kind, options: Options) -> Regression:
     asked = {"family": options.family, "smoother": options.smoother, "augment": options.augment}
     for keyword in (keyword for keyword, value in asked.items() if value and kind.cox):
         raise E2BError(

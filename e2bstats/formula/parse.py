@@ -1,6 +1,7 @@
 """Parse a whole formula: the outcome, the curve and the confounders.
 
-The outcome is `y`, `y` with an offset, `cbind(successes, failures)` or `Surv(time, event)`.
+The outcome is `y`, `y` with an offset, `cbind(successes, failures)`, `Surv(time, event)` or
+`Surv(entry, exit, event)`.
 """
 
 from dataclasses import dataclass, replace
@@ -15,16 +16,17 @@ _ARGUMENTS = {"cbind": ("successes", "failures"), "Surv": ("time", "event")}
 
 @dataclass(frozen=True)
 class Response:
-    """The outcome, successes or event; and, by `form`, the offset, failures or time."""
+    """The outcome, successes or event; and, by `form`, the offset, failures or time; and entry."""
 
     form: str
     first: Part
     second: Part | None = None
+    entry: Part | None = None
 
     @property
     def parts(self) -> list[Part]:
-        """Its one or two parts."""
-        return [self.first] if self.second is None else [self.first, self.second]
+        """Its one to three parts."""
+        return [part for part in (self.first, self.second, self.entry) if part is not None]
 
     @property
     def columns(self) -> list[str]:
@@ -90,8 +92,8 @@ def _parse_response(
         message = f"An offset goes with a count, not with {form}(). Leave it out."
         raise underline(message, translator.formula, offsets[0][0])
     if form:
-        one, other = map(part, _arguments(form, tokens, translator.formula))
-        return Response(form, *((one, other) if form == "cbind" else (other, one)))
+        given = [part(inner) for inner in _arguments(form, tokens, translator.formula)]
+        return Response(form, *(given if form == "cbind" else given[::-1]))
     if offsets:
         return Response(
             "offset", part(tokens), part(_joined([_lifted(term[2:-1]) for term in offsets]))
@@ -100,21 +102,22 @@ def _parse_response(
 
 
 def _arguments(form: str, tokens: list[Token], formula: str) -> list[list[Token]]:
-    """Return the two arguments of cbind or Surv, which may be named."""
+    """Return the arguments of cbind or Surv, which may be named."""
     names, given = _ARGUMENTS[form], _pieces(tokens[2:-1], ",", 1)
-    given = [p for p in given if [t.text.strip("'\"") for t in p] != ["type", "=", "right"]]
+    usual = [["type", "=", kind] for kind in ("right", "counting", "mstate")]
+    given = [p for p in given if [t.text.strip("'\"") for t in p] not in usual]
     named = {p[0].text: p[2:] for p in given if len(p) > 2 and p[1].text == "="}
     plain = [p for p in given if not (len(p) > 2 and p[1].text == "=")]
     if form == "cbind":  # R ignores the names
         named, plain = {}, [p[2:] if p not in plain else p for p in given]
-    if len(given) == 2 and set(named) <= set(names):
-        return [named.get(name) or plain.pop(0) for name in names]
+    listed = ["time", "time2", "event"] if form == "Surv" and len(given) == 3 else list(names)
+    if len(given) == len(listed) and set(named) <= set(listed):
+        return [named.get(name) or plain.pop(0) for name in listed]
     message = f"Write {form}({', '.join(names)}), with just those two."
-    if form == "Surv" and len(given) > 2:
+    if form == "Surv":
         message = (
-            "Start-stop intervals, and censoring other than on the right, are not supported. Give "
-            "one row per unit as Surv(time, event), or fit events ~ a + offset(log(stop - start)) "
-            "with cluster=."
+            "Write Surv(time, event), or Surv(entry, exit, event) for late entry. Censoring other "
+            "than on the right is not supported."
         )
     raise underline(message, formula, tokens[0])
 
@@ -141,8 +144,8 @@ def parse_formula(
     taken = [*response.columns, *curve.columns, *reserved]
     confounders = parse_confounders(translator.code(right, taken), translator, namespace, rows)
     # A baseline may be adjusted for while it is also part of a change score, I(y1 - y0). So may
-    # an exposure, such as a county's population.
-    outcomes = [response.first] if response.form == "offset" else response.parts
+    # an exposure, such as a county's population, or the age at entry.
+    outcomes = response.parts[: 1 if response.form == "offset" else 2]
     for role, part in (*(("outcome", part) for part in outcomes), ("treatment", curve)):
         if set(part.columns) <= set(confounders.columns):
             raise FormulaError(

@@ -108,14 +108,14 @@ def learn_ratio(
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
         return _Part(scale, model, plan.curves(sample, model, scale)), name
 
-    if kind.bounded:
+    if kind.ceiling is not None:
         rate, weight = sample.y / np.where(size > 0, size, 1), size
-        scale = Scale("cross_entropy", 0.0, 1.0, -12, 12)
+        scale = Scale("cross_entropy", 0.0, kind.ceiling, -12, 12)
     else:
         overall, added = sample.y.sum() / size.sum(), _PRIOR_EXPOSURE * np.median(size[size > 0])
         rate, weight = (sample.y + added * overall) / (size + added), size + added
         scale = Scale("poisson", 0.0, overall, -12, np.log(rate.max() / overall))
-    rates, name = part(rate.clip(0, 1 if kind.bounded else None), sample.s * weight, scale, learner)
+    rates, name = part(rate.clip(0, kind.ceiling), sample.s * weight, scale, learner)
     exposure = None
     if kind.sizes_vary and np.ptp(size) > 1e-9 * size.mean():
         scale = Scale("poisson", 0.0, size.mean(), -12, np.log(size.max() / size.mean()))

@@ -119,7 +119,10 @@ def canonical_order(sample: Sample, recoding: Recoding) -> Array:
     fill_blocks(confounders, len(mixture), lambda rows: recoding(sample.x[rows]) @ mixture)
     outcome = [sample.y] if sample.size is None else [sample.size, sample.y]
     if sample.followup is not None:
-        outcome = list(sample.followup.T)
+        outcome = [
+            *(v for v in (sample.entry, sample.competing) if v is not None),
+            *sample.followup.T,
+        ]
     confounders = confounders.round(9)  # equal rows' sums may differ in their last digit
     order = np.argsort(confounders)
     if np.all(np.diff(confounders[order]) > 0):

@@ -79,6 +79,11 @@ class Evaluator:
         return self._mean([part for part, _ in self.sample.target_parts])
 
     @cached_property
+    def _prepared(self) -> Sample:
+        """The sample with its censoring model, which a loaded result lacks."""
+        return self.fit.regression.kind.prepared(self.sample)
+
+    @cached_property
     def _support(self) -> Moves:
         return Moves(self.sample)
 
@@ -109,7 +114,9 @@ class Evaluator:
         """Evaluate the policy that leaves the target's rows as `moved`."""
         sample, old, new = self.sample, self._as_it_is, self._mean(moved)
         values = new.own - old.own
-        added = self.fit.regression.kind.size_error(sample, (new.by_size - old.by_size)[:, None])
+        added = self.fit.regression.kind.size_error(
+            self._prepared, (new.by_size - old.by_size)[:, None]
+        )
         outside = None if new.outside is None or old.outside is None else new.outside - old.outside
         bias = np.sum((new.balanced.bias - old.balanced.bias) ** 2)
         influence = Influence(

@@ -1,13 +1,15 @@
-"""Cox's weighted partial likelihood with Breslow's ties, and its counting-process sums.
+"""Cox's weighted partial likelihood, and its counting-process sums.
 
 Row j has weight wⱼ, columns zⱼ (p) and relative hazard rⱼ = exp(zⱼᵀβ). At each of the K event times
 u, S(u) = Σ wⱼ rⱼ over the rows at risk, z̄(u) is their mean under wⱼ rⱼ, and the baseline hazard
 jumps by dΛ(u) = (weight of the events at u) / S(u). dMⱼ = dNⱼ − rⱼ dΛ is row j's residual.
+
+For Efron's ties, a time with d events becomes d steps. Each has a dth of every event, and at step k
+those rows are at risk with the weight 1 − k/d.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +20,11 @@ _MAX_STEPS = 30
 
 
 @dataclass(frozen=True)
-class Breslow:
-    """The model at `beta`. `slot` (n) counts the event `times` (K) at which a row was at risk."""
+class Cox:
+    """The model at `beta`. A row is at risk at the event `times` (K) from `start` up to `slot` (n).
+
+    `left` (K) is Efron's k/d, or None for Breslow's ties. `start` is None if all enter at once.
+    """
 
     times: Array
     slot: Array
@@ -28,16 +33,29 @@ class Breslow:
     z: Array
     beta: Array
     ridge: float
+    start: Array | None
+    left: Array | None
 
     @classmethod
     def fit(
-        cls, time: Array, event: Array, weights: Array, z: Array, ridge: float = 0.0
-    ) -> "Breslow | None":
+        cls,
+        time: Array,
+        event: Array,
+        weights: Array,
+        z: Array,
+        ridge: float = 0.0,
+        entry: Array | None = None,
+        efron: bool = False,
+    ) -> "Cox | None":
         """Solve Σ wⱼ ∫ (zⱼ − z̄) dNⱼ = ridge·β by Newton's method; None if β is not finite."""
-        event = event * (weights > 0)
-        times = np.unique(time[event > 0])
-        slot = np.searchsorted(times, time, "right")
-        model = cls(times, slot, event, weights, z, np.zeros(z.shape[1]), ridge)
+        event, left = event * (weights > 0), None
+        times, counts = np.unique(time[event > 0], return_counts=True)
+        if efron and counts.max(initial=0) > 1:
+            times = times.repeat(counts)
+            left = (np.arange(len(times)) - np.searchsorted(times, times)) / counts.repeat(counts)
+        slot = _slots(times, time)
+        start = None if entry is None else _slots(times, entry)
+        model = cls(times, slot, event, weights, z, np.zeros(z.shape[1]), ridge, start, left)
         if not len(times):
             return None
         for _ in range(_MAX_STEPS if z.shape[1] else 0):
@@ -58,19 +76,44 @@ class Breslow:
         """r (n)."""
         return np.exp(self.z @ self.beta)
 
+    def _by(self, slot: Array, values: Array) -> Array:
+        """Sum `values` (n, ...) by their `slot`, from 1 to K."""
+        n, shape = len(slot), (len(self.times) + 1, len(slot))
+        return np.asarray(sparse.csc_array((np.ones(n), slot, np.arange(n + 1)), shape) @ values)[
+            1:
+        ]
+
     @cached_property
-    def _by_slot(self) -> Any:
-        n = len(self.slot)
-        return sparse.csc_array((np.ones(n), self.slot, np.arange(n + 1)), (len(self.times) + 1, n))
+    def _tie(self) -> tuple[Array, Array]:
+        """The first step (K) of each step's time, and the one past its last."""
+        return np.searchsorted(self.times, self.times), np.searchsorted(
+            self.times, self.times, "right"
+        )
+
+    def _within_ties(self, f: Array) -> Array:
+        """Return the sum of f (K, m) over each step's time."""
+        sums = np.vstack([np.zeros(f.shape[1]), np.cumsum(f, axis=0)])
+        return np.asarray(sums[self._tie[1]] - sums[self._tie[0]])
 
     def at_risk(self, values: Array) -> Array:
         """Sum `values` (n, ...) over the rows at risk at each event time: (K, ...)."""
-        return np.cumsum((self._by_slot @ values)[:0:-1], axis=0)[::-1]
+        leaving = self._by(self.slot, values)
+        if self.start is not None:
+            leaving -= self._by(self.start, values)
+        total = np.cumsum(leaving[::-1], axis=0)[::-1]
+        if self.left is None:
+            return total
+        tied = self._by(self.slot, (values.T * self.event).T)[self._tie[1] - 1]
+        return np.asarray(total - (tied.T * self.left).T)
 
     @cached_property
     def events(self) -> Array:
         """The weight (K) of the events at each time."""
-        return np.bincount(self.slot, self.weights * self.event)[1:]
+        own = np.bincount(self.slot, self.weights * self.event, len(self.times) + 1)
+        if self.left is None:
+            return own[1:]
+        first, past = self._tie
+        return np.asarray(own[past] / (past - first))
 
     @cached_property
     def total(self) -> Array:
@@ -100,12 +143,25 @@ class Breslow:
     def hazard(self, g: Array | None = None) -> Array:
         """Return ∫ g dΛ (n) over each row's follow-up; by default Λ itself."""
         g = np.ones(len(self.times)) if g is None else g
-        return self.accumulated(g[:, None])[self.slot, 0]
+        return self._exposed(g[:, None])[:, 0]
+
+    def _exposed(self, f: Array) -> Array:
+        """Return ∫ f dΛ (n, m) over each row's time at risk, for f (K, m)."""
+        sums = self.accumulated(f)
+        exposed = sums[self.slot] if self.start is None else sums[self.slot] - sums[self.start]
+        if self.left is not None:
+            exposed -= self._at_event(self._within_ties(f * (self.left * self.jumps)[:, None]))
+        return np.asarray(exposed)
+
+    def _at_event(self, f: Array) -> Array:
+        return np.asarray(np.vstack([np.zeros(f.shape[1]), f])[self.slot] * self.event[:, None])
 
     def integral(self, f: Array) -> Array:
         """Return ∫ f dMⱼ (n, m) for f (K, m)."""
-        own = np.vstack([np.zeros(f.shape[1]), f])[self.slot] * self.event[:, None]
-        return own - self.risk[:, None] * self.accumulated(f)[self.slot]
+        own = f
+        if self.left is not None:
+            own = self._within_ties(f) / (self._tie[1] - self._tie[0])[:, None]
+        return self._at_event(own) - self.risk[:, None] * self._exposed(f)
 
     def scores(self, g: Array) -> Array:
         """Return wⱼ ∫ g (zⱼ − z̄) dMⱼ (n, p), for g (K)."""
@@ -126,3 +182,10 @@ class Breslow:
     def influence(self) -> Array:
         """∂β/∂log wⱼ (n, p)."""
         return self.scores(np.ones(len(self.times))) @ np.linalg.inv(self.information)
+
+
+def _slots(times: Array, values: Array) -> Array:
+    """Count the sorted `times` up to each value. Searching in order is several times quicker."""
+    order, slots = np.argsort(values), np.empty(len(values), np.intp)
+    slots[order] = np.searchsorted(times, values[order], "right")
+    return slots

@@ -1,4 +1,4 @@
-"""The kinds of outcome: a mean, a rate, trials, a risk by a horizon, and a hazard."""
+"""The kinds of outcome: a mean, a rate, trials, a risk or restricted mean, and a hazard."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
@@ -11,8 +11,8 @@ from e2bstats.design.build import Design
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, E2BError, shown
-from e2bstats.regression.censoring import censoring_error, censoring_weights
-from e2bstats.regression.cox import Breslow
+from e2bstats.regression.censoring import Censoring
+from e2bstats.regression.cox import Cox
 from e2bstats.regression.glm import CurveFit, fit_glm
 
 
@@ -44,6 +44,11 @@ class Kind:
     def terms(self) -> slice:
         """Selects the curve's columns that have a coefficient: a Cox model skips the intercept."""
         return slice(int(self.cox), None)
+
+    @property
+    def ceiling(self) -> float | None:
+        """The most that a count can be for each unit of its size, if there is a limit."""
+        return 1.0 if self.bounded else None
 
     def label(self, outcome: str) -> str:
         """Describe the curve."""
@@ -137,21 +142,29 @@ class Risk(Kind):
 
     def prepared(self, sample: Sample, outcome: str = "the event") -> Sample:
         assert sample.followup is not None
+        if sample.censoring is not None:
+            return sample
         time, event = sample.followup.T
         time = snapped(time, np.array([self.horizon]))
         sample = replace(sample, followup=np.column_stack([time, event]))
-        y = event * (time <= self.horizon)
-        lost = (event == 0) & (time < self.horizon)
+        happened = event * (time <= self.horizon)
+        lost = ~sample.ended & (time < self.horizon)
         self._check_followed(sample, time, lost)
-        if not y.any() or y[~lost].all():
+        y = self._outcome(time, happened)
+        if not happened.any() or np.ptp(y[~lost]) == 0:
             raise DataError(
-                f"By {self.unit} = {written(self.horizon)} there are {'only' if y.any() else 'no'} "
-                f"events ({outcome}), so the risk cannot vary. Choose another horizon."
+                f"By {self.unit} = {written(self.horizon)} there are "
+                f"{'only' if happened.any() else 'no'} events ({outcome}), so the "
+                f"{self.word.lower()} cannot vary. Choose another horizon."
             )
         if not lost.any() and sample.size is None:
             return replace(sample, y=y)
-        size = censoring_weights(sample, self.horizon)
-        return replace(sample, y=y * size, size=size)
+        censoring = Censoring.fit(sample, self.horizon)
+        size = censoring.weights(self.horizon)
+        return replace(sample, y=y * size, size=size, censoring=censoring)
+
+    def _outcome(self, time: Array, happened: Array) -> Array:
+        return happened
 
     def _check_followed(self, sample: Sample, time: Array, lost: Array) -> None:
         treatment = sample.treatment
@@ -166,7 +179,10 @@ class Risk(Kind):
                 )
 
     def size_error(self, sample: Sample, derivative: Array) -> Array | None:
-        return None if sample.size is None else censoring_error(sample, self.horizon, derivative)
+        if sample.size is None:
+            return None
+        censoring: Censoring = self.prepared(sample).censoring
+        return censoring.error(self.horizon, derivative)
 
     def as_glm(self, y: Array, fit: CurveFit, family: Family) -> Array:
         size = np.ones(len(y)) if fit.size is None else fit.size
@@ -176,14 +192,40 @@ class Risk(Kind):
 
 
 @dataclass(frozen=True)
+class RestrictedMean(Risk):
+    """The mean time free of the event until the `horizon`, under the same censoring weights."""
+
+    word = "Restricted mean"
+    family = "gaussian"
+    bounded = False
+
+    @property
+    def ceiling(self) -> float:
+        return self.horizon
+
+    def label(self, outcome: str) -> str:
+        return f"Mean time free of {outcome} until {self.unit} = {written(self.horizon)}"
+
+    def check(self, family: Family, outcome: str, sample: Sample) -> None:
+        if family.name not in ("Gaussian", "Poisson"):
+            raise E2BError(
+                "A restricted mean takes the gaussian family, or poisson for a log link."
+            )
+
+    def _outcome(self, time: Array, happened: Array) -> Array:
+        return np.where(happened, time, self.horizon)
+
+
+@dataclass(frozen=True)
 class Hazard(Rate):
     """The curve is the hazard ratio against the dose, or position of a level, `reference`.
 
-    Breslow's score is a Poisson score whose exposure is the baseline hazard Λ(tᵢ). θ's first
+    Cox's score is a Poisson score whose exposure is the baseline hazard Λ(tᵢ). θ's first
     entry, the intercept, is fixed at zero.
     """
 
     reference: float
+    ties: str = "breslow"
     word = "Hazard ratio"
     cox = True
 
@@ -191,7 +233,7 @@ class Hazard(Rate):
         return f"Hazard ratio of {outcome}"
 
     def solve(self, family: Family, sample: Sample, weights: Array, y: Array) -> CurveFit | None:
-        if (model := cox_model(sample, weights)) is None:
+        if (model := self.model(sample, weights)) is None:
             return None
         size, c = model.hazard(), sample.curve
         information = (c.T * (weights * size * model.risk)) @ c
@@ -200,32 +242,46 @@ class Hazard(Rate):
         influence = np.column_stack([np.zeros(sample.n), model.influence])
         return CurveFit(np.r_[0, model.beta], operator, influence, model.z @ model.beta, size)
 
-
-def cox_model(sample: Sample, weights: Array) -> Breslow | None:
-    """Fit the hazard on the curve's columns."""
-    assert sample.followup is not None
-    time, event = sample.followup.T
-    return Breslow.fit(time, event, weights, sample.curve[:, 1:])
+    def model(self, sample: Sample, weights: Array) -> Cox | None:
+        """Fit the hazard on the curve's columns."""
+        assert sample.followup is not None
+        time, event = sample.followup.T
+        z = sample.curve[:, 1:]
+        return Cox.fit(time, event, weights, z, entry=sample.entry, efron=self.ties == "efron")
 
 
 def restored(name: str, settings: dict[str, Any]) -> Kind:
     """Undo `Kind.name` and `Kind.settings`."""
-    kinds = {kind.__name__.lower(): kind for kind in (Mean, Rate, Trials, Risk, Hazard)}
+    kinds = {
+        kind.__name__.lower(): kind for kind in (Mean, Rate, Trials, Risk, RestrictedMean, Hazard)
+    }
     kind: Kind = kinds[name](**settings)
     return kind
 
 
-def kind_of(design: Design, sample: Sample, horizon: float | None) -> Kind:
+def kind_of(design: Design, sample: Sample, horizon: float | None, measure: str, ties: str) -> Kind:
     """Follow the outcome's form."""
     form, unit = design.outcome_form, design.outcome_unit
+    if ties != "breslow" and (form != "Surv" or horizon is not None):
+        raise E2BError(
+            "ties belongs to a Cox fit: Surv(time, event) with no horizon. Leave it out."
+        )
+    if measure != "risk" and horizon is None:
+        raise E2BError(f"measure={measure!r} is the mean time until a horizon. Give horizon= too.")
     if horizon is not None:
         if form != "Surv":
             raise E2BError("horizon needs a time. Write the outcome as Surv(time, event).")
-        return Risk(unit, float(horizon))
+        if sample.entry is not None:
+            raise E2BError(
+                "With late entry, those who had the event before they could enter are unseen, and "
+                "censoring weights cannot stand for them. Leave out horizon and use survival(), or "
+                "count the time from entry: Surv(exit - entry, event)."
+            )
+        return (Risk if measure == "risk" else RestrictedMean)(unit, float(horizon))
     if form != "Surv":
         return {"": Mean(), "offset": Rate(unit), "cbind": Trials(unit)}[form]
     if design.curve.names[0] != "Intercept":
         raise E2BError("A Cox model has no intercept to remove. Leave out '0 +' or '- 1'.")
     if sample.treatment.levels:
-        return Hazard(unit, float(sample.treatment.reference))
-    return Hazard(unit, float(np.quantile(sample.dose, 0.5, method="lower")))
+        return Hazard(unit, float(sample.treatment.reference), ties)
+    return Hazard(unit, float(np.quantile(sample.dose, 0.5, method="lower")), ties)

@@ -22,7 +22,16 @@ _BROOM = {"se": "std.error", "pvalue": "p.value", "lower": "conf.low", "upper": 
 
 def row_series(fit: Fit, name: str, values: Callable[[Group], Array]) -> pd.Series:
     """Return values on the caller's index, NaN on dropped rows."""
-    return pd.Series(fit.per_row(values), index=fit.design.index, name=name, copy=False)
+    return pd.Series(
+        for_all_rows(fit, fit.per_row(values)), index=fit.design.index, name=name, copy=False
+    )
+
+
+def for_all_rows(fit: Fit, values: Array) -> Array:
+    """Give the later rows of a unit the values of its first, in place."""
+    if (pairs := fit.design.later_rows) is not None:
+        values[pairs[0]] = values[pairs[1]]
+    return values
 
 
 def dual_of(group: Group) -> Dual:
@@ -36,13 +45,15 @@ def log_weight_variance(fit: Fit, form: str) -> Array:
     """Return the variance of each row's log weight."""
     check_choice("form", form, ("theorem2", "full"))
     if form == "full":
-        return fit.per_row(lambda g: weight_variance.full(g.sample, g.weighting, dual_of(g)))
-    return fit.per_row(lambda g: weight_variance.theorem2(g.weighting, dual_of(g)))
+        variance = fit.per_row(lambda g: weight_variance.full(g.sample, g.weighting, dual_of(g)))
+    else:
+        variance = fit.per_row(lambda g: weight_variance.theorem2(g.weighting, dual_of(g)))
+    return for_all_rows(fit, variance)
 
 
 def weight_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return each weight with its errors and interval."""
-    w = fit.per_row(lambda group: group.weighting.weights)
+    w = for_all_rows(fit, fit.per_row(lambda group: group.weighting.weights))
     paper, full = (np.sqrt(log_weight_variance(fit, form)) for form in ("theorem2", "full"))
     ratio = np.exp(np.minimum(stats.norm.isf(alpha / 2) * full, 700))
     columns = {"weight": w, "se_theorem2": w * paper, "se": w * full}

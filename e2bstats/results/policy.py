@@ -92,7 +92,7 @@ def _policy_notes(
             WeightWarning,
         )
     low = 0 if sample.y.min() >= 0 else -np.inf
-    if effect.mean < low or (is_risk(fit) and effect.mean > 1):
+    if not low <= effect.mean <= (1 if is_risk(fit) else fit.regression.kind.ceiling or np.inf):
         yield Note(
             f"{subject} has a mean of {written(effect.mean, 3)}, which the outcome cannot have: it "
             "reaches beyond what the data can show. Make the change smaller.",

@@ -27,7 +27,8 @@ from e2bstats.errors import (
 from e2bstats.estimands import curves, effects, sensitivity
 from e2bstats.estimands.doses import read_doses, reference_dose, reported_doses, usual_doses
 from e2bstats.estimands.effects import SCALES
-from e2bstats.estimands.survival import check_cox, survival_table
+from e2bstats.estimands.incidence import incidence_table
+from e2bstats.estimands.survival import check_survival, survival_table
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.parts import Namespace, caller_namespace
 from e2bstats.io.stored.archive import read_fit, write_fit
@@ -36,7 +37,7 @@ from e2bstats.results import frames
 from e2bstats.results.balance.tables import TABLES, balance_table, read_extra
 from e2bstats.results.headline import main_contrast
 from e2bstats.results.notes import Note
-from e2bstats.results.notes.events import followup_notes
+from e2bstats.results.notes.events import survival_notes
 from e2bstats.results.notes.general import fit_notes, slope_notes
 from e2bstats.results.notes.overlap import support_notes
 from e2bstats.results.outcome_model import design_rows, outcome_model
@@ -45,7 +46,7 @@ from e2bstats.results.plots.balance import plot_balance, plot_distribution
 from e2bstats.results.plots.checks import plot_overlap, plot_sensitivity
 from e2bstats.results.plots.curve import CurveStyle, plot_curve
 from e2bstats.results.plots.style import axes_or_new
-from e2bstats.results.plots.survival import plot_survival
+from e2bstats.results.plots.survival import draw_survival, plotted_survival
 from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
 from e2bstats.results.policy import Policies, plot_policy
 from e2bstats.results.report.document import Summary
@@ -285,8 +286,10 @@ class Results:
         """
         return curves.wald_test(self._fit, hypothesis)
 
-    def survival(self, times: Any, doses: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a Cox fit's share free of the event, had everyone received each dose.
+    def survival(
+        self, times: Any, doses: Any = None, alpha: float = 0.05, *, proportional: bool = True
+    ) -> pd.DataFrame:
+        """Return the share free of the event, had everyone received each dose.
 
         Parameters
         ----------
@@ -296,21 +299,28 @@ class Results:
             The default is every level, or the dose's quartiles.
         alpha : float
             One minus the pointwise limits' level.
+        proportional : bool
+            Take the curves from the Cox model. With False, assume no model over time: a Cox fit's
+            levels get weighted Kaplan-Meier curves, and otherwise each time gets the curve in the
+            dose that it would as a horizon. With `cause`, it is one less the cumulative incidence.
 
         Returns
         -------
         DataFrame
-            `dose`, `time`, `estimate`, `se`, `lower` and `upper`. Subgroups add `group`.
+            `dose`, `time`, `estimate`, `se`, `lower` and `upper`. Subgroups add `group`, and
+            ``proportional=False`` the rows `at_risk`.
         """
-        check_cox(self._fit, "survival()")
+        check_survival(self._fit, "survival()", proportional)
         at = usual_doses(self._fit) if doses is None else read_doses(self._fit, doses)
         when = pd.to_numeric(pd.Series(np.ravel(np.asarray(times, object))), errors="coerce")
         if when.empty:
             raise E2BError("Give one or more times.")
         with quiet(), single_blas_thread():
-            table = survival_table(self._fit, when.to_numpy(float), at, _checked_alpha(alpha))
-        for note in followup_notes(self._fit, when.max(), at):
-            warn(note.text, SupportWarning, stacklevel=2)
+            how = survival_table if proportional else incidence_table
+            table = how(self._fit, when.to_numpy(float), at, _checked_alpha(alpha))
+            notes = list(survival_notes(self._fit, table, at, proportional))
+        for note in notes:
+            warn(note.text, note.category or SupportWarning, stacklevel=2)
         self._check_support(None if doses is None else at)
         return table
 
@@ -353,7 +363,8 @@ class Results:
             The shares that a hidden confounder explains of what the others leave unexplained, in
             the outcome and on the treatment's side. Give both or neither.
         benchmark : str or list of str, optional
-            Take those shares from a confounder in the formula. Each name gets its own rows.
+            Take those shares from a confounder in the formula, or from several together, as in
+            ``"age + sex"``. Each entry of a list gets its own rows.
         alpha : float
             One minus the interval's level.
 
@@ -363,7 +374,8 @@ class Results:
             `estimate`, `se`, and the common share that could move the estimate
             (`robustness_value`) or its interval (`robustness_value_alpha`) to zero. Risks and rates
             add `e_value` and `e_value_alpha`. Given shares add `bias_bound`, and `lower` and
-            `upper`: the interval widened by that bound on both sides.
+            `upper`: the interval widened by that bound on both sides. A Cox fit has only its
+            hazard ratio, the `risk_ratio` that it is taken to stand for, and the E-values.
         """
         doses, names, strengths = self._pair(a1, a0), _benchmark_names(benchmark), None
         if r2_outcome is not None or r2_treatment is not None:
@@ -374,9 +386,12 @@ class Results:
             strengths = r2_outcome, r2_treatment
         level = _checked_alpha(alpha)
         with quiet(), single_blas_thread():
-            table = sensitivity.sensitivity_table(
-                self._fit, self._residuals, doses, strengths, names, level
-            )
+            if self._fit.regression.kind.cox and strengths is None and not names:
+                table = sensitivity.hazard_e_values(self._fit, *doses, level)
+            else:
+                table = sensitivity.sensitivity_table(
+                    self._fit, self._residuals, doses, strengths, names, level
+                )
         if names and (beyond := table["r2_outcome"] == 1).any():
             strong = listing(table["benchmark"][beyond].unique())
             warn(
@@ -588,26 +603,32 @@ class Results:
         table = self._policy(changes, data, caller_namespace(), 0.05)
         return plot_policy(self._fit, axes_or_new(ax), table)
 
-    def plot_survival(self, doses: Any = None, ax: Any = None) -> Any:
-        """Plot a Cox fit's `survival` over the follow-up, with pointwise 95% bands.
+    def plot_survival(self, doses: Any = None, ax: Any = None, *, proportional: bool = True) -> Any:
+        """Plot `survival` over the follow-up, with pointwise 95% bands.
 
         Parameters
         ----------
         doses : array-like, optional
             The default is every level, or the dose's quartiles.
         ax : matplotlib axes, optional
+        proportional : bool
+            As in `survival`. With False, the numbers at risk stand under the axis.
 
         Returns
         -------
         matplotlib axes
         """
-        check_cox(self._fit, "plot_survival()")
+        check_survival(self._fit, "plot_survival()", proportional)
         if hasattr(doses, "figure"):  # the other plots take the axes first
             doses, ax = ax, doses
-        at = None if doses is None else read_doses(self._fit, doses)
-        with quiet():
-            ax = plot_survival(self._fit, axes_or_new(ax), at)
-        self._check_support(at)
+        at = usual_doses(self._fit) if doses is None else read_doses(self._fit, doses)
+        with quiet(), single_blas_thread():
+            table = plotted_survival(self._fit, at, proportional)
+            ax = draw_survival(self._fit, axes_or_new(ax), table, at)
+            notes = list(survival_notes(self._fit, table, at, proportional))
+        for note in (note for note in notes if note.category is InferenceWarning):
+            warn(note.text, InferenceWarning, stacklevel=2)
+        self._check_support(None if doses is None else at)
         return ax
 
     @quiet()
@@ -706,9 +727,9 @@ class Results:
         return self._fit
 
     @cached_property
-    def _residuals(self) -> list[Array]:
+    def _residuals(self) -> list[list[Array]]:
         with single_blas_thread():
-            return sensitivity.model_residuals(self._single)
+            return [sensitivity.model_residuals(one) for one in self._fit.each]
 
     def _pair(self, a1: Any, a0: Any) -> tuple[Array, Array]:
         if a1 is None or a0 is None:

@@ -109,3 +109,14 @@ def test_a_benchmark_names_a_whole_column(data, longer):
     found = eb(f"y ~ a | `{longer}` + weight", renamed).sensitivity(1, 0, benchmark="weight")
     right = eb("y ~ a | x1 + x2", data).sensitivity(1, 0, benchmark="x2")
     assert found.bias_bound[0] == pytest.approx(right.bias_bound[0])
+
+
+def test_several_confounders_as_one_benchmark(data):
+    res = eb("y ~ a | x1 + x2 + I(x3^2)", data)
+    table = res.sensitivity(1, 0, benchmark=["x1", "x2", "x1 + x2", "I(x3**2)"])
+    assert table.r2_treatment[2] > table.r2_treatment[:2].max()
+    turned = data.assign(x1=data.x1 + data.x2, x2=data.x1 - data.x2)
+    other = eb("y ~ a | x1 + x2 + I(x3^2)", turned).sensitivity(1, 0, benchmark="x2+x1")
+    assert other.r2_treatment[0] == pytest.approx(table.r2_treatment[2], rel=0.1)
+    with pytest.raises(E2BError, match="'x9' is not a confounder"):
+        res.sensitivity(1, 0, benchmark="x1 + x9")

@@ -226,7 +226,7 @@ def test_a_rate_is_per_unit_of_exposure_and_the_dot_skips_it():
             "Cox model: there are no events where b is 0",
         ),
         ("Surv(t, zero) ~ a | x1", {}, DataError, "no events"),
-        ("Surv(z, t, e) ~ a | x1", {}, FormulaError, "Start-stop"),
+        ("Surv(z, t, e, m) ~ a | x1", {}, FormulaError, "late entry"),
         ("Surv(t, e) ~ a | x1 + t", {}, FormulaError, "'t' is among the confounders"),
         ("Surv(t, e) ~ 0 + a | x1", {}, E2BError, "no intercept"),
         ("Surv(t, e) ~ a | x1", {"horizon": 99}, DataError, "beyond follow-up.*'t'"),

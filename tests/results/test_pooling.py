@@ -89,7 +89,7 @@ def test_refusals(data):
     ]:
         with pytest.raises(E2BError, match=message):
             pool([one, *others])
-    for name in ("weights", "outcome_model", "weight_variance", "overlap", "plot_sensitivity"):
+    for name in ("weights", "outcome_model", "weight_variance", "overlap"):
         with pytest.raises(E2BError, match="each imputed copy"):
             getattr(res, name)()
     with pytest.warns(InferenceWarning, match="same estimate"):

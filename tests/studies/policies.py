@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from harness import accuracy, arguments, header, repeat, row
 from lightgbm import LGBMClassifier, LGBMRegressor
-from scipy.special import expit
+from scipy import special
 
 import e2bstats
 
@@ -62,7 +62,7 @@ def local(rng, x):
 
 
 def often_zero(rng, x):
-    return rng.binomial(1, expit(x[0] - 0.5)) * rng.gamma(4, 3 * np.exp(0.3 * x[1]))
+    return rng.binomial(1, special.expit(x[0] - 0.5)) * rng.gamma(4, 3 * np.exp(0.3 * x[1]))
 
 
 def counted(rng, x):
@@ -74,7 +74,7 @@ def skewed(rng, x):
 
 
 def binary(rng, x):
-    return 1.0 * rng.binomial(1, expit(x[0] + 0.5 * np.abs(x[1]) - 0.5))
+    return 1.0 * rng.binomial(1, special.expit(x[0] + 0.5 * np.abs(x[1]) - 0.5))
 
 
 def harm(a, x):
@@ -83,7 +83,7 @@ def harm(a, x):
 
 
 def risk(a, x):
-    return expit(0.7 * x[0] + 0.4 * x[2] * x[3] + 0.025 * a * (2 + x[1]) - 1.5)
+    return special.expit(0.7 * x[0] + 0.4 * x[2] * x[3] + 0.025 * a * (2 + x[1]) - 1.5)
 
 
 def count(a, x):

@@ -6,7 +6,7 @@ python tests/studies/targets.py [CASE ...]
 import numpy as np
 import pandas as pd
 from harness import accuracy, arguments, header, repeat, row
-from scipy.special import expit
+from scipy import special
 
 import e2bstats
 
@@ -27,7 +27,7 @@ def effect(x):
 
 
 def chance(x, name):
-    return expit((2.2 if name == "overlap" else 0.6) * (x[:, 0] + 0.5 * x[:, 2]) - 0.5)
+    return special.expit((2.2 if name == "overlap" else 0.6) * (x[:, 0] + 0.5 * x[:, 2]) - 0.5)
 
 
 def truth(name):
@@ -46,7 +46,7 @@ def one(seed, name, method, n=1000):
     if rows:
         options = {"target": pd.DataFrame(rng.normal(size=(rows, 4)) + SHIFT).add_prefix("x")}
     elif "missing" in name:
-        y[rng.random(n) < expit(0.8 * x[:, 0] + 0.3 * a - 1)] = np.nan
+        y[rng.random(n) < special.expit(0.8 * x[:, 0] + 0.3 * a - 1)] = np.nan
         options = {"missing_outcome": "reweight"}
     data = pd.DataFrame(x).add_prefix("x").assign(a=a, y=y)
     found = getattr(e2bstats, method)("y ~ a | .", data, **options).contrast(1, 0)

@@ -23,7 +23,9 @@ def _from_format_1(fit: Stored) -> None:
 def _from_format_2(fit: Stored) -> None:
     for copy in fit["copies"]:
         _from_format_2(copy)
+    fit["design"]["later_rows"] = None
     for group in fit["groups"]:
+        group["sample"].update(entry=None, competing=None)
         group["sample"]["sources"] = _sources(fit["design"]["formula"], group["sample"])
         focal = group["sample"]["treatment"].pop("focal")
         group["sample"]["target"] = {"focal": focal, "tilt": None, "outside": None, "odds": 0.0}

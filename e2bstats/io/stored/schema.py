@@ -106,6 +106,7 @@ _DESIGN = _Record(
         "group_codes": "group_codes",  # (n) positions in groups
         "cautions": "cautions",  # sentences on what was assumed
         "trimmed": "trimmed",  # a note on who lacked common support, or ""
+        "later_rows": "later_rows",  # (2, j) start-stop rows and their units' first, or None
     },
 )
 _FAMILY = _Record(
@@ -124,8 +125,8 @@ _SMOOTHER = _Record(
 _KIND = _Record(
     restored,
     {
-        "name": "name",  # mean, rate, trials, risk or hazard
-        "settings": "settings",  # unit, but for a mean; a risk's horizon; a hazard's reference
+        "name": "name",  # mean, rate, trials, risk, restrictedmean or hazard
+        "settings": "settings",  # unit, but for a mean; a horizon; a hazard's reference and ties
     },
 )
 _REGRESSION = _Record(
@@ -195,6 +196,8 @@ _SAMPLE = _Record(
         "sources": "sources",  # the data columns that the confounders use
         "size": "size",  # (n) exposure, trials or censoring weights, or None
         "followup": "followup",  # (n, 2) time and event, or None
+        "entry": "entry",  # (n) times of late entry, or None
+        "competing": "competing",  # (n) marks other causes, or None
     },
 )
 _TARGET = _Record(

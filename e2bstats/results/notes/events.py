@@ -4,14 +4,18 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import TIED, written
 from e2bstats.design.sample import Sample
-from e2bstats.errors import E2BError, InferenceWarning, SupportWarning
-from e2bstats.estimands.curves import wald_test
-from e2bstats.fitting.fit import Fit
-from e2bstats.regression.kinds import Risk
+from e2bstats.errors import DataError, E2BError, InferenceWarning, SupportWarning, listing
+from e2bstats.estimands.curves import curve_table, wald_test
+from e2bstats.estimands.doses import reported_doses
+from e2bstats.estimands.incidence import censoring_bias, followed_to, uses_product_limit
+from e2bstats.estimands.survival import has_competing
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.regression.kinds import Hazard, Kind, RestrictedMean, Risk
 from e2bstats.results.balance.table_one import dose_groups
 from e2bstats.results.notes import Note, p_is
 from e2bstats.weighting.method import effective_size
@@ -21,23 +25,38 @@ _NOT_PROPORTIONAL = 0.01
 _HEAVY_CENSORING = 20  # the inverse of a 5% chance
 _STANDS_FOR = 0.75
 _FEW_SIZES = 30
-_HEAVY_TIES = 0.08  # Breslow's log hazard ratio shrinks by about half this share
+_DEPENDENT = 0.01
+_CLEAR_BIAS = 0.5  # standard errors, at which 95% intervals cover 92%
+# At these shares of ties, a log hazard ratio shrinks by about 4%.
+_HEAVY_TIES = {"breslow": 0.08, "efron": 0.45}
 
 
-def _events(sample: Sample) -> float:
-    return float(sample.y.sum() if sample.followup is None else np.count_nonzero(sample.y))
+def _events(kind: Kind, sample: Sample) -> float:
+    if sample.followup is None:
+        return float(sample.y.sum())
+    time, event = sample.followup.T
+    return float(event @ (time <= (kind.horizon if isinstance(kind, Risk) else np.inf)))
 
 
 def event_counts(fit: Fit) -> str:
     """Count the events, and what they are out of."""
     samples, kind = [group.sample for group in fit.groups], fit.regression.kind
-    events = written(sum(map(_events, samples)), commas=True)
+    count = sum(_events(kind, sample) for sample in samples)
+    events, until = written(count, commas=True), getattr(kind, "horizon", np.inf)
+    others = sum(
+        int(np.sum(s.competing & (s.followup[:, 0] <= until)))
+        for s in samples
+        if s.competing is not None and s.followup is not None
+    )
+    competing = f", and {others:,} of other causes" * has_competing(fit)
     sizes = [sample.size for sample in samples if sample.size is not None]
     if isinstance(kind, Risk):
         lost = sum(np.sum(size == 0) for size in sizes)
-        return f"{events} by the horizon; {lost:,} rows were censored before it"
+        return f"{events} by the horizon{competing}; {lost:,} rows were censored before it"
     if kind.cox:
-        return f"{events}; {fit.nobs - sum(map(_events, samples)):,.0f} rows were censored"
+        late = sum(np.count_nonzero(s.entry) for s in samples if s.entry is not None)
+        words = f"{events}{competing}; {fit.nobs - count - others:,.0f} rows were censored"
+        return words + f"; {late:,} entered late" * bool(late)
     unit = "trials" if kind.bounded else f"of {fit.design.outcome_unit}"
     return f"{events} in {written(sum(size.sum() for size in sizes), 8, True)} {unit}"
 
@@ -48,22 +67,95 @@ def hazard_notes(fit: Fit) -> Iterator[Note]:
         if (p := wald_test(fit, "proportional").pvalue) < _NOT_PROPORTIONAL:
             yield Note(
                 f"The hazard ratios change over time ({p_is(p)}), so they are "
-                "averages that depend on the follow-up, and survival() is off. Use horizon=.",
+                "averages that depend on the follow-up, and survival() is off. Use horizon=, or "
+                "survival(proportional=False).",
                 InferenceWarning,
             )
 
 
-def followup_notes(fit: Fit, time: float, doses: Array) -> Iterator[Note]:
-    """Warn of survival at a `time` that nobody with one of these levels reached."""
-    for level in doses.astype(int) if fit.design.curve.levels else ():
-        for sample in (group.sample for group in fit.groups):
-            assert sample.followup is not None
-            if (last := sample.followup[sample.a == level, 0].max()) < time * (1 - TIED):
-                yield Note(
-                    f"Follow-up of {sample.treatment.name}[{sample.treatment.levels[level]}] ends "
-                    f"at {written(last)}. Later survival rests on proportional hazards alone.",
-                    SupportWarning,
-                )
+def restricted_mean_notes(fit: Fit) -> Iterator[Note]:
+    """Warn of a curve that leaves the range from 0 to the horizon."""
+    if isinstance(kind := fit.regression.kind, RestrictedMean):
+        values = curve_table(fit, reported_doses(fit), False, False, 0.05)["estimate"]
+        if not values.between(0, kind.horizon * (1 + TIED)).all():
+            yield Note(
+                f"At some doses the curve lies outside 0 to {written(kind.horizon)}, which a "
+                "restricted mean cannot. Use a curve that can bend, such as ns().",
+                SupportWarning,
+            )
+
+
+def survival_notes(
+    fit: Fit, table: pd.DataFrame, doses: Array, proportional: bool
+) -> Iterator[Note]:
+    """Warn of what a table of survival cannot be trusted for."""
+    one, times = (
+        fit.each[0],
+        table["time"].to_numpy()[: len(table) // len(fit.groups) // len(doses)],
+    )
+    errors = table["se"].to_numpy().reshape(len(fit.groups), len(doses), -1)
+    for label, group, se in zip(one.labels, one.groups, errors):
+        notes = [*_followup_notes(group.sample, times.max(), doses, proportional)]
+        if proportional or uses_product_limit(fit):
+            notes += _assumption_notes(group, times, np.fmin.reduce(se, axis=0))
+        yield from (note.within(label) for note in notes)
+    if not fit.design.curve.levels and (gaps := table["estimate"].isna()).any():
+        yield Note(
+            f"At time {listing(map(written, table['time'][gaps].unique()), 3)} there are too few "
+            "events, or too few rows without one, to fit this curve. Use a simpler one.",
+            SupportWarning,
+        )
+
+
+def _followup_notes(
+    sample: Sample, time: float, doses: Array, proportional: bool
+) -> Iterator[Note]:
+    assert sample.followup is not None
+    for level in doses.astype(int) if sample.treatment.levels else ():
+        last = (
+            sample.followup[sample.a == level, 0].max()
+            if proportional
+            else followed_to(sample, level)
+        )
+        if last < time * (1 - TIED):
+            later = "rests on proportional hazards alone" if proportional else "is unknown"
+            yield Note(
+                f"Follow-up of {sample.treatment.name}[{sample.treatment.levels[level]}] ends at "
+                f"{written(last)}. Later survival {later}.",
+                SupportWarning,
+            )
+
+
+def _assumption_notes(group: Group, times: Array, se: Array) -> Iterator[Note]:
+    """Check that censoring is independent of the confounders, and that enough enter early."""
+    sample = group.sample
+    assert sample.followup is not None
+    if sample.entry is not None:
+        first = sample.followup[sample.ended, 0].min()
+        if (
+            count := np.sum((sample.entry < first) & (sample.followup[:, 0] >= first))
+        ) < FEW_EVENTS:
+            yield Note(
+                f"Only {count} rows had entered by the first event, at {written(first)}, so all "
+                "later survival is fragile. Start follow-up later, with pmax(entry, start).",
+                InferenceWarning,
+            )
+        return
+    if not sample.scaling.names:
+        return
+    picked = np.unique(np.linspace(0, len(times) - 1, 9).round().astype(int))
+    with suppress(DataError):  # no censoring model can be fitted
+        gaps, pvalue = censoring_bias(group, times[picked])
+        ratios = np.nan_to_num(np.abs(gaps) / se[picked], posinf=0)
+        if pvalue < _DEPENDENT and ratios.max() > _CLEAR_BIAS:
+            at = ratios.argmax()
+            yield Note(
+                f"Censoring depends on the confounders ({p_is(pvalue)}), which these curves do not "
+                f"allow for. At time {written(times[picked][at])}, survival seems too "
+                f"{'high' if gaps[at] > 0 else 'low'} by {written(abs(gaps[at]), 2)}. Refit with "
+                "horizon=, whose survival(proportional=False) allows for it.",
+                InferenceWarning,
+            )
 
 
 def _tied_share(sample: Sample) -> float:
@@ -72,6 +164,8 @@ def _tied_share(sample: Sample) -> float:
     time, event = sample.followup.T
     position = np.unique(time, return_inverse=True)[1]
     events, at_risk = np.bincount(position, event), np.bincount(position)[::-1].cumsum()[::-1]
+    if sample.entry is not None:
+        at_risk = at_risk - (sample.n - np.searchsorted(np.sort(sample.entry), np.unique(time)))
     return float(events @ ((events - 1) / at_risk) / events.sum())
 
 
@@ -79,16 +173,18 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
     """Warn of few events, a few dominant sizes, and censoring that weights cannot make up for."""
     if not fit.design.outcome_form:
         return
-    if (events := _events(sample)) < FEW_EVENTS:
+    if (events := _events(fit.regression.kind, sample)) < FEW_EVENTS:
         yield Note(
             f"There are only {written(events)} events, so the estimate and its errors are fragile.",
             InferenceWarning,
         )
-    if fit.regression.kind.cox and (share := _tied_share(sample)) > _HEAVY_TIES:
+    kind = fit.regression.kind
+    if isinstance(kind, Hazard) and (share := _tied_share(sample)) > _HEAVY_TIES[kind.ties]:
+        efron = "ties='efron', which draws them far less, or " * (kind.ties == "breslow")
         yield Note(
             f"The times are heavily tied: an event shares its time with {share:.0%} of those at "
             "risk. That draws the hazard ratios towards 1, and their limits with them. Use "
-            "horizon= for a risk, which ties do not bias, or finer times.",
+            f"{efron}horizon= for a risk, which ties do not bias.",
             InferenceWarning,
         )
     if sample.size is None:

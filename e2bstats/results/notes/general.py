@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from e2bstats.design.columns import is_binary
+from e2bstats.design.episodes import LATER_ROWS
 from e2bstats.design.rows import NO_SUPPORT
 from e2bstats.design.sample import Sample
 from e2bstats.errors import (
@@ -23,19 +24,29 @@ from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance, measure
 from e2bstats.results.notes import Note
-from e2bstats.results.notes.events import FEW_EVENTS, event_notes, hazard_notes
+from e2bstats.results.notes.events import (
+    FEW_EVENTS,
+    event_notes,
+    hazard_notes,
+    restricted_mean_notes,
+)
 from e2bstats.results.notes.overlap import summary_notes, target_notes
 from e2bstats.results.notes.weights import weight_notes
 from e2bstats.weighting.method import effective_size
 
 _MANY_DROPPED = 0.1
+_ON_PURPOSE = NO_SUPPORT, LATER_ROWS
 _FEW_CLUSTERS = 20
 _CHANCE = 0.05
 
 
 def fit_notes(fit: Fit) -> list[Note]:
     """Return what the analyst should know about a fit."""
-    return [*(_pooled_notes(fit) if fit.copies else _own_notes(fit)), *hazard_notes(fit)]
+    return [
+        *(_pooled_notes(fit) if fit.copies else _own_notes(fit)),
+        *hazard_notes(fit),
+        *restricted_mean_notes(fit),
+    ]
 
 
 def _pooled_notes(fit: Fit) -> Iterator[Note]:
@@ -86,9 +97,14 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
         yield Note("Nothing was adjusted for, so these are associations, not causal effects.")
     if design.trimmed:
         yield Note(design.trimmed)
-    incomplete = total - fit.nobs - fit.without_outcome - design.dropped_rows.get(NO_SUPPORT, 0)
+    incomplete = (
+        total
+        - fit.nobs
+        - fit.without_outcome
+        - sum(design.dropped_rows.get(k, 0) for k in _ON_PURPOSE)
+    )
     if incomplete > _MANY_DROPPED * total and not fit.groups[0].sample.target.is_table:
-        causes = tally({k: n for k, n in design.dropped_rows.items() if k != NO_SUPPORT})
+        causes = tally({k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE})
         yield Note(
             f"{incomplete:,} of {total:,} rows were dropped ({causes}), so the rest may not "
             "represent the sample. missing='indicator' keeps rows that lack only confounders, "

@@ -1,27 +1,42 @@
-"""Adjusted survival curves from a Cox fit."""
+"""Adjusted survival curves, with or without proportional hazards."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.estimands.doses import dose_label, usual_doses
-from e2bstats.estimands.survival import followed_until, survival_table
+from e2bstats.estimands.incidence import at_risk, incidence_table
+from e2bstats.estimands.survival import followed_until, has_competing, survival_table
 from e2bstats.fitting.fit import Fit
-from e2bstats.results.plots.style import colour, finish
+from e2bstats.results.plots.style import GREY, colour, finish
 
-_MOST_STEPS = 150
+_MOST_STEPS, _MOST_FITS = 150, 40
 
 
 def plot_survival(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
-    """Draw a step curve and its pointwise band for each subgroup and dose."""
-    doses, last = usual_doses(fit) if doses is None else doses, followed_until(fit)
+    """Draw the curves that suit the fit: with proportional hazards only if they can be."""
+    doses = usual_doses(fit) if doses is None else doses
+    proportional = fit.regression.kind.cox and not has_competing(fit)
+    return draw_survival(fit, ax, plotted_survival(fit, doses, proportional), doses)
+
+
+def plotted_survival(fit: Fit, doses: Array, proportional: bool) -> pd.DataFrame:
+    """Return survival at the event times, or on a grid if they are many."""
+    last = followed_until(fit)
     time, event = np.vstack([g.sample.followup for g in fit.groups]).T  # type: ignore[misc]
     times = np.unique(time[(event > 0) & (time < last)])
-    if len(times) > _MOST_STEPS:
-        times = np.linspace(times[0], times[-1], _MOST_STEPS)
+    most = _MOST_STEPS if proportional or fit.design.curve.levels else _MOST_FITS
+    if len(times) > most:
+        times = np.linspace(times[0], times[-1], most)
     times = np.r_[0, times, last]
-    table = survival_table(fit, times, doses, 0.05)
+    return (survival_table if proportional else incidence_table)(fit, times, doses, 0.05)
+
+
+def draw_survival(fit: Fit, ax: Any, table: pd.DataFrame, doses: Array) -> Any:
+    """Draw a step curve and its pointwise band for each subgroup and dose."""
+    times = table["time"].to_numpy()[: len(table) // len(fit.groups) // len(doses)]
     values = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(times), 3)
     names = [f"{fit.design.curve.name} = {dose_label(fit, dose)}" for dose in doses]
     names = [", ".join(filter(None, (label, name))) for label in fit.labels for name in names]
@@ -31,4 +46,22 @@ def plot_survival(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
         ax.fill_between(times, lower, upper, step="post", color=own, alpha=0.15, lw=0)
         (legend[name],) = ax.step(times, estimate, where="post", color=own, lw=1.8)
     ylabel = f"Share without {fit.design.outcome}, with 95% intervals"
-    return finish(ax, fit.design.outcome_unit, ylabel, legend, loc="lower left")
+    finish(ax, fit.design.outcome_unit, ylabel, legend, loc="lower left")
+    if "at_risk" in table:
+        _numbers_at_risk(fit, ax, doses, times[-1], [line.get_color() for line in legend.values()])
+    return ax
+
+
+def _numbers_at_risk(fit: Fit, ax: Any, doses: Array, last: float, colours: list[str]) -> None:
+    """Write a row under the axis for each curve, or for each subgroup if the dose is continuous."""
+    ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= last])
+    rows = at_risk(fit, ticks, doses).reshape(-1, len(ticks))
+    if not fit.design.curve.levels:
+        rows = rows[:: len(doses)]
+        colours = colours[:: len(doses)] if fit.design.groups else [GREY]
+    style = {"textcoords": "offset points", "va": "top", "size": "small", "annotation_clip": False}
+    ax.annotate("Rows at risk", (0, 0), (0, -30), "axes fraction", **style)
+    for k, (counts, own) in enumerate(zip(rows, colours)):
+        for tick, count in zip(ticks, counts):
+            place = (tick, 0), (0, -43 - 12 * k), ("data", "axes fraction")
+            ax.annotate(f"{count:,}", *place, ha="center", color=own, **style)

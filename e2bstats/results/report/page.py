@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from e2bstats._util.warning_filters import quiet
+from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.notes import Note
 from e2bstats.results.plots.balance import plot_balance
@@ -77,6 +78,10 @@ _POLICY = (
     "How the mean outcome would differ from what it is, had each unit's own dose been changed by "
     "that rule, with 95% intervals."
 )
+_INCIDENCE = (
+    "The share that has not had the event by each time, for each dose or level, with 95% intervals "
+    "and no assumption of proportional hazards. Those lost to a competing event have not had it."
+)
 _HAZARD = (
     "The hazard at each dose or level over that at the reference, with its 95% interval. Above 1, "
     "the event comes sooner. Grey dashes or crosses, if any, show the raw association."
@@ -102,7 +107,11 @@ _STYLE = (
 def _applicable(fit: Fit) -> list[str]:
     names = list(PLOTS)[: len(PLOTS) if fit.method == "e2b" else 5]
     names = names if fit.groups[0].sample.scaling.names else names[:2]
-    return [name for name in names if name != "survival" or fit.regression.kind.cox]
+    late = any(group.sample.entry is not None for group in fit.groups)
+    timed = fit.design.outcome_form == "Surv" and not (
+        late and has_competing(fit) and not fit.design.curve.levels
+    )
+    return [name for name in names if name != "survival" or timed]
 
 
 def pictures(fit: Fit, policies: pd.DataFrame | None = None) -> dict[str, bytes]:
@@ -144,6 +153,8 @@ def web_page(
     captions = {"curve": _UNADJUSTED} if fit.method == "unadjusted" else {}
     if fit.regression.kind.cox:
         captions = {"curve": _HAZARD}
+    if has_competing(fit) or not fit.regression.kind.cox:
+        captions["survival"] = _INCIDENCE
     if fit.design.curve.levels:
         captions["overlap"] = _PROPENSITY
     figures = [

@@ -13,8 +13,10 @@ import pandas as pd
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, clipped, listing, tally
 from e2bstats.estimands.curves import coefficient_table, has_coefficients, wald_test
+from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.outcome.prognostic import Quality
+from e2bstats.regression.kinds import Hazard
 from e2bstats.results.balance.imbalance import (
     distance_correlation,
     imbalance,
@@ -89,8 +91,12 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     outcome = design.outcome
     if design.outcome_form:
         outcome = curve_label(fit)[0].lower() + curve_label(fit)[1:]
-    if fit.regression.kind.cox:
-        curve = f"Cox model in {design.outcome_unit}, with Breslow's ties"
+    if isinstance(fit.regression.kind, Hazard):
+        ties = fit.regression.kind.ties.capitalize()
+        curve = "cause-specific " * has_competing(fit)
+        curve += f"Cox model in {design.outcome_unit}, with {ties}'s ties"
+    elif has_competing(fit):
+        curve = f"from the cumulative incidence, {curve}"
     if smoother := fit.regression.smoother:
         width = smoother.bandwidth * design.curve_columns[:, 1].std()
         curve += (

@@ -162,6 +162,7 @@ def test_the_schema_stores_every_field():
     rebuilt = {"CurveBasis": {"part", "terms", "observed"}, "Weighting": {"baseline"}}
     rebuilt["Factored"] = {"b"}  # stored as its entries
     rebuilt["Design"] = {"outside_codes"}  # serves only to split the target
+    rebuilt["Sample"] = {"censoring"}
     records = [schema.FIT]
     for record in records:
         pairs = [(f, schema.FIT) if isinstance(f, str) else f for f in record.fields.values()]
