@@ -317,7 +317,11 @@ def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
 def _fit(method: Method, arguments: Mapping[str, Any], namespace: Namespace, call: str) -> Results:
     options, table = Options.of(arguments), Table(arguments["data"])
     with following(options.progress):
-        result = Results(run(method, arguments["formula"], table, namespace, options, call), table)
+        fit, target = (
+            run(method, arguments["formula"], table, namespace, options, call),
+            options.design.target,
+        )
+        result = Results(fit, (table, table if target is None else Table(target)))
         stage("Checking overlap and balance")
         notes = result._notes
     for note in notes:

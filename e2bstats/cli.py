@@ -187,14 +187,27 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     weights = [name for name in (args.sampling_weights, args.base_weights, args.weights) if name]
     groups = [name for name in (args.cluster, args.by) if name]
     names = list(map(str, contents.columns))
-    rows = max((len(column.values) for column in contents.columns.values()), default=0)
-    response, *others = parse_formula(args.formula, names, {}, rows, weights + groups)
-    policies = filter(None, (parse_policy(text, names, {}, rows) for text in args.policy))
-    data = _frame(args.file, contents, [*response.parts, *others, *policies], weights, groups)
+    response, *others = parse_formula(args.formula, names, {}, _rows(contents), weights + groups)
+    parts = [*response.parts, *others]
     if args.target is None:
-        return data, None
-    theirs = _contents(args, args.target, None)
-    return data, _frame(args.target, theirs, others, [args.target_weights], groups)
+        return _frame(args.file, contents, parts + _policies(args, contents), weights, groups), None
+    data, theirs = (
+        _frame(args.file, contents, parts, weights, groups),
+        _contents(args, args.target, None),
+    )
+    parts = others + _policies(args, theirs, names)
+    return data, _frame(args.target, theirs, parts, [args.target_weights], groups)
+
+
+def _policies(args: argparse.Namespace, contents: Contents, more: Sequence[str] = ()) -> list[Part]:
+    names = list(dict.fromkeys([*map(str, contents.columns), *more]))
+    return list(
+        filter(None, (parse_policy(text, names, {}, _rows(contents)) for text in args.policy))
+    )
+
+
+def _rows(contents: Contents) -> int:
+    return max((len(column.values) for column in contents.columns.values()), default=0)
 
 
 def _frame(
@@ -248,7 +261,11 @@ def _run(args: argparse.Namespace) -> None:
     keywords = {name: getattr(args, name) for name in _KEYWORDS if getattr(args, name) is not None}
     for name in keywords:
         if name not in inspect.signature(method).parameters:
-            raise E2BError(f"{_flag(name)} does not apply to --method {args.method}. Leave it out.")
+            able = [k for k, f in _METHODS.items() if name in inspect.signature(f).parameters]
+            raise E2BError(
+                f"{_flag(name)} does not apply to --method {args.method}. Leave it out, or use "
+                f"--method {' or '.join(able)}."
+            )
     for name in ("sep", "decimal", "encoding", "sheet", "na", "target"):
         if args.example and getattr(args, name):
             raise E2BError(f"{_flag(name)} does not apply to --example. Leave it out.")
@@ -261,7 +278,7 @@ def _run(args: argparse.Namespace) -> None:
         with quiet(), single_blas_thread():
             if args.policy:
                 asked = {text: text for text in args.policy}
-                policies, notes = result._policies.table(asked, result._tables, {}, 0.05)
+                policies, notes = result._policies.table(asked, [result._tables[0][1]], {}, 0.05)
                 section = policy_section(fit, policies, notes)
             summary = summarize(fit, result._notes, [section] if section else [])
         _write(args, result, policies, section)

@@ -202,7 +202,7 @@ def _causes(
     censoring = find_level(levels, 0)
     if censoring is None and factor:
         censoring, column = 0, terms.part.columns[0]
-        declared = getattr(rows.columns[column], "categories", ())
+        declared = getattr(rows.columns[column], "categories", [])
         if terms.part.is_bare(code) and terms.reference(code) is None and len(declared):
             censoring = find_level(levels, declared[0])  # None if nobody was censored
         named = [level for level in levels[1:] if _CENSORED.match(str(level))]

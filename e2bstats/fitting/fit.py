@@ -4,10 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.build import Design
+from e2bstats.design.curve import CurveBasis
 from e2bstats.design.sample import Sample
+from e2bstats.design.table import Table
+from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import Disagreement
@@ -106,6 +110,17 @@ class Fit:
         columns, codes = self.design.curve_columns, self.design.group_codes
         return columns if codes is None else columns[codes == group]
 
+    def check_rows(self, table: Table) -> None:
+        """Refuse a table whose rows are not the fitted ones, in their order."""
+        if not table.index.equals(self.design.index):
+            raise DataError("data must have the fitted table's rows and index, in the same order.")
+        name = self.design.outcome
+        for sample in (group.sample for group in self.groups):
+            check_doses(self.design.curve, table, sample.origin, sample.dose, "fitted")
+            if name in table.names and not (self.design.outcome_levels or self.design.outcome_form):
+                y = pd.to_numeric(table.raw(name), errors="coerce").iloc[sample.origin]
+                _check_same(name, y.to_numpy(float, na_value=np.nan), sample.y, "fitted")
+
     def per_row(self, values: Callable[[Group], Array]) -> Array:
         """Place each group's values on the caller's rows, with NaN on those that were dropped."""
         parts = [values(group) for group in self.groups]
@@ -113,3 +128,26 @@ class Fit:
         for group, part in zip(self.groups, parts):
             out[group.sample.origin] = part
         return out
+
+
+def check_doses(curve: CurveBasis, table: Table, origin: Array, dose: Array, which: str) -> None:
+    """Refuse a table whose treatment, if it has one, is not `dose` in the rows at `origin`."""
+    if origin.max() >= len(table.index):
+        raise DataError(f"data must have the {which} table's rows, in the same order.")
+    if curve.name in table.names and (curve.level_map is not None or not curve.levels):
+        column = table.raw(curve.name).iloc[origin]
+        seen = column.notna().to_numpy()  # the fitted copy may have been imputed
+        try:
+            found = curve.doses_of(column[seen])
+        except E2BError:  # coded in another way, which says nothing of the order
+            return
+        _check_same(curve.name, found, dose[seen], which)
+
+
+def _check_same(name: str, given: Array, fitted: Array, which: str) -> None:
+    # The tolerance allows for a copy in single precision.
+    if (differ := np.abs(given - fitted) > 1e-5 * np.abs(fitted).max(initial=0)).any():
+        raise DataError(
+            f"Column {shown(name)} of data differs from the {which} table's in {differ.sum():,} "
+            f"rows. Pass the {which} table's rows, in the same order."
+        )

@@ -15,8 +15,9 @@ from e2bstats.design.rows import complete_rows
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
 from e2bstats.design.treatment import LevelMap
+from e2bstats.design.variables import mentions
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
-from e2bstats.fitting.fit import Fit
+from e2bstats.fitting.fit import Fit, check_doses
 from e2bstats.formula.parts import Namespace, Part, check_comparisons, parse, roles
 from e2bstats.formula.syntax import Translator, tokenize
 from e2bstats.formula.terms import Terms
@@ -62,27 +63,33 @@ def parse_policy(text: str, columns: list[str], namespace: Namespace, rows: int)
 
 
 def changed_rows(
-    fit: Fit, change: Any, table: Table | None, namespace: Namespace
+    fit: Fit, change: Any, table: Table | None, namespace: Namespace, others: set[str]
 ) -> list[list[Sample]]:
-    """Return each subgroup's `target_parts` at their new doses. The policy is called once."""
+    """Return each subgroup's `target_parts` at their new doses. The policy is called once.
+
+    `table` holds the target's rows: the data, unless the fit had a target table. `others` receives
+    the columns that the policy uses and the fit does not adjust for.
+    """
     curve, samples = fit.design.curve, [group.sample for group in fit.groups]
+    first = int(samples[0].target.is_table)  # then the sample's own rows are no part of the target
     parts = [[part for part, _ in sample.target_parts] for sample in samples]
-    flat = [part for own in parts for part in own]
+    flat = [part for own in parts for part in own[first:]]
     origin, old = (np.concatenate([getattr(p, key) for p in flat]) for key in ("origin", "dose"))
     if np.isnan(old).any():
         raise E2BError(
             "A policy changes each unit's own dose, and the target's are unknown. Refit with a "
             f"complete column {shown(curve.name)} in the target."
         )
+    if first:  # a target table's rows are numbered on from the sample's
+        origin = origin - 1 - max(sample.origin.max() for sample in samples)
     order = np.argsort(origin)
-    foreign = samples[0].target.is_table
-    rows = _Rows(fit, origin[order], old[order], table, foreign)
+    rows = _Rows(fit, origin[order], old[order], table, bool(first))
     new = np.empty(len(old))
-    new[order] = _checked(fit, rows, _evaluated(rows, change, namespace))
+    new[order] = _checked(fit, rows, _evaluated(rows, change, namespace, others))
     pieces = iter(np.split(new, np.cumsum([part.n for part in flat])))
     try:
         return [
-            [at_doses(part, next(pieces), curve, sample) for part in own]
+            own[:first] + [at_doses(part, next(pieces), curve, sample) for part in own[first:]]
             for sample, own in zip(samples, parts)
         ]
     except E2BError as error:
@@ -91,7 +98,7 @@ def changed_rows(
 
 @dataclass(frozen=True)
 class _Rows:
-    """The target's rows in the caller's order. If `foreign`, some are from another table."""
+    """The target's rows in the caller's order. If `foreign`, they are from another table."""
 
     fit: Fit
     origin: Array
@@ -101,7 +108,11 @@ class _Rows:
 
     @property
     def index(self) -> pd.Index:
-        return pd.RangeIndex(len(self.dose)) if self.foreign else self.fit.design.index[self.origin]
+        return pd.Index(self.origin) if self.foreign else self.fit.design.index[self.origin]
+
+    @property
+    def pass_table(self) -> str:
+        return f"Pass the {'target ' * self.foreign}table as data=."
 
     def column(self, name: str) -> pd.Series:
         """Return a column of the data, from the fit itself if it is the treatment."""
@@ -109,15 +120,12 @@ class _Rows:
         if name == curve.name and curve.level_map in (None, LevelMap.same(curve.levels)):
             values = pd.Index(curve.levels)[self.dose.astype(int)] if curve.levels else self.dose
             return pd.Series(values, self.index, name=name, copy=True)
-        if self.foreign:
-            raise E2BError(
-                f"The policy needs column {shown(name)}, but of a target table only the doses or "
-                "levels are kept. Write it in terms of those, or fit with by=."
-            )
         if self.table is None:
-            raise E2BError(f"A stored result lacks column {shown(name)}. Pass the table as data=.")
-        if not self.table.index.equals(self.fit.design.index):
-            raise DataError("data must have the fitted table's rows and index, in the same order.")
+            raise E2BError(f"A stored result lacks column {shown(name)}. {self.pass_table}")
+        if self.foreign:
+            check_doses(curve, self.table, self.origin, self.dose, "target")
+        else:
+            self.fit.check_rows(self.table)
         return self.table.raw(name).iloc[self.origin].copy()
 
     def refuse(self, bad: Array, what: str, remedy: str) -> None:
@@ -126,19 +134,28 @@ class _Rows:
             raise DataError(f"{what} in {bad.sum():,} rows{first}. {remedy}")
 
 
-def _evaluated(rows: _Rows, change: Any, namespace: Namespace) -> Any:
-    name = rows.fit.design.curve.name
+def _evaluated(rows: _Rows, change: Any, namespace: Namespace, others: set[str]) -> Any:
+    design = rows.fit.design
+    name = design.curve.name
     if callable(change):
         return user_call("policy", change, rows.column(name))
     known = (name, *rows.fit.groups[0].sample.sources)
     names = list(dict.fromkeys(known)) if rows.table is None else rows.table.names
     try:
-        part = parse_policy(change, names, namespace, len(rows.fit.design.index))
+        part = parse_policy(change, names, namespace, len(design.index))
     except FormulaError as error:
-        hint = " If it is a column, pass the table as data=." * (rows.table is None)
+        hint = f" Is it a column? {rows.pass_table}" * (rows.table is None)
         raise FormulaError(f"{error}{hint}") from None
     if part is None:
         return _constant(change)
+    outcomes = [design.outcome] + [design.outcome_unit] * (design.outcome_form != "offset")
+    for column in set(part.columns) - {*known, design.argument_names.get("by")}:
+        if any(mentions(outcome, column, names) for outcome in outcomes):
+            raise DataError(
+                f"The policy uses the outcome {shown(column)}, which is not known when the dose is "
+                "set. Write it in terms of the dose and the confounders."
+            )
+        others.add(column)
     used = {column: rows.column(column).array for column in part.columns}
     for column, values in used.items():
         what = f"Column {shown(column)}, which the policy uses, is missing"

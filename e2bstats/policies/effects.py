@@ -2,25 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array, fill_blocks, solve_gram, some_rows
-from e2bstats.design.columns import is_binary
+from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.estimands.delta import Estimated, over_copies
 from e2bstats.estimands.doses import keyed
 from e2bstats.fitting.fit import Fit
 from e2bstats.overlap.moves import Moves
+from e2bstats.policies.omitted import Omitted
 from e2bstats.policies.weights import Balanced, Balancer, ByEntropy, ByPrior
 from e2bstats.variance.influence import Influence, covariance, from_outside
 from e2bstats.weighting.method import effective_size
-
-_CHECKED_ROWS, _MOST_SQUARES, _MOST_CROSSED = 5000, 30, 8  # so that the check stays quick
 
 
 @dataclass(frozen=True)
@@ -28,7 +25,7 @@ class Effect:
     """One subgroup's result for one policy.
 
     `changed` and `unsupported` are shares of the target population, and `who` describes the latter.
-    `omitted` is the bias that the confounders' squares and products seem to leave.
+    `omitted` holds the bias that terms which were not balanced seem to leave, by its cause.
     """
 
     mean: float
@@ -39,7 +36,7 @@ class Effect:
     who: str
     ess: float
     extrapolated: bool
-    omitted: float
+    omitted: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -87,6 +84,10 @@ class Evaluator:
     def _support(self) -> Moves:
         return Moves(self.sample)
 
+    @cached_property
+    def _omitted(self) -> Omitted:
+        return Omitted(self.sample, self._outcomes)
+
     def _mean(self, moved: list[Sample]) -> _Mean:
         """Return Σ wᵢ yᵢ / n and its influence values.
 
@@ -132,51 +133,26 @@ class Evaluator:
             *self._support.judge(moved),
             effective_size(new.weights),
             new.balanced.extrapolated or old.balanced.extrapolated,
-            self._omitted(new.weights - old.weights, old.value)
+            self._omitted(moved, new.weights - old.weights, old.value)
             if self._by_entropy and changed
-            else 0.0,
+            else {},
         )
-
-    @cached_property
-    def _curvature(self) -> Array:
-        """What squares and products of x add to the regression on [x, a], at each row (n, c)."""
-        sample = self.sample
-        rows = some_rows(sample.n, _CHECKED_ROWS)
-        x = sample.x[rows]
-        numeric = [j for j in range(x.shape[1]) if not is_binary(x[:, j])][:_MOST_SQUARES]
-        pairs = [(j, j) for j in numeric] + list(combinations(numeric[:_MOST_CROSSED], 2))
-        first, second = np.array(pairs, int).reshape(-1, 2).T
-        terms = x[:, first].clip(-4, 4) * x[:, second].clip(-4, 4)
-        design = np.column_stack([np.ones(len(x)), sample.curve[rows], x, terms])
-        scaled = design.T * sample.s[rows]
-        slopes = solve_gram(scaled @ design, scaled @ self._outcomes[rows])[
-            design.shape[1] - len(pairs) :
-        ]
-
-        def block(at: slice) -> Array:
-            some = sample.x[at].T.clip(-4, 4)
-            return (some[first] * some[second]).T @ slopes
-
-        return fill_blocks(np.empty(self._outcomes.shape), len(pairs), block)
-
-    def _omitted(self, change: Array, mean: float) -> float:
-        """A policy leaves x as it is, so any `change` (n) in a function of x alone is imbalance."""
-        return float(change @ self._curvature @ [1, -mean][: self._outcomes.shape[1]] / len(change))
 
 
 def evaluators(fit: Fit) -> list[list[Evaluator]]:
     """Return one for each subgroup of each copy, or refuse a fit that can have no policy."""
     if fit.regression.kind.cox:
         raise E2BError("A policy changes a mean, which a Cox fit lacks. Refit with horizon=.")
-    if fit.method in ("ipw", "permutation_weighting") and not fit.augmented:
-        raise E2BError(
-            "This fit's weights serve the response curve, and a policy needs weights that are "
-            "balanced for it. Use eb or e2b, or add augment=True."
-        )
+
     if fit.design.estimand == "ATO":
         raise E2BError(
             "The overlap population is defined by the doses as they are, so a policy has no "
             "meaning in it. Refit without estimand: a policy needs little overlap."
+        )
+    if fit.method in ("ipw", "permutation_weighting") and not fit.augmented:
+        raise E2BError(
+            "This fit's weights serve the response curve, and a policy needs weights that are "
+            "balanced for it. Use eb or e2b, or add augment=True."
         )
     return [[Evaluator(one, group.sample) for group in one.groups] for one in fit.each]
 

@@ -12,7 +12,7 @@ import pandas as pd
 from e2bstats._util.numbers import written
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
-from e2bstats.errors import BalanceWarning, SupportWarning, WeightWarning, shown
+from e2bstats.errors import BalanceWarning, SupportWarning, WeightWarning, listing, shown
 from e2bstats.estimands.effects import is_risk
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.parts import Namespace
@@ -43,10 +43,19 @@ class Policies:
         """Return a row for each policy and subgroup, and the warnings. Each copy has its table."""
         parts, notes = [], list[Note]()
         for name, one in named_changes(change).items():
-            effects = []
+            effects, others = [], set[str]()
             for fit, own, table in zip(self.fit.each, self._evaluators, tables):
-                moved = changed_rows(fit, one, table, namespace)
+                moved = changed_rows(fit, one, table, namespace, others)
                 effects.append([evaluate(rows) for evaluate, rows in zip(own, moved)])
+            if others:
+                notes.append(
+                    Note(
+                        f"The policy {shown(name)} uses {listing(map(shown, sorted(others)))}, "
+                        "which the formula lacks. If that bears on the outcome or on the dose's "
+                        "effect, the estimate is biased. Add it to the confounders, and refit.",
+                        BalanceWarning,
+                    )
+                )
             parts.append(policy_table(self.fit, name, effects, alpha))
             each = zip(self.fit.labels, self.fit.groups, zip(*effects), parts[-1]["se"])
             for label, group, copies, se in each:
@@ -78,13 +87,14 @@ def _policy_notes(
             "extrapolation. Make the change smaller, or use e2b.",
             SupportWarning,
         )
-    if abs(effect.omitted) > _CLEAR_BIAS * se > 0:
-        yield Note(
-            f"{subject} leaves squares or products of the confounders unbalanced, which seems to "
-            f"bias its estimate by {written(effect.omitted, 2)}, or {abs(effect.omitted) / se:.1f} "
-            "standard errors. Use e2b, or augment=True.",
-            BalanceWarning,
-        )
+    for cause, bias in effect.omitted.items():
+        if abs(bias) > _CLEAR_BIAS * se > 0:
+            yield Note(
+                f"{subject} is not balanced for {cause}, which seems to bias its estimate by "
+                f"{written(bias, 2)}, or {abs(bias) / se:.1f} standard errors. Use e2b, or "
+                "augment=True.",
+                BalanceWarning,
+            )
     if effect.ess < min(_FEW_EFFECTIVE, sample.n / 4):
         yield Note(
             f"{subject} has an effective sample size of only {effect.ess:.1f}, so its estimate and "

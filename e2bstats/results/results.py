@@ -60,8 +60,9 @@ class Results:
     Each plot is drawn on the matplotlib axes `ax`, or on a new figure's, and returns them.
     """
 
-    def __init__(self, fit: Fit, *tables: Table | None) -> None:
-        self._fit, self._tables = fit, tables or (None,) * len(fit.each)
+    def __init__(self, fit: Fit, *tables: tuple[Table | None, Table | None]) -> None:
+        # For each copy, the data and the table that holds the target's rows. They are not stored.
+        self._fit, self._tables = fit, tables or ((None, None),) * len(fit.each)
 
     def __repr__(self) -> str:
         with quiet():
@@ -238,8 +239,9 @@ class Results:
             A function from the doses, as a pandas Series, to new ones; an expression such as
             ``"pmin(pm25, 9)"``, which may name other columns; or a dict of those.
         data : table, optional
-            Where an expression finds other columns. It must hold the fitted data's rows, in order.
-            Only a loaded result needs it. A pooled one takes one table, or a list of the copies.
+            Where an expression finds other columns. It must hold the fitted data's rows, in order,
+            or the target table's if there was one. Only a loaded result needs it. A pooled one
+            takes one table, or a list of the copies.
         alpha : float
             One minus the interval's level.
 
@@ -253,7 +255,7 @@ class Results:
         return self._policy(change, data, caller_namespace(), _checked_alpha(alpha))
 
     def _policy(self, change: Any, data: Any, namespace: Namespace, alpha: float) -> pd.DataFrame:
-        tables = self._tables
+        tables = tuple(target for _, target in self._tables)
         if data is not None:
             tables = tuple(map(Table, data if isinstance(data, list) else [data] * len(tables)))
         if len(tables) != len(self._fit.each):
@@ -532,7 +534,7 @@ class Results:
             result has each cell's worst over the copies; for "overall" and "describe", the mean.
         """
         check_choice("table", table, tuple(TABLES))
-        source, namespace = self._tables[0] if data is None else Table(data), caller_namespace()
+        source, namespace = self._tables[0][0] if data is None else Table(data), caller_namespace()
         with quiet():
             more = None if extra is None else read_extra(self._single, extra, source, namespace)
             return balance_table(self._fit, table, more)
@@ -754,7 +756,7 @@ class Results:
 
     def __setstate__(self, state: bytes) -> None:
         self._fit = read_fit(io.BytesIO(state), "This pickle")
-        self._tables = (None,) * len(self._fit.each)
+        self._tables = ((None, None),) * len(self._fit.each)
 
 
 def load(path: PathLike) -> Results:

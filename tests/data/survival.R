@@ -17,8 +17,7 @@ cox <- function(formula, ties) {
 }
 km <- function(formula) {
   s <- summary(survfit(formula, d, weights = w, id = k, robust = TRUE, conf.type = "log-log"), times)
-  list(estimate = s$surv, se = s$std.err, lower = s$lower, upper = s$upper,
-       at_risk = summary(survfit(formula, d), times)$n.risk)
+  list(estimate = s$surv, se = s$std.err, lower = s$lower, upper = s$upper)
 }
 aj <- summary(survfit(Surv(t, factor(status)) ~ qsmk, d, weights = w), times)
 plain <- survfit(Surv(t, factor(status)) ~ qsmk, d)

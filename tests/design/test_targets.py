@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from e2bstats import (
     BalanceError,
+    BalanceWarning,
     DataError,
     DataWarning,
     E2BError,
@@ -216,3 +217,11 @@ def test_ipw_aims_at_the_treated():
     res = ipw("y ~ b | x", data, propensity="linear", trim=0, estimand="ATT")
     given = ipw("y ~ b | x", data, weights=weights, estimand="ATT")
     assert_allclose(res.params, given.params, rtol=1e-5)
+
+
+def test_a_target_s_spread_that_eb_misses_is_pointed_out():
+    data, narrow = units(1500), units(500, 1).assign(x=lambda t: t.x / 2)
+    with pytest.warns(BalanceWarning, match=r"standard deviation than the target in x \("):
+        eb(F, data, target=narrow)
+    for target, options in ((narrow, {"moments": 2}), (units(30, 1, 0.3), {})):
+        assert "standard deviation than" not in str(eb(F, data, target=target, **options).summary())

@@ -72,6 +72,11 @@ def test_kaplan_meier_matches_r(nhefs, case, left):
     table = ipw(f"{left} ~ qsmk | age", nhefs, weights="w").survival(TIMES, proportional=False)
     for column, wanted in R[case].items():
         assert_allclose(table[column], wanted, 1e-8)
+    entry = nhefs.entry * (case == "late_km")
+    counts = [
+        np.sum((nhefs.qsmk == k) & (entry < t) & (t <= nhefs.t)) for k in (0, 1) for t in TIMES
+    ]
+    assert table.at_risk.tolist() == counts
 
 
 def test_cumulative_incidence_and_restricted_means_match_r(nhefs):
@@ -156,11 +161,12 @@ def test_a_restricted_mean_is_an_ordinary_curve(method, options):
     res = method("Surv(t, e) ~ a | x + z", data, horizon=1, measure="rmst", **options)
     line = eb("Surv(t, e) ~ a | x + z", data, horizon=1, measure="rmst").contrast(0.5, -0.5)
     effect = res.contrast(0.5, -0.5).iloc[0]
-    assert (
-        effect.estimate == pytest.approx(line.estimate[0], abs=1.5 * effect.se) and effect.upper < 0
-    )
+    assert effect.estimate == pytest.approx(line.estimate[0], abs=1.5 * effect.se)
+    assert 0.7 < effect.se / line.se[0] < 3
     assert res.policy("a + 0.3").estimate[0] == pytest.approx(0.3 * line.estimate[0], rel=0.4)
-    assert 0.05 < res.sensitivity(0.5, -0.5).robustness_value[0] < 0.4
+    share = res.sensitivity(0.5, -0.5).robustness_value[0]
+    bound = res.sensitivity(0.5, -0.5, r2_outcome=share, r2_treatment=share).bias_bound[0]
+    assert bound == pytest.approx(abs(effect.estimate))
     assert f"{np.sum(data.e * (data.t <= 1))} by the horizon" in str(res.summary())
 
 

@@ -63,7 +63,7 @@ def test_e2b_s_weights_balance_g_and_give_the_mean():
     res = e2b(F, data)
     (evaluator,), (moved,) = (
         res._policies._evaluators[0],
-        changed_rows(res._fit, "a - 0.3", None, {}),
+        changed_rows(res._fit, "a - 0.3", None, {}, set()),
     )
     w, new = evaluator._mean(moved).weights, data.a - 0.3
     for seen, wanted in [(data.x, data.x), (data.a, new), (data.a * data.z, new * data.z)]:
@@ -142,6 +142,46 @@ def test_in_another_population(method):
     assert found.se == pytest.approx(0.3 * target.x.sem(), rel=0.05)
     with pytest.raises(E2BError, match="column 'a' in the target"):
         eb(F, data, target=target[["x", "z"]]).policy("a - 0.3")
+
+
+def test_a_target_s_own_columns_serve_its_policy():
+    data, target = units(noise=0), units(400, 1).query("x > -0.5")
+    target.loc[target.index[:3], "z"] = np.nan
+    res, rule, kept = eb(F, data, target=target, by="g"), "a - 0.3 * (z > 0)", target.dropna()
+    wanted = (-0.3 * (1 + kept.x) * (kept.z > 0)).groupby(kept.g).mean()
+    assert_allclose(res.policy(rule).estimate, wanted)
+    loaded = pickle.loads(pickle.dumps(res))
+    assert_allclose(loaded.policy(rule, data=target).estimate, wanted)
+    for table, message in ((None, "target table as data="), (data, "the target table's")):
+        with pytest.raises(E2BError, match=message):
+            loaded.policy(rule, data=table)
+
+
+@pytest.mark.parametrize(("formula", "order"), [(F, "x"), ("y ~ b | x + z", ["b", "x"])])
+def test_reordered_rows_are_refused(formula, order):
+    data = units().sort_values("b", ignore_index=True)
+    res, shuffled = eb(formula, data), data.sort_values(order, ignore_index=True)
+    with pytest.raises(DataError, match="same order"):
+        res.policy("ifelse(z > 0, 1, 0)", data=shuffled)
+    with pytest.raises(DataError, match="same order"):
+        res.balance("t", data=shuffled)
+
+
+def test_columns_that_the_fit_does_not_adjust_for():
+    res = eb(F, units())
+    with pytest.warns(BalanceWarning, match="uses 'other', which the formula lacks"):
+        res.policy("a - 0.3 * other")
+    with pytest.raises(DataError, match="uses the outcome 'y'"):
+        res.policy("a - 0.3 * (y > 5)")
+
+
+@pytest.mark.parametrize("shape", [np.log, lambda a: 2.0 * (a > 0)])
+def test_eb_points_out_a_shape_that_it_did_not_balance(shape):
+    data = units(2000, noise=0.3)
+    dose = np.exp(data.a - 5) * (1 if shape is np.log else data.t > 1.6)
+    data = data.assign(a=dose, y=shape(dose) + data.z + 0.3 * data.t * (-1) ** data.g)
+    with pytest.warns(BalanceWarning, match="jump or bend in the effect of a"):
+        eb(F, data).policy("0.7 * a")
 
 
 def test_warnings():

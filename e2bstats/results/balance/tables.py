@@ -15,7 +15,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
 from e2bstats.design.target import Target
 from e2bstats.design.variables import Variable, variables
-from e2bstats.errors import DataError, E2BError
+from e2bstats.errors import E2BError
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.formula.parts import Namespace
 from e2bstats.results.balance.association import correlations, ks_distances, ranks
@@ -75,8 +75,7 @@ def read_extra(fit: Fit, terms: str, table: Table | None, namespace: Namespace) 
         raise E2BError("extra must be terms as in a formula, such as 'I(age**2) + income'.")
     if table is None:
         raise E2BError("A stored result lacks the other columns. Pass the table as data=.")
-    if not table.index.equals(fit.design.index):
-        raise DataError("data must have the fitted table's rows and index, in the same order.")
+    fit.check_rows(table)
     origin = np.sort(np.concatenate([group.sample.origin for group in fit.groups]))
     return Extra(*extra_columns(terms, table, namespace, origin), origin)
 

@@ -30,7 +30,7 @@ from e2bstats.results.notes.events import (
     hazard_notes,
     restricted_mean_notes,
 )
-from e2bstats.results.notes.overlap import summary_notes, target_notes
+from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
 from e2bstats.results.notes.weights import weight_notes
 from e2bstats.weighting.method import effective_size
 
@@ -80,6 +80,7 @@ def _own_notes(fit: Fit) -> list[Note]:
         own = (
             *summary_notes(fit, group),
             *target_notes(group.sample),
+            *spread_notes(fit, group),
             *_balance_notes(fit, group),
             *weight_notes(fit, group),
             *_scarcity_notes(group),

@@ -9,7 +9,8 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.design.outside import beyond_range
 from e2bstats.design.sample import Sample
-from e2bstats.errors import InferenceWarning, SupportWarning, clipped, listing
+from e2bstats.design.variables import variables
+from e2bstats.errors import BalanceWarning, InferenceWarning, SupportWarning, clipped, listing
 from e2bstats.estimands.doses import dose_label, reported_doses
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.overlap.positivity import WARNING_SHARE, rows_to_check, unsupported
@@ -21,6 +22,7 @@ from e2bstats.weighting.method import effective_size
 
 _MOST_CHECKED = 7
 _FEW_IN_TARGET = 20
+_OTHER_SPREAD, _BEYOND_CHANCE = 1.25, 3.0  # a ratio of standard deviations; standard errors
 
 
 def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
@@ -36,7 +38,11 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     named = profile(sample.take(worst.rows), worst.marked, worst.mass)
     more = listing((f"{clipped(dose_label(fit, d), 24)} ({o.share:.0%})" for d, o in others), 4)
     remedy = "Ask for a policy(), or narrow the doses or rows"
-    if not sample.target.plain:
+    if sample.target.tilt is not None:
+        remedy = (
+            "Its logistic regression misses this, so add terms that mark them, or leave them out"
+        )
+    elif not sample.target.plain:
         remedy = "Leave them out of the " + ("target" if sample.target.is_table else "data")
     elif sample.treatment.levels:
         remedy = "common_support=True drops them" if not fit.design.trimmed else "Leave them out"
@@ -70,6 +76,42 @@ def target_notes(sample: Sample) -> Iterator[Note]:
                 "standard errors is rough. It is taken as a random sample of its population.",
                 InferenceWarning,
             )
+
+
+def spread_notes(fit: Fit, group: Group) -> Iterator[Note]:
+    """Warn of weights that have the target's means but clearly not its standard deviations."""
+    sample, w = group.sample, group.weighting.weights
+    if sample.target.outside is None or fit.method == "e2b" or fit.augmented:
+        return  # an outcome model makes up for it
+    masses = np.concatenate([weights for _, weights in sample.target_parts])
+    theirs = {v.name: v.values for v in variables(sample.target.outside)}
+    found = {}
+    for v in variables(sample):
+        if not v.indicator and v.name in theirs:
+            (ours, error), (wanted, noise) = (
+                _variance(v.values, w),
+                _variance(np.r_[v.values, theirs[v.name]], masses),
+            )
+            clear = abs(ours - wanted) > _BEYOND_CHANCE * np.hypot(error, noise)
+            if clear and max(ours, wanted) > _OTHER_SPREAD**2 * min(ours, wanted):
+                words = f"{written(ours**0.5, 3)} against {written(wanted**0.5, 3)}"
+                found[f"{clipped(v.name)} ({words})"] = min(ours, wanted) / max(ours, wanted)
+    if found:
+        yield Note(
+            "The weighted rows have another standard deviation than the target in "
+            f"{listing(sorted(found, key=found.__getitem__), 3)}. If the outcome or the effect "
+            "bends with that, the estimate is biased. Use e2b or augment=True, or balance the "
+            "square too.",
+            BalanceWarning,
+        )
+
+
+def _variance(values: Array, weights: Array) -> tuple[float, float]:
+    """Return the weighted variance of the values that are known, and its standard error."""
+    known = ~np.isnan(values)
+    values, shares = values[known], weights[known] / weights[known].sum()
+    squares = (values - shares @ values) ** 2
+    return shares @ squares, float(np.linalg.norm(shares * (squares - shares @ squares)))
 
 
 def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:

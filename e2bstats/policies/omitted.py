@@ -1,0 +1,104 @@
+"""The bias that entropy balancing seems to leave in a policy's effect.
+
+The outcome is regressed on what was balanced and on further terms f. The gap that the weights leave
+in f, times its coefficients, estimates the bias.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from e2bstats._util.arrays import Array, fill_blocks, quantiles, solve_gram, some_rows
+from e2bstats.design.columns import is_binary
+from e2bstats.design.sample import Sample
+from e2bstats.formula.functions import natural_spline
+from e2bstats.variance.influence import summed
+
+_CHECKED_ROWS, _MOST_SQUARES, _MOST_CROSSED = 5000, 30, 8  # so that the check stays quick
+_KNOTS = 0.01, 0.1, 0.275, 0.5, 0.725, 0.9, 0.99
+_HEAP = 0.02  # of the rows at the least dose, for it to get a term of its own
+_BEYOND_CHANCE = 3.0  # standard errors of the bias itself
+
+
+@dataclass(frozen=True)
+class Omitted:
+    """The check for one sample and its c columns of `outcomes` (n, c)."""
+
+    sample: Sample
+    outcomes: Array
+
+    def __call__(self, moved: list[Sample], change: Array, mean: float) -> dict[str, float]:
+        """Return the bias by its cause. `change` (n) is the policy's weights less the present's."""
+        sample, gradient = self.sample, np.array([1, -mean][: self.outcomes.shape[1]])
+        # A policy leaves x as it is, so any change in a function of x alone is imbalance.
+        found = {"squares or products of the confounders": change @ self._curvature @ gradient}
+        if not sample.treatment.levels:
+            gap = change @ self._observed_shapes
+            for (part, t), after in zip(sample.target_parts, moved):
+                rows = (part.a != after.a) & (t > 0)
+                gap -= t[rows] @ (self._shapes(after.a[rows]) - self._shapes(part.a[rows]))
+            rows, maps, residuals = self._regression
+            by_row, part = gap @ maps[-len(gap) :], sample.take(rows)
+            bias = by_row @ self.outcomes[rows] @ gradient
+            noise = summed((by_row * (residuals @ gradient))[:, None], part.cluster)
+            if abs(bias) > _BEYOND_CHANCE * np.linalg.norm(noise):
+                found[f"a jump or bend in the effect of {sample.treatment.name}"] = bias
+        return {cause: float(bias / sample.n) for cause, bias in found.items()}
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """The positions (2, j) of the confounders to multiply."""
+        x = self.sample.x[some_rows(self.sample.n, _CHECKED_ROWS)]
+        numeric = [j for j in range(x.shape[1]) if not is_binary(x[:, j])][:_MOST_SQUARES]
+        pairs = [(j, j) for j in numeric] + list(combinations(numeric[:_MOST_CROSSED], 2))
+        return np.array(pairs, int).reshape(-1, 2).T
+
+    def _products(self, x: Array) -> Array:
+        x = x.T.clip(-4, 4)
+        return np.asarray(x[self._pairs[0]] * x[self._pairs[1]]).T
+
+    @cached_property
+    def _knots(self) -> tuple[Array, float]:
+        """A spline's knots, and the dose at which rows are heaped, as those who had none are."""
+        a = self.sample.a
+        heaped = np.mean(a == a.min()) >= _HEAP
+        above = a[a > a.min()] if heaped else a
+        return np.unique(quantiles(above, list(_KNOTS))), a.min() + 1e-9 if heaped else -np.inf
+
+    def _shapes(self, a: Array) -> Array:
+        knots, heap = self._knots
+        spline = natural_spline(knots, a) if len(knots) > 1 else a[:, None]
+        return np.column_stack([spline, a <= heap])
+
+    @cached_property
+    def _observed_shapes(self) -> Array:
+        return self._shapes(self.sample.a)
+
+    @cached_property
+    def _regression(self) -> tuple[Array, Array, Array]:
+        """The m rows used, the map (terms, m) from outcomes to f's coefficients, and residuals."""
+        sample = self.sample
+        rows = np.arange(sample.n)[some_rows(sample.n, _CHECKED_ROWS)]
+        x, a = sample.x[rows], sample.a[rows, None]
+        balanced, terms = [np.ones(len(x)), sample.curve[rows], x], [self._products(x)]
+        if not sample.treatment.levels:
+            balanced += [a, a**2, a * x[:, :_MOST_SQUARES]]
+            terms.append(self._observed_shapes[rows])
+        design = np.column_stack([*balanced, *terms])
+        scaled = design.T * sample.s[rows]
+        maps = solve_gram(scaled @ design, scaled)
+        residuals = self.outcomes[rows] - design @ (maps @ self.outcomes[rows])
+        return rows, maps[len(maps) - sum(term.shape[1] for term in terms) :], residuals
+
+    @cached_property
+    def _curvature(self) -> Array:
+        """What squares and products of x add to the regression, at each row (n, c)."""
+        (rows, maps, _), count = self._regression, self._pairs.shape[1]
+        slopes = maps[:count] @ self.outcomes[rows]
+        return fill_blocks(
+            np.empty(self.outcomes.shape),
+            count,
+            lambda at: self._products(self.sample.x[at]) @ slopes,
+        )
