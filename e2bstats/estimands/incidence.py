@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import ALL, Array, quantiles, some_rows
+from e2bstats._util.arrays import ALL, Array
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
@@ -26,7 +26,6 @@ from e2bstats.regression.weighted import Regression
 from e2bstats.variance.influence import covariance
 
 _TIMES_AT_ONCE = 8
-_CHECKED_ROWS = 20_000
 
 Estimates = tuple[Array, Array]  # F (doses, times), and its influence values (n, doses, times)
 
@@ -184,27 +183,3 @@ def incidence_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.Da
     table.insert(0, "time", np.resize(given, len(table)))
     table["at_risk"] = at_risk(fit, times, doses).ravel()
     return keyed(fit, table, dose=np.repeat(doses, len(times)))
-
-
-def censoring_bias(group: Group, times: Array) -> tuple[Array, float]:
-    """Return how far survival (times) is overstated if censoring is taken as independent.
-
-    That is the gap that censoring weights make in the worst level, or on average over the dose's
-    quartiles. Also return the p-value of the censoring model.
-    """
-    rows = some_rows(group.sample.n, _CHECKED_ROWS)
-    sample, weights = group.sample.take(rows), group.weighting.weights[rows]
-    assert sample.followup is not None
-    censoring = Censoring.fit(sample, times.max())
-    sizes = np.array([censoring.weights(time) for time in times]).T * weights[:, None]
-    happened = sample.followup[:, 1:] * (sample.followup[:, :1] <= times)
-    strata = sample.a
-    if not sample.treatment.levels:
-        strata = np.searchsorted(quantiles(sample.a, [0.25, 0.5, 0.75]), sample.a)
-    gaps = []
-    for members in (np.flatnonzero(strata == k) for k in np.unique(strata)):
-        plain = product_limit(sample.take(members), weights[members], times)[0]
-        gap = np.sum((sizes * happened)[members], axis=0) / sizes[members].sum(axis=0) - plain
-        gaps.append(np.where(times <= sample.followup[members, 0].max(), gap, 0))
-    worst = np.take_along_axis(np.array(gaps), np.abs(gaps).argmax(axis=0)[None], 0)[0]
-    return worst if sample.treatment.levels else np.mean(gaps, axis=0), censoring.pvalue()

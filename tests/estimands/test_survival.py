@@ -153,6 +153,17 @@ def test_censoring_that_depends_on_a_confounder_is_pointed_out(proportional):
         res.survival([1], proportional=proportional)
 
 
+def test_hazard_ratios_that_censoring_biases_are_pointed_out():
+    data = cohort(2000, dependence=0)
+    assert "Censoring depends" not in " ".join(
+        str(eb("Surv(t, e) ~ b | x", data).summary()).split()
+    )
+    lost = np.random.default_rng(1).exponential(np.exp(-1.5 * data.x * data.b))
+    data = data.assign(e=data.e * (data.t < lost), t=np.minimum(data.t, lost))
+    with pytest.warns(InferenceWarning, match="seems to bias the hazard ratios"):
+        eb("Surv(t, e) ~ b | x", data)
+
+
 @pytest.mark.parametrize(
     ("method", "options"), [(e2b, {}), (eb, {"augment": True}), (eb, {"smoother": "local_linear"})]
 )

@@ -6,13 +6,14 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, solve_gram
 from e2bstats._util.numbers import TIED, written
 from e2bstats.design.sample import Sample
-from e2bstats.errors import DataError, E2BError, InferenceWarning, SupportWarning, listing
+from e2bstats.errors import E2BError, InferenceWarning, SupportWarning, listing
 from e2bstats.estimands.curves import curve_table, wald_test
+from e2bstats.estimands.dependent_censoring import Dependence
 from e2bstats.estimands.doses import reported_doses
-from e2bstats.estimands.incidence import censoring_bias, followed_to, uses_product_limit
+from e2bstats.estimands.incidence import followed_to, uses_product_limit
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.regression.kinds import Hazard, Kind, RestrictedMean, Risk
@@ -25,7 +26,7 @@ _NOT_PROPORTIONAL = 0.01
 _HEAVY_CENSORING = 20  # the inverse of a 5% chance
 _STANDS_FOR = 0.75
 _FEW_SIZES = 30
-_DEPENDENT = 0.01
+_CLEAR_SHIFT = 0.75  # standard errors; the censoring weights' own noise reaches about half of one
 _CLEAR_BIAS = 0.5  # standard errors, at which 95% intervals cover 92%
 # At these shares of ties, a log hazard ratio shrinks by about 4%.
 _HEAVY_TIES = {"breslow": 0.08, "efron": 0.45}
@@ -141,19 +142,36 @@ def _assumption_notes(group: Group, times: Array, se: Array) -> Iterator[Note]:
                 InferenceWarning,
             )
         return
-    if not sample.scaling.names:
-        return
-    picked = np.unique(np.linspace(0, len(times) - 1, 9).round().astype(int))
-    with suppress(DataError):  # no censoring model can be fitted
-        gaps, pvalue = censoring_bias(group, times[picked])
+    if found := Dependence.of(group, times.max()):
+        picked = np.unique(np.linspace(0, len(times) - 1, 9).round().astype(int))
+        gaps = found.in_survival(times[picked])
         ratios = np.nan_to_num(np.abs(gaps) / se[picked], posinf=0)
-        if pvalue < _DEPENDENT and ratios.max() > _CLEAR_BIAS:
-            at = ratios.argmax()
+        if ratios[at := ratios.argmax()] > _CLEAR_BIAS:
             yield Note(
-                f"Censoring depends on the confounders ({p_is(pvalue)}), which these curves do not "
-                f"allow for. At time {written(times[picked][at])}, survival seems too "
-                f"{'high' if gaps[at] > 0 else 'low'} by {written(abs(gaps[at]), 2)}. Refit with "
-                "horizon=, whose survival(proportional=False) allows for it.",
+                f"Censoring depends on the confounders ({p_is(found.censoring.pvalue())}), which "
+                f"these curves do not allow for. At time {written(times[picked][at])}, survival "
+                f"seems too {'high' if gaps[at] > 0 else 'low'} by {written(abs(gaps[at]), 2)}. "
+                "Refit with horizon=, whose survival(proportional=False) allows for it.",
+                InferenceWarning,
+            )
+
+
+def censoring_notes(fit: Fit, position: int) -> Iterator[Note]:
+    """Warn of hazard ratios that censoring weights would clearly change."""
+    group = fit.groups[position]
+    if not fit.regression.kind.cox or group.sample.followup is None:
+        return
+    time, event = group.sample.followup.T
+    until = np.quantile(time[event > 0], 0.95)  # later, the weights are too uneven to tell
+    if found := Dependence.of(group, until):
+        shift = found.in_hazard_ratios(until)
+        own = np.arange(len(fit.estimate.theta)).reshape(len(fit.groups), -1)[position, 1:]
+        variance = fit.estimate.covariance[np.ix_(own, own)] * group.sample.n / found.sample.n
+        if (size := np.sqrt(shift @ solve_gram(variance, shift) / len(shift))) > _CLEAR_SHIFT:
+            yield Note(
+                f"Censoring depends on the confounders ({p_is(found.censoring.pvalue())}), which a "
+                f"Cox fit does not allow for. That seems to bias the hazard ratios by {size:.1f} "
+                "standard errors or more. Use horizon=, which allows for it.",
                 InferenceWarning,
             )
 

@@ -26,6 +26,7 @@ from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, i
 from e2bstats.results.notes import Note
 from e2bstats.results.notes.events import (
     FEW_EVENTS,
+    censoring_notes,
     event_notes,
     hazard_notes,
     restricted_mean_notes,
@@ -76,7 +77,7 @@ def _pooled_notes(fit: Fit) -> Iterator[Note]:
 
 def _own_notes(fit: Fit) -> list[Note]:
     notes = [*_design_notes(fit), *_resampling_notes(fit)]
-    for label, group in zip(fit.labels, fit.groups):
+    for position, (label, group) in enumerate(zip(fit.labels, fit.groups)):
         own = (
             *summary_notes(fit, group),
             *target_notes(group.sample),
@@ -86,6 +87,7 @@ def _own_notes(fit: Fit) -> list[Note]:
             *_scarcity_notes(group),
             *_shared_outcome(fit, group.sample),
             *event_notes(fit, group.sample, group.weighting.weights),
+            *censoring_notes(fit, position),
         )
         notes += [note.within(label) for note in own]
     return notes
