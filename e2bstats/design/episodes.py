@@ -1,8 +1,10 @@
 """Start-stop data in which `cluster` shows that several rows are one unit's follow-up."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.outcome import Outcome
@@ -11,6 +13,8 @@ from e2bstats.errors import DataError, listing, shown
 from e2bstats.formula.levels import plain_levels
 
 LATER_ROWS = "later rows of a unit"
+_CONTINUED = 0.1  # of the rows, beyond those that match by chance
+_FEW_LATE = 20  # rows, which could all match by chance
 _MOSTLY = 0.9  # of the clusters with several rows; the times of separate people would overlap
 
 
@@ -27,7 +31,10 @@ def joined_episodes(
     Return the outcome of those first rows, and the position (n) of each row's first; or None if
     the rows are to stay as they are.
     """
-    if outcome.entry is None or outcome.followup is None or "cluster" not in rows.arguments:
+    if outcome.entry is None or outcome.followup is None:
+        return None
+    if "cluster" not in rows.arguments:
+        cautions += _unjoined(outcome, rows, confounders)
         return None
     units, (exit_, event) = rows.arguments["cluster"], outcome.followup.T
     order = np.lexsort((outcome.entry, units.codes))
@@ -35,6 +42,7 @@ def joined_episodes(
     before, after = order[:-1][same], order[1:][same]
     overlapping = np.unique(units.codes[after[outcome.entry[after] < exit_[before]]])
     if len(overlapping) >= (1 - _MOSTLY) * len(np.unique(units.codes[after])):
+        cautions += _unjoined(outcome, rows, confounders)
         return None
 
     def changes(name: str) -> Array:
@@ -61,6 +69,12 @@ def joined_episodes(
             f"Confounders change between a unit's rows ({listing(varying)}). Only their values at "
             "entry were balanced: later ones may be effects of the treatment."
         )
+    for keyword, values in rows.arguments.items():
+        if (values[after] != values[before]).any():
+            raise DataError(
+                f"{keyword} changes between the rows of a unit of {shown(cluster)}, but each unit "
+                "is weighted once, at entry. Give all its rows its first value."
+            )
     starts = np.r_[True, ~same]
     first = np.empty(len(order), int)
     first[order] = order[starts][np.cumsum(starts) - 1]
@@ -69,3 +83,28 @@ def joined_episodes(
     entry = outcome.entry[kept] if outcome.entry[kept].any() else None
     joined = replace(outcome, y=outcome.y[last], followup=outcome.followup[last])
     return replace(joined, entry=entry, competing=competing), first
+
+
+def _unjoined(outcome: Outcome, rows: CompleteRows, confounders: list[str]) -> Iterator[str]:
+    """Point out rows that begin just as one with the same confounders is censored."""
+    assert outcome.entry is not None and outcome.followup is not None
+    (exit_, event), entry = outcome.followup.T, outcome.entry
+    if not np.isin(entry[entry > 0], exit_[event == 0]).any():  # a quick exit
+        return
+    columns = pd.DataFrame({name: rows.columns[name] for name in confounders} | {"": 0 * entry})
+    kind = pd.util.hash_pandas_object(columns, index=False).to_numpy()
+
+    def matched(kinds: Array) -> int:
+        begun, left = (
+            pd.DataFrame({"time": times[at], "kind": own[at]}).value_counts()
+            for times, own, at in ((entry, kinds, entry > 0), (exit_, kind, event == 0))
+        )
+        return int(np.minimum(*begun.align(left, join="inner")).sum())
+
+    count, chance = matched(kind), matched(np.random.default_rng(0).permutation(kind))
+    if count - chance > _CONTINUED * len(kind) or count == np.count_nonzero(entry) >= _FEW_LATE:
+        yield (
+            f"{count:,} rows enter just as a like row is censored, as if they were one unit's "
+            "follow-up. Each was weighted on its own, which biases the estimate. Pass the unit's "
+            "column as cluster=, or join its rows into one."
+        )

@@ -28,6 +28,7 @@ from e2bstats.formula.terms import Terms
 _LARGEST_OFFSET = 50
 _MOST_CAUSES = 12
 _CENSORED = re.compile(r"cens|alive|none$|no event|event.free", re.IGNORECASE)
+_LOST = re.compile(r"lost|ltfu|withdr|drop.?out|dropped|emigr|end of", re.IGNORECASE)
 _PAIRS = ([0, 1], [1, 2])
 _EVENT_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _WRAPPED = re.compile(r"I\(([^()]*(?:\([^()]*\)[^()]*)*)\)")
@@ -205,17 +206,15 @@ def _causes(
         declared = getattr(rows.columns[column], "categories", [])
         if terms.part.is_bare(code) and terms.reference(code) is None and len(declared):
             censoring = find_level(levels, declared[0])  # None if nobody was censored
-        named = [level for level in levels[1:] if _CENSORED.match(str(level))]
+        named = [
+            level for level in levels[int(censoring is not None) :] if _CENSORED.match(str(level))
+        ]
         remedy = f"relevel({in_formula(column)}, ref={shown(named[0] if named else 'its level')})"
-        if (
-            named
-            and censoring == 0
-            and terms.reference(code) is None
-            and not _CENSORED.match(str(levels[0]))
-        ):
+        first = levels[0] if censoring is not None else declared[0]
+        if named and terms.reference(code) is None and not _CENSORED.match(str(first)):
             raise DataError(
                 f"The first level of {shown(name)} stands for censoring, but it is "
-                f"{shown(levels[0])} and not {shown(named[0])}. Write Surv(time, {remedy})."
+                f"{shown(first)} and not {shown(named[0])}. Write Surv(time, {remedy})."
             )
         if terms.guessed_order and not _CENSORED.match(str(levels[0])):
             cautions.append(
@@ -233,6 +232,12 @@ def _causes(
             f"cause={shown(cause)} is no cause in {shown(name)}. Its causes are "
             f"{listing(causes, 10)}."
         )
+    for level in (level for k, level in enumerate(levels) if k not in (position, censoring)):
+        if _CENSORED.match(str(level)) or _LOST.match(str(level)):
+            cautions.append(
+                f"In {shown(name)}, {shown(level)} was taken as a competing event, since only 0 or "
+                "the first level is censoring. If it is censoring, recode it as that."
+            )
     y = status.codes == position
     others = ~y & (status.codes != censoring)
     name = terms.part.columns[0] if terms.part.is_bare(code) else name

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, quantiles, some_rows
+from e2bstats._util.arrays import Array, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
-from e2bstats.estimands.incidence import product_limit
+from e2bstats.estimands.incidence import dose_strata, product_limit
 from e2bstats.fitting.fit import Group
 from e2bstats.regression.censoring import Censoring
 from e2bstats.regression.cox import Cox
@@ -46,10 +46,7 @@ class Dependence:
         assert sample.followup is not None
         sizes = np.array([self.censoring.weights(time) for time in times]).T * weights[:, None]
         happened = sample.followup[:, 1:] * (sample.followup[:, :1] <= times)
-        strata = sample.a
-        if not sample.treatment.levels:
-            strata = np.searchsorted(quantiles(sample.a, [0.25, 0.5, 0.75]), sample.a)
-        gaps = []
+        strata, gaps = dose_strata(sample), []
         for members in (np.flatnonzero(strata == k) for k in np.unique(strata)):
             plain = product_limit(sample.take(members), weights[members], times)[0]
             gap = np.sum((sizes * happened)[members], axis=0) / sizes[members].sum(axis=0) - plain

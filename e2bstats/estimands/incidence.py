@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import ALL, Array
+from e2bstats._util.arrays import ALL, Array, quantiles
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
@@ -19,13 +19,15 @@ from e2bstats.estimands.delta import Estimated, over_copies
 from e2bstats.estimands.doses import keyed, rows_at
 from e2bstats.estimands.survival import balanced, within_followup
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.regression.censoring import Censoring
+from e2bstats.regression.censoring import Censoring, stands_for
 from e2bstats.regression.cox import Cox
 from e2bstats.regression.kinds import Risk
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.influence import covariance
+from e2bstats.weighting.method import effective_size
 
 _TIMES_AT_ONCE = 8
+_FEW_FOLLOWED = 10  # effective rows
 
 Estimates = tuple[Array, Array]  # F (doses, times), and its influence values (n, doses, times)
 
@@ -93,11 +95,31 @@ class _Weighted:
             if (happened := sample.followup[:, 1] * (sample.followup[:, 0] <= time)).any():
                 early = isinstance(kind, Risk) and time <= kind.horizon
                 censoring = self._to_horizon if early else self._throughout
-                values[:, j], influence[..., j] = self._risks(
-                    doses, happened, censoring.weights(time)
-                )
+                size = censoring.weights(time)
+                values[:, j], influence[..., j] = self._risks(doses, happened, size)
+                if not early:  # the fit has checked the times up to its horizon
+                    values[self._too_late(doses, time, size), j] = np.nan
                 added[..., j] = censoring.error(time, influence[..., j])
         return values, influence, added
+
+    def _too_late(self, doses: Array, time: float, size: Array) -> Array:
+        """Mark the doses for which those still followed cannot stand for those censored."""
+        sample, strata = self.group.sample, dose_strata(self.group.sample)
+        assert sample.followup is not None
+        followed = size * sample.s * (sample.followup[:, 0] >= time)
+
+        def fails(rows: Array, parts: list[Array]) -> bool:
+            few = not followed[rows].any() or effective_size(followed[rows]) < _FEW_FOLLOWED
+            short = not all(stands_for(size[part], sample.s[part]) for part in parts)
+            return bool((size[rows] == 0).any()) and (few or short)
+
+        if not sample.treatment.levels:
+            parts = [strata == k for k in np.unique(strata)]
+            return np.full(len(doses), fails(np.ones(sample.n, bool), parts))
+        # Without confounders a level's estimate is Kaplan and Meier's, which holds to the end.
+        return np.array(
+            [bool(sample.scaling.names) and fails(strata == k, [strata == k]) for k in doses]
+        )
 
     def _risks(self, doses: Array, happened: Array, size: Array) -> tuple[Array, Array]:
         sample, weights, regression = (
@@ -119,6 +141,13 @@ class _Weighted:
         rows = rows_at(replace(self.fit, regression=regression.ordinary), doses)
         eta = rows @ curve.theta
         return family.mean(eta), curve.influence @ (rows.T * family.slope(eta))
+
+
+def dose_strata(sample: Sample) -> Array:
+    """Return each row's level, or its quartile of the dose."""
+    if sample.treatment.levels:
+        return sample.a
+    return np.searchsorted(quantiles(sample.a, [0.25, 0.5, 0.75]), sample.a)
 
 
 def uses_product_limit(fit: Fit) -> bool:
@@ -176,6 +205,7 @@ def incidence_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.Da
     table = found.table(alpha).drop(columns=["statistic", "pvalue"])
     free = np.where(np.abs(1 - found.values) < 1e-12, 0, 1 - found.values)
     inside, margin = (free > 0) & (free < 1), np.nan_to_num(found.critical(alpha)) * found.se
+    margin[margin < 1e-12] = 0
     stretch = np.exp(margin / np.where(inside, -free * np.log(free), np.inf))
     table["estimate"] = free
     table["lower"] = np.where(inside, free**stretch, free - margin)

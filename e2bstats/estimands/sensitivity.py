@@ -202,11 +202,14 @@ def sensitivity_table(
 def hazard_e_values(fit: Fit, a1: Array, a0: Array, alpha: float) -> pd.DataFrame:
     """Return hazard ratios with the E-values of the risk ratios that they approximate.
 
-    If under 15% of a subgroup have the event, the two ratios are taken as equal. Otherwise the risk
-    ratio is (1 − 0.5^√H) / (1 − 0.5^√(1/H)), as in VanderWeele and Ding (2017).
+    If under 15% of a subgroup's weighted rows have the event, the two ratios are taken as equal.
+    Otherwise the risk ratio is (1 − 0.5^√H) / (1 − 0.5^√(1/H)), as in VanderWeele and Ding (2017).
     """
     table = contrast_table(fit, a1, a0, alpha, "ratio")
-    shares = [[np.average(g.sample.y, weights=g.sample.s) for g in one.groups] for one in fit.each]
+    shares = [
+        [np.average(g.sample.y, weights=g.weighting.weights) for g in one.groups]
+        for one in fit.each
+    ]
     rare = np.repeat(np.mean(shares, axis=0) < _RARE, len(a1))
     nearest = np.clip(1, table["lower"].to_numpy(), table["upper"].to_numpy())
     ratio, limit = (

@@ -145,7 +145,7 @@ def _evaluated(rows: _Rows, change: Any, namespace: Namespace, others: set[str])
         part = parse_policy(change, names, namespace, len(design.index))
     except FormulaError as error:
         hint = f" Is it a column? {rows.pass_table}" * (rows.table is None)
-        raise FormulaError(f"{error}{hint}") from None
+        raise FormulaError(f"{'In the target: ' * rows.foreign}{error}{hint}") from None
     if part is None:
         return _constant(change)
     outcomes = [design.outcome] + [design.outcome_unit] * (design.outcome_form != "offset")

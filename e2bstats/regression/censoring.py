@@ -16,6 +16,7 @@ from e2bstats.errors import DataError
 from e2bstats.regression.cox import Cox
 
 _RIDGE = 4.0  # a prior SD of one half for the coefficient of each whitened column
+_STANDS_FOR = 0.75
 _IMPOSSIBLE = 20  # a cumulative hazard, for a chance of 2e-9
 
 
@@ -103,6 +104,11 @@ class Censoring:
             if df
             else 1.0
         )
+
+
+def stands_for(size: Array, s: Array) -> bool:
+    """Tell whether the rows whose outcome is known make up for the rest: sizes should average 1."""
+    return bool(np.average(size, weights=s) >= min(_STANDS_FOR, 1 - 2 * size.std() / len(s) ** 0.5))
 
 
 def _whitened(z: Array, s: Array) -> Array:

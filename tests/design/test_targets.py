@@ -74,6 +74,7 @@ def test_a_factor_of_many_levels_does_as_its_dummies():
 
 
 @pytest.mark.parametrize("case", ["table", "missing", "overlap"])
+@pytest.mark.slow
 def test_errors_match_numerical_derivatives(case):
     data, target = units(60), units(40, 1, 0.2)
     if case == "missing":

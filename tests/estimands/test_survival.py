@@ -204,6 +204,18 @@ def test_causes_as_people_code_them():
             data.assign(status=np.array(["censored", "heart", "cancer"])[data.status]),
             cause="heart",
         )
+    unused = pd.Categorical(
+        np.array(["censored", "heart", "cancer"])[data.status],
+        ["unknown", "censored", "heart", "cancer"],
+    )
+    with pytest.raises(DataError, match="ref='censored'"):
+        eb(formula, data.assign(status=unused), cause="heart")
+    with pytest.warns(DataWarning, match="'lost' was taken as a competing event"):
+        eb(
+            formula,
+            data.assign(status=np.array(["alive", "heart", "lost"])[data.status]),
+            cause="heart",
+        )
     with pytest.warns(DataWarning, match="world in which they cannot happen"):
         net = eb("Surv(t, status == 1) ~ b | x", data, horizon=1)
     assert (net.curve().estimate > wanted.curve().estimate + 0.02).all()
@@ -224,7 +236,13 @@ def test_a_unit_s_rows_are_joined():
     assert_allclose(res.weights, whole.weights[rows.id])
     with pytest.raises(DataError, match="'a' changes between the rows"):
         eb("Surv(entry, t, e) ~ a | x", rows.assign(a=rows.a + rows.entry), cluster="id")
-    assert eb("Surv(entry, t, e) ~ a | x", data, cluster=data.index // 8).nobs == 400
+    with pytest.raises(DataError, match="sampling_weights changes between the rows"):
+        eb("Surv(entry, t, e) ~ a | x", rows, cluster="id", sampling_weights=1 + rows.entry)
+    for cluster in (None, rows.id // 8):
+        with pytest.warns(DataWarning, match="as if they were one unit's"):
+            eb("Surv(entry, t, e) ~ a | x", rows, cluster=cluster)
+    late = eb("Surv(entry, t, e) ~ a | x", data, cluster=data.index // 8)
+    assert late.nobs == 400 and not late._fit.design.cautions
 
 
 @pytest.mark.parametrize(
@@ -266,6 +284,23 @@ def test_e_values_of_hazard_ratios():
         ratio = hazard if rare else (1 - 0.5**hazard**0.5) / (1 - 0.5**hazard**-0.5)
         assert found.e_value == pytest.approx(ratio + np.sqrt(ratio**2 - ratio))
         assert 1 <= found.e_value_alpha < found.e_value
+
+
+def test_an_event_is_rare_or_not_in_the_target_population():
+    data = cohort(1500)
+    data["e"] *= (data.x > 0.3) | (data.index % 10 == 0)
+    found = eb("Surv(t, e) ~ b | x", data, target=data[data.x < -0.3], moments=2).sensitivity(1, 0)
+    assert data.e.mean() > 0.3 and found.risk_ratio[0] == found.estimate[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"horizon": 0.5}])
+def test_a_continuous_dose_has_no_survival_once_hardly_anyone_is_followed(options):
+    data = cohort()
+    with pytest.warns(SupportWarning, match="too few rows are still followed"):
+        table = eb("Surv(t, e) ~ a | x", data, **options).survival(
+            [1, data.t.nlargest(3).min()], [0], proportional=False
+        )
+    assert table.estimate.isna().tolist() == [False, True]
 
 
 def test_pooled_survival_and_sensitivity():

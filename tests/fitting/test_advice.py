@@ -27,7 +27,12 @@ def test_every_remedy_that_is_named_works(data):
         ("y ~ a | x1 + site", {}, r"site\[aa\] has 40 rows, all above", ["tol"]),
         ("y ~ a | x1 + site", {"by": "g"}, "Where g is 0", ["tol"]),
         ("y ~ a | gaps", {"missing": "indicator"}, r"is_missing\(gaps\) has 3 rows", ["tol"]),
-        ("y ~ t | site", {}, "40 rows, none with t = False", ["estimand", "common_support", "tol"]),
+        (
+            "y ~ t | site",
+            {},
+            "40 rows, none with t = False",
+            ["estimand"] * 2 + ["common_support", "tol"],
+        ),
     ]
     for formula, options, cause, kinds in cases:
         message, found = remedies(formula, data, **options)

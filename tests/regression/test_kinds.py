@@ -102,6 +102,7 @@ def test_full_follow_up_is_the_binary_fit(method, quick):
     assert_allclose(ours.tidy().iloc[:, 1:], plain.tidy().iloc[:, 1:], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_errors_of_censored_risks_and_survival_match_numerical_derivatives():
     data, options = cohort(n=70), {"sampling_weights": "s", "vcov": "sandwich"}
 
@@ -139,6 +140,7 @@ def test_censoring_on_a_confounder_is_undone():
     assert abs(fit("risk", data, x="1").curve([0]).estimate[0] - truth) > 0.03
 
 
+@pytest.mark.slow
 def test_the_test_of_proportional_hazards():
     fits = (eb("Surv(t, e) ~ x2 | x1", cohort(seed, 200)) for seed in range(60))
     assert 0.4 < np.mean([res.test_curve("proportional").pvalue for res in fits]) < 0.6

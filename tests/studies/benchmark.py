@@ -1,6 +1,6 @@
 """Time and memory on the `speed` design, beside the PyPI package ebal (pip install ebal).
 
-python tests/studies/benchmark.py ebal scaling e2b other peers policy levels growth
+python tests/studies/benchmark.py ebal scaling e2b other peers policy survival levels growth
 python tests/studies/benchmark.py release --before FOLDER
 
 FOLDER holds an earlier release to compare with, as from `git archive 6dc8869`.
@@ -120,6 +120,19 @@ def policy(args):
         row(name, _alone(HERE.parents[1], *job)[1])
 
 
+def survival(args):
+    header("Call", "100,000 rows", "1,000,000 rows")
+    jobs = {
+        "A Cox fit with Efron's ties": "cox",
+        "lifelines' Cox fit, given those weights, without robust errors": "lifelines",
+        "A Cox fit, and Kaplan-Meier curves at ten times": "kaplan_meier",
+        "A restricted mean": "rmst",
+        "A cumulative incidence, and its curve at ten times": "incidence",
+    }
+    for name, job in jobs.items():
+        row(name, *(_alone(HERE.parents[1], "survival", job, n)[1] for n in (10**5, 10**6)))
+
+
 def release(args):
     header("`e2b` on `curved`", "Earlier release", "This one", "Times faster")
     for n, runs in ((1000, 9), (10_000, 5), (100_000, 3)):
@@ -158,6 +171,7 @@ if __name__ == "__main__":
         "other": other,
         "peers": peers,
         "policy": policy,
+        "survival": survival,
         "release": release,
         "levels": levels,
         "growth": growth,

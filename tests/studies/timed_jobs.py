@@ -6,6 +6,7 @@ import time
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from e2bstats import Training, datasets, e2b, eb
 
@@ -18,8 +19,36 @@ def sites(n, levels, seed=100_000):
     return "y ~ a | x + C(g)", {"y": 2 * a + u + x + e, "a": a, "x": x, "g": g}
 
 
+def cohort(n, seed=100_000):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(n, 5))).add_prefix("x")
+    a = 0.3 * data.x0 + rng.normal(size=n)
+    ends = rng.exponential(np.exp([1 - 0.5 * data.x0, -0.3 * a - 0.5 * data.x0, 1 + 0 * a]))
+    status = ends.argmin(axis=0)
+    return data.assign(a=a, b=1 * (a > 0), t=ends.min(axis=0), status=status, e=1 * (status > 0))
+
+
+def survival(call, n):
+    data, x, times = cohort(int(n)), "| x0 + x1 + x2 + x3 + x4", np.linspace(0.1, 1, 10)
+    if call == "lifelines":
+        from lifelines import CoxPHFitter
+
+        table = data[["t", "e", "a"]].assign(w=eb(f"Surv(t, e) ~ a {x}", data).weights)
+        return lambda: CoxPHFitter().fit(table, "t", "e", weights_col="w")
+    return {
+        "cox": lambda: eb(f"Surv(t, e) ~ a {x}", data, ties="efron"),
+        "kaplan_meier": lambda: eb(f"Surv(t, e) ~ b {x}", data).survival(times, proportional=False),
+        "rmst": lambda: eb(f"Surv(t, e) ~ a {x}", data, horizon=1, measure="rmst"),
+        "incidence": lambda: eb(f"Surv(t, status) ~ a {x}", data, horizon=1, cause=1).survival(
+            times, proportional=False
+        ),
+    }[call]
+
+
 def job(name, *size):
     """Return a function to time, and how often to run it."""
+    if name == "survival":
+        return survival(*size), 1 if size[0] == "lifelines" else 3
     if name not in ("eb", "speed_eb", "bart", "dml"):
         e2b(*sites(300, 3), training=Training(steps=2))  # imports torch
     if name == "acic":

@@ -118,6 +118,7 @@ def test_groups_are_brought_to_the_focal_group(data, method, estimand, focal):
 
 
 @pytest.mark.parametrize("method", [eb, e2b])
+@pytest.mark.slow
 def test_estimands_recover_their_own_effects(method):
     rng = np.random.default_rng(0)
     x = rng.normal(size=2000)

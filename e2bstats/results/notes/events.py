@@ -16,6 +16,7 @@ from e2bstats.estimands.doses import reported_doses
 from e2bstats.estimands.incidence import followed_to, uses_product_limit
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit, Group
+from e2bstats.regression.censoring import stands_for
 from e2bstats.regression.kinds import Hazard, Kind, RestrictedMean, Risk
 from e2bstats.results.balance.table_one import dose_groups
 from e2bstats.results.notes import Note, p_is
@@ -24,7 +25,6 @@ from e2bstats.weighting.method import effective_size
 FEW_EVENTS = 20
 _NOT_PROPORTIONAL = 0.01
 _HEAVY_CENSORING = 20  # the inverse of a 5% chance
-_STANDS_FOR = 0.75
 _FEW_SIZES = 30
 _CLEAR_SHIFT = 0.75  # standard errors; the censoring weights' own noise reaches about half of one
 _CLEAR_BIAS = 0.5  # standard errors, at which 95% intervals cover 92%
@@ -100,10 +100,11 @@ def survival_notes(
         if proportional or uses_product_limit(fit):
             notes += _assumption_notes(group, times, np.fmin.reduce(se, axis=0))
         yield from (note.within(label) for note in notes)
-    if not fit.design.curve.levels and (gaps := table["estimate"].isna()).any():
+    if not uses_product_limit(fit) and (gaps := table["estimate"].isna()).any():
         yield Note(
-            f"At time {listing(map(written, table['time'][gaps].unique()), 3)} there are too few "
-            "events, or too few rows without one, to fit this curve. Use a simpler one.",
+            f"At time {listing(map(written, table['time'][gaps].unique()), 3)} too few rows are "
+            "still followed to stand for those censored, or there are too few events for this "
+            "curve. Choose another time, or a simpler curve.",
             SupportWarning,
         )
 
@@ -137,8 +138,9 @@ def _assumption_notes(group: Group, times: Array, se: Array) -> Iterator[Note]:
             count := np.sum((sample.entry < first) & (sample.followup[:, 0] >= first))
         ) < FEW_EVENTS:
             yield Note(
-                f"Only {count} rows had entered by the first event, at {written(first)}, so all "
-                "later survival is fragile. Start follow-up later, with pmax(entry, start).",
+                f"The first event, at {written(first)}, has only {count} at risk, so all "
+                "later survival is fragile. Start follow-up later: keep the rows that exit after "
+                "that start, and enter them at pmax(entry, start).",
                 InferenceWarning,
             )
         return
@@ -216,8 +218,7 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
             )
         return
     for doses, rows in dose_groups(sample).items():
-        size, s = sample.size[rows], sample.s[rows]
-        if np.average(size, weights=s) < min(_STANDS_FOR, 1 - 2 * size.std() / len(s) ** 0.5):
+        if not stands_for(sample.size[rows], sample.s[rows]):
             yield Note(
                 f"Too few rows with {sample.treatment.name} {doses} were followed to the horizon "
                 "to stand for those censored, so the risk is biased. Choose an earlier horizon.",

@@ -30,8 +30,12 @@ def plotted_survival(fit: Fit, doses: Array, proportional: bool) -> pd.DataFrame
     most = _MOST_STEPS if proportional or fit.design.curve.levels else _MOST_FITS
     if len(times) > most:
         times = np.linspace(times[0], times[-1], most)
-    times = np.r_[0, times, last]
+    times = np.r_[min(_first_entry(fit), last), times, last]
     return (survival_table if proportional else incidence_table)(fit, times, doses, 0.05)
+
+
+def _first_entry(fit: Fit) -> float:
+    return min(0.0 if g.sample.entry is None else g.sample.entry.min() for g in fit.groups)
 
 
 def draw_survival(fit: Fit, ax: Any, table: pd.DataFrame, doses: Array) -> Any:
@@ -54,7 +58,7 @@ def draw_survival(fit: Fit, ax: Any, table: pd.DataFrame, doses: Array) -> Any:
 
 def _numbers_at_risk(fit: Fit, ax: Any, doses: Array, last: float, colours: list[str]) -> None:
     """Write a row under the axis for each curve, or for each subgroup if the dose is continuous."""
-    ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= last])
+    ticks = np.array([tick for tick in ax.get_xticks() if _first_entry(fit) <= tick <= last])
     rows = at_risk(fit, ticks, doses).reshape(-1, len(ticks))
     if not fit.design.curve.levels:
         rows = rows[:: len(doses)]

@@ -71,6 +71,13 @@ def every_kind():
         "many_levels": eb("y ~ a | x1 + C(site35)", data, penalty=0.1),
         "unadjusted": eb("y ~ a | 1", data),
         "own_function": eb("y ~ a + hinge(a) | x1", data),
+        "target": e2b(f, data, target=data[::2], target_weights="s", by="g", **quick),
+        "missing_outcome": eb("gaps ~ a | x1 + site", data, missing_outcome="reweight"),
+        "overlap": eb("y ~ arm | x1", data, estimand="ATO"),
+        "given": ipw(f, data, weights="s"),
+        "restricted_mean": eb("Surv(exp(y), x4 < 1) ~ a | x1", data, horizon=1, measure="rmst"),
+        "cause": eb("Surv(exp(y), s - 1) ~ g | x1", data, horizon=1, cause=2),
+        "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
     }
 
 
@@ -102,8 +109,8 @@ def _plain(value):
     return table.where(table.notna(), None).iloc[:: 1 + len(table) // 25].to_dict("index")
 
 
-def describe(res):
-    """Return everything that a result reports, less what its kind refuses."""
+def describe(res, wanted=None):
+    """Return everything that a result reports, or what is `wanted`, less what its kind refuses."""
     doses = res.curve()["dose"].unique()
     views = {
         "tidy": res.tidy,
@@ -121,22 +128,24 @@ def describe(res):
         "balance": res.balance,
         "curve_balance": partial(res.balance, table="curve"),
         "survival": partial(res.survival, [0.5, 1]),
+        "incidence": lambda: res.survival([1], proportional=False),
+        "policy": lambda: res.policy(repr(doses.tolist()[0]))["changed"],
         "overlap": res.overlap,
         "outcome_model": lambda: res.outcome_model.fittedvalues,
         "training": partial(_drawn, res.plot_training),
         "base_weights": partial(_drawn, res.plot_base_weights),
     }
     tables = {}
-    for name, view in views.items():
+    for name in wanted or views:
         with suppress(E2BError):
-            tables[name] = _plain(view())
+            tables[name] = _plain(views[name]())
     title, facts = str(res.summary()).split("\n\n")[:2]
     return {"tables": tables, "facts": [title, *facts.splitlines()]}
 
 
 def assert_whole(res, expected):
     """Check a result against what `describe` once gave."""
-    found = describe(res)
+    found = describe(res, expected["tables"])
     assert set(expected["facts"]) <= set(found["facts"])
     for name, table in expected["tables"].items():
         for row, cells in table.items():

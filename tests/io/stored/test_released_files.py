@@ -19,10 +19,15 @@ ARCHIVES = sorted(DATA.glob("format*.zip"))
 
 
 def kinds():
+    """The quick tests take each kind from the first format that had it."""
+    seen = set()
     for path in ARCHIVES:
         with zipfile.ZipFile(path) as archive:
             names = [name[:-5] for name in archive.namelist() if name.endswith(".json")]
-        yield from (pytest.param(path, name, id=f"{path.stem}-{name}") for name in names)
+        for name in names:
+            marks = [pytest.mark.slow] * (name in seen)
+            yield pytest.param(path, name, id=f"{path.stem}-{name}", marks=marks)
+        seen.update(names)
 
 
 @pytest.mark.parametrize(("path", "kind"), list(kinds()))
