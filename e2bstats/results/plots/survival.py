@@ -58,6 +58,7 @@ def draw_survival(fit: Fit, ax: Any, table: pd.DataFrame, doses: Array) -> Any:
 
 def _numbers_at_risk(fit: Fit, ax: Any, doses: Array, last: float, colours: list[str]) -> None:
     """Write a row under the axis for each curve, or for each subgroup if the dose is continuous."""
+    last = min(last, ax.get_xlim()[1])  # the curves may end sooner
     ticks = np.array([tick for tick in ax.get_xticks() if _first_entry(fit) <= tick <= last])
     rows = at_risk(fit, ticks, doses).reshape(-1, len(ticks))
     if not fit.design.curve.levels:
