@@ -31,6 +31,7 @@ SOURCES = {
     ("kind", "source"),
     [(k, s) for k in CODES for s in SOURCES if k != "longer integers" or s in ("pandas", "dict")],
 )
+@pytest.mark.slow
 def test_codes_stay_apart_in_every_role(data, kind, source):
     codes = [None] + [CODES[kind][k] for k in K[1:]]
     table, twin = SOURCES[source](data, codes), data.assign(k=K)[1:]

@@ -39,6 +39,7 @@ def report(res):
         ("a | C(g):x", {"marginal_moments": 2, "penalty": 0.1}),
     ],
 )
+@pytest.mark.slow
 def test_sparse_and_dense_agree(right, options, monkeypatch):
     data = sites()
     res = eb(f"y ~ {right}", data, **options)
@@ -50,6 +51,7 @@ def test_sparse_and_dense_agree(right, options, monkeypatch):
     assert [note.text for note in res._notes] == [note.text for note in dense._notes]
 
 
+@pytest.mark.slow
 def test_other_methods_and_nearly_redundant_columns(quick):
     data = sites()
     for res in (

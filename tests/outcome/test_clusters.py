@@ -59,6 +59,7 @@ def test_cross_products_keep_clusters_whole_across_blocks():
 
 
 @pytest.mark.parametrize("shared", [0, 0.3, 0.8, 1])
+@pytest.mark.slow
 def test_the_shared_part_of_the_noise_is_recovered(shared):
     model = models_of(eb(F, sites(1, shared, 300), cluster="site")).flexible
     assert model.correlation == pytest.approx(shared, abs=0.06)

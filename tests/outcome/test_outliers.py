@@ -31,6 +31,7 @@ def test_an_outlier_is_found_beyond_the_rows_that_lay_the_features_out():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_an_outlying_outcome_does_not_set_its_own_variance(seed):
     """It would make its neighbours seem noisy, and itself gain their weight or lose its own."""
     data = datasets.simulate("mild", 500, seed).data

@@ -189,6 +189,7 @@ def test_the_blind_prior_stays_blind_when_there_is_much_to_learn(quick):
         ("y ~ pd.qcut(a, 3) | x1 + x2 + x3", {"estimand": "ATT"}),
     ],
 )
+@pytest.mark.slow
 def test_scores_work_with_the_other_options(quick, formula, options):
     data = boxed(0)
     if "estimand" in options:

@@ -158,6 +158,7 @@ def test_e2b_removes_nonlinear_confounding(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_every_option_works_or_says_why(kind, quick, tmp_path):
     data = cohort().assign(cl=np.arange(300) // 6)
     before, plain = data.copy(), fit(kind, data)

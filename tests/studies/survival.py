@@ -3,7 +3,7 @@
 python tests/studies/survival.py [binary] [continuous] [--methods e2b eb]
 
 The confounders act on the time through a normal copula, so that the marginal hazard is exactly
-0.6 exp(0.4a). The hazard of censoring is exp(0.5 x0) / 3.
+0.6 exp(0.4a). The hazard of censoring is exp(0.5 x0) / 3; --dependence replaces the 0.5.
 """
 
 import warnings
@@ -18,7 +18,7 @@ import e2bstats
 RATE, OTHER_RATE, EFFECT, TIME = 0.6, 0.3, 0.4, 1.0
 
 
-def table(seed, binary, n=1000):
+def table(seed, binary, dependence, n=1000):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(3, n))
     index = 0.4 * x[0] + 0.25 * x[1]
@@ -30,7 +30,7 @@ def table(seed, binary, n=1000):
     frailty = 0.5 * x[0] + 0.3 * x[1] + np.sqrt(0.66) * rng.normal(size=n)  # standard normal
     life = -special.log_ndtr(frailty) / (RATE * np.exp(EFFECT * a))
     other, lost = rng.exponential([[1 / OTHER_RATE], [1]], (2, n))
-    lost *= 3 * np.exp(-0.5 * x[0])
+    lost *= 3 * np.exp(-dependence * x[0])
     ends = np.array([lost, life, other])
     data = pd.DataFrame(x.T).add_prefix("x").assign(a=a, t=np.minimum(life, lost), e=life < lost)
     data = data.assign(first=ends.min(axis=0), status=ends.argmin(axis=0))
@@ -53,9 +53,9 @@ def truths():
     }
 
 
-def one(seed, binary, method):
+def one(seed, binary, method, dependence):
     """Return each quantity's estimate, error and limits, and whether its call warned."""
-    data, x = table(seed, binary), "~ a | x0 + x1 + x2"
+    data, x = table(seed, binary, dependence), "~ a | x0 + x1 + x2"
     fit = getattr(e2bstats, method)
     mean = fit(f"Surv(t, e) {x}", data, horizon=TIME, measure="rmst")
     risk = fit(f"Surv(first, status) {x}", data, horizon=TIME, cause=1)
@@ -80,10 +80,11 @@ def one(seed, binary, method):
 
 if __name__ == "__main__":
     methods = {"nargs": "+", "default": ["eb", "e2b"]}
-    args = arguments(__doc__, 300, ("binary", "continuous"), methods=methods)
+    dependence = {"type": float, "default": 0.5}
+    args = arguments(__doc__, 300, ("binary", "continuous"), methods=methods, dependence=dependence)
     header("Treatment", "Method", "Quantity", "Bias", "RMSE", "Coverage", "SE / error", "Warned")
     for part in args.parts:
         for method in args.methods:
-            runs = np.array(repeat(args, one, part == "binary", method))
+            runs = np.array(repeat(args, one, part == "binary", method, args.dependence))
             for k, (name, truth) in enumerate(truths().items()):
                 row(part, method, name, *accuracy(runs[:, k], truth), f"{runs[:, k, 4].mean():.0%}")

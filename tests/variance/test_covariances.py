@@ -29,6 +29,7 @@ PROBIT = sm.families.Binomial(sm.families.links.Probit())
         ("y ~ I(a > 0) | x1 + x2", {"penalty": 0.1}),
     ],
 )
+@pytest.mark.slow
 def test_sandwich_is_the_infinitesimal_jackknife(data, formula, options):
     data, s = data[:50], np.linspace(0.5, 1.5, 50)
 

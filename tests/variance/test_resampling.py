@@ -49,6 +49,7 @@ def test_failed_replicates_are_reported(data):
     assert f"{res._fit.estimate.failed} failed" in " ".join(str(res.summary()).split())
 
 
+@pytest.mark.slow
 def test_ensemble_gives_mean_and_spread(data, quick):
     curve = e2b(F, data, ensemble=30, training=quick).curve([-1, 0, 1])
     assert_allclose(curve.ensemble_mean, curve.estimate, atol=0.1)
@@ -72,6 +73,7 @@ def test_workers_and_a_dask_cluster_change_nothing(data, quick):
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
+@pytest.mark.slow
 def test_replicates_follow_e2b_when_it_falls_back_on_a_penalty(data):
     data["site"] = np.where(data.a.rank() <= 3, "rare", np.resize(["p", "q"], 400))
     fit = e2b("y ~ a | x1 + x2 + site", data, vcov="bootstrap", n_boot=20)

@@ -70,6 +70,7 @@ def test_outcome_models_open_whole(release, count):
     assert public == [getattr(e2bstats, item.__name__) for item in public]
 
 
+@pytest.mark.slow
 def test_a_pickle_may_be_what_first_imports_the_package():
     code = (
         "import pickle, sys, zipfile;"

@@ -104,6 +104,7 @@ def test_names_of_three_treatment_levels():
     assert_same(*found)
 
 
+@pytest.mark.slow
 def test_units(case):
     name, seed = case
     data = messy(seed).eval("age = 2020 - age\nincome = income * 1e6\na = 100 + 7 * a\ns = s / 9")

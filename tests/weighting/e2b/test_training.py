@@ -129,6 +129,7 @@ def test_same_call_same_result_and_no_global_change(data, quick, algorithm):
     )
 
 
+@pytest.mark.slow
 def test_eb_never_imports_torch():
     code = (
         "import sys, e2bstats as e; s = e.datasets.simulate('mild', 200);"
