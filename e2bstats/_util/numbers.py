@@ -40,7 +40,9 @@ def as_typed(values: Array) -> Array:
             if not np.array_equal(part.astype(kind), part, equal_nan=True):
                 return wide
         left = np.flatnonzero(wide != np.rint(wide))
-        wide, sure = wide.copy() if len(left) else wide, np.finfo(kind).precision
+        if not len(left):
+            return wide
+        wide, sure = wide.copy(), np.finfo(kind).precision
         for digits in (sure, sure + 1):
             short = _significant(wide[left], digits)
             same = short.astype(kind) == wide[left]

@@ -82,3 +82,11 @@ def test_single_precision_fractions(data, unit):
     for horizon in (20 / unit, stored.t[19]):
         found = eb("Surv(t, e) ~ a | x1", stored, horizon=horizon)
         assert_allclose(found.params, eb("Surv(t, e) ~ a | x1", data, horizon=20 / unit).params)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+@pytest.mark.parametrize("typed", [[], [1.0, 4.0], [0.5, 2.0], [0.3, 2.0], [1 / 3, 2 / 3]])
+def test_read_only_columns_are_read(kind, typed):
+    stored = np.array(typed, dtype=np.float32).astype(kind)
+    stored.flags.writeable = False  # as pandas 3 hands them out
+    assert_array_equal(as_typed(stored), typed)
