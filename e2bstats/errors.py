@@ -77,7 +77,8 @@ class InferenceWarning(E2BWarning):
 
 def listing(items: Iterable[object], most: int = 5) -> str:
     """Join the first few items for a message."""
-    names = [clipped(str(item)) for item in items]
+    # With 15 digits, a level that is typed back is found again. Adding zero unsigns -0.0.
+    names = [f"{v + 0.0:.15g}" if isinstance(v, float) else clipped(str(v)) for v in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 

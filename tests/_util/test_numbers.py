@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from e2bstats import E2BError, eb
 from e2bstats._util.numbers import as_typed, tied_times, written
+from e2bstats.errors import listing
+from e2bstats.formula.levels import find_level
 
 
 @pytest.mark.parametrize(
@@ -90,3 +92,9 @@ def test_read_only_columns_are_read(kind, typed):
     stored = np.array(typed, dtype=np.float32).astype(kind)
     stored.flags.writeable = False  # as pandas 3 hands them out
     assert_array_equal(as_typed(stored), typed)
+
+
+def test_listed_numbers_are_plain_and_name_their_levels():
+    assert listing([-0.0, np.float64(2), 0.1 * 3, "2.0", True]) == "0, 2, 0.3, 2.0, True"
+    levels = [1 / 7, 0.1234567, 0.1234568, 1e6 / 3]
+    assert [find_level(levels, float(text)) for text in listing(levels).split(", ")] == [0, 1, 2, 3]

@@ -216,7 +216,7 @@ def test_causes_as_people_code_them():
             data.assign(status=np.array(["alive", "heart", "lost"])[data.status]),
             cause="heart",
         )
-    with pytest.warns(DataWarning, match="world in which they cannot happen"):
+    with pytest.warns(DataWarning, match="status 0, 2 all .* world in which they cannot happen"):
         net = eb("Surv(t, status == 1) ~ b | x", data, horizon=1)
     assert (net.curve().estimate > wanted.curve().estimate + 0.02).all()
 
