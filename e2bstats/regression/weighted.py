@@ -45,11 +45,15 @@ class Linearization:
     kept: int
     metric: Array
 
+    def unit_operator(self, weights: Array) -> Array:
+        """Return each window's map (windows, d, n) from the weighted outcomes to its coefficients."""
+        scaled = self.design.transpose(0, 2, 1) * self.score_weight[:, None]
+        information = (scaled * (weights * self.slope)) @ self.design
+        return np.linalg.pinv(information, 1e-12, hermitian=True) @ scaled
+
     def operator(self, weights: Array) -> Array:
-        """Return each window's map (windows, d, n) from the outcomes to its d coefficients."""
-        scaled = self.design.transpose(0, 2, 1) * (self.score_weight * weights)[:, None]
-        information = (scaled * self.slope) @ self.design
-        return np.linalg.pinv(information, hermitian=True) @ scaled
+        """Return the map (q, n) from the outcomes to the curve, as the metric sees it."""
+        return self.in_metric(self.unit_operator(weights)) * weights
 
     def in_metric(self, values: Array) -> Array:
         """Apply the metric to the kept coefficients of an array (windows, d, ...)."""

@@ -137,7 +137,7 @@ def _terms(
     moments = Moments.of(features(sample, rows), fitted - fitted.mean())
     ridge = empirical_ridge(moments, features.block, features.group)
     linear = models.regression.linearize(sample, fit, models.regression.metric(sample, fit))
-    change = linear.in_metric(linear.operator(plain.weights) - linear.operator(ours.weights))
+    change = linear.operator(plain.weights) - linear.operator(ours.weights)
     along = gap @ change / (gap @ gap)  # (n)
     imbalance = sum_blocks(
         sample.n, len(features.u), lambda r: along[r] @ (features(sample, r) - ridge.mean)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Run:
-    """A network's best parameters, the loss after each of `steps`, and EB's loss."""
+    """A network's best parameters, if there was one, the loss after `steps`, and EB's loss."""
 
     parameters: Array
     steps: Array
@@ -30,11 +30,11 @@ class Run:
 
 @dataclass(frozen=True)
 class Trained:
-    """A run, the number of rows it saw, and each row's log p(a) and log p(a | x)."""
+    """A run, the number of rows it saw, and if a network ran, log p(a) and log p(a | x) (n, 2)."""
 
     run: Run
     rows: int
-    log_densities: Array
+    log_densities: Array | None
 
 
 @dataclass(frozen=True)

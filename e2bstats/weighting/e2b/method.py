@@ -11,9 +11,9 @@ from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.e2b.settings import Training
 from e2bstats.weighting.e2b.surfaces import Prior, user_rows
-from e2bstats.weighting.e2b.weigher import TrainingWeigher
+from e2bstats.weighting.e2b.weigher import DescendingWeigher, Problem, TrainingWeigher
 from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import WITH_EQUATIONS, Errors, Method
+from e2bstats.weighting.method import WITH_EQUATIONS, Errors, Method, Weigher
 from e2bstats.weighting.propensity import densities_from, log_densities
 
 _LIMIT = 5.0  # standard deviations; an outlier must not get an unbounded base weight
@@ -44,32 +44,34 @@ class EndToEnd(Method):
         penalty = 0.0 if isinstance(asked, str) else asked
         return EntropyBalancing(replace(self.constraints, penalty=penalty, relax_all=False))
 
-    def prepare(self, models: WorkingModels, seed: int) -> "TrainingWeigher":
+    def prepare(self, models: WorkingModels, seed: int) -> Weigher:
         self.constraints.basis(models.sample)  # refuses too many constraints, before any learning
-        stage("Learning the outcome model")
-        from e2bstats.weighting.e2b.training import Trainer  # imports torch
+        if self.device != "cpu":
+            from e2bstats.weighting.e2b.training import check_device
 
-        inputs, densities = network_inputs(
-            models, self.algorithm, self.settings, seed, self.prior._reads_outcome
-        )
+            check_device(self.device)
+        stage("Learning the outcome model")
         noise, residuals = self._noise(models, seed)
         position = np.zeros(models.sample.origin.max() + 1, int)
         position[models.ordered.origin] = np.arange(models.sample.n)
-        return TrainingWeigher(
+        problem = Problem(
             constraints=self.constraints,
-            trainer=Trainer(self.algorithm, self.settings, self.evenness, self.device),
-            progress=self.progress,
             regression=models.regression,
             surfaces=self.prior._build(models, seed, self.settings.draws),
             position=position,
-            inputs=inputs,
-            densities=densities,
-            # A sampling weight counts as repeats of its row. Otherwise training would even the
+            # A sampling weight counts as repeats of its row. Otherwise E2B would even the
             # weights out, which biases the curve if they depend on the outcome.
             noise=noise / models.ordered.s,
-            residuals=residuals,
             correlation=models.plan.correlation if self.prior._reads_outcome else 0.0,
+            paper=self.algorithm == "paper",
         )
+        if problem.surfaces.gaussian and not problem.paper and self.settings.features is None:
+            return DescendingWeigher(problem, self.evenness)
+        from e2bstats.weighting.e2b.training import Trainer  # imports torch
+
+        trainer = Trainer(self.algorithm, self.settings, self.evenness, self.device, residuals)
+        how = self.algorithm, self.settings, seed, self.prior._reads_outcome
+        return TrainingWeigher(problem, trainer, self.progress, *network_inputs(models, *how))
 
     def _noise(self, models: WorkingModels, seed: int) -> tuple[Array, Array]:
         """Estimate the noise distribution F̂: line 2 of Algorithm 1.

@@ -1,4 +1,4 @@
-"""One step of E2B's finishing: a convex model of its objective, solved in the dual.
+"""One step of E2B's descent: a convex model of its objective, solved in the dual.
 
 Hold the regression's cross products fixed. The bias is then linear in the weights w (n), and the
 variance is a sum of their squares. Over κ, and with the entropy kept exact, the objective is

@@ -10,31 +10,32 @@ from e2bstats._util.arrays import Array
 from e2bstats.weighting.e2b.network import Network
 from e2bstats.weighting.e2b.objective import Graph
 from e2bstats.weighting.e2b.settings import Training
-from e2bstats.weighting.e2b.task import Infeasible, Solver, Task
+from e2bstats.weighting.e2b.task import Infeasible, Task
 from e2bstats.weighting.method import Run
 
 _SPARE_NOISE = 200_000
 
 
-class _Batches:
-    """Draws splits of the rows, with pseudo data sets for the scored part of each."""
+class Batches:
+    """Draws splits of the rows, with pseudo data sets for the scored part of each.
+
+    `graph` takes some rows, or None for all. The noise is drawn from the standardized `residuals`.
+    """
 
     def __init__(
         self,
         task: Task,
-        solver: Solver,
-        device: torch.device,
+        graph: Callable[[Array | None], Graph],
+        residuals: Array,
+        device: str,
         settings: Training,
         rng: np.random.Generator,
     ) -> None:
-        self._task, self._solver, self._device, self._rng = task, solver, device, rng
-        self._solved = round(settings.split * len(task.inputs))
-        most = max(
-            (len(task.inputs) - self._solved) * settings.batch_size,
-            len(task.inputs) * settings.validation_size,
-        )
+        self._task, self._graph, self._rng, n = task, graph, rng, len(task.noise)
+        self.device, self._solved = device, round(settings.split * n)
+        most = max((n - self._solved) * settings.batch_size, n * settings.validation_size)
         # Drawing noise afresh would take most of each step, so batches are windows on one draw.
-        noise = rng.choice(task.residuals, most + _SPARE_NOISE)
+        noise = rng.choice(residuals, most + _SPARE_NOISE)
         self._noise = torch.as_tensor(noise, device=device)
 
     def _coefficients(self, size: int, held_out: bool) -> Array:
@@ -57,12 +58,10 @@ class _Batches:
         judges the weights that will be used, which are solved and scored on all rows.
         """
         if validating:
-            solving = scoring = Graph(self._task, self._solver, self._device)
+            solving = scoring = self._graph(None)
         else:
-            parts = np.split(self._rng.permutation(len(self._task.inputs)), [self._solved])
-            solving, scoring = (
-                Graph(self._task.take(r), self._solver, self._device) for r in parts
-            )
+            parts = np.split(self._rng.permutation(len(self._task.noise)), [self._solved])
+            solving, scoring = map(self._graph, parts)
         coefficients = scoring.tensor(self._coefficients(size, validating))
         start = int(self._rng.integers(_SPARE_NOISE))
         noise = self._noise[start : start + len(scoring.noise) * size].view(-1, size)
@@ -79,8 +78,7 @@ class _Batches:
 
 def train_paper(
     task: Task,
-    solver: Solver,
-    device: torch.device,
+    batches: Batches,
     network: Network,
     settings: Training,
     rng: np.random.Generator,
@@ -93,7 +91,6 @@ def train_paper(
     Every step splits the rows afresh. On one split, the network would learn to cancel the chance
     imbalance of the scored rows, which the final weights on all rows do not have.
     """
-    batches = _Batches(task, solver, device, settings, rng)
     validation = batches.loss(network, settings.validation_size, True)
 
     def validate(point: torch.Tensor) -> float:
@@ -101,7 +98,7 @@ def train_paper(
             return validation(point).item()
 
     best = network.initial(rng) if start is None else start
-    parameters = torch.tensor(best, device=device, requires_grad=True)
+    parameters = torch.tensor(best, device=batches.device, requires_grad=True)
     eb_loss = validate(torch.zeros_like(parameters))
     checked, losses = [0], [validate(parameters)]
     unit = float(task.noise.mean() + task.values.var(axis=0).sum())  # frees Adam of y's units

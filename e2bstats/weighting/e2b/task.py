@@ -1,4 +1,4 @@
-"""What training is given and what it returns, as plain arrays."""
+"""E2B's problem as plain arrays, and the expected loss of any weights."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -29,16 +29,28 @@ class Infeasible(Exception):
 
 
 @dataclass(frozen=True)
-class Task:
-    """One training problem.
+class Loss:
+    """The expected loss at weights w (n), its `gradient` (n), and what models its curvature.
 
-    Pseudo-outcomes combine the columns of `values`, and add noise with variance `noise` that is
-    shaped like `residuals` and has the `correlation` within a `cluster`. `truth` holds their true
-    curves, as the regression's metric sees them; the product of `curves`, (n, q) and (q, P), gives
-    them at each row's dose.
+    `operator` (q, n) is A for a weight of 1 in each row, and `curvature` (n) is half the
+    variance's second derivative in each weight, with the regression's cross products held fixed.
     """
 
-    inputs: Array
+    value: float
+    gradient: Array
+    operator: Array
+    curvature: Array
+
+
+@dataclass(frozen=True)
+class Task:
+    """One problem.
+
+    Pseudo-outcomes combine the columns of `values`, and add noise with variance `noise` and the
+    `correlation` within a `cluster`. `truth` holds their true curves, as the regression's metric
+    sees them; the product of `curves`, (n, q) and (q, P), gives them at each row's dose.
+    """
+
     basis: Basis
     log_s: Array
     regression: Linearization
@@ -47,7 +59,6 @@ class Task:
     curves: tuple[Array, Array]
     gaussian: bool
     noise: Array
-    residuals: Array
     cluster: Array | None
     correlation: float
 
@@ -56,7 +67,6 @@ class Task:
         old = self.regression
         return replace(
             self,
-            inputs=self.inputs[rows],
             basis=self.basis.take(rows),
             log_s=self.log_s[rows],
             regression=replace(
@@ -71,19 +81,34 @@ class Task:
             cluster=None if self.cluster is None else self.cluster[rows],
         )
 
+    def loss(self, weights: Array) -> Loss:
+        """Return the loss in line 10 of Algorithm 1 for an infinite batch, at the weights w (n).
 
-@dataclass(frozen=True)
-class Loss:
-    """The expected loss at weights w (n), its `gradient` (n), and what models its curvature.
-
-    `operator` (q, n) is A for a weight of 1 in each row, and `curvature` (n) is half the
-    variance's second derivative in each weight, with the regression's cross products held fixed.
-    """
-
-    value: float
-    gradient: Array
-    operator: Array
-    curvature: Array
+        That is ‖A F − T‖² + (1 − ρ) Σᵢ ‖Aᵢ σᵢ‖² + ρ Σ_c ‖Σ_{i in c} Aᵢ σᵢ‖², for the regression's
+        operator A (q, n), the prior's functions F (n, P), their true curves T (q, P), the noise
+        variances σ² (n) and the correlation ρ within each cluster c.
+        """
+        linear, rho = self.regression, self.correlation
+        windows = linear.unit_operator(weights)  # B (windows, d, n)
+        unit = linear.in_metric(windows)
+        operator, curvature = unit * weights, np.einsum("qi,qi,i->i", unit, unit, self.noise)
+        bias, noisy = operator @ self.values - self.truth, operator * self.noise
+        if rho and self.cluster is not None:
+            sd = np.sqrt(self.noise)
+            shared = np.array([np.bincount(self.cluster, row) for row in operator * sd])
+            noisy = (1 - rho) * noisy + rho * sd * shared[:, self.cluster]
+            # Rows of a cluster move together as far as their columns of A are alike.
+            sums = np.array([np.bincount(self.cluster, row) for row in unit])
+            curvature *= 1 + rho * (np.sum(sums**2) / np.sum(unit**2) - 1)
+        value = np.sum(bias**2) + np.sum(noisy * operator)
+        # With Γ = ∂L/∂A, a weight acts through its own column of A and through the cross products:
+        # ∂L/∂wᵢ = Σ over windows of (Γᵢ − μ′ᵢ Γ W Bᵀ zᵢ) · Bᵢ.
+        pull = linear.metric.T @ (2 * (bias @ self.values.T + noisy))
+        pull = pull.reshape(len(windows), linear.kept, -1)
+        explained = (pull * weights) @ windows.transpose(0, 2, 1)
+        pull -= (explained @ linear.design.transpose(0, 2, 1)) * linear.slope
+        gradient = np.einsum("jki,jki->i", pull, windows[:, : linear.kept])
+        return Loss(float(value), gradient, unit, curvature)
 
 
 def true_curves(surfaces: Surfaces, sample: Sample, regression: Regression, fit: CurveFit) -> Array:

@@ -13,10 +13,10 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.progress import progress_bar
 from e2bstats.errors import E2BError, shown
 from e2bstats.weighting.e2b.network import Network
-from e2bstats.weighting.e2b.objective import Graph, Objective
-from e2bstats.weighting.e2b.paper import train_paper
+from e2bstats.weighting.e2b.objective import Graph
+from e2bstats.weighting.e2b.paper import Batches, train_paper
 from e2bstats.weighting.e2b.settings import Training
-from e2bstats.weighting.e2b.task import Infeasible, Loss, Solver, Task
+from e2bstats.weighting.e2b.task import Infeasible, Solver, Task
 from e2bstats.weighting.method import Run
 
 _setting_threads = threading.Lock()
@@ -51,30 +51,36 @@ def _session() -> Iterator[None]:
         yield
 
 
+def check_device(device: str) -> None:
+    """Refuse a device on which the network cannot be trained."""
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except Exception:  # each backend has its own kind of error
+        raise E2BError(
+            f"torch has no double precision on {shown(device)}. Use device='cpu'."
+        ) from None
+
+
 @dataclass(frozen=True)
 class Trainer:
-    """Trains and evaluates the network for one algorithm, with completed settings."""
+    """Trains and evaluates the network for one algorithm, with completed settings.
+
+    Algorithm 1 draws its noise from the standardized `residuals`.
+    """
 
     algorithm: str
     settings: Training
     evenness: float
     device: str
+    residuals: Array
 
     def _network(self, inputs: Array) -> Network:
         return Network(inputs.shape[1], int(self.settings.hidden or 0))
 
-    def _device(self) -> torch.device:
-        try:
-            torch.zeros(1, dtype=torch.float64, device=self.device).item()
-            return torch.device(self.device)
-        except Exception:  # each backend has its own kind of error
-            raise E2BError(
-                f"torch has no double precision on {shown(self.device)}. Use device='cpu'."
-            ) from None
-
     def train(
         self,
         task: Task,
+        inputs: Array,
         solver: Solver,
         seed: int,
         share: float = 1.0,
@@ -83,24 +89,18 @@ class Trainer:
     ) -> Run:
         """Train for `share` of the usual steps."""
         steps = max(1, round(share * (self.settings.steps or 0)))
-        network, rng, device = (
-            self._network(task.inputs),
-            np.random.default_rng(seed),
-            self._device(),
-        )
+        network, rng = self._network(inputs), np.random.default_rng(seed)
+
+        def graph(rows: Array | None) -> Graph:
+            own = (task, inputs) if rows is None else (task.take(rows), inputs[rows])
+            return Graph(*own, solver, torch.device(self.device))
+
         with _session(), progress_bar(steps, "Training", progress) as bar:
             if self.algorithm == "exact":
-                graph = Graph(task, solver, device)
-                return train_exact(graph, network, rng, steps, start, bar.update, self.evenness)
-            return train_paper(
-                task, solver, device, network, self.settings, rng, steps, start, bar.update
-            )
-
-    @contextmanager
-    def loss(self, task: Task) -> Iterator[Callable[[Array], Loss]]:
-        """Yield the expected loss as a function of the weights."""
-        with _session():
-            yield Objective(task, self._device()).at
+                how = network, rng, steps, start, bar.update, self.evenness
+                return train_exact(graph(None), *how)
+            batches = Batches(task, graph, self.residuals, self.device, self.settings, rng)
+            return train_paper(task, batches, network, self.settings, rng, steps, start, bar.update)
 
     def log_base_weights(self, run: Run, inputs: Array) -> Array:
         """Evaluate the trained network, centring its output."""

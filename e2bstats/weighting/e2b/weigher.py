@@ -1,5 +1,6 @@
-"""Compute E2B's weights for a sample or a resample: choose the penalty, train and finish."""
+"""Compute E2B's weights for a sample or a resample: by descent on all rows, or by the network."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +16,7 @@ from e2bstats.errors import BalanceError, DataError
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
-from e2bstats.weighting.e2b.finishing import Finisher
+from e2bstats.weighting.e2b.descent import Descent
 from e2bstats.weighting.e2b.surfaces import Surfaces
 from e2bstats.weighting.e2b.task import (
     Infeasible,
@@ -30,8 +31,6 @@ from e2bstats.weighting.method import Run, Trained, Weighting
 if TYPE_CHECKING:
     from e2bstats.weighting.e2b.training import Trainer
 
-# When finishing steps follow, the network is only their start: it trains briefly, on few rows.
-_START_SHARE, _START_ROWS = 0.05, 2000
 _SHORT_RUN = 0.25  # share of the steps for a warm-started refit, or to try a penalty
 _FALLBACK = 0.01  # the largest γ when exact balance fails: one rare level must not loosen them all
 _WORSE = 1.1  # the rise in loss that ends the search among smaller penalties
@@ -45,7 +44,7 @@ def _solve(penalty: Penalty, basis: Basis, offset: Array, last: Solved | None) -
 
 @dataclass(frozen=True)
 class _Balance:
-    """How strictly to balance the `basis`: under the penalty γ, or None if training chooses it.
+    """How strictly to balance the `basis`: under the penalty γ, or None if the loss chooses it.
 
     `forced` says that exact balance is impossible. `baseline` is EB's weights, if they were solved.
     """
@@ -57,86 +56,31 @@ class _Balance:
 
 
 @dataclass(frozen=True)
-class TrainingWeigher:
-    """The prior and each original row's inputs and noise. Refits keep these and train again.
+class Problem:
+    """The constraints, the prior and each original row's noise, which refits keep.
 
-    `position` finds a row in these arrays from its position in the caller's table.
+    `position` finds a row in `noise` from its position in the caller's table. `paper` asks for
+    Algorithm 1's way of scoring a curve and of choosing γ.
     """
 
     constraints: Constraints
-    trainer: "Trainer"
-    progress: bool | None
     regression: Regression
     surfaces: Surfaces
     position: Array
-    inputs: Array
-    densities: Array
     noise: Array
-    residuals: Array
     correlation: float
+    paper: bool
 
-    @property
-    def _finishes(self) -> bool:
-        own_features = self.trainer.settings.features is not None
-        return self.trainer.algorithm == "exact" and self.surfaces.gaussian and not own_features
-
-    def weigh(
-        self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
-    ) -> Weighting:
-        """Settle the penalty, train the network on some rows, and finish on all of them."""
-        balance = self._balance(sample, like)
-        part = self._some(sample, self._training_rows(sample, balance.basis))
-        start = None if like is None or like.trained is None or fresh else like.trained.run
-        run, gamma = self._train(part, balance, seed, start, like is None and self.progress)
-        stage("Finishing on all rows")
-        rows, baseline = self.position[sample.origin], balance.baseline
-        solve = partial(
-            self.constraints.solve, sample, balance.basis, gamma=gamma, forced=balance.forced
-        )
-        log_base, duals = self.trainer.log_base_weights(run, self.inputs[rows]), None
-        if self._finishes:
-            baseline = baseline or solve(sample.target.log_base(sample.n))
-            penalty = self.constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
-            log_base, duals, run = self._finish(sample, penalty, log_base, baseline, run)
-        if self.constraints.relax_all and self.constraints.penalty:
-            baseline = None  # Algorithm 1 penalizes the means too, which EB does not
-        trained = Trained(run, sample.n if self._finishes else part.n, self.densities[rows])
-        return replace(solve(log_base, start=duals), trained=trained, baseline=baseline)
-
-    def _training_rows(self, sample: Sample, basis: Basis) -> int:
-        """Count the network's rows. A start needs about 100 with each level and each outcome."""
-        most = self.trainer.settings.max_rows
-        if not self._finishes:
-            return most
-        counts = [np.count_nonzero(sample.y != end) for end in (sample.y.min(), sample.y.max())]
-        counts += [np.count_nonzero(sample.a != end) for end in (sample.a.min(), sample.a.max())]
-        counts += [np.count_nonzero(sample.a == k) for k in range(len(sample.treatment.levels))]
-        enough = 10 * basis.width, 100 * sample.n // max(int(min(counts)), 1)
-        return min(most, max(_START_ROWS, *enough))
-
-    def _some(self, sample: Sample, most: int) -> Sample:
+    def some(self, sample: Sample, most: int) -> Sample:
         """Choose up to `most` rows, whatever their order."""
         return sample.take(np.argsort(self.position[sample.origin])[some_rows(sample.n, most)])
 
-    def _finish(
-        self, sample: Sample, penalty: Penalty, log_base: Array, baseline: Weighting, run: Run
-    ) -> tuple[Array, Array, Run]:
-        """Return ℓ and λ of the best weights on all rows, and the run with those steps added."""
-        task = self._task(sample, baseline.basis, self._some(sample, PILOT_ROWS))
-        fixed = np.where(sample.a == sample.target.even_level, baseline.weights, np.nan)
-        with self.trainer.loss(task) as loss:
-            finisher = Finisher(task, loss, penalty, fixed, self.trainer.evenness)
-            log_base, duals, finishing = finisher.finish(log_base, baseline.weights)
-            eb_loss = loss(baseline.weights).value
-        losses = np.r_[run.losses * (eb_loss / run.eb_loss), finishing]
-        return log_base, duals, Run(run.parameters, np.arange(len(losses)), losses, eb_loss)
-
-    def _balance(self, sample: Sample, like: Weighting | None) -> _Balance:
+    def balance(self, sample: Sample, like: Weighting | None) -> _Balance:
         """Take γ from the user or from the fit `like`, unless no weights can meet it."""
         constraints = self.constraints
         asked = constraints.penalty if like is None or like.dual is None else like.dual.gamma
         basis, tuned = constraints.basis(sample, bool(asked)), isinstance(asked, str)
-        if tuned and self.trainer.algorithm == "exact":
+        if tuned and not self.paper:
             return _Balance(basis)
         gamma = 0.0 if tuned else float(asked)
         try:  # Algorithm 1 tunes γ by default, but its user must still hear of infeasibility
@@ -147,7 +91,7 @@ class TrainingWeigher:
             return _Balance(constraints.basis(sample, True), forced=True)
         return _Balance(basis) if tuned else _Balance(basis, gamma, baseline=baseline)
 
-    def _task(self, sample: Sample, basis: Basis, pilot: Sample | None = None) -> Task:
+    def task(self, sample: Sample, basis: Basis, pilot: Sample | None = None) -> Task:
         """Linearize the regression, and evaluate the prior; with `pilot` rows, its components."""
         try:
             fit = self.regression.fit(sample, sample.s)
@@ -157,21 +101,19 @@ class TrainingWeigher:
             fit = self.regression.fit(sample, sample.s, (sample.y + level) / 2)
         # A Cox fit is scored as a Poisson one, intercept and all, since survival() needs that.
         ordinary = self.regression.ordinary
-        metric = ordinary.metric(sample, fit, evenly=self.trainer.algorithm == "paper")
-        rows = self.position[sample.origin]
+        metric = ordinary.metric(sample, fit, evenly=self.paper)
+        noise = self.noise[self.position[sample.origin]]
         if pilot is None:
             # Values come first, so that a faulty sampler is reported on the caller's own rows.
             values = self.surfaces.values(sample)
             curves = true_curves(self.surfaces, sample, ordinary, fit)
         else:
             curves = true_curves(self.surfaces, sample, ordinary, fit)
-            precision = np.sum(1 / self.noise[rows])
             values, curves = principal_components(
-                self.surfaces, sample, pilot, curves, metric, precision
+                self.surfaces, sample, pilot, curves, metric, np.sum(1 / noise)
             )
         linear = ordinary.linearize(sample, fit, metric)
         return Task(
-            inputs=self.inputs[rows if pilot is None else slice(0)],
             basis=basis,
             log_s=np.log(sample.s),
             regression=linear,
@@ -179,53 +121,118 @@ class TrainingWeigher:
             truth=metric @ curves,
             curves=(ordinary.rows(sample) * linear.slope[:, None], curves),
             gaussian=self.surfaces.gaussian,
-            noise=self.noise[rows],
-            residuals=self.residuals,
+            noise=noise,
             cluster=sample.cluster,
             correlation=self.correlation,
         )
 
-    def _solver(self, sample: Sample, task: Task, gamma: float) -> Solver:
-        constraints = replace(self.constraints, tol=0.0) if gamma else self.constraints
-        return partial(_solve, constraints.penalty_on(sample, task.basis, gamma))
+    def best_penalty(self, balance: _Balance, loss: Callable[[float], float]) -> float:
+        """Choose γ by its `loss`: in Algorithm 1, the one of least loss.
+
+        Otherwise take the closest balance whose loss is near the least, since balance also guards
+        against what the prior has missed.
+        """
+        stage("Choosing a penalty")
+        norm = self.constraints.norm
+        most = _FALLBACK if balance.forced and not self.paper and norm == "l2" else np.inf
+        infeasible, losses = balance.forced or balance.gamma is not None, {}
+        for gamma in (g for g in CANDIDATES[norm] if g <= most and (g or not infeasible)):
+            with suppress(Infeasible, BalanceError):
+                losses[gamma] = loss(gamma)
+                if losses[gamma] > _WORSE * min(losses.values()):
+                    break
+        if not losses:
+            raise BalanceError("No L1 penalty makes the training rows balanceable.")
+        limit = min(losses.values()) * (1 if self.paper else _WORSE)
+        return min(gamma for gamma, value in losses.items() if value <= limit)
+
+
+@dataclass(frozen=True)
+class DescendingWeigher:
+    """The default: one free log base weight for each row, found by descent from EB's weights."""
+
+    problem: Problem
+    evenness: float
+
+    def weigh(
+        self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
+    ) -> Weighting:
+        """Settle the penalty, and minimize the expected loss on all rows."""
+        problem, constraints = self.problem, self.problem.constraints
+        balance, even = problem.balance(sample, like), sample.target.log_base(sample.n)
+        task = problem.task(sample, balance.basis, problem.some(sample, PILOT_ROWS))
+        solve = partial(constraints.solve, sample, balance.basis, forced=balance.forced)
+        gamma = balance.gamma
+        if gamma is None:
+            gamma = problem.best_penalty(balance, lambda g: task.loss(solve(even, g).weights).value)
+        stage("Improving on EB's weights")
+        baseline = balance.baseline or solve(even, gamma)
+        penalty = constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
+        fixed = np.where(sample.a == sample.target.even_level, baseline.weights, np.nan)
+        log_base, duals, losses = Descent(task, penalty, fixed, self.evenness)(baseline.weights)
+        run = Run(np.empty(0), np.arange(len(losses)), np.array(losses), losses[0])
+        found = solve(log_base, gamma, duals)
+        return replace(found, trained=Trained(run, sample.n, None), baseline=baseline)
+
+
+@dataclass(frozen=True)
+class TrainingWeigher:
+    """The network, for Algorithm 1, a drawn prior or the user's features.
+
+    Its `inputs` and the log `densities` have the rows of `problem.noise`.
+    """
+
+    problem: Problem
+    trainer: "Trainer"
+    progress: bool | None
+    inputs: Array
+    densities: Array
+
+    def weigh(
+        self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
+    ) -> Weighting:
+        """Settle the penalty, train the network on some rows, and solve the dual on all."""
+        problem, constraints = self.problem, self.problem.constraints
+        balance = problem.balance(sample, like)
+        part = problem.some(sample, self.trainer.settings.max_rows)
+        start = None if like is None or like.trained is None or fresh else like.trained.run
+        run, gamma = self._train(part, balance, seed, start, like is None and self.progress)
+        stage("Solving on all rows")
+        rows = problem.position[sample.origin]
+        log_base = self.trainer.log_base_weights(run, self.inputs[rows])
+        found = constraints.solve(sample, balance.basis, log_base, gamma, forced=balance.forced)
+        # Algorithm 1 penalizes the means too, which EB does not.
+        baseline = None if constraints.relax_all and constraints.penalty else balance.baseline
+        return replace(found, trained=Trained(run, part.n, self.densities[rows]), baseline=baseline)
+
+    def _solver(self, sample: Sample, basis: Basis, gamma: float) -> Solver:
+        constraints = self.problem.constraints
+        constraints = replace(constraints, tol=0.0) if gamma else constraints
+        return partial(_solve, constraints.penalty_on(sample, basis, gamma))
 
     def _train(
         self, part: Sample, balance: _Balance, seed: int, start: Run | None, progress: bool | None
     ) -> tuple[Run, float]:
         """Train on the rows `part`. Return the run, and the γ to use on all rows."""
-        task = self._task(part, self.constraints.basis(part, balance.forced or bool(balance.gamma)))
-        share = (_START_SHARE if self._finishes else 1) * (1 if start is None else _SHORT_RUN)
-        parameters = None if start is None else start.parameters
+        problem = self.problem
+        basis = problem.constraints.basis(part, balance.forced or bool(balance.gamma))
+        train = partial(
+            self.trainer.train,
+            problem.task(part, basis),
+            self.inputs[problem.position[part.origin]],
+        )
 
         def run(gamma: float) -> Run:
-            return self.trainer.train(
-                task, self._solver(part, task, gamma), seed, share, parameters, progress
-            )
+            share, parameters = (1, None) if start is None else (_SHORT_RUN, start.parameters)
+            return train(self._solver(part, basis, gamma), seed, share, parameters, progress)
+
+        def loss(gamma: float) -> float:
+            """That of a short run in Algorithm 1, and otherwise that at ℓ = 0."""
+            tried = train(self._solver(part, basis, gamma), seed, _SHORT_RUN * problem.paper)
+            return float(tried.losses.min()) if problem.paper else tried.eb_loss
 
         if balance.gamma is not None:
             with suppress(Infeasible):  # these rows may need a penalty that all rows do not
                 return run(balance.gamma), balance.gamma
-        best = self._best_penalty(part, task, seed, balance)
+        best = problem.best_penalty(balance, loss)
         return run(best), best if balance.gamma is None else balance.gamma
-
-    def _best_penalty(self, sample: Sample, task: Task, seed: int, balance: _Balance) -> float:
-        """Choose γ: in Algorithm 1, that of least loss after a short run.
-
-        Otherwise take the closest balance whose loss at ℓ = 0 is near the least, since balance
-        also guards against what the prior has missed.
-        """
-        stage("Choosing a penalty")
-        norm, paper = self.constraints.norm, self.trainer.algorithm == "paper"
-        most = _FALLBACK if balance.forced and not paper and norm == "l2" else np.inf
-        infeasible, losses = balance.forced or balance.gamma is not None, {}
-        for gamma in (g for g in CANDIDATES[norm] if g <= most and (g or not infeasible)):
-            with suppress(Infeasible):
-                solver = self._solver(sample, task, gamma)
-                run = self.trainer.train(task, solver, seed, _SHORT_RUN * paper)
-                losses[gamma] = run.losses.min() if paper else run.eb_loss
-                if losses[gamma] > _WORSE * min(losses.values()):
-                    break
-        if not losses:
-            raise BalanceError("No L1 penalty makes the training rows balanceable.")
-        limit = min(losses.values()) * (1 if paper else _WORSE)
-        return min(gamma for gamma, loss in losses.items() if loss <= limit)

@@ -1,30 +1,28 @@
-"""Finish E2B on all rows, with one free log base weight for each.
+"""Minimize E2B's loss on all rows, with one free log base weight for each.
 
 The weights w (n), with mean 1, minimize
 
     log L(w) + κ · KL(w ‖ s)
 
-among those that balance G. L is the expected loss of `objective.py`, s are the sampling
-weights and κ is the evenness. So they are entropy balancing weights with ℓ = −∇log L / κ, and the
-network's output, which is the start, leaves next to no trace in them.
+among those that balance G. L is the expected loss of `task.py`, s are the sampling
+weights and κ is the evenness. So they are entropy balancing weights with ℓ = −∇log L / κ.
 
 Each step minimizes a Gauss-Newton model of log L (`newton_step.py`). The earlier steps supply the
 curvature that this model lacks.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.progress import tick
-from e2bstats.weighting.dual import Penalty, solve_dual
+from e2bstats.weighting.dual import Penalty
 from e2bstats.weighting.e2b.newton_step import TINY, Stepper
 from e2bstats.weighting.e2b.task import Loss, Task
 
 _LEAST_GAIN = 5e-5  # a gain of δ in log L moves the curve by about √δ standard errors
-_QUICK_STEPS, _MOST_STEPS = 12, 100  # a line takes about 5, and a smoother 30
+_MOST_STEPS = 100  # a line takes about 5, and a smoother 30
 _MEMORY = 8  # steps; with none, smoothers and splines take two to three times as many
 _BACKTRACKS = 0.3 ** np.arange(8)
 
@@ -44,39 +42,26 @@ class _Point:
 
 
 @dataclass(frozen=True)
-class Finisher:
-    """A task on all rows, its `loss`, the `penalty` on λ, and the `evenness` κ.
+class Descent:
+    """A task on all rows, the `penalty` on λ, and the `evenness` κ.
 
     `fixed` (n) is NaN but in the rows that keep their weight.
     """
 
     task: Task
-    loss: Callable[[Array], Loss]
     penalty: Penalty
     fixed: Array
     evenness: float
 
-    def finish(self, log_base: Array, baseline: Array) -> tuple[Array, Array, list[float]]:
-        """Return the final ℓ (n) and λ (p), and the loss after each step.
-
-        The start is the network's `log_base` (n). A slow descent suggests several minima. So that
-        the seed cannot choose among them, it then restarts from EB's weights `baseline` (n).
-        """
-        learned = solve_dual(self.task.basis, log_base + self.task.log_s, self.penalty, None, 1e-8)
-        if learned.converged:
-            found = self._descend(learned.weights * len(baseline), _QUICK_STEPS)
-            if found[-1]:
-                return found[:-1]
-        return self._descend(baseline, _MOST_STEPS)[:-1]
-
-    def _descend(self, start: Array, steps: int) -> tuple[Array, Array, list[float], bool]:
-        """Return ℓ, λ, the losses, and whether it reached a minimum."""
+    def __call__(self, start: Array) -> tuple[Array, Array, list[float]]:
+        """Return the final ℓ (n) and λ (p), and the loss at the weights `start` (n) and each step."""
         stepper = Stepper(self.task, self.penalty, self.fixed, self.evenness)
-        now = self._point(np.where(np.isnan(self.fixed), start, self.fixed))
+        now = self._point(start)
+        losses = [now.loss.value]
         now = self._towards(now, stepper.unbiased(now.weights, now.loss), 1)
-        losses, arrived = [now.loss.value], False
+        losses.append(now.loss.value)
         history: list[tuple[Array, Array]] = []
-        for _ in range(steps):
+        for _ in range(_MOST_STEPS):
             tick()
             before, target = now, stepper.step(*_extrapolated(now, history), now.loss)
             now = self._towards(now, target, 2 if history else len(_BACKTRACKS))
@@ -87,10 +72,9 @@ class Finisher:
             elif history:  # the curvature from earlier steps may be stale; retry without it
                 history = []
             else:
-                arrived = target is not None
                 break
         duals = stepper.balancing_duals
-        return now.log_ratios + self.task.basis.times(duals), duals, losses, arrived
+        return now.log_ratios + self.task.basis.times(duals), duals, losses
 
     def _towards(self, now: _Point, target: Array | None, tries: int) -> _Point:
         """Move as far towards `target` as lowers the objective. All weights on the way balance."""
@@ -102,7 +86,7 @@ class Finisher:
 
     def _point(self, weights: Array) -> _Point:
         """Evaluate the objective. An L2 penalty γ on λ is the cost b² / 2γ on the imbalance b."""
-        n, basis, loss, l2 = len(weights), self.task.basis, self.loss(weights), self.penalty.l2
+        n, basis, loss, l2 = len(weights), self.task.basis, self.task.loss(weights), self.penalty.l2
         imbalance = basis.total(weights) / n
         duals = np.divide(imbalance, l2, out=np.zeros(len(l2)), where=l2 > 0)
         logs = np.log(np.maximum(weights, TINY)) - self.task.log_s
