@@ -47,11 +47,26 @@ def fill_blocks(out: Array, width: int, function: Callable[[slice], Array]) -> A
     return out
 
 
-def some_rows(n: int, most: int) -> Rows:
-    """Choose up to `most` rows at random, the same ones on every call."""
+def column_totals(left: Array, matrix: Array) -> Array:
+    """Return ``left @ matrix`` for a tall (n, r) matrix, which may be in single precision."""
+
+    def part(rows: slice) -> Array:
+        return (left[:, rows].astype(matrix.dtype) @ matrix[rows]).astype(float)
+
+    return np.asarray(sum_blocks(len(matrix), 16, part))
+
+
+def row_totals(right: Array, matrix: Array) -> Array:
+    """Return ``right @ matrix.T`` for such a matrix."""
+    right, out = right.astype(matrix.dtype), np.empty((len(right), len(matrix)))
+    return fill_blocks(out.T, 16, lambda rows: (right @ matrix[rows].T).T).T
+
+
+def some_rows(n: int, most: int, seed: int = 0) -> Rows:
+    """Choose up to `most` rows at random, the same ones for the same `seed`."""
     if n <= most:
         return slice(None)
-    return np.sort(np.random.default_rng(0).choice(n, most, replace=False))
+    return np.sort(np.random.default_rng(seed).choice(n, most, replace=False))
 
 
 def quantiles(values: Array, shares: Any) -> Array:

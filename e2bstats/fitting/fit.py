@@ -71,6 +71,7 @@ class Fit:
     groups: tuple[Group, ...]
     estimate: Estimate
     ensemble: Replicates | None
+    seed: int
     copies: tuple["Fit", ...] = ()
 
     @property

@@ -87,6 +87,7 @@ def run(
             groups=tuple(part.group for part in parts),
             estimate=_estimate(method, parts, options, clusters, bootstrap),
             ensemble=replicates(options.ensemble, True) if options.ensemble else None,
+            seed=int(options.seed),
         )
 
 
@@ -201,7 +202,8 @@ def _regression(design: Design, sample: Sample, kind: Kind, options: Options) ->
     bandwidth = options.bandwidth and options.bandwidth / design.curve_columns[:, 1].std()
     groups = len(design.groups) or 1
     sample = kind.prepared(sample, design.outcome)
-    return Regression(family, build_smoother(sample, options.smoother, bandwidth, groups), kind)
+    smoother = build_smoother(sample, options.smoother, bandwidth, groups, options.seed)
+    return Regression(family, smoother, kind)
 
 
 def _estimate(

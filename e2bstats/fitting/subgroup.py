@@ -70,7 +70,7 @@ def fit_group(
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
                 plain = weighting.baseline or method.baseline.weigh(sample, options.seed)
                 found = disagreement(models, weighting, curve, assisted, plain)
-                if found is not None and sample.target.plain:
+                if found is not None and sample.target.plain and not found.within:
                     tried = closing_keywords(models, method.baseline, curve, found.theta)
                     found = replace(found, tried=tried)
                 group = replace(group, disagreement=found)

@@ -1,36 +1,44 @@
-"""Cross-fitting: the folds, and one model for each, fitted to the other folds."""
+"""Cross-fitting: several deals of the rows into folds, and a model without each fold.
 
-from collections.abc import Callable, Sequence
+A row's prediction is the mean over the deals, so it depends little on how any one of them fell.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from e2bstats._util.arrays import Array, Rows, fill_blocks, quantiles, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored
-from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge
+from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, posterior_mean
 from e2bstats.outcome.scales import Scale
 from e2bstats.regression.glm import irls
 
-# (m rows, j values of the treatment) -> the predictor (m, j) had each row received each value
-Predictor = Callable[[Sample, Array], Array]
+# (m rows, the models (d, m) to average for each, j values of the treatment, the share of a
+# regression's fit to all rows) -> the predictor (m, j) had each row received each value
+Predictor = Callable[[Sample, Array, Array, float], Array]
 
 _STEPS = 7  # of reweighting; the trees go on from there, so the fit need not converge
-MOST_ROWS = 30_000
+MOST_ROWS = 30_000  # in all the deals together
 _FOLDS = 5
+_MOST_DEALS = 6  # the chance in a prediction falls with their square root
 _GRID = (0.05, 0.27, 0.5, 0.73, 0.95)  # quantiles of the dose
 
 
 @dataclass(frozen=True)
 class Folded:
-    """The rows that models are fitted to, the fold of each, and their correlation in clusters."""
+    """The rows that models are fitted to, and their correlation in clusters.
+
+    `models` (deals, n) numbers the model of each deal that leaves each row out.
+    """
 
     sample: Sample
     scale: Scale
-    fold: Array
+    models: Array
     correlation: float
 
     @cached_property
@@ -40,140 +48,175 @@ class Folded:
 
     @cached_property
     def held_out(self) -> list[Array]:
-        """A mask of each fold's rows."""
-        return [self.fold == k for k in range(self.fold.max() + 1)]
+        """A mask of the rows that each model leaves out."""
+        return [(self.models == k).any(axis=0) for k in range(self.models.max() + 1)]
+
+    def first(self, deals: int) -> "Folded":
+        """Keep this many deals."""
+        return replace(self, models=self.models[:deals])
 
     def own(self, predictions: Array) -> Array:
-        """From `predictions` (folds, n), take those of the model that did not see each row."""
-        return predictions[self.fold, np.arange(self.sample.n)]
+        """Average the `predictions` (models, n) of the models that did not see each row."""
+        return np.asarray(np.take_along_axis(predictions, self.models, 0).mean(axis=0))
 
     def loss(self, eta: Array) -> float:
         """Return the weighted loss of a predictor (n)."""
         return float(self.sample.s @ self.scale.loss(self.y, eta))
 
     def precision(self, mean: Array) -> Array:
-        """Return the sampling weights (n) over the variance function, floored near a mean of 0."""
+        """Return the inverse of the variance function (n), floored near a mean of 0."""
         variance = self.scale.variance(mean)
-        return self.sample.s / floored(variance / variance.mean())
+        return 1 / floored(variance / variance.mean())
 
 
 @dataclass(frozen=True)
 class CrossFit:
-    """Each fold's model, and its predictor `etas` (folds, n) at every row's own dose."""
+    """The models, and each one's predictor `etas` (models, n) at every row's own dose."""
 
-    predictors: Sequence[Predictor]
+    predict: Predictor
     etas: Array
 
 
+def averaged(predict: Callable[[int, Array], Array], models: Array, width: int) -> Array:
+    """Return the mean (m, width) over each row's `models` (d, m) of ``predict(model, rows)``."""
+    total = np.zeros((models.shape[1], width))
+    for deal in models:
+        for model in np.unique(deal):
+            rows = np.flatnonzero(deal == model)
+            total[rows] += predict(model, rows)
+    return total / len(models)
+
+
 def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
-    """Regress on the features, on the link scale or on the outcome's own."""
+    """Regress on the features, on the link scale or on the outcome's own.
+
+    One fit to all rows sets the prior variances. On a link scale, each fold's model is one Newton
+    step away from it.
+    """
     # A slope fitted to one fold's outliers extrapolates to another's, and dominates the loss.
     features = features.of_blocks(set(BLOCKS) - {"outliers"})
     values, y, noise = features(rows.sample), rows.y, Noise.of(rows.sample, rows.correlation)
+    whole = None
     if on_link and not rows.scale.linear:
-        seen = [~out for out in rows.held_out]
-        fits = [_on_link(rows.scale, features, values[i], y[i], noise.take(i)) for i in seen]
-    else:
-        parts = [
-            noise.take(out).cross_products(values[out].__getitem__, y[out], values.shape[1])
-            for out in rows.held_out
-        ]
-        total = sum(parts)
-        fits = []
-        for out, part in zip(rows.held_out, parts):
-            moments = Moments.from_products(noise.take(~out).count, total - part)
-            fits.append(empirical_ridge(moments, features.block, features.group))
+        whole, y, noise = _on_link(rows.scale, features, values, y, noise)
+    white = noise.whiten(np.column_stack([np.ones(len(y)), y, values]))
+    total = white.T @ white
+    if whole is None:
+        moments = Moments.from_products(noise.count, total)
+        whole = empirical_ridge(moments, features.block, features.group)
+    fits = np.empty((len(rows.held_out), 1 + values.shape[1]))  # the intercept comes first
+    for fit, part in zip(fits, map(white.__getitem__, rows.held_out)):
+        moments = Moments.from_products(len(y) - len(part), total - part.T @ part)
+        fit[1:] = posterior_mean(moments, whole.variances, whole.noise)
+        fit[0] = moments.y_mean - moments.mean @ fit[1:]
+    tables = np.zeros((len(fits), *features.shape))
+    tables[:, np.r_[0, features.v], np.r_[0, features.u]] = fits
 
-    def predict(fit: Ridge, sample: Sample, grid: Array) -> Array:
-        return features.of_confounders(sample) @ features.table(fit) @ features.of_dose(grid).T
+    def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
+        slopes = ((1 - pooled) * tables + pooled * features.table(whole)) @ features.of_dose(grid).T
+        factors = features.of_confounders(sample)
+        return averaged(lambda k, some: factors[some] @ slopes[k], models, len(grid))
 
-    etas = np.array([fit.predict(values) for fit in fits])
-    return CrossFit([partial(predict, fit) for fit in fits], etas)
+    return CrossFit(predict, fits[:, :1] + fits[:, 1:] @ values.T)
 
 
-def _on_link(scale: Scale, features: Features, values: Array, y: Array, noise: Noise) -> Ridge:
-    """Fit a ridge GLM on the features `values` (n, P), updating its prior variances each step."""
-    fits: list[Ridge] = []
+def _on_link(
+    scale: Scale, features: Features, values: Array, y: Array, noise: Noise
+) -> tuple[Ridge, Array, Noise]:
+    """Fit a ridge GLM on the features `values` (n, P), updating its prior variances each step.
+
+    Return it, with the working response (n) and the noise of its last step.
+    """
+    steps: list[tuple[Ridge, Array, Noise]] = []
 
     def regress(eta: Array, score: Array, information: Array) -> Array:
         working = eta + np.divide(score, information, out=np.zeros(len(y)), where=information > 0)
-        moments = Moments.of(values, working, replace(noise, precision=information))
-        last = fits.pop() if fits else None
-        fits.append(empirical_ridge(moments, features.block, features.group, 2, last))
-        return fits[0].predict(values) - eta
+        own, last = replace(noise, precision=information), steps.pop()[0] if steps else None
+        moments = Moments.of(values, working, own)
+        fit = empirical_ridge(moments, features.block, features.group, 2, last)
+        steps.append((fit, working, own))
+        return fit.predict(values) - eta
 
     start = scale.link(np.full(len(y), np.average(y, weights=noise.precision)))
     derivatives = partial(scale.derivatives, y, noise.precision)
     irls(derivatives, regress, start, lambda _: 0, _STEPS, scale.truncate)
-    return fits[0]
+    return steps[0]
+
+
+def best_share(rows: Folded, first: Array, second: Array) -> float:
+    """Return the share of the `second` predictor (n) in the mixture with the least loss."""
+
+    def loss(share: float) -> float:
+        return rows.loss(first + share * (second - first))
+
+    return float(min(0, 1, minimize_scalar(loss, bounds=(0, 1), method="bounded").x, key=loss))
 
 
 def stack(rows: Folded, first: CrossFit, second: CrossFit) -> tuple[CrossFit, float]:
     """Return the mixture with the least out-of-fold loss, and the `second` model's share in it."""
-    start, gap = rows.own(first.etas), rows.own(second.etas - first.etas)
-    share = min(np.linspace(0, 1, 11), key=lambda share: rows.loss(start + share * gap))
+    share = best_share(rows, rows.own(first.etas), rows.own(second.etas))
 
-    def predict(one: Predictor, other: Predictor, sample: Sample, grid: Array) -> Array:
-        parts = ((1 - share, one), (share, other))
-        return np.sum([part * model(sample, grid) for part, model in parts if part], axis=0)
+    def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
+        parts = ((1 - share, first), (share, second))
+        return np.sum([w * fit.predict(sample, models, grid, pooled) for w, fit in parts if w], 0)
 
-    predictors = [partial(predict, *pair) for pair in zip(first.predictors, second.predictors)]
-    return CrossFit(predictors, first.etas + share * (second.etas - first.etas)), float(share)
-
-
-def significant(rows: Folded, gains: Array, errors: float = 2.0) -> bool:
-    """Tell whether the rows' `gains` in loss, summed within clusters, exceed so many `errors`."""
-    gains = np.bincount(independent_units(rows.sample), gains)
-    # One huge gain inflates the standard error, so winsorized gains may pass instead.
-    capped = np.minimum(gains, np.sort(gains)[-1 - min(len(gains) // 20, 4)])
-    return any(g.sum() > errors * g.std() * np.sqrt(len(g)) > 0 for g in (gains, capped))
+    return CrossFit(predict, first.etas + share * (second.etas - first.etas)), share
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Each row's `fold` (n), the rows `chosen` to learn from, and the `grid` of doses."""
+    """Each row's `models` (deals, n), the rows `chosen` to learn from, and the `grid` of doses."""
 
-    fold: Array
+    models: Array
     chosen: Rows
     grid: Array
     correlation: float
 
     @classmethod
-    def of(cls, sample: Sample, correlation: float) -> "Plan":
-        """Plan from the doses and clusters alone."""
-        fold, chosen = folds(sample, _FOLDS), some_rows(sample.n, MOST_ROWS)
+    def of(cls, sample: Sample, correlation: float, seed: int) -> "Plan":
+        """Deal whole clusters, or rows, at random. Small tables need more deals, and allow them."""
+        units, chosen = independent_units(sample), some_rows(sample.n, MOST_ROWS)
+        rng, learned = np.random.default_rng(seed), np.unique(units[chosen])
+        count, models = min(_FOLDS, len(learned)), []
+        for deal in range(np.clip(MOST_ROWS // sample.n, 1, _MOST_DEALS)):
+            fold = np.arange(units.max() + 1) % count
+            fold[learned] = rng.permutation(len(learned)) % count
+            models.append(deal * count + fold[units])
         grid = np.arange(len(sample.treatment.levels), dtype=float)
         if not len(grid):
             grid = np.unique(quantiles(sample.a, _GRID))
-        return cls(np.minimum(fold, fold[chosen].max()), chosen, grid, correlation)
+        return cls(np.array(models), chosen, grid, correlation)
 
     def folded(self, sample: Sample, scale: Scale) -> Folded:
         """Return the rows to learn from."""
-        return Folded(sample.take(self.chosen), scale, self.fold[self.chosen], self.correlation)
+        models = self.models[:, self.chosen]
+        return Folded(sample.take(self.chosen), scale, models, self.correlation)
 
-    def curves(self, sample: Sample, model: CrossFit, scale: Scale) -> Array:
-        """Return each row's scaled mean (n, doses), from the model that did not see the row."""
-        curves = np.empty((sample.n, len(self.grid)))
-        for k, predict in enumerate(model.predictors):
-            members = np.flatnonzero(self.fold == k)
+    def curves(self, sample: Sample, model: CrossFit, scale: Scale, pooled: float) -> Array:
+        """Return each row's scaled mean (n, doses), from the models that did not see the row.
 
-            def block(at: slice, predict: Any = predict, members: Array = members) -> Array:
-                return scale.mean(predict(sample.take(members[at]), self.grid))
+        Their regressions give way to the one of all rows by the share `pooled`.
+        """
 
-            curves[members] = fill_blocks(np.empty((len(members), len(self.grid))), 16, block)
-        return curves
+        def block(at: slice) -> Array:
+            return scale.mean(model.predict(sample.take(at), self.models[:, at], self.grid, pooled))
 
+        return fill_blocks(np.empty((sample.n, len(self.grid))), 16, block)
 
-def outside_curves(outside: Sample, plan: Plan, model: CrossFit, scale: Scale) -> Array:
-    """Return `Plan.curves` for rows that no model saw, dealt to the folds by their values."""
-    rank = np.argsort(np.argsort(np.round((outside.x @ np.ones(outside.x.shape[1])) ** 2, 9)))
-    return replace(plan, fold=rank % len(model.predictors)).curves(outside, model, scale)
+    def own_means(self, sample: Sample, model: CrossFit, scale: Scale, curves: Array) -> Array:
+        """Return each row's scaled mean (n) at its own dose, to which its outcome adds nothing."""
+        shares = np.array([np.interp(sample.a, self.grid, unit) for unit in np.eye(len(self.grid))])
+        means = np.einsum("ji,ij->i", shares, curves)
+        means[self.chosen] = scale.mean(self.folded(sample, scale).own(model.etas))
+        return np.asarray(means)
 
-
-def at_own_dose(sample: Sample, grid: Array, curves: Array) -> Array:
-    """Interpolate each row's curve (n, doses) at the row's own dose."""
-    shares = np.array([np.interp(sample.a, grid, unit) for unit in np.eye(len(grid))]).T
-    return np.asarray(np.einsum("ij,ij->i", shares, curves))
+    def outside_curves(
+        self, outside: Sample, model: CrossFit, scale: Scale, pooled: float
+    ) -> Array:
+        """Return `curves` for rows that no model saw, dealt to the folds by their values."""
+        rank = np.argsort(np.argsort(np.round((outside.x @ np.ones(outside.x.shape[1])) ** 2, 9)))
+        models = self.models.min(axis=1)[:, None] + rank % (self.models[0].max() + 1)
+        return replace(self, models=models).curves(outside, model, scale, pooled)
 
 
 def independent_units(sample: Sample) -> Array:
@@ -182,9 +225,3 @@ def independent_units(sample: Sample) -> Array:
         return np.arange(sample.n)
     _, first, codes = np.unique(sample.cluster, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[codes]
-
-
-def folds(sample: Sample, count: int) -> Array:
-    """Deal whole clusters, or rows, into at most `count` folds at random."""
-    units = independent_units(sample)
-    return (np.random.default_rng(1).permutation(units.max() + 1) % count)[units]

@@ -19,7 +19,6 @@ BLOCKS = (
     "cubes",
     "steps",
     "products",
-    "waves",
     "outliers",
     "dose",
     "dose powers",
@@ -36,7 +35,6 @@ BLOCKS = (
 LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps")
 ADDITIVE = (*LINES, "squares", "steps")
 _RICH_COLUMNS = 20  # confounders that get more than a line and a square; p² pairs limit it
-_FOURIER = 60  # random Fourier features, or waves; without them, smooth surfaces have 5% more error
 _CUBE_LIMIT = 3.0  # SDs, beyond which a few rows would decide a cube's coefficient
 _Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, group within the block
 
@@ -57,8 +55,6 @@ class Features:
     levels: int
     rich: Array
     pairs: Array
-    frequencies: Array
-    phases: Array
     u: Array
     v: Array
     block: Array
@@ -79,13 +75,9 @@ class Features:
         """Return the confounder factors; the first is 1."""
         x = self.recoding(sample.x[rows])
         excess, z = self.winsorized(x), x.T
-        angles = self.frequencies.T @ z[self.rich] + self.phases[:, None]
-        waves = np.sqrt(2) * np.cos(angles.astype(np.float32))  # several times quicker
         products = z[self.pairs[0]] * z[self.pairs[1]]
         scores = [] if self.scores is None else [self.scores[sample.origin[rows]].T]
-        return np.vstack(
-            [np.ones(len(x)), z, self.x_shapes(x).T, products, waves, excess.T, *scores]
-        ).T
+        return np.vstack([np.ones(len(x)), z, self.x_shapes(x).T, products, excess.T, *scores]).T
 
     def __call__(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the features themselves."""
@@ -97,7 +89,7 @@ class Features:
     def shape(self) -> tuple[int, int]:
         """The numbers of confounder factors and of dose factors."""
         width = 1 + len(self.recoding.source) + len(self.x_shapes.parent) + self.pairs.shape[1]
-        width += _FOURIER + len(self.winsorized.columns)
+        width += len(self.winsorized.columns)
         width += 0 if self.scores is None else self.scores.shape[1]
         return width, self.of_dose(np.zeros(1)).shape[1]
 
@@ -108,15 +100,17 @@ class Features:
         table[0, 0] = fit.y_mean - fit.mean @ fit.coef
         return table
 
-    def with_scores(self, sample: Sample, scores: Array, outside: Array) -> "Features":
+    def with_scores(
+        self, sample: Sample, scores: Array, outside: Array
+    ) -> tuple["Features", Array]:
         """Add the learned `scores` (n, r) as confounders, crossed with every dose factor.
 
         Nonlinear terms in the scores let the regression undo a learner's shrinkage. `outside`
-        (m, r) are the scores of the target's outside rows.
+        (m, r) are the scores of the target's outside rows. Also return each new feature's score.
         """
         count = scores.shape[1]
         if not count:
-            return self
+            return self, np.zeros(0, int)
         first, doses = self.shape
         nonlinear = np.arange(count if self.levels else 1)
         shapes = Shapes.fit(scores, nonlinear, nonlinear, _CUBE_LIMIT)
@@ -136,7 +130,8 @@ class Features:
         by_origin = np.zeros((origin.max() + 1, count + len(shapes.parent)))
         by_origin[origin] = np.hstack([scores, shapes(scores)])
         joined = {name: np.r_[getattr(self, name), values] for name, values in added.items()}
-        return replace(self, scores=by_origin, **joined)
+        parents = np.r_[np.arange(count), shapes.parent][added["v"] - first]
+        return replace(self, scores=by_origin, **joined), parents
 
     def labels(self, sample: Sample) -> list[str]:
         """Say in the user's names what each feature is about, before scores are added."""
@@ -145,8 +140,7 @@ class Features:
         shapes = [f"nonlinear terms in {names[j]}" for j in self.x_shapes.parent]
         source = self.recoding.source.__getitem__
         products = [":".join(names[j] for j in sorted(pair, key=source)) for pair in self.pairs.T]
-        waves = ["smooth functions of several confounders"] * _FOURIER
-        about = [f"the distribution of {dose}", *lines, *shapes, *products, *waves]
+        about = [f"the distribution of {dose}", *lines, *shapes, *products]
         about += [lines[j] for j in self.winsorized.columns]
         return [about[v] for v in self.v]
 
@@ -179,19 +173,16 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     z = part.a if normalized is None else normalized(part.a)
     a_shapes = None if levels else Shapes.fit(z[:, None], first, first, np.inf)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
-    rng = np.random.default_rng(0)
-    frequencies = rng.normal(size=(len(rich), _FOURIER)) * 1.3 / np.sqrt(len(rich))
 
     shapes, products = 1 + width, 1 + width + len(x_shapes.parent)
-    waves = products + pairs.shape[1]
+    outliers = products + pairs.shape[1]
     entries: list[_Entry] = [("linear", 0, 1 + j, j) for j in range(width)]
     entries += [
         (BLOCKS[1 + kind], 0, shapes + k, j)
         for k, (kind, j) in enumerate(zip(x_shapes.kind, x_shapes.parent))
     ]
     entries += [("products", 0, products + k, k) for k in range(pairs.shape[1])]
-    entries += [("waves", 0, waves + k, 0) for k in range(_FOURIER)]
-    entries += [("outliers", 0, waves + _FOURIER + k, k) for k in range(len(winsorized.columns))]
+    entries += [("outliers", 0, outliers + k, k) for k in range(len(winsorized.columns))]
     for u in range(1, levels + 1 if levels > 2 else 2):
         entries += [("dose", u, 0, 0)]
         entries += [("dose × linear", u, 1 + j, j) for j in range(width)]
@@ -206,8 +197,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
         if normalized is not None:
             # In a block of its own, or its huge variance would be pooled with the other dose's.
             entries += [("raw dose", 4 + len(a_shapes.stepped), 0, 0)]
-    phases = rng.uniform(0, 2 * np.pi, _FOURIER)
-    parts = recoding, winsorized, x_shapes, a_shapes, levels, rich, pairs, frequencies, phases
+    parts = recoding, winsorized, x_shapes, a_shapes, levels, rich, pairs
     return Features(*parts, normalized=normalized, **_laid_out(entries))
 
 

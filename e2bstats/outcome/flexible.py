@@ -4,7 +4,7 @@ Its variances make E2B's wide prior. Its fit and residuals serve E2B's standard 
 doubly robust curve.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,7 +15,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import Features
 from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.ratio import working_sample
-from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_ridge
+from e2bstats.outcome.ridge import Moments, Ridge, fit_ridge
 from e2bstats.regression.leverage import leave_row_out
 from e2bstats.regression.weighted import Regression
 
@@ -80,7 +80,9 @@ class FlexibleFit:
     def refit(self, sample: Sample) -> "FlexibleFit":
         """Fit a resample with the same variances, which its repeated rows would distort."""
         noise = self.relative_noise[np.searchsorted(self.origin, sample.origin)]
-        return fit_flexible(sample, self.features, self.correlation, noise, self)
+        prior = partial(fit_ridge, variances=self.ridge.variances, noise=self.ridge.noise)
+        units = self.y_centre, self.y_scale
+        return fit_flexible(sample, self.features, self.correlation, noise, prior, units)
 
 
 def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, Array]]:
@@ -94,22 +96,18 @@ def fit_flexible(
     features: Features,
     correlation: float,
     noise: Array,
-    like: FlexibleFit | None = None,
+    prior: Callable[[Moments], Ridge],
+    units_of: tuple[float, float] | None = None,
 ) -> FlexibleFit:
     """Fit m(a, x) = Σⱼ βⱼ uⱼ(a) vⱼ(x) over the P features, by generalized ridge regression.
 
-    Row i counts sᵢ over its relative `noise` (n). `like` may supply the prior variances.
+    Row i counts sᵢ over its relative `noise` (n). `prior` fits the moments of the outcome, which
+    is standardized, or taken in `units_of` a centre and a scale.
     """
-    centre, scale = float(sample.y.mean()), float(sample.y.std()) or 1.0
-    if like is not None:
-        centre, scale = like.y_centre, like.y_scale
+    centre, scale = units_of or (float(sample.y.mean()), float(sample.y.std()) or 1.0)
     y, covariance = (sample.y - centre) / scale, Noise.of(sample, correlation, noise)
     total = covariance.cross_products(partial(features, sample), y, len(features.u))
-    moments = Moments.from_products(covariance.count, total)
-    if like is None:
-        ridge = empirical_ridge(moments, features.block, features.group)
-    else:
-        ridge = fit_ridge(moments, like.ridge.variances, like.ridge.noise)
+    ridge = prior(Moments.from_products(covariance.count, total))
     table = scale * features.table(ridge)
     table[0, 0] += centre
 

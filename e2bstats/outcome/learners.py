@@ -12,8 +12,9 @@ from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.progress import tick
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
-from e2bstats.outcome.crossfit import CrossFit, Folded
+from e2bstats.outcome.crossfit import CrossFit, Folded, averaged, best_share
 from e2bstats.outcome.recoding import Recoding
+from e2bstats.outcome.trust import NO_GAIN, gain_over
 
 _MOST_TREES = 500
 _CHECK_EVERY = 5
@@ -30,28 +31,37 @@ _TREE_SETTINGS = {
     "deterministic": True,
     "force_row_wise": True,
     "verbosity": -1,
-    "seed": 0,
 }
 
 
 def _on_grid(predict: Callable[[Array], Array], doses: Array, x: Array) -> Array:
     """Predict (m, j) for confounders x (m, k) at each row of the treatment's columns `doses`."""
-    return np.array([predict(np.hstack([np.tile(dose, (len(x), 1)), x])) for dose in doses]).T
+    inputs = np.hstack([np.repeat(doses, len(x), axis=0), np.tile(x, (len(doses), 1))])
+    return predict(inputs).reshape(len(doses), -1).T
 
 
 def learn(
-    rows: Folded, recoding: Recoding, start: CrossFit, learner: Any, seed: int
+    rows: Folded,
+    recoding: Recoding,
+    start: CrossFit,
+    learner: Any,
+    seed: int,
+    rival: CrossFit | None = None,
 ) -> tuple[str, CrossFit]:
-    """Return the name and the fits of the user's learner, or else of trees on top of `start`."""
+    """Return the name and the fits of the user's learner, or else of `boosted_trees`."""
     if learner is None:
-        return "boosted trees", boosted_trees(rows, recoding, start)
+        return "boosted trees", boosted_trees(rows, recoding, start, rival)
     return type(learner).__name__, _users_learner(rows, learner, seed)
 
 
-def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit:
+def boosted_trees(
+    rows: Folded, recoding: Recoding, start: CrossFit, rival: CrossFit | None = None
+) -> CrossFit:
     """Add trees to each fold's `start`, for as long as the out-of-fold loss falls.
 
-    Without LightGBM it adds none. A fit that depends on them calls `check_trees` first.
+    The first two deals choose how many. If they add next to nothing to a `rival`, the trees would
+    earn no trust, and the other deals are spared. Without LightGBM it adds none: a fit that
+    depends on them calls `check_trees` first.
     """
     try:
         import lightgbm
@@ -68,21 +78,35 @@ def boosted_trees(rows: Folded, recoding: Recoding, start: CrossFit) -> CrossFit
     inputs = np.hstack([doses(rows.sample.a), confounders(rows.sample)])
     settings = _TREE_SETTINGS | {"objective": rows.scale.objective}
     offsets, (kept, y, weights) = rows.scale.bounded(start.etas), _merged(rows, inputs)
-    boosters = []
-    for out, offset in zip(rows.held_out, offsets):
-        seen = ~out[kept]
-        given = {"weight": weights[seen], "init_score": offset[kept][seen], "params": settings}
-        data = lightgbm.Dataset(inputs[kept][seen], y[seen], **given)
-        boosters.append(lightgbm.Booster(settings, data))
-    count = _boost(rows, boosters, inputs, rows.own(offsets))
+    binned = lightgbm.Dataset(inputs[kept], y, weight=weights, params=settings).construct()
+
+    def planted(k: int) -> Any:
+        seen = np.flatnonzero(~rows.held_out[k][kept])
+        data = binned.subset(seen).construct().set_init_score(offsets[k][kept][seen])
+        return lightgbm.Booster(settings, data)
+
+    leading = rows.first(2)
+    boosters = [planted(k) for k in range(len(leading.held_out))]
+    count, eta = _boost(leading, boosters, inputs, leading.own(offsets))
+    if rival is not None:
+        known = leading.own(rival.etas)
+        mixed = known + best_share(leading, known, eta) * (eta - known)
+        count *= gain_over(leading, known, mixed) > NO_GAIN
+    if not count:
+        return start
+    for k in range(len(boosters), len(offsets)):
+        boosters.append(planted(k))
+        for _ in range(count):
+            boosters[k].update()
+        tick()
     trees = [partial(_added, booster, 0, count) for booster in boosters]
 
-    def predict(k: int, sample: Sample, grid: Array) -> Array:
-        added = _on_grid(trees[k], doses(grid), confounders(sample))
-        return rows.scale.bounded(start.predictors[k](sample, grid)) + added
+    def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
+        x, columns = confounders(sample), doses(grid)
+        added = averaged(lambda k, some: _on_grid(trees[k], columns, x[some]), models, len(grid))
+        return rows.scale.bounded(start.predict(sample, models, grid, pooled)) + added
 
-    etas = offsets + [added(inputs) for added in trees]
-    return CrossFit([partial(predict, k) for k in range(len(trees))], etas)
+    return CrossFit(predict, offsets + [added(inputs) for added in trees])
 
 
 def _merged(rows: Folded, inputs: Array) -> tuple[Rows, Array, Array]:
@@ -102,25 +126,26 @@ def _merged(rows: Folded, inputs: Array) -> tuple[Rows, Array, Array]:
 
 def _added(booster: Any, first: int, count: int, inputs: Array) -> Array:
     """Return the sum of `count` trees, from number `first`."""
-    if not count or booster.current_iteration() <= first:  # it found no more splits
+    if booster.current_iteration() <= first:  # it found no more splits
         return np.zeros(len(inputs))
     return np.asarray(booster.predict(inputs, first, count, raw_score=True, num_threads=1))
 
 
-def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> int:
-    """Grow all folds in step from the out-of-fold `eta`, and return the best number of trees."""
+def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> tuple[int, Array]:
+    """Grow all folds in step from the out-of-fold `eta`, and return the best count and its η."""
     tests = [np.ascontiguousarray(inputs[out]) for out in rows.held_out]
-    losses = [rows.loss(eta)]
+    losses, best = [rows.loss(eta)], eta.copy()
     for done in range(0, _MOST_TREES, _CHECK_EVERY):
         for booster, out, test in zip(boosters, rows.held_out, tests):
             for _ in range(_CHECK_EVERY):
                 booster.update()
-            eta[out] += _added(booster, done, _CHECK_EVERY, test)
+            eta[out] += _added(booster, done, _CHECK_EVERY, test) / len(rows.models)
         losses.append(rows.loss(eta))
+        best = eta.copy() if losses[-1] < min(losses[:-1]) else best
         tick()
         if len(losses) - 1 - np.argmin(losses) >= _PATIENCE:
             break
-    return _CHECK_EVERY * int(np.argmin(losses))
+    return _CHECK_EVERY * int(np.argmin(losses)), best
 
 
 def check_trees() -> None:
@@ -179,11 +204,13 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
             raise E2BError("The learner must predict one finite number for each row.")
         return scale.link(mean)
 
-    def predict(model: Any, some: Sample, grid: Array) -> Array:
-        return _on_grid(partial(eta, model), some.treatment_columns(grid), some.x[:, :written])
+    def predict(some: Sample, own: Array, grid: Array, pooled: float) -> Array:
+        x, columns = some.x[:, :written], some.treatment_columns(grid)
+        return averaged(
+            lambda k, at: _on_grid(partial(eta, models[k]), columns, x[at]), own, len(grid)
+        )
 
-    etas = np.array([eta(model, inputs.copy()) for model in models])
-    return CrossFit([partial(predict, model) for model in models], etas)
+    return CrossFit(predict, np.array([eta(model, inputs.copy()) for model in models]))
 
 
 def takes_weights(model: Any) -> bool:

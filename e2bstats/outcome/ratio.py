@@ -9,14 +9,14 @@ rate, learned on the link scale with weights T, and τ(a, x) is the mean of T ov
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.crossfit import CrossFit, Plan, at_own_dose, ridges, stack
+from e2bstats.outcome.crossfit import CrossFit, Plan, ridges, stack
 from e2bstats.outcome.features import ADDITIVE, Features
 from e2bstats.outcome.learners import learn
 from e2bstats.outcome.scales import Scale
@@ -34,11 +34,12 @@ def working_sample(sample: Sample, size: Array, mean: Array) -> Sample:
 
 @dataclass(frozen=True)
 class _Part:
-    """A cross-fitted model on a link scale, and each row's out-of-fold curve (n, doses)."""
+    """A cross-fitted model on a link scale, each row's curve (n, doses), and its `own` mean."""
 
     scale: Scale
     model: CrossFit
     curves: Array
+    own: Array
 
 
 @dataclass(frozen=True)
@@ -80,19 +81,19 @@ class Ratio:
                 gap *= self.exposure.scale.mean(exposure)
             return (pilot + gap - scale.centre) / scale.unit
 
-        def predict(k: int, sample: Sample, grid: Array) -> Array:
+        def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
             part = self.exposure
-            exposure = None if part is None else part.model.predictors[k](sample, grid)
-            return combined(grid, self.rate.model.predictors[k](sample, grid), exposure)
+            exposure = None if part is None else part.model.predict(sample, models, grid, pooled)
+            return combined(grid, self.rate.model.predict(sample, models, grid, pooled), exposure)
 
         exposure = None if self.exposure is None else self.exposure.model.etas
         etas = combined(self.sample.a[self.plan.chosen], self.rate.model.etas, exposure)
-        return CrossFit([partial(predict, k) for k in range(len(etas))], etas)
+        return CrossFit(predict, etas)
 
     def variance(self) -> Array:
         """Return τ V(r) (n), to which the noise of y* is nearly proportional."""
-        variances = self._tau * self.rate.scale.variance(self.rate.curves)
-        return at_own_dose(self.sample, self.plan.grid, variances)
+        tau = 1 if self.exposure is None else self.exposure.own
+        return tau * self.rate.scale.variance(self.rate.own)
 
 
 def learn_ratio(
@@ -106,7 +107,8 @@ def learn_ratio(
         name, learned = learn(rows, features.recoding, start, learner, seed)
         model, share = stack(rows, start, learned)
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
-        return _Part(scale, model, plan.curves(sample, model, scale)), name
+        curves = plan.curves(sample, model, scale, 1.0)
+        return _Part(scale, model, curves, plan.own_means(sample, model, scale, curves)), name
 
     if kind.ceiling is not None:
         rate, weight = sample.y / np.where(size > 0, size, 1), size

@@ -1,11 +1,10 @@
 """Ridge regression whose prior variances are set from the data, by empirical Bayes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cholesky
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from e2bstats._util.arrays import Array, Rows
 from e2bstats._util.progress import tick
@@ -55,6 +54,13 @@ class Ridge:
     y_mean: float
     weight: float
 
+    @property
+    def df(self) -> Array:
+        """Each feature's degrees of freedom (P): 1 − (posterior variance) / (prior variance)."""
+        return np.clip(
+            1 - self.noise * (self.root**2).sum(axis=1) / self.variances, 1e-9, 1 - 1e-12
+        )
+
     def predict(self, features: Array) -> Array:
         """Return the posterior mean."""
         return features @ self.coef + (self.y_mean - self.mean @ self.coef)
@@ -75,47 +81,94 @@ class Ridge:
         return noise.unwhiten(white)[:, 0]
 
 
+def _factored(moments: Moments, variances: Array, noise: float) -> tuple[Array, Array]:
+    """Return D^½ (P), and the Cholesky factor of D^½ FᵀF D^½ + I."""
+    scale = np.sqrt(variances / noise)
+    precision = moments.gram * scale * scale[:, None]
+    diagonal = np.einsum("ii->i", precision)
+    diagonal += 1 + 1e-12 * diagonal  # the last part outweighs rounding
+    upper, failed = dpotrf(precision.T, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError
+    return scale, upper
+
+
+def posterior_mean(moments: Moments, variances: Array, noise: float) -> Array:
+    """Return the coefficients (P) of `fit_ridge` alone."""
+    scale, upper = _factored(moments, variances, noise)
+    return np.asarray(scale * dpotrs(upper, scale * moments.cross)[0])
+
+
 def fit_ridge(moments: Moments, variances: Array, noise: float) -> Ridge:
     """Return β's posterior (P) in y = Fβ + e, given βⱼ ~ N(0, `variances`ⱼ) and e's `noise` σ².
 
     With D = diag(variances) / σ², the mean is (FᵀF + D⁻¹)⁻¹ Fᵀy. It is solved in the scaling
     D^½ (D^½ FᵀF D^½ + I)⁻¹ D^½, which stays well conditioned as variances go to zero.
     """
-    scale = np.sqrt(variances / noise)
-    precision = moments.gram * np.outer(scale, scale)
-    precision[np.diag_indices_from(precision)] *= 1 + 1e-12  # outweighs rounding
-    precision[np.diag_indices_from(precision)] += 1
-    root = scale[:, None] * dtrtri(cholesky(precision, check_finite=False))[0]
+    scale, upper = _factored(moments, variances, noise)
+    root = scale[:, None] * dtrtri(upper, overwrite_c=True)[0]
     coef = root @ (moments.cross @ root)
     return Ridge(coef, variances, noise, root, moments.mean, moments.y_mean, moments.weight)
 
 
 def empirical_ridge(
-    moments: Moments, block: Array, group: Array, rounds: int = _ROUNDS, start: Ridge | None = None
+    moments: Moments,
+    block: Array,
+    group: Array,
+    rounds: int = _ROUNDS,
+    start: Ridge | None = None,
+    adjust: Callable[[Array], Array] = np.positive,
 ) -> Ridge:
     """Estimate each group's variance, and the noise, by MacKay's fixed-point updates.
 
     Feature j has γⱼ = 1 − (posterior variance) / (prior variance) degrees of freedom. Then a
     group's variance is Σ βⱼ² / Σ γⱼ, shrunk to its block's, and σ² = RSS / (n − 1 − Σ γⱼ).
-    `block` and `group` are (P). The updates begin from the variances of `start`, if it is given.
+    `block` and `group` are (P). The updates begin from the variances of `start`, if it is given,
+    and `adjust` may change each round's.
     """
     total = max(moments.squares / moments.n, 1e-300)
     if start is None:
-        fit = fit_ridge(moments, total / (10 * np.bincount(block)[block]), total / 2)
+        fit = fit_ridge(moments, adjust(total / (10 * np.bincount(block)[block])), total / 2)
     else:
         fit = fit_ridge(moments, start.variances, start.noise)
     for _ in range(rounds):
         tick()
-        coef = fit.coef
-        df = np.maximum(1 - fit.noise * (fit.root**2).sum(axis=1) / fit.variances, 1e-9)
+        coef, df = fit.coef, fit.df
         unexplained = moments.squares - 2 * coef @ moments.cross + coef @ moments.gram @ coef
         noise = max(unexplained / max(moments.n - 1 - df.sum(), 1), 1e-8 * total)
         pooled = np.bincount(block, coef**2)[block] + 1e-12 * noise / moments.n  # never quite 0
         pooled /= np.bincount(block, df)[block]
         variances = np.bincount(group, coef**2)[group] + _POOLING * np.minimum(pooled, 100 * total)
         variances /= np.bincount(group, df)[group] + _POOLING
-        fit = fit_ridge(moments, variances, noise)
+        fit = fit_ridge(moments, adjust(variances), noise)
     return fit
+
+
+def hedged_ridge(
+    block: Array, group: Array, trust: Array, release: float, moments: Moments
+) -> Ridge:
+    """Fit by empirical Bayes, where the last k features are learned and partly a matter of chance.
+
+    They repeat much of what the others hold, so the updates could give the variance to either,
+    and chance would decide. The others therefore keep the variances that they have alone, but for
+    the share `release`. The k keep the share `trust` (k) of their degrees of freedom.
+    """
+    own = slice(len(block) - len(trust))
+    part = replace(
+        moments, mean=moments.mean[own], gram=moments.gram[own, own], cross=moments.cross[own]
+    )
+    plain = empirical_ridge(part, block[own], group[own])
+    if not len(trust):
+        return plain
+
+    def anchored(variances: Array) -> Array:
+        variances[own] = release * variances[own] + (1 - release) * plain.variances
+        return variances
+
+    whole = empirical_ridge(moments, block, group, adjust=anchored)
+    variances, df = whole.variances.copy(), whole.df[own.stop :]
+    variances[own.stop :] *= trust * (1 - df) / (1 - trust * df)
+    return fit_ridge(moments, variances, whole.noise)
 
 
 def fit_and_leave_out(

@@ -37,7 +37,7 @@ class Shapes:
         column, at, width = np.array(steps).reshape(-1, 3).T
         zero = np.zeros(1)
         raw = cls(squared, rich, cube_limit, column.astype(int), at, width, zero, zero, zero + 1)
-        values, parents = raw(z), z[:, raw.parent]
+        values, parents = raw(z).astype(float), z[:, raw.parent]
         centred = parents - parents.mean(axis=0)
         slope = (values * centred).mean(axis=0) / np.maximum(centred.var(axis=0), 1e-12)
         values -= slope * parents
@@ -55,17 +55,23 @@ class Shapes:
         return np.repeat([0, 1, 2], [len(self.squared), len(self.cubed), len(self.stepped)])
 
     def __call__(self, z: Array) -> Array:
-        values = z.T[self.parent]  # one row per feature, so that each is contiguous
-        linear = values * self.slope[:, None] + self.intercept[:, None]
+        """Return the features (m, k), in single precision, which is several times quicker."""
+
+        def column(values: Array) -> Array:
+            return values.astype(np.float32)[:, None]
+
+        values = z.T.astype(np.float32)[self.parent]  # a row for each feature, to be contiguous
+        linear = values * column(self.slope)
+        linear += column(self.intercept)
         squares, cubes, steps = np.split(values, np.cumsum([len(self.squared), len(self.cubed)]))
         squares *= squares
         np.clip(cubes, -self.cube_limit, self.cube_limit, out=cubes)
         cubes *= cubes * cubes
-        steps -= self.step_at[:, None]
-        steps /= self.step_width[:, None]
+        steps -= column(self.step_at)
+        steps *= column(1 / self.step_width)
         np.tanh(steps, out=steps)
         values -= linear
-        values /= self.scale[:, None]
+        values *= column(1 / self.scale)
         return values.T
 
 

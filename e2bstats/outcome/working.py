@@ -1,7 +1,7 @@
 """The models of one sample that weighting and inference share."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from e2bstats.outcome.noise_model import noise_correlation, relative_variances
 from e2bstats.outcome.prognostic import Scores, learn_scores
 from e2bstats.outcome.ratio import Ratio, learn_ratio, working_sample
 from e2bstats.outcome.recoding import Recoding, canonical_order
-from e2bstats.outcome.ridge import Moments, empirical_ridge
+from e2bstats.outcome.ridge import Moments, empirical_ridge, hedged_ridge
 from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.weighted import Regression
 
@@ -39,11 +39,15 @@ class WorkingModels:
     @cached_property
     def order(self) -> Array:
         """The position in `sample` of each row of `ordered`."""
-        return canonical_order(self.sample, self._recoding)
+        order = canonical_order(self.sample, self._recoding)
+        if self.sample.n <= PILOT_ROWS:
+            return order
+        # Subsamples take fixed positions, so this is where the seed chooses their rows.
+        return np.random.default_rng([self.seed, 1]).permutation(order)
 
     @cached_property
     def ordered(self) -> Sample:
-        """The rows in an order that their values alone decide."""
+        """The rows in an order that their values and the seed alone decide."""
         return self.sample.take(self.order)
 
     @cached_property
@@ -77,7 +81,7 @@ class WorkingModels:
         sample, size = self.ordered, self._size
         if size is not None:
             sample = working_sample(sample, size, np.full(sample.n, sample.y.sum() / size.sum()))
-        return Plan.of(sample, noise_correlation(sample, self.features))
+        return Plan.of(sample, noise_correlation(sample, self.features), self.seed)
 
     @cached_property
     def ratio(self) -> Ratio | None:
@@ -101,11 +105,16 @@ class WorkingModels:
     @cached_property
     def flexible(self) -> FlexibleFit:
         """The outcome model, a regression on features and scores, for the rows of `sample`."""
-        features = self.features.with_scores(self.ordered, self.scores.values, self.scores.outside)
-        correlation, noise = self.plan.correlation, self.scores.relative_noise
+        scores, correlation = self.scores, self.plan.correlation
+        features, parents = self.features.with_scores(self.ordered, scores.values, scores.outside)
+        noise = scores.relative_noise
         if noise is None:
-            noise = relative_variances(self.modelled, features, correlation)
-        fit = fit_flexible(self.modelled, features, correlation, noise)
+            # From the features alone, so that the deals leave no trace in it.
+            noise = relative_variances(self.modelled, self.features, correlation)
+        prior = partial(
+            hedged_ridge, features.block, features.group, scores.trust[parents], scores.release
+        )
+        fit = fit_flexible(self.modelled, features, correlation, noise, prior)
         return fit.take(np.argsort(self.order))
 
     @property
@@ -114,10 +123,10 @@ class WorkingModels:
         fit = self.flexible
         variances = fit.ridge.variances.copy()
         if self.scores.has_propensity:
-            # At worst, all of the outcome model's error is along the propensity score, the last
-            # one.
-            last = len(self.features.u) + self.scores.values.shape[1] - 1
-            variances[last] = max(variances[last], self.scores.error / fit.y_scale**2)
+            # At worst, all of the outcome model's error is along the propensity score.
+            last = len(self.features.u) + len(self.scores.trust) - 1
+            worst = self.scores.trust[-1] * self.scores.error / fit.y_scale**2
+            variances[last] = max(variances[last], worst)
         return variances
 
     def around(self, fit: CurveFit) -> "WorkingModels":

@@ -96,7 +96,13 @@ def dose_judge(sample: Sample, most: int) -> Callable[[float], Unsupported]:
         received = (seen >= low) & (seen <= high)
         if received.any() and not received.all():
             chance = window_chances(z, predicted, float(np.mean(seen < low)), received.mean())
-            return Unsupported(rows, _marked(bins, received, chance, _limit(received.mean())), mass)
+            rare = _limit(received.mean())
+            # The normal model misses a corner that the doses' own bounds leave empty. Where it
+            # has doubts, a model of this window alone decides.
+            if (doubtful := chance < _CLEARLY * rare).mean() >= WARNING_SHARE:
+                direct = level_chances(predictors.design, received)
+                chance = np.where(doubtful, np.minimum(chance, direct), chance)
+            return Unsupported(rows, _marked(bins, received, chance, rare), mass)
         # The rows that were left out may still hold such a dose.
         absent = not np.any((sample.dose >= low) & (sample.dose <= high))
         return Unsupported(rows, np.full(len(rows), absent), mass)

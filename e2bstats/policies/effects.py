@@ -68,7 +68,7 @@ class Evaluator:
     @cached_property
     def _balancer(self) -> Balancer:
         if not self._by_entropy:
-            return ByPrior.of(self.sample, self._outcomes, self.fit.regression)
+            return ByPrior.of(self.sample, self._outcomes, self.fit.regression, self.fit.seed)
         return ByEntropy(self.sample, self._outcomes, self.fit.regression.smoother is not None)
 
     @cached_property
@@ -157,6 +157,19 @@ def evaluators(fit: Fit) -> list[list[Evaluator]]:
     return [[Evaluator(one, group.sample) for group in one.groups] for one in fit.each]
 
 
+def _degrees_of_freedom(sample: Sample, influence: Influence) -> float:
+    """Return the df of the effect's variance: the units less one, or fewer if a few dominate it.
+
+    With skewed outcomes such as counts, a few rows hold most of the variance, and normal limits
+    cover about 90%. This is Satterthwaite's approximation with the excess kurtosis counted twice,
+    since a sample shows less of it than its population has.
+    """
+    squares = influence.units(sample)[:, 0] ** 2
+    units = sample.clusters or sample.n
+    concentration = squares @ squares / (squares.sum() ** 2 or np.inf)  # 3 / units, if normal
+    return 1 / max(concentration - 2 / units, 1 / (units - 1))
+
+
 def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float) -> pd.DataFrame:
     """Return a row for each subgroup, from the `effects` in each copy."""
     copies = iter(effects)
@@ -165,9 +178,9 @@ def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float)
         own = next(copies)
         parts = [(group.sample, effect.influence) for group, effect in zip(one.groups, own)]
         se = np.sqrt(covariance(parts, one.estimate.clusters).diagonal())
-        df = np.array([group.sample.clusters - 1 for group in one.groups])
+        df = np.array([_degrees_of_freedom(*part) for part in parts])
         values = np.array([effect.estimate for effect in own])
-        return Estimated(values, se, np.diag(se), df if one.estimate.clusters else None)
+        return Estimated(values, se, np.diag(se), df)
 
     table = over_copies(fit, estimate).table(alpha)
     for column in ("mean", "changed", "unsupported", "ess"):

@@ -151,9 +151,9 @@ class ByPrior:
     prior_sd: Array
 
     @classmethod
-    def of(cls, sample: Sample, outcomes: Array, regression: Regression) -> "ByPrior":
+    def of(cls, sample: Sample, outcomes: Array, regression: Regression, seed: int) -> "ByPrior":
         """Learn the default outcome model, and widen its prior."""
-        models = WorkingModels(sample, regression)
+        models = WorkingModels(sample, regression, seed=seed)
         model, variances = models.flexible, models.prior_variances
         exact = np.isin(model.features.block, [BLOCKS.index(name) for name in _EXACT])
         wide = np.where(exact, _UNPENALIZED * model.ridge.noise, 0) + _WIDENING * variances

@@ -71,11 +71,13 @@ def _knots(a: Array, bandwidth: float) -> Iterator[float]:
     yield ordered[-1]
 
 
-def build_smoother(sample: Sample, kind: str, bandwidth: float | None, groups: int) -> Smoother:
+def build_smoother(
+    sample: Sample, kind: str, bandwidth: float | None, groups: int, seed: int
+) -> Smoother:
     """Lay out the knots. Without a `bandwidth`, choose one for subgroups of equal size."""
     degree = int(kind == "local_linear")
     if bandwidth is None:
-        part = sample.take(np.argsort(sample.a, kind="stable")[some_rows(sample.n, 100_000)])
+        part = sample.take(np.argsort(sample.a, kind="stable")[some_rows(sample.n, 100_000, seed)])
         bandwidth = _cross_validated(part, degree) * (groups * part.n / sample.n) ** 0.2
         bandwidth *= _UNDERSMOOTH
     knots = np.fromiter(_knots(sample.a, bandwidth), float)

@@ -34,6 +34,7 @@ _MOST_WORK = 1e10  # rows × constraints², about a second's solving
 class Disagreement:
     """Plain EB's θ, the p-value of its difference from ours, and the terms that explain it.
 
+    `within` says that comparing within clusters explains it instead.
     `tried` maps keywords of `eb` that close the gap to the θ that they give. It is empty if none
     do, and None if none were tried.
     """
@@ -41,6 +42,7 @@ class Disagreement:
     theta: Array
     pvalue: float
     terms: tuple[str, ...]
+    within: bool
     tried: dict[str, Array] | None = None
 
 
@@ -68,8 +70,7 @@ def disagreement(
     pvalue = float(stats.f.sf(statistic / len(sizes), len(sizes), units - 1))
     if not pvalue < _LEVEL:
         return None
-    terms = _terms(models, ours, fit, plain, gap) if models.scores.quality.r2 > 0 else ()
-    return Disagreement(theirs.theta, pvalue, terms)
+    return Disagreement(theirs.theta, pvalue, *_cause(models, ours, fit, plain, gap))
 
 
 def closing_keywords(
@@ -125,25 +126,34 @@ def _expanded(sample: Sample, moments: int, interactions: bool) -> Sample:
     return replace(sample, x=x, scaling=scaling)
 
 
-def _terms(
+def _cause(
     models: WorkingModels, ours: Weighting, fit: CurveFit, plain: Weighting, gap: Array
-) -> tuple[str, ...]:
-    """Share the gap out over the named features: each one's coefficient times its imbalance."""
-    sample, features = models.sample, models.features
-    rows = models.order[some_rows(sample.n, PILOT_ROWS)]
-    fitted = models.flexible.fitted[
-        rows
-    ]  # explain the whole fit, scores included, by named features
-    moments = Moments.of(features(sample, rows), fitted - fitted.mean())
-    ridge = empirical_ridge(moments, features.block, features.group)
+) -> tuple[tuple[str, ...], bool]:
+    """Return the terms that account for the gap, and whether the clusters' own levels do.
+
+    The gap is a sum over the outcomes, so each part of them has a share in it: a feature's is its
+    coefficient times its imbalance. A cause must leave less than half of the gap unexplained.
+    """
+    sample, features, model = models.sample, models.features, models.flexible
     linear = models.regression.linearize(sample, fit, models.regression.metric(sample, fit))
     change = linear.operator(plain.weights) - linear.operator(ours.weights)
     along = gap @ change / (gap @ gap)  # (n)
+    if sample.cluster is not None and model.correlation:
+        residuals = models.modelled.y[np.argsort(models.order)] - model.fitted
+        totals, sizes = (np.bincount(sample.cluster, v)[sample.cluster] for v in (residuals, None))
+        if along @ (totals / sizes) > 0.5:
+            return (), True
+    rows = models.order[some_rows(sample.n, PILOT_ROWS)]
+    fitted = model.fitted[rows]  # explain the whole fit, scores included, by named features
+    moments = Moments.of(features(sample, rows), fitted - fitted.mean())
+    ridge = empirical_ridge(moments, features.block, features.group)
     imbalance = sum_blocks(
         sample.n, len(features.u), lambda r: along[r] @ (features(sample, r) - ridge.mean)
     )
     shares: dict[str, float] = defaultdict(float)
     for label, share in zip(features.labels(sample), imbalance * ridge.coef):
         shares[label] += share
-    named = sorted(shares, key=shares.__getitem__, reverse=True)[:_MOST_TERMS]
-    return tuple(label for label in named if shares[label] > _LEAST_SHARE)
+    largest = sorted(shares, key=shares.__getitem__, reverse=True)[:_MOST_TERMS]
+    named = tuple(label for label in largest if shares[label] > _LEAST_SHARE)
+    enough = sum(map(shares.__getitem__, named)) > 0.5 and models.scores.quality.r2 > 0
+    return named if enough else (), False

@@ -133,6 +133,9 @@ def stacked(
     values = np.subtract(fit.influence.T, explained, out=explained).T
     extra, shift = None, target_shift(sample, basis, slopes)
     stacked_values = values if sample.target.tilt is None else values + shift(slice(None))
+    # The target group's weights are even whatever its rows hold, so G gives them no leverage.
+    even = np.flatnonzero(sample.a == sample.target.even_level)
+    of_even = values[even]
     if corrected:
         scale = np.sqrt(np.maximum(w, 1e-300) / n)
         values /= scale[:, None]
@@ -149,9 +152,12 @@ def stacked(
             inflation = np.maximum((1 - leverage[rows]) / (1 - own[rows]), 1)
             values[rows] *= (scale[rows] * inflation)[:, None]
         if regression.smoother is None and not regression.kind.cox:
-            extra = _variance_floor(sample, basis, regression, fit, values)
+            extra = _variance_floor(sample, basis, regression, fit, values, even)
+        values[even] = of_even
     for rows in row_blocks(n, slopes.shape[1]):
         values[rows] += shift(rows)
+    if corrected:
+        values[even] = leave_row_out(values[even], own[even])
     if sample.target.tilt is not None:
         # The tilt sets the target, and for entropy balancing the base weights too.
         based = np.array_equal(dual.log_base, sample.target.log_base(n))
@@ -161,13 +167,14 @@ def stacked(
 
 
 def _variance_floor(
-    sample: Sample, basis: Basis, regression: Regression, fit: CurveFit, values: Array
+    sample: Sample, basis: Basis, regression: Regression, fit: CurveFit, values: Array, even: Array
 ) -> Array | None:
     """Return the covariance (q, q) to add so that the noise variance meets a floor.
 
     Rows with large weights have high leverage in the weighted regression on G, so its residuals
     `values` (n, q) understate their noise. Those of an unweighted regression on G do not, and give
     the floor. Any shortfall is added, times 1 − (effective rows behind the variance) / 200.
+    The rows with `even` weights need none.
     """
     # In these coordinates the result does not depend on how the curve is written.
     unit = np.linalg.cholesky(fit.operator.T @ fit.operator)
@@ -181,8 +188,11 @@ def _variance_floor(
     spread = np.ones(sample.n) if fit.size is None else np.sqrt(fit.size)
     residuals = np.divide(residuals, spread, out=np.zeros(sample.n), where=spread > 0)
     noise = spread[:, None] * _unweighted_residuals(sample, basis, residuals)
+    weighed = np.ones((sample.n, 1))
+    weighed[even] = 0
     floor, found = (
-        np.linalg.solve(unit, summed(v, sample.cluster).T) for v in (fit.operator * noise, values)
+        np.linalg.solve(unit, summed(v * weighed, sample.cluster).T)
+        for v in (fit.operator * noise, values)
     )
     gaps, directions = np.linalg.eigh(floor @ floor.T - found @ found.T)
     directions = unit @ directions

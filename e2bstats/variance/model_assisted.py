@@ -78,8 +78,9 @@ def _unmodelled_bias(models: WorkingModels, fit: CurveFit, residual_variance: fl
     """Return the bias (q) if the outcome model's error confounds as its nonlinear part does.
 
     That part is h (n): each row's mean outcome, less its regression on x. Without weights it
-    would bias the curve by A₀ h. That is scaled by the model's own error over h's variance.
-    Without this term, intervals cover 80% where trees do the work.
+    would bias the curve by A₀ h. That is scaled by the model's own error over h's variance, and
+    by how far confounding persists into fine detail. Without this term, intervals cover 80% where
+    trees do the work.
     """
     sample, model = models.sample, models.flexible
     doses = model.features.of_dose(sample.a).mean(axis=0)
@@ -90,7 +91,7 @@ def _unmodelled_bias(models: WorkingModels, fit: CurveFit, residual_variance: fl
     h = h[np.argsort(models.order)]
     h = h - sample.target_mean(lambda part, t: t @ (h if part is sample else others))
     error = np.clip(residual_variance - models.scores.noise, 0, models.scores.error)
-    ratio = min(error / max(h.var(), 1e-300), 1)
+    ratio = models.scores.persistence * min(error / max(h.var(), 1e-300), 1)
     return ratio * models.regression.moved(sample, fit, sample.s, h)
 
 

@@ -10,6 +10,7 @@ from e2bstats._util.warning_filters import quiet
 from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import check_choice, check_number
+from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.method import Method, Weighting
 
 _MOST_ROWS = 50_000  # a small network gains nothing from more
@@ -40,7 +41,7 @@ def _estimator(sample: Sample, model: str, seed: int) -> Any:
 def predicted_treatment(sample: Sample, model: str, seed: int) -> Array:
     """Return E[a | x] for each row, as a matrix like `Sample.treatment_columns`."""
     estimator = _estimator(sample, model, seed)
-    part = sample if model == "linear" else sample.take(some_rows(sample.n, _MOST_ROWS))
+    part = sample if model == "linear" else sample.take(some_rows(sample.n, _MOST_ROWS, seed))
     with quiet():
         estimator.fit(part.x[:], part.a, sample_weight=part.s)
         if not sample.treatment.levels:
@@ -64,6 +65,11 @@ def densities_from(sample: Sample, predicted: Array, least: float = 1e-12) -> Ar
     residuals = np.column_stack([sample.a - share @ sample.a, sample.a - predicted[:, 0]])
     variances = share @ residuals**2
     return -0.5 * (residuals**2 / variances + np.log(2 * np.pi * variances))
+
+
+def modelled_densities(models: WorkingModels) -> Array:
+    """Return log p(a) and log p(a | x) of `models.ordered`, from a ridge on the wide features."""
+    return densities_from(models.ordered, models.predicted_treatment, least=0.01)
 
 
 def log_densities(sample: Sample, model: str, seed: int) -> Array:

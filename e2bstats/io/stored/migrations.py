@@ -40,7 +40,22 @@ def _sources(formula: str, sample: Stored) -> tuple[str, ...]:
     return (*map("".join, quoted), *(name for name in bare if not re.search(r"\w\(|[\[:^]", name)))
 
 
-_STEPS: dict[int, Callable[[Stored], None]] = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(fit: Stored) -> None:
+    for copy in fit["copies"]:
+        _from_format_3(copy)
+    fit["seed"] = 0  # policies of those releases took no notice of the fit's
+    for group in fit["groups"]:
+        if group["quality"] is not None:
+            group["quality"]["correlation"] = None
+        if group["disagreement"] is not None:
+            group["disagreement"]["within"] = False
+
+
+_STEPS: dict[int, Callable[[Stored], None]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}
 
 
 def migrate(fit: Stored, version: int) -> Stored:

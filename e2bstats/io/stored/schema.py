@@ -31,7 +31,7 @@ from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
 from e2bstats.weighting.method import Dual, Run, Trained, Weighting
 
-VERSION = 3
+VERSION = 4
 Stored = dict[str, Any]
 
 
@@ -237,7 +237,7 @@ _DUAL = _Record(
 _RUN = _Record(
     Run,
     {
-        "parameters": "parameters",  # the network's, for the record only
+        "parameters": "parameters",  # the network's, if there was one, for the record only
         "steps": "steps",  # the steps at which
         "losses": "losses",  # these losses were taken
         "eb_loss": "eb_loss",
@@ -248,7 +248,7 @@ _TRAINED = _Record(
     {
         "run": ("run", _RUN),
         "rows": "rows",  # how many were trained on
-        "log_densities": "log_densities",  # (n, 2) log p(a) and log p(a | x)
+        "log_densities": "log_densities",  # (n, 2) log p(a) and log p(a | x); None without a network
     },
 )
 _WEIGHTING = _Record(
@@ -267,6 +267,7 @@ _QUALITY = _Record(
         "r2": "r2",  # the same, for the model in use
         "learner": "learner",  # in words
         "used": "used",  # whether its scores count
+        "correlation": "correlation",  # of the noise within clusters; None if it was not recorded
     },
 )
 _DISAGREEMENT = _Record(
@@ -275,6 +276,7 @@ _DISAGREEMENT = _Record(
         "theta": "theta",  # plain EB's
         "pvalue": "pvalue",
         "terms": "terms",  # that explain the gap
+        "within": "within",  # whether comparing within clusters explains it instead
         "tried": "tried",  # keywords of eb that close it, with their θ; None if none were tried
     },
 )
@@ -317,6 +319,7 @@ FIT = _Record(
         "groups": ("groups", _GROUP),  # one for each level of by, or one in all
         "estimate": ("estimate", _ESTIMATE),
         "ensemble": ("ensemble", _ENSEMBLE),
+        "seed": "seed",  # for the outcome models that policies learn later
     },
 )
 FIT.fields["copies"] = "copies", FIT  # of a pooled result: the fit to each imputed table

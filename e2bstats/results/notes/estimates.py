@@ -72,8 +72,15 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
     gap = "; ".join(
         f"{what} is {ours} by E2B and {theirs} by EB" for (what, *_), ours, theirs in both
     )
-    advice = "The outcome model cannot trace this to particular terms, so report both."
-    if found.terms:
+    advice = "No few terms of the outcome model account for this, so report both."
+    if found.within:
+        advice = (
+            f"The reason is cluster={fit.design.argument_names['cluster']!r}: E2B leans on "
+            "comparisons within each cluster, and EB does not. They differ if clusters that get "
+            "more of the treatment differ in other ways, or if a row's outcome also follows its "
+            "neighbours' doses. Report both, and say which comparison you intend."
+        )
+    elif found.terms:
         terms = ", ".join(clipped(term, 90) for term in found.terms)
         advice = (
             f"EB leaves unbalanced what the outcome depends on: {terms}. E2B allows for that, so "

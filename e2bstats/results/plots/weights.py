@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats._util.arrays import some_rows
+from e2bstats._util.arrays import Array, some_rows
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError
-from e2bstats.fitting.fit import Fit
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.outcome.working import WorkingModels
 from e2bstats.results.frames import dual_of, total_ess
 from e2bstats.results.plots.curve import logged
 from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
 from e2bstats.weighting.method import Trained
+from e2bstats.weighting.propensity import modelled_densities
 
 _MOST_POINTS = 5000
 
@@ -44,9 +46,17 @@ def _trained(fit: Fit) -> list[Trained]:
     return runs
 
 
+def _densities(fit: Fit, group: Group, trained: Trained) -> Array:
+    """Return log p(a) and log p(a | x) (n, 2). Without a network, only this plot needs them."""
+    if trained.log_densities is not None:
+        return trained.log_densities
+    models = WorkingModels(group.sample, fit.regression, seed=fit.seed)
+    return modelled_densities(models)[np.argsort(models.order)]
+
+
 def plot_base_weights(fit: Fit, ax: Any) -> Any:
     """Draw the learned log base weights over log p(a) and log p(a | x)."""
-    densities = np.vstack([trained.log_densities for trained in _trained(fit)])
+    densities = np.vstack([_densities(fit, *pair) for pair in zip(fit.groups, _trained(fit))])
     log_base = np.concatenate([dual_of(group).log_base for group in fit.groups])
     levels, rows = fit.design.curve.levels, some_rows(len(log_base), _MOST_POINTS)
     x, y = densities.T

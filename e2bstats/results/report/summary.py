@@ -40,6 +40,10 @@ _LOSS = (
     "the curve's squared error on simulated outcomes, bias included. It is no ratio of standard "
     "errors: E2B's can be larger than EB's"
 )
+_SHARED = (
+    "{:.0%} of the noise is shared within each {}, so the weights lean on comparisons within "
+    "clusters. That can move the estimate, and not only its errors"
+)
 _BALANCE_ROWS = 4
 _EFFECT_ROWS = 24
 _BASIS_COLUMN = re.compile(r"\)\[\d+\]$")
@@ -118,6 +122,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
             yield "Training", f"{where}{steps}; loss {loss:.0%} of EB's"
         if group.quality is not None:
             yield "Model", where + _model(group.quality)
+            if fit.method == "e2b" and round(share := group.quality.correlation or 0, 1):
+                yield "Clusters", where + _SHARED.format(share, design.argument_names["cluster"])
     if any(group.weighting.trained for group in groups):
         yield "Loss", _LOSS
     errors = f"{estimate.vcov}: {estimate.description}"

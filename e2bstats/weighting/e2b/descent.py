@@ -11,13 +11,14 @@ Each step minimizes a Gauss-Newton model of log L (`newton_step.py`). The earlie
 curvature that this model lacks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.progress import tick
-from e2bstats.weighting.dual import Penalty
+from e2bstats.weighting.dual import Penalty, solve_dual
 from e2bstats.weighting.e2b.newton_step import TINY, Stepper
 from e2bstats.weighting.e2b.task import Loss, Task
 
@@ -53,13 +54,19 @@ class Descent:
     fixed: Array
     evenness: float
 
-    def __call__(self, start: Array) -> tuple[Array, Array, list[float]]:
-        """Return the final ℓ (n) and λ (p), and the loss at the weights `start` (n) and each step."""
+    def __call__(self, start: Array, pilot: Array | None) -> tuple[Array, Array, list[float]]:
+        """Return the final ℓ (n) and λ (p), and the loss at the weights `start` (n) and each step.
+
+        The `pilot` rows, if any, only find the first step.
+        """
         stepper = Stepper(self.task, self.penalty, self.fixed, self.evenness)
-        now = self._point(start)
-        losses = [now.loss.value]
-        now = self._towards(now, stepper.unbiased(now.weights, now.loss), 1)
-        losses.append(now.loss.value)
+        now = first = self._point(start)
+        if pilot is not None:
+            now = self._towards(now, self._from_pilot(stepper, start, pilot), 1)
+        if now is first:
+            now = self._towards(now, stepper.unbiased(now.weights, now.loss), 1)
+        losses = [first.loss.value, now.loss.value]
+        del first
         history: list[tuple[Array, Array]] = []
         for _ in range(_MOST_STEPS):
             tick()
@@ -75,6 +82,27 @@ class Descent:
                 break
         duals = stepper.balancing_duals
         return now.log_ratios + self.task.basis.times(duals), duals, losses
+
+    def _from_pilot(self, stepper: Stepper, start: Array, rows: Array) -> Array | None:
+        """Descend on a few `rows`, and step from their weights, with zero elsewhere, to all rows.
+
+        With its noise scaled down, the pilot has about the whole sample's loss at its minimum.
+        """
+        n, share = len(start), len(rows) / len(start)
+        quiet = replace(self.task, noise=self.task.noise * share)
+        task, fixed = quiet.take(rows), self.fixed[rows]
+        found = solve_dual(task.basis, np.log(start[rows] + TINY), self.penalty)
+        if not found.converged:
+            return None
+        even = found.weights * len(rows)
+        descent = replace(self, task=task, fixed=np.where(np.isnan(fixed), fixed, even))
+        log_base, duals, _ = descent(even, None)
+        centre = np.zeros(n)
+        centre[rows] = n * softmax(log_base + task.log_s - task.basis.times(duals))
+        loss = quiet.loss(centre)
+        real = replace(loss, curvature=loss.curvature / share)
+        slope = loss.gradient + 2 * (real.curvature - loss.curvature) * centre
+        return stepper.step(centre, slope * n / (self.evenness * loss.value), real)
 
     def _towards(self, now: _Point, target: Array | None, tries: int) -> _Point:
         """Move as far towards `target` as lowers the objective. All weights on the way balance."""

@@ -14,7 +14,7 @@ from e2bstats.weighting.e2b.surfaces import Prior, user_rows
 from e2bstats.weighting.e2b.weigher import DescendingWeigher, Problem, TrainingWeigher
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import WITH_EQUATIONS, Errors, Method, Weigher
-from e2bstats.weighting.propensity import densities_from, log_densities
+from e2bstats.weighting.propensity import log_densities, modelled_densities
 
 _LIMIT = 5.0  # standard deviations; an outlier must not get an unbounded base weight
 
@@ -54,6 +54,7 @@ class EndToEnd(Method):
         noise, residuals = self._noise(models, seed)
         position = np.zeros(models.sample.origin.max() + 1, int)
         position[models.ordered.origin] = np.arange(models.sample.n)
+        exact = self.algorithm == "exact"
         problem = Problem(
             constraints=self.constraints,
             regression=models.regression,
@@ -63,7 +64,8 @@ class EndToEnd(Method):
             # weights out, which biases the curve if they depend on the outcome.
             noise=noise / models.ordered.s,
             correlation=models.plan.correlation if self.prior._reads_outcome else 0.0,
-            paper=self.algorithm == "paper",
+            paper=not exact,
+            curve=models.flexible.curve if self.prior._reads_outcome and exact else None,
         )
         if problem.surfaces.gaussian and not problem.paper and self.settings.features is None:
             return DescendingWeigher(problem, self.evenness)
@@ -112,7 +114,7 @@ def network_inputs(
         inputs = np.hstack([densities, *(column[:, None] * rich for column in sample.curve.T)])
     else:
         a, predicted = sample.treatment_columns(), models.predicted_treatment
-        densities = densities_from(sample, predicted, least=0.01)
+        densities = modelled_densities(models)
         recoding = models.features.recoding
         confounders = recoding(sample.x[:])[:, : recoding.n_written]
         more = [models.scores.values] if learned else []

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import wrightomega
 
-from e2bstats._util.arrays import Array, Rows, fill_blocks, sum_blocks
+from e2bstats._util.arrays import Array, Rows, column_totals, fill_blocks, row_totals, sum_blocks
 from e2bstats.design.basis import Basis
 from e2bstats.weighting.dual import Penalty, minimize_dual
 from e2bstats.weighting.e2b.task import Loss, Task
@@ -42,11 +42,12 @@ class _Residuals:
     def times(self, right: Array) -> Array:
         """Return its product with `right`ᵀ, transposed: (q, r) gives (q, n)."""
         right = right / self.sizes
-        return right @ self.values.T - (right @ self.curves.T) @ self.design.T
+        return row_totals(right, self.values) - (right @ self.curves.T) @ self.design.T
 
     def total(self, left: Array) -> Array:
         """Return the product of `left` (q, n) with it, flattened."""
-        return ((left @ self.values - (left @ self.design) @ self.curves) / self.sizes).ravel()
+        totals = column_totals(left, self.values) - (left @ self.design) @ self.curves
+        return (totals / self.sizes).ravel()
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ _BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {
 
 
 def wide(empirical: bool = True) -> Prior:
-    """Return the default prior: lines, powers, steps, products and Fourier features.
+    """Return the default prior: lines, powers, steps and products.
 
     Parameters
     ----------

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, fill_blocks, sum_blocks
+from e2bstats._util.arrays import Array, column_totals, fill_blocks, row_totals, sum_blocks
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.regression.glm import CurveFit
@@ -92,7 +92,7 @@ class Task:
         windows = linear.unit_operator(weights)  # B (windows, d, n)
         unit = linear.in_metric(windows)
         operator, curvature = unit * weights, np.einsum("qi,qi,i->i", unit, unit, self.noise)
-        bias, noisy = operator @ self.values - self.truth, operator * self.noise
+        bias, noisy = column_totals(operator, self.values) - self.truth, operator * self.noise
         if rho and self.cluster is not None:
             sd = np.sqrt(self.noise)
             shared = np.array([np.bincount(self.cluster, row) for row in operator * sd])
@@ -103,7 +103,7 @@ class Task:
         value = np.sum(bias**2) + np.sum(noisy * operator)
         # With Γ = ∂L/∂A, a weight acts through its own column of A and through the cross products:
         # ∂L/∂wᵢ = Σ over windows of (Γᵢ − μ′ᵢ Γ W Bᵀ zᵢ) · Bᵢ.
-        pull = linear.metric.T @ (2 * (bias @ self.values.T + noisy))
+        pull = linear.metric.T @ (2 * (row_totals(bias, self.values) + noisy))
         pull = pull.reshape(len(windows), linear.kept, -1)
         explained = (pull * weights) @ windows.transpose(0, 2, 1)
         pull -= (explained @ linear.design.transpose(0, 2, 1)) * linear.slope
@@ -145,6 +145,13 @@ def principal_components(
     )
     count = min(int(np.sum(sizes * precision > _LEAST_SIGNAL)), most)
     directions = np.ascontiguousarray(directions[:, ::-1][:, : max(count, 1)])
-    values = np.empty((sample.n, directions.shape[1]))
-    fill_blocks(values, len(sizes), lambda rows: surfaces.values(sample.take(rows)) @ directions)
+    # On large data the descent's time goes in reading these, so they are half as long there.
+    kind = float if pilot.n == sample.n else np.float32
+    values = np.empty((sample.n, directions.shape[1]), kind, order="F")
+    rotation = directions.astype(kind)
+
+    def block(rows: slice) -> Array:
+        return surfaces.values(sample.take(rows)).astype(kind, copy=False) @ rotation
+
+    fill_blocks(values, len(sizes), block)
     return values, curves @ directions

@@ -13,6 +13,7 @@ from e2bstats._util.progress import stage
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import BalanceError, DataError
+from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
@@ -60,7 +61,8 @@ class Problem:
     """The constraints, the prior and each original row's noise, which refits keep.
 
     `position` finds a row in `noise` from its position in the caller's table. `paper` asks for
-    Algorithm 1's way of scoring a curve and of choosing γ.
+    Algorithm 1's way of scoring a curve and of choosing γ. `curve` is the outcome model's
+    response curve, if the prior may read it.
     """
 
     constraints: Constraints
@@ -70,10 +72,11 @@ class Problem:
     noise: Array
     correlation: float
     paper: bool
+    curve: Callable[[Array], Array] | None
 
-    def some(self, sample: Sample, most: int) -> Sample:
+    def some(self, sample: Sample, most: int, seed: int) -> Array:
         """Choose up to `most` rows, whatever their order."""
-        return sample.take(np.argsort(self.position[sample.origin])[some_rows(sample.n, most)])
+        return np.argsort(self.position[sample.origin])[some_rows(sample.n, most, seed)]
 
     def balance(self, sample: Sample, like: Weighting | None) -> _Balance:
         """Take γ from the user or from the fit `like`, unless no weights can meet it."""
@@ -91,14 +94,25 @@ class Problem:
             return _Balance(constraints.basis(sample, True), forced=True)
         return _Balance(basis) if tuned else _Balance(basis, gamma, baseline=baseline)
 
-    def task(self, sample: Sample, basis: Basis, pilot: Sample | None = None) -> Task:
-        """Linearize the regression, and evaluate the prior; with `pilot` rows, its components."""
+    def _pilot_fit(self, sample: Sample) -> CurveFit:
+        """Return a fit near the final one, at which to linearize a regression with a link.
+
+        The unweighted fit is confounded, so weights that suit it leave bias in the final one.
+        """
+        if self.curve is not None and not self.regression.family.linear:
+            with suppress(DataError):
+                plain = replace(sample, size=None)
+                return self.regression.ordinary.fit(plain, sample.s, self.curve(sample.a))
         try:
-            fit = self.regression.fit(sample, sample.s)
+            return self.regression.fit(sample, sample.s)
         except DataError:  # separation without weights; shrink y to get a point to linearize at
             size = np.ones(sample.n) if sample.size is None else sample.size
             level = size * sample.y.mean() / size.mean()
-            fit = self.regression.fit(sample, sample.s, (sample.y + level) / 2)
+            return self.regression.fit(sample, sample.s, (sample.y + level) / 2)
+
+    def task(self, sample: Sample, basis: Basis, pilot: Sample | None = None) -> Task:
+        """Linearize the regression, and evaluate the prior; with `pilot` rows, its components."""
+        fit = self._pilot_fit(sample)
         # A Cox fit is scored as a Poisson one, intercept and all, since survival() needs that.
         ordinary = self.regression.ordinary
         metric = ordinary.metric(sample, fit, evenly=self.paper)
@@ -160,7 +174,8 @@ class DescendingWeigher:
         """Settle the penalty, and minimize the expected loss on all rows."""
         problem, constraints = self.problem, self.problem.constraints
         balance, even = problem.balance(sample, like), sample.target.log_base(sample.n)
-        task = problem.task(sample, balance.basis, problem.some(sample, PILOT_ROWS))
+        some = partial(problem.some, sample, seed=seed)
+        task = problem.task(sample, balance.basis, sample.take(some(PILOT_ROWS)))
         solve = partial(constraints.solve, sample, balance.basis, forced=balance.forced)
         gamma = balance.gamma
         if gamma is None:
@@ -169,7 +184,9 @@ class DescendingWeigher:
         baseline = balance.baseline or solve(even, gamma)
         penalty = constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
         fixed = np.where(sample.a == sample.target.even_level, baseline.weights, np.nan)
-        log_base, duals, losses = Descent(task, penalty, fixed, self.evenness)(baseline.weights)
+        descent = Descent(task, penalty, fixed, self.evenness)
+        pilot = some(PILOT_ROWS // 4) if sample.n > PILOT_ROWS else None
+        log_base, duals, losses = descent(baseline.weights, pilot)
         run = Run(np.empty(0), np.arange(len(losses)), np.array(losses), losses[0])
         found = solve(log_base, gamma, duals)
         return replace(found, trained=Trained(run, sample.n, None), baseline=baseline)
@@ -194,7 +211,7 @@ class TrainingWeigher:
         """Settle the penalty, train the network on some rows, and solve the dual on all."""
         problem, constraints = self.problem, self.problem.constraints
         balance = problem.balance(sample, like)
-        part = problem.some(sample, self.trainer.settings.max_rows)
+        part = sample.take(problem.some(sample, self.trainer.settings.max_rows, seed))
         start = None if like is None or like.trained is None or fresh else like.trained.run
         run, gamma = self._train(part, balance, seed, start, like is None and self.progress)
         stage("Solving on all rows")
