@@ -101,24 +101,26 @@ class Features:
         return table
 
     def with_scores(
-        self, sample: Sample, scores: Array, outside: Array
+        self, sample: Sample, scores: Array, outside: Array, propensity: bool
     ) -> tuple["Features", Array]:
         """Add the learned `scores` (n, r) as confounders, crossed with every dose factor.
 
-        Nonlinear terms in the scores let the regression undo a learner's shrinkage. `outside`
-        (m, r) are the scores of the target's outside rows. Also return each new feature's score.
+        Nonlinear terms in the scores let the regression undo a learner's shrinkage. If the last is
+        a `propensity` score it gets only a line, since its products with the dose would extrapolate
+        just where overlap fails. `outside` (m, r) are the scores of the target's outside rows.
+        Also return the score behind each new feature.
         """
         count = scores.shape[1]
         if not count:
             return self, np.zeros(0, int)
-        first, doses = self.shape
-        nonlinear = np.arange(count if self.levels else 1)
+        (first, doses), prognostic = self.shape, range(count - propensity)
+        nonlinear = np.arange(len(prognostic) if self.levels else 1)
         shapes = Shapes.fit(scores, nonlinear, nonlinear, _CUBE_LIMIT)
         entries: list[_Entry] = [("scores", 0, first + r, r) for r in range(count)]
         for u in range(1, doses - (self.normalized is not None)):
             block = "dose × scores" if u == 1 or self.levels else "dose shapes × scores"
             kind = 1 if self.levels else min(u, 4)  # the steps share a group
-            entries += [(block, u, first + r, kind * count + r) for r in range(count)]
+            entries += [(block, u, first + r, kind * count + r) for r in prognostic]
         for u in range(doses if self.levels else 2):
             block = "dose × score shapes" if u else "score shapes"
             groups = (3 * min(u, 1) + shapes.kind) * count + shapes.parent

@@ -132,7 +132,7 @@ def _added(booster: Any, first: int, count: int, inputs: Array) -> Array:
 
 
 def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> tuple[int, Array]:
-    """Grow all folds in step from the out-of-fold `eta`, and return the best count and its η."""
+    """Grow all folds in step from the out-of-fold `eta`, and return their count and best η."""
     tests = [np.ascontiguousarray(inputs[out]) for out in rows.held_out]
     losses, best = [rows.loss(eta)], eta.copy()
     for done in range(0, _MOST_TREES, _CHECK_EVERY):
@@ -145,7 +145,11 @@ def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> tupl
         tick()
         if len(losses) - 1 - np.argmin(losses) >= _PATIENCE:
             break
-    return _CHECK_EVERY * int(np.argmin(losses)), best
+    # The least loss alone would jump between near ties, so the counts are averaged by likelihood.
+    mean = rows.scale.mean(best)
+    dispersion = np.mean(rows.sample.s * (rows.y - mean) ** 2) / rows.scale.variance(mean).mean()
+    likelihood = np.exp((min(losses) - np.array(losses)) / (dispersion or np.inf))
+    return round(_CHECK_EVERY * np.average(range(len(losses)), weights=likelihood)), best
 
 
 def check_trees() -> None:

@@ -14,7 +14,7 @@ from e2bstats._util.arrays import Array, fill_blocks, solve_gram, some_rows
 from e2bstats.design.factored import Matrix
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
-from e2bstats.outcome.crossfit import MOST_ROWS, Folded, Plan, ridges, stack
+from e2bstats.outcome.crossfit import MOST_ROWS, CrossFit, Folded, Plan, ridges, stack
 from e2bstats.outcome.features import ADDITIVE, BLOCKS, LINES, Features
 from e2bstats.outcome.learners import boosted_trees, learn
 from e2bstats.outcome.noise import floored
@@ -48,6 +48,7 @@ class Scores:
     ----------
     values, outside : (n, r) standardized scores, and (m, r) those of the target's outside rows.
     trust : (r) in each, above 0 and up to 1.
+    predicts : the trust that the outcome can be predicted at all.
     release : how far the scores may take over from the features, from 0 to 1.
     has_propensity : whether the last is the propensity score. The others are prognostic.
     noise, error : the out-of-fold mean squared error is the noise plus the model's own error.
@@ -58,6 +59,7 @@ class Scores:
     values: Array
     outside: Array
     trust: Array
+    predicts: float
     release: float
     has_propensity: bool
     noise: float
@@ -100,13 +102,17 @@ def learn_scores(
     mean, ridge_mean = scale.mean(rows.own(model.etas)), rows.own(ridge.etas)
     constant = scale.link(np.full(len(mean), np.average(rows.y, weights=rows.sample.s)))
     over_constant = scale.loss(rows.y, constant) - scale.loss(rows.y, rows.own(model.etas))
-    predicts = evidence(rows, over_constant)
-    gain = min(predicts, gain_over(rows, rows.own(rival.etas), mean))
+    predicts = ramp(evidence(rows, over_constant), 2, 4)  # four events can gain no more than 2
+    trust = predicts * ramp(gain_over(rows, rows.own(rival.etas), mean))
     # Short of a large gain, chance would decide whether the scores or the features explain the fit.
-    trust, release = ramp(gain), ramp(gain, 3, 7)
+    weights = rows.sample.s * rows.precision(mean)
+    left = (
+        weights @ (rows.y - mean) ** 2 / (weights @ (rows.y - rows.own(rival.etas)) ** 2 or np.inf)
+    )
+    release = trust * ramp(1 - left, 0, 0.4)
     r2 = _r2(rows, ridge_mean + trust * (mean - ridge_mean))
     quality = Quality(_r2(rows, ridge_mean), r2, name, trust > 0, float(plan.correlation))
-    errors = [_errors(rows, mean, means) for means in (ridge.etas, scale.mean(model.etas))]
+    errors = [_errors(rows, weights, means) for means in (ridge.etas, scale.mean(model.etas))]
     errors[0][1] *= rows.sample.n / sample.n  # the final ridge learns from all rows
     noise, error = (1 - trust) * errors[0] + trust * errors[1]
 
@@ -123,7 +129,7 @@ def learn_scores(
             if ratio
             else scale.variance(plan.own_means(sample, model, scale, curves))
         )
-        relative = floored(1 + ramp(predicts, 0, 3) * (variance / variance.mean() - 1))
+        relative = floored(1 + predicts * (variance / variance.mean() - 1))
     values = np.empty((sum(part.n for part, _ in sample.target_parts), 0))
     trusts, worth, persistence = np.empty(0), 0.0, 1.0
     if trust:
@@ -131,13 +137,20 @@ def learn_scores(
         persistence += trust * (_persistence(rows.sample, coarse, curves[plan.chosen].mean(1)) - 1)
         if sample.target.outside is not None:
             curves = np.vstack([curves, plan.outside_curves(sample.target.outside, *how_curves)])
-        values, trusts = _components(curves)
+        values = _components(curves)
+        # Unless the model gains much, the shapes of its curves are mostly its own noise.
+        trusts = (
+            np.r_[1, release, release][: values.shape[1]]
+            if release
+            else np.ones(min(values.shape[1], 1))
+        )
+        values = values[:, : len(trusts)]
         propensity, worth = propensity_score(sample, rows, features)
         if worth:
             values, trusts = np.column_stack([values, propensity]), np.r_[trusts, worth]
     own, others = np.split(values, [sample.n])
     found = noise, error, persistence, relative, quality
-    return Scores(own, others, trust * trusts, release, worth > 0, *found)
+    return Scores(own, others, trust * trusts, predicts, release, worth > 0, *found)
 
 
 def _r2(rows: Folded, mean: Array) -> float:
@@ -146,16 +159,15 @@ def _r2(rows: Folded, mean: Array) -> float:
     return float(1 - s @ (rows.y - mean) ** 2 / total) if total else 0.0
 
 
-def _errors(rows: Folded, mean: Array, means: Array) -> Array:
+def _errors(rows: Folded, weights: Array, means: Array) -> Array:
     """Split the out-of-fold mean squared error into noise and the model's own error (2).
 
     With mean leverage h, a well-tuned model's error is σ²(1 - h) on rows that it saw, and
-    σ²/(1 - h) on others. `means` (models, n) are the predictions, and `mean` (n) sets the weights.
+    σ²/(1 - h) on others. `means` (models, n) are the predictions, and rows count by `weights` (n).
     """
     misses = (rows.y - means) ** 2  # (models, n)
     outside, folds = rows.own(misses), len(misses) / len(rows.models)
     inside = np.maximum(folds * misses.mean(axis=0) - outside, 0) / (folds - 1)
-    weights = rows.sample.s * rows.precision(mean)
     share = min(np.sqrt(weights @ inside / max(weights @ outside, 1e-300)), 1)
     return outside.mean() * rows.scale.unit**2 * np.array([share, 1 - share])
 
@@ -187,24 +199,18 @@ def linear_residuals(x: Matrix, values: Array) -> Array:
     return values - slopes[0] - x @ slopes[1:]
 
 
-def _components(curves: Array) -> tuple[Array, Array]:
-    """Reduce the rows' curves (n, doses) to their level and the main ways their shapes vary.
-
-    Return these r scores (n, r) and the trust (r) in each. A shape that holds a hundredth of the
-    curves' variance is mostly the learner's noise, and earns a quarter.
-    """
+def _components(curves: Array) -> Array:
+    """Reduce the rows' curves (n, doses) to their level and the main ways their shapes vary."""
     n = len(curves)
     curves = curves - curves.mean(axis=0)
     level = curves.mean(axis=1)
     if not level.std() > 1e-9:
-        return np.empty((n, 0)), np.empty(0)
+        return np.empty((n, 0))
     level /= level.std()
     shapes = curves - np.outer(level, level @ curves / n)
     sizes, directions = np.linalg.eigh(shapes.T @ shapes)
-    trust = np.array([ramp(size / np.sum(curves**2), 0.005, 0.015) for size in sizes])
-    large = np.flatnonzero(trust)[::-1][: _MOST_SCORES - 1]
-    scores = shapes @ directions[:, large] * np.sqrt(n / sizes[large])
-    return np.column_stack([level, scores]), np.r_[1, trust[large]]
+    real = np.flatnonzero(sizes > 1e-10 * np.sum(curves**2))[::-1][: _MOST_SCORES - 1]
+    return np.column_stack([level, shapes @ directions[:, real] * np.sqrt(n / sizes[real])])
 
 
 def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[Array, float]:
@@ -224,10 +230,15 @@ def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[
     lines, start, ridge = (
         ridges(rows, features.of_blocks(blocks), False) for blocks in (LINES, ADDITIVE, BLOCKS)
     )
+
+    def cheap(fit: CrossFit) -> float:
+        """Balancing a score that explains much of the dose adds more variance than it saves bias."""
+        return ramp(_r2(rows, rows.own(fit.etas)), 0.45, 0.25)
+
+    if not cheap(ridge):  # trees could only explain more
+        return np.empty(0), 0.0
     model, _ = stack(rows, ridge, boosted_trees(rows, features.recoding, start))
-    # Balancing a score that explains much of the dose adds more variance than it removes bias.
-    trust = ramp(gain_over(rows, rows.own(lines.etas), rows.own(model.etas)), 0.0, 2.0)
-    trust *= ramp(_r2(rows, rows.own(model.etas)), 0.45, 0.25)
+    trust = cheap(model) * ramp(gain_over(rows, rows.own(lines.etas), rows.own(model.etas)))
     if not trust:
         return np.empty(0), 0.0
     # With more rows than were learned from, one model will do.

@@ -44,7 +44,10 @@ class Moments:
 
 @dataclass(frozen=True)
 class Ridge:
-    """A posterior. The coefficients' covariance is ``noise * root @ root.T``."""
+    """A posterior. The coefficients' covariance is ``noise * root @ root.T``.
+
+    `steady`, if the fit is hedged, is `coef` as far as it does not rest on the learned features.
+    """
 
     coef: Array
     variances: Array
@@ -53,6 +56,7 @@ class Ridge:
     mean: Array
     y_mean: float
     weight: float
+    steady: Array | None = None
 
     @property
     def df(self) -> Array:
@@ -65,10 +69,16 @@ class Ridge:
         """Return the posterior mean."""
         return features @ self.coef + (self.y_mean - self.mean @ self.coef)
 
-    def left_out(self, columns: Callable[[Rows], Array], residuals: Array, noise: Noise) -> Array:
+    def left_out(
+        self,
+        columns: Callable[[Rows], Array],
+        residuals: Array,
+        noise: Noise,
+        tempered: bool = False,
+    ) -> Array:
         """Return the fit's `residuals` (n) as if each row, or its cluster, had been left out.
 
-        `columns` gives rows of the features that were fitted.
+        `columns` gives rows of the features that were fitted. `tempered` is as in `leave_out`.
         """
 
         def whitened(rows: Rows) -> Array:
@@ -77,7 +87,7 @@ class Ridge:
             return noise.whiten(np.column_stack([level, centred]), rows)
 
         white = noise.whiten(residuals[:, None])
-        white = leave_out(whitened, len(self.coef), white, noise.cluster)[0]
+        white = leave_out(whitened, len(self.coef), white, noise.cluster, tempered)[0]
         return noise.unwhiten(white)[:, 0]
 
 
@@ -144,6 +154,11 @@ def empirical_ridge(
     return fit
 
 
+def trusted(trust: float, df: Array) -> Array:
+    """Return the share of its variance at which a feature keeps the share `trust` of its `df`."""
+    return trust * (1 - df) / (1 - trust * df)
+
+
 def hedged_ridge(
     block: Array, group: Array, trust: Array, release: float, moments: Moments
 ) -> Ridge:
@@ -161,14 +176,20 @@ def hedged_ridge(
     if not len(trust):
         return plain
 
+    most = trust.max()
+
     def anchored(variances: Array) -> Array:
         variances[own] = release * variances[own] + (1 - release) * plain.variances
+        variances[own.stop :] *= trust / most
         return variances
 
     whole = empirical_ridge(moments, block, group, adjust=anchored)
     variances, df = whole.variances.copy(), whole.df[own.stop :]
-    variances[own.stop :] *= trust * (1 - df) / (1 - trust * df)
-    return fit_ridge(moments, variances, whole.noise)
+    variances[own.stop :] *= trusted(most, df)
+    fit = fit_ridge(moments, variances, whole.noise)
+    steady = release * fit.coef
+    steady[own] += (1 - release) * plain.coef
+    return replace(fit, steady=steady)
 
 
 def fit_and_leave_out(

@@ -14,8 +14,9 @@ NO_GAIN, CLEAR_GAIN = 0.5, 2.0
 
 
 def ramp(value: float, none: float = NO_GAIN, full: float = CLEAR_GAIN) -> float:
-    """Rise from 0 at `none` to 1 at `full`, slowly at first."""
-    return float(np.clip((value - none) / (full - none), 0, 1)) ** 2
+    """Rise from 0 at `none` to 1 at `full`, without a kink at either end."""
+    share = float(np.clip((value - none) / (full - none), 0, 1))
+    return share**2 * (3 - 2 * share)
 
 
 def evidence(rows: Folded, gains: Array) -> float:

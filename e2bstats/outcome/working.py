@@ -15,7 +15,7 @@ from e2bstats.outcome.noise_model import noise_correlation, relative_variances
 from e2bstats.outcome.prognostic import Scores, learn_scores
 from e2bstats.outcome.ratio import Ratio, learn_ratio, working_sample
 from e2bstats.outcome.recoding import Recoding, canonical_order
-from e2bstats.outcome.ridge import Moments, empirical_ridge, hedged_ridge
+from e2bstats.outcome.ridge import Moments, empirical_ridge, hedged_ridge, trusted
 from e2bstats.regression.glm import CurveFit
 from e2bstats.regression.weighted import Regression
 
@@ -106,7 +106,9 @@ class WorkingModels:
     def flexible(self) -> FlexibleFit:
         """The outcome model, a regression on features and scores, for the rows of `sample`."""
         scores, correlation = self.scores, self.plan.correlation
-        features, parents = self.features.with_scores(self.ordered, scores.values, scores.outside)
+        features, parents = self.features.with_scores(
+            self.ordered, scores.values, scores.outside, scores.has_propensity
+        )
         noise = scores.relative_noise
         if noise is None:
             # From the features alone, so that the deals leave no trace in it.
@@ -125,7 +127,9 @@ class WorkingModels:
         if self.scores.has_propensity:
             # At worst, all of the outcome model's error is along the propensity score.
             last = len(self.features.u) + len(self.scores.trust) - 1
-            worst = self.scores.trust[-1] * self.scores.error / fit.y_scale**2
+            worst, df = self.scores.error / fit.y_scale**2, fit.ridge.df[last]
+            odds = worst / variances[last] * df / (1 - df)
+            worst *= trusted(self.scores.trust[-1], odds / (1 + odds))
             variances[last] = max(variances[last], worst)
         return variances
 

@@ -19,6 +19,7 @@ from e2bstats.overlap.population import stand_in
 from e2bstats.overlap.propensity import Predictors, level_chances, predicted_dose, window_chances
 
 WARNING_SHARE = 0.05  # of the target population; less gets no warning
+FEW_NEAR_DOSE = 10  # rows; fewer can neither be modelled nor show that there is no gap
 _RARE = 0.01
 _RARE_RELATIVE = 0.05
 _HALF_WINDOW = 0.25  # in the rank-normalized dose: at the median, 10% of the rows each way
@@ -99,7 +100,8 @@ def dose_judge(sample: Sample, most: int) -> Callable[[float], Unsupported]:
             rare = _limit(received.mean())
             # The normal model misses a corner that the doses' own bounds leave empty. Where it
             # has doubts, a model of this window alone decides.
-            if (doubtful := chance < _CLEARLY * rare).mean() >= WARNING_SHARE:
+            doubtful = chance < _CLEARLY * rare
+            if doubtful.mean() >= WARNING_SHARE and received.sum() >= FEW_NEAR_DOSE:
                 direct = level_chances(predictors.design, received)
                 chance = np.where(doubtful, np.minimum(chance, direct), chance)
             return Unsupported(rows, _marked(bins, received, chance, rare), mass)

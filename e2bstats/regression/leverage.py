@@ -30,13 +30,24 @@ def leave_row_out(residuals: Array, leverage: Array, most: float | None = None) 
     return (residuals.T / room).T
 
 
+def _tempered(leverage: Array) -> Array:
+    return np.asarray(np.sqrt(1 + 2 * leverage / (1 + _SLACK - leverage)))
+
+
 def leave_out(
-    whitened: Callable[[Rows], Array], width: int, residuals: Array, cluster: Array | None
+    whitened: Callable[[Rows], Array],
+    width: int,
+    residuals: Array,
+    cluster: Array | None,
+    tempered: bool = False,
 ) -> tuple[Array, Array]:
     """Return the left-out residuals (n, q) and each row's leverage (n).
 
     `whitened` gives rows of the matrix U, `width` wide, whose hat matrix is U Uᵀ. A cluster c's
     residuals become (I − U_c U_cᵀ)⁻¹ e_c; for one row that is eᵢ / (1 − hᵢ).
+
+    Its variance is σ² / (1 − h), which has no bound as h nears 1. A `tempered` one is multiplied by
+    √(1 − h²): much the same for a small h, but with variance σ² (1 + h), at most twice the noise.
     """
     n = len(residuals)
     leverage = np.empty(n)
@@ -47,6 +58,8 @@ def leave_out(
             return np.einsum("ij,ij->i", block, block)
 
         fill_blocks(leverage, width, squared_length)
+        if tempered:
+            return residuals * _tempered(checked(leverage))[:, None], leverage
         return leave_row_out(residuals, leverage), leverage
     adjusted = np.empty_like(residuals)
     order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
@@ -59,7 +72,16 @@ def leave_out(
             u = whitened(members.ravel()).reshape(*members.shape, -1)
             leverage[members] = checked((u * u).sum(axis=2))
             turned, own = u.transpose(0, 2, 1), residuals[members]
-            if size <= u.shape[2]:
+            if tempered:  # the same function of each eigenvalue h of U_c U_cᵀ
+                if size > u.shape[2]:
+                    u = u @ np.linalg.eigh(turned @ u)[1]
+                else:
+                    h, vectors = np.linalg.eigh(u @ turned)
+                    u = vectors * np.sqrt(h.clip(0))[:, None]
+                h = np.sum(u * u, axis=1)[:, :, None]
+                factor = np.divide(_tempered(h) - 1, h, out=np.ones(h.shape), where=h > 1e-8)
+                adjusted[members] = own + u @ (factor * (u.transpose(0, 2, 1) @ own))
+            elif size <= u.shape[2]:
                 adjusted[members] = np.linalg.solve((1 + _SLACK) * np.eye(size) - u @ turned, own)
             else:  # the same by Woodbury's identity, in the smaller dimension
                 inner = (1 + _SLACK) * np.eye(u.shape[2]) - turned @ u

@@ -46,7 +46,7 @@ class Linearization:
     metric: Array
 
     def unit_operator(self, weights: Array) -> Array:
-        """Return each window's map (windows, d, n) from the weighted outcomes to its coefficients."""
+        """Return each window's map (windows, d, n) from weighted outcomes to its coefficients."""
         scaled = self.design.transpose(0, 2, 1) * self.score_weight[:, None]
         information = (scaled * (weights * self.slope)) @ self.design
         return np.linalg.pinv(information, 1e-12, hermitian=True) @ scaled

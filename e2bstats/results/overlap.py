@@ -12,10 +12,14 @@ from e2bstats.design.factored import squares
 from e2bstats.design.sample import Sample
 from e2bstats.estimands.doses import keyed
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.overlap.positivity import WARNING_SHARE, rows_to_check, unsupported, window
+from e2bstats.overlap.positivity import (
+    FEW_NEAR_DOSE,
+    WARNING_SHARE,
+    rows_to_check,
+    unsupported,
+    window,
+)
 from e2bstats.weighting.method import effective_size
-
-FEW_NEAR_DOSE = 10
 
 
 def _shares(sample: Sample, doses: Array) -> list[float]:

@@ -50,7 +50,7 @@ def _decomposed(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influe
     """
     sample, regression, model = models.sample, models.regression, models.flexible
     features = model.features
-    residuals = model.left_out(sample)[:, None]
+    residuals = model.left_out(sample, tempered=True)[:, None]
     operator = _through_model(sample, fit.operator, model) if augmented else fit.operator
     reference = regression.reference(sample, fit)
     gap = model.curve(reference.a) - reference.mean

@@ -1,6 +1,6 @@
 """Public benchmarks against BART and double machine learning, and designs with harder surfaces.
 
-python tests/studies/hard_designs.py --ihdp FOLDER [public] [surfaces] [real] [seeds] [large]
+python tests/studies/hard_designs.py --ihdp FOLDER [public] [surfaces] [real] [large]
 
 It needs the `studies` extra. FOLDER holds ihdp_covariates.csv and ihdp_binary.csv.
 """
@@ -9,9 +9,9 @@ import os
 
 import numpy as np
 import public as published
-from harness import arguments, header, mean_and_error, repeat, row
+from harness import arguments, header, mean_and_error, row
 from real import DESIGNS as REAL
-from scoring import RIVALS, moved_by_seed, percent, runs_of, se_over_error
+from scoring import RIVALS, percent, runs_of, se_over_error
 
 SURFACES = [
     "gamma_costs",
@@ -73,24 +73,16 @@ def real(args):
         row(f"`{design}`", *errors, percent(ours["pointwise"]), se_over_error(ours))
 
 
-def seeds(args):
-    header("Design", "Mean move, in SEs", "Largest")
-    for design in (*REAL, "curved", "nonlinear", "smooth", "vcnet", "hirano_imbens", "gamma_costs"):
-        moves = np.concatenate(repeat(args, moved_by_seed, design, runs=args.seed_runs))
-        row(f"`{design}`", f"{moves.mean():.4f}", f"{moves.max():.3f}")
-
-
 def large(args):
     header("Design, n = 200,000", "EB", "E2B", "", "")
     _compare(args, "curved", 200_000, args.large_runs, covering=False)
 
 
 if __name__ == "__main__":
-    parts = {"public": public, "surfaces": surfaces, "real": real, "seeds": seeds, "large": large}
+    parts = {"public": public, "surfaces": surfaces, "real": real, "large": large}
     more = {
         "ihdp": {"help": "folder with the IHDP files; without it those rows are left out"},
         "rival_runs": {"type": int, "default": 20},
-        "seed_runs": {"type": int, "default": 10},
         "large_runs": {"type": int, "default": 6},
     }
     chosen = arguments(__doc__, 200, parts, **more)

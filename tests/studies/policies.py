@@ -94,12 +94,26 @@ def plain(a, x):
     return x[0] + np.abs(x[1]) + a * (0.6 + 0.3 * x[0])
 
 
+def steep(a, x):
+    return np.exp(0.25 * a + 0.8 * x[0] + 0.7 * np.minimum(np.abs(x[1]), 2.5) + 0.5 * x[2])
+
+
+def by_place(a, x):
+    return np.exp(0.3 * x[0] + 0.3 * np.abs(x[1]) + (a - 9) * (0.1 + 0.03 * x[0]) - 0.5)
+
+
+def bent(rng, x):
+    return 0.5 * x[0] + 0.28 * (x[1] ** 2 - 1) + rng.normal(size=x.shape[1])
+
+
 DESIGNS = {
     "lower_by_half_a_unit": Design(local, harm, lambda a: a - 0.5),
     "trim_the_excess": Design(local, harm, lambda a: a - np.clip(a - 10, 0, 1)),
     "cut_by_a_fifth": Design(often_zero, risk, lambda a: 0.8 * a, "binomial", 3000, 4),
     "one_fewer": Design(counted, count, lambda a: np.maximum(a - 1, 0), "poisson"),
     "cap_a_rate": Design(counted, count, lambda a: np.minimum(a, 5), "rate"),
+    "cap_a_local_count": Design(local, by_place, lambda a: np.minimum(a, 10), "poisson"),
+    "raise_a_steep_count": Design(bent, steep, lambda a: a + 0.5, "poisson"),
     "skewed_dose": Design(skewed, plain, lambda a: 0.8 * a),
     "treat_everyone": Design(binary, plain, np.ones_like),
     "clusters": Design(local, harm, lambda a: a - 0.5, options={"cluster": "group"}),

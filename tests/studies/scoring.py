@@ -42,14 +42,6 @@ def measures(seed, method, design, n):
     }
 
 
-def moved_by_seed(seed, design):
-    """Return how many standard errors the estimates move when only `e2b`'s seed changes."""
-    case = draw(design, 1000, seed)
-    fits = (e2b(case.formula, case.data, progress=False, seed=s, **case.options) for s in (0, 1))
-    first, second = (f.curve(case.doses) if case.effect is None else f.contrast(1, 0) for f in fits)
-    return np.abs((first["estimate"] - second["estimate"]) / first["se"]).to_numpy()
-
-
 def _effects_covered(fit, case):
     """Tell whether the intervals of the quartiles' ratios and of the average slope cover."""
     if case.curve is None or len(case.doses) == 2:

@@ -248,7 +248,7 @@ _TRAINED = _Record(
     {
         "run": ("run", _RUN),
         "rows": "rows",  # how many were trained on
-        "log_densities": "log_densities",  # (n, 2) log p(a) and log p(a | x); None without a network
+        "log_densities": "log_densities",  # (n, 2) log p(a) and log p(a | x), if a network ran
     },
 )
 _WEIGHTING = _Record(

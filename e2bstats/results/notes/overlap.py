@@ -13,10 +13,9 @@ from e2bstats.design.variables import variables
 from e2bstats.errors import BalanceWarning, InferenceWarning, SupportWarning, clipped, listing
 from e2bstats.estimands.doses import dose_label, reported_doses
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.overlap.positivity import WARNING_SHARE, rows_to_check, unsupported
+from e2bstats.overlap.positivity import FEW_NEAR_DOSE, WARNING_SHARE, rows_to_check, unsupported
 from e2bstats.overlap.profile import profile
 from e2bstats.results.notes import Note
-from e2bstats.results.overlap import FEW_NEAR_DOSE
 from e2bstats.variance.influence import summed
 from e2bstats.weighting.method import effective_size
 

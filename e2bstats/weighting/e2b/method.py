@@ -46,7 +46,7 @@ class EndToEnd(Method):
 
     def prepare(self, models: WorkingModels, seed: int) -> Weigher:
         self.constraints.basis(models.sample)  # refuses too many constraints, before any learning
-        if self.device != "cpu":
+        if str(self.device) != "cpu":
             from e2bstats.weighting.e2b.training import check_device
 
             check_device(self.device)
@@ -54,7 +54,7 @@ class EndToEnd(Method):
         noise, residuals = self._noise(models, seed)
         position = np.zeros(models.sample.origin.max() + 1, int)
         position[models.ordered.origin] = np.arange(models.sample.n)
-        exact = self.algorithm == "exact"
+        exact, reads = self.algorithm == "exact", self.prior._reads_outcome
         problem = Problem(
             constraints=self.constraints,
             regression=models.regression,
@@ -63,16 +63,16 @@ class EndToEnd(Method):
             # A sampling weight counts as repeats of its row. Otherwise E2B would even the
             # weights out, which biases the curve if they depend on the outcome.
             noise=noise / models.ordered.s,
-            correlation=models.plan.correlation if self.prior._reads_outcome else 0.0,
+            correlation=models.plan.correlation if reads else 0.0,
             paper=not exact,
-            curve=models.flexible.curve if self.prior._reads_outcome and exact else None,
+            modelled=(models.flexible.curve, models.scores.predicts) if reads and exact else None,
         )
         if problem.surfaces.gaussian and not problem.paper and self.settings.features is None:
             return DescendingWeigher(problem, self.evenness)
         from e2bstats.weighting.e2b.training import Trainer  # imports torch
 
         trainer = Trainer(self.algorithm, self.settings, self.evenness, self.device, residuals)
-        how = self.algorithm, self.settings, seed, self.prior._reads_outcome
+        how = self.algorithm, self.settings, seed, reads
         return TrainingWeigher(problem, trainer, self.progress, *network_inputs(models, *how))
 
     def _noise(self, models: WorkingModels, seed: int) -> tuple[Array, Array]:

@@ -17,6 +17,9 @@ from e2bstats.outcome.features import BLOCKS
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.e2b.surfaces import DrawnSurfaces, FeatureSurfaces, Prior, Response, Sampler
 
+# Independent coefficients overlook biases that add up in the fit itself, so it is one more function.
+# At its full size the weights follow its noise: leaving out a few rows moved them up to 20% more.
+_FITTED_SHARE = 0.5
 # Each block's variance when the outcome is not consulted, in units of the noise variance.
 _BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {
     "linear": 2.0,
@@ -123,7 +126,12 @@ def as_prior(prior: Any, algorithm: str) -> Prior:
 
 def _empirical(models: WorkingModels, seed: int, draws: int) -> FeatureSurfaces:
     fit = models.flexible
-    return FeatureSurfaces(fit.features, np.sqrt(fit.y_scale**2 * models.prior_variances))
+    coef = fit.ridge.coef if fit.ridge.steady is None else fit.ridge.steady
+    return FeatureSurfaces(
+        fit.features,
+        fit.y_scale * np.sqrt(models.prior_variances),
+        fit.y_scale * _FITTED_SHARE * coef,
+    )
 
 
 def _fixed(

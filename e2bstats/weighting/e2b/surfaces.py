@@ -53,20 +53,29 @@ class Prior:
 
 @dataclass(frozen=True)
 class FeatureSurfaces:
-    """Independent normal coefficients on the wide features."""
+    """Independent normal coefficients on the wide features, and on one `fitted` sum of them."""
 
     features: Features
     scale: Array
+    fitted: Array | None = None
     gaussian = True
 
+    def _scaled(self, columns: Array) -> Array:
+        if self.fitted is None:
+            return columns * self.scale
+        scaled = np.empty((len(self.scale) + 1, len(columns))).T
+        np.multiply(columns, self.scale, out=scaled[:, :-1])
+        scaled[:, -1] = columns @ self.fitted
+        return scaled
+
     def values(self, sample: Sample) -> Array:
-        return self.features(sample) * self.scale
+        return self._scaled(self.features(sample))
 
     def of_dose(self, a: Array) -> Array:
         return self.features.of_dose(a)
 
     def averages(self, sample: Sample) -> Array:
-        return feature_averages(self.features, sample) * self.scale
+        return self._scaled(feature_averages(self.features, sample))
 
 
 @dataclass(frozen=True)

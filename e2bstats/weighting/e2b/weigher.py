@@ -61,8 +61,8 @@ class Problem:
     """The constraints, the prior and each original row's noise, which refits keep.
 
     `position` finds a row in `noise` from its position in the caller's table. `paper` asks for
-    Algorithm 1's way of scoring a curve and of choosing γ. `curve` is the outcome model's
-    response curve, if the prior may read it.
+    Algorithm 1's way of scoring a curve and of choosing γ. `modelled` is the outcome model's
+    response curve and the trust in it, if the prior may read them.
     """
 
     constraints: Constraints
@@ -72,7 +72,7 @@ class Problem:
     noise: Array
     correlation: float
     paper: bool
-    curve: Callable[[Array], Array] | None
+    modelled: tuple[Callable[[Array], Array], float] | None
 
     def some(self, sample: Sample, most: int, seed: int) -> Array:
         """Choose up to `most` rows, whatever their order."""
@@ -99,16 +99,19 @@ class Problem:
 
         The unweighted fit is confounded, so weights that suit it leave bias in the final one.
         """
-        if self.curve is not None and not self.regression.family.linear:
-            with suppress(DataError):
-                plain = replace(sample, size=None)
-                return self.regression.ordinary.fit(plain, sample.s, self.curve(sample.a))
+        regression = self.regression
         try:
-            return self.regression.fit(sample, sample.s)
+            fit = regression.fit(sample, sample.s)
         except DataError:  # separation without weights; shrink y to get a point to linearize at
             size = np.ones(sample.n) if sample.size is None else sample.size
             level = size * sample.y.mean() / size.mean()
-            return self.regression.fit(sample, sample.s, (sample.y + level) / 2)
+            fit = regression.fit(sample, sample.s, (sample.y + level) / 2)
+        if self.modelled is not None and not regression.family.linear:
+            (curve, trust), mean = self.modelled, regression.family.mean(fit.eta)
+            mean += trust * (curve(sample.a) - mean)
+            with suppress(DataError):
+                return regression.ordinary.fit(replace(sample, size=None), sample.s, mean)
+        return fit
 
     def task(self, sample: Sample, basis: Basis, pilot: Sample | None = None) -> Task:
         """Linearize the regression, and evaluate the prior; with `pilot` rows, its components."""
