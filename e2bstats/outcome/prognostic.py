@@ -232,7 +232,7 @@ def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[
     )
 
     def cheap(fit: CrossFit) -> float:
-        """Balancing a score that explains much of the dose adds more variance than it saves bias."""
+        """Balancing a score that explains much of the dose costs more than it saves."""
         return ramp(_r2(rows, rows.own(fit.etas)), 0.45, 0.25)
 
     if not cheap(ridge):  # trees could only explain more

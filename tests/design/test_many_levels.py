@@ -70,7 +70,7 @@ def test_long_stages_show_their_progress(quick, capsys):
     data = sites(400, 40)
     e2b("y ~ a | x + C(g)", data, training=quick, penalty="auto", progress=True)
     shown = capsys.readouterr().err
-    stages = "Reading", "Learning", "Solving", "Choosing", "Training", "Finishing", "Checking"
+    stages = "Reading", "Learning", "Solving", "Choosing", "Improving", "Checking"
     assert [stage for stage in stages if stage not in shown] == []
     eb("y ~ a | x", data, progress=False)
     assert capsys.readouterr().err == ""

@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from e2bstats import InferenceWarning, Training, e2b, eb, pool
+from e2bstats import InferenceWarning, e2b, eb, pool
 from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.variance.resampling import _resampled
-from e2bstats.weighting.e2b import training as trainer
+from e2bstats.weighting.e2b.weigher import Problem
 
 F = "y ~ a | u + v"
 
@@ -67,8 +67,8 @@ def test_the_shared_part_of_the_noise_is_recovered(shared):
 
 
 def test_the_loss_is_the_mean_error_under_clustered_noise(monkeypatch):
-    seen, loss = [], trainer.Trainer.loss
-    monkeypatch.setattr(trainer.Trainer, "loss", lambda s, t: (seen.append(t), loss(s, t))[1])
+    seen, build = [], Problem.task
+    monkeypatch.setattr(Problem, "task", lambda *a: (seen.append(build(*a)), seen[-1])[1])
     e2b(F, sites(0, 0.6), cluster="site")
     (task,), rng = seen, np.random.default_rng(0)
     weights, rho = rng.uniform(0.5, 1.5, 640), task.correlation
@@ -76,11 +76,36 @@ def test_the_loss_is_the_mean_error_under_clustered_noise(monkeypatch):
     noise += np.sqrt(1 - rho) * rng.normal(size=(640, 20_000))
     draws = rng.normal(size=(task.values.shape[1], 20_000))
     outcomes = task.values @ draws + np.sqrt(task.noise)[:, None] * noise
-    errors = (
-        task.regression.in_metric(task.regression.operator(weights)) @ outcomes - task.truth @ draws
-    )
-    with loss(trainer.Trainer("exact", Training(), 0.3, "cpu"), task) as at:
-        assert at(weights).value == pytest.approx(np.sum(errors**2) / 20_000, rel=0.03)
+    errors = task.regression.operator(weights) @ outcomes - task.truth @ draws
+    assert task.loss(weights).value == pytest.approx(np.sum(errors**2) / 20_000, rel=0.03)
+
+
+def test_a_gap_from_eb_is_put_down_to_the_clusters_only_if_they_account_for_it():
+    rng = np.random.default_rng(0)
+    site = np.repeat(np.arange(200), 6)
+    level, (u, v, t, e) = rng.normal(size=200)[site], rng.normal(size=(4, 1200))
+
+    def words(a, y):
+        fit = e2b(F, {"y": y, "a": a, "u": u, "v": v, "site": site}, cluster="site")
+        return " ".join(str(fit.summary()).split())
+
+    hidden = words(level + t, 2 * level + u + e)  # the site confounds, and the formula lacks it
+    assert "The reason is cluster='site'" in hidden
+    assert "depends on:" not in hidden
+    bent = words(0.5 * v**2 + t, level + 2 * v**2 + e)
+    assert "depends on: nonlinear terms in v" in bent
+    assert "The reason is cluster" not in bent
+    assert "% of the noise is shared within each site" in bent
+
+
+def test_no_term_is_blamed_for_a_small_part_of_a_gap():
+    """Sixteen squares confound alike, so no four of them account for half."""
+    rng = np.random.default_rng(0)
+    x, (t, e) = rng.normal(size=(1500, 16)), rng.normal(size=(2, 1500))
+    bend = (x**2).sum(axis=1) / 6
+    data = pd.DataFrame(x).add_prefix("x").assign(a=0.4 * bend + t, y=2 * bend + e)
+    words = " ".join(str(e2b("y ~ a | .", data).summary()).split())
+    assert "No few terms of the outcome model account for this" in words
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from e2bstats.design.family import Family
 from e2bstats.design.table import Table
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.weighted import Regression
+from e2bstats.weighting.e2b.descent import Descent
 
 F = "y ~ a | x1 + x2 + x3"
 
@@ -79,9 +80,13 @@ def test_a_long_tailed_dose_does_not_widen_the_intervals(seed, farthest):
 
 
 @pytest.mark.slow
-def test_finishing_on_all_rows_removes_what_a_small_subsample_leaves():
-    sim = datasets.simulate("curved", 20_000, 0)
-    res = e2b(sim.formula, sim.data, training=Training(max_rows=500, steps=20))
+def test_a_pilot_only_starts_the_descent_on_all_rows(monkeypatch):
+    sim = datasets.simulate("curved", 21_000, 0)
+    res = e2b(sim.formula, sim.data)
+    monkeypatch.setattr(Descent, "_from_pilot", lambda *_: None)
+    direct = e2b(sim.formula, sim.data)
+    assert not direct.weights.equals(res.weights)
+    assert_allclose((res.params - direct.params) / res.bse, 0, atol=0.02)
     assert_allclose(res.params, sim.params, atol=0.035)
     raw = np.exp(res.log_base_weights - res.basis @ res.duals)
     assert_allclose(res.weights, raw / raw.mean())
@@ -105,7 +110,9 @@ def test_folds_hold_whole_clusters_out(data):
     eb(F, data, augment=True, cluster=cluster, learner=Spy())
     inside = np.array([data.y.isin(seen).groupby(cluster).mean() for seen in Spy.seen])
     assert set(inside.ravel()) == {0, 1}
-    assert inside.sum(axis=0).tolist() == [4] * 23
+    deals = inside.reshape(-1, 5, 23)
+    assert (deals.sum(axis=1) == 4).all()
+    assert len(np.unique(deals, axis=0)) == len(deals) > 1
 
 
 def test_a_learner_that_memorizes_gains_nothing_from_noise(data):
@@ -146,7 +153,7 @@ def test_a_learner_that_cannot_serve_is_explained(data, options, message):
     [
         (e2b, F, {}),
         (e2b, "I(y > 1) ~ I(a > 0) | I(x1 > 0) + np.round(x2)", {"family": "binomial"}),
-        (e2b, F, {"training": Training(max_rows=300), "sampling_weights": "s", "cluster": "c"}),
+        (e2b, F, {"seed": 3, "sampling_weights": "s", "cluster": "c"}),
         (eb, F, {"augment": True, "by": "g"}),
     ],
 )
@@ -158,11 +165,6 @@ def test_row_order_does_not_matter(method, formula, options):
     )
     assert_allclose((first.params - second.params) / first.bse, 0, atol=1e-3)
     assert_allclose(first.bse, second.bse, rtol=1e-3)
-
-
-def test_the_seed_does_not_steer_a_fit_that_trains_on_a_subsample():
-    first, second = (e2b(F, boxed(3), seed=s, training=Training(max_rows=300)) for s in (0, 1))
-    assert_allclose((first.params - second.params) / first.bse, 0, atol=0.01)
 
 
 def test_the_users_functions_see_the_rows_in_the_users_order(data):
@@ -271,7 +273,8 @@ def test_a_propensity_score_is_kept_only_where_it_is_cheap(strength, kept):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(3, 1000))
     a = strength * np.abs(x[0]) + rng.normal(size=1000)
-    data = {"y": a + x[1] + rng.normal(size=1000), "a": a, "x1": x[0], "x2": x[1], "x3": x[2]}
+    y = a + x[1] + 4 * (x > 0).all(axis=0) + rng.normal(size=1000)  # for the trees to find
+    data = {"y": y, "a": a, "x1": x[0], "x2": x[1], "x3": x[2]}
     sample = build_design(F, Table(data), {}, DesignOptions({}))[1]
     models = WorkingModels(sample, Regression(Family.of("gaussian")))
     assert models.scores.has_propensity == kept

@@ -249,3 +249,15 @@ def test_the_command_line(tmp_path, capsys):
     wanted = eb(F, data, target=target).policy("a - 0.3").estimate[0]
     for text in (capsys.readouterr().out, (tmp_path / "report.html").read_text("utf-8")):
         assert "Policies on a" in text and f"{wanted:.4f}" in text
+
+
+def test_limits_widen_when_a_few_rows_hold_the_variance():
+    rng = np.random.default_rng(0)
+    x, a, e = rng.normal(size=(3, 1000))
+
+    def multiple(y):
+        found = eb("y ~ a | x", {"y": y, "a": a, "x": x}).policy("pmin(a, 1)").iloc[0]
+        return (found.upper - found.estimate) / found.se
+
+    even, skewed = multiple(a + x + e), multiple(rng.poisson(np.exp(a + x)))
+    assert 1.96 < even < 2.05 < 2.2 < skewed

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.linalg import sqrtm
 
 from e2bstats import DataError, eb
 from e2bstats.regression.leverage import leave_out
@@ -40,3 +41,15 @@ def test_a_gamma_curve_is_corrected_by_its_hat_values():
     params = fit.params.to_numpy()
     values = model.score_obs(params, scale=1) @ np.linalg.inv(model.hessian(params, scale=1))
     assert_allclose(fit.bse, np.linalg.norm(values / (1 - hat)[:, None], axis=0), rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [None, 2, 10])
+def test_tempered_residuals_are_left_out_ones_times_the_root_of_one_less_h_squared(size):
+    rng = np.random.default_rng(0)
+    u, residuals = np.linalg.qr(rng.standard_t(2, (40, 4)))[0], rng.normal(size=(40, 2))
+    cluster = None if size is None else np.arange(40) // size
+    codes = np.arange(40) if size is None else cluster
+    hat = u @ u.T * np.equal.outer(codes, codes)
+    expected = sqrtm(np.eye(40) - hat @ hat) @ np.linalg.solve(np.eye(40) - hat, residuals)
+    found = leave_out(u.__getitem__, 4, residuals, cluster, tempered=True)[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-6)

@@ -88,3 +88,19 @@ def test_the_largest_exposures_do_not_widen_ebs_errors():
     robust, resampled = (eb(formula, counties, vcov=v, n_boot=100) for v in ("robust", "bootstrap"))
     # The leverage of a few dense counties accounts for up to twice; their counts made it seven.
     assert (robust.bse / resampled.bse).between(1, 2.5).all()
+
+
+@pytest.mark.parametrize("method", [eb, e2b])
+@pytest.mark.parametrize(("estimand", "level"), [("ATT", 1), ("ATC", 0)])
+@pytest.mark.parametrize("clustered", [False, True])
+def test_the_target_groups_mean_has_the_error_of_a_mean(method, estimand, level, clustered):
+    """Its weights are even, so its rows' leverage among the confounders is beside the point."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_t(3, (300, 6))).add_prefix("x")
+    data = data.assign(t=np.where(data.index < 24, level, 1 - level), g=data.index // 2)
+    data["y"] = data.x0**2 + rng.normal(size=300)
+    options = {"estimand": estimand, "cluster": "g" if clustered else None}
+    found = method("y ~ t | x0 + x1 + x2 + x3 + x4 + x5", data, **options).curve().iloc[level]
+    own = data[:24].groupby("g").y.mean() if clustered else data.y[:24]
+    assert found.estimate == pytest.approx(own.mean())
+    assert found.se == pytest.approx(own.sem(), rel=0.05)

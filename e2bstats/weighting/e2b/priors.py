@@ -17,8 +17,8 @@ from e2bstats.outcome.features import BLOCKS
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.e2b.surfaces import DrawnSurfaces, FeatureSurfaces, Prior, Response, Sampler
 
-# Independent coefficients overlook biases that add up in the fit itself, so it is one more function.
-# At its full size the weights follow its noise: leaving out a few rows moved them up to 20% more.
+# Independent coefficients overlook biases that add up in the fit itself, so it is a function too.
+# At its full size the weights follow its noise, and move up to 20% more when rows are left out.
 _FITTED_SHARE = 0.5
 # Each block's variance when the outcome is not consulted, in units of the noise variance.
 _BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {

@@ -5,6 +5,7 @@ prior variances and the noise.
 """
 
 import numpy as np
+from scipy.linalg import sqrtm
 from scipy.optimize import minimize
 from scipy.special import expit
 
@@ -67,11 +68,16 @@ def ridge(features, y, prior, noise):
 
 
 def left_out_residuals(features, y, prior, noise, cluster):
-    """Fit again without each cluster."""
+    """Fit again without each cluster, and temper by √(1 − H²), for its hat matrix H."""
+    f = np.column_stack([np.ones(len(y)), features])
+    weighted = np.linalg.solve(noise, f).T
+    hat = f @ np.linalg.solve(weighted @ f + np.diag(np.r_[0, 1 / prior]), weighted)
     residuals = np.empty(len(y))
     for out in (cluster == k for k in np.unique(cluster)):
         beta = ridge(features[~out], y[~out], prior, noise[np.ix_(~out, ~out)])
-        residuals[out] = y[out] - beta[0] - features[out] @ beta[1:]
+        own = hat[np.ix_(out, out)]
+        tempering = sqrtm(np.eye(len(own)) - own @ own).real
+        residuals[out] = tempering @ (y[out] - beta[0] - features[out] @ beta[1:])
     return residuals
 
 

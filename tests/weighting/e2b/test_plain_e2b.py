@@ -62,8 +62,14 @@ def test_the_estimate_and_its_errors(outcome, dose, degree, options):
         balanced = np.column_stack([centred, a - a.mean(), centred * (a - a.mean())[:, None]])
     if dose == "a":
         scored = np.where((a >= np.sort(a)[3]) & (a <= np.sort(a)[-4]), 1, 0.1)
-    slope = plain.LINKS[family][1](c @ plain.regression(c, y, np.ones(N), family))
-    functions = features * np.sqrt(prior), curves / N * np.sqrt(prior)
+    mean, slope = plain.LINKS[family]
+    pilot = mean(c @ plain.regression(c, y, np.ones(N), family))
+    pilot += models.scores.predicts * (learned.curve(sample.a) - pilot)
+    slope = slope(c @ plain.regression(c, pilot, np.ones(N), family))
+    fitted = learned.ridge.coef if learned.ridge.steady is None else learned.ridge.steady
+    spread = np.diag(learned.y_scale * np.sqrt(models.prior_variances))
+    spread = np.column_stack([spread, learned.y_scale * fitted / 2])
+    functions = features @ spread, curves / N @ spread
     free = a == 0 if att else np.ones(N, bool)
     w = plain.best_weights(c, slope, scored, *functions, noise, balanced, free)
 
@@ -78,7 +84,7 @@ def test_the_estimate_and_its_errors(outcome, dose, degree, options):
     lines, level = np.column_stack([np.ones(N), x]), model.mean(axis=0)
     h = level - lines @ np.linalg.lstsq(lines, level, rcond=None)[0]
     error = np.clip(np.mean(residuals**2) - models.scores.noise, 0, models.scores.error)
-    unlearned = min(error / h.var(), 1) * (h - target @ h / N)
+    unlearned = models.scores.persistence * min(error / h.var(), 1) * (h - target @ h / N)
     factor = 40 / 39 if "cluster" in options else 1
 
     def errors(weights):

@@ -21,18 +21,20 @@ from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.e2b import training as trainer
 from e2bstats.weighting.e2b.objective import Graph
+from e2bstats.weighting.e2b.weigher import Problem
 
 F = "y ~ a | x1 + x2 + x3"
+OWN = Training(steps=15, features=lambda a, x: np.column_stack([a, x, x**2]))  # needs the network
 
 
 @pytest.fixture
 def captured(monkeypatch):
-    """The task and solver of each training run."""
+    """The task, inputs and solver of each training run."""
     seen, train = [], trainer.Trainer.train
 
-    def spy(self, task, solver, *args, **kwargs):
-        seen.append((task, solver))
-        return train(self, task, solver, *args, **kwargs)
+    def spy(self, task, inputs, solver, *args, **kwargs):
+        seen.append((task, inputs, solver))
+        return train(self, task, inputs, solver, *args, **kwargs)
 
     monkeypatch.setattr(trainer.Trainer, "train", spy)
     return seen
@@ -45,11 +47,15 @@ def captured(monkeypatch):
         ("y ~ bs(a, df=4) | x1 + x2", {"penalty": 0.01}),
         (F, {"penalty": 0.05, "penalty_norm": "l1"}),
         (F, {"smoother": "local_linear"}),
+        (
+            "I(y + np.repeat(np.arange(40) % 3, 10)) ~ a | x1",
+            {"cluster": np.repeat(np.arange(40), 10)},
+        ),
         ("I(y > 0) ~ a | x1", {"family": "binomial", "smoother": "local_constant"}),
     ],
 )
 def test_implicit_gradient_matches_finite_differences(data, captured, formula, options):
-    e2b(formula, data, training=Training(steps=1), **options)
+    e2b(formula, data, training=replace(OWN, steps=1), **options)
     graph = Graph(*captured[0], torch.device("cpu"))
     point, direction = torch.tensor(np.random.default_rng(0).normal(size=(2, 400)) * 0.3)
     point.requires_grad_()
@@ -59,8 +65,8 @@ def test_implicit_gradient_matches_finite_differences(data, captured, formula, o
 
 
 @pytest.mark.parametrize("options", [{}, {"smoother": "local_linear"}])
-def test_training_differentiates_the_regression_that_is_fitted(data, captured, quick, options):
-    fit = e2b(F, data, training=quick, **options)._fit
+def test_training_differentiates_the_regression_that_is_fitted(data, captured, options):
+    fit = e2b(F, data, training=OWN, **options)._fit
     graph, group = Graph(*captured[0], torch.device("cpu")), fit.groups[0]
     order = WorkingModels(group.sample, fit.regression).order  # as training sees the rows
     operator = graph.operator(torch.tensor(group.weighting.weights[order] / 400)).numpy()
@@ -101,7 +107,7 @@ def test_e2b_removes_the_bias_that_eb_leaves(curved, curved_e2b):
 
 def test_training_on_a_subsample_still_balances_all_rows_and_helps():
     sim = datasets.simulate("curved", 4000, 0)
-    res = e2b(sim.formula, sim.data, training=Training(max_rows=1500, steps=40))
+    res = e2b(sim.formula, sim.data, training=replace(OWN, max_rows=1500, steps=100))
     assert res.balance()["corr_after"].abs().max() < 1e-8
     assert_allclose(res.params, sim.params, atol=0.12)
 
@@ -118,7 +124,7 @@ def test_same_call_same_result_and_no_global_change(data, quick, algorithm):
             np.geterr(),
         )
 
-    before, original = state(), data.copy()
+    before, original, quick = state(), data.copy(), replace(quick, features=OWN.features)
     first = e2b(F, data, training=quick, algorithm=algorithm)
     assert state() == before
     assert data.equals(original)
@@ -130,10 +136,12 @@ def test_same_call_same_result_and_no_global_change(data, quick, algorithm):
 
 
 @pytest.mark.slow
-def test_eb_never_imports_torch():
+def test_eb_and_the_default_e2b_never_import_torch():
     code = (
         "import sys, e2bstats as e; s = e.datasets.simulate('mild', 200);"
         "e.eb(s.formula, s.data, base_weights='stabilized').summary();"
+        "r = e.e2b(s.formula, s.data, vcov='bootstrap', n_boot=3, penalty='auto');"
+        "r.summary(); r.plot_base_weights(); r.plot_training(); r.policy('a - 0.1');"
         "sys.exit('torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
@@ -148,7 +156,11 @@ def expected_error(task, weights):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", ["linear", "hermite", "piecewise", "positive", "wide"])
-def test_each_prior_trains_with_each_algorithm(quick, captured, prior):
+def test_each_prior_trains_with_each_algorithm(quick, monkeypatch, prior):
+    seen, build = [], Problem.task
+    monkeypatch.setattr(
+        Problem, "task", lambda *a: (seen.append((a[1], build(*a))), seen[-1][1])[1]
+    )
     sim = datasets.simulate("curved", 400, 1)  # on `mild`, Algorithm 1 has nothing to gain
     for algorithm, settings in (
         ("exact", quick),
@@ -157,10 +169,9 @@ def test_each_prior_trains_with_each_algorithm(quick, captured, prior):
         res = e2b(
             sim.formula, sim.data, prior=prior, training=settings, algorithm=algorithm, penalty=0
         )
-        group, task = res._fit.groups[0], captured[-1][0]
-        order = WorkingModels(group.sample, res._fit.regression).order
+        group, (rows, task) = res._fit.groups[0], seen[-1]
         ours, theirs = (
-            expected_error(task, fit.weights.to_numpy()[order])
+            expected_error(task, fit.weights.to_numpy()[rows.origin])
             for fit in (res, eb(sim.formula, sim.data))
         )
         assert ours < (0.8 if algorithm == "exact" else 0.99) * theirs
@@ -173,7 +184,7 @@ def test_each_prior_trains_with_each_algorithm(quick, captured, prior):
 def test_algorithm_1_splits_the_sample_and_stops_early(data, monkeypatch):
     sizes, build = [], Graph.__init__
     monkeypatch.setattr(
-        Graph, "__init__", lambda s, t, *a: (sizes.append(t.inputs.shape), build(s, t, *a))[1]
+        Graph, "__init__", lambda s, t, z, *a: (sizes.append(z.shape), build(s, t, z, *a))[1]
     )
     training = Training(split=0.75, learning_rate=0.0, patience=2, batch_size=10)
     res = e2b(F, data, algorithm="paper", training=training, penalty=0)
@@ -251,15 +262,15 @@ def test_bad_settings_are_explained(data, options, message):
         e2b(F, data, **options)
 
 
-def test_progress_bar_on_request_only(data, quick, capsys):
-    e2b(F, data, training=quick, progress=False)
+def test_progress_bar_on_request_only(data, capsys):
+    e2b(F, data, training=OWN, progress=False)
     assert capsys.readouterr().err == ""
-    e2b(F, data, training=quick, progress=True)
+    e2b(F, data, training=OWN, progress=True)
     assert "Training" in capsys.readouterr().err
 
 
 @pytest.mark.slow
-def test_a_rare_treatment_or_event_reaches_the_networks_rows():
+def test_a_rare_treatment_or_event_gives_about_ebs_estimate():
     rng = np.random.default_rng(0)
     x, a = rng.normal(size=(2, 15_000))
     data = {"x": x, "a": a, "rare": np.arange(15_000) % 1500 == 7, "y": x + rng.normal(size=15_000)}
