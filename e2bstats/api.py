@@ -154,12 +154,13 @@ def e2b(
         Where pseudo-outcomes come from; see `e2bstats.priors`. The default is "wide" for
         "exact" and "hermite" for "paper".
     training : Training, optional
-        The network's features, size and optimizer.
+        The noise, and the network's features, size and optimizer. A network runs only for
+        "paper", a drawn prior or your own features.
     ensemble : int
         Also fit this many members, on resampled data and from fresh initial values. `curve`
         then adds their mean and spread.
     device : str
-        The torch device for training.
+        The torch device, if a network runs.
     evenness : float
         How much even weights count beside accuracy, from 0.01. Larger values raise the effective
         sample size and allow more bias; the limit is `eb`. Algorithm 1 has no such term.

@@ -65,7 +65,7 @@ missing : {"drop", "raise", "indicator"}
     What to do with incomplete rows. "indicator" keeps those that lack only confounders, fills
     the gaps, and balances an indicator of each column's gaps.
 seed : int
-    Seeds everything random, so the same call gives the same result.
+    Seeds every random choice behind the estimate, the outcome model's folds included.
 n_jobs : int, optional
     Workers for the bootstrap and ensembles; -1 uses all cores. Results do not depend on it.
 progress : bool, optional

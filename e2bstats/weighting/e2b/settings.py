@@ -21,11 +21,13 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 class Training:
     """How `e2b` trains its network.
 
+    One runs only for ``algorithm="paper"``, a drawn prior or your own `features`. Otherwise only
+    `noise` has an effect.
+
     Parameters
     ----------
     steps : int, optional
-        Most optimizer steps: 200 for ``algorithm="exact"`` and 400 for ``"paper"``. Where the
-        network only starts the finishing steps, as by default, it takes a twentieth of them.
+        Most optimizer steps: 200 for ``algorithm="exact"`` and 400 for ``"paper"``.
     hidden : int, optional
         Width of the hidden layers: 24 for ``"exact"`` and 10 for ``"paper"``.
     features : callable, optional
@@ -35,8 +37,7 @@ class Training:
         The noise of the pseudo-outcomes. "varying" models the size of the residuals. A callable
         maps fitted outcomes to variances, such as ``lambda fitted: 6 * fitted``.
     max_rows : int
-        Larger data trains on this many random rows, or on fewer for a start. The weights are
-        solved on all rows.
+        Larger data trains on this many random rows. The weights are solved on all rows.
     draws : int
         How many functions to draw from a prior that is a sampler.
     learning_rate, weight_decay : float
