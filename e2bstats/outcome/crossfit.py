@@ -63,6 +63,12 @@ class Folded:
         """Return the weighted loss of a predictor (n)."""
         return float(self.sample.s @ self.scale.loss(self.y, eta))
 
+    def r2(self, mean: Array) -> float:
+        """Return the weighted R² of the predictions `mean` (n)."""
+        s = self.sample.s
+        total = s @ (self.y - np.average(self.y, weights=s)) ** 2
+        return float(1 - s @ (self.y - mean) ** 2 / total) if total else 0.0
+
     def precision(self, mean: Array) -> Array:
         """Return the inverse of the variance function (n), floored near a mean of 0."""
         variance = self.scale.variance(mean)

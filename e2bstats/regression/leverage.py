@@ -78,7 +78,7 @@ def leave_out(
                 else:
                     h, vectors = np.linalg.eigh(u @ turned)
                     u = vectors * np.sqrt(h.clip(0))[:, None]
-                h = np.sum(u * u, axis=1)[:, :, None]
+                h = checked(np.sum(u * u, axis=1))[:, :, None]
                 factor = np.divide(_tempered(h) - 1, h, out=np.ones(h.shape), where=h > 1e-8)
                 adjusted[members] = own + u @ (factor * (u.transpose(0, 2, 1) @ own))
             elif size <= u.shape[2]:

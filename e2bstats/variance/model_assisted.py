@@ -5,7 +5,7 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
-from e2bstats.outcome.prognostic import linear_residuals
+from e2bstats.outcome.unlearned import linear_residuals
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.overlap.population import tilt_error
 from e2bstats.regression.glm import CurveFit

@@ -3,7 +3,7 @@
 python tests/studies/benchmark.py ebal scaling e2b other peers policy survival levels growth
 python tests/studies/benchmark.py release --before FOLDER
 
-FOLDER holds an earlier release to compare with, as from `git archive 6dc8869`.
+FOLDER holds an earlier release to compare with, as from `git archive 4973a01`.
 """
 
 import os
@@ -133,13 +133,22 @@ def survival(args):
         row(name, *(_alone(HERE.parents[1], "survival", job, n)[1] for n in (10**5, 10**6)))
 
 
+def _example(package):
+    """Time `e2bstats --example` as a whole process."""
+    command, how = [sys.executable, "-m", "e2bstats", "--example"], {"cwd": package}
+    seconds = timed(5, subprocess.check_output, command, **how)[0]
+    return seconds, f"{seconds:.3g} s"
+
+
 def release(args):
-    header("`e2b` on `curved`", "Earlier release", "This one", "Times faster")
+    header("`e2b`", "Earlier release", "This one", "Times faster")
+    jobs = {"`e2bstats --example`, the whole process": _example}
     for n, runs in ((1000, 9), (10_000, 5), (100_000, 3)):
-        before, now = (
-            _alone(package, "curved", n, runs) for package in (args.before, HERE.parents[1])
-        )
-        row(f"{n:,} rows", before[1], now[1], f"{before[0] / now[0]:.1f}")
+        jobs[f"`curved`, {n:,} rows"] = lambda p, job=("curved", n, runs): _alone(p, *job)
+    jobs["`speed`, a million rows"] = lambda package: _alone(package, "speed_e2b")
+    for name, job in jobs.items():
+        before, now = job(args.before), job(HERE.parents[1])
+        row(name, before[1], now[1], f"{before[0] / now[0]:.1f}")
 
 
 def levels(args):
@@ -149,7 +158,6 @@ def levels(args):
         "`e2b`, `sites`, 3,000 rows, 200 levels": ("e2b", 3000, 200),
         "The same, on the first seed that needs a penalty": ("e2b", 3000, 200, 100_002),
         "`e2b`, `acic`": ("acic",),
-        "`e2b`, `speed`, a million rows": ("speed_e2b",),
         "`eb`, `speed`, a million rows": ("speed_eb",),
     }
     for name, job in jobs.items():

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from e2bstats import Training, datasets, e2b, eb
+from e2bstats import datasets, e2b, eb
 
 
 def sites(n, levels, seed=100_000):
@@ -50,7 +50,7 @@ def job(name, *size):
     if name == "survival":
         return survival(*size), 1 if size[0] == "lifelines" else 3
     if name not in ("eb", "speed_eb", "bart", "dml"):
-        e2b(*sites(300, 3), training=Training(steps=2))  # imports torch
+        e2b(*sites(300, 3))  # imports its libraries
     if name == "acic":
         from public import acic
 

@@ -77,6 +77,7 @@ def every_kind():
         "given": ipw(f, data, weights="s"),
         "restricted_mean": eb("Surv(exp(y), x4 < 1) ~ a | x1", data, horizon=1, measure="rmst"),
         "cause": eb("Surv(exp(y), s - 1) ~ g | x1", data, horizon=1, cause=2),
+        "shared_noise": e2b("I(y + cl % 4) ~ a | x1 + x2", data, cluster="cl", seed=7),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
     }
 

@@ -1,0 +1,62 @@
+"""The propensity score: a column that E2B balances against the outcome model's error."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from e2bstats._util.arrays import Array, fill_blocks
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.crossfit import CrossFit, Folded, ridges, stack
+from e2bstats.outcome.features import ADDITIVE, BLOCKS, LINES, Features
+from e2bstats.outcome.learners import boosted_trees
+from e2bstats.outcome.scales import Scale
+from e2bstats.outcome.trust import gain_over, ramp
+from e2bstats.outcome.unlearned import linear_residuals
+
+_MOST_COLUMNS = 40  # of confounders; beyond this, a second set of models takes too long
+# The dose's R² at which trust is none and full: balancing a strong score costs more than it saves.
+_STRENGTH = 0.45, 0.25
+
+
+def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[Array, float]:
+    """Return the nonlinear part of the treatment's prediction for the target's rows, and its trust.
+
+    The outcome model's error biases the curve only if it goes with the treatment, and balancing
+    this score removes that part. It takes 10 to 20% off the error where trees do the work. The
+    prediction is in sample: it holds no outcome to leak, and the bias comes from this sample's own
+    association of dose and confounders. So all its models serve every row, and two deals will do.
+    """
+    if len(sample.treatment.levels) > 2 or features.recoding.n_written > _MOST_COLUMNS:
+        return np.empty(0), 0.0
+    a = rows.sample.a if features.normalized is None else features.normalized(rows.sample.a)
+    doses = replace(rows.sample, y=a, a=np.zeros(len(a)))
+    rows = replace(rows.first(2), sample=doses, scale=Scale.identity(a))
+    features = features.only(features.u == 0)
+    lines, start, ridge = (
+        ridges(rows, features.of_blocks(blocks), False) for blocks in (LINES, ADDITIVE, BLOCKS)
+    )
+
+    def cheap(fit: CrossFit) -> float:
+        return ramp(rows.r2(rows.own(fit.etas)), *_STRENGTH)
+
+    if not cheap(ridge):  # trees could only explain more
+        return np.empty(0), 0.0
+    model, _ = stack(rows, ridge, boosted_trees(rows, features.recoding, start))
+    trust = cheap(model) * ramp(gain_over(rows, rows.own(lines.etas), rows.own(model.etas)))
+    if not trust:
+        return np.empty(0), 0.0
+    # With more rows than were learned from, one model will do.
+    count = len(model.etas) if doses.n == sample.n else 1
+
+    def predicted(part: Sample) -> Array:
+        def block(at: slice) -> Array:
+            models = np.repeat(np.arange(count)[:, None], len(part.y[at]), axis=1)
+            return model.predict(part.take(at), models, np.zeros(1), 1.0)[:, 0]
+
+        known = part is sample and doses.n == sample.n
+        return model.etas.mean(axis=0) if known else fill_blocks(np.empty(part.n), 16, block)
+
+    parts = [part for part, _ in sample.target_parts]
+    x = sample.x if len(parts) == 1 else np.vstack([part.x[:] for part in parts])
+    score = linear_residuals(x, np.concatenate(list(map(predicted, parts))))
+    return (score - score.mean()) / score.std(), trust

@@ -1,0 +1,48 @@
+"""What the outcome model has not learned: how large it is, and how strongly it confounds."""
+
+import numpy as np
+
+from e2bstats._util.arrays import Array, solve_gram, some_rows
+from e2bstats.design.factored import Matrix
+from e2bstats.design.sample import Sample
+from e2bstats.outcome.crossfit import MOST_ROWS, Folded
+
+
+def split_error(rows: Folded, weights: Array, means: Array) -> Array:
+    """Split the out-of-fold mean squared error into noise and the model's own error (2).
+
+    With mean leverage h, a well-tuned model's error is σ²(1 - h) on rows that it saw, and
+    σ²/(1 - h) on others. `means` (models, n) are the predictions, and rows count by `weights` (n).
+    """
+    misses = (rows.y - means) ** 2  # (models, n)
+    outside, folds = rows.own(misses), len(misses) / len(rows.models)
+    inside = np.maximum(folds * misses.mean(axis=0) - outside, 0) / (folds - 1)
+    share = min(np.sqrt(weights @ inside / max(weights @ outside, 1e-300)), 1)
+    return outside.mean() * rows.scale.unit**2 * np.array([share, 1 - share])
+
+
+def persistence(sample: Sample, coarse: Array, level: Array) -> float:
+    """Return how strongly unlearned detail confounds for its size, beside what was learned.
+
+    `coarse` (n) and `level` (n) are the rows' mean outcomes by the ridge and by the whole model.
+    Let r be the treatment's slope on the learner's detail over that on the ridge's nonlinear part,
+    shrunk to 1 under a prior SD of a half. What is finer still is taken to fade by r again.
+    """
+    coarse, level = (linear_residuals(sample.x, part) for part in (coarse, level))
+    coarse = coarse * (level @ coarse / (coarse @ coarse or np.inf))
+    fine, a = level - coarse, sample.treatment_columns()
+    a = (a - a.mean(axis=0)) @ (coarse @ a)  # one direction among the treatment's columns
+    slope, spread = a @ coarse / (coarse @ coarse or np.inf), fine @ fine
+    if not slope * spread > 0:
+        return 1.0
+    ratio, variance = a @ fine / (spread * slope), a.var() / (spread * slope**2)
+    r = np.clip(1 + (ratio - 1) / (1 + 4 * variance), 0, 1)
+    return float(r**2 * (level @ level) / (coarse @ coarse + r * spread))
+
+
+def linear_residuals(x: Matrix, values: Array) -> Array:
+    """Return the residuals of `values` (n) from a line in x (n, k)."""
+    rows = some_rows(len(x), MOST_ROWS)
+    lines = np.column_stack([np.ones(len(values[rows])), x[rows]])
+    slopes = solve_gram(lines.T @ lines, lines.T @ values[rows])
+    return values - slopes[0] - x @ slopes[1:]
