@@ -129,8 +129,8 @@ class WorkingModels:
             last = len(self.features.u) + len(self.scores.trust) - 1
             worst, df = self.scores.error / fit.y_scale**2, fit.ridge.df[last]
             odds = worst / variances[last] * df / (1 - df)
-            worst *= trusted(self.scores.trust[-1], odds / (1 + odds))
-            variances[last] = max(variances[last], worst)
+            share = float(trusted(self.scores.trust[-1], odds / (1 + odds)))
+            variances[last] = max(variances[last], share * worst)
         return variances
 
     def around(self, fit: CurveFit) -> "WorkingModels":

@@ -75,10 +75,11 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
     advice = "No few terms of the outcome model account for this, so report both."
     if found.within:
         advice = (
-            f"The reason is cluster={fit.design.argument_names['cluster']!r}: E2B leans on "
-            "comparisons within each cluster, and EB does not. They differ if clusters that get "
-            "more of the treatment differ in other ways, or if a row's outcome also follows its "
-            "neighbours' doses. Report both, and say which comparison you intend."
+            f"The reason is cluster={fit.design.argument_names['cluster']!r}: E2B moves part of "
+            "the way from EB's pooled comparison to one within each cluster. Those differ if "
+            "clusters that get more of the treatment differ in other ways, or if a row's outcome "
+            "also follows its neighbours' doses. Then neither is the effect: to compare within "
+            "clusters alone, add them to the confounders as a factor."
         )
     elif found.terms:
         terms = ", ".join(clipped(term, 90) for term in found.terms)

@@ -122,8 +122,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
             yield "Training", f"{where}{steps}; loss {loss:.0%} of EB's"
         if group.quality is not None:
             yield "Model", where + _model(group.quality)
-            if fit.method == "e2b" and round(share := group.quality.correlation or 0, 1):
-                yield "Clusters", where + _SHARED.format(share, design.argument_names["cluster"])
+            if fit.method == "e2b" and round(rho := group.quality.correlation or 0, 1):
+                yield "Clusters", where + _SHARED.format(rho, design.argument_names["cluster"])
     if any(group.weighting.trained for group in groups):
         yield "Loss", _LOSS
     errors = f"{estimate.vcov}: {estimate.description}"
@@ -159,7 +159,9 @@ def _target(fit: Fit) -> str:
 def _model(quality: Quality) -> str:
     words = f"predicts the outcome out of fold with R² {quality.r2:.3f}"
     if quality.used:
-        return f"{words}, using {quality.learner} ({quality.ridge_r2:.3f} without)"
+        words += f", using {quality.learner} ({quality.ridge_r2:.3f} without)"
+        worse = round(quality.r2, 3) < round(quality.ridge_r2, 3)
+        return f"{words}, for a gain in typical rows that R² misses" if worse else words
     return f"{words}; no clear gain from {quality.learner}"
 
 

@@ -190,6 +190,10 @@ class DescendingWeigher:
         descent = Descent(task, penalty, fixed, self.evenness)
         pilot = some(PILOT_ROWS // 4) if sample.n > PILOT_ROWS else None
         log_base, duals, losses = descent(baseline.weights, pilot)
+        if baseline.dual is not None and not (penalty.l1.any() or penalty.l2.any()):
+            # Exact balance cancels any multiple of G in ℓ. With EB's λ, ℓ is what E2B adds to EB.
+            log_base += balance.basis.times(baseline.dual.duals - duals)
+            duals = baseline.dual.duals
         run = Run(np.empty(0), np.arange(len(losses)), np.array(losses), losses[0])
         found = solve(log_base, gamma, duals)
         return replace(found, trained=Trained(run, sample.n, None), baseline=baseline)

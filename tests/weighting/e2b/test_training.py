@@ -277,3 +277,8 @@ def test_a_rare_treatment_or_event_gives_about_ebs_estimate():
     for formula, options in (("y ~ rare | x", {}), ("rare ~ a | x", {"family": "binomial"})):
         ours, theirs = (method(formula, data, **options) for method in (e2b, eb))
         assert_allclose((ours.params - theirs.params) / theirs.bse, 0, atol=1)
+
+
+def test_the_default_log_base_weights_are_what_e2b_adds_to_eb(curved, curved_e2b):
+    added = np.log(curved_e2b.weights / eb(curved.formula, curved.data).weights)
+    assert np.ptp(curved_e2b.log_base_weights - added) < 1e-3  # they differ by the normalizer
