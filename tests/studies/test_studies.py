@@ -63,6 +63,22 @@ def test_real_designs_study(run):
     assert errors["panel"] < 0.5
 
 
+def test_real_outcomes_study(run):
+    table = run("real_outcomes.py", "meap00_01", "--runs", "20", "--jobs", "1")
+    *_, ratio, _, covered, width = dict(figures(table))["meap00_01"]
+    assert float(ratio) < 1.1
+    assert float(covered.rstrip("%")) >= 80
+    assert 0.7 < float(width) < 1.5
+
+
+def test_steadiness_study(run):
+    table = run("steadiness.py", "mroz", "--runs", "10", "--seed-runs", "3", "--jobs", "1")
+    spread, widths, *_, ours, _, theirs = map(float, dict(figures(table))["mroz"])
+    assert spread < 0.1
+    assert widths < 1.2
+    assert ours < 1.2 * theirs
+
+
 def test_pm25_study_on_made_up_counties(run, tmp_path):
     names = (
         "healthfac population ses unemploy hh_inc female_hh vacant owner_occ eduattain pctfam_pover"

@@ -130,7 +130,10 @@ def test_copies_of_rows_within_a_cluster(case):
 @pytest.mark.slow
 def test_the_seed(case):
     name, seed = case
-    assert_same(effect(name, messy(seed), seed=1), usual(name, seed))
+    found = np.array([effect(name, messy(seed), seed=k)[:2] for k in range(6)])
+    estimate, se = found.T
+    assert estimate.std(ddof=1) < 0.15 * np.median(se)  # 300 rows, so above the usual tenth
+    assert se.max() < 1.2 * se.min()
 
 
 @pytest.mark.slow

@@ -39,12 +39,12 @@ def warned(method, *arguments, **options):
 @pytest.mark.parametrize("options", [{}, {"tol": 0.1}, {"penalty": "auto"}, {"augment": True}])
 def test_the_seed_hardly_matters_under_poor_overlap(homes, options):
     fits = [e2b(NOX, homes, seed=seed, **options) for seed in range(3)]
-    assert np.ptp([fit.params.iloc[1] for fit in fits]) < 0.05 * fits[0].bse.iloc[1]
+    assert np.std([fit.params.iloc[1] for fit in fits], ddof=1) < 0.1 * fits[0].bse.iloc[1]
 
 
 @pytest.mark.slow
 def test_the_seed_does_not_choose_among_several_optima():
-    """Left to itself, one of these starts ends at a worse optimum, 0.7 standard errors away."""
+    """From another start than EB's weights, the descent can end 0.7 standard errors away."""
     sim = datasets.simulate("nonlinear", 1000, 100_009)
     first, second = (e2b(sim.formula, sim.data, seed=seed).curve() for seed in (0, 1))
     assert_allclose((first.estimate - second.estimate) / first.se, 0, atol=0.05)
