@@ -156,7 +156,10 @@ class ByPrior:
         models = WorkingModels(sample, regression, seed=seed)
         model, variances = models.flexible, models.prior_variances
         exact = np.isin(model.features.block, [BLOCKS.index(name) for name in _EXACT])
-        wide = np.where(exact, _UNPENALIZED * model.ridge.noise, 0) + _WIDENING * variances
+        widening = np.full(len(variances), _WIDENING)
+        # Scores that only repeat the features add their noise, which the weights would chase.
+        widening[len(models.features.u) :] **= models.scores.release
+        wide = np.where(exact, _UNPENALIZED * model.ridge.noise, 0) + widening * variances
         like = replace(model, ridge=replace(model.ridge, variances=wide))
         samples = [replace(sample, y=y, size=None) for y in outcomes.T]
         fits = [like.refit(one) for one in samples]
