@@ -55,12 +55,12 @@ class Sample:
     factors : for each categorical term of the confounders, each row's level as a code from 0.
     raw : the numeric confounders that x does not hold as they are, with NaN in their gaps.
     sources : the data columns that the confounders use.
-    size : the exposure, the trials, or the inverse chance of staying uncensored.
+    size : the exposure or the trials.
     followup : (n, 2) the time, and 1 if it ended in the event.
     target : the population that the curve is about.
     entry : the time of entry, if some enter late.
     competing : marks the rows whose time ended in another cause, if any did.
-    censoring : the fitted model of censoring behind `size`, kept so that it is fitted once.
+    censoring : the models behind a censored `y`, kept so that they are fitted once.
     """
 
     y: Array

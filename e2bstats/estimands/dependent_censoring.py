@@ -1,83 +1,100 @@
-"""What a Cox fit loses by taking censoring as independent: the gap that censoring weights make."""
+"""What a Cox fit loses by taking censoring as independent: its gap from a doubly robust risk."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
-from e2bstats._util.arrays import Array, some_rows
+from e2bstats._util.arrays import Array, quantiles, solve_gram, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
-from e2bstats.estimands.incidence import dose_strata, product_limit
 from e2bstats.fitting.fit import Group
 from e2bstats.regression.censoring import Censoring
-from e2bstats.regression.cox import Cox
+from e2bstats.regression.product_limit import product_limit
+from e2bstats.variance.influence import summed
 
 _CHECKED_ROWS, _MOST_COLUMNS = 20_000, 200  # so that the check stays quick
-_DEPENDENT = 0.01  # p-value
-_PERIODS = 10  # of equally many events, within which a censoring weight is held constant
+_LATE = 0.9  # the share of events by which hazards are compared; later, too few are followed
 
 
 @dataclass(frozen=True)
 class Dependence:
-    """Some rows and their balancing weights, whose `censoring` depends on the model's columns."""
+    """Some rows, their balancing weights, and their `strata`: levels, or quartiles of the dose."""
 
     sample: Sample
     weights: Array
-    censoring: Censoring
+    strata: list[Array]
 
     @classmethod
-    def of(cls, group: Group, until: float) -> "Dependence | None":
-        """Return None if no dependence shows by that time, or none can be looked for."""
+    def of(cls, group: Group) -> "Dependence | None":
+        """Return None if no dependence can be looked for."""
         if group.sample.entry is not None or not 0 < group.sample.x.shape[1] <= _MOST_COLUMNS:
             return None
         rows = some_rows(group.sample.n, _CHECKED_ROWS)
         sample = group.sample.take(rows)
-        try:
-            censoring = Censoring.fit(sample, until)
-            censoring.weights(until)
-        except DataError:
-            return None
-        dependent = censoring.pvalue() < _DEPENDENT
-        return cls(sample, group.weighting.weights[rows], censoring) if dependent else None
+        codes = sample.a
+        if not sample.treatment.levels:
+            codes = np.searchsorted(quantiles(sample.a, [0.25, 0.5, 0.75]), sample.a)
+        strata = [np.flatnonzero(codes == k) for k in np.unique(codes)]
+        return cls(sample, group.weighting.weights[rows], strata)
 
-    def in_survival(self, times: Array) -> Array:
-        """Return how far survival (times) is overstated: in the worst level, or over the doses."""
+    def _gaps(self, times: Array) -> tuple[Array, Array, Array]:
+        """Return Kaplan and Meier's risks (times, strata), and the doubly robust ones less those.
+
+        Last come the influence values (units, times, strata) of that gap, which is 0 beyond a
+        stratum's follow-up.
+        """
         sample, weights = self.sample, self.weights
         assert sample.followup is not None
-        sizes = np.array([self.censoring.weights(time) for time in times]).T * weights[:, None]
-        happened = sample.followup[:, 1:] * (sample.followup[:, :1] <= times)
-        strata, gaps = dose_strata(sample), []
-        for members in (np.flatnonzero(strata == k) for k in np.unique(strata)):
-            plain = product_limit(sample.take(members), weights[members], times)[0]
-            gap = np.sum((sizes * happened)[members], axis=0) / sizes[members].sum(axis=0) - plain
-            gaps.append(np.where(times <= sample.followup[members, 0].max(), gap, 0))
-        if not sample.treatment.levels:
-            return np.asarray(np.mean(gaps, axis=0))
-        return np.take_along_axis(np.array(gaps), np.abs(gaps).argmax(axis=0)[None], 0)[0]
+        shape = len(times), len(self.strata)
+        plain, gaps = np.zeros((2, *shape))
+        shares, influence = np.zeros((2, sample.n, *shape))
+        censoring = Censoring(sample, times.max())
+        try:
+            y = np.array([censoring.outcome(time) for time in times]).T
+        except DataError:
+            return plain, gaps, influence
+        for k, rows in enumerate(self.strata):
+            own, known = weights[rows, None], times <= sample.followup[rows, 0].max()
+            plain[:, k], slopes = product_limit(sample.take(rows), weights[rows], times)
+            robust = weights[rows] @ y[rows] / own.sum()
+            gaps[:, k], shares[rows, :, k] = known * (robust - plain[:, k]), known * own / own.sum()
+            influence[rows, :, k] = known * own * ((y[rows] - robust) / own.sum() - slopes)
+        added = censoring.error(times, False, list(shares.transpose(1, 0, 2)))[0]
+        units = summed(influence.reshape(sample.n, -1) + added, sample.cluster)
+        return plain, np.where(np.abs(gaps) > 1e-9, gaps, 0), units.reshape(-1, *shape)
 
-    def in_hazard_ratios(self, until: float) -> Array:
-        """Return how far the Cox model's β (p) moves under censoring weights up to that time.
+    def in_survival(self, times: Array) -> tuple[Array, Array]:
+        """Return how far survival (times, curves) is overstated, and the p-values of that.
 
-        Each row is split into periods. Its weight in each is the inverse of its chance of being
-        uncensored at the start, over the mean of those inverses.
+        There is a curve for each level, or one for all doses.
         """
-        sample, z = self.sample, self.sample.curve[:, 1:]
+        _, gaps, influence = self._gaps(times)
+        if not self.sample.treatment.levels:
+            gaps, influence = (part.mean(axis=-1, keepdims=True) for part in (gaps, influence))
+        se = np.maximum(np.linalg.norm(influence, axis=0), 1e-300)
+        return gaps, 2 * stats.norm.sf(np.abs(gaps) / se)
+
+    def in_hazard_ratios(self, covariance: Array) -> tuple[float, float]:
+        """Return the bias of β, in the standard errors of its `covariance`, and its p-value.
+
+        The bias is that of the strata's log cumulative hazards, regressed on their mean columns.
+        """
+        sample, weights = self.sample, self.weights
         assert sample.followup is not None
-        time, event = sample.followup.T
-        event = event * (time <= until)
-        if not event.any():
-            return np.zeros(z.shape[1])
-        ends = np.unique(np.quantile(time[event > 0], np.arange(1, _PERIODS + 1) / _PERIODS))
-        pieces = []
-        for start, end in zip(np.r_[-1.0, ends], ends):
-            rows = np.flatnonzero(time > start)
-            size, exits = self.censoring.weights(start)[rows], np.minimum(time[rows], end)
-            weights = self.weights[rows] * size / size.mean()
-            ended = event[rows] * (time[rows] <= end)
-            pieces.append((exits, ended, weights, z[rows], np.full(len(rows), start)))
-        exits, ended, weights, columns, entry = map(np.concatenate, zip(*pieces))
-        weighted = Cox.fit(exits, ended, weights, columns, entry=entry)
-        plain = Cox.fit(time, event, self.weights, z)
-        if weighted is None or plain is None:
-            return np.zeros(z.shape[1])
-        return np.asarray(weighted.beta - plain.beta)
+        events = [time[event > 0] for time, event in (sample.followup[s].T for s in self.strata)]
+        if not all(map(len, events)):
+            return 0.0, 1.0
+        until = min(np.quantile(times, _LATE) for times in events)
+        plain, gaps, influence = (part[..., 0, :] for part in self._gaps(np.array([until])))
+        if not (gaps.any() and np.all((plain > 0) & (plain < 1))):
+            return 0.0, 1.0
+        slope = -1 / ((1 - plain) * np.log1p(-plain))  # of log(−log(1 − F))
+        means = np.array([np.average(sample.curve[s, 1:], 0, weights[s]) for s in self.strata])
+        means -= means.mean(axis=0)
+        directions, sizes, _ = np.linalg.svd(means, full_matrices=False)
+        directions = directions[:, sizes > 1e-9 * sizes[0]]
+        bias, units = (gaps * slope) @ directions, (influence * slope) @ directions
+        variance = directions.T @ means @ covariance @ means.T @ directions
+        size, test = (bias @ solve_gram(v, bias) for v in (variance, units.T @ units))
+        return float(np.sqrt(size / len(bias))), float(stats.chi2.sf(test, len(bias)))

@@ -3,10 +3,12 @@
 The symbols are those of `regression/cox.py`.
 """
 
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import isotonic_regression
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import snapped, written
@@ -125,10 +127,41 @@ def within_followup(fit: Fit, times: Array) -> Array:
     return times
 
 
+def never_rising(table: pd.DataFrame, times: Array) -> pd.DataFrame:
+    """Project each curve over the `times`, and its limits, on those that fall from 1 to 0.
+
+    This follows Westling, van der Laan and Carone (2020). Times count by their intervals'
+    precision, so that one with hardly any information cannot spoil its neighbours.
+    """
+    columns, order = ["estimate", "lower", "upper"], np.argsort(times)
+    values = table[columns].to_numpy(copy=True).reshape(-1, len(times), 3)
+    for curve in values:
+        known = order[np.isfinite(curve[order]).all(axis=1)]
+        if (np.diff(curve[known], axis=0) > 0).any():
+            precision = 1 / np.maximum(curve[known, 2] - curve[known, 1], 1e-6) ** 2
+            for own in curve.T:
+                own[known] = isotonic_regression(own[known], weights=precision, increasing=False).x
+    return table.assign(**dict(zip(columns, values.reshape(-1, 3).clip(0, 1).T)))
+
+
+def _linear_where_empty(found: list[Estimated]) -> Iterator[Estimated]:
+    """Make log hazards fit to pool where some copies have had no event yet, and so no logarithm.
+
+    There each is replaced by its tangent at the copies' mean hazard.
+    """
+    hazards = np.exp([one.values for one in found])
+    empty, mean = hazards.min(axis=0) < _NO_HAZARD**0.5, hazards.mean(axis=0)
+    for one, ratio in zip(found, hazards / mean):
+        se = np.where(empty, one.se * ratio, one.se)
+        values = np.where(empty, np.log(mean) + ratio - 1, one.values)
+        yield replace(one, values=values, se=se, root=se[:, None])
+
+
 def survival_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.DataFrame:
     """Return exp(−Λ(t) exp(c(a)ᵀβ)), with pointwise limits built on the log(−log) scale."""
     times = within_followup(fit, given)
-    table = over_copies(fit, partial(_log_hazards, times, doses)).table(alpha)
+    copies = _linear_where_empty([_log_hazards(times, doses, one) for one in fit.each])
+    table = over_copies(fit, lambda _: next(copies)).table(alpha)
     hazard, low, high = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
     table = table.drop(columns=["statistic", "pvalue"]).assign(
         estimate=np.exp(-hazard),
@@ -136,6 +169,7 @@ def survival_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.Dat
         lower=np.exp(-high),
         upper=np.exp(-low),
     )
+    table = never_rising(table, times)
     table.insert(0, "time", np.resize(given, len(table)))
     return keyed(fit, table, dose=np.repeat(doses, len(times)))
 

@@ -63,7 +63,8 @@ def run(
         kind = kind_of(design, sample, options.horizon, options.measure, options.ties)
         sample = sample if design.groups else kind.prepared(sample, design.outcome)
         regression = _regression(design, sample, kind, options)
-        design = replace(design, cautions=(*design.cautions, *_unweighted(method, sample, options)))
+        cautioned = *design.cautions, *_unweighted(method, sample, kind, options)
+        design = replace(design, cautions=cautioned)
         parts, samples = [], subgroups(design, sample)
         for level, part in zip(design.groups or (None,), samples):
             with naming(design, level), _advising(method, part, samples, build, options):
@@ -147,9 +148,9 @@ def _advising(
         raise BalanceError(f"{error} {words}") from None
 
 
-def _unweighted(method: Method, sample: Sample, options: Options) -> Iterator[str]:
+def _unweighted(method: Method, sample: Sample, kind: Kind, options: Options) -> Iterator[str]:
     """Point out a user's model that cannot be given the weights that it should have."""
-    sampled, sized = bool(np.ptp(sample.s)), sample.size is not None or sample.followup is not None
+    sampled, sized = bool(np.ptp(sample.s)), sample.size is not None or kind.cox
     lost = "the sampling weights" if sampled else "each row's exposure or trials"
     learner, classifier = options.learner, getattr(method, "classifier", None)
     ignoring = [learner] * (

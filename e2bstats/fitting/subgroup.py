@@ -83,11 +83,9 @@ def fit_group(
         return Fitted(group, curve, refit, None, "")
     if influence is None:
         influence, words = _sandwich(models, weighting, curve, errors, options.vcov)
-    if sample.size is not None:
-        derivative = curve.influence - curve.operator * (response - sample.y)[:, None]
-        if (added := regression.kind.size_error(sample, derivative)) is not None:
-            influence = replace(influence, values=influence.values + added)
-            words += ", with the error of the censoring model"
+    if (added := regression.kind.outcome_error(sample, curve.operator)) is not None:
+        influence = influence.plus(added)
+        words += ", with the error of the models of events and censoring"
     return Fitted(group, curve, refit, influence, words)
 
 

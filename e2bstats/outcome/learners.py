@@ -78,6 +78,7 @@ def boosted_trees(
     inputs = np.hstack([doses(rows.sample.a), confounders(rows.sample)])
     settings = _TREE_SETTINGS | {"objective": rows.scale.objective}
     offsets, (kept, y, weights) = rows.scale.bounded(start.etas), _merged(rows, inputs)
+    y = rows.scale.possible(y)  # LightGBM takes no others; the trees are judged on the real ones
     binned = lightgbm.Dataset(inputs[kept], y, weight=weights, params=settings).construct()
 
     def planted(k: int) -> Any:
@@ -185,11 +186,13 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
         "A classifier as learner needs an outcome with two values, and a predict_proba method. Use "
         "a regressor."
     )
-    if classifier and not np.isin(rows.y, (0, 1)).all():
+    # A censored risk's outcomes lie around 0 and 1, and a classifier learns the nearer one.
+    censored = sample.followup is not None and scale.objective == "cross_entropy"
+    if classifier and not (censored or np.isin(rows.y, (0, 1)).all()):
         raise unsuited
     written = sample.scaling.n_written
     inputs = np.hstack([sample.treatment_columns(), sample.x[:, :written]])
-    y = rows.y.astype(int) if classifier else sample.y
+    y = (rows.y > 0.5).astype(int) if classifier else sample.y
     keyword = np.ptp(sample.s) > 0 and weight_keyword(learner)
     models = [seeded_copy(learner, seed) for _ in rows.held_out]
     for model, out in zip(models, rows.held_out):

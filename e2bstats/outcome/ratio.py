@@ -1,4 +1,4 @@
-"""The outcome model for counts with sizes: rates, trials, censored risks and hazards.
+"""The outcome model for counts with sizes: rates, trials and hazards.
 
 The curve is E[y] / E[T], so near a curve μ the score is that of the ordinary outcome
 

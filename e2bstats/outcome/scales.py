@@ -54,6 +54,10 @@ class Scale:
         """Return a predictor within its limits."""
         return eta.clip(self.low, self.high)
 
+    def possible(self, y: Array) -> Array:
+        """Bring scaled outcomes into the means' range, which a censored one may leave."""
+        return y if self.linear else y.clip(0, 1 if self.objective == "cross_entropy" else None)
+
     def link(self, mean: Array) -> Array:
         """Return the predictor for a mean."""
         if self.linear:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
+from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import Plan
 from e2bstats.outcome.features import Features, build_features
@@ -99,7 +100,8 @@ class WorkingModels:
     @cached_property
     def scores(self) -> Scores:
         """The prognostic and propensity scores, for the rows of `ordered`."""
-        how = self.regression.family, self.learner, self.seed, self.ratio
+        family = Family.of("binomial") if self.regression.kind.bounded else self.regression.family
+        how = family, self.learner, self.seed, self.ratio
         return learn_scores(self.modelled, self.plan, self.features, *how)
 
     @cached_property

@@ -45,7 +45,6 @@ class _Mean:
     weights: Array
     own: Array
     outside: Array | None
-    by_size: Array
     balanced: Balanced
 
 
@@ -76,11 +75,6 @@ class Evaluator:
         return self._mean([part for part, _ in self.sample.target_parts])
 
     @cached_property
-    def _prepared(self) -> Sample:
-        """The sample with its censoring model, which a loaded result lacks."""
-        return self.fit.regression.kind.prepared(self.sample)
-
-    @cached_property
     def _support(self) -> Moves:
         return Moves(self.sample)
 
@@ -108,21 +102,16 @@ class Evaluator:
         outside = None
         if len(moved) == 2:
             outside = from_outside(sample, (found.predicted[1] - means) @ gradient[:, None])
-        by_size = weights * (y @ gradient) / sample.n  # the derivative in each row's log size
-        return _Mean(value, weights, own @ gradient[:, None] / sample.n, outside, by_size, found)
+        return _Mean(value, weights, own @ gradient[:, None] / sample.n, outside, found)
 
     def __call__(self, moved: list[Sample]) -> Effect:
         """Evaluate the policy that leaves the target's rows as `moved`."""
         sample, old, new = self.sample, self._as_it_is, self._mean(moved)
-        values = new.own - old.own
-        added = self.fit.regression.kind.size_error(
-            self._prepared, (new.by_size - old.by_size)[:, None]
-        )
+        operator = (new.weights - old.weights)[:, None] / sample.n
+        added = self.fit.regression.kind.outcome_error(sample, operator)
         outside = None if new.outside is None or old.outside is None else new.outside - old.outside
         bias = np.sum((new.balanced.bias - old.balanced.bias) ** 2)
-        influence = Influence(
-            values if added is None else values + added, np.full((1, 1), bias), outside
-        )
+        influence = Influence(new.own - old.own, np.full((1, 1), bias), outside).plus(added)
         pairs = zip(sample.target_parts, moved)
         changed = sum(t @ (part.dose != after.dose) for (part, t), after in pairs) / sample.n
         return Effect(
@@ -154,7 +143,8 @@ def evaluators(fit: Fit) -> list[list[Evaluator]]:
             "This fit's weights serve the response curve, and a policy needs weights that are "
             "balanced for it. Use eb or e2b, or add augment=True."
         )
-    return [[Evaluator(one, group.sample) for group in one.groups] for one in fit.each]
+    prepared = fit.regression.kind.prepared  # a loaded result lacks its models of censoring
+    return [[Evaluator(one, prepared(group.sample)) for group in one.groups] for one in fit.each]
 
 
 def _degrees_of_freedom(sample: Sample, influence: Influence) -> float:

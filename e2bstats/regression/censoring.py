@@ -1,117 +1,126 @@
-"""Inverse probability of censoring weights, and the error that estimating them adds.
+"""An outcome for every row of a censored cohort, and the error that its models add.
 
-Row i stays uncensored with chance Gᵢ = exp(−rᵢ ∫ k dΛ), from a ridge Cox model of censoring on the
-curve's columns and the confounders. Each level of a discrete treatment has its own model. k turns
-Nelson and Aalen's jumps into Kaplan and Meier's, so that without confounders the risk is theirs.
+`robust_outcome.py` has the formula. Each level of a discrete treatment has its own models.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import stats
 
-from e2bstats._util.arrays import Array, root_of_inverse
+from e2bstats._util.arrays import Array, fill_blocks, row_blocks, sum_blocks
 from e2bstats.design.sample import Sample
-from e2bstats.errors import DataError
-from e2bstats.regression.cox import Cox
+from e2bstats.regression.exits import Exits
+from e2bstats.regression.hazards import Hazards
+from e2bstats.regression.product_limit import loss, product_limit
+from e2bstats.regression.robust_outcome import Until
 
-_RIDGE = 4.0  # a prior SD of one half for the coefficient of each whitened column
-_STANDS_FOR = 0.75
-_IMPOSSIBLE = 20  # a cumulative hazard, for a chance of 2e-9
-
-
-@dataclass(frozen=True)
-class _Level:
-    """The `model` of some `rows`, with k (K) and the `times` (K) at which someone was censored."""
-
-    rows: Array
-    model: Cox
-    k: Array
-    times: Array
-
-    def slots(self, time: float) -> Array:
-        """Count, for each row, the censoring times before `time` at which it was at risk."""
-        return np.minimum(self.model.slot, np.searchsorted(self.times, time))
+_WIDTH = 40  # numbers that a row needs at once, which sets the size of a block
 
 
 @dataclass(frozen=True)
 class Censoring:
-    """The models of censoring up to a horizon. They serve any earlier time too."""
+    """A sample's follow-up until a `horizon`. Its models serve any earlier time too."""
 
-    levels: tuple[_Level, ...]
-    time: Array
-    ended: Array
+    sample: Sample
+    horizon: float
 
-    @classmethod
-    def fit(cls, sample: Sample, horizon: float) -> "Censoring":
-        """Model each level in which someone is censored before the `horizon`."""
-        assert sample.followup is not None
-        time, ended, found = sample.followup[:, 0], sample.ended, []
-        distinct, position = np.unique(time, return_inverse=True)
-        order = 2 * position + ~ended  # at a tie, events go first
-        levels = len(sample.treatment.levels)
-        for rows in [sample.a == k for k in range(levels)] or [np.ones(sample.n, bool)]:
-            lost = ~ended[rows] & (time[rows] < min(horizon, time[rows].max()))
-            if not lost.any():
-                continue
-            z = sample.x[rows] if levels else np.hstack([sample.curve, sample.x[:]])
-            s = sample.s[rows]
-            model = Cox.fit(order[rows], 1.0 * lost, s, _whitened(z, s), _RIDGE)
-            if model is None:
-                raise DataError(
-                    "Censoring could not be modelled. Look for outliers in confounders."
-                )
-            share = model.events / model.at_risk(s)
-            found.append(_Level(rows, model, -np.log1p(-share) / share, distinct[model.times // 2]))
-        return cls(tuple(found), time, ended)
+    @cached_property
+    def _levels(self) -> list[tuple[Array, Sample]]:
+        sample, count = self.sample, len(self.sample.treatment.levels)
+        members = (np.flatnonzero(sample.a == k) for k in range(count))
+        return [(rows, sample.take(rows)) for rows in members] or [(np.arange(sample.n), sample)]
 
-    def weights(self, time: float) -> Array:
-        """Return 1 / Gᵢ (n) at the row's event or at `time`, and 0 if censored before both."""
-        hazard, known = np.zeros(len(self.time)), self.ended | (self.time >= time)
-        for level in self.levels:
-            sums = level.model.accumulated(level.k[:, None])[:, 0]
-            hazard[level.rows] = level.model.risk * sums[level.slots(time)]
-        if not hazard[known].max(initial=0) < _IMPOSSIBLE:
-            raise DataError(
-                "The censoring model gives a row that stayed uncensored practically no chance of "
-                "that. Look for outliers in confounders, or choose an earlier horizon."
-            )
-        return known * np.exp(known * hazard)
+    @cached_property
+    def _models(self) -> dict[int, Exits]:
+        return {}
 
-    def error(self, time: float, derivative: Array) -> Array:
-        """Return each row j's influence (n, q) on θ through the models' baselines and β.
+    @property
+    def has_columns(self) -> bool:
+        """Whether there is anything to model: confounders, or a continuous dose."""
+        return bool(self.sample.scaling.names) or not self.sample.treatment.levels
 
-        That is Σᵢ Dᵢ · ∂log(1/Gᵢ)/∂log sⱼ, where the `derivative` D (n, q) is ∂θ/∂log(1/Gᵢ).
+    def _incomplete(self, time: float) -> Iterator[tuple[int, Array, Sample]]:
+        """Yield the levels that have both events and censoring by that time."""
+        for k, (rows, part) in enumerate(self._levels):
+            assert part.followup is not None
+            exits, event = part.followup.T
+            if event[exits <= time].any() and not part.ended[exits < time].all():
+                yield k, rows, part
+
+    def _modelled(self, time: float, in_time: bool) -> Iterator[tuple[Array, Until]]:
+        for k, rows, part in self._incomplete(time) if self.has_columns else ():
+            if k not in self._models:
+                self._models[k] = Exits.of(part, self.horizon)
+            yield rows, Until(self._models[k], time, in_time)
+
+    def seen(self, time: float, in_time: bool) -> Array:
+        """Return the loss (n) that was observed by `time`."""
+        assert self.sample.followup is not None
+        exits, event = self.sample.followup.T
+        return np.asarray(event * loss(exits, time, in_time))
+
+    def unseen(self, time: float, in_time: bool) -> Array:
+        """Return (2, n) the censored rows' expected loss, and their chance of no event at all."""
+        assert self.sample.followup is not None
+        found = np.zeros((2, self.sample.n))
+        found[1] = ~self.sample.ended & (self.sample.followup[:, 0] < time)
+        for rows, until in self._modelled(time, in_time):
+            for some in row_blocks(len(rows), _WIDTH):
+                walk = until.walk(some)
+                found[:, rows[some][walk.lost]] = walk.value[walk.lost], walk.surviving()
+        return found
+
+    def hazards(self, time: float) -> Iterator[tuple[Array, Array]]:
+        """Yield each modelled level's rows, and their cumulative hazard of censoring by `time`."""
+        for rows, until in self._modelled(time, False):
+            yield rows, until.level.lost.clock.widths(until.count) @ until.level.lost.rates
+
+    def outcome(self, time: float, in_time: bool = False) -> Array:
+        """Return each row's outcome (n), whose mean is that of the loss by `time`.
+
+        With nothing to model, it is the infinitesimal jackknife's pseudo-value, so that a level's
+        mean and its error are Aalen and Johansen's.
         """
-        error = np.zeros(derivative.shape)
-        for level in self.levels:
-            model, k, slots = level.model, level.k[:, None], level.slots(time)
-            scaled = derivative[level.rows] * model.risk[:, None]  # (m, q)
-            slope = 1 / (1 - model.events / model.at_risk(model.weights))  # of -log(1 - share)
-            later = model.at_risk(scaled) * (slope * (level.times < time) / model.total)[:, None]
-            gaps = model.z * model.accumulated(k)[slots]
-            gaps -= model.accumulated(k * model.mean)[slots]  # (m, p)
-            baseline = model.weights[:, None] * model.integral(later)
-            error[level.rows] = baseline + model.influence @ (gaps.T @ scaled)
-        return error
+        y = self.seen(time, in_time)
+        for rows, until in self._modelled(time, in_time):
+            y[rows] = _outcomes(until)
+        for _, rows, part in () if self.has_columns else self._incomplete(time):
+            weights = part.s if part.base_weights is None else part.base_weights
+            mean, slopes = product_limit(part, weights, np.array([time]), in_time)
+            y[rows] = mean + weights.sum() * slopes[:, 0]
+        return y
 
-    def pvalue(self) -> float:
-        """Test that censoring depends on none of the columns, by Wald's test."""
-        models = [level.model for level in self.levels]
-        df = sum(len(model.beta) for model in models)
-        return (
-            float(stats.chi2.sf(sum(m.beta @ m.information @ m.beta for m in models), df))
-            if df
-            else 1.0
-        )
+    def error(self, times: Array, in_time: bool, operators: list[Array]) -> tuple[Array, Array]:
+        """Return what the models add to the errors of estimates, one set for each of the `times`.
+
+        Each of the `operators` (n, q) is ∂θ/∂y. The results are influence values (n, all q), and
+        the covariance of the bias that the models' priors cause.
+        """
+        edges = np.cumsum([0, *(operator.shape[1] for operator in operators)])
+        values, extra = np.zeros((self.sample.n, edges[-1])), np.zeros((edges[-1], edges[-1]))
+        for rows, last in self._modelled(max(times), in_time):
+            level = last.level
+            models = [level.lost, *level.causes]
+            gradients = np.zeros((len(models), len(level.lost.coef), edges[-1]))
+            for time, operator, start, stop in zip(times, operators, edges, edges[1:]):
+                if (until := Until(level, time, in_time)).count:
+                    gradients[..., start:stop] = _gradients(until, models, operator[rows])
+            for model, gradient in zip(models, gradients):
+                values[rows] += model.influence(gradient)
+                extra += model.shrinkage(gradient).T @ model.shrinkage(gradient)
+        return values, extra
 
 
-def stands_for(size: Array, s: Array) -> bool:
-    """Tell whether the rows whose outcome is known make up for the rest: sizes should average 1."""
-    return bool(np.average(size, weights=s) >= min(_STANDS_FOR, 1 - 2 * size.std() / len(s) ** 0.5))
+def _outcomes(until: Until) -> Array:
+    out = np.empty(until.level.sample.n)
+    return fill_blocks(out, _WIDTH, lambda rows: until.walk(rows).outcome())
 
 
-def _whitened(z: Array, s: Array) -> Array:
-    """Make the columns orthonormal, so that the ridge owes nothing to how they were coded."""
-    z = z - s @ z / s.sum()
-    return np.asarray(z @ root_of_inverse((z.T * s) @ z / s.sum(), 1e-9))
+def _gradients(until: Until, models: list[Hazards], operator: Array) -> Array:
+    def block(rows: slice) -> Array:
+        pairs = zip(models, until.walk(rows).slopes())
+        return np.array([model.gradient(slopes, operator[rows], rows) for model, slopes in pairs])
+
+    return np.asarray(sum_blocks(len(operator), _WIDTH, block))

@@ -14,6 +14,7 @@ from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.regression.censoring import Censoring
 from e2bstats.regression.cox import Cox
 from e2bstats.regression.glm import CurveFit, fit_glm
+from e2bstats.regression.product_limit import followed_to
 
 
 @dataclass(frozen=True)
@@ -58,15 +59,15 @@ class Kind:
         """Refuse a family that does not suit."""
 
     def prepared(self, sample: Sample, outcome: str = "the event") -> Sample:
-        """Fill in the `y` and `size` that depend on which rows are fitted together."""
+        """Fill in a `y` that depends on which rows are fitted together."""
         return sample
 
     def solve(self, family: Family, sample: Sample, weights: Array, y: Array) -> CurveFit | None:
         """Fit a formula's curve, or return None if it has no finite fit."""
         return fit_glm(family, sample.curve, y, weights, sample.size)
 
-    def size_error(self, sample: Sample, derivative: Array) -> Array | None:
-        """Return the influence values (n, q) that estimated sizes add, given ∂θ/∂log size."""
+    def outcome_error(self, sample: Sample, operator: Array) -> tuple[Array, Array] | None:
+        """Return what a modelled outcome adds, given ∂θ/∂y: influence values and a covariance."""
         return None
 
     def as_glm(self, y: Array, fit: CurveFit, family: Family) -> Array:
@@ -121,9 +122,9 @@ class Trials(Kind):
 
 @dataclass(frozen=True)
 class Risk(Kind):
-    """The risk by a `horizon`, with inverse probability of censoring weights.
+    """The risk by a `horizon`, from the outcome of `robust_outcome.py`. `unit` names the time.
 
-    A row's size is the inverse of its chance of staying uncensored. `unit` names the time.
+    Results saved in formats 2 and 3 have inverse probability of censoring weights for a `size`.
     """
 
     unit: str
@@ -132,6 +133,7 @@ class Risk(Kind):
     family = "binomial"
     bounded = True
     sizes_vary = False
+    in_time: ClassVar[bool] = False
 
     def label(self, outcome: str) -> str:
         return f"Risk of {outcome} by {self.unit} = {written(self.horizon)}"
@@ -146,43 +148,36 @@ class Risk(Kind):
             return sample
         time, event = sample.followup.T
         time = snapped(time, np.array([self.horizon]))
-        sample = replace(sample, followup=np.column_stack([time, event]))
-        happened = event * (time <= self.horizon)
-        lost = ~sample.ended & (time < self.horizon)
-        self._check_followed(sample, time, lost)
-        y = self._outcome(time, happened)
-        if not happened.any() or np.ptp(y[~lost]) == 0:
+        sample = replace(sample, followup=np.column_stack([time, event]), size=None)
+        self._check_followed(sample, time)
+        censoring = Censoring(sample, self.horizon)
+        seen = censoring.seen(self.horizon, self.in_time)
+        if np.ptp(seen[sample.ended | (time >= self.horizon)]) == 0:
             raise DataError(
                 f"By {self.unit} = {written(self.horizon)} there are "
-                f"{'only' if happened.any() else 'no'} events ({outcome}), so the "
+                f"{'only' if seen.any() else 'no'} events ({outcome}), so the "
                 f"{self.word.lower()} cannot vary. Choose another horizon."
             )
-        if not lost.any() and sample.size is None:
-            return replace(sample, y=y)
-        censoring = Censoring.fit(sample, self.horizon)
-        size = censoring.weights(self.horizon)
-        return replace(sample, y=y * size, size=size, censoring=censoring)
+        y = censoring.outcome(self.horizon, self.in_time)
+        return replace(sample, y=self.horizon - y if self.in_time else y, censoring=censoring)
 
-    def _outcome(self, time: Array, happened: Array) -> Array:
-        return happened
-
-    def _check_followed(self, sample: Sample, time: Array, lost: Array) -> None:
+    def _check_followed(self, sample: Sample, time: Array) -> None:
         treatment = sample.treatment
-        arms = {f" in {treatment.name}[{v}]": sample.a == k for k, v in enumerate(treatment.levels)}
-        for where, rows in ({"": np.ones(sample.n, bool)} | arms).items():
-            if time[rows].max() < self.horizon and (lost[rows].any() or not where):
+        ends = {"": time.max()}
+        for k, level in enumerate(treatment.levels):
+            ends[f" in {treatment.name}[{level}]"] = followed_to(sample, k)
+        for where, end in ends.items():
+            if end < self.horizon:
                 raise DataError(
                     f"The horizon, {written(self.horizon)}, lies beyond follow-up{where}: the "
-                    "longest "
-                    f"{shown(self.unit)} is {written(time[rows].max(), 10)}. Choose an "
-                    "earlier horizon."
+                    f"longest {shown(self.unit)} is {written(end, 10)}. Choose an earlier horizon."
                 )
 
-    def size_error(self, sample: Sample, derivative: Array) -> Array | None:
-        if sample.size is None:
-            return None
+    def outcome_error(self, sample: Sample, operator: Array) -> tuple[Array, Array] | None:
         censoring: Censoring = self.prepared(sample).censoring
-        return censoring.error(self.horizon, derivative)
+        operator = -operator if self.in_time else operator
+        found = censoring.error(np.array([self.horizon]), self.in_time, [operator])
+        return found if found[0].any() else None
 
     def as_glm(self, y: Array, fit: CurveFit, family: Family) -> Array:
         size = np.ones(len(y)) if fit.size is None else fit.size
@@ -193,11 +188,12 @@ class Risk(Kind):
 
 @dataclass(frozen=True)
 class RestrictedMean(Risk):
-    """The mean time free of the event until the `horizon`, under the same censoring weights."""
+    """The mean time free of the event until the `horizon`: that less the time lost to it."""
 
     word = "Restricted mean"
     family = "gaussian"
     bounded = False
+    in_time = True
 
     @property
     def ceiling(self) -> float:
@@ -211,9 +207,6 @@ class RestrictedMean(Risk):
             raise E2BError(
                 "A restricted mean takes the gaussian family, or poisson for a log link."
             )
-
-    def _outcome(self, time: Array, happened: Array) -> Array:
-        return np.where(happened, time, self.horizon)
 
 
 @dataclass(frozen=True)
@@ -274,8 +267,8 @@ def kind_of(design: Design, sample: Sample, horizon: float | None, measure: str,
         if sample.entry is not None:
             raise E2BError(
                 "With late entry, those who had the event before they could enter are unseen, and "
-                "censoring weights cannot stand for them. Leave out horizon and use survival(), or "
-                "count the time from entry: Surv(exit - entry, event)."
+                "a risk from time 0 would leave them out. Leave out horizon and use survival(), "
+                "or count the time from entry: Surv(exit - entry, event)."
             )
         return (Risk if measure == "risk" else RestrictedMean)(unit, float(horizon))
     if form != "Surv":

@@ -9,7 +9,7 @@ from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, listing
 from e2bstats.regression.glm import CurveFit, fit_glm
-from e2bstats.regression.kinds import Kind, Mean
+from e2bstats.regression.kinds import Kind, Mean, Risk
 from e2bstats.regression.smoother import Smoother
 
 # The outer 2.5% of doses count a tenth in the loss. In full, they add up to 7% error elsewhere.
@@ -113,10 +113,17 @@ class Regression:
         model = "a Cox model" if self.kind.cox else model
         empty = [v for k, v in enumerate(treatment.levels) if not sample.y[sample.a == k].any()]
         model += f": there are no events where {treatment.name} is {listing(empty)}" * bool(empty)
+        remedies = ["use a simpler curve"] if not treatment.levels else []
+        if len(treatment.levels) > 2:
+            remedies.append("merge levels")
+        if self.kind.cox:
+            remedies.append("compare risks with horizon= and family='gaussian'")
+        elif isinstance(self.kind, Mean | Risk) and not self.family.linear:
+            remedies.append("take differences with family='gaussian'")
+        advice = ", or ".join(remedies or ["compare the counts with an exact test"])
         return DataError(
             f"The curve ({listing(names)}) has no finite fit in {model}. Either too few doses "
-            "carry weight, or some doses have only one outcome value. Use a simpler curve, or "
-            "merge levels."
+            f"carry weight, or some doses have only one outcome value. You can {advice}."
         )
 
     def reference(self, sample: Sample, fit: CurveFit) -> Reference:

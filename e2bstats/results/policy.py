@@ -101,7 +101,7 @@ def _policy_notes(
             "interval are fragile. Make the change smaller.",
             WeightWarning,
         )
-    low = 0 if sample.y.min() >= 0 else -np.inf
+    low = 0 if fit.design.outcome_form or sample.y.min() >= 0 else -np.inf
     if not low <= effect.mean <= (1 if is_risk(fit) else fit.regression.kind.ceiling or np.inf):
         yield Note(
             f"{subject} has a mean of {written(effect.mean, 3)}, which the outcome cannot have: it "

@@ -37,7 +37,7 @@ from e2bstats.results import frames
 from e2bstats.results.balance.tables import TABLES, balance_table, read_extra
 from e2bstats.results.headline import main_contrast
 from e2bstats.results.notes import Note
-from e2bstats.results.notes.events import survival_notes
+from e2bstats.results.notes.follow_up import survival_notes
 from e2bstats.results.notes.general import fit_notes, slope_notes
 from e2bstats.results.notes.overlap import support_notes
 from e2bstats.results.outcome_model import design_rows, outcome_model
@@ -310,7 +310,8 @@ class Results:
         -------
         DataFrame
             `dose`, `time`, `estimate`, `se`, `lower` and `upper`. Subgroups add `group`, and
-            ``proportional=False`` the rows `at_risk`.
+            ``proportional=False`` the rows `at_risk`. Where a curve or a limit would rise between
+            the `times`, those values are pooled by isotonic regression.
         """
         check_survival(self._fit, "survival()", proportional)
         at = usual_doses(self._fit) if doses is None else read_doses(self._fit, doses)
@@ -605,7 +606,14 @@ class Results:
         table = self._policy(changes, data, caller_namespace(), 0.05)
         return plot_policy(self._fit, axes_or_new(ax), table)
 
-    def plot_survival(self, doses: Any = None, ax: Any = None, *, proportional: bool = True) -> Any:
+    def plot_survival(
+        self,
+        doses: Any = None,
+        ax: Any = None,
+        *,
+        proportional: bool = True,
+        incidence: bool = False,
+    ) -> Any:
         """Plot `survival` over the follow-up, with pointwise 95% bands.
 
         Parameters
@@ -615,18 +623,22 @@ class Results:
         ax : matplotlib axes, optional
         proportional : bool
             As in `survival`. With False, the numbers at risk stand under the axis.
+        incidence : bool
+            Draw the share who have had the event, which rises from zero.
 
         Returns
         -------
         matplotlib axes
         """
         check_survival(self._fit, "plot_survival()", proportional)
+        if not isinstance(incidence, bool | np.bool_):
+            raise E2BError(f"incidence must be True or False, not {shown(incidence)}.")
         if hasattr(doses, "figure"):  # the other plots take the axes first
             doses, ax = ax, doses
         at = usual_doses(self._fit) if doses is None else read_doses(self._fit, doses)
         with quiet(), single_blas_thread():
             table = plotted_survival(self._fit, at, proportional)
-            ax = draw_survival(self._fit, axes_or_new(ax), table, at)
+            ax = draw_survival(self._fit, axes_or_new(ax), table, at, incidence)
             notes = list(survival_notes(self._fit, table, at, proportional))
         for note in (note for note in notes if note.category is InferenceWarning):
             warn(note.text, InferenceWarning, stacklevel=2)

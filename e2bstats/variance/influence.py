@@ -32,6 +32,13 @@ class Influence:
     extra: Array | None = None
     outside: Array | None = None
 
+    def plus(self, added: tuple[Array, Array] | None) -> "Influence":
+        """Add further influence values and covariance, if there are any."""
+        if added is None:
+            return self
+        extra = added[1] if self.extra is None else self.extra + added[1]
+        return Influence(self.values + added[0], extra, self.outside)
+
     def units(self, sample: Sample, clusters: int = 0) -> Array:
         """Return one row per independent unit, of the sample and its target together."""
         if self.outside is None or sample.target.outside is None:

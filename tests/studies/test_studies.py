@@ -71,6 +71,14 @@ def test_real_outcomes_study(run):
     assert 0.7 < float(width) < 1.5
 
 
+def test_cohorts_study(run):
+    how = "--runs", "20", "--jobs", "1", "--methods", "eb", "ipw"
+    rows = figures(run("cohorts.py", "half_cannot", "crossing", "yearly_competing", *how))
+    assert len(rows) == 6
+    assert max(float(cells[2]) for _, cells in rows) < 0.03
+    assert min(float(cells[3]) for _, cells in rows) >= 85
+
+
 def test_steadiness_study(run):
     table = run("steadiness.py", "mroz", "--runs", "10", "--seed-runs", "3", "--jobs", "1")
     spread, widths, *_, ours, _, theirs = map(float, dict(figures(table))["mroz"])

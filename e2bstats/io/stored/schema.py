@@ -194,7 +194,7 @@ _SAMPLE = _Record(
         "factors": "factors",  # (n) codes for each categorical term
         "raw": "raw",  # (n) for each numeric confounder that x does not hold as it is
         "sources": "sources",  # the data columns that the confounders use
-        "size": "size",  # (n) exposure, trials or censoring weights, or None
+        "size": "size",  # (n) exposure, trials, censoring weights until format 3, or None
         "followup": "followup",  # (n, 2) time and event, or None
         "entry": "entry",  # (n) times of late entry, or None
         "competing": "competing",  # (n) marks other causes, or None

@@ -26,11 +26,11 @@ from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, i
 from e2bstats.results.notes import Note
 from e2bstats.results.notes.events import (
     FEW_EVENTS,
-    censoring_notes,
     event_notes,
     hazard_notes,
     restricted_mean_notes,
 )
+from e2bstats.results.notes.follow_up import censoring_notes, horizon_notes
 from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
 from e2bstats.results.notes.weights import weight_notes
 from e2bstats.weighting.method import effective_size
@@ -84,10 +84,11 @@ def _own_notes(fit: Fit) -> list[Note]:
             *spread_notes(fit, group),
             *_balance_notes(fit, group),
             *weight_notes(fit, group),
-            *_scarcity_notes(group),
+            *_scarcity_notes(fit, group),
             *_shared_outcome(fit, group.sample),
             *event_notes(fit, group.sample, group.weighting.weights),
             *censoring_notes(fit, position),
+            *horizon_notes(fit, group),
         )
         notes += [note.within(label) for note in own]
     return notes
@@ -211,12 +212,11 @@ def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
         )
 
 
-def _scarcity_notes(group: Group) -> Iterator[Note]:
+def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
     sample = group.sample
-    for k, level in enumerate(
-        sample.treatment.levels if sample.size is sample.followup is None else ()
-    ):
-        if np.ptp(sample.y[sample.a == k]) == 0:
+    ordinary = sample.size is None and not fit.regression.kind.cox
+    for k, level in enumerate(sample.treatment.levels if ordinary else ()):
+        if np.ptp(sample.y[sample.a == k]) <= 1e-7 * np.ptp(sample.y):
             yield Note(
                 f"The outcome is the same in every row of {sample.treatment.name}[{level}], so the "
                 "data says nothing of its error there, and the intervals are too narrow.",

@@ -10,6 +10,7 @@ from e2bstats.estimands.doses import dose_label, usual_doses
 from e2bstats.estimands.incidence import at_risk, incidence_table
 from e2bstats.estimands.survival import followed_until, has_competing, survival_table
 from e2bstats.fitting.fit import Fit
+from e2bstats.regression.product_limit import followed_to
 from e2bstats.results.plots.style import GREY, colour, finish
 
 _MOST_STEPS, _MOST_FITS = 150, 40
@@ -30,7 +31,9 @@ def plotted_survival(fit: Fit, doses: Array, proportional: bool) -> pd.DataFrame
     most = _MOST_STEPS if proportional or fit.design.curve.levels else _MOST_FITS
     if len(times) > most:
         times = np.linspace(times[0], times[-1], most)
-    times = np.r_[min(_first_entry(fit), last), times, last]
+    samples = [group.sample for group in fit.groups if fit.design.curve.levels]
+    ends = [min(followed_to(sample, level), last) for sample in samples for level in doses]
+    times = np.unique(np.r_[min(_first_entry(fit), last), times, ends, last])
     return (survival_table if proportional else incidence_table)(fit, times, doses, 0.05)
 
 
@@ -38,19 +41,24 @@ def _first_entry(fit: Fit) -> float:
     return min(0.0 if g.sample.entry is None else g.sample.entry.min() for g in fit.groups)
 
 
-def draw_survival(fit: Fit, ax: Any, table: pd.DataFrame, doses: Array) -> Any:
-    """Draw a step curve and its pointwise band for each subgroup and dose."""
+def draw_survival(
+    fit: Fit, ax: Any, table: pd.DataFrame, doses: Array, incidence: bool = False
+) -> Any:
+    """Draw a step curve and its pointwise band for each subgroup and dose, or one less those."""
     times = table["time"].to_numpy()[: len(table) // len(fit.groups) // len(doses)]
     values = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(times), 3)
     names = [f"{fit.design.curve.name} = {dose_label(fit, dose)}" for dose in doses]
     names = [", ".join(filter(None, (label, name))) for label in fit.labels for name in names]
     legend = {}
-    for name, (estimate, lower, upper) in zip(names, values.transpose(0, 2, 1)):
-        own = colour(len(ax.lines))
-        ax.fill_between(times, lower, upper, step="post", color=own, alpha=0.15, lw=0)
-        (legend[name],) = ax.step(times, estimate, where="post", color=own, lw=1.8)
-    ylabel = f"Share without {fit.design.outcome}, with 95% intervals"
-    finish(ax, fit.design.outcome_unit, ylabel, legend, loc="lower left")
+    for name, curve in zip(names, 1 - values if incidence else values):
+        # A step would run on to the next time, though the curve is unknown there.
+        known = 1 + np.flatnonzero(np.isfinite(curve[:, 0])).max(initial=0)
+        own, (estimate, lower, upper) = colour(len(ax.lines)), curve[:known].T
+        ax.fill_between(times[:known], lower, upper, step="post", color=own, alpha=0.15, lw=0)
+        (legend[name],) = ax.step(times[:known], estimate, where="post", color=own, lw=1.8)
+    ylabel = f"Share {'with' if incidence else 'without'} {fit.design.outcome}, with 95% intervals"
+    place = "upper left" if incidence else "lower left"
+    finish(ax, fit.design.outcome_unit, ylabel, legend, loc=place)
     if "at_risk" in table:
         _numbers_at_risk(fit, ax, doses, times[-1], [line.get_color() for line in legend.values()])
     return ax

@@ -31,6 +31,7 @@ from e2bstats.results.headline import curve_label, headline
 from e2bstats.results.notes import Note
 from e2bstats.results.notes.estimates import estimate_notes
 from e2bstats.results.notes.events import event_counts
+from e2bstats.results.notes.follow_up import reach_in_words
 from e2bstats.results.notes.weights import top_share
 from e2bstats.results.report.document import Section, Summary, text_table, wrap
 from e2bstats.variance.weight_variance import theorem2
@@ -109,6 +110,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Outcome", f"{outcome}, {curve}" + (", doubly robust" if fit.augmented else "")
     if design.outcome_form:
         yield "Events", event_counts(fit)
+    if reach := reach_in_words(fit):
+        yield "Follow-up", reach
     groups = () if fit.copies else fit.groups
     for label, group in zip(fit.labels, groups):
         where, dual, trained = label and f"{label}: ", group.weighting.dual, group.weighting.trained

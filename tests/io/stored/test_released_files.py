@@ -7,6 +7,7 @@ import sys
 import zipfile
 from itertools import product
 
+import pandas as pd
 import pytest
 import stored_models
 from conftest import DATA
@@ -39,7 +40,13 @@ def test_results_open_whole_and_can_be_saved_again(path, kind, tmp_path):
             for cells in expected["tables"]["balance"].values():
                 for column in [c for c in cells if c.startswith(("corr_", "spearman_"))]:
                     del cells[column]
-        assert_whole(load(archive.extract(f"{kind}.e2b", tmp_path)), expected)
+        res = load(archive.extract(f"{kind}.e2b", tmp_path))
+        if path.stem == "format3" and kind in ("hazard", "risk", "restricted_mean", "cause"):
+            # These curves are worked out on demand, and that release weighted for censoring alone.
+            then = pd.DataFrame(expected["tables"].pop("incidence")).T
+            now = res.survival([1], proportional=False)
+            assert (abs(now.estimate.to_numpy() - then.estimate) < 0.5 * then.se).all()
+        assert_whole(res, expected)
         pickle.loads(archive.read(f"{kind}.pickle")).save(tmp_path / "again")
     assert_whole(load(tmp_path / "again"), expected)
 

@@ -1,0 +1,88 @@
+"""How and when the rows of a cohort leave it: the clocks and models of `hazards.py`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from e2bstats._util.arrays import Array, quantiles
+from e2bstats.design.sample import Sample
+from e2bstats.regression.hazards import Clock, Columns, Hazards
+
+_PERIODS = 10  # with equally many exits; the clock has the baseline's shape within each
+_SURE = 1 - 1e-9  # the share that exits when all do, so that the clock stays finite
+
+
+@dataclass(frozen=True)
+class Exits:
+    """The models of one level's rows, up to a horizon.
+
+    `times` (J) are the distinct exits by then. `position` (m) is each row's among them, or J, and
+    `period` (m) its period. The `clocks` are those of censoring, the event and any other causes.
+    """
+
+    sample: Sample
+    times: Array
+    position: Array
+    period: Array
+    clocks: list[Clock]
+
+    @classmethod
+    def of(cls, sample: Sample, horizon: float) -> "Exits":
+        assert sample.followup is not None
+        (time, event), s = sample.followup.T, sample.s
+        masks = ~sample.ended & (time < horizon), event > 0, sample.competing
+        kinds = [mask & (time <= horizon) for mask in masks if mask is not None]
+        ended = np.any(kinds[1:], axis=0)
+        times, position = np.unique(np.where(kinds[0] | ended, time, np.inf), return_inverse=True)
+        times = times[np.isfinite(times)]
+        shares = np.arange(1, _PERIODS + 1) / _PERIODS
+        ends = np.unique(quantiles(position[position < len(times)], shares).astype(int)) + 1
+        counts = np.array([np.bincount(position, s * kind, len(times) + 1) for kind in kinds])
+        at_risk = np.bincount(position, s, len(times) + 1)[::-1].cumsum()[::-1]
+        events = counts[1:].sum(axis=0)
+        # At a tie, events go first.
+        lost, passed = _clock(counts[0], at_risk - events, position, kinds[0], ended)
+        clocks = [Clock(lost[:-1], ends, passed, kinds[0])]
+        jumps = _clock(events, at_risk, position, ended, False)[0]
+        short = np.where(ended, 1 - _exposed(jumps)[position], 0)
+        for count, kind in zip(counts[1:], kinds[1:]):
+            own = jumps * count / np.maximum(events, 1e-300)
+            reading = np.cumsum(own)[position] - short * own[position]
+            clocks.append(Clock(own[:-1], ends, reading, kind))
+        period = np.minimum(np.searchsorted(ends, position, "right"), len(ends) - 1)
+        return cls(sample, times, position, period, clocks)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        sample = self.sample
+        if sample.treatment.levels:
+            return Columns.of(sample.x[:], None, sample.s)
+        given = np.vstack([sample.curve.T[np.ptp(sample.curve, axis=0) > 1e-9], sample.x[:].T])
+        return Columns.of(given.T, sample.a, sample.s)
+
+    @cached_property
+    def lost(self) -> Hazards:
+        """The model of censoring."""
+        return Hazards.fit(self.clocks[0], self.period, self._columns, self.sample.s)
+
+    @cached_property
+    def causes(self) -> list[Hazards]:
+        """The model of the event, and that of any other causes."""
+        clocks = (clock for clock in self.clocks[1:] if clock.exits.any())
+        return [Hazards.fit(clock, self.period, self._columns, self.sample.s) for clock in clocks]
+
+
+def _exposed(jumps: Array) -> Array:
+    """Return the mean share of a jump in the hazard that passes before an exit in it."""
+    jumps = np.maximum(jumps, 1e-6)
+    return np.asarray(1 / jumps - 1 / np.expm1(jumps))
+
+
+def _clock(
+    counts: Array, at_risk: Array, position: Array, exits: Array, sooner: Array | bool
+) -> tuple[Array, Array]:
+    """Return Kaplan and Meier's jumps (J + 1) in the cumulative hazard, and the rows' readings."""
+    jumps = -np.log1p(-np.minimum(counts / np.maximum(at_risk, 1e-300), _SURE))
+    short = np.where(exits, 1 - _exposed(jumps)[position], sooner)
+    return jumps, np.cumsum(jumps)[position] - short * jumps[position]

@@ -1,0 +1,254 @@
+"""A flexible model of one kind of exit: an event of some cause, or censoring.
+
+Time is read on a clock, the exit's own marginal cumulative hazard, and cut into K periods. On that
+clock row i's hazard in period k is constant,
+
+    rᵢₖ = exp(αₖ + fᵢᵀβ + bₖ zᵢᵀγ),
+
+so the clock carries the baseline's shape, and the likelihood is Poisson's. z are the linear
+columns, f adds their bends and products with the dose, and b (K) runs from −1 to 1, so that hazards
+need not be proportional. Each block of coefficients has a normal prior. Those of the bends, the
+products and γ are as wide as the data suggests.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from e2bstats._util.arrays import (
+    PILOT_ROWS,
+    Array,
+    Rows,
+    fill_blocks,
+    quantiles,
+    root_of_inverse,
+    row_blocks,
+    some_rows,
+    sum_blocks,
+)
+from e2bstats.design.columns import is_binary
+from e2bstats.errors import DataError
+
+_PERIOD, _LINEAR, _BENT, _CROSSED, _DRIFTING = range(5)
+# Prior variances of log hazard ratios per standard deviation. The last three are only a start,
+# which then counts as one coefficient's worth of evidence.
+_VARIANCES = np.array([2.0, 0.5, 0.05, 0.05, 0.05]) ** 2
+_MOST_CROSSED = 60  # columns; beyond that the cost of doubling them is out of proportion
+_LARGEST_LOG = 30.0
+_MOST_STEPS = 100
+_CONVERGED = 1e-3  # Newton decrement: the step is a thirtieth of a standard error, and is taken
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A cumulative hazard at the J distinct times, and where each of m rows stands on it.
+
+    It `jumps` (J) at each time. `ends` (K) counts the times up to each period's end. `reading` (m)
+    is its value at the row's exit, and `exits` (m) marks the exits of this kind.
+    """
+
+    jumps: Array
+    ends: Array
+    reading: Array
+    exits: Array
+
+    @cached_property
+    def sums(self) -> Array:
+        """Its value (J + 1) after no time, and then after each."""
+        return np.r_[0, np.cumsum(self.jumps)]
+
+    @cached_property
+    def starts(self) -> Array:
+        """Its value (K) at each period's start."""
+        return self.sums[np.r_[0, self.ends[:-1]]]
+
+    def widths(self, count: int) -> Array:
+        """Return how far it runs in each period (K), over the first `count` times."""
+        return np.maximum(self.sums[np.minimum(self.ends, count)] - self.starts, 0)
+
+    def exposure(self, rows: Rows) -> Array:
+        """Return the rows' time at risk (K, rows) in each period."""
+        passed = self.reading[rows] - self.starts[:, None]
+        return passed.clip(0, self.widths(len(self.jumps))[:, None], out=passed)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """f (p, m), whose first `drifting` rows are z, and the prior's `block` (p) of each."""
+
+    f: Array
+    block: Array
+    drifting: int
+
+    @classmethod
+    def of(cls, given: Array, dose: Array | None, s: Array) -> "Columns":
+        """Expand the `given` columns (m, k). A continuous `dose` (m) is crossed with them."""
+        z = given.T - (s @ given / s.sum())[:, None]
+        # Orthonormal columns, so that the prior owes nothing to how they were coded.
+        z = root_of_inverse((z * s) @ z.T / s.sum(), 1e-9).T @ z
+        few = len(z) <= _MOST_CROSSED
+        bending = [column for column in given.T if not is_binary(column)]
+        counts = [len(z), 3 * len(bending), len(z) if few and dose is not None else 0]
+        f = np.empty((sum(counts), len(s)))
+        linear, bent, crossed = np.split(f, np.cumsum(counts)[:2])
+        linear[:] = z
+        for j, column in enumerate(bending):
+            bent[3 * j : 3 * j + 3] = _bends(column)
+        if len(crossed) and dose is not None:
+            np.multiply(z, (dose - dose.mean()) / dose.std(), out=crossed)
+        return cls(f, np.repeat([_LINEAR, _BENT, _CROSSED], counts), len(z) if few else 0)
+
+
+def _bends(column: Array) -> list[Array]:
+    """Return Legendre's first three polynomials of the rank, which no outlier can reach far in."""
+    shares = np.linspace(1 / 32, 31 / 32, 11)  # exact, so that a change of sign mirrors the knots
+    knots, tie = np.unique(quantiles(column, shares), return_inverse=True)
+    u = np.interp(column, knots, np.bincount(tie, 2 * shares - 1) / np.bincount(tie))
+    square = u * u
+    return [3**0.5 * u, 5**0.5 * (1.5 * square - 0.5), 7**0.5 * u * (2.5 * square - 1.5)]
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """The model of the exits on a `clock`. `period` (m) holds each row's exit, and `s` its weight.
+
+    `coef` (P) stacks α, β and γ. `inverse` (P, P) is that of the penalized information, and
+    `precision` (P) the prior's.
+    """
+
+    clock: Clock
+    period: Array
+    columns: Columns
+    s: Array
+    coef: Array
+    precision: Array
+    inverse: Array
+
+    @classmethod
+    def fit(cls, clock: Clock, period: Array, columns: Columns, s: Array) -> "Hazards":
+        """Find the posterior mode by Newton's method, from that of some of the rows."""
+        model = cls(clock, period, columns, s, *np.empty((3, 0)))
+        model = replace(model, coef=np.zeros(len(model._block)))
+        model = replace(model, precision=1 / _VARIANCES[model._block])
+        if len(s) > 2 * PILOT_ROWS:
+            rows = some_rows(len(s), PILOT_ROWS)
+            some = replace(clock, reading=clock.reading[rows], exits=clock.exits[rows])
+            pilot = cls.fit(some, period[rows], replace(columns, f=columns.f[:, rows]), s[rows])
+            model = replace(model, coef=pilot.coef, precision=pilot.precision)
+        sums = model._sums()
+        for _ in range(_MOST_STEPS):
+            likelihood, score, information = sums[0, 0], sums[0, 1:], sums[1:, 1:]
+            new = model._stepped(score, information)
+            step = new.coef - model.coef
+            if step @ information @ step + new.precision @ step**2 < _CONVERGED:
+                return new
+            least = likelihood - new.precision @ model.coef**2 / 2 - 1e-10 * abs(likelihood)
+            for share in 0.5 ** np.arange(40):
+                trial = replace(new, coef=model.coef + share * step)
+                sums = trial._sums()
+                if sums[0, 0] - new.precision @ trial.coef**2 / 2 >= least:
+                    break
+            model = trial
+        raise DataError("Follow-up could not be modelled. Look for outliers in confounders.")
+
+    def _stepped(self, score: Array, information: Array) -> "Hazards":
+        """Take Newton's step, with the variances that MacKay's (1992) update settles on."""
+        block, precision = self._block, self.precision
+        right, identity = score + information @ self.coef, np.eye(len(score))
+        for turn in range(4):
+            inverse = cho_solve(cho_factor(information + np.diag(precision)), identity)
+            coef = inverse @ right
+            if turn < 3:
+                df = np.bincount(block, 1 - precision * inverse.diagonal(), 5)
+                learned = (np.bincount(block, coef**2, 5) + _VARIANCES) / (df + 1)
+                precision = 1 / np.where(np.arange(5) < _BENT, _VARIANCES, learned)[block]
+        return replace(self, coef=coef, precision=precision, inverse=inverse)
+
+    @cached_property
+    def _block(self) -> Array:
+        periods, drifting = len(self.clock.ends), self.columns.drifting
+        return np.r_[np.full(periods, _PERIOD), self.columns.block, np.full(drifting, _DRIFTING)]
+
+    @cached_property
+    def _b(self) -> Array:
+        """Each period's middle, on the scale of the exits of this kind that fall before it."""
+        counts = np.bincount(self.period, self.clock.exits, len(self.clock.ends))
+        return np.asarray((2 * np.cumsum(counts) - counts) / max(counts.sum(), 1) - 1)
+
+    def _parts(self, coef: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Return α, fᵀβ and zᵀγ for coefficients (P, ...)."""
+        f, periods = self.columns.f[:, rows], len(self.clock.ends)
+        alpha, beta, gamma = np.split(coef, [periods, periods + len(f)])
+        return alpha, f.T @ beta, f[: len(gamma)].T @ gamma
+
+    def _log_rates(self, rows: Rows) -> Array:
+        alpha, level, drift = self._parts(self.coef, rows)
+        eta = np.outer(self._b, drift)
+        eta += level
+        eta += alpha[:, None]
+        return eta.clip(-_LARGEST_LOG, _LARGEST_LOG, out=eta)
+
+    @cached_property
+    def rates(self) -> Array:
+        """r (K, m)."""
+        out = np.empty((len(self.clock.ends), len(self.s)))
+        return fill_blocks(out.T, len(self.coef), lambda rows: np.exp(self._log_rates(rows)).T).T
+
+    def _counts(self, rows: slice) -> Array:
+        periods = np.arange(len(self.clock.ends))[:, None]
+        return (self.period[rows] == periods) * (self.s[rows] * self.clock.exits[rows])
+
+    def _sums(self) -> Array:
+        """Return the log likelihood, bordered by its score (P) and its information (P, P)."""
+        b, drifting = self._b, self.columns.drifting
+
+        def block(rows: slice) -> Array:
+            eta, f, counts = self._log_rates(rows), self.columns.f[:, rows], self._counts(rows)
+            mean = np.exp(eta) * self.clock.exposure(rows) * self.s[rows]  # (K, rows)
+            z, (total, first, second) = f[:drifting], np.array([b**0, b, b**2]) @ mean
+            root, by_period, mixed = f * np.sqrt(total), mean @ f.T, (z * first) @ f.T
+            drift = b[:, None] * by_period[:, :drifting]
+            information = np.block(
+                [
+                    [np.diag(mean.sum(axis=1)), by_period, drift],
+                    [by_period.T, root @ root.T, mixed.T],
+                    [drift.T, mixed, (z * second) @ z.T],
+                ]
+            )
+            out = np.pad(information, (1, 0))
+            out[0, 0] = np.vdot(counts, eta) - total.sum()
+            out[0, 1:] = self.gradient(counts - mean, np.ones((len(total), 1)), rows)[:, 0]
+            return out
+
+        return np.asarray(sum_blocks(len(self.s), len(self.columns.f), block))
+
+    def gradient(self, slopes: Array, operator: Array, rows: slice) -> Array:
+        """Return ∂θ/∂coef (P, q), from ∂yᵢ/∂log rᵢₖ (k, rows) and ∂θ/∂yᵢ (rows, q).
+
+        The `slopes` may end before the last period.
+        """
+        f, k = self.columns.f[:, rows], len(slopes)
+        level, drift = slopes.sum(axis=0)[:, None], (self._b[:k] @ slopes)[:, None]
+        later = np.zeros((len(self._b) - k, operator.shape[1]))
+        own = f @ (level * operator), f[: self.columns.drifting] @ (drift * operator)
+        return np.vstack([slopes @ operator, later, *own])
+
+    def influence(self, gradient: Array) -> Array:
+        """Return each row's influence (m, q) on θ through the coefficients."""
+        direction, out = self.inverse @ gradient, np.empty((len(self.s), gradient.shape[1]))
+        for rows in row_blocks(len(out), len(self.columns.f)):
+            mean = self.rates[:, rows] * self.clock.exposure(rows) * self.s[rows]
+            residuals, (alpha, level, drift) = (
+                self._counts(rows) - mean,
+                self._parts(direction, rows),
+            )
+            out[rows] = residuals.T @ alpha + residuals.sum(axis=0)[:, None] * level
+            out[rows] += (self._b @ residuals)[:, None] * drift
+        return out
+
+    def shrinkage(self, gradient: Array) -> Array:
+        """Return a root (P, q) of the covariance of the bias that the learned priors cause."""
+        root = np.sqrt(self.precision) * (self._block >= _BENT)
+        return root[:, None] * (self.inverse @ gradient)

@@ -1,0 +1,43 @@
+"""The weighted estimate of Aalen and Johansen, which for one cause is Kaplan and Meier's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.sample import Sample
+from e2bstats.regression.cox import Cox
+
+
+def loss(exits: Array, times: Array | float, in_time: bool) -> Array:
+    """Return what an event at `exits` costs by `times`: 1, or `in_time` the time that it takes."""
+    return np.maximum(times - exits, 0) if in_time else 1.0 * (exits <= times)
+
+
+def product_limit(
+    sample: Sample, weights: Array, times: Array, in_time: bool = False
+) -> tuple[Array, Array]:
+    """Return the mean `loss` F (times) and ∂F/∂wⱼ (n, times), in the symbols of `cox.py`.
+
+    F(t) = ∫ loss(u) P(u−) dΛ₁, where P = Π (1 − dΛ) is the share free of all causes. With R(u) for
+    the part of F after u, row j's derivative is ∫ [loss P(u−) dM₁ⱼ − R / (1 − dΛ) dMⱼ] / S(u).
+    """
+    assert sample.followup is not None
+    time, event = sample.followup.T
+    nothing = np.empty((sample.n, 0))
+    if (every := Cox.fit(time, 1.0 * sample.ended, weights, nothing, entry=sample.entry)) is None:
+        return np.zeros(len(times)), np.zeros((sample.n, len(times)))
+    own = replace(every, event=event * (weights > 0))
+    remaining = np.where(every.jumps < 1 - 1e-12, 1 - every.jumps, 0)
+    before = np.r_[1, np.cumprod(remaining)[:-1]]
+    costs = loss(every.times[:, None], times, in_time) * before[:, None]  # (K, times)
+    so_far, total = np.cumsum(costs * own.jumps[:, None], axis=0), every.total[:, None]
+    later = (so_far[-1] - so_far) / np.where(remaining > 0, remaining, np.inf)[:, None]
+    return so_far[-1], own.integral(costs / total) - every.integral(later / total)
+
+
+def followed_to(sample: Sample, level: float) -> float:
+    """Return a level's last time, or infinity if nobody was left to follow after it."""
+    assert sample.followup is not None
+    time = np.where(sample.a == level, sample.followup[:, 0], -np.inf)
+    return np.inf if sample.ended[time == time.max()].all() else float(time.max())

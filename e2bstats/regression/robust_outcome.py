@@ -1,0 +1,188 @@
+"""The doubly robust outcome of a censored row, and its derivatives in the models' hazards.
+
+A row's loss by time t is 1 if it has the event by then, or for a restricted mean the time that the
+event takes from it. Let qₖ be the loss that a model of the events expects of the row if it is still
+at risk at the start of period k. If it exits in period s, with V for its loss or, if censored, for
+what the model then expects, its outcome is
+
+    q₀ + Σₖ Wₖ (qₖ₊₁ − qₖ) + Wₛ (V − qₛ),   summing over k < s.
+
+Wₖ is the inverse of its chance of being uncensored in period k. This is Rubin and van der Laan's
+(2007) doubly robust outcome: its mean is right if either model is. Where a row cannot be followed,
+it rests on the model of the events alone.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.regression.exits import Exits
+from e2bstats.regression.product_limit import loss
+
+# A larger weight buys little but noise. The model of the events stands in for the rest.
+_MOST_WEIGHT = 20.0
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """Stretches of time, with each cause's `hazards` (causes, ...) and an event's mean `cost`."""
+
+    hazards: Array
+    cost: Array
+
+    @cached_property
+    def _total(self) -> Array:
+        return np.maximum(self.hazards.sum(axis=0), 1e-300)
+
+    @cached_property
+    def _ending(self) -> Array:
+        return -np.expm1(-self._total)
+
+    @cached_property
+    def passing(self) -> Array:
+        """The chance of no event."""
+        return 1 - self._ending
+
+    @cached_property
+    def expected(self) -> Array:
+        """The mean loss."""
+        return self.cost * self.hazards[0] * self._ending / self._total
+
+    def slopes(self, after: Array) -> Array:
+        """Return the derivatives (causes, ...) of expected + passing · `after` in log hazards."""
+        shared = (self.cost * self.hazards[0] * self.passing - self.expected) / self._total
+        slopes = self.hazards * (shared - self.passing * after)
+        slopes[0] += self.expected
+        return slopes
+
+
+@dataclass(frozen=True)
+class Until:
+    """One level's outcomes by `time`, which use its first `count` times and first k periods."""
+
+    level: Exits
+    time: float
+    in_time: bool
+
+    @cached_property
+    def count(self) -> int:
+        return int(np.searchsorted(self.level.times, self.time, "right"))
+
+    @cached_property
+    def k(self) -> int:
+        return int(np.searchsorted(self.level.clocks[0].ends, self.count)) + 1
+
+    def _at_events(self, values: Array) -> tuple[Array, Array]:
+        """Average `values` (count) over the events in each period (k), and in its rest (count)."""
+        clock = self.level.clocks[1]
+        ends = np.minimum(clock.ends[: self.k], self.count)
+        sums = np.array([np.r_[0, np.cumsum(values * clock.jumps[: self.count])]])
+        sums = np.vstack([sums, clock.sums[: self.count + 1]])
+        whole = sums[:, ends] - sums[:, np.r_[0, ends[:-1]]]
+        rest = sums[:, ends].repeat(np.diff(ends, prepend=0), axis=1) - sums[:, 1:]
+        return whole[0] / np.maximum(whole[1], 1e-300), rest[0] / np.maximum(rest[1], 1e-300)
+
+    @cached_property
+    def _costs(self) -> tuple[Array, Array, Array]:
+        """The loss from an event at each time, within each period, and in the rest of one."""
+        own = loss(self.level.times[: self.count], self.time, self.in_time)
+        return own, *self._at_events(own)
+
+    @cached_property
+    def _lead(self) -> Array:
+        """How far (k) the clock of censoring runs in each period before its average event."""
+        clock = self.level.clocks[0]
+        lead = self._at_events(clock.sums[: self.count])[0] - clock.starts[: self.k]
+        return np.maximum(lead, 0)
+
+    def weights(self, rows: slice) -> tuple[Array, Array, Array]:
+        """Return W (k, rows), and ∂log W/∂log r for later periods and for its own.
+
+        Its inverse is the mean chance over a period whose events fall evenly around the lead.
+        """
+        model = self.level.lost
+        rates = model.rates[: self.k, rows]
+        whole = rates * model.clock.widths(self.count)[: self.k, None]
+        within = np.maximum(2 * self._lead[:, None] * rates, 1e-300)
+        gone = -np.expm1(-within)
+        chance = np.exp(whole - np.cumsum(whole, axis=0)) * gone / within
+        return 1 / np.maximum(chance, 1 / _MOST_WEIGHT), whole, 1 - (1 - gone) * within / gone
+
+    def walk(self, rows: slice) -> "_Walk":
+        """Follow some rows through the periods."""
+        level, k, (own_cost, costs, rest_costs) = self.level, self.k, self._costs
+        position = level.position[rows]
+        inside, at = position < self.count, np.minimum(position, self.count - 1)
+        exit = np.where(inside, level.period[rows], k - 1)
+        lost = np.flatnonzero(inside & level.clocks[0].exits[rows])
+        whole, rest = [], []
+        for model in level.causes:
+            rates, widths = model.rates[:k, rows], model.clock.widths(self.count)[:k]
+            left = (model.clock.starts[:k] + widths)[exit[lost]] - model.clock.reading[rows][lost]
+            whole.append(rates * widths[:, None])
+            rest.append(rates[exit[lost], lost] * np.maximum(left, 0))
+        periods = _Stretch(np.array(whole), costs[:, None])
+        remainder = _Stretch(np.array(rest), rest_costs[at[lost]])
+        q = np.zeros((k + 1, len(exit)))
+        for j in reversed(range(k)):
+            q[j] = periods.expected[j] + periods.passing[j] * q[j + 1]
+        value = own_cost[at] * (inside & level.clocks[1].exits[rows])
+        value[lost] = remainder.expected + remainder.passing * q[exit[lost] + 1, lost]
+        return _Walk(exit, lost, periods, remainder, q, value, *self.weights(rows))
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """Some rows' `exit` (m) period, q (k + 1, m), `value` V (m) and `Until.weights`.
+
+    The rows at `lost` are censored, with the `remainder` of a period unseen.
+    """
+
+    exit: Array
+    lost: Array
+    periods: _Stretch
+    remainder: _Stretch
+    q: Array
+    value: Array
+    weights: Array
+    later: Array
+    own: Array
+
+    @cached_property
+    def _followed(self) -> Array:
+        return self.weights * (np.arange(len(self.weights))[:, None] <= self.exit)
+
+    @cached_property
+    def _terms(self) -> Array:
+        steps, exits = self.q[1:] - self.q[:-1], (self.exit, np.arange(len(self.exit)))
+        steps[exits] = self.value - self.q[exits]
+        return steps * self._followed
+
+    def outcome(self) -> Array:
+        """Return the outcome (m)."""
+        return np.asarray(self.q[0] + self._terms.sum(axis=0))
+
+    def surviving(self) -> Array:
+        """Return the chance (lost) that a censored row has no event of any cause by the end."""
+        after = np.arange(len(self.weights))[:, None] > self.exit[self.lost]
+        later = np.prod(self.periods.passing[:, self.lost], axis=0, where=after)
+        return np.asarray(self.remainder.passing * later)
+
+    def slopes(self) -> list[Array]:
+        """Return the outcome's derivatives (k, m) in log r, for censoring and then each cause."""
+        free = self._terms * (self.weights < _MOST_WEIGHT)
+        censoring = self.own * free + self.later * (free.sum(axis=0) - np.cumsum(free, axis=0))
+        # Reverse accumulation: `pull` is the outcome's whole derivative in q.
+        last, pull = (self.exit[self.lost], self.lost), np.zeros(self.q.shape)
+        pull[0], pull[1:] = 1, self._followed
+        pull[:-1] -= self._followed
+        pull[self.exit + 1, np.arange(len(self.exit))] = 0
+        pull[last[0] + 1, self.lost] = self.weights[last] * self.remainder.passing
+        for j in range(1, len(self.weights)):
+            pull[j] += pull[j - 1] * self.periods.passing[j - 1]
+        causes = self.periods.slopes(self.q[1:]) * pull[:-1]
+        rest = self.remainder.slopes(self.q[last[0] + 1, self.lost])
+        causes[:, last[0], self.lost] += rest * self.weights[last]
+        return [censoring, *causes]
