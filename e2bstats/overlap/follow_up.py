@@ -58,7 +58,8 @@ def unreached(censoring: Censoring, weights: Array, time: float, in_time: bool) 
     tails = [(name, rows) for name, rows in tails if lost[rows].sum() > needed]
     if not tails:
         return Unreached(0.0, 0.0, ())
-    expected, surviving = censoring.unseen(time, in_time)
+    asked = np.bincount(np.concatenate([rows for _, rows in tails]), minlength=sample.n) > 0
+    expected, surviving = censoring.unseen(lost & asked, time, in_time)
     marked, names = np.zeros(sample.n, bool), []
     # Columns go first, since they can be named, and each tail must stand without those before it.
     for name, rows in sorted(tails, key=lambda tail: (not tail[0], -surviving[tail[1]].sum())):
@@ -66,8 +67,6 @@ def unreached(censoring: Censoring, weights: Array, time: float, in_time: bool) 
             marked[rows] = True
             names.append(name)
     t = sample.target_weights if sample.target.outside is None else weights
-    leaning = (
-        (t * marked) @ expected / (t @ np.where(lost, expected, censoring.seen(time, in_time)))
-    )
+    leaning = (t * marked) @ expected / (t @ censoring.outcome(time, in_time))
     named = tuple(dict.fromkeys(filter(None, names)))
     return Unreached(float(t @ marked / t.sum()), float(np.nan_to_num(leaning)), named)

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,8 @@ class Censoring:
 
     sample: Sample
     horizon: float
+    # A larger weight buys little but noise. The model of the events stands in for the rest.
+    most_weight: float = 20.0
 
     @cached_property
     def _levels(self) -> list[tuple[Array, Sample]]:
@@ -53,7 +55,7 @@ class Censoring:
         for k, rows, part in self._incomplete(time) if self.has_columns else ():
             if k not in self._models:
                 self._models[k] = Exits.of(part, self.horizon)
-            yield rows, Until(self._models[k], time, in_time)
+            yield rows, Until(self._models[k], time, in_time, self.most_weight)
 
     def seen(self, time: float, in_time: bool) -> Array:
         """Return the loss (n) that was observed by `time`."""
@@ -61,15 +63,17 @@ class Censoring:
         exits, event = self.sample.followup.T
         return np.asarray(event * loss(exits, time, in_time))
 
-    def unseen(self, time: float, in_time: bool) -> Array:
-        """Return (2, n) the censored rows' expected loss, and their chance of no event at all."""
-        assert self.sample.followup is not None
-        found = np.zeros((2, self.sample.n))
-        found[1] = ~self.sample.ended & (self.sample.followup[:, 0] < time)
+    def unseen(self, lost: Array, time: float, in_time: bool) -> Array:
+        """Return (2, n) the expected loss, and the chance of no event at all, of the `lost` (n).
+
+        That marks some of the rows that were censored before `time`. Other rows have zeros.
+        """
+        found = np.array([np.zeros(len(lost)), lost])
         for rows, until in self._modelled(time, in_time):
-            for some in row_blocks(len(rows), _WIDTH):
+            wanted = np.flatnonzero(lost[rows])
+            for some in (wanted[block] for block in row_blocks(len(wanted), _WIDTH)):
                 walk = until.walk(some)
-                found[:, rows[some][walk.lost]] = walk.value[walk.lost], walk.surviving()
+                found[:, rows[some]] = walk.value, walk.surviving()
         return found
 
     def hazards(self, time: float) -> Iterator[tuple[Array, Array]]:
@@ -77,12 +81,18 @@ class Censoring:
         for rows, until in self._modelled(time, False):
             yield rows, until.level.lost.clock.widths(until.count) @ until.level.lost.rates
 
+    @cached_property
+    def _at_horizon(self) -> dict[bool, Array]:
+        return {}
+
     def outcome(self, time: float, in_time: bool = False) -> Array:
         """Return each row's outcome (n), whose mean is that of the loss by `time`.
 
         With nothing to model, it is the infinitesimal jackknife's pseudo-value, so that a level's
         mean and its error are Aalen and Johansen's.
         """
+        if time == self.horizon and in_time in self._at_horizon:
+            return self._at_horizon[in_time]
         y = self.seen(time, in_time)
         for rows, until in self._modelled(time, in_time):
             y[rows] = _outcomes(until)
@@ -90,6 +100,8 @@ class Censoring:
             weights = part.s if part.base_weights is None else part.base_weights
             mean, slopes = product_limit(part, weights, np.array([time]), in_time)
             y[rows] = mean + weights.sum() * slopes[:, 0]
+        if time == self.horizon:
+            self._at_horizon[in_time] = y
         return y
 
     def error(self, times: Array, in_time: bool, operators: list[Array]) -> tuple[Array, Array]:
@@ -105,7 +117,7 @@ class Censoring:
             models = [level.lost, *level.causes]
             gradients = np.zeros((len(models), len(level.lost.coef), edges[-1]))
             for time, operator, start, stop in zip(times, operators, edges, edges[1:]):
-                if (until := Until(level, time, in_time)).count:
+                if (until := replace(last, time=time)).count:
                     gradients[..., start:stop] = _gradients(until, models, operator[rows])
             for model, gradient in zip(models, gradients):
                 values[rows] += model.influence(gradient)

@@ -9,7 +9,7 @@ from e2bstats._util.arrays import Array, quantiles
 from e2bstats.design.sample import Sample
 from e2bstats.regression.hazards import Clock, Columns, Hazards
 
-_PERIODS = 10  # with equally many exits; the clock has the baseline's shape within each
+_PERIODS = 8  # with equally many exits; the clock has the baseline's shape within each
 _SURE = 1 - 1e-9  # the share that exits when all do, so that the clock stays finite
 
 

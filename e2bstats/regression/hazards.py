@@ -38,7 +38,7 @@ _VARIANCES = np.array([2.0, 0.5, 0.05, 0.05, 0.05]) ** 2
 _MOST_CROSSED = 60  # columns; beyond that the cost of doubling them is out of proportion
 _LARGEST_LOG = 30.0
 _MOST_STEPS = 100
-_CONVERGED = 1e-3  # Newton decrement: the step is a thirtieth of a standard error, and is taken
+_CONVERGED = 2e-3  # Newton decrement per coefficient: a last step of a twentieth of their errors
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Columns:
 def _bends(column: Array) -> list[Array]:
     """Return Legendre's first three polynomials of the rank, which no outlier can reach far in."""
     shares = np.linspace(1 / 32, 31 / 32, 11)  # exact, so that a change of sign mirrors the knots
-    knots, tie = np.unique(quantiles(column, shares), return_inverse=True)
+    knots, tie = np.unique(quantiles(np.sort(column), shares), return_inverse=True)
     u = np.interp(column, knots, np.bincount(tie, 2 * shares - 1) / np.bincount(tie))
     square = u * u
     return [3**0.5 * u, 5**0.5 * (1.5 * square - 0.5), 7**0.5 * u * (2.5 * square - 1.5)]
@@ -142,7 +142,7 @@ class Hazards:
             likelihood, score, information = sums[0, 0], sums[0, 1:], sums[1:, 1:]
             new = model._stepped(score, information)
             step = new.coef - model.coef
-            if step @ information @ step + new.precision @ step**2 < _CONVERGED:
+            if step @ information @ step + new.precision @ step**2 < _CONVERGED * len(step):
                 return new
             least = likelihood - new.precision @ model.coef**2 / 2 - 1e-10 * abs(likelihood)
             for share in 0.5 ** np.arange(40):
@@ -185,9 +185,8 @@ class Hazards:
 
     def _log_rates(self, rows: Rows) -> Array:
         alpha, level, drift = self._parts(self.coef, rows)
-        eta = np.outer(self._b, drift)
-        eta += level
-        eta += alpha[:, None]
+        ones = np.ones(len(level))
+        eta = np.column_stack([alpha, self._b**0, self._b]) @ np.array([ones, level, drift])
         return eta.clip(-_LARGEST_LOG, _LARGEST_LOG, out=eta)
 
     @cached_property
@@ -203,26 +202,27 @@ class Hazards:
     def _sums(self) -> Array:
         """Return the log likelihood, bordered by its score (P) and its information (P, P)."""
         b, drifting = self._b, self.columns.drifting
+        edges = np.cumsum([1, len(b), len(self.columns.f), drifting])
+        alpha, beta, gamma = map(slice, edges, edges[1:])
 
         def block(rows: slice) -> Array:
             eta, f, counts = self._log_rates(rows), self.columns.f[:, rows], self._counts(rows)
-            mean = np.exp(eta) * self.clock.exposure(rows) * self.s[rows]  # (K, rows)
+            mean = self.clock.exposure(rows)  # (K, rows)
+            mean *= np.exp(eta)
+            mean *= self.s[rows]
             z, (total, first, second) = f[:drifting], np.array([b**0, b, b**2]) @ mean
             root, by_period, mixed = f * np.sqrt(total), mean @ f.T, (z * first) @ f.T
             drift = b[:, None] * by_period[:, :drifting]
-            information = np.block(
-                [
-                    [np.diag(mean.sum(axis=1)), by_period, drift],
-                    [by_period.T, root @ root.T, mixed.T],
-                    [drift.T, mixed, (z * second) @ z.T],
-                ]
-            )
-            out = np.pad(information, (1, 0))
+            out = np.zeros((len(self.coef) + 1,) * 2)  # its upper triangle
             out[0, 0] = np.vdot(counts, eta) - total.sum()
             out[0, 1:] = self.gradient(counts - mean, np.ones((len(total), 1)), rows)[:, 0]
+            out[alpha, 1:] = np.hstack([np.diag(mean.sum(axis=1)), by_period, drift])
+            out[beta, beta], out[beta, gamma] = root @ root.T, mixed.T
+            out[gamma, gamma] = (z * second) @ z.T
             return out
 
-        return np.asarray(sum_blocks(len(self.s), len(self.columns.f), block))
+        upper = sum_blocks(len(self.s), len(self.columns.f), block)
+        return np.asarray(np.triu(upper) + np.triu(upper, 1).T)
 
     def gradient(self, slopes: Array, operator: Array, rows: slice) -> Array:
         """Return ∂θ/∂coef (P, q), from ∂yᵢ/∂log rᵢₖ (k, rows) and ∂θ/∂yᵢ (rows, q).

@@ -17,12 +17,9 @@ from functools import cached_property
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, Rows
 from e2bstats.regression.exits import Exits
 from e2bstats.regression.product_limit import loss
-
-# A larger weight buys little but noise. The model of the events stands in for the rest.
-_MOST_WEIGHT = 20.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ class _Stretch:
 
     @cached_property
     def _total(self) -> Array:
-        return np.maximum(self.hazards.sum(axis=0), 1e-300)
+        return np.asarray(self.hazards.sum(axis=0) + 1e-300)
 
     @cached_property
     def _ending(self) -> Array:
@@ -48,14 +45,57 @@ class _Stretch:
     @cached_property
     def expected(self) -> Array:
         """The mean loss."""
-        return self.cost * self.hazards[0] * self._ending / self._total
+        return self._mean_cost * self._ending
+
+    @cached_property
+    def _mean_cost(self) -> Array:
+        """The mean loss from an event of any cause."""
+        return self.cost if len(self.hazards) == 1 else self.cost * self.hazards[0] / self._total
 
     def slopes(self, after: Array) -> Array:
         """Return the derivatives (causes, ...) of expected + passing · `after` in log hazards."""
-        shared = (self.cost * self.hazards[0] * self.passing - self.expected) / self._total
-        slopes = self.hazards * (shared - self.passing * after)
+        slopes = self.hazards * (self.passing * (self._mean_cost - after))
+        if len(self.hazards) == 1:
+            return slopes
+        slopes -= self.hazards * (self.expected / self._total)  # the causes' shares move too
         slopes[0] += self.expected
         return slopes
+
+
+@dataclass(frozen=True)
+class _Weights:
+    """W, from the `rates` (k, m) of censoring, and its clock's `widths` and `lead` (k).
+
+    W's inverse is the mean chance over a period whose events fall evenly around the lead. W is held
+    to `most`.
+    """
+
+    rates: Array
+    widths: Array
+    lead: Array
+    most: float
+
+    @cached_property
+    def _within(self) -> tuple[Array, Array]:
+        """The hazard over twice the lead, and the mean chance of escaping it."""
+        hazard = np.maximum(2 * self.lead, 1e-100)[:, None] * self.rates
+        return hazard, np.expm1(-hazard) / -hazard
+
+    @cached_property
+    def _before(self) -> Array:
+        """The matrix (k, k) that sums the hazards of earlier periods."""
+        return np.tri(len(self.widths), k=-1) * self.widths
+
+    @cached_property
+    def values(self) -> Array:
+        """W (k, m)."""
+        chance = np.exp(-self._before @ self.rates) * self._within[1]
+        return 1 / np.maximum(chance, 1 / self.most, out=chance)
+
+    def slopes(self, terms: Array) -> Array:
+        """Return the derivatives (k, m) in log r of the sum of `terms`, each a multiple of W."""
+        free, (hazard, mean) = terms * (self.values < self.most), self._within
+        return np.asarray(free * (1 + hazard - 1 / mean) + self.rates * (self._before.T @ free))
 
 
 @dataclass(frozen=True)
@@ -65,6 +105,7 @@ class Until:
     level: Exits
     time: float
     in_time: bool
+    most_weight: float
 
     @cached_property
     def count(self) -> int:
@@ -97,45 +138,38 @@ class Until:
         lead = self._at_events(clock.sums[: self.count])[0] - clock.starts[: self.k]
         return np.maximum(lead, 0)
 
-    def weights(self, rows: slice) -> tuple[Array, Array, Array]:
-        """Return W (k, rows), and ∂log W/∂log r for later periods and for its own.
-
-        Its inverse is the mean chance over a period whose events fall evenly around the lead.
-        """
+    def weights(self, rows: Rows) -> "_Weights":
+        """Return the rows' W."""
         model = self.level.lost
-        rates = model.rates[: self.k, rows]
-        whole = rates * model.clock.widths(self.count)[: self.k, None]
-        within = np.maximum(2 * self._lead[:, None] * rates, 1e-300)
-        gone = -np.expm1(-within)
-        chance = np.exp(whole - np.cumsum(whole, axis=0)) * gone / within
-        return 1 / np.maximum(chance, 1 / _MOST_WEIGHT), whole, 1 - (1 - gone) * within / gone
+        widths = model.clock.widths(self.count)[: self.k]
+        return _Weights(model.rates[: self.k, rows], widths, self._lead, self.most_weight)
 
-    def walk(self, rows: slice) -> "_Walk":
+    def walk(self, rows: Rows) -> "_Walk":
         """Follow some rows through the periods."""
         level, k, (own_cost, costs, rest_costs) = self.level, self.k, self._costs
         position = level.position[rows]
         inside, at = position < self.count, np.minimum(position, self.count - 1)
         exit = np.where(inside, level.period[rows], k - 1)
         lost = np.flatnonzero(inside & level.clocks[0].exits[rows])
-        whole, rest = [], []
-        for model in level.causes:
+        whole, rest = np.empty((len(level.causes), k, len(exit))), []
+        for model, own in zip(level.causes, whole):
             rates, widths = model.rates[:k, rows], model.clock.widths(self.count)[:k]
             left = (model.clock.starts[:k] + widths)[exit[lost]] - model.clock.reading[rows][lost]
-            whole.append(rates * widths[:, None])
+            np.multiply(rates, widths[:, None], out=own)
             rest.append(rates[exit[lost], lost] * np.maximum(left, 0))
-        periods = _Stretch(np.array(whole), costs[:, None])
+        periods = _Stretch(whole, costs[:, None])
         remainder = _Stretch(np.array(rest), rest_costs[at[lost]])
         q = np.zeros((k + 1, len(exit)))
         for j in reversed(range(k)):
             q[j] = periods.expected[j] + periods.passing[j] * q[j + 1]
         value = own_cost[at] * (inside & level.clocks[1].exits[rows])
         value[lost] = remainder.expected + remainder.passing * q[exit[lost] + 1, lost]
-        return _Walk(exit, lost, periods, remainder, q, value, *self.weights(rows))
+        return _Walk(exit, lost, periods, remainder, q, value, self.weights(rows))
 
 
 @dataclass(frozen=True)
 class _Walk:
-    """Some rows' `exit` (m) period, q (k + 1, m), `value` V (m) and `Until.weights`.
+    """Some rows' `exit` (m) period, q (k + 1, m), `value` V (m) and weights against `censoring`.
 
     The rows at `lost` are censored, with the `remainder` of a period unseen.
     """
@@ -146,13 +180,11 @@ class _Walk:
     remainder: _Stretch
     q: Array
     value: Array
-    weights: Array
-    later: Array
-    own: Array
+    censoring: _Weights
 
     @cached_property
     def _followed(self) -> Array:
-        return self.weights * (np.arange(len(self.weights))[:, None] <= self.exit)
+        return self.censoring.values * (np.arange(len(self.q) - 1)[:, None] <= self.exit)
 
     @cached_property
     def _terms(self) -> Array:
@@ -166,23 +198,21 @@ class _Walk:
 
     def surviving(self) -> Array:
         """Return the chance (lost) that a censored row has no event of any cause by the end."""
-        after = np.arange(len(self.weights))[:, None] > self.exit[self.lost]
+        after = np.arange(len(self.q) - 1)[:, None] > self.exit[self.lost]
         later = np.prod(self.periods.passing[:, self.lost], axis=0, where=after)
         return np.asarray(self.remainder.passing * later)
 
     def slopes(self) -> list[Array]:
         """Return the outcome's derivatives (k, m) in log r, for censoring and then each cause."""
-        free = self._terms * (self.weights < _MOST_WEIGHT)
-        censoring = self.own * free + self.later * (free.sum(axis=0) - np.cumsum(free, axis=0))
         # Reverse accumulation: `pull` is the outcome's whole derivative in q.
         last, pull = (self.exit[self.lost], self.lost), np.zeros(self.q.shape)
         pull[0], pull[1:] = 1, self._followed
         pull[:-1] -= self._followed
         pull[self.exit + 1, np.arange(len(self.exit))] = 0
-        pull[last[0] + 1, self.lost] = self.weights[last] * self.remainder.passing
-        for j in range(1, len(self.weights)):
+        pull[last[0] + 1, self.lost] = self._followed[last] * self.remainder.passing
+        for j in range(1, len(self.q) - 1):
             pull[j] += pull[j - 1] * self.periods.passing[j - 1]
         causes = self.periods.slopes(self.q[1:]) * pull[:-1]
         rest = self.remainder.slopes(self.q[last[0] + 1, self.lost])
-        causes[:, last[0], self.lost] += rest * self.weights[last]
-        return [censoring, *causes]
+        causes[:, last[0], self.lost] += rest * self._followed[last]
+        return [self.censoring.slopes(self._terms), *causes]

@@ -81,12 +81,12 @@ def test_the_outcome_s_derivatives_in_each_hazard(in_time):
     data = cohort(300).assign(first=lambda d: np.ceil(2 * d["first"]) / 2)
     sample = eb("Surv(first, status) ~ a | age + year", data, cause=1)._fit.groups[0].sample
     level, rows = Exits.of(sample, 10), slice(None)
-    walk = Until(level, 7.2, in_time).walk(rows)
+    walk = Until(level, 7.2, in_time, 5).walk(rows)
     step = 1e-6 * np.random.default_rng(0).normal(size=level.lost.rates.shape)
     for model, slopes in zip([level.lost, *level.causes], walk.slopes(), strict=True):
         rates = model.rates
         vars(model)["rates"] = rates * np.exp(step)
-        moved = Until(level, 7.2, in_time).walk(rows).outcome() - walk.outcome()
+        moved = Until(level, 7.2, in_time, 5).walk(rows).outcome() - walk.outcome()
         vars(model)["rates"] = rates
         assert np.abs(moved).max() > 1e-8
         assert_allclose(moved, np.sum(slopes * step[: len(slopes)], axis=0), atol=1e-10)
@@ -162,7 +162,7 @@ def test_a_correct_kaplan_meier_is_seldom_called_biased():
         said = heard(lambda: eb(FORMULA, data).survival([5, 10], proportional=False))
         return "Censoring depends" in said
 
-    assert sum(map(alarm, range(12))) <= 2
+    assert sum(map(alarm, range(12))) <= 1
 
 
 @pytest.mark.parametrize(

@@ -160,7 +160,7 @@ def _entry_notes(sample: Sample, until: float, proportional: bool) -> Iterator[N
 
 
 def _dependence_notes(group: Group, times: Array, se: Array) -> Iterator[Note]:
-    """Warn of curves that a doubly robust estimate differs from, beyond chance."""
+    """Warn of curves that change beyond chance once censored rows are filled in."""
     if found := Dependence.of(group):
         picked = np.argsort(times)[np.unique(np.linspace(0, len(times) - 1, 9).round().astype(int))]
         gaps, pvalues = found.in_survival(times[picked])
