@@ -53,7 +53,7 @@ class Dependence:
         shape = len(times), len(self.strata)
         plain, gaps = np.zeros((2, *shape))
         shares, influence = np.zeros((2, sample.n, *shape))
-        censoring = Censoring(sample, times.max(), most_weight=1)
+        censoring = Censoring(sample, times.max(), weighted=False)
         try:
             y = np.array([censoring.outcome(time) for time in times]).T
         except DataError:

@@ -182,7 +182,7 @@ def incidence_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.Da
     table["estimate"] = free
     table["lower"] = np.where(inside, free**stretch, free - margin)
     table["upper"] = np.where(inside, free ** (1 / stretch), free + margin)
-    table = never_rising(table, times)
+    table = never_rising(table, times, horizon_of(fit))
     table.insert(0, "time", np.resize(given, len(table)))
     table["at_risk"] = at_risk(fit, times, doses).ravel()
     return keyed(fit, table, dose=np.repeat(doses, len(times)))

@@ -127,11 +127,12 @@ def within_followup(fit: Fit, times: Array) -> Array:
     return times
 
 
-def never_rising(table: pd.DataFrame, times: Array) -> pd.DataFrame:
+def never_rising(table: pd.DataFrame, times: Array, horizon: float = -1.0) -> pd.DataFrame:
     """Project each curve over the `times`, and its limits, on those that fall from 1 to 0.
 
     This follows Westling, van der Laan and Carone (2020). Times count by their intervals'
-    precision, so that one with hardly any information cannot spoil its neighbours.
+    precision, so that one with hardly any information cannot spoil its neighbours. The values at
+    the `horizon` are the fit's own, and stay.
     """
     columns, order = ["estimate", "lower", "upper"], np.argsort(times)
     values = table[columns].to_numpy(copy=True).reshape(-1, len(times), 3)
@@ -139,6 +140,7 @@ def never_rising(table: pd.DataFrame, times: Array) -> pd.DataFrame:
         known = order[np.isfinite(curve[order]).all(axis=1)]
         if (np.diff(curve[known], axis=0) > 0).any():
             precision = 1 / np.maximum(curve[known, 2] - curve[known, 1], 1e-6) ** 2
+            precision[times[known] == horizon] = 1e24
             for own in curve.T:
                 own[known] = isotonic_regression(own[known], weights=precision, increasing=False).x
     return table.assign(**dict(zip(columns, values.reshape(-1, 3).clip(0, 1).T)))

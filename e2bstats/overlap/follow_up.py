@@ -14,6 +14,8 @@ from e2bstats._util.arrays import Array
 from e2bstats.regression.censoring import Censoring
 
 _CHANCE = 0.01  # of finding any tail where all rows can be followed
+# A few rows show no tail. But who cannot reach the times at which so many remain cannot go further.
+_STILL_FOLLOWED = np.array([50, 10])
 
 
 @dataclass(frozen=True)
@@ -30,43 +32,71 @@ class Unreached:
 
 
 def _tails(censoring: Censoring, time: float, followed: Array) -> Iterator[tuple[str, Array]]:
-    """Yield the positions of the rows beyond all `followed` ones, with their column's name."""
+    """Yield the positions of the rows beyond all `followed` ones, with their column's name.
+
+    The target's outside rows are numbered on from the sample's.
+    """
     sample = censoring.sample
-    columns = [*zip(sample.scaling.level_names(), sample.level_columns().T)]
+    parts = [part for part, _ in sample.target_parts]
+    columns = [*zip(sample.scaling.level_names(), zip(*(p.level_columns().T for p in parts)))]
     if not sample.treatment.levels:
-        columns.append((sample.treatment.name, sample.a))
-    for name, column in columns:
-        seen = column[followed]
+        columns.append((sample.treatment.name, tuple(part.a for part in parts)))
+    for name, pieces in columns:
+        seen, column = pieces[0][followed], np.concatenate(pieces)
         yield name, np.flatnonzero(column > seen.max() + 1e-9)
         yield name, np.flatnonzero(column < seen.min() - 1e-9)
     for rows, hazard in censoring.hazards(time):
         yield "", rows[hazard > hazard[followed[rows]].max(initial=0) * (1 + 1e-9)]
 
 
+def _out_of_reach(censoring: Censoring, time: float) -> Iterator[tuple[str, Array]]:
+    """Yield the tails that chance does not explain.
+
+    If a tail holds the share f of those who would survive to `time`, all k who were followed miss
+    it with the chance (1 − f)ᵏ.
+    """
+    sample = censoring.sample
+    assert sample.followup is not None
+    followed = sample.followup[:, 0] >= time
+    lost, count = ~followed & ~sample.ended, int(followed.sum())
+    if not (count and lost.any()):
+        return
+    tails = [
+        (name, rows, rows[rows < sample.n]) for name, rows in _tails(censoring, time, followed)
+    ]
+    odds = np.expm1(-np.log(_CHANCE / len(tails)) / count)  # f / (1 − f) at the limit
+
+    def unlikely(hidden: Array, own: Array) -> bool:
+        return bool(hidden[own].sum() > odds * (count + lost.sum() - lost[own].sum()))
+
+    tails = [tail for tail in tails if unlikely(lost, tail[2])]  # as if all would have survived
+    asked = np.bincount(np.concatenate([np.zeros(0, int), *(t[2] for t in tails)]), None, sample.n)
+    surviving = censoring.unseen(lost & (asked > 0), time, False)[1]
+    # Columns go first, since they can be named, and each tail must stand without those before it.
+    for name, rows, own in sorted(tails, key=lambda t: (not t[0], -surviving[t[2]].sum())):
+        if unlikely(surviving, own):
+            surviving[own], lost[own] = 0, False
+            yield name, rows
+
+
 def unreached(censoring: Censoring, weights: Array, time: float, in_time: bool) -> Unreached:
     """Look for rows out of reach. The `weights` (n) stand for a target that has other rows."""
     sample = censoring.sample
     assert sample.followup is not None
-    followed = sample.followup[:, 0] >= time
-    lost = ~followed & ~sample.ended
-    if not (followed.any() and lost.any() and censoring.has_columns):
-        return Unreached(0.0, 0.0, ())
-    tails = list(_tails(censoring, time, followed))
-    # Each survivor is missed with about this chance, if the tail is like the other rows.
-    missed = lost.sum() / (lost | followed).sum()
-    needed = np.log(_CHANCE / len(tails)) / np.log(missed)
-    tails = [(name, rows) for name, rows in tails if lost[rows].sum() > needed]
+    exits, ranks = sample.followup[:, 0], np.maximum(sample.n - _STILL_FOLLOWED, 0)
+    times = (
+        {time, *np.minimum(time, np.partition(exits, ranks)[ranks])}
+        if censoring.has_columns
+        else ()
+    )
+    tails = [tail for one in sorted(times) for tail in _out_of_reach(censoring, one)]
     if not tails:
         return Unreached(0.0, 0.0, ())
-    asked = np.bincount(np.concatenate([rows for _, rows in tails]), minlength=sample.n) > 0
-    expected, surviving = censoring.unseen(lost & asked, time, in_time)
-    marked, names = np.zeros(sample.n, bool), []
-    # Columns go first, since they can be named, and each tail must stand without those before it.
-    for name, rows in sorted(tails, key=lambda tail: (not tail[0], -surviving[tail[1]].sum())):
-        if surviving[rows] @ ~marked[rows] > needed:
-            marked[rows] = True
-            names.append(name)
-    t = sample.target_weights if sample.target.outside is None else weights
-    leaning = (t * marked) @ expected / (t @ censoring.outcome(time, in_time))
-    named = tuple(dict.fromkeys(filter(None, names)))
-    return Unreached(float(t @ marked / t.sum()), float(np.nan_to_num(leaning)), named)
+    target = np.concatenate([t for _, t in sample.target_parts])
+    marked = np.bincount(np.concatenate([rows for _, rows in tails]), None, len(target)) > 0
+    named, own = tuple(dict.fromkeys(name for name, _ in tails if name)), marked[: sample.n]
+    t = target if sample.target.outside is None else weights
+    share = target @ marked / target.sum() if named else t @ own / t.sum()
+    expected = censoring.unseen(own & ~sample.ended & (exits < time), time, in_time)[0]
+    leaning = t @ expected / (t @ censoring.outcome(time, in_time))
+    return Unreached(float(share), float(np.nan_to_num(leaning)), named)

@@ -21,12 +21,14 @@ _WIDTH = 40  # numbers that a row needs at once, which sets the size of a block
 
 @dataclass(frozen=True)
 class Censoring:
-    """A sample's follow-up until a `horizon`. Its models serve any earlier time too."""
+    """A sample's follow-up until a `horizon`. Its models serve any earlier time too.
+
+    Unless it is `weighted`, censored rows are just filled in from the model of the events.
+    """
 
     sample: Sample
     horizon: float
-    # A larger weight buys little but noise. The model of the events stands in for the rest.
-    most_weight: float = 20.0
+    weighted: bool = True
 
     @cached_property
     def _levels(self) -> list[tuple[Array, Sample]]:
@@ -51,11 +53,24 @@ class Censoring:
             if event[exits <= time].any() and not part.ended[exits < time].all():
                 yield k, rows, part
 
+    def _needs_models(self, part: Sample, time: float, in_time: bool) -> bool:
+        """A level that has died out of the one cause has a risk of 1, whatever its columns."""
+        assert part.followup is not None
+        exits, event = part.followup.T
+        died_out = exits.max() <= time and event[exits == exits.max()].all()
+        alone = part.competing is None or not part.competing.any()
+        return self.has_columns and (in_time or not (died_out and alone))
+
     def _modelled(self, time: float, in_time: bool) -> Iterator[tuple[Array, Until]]:
-        for k, rows, part in self._incomplete(time) if self.has_columns else ():
+        for k, rows, part in self._incomplete(time):
+            if not self._needs_models(part, time, in_time):
+                continue
             if k not in self._models:
                 self._models[k] = Exits.of(part, self.horizon)
-            yield rows, Until(self._models[k], time, in_time, self.most_weight)
+            # A large weight adds noise at once, and removes only the event model's small bias.
+            # The limit grows with the rows, so that in the end it removes all of that.
+            most = part.n**0.25 if self.weighted else 1.0
+            yield rows, Until(self._models[k], time, in_time, most)
 
     def seen(self, time: float, in_time: bool) -> Array:
         """Return the loss (n) that was observed by `time`."""
@@ -96,10 +111,13 @@ class Censoring:
         y = self.seen(time, in_time)
         for rows, until in self._modelled(time, in_time):
             y[rows] = _outcomes(until)
-        for _, rows, part in () if self.has_columns else self._incomplete(time):
+        for _, rows, part in self._incomplete(time):
+            if self._needs_models(part, time, in_time):
+                continue
             weights = part.s if part.base_weights is None else part.base_weights
             mean, slopes = product_limit(part, weights, np.array([time]), in_time)
-            y[rows] = mean + weights.sum() * slopes[:, 0]
+            certain = not in_time and mean[0] > 1 - 1e-12
+            y[rows] = 1.0 if certain else mean + weights.sum() * slopes[:, 0]
         if time == self.horizon:
             self._at_horizon[in_time] = y
         return y

@@ -116,6 +116,8 @@ class Regression:
         remedies = ["use a simpler curve"] if not treatment.levels else []
         if len(treatment.levels) > 2:
             remedies.append("merge levels")
+        if isinstance(self.kind, Risk):
+            remedies.append("choose another horizon")
         if self.kind.cox:
             remedies.append("compare risks with horizon= and family='gaussian'")
         elif isinstance(self.kind, Mean | Risk) and not self.family.linear:

@@ -132,6 +132,25 @@ def test_the_summary_says_who_could_not_be_followed(year, horizon, share):
     assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
 
 
+def test_the_share_out_of_reach_grows_with_the_horizon_and_is_the_target_s():
+    def share(horizon, **options):
+        res = eb("Surv(t, e) ~ a | age + year", data, horizon=horizon, **options)
+        return float(re.search(r"Follow-up: (\d+)%", str(res.summary()))[1])
+
+    data = cohort(1500)
+    assert 70 < share(13) < min(share(14.3), share(data.t.max()))
+    assert share(8, target=data[data.year > 7.2].iloc[:, :2]) == 100
+
+
+def test_a_level_in_which_all_have_the_event():
+    data = cohort(200).assign(t=lambda d: d.t / (1 + 9 * d.b))
+    data.loc[data[data.b == 1].t.idxmax(), "e"] = 1
+    with pytest.raises(DataError, match="choose another horizon"):
+        eb(FORMULA, data, horizon=4)
+    with pytest.warns(InferenceWarning, match=r"same in every row of b\[1\]"):
+        eb(FORMULA, data, horizon=4, family="gaussian")
+
+
 def test_those_who_all_die_are_not_out_of_reach():
     data = cohort().assign(t=lambda d: d.t * np.where(d.age > 1, 0.05, 1))
     data["e"] |= (data.age > 1) & (data.index % 5 > 0)
@@ -143,7 +162,7 @@ def test_extrapolation_is_a_warning_at_the_horizon_and_beyond_it():
         eb(FORMULA, cohort(), horizon=11)
     with pytest.warns(InferenceWarning, match="followed to time 11"):
         eb(FORMULA, cohort(), horizon=4).survival([11], proportional=False)
-    with pytest.warns(InferenceWarning, match=r"Only \d rows in b\[1\] were followed"):
+    with pytest.warns(InferenceWarning, match=r"in b\[1\], only \d reached"):
         eb(FORMULA, cohort(400), horizon=13)
 
 

@@ -10,10 +10,10 @@ from e2bstats._util.numbers import TIED, written
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, InferenceWarning, SupportWarning
 from e2bstats.estimands.curves import curve_table, wald_test
-from e2bstats.estimands.doses import reported_doses
+from e2bstats.estimands.doses import default_doses, reported_doses
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
-from e2bstats.regression.kinds import Hazard, Kind, RestrictedMean, Risk
+from e2bstats.regression.kinds import Hazard, Kind, Risk
 from e2bstats.results.notes import Note, p_is
 from e2bstats.weighting.method import effective_size
 
@@ -71,14 +71,18 @@ def hazard_notes(fit: Fit) -> Iterator[Note]:
             )
 
 
-def restricted_mean_notes(fit: Fit) -> Iterator[Note]:
-    """Warn of a curve that leaves the range from 0 to the horizon."""
-    if isinstance(kind := fit.regression.kind, RestrictedMean):
-        values = curve_table(fit, reported_doses(fit), False, False, 0.05)["estimate"]
-        if not values.between(0, kind.horizon * (1 + TIED)).all():
+def range_notes(fit: Fit) -> Iterator[Note]:
+    """Warn of a risk or a restricted mean that leaves its range."""
+    if isinstance(kind := fit.regression.kind, Risk):
+        doses, top = np.r_[default_doses(fit), reported_doses(fit)], kind.ceiling or np.inf
+        values = curve_table(fit, doses, False, False, 0.05)["estimate"]
+        if not values.between(-TIED * top, top * (1 + TIED)).all():
+            remedy = "Use a curve that can bend, such as ns()."
+            if fit.design.curve.levels:
+                remedy = "A few rows with large weights decide it. Choose an earlier horizon."
             yield Note(
-                f"At some doses the curve lies outside 0 to {written(kind.horizon)}, which a "
-                "restricted mean cannot. Use a curve that can bend, such as ns().",
+                f"At some doses the curve lies outside 0 to {written(top)}, which a "
+                f"{kind.word.lower()} cannot. {remedy}",
                 SupportWarning,
             )
 

@@ -86,7 +86,7 @@ def horizon_notes(fit: Fit, group: Group) -> Iterator[Note]:
             staying = float(np.prod(1 - lost / np.arange(len(time), 0, -1)))  # Kaplan-Meier
             if staying < 0.5:
                 yield Note(
-                    f"Only {left} rows{where} were followed to the horizon, and each of the last "
+                    f"Of the rows{where}, only {left} reached the horizon, and each of the last "
                     f"stands for {1 / max(staying, 1 / len(time)):.0f}, so the estimate and its "
                     "errors are fragile. Choose an earlier horizon.",
                     InferenceWarning,

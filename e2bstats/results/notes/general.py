@@ -20,6 +20,7 @@ from e2bstats.errors import (
     tally,
 )
 from e2bstats.estimands.curves import no_slope_at
+from e2bstats.estimands.incidence import horizon_of
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance, measure
@@ -28,7 +29,7 @@ from e2bstats.results.notes.events import (
     FEW_EVENTS,
     event_notes,
     hazard_notes,
-    restricted_mean_notes,
+    range_notes,
 )
 from e2bstats.results.notes.follow_up import censoring_notes, horizon_notes
 from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
@@ -46,7 +47,7 @@ def fit_notes(fit: Fit) -> list[Note]:
     return [
         *(_pooled_notes(fit) if fit.copies else _own_notes(fit)),
         *hazard_notes(fit),
-        *restricted_mean_notes(fit),
+        *range_notes(fit),
     ]
 
 
@@ -128,11 +129,14 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
 
 def _resampling_notes(fit: Fit) -> Iterator[Note]:
     failed = {"bootstrap": fit.estimate.failed, "ensemble": fit.ensemble and fit.ensemble.failed}
+    remedy = "Merge rare levels, or allow some imbalance with tol or penalty."
+    if horizon_of(fit) > 0:
+        remedy += " If few rows reach the horizon, choose an earlier one."
     for kind, count in failed.items():
         if count:
             yield Note(
                 f"{count:,} {kind} replicates failed and were left out, so the spread may be too "
-                "small. Merge rare levels, or allow some imbalance with tol or penalty.",
+                f"small. {remedy}",
                 InferenceWarning,
             )
 

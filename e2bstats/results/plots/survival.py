@@ -7,7 +7,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.estimands.doses import dose_label, usual_doses
-from e2bstats.estimands.incidence import at_risk, incidence_table
+from e2bstats.estimands.incidence import at_risk, horizon_of, incidence_table
 from e2bstats.estimands.survival import followed_until, has_competing, survival_table
 from e2bstats.fitting.fit import Fit
 from e2bstats.regression.product_limit import followed_to
@@ -33,6 +33,7 @@ def plotted_survival(fit: Fit, doses: Array, proportional: bool) -> pd.DataFrame
         times = np.linspace(times[0], times[-1], most)
     samples = [group.sample for group in fit.groups if fit.design.curve.levels]
     ends = [min(followed_to(sample, level), last) for sample in samples for level in doses]
+    ends.append(min(horizon_of(fit), last) if horizon_of(fit) > 0 else last)
     times = np.unique(np.r_[min(_first_entry(fit), last), times, ends, last])
     return (survival_table if proportional else incidence_table)(fit, times, doses, 0.05)
 
