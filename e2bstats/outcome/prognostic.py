@@ -110,8 +110,10 @@ def learn_scores(
     values = np.empty((sum(part.n for part, _ in sample.target_parts), 0))
     trusts, worth, persists = np.empty(0), 0.0, 1.0
     if trust:
-        coarse = ridge.predict(rows.sample, rows.models, plan.grid, pooled).mean(axis=1)
-        persists += trust * (persistence(rows.sample, coarse, curves[plan.chosen].mean(1)) - 1)
+        # With a link, most of what the ridge lacks is the link's own bend, which is not detail.
+        if scale.linear and ratio is None:
+            coarse = ridge.predict(rows.sample, rows.models, plan.grid, pooled).mean(axis=1)
+            persists += trust * (persistence(rows.sample, coarse, curves[plan.chosen].mean(1)) - 1)
         if (outside := sample.target.outside) is not None:
             curves = np.vstack([curves, plan.outside_curves(outside, model, scale, pooled)])
         # Unless the model gains much, the shapes of its curves are mostly its own noise.

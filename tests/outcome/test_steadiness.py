@@ -86,6 +86,15 @@ def test_unlearned_confounding_fades_as_the_learned_does(on_detail, expected):
     assert persistence(sample, coarse, coarse + fine) == pytest.approx(expected, abs=0.05)
 
 
+def test_a_link_s_bend_is_not_taken_for_detail_that_does_not_confound():
+    rng = np.random.default_rng(0)
+    x, z, u = rng.normal(size=(3, 1000))
+    data = {"y": rng.poisson(np.exp(x + 0.5 * np.abs(z))), "a": np.abs(z) + u, "x": x, "z": z}
+    fit = eb("y ~ a | x + z", data, family="poisson")._fit
+    scores = WorkingModels(fit.groups[0].sample, fit.regression).scores
+    assert scores.quality.used and scores.persistence == 1
+
+
 def test_weights_suit_the_final_curve_and_not_the_confounded_one():
     """The dose does nothing, but unweighted it seems to multiply a skewed outcome."""
     rng = np.random.default_rng(0)
