@@ -19,7 +19,7 @@ from e2bstats.datasets.real import EXAMPLE_FORMULA, pack_a_day
 from e2bstats.errors import DataError, E2BError, clipped
 from e2bstats.formula.parse import parse_formula
 from e2bstats.formula.parts import Part
-from e2bstats.io.tables.contents import Contents, Options
+from e2bstats.io.tables.contents import Contents, Dialect
 from e2bstats.io.tables.read import file_name, read_contents
 from e2bstats.io.writing import csv_bytes, replacing
 from e2bstats.policies.changes import parse_policy
@@ -175,7 +175,7 @@ def _warn(message: object) -> None:
 
 def _contents(args: argparse.Namespace, path: str, sheet: str | None) -> Contents:
     sep = "\t" if args.sep in ("tab", r"\t") else args.sep
-    contents = read_contents(path, Options.of(sep, args.decimal, args.encoding, sheet, args.na, ()))
+    contents = read_contents(path, Dialect.of(sep, args.decimal, args.encoding, sheet, args.na, ()))
     for note in contents.cautions:
         _warn(note)
     return contents

@@ -19,9 +19,8 @@ from e2bstats.design.family import Family
 from e2bstats.design.outcome import read_response
 from e2bstats.design.outside import Outside, check_covered, subgroup_with
 from e2bstats.design.rows import complete_rows
-from e2bstats.design.sample import Sample, Treatment
+from e2bstats.design.sample import Sample, Target, Treatment
 from e2bstats.design.table import Table
-from e2bstats.design.target import Target
 from e2bstats.design.treatment import declared_reference, read_doses, read_focal, reference_cautions
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.formula.levels import Level, categorize, plain_levels
@@ -33,7 +32,7 @@ from e2bstats.formula.terms import Terms
 
 
 @dataclass(frozen=True)
-class DesignOptions:
+class Request:
     """The arguments that shape the arrays. `row_arguments` are columns or their names."""
 
     row_arguments: Mapping[str, Any]
@@ -54,7 +53,7 @@ class DesignOptions:
 class Design:
     """What was read, apart from the sample's own arrays.
 
-    `outcome_form` and `outcome_unit` are `Response.form` and `Outcome.unit`.
+    `outcome_form` and `outcome_unit` are `LeftSide.form` and `Outcome.unit`.
     `cautions` say what was assumed, and `trimmed` who was dropped for lack of common support.
     `outside_codes` are the subgroups of the target's outside rows. They are not stored.
     `later_rows` (2, j) holds the positions of start-stop rows, and of the first that each joined.
@@ -83,7 +82,7 @@ def build_design(
     formula: str,
     table: Table,
     namespace: Namespace,
-    options: DesignOptions,
+    options: Request,
     cautions: list[str] | None = None,
     unsupported: Array | None = None,
 ) -> tuple[Design, Sample]:

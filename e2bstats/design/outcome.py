@@ -20,7 +20,7 @@ from e2bstats.formula.levels import (
     number_in,
     plain_levels,
 )
-from e2bstats.formula.parse import Response
+from e2bstats.formula.parse import LeftSide
 from e2bstats.formula.parts import Part
 from e2bstats.formula.syntax import in_formula
 from e2bstats.formula.terms import Terms
@@ -69,7 +69,7 @@ def _numbers(part: Part, rows: CompleteRows) -> Array:
 
 
 def read_response(
-    response: Response,
+    response: LeftSide,
     rows: CompleteRows,
     index: pd.Index,
     cautions: list[str],

@@ -14,9 +14,8 @@ from e2bstats.design.columns import standardized
 from e2bstats.design.curve import CurveBasis
 from e2bstats.design.factored import Factored, Matrix, gram, rows_of, squares
 from e2bstats.design.rows import ZERO_WEIGHT, CompleteRows, complete_rows
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample import Sample, Target
 from e2bstats.design.table import Table
-from e2bstats.design.target import Target
 from e2bstats.design.variables import variables
 from e2bstats.errors import DataError, E2BError, listing, shown, tally
 from e2bstats.formula.levels import categorize, find_level, plain_levels

@@ -10,7 +10,7 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.errors import DataError, E2BError, check_choice, listing
-from e2bstats.estimands.delta import Estimated, estimated, linear, wald
+from e2bstats.estimands.delta import Quantities, estimated, linear_measure, wald
 from e2bstats.estimands.doses import (
     QUANTILES,
     default_doses,
@@ -113,9 +113,9 @@ def coefficient_map(fit: Fit) -> tuple[Array, list[str]]:
     return _coefficient_rows(doses, fit), names
 
 
-def coefficients(fit: Fit) -> Estimated:
+def coefficients(fit: Fit) -> Quantities:
     """Return the coefficients with their errors."""
-    return estimated(fit, linear(partial(_coefficient_rows, _stand_in_doses(fit))))
+    return estimated(fit, linear_measure(partial(_coefficient_rows, _stand_in_doses(fit))))
 
 
 def coefficient_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
@@ -152,7 +152,9 @@ def curve_table(
     fit: Fit, doses: Array, derivative: bool, simultaneous: bool, alpha: float
 ) -> pd.DataFrame:
     """Return the curve or its derivative, with pointwise or simultaneous limits."""
-    measure = partial(_slopes, doses) if derivative else linear(partial(_stacked_rows, doses))
+    measure = (
+        partial(_slopes, doses) if derivative else linear_measure(partial(_stacked_rows, doses))
+    )
     table = estimated(fit, measure).table(alpha, simultaneous)
     table = table.drop(columns=["statistic", "pvalue"])
     if not derivative:

@@ -19,7 +19,7 @@ _SUP_T_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
-class Estimated:
+class Quantities:
     """Values (m) with errors `se` (m) and covariance ``root @ root.T``.
 
     `df` (m) is None for normal intervals. Pooled values have `fmi` (m), the fraction of missing
@@ -68,7 +68,7 @@ class Estimated:
         )
 
 
-def estimated(fit: Fit, measure: Measure) -> Estimated:
+def estimated(fit: Fit, measure: Measure) -> Quantities:
     """Return a measure's values, whose covariance is g V gᵀ for its gradient g and θ's V."""
     return over_copies(fit, lambda one: _delta(one, measure))
 
@@ -77,7 +77,7 @@ def _complete_df(fit: Fit) -> float:
     return min(one.estimate.df or max(one.nobs - len(one.estimate.theta), 1) for one in fit.each)
 
 
-def over_copies(fit: Fit, estimate: Callable[[Fit], Estimated]) -> Estimated:
+def over_copies(fit: Fit, estimate: Callable[[Fit], Quantities]) -> Quantities:
     """Return the fit's estimate, or pool those of its copies."""
     found = [estimate(one) for one in fit.each]
     if not fit.copies:
@@ -88,7 +88,7 @@ def over_copies(fit: Fit, estimate: Callable[[Fit], Estimated]) -> Estimated:
     total, df, fmi = pooled(values, np.array([one.se**2 for one in found]), complete)
     between = (values - values.mean(axis=0)).T * np.sqrt((1 + 1 / m) / (m - 1))
     root = np.hstack([*(one.root / np.sqrt(m) for one in found), between])
-    return Estimated(values.mean(axis=0), np.sqrt(total), root, df, fmi)
+    return Quantities(values.mean(axis=0), np.sqrt(total), root, df, fmi)
 
 
 def wald(
@@ -113,7 +113,7 @@ def wald(
     return statistic, k, float(pvalue), df
 
 
-def _delta(fit: Fit, measure: Measure) -> Estimated:
+def _delta(fit: Fit, measure: Measure) -> Quantities:
     """Apply the delta method to one table's fit."""
     values, gradient = measure(fit)
     estimate = fit.estimate
@@ -125,7 +125,7 @@ def _delta(fit: Fit, measure: Measure) -> Estimated:
         df = np.where(involved, df, df.max()).min(axis=1)
     se = estimate.errors(gradient)
     se[se < 1e-7 * np.abs(gradient) @ np.sqrt(np.abs(estimate.covariance.diagonal()))] = 0
-    return Estimated(exact_values(values, gradient, estimate.theta), se, root, df)
+    return Quantities(exact_values(values, gradient, estimate.theta), se, root, df)
 
 
 def exact_values(values: Array, gradient: Array, theta: Array) -> Array:
@@ -133,7 +133,7 @@ def exact_values(values: Array, gradient: Array, theta: Array) -> Array:
     return np.where(np.abs(values) < 1e-13 * np.abs(gradient) @ np.abs(theta), 0.0, values)
 
 
-def linear(rows: Callable[[Fit], Array]) -> Measure:
+def linear_measure(rows: Callable[[Fit], Array]) -> Measure:
     """Return the measure ``rows(fit) @ θ``."""
 
     def measure(fit: Fit) -> tuple[Array, Array]:

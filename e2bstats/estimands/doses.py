@@ -34,7 +34,7 @@ def default_doses(fit: Fit) -> Array:
     return np.linspace(*((low, high) if low < high else (doses.min(), doses.max())), _GRID_POINTS)
 
 
-def read_doses(fit: Fit, doses: Any) -> Array:
+def asked_doses(fit: Fit, doses: Any) -> Array:
     """Turn the user's doses or levels into numbers."""
     if doses is None:
         return default_doses(fit)

@@ -14,7 +14,7 @@ from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
-from e2bstats.estimands.delta import Estimated, over_copies
+from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed, rows_at
 from e2bstats.estimands.survival import balanced, never_rising, within_followup
 from e2bstats.fitting.fit import Fit, Group
@@ -23,15 +23,15 @@ from e2bstats.regression.kinds import Risk
 from e2bstats.regression.product_limit import followed_to, product_limit
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.influence import covariance
-from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.weights import effective_size
 
 _TIMES_AT_ONCE = 8
 FEW_FOLLOWED = 10  # effective rows
 
-Estimates = tuple[Array, Array]  # F (times, doses), and its influence values (n, times, doses)
+_Risks = tuple[Array, Array]  # F (times, doses), and its influence values (n, times, doses)
 
 
-def _by_product_limit(group: Group, doses: Array, times: Array) -> Estimates:
+def _by_product_limit(group: Group, doses: Array, times: Array) -> _Risks:
     sample, values = group.sample, np.empty((len(times), len(doses)))
     influence = np.zeros((sample.n, *values.shape))
     for k, level in enumerate(doses):
@@ -67,7 +67,7 @@ class _Robust:
         censoring: Censoring = self.fit.regression.kind.prepared(self.group.sample).censoring
         return censoring
 
-    def __call__(self, doses: Array, times: Array) -> tuple[Estimates, tuple[Array, Array]]:
+    def __call__(self, doses: Array, times: Array) -> tuple[_Risks, tuple[Array, Array]]:
         """Return the estimates, and the models' error. A horizon must not part the `times`."""
         early = times.max() <= horizon_of(self.fit)
         censoring = self._to_horizon if early else self._throughout
@@ -129,7 +129,7 @@ def uses_product_limit(fit: Fit) -> bool:
     return fit.regression.kind.cox and bool(fit.design.curve.levels)
 
 
-def _incidence(times: Array, doses: Array, fit: Fit) -> Estimated:
+def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
     values, variances = np.empty((2, len(fit.groups), len(times), len(doses)))
     sides = (np.flatnonzero((times <= horizon_of(fit)) == early) for early in (True, False))
     batches = [s[i : i + _TIMES_AT_ONCE] for s in sides for i in range(0, len(s), _TIMES_AT_ONCE)]
@@ -147,7 +147,7 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Estimated:
             values[k, times > followed_to(sample, level), j] = np.nan
     se = np.sqrt(np.where(np.isnan(values), np.nan, variances)).transpose(0, 2, 1).ravel()
     df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
-    return Estimated(values.transpose(0, 2, 1).ravel(), se, se[:, None], df)
+    return Quantities(values.transpose(0, 2, 1).ravel(), se, se[:, None], df)
 
 
 def rows_at_risk(sample: Sample, times: Array, rows: Rows = ALL) -> Array:

@@ -14,11 +14,11 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import snapped, written
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, listing, shown
-from e2bstats.estimands.delta import Estimated, over_copies
+from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.regression.cox import Cox
-from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.kinds import Hazard
 from e2bstats.variance.influence import Influence, covariance, stacked
 
@@ -80,11 +80,11 @@ def balanced(fit: Fit, group: Group, values: Array) -> tuple[Sample, Influence]:
     sample, weighting = group.sample, group.weighting
     if weighting.dual is None or fit.estimate.vcov == "fixed":
         return sample, Influence(values)
-    curve = CurveFit(np.empty(0), values, values, np.empty(0))
+    curve = Coefficients(np.empty(0), values, values, np.empty(0))
     return sample, stacked(sample, weighting, weighting.dual, fit.regression, curve, False)
 
 
-def _log_hazards(times: Array, doses: Array, fit: Fit) -> Estimated:
+def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
     """Return log Λ(t) + c(a)ᵀβ for each subgroup, dose and time.
 
     The baseline's error is split into the part that moves with β, which takes the fit's own
@@ -113,7 +113,7 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Estimated:
             variances[k][:, at] = rest + np.einsum("dpt,pq,dqt->dt", gradient, v, gradient)
     se = np.sqrt(np.maximum(variances.ravel(), 0))
     df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
-    return Estimated(values.ravel(), se, se[:, None], df)
+    return Quantities(values.ravel(), se, se[:, None], df)
 
 
 def within_followup(fit: Fit, times: Array) -> Array:
@@ -146,7 +146,7 @@ def never_rising(table: pd.DataFrame, times: Array, horizon: float = -1.0) -> pd
     return table.assign(**dict(zip(columns, values.reshape(-1, 3).clip(0, 1).T)))
 
 
-def _linear_where_empty(found: list[Estimated]) -> Iterator[Estimated]:
+def _linear_where_empty(found: list[Quantities]) -> Iterator[Quantities]:
     """Make log hazards fit to pool where some copies have had no event yet, and so no logarithm.
 
     There each is replaced by its tangent at the copies' mean hazard.

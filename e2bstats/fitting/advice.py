@@ -8,8 +8,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis
-from e2bstats.design.sample import Sample
-from e2bstats.design.target import Target
+from e2bstats.design.sample import Sample, Target
 from e2bstats.design.variables import variables
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.overlap.population import overlapping

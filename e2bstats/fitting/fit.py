@@ -16,7 +16,7 @@ from e2bstats.outcome.prognostic import Quality
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
-from e2bstats.weighting.method import Weighting
+from e2bstats.weighting.weights import Weighting
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Parameters:
     """The subgroups' stacked θ and its covariance.
 
     `df` is None for normal intervals, and else the least of the subgroups' degrees of freedom.
@@ -69,7 +69,7 @@ class Fit:
     regression: Regression
     augmented: bool
     groups: tuple[Group, ...]
-    estimate: Estimate
+    estimate: Parameters
     ensemble: Replicates | None
     seed: int
     copies: tuple["Fit", ...] = ()

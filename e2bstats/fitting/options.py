@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.design.build import DesignOptions
+from e2bstats.design.build import Request
 from e2bstats.errors import E2BError, check_choice, check_count, check_number, shown
 from e2bstats.outcome.learners import check_learner
 
@@ -18,7 +18,7 @@ _MOST_MOMENTS = 10
 class Options:
     """How to read the data, fit the curve and measure its error."""
 
-    design: DesignOptions
+    design: Request
     family: Any
     smoother: str | None
     bandwidth: float | None
@@ -48,7 +48,7 @@ class Options:
             k: arguments.get(k)
             for k in ("sampling_weights", "base_weights", "weights", "cluster", "by")
         }
-        design = DesignOptions(rows, **_pick(DesignOptions, arguments))
+        design = Request(rows, **_pick(Request, arguments))
         return cls(design, **_pick(cls, arguments))
 
     def __post_init__(self) -> None:

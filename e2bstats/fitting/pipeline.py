@@ -16,9 +16,9 @@ from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
 from e2bstats.errors import BalanceError, DataError, E2BError
 from e2bstats.fitting.advice import advice
-from e2bstats.fitting.fit import Estimate, Fit
+from e2bstats.fitting.fit import Fit, Parameters
 from e2bstats.fitting.options import Options
-from e2bstats.fitting.subgroup import Fitted, fit_group, uses_outcome_model
+from e2bstats.fitting.subgroup import Workings, fit_group, uses_outcome_model
 from e2bstats.formula.parts import Namespace
 from e2bstats.outcome.learners import check_trees, takes_weights, weight_keyword
 from e2bstats.overlap.population import overlapping
@@ -130,7 +130,7 @@ def _advising(
         yield
     except BalanceError as error:
         stage("Trying remedies")
-        plain = method.baseline or method
+        plain = EntropyBalancing(method.baseline) if method.baseline else method
         assert isinstance(plain, EntropyBalancing)
         design = options.design
         untried = (
@@ -209,11 +209,11 @@ def _regression(design: Design, sample: Sample, kind: Kind, options: Options) ->
 
 def _estimate(
     method: Method,
-    parts: list[Fitted],
+    parts: list[Workings],
     options: Options,
     clusters: int,
     bootstrap: Replicates | None,
-) -> Estimate:
+) -> Parameters:
     theta = np.concatenate([part.curve.theta for part in parts])
     if bootstrap is None:
         pairs = [(part.group.sample, part.influence) for part in parts if part.influence]
@@ -229,4 +229,4 @@ def _estimate(
     fewest = min(part.group.sample.clusters for part in parts)
     df = fewest - 1 if clusters and options.vcov == "robust" else None
     failed = 0 if bootstrap is None else bootstrap.failed
-    return Estimate(theta, covariance, options.vcov, words, df, clusters, failed)
+    return Parameters(theta, covariance, options.vcov, words, df, clusters, failed)

@@ -12,21 +12,23 @@ from e2bstats.fitting.fit import Group
 from e2bstats.fitting.options import Options
 from e2bstats.outcome.flexible import augmented
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import closing_keywords, disagreement
 from e2bstats.variance.influence import Influence, known_weights, stacked
 from e2bstats.variance.model_assisted import model_assisted
 from e2bstats.variance.resampling import Refit
-from e2bstats.weighting.method import Errors, Given, Method, Weighting
+from e2bstats.weighting.entropy import EntropyBalancing
+from e2bstats.weighting.method import Errors, Given, Method
+from e2bstats.weighting.weights import Weighting
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Workings:
     """One subgroup's fit, with the working parts that the result does not keep."""
 
     group: Group
-    curve: CurveFit
+    curve: Coefficients
     refit: Refit
     influence: Influence | None
     description: str
@@ -39,7 +41,7 @@ def uses_outcome_model(method: Method, options: Options) -> bool:
 
 def fit_group(
     method: Method, sample: Sample, regression: Regression, errors: Errors | None, options: Options
-) -> Fitted:
+) -> Workings:
     """Fit a sample. `errors` is None if the bootstrap will supply the covariance."""
     if sample.cluster is not None and sample.fewest_clusters() < 2:
         raise DataError(
@@ -68,10 +70,11 @@ def fit_group(
         group = replace(group, quality=models.scores.quality)
         if method.baseline is not None and not (weighting.dual and weighting.dual.forced):
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
-                plain = weighting.baseline or method.baseline.weigh(sample, options.seed)
+                baseline = EntropyBalancing(method.baseline)
+                plain = weighting.baseline or baseline.weigh(sample, options.seed)
                 found = disagreement(models, weighting, curve, assisted, plain)
                 if found is not None and sample.target.plain and not found.within:
-                    tried = closing_keywords(models, method.baseline, curve, found.theta)
+                    tried = closing_keywords(models, baseline, curve, found.theta)
                     found = replace(found, tried=tried)
                 group = replace(group, disagreement=found)
         if errors is Errors.MODEL_ASSISTED:
@@ -80,16 +83,16 @@ def fit_group(
             words = "outcome-model residuals, plus the estimated remaining bias"
             words += ", treating the weights as known" * isinstance(method, Given)
     if errors is None:
-        return Fitted(group, curve, refit, None, "")
+        return Workings(group, curve, refit, None, "")
     if influence is None:
         influence, words = _sandwich(models, weighting, curve, errors, options.vcov)
     if (added := regression.kind.outcome_error(sample, curve.operator)) is not None:
         influence = influence.plus(added)
         words += ", with the error of the models of events and censoring"
-    return Fitted(group, curve, refit, influence, words)
+    return Workings(group, curve, refit, influence, words)
 
 
-def _bias_share(models: WorkingModels, curve: CurveFit, influence: Influence) -> float:
+def _bias_share(models: WorkingModels, curve: Coefficients, influence: Influence) -> float:
     """Return the bias's share of the curve's mean squared standard error."""
     assert influence.extra is not None
     metric = models.regression.metric(models.sample, curve)
@@ -99,7 +102,7 @@ def _bias_share(models: WorkingModels, curve: CurveFit, influence: Influence) ->
 
 
 def _sandwich(
-    models: WorkingModels, weighting: Weighting, curve: CurveFit, errors: Errors, vcov: str
+    models: WorkingModels, weighting: Weighting, curve: Coefficients, errors: Errors, vcov: str
 ) -> tuple[Influence, str]:
     """Return influence values that need no outcome model, and what they are in words."""
     sample, regression, dual = models.sample, models.regression, weighting.dual

@@ -86,7 +86,7 @@ def comparisons(code: str) -> Iterator[tuple[str, list[Any]]]:
         yield from ((side.id, values) for side in sides if isinstance(side, ast.Name))
 
 
-def roles(code: str) -> Iterator[tuple[str, Role]]:
+def uses(code: str) -> Iterator[tuple[str, Role]]:
     """Yield each name that `code` uses as more than a number."""
     for name, values in comparisons(code):
         yield name, Role.TEXT if any(isinstance(value, str) for value in values) else Role.WHOLE

@@ -14,7 +14,7 @@ _MOST_INTERVALS = 2000
 
 
 @dataclass(frozen=True)
-class Factor:
+class Marked:
     """Values marked as categorical, with patsy's optional coding and order of levels."""
 
     values: Any
@@ -35,14 +35,14 @@ class Factor:
         return position
 
 
-def factor(values: Any, levels: Any = None) -> Factor:
+def factor(values: Any, levels: Any = None) -> Marked:
     """Mark values as categorical."""
-    return Factor(values, levels=levels)
+    return Marked(values, levels=levels)
 
 
-def relevel(x: Any, ref: Any) -> Factor:
+def relevel(x: Any, ref: Any) -> Marked:
     """Make `ref` the reference level."""
-    return replace(x, first=ref) if isinstance(x, Factor) else Factor(x, first=ref)
+    return replace(x, first=ref) if isinstance(x, Marked) else Marked(x, first=ref)
 
 
 class Cut:

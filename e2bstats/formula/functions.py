@@ -14,7 +14,7 @@ from scipy.interpolate import BSpline, CubicSpline
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.errors import FormulaError, check_count
-from e2bstats.formula.factors import Cut, Factor, factor, relevel
+from e2bstats.formula.factors import Cut, Marked, factor, relevel
 
 _MAX_COLUMNS = 100
 
@@ -176,7 +176,7 @@ LIMITED: dict[str, Any] = {
 FUNCTIONS: dict[str, Any] = {
     "np": np,
     "pd": pd,
-    "C": Factor,
+    "C": Marked,
     "factor": factor,
     "relevel": relevel,
     "cut": patsy.stateful_transform(Cut),

@@ -15,7 +15,7 @@ _ARGUMENTS = {"cbind": ("successes", "failures"), "Surv": ("time", "event")}
 
 
 @dataclass(frozen=True)
-class Response:
+class LeftSide:
     """The outcome, successes or event; and, by `form`, the offset, failures or time; and entry."""
 
     form: str
@@ -75,7 +75,7 @@ def _parse_response(
     translator: Translator,
     namespace: Namespace,
     rows: int,
-) -> Response:
+) -> LeftSide:
     """Parse what stands left of '~', with the curve's `offsets`."""
 
     def part(inner: list[Token]) -> Part:
@@ -93,12 +93,12 @@ def _parse_response(
         raise underline(message, translator.formula, offsets[0][0])
     if form:
         given = [part(inner) for inner in _arguments(form, tokens, translator.formula)]
-        return Response(form, *(given if form == "cbind" else given[::-1]))
+        return LeftSide(form, *(given if form == "cbind" else given[::-1]))
     if offsets:
-        return Response(
+        return LeftSide(
             "offset", part(tokens), part(_joined([_lifted(term[2:-1]) for term in offsets]))
         )
-    return Response("", part(tokens))
+    return LeftSide("", part(tokens))
 
 
 def _arguments(form: str, tokens: list[Token], formula: str) -> list[list[Token]]:
@@ -124,7 +124,7 @@ def _arguments(form: str, tokens: list[Token], formula: str) -> list[list[Token]
 
 def parse_formula(
     formula: str, columns: list[str], namespace: Namespace, rows: int, reserved: list[str]
-) -> tuple[Response, Part, Part]:
+) -> tuple[LeftSide, Part, Part]:
     """Parse the outcome, curve and confounders. A dot skips the `reserved` columns."""
     left, middle, right = split(formula)
     translator = Translator(formula, columns)

@@ -60,13 +60,13 @@ def roles(parts: Iterable[Part]) -> dict[str, Role]:
     found: dict[str, Role] = {}
     for part in parts:
         found = dict.fromkeys([*found, *part.columns], Role.NUMBER) | found
-        uses = (
+        pairs = (
             use
             for f in part.factors
             if not f.code.isidentifier()
-            for use in expressions.roles(f.code)
+            for use in expressions.uses(f.code)
         )
-        for alias, role in uses:
+        for alias, role in pairs:
             found |= {name: max(role, found[name]) for name in part.translator.used(alias)}
     return found
 

@@ -17,7 +17,7 @@ from e2bstats._util.limits import check_cells, check_levels
 from e2bstats._util.warning_filters import quiet
 from e2bstats.errors import DataError, E2BError, FormulaError, clipped, listing
 from e2bstats.formula.expressions import AS_NUMBER, adjusted, as_number
-from e2bstats.formula.factors import Factor
+from e2bstats.formula.factors import Marked
 from e2bstats.formula.functions import FUNCTIONS, LIMITED
 from e2bstats.formula.levels import alphabetical, categorize, find_level
 from e2bstats.formula.parts import Part
@@ -229,8 +229,8 @@ class Terms:
 
     def _checked(self, code: str, label: str, value: Any, rows: int) -> Any:
         """Return a Categorical or a matrix with one row per data row."""
-        marked = value if isinstance(value, Factor) else None
-        while marked and isinstance(marked.values, Factor):  # such as C(relevel(x, "b"))
+        marked = value if isinstance(value, Marked) else None
+        while marked and isinstance(marked.values, Marked):  # such as C(relevel(x, "b"))
             marked = replace(marked.values, contrast=marked.contrast)
         value = marked.values if marked else value
         if np.ndim(value) not in (1, 2) or len(value) != rows:
@@ -243,7 +243,7 @@ class Terms:
             return value.set_categories(self._levels[code])
         return np.asarray(value).astype(float, casting="same_kind", copy=False).reshape(rows, -1)
 
-    def _declare(self, code: str, label: str, marked: Factor | None, found: pd.Index) -> pd.Index:
+    def _declare(self, code: str, label: str, marked: Marked | None, found: pd.Index) -> pd.Index:
         """Note a factor's coding, and return its levels in their declared order."""
         if marked is None:
             return found

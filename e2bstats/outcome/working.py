@@ -17,7 +17,7 @@ from e2bstats.outcome.prognostic import Scores, learn_scores
 from e2bstats.outcome.ratio import Ratio, learn_ratio, working_sample
 from e2bstats.outcome.recoding import Recoding, canonical_order
 from e2bstats.outcome.ridge import Moments, empirical_ridge, hedged_ridge, trusted
-from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Regression
 
 
@@ -135,7 +135,7 @@ class WorkingModels:
             variances[last] = max(variances[last], share * worst)
         return variances
 
-    def around(self, fit: CurveFit) -> "WorkingModels":
+    def around(self, fit: Coefficients) -> "WorkingModels":
         """Return the models of an ordinary outcome with the same score as this one's at `fit`."""
         if fit.size is None:
             return self

@@ -10,14 +10,14 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
-from e2bstats.estimands.delta import Estimated, over_copies
+from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed
 from e2bstats.fitting.fit import Fit
 from e2bstats.overlap.moves import Moves
 from e2bstats.policies.omitted import Omitted
-from e2bstats.policies.weights import Balanced, Balancer, ByEntropy, ByPrior
+from e2bstats.policies.weights import Balancer, ByEntropy, ByPrior, PolicyWeights
 from e2bstats.variance.influence import Influence, covariance, from_outside
-from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.weights import effective_size
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class _Mean:
     weights: Array
     own: Array
     outside: Array | None
-    balanced: Balanced
+    balanced: PolicyWeights
 
 
 @dataclass(frozen=True)
@@ -164,13 +164,13 @@ def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float)
     """Return a row for each subgroup, from the `effects` in each copy."""
     copies = iter(effects)
 
-    def estimate(one: Fit) -> Estimated:
+    def estimate(one: Fit) -> Quantities:
         own = next(copies)
         parts = [(group.sample, effect.influence) for group, effect in zip(one.groups, own)]
         se = np.sqrt(covariance(parts, one.estimate.clusters).diagonal())
         df = np.array([_degrees_of_freedom(*part) for part in parts])
         values = np.array([effect.estimate for effect in own])
-        return Estimated(values, se, np.diag(se), df)
+        return Quantities(values, se, np.diag(se), df)
 
     table = over_copies(fit, estimate).table(alpha)
     for column in ("mean", "changed", "unsupported", "ess"):

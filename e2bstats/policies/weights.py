@@ -32,7 +32,7 @@ _EXACT = ("linear", "outliers", "dose", "raw dose", "dose × linear")  # the blo
 
 
 @dataclass(frozen=True)
-class Balanced:
+class PolicyWeights:
     """The weights for one set of doses, and what their errors need, for c columns of outcomes.
 
     Attributes
@@ -55,7 +55,7 @@ class Balanced:
 class Balancer(Protocol):
     """A way to weight one sample for any policy."""
 
-    def __call__(self, moved: list[Sample]) -> Balanced:
+    def __call__(self, moved: list[Sample]) -> PolicyWeights:
         """Balance for the `target_parts` at these doses."""
 
 
@@ -87,18 +87,20 @@ class ByEntropy:
     def _observed(self) -> Basis:
         return self._basis(self.sample)
 
-    def __call__(self, moved: list[Sample]) -> Balanced:
+    def __call__(self, moved: list[Sample]) -> PolicyWeights:
         sample, basis, bases = self.sample, self._observed, list(map(self._basis, moved))
         masses, base = [weights for _, weights in sample.target_parts], sample.s
         if len(moved) == 1 and np.array_equal(moved[0].a, sample.a):
-            return Balanced(np.zeros(sample.n), self.outcomes, [0 * self.outcomes], np.zeros(1))
+            return PolicyWeights(
+                np.zeros(sample.n), self.outcomes, [0 * self.outcomes], np.zeros(1)
+            )
         if sample.treatment.levels:  # a row that keeps its level stands for itself
             masses[0] = masses[0] * (moved[0].a != sample.a)
             wanted = np.concatenate([part.a[mass > 0] for part, mass in zip(moved, masses)])
             base = base * np.isin(sample.a, wanted)
         if not (total := sum(mass.sum() for mass in masses)):
             unchanged = [np.zeros((part.n, self.outcomes.shape[1])) for part in moved]
-            return Balanced(np.zeros(sample.n), self.outcomes, unchanged, np.zeros(1))
+            return PolicyWeights(np.zeros(sample.n), self.outcomes, unchanged, np.zeros(1))
         centre = sum(own.total(mass) for own, mass in zip(bases, masses)) / total
         used, shares = np.flatnonzero(base), np.zeros(sample.n)
         solution = solve_towards(basis.take(used), np.log(base[used]), centre)
@@ -124,7 +126,7 @@ class ByEntropy:
         scaled = (self.outcomes - old) * scale[:, None]
         residuals = leave_out(whitened, basis.width, scaled, sample.cluster)[0] / scale[:, None]
         change = total * shares - masses[0]
-        return Balanced(change, residuals, predicted, np.zeros(1), not solution.converged)
+        return PolicyWeights(change, residuals, predicted, np.zeros(1), not solution.converged)
 
 
 def _nothing_like(sample: Sample, basis: Basis, gaps: Array) -> str:
@@ -166,7 +168,7 @@ class ByPrior:
         residuals = np.array([fit.left_out(one) for fit, one in zip(fits, samples)]).T
         return cls(sample, fits, residuals, model.y_scale * np.sqrt(variances))
 
-    def __call__(self, moved: list[Sample]) -> Balanced:
+    def __call__(self, moved: list[Sample]) -> PolicyWeights:
         sample, model = self.sample, self.fits[0]
         features, ridge = model.features, model.ridge
         doses = [features.of_dose(part.a) for part in moved]
@@ -182,7 +184,7 @@ class ByPrior:
             if (scaled := factors * t[:, None]).any():
                 sums += _totals(features, part, scaled)
         if not sums.any():
-            return Balanced(np.zeros(sample.n), self.residuals, predicted, 0 * self.prior_sd)
+            return PolicyWeights(np.zeros(sample.n), self.residuals, predicted, 0 * self.prior_sd)
         mass = sums[0, 0]  # of the outside rows
         solved = ridge.root @ ((sums[features.v, features.u] - mass * ridge.mean) @ ridge.root)
         table = np.zeros(features.shape)
@@ -195,7 +197,7 @@ class ByPrior:
         values = fill_blocks(np.empty(sample.n), len(table), block)
         change = model.covariance(sample).solve(values[:, None])[:, 0]
         imbalance = solved * ridge.noise / ridge.variances / sample.n
-        return Balanced(change, self.residuals, predicted, imbalance * self.prior_sd)
+        return PolicyWeights(change, self.residuals, predicted, imbalance * self.prior_sd)
 
 
 def _totals(features: Features, rows: Sample, factors: Array) -> Array:

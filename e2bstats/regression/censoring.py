@@ -12,7 +12,7 @@ import numpy as np
 from e2bstats._util.arrays import Array, fill_blocks, row_blocks, sum_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.regression.exits import Exits
-from e2bstats.regression.hazards import Hazards
+from e2bstats.regression.hazards import PiecewiseModel
 from e2bstats.regression.product_limit import loss, product_limit
 from e2bstats.regression.robust_outcome import Until
 
@@ -148,7 +148,7 @@ def _outcomes(until: Until) -> Array:
     return fill_blocks(out, _WIDTH, lambda rows: until.walk(rows).outcome())
 
 
-def _gradients(until: Until, models: list[Hazards], operator: Array) -> Array:
+def _gradients(until: Until, models: list[PiecewiseModel], operator: Array) -> Array:
     def block(rows: slice) -> Array:
         pairs = zip(models, until.walk(rows).slopes())
         return np.array([model.gradient(slopes, operator[rows], rows) for model, slopes in pairs])

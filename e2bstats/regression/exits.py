@@ -7,7 +7,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, quantiles
 from e2bstats.design.sample import Sample
-from e2bstats.regression.hazards import Clock, Columns, Hazards
+from e2bstats.regression.hazards import Clock, Covariates, PiecewiseModel
 
 _PERIODS = 8  # with equally many exits; the clock has the baseline's shape within each
 _SURE = 1 - 1e-9  # the share that exits when all do, so that the clock stays finite
@@ -54,23 +54,25 @@ class Exits:
         return cls(sample, times, position, period, clocks)
 
     @cached_property
-    def _columns(self) -> Columns:
+    def _columns(self) -> Covariates:
         sample = self.sample
         if sample.treatment.levels:
-            return Columns.of(sample.x[:], None, sample.s)
+            return Covariates.of(sample.x[:], None, sample.s)
         given = np.vstack([sample.curve.T[np.ptp(sample.curve, axis=0) > 1e-9], sample.x[:].T])
-        return Columns.of(given.T, sample.a, sample.s)
+        return Covariates.of(given.T, sample.a, sample.s)
 
     @cached_property
-    def lost(self) -> Hazards:
+    def lost(self) -> PiecewiseModel:
         """The model of censoring."""
-        return Hazards.fit(self.clocks[0], self.period, self._columns, self.sample.s)
+        return PiecewiseModel.fit(self.clocks[0], self.period, self._columns, self.sample.s)
 
     @cached_property
-    def causes(self) -> list[Hazards]:
+    def causes(self) -> list[PiecewiseModel]:
         """The model of the event, and that of any other causes."""
         clocks = (clock for clock in self.clocks[1:] if clock.exits.any())
-        return [Hazards.fit(clock, self.period, self._columns, self.sample.s) for clock in clocks]
+        return [
+            PiecewiseModel.fit(clock, self.period, self._columns, self.sample.s) for clock in clocks
+        ]
 
 
 def _exposed(jumps: Array) -> Array:

@@ -17,7 +17,7 @@ _EDGE = 1e-6  # relative distance of η from the end of the link's range
 
 
 @dataclass(frozen=True)
-class CurveFit:
+class Coefficients:
     """A fitted curve θ (q) and its derivatives (n, q).
 
     `operator` is ∂θ/∂y and `influence` is ∂θ/∂log w. `eta` (n) is the linear predictor, and
@@ -72,7 +72,7 @@ def irls(
 
 def fit_glm(
     family: Family, design: Array, y: Array, weights: Array, size: Array | None
-) -> CurveFit | None:
+) -> Coefficients | None:
     """Solve the weighted score equations, or return None if they have no finite solution.
 
     A solution on the edge of the link's range is an error: the score is not zero there.
@@ -86,7 +86,7 @@ def fit_glm(
         theta = operator @ y
         theta += operator @ (y - t * (design @ theta))  # one refinement, for outcomes far from zero
         eta = design @ theta
-        return CurveFit(theta, operator.T, (operator * (y - t * eta)).T, eta, size)
+        return Coefficients(theta, operator.T, (operator * (y - t * eta)).T, eta, size)
 
     def derivatives(eta: Array) -> tuple[Array, Array]:
         score, information = family.derivatives(y, eta, t)
@@ -123,7 +123,7 @@ def fit_glm(
     bread, theta = inverse(information), np.linalg.solve(gram, scaled @ (t * eta))
     theta += bread @ ((score + information * (eta - design @ theta)) @ design)  # refine once
     operator = bread @ (scaled * family.score_weight(eta))
-    return CurveFit(theta, operator.T, (operator * (y - t * family.mean(eta))).T, eta, size)
+    return Coefficients(theta, operator.T, (operator * (y - t * family.mean(eta))).T, eta, size)
 
 
 def _positive_definite(matrix: Array, least: float) -> bool:

@@ -75,7 +75,7 @@ class Clock:
 
 
 @dataclass(frozen=True)
-class Columns:
+class Covariates:
     """f (p, m), whose first `drifting` rows are z, and the prior's `block` (p) of each."""
 
     f: Array
@@ -83,7 +83,7 @@ class Columns:
     drifting: int
 
     @classmethod
-    def of(cls, given: Array, dose: Array | None, s: Array) -> "Columns":
+    def of(cls, given: Array, dose: Array | None, s: Array) -> "Covariates":
         """Expand the `given` columns (m, k). A continuous `dose` (m) is crossed with them."""
         z = given.T - (s @ given / s.sum())[:, None]
         # Orthonormal columns, so that the prior owes nothing to how they were coded.
@@ -111,7 +111,7 @@ def _bends(column: Array) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class Hazards:
+class PiecewiseModel:
     """The model of the exits on a `clock`. `period` (m) holds each row's exit, and `s` its weight.
 
     `coef` (P) stacks α, β and γ. `inverse` (P, P) is that of the penalized information, and
@@ -120,14 +120,14 @@ class Hazards:
 
     clock: Clock
     period: Array
-    columns: Columns
+    columns: Covariates
     s: Array
     coef: Array
     precision: Array
     inverse: Array
 
     @classmethod
-    def fit(cls, clock: Clock, period: Array, columns: Columns, s: Array) -> "Hazards":
+    def fit(cls, clock: Clock, period: Array, columns: Covariates, s: Array) -> "PiecewiseModel":
         """Find the posterior mode by Newton's method, from that of some of the rows."""
         model = cls(clock, period, columns, s, *np.empty((3, 0)))
         model = replace(model, coef=np.zeros(len(model._block)))
@@ -153,7 +153,7 @@ class Hazards:
             model = trial
         raise DataError("Follow-up could not be modelled. Look for outliers in confounders.")
 
-    def _stepped(self, score: Array, information: Array) -> "Hazards":
+    def _stepped(self, score: Array, information: Array) -> "PiecewiseModel":
         """Take Newton's step, with the variances that MacKay's (1992) update settles on."""
         block, precision = self._block, self.precision
         right, identity = score + information @ self.coef, np.eye(len(score))

@@ -13,7 +13,7 @@ from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.regression.censoring import Censoring
 from e2bstats.regression.cox import Cox
-from e2bstats.regression.glm import CurveFit, fit_glm
+from e2bstats.regression.glm import Coefficients, fit_glm
 from e2bstats.regression.product_limit import followed_to
 
 
@@ -62,7 +62,9 @@ class Kind:
         """Fill in a `y` that depends on which rows are fitted together."""
         return sample
 
-    def solve(self, family: Family, sample: Sample, weights: Array, y: Array) -> CurveFit | None:
+    def solve(
+        self, family: Family, sample: Sample, weights: Array, y: Array
+    ) -> Coefficients | None:
         """Fit a formula's curve, or return None if it has no finite fit."""
         return fit_glm(family, sample.curve, y, weights, sample.size)
 
@@ -70,7 +72,7 @@ class Kind:
         """Return what a modelled outcome adds, given ∂θ/∂y: influence values and a covariance."""
         return None
 
-    def as_glm(self, y: Array, fit: CurveFit, family: Family) -> Array:
+    def as_glm(self, y: Array, fit: Coefficients, family: Family) -> Array:
         """Return the outcome, a factor on the weights and the offset (n, 3) of an equal GLM."""
         size = np.ones(len(y)) if fit.size is None else fit.size
         return np.column_stack([y / size, size, np.zeros(len(y))])
@@ -95,7 +97,7 @@ class Rate(Kind):
     def label(self, outcome: str) -> str:
         return f"Rate of {outcome} per unit of {self.unit}"
 
-    def as_glm(self, y: Array, fit: CurveFit, family: Family) -> Array:
+    def as_glm(self, y: Array, fit: Coefficients, family: Family) -> Array:
         assert fit.size is not None
         return np.column_stack([y, np.ones(len(y)), np.log(np.maximum(fit.size, 1e-100))])
 
@@ -179,7 +181,7 @@ class Risk(Kind):
         found = censoring.error(np.array([self.horizon]), self.in_time, [operator])
         return found if found[0].any() else None
 
-    def as_glm(self, y: Array, fit: CurveFit, family: Family) -> Array:
+    def as_glm(self, y: Array, fit: Coefficients, family: Family) -> Array:
         size = np.ones(len(y)) if fit.size is None else fit.size
         if y[size == 0].any():  # an augmented outcome, which censored rows have too
             y, size = family.mean(fit.eta) + y - fit.expected(family), np.ones(len(y))
@@ -225,7 +227,9 @@ class Hazard(Rate):
     def label(self, outcome: str) -> str:
         return f"Hazard ratio of {outcome}"
 
-    def solve(self, family: Family, sample: Sample, weights: Array, y: Array) -> CurveFit | None:
+    def solve(
+        self, family: Family, sample: Sample, weights: Array, y: Array
+    ) -> Coefficients | None:
         if (model := self.model(sample, weights)) is None:
             return None
         size, c = model.hazard(), sample.curve
@@ -233,7 +237,7 @@ class Hazard(Rate):
         operator = c @ np.linalg.inv(information) * weights[:, None]
         operator[:, 0] = 0
         influence = np.column_stack([np.zeros(sample.n), model.influence])
-        return CurveFit(np.r_[0, model.beta], operator, influence, model.z @ model.beta, size)
+        return Coefficients(np.r_[0, model.beta], operator, influence, model.z @ model.beta, size)
 
     def model(self, sample: Sample, weights: Array) -> Cox | None:
         """Fit the hazard on the curve's columns."""

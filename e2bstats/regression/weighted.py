@@ -8,7 +8,7 @@ from e2bstats._util.arrays import Array, quantiles
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, listing
-from e2bstats.regression.glm import CurveFit, fit_glm
+from e2bstats.regression.glm import Coefficients, fit_glm
 from e2bstats.regression.kinds import Kind, Mean, Risk
 from e2bstats.regression.smoother import Smoother
 
@@ -77,7 +77,7 @@ class Regression:
         """Return the matrix that turns θ into each unit's linear predictor."""
         return sample.curve if self.smoother is None else self.smoother.rows(sample.a)
 
-    def fit(self, sample: Sample, weights: Array, y: Array | None = None) -> CurveFit:
+    def fit(self, sample: Sample, weights: Array, y: Array | None = None) -> Coefficients:
         """Fit the sample's outcome, or `y` (n) in its place.
 
         This is the paper's weighted regression: one score equation for a formula's curve, or one at
@@ -105,7 +105,7 @@ class Regression:
                 fit.operator.T[0],
                 fit.influence.T[0],
             )
-        return CurveFit(theta, operator.T, influence.T, self.rows(sample) @ theta, sample.size)
+        return Coefficients(theta, operator.T, influence.T, self.rows(sample) @ theta, sample.size)
 
     def _failure(self, sample: Sample) -> DataError:
         treatment, model = sample.treatment, f"the {self.family.name.lower()} family"
@@ -128,7 +128,7 @@ class Regression:
             f"carry weight, or some doses have only one outcome value. You can {advice}."
         )
 
-    def reference(self, sample: Sample, fit: CurveFit) -> Reference:
+    def reference(self, sample: Sample, fit: Coefficients) -> Reference:
         """Return the estimand: the truth at the knots, or its projection at the observed doses."""
         family = self.family
         if self.smoother is not None:
@@ -138,7 +138,7 @@ class Regression:
         information = (scaled * family.slope(fit.eta)[:, None]).T @ sample.curve
         return Reference(sample.a, scaled @ np.linalg.inv(information), family.mean(fit.eta))
 
-    def metric(self, sample: Sample, fit: CurveFit, evenly: bool = False) -> Array:
+    def metric(self, sample: Sample, fit: Coefficients, evenly: bool = False) -> Array:
         """Return M such that ‖M·δθ‖² is the curve's mean squared error over the doses.
 
         With `evenly`, a formula's curve is scored over their range, wherever most of them lie.
@@ -165,7 +165,7 @@ class Regression:
             return np.column_stack([np.zeros(len(root)), root])
         return np.asarray(np.linalg.qr(scaled, mode="r"))
 
-    def moved(self, sample: Sample, fit: CurveFit, weights: Array, values: Array) -> Array:
+    def moved(self, sample: Sample, fit: Coefficients, weights: Array, values: Array) -> Array:
         """Return how far θ would move from `fit` if `values` (n) were added to the outcome."""
         score_weight, slope = (
             weights * self.family.score_weight(fit.eta),
@@ -181,7 +181,7 @@ class Regression:
         places = zip(self.smoother.knots, self.smoother.widths(sample.a))
         return np.array([solve(*self.smoother.window(sample.a, *place))[0] for place in places])
 
-    def linearize(self, sample: Sample, fit: CurveFit, metric: Array) -> Linearization:
+    def linearize(self, sample: Sample, fit: Coefficients, metric: Array) -> Linearization:
         """Linearize at `fit`, keeping only the windows that the metric looks at."""
         score_weight, slope = self.family.score_weight(fit.eta), self.family.slope(fit.eta)
         if self.smoother is None:

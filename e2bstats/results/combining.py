@@ -11,7 +11,7 @@ from e2bstats._util.warning_filters import quiet, warn
 from e2bstats.errors import E2BError, clipped
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.syntax import tokenize
-from e2bstats.results.frames import side_by_side
+from e2bstats.results.frames import comparison_table
 from e2bstats.results.results import Results
 
 
@@ -34,7 +34,7 @@ def compare(results: Mapping[str, Results]) -> pd.DataFrame:
     if not (named and results):
         raise E2BError("compare takes a dict of results, such as {'EB': eb(...), 'E2B': e2b(...)}.")
     with quiet():
-        return side_by_side({name: result._fit for name, result in results.items()})
+        return comparison_table({name: result._fit for name, result in results.items()})
 
 
 def pool(results: Iterable[Results]) -> Results:

@@ -15,7 +15,7 @@ from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.imbalance import worst_imbalance
 from e2bstats.results.headline import headline
 from e2bstats.variance import weight_variance
-from e2bstats.weighting.method import Dual, effective_size
+from e2bstats.weighting.weights import Dual, effective_size
 
 _BROOM = {"se": "std.error", "pvalue": "p.value", "lower": "conf.low", "upper": "conf.high"}
 
@@ -119,7 +119,7 @@ def glance(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame([row])
 
 
-def side_by_side(fits: dict[Any, Fit]) -> pd.DataFrame:
+def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
     """Return a column for each fit. Fits to one treatment share the first one's doses."""
     first: dict[Any, Fit] = {}
     effects = []

@@ -19,7 +19,7 @@ from e2bstats.overlap.positivity import (
     unsupported,
     window,
 )
-from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.weights import effective_size
 
 
 def _shares(sample: Sample, doses: Array) -> list[float]:

@@ -25,7 +25,7 @@ from e2bstats.errors import (
     shown,
 )
 from e2bstats.estimands import curves, effects, sensitivity
-from e2bstats.estimands.doses import read_doses, reference_dose, reported_doses, usual_doses
+from e2bstats.estimands.doses import asked_doses, reference_dose, reported_doses, usual_doses
 from e2bstats.estimands.effects import SCALES
 from e2bstats.estimands.incidence import incidence_table
 from e2bstats.estimands.survival import check_survival, survival_table
@@ -171,7 +171,7 @@ class Results:
             `group`, and an ensemble adds `ensemble_mean` and `ensemble_sd`. A Cox fit gives hazard
             ratios against `reference`, which is the median dose or the reference level.
         """
-        at = read_doses(self._fit, doses)
+        at = asked_doses(self._fit, doses)
         with quiet():
             table = curves.curve_table(
                 self._fit, at, derivative, simultaneous, _checked_alpha(alpha)
@@ -314,7 +314,7 @@ class Results:
             the `times`, those values are pooled by isotonic regression.
         """
         check_survival(self._fit, "survival()", proportional)
-        at = usual_doses(self._fit) if doses is None else read_doses(self._fit, doses)
+        at = usual_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
         when = pd.to_numeric(pd.Series(np.ravel(np.asarray(times, object))), errors="coerce")
         if when.empty:
             raise E2BError("Give one or more times.")
@@ -343,7 +343,7 @@ class Results:
             deviations, between the target's mean of `worst_term` and the weighted mean near it.
         """
         with quiet(), single_blas_thread():
-            at = reported_doses(self._fit) if doses is None else read_doses(self._fit, doses)
+            at = reported_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
             return overlap_table(self._single, at)
 
     def sensitivity(
@@ -576,7 +576,7 @@ class Results:
         matplotlib axes
         """
         check_choice("scale", scale, (None, *SCALES))
-        at, base = (d if d is None else read_doses(self._fit, d) for d in (doses, reference))
+        at, base = (d if d is None else asked_doses(self._fit, d) for d in (doses, reference))
         base = reference_dose(self._fit) if base is None else base
         if base is None and scale not in (None, "difference"):
             raise E2BError(f"scale={scale!r} compares doses. Give the reference dose too.")
@@ -635,7 +635,7 @@ class Results:
             raise E2BError(f"incidence must be True or False, not {shown(incidence)}.")
         if hasattr(doses, "figure"):  # the other plots take the axes first
             doses, ax = ax, doses
-        at = usual_doses(self._fit) if doses is None else read_doses(self._fit, doses)
+        at = usual_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
         with quiet(), single_blas_thread():
             table = plotted_survival(self._fit, at, proportional)
             ax = draw_survival(self._fit, axes_or_new(ax), table, at, incidence)
@@ -669,7 +669,7 @@ class Results:
     @quiet()
     def plot_overlap(self, ax: Any = None, doses: Any = None) -> Any:
         """Plot `overlap`'s unsupported share, or each level's propensities, on `ax`; return it."""
-        at = None if doses is None else read_doses(self._fit, doses)
+        at = None if doses is None else asked_doses(self._fit, doses)
         return plot_overlap(self._single, axes_or_new(ax), at)
 
     @quiet()
@@ -748,7 +748,7 @@ class Results:
     def _pair(self, a1: Any, a0: Any) -> tuple[Array, Array]:
         if a1 is None or a0 is None:
             raise E2BError("A contrast needs two doses, a1 and a0, such as 10 and 0.")
-        return effects.paired(read_doses(self._fit, a1), read_doses(self._fit, a0))
+        return effects.paired(asked_doses(self._fit, a1), asked_doses(self._fit, a0))
 
     def _scale(self, scale: str | None) -> str:
         usual = "ratio" if self._fit.regression.kind.cox else "difference"

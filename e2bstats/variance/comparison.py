@@ -16,11 +16,11 @@ from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.glm import Coefficients
 from e2bstats.variance.influence import Influence, stacked
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import Weighting
+from e2bstats.weighting.weights import Weighting
 
 _LEVEL = 0.05
 _NEGLIGIBLE = 0.25  # of a standard error; smaller gaps do not matter, however precise they are
@@ -47,7 +47,11 @@ class Disagreement:
 
 
 def disagreement(
-    models: WorkingModels, ours: Weighting, fit: CurveFit, influence: Influence, plain: Weighting
+    models: WorkingModels,
+    ours: Weighting,
+    fit: Coefficients,
+    influence: Influence,
+    plain: Weighting,
 ) -> Disagreement | None:
     """Test the gap d = θ(EB) - θ by ``dᵀ V⁻¹ d``, where V sums the gaps in influence values.
 
@@ -74,7 +78,7 @@ def disagreement(
 
 
 def closing_keywords(
-    models: WorkingModels, baseline: EntropyBalancing, fit: CurveFit, theirs: Array
+    models: WorkingModels, baseline: EntropyBalancing, fit: Coefficients, theirs: Array
 ) -> dict[str, Array]:
     """Return the first keywords of `eb` that halve its gap from `fit`, with the θ that they give.
 
@@ -127,7 +131,7 @@ def _expanded(sample: Sample, moments: int, interactions: bool) -> Sample:
 
 
 def _cause(
-    models: WorkingModels, ours: Weighting, fit: CurveFit, plain: Weighting, gap: Array
+    models: WorkingModels, ours: Weighting, fit: Coefficients, plain: Weighting, gap: Array
 ) -> tuple[tuple[str, ...], bool]:
     """Return the terms that account for the gap, and whether the clusters' own levels do.
 

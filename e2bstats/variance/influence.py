@@ -11,10 +11,10 @@ from e2bstats.design.basis import Basis, phi_of
 from e2bstats.design.factored import Factored, rows_of, side_by_side
 from e2bstats.design.sample import Sample
 from e2bstats.overlap.population import tilt_error
-from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.leverage import checked, leave_out, leave_row_out
 from e2bstats.regression.weighted import Regression
-from e2bstats.weighting.method import Dual, Weighting
+from e2bstats.weighting.weights import Dual, Weighting
 
 # Leverage is capped here: near 1 the residual is near 0, and 1 / (1 − h) would magnify rounding.
 _MOST_CORRECTED = 0.99
@@ -89,7 +89,9 @@ def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice
     return shift
 
 
-def _curve_leverage(sample: Sample, weights: Array, regression: Regression, fit: CurveFit) -> Array:
+def _curve_leverage(
+    sample: Sample, weights: Array, regression: Regression, fit: Coefficients
+) -> Array:
     """Return the hat values h (n) of the weighted regression, capped at `_MOST_CORRECTED`."""
     family = regression.family
     slope = family.slope(fit.eta) * (1 if fit.size is None else fit.size)
@@ -104,7 +106,7 @@ def _curve_leverage(sample: Sample, weights: Array, regression: Regression, fit:
 
 
 def known_weights(
-    sample: Sample, weights: Array, regression: Regression, fit: CurveFit, corrected: bool
+    sample: Sample, weights: Array, regression: Regression, fit: Coefficients, corrected: bool
 ) -> Influence:
     """Return uᵢ = ∂θ/∂log wᵢ (n, q), which gives HC0; or if `corrected`, HC3's uᵢ / (1 − hᵢ)."""
     if not corrected:
@@ -118,7 +120,7 @@ def stacked(
     weighting: Weighting,
     dual: Dual,
     regression: Regression,
-    fit: CurveFit,
+    fit: Coefficients,
     corrected: bool,
 ) -> Influence:
     """Stack the weights' estimating equations, Σ wᵢ gᵢ = 0, with the curve's.
@@ -174,7 +176,12 @@ def stacked(
 
 
 def _variance_floor(
-    sample: Sample, basis: Basis, regression: Regression, fit: CurveFit, values: Array, even: Array
+    sample: Sample,
+    basis: Basis,
+    regression: Regression,
+    fit: Coefficients,
+    values: Array,
+    even: Array,
 ) -> Array | None:
     """Return the covariance (q, q) to add so that the noise variance meets a floor.
 

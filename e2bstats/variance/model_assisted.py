@@ -8,12 +8,12 @@ from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blo
 from e2bstats.outcome.unlearned import linear_residuals
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.overlap.population import tilt_error
-from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.glm import Coefficients
 from e2bstats.variance.influence import Influence, from_outside
 
 
 def model_assisted(
-    models: WorkingModels, weights: Array, response: Array, fit: CurveFit, augmented: bool
+    models: WorkingModels, weights: Array, response: Array, fit: Coefficients, augmented: bool
 ) -> Influence:
     """Return the errors of the `fit` to `response`.
 
@@ -41,7 +41,7 @@ def model_assisted(
     return Influence(values, m.T @ found.extra @ m, outside)
 
 
-def _decomposed(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influence:
+def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> Influence:
     """Split the error of θ = A y, with A (q, n), by the outcome model m and its residuals e.
 
     ``θ - truth = A e + (A m - the sample's curve of m) + (that curve - the population's)``. The
@@ -74,7 +74,7 @@ def _decomposed(models: WorkingModels, fit: CurveFit, augmented: bool) -> Influe
     return Influence(values, np.outer(modelled, modelled) + np.outer(missed, missed), outside)
 
 
-def _unmodelled_bias(models: WorkingModels, fit: CurveFit, residual_variance: float) -> Array:
+def _unmodelled_bias(models: WorkingModels, fit: Coefficients, residual_variance: float) -> Array:
     """Return the bias (q) if the outcome model's error confounds as its nonlinear part does.
 
     That part is h (n): each row's mean outcome, less its regression on x. Without weights it

@@ -11,13 +11,13 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.progress import progress_bar
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
-from e2bstats.design.sample import Sample
-from e2bstats.design.target import Target
+from e2bstats.design.sample import Sample, Target
 from e2bstats.errors import DataError, E2BError
 from e2bstats.outcome.flexible import FlexibleFit, augmented
 from e2bstats.overlap.population import overlapping
 from e2bstats.regression.weighted import Regression
-from e2bstats.weighting.method import Weigher, Weighting
+from e2bstats.weighting.method import Weigher
+from e2bstats.weighting.weights import Weighting
 
 _BATCHES = 40  # few enough that the data is sent to workers rarely, enough for a progress bar
 

@@ -13,7 +13,7 @@ from e2bstats.design.basis import Basis
 from e2bstats.design.factored import Factored, side_by_side
 from e2bstats.design.sample import Sample
 from e2bstats.variance.influence import outside_shift, summed, target_shift
-from e2bstats.weighting.method import Dual, Weighting
+from e2bstats.weighting.weights import Dual, Weighting
 
 
 def theorem2(weighting: Weighting, dual: Dual) -> Array:

@@ -11,7 +11,7 @@ from e2bstats.design.factored import Matrix, squares
 from e2bstats.design.sample import Sample
 from e2bstats.errors import BalanceError, E2BError, check_choice, check_count, check_number
 from e2bstats.weighting.dual import Penalty, Solution, inverse_root, solve_dual
-from e2bstats.weighting.method import Dual, Weighting
+from e2bstats.weighting.weights import Dual, Weighting
 
 _WIDENINGS = (0, 0.03, 0.06, 0.1)  # log weight per squared standard deviation of the dose
 CANDIDATES = {

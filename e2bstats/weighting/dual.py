@@ -53,7 +53,7 @@ class Solution:
     converged: bool
 
 
-class Problem(Protocol):
+class Convex(Protocol):
     """A smooth convex function of the duals, which act through a logit for each of n rows."""
 
     @property
@@ -103,7 +103,7 @@ class _Entropy:
         return np.asarray(dger(-1.0, mean, mean, a=gram, overwrite_a=True))
 
 
-def _hessian(problem: Problem, weights: Array, imbalance: Array, penalty: Penalty) -> Array:
+def _hessian(problem: Convex, weights: Array, imbalance: Array, penalty: Penalty) -> Array:
     hessian = problem.hessian(weights, imbalance)
     hessian[np.diag_indices_from(hessian)] += penalty.l2
     return hessian
@@ -211,7 +211,7 @@ def solve_towards(basis: Basis, log_base: Array, centre: Array) -> Solution:
 
 
 def minimize_dual(
-    problem: Problem,
+    problem: Convex,
     logits: Array,
     penalty: Penalty,
     duals: Array,

@@ -9,8 +9,9 @@ from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.weighting.constraints import Constraints
-from e2bstats.weighting.method import WITH_EQUATIONS, Method, Weighting
+from e2bstats.weighting.method import WITH_EQUATIONS, Method
 from e2bstats.weighting.propensity import log_densities
+from e2bstats.weighting.weights import Weighting
 
 _RESAMPLES = 50
 

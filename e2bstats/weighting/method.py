@@ -1,77 +1,17 @@
-"""What every weighting method is, and what it hands on."""
+"""What every weighting method is."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Protocol, cast
+from typing import ClassVar, Protocol, cast
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
-from e2bstats.design.basis import Basis, build_basis
+from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
 from e2bstats.outcome.working import WorkingModels
-
-if TYPE_CHECKING:
-    from e2bstats.weighting.entropy import EntropyBalancing
-
-
-@dataclass(frozen=True)
-class Run:
-    """A network's best parameters, if there was one, the loss after `steps`, and EB's loss."""
-
-    parameters: Array
-    steps: Array
-    losses: Array
-    eb_loss: float
-
-
-@dataclass(frozen=True)
-class Trained:
-    """A run, the number of rows it saw, and if a network ran, log p(a) and log p(a | x) (n, 2)."""
-
-    run: Run
-    rows: int
-    log_densities: Array | None
-
-
-@dataclass(frozen=True)
-class Dual:
-    """The solved dual problem: the weights' estimating equations at their solution.
-
-    `gamma` is the penalty in force, and `forced` says that infeasibility brought it in.
-    """
-
-    duals: Array
-    log_base: Array
-    imbalance: Array
-    inverse_root: Array
-    steps: int
-    gamma: float
-    norm: str
-    tol: float
-    forced: bool
-
-    @cached_property
-    def inverse(self) -> Array:
-        """The inverse Hessian (p, p)."""
-        return self.inverse_root @ self.inverse_root.T
-
-
-@dataclass(frozen=True)
-class Weighting:
-    """Weights with mean 1, sampling weights included, and how they came about.
-
-    `baseline` holds plain EB's weights, if they were solved on the way. It is not kept.
-    """
-
-    weights: Array
-    basis: Basis
-    dual: Dual | None = None
-    trained: Trained | None = None
-    baseline: "Weighting | None" = None
+from e2bstats.weighting.constraints import Constraints
+from e2bstats.weighting.weights import Weighting
 
 
 class Weigher(Protocol):
@@ -111,18 +51,13 @@ class Method:
         return f"{self.name.capitalize()} fit"
 
     @property
-    def baseline(self) -> "EntropyBalancing | None":
-        """Plain entropy balancing, if the summary is to compare this method with it."""
+    def baseline(self) -> Constraints | None:
+        """The constraints of plain entropy balancing, if the summary is to compare this method with it."""
         return None
 
     def prepare(self, models: WorkingModels, seed: int) -> Weigher:
         """Do the work that refits can share."""
         return cast(Weigher, self)
-
-
-def effective_size(weights: Array) -> float:
-    """Return Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 class Unadjusted(Method):

@@ -11,7 +11,8 @@ from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, clipped
 from e2bstats.outcome.learners import seeded_copy
-from e2bstats.weighting.method import Method, Weighting
+from e2bstats.weighting.method import Method
+from e2bstats.weighting.weights import Weighting
 
 _FOLDS = 5
 _LEAST_CHANCE = 1e-3  # keeps the odds finite

@@ -11,7 +11,8 @@ from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import check_choice, check_number
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.method import Method, Weighting
+from e2bstats.weighting.method import Method
+from e2bstats.weighting.weights import Weighting
 
 _MOST_ROWS = 50_000  # a small network gains nothing from more
 

@@ -22,7 +22,7 @@ from e2bstats import (
     pool,
 )
 from e2bstats.cli import main
-from e2bstats.regression.hazards import Hazards
+from e2bstats.regression.hazards import PiecewiseModel
 
 R = json.loads((DATA / "r_survival.json").read_text())
 TIMES = [12, 60, 100]
@@ -269,8 +269,8 @@ def test_one_cause_s_hazard_gives_no_survival():
 
 @pytest.mark.parametrize("options", [{}, {"smoother": "local_linear"}, {"augment": True}])
 def test_each_model_of_follow_up_is_fitted_once(options, monkeypatch):
-    calls, fit = [], Hazards.fit
-    monkeypatch.setattr(Hazards, "fit", lambda *given: calls.append(1) or fit(*given))
+    calls, fit = [], PiecewiseModel.fit
+    monkeypatch.setattr(PiecewiseModel, "fit", lambda *given: calls.append(1) or fit(*given))
     res = eb("Surv(t, e) ~ a | x", cohort(), horizon=1, **options)
     res.survival([0.5, 1], proportional=False), res.policy("a + 0.1")
     assert len(calls) == 2

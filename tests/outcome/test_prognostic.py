@@ -13,7 +13,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeRegressor
 
 from e2bstats import DataError, E2BError, InferenceWarning, Training, datasets, e2b, eb, ipw, priors
-from e2bstats.design.build import DesignOptions, build_design
+from e2bstats.design.build import Request, build_design
 from e2bstats.design.family import Family
 from e2bstats.design.table import Table
 from e2bstats.outcome.working import WorkingModels
@@ -275,7 +275,7 @@ def test_a_propensity_score_is_kept_only_where_it_is_cheap(strength, kept):
     a = strength * np.abs(x[0]) + rng.normal(size=1000)
     y = a + x[1] + 4 * (x > 0).all(axis=0) + rng.normal(size=1000)  # for the trees to find
     data = {"y": y, "a": a, "x1": x[0], "x2": x[1], "x3": x[2]}
-    sample = build_design(F, Table(data), {}, DesignOptions({}))[1]
+    sample = build_design(F, Table(data), {}, Request({}))[1]
     models = WorkingModels(sample, Regression(Family.of("gaussian")))
     assert (models.scores.has_propensity and models.scores.trust[-1] > 0.5) == kept
     if kept:

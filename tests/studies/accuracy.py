@@ -13,7 +13,7 @@ from numpy.polynomial.polynomial import polyfit, polyval
 from scoring import runs_of
 
 from e2bstats import e2b, eb, ipw, permutation_weighting, priors
-from e2bstats.design.build import DesignOptions, build_design
+from e2bstats.design.build import Request, build_design
 from e2bstats.design.family import Family
 from e2bstats.design.table import Table
 from e2bstats.outcome.working import WorkingModels
@@ -42,7 +42,7 @@ def linear_adjustment(case):
 
 def flexible_regression(case):
     """Standardize the outcome model behind E2B's prior, and project it on the fitted curve."""
-    sample = build_design(case.formula, Table(case.data), {}, DesignOptions({}))[1]
+    sample = build_design(case.formula, Table(case.data), {}, Request({}))[1]
     curve = WorkingModels(sample, Regression(Family.of("gaussian"))).flexible.curve(sample.a)
     return polyfit(sample.dose, curve, len(case.params) - 1)
 

@@ -19,17 +19,16 @@ from e2bstats.design.columns import Implied, Scaling
 from e2bstats.design.curve import CurveBasis
 from e2bstats.design.factored import Factored
 from e2bstats.design.family import Family
-from e2bstats.design.sample import Sample, Treatment
-from e2bstats.design.target import Target
+from e2bstats.design.sample import Sample, Target, Treatment
 from e2bstats.design.treatment import LevelMap
-from e2bstats.fitting.fit import Estimate, Fit, Group
+from e2bstats.fitting.fit import Fit, Group, Parameters
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.regression.kinds import restored
 from e2bstats.regression.smoother import Smoother
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
-from e2bstats.weighting.method import Dual, Run, Trained, Weighting
+from e2bstats.weighting.weights import Dual, Learned, Run, Weighting
 
 VERSION = 4
 Stored = dict[str, Any]
@@ -244,7 +243,7 @@ _RUN = _Record(
     },
 )
 _TRAINED = _Record(
-    Trained,
+    Learned,
     {
         "run": ("run", _RUN),
         "rows": "rows",  # how many were trained on
@@ -295,7 +294,7 @@ _GROUP = _Record(
     },
 )
 _ESTIMATE = _Record(
-    Estimate,
+    Parameters,
     {
         "theta": "theta",  # orthonormal coefficients or values at knots, group after group
         "covariance": "covariance",

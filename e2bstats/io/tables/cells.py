@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from e2bstats.io.tables.contents import Column, Options, cited
+from e2bstats.io.tables.contents import Column, Dialect, cited
 from e2bstats.io.tables.distinct import Distinct, Evidence, strength
 from e2bstats.io.tables.grid import Grid
 from e2bstats.io.tables.numerals import EXACT_BELOW
@@ -20,7 +20,7 @@ _FORMATTING = re.compile(r"^\+|[.,]0*$|[^\w.,+-]|[.,](?=\d{3}(?!\d))|(?<!\d)0(?=
 _HUNDREDTHS = re.compile(r"[.,]0\d")
 
 
-def convert(grid: Grid, separator: str, options: Options) -> dict[str, Column]:
+def convert(grid: Grid, separator: str, options: Dialect) -> dict[str, Column]:
     """Read each column of a grid."""
     options.check_text(grid.columns)
     columns = {name: Distinct.of(cells, options.missing) for name, cells in grid.columns.items()}
@@ -29,7 +29,7 @@ def convert(grid: Grid, separator: str, options: Options) -> dict[str, Column]:
 
 
 def _read(
-    name: str, column: Distinct, lines: list[int], evidence: Evidence, options: Options
+    name: str, column: Distinct, lines: list[int], evidence: Evidence, options: Dialect
 ) -> Column:
     def as_text() -> np.ndarray:
         mark = options.decimal or (column.marks[0] if len(column.marks) == 1 else evidence.usual)
@@ -87,7 +87,7 @@ def _read(
     return Column(as_text(), problem=f"column {problem}")
 
 
-def _numbers(name: str, column: Distinct, mark: str, options: Options) -> Column:
+def _numbers(name: str, column: Distinct, mark: str, options: Dialect) -> Column:
     column = column.without(column.missing(options.missing, mark))
     numbers = column.readings[mark]
     large = np.abs(numbers).max(initial=0) >= EXACT_BELOW

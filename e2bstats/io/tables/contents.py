@@ -63,7 +63,7 @@ def cited(value: object, most: int = 40) -> str:
 
 
 @dataclass(frozen=True)
-class Options:
+class Dialect:
     """The keywords of `read_table`."""
 
     sep: str | None
@@ -76,7 +76,7 @@ class Options:
     @classmethod
     def of(
         cls, sep: Any, decimal: Any, encoding: Any, sheet: Any, na_values: Any, text: Any
-    ) -> "Options":
+    ) -> "Dialect":
         """Check what the caller gave."""
         words = {"sep": sep, "decimal": decimal, "encoding": encoding, "sheet": sheet}
         for name, value in words.items():

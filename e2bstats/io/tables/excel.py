@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from e2bstats.io.tables.cells import convert
-from e2bstats.io.tables.contents import Contents, Options
+from e2bstats.io.tables.contents import Contents, Dialect
 from e2bstats.io.tables.grid import NumberCell, find_grid
 from e2bstats.io.tables.numerals import EXACT_BELOW
 
@@ -29,7 +29,7 @@ def _holds_anything(sheet: Any) -> bool:
     return any(value not in (None, "") for row in sheet.values for value in row)
 
 
-def read_workbook(file: Path, options: Options) -> Contents:
+def read_workbook(file: Path, options: Dialect) -> Contents:
     """Read an .xlsx or .xlsm file."""
     import openpyxl
 

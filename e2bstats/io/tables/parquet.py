@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from e2bstats.io.tables.contents import Contents, Options
+from e2bstats.io.tables.contents import Contents, Dialect
 from e2bstats.io.tables.numerals import EXACT_BELOW
 from e2bstats.io.tables.typed import Stored, as_plain_numbers, convertible, free_name, interpret
 
@@ -19,7 +19,7 @@ def _whole(values: pd.Series) -> pd.Series:
     return values.astype("UInt64" if present.max() >= 2**63 else "Int64")
 
 
-def read_parquet(file: Path, options: Options) -> Contents:
+def read_parquet(file: Path, options: Dialect) -> Contents:
     """Read a Parquet file, with its index as columns unless that only numbers the rows."""
     import pyarrow
     from pyarrow import parquet

@@ -9,7 +9,7 @@ import pandas as pd
 from e2bstats._util.warning_filters import quiet, warn
 from e2bstats.errors import DataError, DataWarning, E2BError, clipped
 from e2bstats.io.tables.cells import convert
-from e2bstats.io.tables.contents import Contents, Options
+from e2bstats.io.tables.contents import Contents, Dialect
 from e2bstats.io.tables.delimited import decode, split_rows
 from e2bstats.io.tables.excel import read_workbook
 from e2bstats.io.tables.grid import find_grid
@@ -23,7 +23,7 @@ MAX_TEXT_BYTES = 2**30
 _UNREAD = (".xls", ".ods", ".por", ".gz", ".zip", ".json")
 
 # For each ending: the reader, the library that it needs, and the options that apply.
-_FORMATS: dict[str, tuple[Callable[[Path, Options], Contents], str, tuple[str, ...]]] = {
+_FORMATS: dict[str, tuple[Callable[[Path, Dialect], Contents], str, tuple[str, ...]]] = {
     **dict.fromkeys((".xlsx", ".xlsm"), (read_workbook, "openpyxl", ("decimal", "sheet"))),
     **dict.fromkeys((".parquet", ".pq"), (read_parquet, "pyarrow", ())),
     ".dta": (read_stata, "pyreadstat", ("encoding",)),
@@ -87,7 +87,7 @@ def read_table(
         If something had to be assumed, as when "1.1" and "1.10" become one number, or only some
         of a column's values have labels.
     """
-    contents = read_contents(path, Options.of(sep, decimal, encoding, sheet, na_values, text))
+    contents = read_contents(path, Dialect.of(sep, decimal, encoding, sheet, na_values, text))
     columns = contents.columns.values()
     for column in columns:
         if column.problem:
@@ -106,7 +106,7 @@ def file_name(path: PathLike) -> str:
     return clipped(str(path), 90)
 
 
-def read_contents(path: PathLike, options: Options) -> Contents:
+def read_contents(path: PathLike, options: Dialect) -> Contents:
     """Read a file, leaving it to the caller whether a faulty column matters."""
     if not isinstance(path, str | os.PathLike):
         raise E2BError(f"path must be a file's path, not {type(path).__name__}.")
@@ -125,7 +125,7 @@ def read_contents(path: PathLike, options: Options) -> Contents:
         raise DataError(f"Cannot read {file_name(path)}: {error}") from None
 
 
-def _text(file: Path, options: Options) -> Contents:
+def _text(file: Path, options: Dialect) -> Contents:
     options.allow("text", "sep", "decimal", "encoding")
     if file.stat().st_size > MAX_TEXT_BYTES:
         raise DataError("text files are limited to 1 GiB. Convert it to Parquet.")
@@ -134,7 +134,7 @@ def _text(file: Path, options: Options) -> Contents:
     return Contents(convert(find_grid(rows), separator, options), [caution] if caution else [])
 
 
-def _binary(file: Path, suffix: str, options: Options) -> Contents:
+def _binary(file: Path, suffix: str, options: Dialect) -> Contents:
     reader, library, allowed = _FORMATS[suffix]
     options.allow(suffix, *allowed)
     open(file, "rb").close()  # so that an absent file is not called damaged

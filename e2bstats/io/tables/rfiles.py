@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats.errors import DataError
-from e2bstats.io.tables.contents import Contents, Options, cited
+from e2bstats.io.tables.contents import Contents, Dialect, cited
 from e2bstats.io.tables.typed import Stored, as_plain_numbers, free_name, interpret
 
 _PLAIN_CLASSES = {"AsIs", "numeric", "integer", "double", "matrix", "array", "ts", "labelled"}
@@ -138,7 +138,7 @@ def _deferred_strings(expand: Any, state: Any) -> Any:
     return info, texts
 
 
-def read_r(file: Path, options: Options) -> Contents:
+def read_r(file: Path, options: Dialect) -> Contents:
     """Read the data frame of an .rds file, or one of those in a workspace."""
     from rdata.parser import DEFAULT_ALTREP_MAP, parse_data
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from e2bstats.errors import DataError
-from e2bstats.io.tables.contents import Contents, Options
+from e2bstats.io.tables.contents import Contents, Dialect
 from e2bstats.io.tables.typed import Stored, as_plain_numbers, convertible, interpret
 
 # pyreadstat converts the common date formats, and leaves these as counts of days or seconds.
@@ -28,7 +28,7 @@ def _check_transport(content: bytes) -> None:
         raise DataError("it is damaged or cut short, or not a SAS transport file. Copy it again.")
 
 
-def read_spss_or_sas(file: Path, options: Options) -> Contents:
+def read_spss_or_sas(file: Path, options: Dialect) -> Contents:
     """Read a .sav, .zsav, .sas7bdat, .xpt or .dta file, with its own missing values as gaps."""
     import pyreadstat
 

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from e2bstats.errors import DataError
-from e2bstats.io.tables.contents import Contents, Options
+from e2bstats.io.tables.contents import Contents, Dialect
 from e2bstats.io.tables.spss_sas import read_spss_or_sas
 from e2bstats.io.tables.typed import Stored, as_plain_numbers, convertible, interpret
 
@@ -19,7 +19,7 @@ _UNICODE = re.compile(rb"<release>1(?:1[89]|2)")
 _DATE_FORMAT = re.compile(r"%-?[td]")
 
 
-def read_stata(file: Path, options: Options) -> Contents:
+def read_stata(file: Path, options: Dialect) -> Contents:
     """Read a .dta file."""
     with open(file, "rb") as stream:
         unicode = _UNICODE.search(head := stream.read(40))

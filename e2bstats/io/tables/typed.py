@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats.errors import DataError, clipped, listing
-from e2bstats.io.tables.contents import Column, Contents, Options, cited
+from e2bstats.io.tables.contents import Column, Contents, Dialect, cited
 from e2bstats.io.tables.numerals import EXACT_BELOW, MissingCodes, read_numbers, spell
 
 
@@ -47,7 +47,7 @@ def convertible(names: list[str], read: Callable[[list[str]], Any]) -> dict[str,
         return {name: column for part in parts for name, column in part.items()}
 
 
-def interpret(stored: Stored, options: Options) -> Contents:
+def interpret(stored: Stored, options: Dialect) -> Contents:
     """Read each column of a stored table."""
     frame = stored.frame
     for name in frame.columns[frame.columns.duplicated()]:

@@ -9,7 +9,7 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.design.sample import Sample
 from e2bstats.design.variables import Variable, variables
-from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.weights import effective_size
 
 
 def dose_groups(sample: Sample) -> dict[str, Array]:

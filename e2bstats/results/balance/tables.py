@@ -11,9 +11,8 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats.design.confounders import extra_columns
 from e2bstats.design.factored import Factored, Matrix, side_by_side
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample import Sample, Target
 from e2bstats.design.table import Table
-from e2bstats.design.target import Target
 from e2bstats.design.variables import Variable, variables
 from e2bstats.errors import E2BError
 from e2bstats.fitting.fit import Fit, Group
@@ -34,7 +33,7 @@ from e2bstats.results.balance.imbalance import (
 )
 from e2bstats.results.balance.leftover import curve_terms, ks_from_target, leftover, partners_in
 from e2bstats.results.balance.table_one import describe
-from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.weights import effective_size
 
 _CHUNK_CELLS = 10_000_000
 

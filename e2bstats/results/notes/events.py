@@ -15,7 +15,7 @@ from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
 from e2bstats.regression.kinds import Hazard, Kind, Risk
 from e2bstats.results.notes import Note, p_is
-from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.weights import effective_size
 
 FEW_EVENTS = 20
 _NOT_PROPORTIONAL = 0.01

@@ -34,7 +34,7 @@ from e2bstats.results.notes.events import (
 from e2bstats.results.notes.follow_up import censoring_notes, horizon_notes
 from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
 from e2bstats.results.notes.weights import weight_notes
-from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.weights import effective_size
 
 _MANY_DROPPED = 0.1
 _ON_PURPOSE = NO_SUPPORT, LATER_ROWS

@@ -17,7 +17,7 @@ from e2bstats.overlap.positivity import FEW_NEAR_DOSE, WARNING_SHARE, rows_to_ch
 from e2bstats.overlap.profile import profile
 from e2bstats.results.notes import Note
 from e2bstats.variance.influence import summed
-from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.weights import effective_size
 
 _MOST_CHECKED = 7
 _FEW_IN_TARGET = 20

@@ -12,8 +12,8 @@ from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.imbalance import imbalance
 from e2bstats.results.notes import Note
 from e2bstats.weighting.constraints import Constraints
-from e2bstats.weighting.method import effective_size
 from e2bstats.weighting.propensity import winsorized
+from e2bstats.weighting.weights import effective_size
 
 _FEW_EFFECTIVE = 20
 _SMALL_SHARE = 0.1

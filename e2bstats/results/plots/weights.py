@@ -12,8 +12,8 @@ from e2bstats.outcome.working import WorkingModels
 from e2bstats.results.frames import dual_of, total_ess
 from e2bstats.results.plots.curve import logged
 from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
-from e2bstats.weighting.method import Trained
 from e2bstats.weighting.propensity import modelled_densities
+from e2bstats.weighting.weights import Learned
 
 _MOST_POINTS = 5000
 
@@ -39,14 +39,14 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
     return finish(ax, fit.design.curve.name, "Weight (mean 1)", legend)
 
 
-def _trained(fit: Fit) -> list[Trained]:
+def _trained(fit: Fit) -> list[Learned]:
     runs = [group.weighting.trained for group in fit.groups if group.weighting.trained is not None]
     if not runs:
         raise E2BError(f"Only e2b learns base weights, and this fit is from {fit.method}.")
     return runs
 
 
-def _densities(fit: Fit, group: Group, trained: Trained) -> Array:
+def _densities(fit: Fit, group: Group, trained: Learned) -> Array:
     """Return log p(a) and log p(a | x) (n, 2). Without a network, only this plot needs them."""
     if trained.log_densities is not None:
         return trained.log_densities

@@ -35,7 +35,7 @@ from e2bstats.results.notes.follow_up import reach_in_words
 from e2bstats.results.notes.weights import top_share
 from e2bstats.results.report.document import Section, Summary, text_table, wrap
 from e2bstats.variance.weight_variance import theorem2
-from e2bstats.weighting.method import effective_size
+from e2bstats.weighting.weights import effective_size
 
 _LOSS = (
     "the curve's squared error on simulated outcomes, bias included. It is no ratio of standard "

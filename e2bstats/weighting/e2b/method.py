@@ -12,7 +12,6 @@ from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.e2b.settings import Training
 from e2bstats.weighting.e2b.surfaces import Prior, user_rows
 from e2bstats.weighting.e2b.weigher import DescendingWeigher, Problem, TrainingWeigher
-from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import WITH_EQUATIONS, Errors, Method, Weigher
 from e2bstats.weighting.propensity import log_densities, modelled_densities
 
@@ -39,10 +38,10 @@ class EndToEnd(Method):
         return f"End-to-end balancing (E2B), {algorithm}{self.prior.name} prior"
 
     @property
-    def baseline(self) -> EntropyBalancing:
+    def baseline(self) -> Constraints:
         asked = self.constraints.penalty
         penalty = 0.0 if isinstance(asked, str) else asked
-        return EntropyBalancing(replace(self.constraints, penalty=penalty, relax_all=False))
+        return replace(self.constraints, penalty=penalty, relax_all=False)
 
     def prepare(self, models: WorkingModels, seed: int) -> Weigher:
         self.constraints.basis(models.sample)  # refuses too many constraints, before any learning
@@ -69,9 +68,9 @@ class EndToEnd(Method):
         )
         if problem.surfaces.gaussian and not problem.paper and self.settings.features is None:
             return DescendingWeigher(problem, self.evenness)
-        from e2bstats.weighting.e2b.training import Trainer  # imports torch
+        from e2bstats.weighting.e2b.training import Optimizer  # imports torch
 
-        trainer = Trainer(self.algorithm, self.settings, self.evenness, self.device, residuals)
+        trainer = Optimizer(self.algorithm, self.settings, self.evenness, self.device, residuals)
         how = self.algorithm, self.settings, seed, reads
         return TrainingWeigher(problem, trainer, self.progress, *network_inputs(models, *how))
 

@@ -11,7 +11,7 @@ from e2bstats.weighting.e2b.network import Network
 from e2bstats.weighting.e2b.objective import Graph
 from e2bstats.weighting.e2b.settings import Training
 from e2bstats.weighting.e2b.task import Infeasible, Task
-from e2bstats.weighting.method import Run
+from e2bstats.weighting.weights import Run
 
 _SPARE_NOISE = 200_000
 

@@ -15,8 +15,8 @@ from e2bstats.outcome.features import Features
 from e2bstats.outcome.flexible import feature_averages
 from e2bstats.outcome.working import WorkingModels
 
-Response = Callable[[Array, pd.DataFrame], Any]
-Sampler = Callable[[np.random.Generator, Array, pd.DataFrame], Response]
+LeftSide = Callable[[Array, pd.DataFrame], Any]
+Sampler = Callable[[np.random.Generator, Array, pd.DataFrame], LeftSide]
 
 _NODES = 25
 _CALL_ROWS = 100_000
@@ -82,7 +82,7 @@ class FeatureSurfaces:
 class DrawnSurfaces:
     """Functions drawn from a sampler. Their curves are exact at the nodes, and splined between."""
 
-    functions: tuple[Response, ...]
+    functions: tuple[LeftSide, ...]
     scale: float
     node_a: Array
     node_dose: Array
@@ -110,7 +110,7 @@ class DrawnSurfaces:
         spread = np.sqrt(drawn.values(part).var(axis=0).sum())
         return replace(drawn, scale=drawn.scale * sample.y.std() / spread)
 
-    def _evaluate(self, function: Response, dose: Array, frame: pd.DataFrame) -> Array:
+    def _evaluate(self, function: LeftSide, dose: Array, frame: pd.DataFrame) -> Array:
         return self.scale * user_rows("prior", function, len(dose), dose, frame)[:, 0]
 
     def values(self, sample: Sample) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from e2bstats._util.arrays import Array, column_totals, fill_blocks, row_totals, sum_blocks
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
-from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Linearization, Regression
 from e2bstats.weighting.e2b.surfaces import Surfaces
 
@@ -111,7 +111,9 @@ class Task:
         return Loss(float(value), gradient, unit, curvature)
 
 
-def true_curves(surfaces: Surfaces, sample: Sample, regression: Regression, fit: CurveFit) -> Array:
+def true_curves(
+    surfaces: Surfaces, sample: Sample, regression: Regression, fit: Coefficients
+) -> Array:
     """Return T (q, P): the true curve μ̄ of each of the prior's P functions, as coefficients θ."""
     reference = regression.reference(sample, fit)
     projected = reference.matrix.T @ surfaces.of_dose(reference.a)

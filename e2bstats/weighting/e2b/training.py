@@ -17,7 +17,7 @@ from e2bstats.weighting.e2b.objective import Graph
 from e2bstats.weighting.e2b.paper import Batches, train_paper
 from e2bstats.weighting.e2b.settings import Training
 from e2bstats.weighting.e2b.task import Infeasible, Solver, Task
-from e2bstats.weighting.method import Run
+from e2bstats.weighting.weights import Run
 
 _setting_threads = threading.Lock()
 # Training stops once this many steps together gain less than this share of the loss.
@@ -62,7 +62,7 @@ def check_device(device: str) -> None:
 
 
 @dataclass(frozen=True)
-class Trainer:
+class Optimizer:
     """Trains and evaluates the network for one algorithm, with completed settings.
 
     Algorithm 1 draws its noise from the standardized `residuals`.

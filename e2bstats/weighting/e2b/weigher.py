@@ -13,7 +13,7 @@ from e2bstats._util.progress import stage
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import BalanceError, DataError
-from e2bstats.regression.glm import CurveFit
+from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
@@ -27,10 +27,10 @@ from e2bstats.weighting.e2b.task import (
     principal_components,
     true_curves,
 )
-from e2bstats.weighting.method import Run, Trained, Weighting
+from e2bstats.weighting.weights import Learned, Run, Weighting
 
 if TYPE_CHECKING:
-    from e2bstats.weighting.e2b.training import Trainer
+    from e2bstats.weighting.e2b.training import Optimizer
 
 _SHORT_RUN = 0.25  # share of the steps for a warm-started refit, or to try a penalty
 _FALLBACK = 0.01  # the largest γ when exact balance fails: one rare level must not loosen them all
@@ -94,7 +94,7 @@ class Problem:
             return _Balance(constraints.basis(sample, True), forced=True)
         return _Balance(basis) if tuned else _Balance(basis, gamma, baseline=baseline)
 
-    def _pilot_fit(self, sample: Sample) -> CurveFit:
+    def _pilot_fit(self, sample: Sample) -> Coefficients:
         """Return a fit near the final one, at which to linearize a regression with a link.
 
         The unweighted fit is confounded, so weights that suit it leave bias in the final one.
@@ -196,7 +196,7 @@ class DescendingWeigher:
             duals = baseline.dual.duals
         run = Run(np.empty(0), np.arange(len(losses)), np.array(losses), losses[0])
         found = solve(log_base, gamma, duals)
-        return replace(found, trained=Trained(run, sample.n, None), baseline=baseline)
+        return replace(found, trained=Learned(run, sample.n, None), baseline=baseline)
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ class TrainingWeigher:
     """
 
     problem: Problem
-    trainer: "Trainer"
+    trainer: "Optimizer"
     progress: bool | None
     inputs: Array
     densities: Array
@@ -227,7 +227,7 @@ class TrainingWeigher:
         found = constraints.solve(sample, balance.basis, log_base, gamma, forced=balance.forced)
         # Algorithm 1 penalizes the means too, which EB does not.
         baseline = None if constraints.relax_all and constraints.penalty else balance.baseline
-        return replace(found, trained=Trained(run, part.n, self.densities[rows]), baseline=baseline)
+        return replace(found, trained=Learned(run, part.n, self.densities[rows]), baseline=baseline)
 
     def _solver(self, sample: Sample, basis: Basis, gamma: float) -> Solver:
         constraints = self.problem.constraints

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from e2bstats import E2BError, Training, datasets, e2b, eb, priors
-from e2bstats.design.build import DesignOptions, build_design
+from e2bstats.design.build import Request, build_design
 from e2bstats.design.table import Table
 from e2bstats.outcome.features import build_features
 from e2bstats.outcome.noise import Noise
@@ -30,13 +30,13 @@ OWN = Training(steps=15, features=lambda a, x: np.column_stack([a, x, x**2]))  #
 @pytest.fixture
 def captured(monkeypatch):
     """The task, inputs and solver of each training run."""
-    seen, train = [], trainer.Trainer.train
+    seen, train = [], trainer.Optimizer.train
 
     def spy(self, task, inputs, solver, *args, **kwargs):
         seen.append((task, inputs, solver))
         return train(self, task, inputs, solver, *args, **kwargs)
 
-    monkeypatch.setattr(trainer.Trainer, "train", spy)
+    monkeypatch.setattr(trainer.Optimizer, "train", spy)
     return seen
 
 
@@ -234,7 +234,7 @@ def test_a_rows_own_outcome_hardly_moves_its_left_out_variance():
         a, *x = rng.normal(size=(6, 300))
         risk = 1 / (1 + np.exp(2 - a))
         data = {"y": rng.binomial(1, risk), "a": a, **dict(zip("pqrst", x))}
-        sample = build_design("y ~ a | .", Table(data), {}, DesignOptions({}))[1]
+        sample = build_design("y ~ a | .", Table(data), {}, Request({}))[1]
         features, y = build_features(sample, Recoding.of(sample)), stats.zscore(sample.y)
         spread, left_out = VarianceModel.fit(features, features(sample), y, Noise(np.ones(300)))
         precision = 1 / np.array([left_out, spread(features(sample))])
