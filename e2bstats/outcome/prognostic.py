@@ -52,7 +52,8 @@ class Scores:
     release : how far the scores may take over from the features, from 0 to 1.
     has_propensity : whether the last is the propensity score. The others are prognostic.
     noise, error : the out-of-fold mean squared error is the noise plus the model's own error.
-    persistence : how strongly that error confounds, beside what the model has learned.
+    persistence : how strongly that error confounds, beside what the model has learned. None with
+        a link, whose own bend would pass for detail that does not confound.
     relative_noise : (n) on a logit or log scale, from each row's predicted mean.
     """
 
@@ -64,7 +65,7 @@ class Scores:
     has_propensity: bool
     noise: float
     error: float
-    persistence: float
+    persistence: float | None
     relative_noise: Array | None
     quality: Quality
 
@@ -109,9 +110,9 @@ def learn_scores(
 
     values = np.empty((sum(part.n for part, _ in sample.target_parts), 0))
     trusts, worth, persists = np.empty(0), 0.0, 1.0
+    linked = not scale.linear or ratio is not None
     if trust:
-        # With a link, most of what the ridge lacks is the link's own bend, which is not detail.
-        if scale.linear and ratio is None:
+        if not linked:
             coarse = ridge.predict(rows.sample, rows.models, plan.grid, pooled).mean(axis=1)
             persists += trust * (persistence(rows.sample, coarse, curves[plan.chosen].mean(1)) - 1)
         if (outside := sample.target.outside) is not None:
@@ -123,7 +124,7 @@ def learn_scores(
         if worth:
             values, trusts = np.column_stack([values, propensity]), np.r_[trusts, worth]
     own, others = np.split(values, [sample.n])
-    found = noise, error, persists, relative, quality
+    found = noise, error, None if linked else persists, relative, quality
     return Scores(own, others, trust * trusts, predicts, release, worth > 0, *found)
 
 

@@ -78,9 +78,10 @@ def _unmodelled_bias(models: WorkingModels, fit: Coefficients, residual_variance
     """Return the bias (q) if the outcome model's error confounds as its nonlinear part does.
 
     That part is h (n): each row's mean outcome, less its regression on x. Without weights it
-    would bias the curve by A₀ h. That is scaled by the model's own error over h's variance, and
-    by how far confounding persists into fine detail. Without this term, intervals cover 80% where
-    trees do the work.
+    would bias the curve by A₀ h. That is scaled by the model's own error over h's variance.
+    Without this term, intervals cover 80% where trees do the work. On the identity scale, the error
+    counts as far as the final regression leaves it, and as confounding persists into fine detail.
+    With a link, those allowances double the rate at which a true null is rejected.
     """
     sample, model = models.sample, models.flexible
     doses = model.features.of_dose(sample.a).mean(axis=0)
@@ -90,8 +91,11 @@ def _unmodelled_bias(models: WorkingModels, fit: Coefficients, residual_variance
     h, others = np.split(linear_residuals(x, level), [sample.n])
     h = h[np.argsort(models.order)]
     h = h - sample.target_mean(lambda part, t: t @ (h if part is sample else others))
-    error = np.clip(residual_variance - models.scores.noise, 0, models.scores.error)
-    ratio = models.scores.persistence * min(error / max(h.var(), 1e-300), 1)
+    scores, spread = models.scores, max(h.var(), 1e-300)
+    ratio = min(scores.error / spread, 1)
+    if scores.persistence is not None:
+        left = max(residual_variance - scores.noise, 0)  # after the final regression
+        ratio = scores.persistence * min(left / spread, ratio)
     return ratio * models.regression.moved(sample, fit, sample.s, h)
 
 

@@ -92,7 +92,7 @@ def test_a_link_s_bend_is_not_taken_for_detail_that_does_not_confound():
     data = {"y": rng.poisson(np.exp(x + 0.5 * np.abs(z))), "a": np.abs(z) + u, "x": x, "z": z}
     fit = eb("y ~ a | x + z", data, family="poisson")._fit
     scores = WorkingModels(fit.groups[0].sample, fit.regression).scores
-    assert scores.quality.used and scores.persistence == 1
+    assert scores.quality.used and scores.persistence is None
 
 
 def test_weights_suit_the_final_curve_and_not_the_confounded_one():
