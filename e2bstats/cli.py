@@ -235,7 +235,7 @@ def _write(
 ) -> None:
     contents: dict[str | Path, bytes] = {}
     if args.weights_csv:
-        balancing = result._fit.method in ("eb", "e2b")
+        balancing = result._fit.method.balances
         table = result.weight_table() if balancing else result.weights.to_frame()
         table.insert(0, "row", range(1, len(table) + 1))
         contents[args.weights_csv] = csv_bytes(table)

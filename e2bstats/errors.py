@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -81,6 +82,11 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     names = [f"{v + 0.0:.15g}" if isinstance(v, float) else clipped(str(v)) for v in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def counted(count: Any, noun: str) -> str:
+    """Write a count with its noun."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def tally(counts: Mapping[str, int]) -> str:

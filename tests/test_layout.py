@@ -13,7 +13,17 @@ PACKAGE = Path(e2bstats.__file__).parent
 REFERENCE = Path(__file__).parents[1] / "vignettes" / "reference.md"
 # A module may import only from its own layer and earlier ones.
 LAYERS = [
-    *("errors", "_util", "datasets", "formula", "design", "regression", "overlap", "outcome"),
+    *(
+        "errors",
+        "_util",
+        "datasets",
+        "formula",
+        "design",
+        "reading",
+        "regression",
+        "overlap",
+        "outcome",
+    ),
     *("weighting", "weighting.e2b", "priors", "variance", "fitting", "estimands", "policies"),
     *("io", "results", "api", "cli", "__main__", "__init__"),
 ]

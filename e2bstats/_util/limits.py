@@ -26,7 +26,7 @@ def check_levels(name: str, levels: int, rows: int) -> None:
 def check_cells(what: str, rows: int, columns: int, remedy: str) -> None:
     """Refuse a matrix that is too large to hold."""
     if columns > MAX_CONSTRAINTS or rows * columns > MAX_CELLS:
-        size = f"{rows:,} rows by " * bool(rows) + f"{columns:,} columns"
+        size = (f"{rows:,} rows by " if rows else "") + f"{columns:,} columns"
         raise DataError(
             f"{what} would take {size}. The limits are {MAX_CONSTRAINTS:,} columns and "
             f"{MAX_CELLS:,} cells. {remedy}"

@@ -16,7 +16,7 @@ def written(value: float, digits: int = 6, commas: bool = False) -> str:
     if not 1e-5 <= size < 1e15:
         return f"{value + 0.0:.{digits}g}"  # adding zero removes the sign of -0.0
     decimals = max(digits - 1 - int(np.floor(np.log10(size))), 0)
-    text = f"{value:{',' * commas}.{decimals}f}"
+    text = f"{value:{',' if commas else ''}.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text
 
 

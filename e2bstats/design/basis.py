@@ -178,19 +178,14 @@ def build_basis(
     treatment = sample.treatment
     x = phi_of(sample, loosened)
     x_names = sample.scaling.level_names() if loosened else sample.scaling.names
-    own, own_names = sample.treatment_columns(), treatment.column_names
+    own, own_names = sample.treated, treatment.column_names
     if balance_curve and not treatment.levels:
         own, scaling = standardize(
             [sample.a, *sample.curve.T], [treatment.label, *treatment.curve_names]
         )
         own_names = list(scaling.names)
     own = _recentred(own, sample.s @ own / sample.n)
-    if treatment.levels:
-        left = (np.arange(len(treatment.levels))[:, None] == sample.a).astype(float).T
-        prefixes = [f"{treatment.name}[{level}]:" for level in treatment.levels]
-    else:
-        left = np.vstack([np.ones(sample.n), own.T]).T
-        prefixes = ["", *(f"{name}:" for name in own_names)]
+    left, prefixes = treatment.crossed(sample.a, own, own_names)
     check_constraints(len(prefixes) * sample.x.shape[1] + len(own_names), sample.n)
     if marginal_moments > 1:
         if treatment.levels:

@@ -19,9 +19,10 @@ from e2bstats.design.family import Family
 from e2bstats.design.outcome import read_response
 from e2bstats.design.outside import Outside, check_covered, subgroup_with
 from e2bstats.design.rows import complete_rows
-from e2bstats.design.sample import Sample, Target, Treatment
+from e2bstats.design.sample import Sample, Target
+from e2bstats.design.sampling import Sampling
 from e2bstats.design.table import Table
-from e2bstats.design.treatment import declared_reference, read_doses, read_focal, reference_cautions
+from e2bstats.design.treatment import Treatment
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.formula.levels import Level, categorize, plain_levels
 from e2bstats.formula.parse import (
@@ -29,6 +30,12 @@ from e2bstats.formula.parse import (
 )
 from e2bstats.formula.parts import Namespace, check_comparisons, roles
 from e2bstats.formula.terms import Terms
+from e2bstats.reading.code_treatment import (
+    declared_reference,
+    read_doses,
+    read_focal,
+    reference_cautions,
+)
 
 
 @dataclass(frozen=True)
@@ -155,7 +162,7 @@ def build_design(
     basis, columns = fit_curve_basis(curve_terms, dose, levels, level_map)
     single = not levels and basis.names[0] == "Intercept" and len(basis.names) == 2
     a = columns[:, 1] if single else dose
-    treatment = Treatment(
+    treatment = Treatment.of(
         name=name,
         label=basis.names[1] if single else name,
         levels=levels,
@@ -167,7 +174,7 @@ def build_design(
     factors: dict[str, Array] = {}
     scaling = Scaling((), np.empty(0), np.empty(0), 0, ())
     if confounders.factors:
-        how = options.moments, options.interactions, max(2, len(levels))
+        how = options.moments, options.interactions, treatment.sides
         x, scaling, factors = read_confounders(confounders, everyone, cautions, *how)
     given_weights = rows.arguments.get("sampling_weights", np.ones(len(y)))
     s = given_weights / given_weights.max()
@@ -179,7 +186,7 @@ def build_design(
         x=x,
         s=s / s.mean(),
         origin=rows.origin,
-        cluster=_codes(rows.arguments.get("cluster")),
+        sampling=Sampling(len(y), _codes(rows.arguments.get("cluster"))),
         base_weights=rows.arguments.get("base_weights", rows.arguments.get("weights")),
         treatment=treatment,
         scaling=scaling,

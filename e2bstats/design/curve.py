@@ -9,8 +9,8 @@ from scipy.linalg import solve_triangular
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import as_typed, written
+from e2bstats.design.level_map import LevelMap
 from e2bstats.design.tabulated import TRUSTED, interpolate
-from e2bstats.design.treatment import LevelMap
 from e2bstats.errors import DataError, E2BError, FormulaError, listing
 from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part

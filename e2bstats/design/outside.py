@@ -15,6 +15,7 @@ from e2bstats.design.curve import CurveBasis
 from e2bstats.design.factored import Factored, Matrix, gram, rows_of, squares
 from e2bstats.design.rows import ZERO_WEIGHT, CompleteRows, complete_rows
 from e2bstats.design.sample import Sample, Target
+from e2bstats.design.sampling import Sampling
 from e2bstats.design.table import Table
 from e2bstats.design.variables import variables
 from e2bstats.errors import DataError, E2BError, listing, shown, tally
@@ -132,7 +133,7 @@ class Outside:
             curve=np.full((len(unknown), sample.curve.shape[1]), np.nan),
             s=self.weights / self.weights.mean(),
             origin=self.rows.origin[self.outside],
-            cluster=self.codes("cluster"),
+            sampling=Sampling(len(unknown), self.codes("cluster")),
             base_weights=None,
             size=None,
             followup=None,

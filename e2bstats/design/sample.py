@@ -13,28 +13,9 @@ from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import Scaling, exact_indicator, restandardize, standardize
 from e2bstats.design.factored import Factored, Matrix, gram, rows_of
 from e2bstats.design.implied import Candidate, with_implied
+from e2bstats.design.sampling import Sampling
+from e2bstats.design.treatment import Treatment
 from e2bstats.errors import DataError, listing
-from e2bstats.formula.levels import Level
-
-
-@dataclass(frozen=True)
-class Treatment:
-    """What the treatment is.
-
-    `label` names the column that is balanced, such as ``np.log(a)``. A discrete treatment has
-    `levels`, and `reference` is the position of the one that the others are compared with.
-    """
-
-    name: str
-    label: str
-    levels: tuple[Level, ...]
-    curve_names: tuple[str, ...]
-    reference: int
-
-    @property
-    def column_names(self) -> list[str]:
-        """Names of `Sample.treatment_columns`."""
-        return [f"{self.name}[{level}]" for level in self.levels[1:]] or [self.label]
 
 
 @dataclass(frozen=True)
@@ -126,7 +107,7 @@ class Sample:
     x: Matrix
     s: Array
     origin: Array
-    cluster: Array | None
+    sampling: Sampling
     base_weights: Array | None
     treatment: Treatment
     scaling: Scaling
@@ -166,12 +147,20 @@ class Sample:
         event = self.followup[:, 1] > 0
         return event if self.competing is None else event | self.competing
 
-    def treatment_columns(self, a: Array | None = None) -> Array:
-        """Return `a` as a one-column matrix, or as dummies for all levels but the first."""
-        a = self.a if a is None else a
-        if not self.treatment.levels:
-            return a[:, None]
-        return (a[:, None] == np.arange(1, len(self.treatment.levels))).astype(float)
+    @property
+    def treated(self) -> Array:
+        """The treatment's `columns` (n, j)."""
+        return self.treatment.columns(self.a)
+
+    @property
+    def arms(self) -> dict[str, Array]:
+        """Marks the rows of each level, if there are any."""
+        return self.treatment.arms(self.a)
+
+    @property
+    def parts(self) -> dict[str, Array]:
+        """Marks those, or else all rows."""
+        return self.treatment.parts(self.a)
 
     def per_level(self, measure: Callable[[Matrix], Array], contrasts: bool = False) -> Array:
         """Measure the confounder columns, with every level of each factor among them.
@@ -221,7 +210,7 @@ class Sample:
             x=rows_of(self.x, rows),
             s=self.s[rows] / self.s[rows].mean(),
             origin=self.origin[rows],
-            cluster=None if self.cluster is None else self.cluster[rows],
+            sampling=self.sampling.take(rows),
             base_weights=None if self.base_weights is None else self.base_weights[rows],
             factors={name: codes[rows] for name, codes in self.factors.items()},
             raw={name: values[rows] for name, values in self.raw.items()},
@@ -249,29 +238,10 @@ class Sample:
             scaling = with_implied(x, scaling, levels)
         return replace(sample, x=x, scaling=scaling)
 
-    @property
-    def clusters(self) -> int:
-        """The number of clusters among these rows, or 0 if they are independent."""
-        return 0 if self.cluster is None else int(np.count_nonzero(np.bincount(self.cluster)))
-
     def fewest_clusters(self) -> int:
-        """Count the clusters, in the treatment group that has fewest."""
-        cluster = np.arange(self.n) if self.cluster is None else self.cluster
-        members = [self.a == level for level in range(len(self.treatment.levels))] or [...]
-        return min(int(np.count_nonzero(np.bincount(cluster[rows]))) for rows in members)
-
-    def check_treatment_varies(self) -> None:
-        """Refuse rows in which the treatment is constant or lacks a level."""
-        name, levels = self.treatment.name, self.treatment.levels
-        if self.a.min() == self.a.max():
-            raise DataError(f"The treatment {name!r} is constant, so it has no effect to estimate.")
-        if levels:
-            counts = np.bincount(self.a.astype(int), minlength=len(levels))
-            if counts.min() < 2:
-                raise DataError(
-                    f"Level {levels[counts.argmin()]!r} of the treatment {name!r} has fewer than "
-                    "two rows. Merge it with another level or remove it."
-                )
+        """Count the clusters, in the level that has fewest; 0 if there are none."""
+        parts = (np.flatnonzero(rows) for rows in self.parts.values())
+        return self.sampling.span and min(self.sampling.take(rows).clusters for rows in parts)
 
     def check_identified(self) -> None:
         """Refuse rows from which no effect can be told apart from the confounders."""
@@ -280,9 +250,8 @@ class Sample:
                 f"Every confounder is constant ({listing(self.scaling.dropped)}), so there is "
                 "nothing to balance. Name a confounder that varies."
             )
-        self.check_treatment_varies()
-        groups = max(2, len(self.treatment.levels))
-        check_constraints(groups * (self.x.shape[1] + 1) - 1, self.n)
+        self.treatment.check_varies(self.a)
+        check_constraints(self.treatment.sides * (self.x.shape[1] + 1) - 1, self.n)
         part = self.take(slice(10_000))
         # If x does not determine the treatment in these rows, it cannot in all: a quick exit.
         if self.scaling.names and part._determining() and (names := self._determining()):
@@ -293,7 +262,7 @@ class Sample:
             )
 
     def _determining(self) -> list[str]:
-        a = self.treatment_columns()
+        a = self.treated
         a = np.column_stack([a, a.sum(axis=1)])  # the sum stands for the first level
         a = a - a.mean(axis=0)
         mean = np.full(self.n, 1 / self.n) @ self.x

@@ -1,168 +1,253 @@
-"""Read the treatment: its doses or levels, its reference level and the target group."""
+"""What the treatment is. A dose and a set of levels each answer for their own columns and doses.
 
-from collections.abc import Iterator
-from contextlib import suppress
+`a` (n) is `Sample.a`, and `observed` (n) is `Sample.dose`. For levels, both hold positions.
+"""
+
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
-from e2bstats._util.limits import check_magnitude
-from e2bstats._util.numbers import as_typed, merged
-from e2bstats.design.columns import is_binary
-from e2bstats.errors import E2BError, FormulaError, listing, shown
-from e2bstats.formula.levels import Level, affirmative, categorize, find_level, plain_levels
-from e2bstats.formula.parts import Part
-from e2bstats.formula.syntax import in_formula
-from e2bstats.formula.terms import Terms
+from e2bstats._util.arrays import Array, quantiles
+from e2bstats._util.numbers import as_typed, written
+from e2bstats.errors import DataError, clipped, listing
+from e2bstats.formula.levels import Level, find_level
+
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+_GRID_POINTS = 50
+_FEW_VALUES = 50
 
 
 @dataclass(frozen=True)
-class LevelMap:
-    """Known `values` of the column and the `positions` of their levels.
+class Treatment:
+    """A continuous dose. `label` names the column that is balanced, such as ``np.log(a)``.
 
-    With `runs`, the values are sorted numbers: the two ends of each run of one level.
+    `levels` and `reference` serve `Discrete`.
     """
 
-    values: tuple[Level, ...]
-    positions: tuple[int, ...]
-    runs: bool
+    name: str
+    label: str
+    levels: tuple[Level, ...]
+    curve_names: tuple[str, ...]
+    reference: int
+    discrete: ClassVar[bool] = False
+    measure: ClassVar[str] = "correlation"  # of a confounder's imbalance,
+    link: ClassVar[str] = "with"  # and the word between that and the label
+    at: ClassVar[str] = "near"
 
-    @classmethod
-    def same(cls, levels: tuple[Level, ...]) -> "LevelMap":
-        """Return the map for levels that are the column's own values."""
-        return cls(levels, tuple(range(len(levels))), False)
+    @staticmethod
+    def of(**fields: Any) -> "Treatment":
+        """Return the class that suits these fields."""
+        return (Discrete if fields["levels"] else Treatment)(**fields)
 
-    @classmethod
-    def of(cls, raw: Any, positions: Array) -> "LevelMap":
-        """Return the map from the column `raw` to each row's position of level."""
-        codes, values = pd.factorize(raw, sort=True)
-        own = np.empty(len(values), int)
-        own[codes] = positions
-        runs = raw.dtype.kind == "f"
-        changes = np.diff(own) != 0
-        kept = np.r_[True, changes] | np.r_[changes, True] if runs else np.ones(len(own), bool)
-        return cls(plain_levels(values[kept]), tuple(own[kept].tolist()), runs)
+    @property
+    def sides(self) -> int:
+        """How often each confounder stands in G."""
+        return max(2, len(self.levels))
 
-    def find(self, name: str, values: pd.Series, part: Part | None) -> Array:
-        """Return each value's position of level, or NaN where it is missing."""
-        codes, distinct = pd.factorize(values)
-        if self.runs:
-            found = self._among_runs(name, pd.to_numeric(pd.Series(distinct), "coerce"), part)
-        else:
-            known = (find_level(self.values, value) for value in distinct)
-            found = np.array([np.nan if j is None else self.positions[j] for j in known], float)
-        if np.isnan(found).any():
-            raise E2BError(
-                f"The fit cannot tell which level {name} = "
-                f"{shown(plain_levels(distinct)[np.isnan(found).argmax()])} belongs to. Use a "
-                "value that was fitted, or give levels to curve()."
+    @property
+    def allowed(self) -> str:
+        """What can be asked for, in words."""
+        return "finite numbers"
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of `columns`."""
+        return [self.label]
+
+    def columns(self, a: Array) -> Array:
+        """Return the dose as one column, or dummies for all levels but the first."""
+        return a[:, None]
+
+    def every_column(self, a: Array) -> Array:
+        """Return the dose, or dummies for all levels."""
+        return a[:, None]
+
+    def compared_columns(self, a: Array) -> Array:
+        """Return `every_column`, but of two levels only the one that is not the reference."""
+        return self.every_column(a)
+
+    def crossed(self, a: Array, own: Array, names: list[str]) -> tuple[Array, list[str]]:
+        """Return what multiplies the confounders in G, given its `own` columns, and prefixes."""
+        return np.vstack([np.ones(len(a)), own.T]).T, ["", *(f"{name}:" for name in names)]
+
+    def arms(self, a: Array) -> dict[str, Array]:
+        """Mark the rows of each level, under names such as ``a[1]``."""
+        return {f"{self.name}[{level}]": a == k for k, level in enumerate(self.levels)}
+
+    def parts(self, a: Array) -> dict[str, Array]:
+        """Mark the `arms`, or else all rows, under words that can follow a noun."""
+        arms = {f" in {name}": rows for name, rows in self.arms(a).items()}
+        return arms or {"": np.ones(len(a), bool)}
+
+    def strata(self, a: Array) -> Array:
+        """Return each row's quartile of the dose, or its level."""
+        return np.searchsorted(quantiles(a, [0.25, 0.5, 0.75]), a)
+
+    def halves(self, a: Array) -> list[Array]:
+        """Mark the lower and the upper half of the doses, or each level."""
+        middle = np.median(a)
+        upper = a > middle if middle < a.max() else a == middle
+        return [~upper, upper]
+
+    def grid(self, a: Array, shares: Any) -> Array:
+        """Return these quantiles of the dose, or every level."""
+        return np.unique(quantiles(a, shares))
+
+    def label_free(self, a: Array) -> Array:
+        """Return the dose, or each level's share of the rows: its position depends on its name."""
+        return a
+
+    def log_densities(self, a: Array, predicted: Array, shares: Array, least: float) -> Array:
+        """Return the paper's ψ, log p(a) and log p(a | x) (n, 2), given E[`columns` | x].
+
+        As in its appendix on IPW, both are normal for a dose. A level's chance is at `least` that.
+        """
+        residuals = np.column_stack([a - shares @ a, a - predicted[:, 0]])
+        variances = shares @ residuals**2
+        return -0.5 * (residuals**2 / variances + np.log(2 * np.pi * variances))
+
+    def one_sided(self, a: Array, mean: float) -> str:
+        """Say what some rows lack that balance needs, if anything. `mean` is that of all rows."""
+        side = "above" if a.min() > mean else "below" if a.max() < mean else ""
+        return side and f"all {side} the mean of {self.label}"
+
+    def check_varies(self, a: Array) -> None:
+        """Refuse rows in which the treatment is constant or lacks a level."""
+        if a.min() == a.max():
+            raise DataError(
+                f"The treatment {self.name!r} is constant, so it has no effect to estimate."
             )
-        return np.append(found, np.nan)[codes]
 
-    def _among_runs(self, name: str, values: pd.Series, part: Part | None) -> Array:
-        new = as_typed(values.to_numpy(float))
-        ends, positions = np.array(self.values), np.array(self.positions)
-        below = np.searchsorted(ends, new, "right") - 1
-        above = np.minimum(np.searchsorted(ends, new), len(ends) - 1)
-        inside = (below >= 0) & (new <= ends[-1]) & (positions[below] == positions[above])
-        found = np.where(inside, positions[below], np.nan)
-        if part is not None:
-            with suppress(E2BError):
-                # Evaluate the known ends too, to match up the levels and to check the breaks.
-                (term,) = Terms(part, {name: np.r_[ends, new]}).values.values()
-                codes = pd.factorize(np.ravel(np.asarray(term)))[0]
-                pairs = set(zip(codes, positions))
-                if len(pairs) == len(dict(pairs)) == len(set(positions)):
-                    level_of = dict(pairs)
-                    return np.array([level_of.get(c, np.nan) for c in codes[len(ends) :]], float)
-        return found
+    def doses(self, given: Array) -> Array:
+        """Turn what a user asked for into numbers, with NaN for what is not `allowed`."""
+        values = pd.to_numeric(pd.Series(given), errors="coerce")
+        return as_typed(values.to_numpy(float, na_value=np.nan))
 
+    def values(self, doses: Array) -> list[Any]:
+        """Undo `doses`."""
+        return list(doses)
 
-def read_doses(
-    name: str, raw: Any, terms: Terms
-) -> tuple[Array, tuple[Level, ...], LevelMap | None]:
-    """Return continuous doses, or each row's level, the levels and their map from `raw`."""
-    codes, values = zip(*terms.values.items())
-    own = True  # are the levels the column's own values?
-    if len(values) == 1 and isinstance(values[0], pd.Categorical):
-        discrete, own = values[0], terms.part.is_bare(codes[0])
-    elif raw.dtype.kind not in "fiu" or is_binary(raw) or _two_valued(raw):
-        discrete = categorize(raw)
-    elif all(isinstance(value, pd.Categorical) for value in values):
-        raise FormulaError(f"Write the steps of {name!r} as one term, such as pd.cut({name}, 3).")
-    elif len(values) == 1 and values[0].shape[1] == 1 and is_binary(values[0][:, 0]):
-        discrete, own = categorize(values[0][:, 0]), False
-    else:
-        for code, value in terms.values.items():
-            if isinstance(value, np.ndarray):
-                check_magnitude(f"The curve term {terms.part.translator.restore(code)!r}", value)
-        return raw.astype(float), (), None
-    levels = plain_levels(discrete.categories)
-    level_map = LevelMap.same(levels) if own else LevelMap.of(raw, discrete.codes)
-    return discrete.codes.astype(float), levels, level_map
+    def text(self, dose: float, observed: Array) -> str:
+        """Write a dose to four digits of the doses' spread, or of itself if that is less."""
+        if float(exact := written(dose)) == dose:
+            return exact
+        return written(dose, 4 + int(np.log10(max(abs(dose) / observed.std(), 1))))
 
+    def default_doses(self, observed: Array) -> Array:
+        """Return an even grid over the central 95% of the doses, or every level."""
+        low, high = np.quantile(observed, [0.025, 0.975])
+        ends = (low, high) if low < high else (observed.min(), observed.max())
+        return np.linspace(*ends, _GRID_POINTS)
 
-def _two_valued(raw: Array) -> bool:
-    """Tell whether there are just two values, but for rounding."""
-    return len(np.unique(raw[:64])) < 9 and is_binary(merged(raw))
+    def typical_doses(self, observed: Array) -> tuple[Array, Array]:
+        """Return the few doses that the summary shows, and those that it contrasts.
+
+        They are the `QUANTILES`, rounded so that they can be typed, and the quartiles, unless ties
+        make those equal. For levels, both are all of them.
+        """
+        few = len(np.unique(observed[:2000])) <= _FEW_VALUES  # then one between two may not exist
+        found = np.quantile(observed, [0, *QUANTILES, 1], method="nearest" if few else "linear")
+        gap = next((i for i in (2, 1) if found[i] < found[-1 - i]), 0)
+        if not few:
+            sizes = np.minimum(np.abs(found), found[-1 - gap] - found[gap]) + (found == 0)
+            digits = (3 - np.floor(np.log10(sizes)).astype(int)).tolist()
+            found = np.array(list(map(round, found.tolist(), digits))).clip(*found[[0, -1]])
+        pair = found[[gap, -1 - gap]]
+        return np.unique(np.r_[found[1:-1], pair]), pair
+
+    def main_contrast(self, observed: Array) -> tuple[Array, Array]:
+        """Return the upper and lower quartile, or each level and the reference level."""
+        pair = self.typical_doses(observed)[1]
+        return pair[1:], pair[:1]
+
+    def middle(self, observed: Array) -> float:
+        """Return what ratios are against: the median dose, or the reference level."""
+        return float(np.quantile(observed, 0.5, method="lower"))
 
 
-def declared_reference(terms: Terms, levels: tuple[Level, ...]) -> int | None:
-    """Return the position of the treatment's level that the formula names as its reference."""
-    for code, value in terms.values.items():
-        if (reference := terms.reference(code)) is not None:
-            return find_level(levels, value.categories[reference])
-    return None
+class Discrete(Treatment):
+    """A treatment with `levels`. The others are compared with the one at position `reference`."""
 
+    discrete, measure, link, at = True, "standardized mean difference", "by", "="
 
-def reference_cautions(terms: Terms, levels: tuple[Level, ...]) -> Iterator[str]:
-    """Point out a level such as "yes" that is the reference only as the data lists it first."""
-    if levels and affirmative(levels) == 0 and declared_reference(terms, levels) is None:
-        name, first = terms.part.columns[0], shown(levels[0])
-        yield (
-            f"The first level of {shown(name)} is {first}, so it is the reference: effects are "
-            f"against it, and an ATT is not about it. To make it the treated level, write "
-            f"relevel({in_formula(name)}, ref={str(levels[1])!r})."
-        )
+    @property
+    def _all(self) -> Array:
+        return np.arange(len(self.levels), dtype=float)
 
+    def _counts(self, a: Array) -> Array:
+        return np.bincount(a.astype(int), minlength=len(self.levels))
 
-def read_focal(
-    terms: Terms, levels: tuple[Level, ...], estimand: str, focal: Any, cautions: list[str]
-) -> int | None:
-    """Return the position of the level whose members are the target population, if not all are."""
-    name = shown(terms.part.columns[0])
-    if estimand in ("ATE", "ATO") and focal is not None:
-        raise E2BError("focal names the target group of estimand='ATT' or 'ATC'. Set one.")
-    if estimand == "ATE":
-        return None
-    if not levels:
-        raise E2BError(
-            f"estimand={estimand!r} needs a binary or categorical treatment, and {name} is "
-            "continuous. Use 'ATE'; where overlap is poor, ask the result for a policy()."
-        )
-    if estimand == "ATO":
-        return None
-    reference = declared_reference(terms, levels)
-    position = reference if estimand == "ATC" else None
-    if focal is not None:
-        position = find_level(levels, focal)
-    elif len(levels) == 2:
-        position = (reference or 0) if estimand == "ATC" else 1 - (reference or 0)
-        if terms.guessed_order:
-            cautions.append(
-                f"The {estimand}'s target group was taken to be {shown(levels[position])} and not "
-                f"{shown(levels[1 - position])}, from the alphabet alone. Set focal to choose."
+    @property
+    def allowed(self) -> str:
+        return f"levels of {self.name}: {listing(self.levels, 10)}"
+
+    @property
+    def column_names(self) -> list[str]:
+        return [f"{self.name}[{level}]" for level in self.levels[1:]]
+
+    def columns(self, a: Array) -> Array:
+        return (a[:, None] == self._all[1:]).astype(float)
+
+    def every_column(self, a: Array) -> Array:
+        return (self._all[:, None] == a).astype(float).T
+
+    def compared_columns(self, a: Array) -> Array:
+        columns = self.every_column(a)
+        return columns[:, [1 - self.reference]] if len(self.levels) == 2 else columns
+
+    def crossed(self, a: Array, own: Array, names: list[str]) -> tuple[Array, list[str]]:
+        return self.every_column(a), [f"{self.name}[{level}]:" for level in self.levels]
+
+    def strata(self, a: Array) -> Array:
+        return a
+
+    def halves(self, a: Array) -> list[Array]:
+        return list(self.arms(a).values())
+
+    def grid(self, a: Array, shares: Any) -> Array:
+        return self._all
+
+    def label_free(self, a: Array) -> Array:
+        return self._counts(a)[a.astype(int)] / len(a)
+
+    def log_densities(self, a: Array, predicted: Array, shares: Array, least: float) -> Array:
+        level, chances = a.astype(int), np.column_stack([1 - predicted.sum(axis=1), predicted])
+        own = np.clip(chances[np.arange(len(a)), level], least, 1)
+        return np.log(np.column_stack([np.bincount(level, shares)[level], own]))
+
+    def one_sided(self, a: Array, mean: float) -> str:
+        counts = self._counts(a)
+        absent = clipped(str(self.levels[counts.argmin()]))
+        return "" if counts.all() else f"none with {self.name} = {absent}"
+
+    def check_varies(self, a: Array) -> None:
+        super().check_varies(a)
+        if (counts := self._counts(a)).min() < 2:
+            raise DataError(
+                f"Level {self.levels[counts.argmin()]!r} of the treatment {self.name!r} has fewer "
+                "than two rows. Merge it with another level or remove it."
             )
-        elif levels == (1, 2) and reference is None:
-            cautions.append(
-                f"The {estimand}'s target group was taken to be {name} = {levels[position]}, with "
-                "2 as the treated. If 1 stands for yes, that is wrong. Set focal to choose."
-            )
-    if position is None:
-        raise E2BError(
-            f"Set focal to the level of {name} that is the target: {listing(levels, 10)}."
-        )
-    return position
+
+    def doses(self, given: Array) -> Array:
+        return np.array([find_level(self.levels, dose) for dose in given], float)
+
+    def values(self, doses: Array) -> list[Any]:
+        return [self.levels[int(dose)] for dose in doses]
+
+    def text(self, dose: float, observed: Array) -> str:
+        return str(self.levels[int(dose)])
+
+    def default_doses(self, observed: Array) -> Array:
+        return self._all
+
+    def typical_doses(self, observed: Array) -> tuple[Array, Array]:
+        return self._all, self._all
+
+    def main_contrast(self, observed: Array) -> tuple[Array, Array]:
+        others = self._all[self._all != self.reference]
+        return others, np.full(len(others), float(self.reference))
+
+    def middle(self, observed: Array) -> float:
+        return float(self.reference)

@@ -9,17 +9,10 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
+from e2bstats.design.treatment import QUANTILES
 from e2bstats.errors import DataError, E2BError, check_choice, listing
 from e2bstats.estimands.delta import Quantities, estimated, linear_measure, wald
-from e2bstats.estimands.doses import (
-    QUANTILES,
-    default_doses,
-    for_each_group,
-    keyed,
-    observed_doses,
-    reference_dose,
-    rows_at,
-)
+from e2bstats.estimands.doses import default_doses, for_each_group, keyed, observed_doses, rows_at
 from e2bstats.estimands.slopes import slope_rows
 from e2bstats.estimands.survival import check_cox, drift
 from e2bstats.fitting.fit import Fit
@@ -55,7 +48,7 @@ class CurveTest:
 
 def slopes_at(fit: Fit, doses: Array) -> Array:
     """Return the derivative of `rows_at`, with NaN where there is none."""
-    if fit.design.curve.levels:
+    if fit.treatment.levels:
         raise E2BError("A discrete treatment's curve has no derivative. Use contrast().")
     slopes = slope_rows(lambda at: rows_at(fit, at, or_nan=True), doses, observed_doses(fit))
     if np.isnan(slopes).any(axis=1).all():
@@ -90,21 +83,21 @@ def _stand_in_doses(fit: Fit) -> Array | None:
     if has_coefficients(fit):
         return None
     doses = default_doses(fit)
-    if not fit.design.curve.levels:
+    if not fit.treatment.levels:
         doses = np.unique(np.quantile(observed_doses(fit), QUANTILES, method="nearest"))
-    return doses[doses != reference_dose(fit)]
+    return doses[doses != fit.kind.against]
 
 
 def _coefficient_rows(doses: Array | None, fit: Fit) -> Array:
     if doses is None:
-        return for_each_group(fit, fit.design.curve.to_params[fit.regression.kind.terms])
+        return for_each_group(fit, fit.design.curve.to_params[fit.kind.terms])
     return _stacked_rows(doses, fit)
 
 
 def coefficient_map(fit: Fit) -> tuple[Array, list[str]]:
     """Return the matrix that turns θ into named coefficients, or into what stands in for them."""
     curve, doses = fit.design.curve, _stand_in_doses(fit)
-    names = list(curve.names[fit.regression.kind.terms])
+    names = list(curve.names[fit.kind.terms])
     if doses is not None:
         digits = next(d for d in range(4, 18) if len({f"{v:.{d}g}" for v in doses}) == len(doses))
         shown = [curve.levels[int(v)] if curve.levels else f"{v:.{digits}g}" for v in doses]
@@ -164,7 +157,7 @@ def curve_table(
         slopes = for_each_group(fit, slopes_at(fit, doses)) if derivative else None
         members = np.array([_response(fit, theta, rows, slopes) for theta in fit.ensemble.thetas])
         table["ensemble_mean"], table["ensemble_sd"] = members.mean(0), members.std(0, ddof=1)
-    if (reference := reference_dose(fit)) is not None:
+    if (reference := fit.kind.against) is not None:
         return keyed(fit, table, dose=doses, reference=reference.repeat(len(doses)))
     return keyed(fit, table, dose=doses)
 
@@ -200,7 +193,7 @@ def unadjusted_curve(fit: Fit, doses: Array) -> Array:
 def _test_doses(fit: Fit) -> Array:
     """Return doses that pin a formula's curve down, or a smoother's two bandwidths apart."""
     smoother = fit.regression.smoother
-    if fit.design.curve.levels:
+    if fit.treatment.levels:
         return default_doses(fit)
     if smoother is None:
         distinct = np.unique(observed_doses(fit))
@@ -218,13 +211,13 @@ def wald_test(fit: Fit, hypothesis: str) -> CurveTest:
     if hypothesis == "proportional":
         check_cox(fit, "A test of proportional hazards")
         return CurveTest(hypothesis, *wald(fit, drift))
-    if hypothesis == "equal" and fit.regression.kind.cox:
-        raise E2BError("Each subgroup has its own baseline hazard. Test 'parallel' instead.")
+    if hypothesis == "equal":
+        fit.kind.check_means("Each subgroup has its own baseline hazard. Test 'parallel' instead.")
     between, groups = hypothesis in ("parallel", "equal"), len(fit.groups)
     if between and groups == 1:
         raise E2BError(f"test_curve({hypothesis!r}) compares subgroups. Fit with by= first.")
     doses = _test_doses(fit)
-    rows, levels = rows_at(fit, doses), fit.design.curve.levels
+    rows, levels = rows_at(fit, doses), fit.treatment.levels
     if hypothesis != "equal":
         rows = rows - rows.mean(axis=0)
     if hypothesis == "linear":

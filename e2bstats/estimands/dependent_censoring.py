@@ -9,13 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from e2bstats._util.arrays import Array, quantiles, solve_gram, some_rows
+from e2bstats._util.arrays import Array, solve_gram, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
 from e2bstats.fitting.fit import Group
 from e2bstats.regression.censoring import Censoring
 from e2bstats.regression.product_limit import product_limit
-from e2bstats.variance.influence import summed
 
 _CHECKED_ROWS, _MOST_COLUMNS = 20_000, 200  # so that the check stays quick
 _LATE = 0.9  # the share of events by which hazards are compared; later, too few are followed
@@ -36,9 +35,7 @@ class Dependence:
             return None
         rows = some_rows(group.sample.n, _CHECKED_ROWS)
         sample = group.sample.take(rows)
-        codes = sample.a
-        if not sample.treatment.levels:
-            codes = np.searchsorted(quantiles(sample.a, [0.25, 0.5, 0.75]), sample.a)
+        codes = sample.treatment.strata(sample.a)
         strata = [np.flatnonzero(codes == k) for k in np.unique(codes)]
         return cls(sample, group.weighting.weights[rows], strata)
 
@@ -65,7 +62,7 @@ class Dependence:
             gaps[:, k], shares[rows, :, k] = known * (filled - plain[:, k]), known * own / own.sum()
             influence[rows, :, k] = known * own * ((y[rows] - filled) / own.sum() - slopes)
         added = censoring.error(times, False, list(shares.transpose(1, 0, 2)))[0]
-        units = summed(influence.reshape(sample.n, -1) + added, sample.cluster)
+        units = sample.sampling.summed(influence.reshape(sample.n, -1) + added)
         return plain, np.where(np.abs(gaps) > 1e-9, gaps, 0), units.reshape(-1, *shape)
 
     def in_survival(self, times: Array) -> tuple[Array, Array]:

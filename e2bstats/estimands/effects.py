@@ -25,8 +25,8 @@ _AT_KINKS = 0.01  # share of the rows that an average slope may leave out
 
 def is_risk(fit: Fit) -> bool:
     """Tell whether the curve is a probability."""
-    if not isinstance(fit.regression.kind, Mean):
-        return fit.regression.kind.bounded
+    if not isinstance(fit.kind, Mean):
+        return fit.kind.bounded
     binary = all(np.isin(group.sample.y, (0, 1)).all() for group in fit.groups)
     return binary or fit.regression.family.name == "Binomial"
 
@@ -85,8 +85,8 @@ def contrast_table(
 ) -> pd.DataFrame:
     """Compare the mean outcome between pairs of doses. Ratios are tested on the log scale."""
     check_choice("scale", scale, SCALES)
-    if fit.regression.kind.cox and scale != "ratio":
-        raise E2BError(
+    if scale != "ratio":
+        fit.kind.check_means(
             "A Cox model compares doses only by their hazard ratio. For differences or odds, use "
             "survival(), or refit with horizon=."
         )
@@ -125,7 +125,7 @@ def _average_slopes(fit: Fit) -> tuple[Array, Array]:
         doses, share = _distinct(group.sample.dose, group.sample.s)
         gradient = slopes_at(fit, doses)
         slopes = gradient @ theta
-        if not fit.regression.kind.cox:  # a hazard ratio's slope is taken on the log scale
+        if fit.kind.against is None:  # a hazard ratio's slope is taken on the log scale
             slopes, gradient = slope_measure(fit, theta, rows_at(fit, doses), gradient)
         known = ~np.isnan(slopes)
         if share[~known].sum() > _AT_KINKS:
@@ -142,7 +142,7 @@ def _average_slopes(fit: Fit) -> tuple[Array, Array]:
 
 def average_slope_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return the curve's slope, averaged over each subgroup's observed doses."""
-    if fit.design.curve.levels:
+    if fit.treatment.levels:
         raise E2BError("A discrete treatment's curve has no slope. Use contrast().")
     jump = jump_in(lambda at: rows_at(fit, at, or_nan=True), observed_doses(fit))
     if jump is not None:

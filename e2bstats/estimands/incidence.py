@@ -64,7 +64,7 @@ class _Robust:
 
     @cached_property
     def _to_horizon(self) -> Censoring:
-        censoring: Censoring = self.fit.regression.kind.prepared(self.group.sample).censoring
+        censoring: Censoring = self.fit.kind.prepared(self.group.sample).censoring
         return censoring
 
     def __call__(self, doses: Array, times: Array) -> tuple[_Risks, tuple[Array, Array]]:
@@ -120,13 +120,13 @@ class _Robust:
 
 def horizon_of(fit: Fit) -> float:
     """Return the fit's horizon, or −1 if it has none."""
-    kind = fit.regression.kind
+    kind = fit.kind
     return kind.horizon if isinstance(kind, Risk) else -1.0
 
 
 def uses_product_limit(fit: Fit) -> bool:
     """Tell whether the curves are Kaplan and Meier's, and so take censoring as independent."""
-    return fit.regression.kind.cox and bool(fit.design.curve.levels)
+    return fit.kind.cox and bool(fit.treatment.levels)
 
 
 def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
@@ -141,10 +141,10 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
             else:
                 (values[k, at], own), added = robust(doses, times[at])
             influence = balanced(fit, group, own.reshape(sample.n, -1))[1].plus(added)
-            variance = covariance([(sample, influence)], fit.estimate.clusters).diagonal()
+            variance = covariance([(sample, influence)]).diagonal()
             variances[k, at] = variance.reshape(-1, len(doses))
         for j, level in enumerate(doses if sample.treatment.levels else ()):
-            values[k, times > followed_to(sample, level), j] = np.nan
+            values[k, times > followed_to(sample, sample.a == level), j] = np.nan
     se = np.sqrt(np.where(np.isnan(values), np.nan, variances)).transpose(0, 2, 1).ravel()
     df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
     return Quantities(values.transpose(0, 2, 1).ravel(), se, se[:, None], df)

@@ -7,7 +7,6 @@ from e2bstats._util.arrays import root_of_inverse, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.formula.functions import natural_spline
 from e2bstats.regression.weighted import Regression
-from e2bstats.variance.influence import summed
 
 _ROWS = 20_000
 _MOST_COLUMNS = 20
@@ -38,8 +37,8 @@ def bend(regression: Regression, sample: Sample) -> tuple[float, float]:
     if column @ column < 1e-9 * root @ root:
         return 1.0, 0.0
     room = np.maximum(1 - np.sum(u**2, axis=1), 1e-6)
-    values = summed((column * residuals / np.sqrt(room))[:, None], sample.cluster)
+    values = sample.sampling.summed((column * residuals / np.sqrt(room))[:, None])
     statistic = (column @ residuals) ** 2 / np.sum(values**2)
     size = np.std(spline) * abs(column @ residuals) / (column @ column)
-    pvalue = stats.f.sf(statistic, 1, (sample.clusters or sample.n) - 1)
+    pvalue = stats.f.sf(statistic, 1, sample.sampling.df)
     return float(pvalue), float(size / max(np.std(fit.eta), 1e-300))

@@ -55,11 +55,10 @@ def e_value(ratio: Array) -> Array:
 
 def model_residuals(fit: Fit) -> list[Array]:
     """Return each subgroup's left-out residuals (n) from the default outcome model."""
-    if fit.regression.kind.cox:
-        raise E2BError(
-            "These bounds are for differences, which a Cox fit lacks. Use horizon=, or call "
-            "sensitivity(a1, a0) alone for E-values."
-        )
+    fit.kind.check_means(
+        "These bounds are for differences, which a Cox fit lacks. Use horizon=, or call "
+        "sensitivity(a1, a0) alone for E-values."
+    )
     found = []
     for group in fit.groups:
         sample = group.sample

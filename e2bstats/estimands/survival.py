@@ -28,7 +28,7 @@ _NO_HAZARD = 1e-300  # before the first event
 
 def check_cox(fit: Fit, what: str) -> None:
     """Refuse any other fit."""
-    if not fit.regression.kind.cox:
+    if not fit.kind.cox:
         raise E2BError(f"{what} needs a Cox fit: Surv(time, event) ~ ..., with no horizon.")
 
 
@@ -43,7 +43,7 @@ def check_survival(fit: Fit, what: str, proportional: bool) -> None:
         raise E2BError(f"proportional must be True or False, not {shown(proportional)}.")
     if fit.design.outcome_form != "Surv":
         raise E2BError(f"{what} needs a Cox fit, or one with a horizon: Surv(time, event) ~ ...")
-    if proportional and not fit.regression.kind.cox:
+    if proportional and not fit.kind.cox:
         raise E2BError(f"{what} needs a Cox fit for proportional hazards. Pass proportional=False.")
     if proportional and has_competing(fit):
         raise E2BError(
@@ -51,7 +51,7 @@ def check_survival(fit: Fit, what: str, proportional: bool) -> None:
             "proportional=False, for one less the cumulative incidence."
         )
     late = any(group.sample.entry is not None for one in fit.each for group in one.groups)
-    if late and not proportional and not fit.design.curve.levels:
+    if late and not proportional and not fit.treatment.levels:
         raise E2BError(
             "With late entry, survival without proportional hazards is Kaplan and Meier's, which "
             f"needs levels. Cut {shown(fit.design.curve.name)} into some, with cut()."
@@ -69,8 +69,8 @@ def followed_until(fit: Fit) -> float:
 
 
 def _model(fit: Fit, group: Group) -> Cox:
-    assert isinstance(fit.regression.kind, Hazard)
-    model = fit.regression.kind.model(group.sample, group.weighting.weights)
+    assert isinstance(fit.kind, Hazard)
+    model = fit.kind.model(group.sample, group.weighting.weights)
     assert model is not None
     return model
 
@@ -106,7 +106,7 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
             moved = model.weights[:, None] * model.integral(until)
             moved = (moved - model.influence @ sums[at, 1:].T) / baseline[at]
             both = balanced(fit, group, np.hstack([model.influence, moved]))
-            joint = covariance([both], fit.estimate.clusters)
+            joint = covariance([both])
             slopes = np.linalg.lstsq(joint[:p, :p], joint[:p, p:], rcond=None)[0]  # (p, times)
             rest = np.diag(joint)[p:] - np.sum(slopes * joint[:p, p:], axis=0)
             gradient = c[:, :, None] + slopes
@@ -188,4 +188,4 @@ def drift(fit: Fit) -> tuple[Array, Array]:
         values = model.scores(rank)
         scores.append(values.sum(axis=0))
         parts.append(balanced(fit, group, values - model.influence @ model.curvature(rank)))
-    return np.concatenate(scores), covariance(parts, fit.estimate.clusters)
+    return np.concatenate(scores), covariance(parts)

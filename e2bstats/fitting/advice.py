@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample, Target
 from e2bstats.design.variables import variables
-from e2bstats.errors import E2BError, clipped, shown
+from e2bstats.errors import E2BError, clipped, counted, shown
 from e2bstats.overlap.population import overlapping
 from e2bstats.weighting.dual import Penalty, solve_dual
 from e2bstats.weighting.entropy import EntropyBalancing
@@ -50,13 +49,15 @@ def advice(
         remedies.append("common_support=True (a narrower population)")
     asked = method.constraints
     instead = " without the penalty" if asked.penalty else ""
-    tols = [tol for tol in _TOLS + _LARGE_TOLS * bool(failed.treatment.levels) if tol > asked.tol]
+    large = _LARGE_TOLS if failed.treatment.discrete else ()
+    tols = [tol for tol in (*_TOLS, *large) if tol > asked.tol]
     least = bisect_left(tols, True, key=lambda tol: works(ordered.copy, tol=tol, penalty=0.0))
     if least < len(tols):
         cost = " (which leaves much confounding)" if tols[least] > _USUAL_LIMIT else ""
         remedies.append(f"tol={tols[least]:g}{instead}{cost}")
     elif works(ordered.copy, tol=0.0, penalty=1.0, norm="l2"):
-        also = " without tol" * bool(asked.tol) + " with penalty_norm='l2'" * (asked.norm != "l2")
+        also = " without tol" if asked.tol else ""
+        also += "" if asked.norm == "l2" else " with penalty_norm='l2'"
         remedies.append(f"penalty=1{also} (which leaves much confounding)")
     found = "; ".join(remedies) or "no other estimand, tol or penalty"
     words = _causes(failed, asked.basis(failed, True))
@@ -79,7 +80,7 @@ def _other_targets(samples: list[Sample]) -> Iterator[tuple[str, Callable[[], li
     if not tilted:
         words = "estimand='ATO' (those who could have had any level)"
         yield (
-            words + " with no focal" * (samples[0].target.focal is not None),
+            words if samples[0].target.focal is None else f"{words} with no focal",
             lambda: list(map(overlapping, samples)),
         )
     for focal in (*reversed(range(len(treatment.levels))), None):
@@ -107,35 +108,21 @@ def _causes(sample: Sample, basis: Basis) -> str:
 
 def _rare(sample: Sample, worst: list[str]) -> Iterator[str]:
     """Count the rows of the levels that are to blame, surest first."""
-    levels, name = sample.treatment.levels, sample.treatment.name
-    suspects = []
+    suspects, mean = [], sample.s @ sample.a / sample.n
     for variable in variables(sample):
         if not variable.indicator:
             continue
         for value, label in ((1, variable.name), (0, f"The group without {variable.name}")):
             members = variable.values == value
-            rows = f"{clipped(label, 80)} has {members.sum():,} row{'s' * int(members.sum() != 1)}"
-            if fault := _one_sided(sample, members):
+            rows = f"{clipped(label, 80)} has {counted(members.sum(), 'row')}"
+            wanted = sample.target.outside or sample.target_weights[members].any()
+            if wanted and (fault := sample.treatment.one_sided(sample.a[members], mean)):
                 yield f"{rows}, {fault}."
             elif members.mean() < _RARE and any(
                 f":{term}".endswith(f":{variable.name}") for term in worst
             ):
                 suspects.append(f"{rows} only.")
     yield from suspects
-    for k, level in enumerate(levels):
-        count = int(np.sum(sample.a == k))
-        if count < _ROWS_PER_COLUMN * sample.x.shape[1] and k != sample.target.focal:
-            yield f"{name}[{clipped(str(level))}] has {count:,} rows only."
-
-
-def _one_sided(sample: Sample, members: Array) -> str:
-    treatment, a = sample.treatment, sample.a[members]
-    if not (sample.target.outside or sample.target_weights[members].any()):
-        return ""
-    if treatment.levels:
-        counts = np.bincount(a.astype(int), minlength=len(treatment.levels))
-        absent = treatment.levels[counts.argmin()]
-        return "" if counts.all() else f"none with {treatment.name} = {clipped(str(absent))}"
-    mean = sample.s @ sample.a / sample.n
-    side = "above" if a.min() > mean else "below" if a.max() < mean else ""
-    return side and f"all {side} the mean of {treatment.label}"
+    for k, (arm, members) in enumerate(sample.arms.items()):
+        if members.sum() < _ROWS_PER_COLUMN * sample.x.shape[1] and k != sample.target.focal:
+            yield f"{clipped(arm, 80)} has {members.sum():,} rows only."

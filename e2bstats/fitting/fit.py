@@ -11,11 +11,14 @@ from e2bstats.design.build import Design
 from e2bstats.design.curve import CurveBasis
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
+from e2bstats.design.treatment import Treatment
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.outcome.prognostic import Quality
+from e2bstats.regression.kinds import Kind
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
+from e2bstats.weighting.method import Traits
 from e2bstats.weighting.weights import Weighting
 
 
@@ -57,13 +60,12 @@ class Parameters:
 
 @dataclass(frozen=True)
 class Fit:
-    """A finished analysis. `title` is the method in words, and `call` what the user asked for.
+    """A finished analysis. `call` is what the user asked for.
 
     A pooled one has `copies`, the fits to each imputed table. Its other fields are the first's.
     """
 
-    method: str
-    title: str
+    method: Traits
     call: str
     design: Design
     regression: Regression
@@ -78,6 +80,21 @@ class Fit:
     def each(self) -> tuple["Fit", ...]:
         """The copies, or just this fit."""
         return self.copies or (self,)
+
+    @property
+    def treatment(self) -> Treatment:
+        """What the treatment is."""
+        return self.groups[0].sample.treatment
+
+    @property
+    def kind(self) -> Kind:
+        """What the outcome is."""
+        return self.regression.kind
+
+    @property
+    def modelled(self) -> bool:
+        """Whether a model of the outcome makes up for what is not balanced."""
+        return self.method.learns or self.augmented
 
     @property
     def nobs(self) -> int:
@@ -98,7 +115,7 @@ class Fit:
             return None
         if df == self.estimate.clusters - 1:  # as it always is in files from earlier releases
             return np.full(len(self.groups), df)
-        return np.array([group.sample.clusters - 1 for group in self.groups])
+        return np.array([group.sample.sampling.df for group in self.groups])
 
     @property
     def labels(self) -> list[str]:

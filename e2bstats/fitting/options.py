@@ -92,7 +92,8 @@ class Options:
         }
         table, estimand, reweight, trimmed = asked
         clashes = [(table, estimand), (table, trimmed), (reweight, trimmed)]
-        clashes += [(estimand, reweight), (estimand, trimmed)] * (design.estimand == "ATO")
+        if design.estimand == "ATO":
+            clashes += [(estimand, reweight), (estimand, trimmed)]
         for first, second in clashes:
             if asked[first] and asked[second]:
                 raise E2BError(

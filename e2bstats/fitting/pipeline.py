@@ -29,22 +29,22 @@ from e2bstats.regression.weighted import Regression
 from e2bstats.variance import influence
 from e2bstats.variance.resampling import Replicates, resample
 from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import Errors, Given, Method, Unadjusted
+from e2bstats.weighting.method import Errors, Method, Unadjusted
 
 
 def run(
     method: Method, formula: str, table: Table, namespace: Namespace, options: Options, call: str
 ) -> Fit:
     """Do one analysis."""
-    errors = _errors(method, options)
+    errors, name = _errors(method, options), method.traits.name
     if options.learner is not None and not uses_outcome_model(method, options):
         raise E2BError(
-            f"learner serves the outcome model, which {method.name} has only with augment=True."
+            f"learner serves the outcome model, which {name} has only with augment=True."
         )
     aims = options.design.target is not None or options.design.missing_outcome == "reweight"
-    if aims and not (isinstance(method, EntropyBalancing | Given) or method.baseline):
+    if aims and not method.aims:
         raise E2BError(
-            f"{method.name} has no balance constraints with which to aim at other rows. For target "
+            f"{name} has no balance constraints with which to aim at other rows. For target "
             "and missing_outcome='reweight', use eb or e2b."
         )
     with quiet(), single_blas_thread(), _explaining() as cautions:
@@ -55,7 +55,7 @@ def run(
             return build_design(formula, table, namespace, options.design, cautions, unsupported)
 
         design, sample = common_support(build) if options.design.common_support else build(None)
-        if not (sample.scaling.names or isinstance(method, Given)):
+        if method.estimated and not sample.scaling.names:
             method = _unadjusted(sample, options)
             errors = _errors(method, options)
         if options.learner is None and uses_outcome_model(method, options):
@@ -71,7 +71,7 @@ def run(
                 ready = regression.kind.prepared(part, design.outcome)
                 ready = overlapping(ready) if design.estimand == "ATO" else ready
                 parts.append(fit_group(method, ready, regression, errors, options))
-        clusters = 0 if sample.cluster is None else int(sample.cluster.max()) + 1
+        clusters = sample.sampling.span
 
         def replicates(count: int, fresh: bool) -> Replicates:
             refits, how = [part.refit for part in parts], (options.n_jobs, options.progress)
@@ -79,8 +79,7 @@ def run(
 
         bootstrap = replicates(options.n_boot, False) if options.vcov == "bootstrap" else None
         return Fit(
-            method=method.name,
-            title=method.title,
+            method=method.traits,
             call=call,
             design=design,
             regression=regression,
@@ -98,8 +97,8 @@ def _errors(method: Method, options: Options) -> Errors | None:
         return None
     if options.vcov not in method.covariances:
         raise E2BError(
-            f"vcov={options.vcov!r} stacks the balancing equations, which {method.name} does not "
-            "have. Use 'bootstrap' to account for its estimated weights."
+            f"vcov={options.vcov!r} stacks the balancing equations, which {method.traits.name} "
+            "does not have. Use 'bootstrap' to account for its estimated weights."
         )
     return Errors.MODEL_ASSISTED if options.augment else method.covariances[options.vcov]
 
@@ -152,14 +151,10 @@ def _unweighted(method: Method, sample: Sample, kind: Kind, options: Options) ->
     """Point out a user's model that cannot be given the weights that it should have."""
     sampled, sized = bool(np.ptp(sample.s)), sample.size is not None or kind.cox
     lost = "the sampling weights" if sampled else "each row's exposure or trials"
-    learner, classifier = options.learner, getattr(method, "classifier", None)
-    ignoring = [learner] * (
-        learner is not None and (sampled or sized) and not weight_keyword(learner)
-    )
-    ignoring += [classifier] * (
-        classifier is not None and sampled and not takes_weights(classifier)
-    )
-    if sampled and isinstance(method, Given):
+    ignoring = [model for model in method.models if sampled and not takes_weights(model)]
+    if options.learner is not None and (sampled or sized) and not weight_keyword(options.learner):
+        ignoring.insert(0, options.learner)
+    if sampled and not method.estimated:
         yield (
             "weights are used as given, so they must include the sampling weights already. If "
             "they do not, as WeightIt's do not, pass the product of the two."
@@ -181,8 +176,8 @@ def _unadjusted(sample: Sample, options: Options) -> Method:
 
 def _regression(design: Design, sample: Sample, kind: Kind, options: Options) -> Regression:
     asked = {"family": options.family, "smoother": options.smoother, "augment": options.augment}
-    for keyword in (keyword for keyword, value in asked.items() if value and kind.cox):
-        raise E2BError(
+    for keyword in (keyword for keyword, value in asked.items() if value):
+        kind.check_means(
             f"A Cox model has no {keyword} option. Leave it out, or pass horizon= to fit the risk "
             "by that time as an ordinary curve."
         )
@@ -217,16 +212,16 @@ def _estimate(
     theta = np.concatenate([part.curve.theta for part in parts])
     if bootstrap is None:
         pairs = [(part.group.sample, part.influence) for part in parts if part.influence]
-        covariance = influence.covariance(pairs, clusters)
+        covariance = influence.covariance(pairs)
         words = parts[0].description
     else:
         covariance = np.atleast_2d(np.cov(bootstrap.thetas.T))
         done = len(bootstrap.thetas)
-        what = "take the weights as known" if isinstance(method, Given) else "refit the weights"
+        what = "refit the weights" if method.estimated else "take the weights as known"
         words = f"{done:,} replicates that {what}, {bootstrap.failed} failed"
     if not (np.isfinite(theta).all() and np.isfinite(covariance).all()):
         raise np.linalg.LinAlgError
-    fewest = min(part.group.sample.clusters for part in parts)
-    df = fewest - 1 if clusters and options.vcov == "robust" else None
+    fewest = min(part.group.sample.sampling.df for part in parts)
+    df = fewest if clusters and options.vcov == "robust" else None
     failed = 0 if bootstrap is None else bootstrap.failed
     return Parameters(theta, covariance, options.vcov, words, df, clusters, failed)

@@ -19,7 +19,7 @@ from e2bstats.variance.influence import Influence, known_weights, stacked
 from e2bstats.variance.model_assisted import model_assisted
 from e2bstats.variance.resampling import Refit
 from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import Errors, Given, Method
+from e2bstats.weighting.method import Errors, Method
 from e2bstats.weighting.weights import Weighting
 
 
@@ -43,7 +43,7 @@ def fit_group(
     method: Method, sample: Sample, regression: Regression, errors: Errors | None, options: Options
 ) -> Workings:
     """Fit a sample. `errors` is None if the bootstrap will supply the covariance."""
-    if sample.cluster is not None and sample.fewest_clusters() < 2:
+    if sample.fewest_clusters() == 1:
         raise DataError(
             "Clustered errors need at least two clusters, in each treatment group if the "
             "treatment is discrete. Check the cluster column."
@@ -81,7 +81,7 @@ def fit_group(
             group = replace(group, bias_share=_bias_share(models, curve, assisted))
             influence = assisted
             words = "outcome-model residuals, plus the estimated remaining bias"
-            words += ", treating the weights as known" * isinstance(method, Given)
+            words += "" if method.estimated else ", treating the weights as known"
     if errors is None:
         return Workings(group, curve, refit, None, "")
     if influence is None:
@@ -97,7 +97,7 @@ def _bias_share(models: WorkingModels, curve: Coefficients, influence: Influence
     assert influence.extra is not None
     metric = models.regression.metric(models.sample, curve)
     bias = np.trace(metric @ influence.extra @ metric.T)
-    variance = np.sum((influence.units(models.sample) @ metric.T) ** 2)
+    variance = np.sum((influence.draws(models.sample) @ metric.T) ** 2)
     return float(bias / max(bias + variance, 1e-300))
 
 

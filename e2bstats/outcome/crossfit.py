@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from e2bstats._util.arrays import Array, Rows, fill_blocks, quantiles, some_rows
+from e2bstats._util.arrays import Array, Rows, fill_blocks, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored
@@ -181,17 +181,14 @@ class Plan:
     @classmethod
     def of(cls, sample: Sample, correlation: float, seed: int) -> "Plan":
         """Deal whole clusters, or rows, at random. Small tables need more deals, and allow them."""
-        units, chosen = independent_units(sample), some_rows(sample.n, MOST_ROWS)
+        units, chosen = sample.sampling.numbered(), some_rows(sample.n, MOST_ROWS)
         rng, learned = np.random.default_rng(seed), np.unique(units[chosen])
         count, models = min(_FOLDS, len(learned)), []
         for deal in range(np.clip(MOST_ROWS // sample.n, 1, _MOST_DEALS)):
             fold = np.arange(units.max() + 1) % count
             fold[learned] = rng.permutation(len(learned)) % count
             models.append(deal * count + fold[units])
-        grid = np.arange(len(sample.treatment.levels), dtype=float)
-        if not len(grid):
-            grid = np.unique(quantiles(sample.a, _GRID))
-        return cls(np.array(models), chosen, grid, correlation)
+        return cls(np.array(models), chosen, sample.treatment.grid(sample.a, _GRID), correlation)
 
     def folded(self, sample: Sample, scale: Scale) -> Folded:
         """Return the rows to learn from."""
@@ -223,11 +220,3 @@ class Plan:
         rank = np.argsort(np.argsort(np.round((outside.x @ np.ones(outside.x.shape[1])) ** 2, 9)))
         models = self.models.min(axis=1)[:, None] + rank % (self.models[0].max() + 1)
         return replace(self, models=models).curves(outside, model, scale, pooled)
-
-
-def independent_units(sample: Sample) -> Array:
-    """Number the clusters in order of their first rows, or else the rows themselves."""
-    if sample.cluster is None:
-        return np.arange(sample.n)
-    _, first, codes = np.unique(sample.cluster, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[codes]

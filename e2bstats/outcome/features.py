@@ -164,7 +164,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     squared = np.flatnonzero(~recoding.binary[:written])
     winsorized = Winsorized.fit(x, squared, np.sort(recoding.values * recoding.sign, axis=0))
     winsorized(x)
-    treated = part.a[:, None] == np.arange(levels) if levels else part.a[:, None]
+    treated = sample.treatment.every_column(part.a)
     treated = treated - treated.mean(axis=0)
     relevance = np.abs(treated.T @ x[:, :written]).sum(axis=0)
     relevance[squared] += np.abs(treated.T @ x[:, squared] ** 2).sum(axis=0) / np.sqrt(2)

@@ -66,7 +66,7 @@ class FlexibleFit:
     def left_out(self, sample: Sample, tempered: bool = False) -> Array:
         """Return the residuals (n) as if each row, or its cluster, had been left out."""
         residuals, width = sample.y - self.fitted, len(self.ridge.coef)
-        if sample.cluster is None and sample.n > _ROWS_PER_FEATURE * width:
+        if sample.sampling.codes is None and sample.n > _ROWS_PER_FEATURE * width:
             return leave_row_out(residuals, np.array([width / sample.n]), 1)
         return self.ridge.left_out(
             partial(self.features, sample), residuals, self.covariance(sample), tempered

@@ -72,9 +72,9 @@ def boosted_trees(
         return recoding(sample.x[:])[:, : recoding.n_written]
 
     def doses(a: Array) -> Array:
-        levels = len(rows.sample.treatment.levels)
-        return np.eye(levels)[a.astype(int)] if levels > 2 else a[:, None]
+        return treatment.every_column(a) if treatment.sides > 2 else a[:, None]
 
+    treatment = rows.sample.treatment
     inputs = np.hstack([doses(rows.sample.a), confounders(rows.sample)])
     settings = _TREE_SETTINGS | {"objective": rows.scale.objective}
     offsets, (kept, y, weights) = rows.scale.bounded(start.etas), _merged(rows, inputs)
@@ -115,7 +115,7 @@ def _merged(rows: Folded, inputs: Array) -> tuple[Rows, Array, Array]:
 
     Return the first row of each set, its mean outcome, and its weight over its design effect.
     """
-    cluster, s = rows.sample.cluster, rows.sample.s
+    cluster, s = rows.sample.sampling.codes, rows.sample.s
     if cluster is None or not rows.correlation:
         return ALL, rows.y, s
     keys = np.column_stack([cluster, inputs])
@@ -191,7 +191,7 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
     if classifier and not (censored or np.isin(rows.y, (0, 1)).all()):
         raise unsuited
     written = sample.scaling.n_written
-    inputs = np.hstack([sample.treatment_columns(), sample.x[:, :written]])
+    inputs = np.hstack([sample.treated, sample.x[:, :written]])
     y = (rows.y > 0.5).astype(int) if classifier else sample.y
     keyword = np.ptp(sample.s) > 0 and weight_keyword(learner)
     models = [seeded_copy(learner, seed) for _ in rows.held_out]
@@ -212,7 +212,7 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
         return scale.link(mean)
 
     def predict(some: Sample, own: Array, grid: Array, pooled: float) -> Array:
-        x, columns = some.x[:, :written], some.treatment_columns(grid)
+        x, columns = some.x[:, :written], some.treatment.columns(grid)
         return averaged(
             lambda k, at: _on_grid(partial(eta, models[k]), columns, x[at]), own, len(grid)
         )

@@ -26,7 +26,7 @@ class Noise:
     @classmethod
     def of(cls, sample: Sample, correlation: float, variance: Array | float = 1.0) -> "Noise":
         """Count each row by its sampling weight over its relative `variance`."""
-        return cls(sample.s / variance, sample.cluster, correlation)
+        return cls(sample.s / variance, sample.sampling.codes, correlation)
 
     def take(self, rows: Rows) -> "Noise":
         """Select rows."""

@@ -19,15 +19,14 @@ def noise_correlation(sample: Sample, features: Features) -> float:
 
     A flexible fit that took the rows as independent would absorb what their cluster shares.
     """
-    if sample.cluster is None:
+    if sample.sampling.codes is None:
         return 0.0
     part, correlation = sample.take(some_rows(sample.n, PILOT_ROWS)), 0.0
-    assert part.cluster is not None
     y = (part.y - part.y.mean()) / (part.y.std() or 1.0)
     for some in (features.of_blocks(LINES), features):
         noise = Noise.of(part, correlation)
         residuals = fit_and_leave_out(some(part), y, noise, some.block, some.group)[1]
-        correlation = _intraclass(residuals, part.cluster)
+        correlation = _intraclass(residuals, np.asarray(part.sampling.codes))
     return correlation
 
 
@@ -51,7 +50,7 @@ def relative_variances(sample: Sample, features: Features, correlation: float) -
     rows, variances = some_rows(sample.n, PILOT_ROWS), np.full(sample.n, np.nan)
     part = sample.take(rows)
     y = (part.y - sample.y.mean()) / (sample.y.std() or 1.0)
-    noise = Noise(np.ones(part.n), part.cluster, correlation)
+    noise = Noise(np.ones(part.n), part.sampling.codes, correlation)
     variance_model, variances[rows] = VarianceModel.fit(features, features(part), y, noise)
     rest = np.flatnonzero(np.isnan(variances))
     variances[rest] = fill_blocks(

@@ -26,7 +26,7 @@ def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[
     prediction is in sample: it holds no outcome to leak, and the bias comes from this sample's own
     association of dose and confounders. So all its models serve every row, and two deals will do.
     """
-    if len(sample.treatment.levels) > 2 or features.recoding.n_written > _MOST_COLUMNS:
+    if sample.treatment.sides > 2 or features.recoding.n_written > _MOST_COLUMNS:
         return np.empty(0), 0.0
     a = rows.sample.a if features.normalized is None else features.normalized(rows.sample.a)
     doses = replace(rows.sample, y=a, a=np.zeros(len(a)))

@@ -47,7 +47,7 @@ class Recoding:
         def column(j: int) -> Array:
             return sample.x[:, j] if j < k else exact_indicator(sample.x @ implied[:, j - k])
 
-        dose = label_free_dose(sample)
+        dose = sample.treatment.label_free(sample.a)
         traits, length = [], np.zeros(sample.n)
         for z in map(column, source):
             traits.append(
@@ -77,14 +77,6 @@ class Recoding:
         return columns.T
 
 
-def label_free_dose(sample: Sample) -> Array:
-    """Return the doses (n), or each level's share of the rows: its position depends on its name."""
-    if not sample.treatment.levels:
-        return sample.a
-    level = sample.a.astype(int)
-    return np.bincount(level)[level] / sample.n
-
-
 def _omitted_dummies(sample: Sample) -> Iterator[tuple[str, Array]]:
     """Yield the level that each run of the caller's own dummies omits: a name, and (k) slopes on x.
 
@@ -100,7 +92,7 @@ def _omitted_dummies(sample: Sample) -> Iterator[tuple[str, Array]]:
         if (taken & high).any():
             runs.append([])
             taken[:] = False
-        runs[-1] += [j] * dummy
+        runs[-1] += [j] if dummy else []
         taken |= high
     known = np.zeros((len(scaling.names), 0))
     known = known if scaling.implied is None else scaling.implied.coefficients
@@ -127,5 +119,5 @@ def canonical_order(sample: Sample, recoding: Recoding) -> Array:
     order = np.argsort(confounders)
     if np.all(np.diff(confounders[order]) > 0):
         return order
-    keys = [*outcome, sample.s, sample.dose, label_free_dose(sample), confounders]
-    return np.lexsort(keys if sample.cluster is None else [sample.cluster, *keys])
+    keys = [*outcome, sample.s, sample.dose, sample.treatment.label_free(sample.a), confounders]
+    return np.lexsort([*(k for k in [sample.sampling.codes] if k is not None), *keys])

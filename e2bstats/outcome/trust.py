@@ -6,7 +6,7 @@ A test that switched a part of the model on or off would turn near ties into jum
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.outcome.crossfit import Folded, independent_units
+from e2bstats.outcome.crossfit import Folded
 
 # The gains at which trust begins and is full. Pure noise gains 0 to 1, and a gain of 2 amounts to a
 # t of about 4 for the learner's predictions in a regression.
@@ -23,7 +23,7 @@ def ramp(value: float, none: float = NO_GAIN, full: float = CLEAR_GAIN) -> float
 
 def evidence(rows: Folded, gains: Array) -> float:
     """Return the weighted total of the rows' `gains` (n) in loss, over its standard error."""
-    gains = np.bincount(independent_units(rows.sample), rows.sample.s * gains)
+    gains = np.bincount(rows.sample.sampling.numbered(), rows.sample.s * gains)
     # One huge gain inflates the standard error, so winsorized gains may count instead.
     capped = np.minimum(gains, np.sort(gains)[-1 - min(len(gains) // 20, 4)])
     return float(max(g.sum() / (g.std() * np.sqrt(len(g)) or np.inf) for g in (gains, capped)))

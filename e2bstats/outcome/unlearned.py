@@ -30,7 +30,7 @@ def persistence(sample: Sample, coarse: Array, level: Array) -> float:
     """
     coarse, level = (linear_residuals(sample.x, part) for part in (coarse, level))
     coarse = coarse * (level @ coarse / (coarse @ coarse or np.inf))
-    fine, a = level - coarse, sample.treatment_columns()
+    fine, a = level - coarse, sample.treated
     a = (a - a.mean(axis=0)) @ (coarse @ a)  # one direction among the treatment's columns
     slope, spread = a @ coarse / (coarse @ coarse or np.inf), fine @ fine
     if not slope * spread > 0:

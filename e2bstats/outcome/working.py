@@ -64,7 +64,7 @@ class WorkingModels:
         values = features(part)
         fits = [
             empirical_ridge(Moments.of(values, a), features.block, features.group)
-            for a in part.treatment_columns().T
+            for a in part.treated.T
         ]
         blocks = (block for _, block in feature_blocks(features, self.ordered))
         return np.vstack([np.column_stack([fit.predict(b) for fit in fits]) for b in blocks])
@@ -72,9 +72,7 @@ class WorkingModels:
     @cached_property
     def _size(self) -> Array | None:
         """The sizes of `ordered`, if the outcome is a count that is modelled through y*."""
-        if self.regression.kind.cox:
-            return self.regression.fit(self.ordered, self.ordered.s).size
-        return self.ordered.size
+        return self.regression.kind.size(self.regression.family, self.ordered)
 
     @cached_property
     def plan(self) -> Plan:

@@ -50,8 +50,7 @@ def _lacking(sample: Sample, again: bool) -> Array:
 
 
 def _check_some_remain(sample: Sample, out: Array) -> None:
-    levels = sample.treatment.levels
-    counts = np.bincount(sample.a[~out[sample.origin]].astype(int), minlength=len(levels))
+    counts = ~out[sample.origin] @ sample.treatment.every_column(sample.a)
     if counts.min() < 2 or np.all(counts < WARNING_SHARE * np.bincount(sample.a.astype(int))):
         raise DataError(
             f"The levels of {shown(sample.treatment.name)} have no common support: the confounders "
@@ -62,9 +61,7 @@ def _check_some_remain(sample: Sample, out: Array) -> None:
 def _who(sample: Sample, dropped: Array) -> str:
     if not dropped.any():
         return "common_support=True dropped nobody: all units have some chance of each level."
-    treatment = sample.treatment
-    counts = np.bincount(sample.a[dropped].astype(int), minlength=len(treatment.levels))
-    by_level = {f"{treatment.name}[{level}]": n for level, n in zip(treatment.levels, counts)}
+    by_level = {arm: int(np.sum(rows & dropped)) for arm, rows in sample.arms.items()}
     named = profile(sample, dropped, sample.target_weights)
     return (
         f"common_support=True dropped {dropped.sum():,} rows ({tally(by_level)}) that had "

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats.design.level_map import LevelMap
 from e2bstats.design.outside import at_doses
 from e2bstats.design.rows import complete_rows
 from e2bstats.design.sample import Sample
 from e2bstats.design.table import Table
-from e2bstats.design.treatment import LevelMap
 from e2bstats.design.variables import mentions
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.fitting.fit import Fit, check_doses

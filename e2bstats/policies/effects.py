@@ -60,13 +60,9 @@ class Evaluator:
         y, size = self.sample.y, self.sample.size
         return y[:, None] if size is None else np.column_stack([y, size]) / size.mean()
 
-    @property
-    def _by_entropy(self) -> bool:
-        return self.fit.method != "e2b" and not self.fit.augmented
-
     @cached_property
     def _balancer(self) -> Balancer:
-        if not self._by_entropy:
+        if self.fit.modelled:
             return ByPrior.of(self.sample, self._outcomes, self.fit.regression, self.fit.seed)
         return ByEntropy(self.sample, self._outcomes, self.fit.regression.smoother is not None)
 
@@ -108,7 +104,7 @@ class Evaluator:
         """Evaluate the policy that leaves the target's rows as `moved`."""
         sample, old, new = self.sample, self._as_it_is, self._mean(moved)
         operator = (new.weights - old.weights)[:, None] / sample.n
-        added = self.fit.regression.kind.outcome_error(sample, operator)
+        added = self.fit.kind.outcome_error(sample, operator)
         outside = None if new.outside is None or old.outside is None else new.outside - old.outside
         bias = np.sum((new.balanced.bias - old.balanced.bias) ** 2)
         influence = Influence(new.own - old.own, np.full((1, 1), bias), outside).plus(added)
@@ -123,27 +119,25 @@ class Evaluator:
             effective_size(new.weights),
             new.balanced.extrapolated or old.balanced.extrapolated,
             self._omitted(moved, new.weights - old.weights, old.value)
-            if self._by_entropy and changed
+            if changed and not self.fit.modelled
             else {},
         )
 
 
 def evaluators(fit: Fit) -> list[list[Evaluator]]:
     """Return one for each subgroup of each copy, or refuse a fit that can have no policy."""
-    if fit.regression.kind.cox:
-        raise E2BError("A policy changes a mean, which a Cox fit lacks. Refit with horizon=.")
-
+    fit.kind.check_means("A policy changes a mean, which a Cox fit lacks. Refit with horizon=.")
     if fit.design.estimand == "ATO":
         raise E2BError(
             "The overlap population is defined by the doses as they are, so a policy has no "
             "meaning in it. Refit without estimand: a policy needs little overlap."
         )
-    if fit.method in ("ipw", "permutation_weighting") and not fit.augmented:
+    if fit.method.adjusts and not (fit.method.balances or fit.augmented):
         raise E2BError(
             "This fit's weights serve the response curve, and a policy needs weights that are "
             "balanced for it. Use eb or e2b, or add augment=True."
         )
-    prepared = fit.regression.kind.prepared  # a loaded result lacks its models of censoring
+    prepared = fit.kind.prepared  # a loaded result lacks its models of censoring
     return [[Evaluator(one, prepared(group.sample)) for group in one.groups] for one in fit.each]
 
 
@@ -154,10 +148,10 @@ def _degrees_of_freedom(sample: Sample, influence: Influence) -> float:
     cover about 90%. This is Satterthwaite's approximation with the excess kurtosis counted twice,
     since a sample shows less of it than its population has.
     """
-    squares = influence.units(sample)[:, 0] ** 2
-    units = sample.clusters or sample.n
-    concentration = squares @ squares / (squares.sum() ** 2 or np.inf)  # 3 / units, if normal
-    return 1 / max(concentration - 2 / units, 1 / (units - 1))
+    squares = influence.draws(sample)[:, 0] ** 2
+    df = sample.sampling.df
+    concentration = squares @ squares / (squares.sum() ** 2 or np.inf)  # 3 / draws, if normal
+    return 1 / max(concentration - 2 / (df + 1), 1 / df)
 
 
 def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float) -> pd.DataFrame:
@@ -167,7 +161,7 @@ def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float)
     def estimate(one: Fit) -> Quantities:
         own = next(copies)
         parts = [(group.sample, effect.influence) for group, effect in zip(one.groups, own)]
-        se = np.sqrt(covariance(parts, one.estimate.clusters).diagonal())
+        se = np.sqrt(covariance(parts).diagonal())
         df = np.array([_degrees_of_freedom(*part) for part in parts])
         values = np.array([effect.estimate for effect in own])
         return Quantities(values, se, np.diag(se), df)
@@ -187,6 +181,6 @@ def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float)
         "unsupported",
         "ess",
     ]
-    table = table[columns + ["df", "fmi"] * bool(fit.copies)]
+    table = table[[*columns, "df", "fmi"] if fit.copies else columns]
     table.insert(0, "policy", [name] * len(table))
     return keyed(fit, table)

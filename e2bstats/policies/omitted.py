@@ -14,7 +14,6 @@ from e2bstats._util.arrays import Array, fill_blocks, quantiles, solve_gram, som
 from e2bstats.design.columns import is_binary
 from e2bstats.design.sample import Sample
 from e2bstats.formula.functions import natural_spline
-from e2bstats.variance.influence import summed
 
 _CHECKED_ROWS, _MOST_SQUARES, _MOST_CROSSED = 5000, 30, 8  # so that the check stays quick
 _KNOTS = 0.01, 0.1, 0.275, 0.5, 0.725, 0.9, 0.99
@@ -42,7 +41,7 @@ class Omitted:
             rows, maps, residuals = self._regression
             by_row, part = gap @ maps[-len(gap) :], sample.take(rows)
             bias = by_row @ self.outcomes[rows] @ gradient
-            noise = summed((by_row * (residuals @ gradient))[:, None], part.cluster)
+            noise = part.sampling.summed((by_row * (residuals @ gradient))[:, None])
             if abs(bias) > _BEYOND_CHANCE * np.linalg.norm(noise):
                 found[f"a jump or bend in the effect of {sample.treatment.name}"] = bias
         return {cause: float(bias / sample.n) for cause, bias in found.items()}

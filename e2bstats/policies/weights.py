@@ -68,7 +68,7 @@ class ByEntropy:
     smooth: bool
 
     def _basis(self, rows: Sample) -> Basis:
-        own = rows.treatment_columns()
+        own = rows.treated
         if levels := len(rows.treatment.levels):
             left = 1.0 * (rows.a[:, None] == np.arange(levels))
         else:
@@ -124,7 +124,9 @@ class ByEntropy:
         scale = np.sqrt(np.maximum(fitted, 1e-200))
         whitened = basis.projector(mean, block_diag(1, root), scale)
         scaled = (self.outcomes - old) * scale[:, None]
-        residuals = leave_out(whitened, basis.width, scaled, sample.cluster)[0] / scale[:, None]
+        residuals = (
+            leave_out(whitened, basis.width, scaled, sample.sampling.codes)[0] / scale[:, None]
+        )
         change = total * shares - masses[0]
         return PolicyWeights(change, residuals, predicted, np.zeros(1), not solution.converged)
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, fill_blocks, row_blocks, sum_blocks
+from e2bstats._util.arrays import ALL, Array, fill_blocks, row_blocks, sum_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.regression.exits import Exits
 from e2bstats.regression.hazards import PiecewiseModel
@@ -32,9 +32,9 @@ class Censoring:
 
     @cached_property
     def _levels(self) -> list[tuple[Array, Sample]]:
-        sample, count = self.sample, len(self.sample.treatment.levels)
-        members = (np.flatnonzero(sample.a == k) for k in range(count))
-        return [(rows, sample.take(rows)) for rows in members] or [(np.arange(sample.n), sample)]
+        members = map(np.flatnonzero, self.sample.parts.values())
+        whole = self.sample.n
+        return [(rows, self.sample.take(rows if len(rows) < whole else ALL)) for rows in members]
 
     @cached_property
     def _models(self) -> dict[int, Exits]:

@@ -30,6 +30,18 @@ class Kind:
     bounded: ClassVar[bool] = False
     cox: ClassVar[bool] = False
     sizes_vary: ClassVar[bool] = True
+    scale: ClassVar[str] = "difference"  # of a contrast, unless another is asked for
+    effect: ClassVar[str] = "difference"  # the same in words
+
+    @property
+    def against(self) -> Array | None:
+        """The dose (1) that the curve is a ratio against, if it has no level of its own."""
+        return None
+
+    @property
+    def until(self) -> float:
+        """The time up to which events count."""
+        return np.inf
 
     @property
     def name(self) -> str:
@@ -55,8 +67,34 @@ class Kind:
         """Describe the curve."""
         return f"{self.word} {outcome}"
 
+    def model_name(self, family: Family) -> str:
+        """Name the model in a word."""
+        return family.name.lower()
+
+    def described(self, family: Family, competing: bool) -> str:
+        """Describe the model, for an outcome that may have `competing` causes."""
+        source = "from the cumulative incidence, " if competing else ""
+        return f"{source}{family.name.lower()} family, {family.link_name.lower()} link"
+
+    def units(self, family: Family) -> str:
+        """Say what the coefficients are, if not in the outcome's units."""
+        return "" if family.linear else f" ({family.link_name.lower()} scale)"
+
+    def events(self, sample: Sample) -> float:
+        """Count the events."""
+        if sample.followup is None:
+            return float(sample.y.sum())
+        return float(sample.followup[:, 1] @ (sample.followup[:, 0] <= self.until))
+
     def check(self, family: Family, outcome: str, sample: Sample) -> None:
         """Refuse a family that does not suit."""
+
+    def check_means(self, refusal: str) -> None:
+        """Refuse what needs a curve of means, in these words, if this is none."""
+
+    def size(self, family: Family, sample: Sample) -> Array | None:
+        """Return each row's size (n) before any weighting."""
+        return sample.size
 
     def prepared(self, sample: Sample, outcome: str = "the event") -> Sample:
         """Fill in a `y` that depends on which rows are fitted together."""
@@ -137,6 +175,10 @@ class Risk(Kind):
     sizes_vary = False
     in_time: ClassVar[bool] = False
 
+    @property
+    def until(self) -> float:
+        return self.horizon
+
     def label(self, outcome: str) -> str:
         return f"Risk of {outcome} by {self.unit} = {written(self.horizon)}"
 
@@ -164,11 +206,8 @@ class Risk(Kind):
         return replace(sample, y=self.horizon - y if self.in_time else y, censoring=censoring)
 
     def _check_followed(self, sample: Sample, time: Array) -> None:
-        treatment = sample.treatment
-        ends = {"": time.max()}
-        for k, level in enumerate(treatment.levels):
-            ends[f" in {treatment.name}[{level}]"] = followed_to(sample, k)
-        for where, end in ends.items():
+        ends = {where: followed_to(sample, rows) for where, rows in sample.parts.items()}
+        for where, end in [("", time.max()), *ends.items()]:
             if end < self.horizon:
                 raise DataError(
                     f"The horizon, {written(self.horizon)}, lies beyond follow-up{where}: the "
@@ -222,7 +261,28 @@ class Hazard(Rate):
     reference: float
     ties: str = "breslow"
     word = "Hazard ratio"
-    cox = True
+    cox, scale, effect = True, "ratio", "hazard ratio"
+
+    @property
+    def against(self) -> Array:
+        return np.array([self.reference])
+
+    def model_name(self, family: Family) -> str:
+        return "cox"
+
+    def described(self, family: Family, competing: bool) -> str:
+        cause = "cause-specific " if competing else ""
+        return f"{cause}Cox model in {self.unit}, with {self.ties.capitalize()}'s ties"
+
+    def units(self, family: Family) -> str:
+        return " (log hazard ratios)"
+
+    def check_means(self, refusal: str) -> None:
+        raise E2BError(refusal)
+
+    def size(self, family: Family, sample: Sample) -> Array | None:
+        fit = self.solve(family, sample, sample.s, sample.y)
+        return np.ones(sample.n) if fit is None else fit.size  # the weighted fit will say why not
 
     def label(self, outcome: str) -> str:
         return f"Hazard ratio of {outcome}"
@@ -279,6 +339,4 @@ def kind_of(design: Design, sample: Sample, horizon: float | None, measure: str,
         return {"": Mean(), "offset": Rate(unit), "cbind": Trials(unit)}[form]
     if design.curve.names[0] != "Intercept":
         raise E2BError("A Cox model has no intercept to remove. Leave out '0 +' or '- 1'.")
-    if sample.treatment.levels:
-        return Hazard(unit, float(sample.treatment.reference), ties)
-    return Hazard(unit, float(np.quantile(sample.dose, 0.5, method="lower")), ties)
+    return Hazard(unit, sample.treatment.middle(sample.dose), ties)

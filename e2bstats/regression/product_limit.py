@@ -36,8 +36,8 @@ def product_limit(
     return so_far[-1], own.integral(costs / total) - every.integral(later / total)
 
 
-def followed_to(sample: Sample, level: float) -> float:
-    """Return a level's last time, or infinity if nobody was left to follow after it."""
+def followed_to(sample: Sample, rows: Array) -> float:
+    """Return the marked `rows`' last time, or infinity if nobody was left to follow after it."""
     assert sample.followup is not None
-    time = np.where(sample.a == level, sample.followup[:, 0], -np.inf)
+    time = np.where(rows, sample.followup[:, 0], -np.inf)
     return np.inf if sample.ended[time == time.max()].all() else float(time.max())

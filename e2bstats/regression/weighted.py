@@ -112,9 +112,11 @@ class Regression:
         names = treatment.curve_names[self.kind.terms]
         model = "a Cox model" if self.kind.cox else model
         empty = [v for k, v in enumerate(treatment.levels) if not sample.y[sample.a == k].any()]
-        model += f": there are no events where {treatment.name} is {listing(empty)}" * bool(empty)
+        model += (
+            f": there are no events where {treatment.name} is {listing(empty)}" if empty else ""
+        )
         remedies = ["use a simpler curve"] if not treatment.levels else []
-        if len(treatment.levels) > 2:
+        if treatment.sides > 2:
             remedies.append("merge levels")
         if isinstance(self.kind, Risk):
             remedies.append("choose another horizon")

@@ -64,11 +64,11 @@ def pool(results: Iterable[Results]) -> Results:
 
 
 def _analysis(fit: Fit) -> dict[str, Any]:
-    design, regression, treatment = fit.design, fit.regression, fit.groups[0].sample.treatment
+    design, regression, treatment = fit.design, fit.regression, fit.treatment
     keywords = fit.call.rpartition(", data")[2].removesuffix(")")
     return {
         "formula": " ".join(token.text for token in tokenize(design.formula)),
-        "method": fit.title,
+        "method": fit.method.title,
         "horizon": regression.kind.settings.get("horizon"),
         "family": f"{regression.family.name} ({regression.family.link_name})",
         "smoother": regression.smoother and regression.smoother.degree,
@@ -97,6 +97,6 @@ def _pooled_fit(fits: list[Fit]) -> Fit:
                     "imputed copies of one table. To set different fits side by side, use compare."
                 )
     # Hazard ratios must all be against one dose.
-    kind = first.regression.kind
+    kind = first.kind
     copies = tuple(replace(fit, regression=replace(fit.regression, kind=kind)) for fit in fits)
     return replace(first, copies=copies, ensemble=None)

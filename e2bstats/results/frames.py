@@ -106,9 +106,9 @@ def tidy(fit: Fit, alpha: float, exponentiate: bool) -> pd.DataFrame:
 def glance(fit: Fit) -> pd.DataFrame:
     """Return one row that describes the fit."""
     row = {
-        "method": fit.method,
+        "method": fit.method.name,
         "estimand": fit.design.estimand,
-        "family": "cox" if fit.regression.kind.cox else fit.regression.family.name.lower(),
+        "family": fit.kind.model_name(fit.regression.family),
         "vcov": fit.estimate.vcov,
         "nobs": fit.nobs,
         "dropped": len(fit.design.index) - fit.nobs - fit.without_outcome,

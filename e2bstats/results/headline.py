@@ -8,13 +8,7 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError
 from e2bstats.estimands.curves import curve_table
-from e2bstats.estimands.doses import (
-    default_doses,
-    dose_label,
-    reference_dose,
-    reported_doses,
-    typical_doses,
-)
+from e2bstats.estimands.doses import dose_label, observed_doses, reported_doses
 from e2bstats.estimands.effects import average_slope_table, contrast_table, is_risk, is_risk_or_rate
 from e2bstats.fitting.fit import Fit
 
@@ -23,22 +17,18 @@ _COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
 
 def main_contrast(fit: Fit) -> tuple[Array, Array]:
     """Return the upper and lower quartile, or each level and the reference level."""
-    if not fit.design.curve.levels:
-        low, high = typical_doses(fit)[1]
-        return np.array([high]), np.array([low])
-    levels, reference = default_doses(fit), fit.groups[0].sample.treatment.reference
-    return levels[levels != reference], np.full(len(levels) - 1, float(reference))
+    return fit.treatment.main_contrast(observed_doses(fit))
 
 
 def curve_word(fit: Fit) -> str:
     """Say what the curve is."""
-    word = fit.regression.kind.word
+    word = fit.kind.word
     return "Risk" if word == "Mean" and is_risk(fit) else word
 
 
 def curve_label(fit: Fit) -> str:
     """Say what the curve is, and of what."""
-    outcome, kind = fit.design.outcome, fit.regression.kind
+    outcome, kind = fit.design.outcome, fit.kind
     return kind.label(outcome) if kind.word == curve_word(fit) else f"Risk of {outcome}"
 
 
@@ -47,10 +37,10 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     like = like or fit
     a1, a0 = main_contrast(like)
     doses = reported_doses(like)
-    reference = reference_dose(fit)
-    if reference is not None and like.regression.kind.cox:
-        reference = reference_dose(like)
-    if reference is not None and not like.design.curve.levels:
+    reference = fit.kind.against
+    if reference is not None and like.kind.against is not None:
+        reference = like.kind.against
+    if reference is not None and not like.treatment.levels:
         others = np.delete(doses, np.abs(doses - reference).argmin())
         others = others[(others != a1) | (reference != a0)]
         a1, a0 = np.r_[others, a1], np.r_[reference.repeat(len(others)), a0]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats.design.level_map import LevelMap
 from e2bstats.design.table import Table
-from e2bstats.design.treatment import LevelMap
 from e2bstats.errors import DataError, E2BError
 from e2bstats.estimands.curves import coefficient_map, coefficient_table, wald_test
 from e2bstats.fitting.fit import Fit, Group
@@ -23,7 +23,7 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
     if fit.regression.smoother is not None:
         raise E2BError("A local smoother is many fits, not one statsmodels model. Use curve().")
     params, estimate = coefficient_table(fit)["estimate"], fit.estimate
-    terms = fit.regression.kind.terms
+    terms = fit.kind.terms
     blocks = [fit.curve_columns(position)[:, terms] for position in range(len(fit.groups))]
     columns = in_caller_order(fit, blocks, list(params.index))
     y, w, offset = fit.per_row(lambda group: _as_glm(fit, group)).T
@@ -97,4 +97,4 @@ def _from_treatment(fit: Fit, table: Table) -> Array:
     rows = np.zeros((len(doses), len(fit.groups), len(curve.names)))
     rows[known, group[known].astype(int)] = curve.columns(doses[known])
     rows[~known] = np.nan
-    return rows[:, :, fit.regression.kind.terms].reshape(len(doses), -1)
+    return rows[:, :, fit.kind.terms].reshape(len(doses), -1)

@@ -102,7 +102,7 @@ def _policy_notes(
             WeightWarning,
         )
     low = 0 if fit.design.outcome_form or sample.y.min() >= 0 else -np.inf
-    if not low <= effect.mean <= (1 if is_risk(fit) else fit.regression.kind.ceiling or np.inf):
+    if not low <= effect.mean <= (1 if is_risk(fit) else fit.kind.ceiling or np.inf):
         yield Note(
             f"{subject} has a mean of {written(effect.mean, 3)}, which the outcome cannot have: it "
             "reaches beyond what the data can show. Make the change smaller.",

@@ -25,7 +25,7 @@ from e2bstats.errors import (
     shown,
 )
 from e2bstats.estimands import curves, effects, sensitivity
-from e2bstats.estimands.doses import asked_doses, reference_dose, reported_doses, usual_doses
+from e2bstats.estimands.doses import asked_doses, reported_doses, usual_doses
 from e2bstats.estimands.effects import SCALES
 from e2bstats.estimands.incidence import incidence_table
 from e2bstats.estimands.survival import check_survival, survival_table
@@ -389,7 +389,7 @@ class Results:
             strengths = r2_outcome, r2_treatment
         level = _checked_alpha(alpha)
         with quiet(), single_blas_thread():
-            if self._fit.regression.kind.cox and strengths is None and not names:
+            if self._fit.kind.cox and strengths is None and not names:
                 table = sensitivity.hazard_e_values(self._fit, *doses, level)
             else:
                 table = sensitivity.sensitivity_table(
@@ -577,7 +577,7 @@ class Results:
         """
         check_choice("scale", scale, (None, *SCALES))
         at, base = (d if d is None else asked_doses(self._fit, d) for d in (doses, reference))
-        base = reference_dose(self._fit) if base is None else base
+        base = self._fit.kind.against if base is None else base
         if base is None and scale not in (None, "difference"):
             raise E2BError(f"scale={scale!r} compares doses. Give the reference dose too.")
         if base is not None and len(base) != 1:
@@ -751,8 +751,7 @@ class Results:
         return effects.paired(asked_doses(self._fit, a1), asked_doses(self._fit, a0))
 
     def _scale(self, scale: str | None) -> str:
-        usual = "ratio" if self._fit.regression.kind.cox else "difference"
-        return usual if scale is None else scale
+        return self._fit.kind.scale if scale is None else scale
 
     def _check_support(self, *doses: Array | None) -> None:
         if given := [some for some in doses if some is not None]:

@@ -60,9 +60,9 @@ def disagreement(
     sample, regression = models.sample, models.regression
     assert plain.dual is not None
     theirs = regression.fit(sample, plain.weights)
-    their_values = stacked(sample, plain, plain.dual, regression, theirs, False).units(sample)
+    their_values = stacked(sample, plain, plain.dual, regression, theirs, False).draws(sample)
     metric = regression.metric(sample, fit)
-    own = influence.units(sample) @ metric.T
+    own = influence.draws(sample) @ metric.T
     gaps = their_values @ metric.T - own
     spread = gaps.T @ gaps + _NEGLIGIBLE**2 * own.T @ own
     sizes, directions = (part[..., -_MOST_DIRECTIONS:] for part in np.linalg.eigh(spread))
@@ -142,9 +142,9 @@ def _cause(
     linear = models.regression.linearize(sample, fit, models.regression.metric(sample, fit))
     change = linear.operator(plain.weights) - linear.operator(ours.weights)
     along = gap @ change / (gap @ gap)  # (n)
-    if sample.cluster is not None and model.correlation:
+    if model.correlation:
         residuals = models.modelled.y[np.argsort(models.order)] - model.fitted
-        totals, sizes = (np.bincount(sample.cluster, v)[sample.cluster] for v in (residuals, None))
+        totals, sizes = map(sample.sampling.shared, (residuals, np.ones(sample.n)))
         if along @ (totals / sizes) > 0.5:
             return (), True
     rows = models.order[some_rows(sample.n, PILOT_ROWS)]

@@ -10,6 +10,7 @@ from e2bstats._util.arrays import Array, Rows, root_of_inverse, row_blocks
 from e2bstats.design.basis import Basis, phi_of
 from e2bstats.design.factored import Factored, rows_of, side_by_side
 from e2bstats.design.sample import Sample
+from e2bstats.design.sampling import Sampling
 from e2bstats.overlap.population import tilt_error
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.leverage import checked, leave_out, leave_row_out
@@ -39,14 +40,17 @@ class Influence:
         extra = added[1] if self.extra is None else self.extra + added[1]
         return Influence(self.values + added[0], extra, self.outside)
 
-    def units(self, sample: Sample, clusters: int = 0) -> Array:
-        """Return one row per independent unit, of the sample and its target together."""
+    def rows(self, sample: Sample) -> tuple[Sampling, Array]:
+        """Return the values of the sample and its target together, and how those were drawn."""
         if self.outside is None or sample.target.outside is None:
-            return summed(self.values, sample.cluster, clusters)
-        codes = sample.cluster
-        if codes is not None:
-            codes = np.r_[codes, np.asarray(sample.target.outside.cluster)]
-        return summed(np.vstack([self.values, self.outside]), codes, clusters)
+            return sample.sampling, self.values
+        sampling = sample.sampling.joined(sample.target.outside.sampling)
+        return sampling, np.vstack([self.values, self.outside])
+
+    def draws(self, sample: Sample) -> Array:
+        """Return their sum in each draw."""
+        sampling, values = self.rows(sample)
+        return sampling.summed(values)
 
 
 def from_outside(sample: Sample, centred: Array) -> Array:
@@ -55,9 +59,8 @@ def from_outside(sample: Sample, centred: Array) -> Array:
     Each is as it would be without its own row or cluster, which matters for a small table.
     """
     outside, weights = sample.target_parts[1]
-    share, codes = weights / sample.n, outside.cluster
-    own = share if codes is None else np.bincount(codes, share)[codes]
-    return leave_row_out(centred * share[:, None], own, _MOST_CORRECTED)
+    share = weights / sample.n
+    return leave_row_out(centred * share[:, None], outside.sampling.shared(share), _MOST_CORRECTED)
 
 
 def outside_shift(sample: Sample, basis: Basis, slopes: Array) -> Array | None:
@@ -148,13 +151,13 @@ def stacked(
     if corrected:
         scale = np.sqrt(np.maximum(w, 1e-300) / n)
         values /= scale[:, None]
-        if basis.factored is not None and sample.cluster is None:
+        if basis.factored is not None and sample.sampling.codes is None:
             leverage = scale**2 * (1 + basis.quadratic(dual.imbalance, dual.inverse))
             values = leave_row_out(values, leverage)
         else:
             # U = diag(√(w/n)) [1, (G − b) R] has UᵀU = I, so its hat matrix is UUᵀ.
             whitened = basis.projector(dual.imbalance, block_diag(1, root), scale)
-            values, leverage = leave_out(whitened, basis.width, values, sample.cluster)
+            values, leverage = leave_out(whitened, basis.width, values, sample.sampling.codes)
         # Curve terms outside G can give a row more leverage than G does.
         own = _curve_leverage(sample, w, regression, fit)
         for rows in row_blocks(n, 4):
@@ -205,7 +208,7 @@ def _variance_floor(
     weighed = np.ones((sample.n, 1))
     weighed[even] = 0
     floor, found = (
-        np.linalg.solve(unit, summed(v * weighed, sample.cluster).T)
+        np.linalg.solve(unit, sample.sampling.summed(v * weighed).T)
         for v in (fit.operator * noise, values)
     )
     gaps, directions = np.linalg.eigh(floor @ floor.T - found @ found.T)
@@ -220,9 +223,9 @@ def _unweighted_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
         gram, cross = design.gram(), y @ design
         root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
         noise = (y - design @ (root @ (cross @ root)))[:, None]
-        if sample.cluster is None:
+        if sample.sampling.codes is None:
             return leave_row_out(noise, design.quadratic(root @ root.T))
-        return leave_out(design.projector(root), len(root), noise, sample.cluster)[0]
+        return leave_out(design.projector(root), len(root), noise, sample.sampling.codes)[0]
 
     def columns(rows: Rows) -> Array:
         return np.vstack([basis.block(rows, constant=True), sample.curve[rows].T])
@@ -234,30 +237,12 @@ def _unweighted_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
     root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
     slopes = root @ (cross @ root)
     noise = np.concatenate([y[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]
-    return leave_out(lambda r: columns(r).T @ root, len(root), noise, sample.cluster)[0]
+    return leave_out(lambda r: columns(r).T @ root, len(root), noise, sample.sampling.codes)[0]
 
 
-def summed(values: Array, cluster: Array | None, clusters: int = 0) -> Array:
-    """Return one row per independent unit."""
-    if cluster is None:
-        return values
-    return np.array([np.bincount(cluster, column, clusters) for column in values.T]).T
-
-
-def covariance(parts: list[tuple[Sample, Influence]], clusters: int) -> Array:
-    """Return Σ vvᵀ over the independent units' summed influence values v, plus any `extra`.
-
-    It is the covariance of the subgroups' stacked θ. A subgroup's G clusters bring the factor
-    G / (G − 1).
-    """
-    outside = (sample.target.outside for sample, _ in parts)
-    codes = [int(o.cluster.max()) + 1 for o in outside if o is not None and o.cluster is not None]
-    sums = [influence.units(sample, max([clusters, *codes])) for sample, influence in parts]
-    if clusters:  # a cluster may span subgroups
-        factors = [np.sqrt(sample.clusters / (sample.clusters - 1)) for sample, _ in parts]
-        joined = np.hstack([factor * own for factor, own in zip(factors, sums)])
-        total = joined.T @ joined
-    else:
-        total = block_diag(*(values.T @ values for values in sums))
-    nothing = np.zeros((sums[0].shape[1],) * 2)
+def covariance(parts: list[tuple[Sample, Influence]]) -> Array:
+    """Return the covariance of the subgroups' stacked θ: that of their draws, plus any `extra`."""
+    rows = [influence.rows(sample) for sample, influence in parts]
+    total = Sampling.covariance(rows, [sample.sampling.factor for sample, _ in parts])
+    nothing = np.zeros((rows[0][1].shape[1],) * 2)
     return total + block_diag(*(nothing if i.extra is None else i.extra for _, i in parts))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
@@ -40,61 +41,29 @@ class Replicates:
     failed: int
 
 
-def _draw(groups: list[Refit], clusters: int, rng: np.random.Generator) -> list[Array]:
-    """Draw clusters across all subgroups, or rows within each."""
-    if not clusters:
-        return [np.sort(rng.integers(g.sample.n, size=g.sample.n)) for g in groups]
-    counts = np.bincount(rng.integers(clusters, size=clusters), minlength=clusters)
-    return [np.repeat(np.arange(g.sample.n), counts[g.sample.cluster]) for g in groups]
+def _counts(clusters: int, rng: np.random.Generator) -> Array:
+    """Return how often each of so many clusters is drawn."""
+    return np.bincount(rng.integers(clusters or 1, size=clusters), minlength=clusters)
 
 
-def _redrawn_targets(
-    groups: list[Refit], drawn: list[Array], clusters: int, rng: np.random.Generator
-) -> list[Target]:
-    """Resample the targets' outside rows too. A cluster that holds both kinds moves as one."""
-    targets = [group.sample.target for group in groups]
-    outside = [target.outside for target in targets if target.outside is not None]
-    if clusters and outside:
-        more = max(
-            max(int(np.max(o.cluster)) for o in outside if o.cluster is not None) + 1 - clusters, 0
-        )
-        counts = np.r_[
-            np.zeros(clusters, int), np.bincount(rng.integers(more or 1, size=more), minlength=more)
-        ]
-        for group, rows in zip(groups, drawn):
-            counts[np.asarray(group.sample.cluster)] = np.bincount(rows, minlength=group.sample.n)
-    for k, (group, target) in enumerate(zip(groups, targets)):
-        if (rest := target.outside) is None:
-            continue
-        sample, count = group.sample, rest.n
-        if rest.cluster is not None:
-            rows = np.repeat(np.arange(count), counts[rest.cluster])
-        elif target.is_table:
-            rows = np.sort(rng.integers(count, size=count))
-        else:  # how many lack the outcome varies too
-            rows = np.sort(rng.integers(count, size=rng.poisson(count)))
-        odds = target.odds
-        if odds is not None:
-            odds *= (rest.s[rows].sum() / count) / (sample.s[drawn[k]].sum() / sample.n)
-            if rest.cluster is None:  # the sample's own count was held fixed
-                odds *= sample.n / max(rng.poisson(sample.n), 1)
-        if len(rows):
-            targets[k] = replace(target, outside=rest.take(rows), odds=odds)
-        elif target.is_table:
-            raise DataError("The target had no rows.")
-        else:
-            targets[k] = Target(target.focal)
-    return targets
-
-
-def _resampled(sample: Sample, rows: Array) -> Sample:
-    """Take sorted `rows`. A cluster that was drawn twice counts as two."""
-    drawn = sample.take(rows)
-    if drawn.cluster is None:
-        return drawn
-    copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    codes = drawn.cluster.astype(int) * (copy.max() + 1) + copy
-    return replace(drawn, cluster=np.unique(codes, return_inverse=True)[1])
+def _redrawn_target(sample: Sample, drawn: Array, counts: Array, rng: Any) -> Target:
+    """Resample the target's outside rows too. A cluster that holds both kinds moves as one."""
+    target = sample.target
+    if (rest := target.outside) is None:
+        return target
+    fixed = target.is_table or rest.sampling.span
+    if fixed:
+        rows = rest.sampling.resample(counts, rng)
+    else:  # how many lack the outcome varies too
+        rows = np.sort(rng.integers(rest.n, size=rng.poisson(rest.n)))
+    if (odds := target.odds) is not None:
+        odds *= (rest.s[rows].sum() / rest.n) / (sample.s[drawn].sum() / sample.n)
+        odds *= 1 if fixed else sample.n / max(rng.poisson(sample.n), 1)  # as would its own count
+    if target.is_table and not len(rows):
+        raise DataError("The target had no rows.")
+    return (
+        replace(target, outside=rest.take(rows), odds=odds) if len(rows) else Target(target.focal)
+    )
 
 
 def _replicate(
@@ -103,14 +72,17 @@ def _replicate(
     """Redo the weights and curve on one resample. Return the stacked θ, or why there is none."""
     thetas = []
     try:
-        drawn = _draw(groups, clusters, rng := np.random.default_rng(seed))
+        counts = _counts(clusters, rng := np.random.default_rng(seed))
+        drawn = [group.sample.sampling.resample(counts, rng) for group in groups]
         if not all(map(len, drawn)):
             return "A subgroup had no rows."
-        for group, rows, target in zip(
-            groups, drawn, _redrawn_targets(groups, drawn, clusters, rng)
-        ):
-            sample = _resampled(replace(group.sample, target=target), rows)
-            sample.check_treatment_varies()
+        span = max(part.sampling.span for g in groups for part, _ in g.sample.target_parts)
+        counts = np.r_[counts, _counts(max(span - clusters, 0), rng)]
+        for group, rows in zip(groups, drawn):
+            target = _redrawn_target(group.sample, rows, counts, rng)
+            sampling = group.sample.sampling.resampled(rows)
+            sample = replace(replace(group.sample, target=target).take(rows), sampling=sampling)
+            sample.treatment.check_varies(sample.a)
             sample = sample if target.tilt is None else overlapping(sample)
             sample = regression.kind.prepared(sample)
             weights = group.weigher.weigh(sample, seed, group.like, fresh).weights

@@ -12,7 +12,7 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.factored import Factored, side_by_side
 from e2bstats.design.sample import Sample
-from e2bstats.variance.influence import outside_shift, summed, target_shift
+from e2bstats.variance.influence import outside_shift, target_shift
 from e2bstats.weighting.weights import Dual, Weighting
 
 
@@ -45,26 +45,24 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     total = meat(sample, basis, w, b)
     if (outside := sample.target.outside) is not None:
         shifts = np.asarray(outside_shift(sample, basis, sample.n * np.eye(basis.width)))
-        sums = summed(shifts, outside.cluster)
+        sums = outside.sampling.summed(shifts)
         total[1:, 1:] += sums.T @ sums
-    covariance = bread @ total @ bread
-    if sample.cluster is not None:
-        covariance *= sample.clusters / max(sample.clusters - 1, 1)
+    covariance = sample.sampling.factor * bread @ total @ bread
     return np.maximum(basis.quadratic(b, covariance), 0) / basis.n**2
 
 
 def _dense_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
     width, shift = basis.width + 1, target_shift(sample, basis, np.eye(basis.width))
     meat = np.zeros((width, width))
-    sums = np.zeros((0 if sample.cluster is None else sample.cluster.max() + 1, width))
+    sums = np.zeros((sample.sampling.span, width))
     for rows in basis.blocks():
         scores = basis.block(rows, w[rows], constant=True).T
         scores[:, 0] -= sample.s[rows]
         scores[:, 1:] -= np.outer(w[rows], b) + shift(rows)
-        if sample.cluster is None:
+        if sample.sampling.codes is None:
             meat += scores.T @ scores
         else:
-            np.add.at(sums, sample.cluster[rows], scores)
+            np.add.at(sums, sample.sampling.codes[rows], scores)
     return meat + sums.T @ sums
 
 
@@ -75,4 +73,4 @@ def _factored_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
     shifts = [Factored.of(sample.s[:, None]), basis.phi.scaled(first), own]
     both = side_by_side([basis.centred(b).scaled(w), *shifts, *map(basis.phi.scaled, others)])
     difference = sparse.kron([[1], [-1]], sparse.identity(basis.width + 1))
-    return both.mapped(difference).gram(cluster=sample.cluster)
+    return both.mapped(difference).gram(cluster=sample.sampling.codes)

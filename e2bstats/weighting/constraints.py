@@ -144,9 +144,8 @@ def group_deviation(sample: Sample, columns: Matrix) -> Array:
     That is the focal group's standard deviation, or the root mean variance of all groups.
     """
     variances = []
-    for level in range(len(sample.treatment.levels)):
-        share = sample.s * (sample.a == level)
-        share = share / share.sum()
+    for rows in sample.arms.values():
+        share = sample.s * rows / (sample.s @ rows)
         spread = squares(columns, share) - (share @ columns) ** 2
         variances.append(np.maximum(spread, 0) / (1 - share @ share))
     pooled = np.mean(variances, axis=0)

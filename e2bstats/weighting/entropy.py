@@ -9,7 +9,7 @@ from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.weighting.constraints import Constraints
-from e2bstats.weighting.method import WITH_EQUATIONS, Method
+from e2bstats.weighting.method import WITH_EQUATIONS, Method, Traits
 from e2bstats.weighting.propensity import log_densities
 from e2bstats.weighting.weights import Weighting
 
@@ -22,12 +22,13 @@ class EntropyBalancing(Method):
 
     constraints: Constraints
     stabilized: bool = False
-    name = "eb"
+    aims = True
     covariances = WITH_EQUATIONS
 
     @property
-    def title(self) -> str:
-        return "Entropy balancing (EB)" + (", stabilized base weights" if self.stabilized else "")
+    def traits(self) -> Traits:
+        based = ", stabilized base weights" if self.stabilized else ""
+        return Traits("eb", f"Entropy balancing (EB){based}")
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False

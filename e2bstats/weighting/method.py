@@ -1,14 +1,14 @@
 """What every weighting method is."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from enum import Enum, auto
-from typing import ClassVar, Protocol, cast
+from typing import Any, ClassVar, Protocol, cast
 
 import numpy as np
 
 from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
-from e2bstats.errors import DataError
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.weights import Weighting
@@ -36,23 +36,69 @@ WITHOUT_EQUATIONS = {"robust": Errors.KNOWN_WEIGHTS, "fixed": Errors.KNOWN_WEIGH
 WITH_EQUATIONS = WITHOUT_EQUATIONS | {"robust": Errors.STACKED, "sandwich": Errors.STACKED}
 
 
+@dataclass(frozen=True)
+class Traits:
+    """What a finished fit knows of its method.
+
+    `name` is its public function's, `title` is for the summary, and `knob` is its own keyword for
+    more even weights, if it has one.
+    """
+
+    name: str
+    title: str
+    knob: str = ""
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether it claims to remove confounding."""
+        return self.name != "unadjusted"
+
+    @property
+    def balances(self) -> bool:
+        """Whether it solves the balancing equations."""
+        return self.name in ("eb", "e2b")
+
+    @property
+    def learns(self) -> bool:
+        """Whether its weights follow a model of the outcome."""
+        return self.name == "e2b"
+
+    @property
+    def has_estimand(self) -> bool:
+        """Whether its function takes that keyword."""
+        return self.name != "permutation_weighting"
+
+    @property
+    def short(self) -> str:
+        """Its name in a legend."""
+        names = {"unadjusted": "Unadjusted fit", "permutation_weighting": "Permutation"}
+        return names.get(self.name, self.name.upper())
+
+
 class Method:
     """A weighting method with its settings. Unless it overrides `prepare`, it is its own `Weigher`.
 
-    `name` is its public function's. Besides its `covariances`, every method has "bootstrap".
+    Besides its `covariances`, every method has "bootstrap". If it `aims`, it can serve a target
+    outside the sample. Unless its weights are `estimated`, they were made elsewhere.
     """
 
-    name: ClassVar[str]
     covariances: ClassVar[Mapping[str, Errors]] = WITHOUT_EQUATIONS
+    aims: ClassVar[bool] = False
+    estimated: ClassVar[bool] = True
 
     @property
-    def title(self) -> str:
-        """The method in words, for the summary."""
-        return f"{self.name.capitalize()} fit"
+    def traits(self) -> Traits:
+        """What its fits keep of it."""
+        raise NotImplementedError
+
+    @property
+    def models(self) -> list[Any]:
+        """The user's own models that it fits."""
+        return []
 
     @property
     def baseline(self) -> Constraints | None:
-        """The constraints of plain entropy balancing, if the summary is to compare this method with it."""
+        """The constraints of the plain entropy balancing that the summary compares it with."""
         return None
 
     def prepare(self, models: WorkingModels, seed: int) -> Weigher:
@@ -63,7 +109,7 @@ class Method:
 class Unadjusted(Method):
     """No adjustment, for ``y ~ a | 1``: the sampling weights as they are."""
 
-    name = "unadjusted"
+    traits = Traits("unadjusted", "Unadjusted fit")
     covariances = WITHOUT_EQUATIONS | {"sandwich": Errors.KNOWN_WEIGHTS}
 
     def weigh(
@@ -75,19 +121,12 @@ class Unadjusted(Method):
 class Given(Method):
     """Weights that were made elsewhere, for ``ipw(weights=)``."""
 
-    name = "ipw"
-
-    @property
-    def title(self) -> str:
-        return "Weights as given"
+    traits = Traits("ipw", "Weights as given")
+    aims, estimated = True, False
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
-        weights, treatment = np.asarray(sample.base_weights), sample.treatment
-        for k, level in enumerate(treatment.levels or [None]):
-            if np.count_nonzero(weights if level is None else weights[sample.a == k]) < 2:
-                where = "" if level is None else f" in {treatment.name}[{level}]"
-                raise DataError(f"weights are zero in all rows{where}, or all but one. Check them.")
+        weights = np.asarray(sample.base_weights)
         weights = weights / weights.max()
         return Weighting(weights / weights.mean(), build_basis(sample))

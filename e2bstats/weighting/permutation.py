@@ -11,7 +11,7 @@ from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, clipped
 from e2bstats.outcome.learners import seeded_copy
-from e2bstats.weighting.method import Method
+from e2bstats.weighting.method import Method, Traits
 from e2bstats.weighting.weights import Weighting
 
 _FOLDS = 5
@@ -27,7 +27,6 @@ class Permutation(Method):
     """Weights from a calibrated classifier; a random forest unless one is given."""
 
     classifier: Any = None
-    name = "permutation_weighting"
 
     def __post_init__(self) -> None:
         needed = ("fit", "get_params")
@@ -35,9 +34,13 @@ class Permutation(Method):
             raise E2BError("classifier must be a scikit-learn classifier, such as SVC().")
 
     @property
-    def title(self) -> str:
+    def traits(self) -> Traits:
         kind = "random forest" if self.classifier is None else type(self.classifier).__name__
-        return f"Permutation weighting (calibrated {kind})"
+        return Traits("permutation_weighting", f"Permutation weighting (calibrated {kind})")
+
+    @property
+    def models(self) -> list[Any]:
+        return [] if self.classifier is None else [self.classifier]
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
@@ -48,7 +51,7 @@ class Permutation(Method):
         from sklearn.model_selection import GroupKFold
 
         rng, n = np.random.default_rng(seed), sample.n
-        a, shuffle = sample.treatment_columns(), rng.permutation(n)
+        a, shuffle = sample.treated, rng.permutation(n)
         features = np.vstack([_stacked(sample.x[:], a), _stacked(sample.x[:], a[shuffle])])
         # A row and its shuffled twin share a fold, or the classifier would learn the twin's label.
         folds = GroupKFold(_FOLDS).split(features, groups=np.tile(sample.origin, 2))

@@ -11,7 +11,7 @@ from e2bstats.design.basis import build_basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import check_choice, check_number
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.method import Method
+from e2bstats.weighting.method import Method, Traits
 from e2bstats.weighting.weights import Weighting
 
 _MOST_ROWS = 50_000  # a small network gains nothing from more
@@ -20,11 +20,11 @@ _MOST_ROWS = 50_000  # a small network gains nothing from more
 def _estimator(sample: Sample, model: str, seed: int) -> Any:
     from sklearn import linear_model, neural_network
 
+    discrete = sample.treatment.discrete
     if model == "linear":
-        if sample.treatment.levels:
+        if discrete:
             return linear_model.LogisticRegression(C=1e8, tol=1e-8, max_iter=1000)
         return linear_model.LinearRegression()
-    discrete = bool(sample.treatment.levels)
     # Early stopping needs a validation set that holds every level.
     enough = (np.bincount(sample.a.astype(int)).min() if discrete else sample.n) >= 20
     return (neural_network.MLPClassifier if discrete else neural_network.MLPRegressor)(
@@ -40,7 +40,7 @@ def _estimator(sample: Sample, model: str, seed: int) -> Any:
 
 
 def predicted_treatment(sample: Sample, model: str, seed: int) -> Array:
-    """Return E[a | x] for each row, as a matrix like `Sample.treatment_columns`."""
+    """Return E[a | x] for each row, as a matrix like `Sample.treated`."""
     estimator = _estimator(sample, model, seed)
     part = sample if model == "linear" else sample.take(some_rows(sample.n, _MOST_ROWS, seed))
     with quiet():
@@ -53,19 +53,8 @@ def predicted_treatment(sample: Sample, model: str, seed: int) -> Array:
 
 
 def densities_from(sample: Sample, predicted: Array, least: float = 1e-12) -> Array:
-    """Return log p(a) and log p(a | x) (n, 2), given E[a | x] as `predicted`.
-
-    These are the paper's features ψ. As in its appendix on IPW, both are normal for a dose.
-    """
-    share = sample.s / sample.n
-    if sample.treatment.levels:
-        level = sample.a.astype(int)
-        chances = np.column_stack([1 - predicted.sum(axis=1), predicted])
-        own = np.clip(chances[np.arange(sample.n), level], least, 1)
-        return np.log(np.column_stack([np.bincount(level, share)[level], own]))
-    residuals = np.column_stack([sample.a - share @ sample.a, sample.a - predicted[:, 0]])
-    variances = share @ residuals**2
-    return -0.5 * (residuals**2 / variances + np.log(2 * np.pi * variances))
+    """Return log p(a) and log p(a | x) (n, 2), given E[a | x] as `predicted`."""
+    return sample.treatment.log_densities(sample.a, predicted, sample.s / sample.n, least)
 
 
 def modelled_densities(models: WorkingModels) -> Array:
@@ -85,18 +74,17 @@ class InversePropensity(Method):
     model: str
     trim: float
     estimand: str = "ATE"
-    name = "ipw"
 
     def __post_init__(self) -> None:
         check_choice("propensity", self.model, ("network", "linear"))
         check_number("trim", self.trim, 0, 0.5)
 
     @property
-    def title(self) -> str:
+    def traits(self) -> Traits:
         if self.estimand == "ATO":
-            return "Overlap weighting (logistic regression)"
+            return Traits("ipw", "Overlap weighting (logistic regression)")
         trimmed = f", winsorized at {100 * self.trim:g}%" if self.trim else ""
-        return f"Inverse propensity weighting ({self.model} model{trimmed})"
+        return Traits("ipw", f"Inverse propensity weighting ({self.model} model{trimmed})", "trim")
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False

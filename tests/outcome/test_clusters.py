@@ -9,7 +9,6 @@ from scipy import stats
 from e2bstats import InferenceWarning, e2b, eb, pool
 from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.variance.resampling import _resampled
 from e2bstats.weighting.e2b.weigher import Problem
 
 F = "y ~ a | u + v"
@@ -134,8 +133,8 @@ def test_a_dose_given_to_whole_clusters_has_about_ebs_error(outcome, options):
 
 def test_a_cluster_that_is_drawn_twice_counts_as_two():
     sample = eb(F, sites(0, 0.5, 30, 2), cluster="site")._fit.groups[0].sample
-    drawn = _resampled(sample, np.array([0, 0, 1, 1, 4, 5]))
-    assert drawn.cluster.tolist() == [0, 1, 0, 1, 2, 2]
+    drawn = sample.sampling.resampled(np.array([0, 0, 1, 1, 4, 5]))
+    assert drawn.codes.tolist() == [0, 1, 0, 1, 2, 2]
 
 
 @pytest.fixture

@@ -44,7 +44,15 @@ def _from_format_3(fit: Stored) -> None:
     for copy in fit["copies"]:
         _from_format_3(copy)
     fit["seed"] = 0  # policies of those releases took no notice of the fit's
+    name, title, knob = fit["method"], fit.pop("title"), ""
+    if name == "e2b" and "Algorithm 1" not in title:
+        knob = "evenness"
+    elif title.startswith("Inverse propensity"):
+        knob = "trim"
+    fit["method"] = {"name": name, "title": title, "knob": knob}
     for group in fit["groups"]:
+        for sample in filter(None, (group["sample"], group["sample"]["target"]["outside"])):
+            sample["sampling"] = {"n": len(sample["y"]), "cluster": sample.pop("cluster")}
         if group["quality"] is not None:
             group["quality"]["correlation"] = None
         if group["disagreement"] is not None:

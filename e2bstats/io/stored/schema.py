@@ -19,8 +19,10 @@ from e2bstats.design.columns import Implied, Scaling
 from e2bstats.design.curve import CurveBasis
 from e2bstats.design.factored import Factored
 from e2bstats.design.family import Family
-from e2bstats.design.sample import Sample, Target, Treatment
-from e2bstats.design.treatment import LevelMap
+from e2bstats.design.level_map import LevelMap
+from e2bstats.design.sample import Sample, Target
+from e2bstats.design.sampling import Sampling
+from e2bstats.design.treatment import Treatment
 from e2bstats.fitting.fit import Fit, Group, Parameters
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.regression.kinds import restored
@@ -28,6 +30,7 @@ from e2bstats.regression.smoother import Smoother
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
+from e2bstats.weighting.method import Traits
 from e2bstats.weighting.weights import Dual, Learned, Run, Weighting
 
 VERSION = 4
@@ -133,7 +136,7 @@ _REGRESSION = _Record(
     {"family": ("family", _FAMILY), "smoother": ("smoother", _SMOOTHER), "kind": ("kind", _KIND)},
 )
 _TREATMENT = _Record(
-    Treatment,
+    Treatment.of,
     {
         "name": "name",
         "label": "label",  # the term that is balanced
@@ -176,6 +179,7 @@ _FACTORED = _Record(
         "height": "height",  # its number of rows
     },
 )
+_SAMPLING = _Record(Sampling, {"n": "n", "cluster": "codes"})  # (n) codes from 0, or None
 _SAMPLE = _Record(
     Sample,
     {
@@ -186,7 +190,7 @@ _SAMPLE = _Record(
         "x": ("x", _FACTORED),  # (n, k) standardized
         "s": "s",  # (n) sampling weights with mean 1
         "origin": "origin",  # (n) positions in the index
-        "cluster": "cluster",  # (n) codes from 0, or None
+        "sampling": ("sampling", _SAMPLING),
         "base_weights": "base_weights",  # (n) or None; for ipw, the weights that were given
         "treatment": ("treatment", _TREATMENT),
         "scaling": ("scaling", _SCALING),
@@ -305,12 +309,15 @@ _ESTIMATE = _Record(
         "failed": "failed",  # bootstrap replicates
     },
 )
+_TRAITS = _Record(
+    Traits,
+    {"name": "name", "title": "title", "knob": "knob"},  # the keyword that evens weights out, or ""
+)
 _ENSEMBLE = _Record(Replicates, {"thetas": "thetas", "failed": "failed"})  # a row per member
 FIT = _Record(
     Fit,
     {
-        "method": "method",
-        "title": "title",
+        "method": ("method", _TRAITS),
         "call": "call",
         "design": ("design", _DESIGN),
         "regression": ("regression", _REGRESSION),

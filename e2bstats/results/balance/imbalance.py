@@ -31,7 +31,7 @@ def largest(table: Array) -> Array:
 
 def within_levels(sample: Sample, weights: Array) -> list[Array]:
     """Return the weights of each treatment group, or just the weights."""
-    return [weights * (sample.a == k) for k in range(len(sample.treatment.levels))] or [weights]
+    return [weights * rows for rows in sample.parts.values()]
 
 
 def _mean_differences(sample: Sample, x: Matrix, weights: Array) -> Array:
@@ -56,29 +56,16 @@ def imbalance(sample: Sample, weights: Array, x: Matrix | None = None) -> Array:
     return correlations(sample.a[:, None], x, weights)[0]
 
 
-def treated_columns(sample: Sample) -> Array:
-    """Return the dose, or an indicator for each level; of two, only for the one compared."""
-    levels = np.arange(len(sample.treatment.levels))
-    if len(levels) == 2:
-        levels = levels[levels != sample.treatment.reference]
-    return (sample.a[:, None] == levels).astype(float) if len(levels) else sample.a[:, None]
-
-
 def factor_correlation(sample: Sample, weights: Array, codes: Array) -> float:
     """Return η, the treatment's correlation with the best combination of a factor's levels."""
     share = weights / weights.sum()
     mass = np.maximum(np.bincount(codes, share), 1e-300)
     shares = []
-    for column in treated_columns(sample).T:
+    for column in sample.treatment.compared_columns(sample.a).T:
         centred = column - share @ column
         between = np.sum(np.bincount(codes, share * centred) ** 2 / mass)
         shares.append(between / (share @ centred**2))
     return float(np.sqrt(max(shares)))
-
-
-def measure(sample: Sample) -> str:
-    """Name what `imbalance` measures."""
-    return "standardized mean difference" if sample.treatment.levels else "correlation"
 
 
 def mean_shift(sample: Sample, weights: Array, x: Matrix, outside: Matrix | None = None) -> Array:
@@ -159,8 +146,7 @@ def distance_correlation(group: Group, extra: Array | None = None) -> list[float
         if extra is None
         else np.hstack([sample.level_columns(), extra[rows]])
     )
-    levels = len(sample.treatment.levels)
-    treated = np.eye(levels)[sample.a.astype(int)] if levels else sample.a[:, None]
+    treated = sample.treatment.every_column(sample.a)
     return distance_correlations(treated, x, [w[rows] for w in stages_of(group).values()])
 
 

@@ -24,7 +24,7 @@ def curve_terms(fit: Fit, position: int) -> Array | None:
 
 def partners_in(sample: Sample, x: Matrix) -> Array:
     """Return the positions of the columns most related to the treatment, to multiply others by."""
-    strength = np.abs(correlations(sample.treatment_columns(), x, sample.s)).max(axis=0)
+    strength = np.abs(correlations(sample.treated, x, sample.s)).max(axis=0)
     return np.argsort(-strength.round(9), kind="stable")[:_MOST_PARTNERS]
 
 
@@ -64,20 +64,11 @@ def leftover(
     table[:, partners, np.arange(len(partners))] = 0
     found["square"] = table[:, :, -1]
     found["product"] = table[:, :, :-1].max(axis=2, initial=0)
-    sides = _sides(sample)
+    sides = sample.treatment.halves(sample.a)
     weightings = [w * side for w in stages for side in sides]
     distances = ks_from_target(sample, x, outside, weightings)
     found["ks"] = distances.reshape(-1, 2, len(sides)).max(axis=2).T
     return found
-
-
-def _sides(sample: Sample) -> list[Array]:
-    """Mark each treatment group, or the lower and the upper half of the doses."""
-    if sample.treatment.levels:
-        return [sample.a == k for k in range(len(sample.treatment.levels))]
-    middle = np.median(sample.a)
-    upper = sample.a > middle if middle < sample.a.max() else sample.a == middle
-    return [~upper, upper]
 
 
 def _means(x: Array, partners: Array, shares: Array, power: int = 1) -> Array:
@@ -112,7 +103,7 @@ def _with_dose(sample: Sample, stages: tuple[Array, ...], x: Array, partners: Ar
 def _groups_apart(sample: Sample, stages: tuple[Array, ...], x: Array, partners: Array) -> Array:
     """Return standardized mean differences, in the units of `group_deviation`."""
     focal = sample.target.focal
-    shares = [[w * side / (w @ side) for side in _sides(sample)] for w in stages]
+    shares = [[w * side / (w @ side) for side in sample.treatment.halves(sample.a)] for w in stages]
     variances = np.array([_variances(x, partners, own) / (1 - own @ own) for own in shares[0]])
     unit = variances.mean(axis=0)
     if focal is not None:

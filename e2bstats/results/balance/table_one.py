@@ -67,7 +67,7 @@ def describe(sample: Sample, weights: Array, found: list[Variable]) -> pd.DataFr
         list(table.values()),
         pd.MultiIndex.from_tuples(table, names=["confounder", "statistic"]),
         pd.MultiIndex.from_tuples(
-            [*columns, *[("target", "all")] * (not sample.target.plain)],
+            [*columns, *([] if sample.target.plain else [("target", "all")])],
             names=["sample", sample.treatment.name],
         ),
     )

@@ -28,7 +28,6 @@ from e2bstats.results.balance.imbalance import (
     outside_columns,
     stages_of,
     tied_columns,
-    treated_columns,
     within_levels,
 )
 from e2bstats.results.balance.leftover import curve_terms, ks_from_target, leftover, partners_in
@@ -61,11 +60,11 @@ class _Explained(pd.DataFrame):
         return pd.DataFrame, (pd.DataFrame(self),)
 
     def __repr__(self) -> str:
-        return super().__repr__() + f"\n{self._WORDS}" * ("balanced" in self.columns)
+        return super().__repr__() + (f"\n{self._WORDS}" if "balanced" in self else "")
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
-        return table and table + f"<p>{self._WORDS}</p>" * ("balanced" in self.columns)
+        return table and table + (f"<p>{self._WORDS}</p>" if "balanced" in self else "")
 
 
 def read_extra(fit: Fit, terms: str, table: Table | None, namespace: Namespace) -> Extra:
@@ -128,7 +127,7 @@ def _measures(
 ) -> dict[str, Array]:
     group = fit.groups[position]
     sample, w = group.sample, group.weighting.weights
-    associations = _associations(treated_columns(sample), x, group)
+    associations = _associations(sample.treatment.compared_columns(sample.a), x, group)
     table = {key: largest(values) for key, values in associations.items()}
     if sample.treatment.levels:
         table = {f"smd_{k}": imbalance(sample, v, x) for k, v in stages_of(group).items()} | table
@@ -158,7 +157,7 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group = fit.groups[position]
     sample, stages = group.sample, stages_of(group).values()
     more = _confounders(sample, extra)[0][:, len(sample.scaling.level_names(contrasts=True)) :]
-    parts, a = (sample.level_matrix(), more), sample.treatment_columns()
+    parts, a = (sample.level_matrix(), more), sample.treated
     rows = {
         "distance_correlation": distance_correlation(group, more),
         "worst_imbalance": [

@@ -25,7 +25,7 @@ def estimate_notes(fit: Fit) -> Iterator[Note]:
     one = fit.each[0]
     thetas = np.split(one.estimate.theta, len(one.groups))
     for label, group, theta in zip(one.labels, one.groups, thetas):
-        where = ", ".join(filter(None, (label, "the first copy" * bool(fit.copies))))
+        where = ", ".join(filter(None, (label, "the first copy" if fit.copies else "")))
         for words in (*_bend(one, group), *_disagreement(one, group, theta)):
             yield Note(words).within(where)
 
@@ -49,11 +49,11 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
     """Quote both fits' effects, say what EB left unbalanced, and name what was seen to mend it."""
     if (found := group.disagreement) is None:
         return
-    (a1, a0), cox = main_contrast(fit), fit.regression.kind.cox
+    (a1, a0), ratio = main_contrast(fit), fit.kind.scale == "ratio"
 
     def effects(values: Array) -> Array:
         high, low = curve_at(fit, values, a1), curve_at(fit, values, a0)
-        return high / low if cox else high - low
+        return high / low if ratio else high - low
 
     def levels(values: Array) -> Array:
         return curve_at(fit, values, reported_doses(fit))
@@ -61,8 +61,8 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
     gaps = [np.abs(measure(theta) - measure(found.theta)) for measure in (effects, levels)]
     at, dose = (int(gap.argmax()) for gap in gaps)
     pair = f"{dose_label(fit, a1[at])} vs {dose_label(fit, a0[at])}"
-    quoted = [(f"the {'hazard ratio' if cox else 'difference'}, {pair},", effects, at)]
-    if not cox and gaps[0].max() < gaps[1].max() / 2:  # the gap lies mostly elsewhere
+    quoted = [(f"the {fit.kind.effect}, {pair},", effects, at)]
+    if not ratio and gaps[0].max() < gaps[1].max() / 2:  # the gap lies mostly elsewhere
         quoted.append((f"the curve at {dose_label(fit, reported_doses(fit)[dose])}", levels, dose))
 
     def figures(values: Array) -> list[str]:

@@ -13,7 +13,7 @@ from e2bstats.estimands.curves import curve_table, wald_test
 from e2bstats.estimands.doses import default_doses, reported_doses
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
-from e2bstats.regression.kinds import Hazard, Kind, Risk
+from e2bstats.regression.kinds import Hazard, Risk
 from e2bstats.results.notes import Note, p_is
 from e2bstats.weighting.weights import effective_size
 
@@ -24,13 +24,6 @@ _FEW_SIZES = 30
 _HEAVY_TIES = {"breslow": 0.08, "efron": 0.45}
 
 
-def _events(kind: Kind, sample: Sample) -> float:
-    if sample.followup is None:
-        return float(sample.y.sum())
-    time, event = sample.followup.T
-    return float(event @ (time <= (kind.horizon if isinstance(kind, Risk) else np.inf)))
-
-
 def _censored(sample: Sample, time: float) -> Array:
     assert sample.followup is not None
     return np.asarray(~sample.ended & (sample.followup[:, 0] < time))
@@ -38,15 +31,15 @@ def _censored(sample: Sample, time: float) -> Array:
 
 def event_counts(fit: Fit) -> str:
     """Count the events, and what they are out of."""
-    samples, kind = [group.sample for group in fit.groups], fit.regression.kind
-    count = sum(_events(kind, sample) for sample in samples)
-    events, until = written(count, commas=True), getattr(kind, "horizon", np.inf)
+    samples, kind = [group.sample for group in fit.groups], fit.kind
+    count = sum(kind.events(sample) for sample in samples)
+    events, until = written(count, commas=True), kind.until
     others = sum(
         int(np.sum(s.competing & (s.followup[:, 0] <= until)))
         for s in samples
         if s.competing is not None and s.followup is not None
     )
-    competing = f", and {others:,} of other causes" * has_competing(fit)
+    competing = f", and {others:,} of other causes" if has_competing(fit) else ""
     sizes = [sample.size for sample in samples if sample.size is not None]
     if isinstance(kind, Risk):
         lost = sum(_censored(sample, kind.horizon).sum() for sample in samples)
@@ -54,7 +47,7 @@ def event_counts(fit: Fit) -> str:
     if kind.cox:
         late = sum(np.count_nonzero(s.entry) for s in samples if s.entry is not None)
         words = f"{events}{competing}; {fit.nobs - count - others:,.0f} rows were censored"
-        return words + f"; {late:,} entered late" * bool(late)
+        return f"{words}; {late:,} entered late" if late else words
     unit = "trials" if kind.bounded else f"of {fit.design.outcome_unit}"
     return f"{events} in {written(sum(size.sum() for size in sizes), 8, True)} {unit}"
 
@@ -73,12 +66,12 @@ def hazard_notes(fit: Fit) -> Iterator[Note]:
 
 def range_notes(fit: Fit) -> Iterator[Note]:
     """Warn of a risk or a restricted mean that leaves its range."""
-    if isinstance(kind := fit.regression.kind, Risk):
+    if isinstance(kind := fit.kind, Risk):
         doses, top = np.r_[default_doses(fit), reported_doses(fit)], kind.ceiling or np.inf
         values = curve_table(fit, doses, False, False, 0.05)["estimate"]
         if not values.between(-TIED * top, top * (1 + TIED)).all():
             remedy = "Use a curve that can bend, such as ns()."
-            if fit.design.curve.levels:
+            if fit.treatment.levels:
                 remedy = "A few rows with large weights decide it. Choose an earlier horizon."
             yield Note(
                 f"At some doses the curve lies outside 0 to {written(top)}, which a "
@@ -102,14 +95,14 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
     """Warn of few events, heavy ties, and a few dominant sizes."""
     if not fit.design.outcome_form:
         return
-    if (events := _events(fit.regression.kind, sample)) < FEW_EVENTS:
+    if (events := fit.kind.events(sample)) < FEW_EVENTS:
         yield Note(
             f"There are only {written(events)} events, so the estimate and its errors are fragile.",
             InferenceWarning,
         )
-    kind = fit.regression.kind
+    kind = fit.kind
     if isinstance(kind, Hazard) and (share := _tied_share(sample)) > _HEAVY_TIES[kind.ties]:
-        efron = "ties='efron', which draws them far less, or " * (kind.ties == "breslow")
+        efron = "ties='efron', which draws them far less, or " if kind.ties == "breslow" else ""
         yield Note(
             f"The times are heavily tied: an event shares its time with {share:.0%} of those at "
             "risk. That draws the hazard ratios towards 1, and their limits with them. Use "

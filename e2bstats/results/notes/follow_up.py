@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import ALL, Array, Rows
+from e2bstats._util.arrays import ALL, Array
 from e2bstats._util.numbers import TIED, written
 from e2bstats.design.sample import Sample
 from e2bstats.errors import InferenceWarning, SupportWarning, listing
@@ -25,12 +25,6 @@ _FALSE_ALARMS = 0.03  # the level of the test of a gap, shared among all that ar
 _HEAVY_LEANING = 0.05
 
 
-def _parts(sample: Sample) -> dict[str, Rows]:
-    """Mark the rows of each level, or all rows, under words that say so."""
-    name, levels = sample.treatment.name, sample.treatment.levels
-    return {f" in {name}[{level}]": sample.a == k for k, level in enumerate(levels)} or {"": ALL}
-
-
 def _by_horizon(kind: Risk, group: Group) -> Unreached:
     censoring = kind.prepared(group.sample).censoring
     return unreached(censoring, group.weighting.weights, kind.horizon, kind.in_time)
@@ -48,7 +42,7 @@ def _extrapolated(found: Unreached, in_time: bool) -> str:
 
 def reach_in_words(fit: Fit) -> str:
     """Say what share could not have been followed to the horizon, if there is one."""
-    if not isinstance(kind := fit.regression.kind, Risk):
+    if not isinstance(kind := fit.kind, Risk):
         return ""
     words = []
     for label, group in zip(fit.labels, fit.groups):
@@ -62,7 +56,7 @@ def reach_in_words(fit: Fit) -> str:
 
 def horizon_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Warn of a horizon that some kinds of row cannot reach, or that hardly any row does."""
-    if not isinstance(kind := fit.regression.kind, Risk):
+    if not isinstance(kind := fit.kind, Risk):
         return
     sample, found = group.sample, _by_horizon(kind, group)
     if found.share and sample.size is not None:
@@ -79,7 +73,7 @@ def horizon_notes(fit: Fit, group: Group) -> Iterator[Note]:
             SupportWarning,
         )
     assert sample.followup is not None
-    for where, rows in _parts(sample).items():
+    for where, rows in sample.parts.items():
         time, ended = sample.followup[rows, 0], sample.ended[rows]
         if (left := np.sum(time >= kind.horizon)) < FEW_FOLLOWED:
             lost = (~ended & (time < kind.horizon))[np.lexsort((~ended, time))]
@@ -126,26 +120,19 @@ def survival_notes(
 
 def _ending_notes(sample: Sample, time: float, doses: Array, proportional: bool) -> Iterator[Note]:
     assert sample.followup is not None
-    for level in doses.astype(int) if sample.treatment.levels else ():
-        last = (
-            sample.followup[sample.a == level, 0].max()
-            if proportional
-            else followed_to(sample, level)
-        )
-        if last < time * (1 - TIED):
+    for level, (arm, rows) in enumerate(sample.arms.items()):
+        last = sample.followup[rows, 0].max() if proportional else followed_to(sample, rows)
+        if level in doses and last < time * (1 - TIED):
             later = "rests on proportional hazards alone" if proportional else "is unknown"
-            yield Note(
-                f"Follow-up of {sample.treatment.name}[{sample.treatment.levels[level]}] ends at "
-                f"{written(last)}. Later survival {later}.",
-                SupportWarning,
-            )
+            text = f"Follow-up of {arm} ends at {written(last)}. Later survival {later}."
+            yield Note(text, SupportWarning)
 
 
 def _entry_notes(sample: Sample, until: float, proportional: bool) -> Iterator[Note]:
     """Warn of events at a time when most of a curve's rows have yet to enter."""
     assert sample.followup is not None
     times = np.unique(sample.followup[sample.ended, 0])
-    for where, rows in ({"": ALL} if proportional else _parts(sample)).items():
+    for where, rows in ({"": ALL} if proportional else sample.parts).items():
         counts = rows_at_risk(sample, times, rows)
         later = np.maximum.accumulate(counts[::-1])[::-1]
         if (thin := (counts < np.minimum(FEW_EVENTS, later / 2)) & (times <= until)).any():
@@ -179,7 +166,7 @@ def _dependence_notes(group: Group, times: Array, se: Array) -> Iterator[Note]:
 
 def censoring_notes(fit: Fit, position: int) -> Iterator[Note]:
     """Warn of hazard ratios that dependent censoring clearly biases."""
-    if fit.regression.kind.cox and (found := Dependence.of(fit.groups[position])):
+    if fit.kind.cox and (found := Dependence.of(fit.groups[position])):
         own = np.arange(len(fit.estimate.theta)).reshape(len(fit.groups), -1)[position, 1:]
         size, pvalue = found.in_hazard_ratios(fit.estimate.covariance[np.ix_(own, own)])
         if size > _CLEAR_BIAS and pvalue < _FALSE_ALARMS:

@@ -23,7 +23,7 @@ from e2bstats.estimands.curves import no_slope_at
 from e2bstats.estimands.incidence import horizon_of
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.association import correlations
-from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance, measure
+from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance
 from e2bstats.results.notes import Note
 from e2bstats.results.notes.events import (
     FEW_EVENTS,
@@ -98,7 +98,7 @@ def _own_notes(fit: Fit) -> list[Note]:
 def _design_notes(fit: Fit) -> Iterator[Note]:
     design, total = fit.design, len(fit.design.index)
     yield from (Note(caution, DataWarning) for caution in design.cautions)
-    if fit.method == "unadjusted":
+    if not fit.method.adjusts:
         yield Note("Nothing was adjusted for, so these are associations, not causal effects.")
     if design.trimmed:
         yield Note(design.trimmed)
@@ -146,14 +146,13 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
     if not sample.scaling.names:
         return
     if dropped := sample.scaling.dropped:
-        still = " The other columns stand for every level that occurs." * any(
-            "[T." in d for d in dropped
-        )
+        levels = any("[T." in name for name in dropped)
+        still = " The other columns stand for every level that occurs." if levels else ""
         yield Note(f"Dropped as constant or collinear: {listing(dropped, 20)}.{still}")
     if dual is None or dual.gamma:
         gaps = np.abs(imbalance(sample, w))
         name = sample.scaling.level_names()[gaps.argmax()]
-        worst = f"{measure(sample)} is {gaps.max():.2g}, for {name}"
+        worst = f"{sample.treatment.measure} is {gaps.max():.2g}, for {name}"
         if dual is not None and dual.forced:
             yield Note(
                 f"Exact balance is impossible, so a penalty of {dual.gamma:g} was chosen. The "
@@ -167,9 +166,9 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
             )
     if dual is None or dual.gamma or dual.tol:
         yield from _confounded_factors(group)
-    if dual is not None and (dual.gamma or dual.tol) and fit.method == "eb" and not fit.augmented:
+    if dual is not None and (dual.gamma or dual.tol) and not fit.modelled:
         yield Note("Standard errors do not include the bias from the imbalance that was allowed.")
-    if fit.method != "e2b" and not fit.augmented and not sample.treatment.levels:
+    if not fit.modelled and not sample.treatment.levels:
         yield from _curve_imbalance(fit, group)
 
 
@@ -201,7 +200,7 @@ def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
         remedy = "Use e2b or augment=True."
     elif sample.curve.shape[1] > 2:
         columns, names = sample.curve[:, 1:], list(sample.treatment.curve_names[1:])
-        remedy = "Use e2b" + (", or balance_curve=True." if fit.method == "eb" else ".")
+        remedy = "Use e2b" + (", or balance_curve=True." if fit.method.balances else ".")
     else:
         return
     gaps = np.abs(sample.per_level(lambda x: correlations(columns, x, w).T)).T
@@ -218,11 +217,11 @@ def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
 
 def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
     sample = group.sample
-    ordinary = sample.size is None and not fit.regression.kind.cox
-    for k, level in enumerate(sample.treatment.levels if ordinary else ()):
-        if np.ptp(sample.y[sample.a == k]) <= 1e-7 * np.ptp(sample.y):
+    ordinary = sample.size is None and not fit.kind.cox
+    for arm, rows in sample.arms.items():
+        if ordinary and np.ptp(sample.y[rows]) <= 1e-7 * np.ptp(sample.y):
             yield Note(
-                f"The outcome is the same in every row of {sample.treatment.name}[{level}], so the "
+                f"The outcome is the same in every row of {arm}, so the "
                 "data says nothing of its error there, and the intervals are too narrow.",
                 InferenceWarning,
             )
@@ -234,7 +233,7 @@ def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
                 "estimate and its errors are fragile. Prefer eb, without augment.",
                 InferenceWarning,
             )
-    if sample.cluster is not None and (count := sample.fewest_clusters()) < _FEW_CLUSTERS:
+    if 0 < (count := sample.fewest_clusters()) < _FEW_CLUSTERS:
         where = " in one treatment group" if sample.treatment.levels else ""
         yield Note(
             f"There are only {count} clusters{where}, so the standard errors are rough.",
@@ -244,10 +243,11 @@ def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
 
 def _shared_outcome(fit: Fit, sample: Sample) -> Iterator[Note]:
     """Catch a cluster's outcome copied to its rows: E2B would compare them, and find no effect."""
-    if fit.method != "e2b" or sample.cluster is None or fit.design.outcome_form:
+    if not (fit.method.learns and sample.sampling.span) or fit.design.outcome_form:
         return
-    _, first, codes = np.unique(sample.cluster, return_index=True, return_inverse=True)
-    if np.all(sample.y == sample.y[first][codes]) and np.any(sample.a != sample.a[first][codes]):
+    codes = sample.sampling.numbered()
+    first = np.unique(codes, return_index=True)[1][codes]
+    if np.all(sample.y == sample.y[first]) and np.any(sample.a != sample.a[first]):
         yield Note(
             f"{fit.design.outcome} is the same throughout each cluster, but "
             f"{sample.treatment.name} is not. E2B takes each row's outcome to follow its own dose, "

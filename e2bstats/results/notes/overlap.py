@@ -16,7 +16,6 @@ from e2bstats.fitting.fit import Fit, Group
 from e2bstats.overlap.positivity import FEW_NEAR_DOSE, WARNING_SHARE, rows_to_check, unsupported
 from e2bstats.overlap.profile import profile
 from e2bstats.results.notes import Note
-from e2bstats.variance.influence import summed
 from e2bstats.weighting.weights import effective_size
 
 _MOST_CHECKED = 7
@@ -45,11 +44,11 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
         remedy = "Leave them out of the " + ("target" if sample.target.is_table else "data")
     elif sample.treatment.levels:
         remedy = "common_support=True drops them" if not fit.design.trimmed else "Leave them out"
-        if not fit.design.trimmed and fit.method != "permutation_weighting":
+        if not fit.design.trimmed and fit.method.has_estimand:
             remedy = f"estimand='ATO' asks about those who could have had any level, and {remedy}"
     yield Note(
         f"{worst.share:.0%} of the target population has practically no chance of "
-        f"{clipped(sample.treatment.name)} {'=' if sample.treatment.levels else 'near'} "
+        f"{clipped(sample.treatment.name)} {sample.treatment.at} "
         f"{clipped(dose_label(fit, dose))}{named and '. They are marked by '}{named}."
         f"{more and f' The same holds at {more}.'} For them the estimate is an extrapolation, "
         f"however good the balance. {remedy}; see overlap().",
@@ -67,9 +66,8 @@ def target_notes(sample: Sample) -> Iterator[Note]:
         )
     if sample.target.is_table:
         outside, weights = sample.target_parts[1]
-        if (
-            size := effective_size(summed(weights[:, None], outside.cluster)[:, 0])
-        ) < _FEW_IN_TARGET:
+        size = effective_size(outside.sampling.summed(weights[:, None])[:, 0])
+        if size < _FEW_IN_TARGET:
             yield Note(
                 f"The target has only {size:.0f} effective rows or clusters, so its share of the "
                 "standard errors is rough. It is taken as a random sample of its population.",
@@ -80,7 +78,7 @@ def target_notes(sample: Sample) -> Iterator[Note]:
 def spread_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Warn of weights that have the target's means but clearly not its standard deviations."""
     sample, w = group.sample, group.weighting.weights
-    if sample.target.outside is None or fit.method == "e2b" or fit.augmented:
+    if sample.target.outside is None or fit.modelled:
         return  # an outcome model makes up for it
     masses = np.concatenate([weights for _, weights in sample.target_parts])
     theirs = {v.name: v.values for v in variables(sample.target.outside)}
@@ -115,7 +113,7 @@ def _variance(values: Array, weights: Array) -> tuple[float, float]:
 
 def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
     """Check doses that were asked for. A discrete treatment's levels were checked by the fit."""
-    if fit.design.curve.levels:
+    if fit.treatment.levels:
         return
     for label, group in zip(fit.labels, fit.groups):
         found = _Sparse.of(group, doses)
@@ -167,7 +165,7 @@ class _Sparse:
 def summary_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Check the doses that the summary reports."""
     doses = reported_doses(fit)
-    if not fit.design.curve.levels:
+    if not fit.treatment.levels:
         seen = group.sample.dose
         outside = (doses < seen.min()) | (doses > seen.max())  # in a subgroup
         if outside.any():

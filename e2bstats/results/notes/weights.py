@@ -37,19 +37,11 @@ def top_share(weights: Array, count: int) -> float:
 def weight_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Yield a warning for each fault of the weights. The first for any rows names the remedy."""
     sample, weights = group.sample, group.weighting.weights
-    treatment = sample.treatment
-    parts = {f" in {treatment.name}[{v}]": sample.a == k for k, v in enumerate(treatment.levels)}
     # A large pool of controls need only be worth as much as the group that it is compared with.
-    enough = min([1000, *(int(rows.sum()) for rows in parts.values())])
-    for where, rows in (parts or {"": np.ones(sample.n, bool)}).items():
-        faults = list(
-            _faults(
-                weights[rows],
-                where,
-                enough,
-                sample.target.focal is not None or sample.target.tilt is not None,
-            )
-        )
+    enough = min([1000, *(int(rows.sum()) for rows in sample.arms.values())])
+    pool = sample.target.focal is not None or sample.target.tilt is not None
+    for where, rows in sample.parts.items():
+        faults = list(_faults(weights[rows], where, enough, pool))
         if faults:
             faults[0] += " " + _remedy(fit, group, rows)
         yield from (Note(words, WeightWarning) for words in faults)
@@ -91,20 +83,20 @@ def _remedy(fit: Fit, group: Group, rows: Array) -> str:
 def _alternatives(fit: Fit, group: Group) -> Iterator[tuple[str, Array]]:
     """Yield what to pass, and the weights that it leads to, the least drastic first."""
     sample, weighting, dual = group.sample, group.weighting, group.weighting.dual
-    tunable = fit.method == "e2b" and "Algorithm 1" not in fit.title
+    tunable = fit.method.knob == "evenness"
     for keyword, constraints in _looser(group):
         with suppress(E2BError):
             gamma, even = float(constraints.penalty), sample.target.log_base(sample.n)
             weights = constraints.solve(sample, weighting.basis, even, gamma).weights
             if tunable:
-                asked = "evenness=1000" + f" with {keyword}" * bool(keyword)
+                asked = f"evenness=1000 with {keyword}" if keyword else "evenness=1000"
                 yield f"A larger evenness allows more bias; at the far end, {asked} gives", weights
             else:
-                based = fit.method == "eb" and dual is not None and (dual.log_base != even).any()
-                changes = ["no base_weights"] * bool(based) + [keyword] * bool(keyword)
-                cost = " allows some confounding, and" * bool(keyword)
-                yield f"eb{' with ' * bool(changes)}{' and '.join(changes)}{cost} gives", weights
-    if "winsorized" in fit.title or fit.title.endswith(" model)"):
+                based = not fit.method.learns and dual is not None and (dual.log_base != even).any()
+                changes = " and ".join(filter(None, ("no base_weights" if based else "", keyword)))
+                cost = " allows some confounding, and" if keyword else ""
+                yield f"eb{changes and ' with '}{changes}{cost} gives", weights
+    if fit.method.knob == "trim":
         logs = np.log(weighting.weights / sample.s)
         yield "trim=0.2 allows some confounding, and gives", winsorized(sample, logs, 0.2)
 

@@ -9,13 +9,7 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.variables import Variable, mentions, variables
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.fitting.fit import Fit
-from e2bstats.results.balance.imbalance import (
-    IMBALANCED,
-    imbalance,
-    measure,
-    quick_leftover,
-    worst_copy,
-)
+from e2bstats.results.balance.imbalance import IMBALANCED, imbalance, quick_leftover, worst_copy
 from e2bstats.results.balance.table_one import dose_groups
 from e2bstats.results.plots.style import COLOURS, GREY, colour, finish, label_text
 
@@ -66,9 +60,7 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
     if len(names) > len(rows):
         ax.set_title(f"The worst {len(rows)} of {len(names):,} columns", fontsize="medium")
     ax.set_xlim(right=1.55 * max(before.max(), worst.max(), IMBALANCED))  # room for the legend
-    sample = fit.groups[0].sample
-    link = "by" if sample.treatment.levels else "with"
-    xlabel = f"Absolute {measure(sample)} {link} {sample.treatment.label}"
+    xlabel = f"Absolute {fit.treatment.measure} {fit.treatment.link} {fit.treatment.label}"
     return finish(ax, xlabel, "", legend, loc="lower right")
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError
 from e2bstats.estimands.curves import curve_table, unadjusted_curve
-from e2bstats.estimands.doses import default_doses, dose_label, observed_doses, reference_dose
+from e2bstats.estimands.doses import default_doses, dose_label, observed_doses
 from e2bstats.estimands.effects import contrast_table, on_scale
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.headline import curve_label, curve_word
@@ -52,8 +52,8 @@ def plotted_doses(fit: Fit) -> Array:
 
 def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
     """Draw the curve, its band, the unadjusted curve and where the doses and the weight lie."""
-    style, levels = style or CurveStyle(), fit.design.curve.levels
-    if style.reference is None and (reference := reference_dose(fit)) is not None:
+    style, levels = style or CurveStyle(), fit.treatment.levels
+    if style.reference is None and (reference := fit.kind.against) is not None:
         style = replace(style, reference=reference, scale="ratio")
     doses = plotted_doses(fit) if style.doses is None else np.unique(style.doses)
     if style.color is not None and len(fit.groups) > 1:
@@ -61,7 +61,7 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
     table, naive = _values(fit, doses, style)
     earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
     _check_alike(fit, ax, style, first=not earlier)
-    compared = not earlier and fit.method != "unadjusted"
+    compared = not earlier and fit.method.adjusts
     legend = {}
     for k, name in enumerate(_names(fit, ax, style)):
         part = table.iloc[k * len(doses) : (k + 1) * len(doses)]
@@ -99,7 +99,7 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
 def _check_alike(fit: Fit, ax: Any, style: CurveStyle, first: bool) -> None:
     """Refuse a curve that the labels of earlier ones on these axes would misdescribe."""
     against = None if style.reference is None else (style.scale, float(style.reference[0]))
-    meaning = fit.design.curve.levels, against
+    meaning = fit.treatment.levels, against
     if first:
         _MEANINGS[ax] = meaning
     if _MEANINGS.get(ax, meaning) != meaning:
@@ -128,9 +128,7 @@ def _names(fit: Fit, ax: Any, style: CurveStyle) -> list[str]:
     if style.label is not None:
         return [", ".join(filter(None, (str(style.label), label))) for label in fit.labels]
     taken = {line.get_label() for line in ax.lines}
-    method = {"unadjusted": "Unadjusted fit", "permutation_weighting": "Permutation"}.get(
-        fit.method, fit.method.upper()
-    )
+    method = fit.method.short
     terms = fit.design.formula.partition("~")[2].partition("|")[0].strip()
     terms = terms.replace(fit.design.curve.name, "dose") if len(terms) > 20 else terms
     stems = [method, f"{method}: {terms}", *(f"{method} ({k})" for k in range(2, len(taken) + 3))]

@@ -19,7 +19,7 @@ _MOST_STEPS, _MOST_FITS = 150, 40
 def plot_survival(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
     """Draw the curves that suit the fit: with proportional hazards only if they can be."""
     doses = usual_doses(fit) if doses is None else doses
-    proportional = fit.regression.kind.cox and not has_competing(fit)
+    proportional = fit.kind.cox and not has_competing(fit)
     return draw_survival(fit, ax, plotted_survival(fit, doses, proportional), doses)
 
 
@@ -28,11 +28,11 @@ def plotted_survival(fit: Fit, doses: Array, proportional: bool) -> pd.DataFrame
     last = followed_until(fit)
     time, event = np.vstack([g.sample.followup for g in fit.groups]).T  # type: ignore[misc]
     times = np.unique(time[(event > 0) & (time < last)])
-    most = _MOST_STEPS if proportional or fit.design.curve.levels else _MOST_FITS
+    most = _MOST_STEPS if proportional or fit.treatment.levels else _MOST_FITS
     if len(times) > most:
         times = np.linspace(times[0], times[-1], most)
-    samples = [group.sample for group in fit.groups if fit.design.curve.levels]
-    ends = [min(followed_to(sample, level), last) for sample in samples for level in doses]
+    samples = [group.sample for group in fit.groups]
+    ends = [min(followed_to(one, rows), last) for one in samples for rows in one.arms.values()]
     ends.append(min(horizon_of(fit), last) if horizon_of(fit) > 0 else last)
     times = np.unique(np.r_[min(_first_entry(fit), last), times, ends, last])
     return (survival_table if proportional else incidence_table)(fit, times, doses, 0.05)
@@ -70,7 +70,7 @@ def _numbers_at_risk(fit: Fit, ax: Any, doses: Array, last: float, colours: list
     last = min(last, ax.get_xlim()[1])  # the curves may end sooner
     ticks = np.array([tick for tick in ax.get_xticks() if _first_entry(fit) <= tick <= last])
     rows = at_risk(fit, ticks, doses).reshape(-1, len(ticks))
-    if not fit.design.curve.levels:
+    if not fit.treatment.levels:
         rows = rows[:: len(doses)]
         colours = colours[:: len(doses)] if fit.design.groups else [GREY]
     style = {"textcoords": "offset points", "va": "top", "size": "small", "annotation_clip": False}

@@ -20,7 +20,7 @@ _MOST_POINTS = 5000
 
 def plot_weights(fit: Fit, ax: Any) -> Any:
     """Draw each weight against its dose. Large samples are thinned, keeping the largest weights."""
-    levels = fit.design.curve.levels
+    levels = fit.treatment.levels
     legend: dict[str, Any] = {}
     for k, (label, group) in enumerate(zip(fit.labels, fit.groups)):
         w, dose = group.weighting.weights, group.sample.dose
@@ -42,7 +42,7 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
 def _trained(fit: Fit) -> list[Learned]:
     runs = [group.weighting.trained for group in fit.groups if group.weighting.trained is not None]
     if not runs:
-        raise E2BError(f"Only e2b learns base weights, and this fit is from {fit.method}.")
+        raise E2BError(f"Only e2b learns base weights, and this fit is from {fit.method.name}.")
     return runs
 
 
@@ -58,7 +58,7 @@ def plot_base_weights(fit: Fit, ax: Any) -> Any:
     """Draw the learned log base weights over log p(a) and log p(a | x)."""
     densities = np.vstack([_densities(fit, *pair) for pair in zip(fit.groups, _trained(fit))])
     log_base = np.concatenate([dual_of(group).log_base for group in fit.groups])
-    levels, rows = fit.design.curve.levels, some_rows(len(log_base), _MOST_POINTS)
+    levels, rows = fit.treatment.levels, some_rows(len(log_base), _MOST_POINTS)
     x, y = densities.T
     if levels:  # log p(a) only tells the levels apart, and a rare one must keep its rows
         dose = np.concatenate([group.sample.dose for group in fit.groups])
@@ -79,7 +79,7 @@ def plot_base_weights(fit: Fit, ax: Any) -> Any:
         axis.get_major_locator().set_params(subs=(1, 2, 5))
         axis.set_major_formatter(lambda value, _: written(value))
     ax.figure.colorbar(points, ax=ax, label="Learned log base weight", extend="both")
-    name = fit.groups[0].sample.treatment.label
+    name = fit.treatment.label
     return finish(ax, name if levels else f"log p({name})", f"log p({name} | confounders)", {})
 
 

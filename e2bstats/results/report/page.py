@@ -105,11 +105,11 @@ _STYLE = (
 
 
 def _applicable(fit: Fit) -> list[str]:
-    names = list(PLOTS)[: len(PLOTS) if fit.method == "e2b" else 5]
+    names = list(PLOTS)[: len(PLOTS) if fit.method.learns else 5]
     names = names if fit.groups[0].sample.scaling.names else names[:2]
     late = any(group.sample.entry is not None for group in fit.groups)
     timed = fit.design.outcome_form == "Surv" and not (
-        late and has_competing(fit) and not fit.design.curve.levels
+        late and has_competing(fit) and not fit.treatment.levels
     )
     return [name for name in names if name != "survival" or timed]
 
@@ -150,12 +150,12 @@ def web_page(
     """Return one HTML document that needs no other file. It leads with the answer."""
     effects, *others = sections(fit)
     title = _text(effects.heading)
-    captions = {"curve": _UNADJUSTED} if fit.method == "unadjusted" else {}
-    if fit.regression.kind.cox:
+    captions = {} if fit.method.adjusts else {"curve": _UNADJUSTED}
+    if fit.kind.cox:
         captions = {"curve": _HAZARD}
-    if has_competing(fit) or not fit.regression.kind.cox:
+    if has_competing(fit) or not fit.kind.cox:
         captions["survival"] = _INCIDENCE
-    if fit.design.curve.levels:
+    if fit.treatment.levels:
         captions["overlap"] = _PROPENSITY
     figures = [
         _figure(name, images[name], captions.get(name, PLOTS[name][1]))
@@ -176,7 +176,7 @@ def web_page(
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width,initial-scale=1">',
         f"<title>{title}</title><style>{TABLE_STYLE}{_STYLE}</style></head>",
-        f'<body><main class="e2bstats"><h1>{title}</h1><p>{_text(fit.title)}</p>',
+        f'<body><main class="e2bstats"><h1>{title}</h1><p>{_text(fit.method.title)}</p>',
         *asked,
         f'<div class="pair">{figures[0]}<div>',
         section_html(replace(effects, heading="Estimates")),

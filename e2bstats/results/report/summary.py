@@ -11,17 +11,15 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.numbers import written
-from e2bstats.errors import E2BError, clipped, listing, tally
+from e2bstats.errors import E2BError, clipped, counted, listing, tally
 from e2bstats.estimands.curves import coefficient_table, has_coefficients, wald_test
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.outcome.prognostic import Quality
-from e2bstats.regression.kinds import Hazard
 from e2bstats.results.balance.imbalance import (
     distance_correlation,
     imbalance,
     largest_shift,
-    measure,
     quick_leftover,
     worst_copy,
 )
@@ -71,7 +69,7 @@ def _fixed(value: float, decimals: int = 3) -> str:
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     """Yield the lines at the summary's head."""
     design, estimate, family = fit.design, fit.estimate, fit.regression.family
-    treatment = fit.groups[0].sample.treatment
+    treatment = fit.treatment
     yield "Call", fit.call
     causes = tally(design.dropped_rows)
     dropped = f"{len(design.index) - fit.nobs - fit.without_outcome:,} dropped" + (
@@ -92,16 +90,10 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Treatment", f"{treatment.name}, {kind}"
     if not all(group.sample.target.plain for group in fit.groups):
         yield "Target", _target(fit)
-    curve = f"{family.name.lower()} family, {family.link_name.lower()} link"
+    curve = fit.kind.described(family, has_competing(fit))
     outcome = design.outcome
     if design.outcome_form:
         outcome = curve_label(fit)[0].lower() + curve_label(fit)[1:]
-    if isinstance(fit.regression.kind, Hazard):
-        ties = fit.regression.kind.ties.capitalize()
-        curve = "cause-specific " * has_competing(fit)
-        curve += f"Cox model in {design.outcome_unit}, with {ties}'s ties"
-    elif has_competing(fit):
-        curve = f"from the cumulative incidence, {curve}"
     if smoother := fit.regression.smoother:
         width = smoother.bandwidth * design.curve_columns[:, 1].std()
         curve += (
@@ -125,7 +117,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
             yield "Training", f"{where}{steps}; loss {loss:.0%} of EB's"
         if group.quality is not None:
             yield "Model", where + _model(group.quality)
-            if fit.method == "e2b" and round(rho := group.quality.correlation or 0, 1):
+            if fit.method.learns and round(rho := group.quality.correlation or 0, 1):
                 yield "Clusters", where + _SHARED.format(rho, design.argument_names["cluster"])
     if any(group.weighting.trained for group in groups):
         yield "Loss", _LOSS
@@ -154,9 +146,8 @@ def _target(fit: Fit) -> str:
     if fit.without_outcome:
         return f"{rows:,} rows, with and without the outcome; the first stand for all"
     size = sum(effective_size(weights) for _, weights in parts if weights.any())
-    return f"another table, of {rows:,} rows" + f" ({size:,.0f} effective)" * bool(
-        round(size) < rows
-    )
+    effective = f" ({size:,.0f} effective)" if round(size) < rows else ""
+    return f"another table, of {rows:,} rows{effective}"
 
 
 def _model(quality: Quality) -> str:
@@ -171,7 +162,9 @@ def _model(quality: Quality) -> str:
 def _effects(fit: Fit) -> Section:
     table, design = headline(fit), fit.design
     most = _EFFECT_ROWS * len(fit.groups)
-    lines = [f"These are the first {most}; see curve() and contrast()."] * (len(table) > most)
+    lines = (
+        [f"These are the first {most}; see curve() and contrast()."] if len(table) > most else []
+    )
     rows = []
     for name, *values, pvalue in table[:most].itertuples():
         test = "" if np.isnan(pvalue) else _pvalue(pvalue)
@@ -180,7 +173,7 @@ def _effects(fit: Fit) -> Section:
     heading = f"Association of {design.curve.name} with {design.outcome}"
     header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
     lines += [*_tests(fit), *(note.text for note in estimate_notes(fit))]
-    heading = heading if fit.method == "unadjusted" else f"Effects of {subject}"
+    heading = f"Effects of {subject}" if fit.method.adjusts else heading
     return Section(heading, header, tuple(rows), tuple(lines))
 
 
@@ -196,7 +189,7 @@ def _to_its_error(values: list[float]) -> list[str]:
 def _tests(fit: Fit) -> Iterator[str]:
     several = len(fit.estimate.theta) > 2
     tests = {"flat": "Test of no effect at any dose"} if several else {}
-    if fit.regression.kind.cox:
+    if fit.kind.cox:
         tests["proportional"] = "Test of proportional hazards"
     if fit.design.groups:
         tests["parallel"] = "Test of equal effects in all subgroups"
@@ -212,7 +205,7 @@ def _tests(fit: Fit) -> Iterator[str]:
 def _coefficients(fit: Fit) -> Section:
     """One column of a spline means nothing alone, so it gets no test."""
     table, letter = coefficient_table(fit), "t" if fit.estimate.df else "z"
-    basis = not fit.design.curve.levels and any(map(_BASIS_COLUMN.search, table.index))
+    basis = not fit.treatment.levels and any(map(_BASIS_COLUMN.search, table.index))
     header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]
     digits = {"estimate": 5, "se": 4, "lower": 3, "upper": 3}
     columns = [list(table.index), *(_numbers(table[name], d) for name, d in digits.items())]
@@ -220,7 +213,7 @@ def _coefficients(fit: Fit) -> Section:
     if fit.copies:
         header += ["df", "FMI"]
         columns += [[f"{df:.0f}" for df in table["df"]], [f"{f:.2f}" for f in table["fmi"]]]
-        line = f"{line} " * basis + "FMI is the fraction of missing information."
+        line = (f"{line} " if basis else "") + "FMI is the fraction of missing information."
         if has_coefficients(fit) and not basis:  # the curve's own values get no test against zero
             header.append("p")
             columns.append([_pvalue(p) for p in table["pvalue"]])
@@ -232,9 +225,8 @@ def _coefficients(fit: Fit) -> Section:
             [next(s for limit, s in _STARS if not p >= limit) for p in table["pvalue"]],
         ]
         line = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1"
-    scale = "" if fit.regression.family.linear else f" ({fit.regression.family.link_name} scale)"
-    scale = " (log hazard ratios)" if fit.regression.kind.cox else scale
-    return Section("Coefficients" + scale.lower(), tuple(header), tuple(zip(*columns)), (line,))
+    heading = "Coefficients" + fit.kind.units(fit.regression.family)
+    return Section(heading, tuple(header), tuple(zip(*columns)), (line,))
 
 
 def _weights(label: str, group: Group) -> Section:
@@ -254,10 +246,8 @@ def _weights(label: str, group: Group) -> Section:
     )
     size, hundredth = effective_size(w), top_share(w, max(1, round(sample.n / 100)))
     lines = [f"Effective sample size: {size:,.1f} of {sample.n:,} ({size / sample.n:.0%})"]
-    for k, level in enumerate(sample.treatment.levels):
-        own = w[sample.a == k]
-        where = f"{sample.treatment.name}[{level}]"
-        lines.append(f"In {where}: {effective_size(own):,.1f} of {len(own):,}")
+    for arm, members in sample.arms.items():
+        lines.append(f"In {arm}: {effective_size(w[members]):,.1f} of {members.sum():,}")
     lines.append(
         f"Share of all weight: largest {top_share(w, 1):.1%}, largest five "
         f"{top_share(w, 5):.1%}, largest 1% {hundredth:.1%}"
@@ -286,13 +276,11 @@ def _balance(fit: Fit, position: int) -> Section:
         rows.append(
             ("SDs from the target, worst", *map(_fixed, (largest_shift(sample, sample.s), shift)))
         )
-    lines = [f"Means lie up to {shift:.3f} SD from the target's."] * bool(shift > 5e-4)
+    lines = [f"Means lie up to {shift:.3f} SD from the target's."] if shift > 5e-4 else []
     if len(names) > len(shown):
         lines.append(f"The worst {len(shown)} of {len(names):,} columns lead; balance() has all.")
-    link = "by" if sample.treatment.levels else "with"
-    heading = (
-        f"Balance{label and ' in '}{label} ({measure(sample)} {link} {sample.treatment.label})"
-    )
+    what = f"{fit.treatment.measure} {fit.treatment.link} {fit.treatment.label}"
+    heading = f"Balance{label and ' in '}{label} ({what})"
     return Section(heading, ("", "Before", "After"), tuple(rows), tuple(lines))
 
 
@@ -327,9 +315,10 @@ def summarize(fit: Fit, notes: list[Note], asked: Sequence[Section] = ()) -> Sum
     if notes:
         others.append(Section("Notes", lines=tuple(note.text for note in notes)))
     if warned := sum(note.category is not None for note in notes):
-        line = f"Read the warning{'s' * (warned > 1)} under Notes before you rely on these."
+        noun = "warnings" if warned > 1 else "warning"
+        line = f"Read the {noun} under Notes before you rely on these."
         effects = replace(effects, lines=(*effects.lines, line))
-    return Summary(fit.title, tuple(facts(fit)), (*asked, effects, *others))
+    return Summary(fit.method.title, tuple(facts(fit)), (*asked, effects, *others))
 
 
 def short_form(fit: Fit, notes: list[Note]) -> str:
@@ -338,9 +327,9 @@ def short_form(fit: Fit, notes: list[Note]) -> str:
     rows = zip(table.index, _numbers(table["estimate"], 5), _numbers(table["se"], 4))
     size = total_ess(fit)
     warned = sum(note.category is not None for note in notes)
-    ending = f"See summary() for {warned} warning{'s' * (warned > 1)}." if warned else ""
+    ending = f"See summary() for {counted(warned, 'warning')}." if warned else ""
     lines = [
-        *wrap(fit.title),
+        *wrap(fit.method.title),
         *wrap(" ".join(fit.design.formula.split()), rest="  "),
         *text_table(Section("", ("", "Estimate", "Std.Error"), tuple(rows))),
         *wrap(f"{fit.nobs:,} rows, effective sample size {size:,.0f}. {ending}"),

@@ -12,7 +12,7 @@ from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.e2b.settings import Training
 from e2bstats.weighting.e2b.surfaces import Prior, user_rows
 from e2bstats.weighting.e2b.weigher import DescendingWeigher, Problem, TrainingWeigher
-from e2bstats.weighting.method import WITH_EQUATIONS, Errors, Method, Weigher
+from e2bstats.weighting.method import WITH_EQUATIONS, Errors, Method, Traits, Weigher
 from e2bstats.weighting.propensity import log_densities, modelled_densities
 
 _LIMIT = 5.0  # standard deviations; an outlier must not get an unbounded base weight
@@ -29,13 +29,15 @@ class EndToEnd(Method):
     evenness: float
     device: str
     progress: bool | None
-    name = "e2b"
+    aims = True
     covariances = WITH_EQUATIONS | {"robust": Errors.MODEL_ASSISTED}
 
     @property
-    def title(self) -> str:
-        algorithm = "Algorithm 1, " if self.algorithm == "paper" else ""
-        return f"End-to-end balancing (E2B), {algorithm}{self.prior.name} prior"
+    def traits(self) -> Traits:
+        algorithm, knob = ("Algorithm 1, ", "") if self.algorithm == "paper" else ("", "evenness")
+        return Traits(
+            "e2b", f"End-to-end balancing (E2B), {algorithm}{self.prior.name} prior", knob
+        )
 
     @property
     def baseline(self) -> Constraints:
@@ -112,7 +114,7 @@ def network_inputs(
         rich = models.features.recoding(sample.x[:])[:, models.features.rich]
         inputs = np.hstack([densities, *(column[:, None] * rich for column in sample.curve.T)])
     else:
-        a, predicted = sample.treatment_columns(), models.predicted_treatment
+        a, predicted = sample.treated, models.predicted_treatment
         densities = modelled_densities(models)
         recoding = models.features.recoding
         confounders = recoding(sample.x[:])[:, : recoding.n_written]

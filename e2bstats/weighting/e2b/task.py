@@ -143,7 +143,7 @@ def principal_components(
     sizes, directions = np.linalg.eigh(moment + truth.T @ truth)
     most = max(
         _MOST_CELLS // sample.n,
-        _SPARE_COMPONENTS + max(len(sample.treatment.levels), 2) * (sample.x.shape[1] + 1),
+        _SPARE_COMPONENTS + sample.treatment.sides * (sample.x.shape[1] + 1),
     )
     count = min(int(np.sum(sizes * precision > _LEAST_SIGNAL)), most)
     directions = np.ascontiguousarray(directions[:, ::-1][:, : max(count, 1)])

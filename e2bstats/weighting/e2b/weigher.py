@@ -139,7 +139,7 @@ class Problem:
             curves=(ordinary.rows(sample) * linear.slope[:, None], curves),
             gaussian=self.surfaces.gaussian,
             noise=noise,
-            cluster=sample.cluster,
+            cluster=sample.sampling.codes,
             correlation=self.correlation,
         )
 

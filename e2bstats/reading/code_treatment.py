@@ -1,0 +1,104 @@
+"""Read the treatment: its doses or levels, its reference level and the target group."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats._util.limits import check_magnitude
+from e2bstats._util.numbers import merged
+from e2bstats.design.columns import is_binary
+from e2bstats.design.level_map import LevelMap
+from e2bstats.errors import E2BError, FormulaError, listing, shown
+from e2bstats.formula.levels import Level, affirmative, categorize, find_level, plain_levels
+from e2bstats.formula.syntax import in_formula
+from e2bstats.formula.terms import Terms
+
+
+def read_doses(
+    name: str, raw: Any, terms: Terms
+) -> tuple[Array, tuple[Level, ...], LevelMap | None]:
+    """Return continuous doses, or each row's level, the levels and their map from `raw`."""
+    codes, values = zip(*terms.values.items())
+    own = True  # are the levels the column's own values?
+    if len(values) == 1 and isinstance(values[0], pd.Categorical):
+        discrete, own = values[0], terms.part.is_bare(codes[0])
+    elif raw.dtype.kind not in "fiu" or is_binary(raw) or _two_valued(raw):
+        discrete = categorize(raw)
+    elif all(isinstance(value, pd.Categorical) for value in values):
+        raise FormulaError(f"Write the steps of {name!r} as one term, such as pd.cut({name}, 3).")
+    elif len(values) == 1 and values[0].shape[1] == 1 and is_binary(values[0][:, 0]):
+        discrete, own = categorize(values[0][:, 0]), False
+    else:
+        for code, value in terms.values.items():
+            if isinstance(value, np.ndarray):
+                check_magnitude(f"The curve term {terms.part.translator.restore(code)!r}", value)
+        return raw.astype(float), (), None
+    levels = plain_levels(discrete.categories)
+    level_map = LevelMap.same(levels) if own else LevelMap.of(raw, discrete.codes)
+    return discrete.codes.astype(float), levels, level_map
+
+
+def _two_valued(raw: Array) -> bool:
+    """Tell whether there are just two values, but for rounding."""
+    return len(np.unique(raw[:64])) < 9 and is_binary(merged(raw))
+
+
+def declared_reference(terms: Terms, levels: tuple[Level, ...]) -> int | None:
+    """Return the position of the treatment's level that the formula names as its reference."""
+    for code, value in terms.values.items():
+        if (reference := terms.reference(code)) is not None:
+            return find_level(levels, value.categories[reference])
+    return None
+
+
+def reference_cautions(terms: Terms, levels: tuple[Level, ...]) -> Iterator[str]:
+    """Point out a level such as "yes" that is the reference only as the data lists it first."""
+    if levels and affirmative(levels) == 0 and declared_reference(terms, levels) is None:
+        name, first = terms.part.columns[0], shown(levels[0])
+        yield (
+            f"The first level of {shown(name)} is {first}, so it is the reference: effects are "
+            f"against it, and an ATT is not about it. To make it the treated level, write "
+            f"relevel({in_formula(name)}, ref={str(levels[1])!r})."
+        )
+
+
+def read_focal(
+    terms: Terms, levels: tuple[Level, ...], estimand: str, focal: Any, cautions: list[str]
+) -> int | None:
+    """Return the position of the level whose members are the target population, if not all are."""
+    name = shown(terms.part.columns[0])
+    if estimand in ("ATE", "ATO") and focal is not None:
+        raise E2BError("focal names the target group of estimand='ATT' or 'ATC'. Set one.")
+    if estimand == "ATE":
+        return None
+    if not levels:
+        raise E2BError(
+            f"estimand={estimand!r} needs a binary or categorical treatment, and {name} is "
+            "continuous. Use 'ATE'; where overlap is poor, ask the result for a policy()."
+        )
+    if estimand == "ATO":
+        return None
+    reference = declared_reference(terms, levels)
+    position = reference if estimand == "ATC" else None
+    if focal is not None:
+        position = find_level(levels, focal)
+    elif len(levels) == 2:
+        position = (reference or 0) if estimand == "ATC" else 1 - (reference or 0)
+        if terms.guessed_order:
+            cautions.append(
+                f"The {estimand}'s target group was taken to be {shown(levels[position])} and not "
+                f"{shown(levels[1 - position])}, from the alphabet alone. Set focal to choose."
+            )
+        elif levels == (1, 2) and reference is None:
+            cautions.append(
+                f"The {estimand}'s target group was taken to be {name} = {levels[position]}, with "
+                "2 as the treated. If 1 stands for yes, that is wrong. Set focal to choose."
+            )
+    if position is None:
+        raise E2BError(
+            f"Set focal to the level of {name} that is the target: {listing(levels, 10)}."
+        )
+    return position
