@@ -8,13 +8,13 @@ import numpy as np
 
 from e2bstats._util.progress import following, stage
 from e2bstats._util.warning_filters import warn
-from e2bstats.design.table import Table
 from e2bstats.errors import E2BError, check_number
 from e2bstats.fitting.docstrings import documented
 from e2bstats.fitting.options import Options
 from e2bstats.fitting.pipeline import run
 from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Namespace, caller_namespace
+from e2bstats.reading.taking.table import Table
 from e2bstats.results.results import Results
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.e2b.method import EndToEnd
@@ -63,6 +63,7 @@ def eb(
     measure: str = "risk",
     cause: Level | None = None,
     ties: str = "breslow",
+    unit: Any = None,
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -137,6 +138,7 @@ def e2b(
     measure: str = "risk",
     cause: Level | None = None,
     ties: str = "breslow",
+    unit: Any = None,
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -227,6 +229,7 @@ def ipw(
     weights: Any = None,
     estimand: str = "ATE",
     focal: Level | None = None,
+    unit: Any = None,
 ) -> Results:
     """Estimate a response curve with stabilized inverse propensity weights, or with your own.
 
@@ -284,6 +287,7 @@ def permutation_weighting(
     measure: str = "risk",
     cause: Level | None = None,
     ties: str = "breslow",
+    unit: Any = None,
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 
@@ -318,11 +322,9 @@ def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
 def _fit(method: Method, arguments: Mapping[str, Any], namespace: Namespace, call: str) -> Results:
     options, table = Options.of(arguments), Table(arguments["data"])
     with following(options.progress):
-        fit, target = (
-            run(method, arguments["formula"], table, namespace, options, call),
-            options.design.target,
-        )
-        result = Results(fit, (table, table if target is None else Table(target)))
+        fit = run(method, arguments["formula"], table, namespace, options, call)
+        target = table if options.design.target is None else Table(options.design.target).keep()
+        result = Results(fit, (table.keep(), target))
         stage("Checking overlap and balance")
         notes = result._notes
     for note in notes:

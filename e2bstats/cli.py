@@ -56,6 +56,7 @@ _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "by": (str, "column of subgroups"),
     "sampling_weights": (str, "column of survey weights"),
     "cluster": (str, "column of clusters"),
+    "unit": (str, "column of people, whose start-stop rows are joined"),
     "vcov": (str, "robust (default), sandwich, fixed or bootstrap"),
     "n_boot": (int, "bootstrap replicates (default: 500)"),
     "missing": (str, "drop (default), raise or indicator"),
@@ -185,7 +186,7 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Read the file and any target. A column's faults matter only in the role that it is given."""
     contents = _contents(args, args.file, args.sheet)
     weights = [name for name in (args.sampling_weights, args.base_weights, args.weights) if name]
-    groups = [name for name in (args.cluster, args.by) if name]
+    groups = [name for name in (args.cluster, args.by, args.unit) if name]
     names = list(map(str, contents.columns))
     response, *others = parse_formula(args.formula, names, {}, _rows(contents), weights + groups)
     parts = [*response.parts, *others]
@@ -196,7 +197,9 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         _contents(args, args.target, None),
     )
     parts = others + _policies(args, theirs, names)
-    return data, _frame(args.target, theirs, parts, [args.target_weights], groups)
+    return data, _frame(
+        args.target, theirs, parts, [args.target_weights or args.sampling_weights], groups
+    )
 
 
 def _policies(args: argparse.Namespace, contents: Contents, more: Sequence[str] = ()) -> list[Part]:

@@ -1,1 +1,1 @@
-"""From terms and a table to named arrays (`Sample`) and the balancing basis G (`Basis`)."""
+"""What a table becomes: named arrays (`Sample`), what they stand for, and the basis G."""

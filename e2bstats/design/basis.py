@@ -179,7 +179,7 @@ def build_basis(
     x = phi_of(sample, loosened)
     x_names = sample.scaling.level_names() if loosened else sample.scaling.names
     own, own_names = sample.treated, treatment.column_names
-    if balance_curve and not treatment.levels:
+    if balance_curve and not treatment.discrete:
         own, scaling = standardize(
             [sample.a, *sample.curve.T], [treatment.label, *treatment.curve_names]
         )
@@ -188,7 +188,7 @@ def build_basis(
     left, prefixes = treatment.crossed(sample.a, own, own_names)
     check_constraints(len(prefixes) * sample.x.shape[1] + len(own_names), sample.n)
     if marginal_moments > 1:
-        if treatment.levels:
+        if treatment.discrete:
             raise E2BError(
                 "marginal_moments applies to continuous treatments. For groups, use moments."
             )
@@ -202,7 +202,7 @@ def build_basis(
     names = (*crossed[0], *own_names, *(name for row in crossed[1:] for name in row))
     check_constraints(len(prefixes) * sample.x.shape[1] + len(own_names), sample.n)
     relaxable = np.ones(len(names), bool)
-    relaxable[len(x_names) if treatment.levels else 0 : len(x_names) + len(own_names)] = False
+    relaxable[len(x_names) if treatment.discrete else 0 : len(x_names) + len(own_names)] = False
     mean = sample.target_mean(lambda part, t: t @ (x if part is sample else phi_of(part, loosened)))
     return Basis(_recentred(x, mean), left, own, names, relaxable)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 from scipy.linalg import solve_triangular
 
 from e2bstats._util.arrays import Array
@@ -25,6 +26,7 @@ class CurveBasis:
     `table` holds the rows at `table_doses`: every level of a discrete treatment, a few checks
     on `terms` for a continuous one, or a fine grid where `terms` could not be stored.
     `constants` are the caller's objects that the terms need, or None if they were lost.
+    `order` has the values of the treatment's column, if that came as ordered categories.
     `observed` holds the sorted doses of the data and their rows, where a grid may be too coarse.
     """
 
@@ -39,9 +41,15 @@ class CurveBasis:
     table: Array
     constants: dict[str, Any] | None
     level_map: LevelMap | None
+    order: tuple[Level, ...]
     part: Part | None = None
     terms: Terms | None = None
     observed: tuple[Array, Array] | None = None
+
+    @property
+    def single(self) -> bool:
+        """Whether it is a line in one term of a dose, which is then what is balanced."""
+        return not self.levels and self.names[:-1] == ("Intercept",)
 
     @property
     def to_params(self) -> Array:
@@ -74,6 +82,11 @@ class CurveBasis:
     def doses_of(self, column: pd.Series) -> Array:
         """Return the doses, or positions of levels, for values of the treatment's column."""
         if self.level_map is not None:
+            # Among levels that were cut from numbers, True or "high" names one, and is no dose.
+            if self.level_map.runs and infer_dtype(column) in ("boolean", "string"):
+                names = LevelMap.same(tuple(map(str, self.levels)))
+                if infer_dtype(column) == "boolean" or column.isin(names.values).all():
+                    return names.find(self.name, column.map(str, "ignore"), None)
             return self.level_map.find(self.name, column, self.part)
         if self.levels:
             raise E2BError(
@@ -116,7 +129,11 @@ class CurveBasis:
 
 
 def fit_curve_basis(
-    terms: Terms, dose: Array, levels: tuple[Level, ...], level_map: LevelMap | None
+    terms: Terms,
+    dose: Array,
+    levels: tuple[Level, ...],
+    level_map: LevelMap | None,
+    order: tuple[Level, ...],
 ) -> tuple[CurveBasis, Array]:
     """Return the basis and the formula's own columns on the data, less the redundant ones."""
     columns, names = terms.columns(), terms.names
@@ -143,6 +160,7 @@ def fit_curve_basis(
         table=(matrix[known] - shift[kept]) @ rotation,
         constants=terms.part.borrowed,
         level_map=level_map,
+        order=order,
         part=terms.part,
         terms=None if levels else terms,
     )

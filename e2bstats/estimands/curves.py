@@ -48,7 +48,7 @@ class CurveTest:
 
 def slopes_at(fit: Fit, doses: Array) -> Array:
     """Return the derivative of `rows_at`, with NaN where there is none."""
-    if fit.treatment.levels:
+    if fit.treatment.discrete:
         raise E2BError("A discrete treatment's curve has no derivative. Use contrast().")
     slopes = slope_rows(lambda at: rows_at(fit, at, or_nan=True), doses, observed_doses(fit))
     if np.isnan(slopes).any(axis=1).all():
@@ -83,7 +83,7 @@ def _stand_in_doses(fit: Fit) -> Array | None:
     if has_coefficients(fit):
         return None
     doses = default_doses(fit)
-    if not fit.treatment.levels:
+    if not fit.treatment.discrete:
         doses = np.unique(np.quantile(observed_doses(fit), QUANTILES, method="nearest"))
     return doses[doses != fit.kind.against]
 
@@ -193,7 +193,7 @@ def unadjusted_curve(fit: Fit, doses: Array) -> Array:
 def _test_doses(fit: Fit) -> Array:
     """Return doses that pin a formula's curve down, or a smoother's two bandwidths apart."""
     smoother = fit.regression.smoother
-    if fit.treatment.levels:
+    if fit.treatment.discrete:
         return default_doses(fit)
     if smoother is None:
         distinct = np.unique(observed_doses(fit))

@@ -71,7 +71,7 @@ class Dependence:
         There is a curve for each level, or one for all doses.
         """
         _, gaps, influence = self._gaps(times)
-        if not self.sample.treatment.levels:
+        if not self.sample.treatment.discrete:
             gaps, influence = (part.mean(axis=-1, keepdims=True) for part in (gaps, influence))
         se = np.maximum(np.linalg.norm(influence, axis=0), 1e-300)
         return gaps, 2 * stats.norm.sf(np.abs(gaps) / se)

@@ -91,7 +91,7 @@ class _Robust:
             few = not followed[rows].any() or effective_size(followed[rows]) < FEW_FOLLOWED
             return bool(few and lost[rows].any())
 
-        if not sample.treatment.levels:
+        if not sample.treatment.discrete:
             return np.full(len(doses), fails(ALL))
         # Without confounders a level's estimate is Kaplan and Meier's, which holds to the end.
         return np.array([bool(sample.scaling.names) and fails(sample.a == k) for k in doses])
@@ -100,7 +100,7 @@ class _Robust:
         """Return F (doses), ∂F/∂log w and ∂F/∂y (n, doses)."""
         sample, weights = self.group.sample, self.group.weighting.weights
         regression = self.fit.regression
-        if sample.treatment.levels:
+        if sample.treatment.discrete:
             shares = weights[:, None] * (sample.a[:, None] == doses)
             shares /= shares.sum(axis=0)
             risks = y @ shares
@@ -126,7 +126,7 @@ def horizon_of(fit: Fit) -> float:
 
 def uses_product_limit(fit: Fit) -> bool:
     """Tell whether the curves are Kaplan and Meier's, and so take censoring as independent."""
-    return fit.kind.cox and bool(fit.treatment.levels)
+    return fit.kind.cox and fit.treatment.discrete
 
 
 def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
@@ -143,7 +143,7 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
             influence = balanced(fit, group, own.reshape(sample.n, -1))[1].plus(added)
             variance = covariance([(sample, influence)]).diagonal()
             variances[k, at] = variance.reshape(-1, len(doses))
-        for j, level in enumerate(doses if sample.treatment.levels else ()):
+        for j, level in enumerate(doses if sample.treatment.discrete else ()):
             values[k, times > followed_to(sample, sample.a == level), j] = np.nan
     se = np.sqrt(np.where(np.isnan(values), np.nan, variances)).transpose(0, 2, 1).ravel()
     df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
@@ -165,7 +165,7 @@ def at_risk(fit: Fit, times: Array, doses: Array) -> Array:
     counts = np.zeros((len(fit.groups), len(doses), len(times)))
     for k, sample in ((k, g.sample) for one in fit.each for k, g in enumerate(one.groups)):
         for j, dose in enumerate(doses):
-            rows = sample.a == dose if sample.treatment.levels else ALL
+            rows = sample.a == dose if sample.treatment.discrete else ALL
             counts[k, j] += rows_at_risk(sample, times, rows)
     return np.rint(counts / len(fit.each)).astype(int)
 

@@ -51,7 +51,7 @@ def check_survival(fit: Fit, what: str, proportional: bool) -> None:
             "proportional=False, for one less the cumulative incidence."
         )
     late = any(group.sample.entry is not None for one in fit.each for group in one.groups)
-    if late and not proportional and not fit.treatment.levels:
+    if late and not proportional and not fit.treatment.discrete:
         raise E2BError(
             "With late entry, survival without proportional hazards is Kaplan and Meier's, which "
             f"needs levels. Cut {shown(fit.design.curve.name)} into some, with cut()."

@@ -63,7 +63,7 @@ def advice(
     words = _causes(failed, asked.basis(failed, True))
     if failed.target.is_table:
         words += " The target may lie outside the data in those terms; if so, narrow it."
-    elif not failed.treatment.levels:
+    elif not failed.treatment.discrete:
         words += (
             " A change in each unit's own dose needs far less overlap than a curve: fit with "
             "e2b or a looser balance, and ask for a policy(), which has weights of its own."
@@ -97,7 +97,7 @@ def _causes(sample: Sample, basis: Basis) -> str:
     """Name the terms that stay unbalanced when the solver gets as close as it can."""
     penalty = Penalty.of(1e-4, "l2", basis.relaxable)
     gaps = np.abs(solve_dual(basis, np.log(sample.s), penalty, tolerance=1e-6).imbalance)
-    if sample.treatment.levels:  # a group's imbalance is weighed by its share
+    if sample.treatment.discrete:  # a group's imbalance is weighed by its share
         own, crossed = basis.split(gaps)
         gaps = basis.join(own, crossed / (sample.s @ basis.left / sample.n)[:, None])
     worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] >= gaps.max() / 5]

@@ -92,7 +92,10 @@ cause : level, optional
     The event of interest, when ``Surv``'s status has several; 0, or the first level, is censoring.
     A risk is then its cumulative incidence, and a hazard its cause-specific one.
 ties : {"breslow", "efron"}
-    How a Cox fit treats tied times. Efron's way is less biased, and is R's default.""",
+    How a Cox fit treats tied times. Efron's way is less biased, and is R's default.
+unit : str or array-like, optional
+    Who each row belongs to. It joins start-stop rows, so that `cluster` can be a wider group. A
+    unit whose rows stay apart is a cluster, unless `cluster` names a wider one.""",
     "{returns}": """\
 Returns
 -------

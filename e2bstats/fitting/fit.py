@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.build import Design
 from e2bstats.design.curve import CurveBasis
+from e2bstats.design.design import Design
 from e2bstats.design.sample import Sample
-from e2bstats.design.table import Table
 from e2bstats.design.treatment import Treatment
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.outcome.prognostic import Quality
+from e2bstats.reading.taking.table import Table
 from e2bstats.regression.kinds import Kind
 from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import Disagreement

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.design.build import Request
 from e2bstats.errors import E2BError, check_choice, check_count, check_number, shown
 from e2bstats.outcome.learners import check_learner
+from e2bstats.reading.request import Request
 
 _FLAGS = ("augment", "interactions", "balance_curve", "common_support")
+_BY_ROW = ("sampling_weights", "base_weights", "weights", "cluster", "by", "unit")
 _MOST_MOMENTS = 10
 
 
@@ -44,10 +45,7 @@ class Options:
         for name in ("moments", "marginal_moments"):
             check_count(name, arguments.get(name, 1), 1)
             check_number(name, arguments.get(name, 1), 1, _MOST_MOMENTS + 1)
-        rows = {
-            k: arguments.get(k)
-            for k in ("sampling_weights", "base_weights", "weights", "cluster", "by")
-        }
+        rows = {key: arguments.get(key) for key in _BY_ROW}
         design = Request(rows, **_pick(Request, arguments))
         return cls(design, **_pick(cls, arguments))
 

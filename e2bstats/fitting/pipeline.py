@@ -10,10 +10,9 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.progress import stage
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
-from e2bstats.design.build import Design, build_design, naming, subgroups
+from e2bstats.design.design import Design, naming, subgroups
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
-from e2bstats.design.table import Table
 from e2bstats.errors import BalanceError, DataError, E2BError
 from e2bstats.fitting.advice import advice
 from e2bstats.fitting.fit import Fit, Parameters
@@ -23,6 +22,8 @@ from e2bstats.formula.parts import Namespace
 from e2bstats.outcome.learners import check_trees, takes_weights, weight_keyword
 from e2bstats.overlap.population import overlapping
 from e2bstats.overlap.trimming import Builder, common_support
+from e2bstats.reading.path import build_design
+from e2bstats.reading.taking.table import Table
 from e2bstats.regression.kinds import Kind, kind_of
 from e2bstats.regression.smoother import build_smoother
 from e2bstats.regression.weighted import Regression
@@ -133,7 +134,7 @@ def _advising(
         assert isinstance(plain, EntropyBalancing)
         design = options.design
         untried = (
-            part.treatment.levels
+            part.treatment.discrete
             and part.target.plain
             and design.estimand != "ATO"
             and not design.common_support
@@ -186,7 +187,7 @@ def _regression(design: Design, sample: Sample, kind: Kind, options: Options) ->
     if options.smoother is None:
         return Regression(family, None, kind)
     names = design.curve.names
-    if sample.treatment.levels:
+    if sample.treatment.discrete:
         raise E2BError(
             f"A smoother needs a continuous treatment, and {design.curve.name!r} is not."
         )

@@ -181,7 +181,8 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
     """Fit copies of the user's learner, to the outcome in its own units."""
     from sklearn.base import is_classifier
 
-    scale, sample, classifier = rows.scale, rows.sample, is_classifier(learner)
+    scale, sample, tagged = rows.scale, rows.sample, hasattr(learner, "__sklearn_tags__")
+    classifier = is_classifier(learner) if tagged else hasattr(learner, "predict_proba")
     unsuited = E2BError(
         "A classifier as learner needs an outcome with two values, and a predict_proba method. Use "
         "a regressor."

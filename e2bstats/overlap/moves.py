@@ -1,13 +1,13 @@
 """Find the units that a policy sends to a dose of which they have practically no chance."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import ALL, Array, Rows, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.overlap.positivity import Unsupported, dose_judge, rows_to_check, unsupported
 from e2bstats.overlap.profile import profile
@@ -33,7 +33,7 @@ class Moves:
 
     def judge(self, moved: list[Sample]) -> tuple[float, str]:
         """Return their share of the target, whose rows are now as `moved`, and who they are."""
-        sample, new = self.sample, moved[0].dose
+        sample = self.sample
         low, high = sample.dose.min(), sample.dose.max()
         beyond = sum(
             t @ ((after.dose != part.dose) & ((after.dose < low) | (after.dose > high)))
@@ -41,34 +41,54 @@ class Moves:
         )
         if not sample.scaling.names:
             return beyond / sample.n, ""
-        found = [*self._levels(new)] if sample.treatment.levels else [self._doses(new)]
+        k = int(sample.target.is_table)
+        old, new = sample.target_parts[k][0].dose, moved[k].dose
+        found = [*self._levels(old, new)] if sample.treatment.discrete else [self._doses(old, new)]
         if not found:
             return 0.0, ""
         worst = max(found, key=lambda one: one.share)
         share = max(sum(one.share for one in found), beyond / sample.n)
         return share, profile(sample.take(worst.rows), worst.marked, worst.mass) if share else ""
 
-    def _levels(self, new: Array) -> Iterator[Unsupported]:
-        moves = new != self.sample.dose
-        for level in np.unique(new[moves]):
-            found = self._at_level(level)
-            yield replace(found, marked=found.marked & (moves & (new == level))[found.rows])
+    def _stand_ins(self, found: Unsupported) -> tuple[Array, Rows, Array]:
+        """Return some of the target's rows, the positions in `found` that judge them, and masses.
 
-    def _doses(self, new: Array) -> Unsupported:
+        A row of another table is judged by the nearest row of the sample.
+        """
+        if not self.sample.target.is_table:
+            return found.rows, ALL, found.mass
+        outside, mass = self.sample.target_parts[1]
+        rows = np.arange(outside.n)[some_rows(outside.n, rows_to_check(outside.n))]
+        seen, theirs = self.sample.x[found.rows], outside.x[rows]
+        sizes = np.sum(seen**2, axis=1) / 2
+        blocks = np.array_split(theirs, len(rows) // 500 + 1)
+        return (
+            rows,
+            np.concatenate([(sizes - b @ seen.T).argmin(axis=1) for b in blocks]),
+            mass[rows],
+        )
+
+    def _levels(self, old: Array, new: Array) -> Iterator[Unsupported]:
+        for level in np.unique(new[new != old]):
+            rows, like, mass = self._stand_ins(found := self._at_level(level))
+            sent = ((new != old) & (new == level))[rows]
+            yield Unsupported(found.rows[like], found.marked[like] & sent, mass)
+
+    def _doses(self, old: Array, new: Array) -> Unsupported:
         """Judge each new dose by the window that it falls in. One near the old is possible."""
         sample = self.sample
-        first = self._at_dose(float(np.median(sample.dose)))
-        old, new, ordered = sample.dose[first.rows], new[first.rows], np.sort(sample.dose)
+        rows, like, mass = self._stand_ins(first := self._at_dose(float(np.median(sample.dose))))
+        old, new, ordered = old[rows], new[rows], np.sort(sample.dose)
 
         def position(doses: Array) -> Array:
             ranks = np.searchsorted(ordered, doses) + np.searchsorted(ordered, doses, "right")
             return ndtri(np.clip(ranks, 1, 2 * sample.n - 1) / (2 * sample.n)) / _SPACING
 
-        marked, z = (new < ordered[0]) | (new > ordered[-1]), position(new)
+        marked, z = (new != old) & ((new < ordered[0]) | (new > ordered[-1])), position(new)
         near = (np.abs(z - position(old)) < 0.5) & (np.abs(new - old) < ordered.std() / 2)
         cells = np.where(marked | near, np.nan, np.rint(z))
         for cell in np.unique(cells[~np.isnan(cells)]):
             if np.count_nonzero(sent := cells == cell) >= _FEWEST:
                 dose = np.quantile(new[sent], 0.5, method="lower")
-                marked |= sent & self._at_dose(float(dose)).marked
-        return replace(first, marked=marked)
+                marked |= sent & self._at_dose(float(dose)).marked[like]
+        return Unsupported(first.rows[like], marked, mass)

@@ -60,17 +60,22 @@ def overlapping(sample: Sample) -> Sample:
     return replace(sample, target=Target(tilt=np.maximum(tilt, _LEAST_TILT)))
 
 
-def tilt_error(sample: Sample, derivative: Array) -> Array:
-    """Return each row's influence (n, q) on θ through the propensity model's coefficients γ.
+def tilt_derivatives(sample: Sample) -> tuple[Array, Array]:
+    """Return ∂log ωᵢ/∂γ (n, P) for the propensity model's coefficients γ, and the rows' influence.
 
-    `derivative` (n, q) is ∂θ/∂log ωᵢ, and ∂log ωᵢ/∂ηᵢₖ = softmax(−ηᵢ)ₖ − [aᵢ = k].
+    ∂log ωᵢ/∂ηᵢₖ = softmax(−ηᵢ)ₖ − [aᵢ = k]. γ is in coordinates where the information is I.
     """
     z, eta, residuals, root = _multinomial(sample)
-    slopes = softmax(-eta, axis=1) - (sample.a[:, None] == np.arange(eta.shape[1]))
-    moved = np.vstack([(z.T * slope) @ derivative for slope in slopes.T[1:]])  # ∂θ/∂γ
-    solved = np.split(root @ (root.T @ moved), eta.shape[1] - 1)
-    parts = [residual[:, None] * (z @ part) for residual, part in zip(residuals.T[1:], solved)]
-    return np.asarray(np.sum(parts, axis=0) * (sample.s / sample.n)[:, None])
+    slopes = softmax(-eta, axis=1) - sample.treatment.every_column(sample.a)
+    scores = residuals * (sample.s / sample.n)[:, None]
+    gradient, influence = (np.hstack([z * c[:, None] for c in m.T[1:]]) for m in (slopes, scores))
+    return gradient @ root, influence @ root
+
+
+def tilt_error(sample: Sample, derivative: Array) -> Array:
+    """Return each row's influence (n, q) on θ through γ, given ∂θ/∂log ωᵢ (n, q)."""
+    gradient, influence = tilt_derivatives(sample)
+    return np.asarray(influence @ (gradient.T @ derivative))
 
 
 def stand_in(sample: Sample) -> Array:

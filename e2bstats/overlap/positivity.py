@@ -59,7 +59,7 @@ def window(ordered: Array, dose: float) -> tuple[float, float]:
 
 def unsupported(sample: Sample, doses: Array, most: int) -> Iterator[Unsupported]:
     """Judge each dose, or position of a level, on up to about `most` rows."""
-    if sample.treatment.levels:
+    if sample.treatment.discrete:
         return (_for_level(sample, int(level), most) for level in doses)
     return map(dose_judge(sample, most), doses)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.build import Design, subgroups
+from e2bstats.design.design import Design, subgroups
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, E2BError, shown, tally
 from e2bstats.overlap.positivity import WARNING_SHARE, empty_cells, rows_to_check, unsupported
@@ -19,7 +19,7 @@ Builder = Callable[[Array | None], tuple[Design, Sample]]
 def common_support(build: Builder) -> tuple[Design, Sample]:
     """Build the design without those units. Dropping some can expose others, so look again."""
     design, sample = first = build(None)
-    if not sample.treatment.levels:
+    if not sample.treatment.discrete:
         raise E2BError(
             f"common_support needs a binary or categorical treatment, and "
             f"{shown(design.curve.name)} is continuous: who could receive a dose depends on the "

@@ -1,9 +1,10 @@
 """Read a policy, which is a function or an expression, and find each unit's new dose."""
 
 import ast
+import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.level_map import LevelMap
-from e2bstats.design.outside import at_doses
-from e2bstats.design.rows import complete_rows
 from e2bstats.design.sample import Sample
-from e2bstats.design.table import Table
 from e2bstats.design.variables import mentions
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.fitting.fit import Fit, check_doses
@@ -22,6 +20,10 @@ from e2bstats.formula.parts import Namespace, Part, check_comparisons, parse, ro
 from e2bstats.formula.syntax import Translator, tokenize
 from e2bstats.formula.terms import Terms
 from e2bstats.formula.unavailable import check_calls
+from e2bstats.reading.coding.treatment import at_doses
+from e2bstats.reading.selecting import select
+from e2bstats.reading.taking.records import take
+from e2bstats.reading.taking.table import Table
 from e2bstats.weighting.e2b.surfaces import user_call
 
 # If 1% of the doses come this near zero, in standard deviations, and none pass it, they are
@@ -108,17 +110,22 @@ class _Rows:
 
     @property
     def index(self) -> pd.Index:
-        return pd.Index(self.origin) if self.foreign else self.fit.design.index[self.origin]
+        index = self.fit.design.target_index if self.foreign else self.fit.design.index
+        if index is None and self.table is not None:  # an earlier release did not store it
+            index = self.table.index
+        return pd.Index(self.origin) if index is None else index[self.origin]
 
     @property
     def pass_table(self) -> str:
-        return f"Pass the {'target ' * self.foreign}table as data=."
+        return f"Pass the {'target table' if self.foreign else 'table'} as data=."
 
     def column(self, name: str) -> pd.Series:
         """Return a column of the data, from the fit itself if it is the treatment."""
         curve = self.fit.design.curve
         if name == curve.name and curve.level_map in (None, LevelMap.same(curve.levels)):
             values = pd.Index(curve.levels)[self.dose.astype(int)] if curve.levels else self.dose
+            if any(isinstance(level, str) for level in curve.order):
+                values = pd.Categorical(values, curve.order, ordered=True)
             return pd.Series(values, self.index, name=name, copy=True)
         if self.table is None:
             raise E2BError(f"A stored result lacks column {shown(name)}. {self.pass_table}")
@@ -128,10 +135,23 @@ class _Rows:
             self.fit.check_rows(self.table)
         return self.table.raw(name).iloc[self.origin].copy()
 
+    def with_all_labels(self, name: str, values: Any) -> Any:
+        """Add the labels that these rows lack, but the fit or the rest of the table has."""
+        if not isinstance(values, pd.Categorical):
+            return values
+        sample = self.fit.groups[0].sample
+        names = (*sample.scaling.level_names(), *sample.scaling.dropped, *sample.arms)
+        own = (one for one in names if mentions(one, name, sample.sources))
+        labels = {label for one in own for label in re.findall(r"\[(?:T\.)?([^]]*)\]", one)}
+        if self.table is not None and name in self.table.names:
+            labels |= {one for one in self.table.raw(name).unique() if isinstance(one, str)}
+        text = values.categories.inferred_type == "string"
+        return values.add_categories(sorted(labels - set(values.categories))) if text else values
+
     def refuse(self, bad: Array, what: str, remedy: str) -> None:
         if bad.any():
-            first = "" if self.foreign else f", first in row {self.index[bad.argmax()]}"
-            raise DataError(f"{what} in {bad.sum():,} rows{first}. {remedy}")
+            first = self.index[bad.argmax()]
+            raise DataError(f"{what} in {bad.sum():,} rows, first in row {first}. {remedy}")
 
 
 def _evaluated(rows: _Rows, change: Any, namespace: Namespace, others: set[str]) -> Any:
@@ -144,11 +164,11 @@ def _evaluated(rows: _Rows, change: Any, namespace: Namespace, others: set[str])
     try:
         part = parse_policy(change, names, namespace, len(design.index))
     except FormulaError as error:
-        hint = f" Is it a column? {rows.pass_table}" * (rows.table is None)
-        raise FormulaError(f"{'In the target: ' * rows.foreign}{error}{hint}") from None
+        hint = f" Is it a column? {rows.pass_table}" if rows.table is None else ""
+        raise FormulaError(f"{'In the target: ' if rows.foreign else ''}{error}{hint}") from None
     if part is None:
         return _constant(change)
-    outcomes = [design.outcome] + [design.outcome_unit] * (design.outcome_form != "offset")
+    outcomes = [design.outcome, "" if design.outcome_form == "offset" else design.outcome_unit]
     for column in set(part.columns) - {*known, design.argument_names.get("by")}:
         if any(mentions(outcome, column, names) for outcome in outcomes):
             raise DataError(
@@ -160,8 +180,9 @@ def _evaluated(rows: _Rows, change: Any, namespace: Namespace, others: set[str])
     for column, values in used.items():
         what = f"Column {shown(column)}, which the policy uses, is missing"
         rows.refuse(np.asarray(pd.isna(values)), what, "Fill it in.")
-    cleaned = complete_rows(Table(used), roles([part]), {}, "raise", (), [])
-    check_comparisons(part, cleaned.columns, cautions := list[str]())
+    cleaned = select(take(Table(used), roles([part]), {}, []), "raise", []).everyone
+    labelled = {k: rows.with_all_labels(k, values) for k, values in cleaned.columns.items()}
+    check_comparisons(part, labelled, cautions := list[str]())
     if cautions:
         raise DataError(cautions[0])
     try:
@@ -189,9 +210,8 @@ def _checked(fit: Fit, rows: _Rows, values: Any) -> Array:
     rows.refuse(values.isna().to_numpy(), f"The policy leaves {name} missing", keep)
     if curve.levels:
         try:
-            return (curve.level_map or LevelMap.same(curve.levels)).find(
-                curve.name, values, curve.part
-            )
+            known = curve.level_map or LevelMap.same(curve.levels)
+            return replace(curve, level_map=known).doses_of(values)
         except E2BError as error:
             fault = str(error).partition(" Use a value")[0]
             raise DataError(

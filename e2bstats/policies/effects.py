@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.estimands.delta import Quantities, over_copies
@@ -54,6 +55,7 @@ class Evaluator:
 
     fit: Fit
     sample: Sample
+    basis: Basis
 
     @cached_property
     def _outcomes(self) -> Array:
@@ -64,7 +66,8 @@ class Evaluator:
     def _balancer(self) -> Balancer:
         if self.fit.modelled:
             return ByPrior.of(self.sample, self._outcomes, self.fit.regression, self.fit.seed)
-        return ByEntropy(self.sample, self._outcomes, self.fit.regression.smoother is not None)
+        smooth = self.fit.regression.smoother is not None
+        return ByEntropy(self.sample, self.basis, self._outcomes, smooth)
 
     @cached_property
     def _as_it_is(self) -> _Mean:
@@ -102,13 +105,15 @@ class Evaluator:
 
     def __call__(self, moved: list[Sample]) -> Effect:
         """Evaluate the policy that leaves the target's rows as `moved`."""
-        sample, old, new = self.sample, self._as_it_is, self._mean(moved)
+        sample, old = self.sample, self._as_it_is
+        pairs = list(zip(sample.target_parts, moved))
+        idle = all(np.array_equal(part.a[t > 0], after.a[t > 0]) for (part, t), after in pairs)
+        new = old if idle else self._mean(moved)
         operator = (new.weights - old.weights)[:, None] / sample.n
         added = self.fit.kind.outcome_error(sample, operator)
         outside = None if new.outside is None or old.outside is None else new.outside - old.outside
         bias = np.sum((new.balanced.bias - old.balanced.bias) ** 2)
         influence = Influence(new.own - old.own, np.full((1, 1), bias), outside).plus(added)
-        pairs = zip(sample.target_parts, moved)
         changed = sum(t @ (part.dose != after.dose) for (part, t), after in pairs) / sample.n
         return Effect(
             new.value,
@@ -138,7 +143,10 @@ def evaluators(fit: Fit) -> list[list[Evaluator]]:
             "balanced for it. Use eb or e2b, or add augment=True."
         )
     prepared = fit.kind.prepared  # a loaded result lacks its models of censoring
-    return [[Evaluator(one, prepared(group.sample)) for group in one.groups] for one in fit.each]
+    return [
+        [Evaluator(one, prepared(g.sample), g.weighting.basis) for g in one.groups]
+        for one in fit.each
+    ]
 
 
 def _degrees_of_freedom(sample: Sample, influence: Influence) -> float:
@@ -169,7 +177,7 @@ def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float)
     table = over_copies(fit, estimate).table(alpha)
     for column in ("mean", "changed", "unsupported", "ess"):
         table[column] = np.mean([[getattr(e, column) for e in own] for own in effects], axis=0)
-    table.loc[table["changed"] == 0, "pvalue"] = 1.0
+    table.loc[(table["estimate"] == 0) & (table["se"] == 0), "pvalue"] = 1.0
     columns = [
         "mean",
         "estimate",

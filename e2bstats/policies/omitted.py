@@ -33,7 +33,7 @@ class Omitted:
         sample, gradient = self.sample, np.array([1, -mean][: self.outcomes.shape[1]])
         # A policy leaves x as it is, so any change in a function of x alone is imbalance.
         found = {"squares or products of the confounders": change @ self._curvature @ gradient}
-        if not sample.treatment.levels:
+        if not sample.treatment.discrete:
             gap = change @ self._observed_shapes
             for (part, t), after in zip(sample.target_parts, moved):
                 rows = (part.a != after.a) & (t > 0)
@@ -82,7 +82,7 @@ class Omitted:
         rows = np.arange(sample.n)[some_rows(sample.n, _CHECKED_ROWS)]
         x, a = sample.x[rows], sample.a[rows, None]
         balanced, terms = [np.ones(len(x)), sample.curve[rows], x], [self._products(x)]
-        if not sample.treatment.levels:
+        if not sample.treatment.discrete:
             balanced += [a, a**2, a * x[:, :_MOST_SQUARES]]
             terms.append(self._observed_shapes[rows])
         design = np.column_stack([*balanced, *terms])

@@ -5,6 +5,7 @@ With the target's weights t, the policy d has the mean Σ tᵢ m(d(aᵢ), xᵢ) 
 it by Σ wᵢ yᵢ / n, without bias if m is made of those functions.
 """
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -61,23 +62,40 @@ class Balancer(Protocol):
 
 @dataclass(frozen=True)
 class ByEntropy:
-    """Entropy balancing on G, the curve's columns, the dose's square and, if `smooth`, a spline."""
+    """Entropy balancing on the fit's own G, which is `like` this, and on more terms in the dose.
+
+    Those are the curve's columns, the dose's square and, if the curve is `smooth`, a spline.
+    """
 
     sample: Sample
+    like: Basis
     outcomes: Array
     smooth: bool
 
     def _basis(self, rows: Sample) -> Basis:
-        own = rows.treated
-        if levels := len(rows.treatment.levels):
-            left = 1.0 * (rows.a[:, None] == np.arange(levels))
-        else:
-            left = np.column_stack([np.ones(rows.n), rows.a])
-            own = np.column_stack([own, rows.curve, rows.a**2])
+        own = terms = rows.treated
+        if not rows.treatment.discrete:
+            if self.like.left.shape[1] > 2:  # balance_curve
+                terms = np.column_stack(
+                    [own, rows.curve[:, np.ptp(self.sample.curve, axis=0) > 1e-9]]
+                )
+            names = rows.scaling.names
+            powers = [
+                (rows.x[:, names.index(name)] if name in names else rows.a) ** power
+                for name, power in self._powers
+            ]
+            own = np.column_stack([own, rows.curve, rows.a**2, *powers])
             if self.smooth and len(self._knots) > 2:
                 own = np.column_stack([own, natural_spline(self._knots, rows.a)])
+        left = rows.treatment.crossed(rows.a, terms, [])[0]
         width = left.shape[1] * rows.x.shape[1] + own.shape[1]
         return Basis(rows.x, left, own, ("",) * width, np.zeros(width, bool))
+
+    @cached_property
+    def _powers(self) -> list[tuple[str, int]]:
+        """The columns and powers whose means `marginal_moments` kept."""
+        names = self.like.split(np.array(self.like.names, object))[0]
+        return [(m[1], int(m[2])) for name in names if (m := re.fullmatch(r"(.*)\^(\d+)", name))]
 
     @cached_property
     def _knots(self) -> Array:
@@ -94,7 +112,7 @@ class ByEntropy:
             return PolicyWeights(
                 np.zeros(sample.n), self.outcomes, [0 * self.outcomes], np.zeros(1)
             )
-        if sample.treatment.levels:  # a row that keeps its level stands for itself
+        if sample.treatment.discrete:  # a row that keeps its level stands for itself
             masses[0] = masses[0] * (moved[0].a != sample.a)
             wanted = np.concatenate([part.a[mass > 0] for part, mass in zip(moved, masses)])
             base = base * np.isin(sample.a, wanted)

@@ -43,7 +43,7 @@ class Censoring:
     @property
     def has_columns(self) -> bool:
         """Whether there is anything to model: confounders, or a continuous dose."""
-        return bool(self.sample.scaling.names) or not self.sample.treatment.levels
+        return bool(self.sample.scaling.names) or not self.sample.treatment.discrete
 
     def _incomplete(self, time: float) -> Iterator[tuple[int, Array, Sample]]:
         """Yield the levels that have both events and censoring by that time."""

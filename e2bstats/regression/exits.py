@@ -56,7 +56,7 @@ class Exits:
     @cached_property
     def _columns(self) -> Covariates:
         sample = self.sample
-        if sample.treatment.levels:
+        if sample.treatment.discrete:
             return Covariates.of(sample.x[:], None, sample.s)
         given = np.vstack([sample.curve.T[np.ptp(sample.curve, axis=0) > 1e-9], sample.x[:].T])
         return Covariates.of(given.T, sample.a, sample.s)

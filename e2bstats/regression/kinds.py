@@ -7,7 +7,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import snapped, written
-from e2bstats.design.build import Design
+from e2bstats.design.design import Design
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError, E2BError, shown
@@ -329,10 +329,13 @@ def kind_of(design: Design, sample: Sample, horizon: float | None, measure: str,
         if form != "Surv":
             raise E2BError("horizon needs a time. Write the outcome as Surv(time, event).")
         if sample.entry is not None:
+            remedy = "Surv(exit - entry, event)"
+            if design.later_rows is not None:
+                remedy = "subtract each unit's first entry from all its times"
             raise E2BError(
                 "With late entry, those who had the event before they could enter are unseen, and "
-                "a risk from time 0 would leave them out. Leave out horizon and use survival(), "
-                "or count the time from entry: Surv(exit - entry, event)."
+                "a risk from time 0 would leave them out. Leave out horizon and use survival(), or "
+                f"count the time from entry: {remedy}."
             )
         return (Risk if measure == "risk" else RestrictedMean)(unit, float(horizon))
     if form != "Surv":

@@ -115,7 +115,7 @@ class Regression:
         model += (
             f": there are no events where {treatment.name} is {listing(empty)}" if empty else ""
         )
-        remedies = ["use a simpler curve"] if not treatment.levels else []
+        remedies = ["use a simpler curve"] if not treatment.discrete else []
         if treatment.sides > 2:
             remedies.append("merge levels")
         if isinstance(self.kind, Risk):
@@ -150,7 +150,7 @@ class Regression:
             nearest = np.abs(self.smoother.knots - doses[:, None]).argmin(axis=1)
             share = np.bincount(nearest, minlength=len(fit.theta)) / len(doses)
             return np.diag(np.sqrt(share) * self.family.slope(fit.theta))[share > 0]
-        if sample.treatment.levels:
+        if sample.treatment.discrete:
             share = 1 / np.bincount(sample.a.astype(int))[sample.a.astype(int)]
         elif evenly:
             doses, position, counts = np.unique(sample.a, return_inverse=True, return_counts=True)

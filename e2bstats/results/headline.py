@@ -40,7 +40,7 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     reference = fit.kind.against
     if reference is not None and like.kind.against is not None:
         reference = like.kind.against
-    if reference is not None and not like.treatment.levels:
+    if reference is not None and not like.treatment.discrete:
         others = np.delete(doses, np.abs(doses - reference).argmin())
         others = others[(others != a1) | (reference != a0)]
         a1, a0 = np.r_[others, a1], np.r_[reference.repeat(len(others)), a0]

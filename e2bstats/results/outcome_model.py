@@ -9,10 +9,10 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.level_map import LevelMap
-from e2bstats.design.table import Table
 from e2bstats.errors import DataError, E2BError
 from e2bstats.estimands.curves import coefficient_map, coefficient_table, wald_test
 from e2bstats.fitting.fit import Fit, Group
+from e2bstats.reading.taking.table import Table
 from e2bstats.results.frames import covariance_frame, in_caller_order
 
 

@@ -34,7 +34,7 @@ def _near(group: Group, doses: Array) -> Iterator[tuple[float, float, str | None
     sizes = sample.per_level(lambda x: squares(x, sample.s)) / sample.n
     means = sample.per_level(lambda x: sample.s @ x) / sample.n
     for dose in doses:
-        low, high = (dose, dose) if sample.treatment.levels else window(ordered, dose)
+        low, high = (dose, dose) if sample.treatment.discrete else window(ordered, dose)
         own = w * ((sample.dose >= low) & (sample.dose <= high))
         if not (own.any() and names):
             yield effective_size(own) if own.any() else 0.0, np.nan, None

@@ -11,7 +11,6 @@ import pandas as pd
 
 from e2bstats._util.numbers import written
 from e2bstats.design.sample import Sample
-from e2bstats.design.table import Table
 from e2bstats.errors import BalanceWarning, SupportWarning, WeightWarning, listing, shown
 from e2bstats.estimands.effects import is_risk
 from e2bstats.fitting.fit import Fit
@@ -19,6 +18,7 @@ from e2bstats.formula.parts import Namespace
 from e2bstats.overlap.positivity import WARNING_SHARE
 from e2bstats.policies.changes import changed_rows, named_changes
 from e2bstats.policies.effects import Effect, Evaluator, evaluators, policy_table
+from e2bstats.reading.taking.table import Table
 from e2bstats.results.headline import curve_label
 from e2bstats.results.notes import Note
 from e2bstats.results.plots.style import GREY, colour, finish, label_text
@@ -85,6 +85,12 @@ def _policy_notes(
         yield Note(
             f"{subject} cannot be balanced by positive weights, so its estimate is a regression's "
             "extrapolation. Make the change smaller, or use e2b.",
+            SupportWarning,
+        )
+    if effect.changed and not se:
+        yield Note(
+            f"{subject} changes doses but not {sample.treatment.label}, which is all that this fit "
+            "sees of them, so its effect is zero by assumption. Refit with a curve such as ns().",
             SupportWarning,
         )
     for cause, bias in effect.omitted.items():

@@ -12,7 +12,6 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet, warn
-from e2bstats.design.table import Table
 from e2bstats.errors import (
     DataError,
     E2BError,
@@ -33,6 +32,7 @@ from e2bstats.fitting.fit import Fit
 from e2bstats.formula.parts import Namespace, caller_namespace
 from e2bstats.io.stored.archive import read_fit, write_fit
 from e2bstats.io.writing import PathLike, replacing
+from e2bstats.reading.taking.table import Table
 from e2bstats.results import frames
 from e2bstats.results.balance.tables import TABLES, balance_table, read_extra
 from e2bstats.results.headline import main_contrast

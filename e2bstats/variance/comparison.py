@@ -86,7 +86,7 @@ def closing_keywords(
     """
     sample, regression = models.sample, models.regression
     ends = np.argsort(sample.a)[[sample.n // 4, 3 * sample.n // 4]]
-    if sample.treatment.levels or np.ptp(sample.a[ends]) == 0:
+    if sample.treatment.discrete or np.ptp(sample.a[ends]) == 0:
         ends = np.unique(sample.a, return_index=True)[1][: len(sample.treatment.levels) or None]
     effect = np.diff(regression.rows(sample.take(ends)), axis=0)
     metric = regression.metric(sample, fit)
@@ -105,7 +105,7 @@ def closing_keywords(
 
 def _candidates(sample: Sample, asked: Constraints) -> Iterator[dict]:
     """Yield the keywords that are still to try and cheap enough: singly, then ever more at once."""
-    k, continuous = sample.x.shape[1], not sample.treatment.levels
+    k, continuous = sample.x.shape[1], not sample.treatment.discrete
     plain = k == sample.scaling.n_written and isinstance(sample.x, np.ndarray)
     usable = {
         "moments": plain and sample.n * (4 * k) ** 2 < _MOST_WORK,

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import ALL, Array
 from e2bstats.design.basis import Basis
 from e2bstats.design.factored import Factored, side_by_side
 from e2bstats.design.sample import Sample
+from e2bstats.overlap.population import tilt_derivatives
 from e2bstats.variance.influence import outside_shift, target_shift
 from e2bstats.weighting.weights import Dual, Weighting
 
@@ -39,6 +40,8 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     Row j's score is uⱼ = [wⱼ − sⱼ, wⱼ (gⱼ − b) − tⱼ], where tⱼ is as in `target_shift`. With
     K = diag(1, H⁻¹) and vᵢ = [1, gᵢ − b], the variance is vᵢᵀ K (Σ uⱼ uⱼᵀ) K vᵢ / n².
     """
+    if sample.target.tilt is not None:
+        return _tilted(sample, weighting, dual)
     basis, w, b = weighting.basis, weighting.weights, dual.imbalance
     meat = _dense_meat if basis.factored is None else _factored_meat
     bread = block_diag(1, dual.inverse)
@@ -49,6 +52,21 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
         total[1:, 1:] += sums.T @ sums
     covariance = sample.sampling.factor * bread @ total @ bread
     return np.maximum(basis.quadratic(b, covariance), 0) / basis.n**2
+
+
+def _tilted(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
+    """Do the same for the ATO, whose tilt ω sets the target and perhaps the base weights too."""
+    basis, w, n = weighting.basis, weighting.weights[:, None], sample.n
+    v = np.column_stack([np.ones(n), basis.block(ALL).T - dual.imbalance])
+    shift = target_shift(sample, basis, np.eye(basis.width))(ALL)
+    scores = w * v - np.column_stack([sample.s, shift])
+    shift[:, basis.split(np.arange(basis.width))[0]] = 0  # the levels' shares ignore the tilt
+    based = np.array_equal(dual.log_base, sample.target.log_base(n))
+    gradient, influence = tilt_derivatives(sample)
+    scores += influence @ (gradient.T @ (based * w * v - np.column_stack([np.zeros(n), shift])))
+    sums = sample.sampling.summed(np.hstack([scores, influence]))
+    slopes = np.hstack([-v @ block_diag(1, dual.inverse) / n, based * gradient])
+    return np.asarray(sample.sampling.factor * np.sum(slopes @ (sums.T @ sums) * slopes, axis=1))
 
 
 def _dense_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:

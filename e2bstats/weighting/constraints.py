@@ -42,7 +42,7 @@ class Constraints:
 
     def basis(self, sample: Sample, penalized: bool = False) -> Basis:
         """Build G. If `penalized`, a penalty will be used although none may have been asked for."""
-        if self.tol >= 1 and not sample.treatment.levels:
+        if self.tol >= 1 and not sample.treatment.discrete:
             raise E2BError(f"tol must be below 1, since it bounds a correlation, not {self.tol:g}.")
         loosened = bool(self.tol or self.penalty or penalized)
         return build_basis(sample, self.marginal_moments, self.balance_curve, loosened)
@@ -96,7 +96,7 @@ class Constraints:
         just out of reach can be met by giving a little more weight to the outer doses.
         """
         log_s = np.log(sample.s)
-        spread_is_free = not sample.treatment.levels and self.marginal_moments == 1
+        spread_is_free = not sample.treatment.discrete and self.marginal_moments == 1
         for widening in _WIDENINGS if spread_is_free else (0,):
             tilt = widening * np.minimum(sample.a**2, 9)
             allowed = self.tol * _tolerance_units(sample, basis, softmax(log_s + tilt))
@@ -129,7 +129,7 @@ class Constraints:
 def _tolerance_units(sample: Sample, basis: Basis, weights: Array) -> Array:
     """Return the imbalance in each constraint that one unit of `tol` allows."""
     own = np.zeros(basis.own.shape[1])
-    if sample.treatment.levels:
+    if sample.treatment.discrete:
         # Two groups that each lie half the allowance from the target differ by at most all of it.
         half = 0.5 if sample.target.focal is None else 1.0
         shares = sample.s @ basis.left / sample.n

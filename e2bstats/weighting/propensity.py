@@ -45,7 +45,7 @@ def predicted_treatment(sample: Sample, model: str, seed: int) -> Array:
     part = sample if model == "linear" else sample.take(some_rows(sample.n, _MOST_ROWS, seed))
     with quiet():
         estimator.fit(part.x[:], part.a, sample_weight=part.s)
-        if not sample.treatment.levels:
+        if not sample.treatment.discrete:
             return estimator.predict(sample.x[:])[:, None]
         chances = np.zeros((sample.n, len(sample.treatment.levels)))
         chances[:, estimator.classes_.astype(int)] = estimator.predict_proba(sample.x[:])

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from e2bstats import DataError, E2BError, e2b, eb, ipw
-from e2bstats.design import many_levels
 from e2bstats.design.factored import Factored
+from e2bstats.reading.coding import many_levels
 
 
 def sites(n=1400, levels=35):
@@ -82,7 +82,7 @@ def test_a_factor_that_repeats_the_treatment_is_refused():
 
 
 def test_too_many_constraints_are_refused_before_the_costly_work(monkeypatch):
-    monkeypatch.setattr("e2bstats.design.confounders.wide_terms", None)
+    monkeypatch.setattr("e2bstats.reading.coding.confounders.wide_terms", None)
     rows = np.arange(40_000)
     table = {"y": np.sin(rows), "a": rows % 7 > 2, "f": rows % 3100, "g": rows % 3101}
     with pytest.raises(E2BError, match="12,000"):

@@ -13,10 +13,11 @@ from numpy.polynomial.polynomial import polyfit, polyval
 from scoring import runs_of
 
 from e2bstats import e2b, eb, ipw, permutation_weighting, priors
-from e2bstats.design.build import Request, build_design
 from e2bstats.design.family import Family
-from e2bstats.design.table import Table
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.reading.path import build_design
+from e2bstats.reading.request import Request
+from e2bstats.reading.taking.table import Table
 from e2bstats.regression.weighted import Regression
 
 

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from e2bstats.design.basis import Basis
-from e2bstats.design.build import Design
 from e2bstats.design.columns import Implied, Scaling
 from e2bstats.design.curve import CurveBasis
+from e2bstats.design.design import Design
 from e2bstats.design.factored import Factored
 from e2bstats.design.family import Family
 from e2bstats.design.level_map import LevelMap
@@ -88,6 +88,7 @@ _CURVE = _Record(
         "table": "table",  # the orthonormal rows there
         "constants": "constants",  # the caller's values; None if the table stands in for terms
         "level_map": ("level_map", _LEVEL_MAP),
+        "order": "order",  # the values of the treatment's column, if they are ordered categories
     },
 )
 _DESIGN = _Record(
@@ -109,6 +110,7 @@ _DESIGN = _Record(
         "cautions": "cautions",  # sentences on what was assumed
         "trimmed": "trimmed",  # a note on who lacked common support, or ""
         "later_rows": "later_rows",  # (2, j) start-stop rows and their units' first, or None
+        "target_index": "target_index",  # of a target table, or None
     },
 )
 _FAMILY = _Record(

@@ -52,6 +52,8 @@ def read_stata(file: Path, options: Dialect) -> Contents:
         labels[name] = {int(code): recode(text) for code, text in sets.get(set_name, {}).items()}
         if options.encoding and frame[name].dtype.kind == "O":
             frame[name] = frame[name].map(recode)
+        if _DATE_FORMAT.match(shape) and frame[name].dtype.kind != "M":  # %tC comes as objects
+            frame[name] = frame[name].infer_objects()
         if _DATE_FORMAT.match(shape) and frame[name].dtype.kind in "fiu":
             cautions[name] = as_plain_numbers(name, shape)
     return interpret(Stored(frame, labels, cautions), options)

@@ -51,7 +51,7 @@ def imbalance(sample: Sample, weights: Array, x: Matrix | None = None) -> Array:
     """Return each confounder's correlation with the treatment, or its mean difference."""
     if x is None:
         return sample.per_level(lambda columns: imbalance(sample, weights, columns))
-    if sample.treatment.levels:
+    if sample.treatment.discrete:
         return _mean_differences(sample, x, weights)
     return correlations(sample.a[:, None], x, weights)[0]
 

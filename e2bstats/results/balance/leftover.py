@@ -15,7 +15,7 @@ _MOST_PARTNERS = 30
 def curve_terms(fit: Fit, position: int) -> Array | None:
     """Return the columns (n, j) of a continuous treatment's curve; a smoother's are a and a²."""
     sample = fit.groups[position].sample
-    if sample.treatment.levels:
+    if sample.treatment.discrete:
         return None
     if fit.regression.smoother is not None:
         return np.column_stack([sample.a, sample.a**2])
@@ -59,7 +59,7 @@ def leftover(
     if terms is not None:
         found["curve"] = np.array([np.abs(correlations(terms, x, w)).max(axis=0) for w in stages])
     centred = x - sample.s @ x / sample.n
-    gaps = _groups_apart if sample.treatment.levels else _with_dose
+    gaps = _groups_apart if sample.treatment.discrete else _with_dose
     table = gaps(sample, stages, centred, partners)  # (2, k, partners + 1)
     table[:, partners, np.arange(len(partners))] = 0
     found["square"] = table[:, :, -1]

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.confounders import extra_columns
 from e2bstats.design.factored import Factored, Matrix, side_by_side
 from e2bstats.design.sample import Sample, Target
-from e2bstats.design.table import Table
 from e2bstats.design.variables import Variable, variables
 from e2bstats.errors import E2BError
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.formula.parts import Namespace
+from e2bstats.reading.coding.confounders import extra_columns
+from e2bstats.reading.taking.table import Table
 from e2bstats.results.balance.association import correlations, ks_distances, ranks
 from e2bstats.results.balance.imbalance import (
     DECIMALS,
@@ -129,7 +129,7 @@ def _measures(
     sample, w = group.sample, group.weighting.weights
     associations = _associations(sample.treatment.compared_columns(sample.a), x, group)
     table = {key: largest(values) for key, values in associations.items()}
-    if sample.treatment.levels:
+    if sample.treatment.discrete:
         table = {f"smd_{k}": imbalance(sample, v, x) for k, v in stages_of(group).items()} | table
     if not sample.target.plain:
         table["mean_shift_before"] = mean_shift(sample, sample.s, x, outside)
@@ -166,7 +166,7 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
         "treatment_ks": [*ks_distances(sample.a, sample.s, list(stages))],
         "ess": [effective_size(w) for w in stages],
     }
-    if not sample.treatment.levels:
+    if not sample.treatment.discrete:
         rows["treatment_mean_shift"] = [
             mean_shift(replace(sample, target=Target()), w, a)[0] for w in stages
         ]

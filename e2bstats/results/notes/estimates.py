@@ -32,7 +32,7 @@ def estimate_notes(fit: Fit) -> Iterator[Note]:
 
 def _bend(fit: Fit, group: Group) -> Iterator[str]:
     curve, regression = fit.design.curve, fit.regression
-    if curve.levels or regression.smoother or curve.names[:-1] != ("Intercept",):
+    if regression.smoother or not curve.single:
         return
     with suppress(E2BError, np.linalg.LinAlgError):  # too few rows or events to tell
         pvalue, size = bend(regression, group.sample)

@@ -71,7 +71,7 @@ def range_notes(fit: Fit) -> Iterator[Note]:
         values = curve_table(fit, doses, False, False, 0.05)["estimate"]
         if not values.between(-TIED * top, top * (1 + TIED)).all():
             remedy = "Use a curve that can bend, such as ns()."
-            if fit.treatment.levels:
+            if fit.treatment.discrete:
                 remedy = "A few rows with large weights decide it. Choose an earlier horizon."
             yield Note(
                 f"At some doses the curve lies outside 0 to {written(top)}, which a "

@@ -8,8 +8,6 @@ import pandas as pd
 from scipy import stats
 
 from e2bstats.design.columns import is_binary
-from e2bstats.design.episodes import LATER_ROWS
-from e2bstats.design.rows import NO_SUPPORT
 from e2bstats.design.sample import Sample
 from e2bstats.errors import (
     BalanceWarning,
@@ -22,6 +20,8 @@ from e2bstats.errors import (
 from e2bstats.estimands.curves import no_slope_at
 from e2bstats.estimands.incidence import horizon_of
 from e2bstats.fitting.fit import Fit, Group
+from e2bstats.reading.joining import LATER_ROWS
+from e2bstats.reading.selecting import NO_SUPPORT, ZERO_WEIGHTS
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance
 from e2bstats.results.notes import Note
@@ -37,7 +37,7 @@ from e2bstats.results.notes.weights import weight_notes
 from e2bstats.weighting.weights import effective_size
 
 _MANY_DROPPED = 0.1
-_ON_PURPOSE = NO_SUPPORT, LATER_ROWS
+_ON_PURPOSE = NO_SUPPORT, LATER_ROWS, ZERO_WEIGHTS["weights"]
 _FEW_CLUSTERS = 20
 _CHANCE = 0.05
 
@@ -96,18 +96,15 @@ def _own_notes(fit: Fit) -> list[Note]:
 
 
 def _design_notes(fit: Fit) -> Iterator[Note]:
-    design, total = fit.design, len(fit.design.index)
+    design = fit.design
+    total = len(design.index) - design.dropped_rows.get(LATER_ROWS, 0)
     yield from (Note(caution, DataWarning) for caution in design.cautions)
     if not fit.method.adjusts:
         yield Note("Nothing was adjusted for, so these are associations, not causal effects.")
     if design.trimmed:
         yield Note(design.trimmed)
-    incomplete = (
-        total
-        - fit.nobs
-        - fit.without_outcome
-        - sum(design.dropped_rows.get(k, 0) for k in _ON_PURPOSE)
-    )
+    meant = sum(design.dropped_rows.get(cause, 0) for cause in _ON_PURPOSE)
+    incomplete = len(design.index) - fit.nobs - fit.without_outcome - meant
     if incomplete > _MANY_DROPPED * total and not fit.groups[0].sample.target.is_table:
         causes = tally({k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE})
         yield Note(
@@ -168,7 +165,7 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
         yield from _confounded_factors(group)
     if dual is not None and (dual.gamma or dual.tol) and not fit.modelled:
         yield Note("Standard errors do not include the bias from the imbalance that was allowed.")
-    if not fit.modelled and not sample.treatment.levels:
+    if not fit.modelled and not sample.treatment.discrete:
         yield from _curve_imbalance(fit, group)
 
 
@@ -234,7 +231,7 @@ def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
                 InferenceWarning,
             )
     if 0 < (count := sample.fewest_clusters()) < _FEW_CLUSTERS:
-        where = " in one treatment group" if sample.treatment.levels else ""
+        where = " in one treatment group" if sample.treatment.discrete else ""
         yield Note(
             f"There are only {count} clusters{where}, so the standard errors are rough.",
             InferenceWarning,

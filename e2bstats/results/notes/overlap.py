@@ -7,7 +7,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
-from e2bstats.design.outside import beyond_range
+from e2bstats.design.coverage import beyond_range
 from e2bstats.design.sample import Sample
 from e2bstats.design.variables import variables
 from e2bstats.errors import BalanceWarning, InferenceWarning, SupportWarning, clipped, listing
@@ -42,7 +42,7 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
         )
     elif not sample.target.plain:
         remedy = "Leave them out of the " + ("target" if sample.target.is_table else "data")
-    elif sample.treatment.levels:
+    elif sample.treatment.discrete:
         remedy = "common_support=True drops them" if not fit.design.trimmed else "Leave them out"
         if not fit.design.trimmed and fit.method.has_estimand:
             remedy = f"estimand='ATO' asks about those who could have had any level, and {remedy}"
@@ -113,7 +113,7 @@ def _variance(values: Array, weights: Array) -> tuple[float, float]:
 
 def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
     """Check doses that were asked for. A discrete treatment's levels were checked by the fit."""
-    if fit.treatment.levels:
+    if fit.treatment.discrete:
         return
     for label, group in zip(fit.labels, fit.groups):
         found = _Sparse.of(group, doses)
@@ -165,7 +165,7 @@ class _Sparse:
 def summary_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Check the doses that the summary reports."""
     doses = reported_doses(fit)
-    if not fit.treatment.levels:
+    if not fit.treatment.discrete:
         seen = group.sample.dose
         outside = (doses < seen.min()) | (doses > seen.max())  # in a subgroup
         if outside.any():

@@ -20,7 +20,7 @@ _EDGES = np.linspace(0, 1, 41)
 
 def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
     """Draw the unsupported share at each dose, or for levels the distribution of propensity."""
-    if fit.treatment.levels:
+    if fit.treatment.discrete:
         return _propensities(fit, ax, np.unique(plotted_doses(fit) if doses is None else doses))
     doses = np.unique(plotted_doses(fit)[::7] if doses is None else doses)
     table, legend = overlap_table(fit, doses), {}

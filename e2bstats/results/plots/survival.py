@@ -28,7 +28,7 @@ def plotted_survival(fit: Fit, doses: Array, proportional: bool) -> pd.DataFrame
     last = followed_until(fit)
     time, event = np.vstack([g.sample.followup for g in fit.groups]).T  # type: ignore[misc]
     times = np.unique(time[(event > 0) & (time < last)])
-    most = _MOST_STEPS if proportional or fit.treatment.levels else _MOST_FITS
+    most = _MOST_STEPS if proportional or fit.treatment.discrete else _MOST_FITS
     if len(times) > most:
         times = np.linspace(times[0], times[-1], most)
     samples = [group.sample for group in fit.groups]
@@ -70,7 +70,7 @@ def _numbers_at_risk(fit: Fit, ax: Any, doses: Array, last: float, colours: list
     last = min(last, ax.get_xlim()[1])  # the curves may end sooner
     ticks = np.array([tick for tick in ax.get_xticks() if _first_entry(fit) <= tick <= last])
     rows = at_risk(fit, ticks, doses).reshape(-1, len(ticks))
-    if not fit.treatment.levels:
+    if not fit.treatment.discrete:
         rows = rows[:: len(doses)]
         colours = colours[:: len(doses)] if fit.design.groups else [GREY]
     style = {"textcoords": "offset points", "va": "top", "size": "small", "annotation_clip": False}

@@ -109,7 +109,7 @@ def _applicable(fit: Fit) -> list[str]:
     names = names if fit.groups[0].sample.scaling.names else names[:2]
     late = any(group.sample.entry is not None for group in fit.groups)
     timed = fit.design.outcome_form == "Surv" and not (
-        late and has_competing(fit) and not fit.treatment.levels
+        late and has_competing(fit) and not fit.treatment.discrete
     )
     return [name for name in names if name != "survival" or timed]
 
@@ -155,7 +155,7 @@ def web_page(
         captions = {"curve": _HAZARD}
     if has_competing(fit) or not fit.kind.cox:
         captions["survival"] = _INCIDENCE
-    if fit.treatment.levels:
+    if fit.treatment.discrete:
         captions["overlap"] = _PROPENSITY
     figures = [
         _figure(name, images[name], captions.get(name, PLOTS[name][1]))

@@ -82,10 +82,10 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         "Rows",
         f"{least:,} used, {dropped}" if least == most else f"{least:,} to {most:,} in a copy",
     )
-    kind = f"levels {listing(treatment.levels)}" if treatment.levels else "continuous"
+    kind = f"levels {listing(treatment.levels)}" if treatment.discrete else "continuous"
     if (focal := fit.groups[0].sample.target.focal) is not None:
         kind += f"; {design.estimand}, among those with {treatment.levels[focal]}"
-    elif treatment.levels:
+    elif treatment.discrete:
         kind += f"; {design.estimand}"
     yield "Treatment", f"{treatment.name}, {kind}"
     if not all(group.sample.target.plain for group in fit.groups):
@@ -205,7 +205,7 @@ def _tests(fit: Fit) -> Iterator[str]:
 def _coefficients(fit: Fit) -> Section:
     """One column of a spline means nothing alone, so it gets no test."""
     table, letter = coefficient_table(fit), "t" if fit.estimate.df else "z"
-    basis = not fit.treatment.levels and any(map(_BASIS_COLUMN.search, table.index))
+    basis = not fit.treatment.discrete and any(map(_BASIS_COLUMN.search, table.index))
     header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]
     digits = {"estimate": 5, "se": 4, "lower": 3, "upper": 3}
     columns = [list(table.index), *(_numbers(table[name], d) for name, d in digits.items())]

@@ -15,7 +15,13 @@ from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError, shown
 from e2bstats.outcome.features import BLOCKS
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.e2b.surfaces import DrawnSurfaces, FeatureSurfaces, LeftSide, Prior, Sampler
+from e2bstats.weighting.e2b.surfaces import (
+    DrawnSurfaces,
+    FeatureSurfaces,
+    Prior,
+    PseudoOutcome,
+    Sampler,
+)
 
 # Independent coefficients overlook biases that add up in the fit itself, so it is a function too.
 # At its full size the weights follow its noise, and move up to 20% more when rows are left out.
@@ -184,7 +190,7 @@ def _additive(
     rng: np.random.Generator,
     a: Array,
     x: pd.DataFrame,
-) -> LeftSide:
+) -> PseudoOutcome:
     """Draw one shape of the dose and one of a random index of the confounders."""
     values = x.to_numpy()
     direction = rng.normal(size=values.shape[1]) / np.maximum(values.std(axis=0), 1e-100)

@@ -15,8 +15,8 @@ from e2bstats.outcome.features import Features
 from e2bstats.outcome.flexible import feature_averages
 from e2bstats.outcome.working import WorkingModels
 
-LeftSide = Callable[[Array, pd.DataFrame], Any]
-Sampler = Callable[[np.random.Generator, Array, pd.DataFrame], LeftSide]
+PseudoOutcome = Callable[[Array, pd.DataFrame], Any]
+Sampler = Callable[[np.random.Generator, Array, pd.DataFrame], PseudoOutcome]
 
 _NODES = 25
 _CALL_ROWS = 100_000
@@ -82,7 +82,7 @@ class FeatureSurfaces:
 class DrawnSurfaces:
     """Functions drawn from a sampler. Their curves are exact at the nodes, and splined between."""
 
-    functions: tuple[LeftSide, ...]
+    functions: tuple[PseudoOutcome, ...]
     scale: float
     node_a: Array
     node_dose: Array
@@ -101,7 +101,7 @@ class DrawnSurfaces:
         if not all(map(callable, functions)):
             raise E2BError("The prior's sampler(rng, a, x) must return a function f(a, x).")
         node_a, first = np.unique(sample.a, return_index=True)
-        if len(node_a) > _NODES and not sample.treatment.levels:
+        if len(node_a) > _NODES and not sample.treatment.discrete:
             at = np.unique(np.linspace(0, len(node_a) - 1, _NODES).round().astype(int))
             node_a, first = node_a[at], first[at]
         drawn = cls(functions, draws**-0.5, node_a, sample.dose[first])
@@ -110,7 +110,7 @@ class DrawnSurfaces:
         spread = np.sqrt(drawn.values(part).var(axis=0).sum())
         return replace(drawn, scale=drawn.scale * sample.y.std() / spread)
 
-    def _evaluate(self, function: LeftSide, dose: Array, frame: pd.DataFrame) -> Array:
+    def _evaluate(self, function: PseudoOutcome, dose: Array, frame: pd.DataFrame) -> Array:
         return self.scale * user_rows("prior", function, len(dose), dose, frame)[:, 0]
 
     def values(self, sample: Sample) -> Array:

@@ -12,13 +12,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from e2bstats import E2BError, Training, datasets, e2b, eb, priors
-from e2bstats.design.build import Request, build_design
-from e2bstats.design.table import Table
 from e2bstats.outcome.features import build_features
 from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.noise_model import VarianceModel
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.reading.path import build_design
+from e2bstats.reading.request import Request
+from e2bstats.reading.taking.table import Table
 from e2bstats.weighting.e2b import training as trainer
 from e2bstats.weighting.e2b.objective import Graph
 from e2bstats.weighting.e2b.weigher import Problem

@@ -2,15 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_magnitude
-from e2bstats._util.numbers import tied_times, written
-from e2bstats.design.rows import CompleteRows
+from e2bstats._util.numbers import merged, tied_times, written
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.formula.levels import (
     Level,
@@ -24,6 +23,7 @@ from e2bstats.formula.parse import LeftSide
 from e2bstats.formula.parts import Part
 from e2bstats.formula.syntax import in_formula
 from e2bstats.formula.terms import Terms
+from e2bstats.reading.taking.records import Records
 
 _LARGEST_OFFSET = 50
 _MOST_CAUSES = 12
@@ -53,13 +53,21 @@ class Outcome:
     entry: Array | None = None
     competing: Array | None = None
 
+    def joined(self, first: Array, last: Array) -> "Outcome":
+        """Return the follow-up of units that enter in the rows at `first`, and leave in `last`."""
+        assert self.followup is not None
+        entry = self.entry[first] if self.entry is not None and self.entry[first].any() else None
+        competing = None if self.competing is None else self.competing[last]
+        ends = replace(self, y=self.y[last], followup=self.followup[last])
+        return replace(ends, entry=entry, competing=competing)
+
 
 def _name(part: Part) -> str:
     text = part.translator.restore(part.factors[0].code)
     return match[1] if (match := _WRAPPED.fullmatch(text)) else text
 
 
-def _numbers(part: Part, rows: CompleteRows) -> Array:
+def _numbers(part: Part, rows: Records) -> Array:
     (value,) = Terms(part, rows.columns).values.values()
     if isinstance(value, pd.Categorical) and value.categories.inferred_type == "boolean":
         return np.asarray(value, float)
@@ -68,43 +76,13 @@ def _numbers(part: Part, rows: CompleteRows) -> Array:
     return value[:, 0]
 
 
-def read_response(
-    response: LeftSide,
-    rows: CompleteRows,
-    index: pd.Index,
-    cautions: list[str],
-    cause: Level | None = None,
+def code_outcome(
+    response: LeftSide, rows: Records, cautions: list[str], cause: Level | None = None
 ) -> Outcome:
-    """Evaluate the outcome on the complete rows of a table with this `index`."""
-
-    def refuse(bad: Array, what: str) -> None:
-        if bad.any():
-            raise DataError(
-                f"{what} in {bad.sum():,} rows, first in row {index[rows.origin[bad.argmax()]]}. "
-                "Correct or remove those rows."
-            )
-
-    terms = Terms(response.first, rows.columns)
-    if response.form == "Surv" and response.second is not None:
-        name, unit = _name(response.first), _name(response.second)
-        times = np.array([_numbers(part, rows) for part in response.parts[1:]])
-        times = np.where(np.abs(times) < 1e-12 * np.abs(times).max(), 0, times)
-        for part, values in zip(response.parts[1:], times):
-            refuse(values < 0, f"The time {shown(_name(part))} is negative")
-        time, *entry = tied_times(times.ravel()).reshape(times.shape)
-        if response.entry is not None:
-            refuse(
-                entry[0] >= time,
-                f"The entry {shown(_name(response.entry))} is at or after the exit {shown(unit)}",
-            )
-        competing, levels = None, tuple[Level, ...]()
-        if cause is None:
-            y, levels = _events(terms, cautions)
-            cautions += _censored_causes(terms, rows, y)
-        else:
-            name, y, competing = _causes(terms, rows, cause, cautions)
-        late = entry[0] if entry and entry[0].any() else None
-        return Outcome(name, y, levels, unit, None, np.column_stack([time, y]), late, competing)
+    """Evaluate the outcome on rows that have it."""
+    terms, refuse = Terms(response.first, rows.columns), rows.refuse
+    if response.form == "Surv":
+        return _censored(response, terms, rows, cautions, cause)
     if cause is not None:
         raise E2BError("cause needs a time. Write the outcome as Surv(time, status).")
     name, y, levels = _values(terms, cautions)
@@ -149,6 +127,30 @@ def read_response(
     return Outcome(name, y, levels, logged[1] if logged else f"exp({unit})", np.exp(offset))
 
 
+def _censored(
+    response: LeftSide, terms: Terms, rows: Records, cautions: list[str], cause: Level | None
+) -> Outcome:
+    name, unit = (_name(part) for part in response.parts[:2])
+    times = np.array([_numbers(part, rows) for part in response.parts[1:]])
+    times = np.where(np.abs(times) < 1e-12 * np.abs(times).max(), 0, times)
+    for part, values in zip(response.parts[1:], times):
+        rows.refuse(values < 0, f"The time {shown(_name(part))} is negative")
+    time, *entry = tied_times(times.ravel()).reshape(times.shape)
+    if response.entry is not None:
+        if np.any(entry[0] >= time):  # then small gaps are meant, as when a short stay gets 1e-4
+            time, *entry = merged(times.ravel()).reshape(times.shape)
+        late = f"The entry {shown(_name(response.entry))} is at or after the exit {shown(unit)}"
+        rows.refuse(entry[0] >= time, late)
+    competing, levels = None, tuple[Level, ...]()
+    if cause is None:
+        y, levels = _events(terms, cautions)
+        cautions += _censored_causes(terms, rows, y)
+    else:
+        name, y, competing = _causes(terms, rows, cause, cautions)
+    start = entry[0] if entry and entry[0].any() else None
+    return Outcome(name, y, levels, unit, None, np.column_stack([time, y]), start, competing)
+
+
 def _check_events(name: str, y: Array) -> None:
     if not y.any():
         raise DataError(f"There are no events: {shown(name)} is zero in every row. Check it.")
@@ -190,7 +192,7 @@ def _events(terms: Terms, cautions: list[str]) -> tuple[Array, tuple[Level, ...]
 
 
 def _causes(
-    terms: Terms, rows: CompleteRows, cause: Level, cautions: list[str]
+    terms: Terms, rows: Records, cause: Level, cautions: list[str]
 ) -> tuple[str, Array, Array | None]:
     """Return the event's name, its indicator (n), and a mask of the other causes if there are any.
 
@@ -244,7 +246,7 @@ def _causes(
     return f"{name} = {levels[int(status.codes[y][0])]}", 1.0 * y, others if others.any() else None
 
 
-def _censored_causes(terms: Terms, rows: CompleteRows, y: Array) -> Iterator[str]:
+def _censored_causes(terms: Terms, rows: Records, y: Array) -> Iterator[str]:
     """Point out an event such as ``status == 1`` that turns other causes into censoring."""
     column, *others = terms.part.columns
     rest = pd.unique(rows.columns[column][y == 0])

@@ -10,6 +10,8 @@ import pandas as pd
 from e2bstats.errors import DataError, no_such_column, shown
 from e2bstats.formula.levels import EXACT_FLOATS
 
+_COPIED_CELLS = 1_000_000  # more would add to the peak memory of a large fit
+
 
 class Table:
     """A pandas or polars frame or a mapping of columns. It is never written to."""
@@ -35,6 +37,7 @@ class Table:
             raise DataError(
                 "The columns have several header levels. Flatten them to one name each."
             )
+        self._witness: tuple[int, pd.DataFrame] | None = None
         self.index: pd.Index = self._frame.index
         self.names = [str(name) for name in self._frame.columns]
 
@@ -46,7 +49,31 @@ class Table:
             raise DataError(
                 f"The data has several columns named {shown(name)}. Rename all but one."
             )
-        return self._frame[self._frame.columns[self.names.index(name)]]
+        column = self._frame.iloc[:, (position := self.names.index(name))]
+        if self._witness is not None:
+            step, before = self._witness
+            if not column.iloc[::step].equals(before.iloc[:, position]):
+                raise DataError(
+                    f"Column {shown(name)} was edited after the fit, and the table was too large "
+                    "to copy. Pass it as it was, as data=."
+                )
+        return column
+
+    def holds(self, column: pd.Series | None) -> bool:
+        """Tell whether a column is not at odds with the one of its name here."""
+        name = None if column is None else str(column.name)
+        return name not in self.names or self.raw(str(name)).equals(column)
+
+    def keep(self) -> "Table":
+        """Guard against later edits to the caller's table, with which it shares its columns.
+
+        A small table is copied. Of a large one some rows are, so that an edit can be noticed.
+        """
+        if (step := self._frame.size // _COPIED_CELLS + 1) == 1:
+            self._frame = self._frame.copy()
+        else:
+            self._witness = step, self._frame.iloc[::step].copy()
+        return self
 
     def argument(self, keyword: str, value: Any) -> pd.Series:
         """Resolve an argument that is a column's name or has one value per row."""

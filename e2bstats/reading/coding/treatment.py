@@ -1,25 +1,85 @@
 """Read the treatment: its doses or levels, its reference level and the target group."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.limits import check_magnitude
 from e2bstats._util.numbers import merged
 from e2bstats.design.columns import is_binary
+from e2bstats.design.curve import CurveBasis, fit_curve_basis
 from e2bstats.design.level_map import LevelMap
-from e2bstats.errors import E2BError, FormulaError, listing, shown
+from e2bstats.design.sample import Sample
+from e2bstats.design.treatment import Treatment
+from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown, tally
 from e2bstats.formula.levels import Level, affirmative, categorize, find_level, plain_levels
+from e2bstats.formula.parts import Part
 from e2bstats.formula.syntax import in_formula
 from e2bstats.formula.terms import Terms
+from e2bstats.reading.selecting import Selection
 
 
-def read_doses(
-    name: str, raw: Any, terms: Terms
-) -> tuple[Array, tuple[Level, ...], LevelMap | None]:
+@dataclass(frozen=True)
+class Coded:
+    """The `treatment`, its `curve`'s coding and `terms`, and the rows' doses and own `columns`."""
+
+    treatment: Treatment
+    curve: CurveBasis
+    terms: Terms
+    dose: Array
+    columns: Array
+
+
+def code_treatment(part: Part, chosen: Selection, cautions: list[str]) -> Coded:
+    """Learn the curve's terms from the analysed units."""
+    name = part.columns[0]
+    rows: Rows = ALL
+    raw = chosen.analysed.columns[name]
+    if (raw == raw[0]).all():
+        left_out = f" (left out: {tally(chosen.dropped)})" if chosen.dropped else ""
+        raise DataError(
+            f"The treatment {name!r} is constant in the {len(raw):,} complete rows{left_out}, so "
+            "it has no effect to estimate."
+        )
+    terms = Terms(part, {name: raw.copy()})
+    dose, levels, level_map = _doses(name, raw, terms)
+    everyone = chosen.everyone.columns.get(name)
+    if everyone is not None and level_map not in (None, LevelMap.same(levels)):
+        # Levels that are cut from the column, such as quartiles, are those of the whole population.
+        terms, rows = Terms(part, {name: everyone.copy()}), ~chosen.target_only
+        dose, levels, level_map = _doses(name, everyone, terms)
+    cautions += _reference_cautions(terms, levels)
+    order = plain_levels(raw.categories) if getattr(raw, "ordered", False) else ()
+    curve, columns = fit_curve_basis(terms, dose, levels, level_map, order)
+    treatment = Treatment.of(
+        name=name,
+        label=curve.names[1] if curve.single else name,
+        levels=levels,
+        curve_names=curve.names,
+        reference=declared_reference(terms, levels) or 0,
+    )
+    return Coded(treatment, curve, terms, dose[rows], columns[rows])
+
+
+def at_doses(rows: Sample, dose: Array, curve: CurveBasis, sample: Sample) -> Sample:
+    """Apply that coding to other doses (m) of some `rows`, in the units of the `sample`."""
+    if not np.isfinite(dose).all():
+        raise DataError(f"Column {shown(curve.name)} has gaps. Fill them in.")
+    columns, a = curve.rows(dose), dose
+    if curve.single:
+        a = columns[:, 1]  # the one term, standardized
+    elif not sample.treatment.discrete:
+        a = (dose - sample.dose.mean()) * (sample.a.std() / sample.dose.std()) + sample.a.mean()
+    same = np.abs(a - rows.a) < 1e-12  # so that rounding is not taken for a change
+    columns[same] = rows.curve[same]
+    return replace(rows, dose=dose, a=np.where(same, rows.a, a), curve=columns)
+
+
+def _doses(name: str, raw: Any, terms: Terms) -> tuple[Array, tuple[Level, ...], LevelMap | None]:
     """Return continuous doses, or each row's level, the levels and their map from `raw`."""
     codes, values = zip(*terms.values.items())
     own = True  # are the levels the column's own values?
@@ -54,7 +114,7 @@ def declared_reference(terms: Terms, levels: tuple[Level, ...]) -> int | None:
     return None
 
 
-def reference_cautions(terms: Terms, levels: tuple[Level, ...]) -> Iterator[str]:
+def _reference_cautions(terms: Terms, levels: tuple[Level, ...]) -> Iterator[str]:
     """Point out a level such as "yes" that is the reference only as the data lists it first."""
     if levels and affirmative(levels) == 0 and declared_reference(terms, levels) is None:
         name, first = terms.part.columns[0], shown(levels[0])
@@ -65,7 +125,7 @@ def reference_cautions(terms: Terms, levels: tuple[Level, ...]) -> Iterator[str]
         )
 
 
-def read_focal(
+def code_focal(
     terms: Terms, levels: tuple[Level, ...], estimand: str, focal: Any, cautions: list[str]
 ) -> int | None:
     """Return the position of the level whose members are the target population, if not all are."""

@@ -10,9 +10,6 @@ from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import Scaling, is_binary
 from e2bstats.design.factored import Matrix
 from e2bstats.design.implied import Column, confounder_matrix, without_gaps
-from e2bstats.design.many_levels import factored_matrix, wide_terms
-from e2bstats.design.rows import CompleteRows, complete_rows
-from e2bstats.design.table import Table
 from e2bstats.design.variables import Variable, mentions
 from e2bstats.errors import FormulaError, shown
 from e2bstats.formula.parse import parse_confounders
@@ -20,13 +17,17 @@ from e2bstats.formula.parts import Namespace, Part, roles
 from e2bstats.formula.syntax import Translator, tokenize
 from e2bstats.formula.terms import Terms
 from e2bstats.formula.unavailable import check_calls
+from e2bstats.reading.coding.many_levels import factored_matrix, wide_terms
+from e2bstats.reading.selecting import select
+from e2bstats.reading.taking.records import Records, take
+from e2bstats.reading.taking.table import Table
 
 _MANY_COLUMNS = 1000
 
 
-def read_confounders(
+def code_confounders(
     part: Part,
-    rows: CompleteRows,
+    rows: Records,
     cautions: list[str],
     moments: int,
     interactions: bool,
@@ -36,6 +37,8 @@ def read_confounders(
 
     Each column of x will be balanced in each of `groups`.
     """
+    if not part.factors:
+        return np.empty((len(rows.origin), 0)), Scaling((), np.empty(0), np.empty(0), 0, ()), {}
     terms = Terms(part, rows.columns)
     factors, gaps = _factors(terms, rows)
     cautions += _constant_terms(terms)
@@ -49,7 +52,7 @@ def read_confounders(
     return *confounder_matrix(*_columns(terms, rows, gaps), moments, interactions), factors
 
 
-def _factors(terms: Terms, rows: CompleteRows) -> tuple[dict[str, Array], dict[int, Array]]:
+def _factors(terms: Terms, rows: Records) -> tuple[dict[str, Array], dict[int, Array]]:
     """Return each categorical term's codes, and by position the rows whose level was missing."""
     factors, gaps = {}, {}
     for name, position, cells in terms.cells():
@@ -99,7 +102,7 @@ def _constant_terms(terms: Terms) -> Iterator[str]:
 
 
 def _columns(
-    terms: Terms, rows: CompleteRows, gaps: dict[int, Array], skip: Collection[int] = ()
+    terms: Terms, rows: Records, gaps: dict[int, Array], skip: Collection[int] = ()
 ) -> tuple[list[Column], Iterable[Column] | None]:
     """Return the columns as patsy codes them, and those for every level."""
     part = terms.part
@@ -117,7 +120,7 @@ def _columns(
     return [*without_gaps(coded, gaps), *indicators], every_level if terms.categorical else None
 
 
-def raw_confounders(part: Part, rows: CompleteRows) -> dict[str, Array]:
+def raw_confounders(part: Part, rows: Records) -> dict[str, Array]:
     """Return the numeric columns that have gaps, or enter through a transform or a product."""
     hidden = set(rows.filled)
     for term in part.terms:
@@ -147,7 +150,7 @@ def extra_columns(
     if not part.factors:
         raise FormulaError("extra names no columns. Give terms such as 'age + I(age**2)'.")
     used = Table({name: table.raw(name).iloc[origin].array for name in part.columns})
-    rows = complete_rows(used, roles([part]), {}, "indicator", part.columns, [])
+    rows = select(take(used, roles([part]), {}, []), "indicator", [], part.columns).everyone
     evaluated = Terms(part, rows.columns)
     coded, every_level = _columns(evaluated, rows, _factors(evaluated, rows)[1])
     columns = {name: column for name, _, column in coded}

@@ -1,0 +1,1 @@
+"""Stage 4: turn the selected units' columns into numbers."""

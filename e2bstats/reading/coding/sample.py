@@ -1,0 +1,104 @@
+"""Assemble the coded columns as a `Sample` and its target."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import ALL, Array, Rows
+from e2bstats.design.coverage import check_covered
+from e2bstats.design.factored import rows_of
+from e2bstats.design.sample import Sample, Target
+from e2bstats.design.sampling import Sampling
+from e2bstats.errors import DataError, E2BError
+from e2bstats.formula.parts import Part
+from e2bstats.reading.coding.confounders import code_confounders, raw_confounders
+from e2bstats.reading.coding.outcome import Outcome
+from e2bstats.reading.coding.target import codes_of
+from e2bstats.reading.coding.treatment import Coded, at_doses, code_focal
+from e2bstats.reading.request import Request
+from e2bstats.reading.selecting import Selection
+from e2bstats.reading.taking.records import Records
+
+
+@dataclass(frozen=True)
+class Population:
+    """The `chosen` units, and of those in the target only, their `weights` and any `doses`.
+
+    If they come from another table, it has this `index`.
+    """
+
+    chosen: Selection
+    weights: Array
+    doses: pd.Series | None
+    index: pd.Index | None = None
+
+    @classmethod
+    def of(cls, chosen: Selection, treatment: str) -> "Population":
+        rows = chosen.everyone.at(np.flatnonzero(chosen.target_only))
+        weights = rows.arguments.get("sampling_weights", np.ones(len(rows.origin)))
+        return cls(chosen, weights, pd.Series(rows.columns[treatment]))
+
+
+def code_sample(
+    outcome: Outcome,
+    doses: Coded,
+    confounders: Part,
+    analysed: Records,
+    population: Population,
+    request: Request,
+    cautions: list[str],
+) -> Sample:
+    """Code the confounders of everyone at once, and part the analysed units from the others."""
+    treatment, curve, everyone = doses.treatment, doses.curve, population.chosen.everyone
+    focal = code_focal(doses.terms, treatment.levels, request.estimand, request.focal, cautions)
+    how = request.moments, request.interactions, treatment.sides
+    x, scaling, factors = code_confounders(confounders, everyone, cautions, *how)
+    raw, clusters = raw_confounders(confounders, everyone), codes_of(population.chosen, "cluster")
+
+    def part(rows: Rows, weights: Array) -> dict[str, Any]:
+        s = weights / weights.max()
+        return {
+            "x": rows_of(x, rows),
+            "s": s / s.mean(),
+            "origin": everyone.origin[rows],
+            "sampling": Sampling(len(everyone.origin), clusters).take(rows),
+            "factors": {name: codes[rows] for name, codes in factors.items()},
+            "raw": {name: values[rows] for name, values in raw.items()},
+            "treatment": treatment,
+            "scaling": scaling,
+            "sources": tuple(confounders.columns),
+        }
+
+    others = np.flatnonzero(population.chosen.target_only)
+    own = np.flatnonzero(~population.chosen.target_only) if len(others) else ALL
+    a = doses.columns[:, 1] if curve.single else doses.dose
+    weights = analysed.arguments.get("sampling_weights", np.ones(len(a)))
+    sample = Sample(
+        y=outcome.y,
+        dose=doses.dose,
+        a=a if treatment.discrete else (a - a.mean()) / a.std(),
+        curve=(curve.rotation.T @ (doses.columns - curve.shift).T).T,
+        base_weights=analysed.arguments.get("base_weights", analysed.arguments.get("weights")),
+        size=outcome.size,
+        followup=outcome.followup,
+        target=Target(focal),
+        entry=outcome.entry,
+        competing=outcome.competing,
+        **part(own, weights),
+    )
+    if not len(others):
+        return sample
+    unknown, is_table = np.full(len(others), np.nan), population.index is not None
+    blank = np.zeros(len(others)), unknown, unknown, np.outer(unknown, curve.shift)
+    outside = Sample(*blank, base_weights=None, **part(others, population.weights))
+    try:
+        if population.doses is not None:
+            outside = at_doses(outside, curve.doses_of(population.doses), curve, sample)
+    except E2BError as error:
+        if not is_table:  # a table's doses matter only to a policy, which then refuses
+            raise DataError(f"Among the rows that lack the outcome: {error}") from None
+    odds = None if is_table else float(population.weights.sum() / weights.sum())
+    check_covered(sample := replace(sample, target=Target(focal, None, outside, odds)))
+    return sample

@@ -1,0 +1,90 @@
+"""Set a target table's units after the sample's, so that one coding serves both."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.coverage import UNCOVERED
+from e2bstats.errors import DataError, listing, shown
+from e2bstats.formula.levels import categorize, find_level, plain_levels
+from e2bstats.reading.selecting import Selection
+from e2bstats.reading.taking.records import Records
+
+
+def with_target(own: Selection, theirs: Records, cautions: list[str]) -> Selection:
+    """Append a target table's units to the analysed ones, with their values coded alike."""
+    ours, m = own.everyone, len(theirs.origin)
+    shared = (name for name in ours.columns if name in theirs.columns)
+    columns = {name: _stacked(name, ours.columns[name], theirs.columns[name]) for name in shared}
+    for name in set(theirs.filled) - set(ours.filled):
+        raise DataError(
+            f"Column {shown(name)} has gaps in the target but none in the data, so no row can "
+            "stand for them. Fill them in, or leave those rows out."
+        )
+    filled = {
+        k: np.r_[gap, theirs.filled.get(k, np.zeros(m, bool))] for k, gap in ours.filled.items()
+    }
+    for name, gap in filled.items():
+        columns[name][gap] = columns[name][gap.argmax()]
+    arguments = {}
+    if "by" in ours.arguments:
+        arguments["by"] = _stacked(ours.names["by"], ours.arguments["by"], theirs.arguments["by"])
+    if "cluster" in ours.arguments:
+        arguments["cluster"] = _clusters(ours.arguments["cluster"], theirs, cautions)
+    # Its rows are numbered on from the sample's.
+    origin = np.r_[ours.origin, ours.origin.max() + 1 + theirs.origin]
+    both = replace(ours, columns=columns, arguments=arguments, filled=filled, origin=origin)
+    return Selection(both, np.arange(len(origin)) >= len(ours.origin), own.dropped)
+
+
+def codes_of(chosen: Selection, key: str) -> Array | None:
+    """Return everyone's cluster or subgroup. Those that no analysed unit has come last."""
+    if (values := chosen.everyone.arguments.get(key)) is None:
+        return None
+    own = categorize(values[~chosen.target_only]).categories
+    codes = np.array(own.get_indexer(values.categories), np.int64)[values.codes]
+    codes[codes < 0] = len(own) + pd.factorize(values[codes < 0])[0]
+    return codes
+
+
+def _stacked(name: str, own: Any, theirs: Any) -> Any:
+    """Append the target's values to the sample's, coded as the sample's are."""
+    codes, values = pd.factorize(theirs)
+    if isinstance(own, pd.Categorical):
+        own = own.remove_unused_categories()
+        levels = list(plain_levels(own.categories))
+        found = [find_level(levels, value) for value in values]
+        if absent := [value for value, at in zip(plain_levels(values), found) if at is None]:
+            raise DataError(
+                f"In the target, column {shown(name)} has {listing(map(shown, absent))}, which the "
+                f"data lacks. {UNCOVERED}"
+            )
+        return pd.Categorical.from_codes(np.r_[own.codes, np.array(found)[codes]], dtype=own.dtype)
+    if isinstance(theirs, pd.Categorical):
+        theirs = pd.to_numeric(pd.Series(list(values)), errors="coerce").to_numpy(float)[codes]
+    if np.isnan(theirs.astype(float)).any() or (own.dtype == bool and set(theirs) - {0, 1}):
+        raise DataError(
+            f"Column {shown(name)} is coded differently in the target ({listing(values)}) and in "
+            f"the data ({listing(pd.unique(own[:100]))}). Recode one of them."
+        )
+    return np.concatenate([own, theirs.astype(bool) if own.dtype == bool else theirs])
+
+
+def _clusters(own: pd.Categorical, theirs: Records, cautions: list[str]) -> pd.Categorical:
+    """Append the target's clusters. If it names none, or only one, each of its rows is one."""
+    codes = len(own.categories) + np.arange(len(theirs.origin))
+    if (values := theirs.arguments.get("cluster")) is not None:
+        groups = theirs.arguments["by"].codes if "by" in theirs.arguments else 0 * codes
+        if pd.Series(values.codes).groupby(groups).nunique().min() > 1:
+            codes = own.categories.get_indexer(np.asarray(values))
+            codes = np.where(codes < 0, len(own.categories) + values.codes.astype(int), codes)
+        else:
+            cautions.append(
+                f"The target, or a subgroup of it, lies in one cluster of "
+                f"{shown(theirs.names['cluster'])}, so its rows were taken as independent, and the "
+                "results are about that cluster alone."
+            )
+    return pd.Categorical(np.r_[own.codes.astype(int), codes])

@@ -1,0 +1,202 @@
+"""Stage 2: form units from rows. A unit is one row, or start-stop rows that follow each other."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats.errors import DataError, counted, listing, shown
+from e2bstats.formula.levels import Level, plain_levels
+from e2bstats.formula.parse import LeftSide
+from e2bstats.formula.parts import Part
+from e2bstats.reading.coding.outcome import code_outcome
+from e2bstats.reading.taking.records import Records
+
+LATER_ROWS = "later rows of a unit"
+_CONTINUED = 0.1  # of the rows, beyond those that match by chance
+_FEW_LATE = 20  # rows, which could all match by chance
+_MOSTLY = 0.9
+
+
+@dataclass(frozen=True)
+class Units:
+    """All `rows` of a table, and for each (n) the positions of its unit's `first` and `last`.
+
+    A unit is weighted once, on its first row's values. `key` is the column that joined its rows.
+    """
+
+    rows: Records
+    first: Array
+    last: Array
+    key: str = ""
+
+    @classmethod
+    def single(cls, rows: Records) -> "Units":
+        """Take each row for a unit."""
+        return cls(rows, rows.origin, rows.origin)
+
+    @property
+    def later_rows(self) -> Array | None:
+        """The positions (2, j) of the rows that joined another, and of that one."""
+        later = np.flatnonzero(self.first != self.rows.origin)
+        return np.array([later, self.first[later]]) if len(later) else None
+
+    def records(self, outcome: Collection[str] = ()) -> Records:
+        """Return each unit's first row, with a gap in the `outcome` if any of its rows has one."""
+        if not self.key:
+            return self.rows
+        units = self.rows.at(self.first == self.rows.origin)
+        columns = dict(units.columns)
+        for name in outcome:
+            source, gaps = self.rows.origin.copy(), pd.isna(self.rows.columns[name])
+            source[self.first[gaps]] = np.flatnonzero(gaps)
+            columns[name] = self.rows.columns[name][source[units.origin]]
+        return replace(units, columns=columns)
+
+
+def _runs(rows: Records, order: Array, continues: Array, key: str) -> Units:
+    """Join each row in this `order` to the one before, where it `continues` that (n − 1)."""
+    starts = np.r_[True, ~continues]
+    run, first, last = np.cumsum(starts) - 1, *np.empty((2, len(order)), int)
+    first[order], last[order] = order[starts][run], order[np.r_[starts[1:], True]][run]
+    return Units(rows, first, last, key)
+
+
+def _in_order(codes: Array, times: Iterable[Any]) -> tuple[Array, Array]:
+    """Sort rows by unit and time. Also mark (n − 1) those of the same unit as the row before."""
+    order = np.lexsort([*times, codes])
+    return order, (np.diff(codes[order]) == 0) & (codes[order][1:] >= 0)
+
+
+def by_name(rows: Records, entry: Iterable[str]) -> Units:
+    """Join all the rows of each unit, in the order of their `entry` columns: a target's way."""
+    if "unit" not in rows.arguments:
+        return Units.single(rows)
+    times = (pd.factorize(rows.columns[name], sort=True)[0] for name in entry)
+    return _runs(rows, *_in_order(rows.arguments["unit"].codes, times), rows.names["unit"])
+
+
+def _follow_up(rows: Records, left: LeftSide, cause: Level | None) -> Array:
+    """Return each row's entry, exit, and 1 if it ended in an event (3, n); or NaN."""
+
+    def read(needed: Iterable[Any]) -> Array:
+        known = ~np.any([pd.isna(values) for values in needed], axis=0)
+        found = np.full((3, len(known)), np.nan)
+        if known.any():
+            outcome = code_outcome(left, rows.at(known).unboxed(left.columns), [], cause)
+            assert outcome.followup is not None
+            time, event = outcome.followup.T
+            found[0, known] = 0 if outcome.entry is None else outcome.entry
+            found[1:, known] = time, event + (0 if outcome.competing is None else outcome.competing)
+        return found
+
+    try:
+        return read(rows.columns[name] for name in left.columns)
+    except DataError:  # the fault may lie in rows that will be dropped anyway
+        return read([*rows.columns.values(), *rows.arguments.values()])
+
+
+def form_units(
+    rows: Records,
+    formula: tuple[LeftSide, Part, Part],
+    cause: Level | None,
+    cautions: list[str],
+) -> Units:
+    """Join start-stop rows by `unit`; or without it by `cluster`, if that seems to name people."""
+    left, (treatment,), confounders = formula[0], formula[1].columns, formula[2].columns
+    keyword = "unit" if "unit" in rows.arguments else "cluster"
+    if left.entry is None:
+        return Units.single(rows)
+    entry, exit_, ended = times = _follow_up(rows, left, cause)
+    if keyword not in rows.arguments:
+        cautions += _unjoined(times, rows, confounders)
+        return Units.single(rows)
+    units, key = rows.arguments[keyword], rows.names[keyword]
+    order, same = _in_order(units.codes, [entry])
+    before, after = order[:-1][same], order[1:][same]
+
+    def changes(values: Any) -> Array:
+        codes = pd.factorize(values)[0]
+        return (codes[after] != codes[before]) & (np.minimum(codes[after], codes[before]) >= 0)
+
+    def refuse(bad: Array, what: str, remedy: str) -> None:
+        if bad.any():
+            first = shown(plain_levels(units[after[bad]][:1])[0])
+            raise DataError(
+                f"{what} of {counted(len(set(units.codes[after[bad]])), 'unit')}, first where "
+                f"{shown(key)} is {first}. {remedy}"
+            )
+
+    gaps, switched = entry[after] - exit_[before], changes(rows.columns[treatment])
+    varying = {name: at for name in confounders if (at := changes(rows.columns[name])).any()}
+    if keyword == "unit":
+        refuse(gaps < 0, "Times overlap between the rows", "Name wider groups with cluster=.")
+    elif not _name_people(units.codes[after], gaps, switched, [*varying.values()], confounders):
+        cautions += _unjoined(times, rows, confounders)
+        return Units.single(rows)
+    refuse(
+        switched,
+        f"The treatment {shown(treatment)} changes between the rows",
+        "These weights are for one treatment at one time. Give each unit its treatment at entry, "
+        "or censor it at the change.",
+    )
+    for other, values in rows.arguments.items():
+        remedy = "Each unit is weighted once, at entry. Give all its rows its first value."
+        refuse(changes(values), f"{other} changes between the rows", remedy)
+    # A unit with an unknown time stays in one piece, and so lacks its outcome as a whole.
+    whole = np.isin(units.codes[after], units.codes[np.isnan(entry)])
+    continues = same.copy()
+    continues[same] = whole | ((gaps == 0) & (ended[before] == 0))
+    if broken := len(set(units.codes[order[1:][same & ~continues]])):
+        cautions.append(
+            f"{counted(broken, 'unit')} of {shown(key)} had repeated events or breaks in "
+            "follow-up. Each stretch was weighted on its own, so they count more in the balance, "
+            "which can bias the estimate. Keep each unit's time to its first event."
+        )
+    if names := [name for name, at in varying.items() if at[continues[same]].any()]:
+        cautions.append(
+            f"Confounders change between a unit's rows ({listing(names)}). Only their values at "
+            "entry were balanced: later ones may be effects of the treatment."
+        )
+    return _runs(rows, order, continues, key)
+
+
+def _name_people(
+    codes: Array, gaps: Array, switched: Array, varying: list[Array], confounders: list[str]
+) -> bool:
+    """Judge clusters by their pairs of successive rows, and the `gaps` in time between those.
+
+    The times of separate people overlap. Those of parents and children may not, but then they
+    neither meet nor share their confounders and treatment.
+    """
+    if len(set(codes[gaps < 0])) >= (1 - _MOSTLY) * len(set(codes)):
+        return False
+    alike = bool(confounders) and np.mean(np.any(varying, axis=0)) <= 1 - _MOSTLY
+    return bool(np.mean(gaps == 0) >= 0.5 or alike or not switched.any())
+
+
+def _unjoined(times: Array, rows: Records, confounders: list[str]) -> Iterator[str]:
+    """Point out rows that begin just as one with the same confounders is censored."""
+    entry, exit_, event = times
+    if not np.isin(entry[entry > 0], exit_[event == 0]).any():  # a quick exit
+        return
+    columns = pd.DataFrame({name: rows.columns[name] for name in confounders} | {"": 0 * entry})
+    kind = pd.util.hash_pandas_object(columns, index=False).to_numpy()
+
+    def matched(kinds: Array) -> int:
+        begun, left = (
+            pd.DataFrame({"time": time[at], "kind": own[at]}).value_counts()
+            for time, own, at in ((entry, kinds, entry > 0), (exit_, kind, event == 0))
+        )
+        return int(np.minimum(*begun.align(left, join="inner")).sum())
+
+    count, chance = matched(kind), matched(np.random.default_rng(0).permutation(kind))
+    if count - chance > _CONTINUED * len(kind) or count == np.sum(entry > 0) >= _FEW_LATE:
+        yield (
+            f"{count:,} rows enter just as a like row is censored, as if they were one unit's "
+            "follow-up. Each was weighted on its own, which biases the estimate. Pass the unit's "
+            "column as unit=, or join its rows into one."
+        )

@@ -1,0 +1,204 @@
+"""The one path from a formula and a table to a `Design` and a `Sample`.
+
+The data and a target table pass the same four stages. A policy's rows, and further terms to check,
+are units already, and pass the other three.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats._util.limits import check_levels
+from e2bstats.design.design import Design
+from e2bstats.design.family import Family
+from e2bstats.design.sample import Sample
+from e2bstats.errors import DataError, E2BError, shown, tally
+from e2bstats.formula.expressions import Role
+from e2bstats.formula.levels import Level, categorize, plain_levels
+from e2bstats.formula.parse import (
+    LeftSide,
+    parse_formula,
+)
+from e2bstats.formula.parts import Namespace, Part, check_comparisons, roles
+from e2bstats.reading.coding.outcome import Outcome, code_outcome
+from e2bstats.reading.coding.sample import Population, code_sample
+from e2bstats.reading.coding.target import codes_of, with_target
+from e2bstats.reading.coding.treatment import code_treatment
+from e2bstats.reading.joining import LATER_ROWS, Units, by_name, form_units
+from e2bstats.reading.request import Request
+from e2bstats.reading.selecting import ZERO_WEIGHTS, Selection, clustered, select
+from e2bstats.reading.taking.records import Records, take
+from e2bstats.reading.taking.table import Table
+
+_SHARED = ("by", "cluster", "unit")  # the arguments that a target may have too
+Formula = tuple[LeftSide, Part, Part]  # the outcome, the curve and the confounders
+
+
+def build_design(
+    formula: str,
+    table: Table,
+    namespace: Namespace,
+    request: Request,
+    cautions: list[str] | None = None,
+    unsupported: Array | None = None,
+) -> tuple[Design, Sample]:
+    """Read the formula against the table.
+
+    `cautions` receives them as they arise. `unsupported` marks rows of the table to leave out.
+    """
+    cautions = [] if cautions is None else cautions
+    given = ((key, value) for key, value in request.row_arguments.items() if value is not None)
+    arguments = {key: table.argument(key, value) for key, value in given}
+    left, curve, confounders = parts = _parsed(formula, table, namespace, arguments, request)
+    outcomes, adjusted = set(left.columns), set(confounders.columns)
+
+    rows = take(table, roles([*left.parts, curve, confounders]), arguments, cautions)
+    units = form_units(rows, parts, request.cause, cautions)
+    reweighted = request.missing_outcome == "reweight" and request.target is None
+    spared = outcomes - adjusted if reweighted else set()
+    how = request.missing, cautions, adjusted - outcomes, spared, unsupported
+    chosen = clustered(select(units.records(outcomes), *how), left, cautions)
+
+    if left.form == "offset" and (both := outcomes & adjusted):
+        cautions.append(
+            f"The exposure {shown(min(both))} is also a confounder. If the event or the treatment "
+            "can change it, as with time to death, that hides the effect: remove it after '|'."
+        )
+    for part in (*left.parts, curve, confounders):
+        check_comparisons(part, chosen.analysed.columns, cautions)
+    doses = code_treatment(curve, chosen, cautions)
+    outcome = _outcome(left, units, chosen.analysed, request.cause, cautions)
+    population = Population.of(chosen, curve.columns[0])
+    if request.target is not None:
+        population = _target(request, table, parts, units.key, chosen, arguments, cautions)
+    sample = code_sample(
+        outcome, doses, confounders, chosen.analysed, population, request, cautions
+    )
+    sample.check_identified()
+
+    names, later = chosen.everyone.names, units.later_rows
+    groups, outside = codes_of(population.chosen, "by"), population.chosen.target_only
+    design = Design(
+        formula=formula,
+        outcome=outcome.name,
+        outcome_levels=outcome.levels,
+        outcome_form=left.form,
+        outcome_unit=outcome.unit,
+        estimand=request.estimand,
+        index=table.index,
+        dropped_rows=chosen.dropped | ({} if later is None else {LATER_ROWS: later.shape[1]}),
+        curve=doses.curve,
+        curve_columns=doses.columns,
+        argument_names=names,
+        groups=_group_levels(names.get("by", ""), chosen.analysed.arguments.get("by")),
+        group_codes=None if groups is None else groups[~outside],
+        cautions=tuple(cautions),
+        outside_codes=groups[outside] if groups is not None and outside.any() else None,
+        later_rows=later,
+        target_index=population.index,
+    )
+    return design, sample
+
+
+def _parsed(
+    formula: str, table: Table, namespace: Namespace, arguments: Mapping[str, Any], request: Request
+) -> Formula:
+    names = {key: str(column.name) for key, column in arguments.items()}
+    left, curve, confounders = parse_formula(
+        formula, table.names, namespace, len(table.index), list(names.values())
+    )
+    if names.get("by") in (*left.columns, *curve.columns):
+        raise E2BError(f"by={names['by']!r} is the outcome or treatment. Choose another.")
+    if left.form == "offset" and _adds_offset(request.family):
+        left = replace(left, form="")
+    return left, curve, confounders
+
+
+def _outcome(
+    left: LeftSide, units: Units, analysed: Records, cause: Level | None, cautions: list[str]
+) -> Outcome:
+    if not units.key:
+        return code_outcome(left, analysed, cautions, cause)
+    rows = units.rows.at(np.isin(units.first, analysed.origin)).unboxed(left.columns)
+    ends = np.searchsorted(rows.origin, [analysed.origin, units.last[analysed.origin]])
+    return code_outcome(left, rows, cautions, cause).joined(*ends)
+
+
+def _target(
+    request: Request,
+    data: Table,
+    formula: Formula,
+    key: str,
+    chosen: Selection,
+    given: Mapping[str, pd.Series],
+    cautions: list[str],
+) -> Population:
+    """Take a target table through the first three stages. `key` joined the data's rows."""
+    left, (treatment,), confounders = formula[0], formula[1].columns, formula[2]
+    if not confounders.factors:
+        raise E2BError("target is matched on the confounders, and '| 1' has none. Name some.")
+    noticed: list[str] = []
+    try:
+        table = Table(request.target)
+        # An argument carries over by its name, unless it was computed from the column so named.
+        names = {
+            keyword: name
+            for keyword, name in (chosen.everyone.names | {"unit": key}).items()
+            if name in table.names and data.holds(given.get(keyword))
+        }
+        if "by" in given and "by" not in names:
+            raise DataError(
+                f"by needs a column that both tables have, and {shown(given['by'].name)} is none. "
+                "Add the subgroups to both as a column, and pass its name."
+            )
+        arguments = {k: table.raw(name) for k, name in names.items() if k in _SHARED}
+        weights = request.target_weights
+        if weights is None and (weights := names.get("sampling_weights")):
+            noticed.append(
+                f"{shown(weights)} was taken for its target_weights. Pass them to choose."
+            )
+        if weights is not None:
+            arguments["target_weights"] = table.argument("target_weights", weights)
+        entry = [c for c in left.entry.columns if c in table.names] if key and left.entry else []
+        used = roles([confounders])
+        rows = take(table, dict.fromkeys(entry, Role.NUMBER) | used, arguments, noticed)
+        units = by_name(rows, entry).records()
+        units = replace(units, columns={name: units.columns[name] for name in used})
+        theirs = select(units, request.missing, noticed, used)
+    except DataError as error:
+        raise DataError(f"In the target: {error}") from None
+    cautions += [f"In the target: {words}" for words in noticed]
+    rows = theirs.everyone
+    if gaps := {k: n for k, n in theirs.dropped.items() if k not in ZERO_WEIGHTS.values()}:
+        cautions.append(
+            f"Incomplete rows of the target were dropped ({tally(gaps)}), so the estimate is for "
+            f"the other {len(rows.origin):,}. Fill in the gaps to keep them."
+        )
+    doses = table.raw(treatment).iloc[rows.origin] if treatment in table.names else None
+    weights = rows.arguments.get("target_weights", np.ones(len(rows.origin)))
+    return Population(with_target(chosen, rows, cautions), weights, doses, table.index)
+
+
+def _adds_offset(family: Any) -> bool:
+    """Tell whether an offset is added to a gaussian mean, and is not the log of an exposure."""
+    asked = Family.of("poisson" if family is None else family)
+    if not asked.linear and asked != Family.of("poisson"):
+        raise E2BError(
+            "An offset goes with a rate, in the Poisson family, or with family='gaussian'. For "
+            "counts or costs, leave family out: the standard errors allow for overdispersion."
+        )
+    return asked.linear
+
+
+def _group_levels(name: str, values: pd.Categorical | None) -> tuple[Level, ...]:
+    if values is None:
+        return ()
+    levels = plain_levels(categorize(values).categories)
+    check_levels(f"by={name!r}", len(levels), len(values))
+    if len(levels) < 2:
+        raise DataError(f"by={name!r} has only one level in the complete rows. Leave it out.")
+    return levels

@@ -1,0 +1,1 @@
+"""Stage 1: take the columns that are needed, from whatever table the caller has."""
