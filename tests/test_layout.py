@@ -4,6 +4,8 @@ import ast
 import inspect
 import pkgutil
 import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import e2bstats
@@ -83,3 +85,52 @@ def test_the_table_from_paper_to_code_is_true():
     for items, where in rows:
         text = " ".join(pkgutil.resolve_name(f"e2bstats.{where}").__doc__.split())
         assert [item for item in items.split(", ") if item not in text] == [], where
+
+
+def trees():
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        yield name.removesuffix(".__init__"), ast.parse(path.read_text(encoding="utf-8"))
+
+
+def test_there_is_no_ring_of_imports():
+    """Imports inside functions, and those for type checking alone, count too."""
+    modules = dict(trees())
+    graph = {
+        name: {
+            f"{n.module}.{alias.name}" if f"{n.module}.{alias.name}" in modules else n.module
+            for n in ast.walk(tree)
+            if isinstance(n, ast.ImportFrom)
+            for alias in n.names
+        }
+        for name, tree in modules.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) > 200
+
+
+def test_no_two_classes_have_names_that_differ_by_an_ending():
+    names = [n.name for _, tree in trees() for n in tree.body if isinstance(n, ast.ClassDef)]
+    names = [name for name in names if not name.startswith("_")]
+    stems = Counter(re.sub(r"(.)\1$", r"\1", re.sub(r"(e|s|ed|er)$", "", n)) for n in names)
+    assert [stem for stem, count in stems.items() if count > 1] == []
+
+
+def test_no_text_or_list_is_multiplied_by_a_condition():
+    def is_condition(node):
+        called = isinstance(node, ast.Call) and ast.unparse(node.func) in ("bool", "isinstance")
+        return called or isinstance(node, ast.Compare | ast.BoolOp)
+
+    products = [
+        (name, node)
+        for name, tree in trees()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)
+    ]
+    literal = ast.JoinedStr | ast.List
+    assert len(products) > 500
+    assert not [
+        (name, node.lineno)
+        for name, node in products
+        if isinstance(node.left, literal) or isinstance(getattr(node.left, "value", 0), str)
+        if is_condition(node.right)
+    ]

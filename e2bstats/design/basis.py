@@ -188,10 +188,9 @@ def build_basis(
     left, prefixes = treatment.crossed(sample.a, own, own_names)
     check_constraints(len(prefixes) * sample.x.shape[1] + len(own_names), sample.n)
     if marginal_moments > 1:
-        if treatment.discrete:
-            raise E2BError(
-                "marginal_moments applies to continuous treatments. For groups, use moments."
-            )
+        treatment.check_continuous(
+            "marginal_moments applies to continuous treatments. For groups, use moments."
+        )
         if sample.target.outside is not None:
             raise E2BError(
                 "marginal_moments keeps the sample's own moments, and the target is another "

@@ -26,7 +26,7 @@ class Design:
     `cautions` say what was assumed, and `trimmed` who was dropped for lack of common support.
     `outside_codes` are the subgroups of the target's outside rows. They are not stored.
     `later_rows` (2, j) holds the positions of start-stop rows, and of the first that each joined.
-    `target_index` is a target table's.
+    `target_index` is a target table's, and `weightless` the rows whose given weight is zero.
     """
 
     formula: str
@@ -47,6 +47,7 @@ class Design:
     outside_codes: Array | None = None
     later_rows: Array | None = None
     target_index: pd.Index | None = None
+    weightless: Array | None = None
 
 
 def subgroups(design: Design, sample: Sample) -> list[Sample]:

@@ -11,12 +11,15 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array, quantiles
 from e2bstats._util.numbers import as_typed, written
-from e2bstats.errors import DataError, clipped, listing
+from e2bstats.errors import DataError, E2BError, clipped, listing
 from e2bstats.formula.levels import Level, find_level
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _GRID_POINTS = 50
 _FEW_VALUES = 50
+# The outer 2.5% of doses count a tenth in the loss. In full, they add up to 7% error elsewhere.
+TAIL, _TAIL_WEIGHT = 0.025, 0.1
+_FARTHEST = 2.5  # widths of the central 95% from its middle; doses beyond do not count at all
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,10 @@ class Treatment:
         arms = {f" in {name}": rows for name, rows in self.arms(a).items()}
         return arms or {"": np.ones(len(a), bool)}
 
+    def part_of(self, doses: Array) -> Array:
+        """Return the position among the `parts` of the rows that inform each dose."""
+        return doses.astype(int) * self.discrete
+
     def strata(self, a: Array) -> Array:
         """Return each row's quartile of the dose, or its level."""
         return np.searchsorted(quantiles(a, [0.25, 0.5, 0.75]), a)
@@ -94,6 +101,20 @@ class Treatment:
     def grid(self, a: Array, shares: Any) -> Array:
         """Return these quantiles of the dose, or every level."""
         return np.unique(quantiles(a, shares))
+
+    def importance(self, a: Array, s: Array, evenly: bool) -> Array:
+        """Return how much each row's dose counts in the curve's error; levels count alike.
+
+        With `evenly`, doses count over their range, wherever most of them lie.
+        """
+        if evenly:
+            doses, position, counts = np.unique(a, return_inverse=True, return_counts=True)
+            return np.asarray(np.gradient(doses) / counts)[position]
+        low, high = quantiles(a, [TAIL, 1 - TAIL])
+        share = s * np.where((a >= low) & (a <= high), 1, _TAIL_WEIGHT)
+        if high > low:  # a lone dose far out would outweigh all the others
+            share[np.abs(a - (low + high) / 2) > _FARTHEST * (high - low)] = 0
+        return share
 
     def label_free(self, a: Array) -> Array:
         """Return the dose, or each level's share of the rows: its position depends on its name."""
@@ -119,6 +140,9 @@ class Treatment:
             raise DataError(
                 f"The treatment {self.name!r} is constant, so it has no effect to estimate."
             )
+
+    def check_continuous(self, refusal: str) -> None:
+        """Refuse what needs a continuous dose, in these words, if this is none."""
 
     def doses(self, given: Array) -> Array:
         """Turn what a user asked for into numbers, with NaN for what is not `allowed`."""
@@ -209,6 +233,9 @@ class Discrete(Treatment):
     def grid(self, a: Array, shares: Any) -> Array:
         return self._all
 
+    def importance(self, a: Array, s: Array, evenly: bool) -> Array:
+        return 1 / self._counts(a)[a.astype(int)]
+
     def label_free(self, a: Array) -> Array:
         return self._counts(a)[a.astype(int)] / len(a)
 
@@ -229,6 +256,9 @@ class Discrete(Treatment):
                 f"Level {self.levels[counts.argmin()]!r} of the treatment {self.name!r} has fewer "
                 "than two rows. Merge it with another level or remove it."
             )
+
+    def check_continuous(self, refusal: str) -> None:
+        raise E2BError(refusal)
 
     def doses(self, given: Array) -> Array:
         return np.array([find_level(self.levels, dose) for dose in given], float)

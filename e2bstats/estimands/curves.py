@@ -48,8 +48,9 @@ class CurveTest:
 
 def slopes_at(fit: Fit, doses: Array) -> Array:
     """Return the derivative of `rows_at`, with NaN where there is none."""
-    if fit.treatment.discrete:
-        raise E2BError("A discrete treatment's curve has no derivative. Use contrast().")
+    fit.treatment.check_continuous(
+        "A discrete treatment's curve has no derivative. Use contrast()."
+    )
     slopes = slope_rows(lambda at: rows_at(fit, at, or_nan=True), doses, observed_doses(fit))
     if np.isnan(slopes).any(axis=1).all():
         raise E2BError(no_slope_at(doses))

@@ -142,8 +142,7 @@ def _average_slopes(fit: Fit) -> tuple[Array, Array]:
 
 def average_slope_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return the curve's slope, averaged over each subgroup's observed doses."""
-    if fit.treatment.discrete:
-        raise E2BError("A discrete treatment's curve has no slope. Use contrast().")
+    fit.treatment.check_continuous("A discrete treatment's curve has no slope. Use contrast().")
     jump = jump_in(lambda at: rows_at(fit, at, or_nan=True), observed_doses(fit))
     if jump is not None:
         raise E2BError(

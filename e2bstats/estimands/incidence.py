@@ -87,14 +87,13 @@ class _Robust:
         followed = sample.s * (sample.followup[:, 0] >= time)
         lost = (followed == 0) & ~sample.ended
 
-        def fails(rows: Rows) -> bool:
-            few = not followed[rows].any() or effective_size(followed[rows]) < FEW_FOLLOWED
-            return bool(few and lost[rows].any())
-
-        if not sample.treatment.discrete:
-            return np.full(len(doses), fails(ALL))
+        failing = [
+            lost[rows].any()
+            and (not followed[rows].any() or effective_size(followed[rows]) < FEW_FOLLOWED)
+            for rows in sample.parts.values()
+        ]
         # Without confounders a level's estimate is Kaplan and Meier's, which holds to the end.
-        return np.array([bool(sample.scaling.names) and fails(sample.a == k) for k in doses])
+        return np.array(failing)[sample.treatment.part_of(doses)] & self._throughout.has_columns
 
     def _risks(self, doses: Array, y: Array) -> tuple[Array, Array, Array]:
         """Return F (doses), ∂F/∂log w and ∂F/∂y (n, doses)."""
@@ -143,8 +142,8 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
             influence = balanced(fit, group, own.reshape(sample.n, -1))[1].plus(added)
             variance = covariance([(sample, influence)]).diagonal()
             variances[k, at] = variance.reshape(-1, len(doses))
-        for j, level in enumerate(doses if sample.treatment.discrete else ()):
-            values[k, times > followed_to(sample, sample.a == level), j] = np.nan
+        ends = np.array([followed_to(sample, rows) for rows in sample.parts.values()])
+        values[k][times[:, None] > ends[fit.treatment.part_of(doses)]] = np.nan
     se = np.sqrt(np.where(np.isnan(values), np.nan, variances)).transpose(0, 2, 1).ravel()
     df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
     return Quantities(values.transpose(0, 2, 1).ravel(), se, se[:, None], df)
@@ -164,9 +163,8 @@ def at_risk(fit: Fit, times: Array, doses: Array) -> Array:
     """Count the rows (groups, doses, times) still at risk: of that level, or else of all doses."""
     counts = np.zeros((len(fit.groups), len(doses), len(times)))
     for k, sample in ((k, g.sample) for one in fit.each for k, g in enumerate(one.groups)):
-        for j, dose in enumerate(doses):
-            rows = sample.a == dose if sample.treatment.discrete else ALL
-            counts[k, j] += rows_at_risk(sample, times, rows)
+        parts = np.array([rows_at_risk(sample, times, rows) for rows in sample.parts.values()])
+        counts[k] += parts[fit.treatment.part_of(doses)]
     return np.rint(counts / len(fit.each)).astype(int)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from e2bstats.errors import E2BError, check_choice, check_count, check_number, shown
 from e2bstats.outcome.learners import check_learner
-from e2bstats.reading.request import Request
+from e2bstats.reading.coding.sample import Request
 
 _FLAGS = ("augment", "interactions", "balance_curve", "common_support")
 _BY_ROW = ("sampling_weights", "base_weights", "weights", "cluster", "by", "unit")

@@ -186,12 +186,9 @@ def _regression(design: Design, sample: Sample, kind: Kind, options: Options) ->
     kind.check(family, design.outcome, sample)
     if options.smoother is None:
         return Regression(family, None, kind)
-    names = design.curve.names
-    if sample.treatment.discrete:
-        raise E2BError(
-            f"A smoother needs a continuous treatment, and {design.curve.name!r} is not."
-        )
-    if names[0] != "Intercept" or len(names) != 2:
+    refusal = f"A smoother needs a continuous treatment, and {design.curve.name!r} is not."
+    sample.treatment.check_continuous(refusal)
+    if not design.curve.single:
         raise E2BError(
             "A smoother finds the curve's shape itself. Give it one term, as in "
             f"'{design.outcome} ~ {design.curve.name} | ...'."

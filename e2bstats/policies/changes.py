@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.level_map import LevelMap
+from e2bstats.design.curve import LevelMap
 from e2bstats.design.sample import Sample
 from e2bstats.design.variables import mentions
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown

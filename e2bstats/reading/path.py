@@ -25,11 +25,10 @@ from e2bstats.formula.parse import (
 )
 from e2bstats.formula.parts import Namespace, Part, check_comparisons, roles
 from e2bstats.reading.coding.outcome import Outcome, code_outcome
-from e2bstats.reading.coding.sample import Population, code_sample
+from e2bstats.reading.coding.sample import Population, Request, code_sample
 from e2bstats.reading.coding.target import codes_of, with_target
 from e2bstats.reading.coding.treatment import code_treatment
 from e2bstats.reading.joining import LATER_ROWS, Units, by_name, form_units
-from e2bstats.reading.request import Request
 from e2bstats.reading.selecting import ZERO_WEIGHTS, Selection, clustered, select
 from e2bstats.reading.taking.records import Records, take
 from e2bstats.reading.taking.table import Table
@@ -100,6 +99,7 @@ def build_design(
         outside_codes=groups[outside] if groups is not None and outside.any() else None,
         later_rows=later,
         target_index=population.index,
+        weightless=chosen.weightless.origin,
     )
     return design, sample
 

@@ -26,11 +26,15 @@ _OF_THE_ANALYSED = ("weights", "base_weights")  # a unit that is in the target o
 
 @dataclass(frozen=True)
 class Selection:
-    """`everyone` who is kept, a mask of those in the `target_only`, and why others were dropped."""
+    """`everyone` who is kept, a mask of those in the `target_only`, and why others were dropped.
+
+    Those who were dropped for a given weight of zero alone are the `weightless`.
+    """
 
     everyone: Records
     target_only: Array
     dropped: dict[str, int]
+    weightless: Records
 
     @cached_property
     def analysed(self) -> Records:
@@ -79,6 +83,8 @@ def select(
             if n
             else "The data has no rows."
         )
+    rest = (rows for name, rows in causes.items() if name != ZERO_WEIGHTS["weights"])
+    weightless = units.at(np.flatnonzero(~np.any([kept, *rest], axis=0)))
     units = units.at(kept)
     for name in (name for name in suspects if units.columns[name].dtype.kind == "f"):
         remedy = "Correct those values or make them missing."
@@ -90,7 +96,7 @@ def select(
     filled = {name: gap for name in to_fill if (gap := gaps[name][kept]).any()}
     whole = {k: _filled(k, units.columns[k], gap, units.roles[k]) for k, gap in filled.items()}
     units = replace(units, columns=units.columns | whole, filled=filled)
-    return Selection(units.unboxed(units.columns), lacking[kept], dropped)
+    return Selection(units.unboxed(units.columns), lacking[kept], dropped, weightless)
 
 
 def _all_finite(value: Any) -> bool:

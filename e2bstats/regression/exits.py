@@ -55,11 +55,13 @@ class Exits:
 
     @cached_property
     def _columns(self) -> Covariates:
+        """The formula's own columns, so that the method's keywords do not change the outcome."""
         sample = self.sample
+        x = sample.x[:, : sample.scaling.n_written]
         if sample.treatment.discrete:
-            return Covariates.of(sample.x[:], None, sample.s)
-        given = np.vstack([sample.curve.T[np.ptp(sample.curve, axis=0) > 1e-9], sample.x[:].T])
-        return Covariates.of(given.T, sample.a, sample.s)
+            return Covariates.of(x, sample.s)
+        curve = sample.curve[:, np.ptp(sample.curve, axis=0) > 1e-9]
+        return Covariates.of(x, sample.s, sample.a, curve)
 
     @cached_property
     def lost(self) -> PiecewiseModel:

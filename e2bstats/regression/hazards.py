@@ -83,13 +83,16 @@ class Covariates:
     drifting: int
 
     @classmethod
-    def of(cls, given: Array, dose: Array | None, s: Array) -> "Covariates":
-        """Expand the `given` columns (m, k). A continuous `dose` (m) is crossed with them."""
-        z = given.T - (s @ given / s.sum())[:, None]
+    def of(
+        cls, x: Array, s: Array, dose: Array | None = None, curve: Array | None = None
+    ) -> "Covariates":
+        """Expand the confounders x (m, k), with a continuous `dose` (m) and its `curve` (m, q)."""
+        z = x.T if curve is None else np.vstack([curve.T, x.T])
+        z = z - (z @ s / s.sum())[:, None]
         # Orthonormal columns, so that the prior owes nothing to how they were coded.
         z = root_of_inverse((z * s) @ z.T / s.sum(), 1e-9).T @ z
         few = len(z) <= _MOST_CROSSED
-        bending = [column for column in given.T if not is_binary(column)]
+        bending = [c for c in (dose, *x.T) if c is not None and not is_binary(c)]
         counts = [len(z), 3 * len(bending), len(z) if few and dose is not None else 0]
         f = np.empty((sum(counts), len(s)))
         linear, bent, crossed = np.split(f, np.cumsum(counts)[:2])

@@ -4,17 +4,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, quantiles
+from e2bstats._util.arrays import Array
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
+from e2bstats.design.treatment import TAIL
 from e2bstats.errors import DataError, listing
 from e2bstats.regression.glm import Coefficients, fit_glm
 from e2bstats.regression.kinds import Kind, Mean, Risk
 from e2bstats.regression.smoother import Smoother
-
-# The outer 2.5% of doses count a tenth in the loss. In full, they add up to 7% error elsewhere.
-_TAIL, _TAIL_WEIGHT = 0.025, 0.1
-_FARTHEST = 2.5  # widths of the central 95% from its middle; doses beyond do not count at all
 
 
 @dataclass(frozen=True)
@@ -146,20 +143,11 @@ class Regression:
         With `evenly`, a formula's curve is scored over their range, wherever most of them lie.
         """
         if self.smoother is not None:
-            doses = np.quantile(sample.a, np.linspace(_TAIL, 1 - _TAIL, 20))
+            doses = np.quantile(sample.a, np.linspace(TAIL, 1 - TAIL, 20))
             nearest = np.abs(self.smoother.knots - doses[:, None]).argmin(axis=1)
             share = np.bincount(nearest, minlength=len(fit.theta)) / len(doses)
             return np.diag(np.sqrt(share) * self.family.slope(fit.theta))[share > 0]
-        if sample.treatment.discrete:
-            share = 1 / np.bincount(sample.a.astype(int))[sample.a.astype(int)]
-        elif evenly:
-            doses, position, counts = np.unique(sample.a, return_inverse=True, return_counts=True)
-            share = (np.gradient(doses) / counts)[position]
-        else:
-            low, high = quantiles(sample.a, [_TAIL, 1 - _TAIL])
-            share = sample.s * np.where((sample.a >= low) & (sample.a <= high), 1, _TAIL_WEIGHT)
-            if high > low:  # a lone dose far out would outweigh all the others
-                share[np.abs(sample.a - (low + high) / 2) > _FARTHEST * (high - low)] = 0
+        share = sample.treatment.importance(sample.a, sample.s, evenly)
         scaled = sample.curve * (np.sqrt(share / share.sum()) * self.family.slope(fit.eta))[:, None]
         if self.kind.cox:  # only ratios between doses count, on the log scale
             scaled = sample.curve - np.average(sample.curve, axis=0, weights=share)

@@ -1,6 +1,5 @@
 """A fit's parts as labelled pandas objects."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,19 @@ from e2bstats.weighting.weights import Dual, effective_size
 _BROOM = {"se": "std.error", "pvalue": "p.value", "lower": "conf.low", "upper": "conf.high"}
 
 
-def row_series(fit: Fit, name: str, values: Callable[[Group], Array]) -> pd.Series:
-    """Return values on the caller's index, NaN on dropped rows."""
-    return pd.Series(
-        for_all_rows(fit, fit.per_row(values)), index=fit.design.index, name=name, copy=False
-    )
+def log_base_weights(fit: Fit) -> pd.Series:
+    """Return ℓ on the caller's index, NaN on dropped rows."""
+    values = for_all_rows(fit, fit.per_row(lambda group: dual_of(group).log_base))
+    return pd.Series(values, fit.design.index, name="log_base_weight", copy=False)
+
+
+def weights(fit: Fit) -> pd.Series:
+    """Return the weights with mean 1, among which those that were given as zero are zero."""
+    values = fit.per_row(lambda group: group.weighting.weights)
+    if (zero := fit.design.weightless) is not None:
+        values *= 1 + len(zero) / fit.nobs
+        values[zero] = 0
+    return pd.Series(for_all_rows(fit, values), fit.design.index, name="weight", copy=False)
 
 
 def for_all_rows(fit: Fit, values: Array) -> Array:

@@ -443,7 +443,7 @@ class Results:
     @property
     def weights(self) -> pd.Series:
         """The weights, sampling weights included: mean 1 in each subgroup, NaN on dropped rows."""
-        return frames.row_series(self._single, "weight", lambda group: group.weighting.weights)
+        return frames.weights(self._single)
 
     def weight_variance(self, form: str = "theorem2") -> pd.Series:
         """Return the sampling variance of each weight.
@@ -497,9 +497,7 @@ class Results:
     @property
     def log_base_weights(self) -> pd.Series:
         """The log base weights ℓ, on the same index as `weights`."""
-        return frames.row_series(
-            self._single, "log_base_weight", lambda g: frames.dual_of(g).log_base
-        )
+        return frames.log_base_weights(self._single)
 
     @property
     def converged(self) -> bool:

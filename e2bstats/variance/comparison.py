@@ -87,7 +87,7 @@ def closing_keywords(
     sample, regression = models.sample, models.regression
     ends = np.argsort(sample.a)[[sample.n // 4, 3 * sample.n // 4]]
     if sample.treatment.discrete or np.ptp(sample.a[ends]) == 0:
-        ends = np.unique(sample.a, return_index=True)[1][: len(sample.treatment.levels) or None]
+        ends = np.unique(sample.a, return_index=True)[1]
     effect = np.diff(regression.rows(sample.take(ends)), axis=0)
     metric = regression.metric(sample, fit)
     curve, contrast = (np.linalg.norm(m @ (theirs - fit.theta)) for m in (metric, effect))

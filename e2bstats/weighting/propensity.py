@@ -53,7 +53,7 @@ def predicted_treatment(sample: Sample, model: str, seed: int) -> Array:
 
 
 def densities_from(sample: Sample, predicted: Array, least: float = 1e-12) -> Array:
-    """Return log p(a) and log p(a | x) (n, 2), given E[a | x] as `predicted`."""
+    """Return log p(a) and log p(a | x) (n, 2), given E[a | x] as `predicted`, as for IPW."""
     return sample.treatment.log_densities(sample.a, predicted, sample.s / sample.n, least)
 
 

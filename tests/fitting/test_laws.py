@@ -248,14 +248,22 @@ def test_subgroups_as_separate_fits(seed):
         name: first if isinstance(first, str) else pd.concat([first, alone[1][name]])
         for name, first in alone[0].items()
     }
-    assert_agree(one.using(by="g").tables(), wanted, names, ["estimate", "se", "lower"], 1e-4)
+    # E2B's prior sees squares that are centred on all rows.
+    rtol = 1e-2 if one.method == "e2b" and "moments" in one.options else 1e-4
+    assert_agree(one.using(by="g").tables(), wanted, names, ["estimate", "se", "lower"], rtol)
 
 
 @law
 def test_a_table_as_its_own_target(seed):
     without = "target", "estimand", "missing_outcome", "common_support", "augment"
     one, res = draw(seed, without, methods=["eb"])
-    assert_agree(one.using(target=one.data).tables(), one.tables(res), **ESTIMATES)
+    found, wanted = one.using(target=one.data).tables(), one.tables(res)
+    assert_agree(found, wanted, ["contrast", "survival"], ["estimate"])
+    if one.outcome != "hazard":
+        # The data's own rows stand for themselves if they keep their level. A target's cannot.
+        limit = wanted["policy"].se * (1e-4 if CURVES[one.curve] is DOSE else 0.1)
+        assert (abs(found["policy"].estimate - wanted["policy"].estimate) < limit).all()
+        assert_allclose(found["policy"].unsupported, wanted["policy"].unsupported, atol=1e-9)
 
 
 def episodes(data):

@@ -261,3 +261,19 @@ def test_limits_widen_when_a_few_rows_hold_the_variance():
 
     even, skewed = multiple(a + x + e), multiple(rng.poisson(np.exp(a + x)))
     assert 1.96 < even < 2.05 < 2.2 < skewed
+
+
+@pytest.mark.parametrize(
+    ("options", "term"),
+    [
+        ({"balance_curve": True}, lambda a, x: 0.3 * x * a**2),
+        ({"marginal_moments": 3}, lambda a, x: 0.1 * a**3 + 0.2 * x**3),
+    ],
+)
+def test_a_policy_balances_what_the_fit_did(options, term):
+    x, u = np.random.default_rng(0).normal(size=(2, 3000))
+    a = 0.3 * x + u
+    res = eb("y ~ a + I(a**2) | x", {"y": a + x + term(a, x), "a": a, "x": x}, **options)
+    new = a - 0.1 * x * a
+    wanted = np.mean(new - a + term(new, x) - term(a, x))
+    assert res.policy("a - 0.1 * x * a").estimate[0] == pytest.approx(wanted, rel=1e-6)

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.curve import CurveBasis
-from e2bstats.design.level_map import LevelMap
+from e2bstats.design.curve import CurveBasis, LevelMap
 from e2bstats.design.tabulated import TRUSTED, tabulate
 from e2bstats.errors import E2BError, listing
 from e2bstats.estimands.doses import default_doses, observed_doses

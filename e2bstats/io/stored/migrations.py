@@ -44,7 +44,8 @@ def _from_format_3(fit: Stored) -> None:
     for copy in fit["copies"]:
         _from_format_3(copy)
     fit["seed"] = 0  # policies of those releases took no notice of the fit's
-    fit["design"]["target_index"], fit["design"]["curve"]["order"] = None, ()
+    fit["design"].update(target_index=None, weightless=None)
+    fit["design"]["curve"]["order"] = ()
     name, title, knob = fit["method"], fit.pop("title"), ""
     if name == "e2b" and "Algorithm 1" not in title:
         knob = "evenness"

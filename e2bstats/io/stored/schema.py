@@ -15,11 +15,10 @@ import numpy as np
 
 from e2bstats.design.basis import Basis
 from e2bstats.design.columns import Implied, Scaling
-from e2bstats.design.curve import CurveBasis
+from e2bstats.design.curve import CurveBasis, LevelMap
 from e2bstats.design.design import Design
 from e2bstats.design.factored import Factored
 from e2bstats.design.family import Family
-from e2bstats.design.level_map import LevelMap
 from e2bstats.design.sample import Sample, Target
 from e2bstats.design.sampling import Sampling
 from e2bstats.design.treatment import Treatment
@@ -111,6 +110,7 @@ _DESIGN = _Record(
         "trimmed": "trimmed",  # a note on who lacked common support, or ""
         "later_rows": "later_rows",  # (2, j) start-stop rows and their units' first, or None
         "target_index": "target_index",  # of a target table, or None
+        "weightless": "weightless",  # rows left out for a given weight of zero, or None
     },
 )
 _FAMILY = _Record(

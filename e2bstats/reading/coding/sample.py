@@ -1,5 +1,6 @@
-"""Assemble the coded columns as a `Sample` and its target."""
+"""Assemble the coded columns as the `Sample` and the target that a call asks for."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,14 +13,32 @@ from e2bstats.design.factored import rows_of
 from e2bstats.design.sample import Sample, Target
 from e2bstats.design.sampling import Sampling
 from e2bstats.errors import DataError, E2BError
+from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part
 from e2bstats.reading.coding.confounders import code_confounders, raw_confounders
 from e2bstats.reading.coding.outcome import Outcome
 from e2bstats.reading.coding.target import codes_of
 from e2bstats.reading.coding.treatment import Coded, at_doses, code_focal
-from e2bstats.reading.request import Request
 from e2bstats.reading.selecting import Selection
 from e2bstats.reading.taking.records import Records
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments that shape the arrays. `row_arguments` are columns or their names."""
+
+    row_arguments: Mapping[str, Any]
+    missing: str = "drop"
+    moments: int = 1
+    interactions: bool = False
+    estimand: str = "ATE"
+    focal: Level | None = None
+    common_support: bool = False
+    family: Any = None
+    target: Any = None
+    target_weights: Any = None
+    missing_outcome: str = "drop"
+    cause: Level | None = None
 
 
 @dataclass(frozen=True)

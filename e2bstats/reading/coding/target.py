@@ -37,7 +37,7 @@ def with_target(own: Selection, theirs: Records, cautions: list[str]) -> Selecti
     # Its rows are numbered on from the sample's.
     origin = np.r_[ours.origin, ours.origin.max() + 1 + theirs.origin]
     both = replace(ours, columns=columns, arguments=arguments, filled=filled, origin=origin)
-    return Selection(both, np.arange(len(origin)) >= len(ours.origin), own.dropped)
+    return replace(own, everyone=both, target_only=np.arange(len(origin)) >= len(ours.origin))
 
 
 def codes_of(chosen: Selection, key: str) -> Array | None:

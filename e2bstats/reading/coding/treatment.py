@@ -11,11 +11,10 @@ from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.limits import check_magnitude
 from e2bstats._util.numbers import merged
 from e2bstats.design.columns import is_binary
-from e2bstats.design.curve import CurveBasis, fit_curve_basis
-from e2bstats.design.level_map import LevelMap
+from e2bstats.design.curve import CurveBasis, LevelMap, fit_curve_basis
 from e2bstats.design.sample import Sample
 from e2bstats.design.treatment import Treatment
-from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown, tally
+from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.formula.levels import Level, affirmative, categorize, find_level, plain_levels
 from e2bstats.formula.parts import Part
 from e2bstats.formula.syntax import in_formula
@@ -39,11 +38,14 @@ def code_treatment(part: Part, chosen: Selection, cautions: list[str]) -> Coded:
     name = part.columns[0]
     rows: Rows = ALL
     raw = chosen.analysed.columns[name]
-    if (raw == raw[0]).all():
-        left_out = f" (left out: {tally(chosen.dropped)})" if chosen.dropped else ""
+    constant, lost = (raw == raw[0]).all(), chosen.weightless.columns[name]
+    if len(lost) and (constant or isinstance(raw, pd.Categorical)):
+        for level in plain_levels(set(lost) - set(raw)):
+            raise DataError(f"weights are zero in all rows in {name}[{level}]. Check them.")
+    if constant:
         raise DataError(
-            f"The treatment {name!r} is constant in the {len(raw):,} complete rows{left_out}, so "
-            "it has no effect to estimate."
+            f"The treatment {name!r} is constant in the {len(raw):,} complete rows, so it has no "
+            "effect to estimate."
         )
     terms = Terms(part, {name: raw.copy()})
     dose, levels, level_map = _doses(name, raw, terms)

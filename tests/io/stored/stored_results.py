@@ -78,6 +78,8 @@ def every_kind():
         "restricted_mean": eb("Surv(exp(y), x4 < 1) ~ a | x1", data, horizon=1, measure="rmst"),
         "cause": eb("Surv(exp(y), s - 1) ~ g | x1", data, horizon=1, cause=2),
         "shared_noise": e2b("I(y + cl % 4) ~ a | x1 + x2", data, cluster="cl", seed=7),
+        "weightless": ipw(f, data, weights=data.s - 1, unit="cl"),
+        "ordered": eb("y ~ arm | x1", data, target=data[5::2]),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
     }
 

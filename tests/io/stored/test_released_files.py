@@ -40,6 +40,10 @@ def test_results_open_whole_and_can_be_saved_again(path, kind, tmp_path):
             for cells in expected["tables"]["balance"].values():
                 for column in [c for c in cells if c.startswith(("corr_", "spearman_"))]:
                     del cells[column]
+        if (path.stem, kind) == ("format3", "overlap"):
+            # That release left the error of the ATO's logistic regression out of these.
+            for cells in expected["tables"]["weight_table"].values():
+                del cells["se"], cells["lower"], cells["upper"]
         res = load(archive.extract(f"{kind}.e2b", tmp_path))
         if path.stem == "format3" and kind in ("hazard", "risk", "restricted_mean", "cause"):
             # These curves are worked out on demand, and that release weighted for censoring alone.
