@@ -52,6 +52,7 @@ class Scores:
     release : how far the scores may take over from the features, from 0 to 1.
     has_propensity : whether the last is the propensity score. The others are prognostic.
     noise, error : the out-of-fold mean squared error is the noise plus the model's own error.
+    least_error : that error, or the ridge's if it is less.
     persistence : how strongly that error confounds, beside what the model has learned. None with
         a link, whose own bend would pass for detail that does not confound.
     relative_noise : (n) on a logit or log scale, from each row's predicted mean.
@@ -65,6 +66,7 @@ class Scores:
     has_propensity: bool
     noise: float
     error: float
+    least_error: float
     persistence: float | None
     relative_noise: Array | None
     quality: Quality
@@ -124,7 +126,9 @@ def learn_scores(
         if worth:
             values, trusts = np.column_stack([values, propensity]), np.r_[trusts, worth]
     own, others = np.split(values, [sample.n])
-    found = noise, error, None if linked else persists, relative, quality
+    # The ridge's error is its own and what the model gains on it. The final regression holds both.
+    least = min(error, errors[0][1] + max(errors[0].sum() - errors[1].sum(), 0))
+    found = noise, error, least, None if linked else persists, relative, quality
     return Scores(own, others, trust * trusts, predicts, release, worth > 0, *found)
 
 

@@ -92,10 +92,10 @@ def _unmodelled_bias(models: WorkingModels, fit: Coefficients, residual_variance
     h = h[np.argsort(models.order)]
     h = h - sample.target_mean(lambda part, t: t @ (h if part is sample else others))
     scores, spread = models.scores, max(h.var(), 1e-300)
-    ratio = min(scores.error / spread, 1)
+    ratio = min(scores.least_error / spread, 1)
     if scores.persistence is not None:
         left = max(residual_variance - scores.noise, 0)  # after the final regression
-        ratio = scores.persistence * min(left / spread, ratio)
+        ratio = scores.persistence * min(left / spread, scores.error / spread, 1)
     return ratio * models.regression.moved(sample, fit, sample.s, h)
 
 

@@ -149,7 +149,9 @@ def test_rows_without_an_outcome_need_no_given_weight():
     data = people().assign(y=lambda d: d.y.mask((d.x > 0) & (d.id % 2 == 0)))
     options = {"missing_outcome": "reweight"}
     weights = eb(DOSE, data, **options).weights
-    fits = [ipw(DOSE, data, weights=weights.fillna(v), augment=True, **options) for v in (np.nan, 1)]
+    fits = [
+        ipw(DOSE, data, weights=weights.fillna(v), augment=True, **options) for v in (np.nan, 1)
+    ]
     assert_same(*fits)
 
 
@@ -163,7 +165,9 @@ def test_a_policy_may_name_a_level_that_was_cut_from_the_dose():
 
 
 def test_a_function_gets_the_target_s_index_and_the_levels_order():
-    data = people().assign(k=lambda d: pd.cut(d.a, [0, 4.5, 5.5, 20], labels=["low", "mid", "high"]))
+    data = people().assign(
+        k=lambda d: pd.cut(d.a, [0, 4.5, 5.5, 20], labels=["low", "mid", "high"])
+    )
     target = data[data.z > 0]
     aimed, ordered = eb(DOSE, data, target=target), eb("y ~ relevel(k, 'mid') | x + z", data)
     for res, function, rule in [

@@ -83,9 +83,9 @@ def test_the_estimate_and_its_errors(outcome, dose, degree, options):
     residuals = plain.left_out_residuals(features, y, prior, noise, cluster)
     lines, level = np.column_stack([np.ones(N), x]), model.mean(axis=0)
     h = level - lines @ np.linalg.lstsq(lines, level, rcond=None)[0]
-    error, persistence = models.scores.error, models.scores.persistence
+    error, persistence = models.scores.least_error, models.scores.persistence
     if persistence is not None:
-        error = np.clip(np.mean(residuals**2) - models.scores.noise, 0, error)
+        error = np.clip(np.mean(residuals**2) - models.scores.noise, 0, models.scores.error)
     unlearned = (1 if persistence is None else persistence) * min(error / h.var(), 1)
     unlearned = unlearned * (h - target @ h / N)
     factor = 40 / 39 if "cluster" in options else 1
