@@ -3,6 +3,7 @@
 import doctest
 import math
 import re
+from decimal import Decimal
 from pathlib import Path
 
 import pandas as pd
@@ -10,28 +11,30 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").rglob("*.md"))]
-BLOCK = re.compile(r"(<!-- trained -->\n)?```pycon\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"(?:<!-- (trained|network) -->\n)?```pycon\n(.*?)```", re.DOTALL)
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
 
 
 class Checker(doctest.OutputChecker):
-    """Compares words exactly and numbers closely.
+    """Compares words exactly, and numbers to their printed digits.
 
-    Training magnifies the rounding differences between processors, so numbers in a block that
-    is marked as trained may differ by 15%.
+    Processors round differently, so in a block that is marked as trained, the last digit may be off
+    by one. A network magnifies that, and its numbers may differ by 15%.
     """
 
-    def __init__(self, trained):
-        self.tolerance = (
-            {"rel_tol": 0.15, "abs_tol": 0.02} if trained else {"rel_tol": 1e-6, "abs_tol": 1e-9}
-        )
+    def __init__(self, mark):
+        self.mark = mark
+
+    def close(self, want, got):
+        if self.mark == "network":
+            return math.isclose(want, got, rel_tol=0.15)
+        unit = Decimal(1).scaleb(want.as_tuple().exponent)
+        return abs(want - got) <= (unit if self.mark == "trained" else 0)
 
     def check_output(self, want, got, optionflags):
-        texts = want, got
-        words = [NUMBER.sub("#", text).split() for text in texts]
-        numbers = [[float(n.replace(",", "")) for n in NUMBER.findall(text)] for text in texts]
-        close = all(math.isclose(u, v, **self.tolerance) for u, v in zip(*numbers))
-        return words[0] == words[1] and close
+        words = [NUMBER.sub("#", text).split() for text in (want, got)]
+        numbers = ([Decimal(n.replace(",", "")) for n in NUMBER.findall(t)] for t in (want, got))
+        return words[0] == words[1] and all(map(self.close, *numbers))
 
 
 def examples(block):
@@ -47,10 +50,10 @@ def examples(block):
 def test_examples_are_current(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for trained, block in BLOCK.findall(page.read_text("utf-8")):
+    for mark, block in BLOCK.findall(page.read_text("utf-8")):
         test = doctest.DocTest(list(examples(block)), names, page.name, str(page), 0, block)
         with pd.option_context("display.width", 100, "display.max_columns", 20):
-            outcome = doctest.DocTestRunner(Checker(trained), verbose=False).run(
+            outcome = doctest.DocTestRunner(Checker(mark), verbose=False).run(
                 test, clear_globs=False
             )
         assert outcome.attempted > outcome.failed == 0

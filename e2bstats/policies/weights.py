@@ -94,7 +94,7 @@ class ByEntropy:
     @cached_property
     def _powers(self) -> list[tuple[str, int]]:
         """The columns and powers whose means `marginal_moments` kept."""
-        names = self.like.split(np.array(self.like.names, object))[0]
+        names = self.like.names[self.like.phi.shape[1] :][: self.like.own.shape[1]]
         return [(m[1], int(m[2])) for name in names if (m := re.fullmatch(r"(.*)\^(\d+)", name))]
 
     @cached_property

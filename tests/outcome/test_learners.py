@@ -54,3 +54,21 @@ def test_the_remedy_for_a_missing_lightgbm_works(slope, monkeypatch):
     with pytest.raises(E2BError, match="learner="):
         slope(None)
     assert slope(TREE) == pytest.approx(1, abs=0.3)
+
+
+def test_a_learner_needs_none_of_scikit_learn_s_tags(slope):
+    class Line:
+        def get_params(self, deep=True):
+            return {}
+
+        def set_params(self):
+            return self
+
+        def fit(self, x, y):
+            self.model_ = Ridge().fit(x, y)
+            return self
+
+        def predict(self, x):
+            return self.model_.predict(x)
+
+    assert slope(Line()) == slope(Ridge())

@@ -60,3 +60,17 @@ def test_weight_table(data):
 def test_baselines_have_no_weight_variance(data):
     with pytest.raises(E2BError, match="Only eb and e2b"):
         ipw("y ~ a | x1", data, propensity="linear").weight_variance()
+
+
+@pytest.mark.parametrize("levels", [2, 3])
+def test_the_ato_s_weights_vary_with_its_logistic_regression(levels):
+    rng = np.random.default_rng(0)
+    x, y, u = rng.normal(size=(3, 60))
+    data = {"y": y, "x": x, "a": np.searchsorted([0, 0.8][: levels - 1], 0.7 * x + u)}
+
+    def fit(s):
+        return eb("y ~ C(a) | x", data, estimand="ATO", sampling_weights=s)
+
+    res = fit(np.ones(60))
+    slopes = [(fit(s).weights / (s / s.mean()) - res.weights) / 1e-6 for s in 1 + 1e-6 * np.eye(60)]
+    assert_allclose(res.weight_variance("full"), np.sum(np.square(slopes), axis=0), rtol=1e-3)

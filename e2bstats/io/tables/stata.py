@@ -34,6 +34,8 @@ def read_stata(file: Path, options: Dialect) -> Contents:
             set_names = reader._lbllist
             formats = reader._fmtlist
     dated = [name for name, shape in zip(frame.columns, formats) if _DATE_FORMAT.match(shape)]
+    # pandas leaves times with leap seconds as numbers, but hands them back as objects.
+    dated = [name for name in dated if "tC" not in formats[frame.columns.get_loc(name)]]
     read = partial(pd.read_stata, file, convert_categoricals=False)
     for name, values in convertible(dated, lambda names: read(columns=names)).items():
         frame[name] = values
@@ -52,8 +54,6 @@ def read_stata(file: Path, options: Dialect) -> Contents:
         labels[name] = {int(code): recode(text) for code, text in sets.get(set_name, {}).items()}
         if options.encoding and frame[name].dtype.kind == "O":
             frame[name] = frame[name].map(recode)
-        if _DATE_FORMAT.match(shape) and frame[name].dtype.kind != "M":  # %tC comes as objects
-            frame[name] = frame[name].infer_objects()
         if _DATE_FORMAT.match(shape) and frame[name].dtype.kind in "fiu":
             cautions[name] = as_plain_numbers(name, shape)
     return interpret(Stored(frame, labels, cautions), options)

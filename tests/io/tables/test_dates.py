@@ -55,3 +55,13 @@ def test_text_that_r_made_from_numbers():
     # R 4 wrote data.frame(real = as.character(c(0.1 * 3, NA)), whole = as.character(c(NA, 7L))).
     table = read_table(DATA / "as_character.rds", text=["real", "whole"])
     assert table.astype(object).fillna("gap").to_numpy().tolist() == [["0.3", "gap"], ["gap", "7"]]
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_stata_s_times_with_leap_seconds_are_pointed_out(tmp_path, version):
+    path, times = tmp_path / "t.dta", pd.to_datetime(["2020-01-01", None])
+    pd.DataFrame({"t": times}).to_stata(path, convert_dates={"t": "tc"}, version=version)
+    path.write_bytes(path.read_bytes().replace(b"%tc", b"%tC"))
+    with pytest.warns(DataWarning, match="'t' is stored as '%tC'"):
+        found = read_table(path).t
+    assert found[0] == 21_915 * 86_400_000 and found.isna()[1]

@@ -37,7 +37,7 @@ def assert_same(found, wanted):
 def test_people_within_sites(tmp_path, capsys):
     data, rows = people(), split(people())
     assert_same(eb(SPLIT, rows, unit="id", cluster="site"), eb(WHOLE, data, cluster="site"))
-    with pytest.raises(DataError, match="Times overlap between the rows .* 'site' is 0"):
+    with pytest.raises(DataError, match=r"Times overlap between the rows .* 'site' is 0"):
         eb(SPLIT, rows, unit="site")
     with pytest.raises(DataError, match="cluster changes between the rows"):
         eb(SPLIT, rows, unit="id", cluster="start")
