@@ -95,7 +95,7 @@ def plot_sensitivity(fit: Fit, ax: Any, table: pd.DataFrame, scales: Array) -> A
     count = len(fit.groups)
     for k, (label, scale) in enumerate(zip(fit.labels, scales)):
         row, where = table.iloc[k], label and f"{label}: "
-        edges = {"robustness_value": "Parameters", "robustness_value_alpha": "95% interval"}
+        edges = {"robustness_value": "Estimate", "robustness_value_alpha": "95% interval"}
         for (column, words), line in zip(edges.items(), ("-", "--")):
             if (value := row[column]) > 0:  # r²ᵧ·r²ₐ/(1 − r²ₐ) is constant along the edge
                 outcome = value**2 / (1 - value) * (1 - treatment) / treatment
