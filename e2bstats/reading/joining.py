@@ -19,24 +19,27 @@ LATER_ROWS = "later rows of a unit"
 _CONTINUED = 0.1  # of the rows, beyond those that match by chance
 _FEW_LATE = 20  # rows, which could all match by chance
 _MOSTLY = 0.9
+_MOST_TRIED = 5  # confounders, so that the check stays quick
 
 
 @dataclass(frozen=True)
 class Units:
     """All `rows` of a table, and for each (n) the positions of its unit's `first` and `last`.
 
-    A unit is weighted once, on its first row's values. `key` is the column that joined its rows.
+    A unit is weighted once, on the values at its `baseline`: its first row, or an earlier unit's
+    if it is a further stretch of the same person. `key` is the column that joined the rows.
     """
 
     rows: Records
     first: Array
     last: Array
+    baseline: Array
     key: str = ""
 
     @classmethod
     def single(cls, rows: Records) -> "Units":
         """Take each row for a unit."""
-        return cls(rows, rows.origin, rows.origin)
+        return cls(rows, rows.origin, rows.origin, rows.origin)
 
     @property
     def later_rows(self) -> Array | None:
@@ -45,10 +48,11 @@ class Units:
         return np.array([later, self.first[later]]) if len(later) else None
 
     def records(self, outcome: Collection[str] = ()) -> Records:
-        """Return each unit's first row, with a gap in the `outcome` if any of its rows has one."""
+        """Return each unit's baseline, with a gap in the `outcome` if any of its rows has one."""
         if not self.key:
             return self.rows
-        units = self.rows.at(self.first == self.rows.origin)
+        origin = np.flatnonzero(self.first == self.rows.origin)
+        units = replace(self.rows.at(self.baseline[origin]), origin=origin)
         columns = dict(units.columns)
         for name in outcome:
             source, gaps = self.rows.origin.copy(), pd.isna(self.rows.columns[name])
@@ -57,12 +61,16 @@ class Units:
         return replace(units, columns=columns)
 
 
-def _runs(rows: Records, order: Array, continues: Array, key: str) -> Units:
-    """Join each row in this `order` to the one before, where it `continues` that (n − 1)."""
-    starts = np.r_[True, ~continues]
-    run, first, last = np.cumsum(starts) - 1, *np.empty((2, len(order)), int)
+def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) -> Units:
+    """Join each row in this `order` to the one before, where it `continues` that (n − 1).
+
+    `same` marks those of the same person as the one before.
+    """
+    starts, people = np.r_[True, ~continues], np.r_[True, ~same]
+    run, (first, last, baseline) = np.cumsum(starts) - 1, np.empty((3, len(order)), int)
     first[order], last[order] = order[starts][run], order[np.r_[starts[1:], True]][run]
-    return Units(rows, first, last, key)
+    baseline[order] = order[people][np.cumsum(people) - 1]
+    return Units(rows, first, last, baseline, key)
 
 
 def _in_order(codes: Array, times: Iterable[Any]) -> tuple[Array, Array]:
@@ -71,12 +79,20 @@ def _in_order(codes: Array, times: Iterable[Any]) -> tuple[Array, Array]:
     return order, (np.diff(codes[order]) == 0) & (codes[order][1:] >= 0)
 
 
-def by_name(rows: Records, entry: Iterable[str]) -> Units:
-    """Join all the rows of each unit, in the order of their `entry` columns: a target's way."""
+def by_name(rows: Records, entry: list[str], joined: bool, cautions: list[str]) -> Units:
+    """Join all of a target's rows of each unit, in the order of their `entry` columns.
+
+    `joined` says that the data's rows were.
+    """
     if "unit" not in rows.arguments:
+        if joined and entry:
+            cautions.append("It lacks the units' column, so each row counts as a unit. Add that.")
         return Units.single(rows)
     times = (pd.factorize(rows.columns[name], sort=True)[0] for name in entry)
-    return _runs(rows, *_in_order(rows.arguments["unit"].codes, times), rows.names["unit"])
+    order, same = _in_order(rows.arguments["unit"].codes, times)
+    if same.any() and not entry:
+        cautions.append("Of each unit's rows, the first in the table was taken for its baseline.")
+    return _runs(rows, order, same, same, rows.names["unit"])
 
 
 def _follow_up(rows: Records, left: LeftSide, cause: Level | None) -> Array:
@@ -112,7 +128,7 @@ def form_units(
         return Units.single(rows)
     entry, exit_, ended = times = _follow_up(rows, left, cause)
     if keyword not in rows.arguments:
-        cautions += _unjoined(times, rows, confounders)
+        cautions += _unjoined(times, rows, treatment, confounders)
         return Units.single(rows)
     units, key = rows.arguments[keyword], rows.names[keyword]
     order, same = _in_order(units.codes, [entry])
@@ -133,9 +149,13 @@ def form_units(
     gaps, switched = entry[after] - exit_[before], changes(rows.columns[treatment])
     varying = {name: at for name in confounders if (at := changes(rows.columns[name])).any()}
     if keyword == "unit":
-        refuse(gaps < 0, "Times overlap between the rows", "Name wider groups with cluster=.")
+        refuse(
+            gaps < 0,
+            "Times overlap between the rows",
+            "Remove repeated rows, and name wider groups than people with cluster=.",
+        )
     elif not _name_people(units.codes[after], gaps, switched, [*varying.values()], confounders):
-        cautions += _unjoined(times, rows, confounders)
+        cautions += _unjoined(times, rows, treatment, confounders)
         return Units.single(rows)
     refuse(
         switched,
@@ -152,16 +172,21 @@ def form_units(
     continues[same] = whole | ((gaps == 0) & (ended[before] == 0))
     if broken := len(set(units.codes[order[1:][same & ~continues]])):
         cautions.append(
-            f"{counted(broken, 'unit')} of {shown(key)} had repeated events or breaks in "
-            "follow-up. Each stretch was weighted on its own, so they count more in the balance, "
-            "which can bias the estimate. Keep each unit's time to its first event."
+            f"{counted(broken, 'unit')} of {shown(key)} had repeated events, or breaks or "
+            "overlaps in follow-up. Each stretch was weighted on its own, so they count more in "
+            "the balance, which can bias the estimate. Keep each unit's time to its first event."
         )
-    if names := [name for name, at in varying.items() if at[continues[same]].any()]:
+    if unnamed := np.sum(units.codes < 0):
         cautions.append(
-            f"Confounders change between a unit's rows ({listing(names)}). Only their values at "
+            f"{shown(key)} is missing in {counted(unnamed, 'row')}. Whoever those belong to lost "
+            "that part of their follow-up, and any event in it. Fill it in."
+        )
+    if varying:
+        cautions.append(
+            f"Confounders change between a unit's rows ({listing(varying)}). Only their values at "
             "entry were balanced: later ones may be effects of the treatment."
         )
-    return _runs(rows, order, continues, key)
+    return _runs(rows, order, same, continues, key)
 
 
 def _name_people(
@@ -178,25 +203,31 @@ def _name_people(
     return bool(np.mean(gaps == 0) >= 0.5 or alike or not switched.any())
 
 
-def _unjoined(times: Array, rows: Records, confounders: list[str]) -> Iterator[str]:
-    """Point out rows that begin just as one with the same confounders is censored."""
+def _unjoined(times: Array, rows: Records, treatment: str, confounders: list[str]) -> Iterator[str]:
+    """Point out rows that begin just as a like one is censored, far more often than by chance."""
     entry, exit_, event = times
-    if not np.isin(entry[entry > 0], exit_[event == 0]).any():  # a quick exit
+    late, lost = entry > 0, event == 0
+    if not late.any() or np.isin(entry[late], exit_[lost]).mean() < _CONTINUED:  # a quick exit
         return
-    columns = pd.DataFrame({name: rows.columns[name] for name in confounders} | {"": 0 * entry})
-    kind = pd.util.hash_pandas_object(columns, index=False).to_numpy()
 
-    def matched(kinds: Array) -> int:
+    def matched(kind: Array, shuffled: bool = False) -> int:
+        theirs = np.random.default_rng(0).permutation(kind) if shuffled else kind
         begun, left = (
             pd.DataFrame({"time": time[at], "kind": own[at]}).value_counts()
-            for time, own, at in ((entry, kinds, entry > 0), (exit_, kind, event == 0))
+            for time, own, at in ((entry, theirs, late), (exit_, kind, lost))
         )
         return int(np.minimum(*begun.align(left, join="inner")).sum())
 
-    count, chance = matched(kind), matched(np.random.default_rng(0).permutation(kind))
-    if count - chance > _CONTINUED * len(kind) or count == np.sum(entry > 0) >= _FEW_LATE:
-        yield (
-            f"{count:,} rows enter just as a like row is censored, as if they were one unit's "
-            "follow-up. Each was weighted on its own, which biases the estimate. Pass the unit's "
-            "column as unit=, or join its rows into one."
-        )
+    # Confounders may change between a person's rows, so also try each alone, and none.
+    for names in (confounders, [], *([name] for name in confounders[:_MOST_TRIED])):
+        columns = pd.DataFrame({name: rows.columns[name] for name in (treatment, *names)})
+        count = matched(kind := pd.util.hash_pandas_object(columns, index=False).to_numpy())
+        enough = late.sum() if names is confounders else len(np.unique(entry[late]))
+        every = count == late.sum() and enough >= _FEW_LATE
+        if every or count - matched(kind, shuffled=True) > _CONTINUED * len(kind):
+            yield (
+                f"{count:,} rows enter just as a like row is censored, as if they were one unit's "
+                "follow-up. Each was weighted on its own, which biases the estimate. Pass the "
+                "unit's column as unit=, or join its rows into one."
+            )
+            return

@@ -73,7 +73,7 @@ def build_design(
     outcome = _outcome(left, units, chosen.analysed, request.cause, cautions)
     population = Population.of(chosen, curve.columns[0])
     if request.target is not None:
-        population = _target(request, table, parts, units.key, chosen, arguments, cautions)
+        population = _target(request, table, parts, units, chosen, arguments, cautions)
     sample = code_sample(
         outcome, doses, confounders, chosen.analysed, population, request, cautions
     )
@@ -132,22 +132,24 @@ def _target(
     request: Request,
     data: Table,
     formula: Formula,
-    key: str,
+    units: Units,
     chosen: Selection,
     given: Mapping[str, pd.Series],
     cautions: list[str],
 ) -> Population:
-    """Take a target table through the first three stages. `key` joined the data's rows."""
+    """Take a target table through the first three stages. The `units` are the data's."""
     left, (treatment,), confounders = formula[0], formula[1].columns, formula[2]
     if not confounders.factors:
         raise E2BError("target is matched on the confounders, and '| 1' has none. Name some.")
-    noticed: list[str] = []
+    own, noticed = chosen.everyone.names, list[str]()
+    people = left.form == "Surv" and own.get("cluster") != own.get("unit")  # a row for each
+    unit = units.key or (own.get("unit", "") if people else "")
     try:
         table = Table(request.target)
         # An argument carries over by its name, unless it was computed from the column so named.
         names = {
             keyword: name
-            for keyword, name in (chosen.everyone.names | {"unit": key}).items()
+            for keyword, name in (own | {"unit": unit}).items()
             if name in table.names and data.holds(given.get(keyword))
         }
         if "by" in given and "by" not in names:
@@ -163,12 +165,12 @@ def _target(
             )
         if weights is not None:
             arguments["target_weights"] = table.argument("target_weights", weights)
-        entry = [c for c in left.entry.columns if c in table.names] if key and left.entry else []
+        entry = [c for c in left.entry.columns if c in table.names] if unit and left.entry else []
         used = roles([confounders])
         rows = take(table, dict.fromkeys(entry, Role.NUMBER) | used, arguments, noticed)
-        units = by_name(rows, entry).records()
-        units = replace(units, columns={name: units.columns[name] for name in used})
-        theirs = select(units, request.missing, noticed, used)
+        rows = by_name(rows, entry, units.later_rows is not None, noticed).records()
+        rows = replace(rows, columns={name: rows.columns[name] for name in used})
+        theirs = select(rows, request.missing, noticed, used)
     except DataError as error:
         raise DataError(f"In the target: {error}") from None
     cautions += [f"In the target: {words}" for words in noticed]

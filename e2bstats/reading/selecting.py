@@ -77,12 +77,11 @@ def select(
     dropped = {name: int(rows.sum()) for name, rows in causes.items()}
     kept = ~np.any([np.zeros(n, bool), *causes.values()], axis=0)
     if lacking[kept].all():
-        raise DataError(
-            f"No complete rows remain of {n:,} ({tally(dropped) or 'none has the outcome'}). Leave "
-            "out the emptiest columns, or pass missing='indicator'."
-            if n
-            else "The data has no rows."
-        )
+        why = tally(dropped) or "none has the outcome"
+        remedy = "Leave out the emptiest columns, or pass missing='indicator'."
+        remedy = remedy if set(causes) & set(fillable) else "Check those."
+        words = f"No complete rows remain of {n:,} ({why}). {remedy}"
+        raise DataError(words if n else "The data has no rows.")
     rest = (rows for name, rows in causes.items() if name != ZERO_WEIGHTS["weights"])
     weightless = units.at(np.flatnonzero(~np.any([kept, *rest], axis=0)))
     units = units.at(kept)

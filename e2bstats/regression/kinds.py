@@ -329,9 +329,9 @@ def kind_of(design: Design, sample: Sample, horizon: float | None, measure: str,
         if form != "Surv":
             raise E2BError("horizon needs a time. Write the outcome as Surv(time, event).")
         if sample.entry is not None:
-            remedy = "Surv(exit - entry, event)"
-            if design.later_rows is not None:
-                remedy = "subtract each unit's first entry from all its times"
+            remedy = "Surv(exit - entry, event), unless rows are pieces of a follow-up: pass unit="
+            if design.later_rows is not None or "unit" in design.argument_names:
+                remedy = "subtract each unit's first entry from its times, and stop at any break"
             raise E2BError(
                 "With late entry, those who had the event before they could enter are unseen, and "
                 "a risk from time 0 would leave them out. Leave out horizon and use survival(), or "

@@ -72,9 +72,36 @@ def test_a_unit_is_kept_or_dropped_with_all_its_rows(key):
 def test_one_break_in_follow_up_parts_one_unit():
     rows = split(people())
     rows = rows.drop(((rows.start == 3) & (rows.t > 6)).idxmax())
-    with pytest.warns(DataWarning, match="1 unit of 'id' had repeated events or breaks"):
+    with pytest.warns(DataWarning, match="1 unit of 'id' had repeated events, or breaks"):
         res = eb(SPLIT, rows, unit="id")
     assert res.nobs == 601 and "600 clusters of id" in " ".join(str(res.summary()).split())
+
+
+def test_every_stretch_has_its_unit_s_first_values():
+    rows = split(people()).assign(e=lambda r: r.e | (r.id % 4 == 0) & (r.start == 0))
+    wanted = eb(SPLIT, rows[rows.id >= 20], unit="id")
+    rows["x"] = rows.x.mask((rows.start > 0) | (rows.id < 20))
+    assert wanted.nobs > 600
+    assert_same(eb(SPLIT, rows, unit="id"), wanted)
+
+
+def test_rows_that_could_not_be_joined_are_pointed_out():
+    data = people().assign(t=lambda d: np.round(d.t, 1) + 0.1)
+    rows = split(data).assign(z=lambda r: r.z + r.start)
+    for options in ({}, {"cluster": "site"}):
+        with pytest.warns(DataWarning, match="Pass the unit's column as unit="):
+            eb(SPLIT, rows, **options)
+    with pytest.warns(DataWarning, match="'id' is missing in 1 row"):
+        eb(SPLIT, rows.assign(id=rows.id.mask(rows.index == 1)), unit="id")
+
+
+def test_a_target_of_start_stop_rows():
+    data, target = people(), people(200, 1)
+    wanted = eb(WHOLE, data, target=target).params
+    with pytest.warns(DataWarning, match="the first in the table was taken"):
+        assert_allclose(eb(WHOLE, data, unit="id", target=split(target)).params, wanted)
+    with pytest.warns(DataWarning, match="lacks the units' column"):
+        eb(SPLIT, split(data), unit="id", target=split(target).drop(columns="id"))
 
 
 def test_common_support_drops_whole_units():

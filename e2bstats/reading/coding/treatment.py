@@ -39,8 +39,8 @@ def code_treatment(part: Part, chosen: Selection, cautions: list[str]) -> Coded:
     rows: Rows = ALL
     raw = chosen.analysed.columns[name]
     constant, lost = (raw == raw[0]).all(), chosen.weightless.columns[name]
-    if len(lost) and (constant or isinstance(raw, pd.Categorical)):
-        for level in plain_levels(set(lost) - set(raw)):
+    if len(lost) and (constant or isinstance(raw, pd.Categorical) or name in part.categorical):
+        for level in plain_levels(categorize(lost[~np.isin(lost, raw)]).categories):
             raise DataError(f"weights are zero in all rows in {name}[{level}]. Check them.")
     if constant:
         raise DataError(
