@@ -60,6 +60,7 @@ class Features:
     block: Array
     group: Array
     normalized: RankNormal | None
+    dose_units: tuple[float, float]  # a subgroup's doses are standardized on all rows, not its own
     scores: Array | None = None
 
     def of_dose(self, a: Array) -> Array:
@@ -67,8 +68,8 @@ class Features:
         if self.a_shapes is None:
             dummies = a[:, None] == np.arange(self.levels == 2, self.levels)
             return np.column_stack([np.ones(len(a)), 2.0 * dummies - 2 / self.levels])
-        z = a if self.normalized is None else self.normalized(a)
-        own = [] if self.normalized is None else [a]
+        raw = (a - self.dose_units[0]) / self.dose_units[1]
+        z, own = (raw, []) if self.normalized is None else (self.normalized(a), [raw])
         return np.column_stack([np.ones(len(a)), z, self.a_shapes(z[:, None]), *own])
 
     def of_confounders(self, sample: Sample, rows: Rows = ALL) -> Array:
@@ -172,7 +173,8 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     x_shapes = Shapes.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
     first = np.zeros(1, int)
     normalized = None if levels else RankNormal.fit(sample.a)
-    z = part.a if normalized is None else normalized(part.a)
+    units = sample.a.mean(), sample.a.std()
+    z = (part.a - units[0]) / units[1] if normalized is None else normalized(part.a)
     a_shapes = None if levels else Shapes.fit(z[:, None], first, first, np.inf)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
 
@@ -200,7 +202,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
             # In a block of its own, or its huge variance would be pooled with the other dose's.
             entries += [("raw dose", 4 + len(a_shapes.stepped), 0, 0)]
     parts = recoding, winsorized, x_shapes, a_shapes, levels, rich, pairs
-    return Features(*parts, normalized=normalized, **_laid_out(entries))
+    return Features(*parts, normalized=normalized, dose_units=units, **_laid_out(entries))
 
 
 def _laid_out(entries: list[_Entry]) -> dict[str, Any]:

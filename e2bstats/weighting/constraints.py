@@ -98,7 +98,7 @@ class Constraints:
         log_s = np.log(sample.s)
         spread_is_free = not sample.treatment.discrete and self.marginal_moments == 1
         for widening in _WIDENINGS if spread_is_free else (0,):
-            tilt = widening * np.minimum(sample.a**2, 9)
+            tilt = widening * np.minimum((sample.a - sample.a.mean()) ** 2 / sample.a.var(), 9)
             allowed = self.tol * _tolerance_units(sample, basis, softmax(log_s + tilt))
             penalty, duals = Penalty(allowed, np.zeros(basis.width)), start
             for _ in range(50):
