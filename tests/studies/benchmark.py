@@ -112,7 +112,6 @@ def peers(args):
 def policy(args):
     header("`e2b` on `curved`, 100,000 rows", "Time and peak memory")
     jobs = {
-        "The fit": ("curved", 100_000, 1),
         "Its first policy": ("policy", "first"),
         "Each further one": ("policy", "further"),
     }
