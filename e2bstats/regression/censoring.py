@@ -139,7 +139,8 @@ class Censoring:
                     gradients[..., start:stop] = _gradients(until, models, operator[rows])
             for model, gradient in zip(models, gradients):
                 values[rows] += model.influence(gradient)
-                extra += model.shrinkage(gradient).T @ model.shrinkage(gradient)
+                root = model.shrinkage(gradient)
+                extra += root.T @ root
         return values, extra
 
 

@@ -42,14 +42,14 @@ class Exits:
         at_risk = np.bincount(position, s, len(times) + 1)[::-1].cumsum()[::-1]
         events = counts[1:].sum(axis=0)
         # At a tie, events go first.
-        lost, passed = _clock(counts[0], at_risk - events, position, kinds[0], ended)
-        clocks = [Clock(lost[:-1], ends, passed, kinds[0])]
-        jumps = _clock(events, at_risk, position, ended, False)[0]
+        lost = _jumps(counts[0], at_risk - events)
+        short = np.where(kinds[0], 1 - _exposed(lost)[position], ended)
+        clocks = [Clock(lost[:-1], ends, _readings(lost, position, short), kinds[0])]
+        jumps = _jumps(events, at_risk)
         short = np.where(ended, 1 - _exposed(jumps)[position], 0)
         for count, kind in zip(counts[1:], kinds[1:]):
             own = jumps * count / np.maximum(events, 1e-300)
-            reading = np.cumsum(own)[position] - short * own[position]
-            clocks.append(Clock(own[:-1], ends, reading, kind))
+            clocks.append(Clock(own[:-1], ends, _readings(own, position, short), kind))
         period = np.minimum(np.searchsorted(ends, position, "right"), len(ends) - 1)
         return cls(sample, times, position, period, clocks)
 
@@ -83,10 +83,11 @@ def _exposed(jumps: Array) -> Array:
     return np.asarray(1 / jumps - 1 / np.expm1(jumps))
 
 
-def _clock(
-    counts: Array, at_risk: Array, position: Array, exits: Array, sooner: Array | bool
-) -> tuple[Array, Array]:
-    """Return Kaplan and Meier's jumps (J + 1) in the cumulative hazard, and the rows' readings."""
-    jumps = -np.log1p(-np.minimum(counts / np.maximum(at_risk, 1e-300), _SURE))
-    short = np.where(exits, 1 - _exposed(jumps)[position], sooner)
-    return jumps, np.cumsum(jumps)[position] - short * jumps[position]
+def _jumps(counts: Array, at_risk: Array) -> Array:
+    """Return Kaplan and Meier's jumps (J + 1) in the cumulative hazard."""
+    return np.asarray(-np.log1p(-np.minimum(counts / np.maximum(at_risk, 1e-300), _SURE)))
+
+
+def _readings(jumps: Array, position: Array, short: Array) -> Array:
+    """Return the cumulative hazard (m) at each exit, less the share `short` (m) of its jump."""
+    return np.asarray(np.cumsum(jumps)[position] - short * jumps[position])
