@@ -22,7 +22,7 @@ from e2bstats.formula.parts import Part
 from e2bstats.io.tables.contents import Contents, Dialect
 from e2bstats.io.tables.read import file_name, read_contents
 from e2bstats.io.writing import csv_bytes, replacing
-from e2bstats.policies.changes import parse_policy
+from e2bstats.policies.changes import assignments, parse_policy
 from e2bstats.results.report.document import Section
 from e2bstats.results.report.page import PLOTS, pictures, web_page
 from e2bstats.results.report.summary import policy_section, summarize
@@ -116,7 +116,8 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="X",
         action="append",
         default=[],
-        help="an expression for each unit's new dose, such as 'pmin(dose, 9)'; repeatable",
+        help="an expression for each unit's new dose, such as 'pmin(dose, 9)', or for several "
+        "treatments 'a = pmin(a, 9); b = 0'; repeatable",
     )
     add = parser.add_argument_group("reading the file").add_argument
     add("--sep", metavar="X", help="cell separator, or 'tab' (default: detected)")
@@ -204,9 +205,8 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
 
 def _policies(args: argparse.Namespace, contents: Contents, more: Sequence[str] = ()) -> list[Part]:
     names = list(dict.fromkeys([*map(str, contents.columns), *more]))
-    return list(
-        filter(None, (parse_policy(text, names, {}, _rows(contents)) for text in args.policy))
-    )
+    texts = (text for policy in args.policy for _, text in assignments(policy))
+    return list(filter(None, (parse_policy(text, names, {}, _rows(contents)) for text in texts)))
 
 
 def _rows(contents: Contents) -> int:

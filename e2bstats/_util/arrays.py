@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import qr
 from scipy.linalg.lapack import dpstrf, dtrtri
 from scipy.special import ndtri
 
@@ -104,3 +105,17 @@ def solve_gram(gram: Array, right: Array) -> Array:
     """Solve normal equations. Redundant columns get a coefficient of zero."""
     root = root_of_inverse(gram, 1e-13 * gram.diagonal().max(initial=0))
     return root @ (root.T @ right)
+
+
+def row_products(*matrices: Array) -> Array:
+    """Return each row's Kronecker product: (n, j) and (n, k) give (n, j·k)."""
+    out = matrices[0]
+    for right in matrices[1:]:
+        both = out.T[:, None] * right.T
+        out = both.reshape(-1, both.shape[2]).T
+    return out
+
+
+def spanning_rows(matrix: Array) -> Array:
+    """Return the positions of k independent rows of a matrix (n, k) of full rank."""
+    return np.asarray(qr(matrix.T, mode="r", pivoting=True)[1][: matrix.shape[1]])

@@ -12,6 +12,7 @@ from e2bstats._util.arrays import Array, Rows, fill_blocks, row_blocks, sum_bloc
 from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import is_binary, standardize
 from e2bstats.design.factored import Factored, Matrix, rows_of, side_by_side
+from e2bstats.design.phi import Phi
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
 
@@ -176,17 +177,16 @@ def build_basis(
     column for every level. That is redundant, but an omitted level's imbalance would be unbounded.
     """
     treatment = sample.treatment
-    x = phi_of(sample, loosened)
-    x_names = sample.scaling.level_names() if loosened else sample.scaling.names
+    check_constraints(treatment.sides * (sample.x.shape[1] + 1) - 1, sample.n)
+    phi = Phi.of(sample, loosened)
+    x, x_names = phi(sample), phi.names
     own, own_names = sample.treated, treatment.column_names
-    if balance_curve and not treatment.discrete:
-        own, scaling = standardize(
-            [sample.a, *sample.curve.T], [treatment.label, *treatment.curve_names]
-        )
+    if (balance_curve and not treatment.discrete) or treatment.members:
+        terms, term_names = sample.dose_terms if balance_curve else (own[:, :0], ())
+        own, scaling = standardize([*own.T, *terms.T], [*own_names, *term_names])
         own_names = list(scaling.names)
     own = _recentred(own, sample.s @ own / sample.n)
     left, prefixes = treatment.crossed(sample.a, own, own_names)
-    check_constraints(len(prefixes) * sample.x.shape[1] + len(own_names), sample.n)
     if marginal_moments > 1:
         treatment.check_continuous(
             "marginal_moments applies to continuous treatments. For groups, use moments."
@@ -199,16 +199,11 @@ def build_basis(
         own, own_names = _with_moments(sample, own, own_names, marginal_moments)
     crossed = [[prefix + name for name in x_names] for prefix in prefixes]
     names = (*crossed[0], *own_names, *(name for row in crossed[1:] for name in row))
-    check_constraints(len(prefixes) * sample.x.shape[1] + len(own_names), sample.n)
+    check_constraints(len(prefixes) * (sample.x.shape[1] + phi.added) + len(own_names), sample.n)
     relaxable = np.ones(len(names), bool)
     relaxable[len(x_names) if treatment.discrete else 0 : len(x_names) + len(own_names)] = False
-    mean = sample.target_mean(lambda part, t: t @ (x if part is sample else phi_of(part, loosened)))
+    mean = sample.target_mean(lambda part, t: t @ (x if part is sample else phi(part)))
     return Basis(_recentred(x, mean), left, own, names, relaxable)
-
-
-def phi_of(sample: Sample, loosened: bool) -> Matrix:
-    """Return φ before it is centred."""
-    return sample.level_matrix() if loosened else sample.x
 
 
 def _with_moments(
@@ -217,7 +212,8 @@ def _with_moments(
     """Add the powers whose means are kept, unless G has them already."""
     scaling = sample.scaling
     x = np.asarray(sample.x)
-    sources = {sample.treatment.label: sample.a} | {
+    doses = {one.label: a for one, a in sample.treatment.split(sample.a) if not one.discrete}
+    sources = doses | {
         name: column
         for name, column in zip(scaling.names[: scaling.n_written], x.T)
         if not is_binary(column)

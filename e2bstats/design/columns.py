@@ -1,7 +1,7 @@
 """Standardize columns, add their powers and products, and drop the redundant ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, combinations
 
 import numpy as np
@@ -56,6 +56,19 @@ class Scaling:
         centre, scale = self.centre[kept], self.scale[kept]
         written, dropped = int(np.sum(kept < self.n_written)), self.dropped + new.dropped
         return Scaling(new.names, centre + scale * new.centre, scale * new.scale, written, dropped)
+
+    def led_by(self, names: Sequence[str]) -> "Scaling":
+        """Describe these columns behind some others, which are taken as they are."""
+        k, implied = len(names), self.implied
+        if implied is not None:
+            implied = replace(
+                implied,
+                coefficients=np.pad(implied.coefficients, ((k, 0), (0, 0))),
+                before=implied.before + k,
+                contrasts=np.pad(implied.contrasts, (k, 0)),
+            )
+        units = np.r_[np.zeros(k), self.centre], np.r_[np.ones(k), self.scale]
+        return Scaling((*names, *self.names), *units, self.n_written + k, self.dropped, implied)
 
     def arranged(self, own: Array, implied: Array, contrasts: bool = False) -> Array:
         """Merge an entry for each of x's columns with one for each implied column."""

@@ -81,37 +81,38 @@ class LevelMap:
 
 
 @dataclass(frozen=True)
-class CurveBasis:
+class Curve:
     """Maps doses to rows of the curve's design, in orthonormal coordinates.
 
-    A row is ``(columns[kept] - shift) @ rotation``, which keeps doses far from zero accurate.
-    `table` holds the rows at `table_doses`: every level of a discrete treatment, a few checks
-    on `terms` for a continuous one, or a fine grid where `terms` could not be stored.
-    `constants` are the caller's objects that the terms need, or None if they were lost.
-    `order` has the values of the treatment's column, if that came as ordered categories.
-    `observed` holds the sorted doses of the data and their rows, where a grid may be too coarse.
+    A row is ``(columns - shift) @ rotation``, which keeps doses far from zero accurate. `name` is
+    the treatment's, and `dropped` names the formula's redundant columns.
     """
 
     name: str
     names: tuple[str, ...]
     dropped: tuple[str, ...]
-    kept: Array
     shift: Array
     rotation: Array
-    levels: tuple[Level, ...]
-    table_doses: Array
-    table: Array
-    constants: dict[str, Any] | None
-    level_map: LevelMap | None
-    order: tuple[Level, ...]
-    part: Part | None = None
-    terms: Terms | None = None
-    observed: tuple[Array, Array] | None = None
+
+    @property
+    def variables(self) -> tuple["CurveBasis", ...]:
+        """The coding of each data column that it uses: the treatments, and then the modifiers."""
+        raise NotImplementedError
+
+    @property
+    def treatments(self) -> tuple["CurveBasis", ...]:
+        """The first of those."""
+        return self.variables
+
+    @property
+    def joint(self) -> bool:
+        """Whether it has several variables, so that a dose is a row of values."""
+        return len(self.variables) > 1
 
     @property
     def single(self) -> bool:
         """Whether it is a line in one term of a dose, which is then what is balanced."""
-        return not self.levels and self.names[:-1] == ("Intercept",)
+        return False
 
     @property
     def to_params(self) -> Array:
@@ -122,9 +123,54 @@ class CurveBasis:
 
     def rows(self, doses: Array) -> Array:
         """Evaluate at doses, or at positions of levels, where the curve must be defined."""
+        raise NotImplementedError
+
+    def rows_or_nan(self, doses: Array) -> Array:
+        """Evaluate, with NaN where the curve is not defined."""
+        raise NotImplementedError
+
+    def columns(self, doses: Array) -> Array:
+        """Evaluate the formula's own columns, which the coefficients multiply."""
+        upright = solve_triangular(self.rotation, self.rows(doses).T, trans="T")
+        return upright.T + self.shift
+
+
+@dataclass(frozen=True)
+class CurveBasis(Curve):
+    """The curve in one column; or in one factor, such as ``I(a / b)``, of several `inputs`.
+
+    `kept` are the positions of its columns among the formula's.
+    `table` holds the rows at `table_doses`: every level of a discrete treatment, a few checks
+    on `terms` for a continuous one, or a fine grid where `terms` could not be stored.
+    `constants` are the caller's objects that the terms need, or None if they were lost.
+    `order` has the values of the treatment's column, if that came as ordered categories.
+    `observed` holds the sorted doses of the data and their rows, where a grid may be too coarse.
+    """
+
+    kept: Array
+    levels: tuple[Level, ...]
+    table_doses: Array
+    table: Array
+    constants: dict[str, Any] | None
+    level_map: LevelMap | None
+    order: tuple[Level, ...]
+    part: Part | None = None
+    terms: Terms | None = None
+    observed: tuple[Array, Array] | None = None
+    inputs: tuple["CurveBasis", ...] = ()
+
+    @property
+    def variables(self) -> tuple["CurveBasis", ...]:
+        return self.inputs or (self,)
+
+    @property
+    def single(self) -> bool:
+        return not self.levels and self.names[:-1] == ("Intercept",)
+
+    def rows(self, doses: Array) -> Array:
         rows = self.rows_or_nan(doses)
         if (bad := np.isnan(rows).any(axis=1)).any():
-            where = listing((written(dose) for dose in doses[bad]), 3)
+            where = listing((" and ".join(map(written, np.ravel(d))) for d in doses[bad][:4]), 3)
             if self.terms is None and self._interpolate(doses[bad])[1].any():
                 raise E2BError(
                     "This curve calls a function of the code that fitted it, so it was stored as "
@@ -136,10 +182,17 @@ class CurveBasis:
             )
         return rows
 
-    def columns(self, doses: Array) -> Array:
-        """Evaluate the formula's own columns, which the coefficients multiply."""
-        upright = solve_triangular(self.rotation, self.rows(doses).T, trans="T")
-        return upright.T + self.shift
+    def values_of(self, doses: Array) -> Any:
+        """Undo `doses_of`, unless the levels were cut from the column."""
+        values = pd.Index(self.levels)[doses.astype(int)].to_numpy() if self.levels else doses
+        if any(isinstance(level, str) for level in self.order or self.levels):
+            return pd.Categorical(values, self.order or self.levels, ordered=bool(self.order))
+        return values
+
+    def data_at(self, doses: Array) -> dict[str, Any]:
+        """Return the data columns from which its terms give the rows at these doses."""
+        own = {one.name: one.values_of(column) for one, column in zip(self.inputs, doses.T)}
+        return own or {self.name: doses}
 
     def doses_of(self, column: pd.Series) -> Array:
         """Return the doses, or positions of levels, for values of the treatment's column."""
@@ -161,7 +214,6 @@ class CurveBasis:
             raise DataError(f"Column {self.name!r} must hold doses, as numbers.") from None
 
     def rows_or_nan(self, doses: Array) -> Array:
-        """Evaluate, with NaN where the curve is not defined."""
         if self.levels:
             return self.table[doses.astype(int)]
         if self.terms is None:
@@ -169,7 +221,7 @@ class CurveBasis:
             return np.where(unknown[:, None], np.nan, rows)
         # Evaluate some fitted doses too. If their rows change, a term depends on other rows.
         known = len(self.table_doses)
-        columns = self.terms.columns({self.name: np.r_[self.table_doses, doses]})
+        columns = self.terms.columns(self.data_at(np.r_[self.table_doses, doses]))
         rows = (np.column_stack([columns[j] for j in self.kept]) - self.shift) @ self.rotation
         if not np.allclose(rows[:known], self.table, rtol=1e-6, atol=1e-6):
             raise FormulaError(
@@ -196,42 +248,55 @@ def fit_curve_basis(
     levels: tuple[Level, ...],
     level_map: LevelMap | None,
     order: tuple[Level, ...],
+    inputs: tuple[CurveBasis, ...] = (),
 ) -> tuple[CurveBasis, Array]:
     """Return the basis and the formula's own columns on the data, less the redundant ones."""
-    columns, names = terms.columns(), terms.names
-    intercept = not terms.part.terms[0].factors
-    shift = np.array([c.mean() if intercept and j else 0.0 for j, c in enumerate(columns)])
-    kept, rotation = _orthonormalize(columns, shift)
-    matrix = np.array([columns[j] for j in kept]).T
-    name = terms.part.columns[0]
-    if len(kept) == intercept:
+    kept, matrix, coded = orthonormal_coding(terms)
+    shift, rotation, name = coded["shift"], coded["rotation"], terms.part.columns[0]
+    if inputs:
+        name = terms.part.translator.restore(terms.part.factors[0].code)
+    if len(kept) == (not terms.part.terms[0].factors):
         raise DataError(f"The curve's terms are constant. Check the treatment {name!r}.")
     if levels:
         known = np.unique(dose, return_index=True)[1]
     else:
-        known = np.r_[dose.argmin(), dose.argmax(), np.linspace(0, len(dose) - 1, 9).astype(int)]
+        spread = np.linspace(0, len(dose) - 1, 9).astype(int)
+        known = np.r_[dose.argmin(axis=0), dose.argmax(axis=0), spread]
     basis = CurveBasis(
         name=name,
-        names=tuple(names[j] for j in kept),
-        dropped=tuple(names[j] for j in range(len(names)) if j not in kept),
         kept=np.array(kept),
-        shift=shift[kept],
-        rotation=rotation,
         levels=levels,
         table_doses=dose[known],
-        table=(matrix[known] - shift[kept]) @ rotation,
+        table=(matrix[known] - shift) @ rotation,
         constants=terms.part.borrowed,
         level_map=level_map,
         order=order,
         part=terms.part,
         terms=None if levels else terms,
+        inputs=inputs,
+        **coded,
     )
-    if terms.part.factors[0].code != terms.part.translator.alias(name) or len(kept) > 2:
+    if not terms.part.factors[0].code.isidentifier() or len(kept) > 2:
         basis.rows(dose[:1])
     return basis, matrix
 
 
-def _orthonormalize(columns: list[Array], shift: Array) -> tuple[list[int], Array]:
+def orthonormal_coding(terms: Terms) -> tuple[list[int], Array, dict[str, Any]]:
+    """Return the positions of the independent columns, those (n, q), and the fields of `Curve`."""
+    columns, names = terms.columns(), terms.names
+    intercept = not terms.part.terms[0].factors
+    shift = np.array([c.mean() if intercept and j else 0.0 for j, c in enumerate(columns)])
+    kept, rotation = orthonormalize(columns, shift)
+    fields = {
+        "names": tuple(names[j] for j in kept),
+        "dropped": tuple(names[j] for j in range(len(names)) if j not in kept),
+        "shift": shift[kept],
+        "rotation": rotation,
+    }
+    return kept, np.array([columns[j] for j in kept]).T, fields
+
+
+def orthonormalize(columns: list[Array], shift: Array) -> tuple[list[int], Array]:
     """Gram-Schmidt in the formula's order, so that the later of collinear columns is dropped."""
     n, width = len(columns[0]), len(columns)
     q, rotation = np.empty((width, n)), np.zeros((width, width))

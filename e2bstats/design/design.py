@@ -11,9 +11,10 @@ from scipy import sparse
 from e2bstats._util.arrays import Array
 from e2bstats.design.columns import standardized
 from e2bstats.design.coverage import check_covered
-from e2bstats.design.curve import CurveBasis
+from e2bstats.design.curve import Curve
 from e2bstats.design.factored import Factored, Matrix
 from e2bstats.design.sample import Sample, Target
+from e2bstats.design.separable import check_separable
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.formula.levels import Level
 
@@ -37,7 +38,7 @@ class Design:
     estimand: str
     index: pd.Index
     dropped_rows: dict[str, int]
-    curve: CurveBasis
+    curve: Curve
     curve_columns: Array
     argument_names: dict[str, str]
     groups: tuple[Level, ...]
@@ -66,6 +67,7 @@ def subgroups(design: Design, sample: Sample) -> list[Sample]:
                 if others is None
                 else _with_target(sample, rows, np.flatnonzero(others == code))
             )
+            check_separable(design.curve, parts[-1])
             parts[-1].check_identified()
     return parts or [sample]
 

@@ -1,6 +1,6 @@
 """The analysed units as arrays, and the population that they stand for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,8 +11,9 @@ from scipy import sparse
 from e2bstats._util.arrays import Array, Rows, solve_gram, take_rows
 from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import Scaling, exact_indicator, restandardize, standardize
-from e2bstats.design.factored import Factored, Matrix, gram, rows_of
+from e2bstats.design.factored import Factored, Matrix, gram, rows_of, side_by_side
 from e2bstats.design.implied import Candidate, with_implied
+from e2bstats.design.modifiers import Modifiers, independent_pairs
 from e2bstats.design.sampling import Sampling
 from e2bstats.design.treatment import Treatment
 from e2bstats.errors import DataError, listing
@@ -82,7 +83,7 @@ class Sample:
     Attributes
     ----------
     y : the outcome. With a `size` it is a count, and the curve is its mean per unit of size.
-    dose : the treatment in its own units, or the position of its level.
+    dose : the treatment in its own units, or the position of its level; a column each for several.
     a : the paper's treatment column, standardized, or the position of the level.
     curve : the curve's columns, made orthonormal on the whole data.
     x : the confounder columns, standardized on the whole data; column-major, or `Factored`.
@@ -98,6 +99,7 @@ class Sample:
     entry : the time of entry, if some enter late.
     competing : marks the rows whose time ended in another cause, if any did.
     censoring : the models behind a censored `y`, kept so that they are fitted once.
+    modifiers : the confounders that stand in the curve too, if any do.
     """
 
     y: Array
@@ -120,6 +122,7 @@ class Sample:
     entry: Array | None = None
     competing: Array | None = None
     censoring: Any = None
+    modifiers: Modifiers | None = None
 
     @property
     def n(self) -> int:
@@ -139,6 +142,59 @@ class Sample:
     def target_mean(self, total: Callable[["Sample", Array], Array]) -> Array:
         """Return a mean over the target population, given the `total` over weighted rows."""
         return np.asarray(sum(total(*part) for part in self.target_parts)) / self.n
+
+    def target_regression(self, total: Callable[["Sample", Array], Array]) -> Array:
+        """Regress some k functions on `modifier_columns`, over the target population.
+
+        `total` takes rows and D sets of weights (D, n), and returns the functions' sums (D, k). So
+        does this, of coefficients. Without modifiers they are the functions' means.
+        """
+        sums = self.target_mean(lambda part, t: total(part, part.modifier_columns.T * t))
+        return sums if self.modifiers is None else self.modifier_inverse @ sums
+
+    @property
+    def modifier_columns(self) -> Array:
+        """d (n, D), which without modifiers is just a constant."""
+        return np.ones((self.n, 1)) if self.modifiers is None else self.modifiers.columns
+
+    @property
+    def modifier_inverse(self) -> Array:
+        """The inverse (D, D) of the target's mean of d dᵀ."""
+        products = self.target_mean(lambda p, t: (p.modifier_columns.T * t) @ p.modifier_columns)
+        return solve_gram(products, np.eye(len(products)))
+
+    @property
+    def points(self) -> Array:
+        """The values (n, variables) of the curve's treatments and modifiers."""
+        return np.column_stack([self.dose, *([self.modifiers.values] if self.modifiers else [])])
+
+    @property
+    def variables(self) -> tuple[Treatment, ...]:
+        """What each of those is."""
+        return (*self.treatment.each, *(self.modifiers.members if self.modifiers else ()))
+
+    @property
+    def dose_terms(self) -> tuple[Array, tuple[str, ...]]:
+        """The orthonormal columns (n, j) of the curve's terms in the treatments, and names."""
+        if self.modifiers is None:
+            return self.curve, self.treatment.curve_names
+        return self.modifiers.doses, self.modifiers.dose_names
+
+    def pairs(self) -> tuple[Array, Array]:
+        """Pair the sample's doses with the target's modifiers, as if they were independent.
+
+        Return rows (N) of the sample, and of its `target_parts` numbered on from each other.
+        """
+        parts = self.target_parts
+        values = np.vstack([part.points[:, len(self.treatment.each) :] for part, _ in parts])
+        doses = np.column_stack([self.dose]), self.s
+        return independent_pairs(doses, (values, np.concatenate([t for _, t in parts])))
+
+    @property
+    def even(self) -> Array:
+        """Marks the rows of a level that is the whole target, and so needs no weighting."""
+        level = self.target.even_level
+        return np.zeros(self.n, bool) if level is None else self.a == level
 
     @property
     def ended(self) -> Array:
@@ -220,7 +276,34 @@ class Sample:
             entry=None if self.entry is None else self.entry[rows],
             competing=None if self.competing is None else self.competing[rows],
             censoring=None,
+            modifiers=self.modifiers and self.modifiers.take(rows),
         )
+
+    def member(self, position: int, given: Collection[int] = ()) -> "Sample":
+        """Return the sample with one of its treatments alone, and those `given` as confounders."""
+        if not self.treatment.members:
+            return self
+        target, each = self.target, self.treatment.split(self.a)
+        if target.outside is not None:
+            target = replace(target, outside=target.outside.member(position, given))
+        one, a = each[position]
+        alone = replace(self, treatment=one, a=a, dose=self.dose[:, position], target=target)
+        if not given:
+            return alone
+        # The target's own doses may be unknown, and then stand at the origin.
+        more = np.nan_to_num(np.hstack([each[j][0].columns(each[j][1]) for j in given]))
+        x: Matrix = (
+            side_by_side([Factored.of(more), self.x])
+            if isinstance(self.x, Factored)
+            else np.vstack([more.T, self.x.T]).T
+        )
+        names = [name for j in given for name in each[j][0].column_names]
+        return replace(alone, x=x, scaling=self.scaling.led_by(names))
+
+    @property
+    def members(self) -> list["Sample"]:
+        """The `member` for each treatment."""
+        return [self.member(j) for j in range(len(self.treatment.each))]
 
     def subgroup(self, rows: Array) -> "Sample":
         """Select rows, dropping the confounder columns that are redundant within them."""
@@ -252,14 +335,23 @@ class Sample:
             )
         self.treatment.check_varies(self.a)
         check_constraints(self.treatment.sides * (self.x.shape[1] + 1) - 1, self.n)
-        part = self.take(slice(10_000))
-        # If x does not determine the treatment in these rows, it cannot in all: a quick exit.
-        if self.scaling.names and part._determining() and (names := self._determining()):
-            raise DataError(
-                f"The confounders ({listing(names)}) determine the treatment "
-                f"{self.treatment.name!r}, so their effects cannot be told apart. Remove the "
-                "confounder that repeats the treatment."
-            )
+        count = len(self.treatment.each)
+        # The other treatments count too: the confounders may fix just a sum of them.
+        for j, given in [
+            *((j, ()) for j in range(count)),
+            *((j, range(j)) for j in range(1, count)),
+        ]:
+            # If x does not determine the treatment in some rows, it cannot in all: a quick exit.
+            if not (
+                self.scaling.names and self.take(slice(10_000)).member(j, given)._determining()
+            ):
+                continue
+            if names := self.member(j, given)._determining():
+                raise DataError(
+                    f"The confounders{' and other treatments' if given else ''} ({listing(names)}) "
+                    f"determine the treatment {self.treatment.each[j].name!r}, so their effects "
+                    "cannot be told apart. Remove the confounder that repeats the treatment."
+                )
 
     def _determining(self) -> list[str]:
         a = self.treated

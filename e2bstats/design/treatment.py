@@ -26,7 +26,7 @@ _FARTHEST = 2.5  # widths of the central 95% from its middle; doses beyond do no
 class Treatment:
     """A continuous dose. `label` names the column that is balanced, such as ``np.log(a)``.
 
-    `levels` and `reference` serve `Discrete`.
+    `levels` and `reference` serve `Discrete`, and `members` and `crossings` serve `Joint`.
     """
 
     name: str
@@ -34,15 +34,32 @@ class Treatment:
     levels: tuple[Level, ...]
     curve_names: tuple[str, ...]
     reference: int
+    members: tuple["Treatment", ...] = ()
+    crossings: tuple[tuple[int, ...], ...] = ()
     discrete: ClassVar[bool] = False
     measure: ClassVar[str] = "correlation"  # of a confounder's imbalance,
     link: ClassVar[str] = "with"  # and the word between that and the label
     at: ClassVar[str] = "near"
 
-    @staticmethod
-    def of(**fields: Any) -> "Treatment":
-        """Return the class that suits these fields."""
-        return (Discrete if fields["levels"] else Treatment)(**fields)
+    @property
+    def each(self) -> tuple["Treatment", ...]:
+        """The single treatments that it consists of."""
+        return self.members or (self,)
+
+    def split(self, a: Array) -> list[tuple["Treatment", Array]]:
+        """Return each of those with its column of `a`, or of any doses."""
+        return list(zip(self.each, np.atleast_2d(a.T)))
+
+    def continuous(self, a: Array) -> list[Array]:
+        """Return the columns of `a` that are doses, and not levels."""
+        return [column for one, column in self.split(a) if not one.discrete]
+
+    def cells(self, a: Array) -> Array:
+        """Number (n) each row's combination of levels; 0 if there are none."""
+        codes = np.zeros(len(a), int)
+        for one, column in self.split(a):
+            codes = codes * len(one.levels) + column.astype(int) if one.levels else codes
+        return codes
 
     @property
     def sides(self) -> int:
@@ -86,7 +103,7 @@ class Treatment:
 
     def part_of(self, doses: Array) -> Array:
         """Return the position among the `parts` of the rows that inform each dose."""
-        return doses.astype(int) * self.discrete
+        return np.atleast_2d(doses.T)[0].astype(int) if self.discrete else np.zeros(len(doses), int)
 
     def strata(self, a: Array) -> Array:
         """Return each row's quartile of the dose, or its level."""
@@ -101,6 +118,10 @@ class Treatment:
     def grid(self, a: Array, shares: Any) -> Array:
         """Return these quantiles of the dose, or every level."""
         return np.unique(quantiles(a, shares))
+
+    def between(self, a: Array, grid: Array) -> Array:
+        """Return the shares (points, n) with which values on a `grid` give those at `a`."""
+        return np.array([np.interp(a, grid, unit) for unit in np.eye(len(grid))])
 
     def importance(self, a: Array, s: Array, evenly: bool) -> Array:
         """Return how much each row's dose counts in the curve's error; levels count alike.
@@ -144,6 +165,11 @@ class Treatment:
     def check_continuous(self, refusal: str) -> None:
         """Refuse what needs a continuous dose, in these words, if this is none."""
 
+    def check_single(self, refusal: str) -> None:
+        """Refuse what needs one treatment, in these words, if there are several."""
+        if self.members:
+            raise E2BError(refusal)
+
     def doses(self, given: Array) -> Array:
         """Turn what a user asked for into numbers, with NaN for what is not `allowed`."""
         values = pd.to_numeric(pd.Series(given), errors="coerce")
@@ -186,7 +212,7 @@ class Treatment:
         pair = self.typical_doses(observed)[1]
         return pair[1:], pair[:1]
 
-    def middle(self, observed: Array) -> float:
+    def middle(self, observed: Array) -> Any:
         """Return what ratios are against: the median dose, or the reference level."""
         return float(np.quantile(observed, 0.5, method="lower"))
 

@@ -12,7 +12,8 @@ from e2bstats.errors import E2BError
 from e2bstats.fitting.fit import Fit
 from e2bstats.variance.rubin import pooled, pooled_wald
 
-# A fit -> the values (m) of some function of its θ, and their gradient (m, len(θ))
+# A fit -> the values (m) of some function of its θ, and their gradient (m, len(θ)). Any further
+# columns of that belong to other errors, which are independent and have variance 1.
 Measure = Callable[[Fit], tuple[Array, Array]]
 
 _SUP_T_DRAWS = 20_000
@@ -117,6 +118,7 @@ def _delta(fit: Fit, measure: Measure) -> Quantities:
     """Apply the delta method to one table's fit."""
     values, gradient = measure(fit)
     estimate = fit.estimate
+    gradient, others = np.split(gradient, [len(estimate.theta)], axis=1)
     sizes, vectors = np.linalg.eigh(estimate.covariance)
     root = gradient @ (vectors * np.sqrt(np.maximum(sizes, 0)))
     df = fit.group_df
@@ -125,19 +127,13 @@ def _delta(fit: Fit, measure: Measure) -> Quantities:
         df = np.where(involved, df, df.max()).min(axis=1)
     se = estimate.errors(gradient)
     se[se < 1e-7 * np.abs(gradient) @ np.sqrt(np.abs(estimate.covariance.diagonal()))] = 0
+    se = np.hypot(se, np.linalg.norm(others, axis=1) * (se > 0))
+    root = np.hstack([root, others])
     return Quantities(exact_values(values, gradient, estimate.theta), se, root, df)
 
 
 def exact_values(values: Array, gradient: Array, theta: Array) -> Array:
     """Return 0 for the `values` (m) that are only the rounding error of ``gradient @ θ``."""
-    return np.where(np.abs(values) < 1e-13 * np.abs(gradient) @ np.abs(theta), 0.0, values)
-
-
-def linear_measure(rows: Callable[[Fit], Array]) -> Measure:
-    """Return the measure ``rows(fit) @ θ``."""
-
-    def measure(fit: Fit) -> tuple[Array, Array]:
-        matrix = rows(fit)
-        return matrix @ fit.estimate.theta, matrix
-
-    return measure
+    return np.where(
+        np.abs(values) < 1e-13 * np.abs(gradient[:, : len(theta)]) @ np.abs(theta), 0.0, values
+    )

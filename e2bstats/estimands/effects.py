@@ -1,7 +1,10 @@
 """Effects in the outcome's units: contrasts between doses, and the average slope."""
 
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,18 +12,27 @@ from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
+from e2bstats.design.joint_curve import JointCurve
 from e2bstats.errors import E2BError, check_choice, listing, shown
-from e2bstats.estimands.curves import slope_measure, slopes_at
+from e2bstats.estimands.averages import AT_KINKS, average_over, differences, predictor
+from e2bstats.estimands.curves import slopes_in
 from e2bstats.estimands.delta import estimated, exact_values
-from e2bstats.estimands.doses import dose_label, for_each_group, keyed, observed_doses, rows_at
+from e2bstats.estimands.doses import (
+    as_points,
+    dose_label,
+    keyed,
+    named_values,
+    observed_points,
+    rows_at,
+)
 from e2bstats.estimands.slopes import jump_in
 from e2bstats.fitting.fit import Fit
+from e2bstats.formula.levels import find_level
 from e2bstats.regression.kinds import Mean
 
 SCALES = ("difference", "ratio", "odds_ratio")
 _LOGGED = re.compile(r"(np\.)?log(2|10)?\(.*\)")
 _MOST_DOSES = 5000
-_AT_KINKS = 0.01  # share of the rows that an average slope may leave out
 
 
 def is_risk(fit: Fit) -> bool:
@@ -45,9 +57,8 @@ def on_scale(scale: str, means: Array) -> tuple[Array, Array]:
     return np.log(means / (1 - means)), 1 / (means * (1 - means))
 
 
-def _side(fit: Fit, doses: Array, scale: str) -> tuple[Array, Array]:
-    rows = for_each_group(fit, rows_at(fit, doses))
-    family, eta = fit.regression.family, rows @ fit.estimate.theta
+def _on_scale_at(fit: Fit, doses: Array, scale: str) -> tuple[Array, Array]:
+    family, (eta, rows) = fit.regression.family, predictor(doses, fit)
     means = family.mean(eta)
     if family.linear:  # a mean of 0 or 1 comes out only nearly so
         means = exact_values(means, rows, fit.estimate.theta)
@@ -67,21 +78,94 @@ def _side(fit: Fit, doses: Array, scale: str) -> tuple[Array, Array]:
 
 def contrast_measure(a1: Array, a0: Array, scale: str, fit: Fit) -> tuple[Array, Array]:
     """Return h(μ(a1)) - h(μ(a0)) and its gradient, where h is the identity, log or logit."""
-    high, high_gradient = _side(fit, a1, scale)
-    low, low_gradient = _side(fit, a0, scale)
-    return high - low, high_gradient - low_gradient
+    return differences(fit, *_on_scale_at(fit, np.concatenate([a1, a0]), scale))
 
 
-def paired(a1: Array, a0: Array) -> tuple[Array, Array]:
-    """Give two lists of doses one length."""
+def paired(fit: Fit, a1: Array, a0: Array) -> tuple[Array, Array]:
+    """Give two lists of doses one length. A modifier that only one has holds for both."""
     if len(a1) != len(a0) and 1 not in (len(a1), len(a0)):
         raise E2BError("Give a1 and a0 the same number of doses, or one of them a single dose.")
-    a1, a0 = np.broadcast_arrays(a1, a0)
-    return a1, a0
+    if a1.ndim == a0.ndim == 1:
+        a1, a0 = np.broadcast_arrays(a1, a0)
+        return a1, a0
+    both = np.array(np.broadcast_arrays(as_points(fit, a1), as_points(fit, a0)))
+    modifiers = both[:, :, len(fit.treatment.each) :]
+    modifiers[:] = np.where(np.isnan(modifiers), modifiers[::-1], modifiers)
+    return both[0], both[1]
+
+
+@dataclass(frozen=True)
+class Versus:
+    """Where a contrast is compared: in the subgroup at position `group`, and at a `point`.
+
+    That holds some modifiers, or treatments that the contrast leaves alone, and NaN for the other
+    variables.
+    """
+
+    group: int | None
+    point: Array
+    label: Any
+
+    @classmethod
+    def of(cls, fit: Fit, versus: Any) -> "Versus":
+        """Read `contrast`'s argument."""
+        by, group = fit.design.argument_names.get("by"), None
+        given = dict(versus) if isinstance(versus, Mapping) else {by: versus}
+        if by in given:
+            if by is None:
+                raise E2BError(
+                    "versus names a level of by, and this fit has none. For a modifier, give a "
+                    "dict such as versus={'age': 40}."
+                )
+            level = given.pop(by)
+            if np.ndim(level) or (group := find_level(fit.design.groups, level)) is None:
+                raise E2BError(
+                    f"versus must be a level of {by} ({listing(fit.design.groups, 10)}), or a dict "
+                    f"of modifiers; not {shown(level)}."
+                )
+        point = np.full(len(fit.variables), np.nan)
+        for j, values in named_values(fit, given).items() if given or group is None else ():
+            if len(values) != 1:
+                raise E2BError(f"versus takes one value of {shown(fit.variables[j].name)}.")
+            point[j] = values[0]
+        label: Any = dose_label(fit, point)
+        if group is not None:
+            level = fit.design.groups[group]
+            label = f"{by} = {level}, {label}" if label else level
+        return cls(group, point, label)
+
+    def at(self, fit: Fit, doses: Array) -> Array:
+        """Return the doses that are compared with."""
+        if np.isnan(self.point).all():
+            return doses
+        return np.where(np.isnan(self.point), as_points(fit, doses), self.point)
+
+    def measure(self, a1: Array, a0: Array, scale: str, fit: Fit) -> tuple[Array, Array]:
+        """Return each contrast less the one that it is compared with."""
+        others = [self.at(fit, doses) for doses in (a1, a0)]
+        moves = ~np.isclose(as_points(fit, a1), as_points(fit, a0), 0, 0, True).all(axis=0)
+        for j in np.flatnonzero(moves & ~np.isnan(self.point)):
+            raise E2BError(
+                f"versus holds {shown(fit.variables[j].name)} fixed, but the contrast changes it. "
+                "Give it a modifier, or a treatment that is the same in a1 and a0."
+            )
+        if others[0].ndim > 1:
+            a1, a0 = as_points(fit, a1), as_points(fit, a0)
+        both = contrast_measure(np.r_[a1, others[0]], np.r_[a0, others[1]], scale, fit)
+        rows = np.arange(len(both[0])).reshape(len(fit.groups), 2, -1)
+        if self.group is not None:
+            rows[:, 1] = rows[self.group, 1]
+        return differences(fit, *(part[rows.ravel()] for part in both))
 
 
 def contrast_table(
-    fit: Fit, a1: Array, a0: Array, alpha: float, scale: str, simultaneous: bool = False
+    fit: Fit,
+    a1: Array,
+    a0: Array,
+    alpha: float,
+    scale: str,
+    simultaneous: bool = False,
+    versus: Versus | None = None,
 ) -> pd.DataFrame:
     """Compare the mean outcome between pairs of doses. Ratios are tested on the log scale."""
     check_choice("scale", scale, SCALES)
@@ -99,13 +183,19 @@ def contrast_table(
             f"A ratio of means of {shown(fit.design.outcome)} depends on the units. For a ratio of "
             "geometric means, undo the logarithm on the difference and its limits."
         )
-    a1, a0 = paired(a1, a0)
-    table = estimated(fit, partial(contrast_measure, a1, a0, scale)).table(alpha, simultaneous)
+    a1, a0 = paired(fit, a1, a0)
+    measure = contrast_measure if versus is None else versus.measure
+    table = estimated(fit, partial(measure, a1, a0, scale)).table(alpha, simultaneous)
     if scale != "difference":
         logs = ["estimate", "lower", "upper"]
         table[logs] = np.exp(table[logs])
         table["se"] *= table["estimate"]
-    return keyed(fit, table, a1=a1, a0=a0)
+    if versus is None:
+        return keyed(fit, table, a1=a1, a0=a0)
+    table.insert(0, "versus", [versus.label] * len(table))
+    table = keyed(fit, table, a1=a1, a0=a0)
+    itself = np.repeat(np.arange(len(fit.groups)) == versus.group, len(a1))
+    return table[~(itself & np.isnan(versus.point).all())].reset_index(drop=True)
 
 
 def _distinct(dose: Array, s: Array) -> tuple[Array, Array]:
@@ -123,12 +213,9 @@ def _average_slopes(fit: Fit) -> tuple[Array, Array]:
     values, gradients = [], []
     for group, theta in zip(fit.groups, np.split(fit.estimate.theta, len(fit.groups))):
         doses, share = _distinct(group.sample.dose, group.sample.s)
-        gradient = slopes_at(fit, doses)
-        slopes = gradient @ theta
-        if fit.kind.against is None:  # a hazard ratio's slope is taken on the log scale
-            slopes, gradient = slope_measure(fit, theta, rows_at(fit, doses), gradient)
+        slopes, gradient = slopes_in(fit, 0, theta, doses)
         known = ~np.isnan(slopes)
-        if share[~known].sum() > _AT_KINKS:
+        if share[~known].sum() > AT_KINKS:
             where = listing((written(dose) for dose in doses[~known]), 3)
             raise E2BError(
                 f"{share[~known].sum():.0%} of the rows have a dose at which the curve has no "
@@ -140,13 +227,50 @@ def _average_slopes(fit: Fit) -> tuple[Array, Array]:
     return np.array(values), block_diag(*gradients)
 
 
-def average_slope_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Return the curve's slope, averaged over each subgroup's observed doses."""
-    fit.treatment.check_continuous("A discrete treatment's curve has no slope. Use contrast().")
-    jump = jump_in(lambda at: rows_at(fit, at, or_nan=True), observed_doses(fit))
-    if jump is not None:
+def _joint_slope(position: int, fit: Fit) -> tuple[Array, Array]:
+    """Return the same for one of several variables, with the error of averaging over them all."""
+    everywhere = np.full((1, len(fit.variables)), np.nan)
+    values, gradient = average_over(fit, everywhere, partial(slopes_in, fit, position))
+    if np.isnan(values).any():
+        raise E2BError(
+            f"Over {AT_KINKS:.0%} of the rows have a dose of {shown(fit.variables[position].name)} "
+            "at which the curve has no slope, so there is no average slope. Use contrast()."
+        )
+    return values, gradient
+
+
+def _jump(fit: Fit, position: int) -> float | None:
+    """Return a dose of the treatment at `position` at which some piece of the curve jumps."""
+    curve, points = fit.design.curve, observed_points(fit)
+    if not isinstance(curve, JointCurve):
+        return jump_in(lambda at: rows_at(fit, at, or_nan=True), points[:, 0])
+    middle = np.quantile(points, 0.5, axis=0, method="lower")
+    moving = np.arange(len(middle)) == position
+
+    def rows(doses: Array) -> Array:
+        return np.hstack(curve.piece_rows(np.where(moving, doses[:, None], middle), or_nan=True))
+
+    return jump_in(rows, points[:, position])
+
+
+def average_slope_in(fit: Fit, position: int, alpha: float) -> pd.DataFrame:
+    """Return the slope in one treatment, averaged over each subgroup's observed doses."""
+    treatment = fit.variables[position]
+    treatment.check_continuous("A discrete treatment's curve has no slope. Use contrast().")
+    if (jump := _jump(fit, position)) is not None:
         raise E2BError(
             f"The curve jumps at dose {written(jump, 4)}, which an average slope would miss. Use "
             "contrast()."
         )
-    return keyed(fit, estimated(fit, _average_slopes).table(alpha))
+    measure = partial(_joint_slope, position) if fit.design.curve.joint else _average_slopes
+    table = estimated(fit, measure).table(alpha)
+    if fit.treatment.members:
+        table.insert(0, "treatment", treatment.name)
+    return keyed(fit, table)
+
+
+def average_slope_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Return that for each continuous treatment."""
+    doses = [j for j, one in enumerate(fit.treatment.each) if not one.discrete] or [0]
+    table = pd.concat([average_slope_in(fit, j, alpha) for j in doses])
+    return table.sort_index(kind="stable").reset_index(drop=True)

@@ -14,8 +14,9 @@ from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.errors import DataError
+from e2bstats.estimands.averages import predictor, with_theta
 from e2bstats.estimands.delta import Quantities, over_copies
-from e2bstats.estimands.doses import keyed, rows_at
+from e2bstats.estimands.doses import keyed
 from e2bstats.estimands.survival import balanced, never_rising, within_followup
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.regression.censoring import Censoring
@@ -71,14 +72,18 @@ class _Robust:
         """Return the estimates, and the models' error. A horizon must not part the `times`."""
         early = times.max() <= horizon_of(self.fit)
         censoring = self._to_horizon if early else self._throughout
-        values = np.zeros((len(times), len(doses)))
+        values, averaging = np.zeros((2, len(times), len(doses)))
         influence, operators = np.zeros((2, len(times), self.group.sample.n, len(doses)))
         for j, time in enumerate(times):
             if (y := censoring.outcome(time)).any():
-                values[j], influence[j], operators[j] = self._risks(doses, y)
+                values[j], influence[j], operators[j], averaging[j] = self._risks(doses, y)
             if not early:  # the fit has checked the times up to its horizon
                 values[j, self._too_late(doses, time)] = np.nan
-        return (values, influence.transpose(1, 0, 2)), censoring.error(times, False, [*operators])
+        modelled, extra = censoring.error(times, False, [*operators])
+        return (values, influence.transpose(1, 0, 2)), (
+            modelled,
+            extra + np.diag(averaging.ravel()),
+        )
 
     def _too_late(self, doses: Array, time: float) -> Array:
         """Mark the doses for which too few are still followed to stand for those censored."""
@@ -95,26 +100,27 @@ class _Robust:
         # Without confounders a level's estimate is Kaplan and Meier's, which holds to the end.
         return np.array(failing)[sample.treatment.part_of(doses)] & self._throughout.has_columns
 
-    def _risks(self, doses: Array, y: Array) -> tuple[Array, Array, Array]:
-        """Return F (doses), ∂F/∂log w and ∂F/∂y (n, doses)."""
+    def _risks(self, doses: Array, y: Array) -> tuple[Array, Array, Array, Array | float]:
+        """Return F (doses), ∂F/∂log w and ∂F/∂y (n, doses), and the variance of any averaging."""
         sample, weights = self.group.sample, self.group.weighting.weights
         regression = self.fit.regression
-        if sample.treatment.discrete:
+        if sample.treatment.discrete and doses.ndim == 1:
             shares = weights[:, None] * (sample.a[:, None] == doses)
             shares /= shares.sum(axis=0)
             risks = y @ shares
-            return risks, shares * (y[:, None] - risks), shares
+            return risks, shares * (y[:, None] - risks), shares, 0.0
         family = regression.family if regression.kind.bounded else Family.of("binomial")
         try:
             own = replace(sample, y=y, size=None)
             curve = Regression(family, regression.smoother).fit(own, weights)
         except DataError:  # too few events so far for this curve
             nothing = np.zeros((sample.n, len(doses)))
-            return np.full(len(doses), np.nan), nothing, nothing
-        rows = rows_at(replace(self.fit, regression=regression.ordinary), doses)
-        gradient = rows.T * family.slope(rows @ curve.theta)
-        risks = family.mean(rows @ curve.theta)
-        return risks, curve.influence @ gradient, curve.operator @ gradient
+            return np.full(len(doses), np.nan), nothing, nothing, 0.0
+        plain = replace(self.fit, regression=Regression(family, regression.smoother))
+        eta, slopes = predictor(doses, with_theta(plain, curve.theta, self.group))
+        gradient, others = np.split(slopes.T * family.slope(eta), [len(curve.theta)])
+        added = np.sum(others**2, axis=0)
+        return family.mean(eta), curve.influence @ gradient, curve.operator @ gradient, added
 
 
 def horizon_of(fit: Fit) -> float:
@@ -123,9 +129,9 @@ def horizon_of(fit: Fit) -> float:
     return kind.horizon if isinstance(kind, Risk) else -1.0
 
 
-def uses_product_limit(fit: Fit) -> bool:
+def uses_product_limit(fit: Fit, doses: Array) -> bool:
     """Tell whether the curves are Kaplan and Meier's, and so take censoring as independent."""
-    return fit.kind.cox and fit.treatment.discrete
+    return fit.kind.cox and fit.treatment.discrete and doses.ndim == 1
 
 
 def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
@@ -135,7 +141,7 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
     for k, group in enumerate(fit.groups):
         sample, robust = group.sample, _Robust(fit, group)
         for at in batches:
-            if uses_product_limit(fit):
+            if uses_product_limit(fit, doses):
                 (values[k, at], own), added = _by_product_limit(group, doses, times[at]), None
             else:
                 (values[k, at], own), added = robust(doses, times[at])
@@ -183,4 +189,4 @@ def incidence_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.Da
     table = never_rising(table, times, horizon_of(fit))
     table.insert(0, "time", np.resize(given, len(table)))
     table["at_risk"] = at_risk(fit, times, doses).ravel()
-    return keyed(fit, table, dose=np.repeat(doses, len(times)))
+    return keyed(fit, table, dose=np.repeat(doses, len(times), axis=0))

@@ -31,7 +31,12 @@ def bend(regression: Regression, sample: Sample) -> tuple[float, float]:
     line, spline = np.vander(a, 2), natural_spline(knots, a)[:, 1]
     spline -= line @ np.linalg.lstsq(line * root[:, None], spline * root)[0]
     x = sample.x[:, np.argsort(-np.abs(a @ sample.x), kind="stable")[:_MOST_COLUMNS]].clip(-3, 3)
-    null = np.hstack([line, x, x**2, a[:, None] * x]) * root[:, None]
+    null = (
+        np.hstack(
+            [line, *([sample.curve] if sample.curve.shape[1] > 2 else []), x, x**2, a[:, None] * x]
+        )
+        * root[:, None]
+    )
     u = null @ root_of_inverse(null.T @ null, 1e-9 * root @ root)  # orthonormal columns
     column, residuals = (v - u @ (v @ u) for v in (spline * root, residuals))
     if column @ column < 1e-9 * root @ root:

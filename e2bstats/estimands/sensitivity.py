@@ -75,7 +75,7 @@ def model_residuals(fit: Fit) -> list[Array]:
 def _group_gradients(fit: Fit, a1: Array, a0: Array) -> list[Array]:
     """Return each subgroup's gradient (m, q) of its own m contrasts."""
     count, gradient = len(fit.groups), contrast_measure(a1, a0, "difference", fit)[1]
-    blocks = gradient.reshape(count, len(a1), count, -1)
+    blocks = gradient[:, : len(fit.estimate.theta)].reshape(count, len(a1), count, -1)
     return [blocks[k, :, k] for k in range(count)]
 
 

@@ -15,23 +15,28 @@ _SMOOTH = 1e-5  # estimates that agree this well need no smaller step
 _USABLE = 1e-2  # rounding can make estimates differ this much; at a kink they differ by about 1
 
 
-def slope_rows(rows: Callable[[Array], Array], doses: Array, observed: Array) -> Array:
-    """Return the derivative (m, q) of `rows` at the m doses, by five-point differences.
+def slope_rows(
+    rows: Callable[[Array], Array], points: Array, observed: Array, position: int = 0
+) -> Array:
+    """Return the derivative (m, q) of `rows` at m doses, or in one column of m points.
 
-    The step shrinks until the estimates from the left, from the right and from twice the step
-    agree. Where they never do, there is a jump, a kink or the edge of the domain, and NaN.
+    It takes five-point differences. The step shrinks until the estimates from the left, from the
+    right and from twice the step agree.
+    Where they never do, there is a jump, a kink or the edge of the domain, and NaN.
     """
-    spread = observed.std()
+    spread, doses = observed.std(), np.atleast_2d(points.T)[position]
     first = np.full(len(doses), 1e-3 * spread)
     if observed.min() > 0:  # stay where a logarithm is defined
         first = np.where(doses > 0, np.minimum(first, doses / 100), first)
-    slopes = np.full(rows(doses).shape, np.nan)
+    slopes = np.full((len(doses), rows(points[:1]).shape[1]), np.nan)
     least = np.full(len(doses), _USABLE)
     open_ = np.arange(len(doses))
     for attempt in range(_TRIES):
         at = doses[open_]
         step = (at + first[open_] / _SHRINK**attempt) - at
-        values = rows((at + _OFFSETS[:, None] * step).ravel()).reshape(len(_OFFSETS), len(at), -1)
+        moved = np.concatenate([points[open_]] * len(_OFFSETS))
+        np.atleast_2d(moved.T)[position] = (at + _OFFSETS[:, None] * step).ravel()
+        values = rows(moved).reshape(len(_OFFSETS), len(at), -1)
         far_left, left, right, far_right = np.diff(values, axis=0) / step[:, None]
         near = (left + right) / 2
         wide = (far_left + left + right + far_right) / 4

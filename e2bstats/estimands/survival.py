@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, row_products
 from e2bstats._util.numbers import snapped, written
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, listing, shown
+from e2bstats.estimands.averages import group_average
 from e2bstats.estimands.delta import Quantities, over_copies
-from e2bstats.estimands.doses import keyed
+from e2bstats.estimands.doses import as_points, keyed
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.regression.cox import Cox
 from e2bstats.regression.glm import Coefficients
@@ -37,7 +38,7 @@ def has_competing(fit: Fit) -> bool:
     return any(group.sample.competing is not None for one in fit.each for group in one.groups)
 
 
-def check_survival(fit: Fit, what: str, proportional: bool) -> None:
+def check_survival(fit: Fit, what: str, proportional: bool, doses: Array | None = None) -> None:
     """Refuse a fit that cannot give this kind of survival curve."""
     if not isinstance(proportional, bool | np.bool_):
         raise E2BError(f"proportional must be True or False, not {shown(proportional)}.")
@@ -51,6 +52,15 @@ def check_survival(fit: Fit, what: str, proportional: bool) -> None:
             "proportional=False, for one less the cumulative incidence."
         )
     late = any(group.sample.entry is not None for one in fit.each for group in one.groups)
+    if (
+        late
+        and not proportional
+        and (fit.treatment.members or (doses is not None and doses.ndim > 1))
+    ):
+        raise E2BError(
+            "With late entry, survival without proportional hazards is Kaplan and Meier's, which "
+            "needs the levels of one treatment. Use by= for a modifier, or combine the levels."
+        )
     if late and not proportional and not fit.treatment.discrete:
         raise E2BError(
             "With late entry, survival without proportional hazards is Kaplan and Meier's, which "
@@ -84,14 +94,40 @@ def balanced(fit: Fit, group: Group, values: Array) -> tuple[Sample, Influence]:
     return sample, stacked(sample, weighting, weighting.dual, fit.regression, curve, False)
 
 
+def _at_doses(
+    fit: Fit, group: Group, model: Cox, baseline: Array, doses: Array
+) -> tuple[Array, Array, Array | float, Array | float]:
+    """Return log(−log S) (doses, times), which moves by f·(δlog Λ + cᵀδβ), then c and f.
+
+    Where S is a mean over variables that were left out, the variance of that mean comes last.
+    """
+    curve = fit.design.curve
+    if not curve.joint:
+        c = curve.rows(doses)[:, 1:]
+        return np.log(baseline) + (c @ model.beta)[:, None], c[:, :, None], 1.0, 0.0
+
+    def risks(points: Array) -> tuple[Array, Array]:
+        c = curve.rows(points)  # its first column is 1
+        hazards = np.exp(c[:, 1:] @ model.beta)[:, None] * baseline
+        return -np.expm1(-hazards), row_products(c, np.exp(-hazards) * hazards)
+
+    risk, slopes, influence = group_average(group.sample, as_points(fit, doses), risks)
+    risk, slopes = np.minimum(risk, 1 - 1e-15), slopes.reshape(len(doses), -1, len(baseline))
+    hazard, level = -np.log1p(-risk), np.maximum(slopes[:, :1], 1e-320)
+    unit = (1 - risk) * hazard
+    more = group.sample.sampling.factor * np.sum(
+        (influence.draws(group.sample) / unit.ravel()) ** 2, 0
+    )
+    return np.log(hazard), slopes[:, 1:] / level, level[:, 0] / unit, more.reshape(unit.shape)
+
+
 def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
     """Return log Λ(t) + c(a)ᵀβ for each subgroup, dose and time.
 
     The baseline's error is split into the part that moves with β, which takes the fit's own
     covariance V, and the rest, which takes the sandwich.
     """
-    c = fit.design.curve.rows(doses)[:, 1:]  # (doses, p)
-    p = c.shape[1]
+    p = len(fit.design.curve.names) - 1
     values, variances = np.empty((2, len(fit.groups), len(doses), len(times)))
     for k, group in enumerate(fit.groups):
         model = _model(fit, group)
@@ -100,7 +136,6 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
         slots = np.searchsorted(model.times, times, "right")
         sums = model.accumulated(np.column_stack([np.ones(len(model.times)), model.mean]))[slots]
         baseline = np.maximum(sums[:, 0], _NO_HAZARD)
-        values[k] = np.log(baseline) + (c @ model.beta)[:, None]
         for at in np.array_split(np.arange(len(times)), len(times) // _TIMES_AT_ONCE + 1):
             until = (model.times[:, None] <= times[at]) / model.total[:, None]  # (K, times)
             moved = model.weights[:, None] * model.integral(until)
@@ -109,8 +144,9 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
             joint = covariance([both])
             slopes = np.linalg.lstsq(joint[:p, :p], joint[:p, p:], rcond=None)[0]  # (p, times)
             rest = np.diag(joint)[p:] - np.sum(slopes * joint[:p, p:], axis=0)
-            gradient = c[:, :, None] + slopes
-            variances[k][:, at] = rest + np.einsum("dpt,pq,dqt->dt", gradient, v, gradient)
+            values[k][:, at], c, factor, more = _at_doses(fit, group, model, baseline[at], doses)
+            explained = np.einsum("dpt,pq,dqt->dt", c + slopes, v, c + slopes)
+            variances[k][:, at] = factor**2 * (rest + explained) + more
     se = np.sqrt(np.maximum(variances.ravel(), 0))
     df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
     return Quantities(values.ravel(), se, se[:, None], df)
@@ -173,7 +209,7 @@ def survival_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.Dat
     )
     table = never_rising(table, times)
     table.insert(0, "time", np.resize(given, len(table)))
-    return keyed(fit, table, dose=np.repeat(doses, len(times)))
+    return keyed(fit, table, dose=np.repeat(doses, len(times), axis=0))
 
 
 def drift(fit: Fit) -> tuple[Array, Array]:

@@ -102,7 +102,8 @@ def _causes(sample: Sample, basis: Basis) -> str:
         gaps = basis.join(own, crossed / (sample.s @ basis.left / sample.n)[:, None])
     worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] >= gaps.max() / 5]
     terms = ", ".join(f"{clipped(basis.names[j])} ({gaps[j]:.2g})" for j in worst)
-    rare = next(_rare(sample, [basis.names[j].replace("[T.", "[") for j in worst]), "")
+    names = [basis.names[j].replace("[T.", "[") for j in worst]
+    rare = next((words for one in sample.members for words in _rare(one, names)), "")
     return f"The worst terms, with their standardized imbalance, are {terms}. {rare}".strip()
 
 

@@ -1,13 +1,13 @@
 """Everything that a finished fit holds. `io/stored/schema.py` maps it to the stored form."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.curve import CurveBasis
+from e2bstats.design.curve import Curve
 from e2bstats.design.design import Design
 from e2bstats.design.sample import Sample
 from e2bstats.design.treatment import Treatment
@@ -87,6 +87,11 @@ class Fit:
         return self.groups[0].sample.treatment
 
     @property
+    def variables(self) -> tuple[Treatment, ...]:
+        """The curve's treatments, and then its modifiers."""
+        return self.groups[0].sample.variables
+
+    @property
     def kind(self) -> Kind:
         """What the outcome is."""
         return self.regression.kind
@@ -123,6 +128,16 @@ class Fit:
         by = self.design.argument_names.get("by")
         return [f"{by}[{level}]" for level in self.design.groups] or [""]
 
+    @property
+    def members(self) -> list["Fit"]:
+        """The fit as each treatment alone sees it, for checks of balance and overlap."""
+        return [self._member(j) for j in range(len(self.treatment.each))]
+
+    def _member(self, position: int) -> "Fit":
+        groups = tuple(replace(one, sample=one.sample.member(position)) for one in self.groups)
+        copies = tuple(one._member(position) for one in self.copies)
+        return replace(self, groups=groups, copies=copies)
+
     def curve_columns(self, group: int) -> Array:
         """Return the formula's own curve columns for one subgroup."""
         columns, codes = self.design.curve_columns, self.design.group_codes
@@ -148,18 +163,19 @@ class Fit:
         return out
 
 
-def check_doses(curve: CurveBasis, table: Table, origin: Array, dose: Array, which: str) -> None:
-    """Refuse a table whose treatment, if it has one, is not `dose` in the rows at `origin`."""
+def check_doses(curve: Curve, table: Table, origin: Array, dose: Array, which: str) -> None:
+    """Refuse a table whose treatments, if it has them, are not `dose` in the rows at `origin`."""
     if origin.max() >= len(table.index):
         raise DataError(f"data must have the {which} table's rows, in the same order.")
-    if curve.name in table.names and (curve.level_map is not None or not curve.levels):
-        column = table.raw(curve.name).iloc[origin]
-        seen = column.notna().to_numpy()  # the fitted copy may have been imputed
-        try:
-            found = curve.doses_of(column[seen])
-        except E2BError:  # coded in another way, which says nothing of the order
-            return
-        _check_same(curve.name, found, dose[seen], which)
+    for one, fitted in zip(curve.treatments, np.atleast_2d(dose.T)):
+        if one.name in table.names and (one.level_map is not None or not one.levels):
+            column = table.raw(one.name).iloc[origin]
+            seen = column.notna().to_numpy()  # the fitted copy may have been imputed
+            try:
+                found = one.doses_of(column[seen])
+            except E2BError:  # coded in another way, which says nothing of the order
+                continue
+            _check_same(one.name, found, fitted[seen], which)
 
 
 def _check_same(name: str, given: Array, fitted: Array, which: str) -> None:

@@ -186,6 +186,11 @@ def _regression(design: Design, sample: Sample, kind: Kind, options: Options) ->
     kind.check(family, design.outcome, sample)
     if options.smoother is None:
         return Regression(family, None, kind)
+    if design.curve.joint:
+        raise E2BError(
+            "A smoother finds a curve in one variable, and this has several. Let it bend with "
+            "splines, as in 'ns(a, 3) * ns(b, 3)'."
+        )
     refusal = f"A smoother needs a continuous treatment, and {design.curve.name!r} is not."
     sample.treatment.check_continuous(refusal)
     if not design.curve.single:

@@ -6,9 +6,9 @@ The outcome is `y`, `y` with an offset, `cbind(successes, failures)`, `Surv(time
 
 from dataclasses import dataclass, replace
 
-from e2bstats.errors import FormulaError, listing
+from e2bstats.errors import FormulaError
 from e2bstats.formula.parts import Namespace, Part, parse
-from e2bstats.formula.syntax import Token, Translator, split, underline
+from e2bstats.formula.syntax import Token, Translator, in_formula, split, underline
 from e2bstats.formula.unavailable import check_calls
 
 _ARGUMENTS = {"cbind": ("successes", "failures"), "Surv": ("time", "event")}
@@ -133,26 +133,39 @@ def parse_formula(
     for tokens in (middle, right):
         check_calls(formula, tokens, columns, namespace)
     curve = parse(translator.code(middle), translator, namespace, rows)
-    if len(curve.columns) != 1:
-        raise FormulaError(
-            "The part between '~' and '|' must use exactly one column, the treatment, but uses "
-            f"{listing(curve.columns) or 'none'}. Put confounders only after '|'. To adjust for "
-            "them in an outcome model too, pass augment=True; for an effect in each subgroup, by=."
-        )
-    if curve.columns[0] in response.columns:
-        raise FormulaError(f"{curve.columns[0]!r} is both outcome and treatment. Change one.")
+    if not curve.columns:
+        raise FormulaError("The part between '~' and '|' uses no column. Name the treatment there.")
     taken = [*response.columns, *curve.columns, *reserved]
     confounders = parse_confounders(translator.code(right, taken), translator, namespace, rows)
     # A baseline may be adjusted for while it is also part of a change score, I(y1 - y0). So may
     # an exposure, such as a county's population, or the age at entry.
     outcomes = response.parts[: 1 if response.form == "offset" else 2]
+    if set(curve.columns) <= set(response.columns):
+        raise FormulaError(f"{curve.columns[0]!r} is both outcome and treatment. Change one.")
     for role, part in (*(("outcome", part) for part in outcomes), ("treatment", curve)):
         if set(part.columns) <= set(confounders.columns):
             raise FormulaError(
                 f"The {role} {part.columns[0]!r} is among the confounders. Remove it from "
                 "after '|'."
             )
+    treatments = treatments_of(curve, confounders)
+    for name in (name for name in treatments if name in response.columns):
+        raise FormulaError(f"{name!r} is both outcome and treatment. Change one.")
+    for factor in curve.factors:
+        used = translator.used(factor.code)
+        if 0 < len(own := [name for name in used if name in treatments]) < len(used):
+            modifier = next(name for name in used if name not in own)
+            raise FormulaError(
+                f"The term {translator.restore(factor.code)} mixes the treatment {own[0]!r} with "
+                f"the modifier {modifier!r}. Write it as a product with ':', as in "
+                f"{in_formula(own[0])}:I(1 / {in_formula(modifier)})."
+            )
     return response, curve, confounders
+
+
+def treatments_of(curve: Part, confounders: Part) -> list[str]:
+    """Return the columns that stand only before the bar. The curve's others are modifiers."""
+    return [name for name in curve.columns if name not in confounders.columns]
 
 
 def parse_confounders(code: str, translator: Translator, namespace: Namespace, rows: int) -> Part:

@@ -48,6 +48,29 @@ class Part:
         """The columns that serve as codes or as text."""
         return [name for name, role in roles([self]).items() if role >= Role.CODE]
 
+    def pieces(self, names: Iterable[str]) -> list["Part"]:
+        """Return a part for each of these columns, and then for each factor that uses several.
+
+        Each has an intercept, and its factors as terms of their own. A column that enters a factor
+        of several is among its own part's factors as it is.
+        """
+        uses = {factor: self.translator.used(factor.code) for factor in self.factors}
+        shared = [factor for factor, used in uses.items() if len(used) > 1]
+        each = []
+        for name in names:
+            own = [factor for factor, used in uses.items() if used == [name]]
+            bare = any(self.is_bare(factor.code) for factor in own)
+            if not bare and any(name in uses[factor] for factor in shared):
+                own.append(patsy.EvalFactor(self.translator.alias(name)))
+            each.append(own)
+        return [self._of(factors) for factors in (*each, *([factor] for factor in shared))]
+
+    def _of(self, factors: list[patsy.EvalFactor]) -> "Part":
+        words = set(re.findall(r"\w+", " ".join(factor.code for factor in factors)))
+        borrowed = {name: value for name, value in self.borrowed.items() if name in words}
+        terms = [patsy.INTERCEPT, *(patsy.Term([factor]) for factor in factors)]
+        return Part(terms, factors, borrowed, self.translator)
+
     def is_bare(self, code: str) -> bool:
         """Tell whether a factor is a column's own values, perhaps inside C() or factor()."""
         alias = self.translator.alias(self.translator.used(code)[0])

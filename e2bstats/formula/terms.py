@@ -101,6 +101,11 @@ class Terms:
                 columns.extend(self._coded(position, {code: values[code] for code in codes}).T)
         return [np.where(np.any(gaps, axis=0), np.nan, c) for c in columns] if gaps else columns
 
+    def recombined(self, position: int, rows: Mapping[str, Array]) -> Array:
+        """Return one term's columns, with each of its factors taken from `rows` of its own."""
+        values = {code: self.values[code][at] for code, at in rows.items()}
+        return self._coded(position, values)
+
     def _coded(self, position: int, values: Mapping[str, Any]) -> Array:
         boxed = {code: self._boxed(code, value) for code, value in values.items()}
         info = self._info.subset([self._terms[position]])

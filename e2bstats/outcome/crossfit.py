@@ -119,7 +119,7 @@ def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
     tables[:, np.r_[0, features.v], np.r_[0, features.u]] = fits
 
     def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
-        slopes = ((1 - pooled) * tables + pooled * features.table(whole)) @ features.of_dose(grid).T
+        slopes = ((1 - pooled) * tables + pooled * features.table(whole)) @ features.doses(grid).T
         factors = features.of_confounders(sample)
         return averaged(lambda k, some: factors[some] @ slopes[k], models, len(grid))
 
@@ -208,8 +208,10 @@ class Plan:
 
     def own_means(self, sample: Sample, model: CrossFit, scale: Scale, curves: Array) -> Array:
         """Return each row's scaled mean (n) at its own dose, to which its outcome adds nothing."""
-        shares = np.array([np.interp(sample.a, self.grid, unit) for unit in np.eye(len(self.grid))])
-        means = np.einsum("ji,ij->i", shares, curves)
+        means = np.einsum("ji,ij->i", sample.treatment.between(sample.a, self.grid), curves)
+        means = means.clip(
+            curves.min(axis=1), curves.max(axis=1)
+        )  # as several doses' changes add up
         means[self.chosen] = scale.mean(self.folded(sample, scale).own(model.etas))
         return np.asarray(means)
 

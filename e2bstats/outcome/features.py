@@ -9,9 +9,10 @@ import numpy as np
 
 from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
 from e2bstats.design.sample import Sample
+from e2bstats.outcome.dose_factors import DoseFactors, Form
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.ridge import Ridge
-from e2bstats.outcome.shapes import RankNormal, Shapes, Winsorized
+from e2bstats.outcome.shapes import Shapes, Winsorized
 
 BLOCKS = (
     "linear",
@@ -31,9 +32,22 @@ BLOCKS = (
     "dose shapes × scores",
     "score shapes",
     "dose × score shapes",
+    "dose products",
+    "modifiers",
+    "dose × modifiers",
+    "dose shapes × modifiers",
 )
-LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps")
+LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps", "dose products")
 ADDITIVE = (*LINES, "squares", "steps")
+_SHAPES = {
+    Form.SQUARE: "dose powers",
+    Form.CUBE: "dose powers",
+    Form.STEP: "dose steps",
+    Form.PRODUCT: "dose products",
+    Form.BENT_PRODUCT: "dose products",
+    Form.RAW: "raw dose",  # apart, or its huge variance would be pooled with the other dose's
+}
+_MODIFIED = "modifiers", "dose × modifiers", "dose shapes × modifiers"
 _RICH_COLUMNS = 20  # confounders that get more than a line and a square; p² pairs limit it
 _CUBE_LIMIT = 3.0  # SDs, beyond which a few rows would decide a cube's coefficient
 _Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, group within the block
@@ -41,9 +55,10 @@ _Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, gro
 
 @dataclass(frozen=True)
 class Features:
-    """Feature k is ``of_dose(a)[:, u[k]] * of_confounders(sample)[:, v[k]]``.
+    """Feature k is ``doses(a)[:, u[k]] * of_confounders(sample)[:, v[k]]``.
 
-    Being a product, its true curve is known: the dose factor times the other's mean. Features
+    Being a product, its true curve is known: the dose factor times the other's mean, or its
+    regression on the columns of the `modifiers`, of which there are so many besides 1. Features
     of one `block` are of one kind, and those of one `group` also share their columns. The
     prognostic `scores` have a row for each position in the caller's table, to serve resamples too.
     """
@@ -51,26 +66,15 @@ class Features:
     recoding: Recoding
     winsorized: Winsorized
     x_shapes: Shapes
-    a_shapes: Shapes | None
-    levels: int
+    doses: DoseFactors
+    modifiers: int
     rich: Array
     pairs: Array
     u: Array
     v: Array
     block: Array
     group: Array
-    normalized: RankNormal | None
-    dose_units: tuple[float, float]  # a subgroup's doses are standardized on all rows, not its own
     scores: Array | None = None
-
-    def of_dose(self, a: Array) -> Array:
-        """Return the dose factors: 1, the dose, its shapes, and a normalized one's raw value."""
-        if self.a_shapes is None:
-            dummies = a[:, None] == np.arange(self.levels == 2, self.levels)
-            return np.column_stack([np.ones(len(a)), 2.0 * dummies - 2 / self.levels])
-        raw = (a - self.dose_units[0]) / self.dose_units[1]
-        z, own = (raw, []) if self.normalized is None else (self.normalized(a), [raw])
-        return np.column_stack([np.ones(len(a)), z, self.a_shapes(z[:, None]), *own])
 
     def of_confounders(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the confounder factors; the first is 1."""
@@ -78,21 +82,24 @@ class Features:
         excess, z = self.winsorized(x), x.T
         products = z[self.pairs[0]] * z[self.pairs[1]]
         scores = [] if self.scores is None else [self.scores[sample.origin[rows]].T]
-        return np.vstack([np.ones(len(x)), z, self.x_shapes(x).T, products, excess.T, *scores]).T
+        d = [] if sample.modifiers is None else [sample.modifiers.columns[rows, 1:].T]
+        return np.vstack(
+            [np.ones(len(x)), z, self.x_shapes(x).T, products, excess.T, *d, *scores]
+        ).T
 
     def __call__(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the features themselves."""
         values, crossed = self.of_confounders(sample, rows).T[self.v], np.flatnonzero(self.u)
-        values[crossed] *= self.of_dose(sample.a[rows]).T[self.u[crossed]]
+        values[crossed] *= self.doses(sample.a[rows]).T[self.u[crossed]]
         return values.T
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of confounder factors and of dose factors."""
         width = 1 + len(self.recoding.source) + len(self.x_shapes.parent) + self.pairs.shape[1]
-        width += len(self.winsorized.columns)
+        width += len(self.winsorized.columns) + self.modifiers
         width += 0 if self.scores is None else self.scores.shape[1]
-        return width, self.of_dose(np.zeros(1)).shape[1]
+        return width, len(self.doses.form)
 
     def table(self, fit: Ridge) -> Array:
         """Return C such that a fit predicts ``of_confounders @ C @ of_dose`` for each row."""
@@ -114,15 +121,15 @@ class Features:
         count = scores.shape[1]
         if not count:
             return self, np.zeros(0, int)
-        (first, doses), prognostic = self.shape, range(count - propensity)
-        nonlinear = np.arange(len(prognostic) if self.levels else 1)
+        first, prognostic, form = self.shape[0], range(count - propensity), self.doses.form
+        nonlinear = np.arange(len(prognostic) if sample.treatment.discrete else 1)
         shapes = Shapes.fit(scores, nonlinear, nonlinear, _CUBE_LIMIT)
         entries: list[_Entry] = [("scores", 0, first + r, r) for r in range(count)]
-        for u in range(1, doses - (self.normalized is not None)):
-            block = "dose × scores" if u == 1 or self.levels else "dose shapes × scores"
-            kind = 1 if self.levels else min(u, 4)  # the steps share a group
+        for u in np.flatnonzero((form > Form.CONSTANT) & (form < Form.BENT_PRODUCT)).tolist():
+            block = "dose × scores" if form[u] == Form.LINE else "dose shapes × scores"
+            kind = form[u] + len(Form) * self.doses.owner[u]  # the steps share a group
             entries += [(block, u, first + r, kind * count + r) for r in prognostic]
-        for u in range(doses if self.levels else 2):
+        for u in (0, *self.doses.lines):
             block = "dose × score shapes" if u else "score shapes"
             groups = (3 * min(u, 1) + shapes.kind) * count + shapes.parent
             entries += [(block, u, first + count + j, group) for j, group in enumerate(groups)]
@@ -145,6 +152,7 @@ class Features:
         products = [":".join(names[j] for j in sorted(pair, key=source)) for pair in self.pairs.T]
         about = [f"the distribution of {dose}", *lines, *shapes, *products]
         about += [lines[j] for j in self.winsorized.columns]
+        about += sample.modifiers.names[1:] if sample.modifiers else ()
         return [about[v] for v in self.v]
 
     def of_blocks(self, names: Collection[str]) -> "Features":
@@ -160,7 +168,7 @@ class Features:
 def build_features(sample: Sample, recoding: Recoding) -> Features:
     """Lay out the features from the doses and confounders; the outcome plays no part."""
     part = sample.take(some_rows(sample.n, PILOT_ROWS))
-    x, written, levels = recoding(part.x[:]), recoding.n_written, len(sample.treatment.levels)
+    x, written = recoding(part.x[:]), recoding.n_written
     width = x.shape[1]
     squared = np.flatnonzero(~recoding.binary[:written])
     winsorized = Winsorized.fit(x, squared, np.sort(recoding.values * recoding.sign, axis=0))
@@ -171,11 +179,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     relevance[squared] += np.abs(treated.T @ x[:, squared] ** 2).sum(axis=0) / np.sqrt(2)
     rich = np.sort(np.argsort(-(relevance / part.n).round(9), kind="stable")[:_RICH_COLUMNS])
     x_shapes = Shapes.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
-    first = np.zeros(1, int)
-    normalized = None if levels else RankNormal.fit(sample.a)
-    units = sample.a.mean(), sample.a.std()
-    z = (part.a - units[0]) / units[1] if normalized is None else normalized(part.a)
-    a_shapes = None if levels else Shapes.fit(z[:, None], first, first, np.inf)
+    doses = DoseFactors.of(sample.treatment, sample.a, part.a)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
 
     shapes, products = 1 + width, 1 + width + len(x_shapes.parent)
@@ -187,22 +191,27 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     ]
     entries += [("products", 0, products + k, k) for k in range(pairs.shape[1])]
     entries += [("outliers", 0, outliers + k, k) for k in range(len(winsorized.columns))]
-    for u in range(1, levels + 1 if levels > 2 else 2):
-        entries += [("dose", u, 0, 0)]
-        entries += [("dose × linear", u, 1 + j, j) for j in range(width)]
+    for u in doses.lines:
+        own = doses.owner[u]
+        entries += [("dose", u, 0, own)]
+        entries += [("dose × linear", u, 1 + j, own * width + j) for j in range(width)]
         entries += [
-            ("dose × squares", u, shapes + k, j)
+            ("dose × squares", u, shapes + k, own * width + j)
             for k, j in enumerate(squared.tolist())
             if j in rich
         ]
-    if a_shapes is not None:
-        entries += [("dose powers", 2, 0, 0), ("dose powers", 3, 0, 1)]
-        entries += [("dose steps", 4 + k, 0, 0) for k in range(len(a_shapes.stepped))]
-        if normalized is not None:
-            # In a block of its own, or its huge variance would be pooled with the other dose's.
-            entries += [("raw dose", 4 + len(a_shapes.stepped), 0, 0)]
-    parts = recoding, winsorized, x_shapes, a_shapes, levels, rich, pairs
-    return Features(*parts, normalized=normalized, dose_units=units, **_laid_out(entries))
+    for u in np.flatnonzero(doses.form > Form.LINE).tolist():
+        entries += [(_SHAPES[doses.form[u]], u, 0, doses.form[u] + len(Form) * doses.owner[u])]
+    modifiers = part.modifier_columns.shape[1] - 1
+    for u in np.flatnonzero(doses.form <= Form.CUBE).tolist():
+        block = _MODIFIED[min(doses.form[u], Form.SQUARE)]
+        first, group = (
+            outliers + len(winsorized.columns),
+            doses.form[u] + len(Form) * doses.owner[u],
+        )
+        entries += [(block, u, first + k, group) for k in range(modifiers)]
+    parts = recoding, winsorized, x_shapes, doses, modifiers, rich, pairs
+    return Features(*parts, **_laid_out(entries))
 
 
 def _laid_out(entries: list[_Entry]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.ratio import working_sample
 from e2bstats.outcome.ridge import Moments, Ridge, fit_ridge
 from e2bstats.regression.leverage import leave_row_out
-from e2bstats.regression.weighted import Regression
+from e2bstats.regression.weighted import Reference, Regression
 
 _ROWS_PER_FEATURE = 300  # beyond this, every row's leverage is taken as features / rows
 _AUGMENTING_ROUNDS = 3
@@ -27,8 +27,9 @@ _AUGMENTING_ROUNDS = 3
 class FlexibleFit:
     """The fit. `ridge` describes the standardized outcome; all else is in the outcome's units.
 
-    Row i's own curve is ``features.of_dose(a) @ unit_curves[i]``, and `average` is their mean
-    over the target population. `outside_curves` are those of its rows outside the sample.
+    Row i's own curve is ``features.doses(a) @ unit_curves[i]``, and `average` (D, U) is their
+    `target_regression`: without modifiers, their mean. `outside_curves` are those of its rows
+    outside the sample.
     """
 
     features: Features
@@ -48,16 +49,21 @@ class FlexibleFit:
         """Each row's noise variance."""
         return self.relative_noise * self.ridge.noise * self.y_scale**2
 
-    def curve(self, a: Array) -> Array:
-        """Return the response curve that this regression implies."""
-        return self.features.of_dose(a) @ self.average
+    def curve(self, at: Sample | Reference) -> Array:
+        """Return the response curve that this regression implies, at some rows' doses."""
+
+        def block(rows: slice) -> Array:
+            own = self.features.doses(at.a[rows]) @ self.average.T
+            return np.asarray(np.einsum("ij,ij->i", own, at.modifier_columns[rows]))
+
+        return fill_blocks(np.empty(len(at.a)), 16, block)
 
     def adjusted(self, sample: Sample) -> Array:
         """Return the outcome with each row's confounders swapped for the population's.
 
         Its weighted regression on the dose is the doubly robust curve.
         """
-        return sample.y - self.fitted + self.curve(sample.a)
+        return sample.y - self.fitted + self.curve(sample)
 
     def covariance(self, sample: Sample) -> Noise:
         """Return the noise, relative to the ridge's, under which `sample` was fitted."""
@@ -117,24 +123,24 @@ def fit_flexible(
 
     units = curves(sample)
     outside = None if sample.target.outside is None else curves(sample.target.outside)
-    fitted = np.einsum("ij,ij->i", units, features.of_dose(sample.a))
-    average = sample.target_mean(lambda part, t: t @ (units if part is sample else outside))
+    fitted = np.einsum("ij,ij->i", units, features.doses(sample.a))
+    average = sample.target_regression(lambda part, t: t @ (units if part is sample else outside))
     settings = features, sample.origin, ridge, centre, scale, noise, correlation
     return FlexibleFit(*settings, fitted, units, average, outside)
 
 
 def feature_averages(features: Features, sample: Sample) -> Array:
-    """Return M such that ``features.of_dose(a) @ M`` holds each feature's true curve."""
+    """Return M (U·D, P), each feature's true curve in the products of `doses` and d(m)."""
 
     def total(part: Sample, t: Array) -> Array:
         return sum_blocks(
-            part.n, len(features.u), lambda r: t[r] @ features.of_confounders(part, r)
+            part.n, len(features.u), lambda r: t[:, r] @ features.of_confounders(part, r)
         )
 
-    means = sample.target_mean(total)
-    matrix = np.zeros((features.of_dose(sample.a[:1]).shape[1], len(features.u)))
-    matrix[features.u, np.arange(len(features.u))] = means[features.v]
-    return matrix
+    slopes = sample.target_regression(total)
+    matrix = np.zeros((features.shape[1], len(slopes), len(features.u)))
+    matrix[features.u, :, np.arange(len(features.u))] = slopes.T[features.v]
+    return matrix.reshape(-1, len(features.u))
 
 
 def augmented(

@@ -28,7 +28,8 @@ def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[
     """
     if sample.treatment.sides > 2 or features.recoding.n_written > _MOST_COLUMNS:
         return np.empty(0), 0.0
-    a = rows.sample.a if features.normalized is None else features.normalized(rows.sample.a)
+    normalized = features.doses.normalized
+    a = rows.sample.a if normalized is None else normalized(rows.sample.a)
     doses = replace(rows.sample, y=a, a=np.zeros(len(a)))
     rows = replace(rows.first(2), sample=doses, scale=Scale.identity(a))
     features = features.only(features.u == 0)

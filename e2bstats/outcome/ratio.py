@@ -64,7 +64,9 @@ class Ratio:
         return target @ (self._tau * self.rate.curves) / (target @ self._tau)
 
     def _pilot(self, a: Array) -> Array:
-        return np.interp(a, self.plan.grid, self.rate.scale.unit * self._on_grid)
+        values = self.rate.scale.unit * self._on_grid
+        between = values @ self.sample.treatment.between(a, self.plan.grid)
+        return np.asarray(between.clip(values.min(), values.max()))
 
     @cached_property
     def working(self) -> Sample:

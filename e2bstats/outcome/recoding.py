@@ -119,5 +119,11 @@ def canonical_order(sample: Sample, recoding: Recoding) -> Array:
     order = np.argsort(confounders)
     if np.all(np.diff(confounders[order]) > 0):
         return order
-    keys = [*outcome, sample.s, sample.dose, sample.treatment.label_free(sample.a), confounders]
+    keys = [
+        *outcome,
+        sample.s,
+        *sample.points.T,
+        sample.treatment.label_free(sample.a),
+        confounders,
+    ]
     return np.lexsort([*(k for k in [sample.sampling.codes] if k is not None), *keys])

@@ -39,8 +39,9 @@ def _tails(censoring: Censoring, time: float, followed: Array) -> Iterator[tuple
     sample = censoring.sample
     parts = [part for part, _ in sample.target_parts]
     columns = [*zip(sample.scaling.level_names(), zip(*(p.level_columns().T for p in parts)))]
-    if not sample.treatment.discrete:
-        columns.append((sample.treatment.name, tuple(part.a for part in parts)))
+    for j, one in enumerate(sample.treatment.each):
+        if not one.discrete:
+            columns.append((one.name, tuple(part.member(j).a for part in parts)))
     for name, pieces in columns:
         seen, column = pieces[0][followed], np.concatenate(pieces)
         yield name, np.flatnonzero(column > seen.max() + 1e-9)

@@ -11,6 +11,7 @@ from e2bstats._util.arrays import ALL, Array, Rows, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.overlap.positivity import Unsupported, dose_judge, rows_to_check, unsupported
 from e2bstats.overlap.profile import profile
+from e2bstats.overlap.together import SELDOM, Together
 
 _SPACING = 0.5  # in the rank-normalized dose; the windows of `positivity.py` then just meet
 _FEWEST = 3  # rows sent to a window, for it to be looked at
@@ -34,6 +35,8 @@ class Moves:
     def judge(self, moved: list[Sample]) -> tuple[float, str]:
         """Return their share of the target, whose rows are now as `moved`, and who they are."""
         sample = self.sample
+        if sample.treatment.members:
+            return self._several(moved)
         low, high = sample.dose.min(), sample.dose.max()
         beyond = sum(
             t @ ((after.dose != part.dose) & ((after.dose < low) | (after.dose > high)))
@@ -49,6 +52,23 @@ class Moves:
         worst = max(found, key=lambda one: one.share)
         share = max(sum(one.share for one in found), beyond / sample.n)
         return share, profile(sample.take(worst.rows), worst.marked, worst.mass) if share else ""
+
+    def _several(self, moved: list[Sample]) -> tuple[float, str]:
+        """Judge each treatment that moves, given those that stay; then the new doses together."""
+        sample, pairs = self.sample, list(zip(self.sample.target_parts, moved))
+        moves = np.any([(part.dose != new.dose)[t > 0].any(axis=0) for (part, t), new in pairs], 0)
+        still = np.flatnonzero(~moves).tolist()
+        found = [
+            Moves(sample.member(j, still)).judge([part.member(j, still) for part in moved])
+            for j in np.flatnonzero(moves).tolist()
+        ]
+        together, share = Together(sample), 0.0
+        for (part, t), new in pairs:
+            before, after = (together.log_ratios(_of(one, moves)) for one in (part, new))
+            rare = after < np.log(SELDOM / 2) + np.minimum(before, 0)
+            absent = ~np.isin(sample.treatment.cells(new.a), sample.treatment.cells(sample.a))
+            share += t @ (rare | absent) / sample.n
+        return max([*found, (share, "doses that seldom occur together" if share else "")])
 
     def _stand_ins(self, found: Unsupported) -> tuple[Array, Rows, Array]:
         """Return some of the target's rows, the positions in `found` that judge them, and masses.
@@ -92,3 +112,9 @@ class Moves:
                 dose = np.quantile(new[sent], 0.5, method="lower")
                 marked |= sent & self._at_dose(float(dose)).marked[like]
         return Unsupported(first.rows[like], marked, mass)
+
+
+def _of(sample: Sample, treatments: Array) -> Array:
+    """Return the rows' points, with NaN but for the `treatments` that are marked."""
+    given = np.pad(treatments, (0, len(sample.variables) - len(treatments)))
+    return np.where(given, sample.points, np.nan)

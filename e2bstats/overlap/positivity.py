@@ -5,7 +5,8 @@ search for empty boxes propose such units, and they count only if hardly any of 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -157,3 +158,42 @@ def empty_cells(sample: Sample, level: int) -> Array:
         if np.ptp(column[own]) == 0 and is_binary(column):
             marked |= column != column[own][0]
     return marked
+
+
+def at_points(sample: Sample, points: Array) -> Iterator[tuple[int, Sample, Unsupported]]:
+    """Judge each point (m, variables) by the treatment that most units have no chance of.
+
+    A treatment that the point leaves out stays as it is, and so counts as a confounder. Only the
+    units near the point's modifiers count. Yield the treatment's position, the sample as it sees
+    it, and the verdict.
+    """
+    count, most = len(sample.treatment.each), rows_to_check(sample.n)
+
+    @cache
+    def judge(j: int, others: tuple[int, ...]) -> tuple[Sample, Callable[[float], Unsupported]]:
+        view = sample.member(j, others)
+        if view.treatment.discrete:
+            return view, cache(lambda level: _for_level(view, int(level), most))
+        return view, cache(dose_judge(view, most))
+
+    for point in points:
+        others, found = tuple(np.flatnonzero(np.isnan(point[:count]))), []
+        modifiers = np.r_[np.full(count, np.nan), point[count:]]
+        alike = None if np.isnan(modifiers).all() else near_point(sample, modifiers)
+        for j in (j for j in range(count) if j not in others):
+            view, verdict = judge(j, others)
+            own = verdict(point[j])
+            if alike is not None and (mass := own.mass * alike[own.rows]).any():
+                own = replace(own, mass=mass)
+            found.append((j, view, own))
+        yield max(found, key=lambda one: one[2].share)
+
+
+def near_point(sample: Sample, point: Array) -> Array:
+    """Mark the rows (n) that are in the `window` of each value of a point, or at its level."""
+    near = np.ones(sample.n, bool)
+    for one, seen, value in zip(sample.variables, sample.points.T, point):
+        if not np.isnan(value):
+            low, high = (value, value) if one.discrete else window(np.sort(seen), value)
+            near &= (seen >= low) & (seen <= high)
+    return near

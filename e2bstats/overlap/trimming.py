@@ -19,6 +19,10 @@ Builder = Callable[[Array | None], tuple[Design, Sample]]
 def common_support(build: Builder) -> tuple[Design, Sample]:
     """Build the design without those units. Dropping some can expose others, so look again."""
     design, sample = first = build(None)
+    sample.treatment.check_single(
+        "common_support drops units by the levels of one treatment, and there are several. Combine "
+        "them into one column of levels, or see overlap()."
+    )
     if not sample.treatment.discrete:
         raise E2BError(
             f"common_support needs a binary or categorical treatment, and "

@@ -15,9 +15,10 @@ from e2bstats.design.curve import LevelMap
 from e2bstats.design.sample import Sample
 from e2bstats.design.variables import mentions
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
+from e2bstats.estimands.doses import is_table
 from e2bstats.fitting.fit import Fit, check_doses
 from e2bstats.formula.parts import Namespace, Part, check_comparisons, parse, roles
-from e2bstats.formula.syntax import Translator, tokenize
+from e2bstats.formula.syntax import Translator, in_formula, tokenize
 from e2bstats.formula.terms import Terms
 from e2bstats.formula.unavailable import check_calls
 from e2bstats.reading.coding.treatment import at_doses
@@ -29,6 +30,7 @@ from e2bstats.weighting.e2b.surfaces import user_call
 # If 1% of the doses come this near zero, in standard deviations, and none pass it, they are
 # amounts.
 _NEAR_ZERO = 0.5
+_ASSIGNED = re.compile(r"(`[^`]+`|[\w.]+)\s*=(?!=)\s*(\S.*)", re.DOTALL)
 
 
 def named_changes(change: Any) -> dict[Any, Any]:
@@ -64,6 +66,14 @@ def parse_policy(text: str, columns: list[str], namespace: Namespace, rows: int)
     return part
 
 
+def assignments(text: str) -> list[tuple[str | None, str]]:
+    """Split ``a = ...; b = ...`` into names and expressions. A bare expression has no name."""
+    ends = [token.start for token in tokenize(text) if token.text == ";" and not token.depth]
+    pieces = (text[i + 1 : j] for i, j in zip([-1, *ends], [*ends, len(text)]))
+    found = [(_ASSIGNED.fullmatch(piece.strip()), piece) for piece in pieces if piece.strip()]
+    return [(m[1].strip("`"), m[2]) if m else (None, piece) for m, piece in found]
+
+
 def changed_rows(
     fit: Fit, change: Any, table: Table | None, namespace: Namespace, others: set[str]
 ) -> list[list[Sample]]:
@@ -80,14 +90,15 @@ def changed_rows(
     if np.isnan(old).any():
         raise E2BError(
             "A policy changes each unit's own dose, and the target's are unknown. Refit with a "
-            f"complete column {shown(curve.name)} in the target."
+            f"complete column {listing(shown(one.name) for one in curve.treatments)} in the target."
         )
     if first:  # a target table's rows are numbered on from the sample's
         origin = origin - 1 - max(sample.origin.max() for sample in samples)
     order = np.argsort(origin)
     rows = _Rows(fit, origin[order], old[order], table, bool(first))
-    new = np.empty(len(old))
-    new[order] = _checked(fit, rows, _evaluated(rows, change, namespace, others))
+    new = old.copy()
+    for j, values in _asked(rows, change, namespace, others).items():
+        np.atleast_2d(new.T)[j, order] = _checked(rows, j, values)
     pieces = iter(np.split(new, np.cumsum([part.n for part in flat])))
     try:
         return [
@@ -122,11 +133,11 @@ class _Rows:
     def column(self, name: str) -> pd.Series:
         """Return a column of the data, from the fit itself if it is the treatment."""
         curve = self.fit.design.curve
-        if name == curve.name and curve.level_map in (None, LevelMap.same(curve.levels)):
-            values = pd.Index(curve.levels)[self.dose.astype(int)] if curve.levels else self.dose
-            if any(isinstance(level, str) for level in curve.order):
-                values = pd.Categorical(values, curve.order, ordered=True)
-            return pd.Series(values, self.index, name=name, copy=True)
+        for own, dose in zip(curve.treatments, np.atleast_2d(self.dose.T)):
+            if name == own.name and own.level_map in (None, LevelMap.same(own.levels)):
+                values = own.values_of(dose)
+                values = values if own.order else np.asarray(values)
+                return pd.Series(values, self.index, name=name, copy=True)
         if self.table is None:
             raise E2BError(f"A stored result lacks column {shown(name)}. {self.pass_table}")
         if self.foreign:
@@ -154,12 +165,37 @@ class _Rows:
             raise DataError(f"{what} in {bad.sum():,} rows, first in row {first}. {remedy}")
 
 
-def _evaluated(rows: _Rows, change: Any, namespace: Namespace, others: set[str]) -> Any:
-    design = rows.fit.design
-    name = design.curve.name
+def _asked(rows: _Rows, change: Any, namespace: Namespace, others: set[str]) -> dict[int, Any]:
+    """Return the new values of each treatment that the policy sets, all from the old doses."""
+    names = [one.name for one in rows.fit.treatment.each]
+    if callable(change) and len(names) == 1:
+        return {0: user_call("policy", change, rows.column(names[0]))}
     if callable(change):
-        return user_call("policy", change, rows.column(name))
-    known = (name, *rows.fit.groups[0].sample.sources)
+        doses = pd.DataFrame({name: rows.column(name).array for name in names}, rows.index)
+        if not is_table(table := user_call("policy", change, doses)):
+            raise E2BError(
+                f"With several treatments ({listing(names)}), a policy takes a table of their "
+                "doses and returns one, as in lambda d: d.assign(a=d.a + 1)."
+            )
+        given = [(name, table[name]) for name in getattr(table, "columns", table)]
+    else:
+        sole = names[0] if len(names) == 1 else None
+        given = [(name or sole, text) for name, text in assignments(change)]
+    if not given or len(dict(given)) < len(given) or any(name not in names for name, _ in given):
+        raise E2BError(
+            f"A policy sets treatments ({listing(names)}), each by name and at most once, as in "
+            f"'{in_formula(names[0])} = 0.9 * {in_formula(names[0])}', with ';' between them. This "
+            f"one sets {listing(name or 'no name' for name, _ in given) or 'none'}."
+        )
+    return {
+        names.index(name): one if callable(change) else _evaluated(rows, one, namespace, others)
+        for name, one in given
+    }
+
+
+def _evaluated(rows: _Rows, change: str, namespace: Namespace, others: set[str]) -> Any:
+    design = rows.fit.design
+    known = (*(one.name for one in rows.fit.treatment.each), *rows.fit.groups[0].sample.sources)
     names = list(dict.fromkeys(known)) if rows.table is None else rows.table.names
     try:
         part = parse_policy(change, names, namespace, len(design.index))
@@ -192,9 +228,10 @@ def _evaluated(rows: _Rows, change: Any, namespace: Namespace, others: set[str])
     return value[:, 0] if isinstance(value, np.ndarray) and value.shape[1] == 1 else value
 
 
-def _checked(fit: Fit, rows: _Rows, values: Any) -> Array:
+def _checked(rows: _Rows, position: int, values: Any) -> Array:
     """Return the policy's `values` as doses, or positions of levels."""
-    curve, count = fit.design.curve, len(rows.dose)
+    curve, count = rows.fit.design.curve.treatments[position], len(rows.dose)
+    old = np.atleast_2d(rows.dose.T)[position]
     if isinstance(values, pd.Series) and not values.index.equals(rows.index):
         if not (values.index.is_unique and rows.index.isin(values.index).all()):
             raise DataError("The policy's doses have another index. Return their .to_numpy().")
@@ -222,7 +259,7 @@ def _checked(fit: Fit, rows: _Rows, values: Any) -> Array:
         raise DataError(f"The policy gives True and False, not doses of {name}. Use ifelse().")
     new = curve.doses_of(values)
     rows.refuse(np.isinf(new), f"The policy makes {name} infinite", keep)
-    if rows.dose.min() >= 0 and np.quantile(rows.dose, 0.01) <= _NEAR_ZERO * rows.dose.std():
+    if old.min() >= 0 and np.quantile(old, 0.01) <= _NEAR_ZERO * old.std():
         remedy = "No dose in the data is. Stop at zero with pmax(..., 0) or np.maximum."
-        rows.refuse(new < -1e-12 * rows.dose.max(), f"The policy makes {name} negative", remedy)
-    return np.where(np.abs(new - rows.dose) <= 1e-14 * np.abs(rows.dose), rows.dose, new)
+        rows.refuse(new < -1e-12 * old.max(), f"The policy makes {name} negative", remedy)
+    return np.where(np.abs(new - old) <= 1e-14 * np.abs(old), old, new)

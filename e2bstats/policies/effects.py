@@ -114,7 +114,7 @@ class Evaluator:
         outside = None if new.outside is None or old.outside is None else new.outside - old.outside
         bias = np.sum((new.balanced.bias - old.balanced.bias) ** 2)
         influence = Influence(new.own - old.own, np.full((1, 1), bias), outside).plus(added)
-        changed = sum(t @ (part.dose != after.dose) for (part, t), after in pairs) / sample.n
+        changed = sum(t @ _moves(part, after) for (part, t), after in pairs) / sample.n
         return Effect(
             new.value,
             new.value - old.value,
@@ -127,6 +127,10 @@ class Evaluator:
             if changed and not self.fit.modelled
             else {},
         )
+
+
+def _moves(before: Sample, after: Sample) -> Array:
+    return np.asarray((before.dose != after.dose).reshape(before.n, -1).any(axis=1))
 
 
 def evaluators(fit: Fit) -> list[list[Evaluator]]:

@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, fill_blocks, quantiles, solve_gram, some_rows
+from e2bstats._util.arrays import Array, fill_blocks, quantiles, row_products, solve_gram, some_rows
 from e2bstats.design.columns import is_binary
 from e2bstats.design.sample import Sample
 from e2bstats.formula.functions import natural_spline
@@ -33,10 +33,10 @@ class Omitted:
         sample, gradient = self.sample, np.array([1, -mean][: self.outcomes.shape[1]])
         # A policy leaves x as it is, so any change in a function of x alone is imbalance.
         found = {"squares or products of the confounders": change @ self._curvature @ gradient}
-        if not sample.treatment.discrete:
+        if sample.treatment.continuous(sample.a):
             gap = change @ self._observed_shapes
             for (part, t), after in zip(sample.target_parts, moved):
-                rows = (part.a != after.a) & (t > 0)
+                rows = (part.a != after.a).reshape(part.n, -1).any(axis=1) & (t > 0)
                 gap -= t[rows] @ (self._shapes(after.a[rows]) - self._shapes(part.a[rows]))
             rows, maps, residuals = self._regression
             by_row, part = gap @ maps[-len(gap) :], sample.take(rows)
@@ -59,17 +59,20 @@ class Omitted:
         return np.asarray(x[self._pairs[0]] * x[self._pairs[1]]).T
 
     @cached_property
-    def _knots(self) -> tuple[Array, float]:
-        """A spline's knots, and the dose at which rows are heaped, as those who had none are."""
-        a = self.sample.a
-        heaped = np.mean(a == a.min()) >= _HEAP
-        above = a[a > a.min()] if heaped else a
-        return np.unique(quantiles(above, list(_KNOTS))), a.min() + 1e-9 if heaped else -np.inf
+    def _knots(self) -> list[tuple[Array, float]]:
+        """Each dose's knots, and the value at which rows are heaped, as those who had none are."""
+        found = []
+        for a in self.sample.treatment.continuous(self.sample.a):
+            heaped = np.mean(a == a.min()) >= _HEAP
+            knots = np.unique(quantiles(a[a > a.min()] if heaped else a, list(_KNOTS)))
+            found.append((knots, a.min() + 1e-9 if heaped else -np.inf))
+        return found
 
-    def _shapes(self, a: Array) -> Array:
-        knots, heap = self._knots
-        spline = natural_spline(knots, a) if len(knots) > 1 else a[:, None]
-        return np.column_stack([spline, a <= heap])
+    def _shapes(self, doses: Array) -> Array:
+        columns = []
+        for a, (knots, heap) in zip(self.sample.treatment.continuous(doses), self._knots):
+            columns += [natural_spline(knots, a) if len(knots) > 1 else a, a <= heap]
+        return np.column_stack(columns)
 
     @cached_property
     def _observed_shapes(self) -> Array:
@@ -80,10 +83,10 @@ class Omitted:
         """The m rows used, the map (terms, m) from outcomes to f's coefficients, and residuals."""
         sample = self.sample
         rows = np.arange(sample.n)[some_rows(sample.n, _CHECKED_ROWS)]
-        x, a = sample.x[rows], sample.a[rows, None]
+        x, a = sample.x[rows], sample.treated[rows]
         balanced, terms = [np.ones(len(x)), sample.curve[rows], x], [self._products(x)]
-        if not sample.treatment.discrete:
-            balanced += [a, a**2, a * x[:, :_MOST_SQUARES]]
+        if sample.treatment.continuous(sample.a):
+            balanced += [a, a**2, row_products(a, x[:, :_MOST_SQUARES])]
             terms.append(self._observed_shapes[rows])
         design = np.column_stack([*balanced, *terms])
         scaled = design.T * sample.s[rows]

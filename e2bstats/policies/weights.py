@@ -8,6 +8,7 @@ it by Σ wᵢ yᵢ / n, without bias if m is made of those functions.
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Protocol
 
 import numpy as np
@@ -64,7 +65,8 @@ class Balancer(Protocol):
 class ByEntropy:
     """Entropy balancing on the fit's own G, which is `like` this, and on more terms in the dose.
 
-    Those are the curve's columns, the dose's square and, if the curve is `smooth`, a spline.
+    Those are the curve's columns, the doses' squares and products and, if the curve is `smooth`, a
+    spline.
     """
 
     sample: Sample
@@ -75,18 +77,21 @@ class ByEntropy:
     def _basis(self, rows: Sample) -> Basis:
         own = terms = rows.treated
         if not rows.treatment.discrete:
-            if self.like.left.shape[1] > 2:  # balance_curve
+            if self.like.left.shape[1] > rows.treatment.sides:  # balance_curve
                 terms = np.column_stack(
                     [own, rows.curve[:, np.ptp(self.sample.curve, axis=0) > 1e-9]]
                 )
-            names = rows.scaling.names
+            names, doses = rows.scaling.names, {v.label: a for v, a in rows.treatment.split(rows.a)}
             powers = [
-                (rows.x[:, names.index(name)] if name in names else rows.a) ** power
+                (rows.x[:, names.index(name)] if name in names else doses[name]) ** power
                 for name, power in self._powers
             ]
-            own = np.column_stack([own, rows.curve, rows.a**2, *powers])
+            pairs = combinations_with_replacement(rows.treatment.continuous(rows.a), 2)
+            own = np.column_stack([own, rows.curve, *(a * b for a, b in pairs), *powers])
             if self.smooth and len(self._knots) > 2:
                 own = np.column_stack([own, natural_spline(self._knots, rows.a)])
+        elif rows.modifiers is not None:
+            own = np.column_stack([own, rows.curve])
         left = rows.treatment.crossed(rows.a, terms, [])[0]
         width = left.shape[1] * rows.x.shape[1] + own.shape[1]
         return Basis(rows.x, left, own, ("",) * width, np.zeros(width, bool))
@@ -112,10 +117,12 @@ class ByEntropy:
             return PolicyWeights(
                 np.zeros(sample.n), self.outcomes, [0 * self.outcomes], np.zeros(1)
             )
-        if sample.treatment.discrete:  # a row that keeps its level stands for itself
-            masses[0] = masses[0] * (moved[0].a != sample.a)
-            wanted = np.concatenate([part.a[mass > 0] for part, mass in zip(moved, masses)])
-            base = base * np.isin(sample.a, wanted)
+        treatment = sample.treatment
+        if not treatment.continuous(sample.a):  # a row that keeps its level stands for itself
+            masses[0] = masses[0] * (treatment.cells(moved[0].a) != treatment.cells(sample.a))
+        wanted = np.concatenate([treatment.cells(p.a[mass > 0]) for p, mass in zip(moved, masses)])
+        if np.isin(wanted, cells := treatment.cells(sample.a)).all():
+            base = base * np.isin(cells, wanted)
         if not (total := sum(mass.sum() for mass in masses)):
             unchanged = [np.zeros((part.n, self.outcomes.shape[1])) for part in moved]
             return PolicyWeights(np.zeros(sample.n), self.outcomes, unchanged, np.zeros(1))
@@ -191,8 +198,8 @@ class ByPrior:
     def __call__(self, moved: list[Sample]) -> PolicyWeights:
         sample, model = self.sample, self.fits[0]
         features, ridge = model.features, model.ridge
-        doses = [features.of_dose(part.a) for part in moved]
-        observed = features.of_dose(sample.a)
+        doses = [features.doses(part.a) for part in moved]
+        observed = features.doses(sample.a)
         doses[0] = doses[0] - observed
         curves = [(fit.unit_curves, fit.outside_curves) for fit in self.fits]
         predicted = [

@@ -10,7 +10,7 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats.errors import DataError, counted, listing, shown
 from e2bstats.formula.levels import Level, plain_levels
-from e2bstats.formula.parse import LeftSide
+from e2bstats.formula.parse import LeftSide, treatments_of
 from e2bstats.formula.parts import Part
 from e2bstats.reading.coding.outcome import code_outcome
 from e2bstats.reading.taking.records import Records
@@ -122,13 +122,13 @@ def form_units(
     cautions: list[str],
 ) -> Units:
     """Join start-stop rows by `unit`; or without it by `cluster`, if that seems to name people."""
-    left, (treatment,), confounders = formula[0], formula[1].columns, formula[2].columns
+    left, treatments, confounders = formula[0], treatments_of(*formula[1:]), formula[2].columns
     keyword = "unit" if "unit" in rows.arguments else "cluster"
     if left.entry is None:
         return Units.single(rows)
     entry, exit_, ended = times = _follow_up(rows, left, cause)
     if keyword not in rows.arguments:
-        cautions += _unjoined(times, rows, treatment, confounders)
+        cautions += _unjoined(times, rows, treatments, confounders)
         return Units.single(rows)
     units, key = rows.arguments[keyword], rows.names[keyword]
     order, same = _in_order(units.codes, [entry])
@@ -146,7 +146,8 @@ def form_units(
                 f"{shown(key)} is {first}. {remedy}"
             )
 
-    gaps, switched = entry[after] - exit_[before], changes(rows.columns[treatment])
+    gaps, switches = entry[after] - exit_[before], [changes(rows.columns[a]) for a in treatments]
+    switched = np.any(switches, axis=0)
     varying = {name: at for name in confounders if (at := changes(rows.columns[name])).any()}
     if keyword == "unit":
         refuse(
@@ -155,11 +156,12 @@ def form_units(
             "Remove repeated rows, and name wider groups than people with cluster=.",
         )
     elif not _name_people(units.codes[after], gaps, switched, [*varying.values()], confounders):
-        cautions += _unjoined(times, rows, treatment, confounders)
+        cautions += _unjoined(times, rows, treatments, confounders)
         return Units.single(rows)
     refuse(
         switched,
-        f"The treatment {shown(treatment)} changes between the rows",
+        f"The treatment {shown(treatments[np.any(switches, axis=1).argmax()])} changes between the "
+        "rows",
         "These weights are for one treatment at one time. Give each unit its treatment at entry, "
         "or censor it at the change.",
     )
@@ -203,7 +205,9 @@ def _name_people(
     return bool(np.mean(gaps == 0) >= 0.5 or alike or not switched.any())
 
 
-def _unjoined(times: Array, rows: Records, treatment: str, confounders: list[str]) -> Iterator[str]:
+def _unjoined(
+    times: Array, rows: Records, treatments: list[str], confounders: list[str]
+) -> Iterator[str]:
     """Point out rows that begin just as a like one is censored, far more often than by chance."""
     entry, exit_, event = times
     late, lost = entry > 0, event == 0
@@ -220,7 +224,7 @@ def _unjoined(times: Array, rows: Records, treatment: str, confounders: list[str
 
     # Confounders may change between a person's rows, so also try each alone, and none.
     for names in (confounders, [], *([name] for name in confounders[:_MOST_TRIED])):
-        columns = pd.DataFrame({name: rows.columns[name] for name in (treatment, *names)})
+        columns = pd.DataFrame({name: rows.columns[name] for name in (*treatments, *names)})
         count = matched(kind := pd.util.hash_pandas_object(columns, index=False).to_numpy())
         enough = late.sum() if names is confounders else len(np.unique(entry[late]))
         every = count == late.sum() and enough >= _FEW_LATE

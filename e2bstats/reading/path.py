@@ -16,18 +16,20 @@ from e2bstats._util.limits import check_levels
 from e2bstats.design.design import Design
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
+from e2bstats.design.separable import check_separable
 from e2bstats.errors import DataError, E2BError, shown, tally
 from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import Level, categorize, plain_levels
 from e2bstats.formula.parse import (
     LeftSide,
     parse_formula,
+    treatments_of,
 )
 from e2bstats.formula.parts import Namespace, Part, check_comparisons, roles
 from e2bstats.reading.coding.outcome import Outcome, code_outcome
 from e2bstats.reading.coding.sample import Population, Request, code_sample
 from e2bstats.reading.coding.target import codes_of, with_target
-from e2bstats.reading.coding.treatment import code_treatment
+from e2bstats.reading.coding.variables import code_curve
 from e2bstats.reading.joining import LATER_ROWS, Units, by_name, form_units
 from e2bstats.reading.selecting import ZERO_WEIGHTS, Selection, clustered, select
 from e2bstats.reading.taking.records import Records, take
@@ -55,11 +57,12 @@ def build_design(
     left, curve, confounders = parts = _parsed(formula, table, namespace, arguments, request)
     outcomes, adjusted = set(left.columns), set(confounders.columns)
 
+    treatments = treatments_of(curve, confounders)
     rows = take(table, roles([*left.parts, curve, confounders]), arguments, cautions)
     units = form_units(rows, parts, request.cause, cautions)
     reweighted = request.missing_outcome == "reweight" and request.target is None
     spared = outcomes - adjusted if reweighted else set()
-    how = request.missing, cautions, adjusted - outcomes, spared, unsupported
+    how = request.missing, cautions, adjusted - outcomes - set(curve.columns), spared, unsupported
     chosen = clustered(select(units.records(outcomes), *how), left, cautions)
 
     if left.form == "offset" and (both := outcomes & adjusted):
@@ -69,14 +72,15 @@ def build_design(
         )
     for part in (*left.parts, curve, confounders):
         check_comparisons(part, chosen.analysed.columns, cautions)
-    doses = code_treatment(curve, chosen, cautions)
+    doses = code_curve(curve, treatments, chosen, cautions)
     outcome = _outcome(left, units, chosen.analysed, request.cause, cautions)
-    population = Population.of(chosen, curve.columns[0])
+    population = Population.of(chosen, treatments)
     if request.target is not None:
         population = _target(request, table, parts, units, chosen, arguments, cautions)
     sample = code_sample(
         outcome, doses, confounders, chosen.analysed, population, request, cautions
     )
+    check_separable(doses.curve, sample)
     sample.check_identified()
 
     names, later = chosen.everyone.names, units.later_rows
@@ -112,7 +116,10 @@ def _parsed(
         formula, table.names, namespace, len(table.index), list(names.values())
     )
     if names.get("by") in (*left.columns, *curve.columns):
-        raise E2BError(f"by={names['by']!r} is the outcome or treatment. Choose another.")
+        raise E2BError(
+            f"by={names['by']!r} is the outcome or treatment, or a modifier. Choose another, or "
+            "leave it out before '|'."
+        )
     if left.form == "offset" and _adds_offset(request.family):
         left = replace(left, form="")
     return left, curve, confounders
@@ -138,7 +145,7 @@ def _target(
     cautions: list[str],
 ) -> Population:
     """Take a target table through the first three stages. The `units` are the data's."""
-    left, (treatment,), confounders = formula[0], formula[1].columns, formula[2]
+    (left, curve, confounders), treatments = formula, treatments_of(*formula[1:])
     if not confounders.factors:
         raise E2BError("target is matched on the confounders, and '| 1' has none. Name some.")
     own, noticed = chosen.everyone.names, list[str]()
@@ -170,7 +177,7 @@ def _target(
         rows = take(table, dict.fromkeys(entry, Role.NUMBER) | used, arguments, noticed)
         rows = by_name(rows, entry, units.later_rows is not None, noticed).records()
         rows = replace(rows, columns={name: rows.columns[name] for name in used})
-        theirs = select(rows, request.missing, noticed, used)
+        theirs = select(rows, request.missing, noticed, set(used) - set(curve.columns))
     except DataError as error:
         raise DataError(f"In the target: {error}") from None
     cautions += [f"In the target: {words}" for words in noticed]
@@ -180,7 +187,8 @@ def _target(
             f"Incomplete rows of the target were dropped ({tally(gaps)}), so the estimate is for "
             f"the other {len(rows.origin):,}. Fill in the gaps to keep them."
         )
-    doses = table.raw(treatment).iloc[rows.origin] if treatment in table.names else None
+    dosed = set(treatments) <= set(table.names)
+    doses = [table.raw(name).iloc[rows.origin] for name in treatments] if dosed else None
     weights = rows.arguments.get("target_weights", np.ones(len(rows.origin)))
     return Population(with_target(chosen, rows, cautions), weights, doses, table.index)
 

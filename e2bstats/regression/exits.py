@@ -59,9 +59,12 @@ class Exits:
         sample = self.sample
         x = sample.x[:, : sample.scaling.n_written]
         if sample.treatment.discrete:
-            return Covariates.of(x, sample.s)
+            return Covariates.of(
+                x, sample.s, (), sample.modifier_columns if sample.modifiers else None
+            )
         curve = sample.curve[:, np.ptp(sample.curve, axis=0) > 1e-9]
-        return Covariates.of(x, sample.s, sample.a, curve)
+        doses = (one.columns(a).T for one, a in sample.treatment.split(sample.a))
+        return Covariates.of(x, sample.s, [a for own in doses for a in own], curve)
 
     @cached_property
     def lost(self) -> PiecewiseModel:

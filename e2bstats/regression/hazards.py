@@ -11,6 +11,7 @@ need not be proportional. Each block of coefficients has a normal prior. Those o
 products and γ are as wide as the data suggests.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -84,23 +85,24 @@ class Covariates:
 
     @classmethod
     def of(
-        cls, x: Array, s: Array, dose: Array | None = None, curve: Array | None = None
+        cls, x: Array, s: Array, doses: Sequence[Array] = (), curve: Array | None = None
     ) -> "Covariates":
-        """Expand the confounders x (m, k), with a continuous `dose` (m) and its `curve` (m, q)."""
+        """Expand the confounders x (m, k), with any `doses` (m) and their `curve` (m, q)."""
         z = x.T if curve is None else np.vstack([curve.T, x.T])
         z = z - (z @ s / s.sum())[:, None]
         # Orthonormal columns, so that the prior owes nothing to how they were coded.
         z = root_of_inverse((z * s) @ z.T / s.sum(), 1e-9).T @ z
         few = len(z) <= _MOST_CROSSED
-        bending = [c for c in (dose, *x.T) if c is not None and not is_binary(c)]
-        counts = [len(z), 3 * len(bending), len(z) if few and dose is not None else 0]
+        bending = [c for c in (*doses, *x.T) if not is_binary(c)]
+        crossing = doses if len(z) * len(doses) <= _MOST_CROSSED else ()
+        counts = [len(z), 3 * len(bending), len(z) * len(crossing)]
         f = np.empty((sum(counts), len(s)))
         linear, bent, crossed = np.split(f, np.cumsum(counts)[:2])
         linear[:] = z
         for j, column in enumerate(bending):
             bent[3 * j : 3 * j + 3] = _bends(column)
-        if len(crossed) and dose is not None:
-            np.multiply(z, (dose - dose.mean()) / dose.std(), out=crossed)
+        for dose, out in zip(crossing, crossed.reshape(len(crossing), len(z), len(s))):
+            np.multiply(z, (dose - dose.mean()) / dose.std(), out=out)
         return cls(f, np.repeat([_LINEAR, _BENT, _CROSSED], counts), len(z) if few else 0)
 
 

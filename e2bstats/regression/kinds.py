@@ -258,7 +258,7 @@ class Hazard(Rate):
     entry, the intercept, is fixed at zero.
     """
 
-    reference: float
+    reference: float | tuple[float, ...]
     ties: str = "breslow"
     word = "Hazard ratio"
     cox, scale, effect = True, "ratio", "hazard ratio"

@@ -1,10 +1,11 @@
 """The weighted regression of the outcome on the dose: a formula's curve, or a local smoother."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, row_products, sum_blocks
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.design.treatment import TAIL
@@ -18,12 +19,27 @@ from e2bstats.regression.smoother import Smoother
 class Reference:
     """The estimand: what θ would be if the true curve were known at the doses `a`.
 
-    Near a fit, that is ``θ + matrixᵀ (true curve - mean)``.
+    Near a fit, that is ``θ + matrixᵀ (true curve - mean)``. `curve` and `slope` are the curve's
+    columns and μ′ there. With modifiers, the doses and the `modifier_columns` are those of the
+    sample's `pairs`.
     """
 
     a: Array
+    modifier_columns: Array
     matrix: Array
     mean: Array
+    curve: Array
+    slope: Array
+    pairs: tuple[Array, Array] | None = None
+
+    def projected(self, of_dose: Callable[[Array], Array]) -> Array:
+        """Return the estimand (U·D, q) for each product of U functions of the dose with d."""
+
+        def part(rows: slice) -> Array:
+            products = row_products(of_dose(self.a[rows]), self.modifier_columns[rows])
+            return products.T @ self.matrix[rows]
+
+        return np.asarray(sum_blocks(len(self.a), 16, part))
 
 
 @dataclass(frozen=True)
@@ -112,8 +128,8 @@ class Regression:
         model += (
             f": there are no events where {treatment.name} is {listing(empty)}" if empty else ""
         )
-        remedies = ["use a simpler curve"] if not treatment.discrete else []
-        if treatment.sides > 2:
+        remedies = ["use a simpler curve"] if sample.modifiers or not treatment.discrete else []
+        if any(len(one.levels) > 2 for one in sample.variables):
             remedies.append("merge levels")
         if isinstance(self.kind, Risk):
             remedies.append("choose another horizon")
@@ -131,11 +147,19 @@ class Regression:
         """Return the estimand: the truth at the knots, or its projection at the observed doses."""
         family = self.family
         if self.smoother is not None:
-            matrix = np.diag(1 / family.slope(fit.theta))
-            return Reference(self.smoother.knots, matrix, family.mean(fit.theta))
-        scaled = sample.curve * (sample.s * family.score_weight(fit.eta))[:, None]
-        information = (scaled * family.slope(fit.eta)[:, None]).T @ sample.curve
-        return Reference(sample.a, scaled @ np.linalg.inv(information), family.mean(fit.eta))
+            slope, unit = family.slope(fit.theta), np.eye(len(fit.theta))
+            at = self.smoother.knots, np.ones((len(unit), 1))
+            return Reference(*at, unit / slope, family.mean(fit.theta), unit, slope)
+        a, d, curve, s, eta = sample.a, sample.modifier_columns, sample.curve, sample.s, fit.eta
+        pairs = None
+        if sample.modifiers is not None:
+            pairs = sample.pairs()
+            d = np.vstack([part.modifier_columns for part, _ in sample.target_parts])[pairs[1]]
+            a, curve = a[pairs[0]], sample.modifiers.curve(pairs[0], d)
+            s, eta = np.ones(len(a)), curve @ fit.theta
+        scaled, slope = curve * (s * family.score_weight(eta))[:, None], family.slope(eta)
+        matrix = scaled @ np.linalg.inv((scaled * slope[:, None]).T @ curve)
+        return Reference(a, d, matrix, family.mean(eta), curve, slope, pairs)
 
     def metric(self, sample: Sample, fit: Coefficients, evenly: bool = False) -> Array:
         """Return M such that ‖M·δθ‖² is the curve's mean squared error over the doses.

@@ -131,8 +131,8 @@ def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
     first: dict[Any, Fit] = {}
     effects = []
     for fit in fits.values():
-        curve = fit.design.curve
-        like = first.setdefault((curve.name, curve.levels), fit)
+        levels = tuple(one.levels for one in fit.treatment.each)
+        like = first.setdefault((fit.treatment.name, levels), fit)
         effects.append(headline(fit, like))
     if len({name for name, _ in first}) > 1:
         names = (fit.design.curve.name for fit in fits.values())

@@ -8,8 +8,21 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError
 from e2bstats.estimands.curves import curve_table
-from e2bstats.estimands.doses import dose_label, observed_doses, reported_doses
-from e2bstats.estimands.effects import average_slope_table, contrast_table, is_risk, is_risk_or_rate
+from e2bstats.estimands.doses import (
+    AT,
+    dose_label,
+    further_contrasts,
+    observed_doses,
+    pair_label,
+    reported_doses,
+    variable_names,
+)
+from e2bstats.estimands.effects import (
+    average_slope_in,
+    contrast_table,
+    is_risk,
+    is_risk_or_rate,
+)
 from e2bstats.fitting.fit import Fit
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
@@ -40,28 +53,38 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     reference = fit.kind.against
     if reference is not None and like.kind.against is not None:
         reference = like.kind.against
-    if reference is not None and not like.treatment.discrete:
+    if reference is not None and not (like.treatment.discrete or like.treatment.members):
         others = np.delete(doses, np.abs(doses - reference).argmin())
         others = others[(others != a1) | (reference != a0)]
         a1, a0 = np.r_[others, a1], np.r_[reference.repeat(len(others)), a0]
-    pairs = [f"{dose_label(like, u)} vs {dose_label(like, v)}" for u, v in zip(a1, a0)]
+    alike = variable_names(fit) == variable_names(like)
+    contrasts = [(a1, a0), *further_contrasts(like if alike else fit)]
     parts = []
     with suppress(E2BError):  # another fit's doses may lie where this curve is not defined
-        if reference is None:
+        if reference is None and not like.treatment.members:
             names = [f"{curve_word(fit)} at {dose_label(like, dose)}" for dose in doses]
             parts.append((names, curve_table(fit, doses, False, False, 0.05)))
     scales = {"difference": "Difference"} | ({"ratio": "Ratio"} if is_risk_or_rate(fit) else {})
     for scale, word in (scales if reference is None else {"ratio": "Hazard ratio"}).items():
-        with suppress(E2BError):  # a linear curve can put a risk below zero
-            names = [f"{word}, {pair}" for pair in pairs]
-            parts.append((names, contrast_table(fit, a1, a0, 0.05, scale)))
-    with suppress(E2BError):  # levels and jumps have no slope
-        name = "Average slope" + ("" if reference is None else " of log hazard")
-        parts.append(([name], average_slope_table(fit, 0.05)))
+        for high, low in contrasts:
+            with suppress(E2BError):  # a linear curve can put a risk below zero
+                labels = like if alike or high is a1 else fit
+                names = [f"{word}, {pair_label(labels, u, v)}" for u, v in zip(high, low)]
+                if high is not a1 and np.sum(high[0] != low[0], where=~np.isnan(high[0])) > 1:
+                    names = [f"{word}, all of those at once"]
+                parts.append((names, contrast_table(fit, high, low, 0.05, scale)))
+    for j, one in enumerate(fit.treatment.each):
+        with suppress(E2BError):  # levels and jumps have no slope
+            name = "Average slope" + ("" if reference is None else " of log hazard")
+            name += f" in {one.name}" if fit.treatment.members else ""
+            parts.append(([name], average_slope_in(fit, j, 0.05)))
     rows = {
         f"{label}: {name}" if label else name: table.reindex(columns=_COLUMNS).iloc[at]
         for k, label in enumerate(fit.labels)
         for names, table in parts
         for at, name in enumerate(names, k * len(names))
     }
-    return pd.DataFrame(list(rows.values()), list(rows), _COLUMNS)
+    # A contrast at some value of another variable follows the same one on average.
+    position = {name: k for k, name in enumerate(rows)}
+    order = sorted(rows, key=lambda name: position.get(name.partition(AT)[0], position[name]))
+    return pd.DataFrame([rows[name] for name in order], order, _COLUMNS)

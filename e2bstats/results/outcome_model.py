@@ -9,8 +9,10 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.curve import LevelMap
-from e2bstats.errors import DataError, E2BError
-from e2bstats.estimands.curves import coefficient_map, coefficient_table, wald_test
+from e2bstats.errors import DataError, E2BError, listing
+from e2bstats.estimands.curves import coefficient_map, coefficient_table
+from e2bstats.estimands.doses import variable_names
+from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.reading.taking.table import Table
 from e2bstats.results.frames import covariance_frame, in_caller_order
@@ -57,7 +59,7 @@ def _as_glm(fit: Fit, group: Group) -> Array:
 
 def design_rows(fit: Fit, exog: Any) -> Any:
     """Return rows of the curve's columns, from those columns or the treatment's, by name."""
-    name, names = fit.design.curve.name, coefficient_map(fit)[1]
+    name, names = fit.variables[0].name, coefficient_map(fit)[1]
     if isinstance(exog, pd.Series):
         if exog.name != name and pd.api.types.is_integer_dtype(exog.index):
             return exog
@@ -74,26 +76,28 @@ def design_rows(fit: Fit, exog: Any) -> Any:
     table = Table(exog)
     if set(names) <= set(table.names):
         return pd.DataFrame({column: table.raw(column) for column in names}).astype(float)
-    if name in table.names:
+    if set(needed := variable_names(fit)) <= set(table.names):
         return pd.DataFrame(_from_treatment(fit, table), table.index, names)
     if len(table.names) == len(names) and isinstance(exog, pd.DataFrame):
         unnamed = not any(isinstance(column, str) for column in exog.columns)
         if unnamed or (names[0] == "Intercept" and (exog.iloc[:, 0] == 1).all()):
             return exog  # a design matrix that happens to be in a frame
-    raise DataError(f"To predict, give a table with the treatment's column, {name!r}.")
+    which = "the curve's columns" if needed[1:] else "the treatment's column"
+    raise DataError(f"To predict, give a table with {which}, {listing(map(repr, needed), 10)}.")
 
 
 def _from_treatment(fit: Fit, table: Table) -> Array:
     """Return the design (m, groups × q), with NaN in rows that lack a dose or a subgroup."""
     curve, groups = fit.design.curve, fit.design.groups
-    doses = curve.doses_of(table.raw(curve.name))
+    points = np.array([one.doses_of(table.raw(one.name)) for one in curve.variables]).T
+    doses = points if curve.joint else points[:, 0]
     group = np.zeros(len(doses))
     if groups:
         by = fit.design.argument_names["by"]
         if by not in table.names:
             raise DataError(f"Each subgroup has its own curve. Add the column {by!r} to predict.")
         group = LevelMap.same(groups).find(by, table.raw(by), None)
-    known = ~np.isnan(doses + group)
+    known = ~np.isnan(points.sum(axis=1) + group)
     rows = np.zeros((len(doses), len(fit.groups), len(curve.names)))
     rows[known, group[known].astype(int)] = curve.columns(doses[known])
     rows[~known] = np.nan

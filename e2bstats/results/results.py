@@ -3,6 +3,7 @@
 import io
 import os
 import re
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -24,8 +25,16 @@ from e2bstats.errors import (
     shown,
 )
 from e2bstats.estimands import curves, effects, sensitivity
-from e2bstats.estimands.doses import asked_doses, reported_doses, usual_doses
+from e2bstats.estimands.doses import (
+    asked_doses,
+    distinct_doses,
+    is_table,
+    reported_doses,
+    usual_doses,
+    variable_names,
+)
 from e2bstats.estimands.effects import SCALES
+from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.incidence import incidence_table
 from e2bstats.estimands.survival import check_survival, survival_table
 from e2bstats.fitting.fit import Fit
@@ -38,14 +47,21 @@ from e2bstats.results.balance.tables import TABLES, balance_table, read_extra
 from e2bstats.results.headline import main_contrast
 from e2bstats.results.notes import Note
 from e2bstats.results.notes.follow_up import survival_notes
-from e2bstats.results.notes.general import fit_notes, slope_notes
+from e2bstats.results.notes.general import contrast_notes, fit_notes, slope_notes
 from e2bstats.results.notes.overlap import support_notes
 from e2bstats.results.outcome_model import design_rows, outcome_model
 from e2bstats.results.overlap import overlap_table
 from e2bstats.results.plots.balance import plot_balance, plot_distribution
 from e2bstats.results.plots.checks import plot_overlap, plot_sensitivity
-from e2bstats.results.plots.curve import CurveStyle, plot_curve
+from e2bstats.results.plots.curve import (
+    CurveStyle,
+    curve_layout,
+    plot_curve,
+    reference_along,
+    style_points,
+)
 from e2bstats.results.plots.style import axes_or_new
+from e2bstats.results.plots.surface import plot_effect, plot_surface
 from e2bstats.results.plots.survival import draw_survival, plotted_survival
 from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
 from e2bstats.results.policy import Policies, plot_policy
@@ -144,7 +160,7 @@ class Results:
     def curve(
         self,
         doses: Any = None,
-        derivative: bool = False,
+        derivative: bool | str = False,
         simultaneous: bool = False,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
@@ -152,13 +168,15 @@ class Results:
 
         Parameters
         ----------
-        doses : array-like, optional
+        doses : array-like, table or dict, optional
             The default is every level, or 50 doses over the central 95% of the data. Doses
             with little data near them, or which many units could not receive, get a
+            `SupportWarning`. A table or dict has a column for each treatment and modifier, such
+            as ``{"a": 1, "age": [40, 60]}``. Any that it leaves out are averaged over.
+        derivative : bool or str
+            Return the curve's slope in the dose, or in the treatment so named. At a jump, a kink
+            or the edge of a transform's domain there is none: such doses get NaN and a
             `SupportWarning`.
-        derivative : bool
-            Return the curve's slope in the dose. At a jump, a kink or the edge of a transform's
-            domain there is none: such doses get NaN and a `SupportWarning`.
         simultaneous : bool
             Widen the limits to a sup-t band, which covers all these doses at once.
         alpha : float
@@ -169,44 +187,52 @@ class Results:
         DataFrame
             `dose`, `estimate`, `se`, `lower` and `upper`, on the outcome's scale. Subgroups add
             `group`, and an ensemble adds `ensemble_mean` and `ensemble_sd`. A Cox fit gives hazard
-            ratios against `reference`, which is the median dose or the reference level.
+            ratios against `reference`, which is the median dose or the reference level. The
+            columns of a table of doses stand in place of `dose`.
         """
         at = asked_doses(self._fit, doses)
         with quiet():
             table = curves.curve_table(
                 self._fit, at, derivative, simultaneous, _checked_alpha(alpha)
             )
-        for note in slope_notes(table) if derivative else ():
-            warn(note.text, SupportWarning, stacklevel=2)
+        if (position := curves.slope_position(self._fit, derivative)) is not None:
+            _issue(slope_notes(self._fit, table, at, position))
         self._check_support(at)
-        return table
+        return self._as_asked(table, doses)
 
     def contrast(
-        self, a1: Any, a0: Any, alpha: float = 0.05, *, scale: str | None = None
+        self, a1: Any, a0: Any, alpha: float = 0.05, *, scale: str | None = None, versus: Any = None
     ) -> pd.DataFrame:
         """Return the effect on the mean outcome of dose `a1` as against `a0`.
 
         Parameters
         ----------
-        a1, a0 : dose or array-like
-            Doses or levels. Either may be a single one.
+        a1, a0 : dose, array-like, table or dict
+            Doses or levels, as in `curve`. Either may be a single one. A modifier that only one
+            of them gives holds for both.
         alpha : float
             One minus the interval's level.
         scale : {"difference", "ratio", "odds_ratio"}, optional
             The default is the difference, but a Cox fit has only the ratio. A ratio's limits and
             test are built on the log scale; its `se` is that of the ratio itself.
+        versus : level or dict, optional
+            A level of `by`, or values of modifiers such as ``{"age": 40}``. Each contrast is then
+            less the same one there, or for a ratio over it. Another treatment may serve too.
 
         Returns
         -------
         DataFrame
             `a1`, `a0`, `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, with a
-            row for each pair of doses and subgroup.
+            row for each pair of doses and subgroup. With several variables, each has columns such
+            as `a_1` and `a_0` in place of the first two, or a modifier one under its own name.
         """
         high, low = self._pair(a1, a0)
+        there = None if versus is None else effects.Versus.of(self._fit, versus)
         with quiet():
-            level = _checked_alpha(alpha)
-            table = effects.contrast_table(self._fit, high, low, level, self._scale(scale))
-        self._check_support(high, low)
+            how = _checked_alpha(alpha), self._scale(scale)
+            table = effects.contrast_table(self._fit, high, low, *how, versus=there)
+        _issue(contrast_notes(self._fit, high, low, there))
+        self._check_support(high, low, *(there.at(self._fit, d) for d in (high, low) if there))
         return table
 
     @quiet()
@@ -218,12 +244,14 @@ class Results:
         Parameters
         ----------
         alpha : float
-            One minus the interval's level. The interval takes those doses as given.
+            One minus the interval's level. With one variable, the interval takes the doses as
+            given.
 
         Returns
         -------
         DataFrame
-            `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, a row per subgroup.
+            `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, a row per subgroup. With
+            several treatments there is one for each that is continuous, under `treatment`.
         """
         return effects.average_slope_table(self._fit, _checked_alpha(alpha))
 
@@ -237,7 +265,9 @@ class Results:
         ----------
         change : callable, str or dict
             A function from the doses, as a pandas Series, to new ones; an expression such as
-            ``"pmin(pm25, 9)"``, which may name other columns; or a dict of those.
+            ``"pmin(pm25, 9)"``, which may name other columns; or a dict of those. For several
+            treatments, write ``"a = pmin(a, 9); b = 0.9 * b"``, whose right sides all see the old
+            doses, or give a function that takes and returns a table of them.
         data : table, optional
             Where an expression finds other columns. It must hold the fitted data's rows, in order,
             or the target table's if there was one. Only a loaded result needs it. A pooled one
@@ -262,8 +292,7 @@ class Results:
             raise E2BError(f"data must be one table, or a list of {len(self._fit.each)}.")
         with quiet(), single_blas_thread():
             table, notes = self._policies.table(change, tables, namespace, alpha)
-        for note in notes:
-            warn(note.text, note.category or SupportWarning, stacklevel=3)
+        _issue(notes, 4)
         return table
 
     @cached_property
@@ -276,17 +305,19 @@ class Results:
 
         Parameters
         ----------
-        hypothesis : {"flat", "linear", "parallel", "equal", "proportional"}
+        hypothesis : {"flat", "linear", "parallel", "equal", "proportional", "additive"}
             No effect, or a straight line, in every subgroup. With `by`, "parallel" says that all
             subgroups have the same effect, and "equal" that they have the same curve.
-            "proportional" says that a Cox fit's hazard ratios do not change over time.
+            With modifiers, "parallel" says that the effect does not vary with them either.
+            "proportional" says that a Cox fit's hazard ratios do not change over time, and
+            "additive" that the treatments do not interact.
 
         Returns
         -------
         CurveTest
             With attributes `hypothesis`, `statistic`, `df`, `df_denom` and `pvalue`.
         """
-        return curves.wald_test(self._fit, hypothesis)
+        return wald_test(self._fit, hypothesis)
 
     def survival(
         self, times: Any, doses: Any = None, alpha: float = 0.05, *, proportional: bool = True
@@ -313,8 +344,8 @@ class Results:
             ``proportional=False`` the rows `at_risk`. Where a curve or a limit would rise between
             the `times`, those values are pooled by isotonic regression.
         """
-        check_survival(self._fit, "survival()", proportional)
         at = usual_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
+        check_survival(self._fit, "survival()", proportional, at)
         when = pd.to_numeric(pd.Series(np.ravel(np.asarray(times, object))), errors="coerce")
         if when.empty:
             raise E2BError("Give one or more times.")
@@ -322,18 +353,17 @@ class Results:
             how = survival_table if proportional else incidence_table
             table = how(self._fit, when.to_numpy(float), at, _checked_alpha(alpha))
             notes = list(survival_notes(self._fit, table, at, proportional))
-        for note in notes:
-            warn(note.text, note.category or SupportWarning, stacklevel=2)
+        _issue(notes)
         self._check_support(None if doses is None else at)
-        return table
+        return self._as_asked(table, doses)
 
     def overlap(self, doses: Any = None) -> pd.DataFrame:
         """Return how well the data can answer for each dose or level.
 
         Parameters
         ----------
-        doses : array-like, optional
-            The default is every level, or the doses that the summary shows.
+        doses : array-like, table or dict, optional
+            As in `curve`. The default is every level, or the doses that the summary shows.
 
         Returns
         -------
@@ -344,7 +374,7 @@ class Results:
         """
         with quiet(), single_blas_thread():
             at = reported_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
-            return overlap_table(self._single, at)
+            return self._as_asked(overlap_table(self._single, at), doses)
 
     def sensitivity(
         self,
@@ -360,7 +390,7 @@ class Results:
 
         Parameters
         ----------
-        a1, a0 : dose or array-like
+        a1, a0 : dose, array-like, table or dict
             As in `contrast`.
         r2_outcome, r2_treatment : float, optional
             The shares that a hidden confounder explains of what the others leave unexplained, in
@@ -558,8 +588,10 @@ class Results:
             Curves that share axes get their own colours and labels.
         simultaneous : bool
             Draw a band that covers the whole curve at once.
-        doses : array-like, optional
-            Where to draw it; by default at every level, or over the central 95% of the doses.
+        doses : array-like or dict, optional
+            Where to draw it; by default at every level, or over the central 95% of the doses. A
+            dict such as ``{"age": [40, 60]}`` gives a curve at each value of other variables. If
+            the effect varies with one or two, the default is a few values of the first.
         reference : dose, optional
             Draw contrasts against this dose or level.
         scale : {"difference", "ratio", "odds_ratio"}, optional
@@ -574,17 +606,80 @@ class Results:
         matplotlib axes
         """
         check_choice("scale", scale, (None, *SCALES))
-        at, base = (d if d is None else asked_doses(self._fit, d) for d in (doses, reference))
-        base = self._fit.kind.against if base is None else base
-        if base is None and scale not in (None, "difference"):
+        fit = self._fit
+        along, at, held = curve_layout(fit, doses)
+        if reference is None and fit.kind.against is None and scale not in (None, "difference"):
             raise E2BError(f"scale={scale!r} compares doses. Give the reference dose too.")
-        if base is not None and len(base) != 1:
-            raise E2BError("reference must be one dose or level.")
-        style = CurveStyle(simultaneous, at, base, self._scale(scale), label, color, unadjusted)
+        base = None if reference is None else reference_along(fit, along, reference)
+        how = self._scale(scale), label, color, unadjusted, along, held
+        style = CurveStyle(simultaneous, at, base, *how)
         with quiet():
-            ax = plot_curve(self._fit, axes_or_new(ax), style)
-        self._check_support(at, None if reference is None else base)
+            ax = plot_curve(fit, axes_or_new(ax), style)
+        self._check_support(*(style_points(fit, style, d) for d in (at, base) if d is not None))
         return ax
+
+    def plot_effect(
+        self,
+        along: Any = None,
+        a1: Any = None,
+        a0: Any = None,
+        ax: Any = None,
+        *,
+        scale: str | None = None,
+        simultaneous: bool = False,
+    ) -> Any:
+        """Plot a contrast and its 95% band against a modifier, or against another treatment.
+
+        It is left blank where the doses seldom occur with that variable's value.
+
+        Parameters
+        ----------
+        along : str, optional
+            That variable; by default the first with which the effect varies.
+        a1, a0 : dose, array-like or dict, optional
+            As in `contrast`; by default the summary's contrast of the first other treatment.
+        ax : matplotlib axes, optional
+        scale : {"difference", "ratio", "odds_ratio"}, optional
+            As in `contrast`.
+        simultaneous : bool
+            Draw a band that covers all values at once.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        if hasattr(along, "figure"):  # the other plots take the axes first
+            along, ax = None, along
+        pair = None if a1 is a0 is None else self._pair(a1, a0)
+        with quiet():
+            ax = plot_effect(
+                self._fit, axes_or_new(ax), along, pair, self._scale(scale), simultaneous
+            )
+        self._check_support(*pair or ())
+        return ax
+
+    @quiet()
+    def plot_surface(
+        self, x: Any = None, y: Any = None, ax: Any = None, *, group: Any = None
+    ) -> Any:
+        """Plot the curve's contours in two variables, and leave it blank where there is no data.
+
+        Parameters
+        ----------
+        x, y : str, optional
+            Two continuous treatments, or one and a modifier; by default the first two. Any other
+            variables are averaged over.
+        ax : matplotlib axes, optional
+        group : level, optional
+            The subgroup to draw, if the fit has `by`.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        if hasattr(x, "figure"):
+            x, ax = None, x
+        return plot_surface(self._fit, axes_or_new(ax), x, y, group)
 
     def plot_policy(self, changes: Any, ax: Any = None, *, data: Any = None) -> Any:
         """Plot the effects of some policies, with 95% intervals.
@@ -628,18 +723,17 @@ class Results:
         -------
         matplotlib axes
         """
-        check_survival(self._fit, "plot_survival()", proportional)
         if not isinstance(incidence, bool | np.bool_):
             raise E2BError(f"incidence must be True or False, not {shown(incidence)}.")
         if hasattr(doses, "figure"):  # the other plots take the axes first
             doses, ax = ax, doses
         at = usual_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
+        check_survival(self._fit, "plot_survival()", proportional, at)
         with quiet(), single_blas_thread():
             table = plotted_survival(self._fit, at, proportional)
             ax = draw_survival(self._fit, axes_or_new(ax), table, at, incidence)
             notes = list(survival_notes(self._fit, table, at, proportional))
-        for note in (note for note in notes if note.category is InferenceWarning):
-            warn(note.text, InferenceWarning, stacklevel=2)
+        _issue(note for note in notes if note.category is InferenceWarning)
         self._check_support(None if doses is None else at)
         return ax
 
@@ -697,7 +791,7 @@ class Results:
         names = _benchmark_names(benchmark)
         table = sensitivity.sensitivity_table(fit, self._residuals, (high, low), None, names, 0.05)
         scales = sensitivity.scales(fit, self._residuals, high, low)
-        return plot_sensitivity(fit, axes_or_new(ax), table, scales)
+        return plot_sensitivity(fit, axes_or_new(ax), table, scales, high[0], low[0])
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Plot each weight against its dose on `ax`, and return it."""
@@ -746,7 +840,7 @@ class Results:
     def _pair(self, a1: Any, a0: Any) -> tuple[Array, Array]:
         if a1 is None or a0 is None:
             raise E2BError("A contrast needs two doses, a1 and a0, such as 10 and 0.")
-        return effects.paired(asked_doses(self._fit, a1), asked_doses(self._fit, a0))
+        return effects.paired(self._fit, asked_doses(self._fit, a1), asked_doses(self._fit, a0))
 
     def _scale(self, scale: str | None) -> str:
         return self._fit.kind.scale if scale is None else scale
@@ -754,9 +848,15 @@ class Results:
     def _check_support(self, *doses: Array | None) -> None:
         if given := [some for some in doses if some is not None]:
             with quiet(), single_blas_thread():
-                notes = list(support_notes(self._fit, np.unique(np.concatenate(given))))
-            for note in notes:
-                warn(note.text, note.category or SupportWarning, stacklevel=3)
+                notes = list(support_notes(self._fit, distinct_doses(self._fit, given)))
+            _issue(notes, 4)
+
+    def _as_asked(self, table: pd.DataFrame, doses: Any) -> pd.DataFrame:
+        """Repeat the name of a lone treatment that was asked for by it."""
+        name = self._fit.treatment.name
+        if is_table(doses) and "dose" in table and not {*table} & {*variable_names(self._fit)}:
+            table.insert(list(table).index("dose"), name, table["dose"])
+        return table
 
     def __getstate__(self) -> bytes:
         buffer = io.BytesIO()
@@ -791,6 +891,12 @@ def load(path: PathLike) -> Results:
             return Results(read_fit(file, str(path)))
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
+
+
+def _issue(notes: Iterable[Note], stacklevel: int = 3) -> None:
+    """Give notes as warnings, which point at the user's call."""
+    for note in notes:
+        warn(note.text, note.category or SupportWarning, stacklevel=stacklevel)
 
 
 def _checked_alpha(alpha: float) -> float:

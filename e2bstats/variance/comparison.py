@@ -85,11 +85,12 @@ def closing_keywords(
     The gap is measured twice: over the whole curve, and in the effect between the dose's quartiles.
     """
     sample, regression = models.sample, models.regression
-    ends = np.argsort(sample.a)[[sample.n // 4, 3 * sample.n // 4]]
-    if sample.treatment.discrete or np.ptp(sample.a[ends]) == 0:
-        ends = np.unique(sample.a, return_index=True)[1]
-    effect = np.diff(regression.rows(sample.take(ends)), axis=0)
-    metric = regression.metric(sample, fit)
+    effect = metric = regression.metric(sample, fit)
+    if len(sample.variables) == 1:
+        ends = np.argsort(sample.a)[[sample.n // 4, 3 * sample.n // 4]]
+        if sample.treatment.discrete or np.ptp(sample.a[ends]) == 0:
+            ends = np.unique(sample.a, return_index=True)[1]
+        effect = np.diff(regression.rows(sample.take(ends)), axis=0)
     curve, contrast = (np.linalg.norm(m @ (theirs - fit.theta)) for m in (metric, effect))
     for keywords in _candidates(sample, baseline.constraints):
         with suppress(E2BError):
@@ -107,9 +108,10 @@ def _candidates(sample: Sample, asked: Constraints) -> Iterator[dict]:
     """Yield the keywords that are still to try and cheap enough: singly, then ever more at once."""
     k, continuous = sample.x.shape[1], not sample.treatment.discrete
     plain = k == sample.scaling.n_written and isinstance(sample.x, np.ndarray)
+    bends = sample.dose_terms[0].shape[1] > sample.treatment.sides
     usable = {
         "moments": plain and sample.n * (4 * k) ** 2 < _MOST_WORK,
-        "balance_curve": continuous and sample.curve.shape[1] > 2 and not asked.balance_curve,
+        "balance_curve": continuous and bends and not asked.balance_curve,
         "marginal_moments": continuous and plain and asked.marginal_moments == 1,
         "interactions": plain and k > 1 and sample.n * k**4 < _MOST_WORK / 10,
     }

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from e2bstats._util.arrays import Array, Rows, root_of_inverse, row_blocks
-from e2bstats.design.basis import Basis, phi_of
+from e2bstats._util.arrays import ALL, Array, Rows, root_of_inverse, row_blocks
+from e2bstats.design.basis import Basis
 from e2bstats.design.factored import Factored, rows_of, side_by_side
+from e2bstats.design.phi import Phi
 from e2bstats.design.sample import Sample
 from e2bstats.design.sampling import Sampling
 from e2bstats.overlap.population import tilt_error
@@ -63,30 +64,37 @@ def from_outside(sample: Sample, centred: Array) -> Array:
     return leave_row_out(centred * share[:, None], outside.sampling.shared(share), _MOST_CORRECTED)
 
 
-def outside_shift(sample: Sample, basis: Basis, slopes: Array) -> Array | None:
+def outside_shift(sample: Sample, weighting: Weighting, slopes: Array) -> Array | None:
     """Return `target_shift` over n (m, q), for the target's outside rows."""
     if (outside := sample.target.outside) is None:
         return None
-    shared = np.tensordot(sample.s @ basis.left / sample.n, basis.split(slopes)[1], 1)
-    loosened = len(shared) != sample.x.shape[1]
-    mean = sample.target_mean(lambda part, t: t @ phi_of(part, loosened))
-    return from_outside(sample, phi_of(outside, loosened) @ shared - mean @ shared)
+    basis = weighting.basis
+    crossed, phi = basis.split(slopes)[1], Phi.of_width(sample, basis.phi.shape[1])
+    shared = np.tensordot(sample.s @ basis.left / sample.n, crossed, 1)
+    mean = sample.target_mean(lambda part, t: t @ phi(part))
+    regressed = phi.error(basis.left, weighting.weights, crossed)(outside, ALL)
+    return from_outside(sample, phi(outside) @ shared - mean @ shared + regressed)
 
 
-def target_shift(sample: Sample, basis: Basis, slopes: Array) -> Callable[[slice], Array]:
+def target_shift(sample: Sample, weighting: Weighting, slopes: Array) -> Callable[[slice], Array]:
     """Return a function giving some rows' influence t on G's target means, times `slopes` (p, q).
 
     G is centred at estimated means. Row i's influence on that of the column leftⱼ·φ is
-    tᵢ = targetᵢ·mean(leftⱼ)·φᵢ, and on that of an own column sᵢ·ownᵢ.
+    tᵢ = targetᵢ·mean(leftⱼ)·φᵢ, and on that of an own column sᵢ·ownᵢ. With modifiers, φ itself is
+    estimated too.
     """
+    basis = weighting.basis
     own, crossed = basis.split(slopes)
+    regressed = Phi.of_width(sample, basis.phi.shape[1]).error(
+        basis.left, weighting.weights, crossed
+    )
     shared, target = (
         np.tensordot(sample.s @ basis.left / sample.n, crossed, 1),
         sample.target_weights,
     )
 
     def shift(rows: slice) -> Array:
-        crossed = target[rows] * (rows_of(basis.phi, rows) @ shared).T
+        crossed = target[rows] * (rows_of(basis.phi, rows) @ shared + regressed(sample, rows)).T
         return (crossed + sample.s[rows] * np.dot(own.T, basis.own[rows].T)).T
 
     return shift
@@ -143,10 +151,10 @@ def stacked(
     explained -= (dual.imbalance @ slopes)[:, None]
     explained *= w
     values = np.subtract(fit.influence.T, explained, out=explained).T
-    extra, shift = None, target_shift(sample, basis, slopes)
+    extra, shift = None, target_shift(sample, weighting, slopes)
     stacked_values = values if sample.target.tilt is None else values + shift(slice(None))
     # The target group's weights are even whatever its rows hold, so G gives them no leverage.
-    even = np.flatnonzero(sample.a == sample.target.even_level)
+    even = np.flatnonzero(sample.even)
     of_even = values[even]
     if corrected:
         scale = np.sqrt(np.maximum(w, 1e-300) / n)
@@ -175,7 +183,7 @@ def stacked(
         based = np.array_equal(dual.log_base, sample.target.log_base(n))
         moved = stacked_values if based else shift(slice(None))
         values += tilt_error(sample, moved)
-    return Influence(values, extra, outside_shift(sample, basis, n * slopes))
+    return Influence(values, extra, outside_shift(sample, weighting, n * slopes))
 
 
 def _variance_floor(

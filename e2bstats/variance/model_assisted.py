@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, fill_blocks, row_products
 from e2bstats.design.sample import Sample
+from e2bstats.design.sampling import Sampling
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.unlearned import linear_residuals
 from e2bstats.outcome.working import WorkingModels
@@ -53,22 +54,39 @@ def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> In
     residuals = model.left_out(sample, tempered=True)[:, None]
     operator = _through_model(sample, fit.operator, model) if augmented else fit.operator
     reference = regression.reference(sample, fit)
-    gap = model.curve(reference.a) - reference.mean
+    gap = model.curve(reference) - reference.mean
     shift = gap @ reference.matrix
     values = operator * residuals
-    projected = features.of_dose(reference.a).T @ reference.matrix
+    by_factor = reference.projected(features.doses).reshape(features.shape[1], -1, len(shift))
+    projected = (sample.modifier_inverse @ by_factor).reshape(-1, len(shift))
+
+    def from_curves(part: Sample, curves: Array) -> Array:
+        """Return the rows' part (m, q) in the population's curve, for a weight of 1."""
+        d = part.modifier_columns
+
+        def block(rows: slice) -> Array:
+            return row_products(curves[rows] - d[rows] @ model.average, d[rows]) @ projected
+
+        return fill_blocks(np.empty((part.n, len(shift))), len(projected), block)
+
     # Shift each row's curve to its left-out prediction, since A e already counts its noise.
-    own = model.unit_curves - model.average
+    own = model.unit_curves.copy()
     own[:, 0] += sample.y - residuals[:, 0] - model.fitted
-    sampled, outside = (own @ projected) * sample.target_weights[:, None] / sample.n, None
+    sampled, outside = from_curves(sample, own) * sample.target_weights[:, None] / sample.n, None
+    if model.outside_curves is not None and sample.target.outside is not None:
+        outside = from_outside(sample, from_curves(sample.target.outside, model.outside_curves))
+    if regression.smoother is None:  # the best-fitting curve depends on the sampled doses
+        misfit = reference.matrix * (gap - reference.slope * (reference.curve @ shift))[:, None]
+        if reference.pairs is not None:  # and on the target's modifiers
+            count = sum(part.n for part, _ in sample.target_parts)
+            theirs = Sampling(len(misfit), reference.pairs[1]).summed(misfit, count)
+            sampled += theirs[: sample.n]
+            outside = None if outside is None else outside + theirs[sample.n :]
+            misfit = Sampling(len(misfit), reference.pairs[0]).summed(misfit, sample.n)
+        values += misfit
     values += sampled
     if sample.target.tilt is not None:
         values += tilt_error(sample, sampled)
-    if model.outside_curves is not None:
-        outside = from_outside(sample, (model.outside_curves - model.average) @ projected)
-    if regression.smoother is None:  # the best-fitting curve depends on the sampled doses
-        misfit = gap - regression.family.slope(fit.eta) * (sample.curve @ shift)
-        values += reference.matrix * misfit[:, None]
     modelled = (model.fitted - sample.y) @ fit.operator - shift
     missed = _unmodelled_bias(models, fit, float(np.mean(residuals**2)))
     return Influence(values, np.outer(modelled, modelled) + np.outer(missed, missed), outside)
@@ -84,13 +102,14 @@ def _unmodelled_bias(models: WorkingModels, fit: Coefficients, residual_variance
     With a link, those allowances double the rate at which a true null is rejected.
     """
     sample, model = models.sample, models.flexible
-    doses = model.features.of_dose(sample.a).mean(axis=0)
+    doses = model.features.doses(sample.a).mean(axis=0)
     x, level = models.ordered.x, (model.unit_curves @ doses)[models.order]
     if (outside := sample.target.outside) is not None:
         x, level = np.vstack([x[:], outside.x[:]]), np.r_[level, model.outside_curves @ doses]
     h, others = np.split(linear_residuals(x, level), [sample.n])
     h = h[np.argsort(models.order)]
-    h = h - sample.target_mean(lambda part, t: t @ (h if part is sample else others))
+    true = sample.target_regression(lambda part, t: t @ (h if part is sample else others))
+    h = h - sample.modifier_columns @ true
     scores, spread = models.scores, max(h.var(), 1e-300)
     ratio = min(scores.least_error / spread, 1)
     if scores.persistence is not None:
@@ -106,7 +125,8 @@ def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array
     each feature less its true curve. So each outcome also acts through −D ∂β/∂yᵢ.
     """
     features, ridge = model.features, model.ridge
-    gaps = -(operator.T @ features.of_dose(sample.a)) @ feature_averages(features, sample)
+    factors = row_products(features.doses(sample.a), sample.modifier_columns)
+    gaps = -(operator.T @ factors) @ feature_averages(features, sample)
     for rows, values in feature_blocks(features, sample):
         gaps += operator[rows].T @ values
     sensitivity = ridge.root @ (gaps @ ridge.root).T

@@ -9,7 +9,6 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import ALL, Array
-from e2bstats.design.basis import Basis
 from e2bstats.design.factored import Factored, side_by_side
 from e2bstats.design.sample import Sample
 from e2bstats.overlap.population import tilt_derivatives
@@ -42,12 +41,12 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     """
     if sample.target.tilt is not None:
         return _tilted(sample, weighting, dual)
-    basis, w, b = weighting.basis, weighting.weights, dual.imbalance
+    basis, b = weighting.basis, dual.imbalance
     meat = _dense_meat if basis.factored is None else _factored_meat
     bread = block_diag(1, dual.inverse)
-    total = meat(sample, basis, w, b)
+    total = meat(sample, weighting, b)
     if (outside := sample.target.outside) is not None:
-        shifts = np.asarray(outside_shift(sample, basis, sample.n * np.eye(basis.width)))
+        shifts = np.asarray(outside_shift(sample, weighting, sample.n * np.eye(basis.width)))
         sums = outside.sampling.summed(shifts)
         total[1:, 1:] += sums.T @ sums
     covariance = sample.sampling.factor * bread @ total @ bread
@@ -58,7 +57,7 @@ def _tilted(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     """Do the same for the ATO, whose tilt ω sets the target and perhaps the base weights too."""
     basis, w, n = weighting.basis, weighting.weights[:, None], sample.n
     v = np.column_stack([np.ones(n), basis.block(ALL).T - dual.imbalance])
-    shift = target_shift(sample, basis, np.eye(basis.width))(ALL)
+    shift = target_shift(sample, weighting, np.eye(basis.width))(ALL)
     scores = w * v - np.column_stack([sample.s, shift])
     shift[:, basis.split(np.arange(basis.width))[0]] = 0  # the levels' shares ignore the tilt
     based = np.array_equal(dual.log_base, sample.target.log_base(n))
@@ -69,8 +68,9 @@ def _tilted(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     return np.asarray(sample.sampling.factor * np.sum(slopes @ (sums.T @ sums) * slopes, axis=1))
 
 
-def _dense_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
-    width, shift = basis.width + 1, target_shift(sample, basis, np.eye(basis.width))
+def _dense_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:
+    basis, w = weighting.basis, weighting.weights
+    width, shift = basis.width + 1, target_shift(sample, weighting, np.eye(basis.width))
     meat = np.zeros((width, width))
     sums = np.zeros((sample.sampling.span, width))
     for rows in basis.blocks():
@@ -84,7 +84,8 @@ def _dense_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
     return meat + sums.T @ sums
 
 
-def _factored_meat(sample: Sample, basis: Basis, w: Array, b: Array) -> Array:
+def _factored_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:
+    basis, w = weighting.basis, weighting.weights
     assert isinstance(basis.phi, Factored)
     first, *others = (mean * sample.target_weights for mean in sample.s @ basis.left / sample.n)
     own = Factored.of(basis.own * sample.s[:, None])

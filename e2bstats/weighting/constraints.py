@@ -96,9 +96,11 @@ class Constraints:
         just out of reach can be met by giving a little more weight to the outer doses.
         """
         log_s = np.log(sample.s)
-        spread_is_free = not sample.treatment.discrete and self.marginal_moments == 1
+        doses = sample.treatment.continuous(sample.a)
+        spread_is_free = doses and self.marginal_moments == 1
+        outer = sum(np.minimum((a - a.mean()) ** 2 / a.var(), 9) for a in doses)
         for widening in _WIDENINGS if spread_is_free else (0,):
-            tilt = widening * np.minimum((sample.a - sample.a.mean()) ** 2 / sample.a.var(), 9)
+            tilt = widening * outer
             allowed = self.tol * _tolerance_units(sample, basis, softmax(log_s + tilt))
             penalty, duals = Penalty(allowed, np.zeros(basis.width)), start
             for _ in range(50):

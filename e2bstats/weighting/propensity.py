@@ -59,12 +59,22 @@ def densities_from(sample: Sample, predicted: Array, least: float = 1e-12) -> Ar
 
 def modelled_densities(models: WorkingModels) -> Array:
     """Return log p(a) and log p(a | x) of `models.ordered`, from a ridge on the wide features."""
+    if models.sample.treatment.members:
+        return log_densities(models.ordered, "linear", models.seed)
     return densities_from(models.ordered, models.predicted_treatment, least=0.01)
 
 
 def log_densities(sample: Sample, model: str, seed: int) -> Array:
     """Fit the propensity model and return log p(a) and log p(a | x)."""
-    return densities_from(sample, predicted_treatment(sample, model, seed))
+    total = np.zeros((sample.n, 2))
+    for j in range(len(sample.treatment.each)):  # each treatment given the earlier ones
+        part = sample.member(j, range(j))
+        logs = densities_from(part, predicted_treatment(part, model, seed))
+        if j:
+            earlier = replace(part, x=part.x[:, : part.x.shape[1] - sample.x.shape[1]])
+            logs[:, 0] = densities_from(earlier, predicted_treatment(earlier, model, seed))[:, 1]
+        total += logs
+    return total
 
 
 @dataclass(frozen=True)
@@ -95,10 +105,12 @@ class InversePropensity(Method):
         """
         if sample.target.tilt is not None:  # bounded already, so not winsorized
             return Weighting(sample.target_weights, build_basis(sample))
-        predicted = predicted_treatment(sample, self.model, seed)
-        logs = np.subtract(*densities_from(sample, predicted).T)
-        if (focal := sample.target.focal) is not None:  # times p(focal | x) / p(focal)
+        if (focal := sample.target.focal) is None:
+            logs = np.subtract(*log_densities(sample, self.model, seed).T)
+        else:  # times p(focal | x) / p(focal)
+            predicted = predicted_treatment(sample, self.model, seed)
             aimed = replace(sample, a=np.full(sample.n, float(focal)))
+            logs = np.subtract(*densities_from(sample, predicted).T)
             logs += densities_from(aimed, predicted)[:, 1] - np.log(
                 sample.s @ (sample.a == focal) / sample.n
             )

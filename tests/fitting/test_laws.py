@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from e2bstats import E2BError, e2b, eb, ipw, pool
 
-N, QUICK, MANY = 360, 2, 14
+N, QUICK, MANY = 360, 2, 18
 OUTCOMES = {
     "mean": ("y ~ {}", {}),
     "binary": ("e ~ {}", {"family": "binomial"}),
@@ -38,6 +38,22 @@ CURVES = {
         ["hi", "lo"],
         "ifelse(arm == 'hi', 'mid', arm)",
         lambda v: v.replace("hi", "mid"),
+    ),
+    "a * x": DOSE,
+    "b * (x + kind)": ("b", [1, 0], "0 * b", lambda b: 0 * b),
+    "a * kind": ("a", [{"a": 5.5, "kind": ["north", "west"]}, 4.5], *DOSE[2:]),
+    "a * c": (
+        "a",
+        [{"a": 5.5, "c": [0, 0.5]}, {"a": 4.5, "c": 0}],
+        "a = pmin(a, 5.5); c = c / 2",
+        lambda doses: doses.assign(a=doses.a.clip(upper=5.5), c=doses.c / 2),
+    ),
+    "(b + d) * x": ("b", [{"b": 1}, {"b": 0}], "b = 0 * b", lambda doses: doses.assign(b=0)),
+    "d * I(a / 2) + I(a * c)": (
+        "a",
+        [{"a": 5.5, "d": "on"}, {"a": 4.5, "d": "off"}],
+        "d = 'on'",
+        lambda doses: doses.assign(d="on"),
     ),
 }
 METHODS = {
@@ -83,6 +99,8 @@ def table(rng, n=N):
         site=rng.integers(40, size=n),
         w=np.exp(-0.2 * x * (a - 5)),
         id=np.arange(n),
+        c=0.2 * z + 0.3 * u + rng.normal(size=n),
+        d=np.where(0.3 * x + rng.logistic(size=n) > 0, "on", "off"),
     )
 
 
@@ -109,16 +127,18 @@ class Analysis:
     def tables(self, res=None):
         """Return every table of the result, or the words of its refusal."""
         res, (_, doses, policy, _) = res or self.fit(), CURVES[self.curve]
+        at = doses[0] if isinstance(doses[0], dict) else doses
         calls = {
             "contrast": lambda: res.contrast(*doses),
-            "curve": lambda: res.curve(doses),
+            "curve": lambda: res.curve(at),
             "tidy": res.tidy,
             "slope": res.average_slope,
             "policy": lambda: res.policy(policy),
-            "survival": lambda: res.survival([0.4, 1], doses, proportional=False),
+            "survival": lambda: res.survival([0.4, 1], at, proportional=False),
             "sensitivity": lambda: res.sensitivity(*doses),
             "balance": res.balance,
-            "overlap": lambda: res.overlap(doses)[["ess", "worst_gap"]],
+            "overlap": lambda: res.overlap(at)[["ess", "worst_gap"]],
+            "test": lambda: pd.DataFrame({"pvalue": [res.test_curve().pvalue]}),
             "glance": lambda: res.glance().drop(columns="dropped"),
         }
         found = {}
@@ -191,7 +211,7 @@ def test_units_of_the_confounders(seed):
     def converted(data):
         return data.assign(x=2020 + 12 * data.x, z=data.z / 1000)
 
-    one, res = draw(seed)
+    one, res = draw(seed, curves=[curve for curve in CURVES if "x" not in curve])
     target = converted(one.options["target"]) if "target" in one.options else None
     assert_agree(one.using(converted(one.data), target=target).tables(), one.tables(res))
 
@@ -261,7 +281,7 @@ def test_a_table_as_its_own_target(seed):
     assert_agree(found, wanted, ["contrast", "survival"], ["estimate"])
     if one.outcome != "hazard":
         # The data's own rows stand for themselves if they keep their level. A target's cannot.
-        limit = wanted["policy"].se * (1e-4 if CURVES[one.curve] is DOSE else 0.1)
+        limit = wanted["policy"].se * (1e-4 if CURVES[one.curve][0] == "a" else 0.1)
         assert (abs(found["policy"].estimate - wanted["policy"].estimate) < limit).all()
         assert_allclose(found["policy"].unsupported, wanted["policy"].unsupported, atol=1e-9)
 
@@ -274,7 +294,7 @@ def episodes(data):
         ends = rows.t <= stop
         rows = rows.assign(t=rows.t.clip(upper=stop), e=rows.e * ends, status=rows.status * ends)
         if start:
-            rows.loc[rows.id % 3 == 0, ["x", "kind", "a", "b", "arm"]] = np.nan
+            rows.loc[rows.id % 3 == 0, ["x", "kind", "a", "b", "arm", "c", "d"]] = np.nan
         parts.append(rows)
     return pd.concat(parts, ignore_index=True)
 
@@ -325,7 +345,8 @@ def test_pooling_copies_that_are_the_same(seed):
 @law
 def test_editing_the_table_afterwards(seed):
     def asked(res):
-        rule = f"ifelse(m > 2, {CURVES[one.curve][1][0]!r}, {CURVES[one.curve][0]})"
+        name, (dose, _) = CURVES[one.curve][:2]
+        rule = f"{name} = ifelse(m > 2, {dose[name] if isinstance(dose, dict) else dose!r}, {name})"
         found = {"extra": res.balance("m").select_dtypes("number"), "rule": ""}
         with suppress(E2BError):
             found["rule"] = res.policy(rule).select_dtypes("number")

@@ -4,18 +4,22 @@ patsy's state cannot be stored, so the terms are fitted again to the stored dose
 more of the caller's code than plain values, a table of their columns is stored instead.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.curve import CurveBasis, LevelMap
+from e2bstats.design.curve import Curve, CurveBasis, LevelMap
+from e2bstats.design.joint_curve import JointCurve
 from e2bstats.design.tabulated import TRUSTED, tabulate
+from e2bstats.design.treatment import Treatment
 from e2bstats.errors import E2BError, listing
-from e2bstats.estimands.doses import default_doses, observed_doses
+from e2bstats.estimands.doses import observed_doses, observed_points
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.parse import without_offsets
 from e2bstats.formula.parts import Part, parse
@@ -25,7 +29,7 @@ from e2bstats.formula.terms import Terms
 _FINE = 1e-11
 
 
-def _with_curve(fit: Fit, curve: CurveBasis) -> Fit:
+def _with_curve(fit: Fit, curve: Curve) -> Fit:
     return replace(fit, design=replace(fit.design, curve=curve))
 
 
@@ -39,18 +43,73 @@ def _is_plain(value: Any) -> bool:
     return value is None or type(value) in (bool, int, float, str)
 
 
+@dataclass(frozen=True)
+class _Source:
+    """What terms are fitted to again: their possible `parts`, and the `doses`.
+
+    They must give the `used` columns at the doses `at`.
+    """
+
+    parts: Callable[[], Iterator[Part]]
+    doses: Array
+    at: Array
+    used: Array
+
+
+def _each(fit: Fit, change: Callable[[CurveBasis, _Source], CurveBasis]) -> Fit:
+    """Change the curve, or each of its pieces."""
+    fit, curve = (
+        replace(fit, copies=tuple(_each(one, change) for one in fit.copies)),
+        fit.design.curve,
+    )
+    if isinstance(curve, CurveBasis):
+        doses, parts = observed_doses(fit), partial(_parts, fit, curve.constants or {})
+        return _with_curve(
+            fit, change(curve, _Source(parts, doses, doses, fit.design.curve_columns))
+        )
+    assert isinstance(curve, JointCurve)
+    names, pieces = [one.name for one in curve.variables], list[CurveBasis]()
+
+    def parts_of(k: int) -> Iterator[Part]:
+        known = curve.pieces[k].constants or {}
+        constants = dict.fromkeys(curve.borrowed, _lost) | known
+        return (part.pieces(names)[k] for part in _parts(fit, constants))
+
+    for k, (one, doses) in enumerate(zip(curve.pieces, curve.piece_doses(observed_points(fit)))):
+        used = solve_triangular(one.rotation, one.table.T, trans="T", check_finite=False).T
+        source = _Source(partial(parts_of, k), doses, one.table_doses, used + one.shift)
+        pieces.append(
+            change(
+                replace(one, inputs=tuple(pieces[names.index(v.name)] for v in one.inputs)), source
+            )
+        )
+    return _with_curve(fit, replace(curve, pieces=tuple(pieces)))
+
+
+def _lost() -> None:
+    """Stand for an object of the caller's that another piece of the curve used."""
+
+
 def storable(fit: Fit) -> Fit:
     """Return the fit with a curve that survives the loss of the caller's code."""
-    fit = replace(fit, copies=tuple(map(storable, fit.copies)))
-    curve = fit.design.curve
+    return _each(fit, _storable)
+
+
+def _storable(curve: CurveBasis, source: _Source) -> CurveBasis:
     if curve.constants is None or (_is_plain(curve.constants) and curve.levels):
-        return fit
-    if _is_plain(curve.constants) and _refitted(fit) is not None:
-        return fit
+        return curve
+    if _is_plain(curve.constants) and _refitted(curve, source) is not None:
+        return curve
     if curve.levels:
-        return _with_curve(fit, replace(curve, constants=None))
-    grid, table = _table(curve, observed_doses(fit), default_doses(fit))
-    return _with_curve(fit, replace(curve, constants=None, table_doses=grid, table=table))
+        return replace(curve, constants=None)
+    if curve.inputs:
+        raise E2BError(
+            f"Cannot save this result: its term {curve.name} calls your own function on several "
+            "columns. Write it with the formula's own functions."
+        )
+    wanted = Treatment("", "", (), (), 0).default_doses(source.doses)
+    grid, table = _table(curve, source.doses, wanted)
+    return replace(curve, constants=None, table_doses=grid, table=table)
 
 
 def _table(curve: CurveBasis, doses: Array, wanted: Array) -> tuple[Array, Array]:
@@ -74,11 +133,10 @@ def _table(curve: CurveBasis, doses: Array, wanted: Array) -> tuple[Array, Array
     )
 
 
-def _parts(fit: Fit) -> Iterator[Part]:
+def _parts(fit: Fit, constants: dict[str, Any]) -> Iterator[Part]:
     """Parse the curve with its constants; then with lists as arrays, which format 1 confused."""
-    curve, formula = fit.design.curve, fit.design.formula
-    constants = curve.constants or {}
-    translator = Translator(formula, [curve.name])
+    formula = fit.design.formula
+    translator = Translator(formula, [one.name for one in fit.design.curve.variables])
     tokens = without_offsets(split(formula)[1], {})[0]
     for kind in (list, np.array):
         with suppress(ValueError):
@@ -86,34 +144,36 @@ def _parts(fit: Fit) -> Iterator[Part]:
             yield parse(translator.code(tokens), translator, values, -1)
 
 
-def _refitted(fit: Fit) -> Terms | None:
+def _refitted(curve: CurveBasis, source: _Source) -> Terms | None:
     """Return the terms fitted again, if they give the columns that the fit used."""
-    curve, used = fit.design.curve, fit.design.curve_columns
-    for part in _parts(fit):
+    for part in source.parts():
         for plain in (False, True):
             with suppress(E2BError, IndexError):
-                terms = Terms(part, {curve.name: observed_doses(fit)}, plain)
-                columns = terms.columns()
-                gaps = (np.column_stack([columns[j] for j in curve.kept]) - used) @ curve.rotation
-                if np.abs(gaps).max() <= TRUSTED:
+                terms = Terms(part, curve.data_at(source.doses), plain)
+                columns = terms.columns(
+                    None if source.at is source.doses else curve.data_at(source.at)
+                )
+                gaps = np.column_stack([columns[j] for j in curve.kept]) - source.used
+                if np.abs(gaps @ curve.rotation).max() <= TRUSTED:
                     return terms
     return None
 
 
 def revived(fit: Fit) -> Fit:
     """Undo `storable`."""
-    fit = replace(fit, copies=tuple(map(revived, fit.copies)))
-    curve = fit.design.curve
+    return _each(fit, _revived)
+
+
+def _revived(curve: CurveBasis, source: _Source) -> CurveBasis:
     if curve.levels:
-        part = None if curve.constants is None else next(_parts(fit), None)
+        part = None if curve.constants is None else next(source.parts(), None)
         level_map = curve.level_map
         if level_map is None and part and all(part.is_bare(f.code) for f in part.factors):
             level_map = LevelMap.same(curve.levels)
-        return _with_curve(fit, replace(curve, part=part, level_map=level_map))
+        return replace(curve, part=part, level_map=level_map)
     if curve.constants is not None:
-        if (terms := _refitted(fit)) is None:
+        if (terms := _refitted(curve, source)) is None:
             raise ValueError("the stored terms do not give the stored columns")
-        return _with_curve(fit, replace(curve, terms=terms))
-    doses, first = np.unique(observed_doses(fit), return_index=True)
-    rows = (fit.design.curve_columns[first] - curve.shift) @ curve.rotation
-    return _with_curve(fit, replace(curve, observed=(doses, rows)))
+        return replace(curve, terms=terms)
+    doses, first = np.unique(source.at, return_index=True)
+    return replace(curve, observed=(doses, (source.used[first] - curve.shift) @ curve.rotation))

@@ -45,7 +45,7 @@ def _from_format_3(fit: Stored) -> None:
         _from_format_3(copy)
     fit["seed"] = 0  # policies of those releases took no notice of the fit's
     fit["design"].update(target_index=None, weightless=None)
-    fit["design"]["curve"]["order"] = ()
+    fit["design"]["curve"].update(order=(), inputs=())
     name, title, knob = fit["method"], fit.pop("title"), ""
     if name == "e2b" and "Algorithm 1" not in title:
         knob = "evenness"
@@ -55,6 +55,8 @@ def _from_format_3(fit: Stored) -> None:
     for group in fit["groups"]:
         for sample in filter(None, (group["sample"], group["sample"]["target"]["outside"])):
             sample["sampling"] = {"n": len(sample["y"]), "cluster": sample.pop("cluster")}
+            sample["modifiers"] = None
+            sample["treatment"].update(members=(), crossings=())
         if group["quality"] is not None:
             group["quality"]["correlation"] = None
         if group["disagreement"] is not None:

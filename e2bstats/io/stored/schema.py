@@ -8,7 +8,7 @@ n is the number of rows used, k of confounder columns, q of curve columns and p 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,11 @@ from e2bstats.design.curve import CurveBasis, LevelMap
 from e2bstats.design.design import Design
 from e2bstats.design.factored import Factored
 from e2bstats.design.family import Family
+from e2bstats.design.joint import treatment_of
+from e2bstats.design.joint_curve import JointCurve
+from e2bstats.design.modifiers import Modifiers
 from e2bstats.design.sample import Sample, Target
 from e2bstats.design.sampling import Sampling
-from e2bstats.design.treatment import Treatment
 from e2bstats.fitting.fit import Fit, Group, Parameters
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.regression.kinds import restored
@@ -38,16 +40,22 @@ Stored = dict[str, Any]
 
 @dataclass(frozen=True)
 class _Record:
-    """Maps each stored name to an attribute of `build`, with its record if it holds one."""
+    """Maps each stored name to an attribute of `build`, with its record if it holds one.
+
+    An `other` record serves the values that are of its class.
+    """
 
     build: Callable[..., Any]
     fields: dict[str, "str | tuple[str, _Record]"]
+    other: "_Record | None" = None
 
     def write(self, value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(self.write, value))
         if value is None or isinstance(value, np.ndarray):
             return value
+        if self.other is not None and type(value) is self.other.build:
+            return self.other.write(value)
         return {
             name: getattr(value, f) if isinstance(f, str) else f[1].write(getattr(value, f[0]))
             for name, f in self.fields.items()
@@ -58,6 +66,8 @@ class _Record:
             return tuple(map(self.read, stored))
         if stored is None or isinstance(stored, np.ndarray):
             return stored
+        if self.other is not None and set(stored) == set(self.other.fields):
+            return self.other.read(stored)
         values = (
             (f, stored[name]) if isinstance(f, str) else (f[0], f[1].read(stored[name]))
             for name, f in self.fields.items()
@@ -90,6 +100,19 @@ _CURVE = _Record(
         "order": "order",  # the values of the treatment's column, if they are ordered categories
     },
 )
+_CURVE.fields["inputs"] = "inputs", _CURVE  # the variables of a factor that takes several
+_JOINT_CURVE = _Record(
+    JointCurve,
+    {
+        "name": "name",  # the treatments, in words
+        **{key: key for key in ("names", "dropped", "shift", "rotation")},  # as above
+        "pieces": ("pieces", _CURVE),  # for each variable, and each factor that takes several
+        "count": "count",  # of the treatments, which come first
+        "products": "products",  # the pieces that each kind of term multiplies
+        "matrix": "matrix",  # from those products to the orthonormal columns
+        "borrowed": "borrowed",  # names of the caller's objects in the formula
+    },
+)
 _DESIGN = _Record(
     Design,
     {
@@ -101,7 +124,7 @@ _DESIGN = _Record(
         "estimand": "estimand",
         "index": "index",  # of all the caller's rows
         "dropped_rows": "dropped_rows",  # a count for each cause
-        "curve": ("curve", _CURVE),
+        "curve": ("curve", replace(_CURVE, other=_JOINT_CURVE)),
         "curve_columns": "curve_columns",  # (n, q) as the formula gives them
         "argument_names": "argument_names",  # the columns behind by, cluster and the weights
         "groups": "groups",  # the levels of by
@@ -138,13 +161,27 @@ _REGRESSION = _Record(
     {"family": ("family", _FAMILY), "smoother": ("smoother", _SMOOTHER), "kind": ("kind", _KIND)},
 )
 _TREATMENT = _Record(
-    Treatment.of,
+    treatment_of,
     {
         "name": "name",
         "label": "label",  # the term that is balanced
         "levels": "levels",
         "curve_names": "curve_names",
         "reference": "reference",  # position of the level that others are compared with
+        "crossings": "crossings",  # of several treatments: the sets that share a term
+    },
+)
+_TREATMENT.fields["members"] = "members", _TREATMENT  # those treatments, or none
+_MODIFIERS = _Record(
+    Modifiers,
+    {
+        "members": ("members", _TREATMENT),
+        "values": "values",  # (n, members) in their own units, or the positions of levels
+        "columns": "columns",  # (n, D) the curve's factors in them, and
+        "names": "names",
+        "doses": "doses",  # (n, C) those in the treatments
+        "dose_names": "dose_names",
+        "tensor": "tensor",  # (C·D, q) gives the curve's columns from their products
     },
 )
 _IMPLIED = _Record(
@@ -203,6 +240,7 @@ _SAMPLE = _Record(
         "followup": "followup",  # (n, 2) time and event, or None
         "entry": "entry",  # (n) times of late entry, or None
         "competing": "competing",  # (n) marks other causes, or None
+        "modifiers": ("modifiers", _MODIFIERS),  # or None
     },
 )
 _TARGET = _Record(

@@ -19,6 +19,7 @@ from e2bstats.reading.coding.confounders import code_confounders, raw_confounder
 from e2bstats.reading.coding.outcome import Outcome
 from e2bstats.reading.coding.target import codes_of
 from e2bstats.reading.coding.treatment import Coded, at_doses, code_focal
+from e2bstats.reading.coding.variables import modifiers_of
 from e2bstats.reading.selecting import Selection
 from e2bstats.reading.taking.records import Records
 
@@ -50,14 +51,14 @@ class Population:
 
     chosen: Selection
     weights: Array
-    doses: pd.Series | None
+    doses: list[pd.Series] | None
     index: pd.Index | None = None
 
     @classmethod
-    def of(cls, chosen: Selection, treatment: str) -> "Population":
+    def of(cls, chosen: Selection, treatments: list[str]) -> "Population":
         rows = chosen.everyone.at(np.flatnonzero(chosen.target_only))
         weights = rows.arguments.get("sampling_weights", np.ones(len(rows.origin)))
-        return cls(chosen, weights, pd.Series(rows.columns[treatment]))
+        return cls(chosen, weights, [pd.Series(rows.columns[name]) for name in treatments])
 
 
 def code_sample(
@@ -92,12 +93,11 @@ def code_sample(
 
     others = np.flatnonzero(population.chosen.target_only)
     own = np.flatnonzero(~population.chosen.target_only) if len(others) else ALL
-    a = doses.columns[:, 1] if curve.single else doses.dose
-    weights = analysed.arguments.get("sampling_weights", np.ones(len(a)))
+    weights = analysed.arguments.get("sampling_weights", np.ones(len(doses.a)))
     sample = Sample(
         y=outcome.y,
         dose=doses.dose,
-        a=a if treatment.discrete else (a - a.mean()) / a.std(),
+        a=doses.a,
         curve=(curve.rotation.T @ (doses.columns - curve.shift).T).T,
         base_weights=analysed.arguments.get("base_weights", analysed.arguments.get("weights")),
         size=outcome.size,
@@ -105,19 +105,31 @@ def code_sample(
         target=Target(focal),
         entry=outcome.entry,
         competing=outcome.competing,
+        modifiers=doses.modifiers,
         **part(own, weights),
     )
     if not len(others):
         return sample
-    unknown, is_table = np.full(len(others), np.nan), population.index is not None
-    blank = np.zeros(len(others)), unknown, unknown, np.outer(unknown, curve.shift)
+    is_table = population.index is not None
+    unknown, columns = (
+        np.full((len(others), *v.shape[1:]), np.nan) for v in (doses.a, sample.curve)
+    )
+    blank = np.zeros(len(others)), unknown, unknown, columns
     outside = Sample(*blank, base_weights=None, **part(others, population.weights))
+    odds = None if is_table else float(population.weights.sum() / weights.sum())
+    check_covered(replace(sample, target=Target(focal, None, outside, odds)))
+    where = "In the target" if is_table else "Among the rows that lack the outcome"
+    try:
+        outside = replace(outside, modifiers=modifiers_of(everyone.at(others), sample, curve))
+    except E2BError as error:
+        raise DataError(f"{where}: {error}") from None
     try:
         if population.doses is not None:
-            outside = at_doses(outside, curve.doses_of(population.doses), curve, sample)
+            theirs = [one.doses_of(v) for one, v in zip(curve.treatments, population.doses)]
+            outside = at_doses(
+                outside, np.transpose(theirs).reshape(outside.a.shape), curve, sample
+            )
     except E2BError as error:
         if not is_table:  # a table's doses matter only to a policy, which then refuses
-            raise DataError(f"Among the rows that lack the outcome: {error}") from None
-    odds = None if is_table else float(population.weights.sum() / weights.sum())
-    check_covered(sample := replace(sample, target=Target(focal, None, outside, odds)))
-    return sample
+            raise DataError(f"{where}: {error}") from None
+    return replace(sample, target=Target(focal, None, outside, odds))

@@ -11,7 +11,9 @@ from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.limits import check_magnitude
 from e2bstats._util.numbers import merged
 from e2bstats.design.columns import is_binary
-from e2bstats.design.curve import CurveBasis, LevelMap, fit_curve_basis
+from e2bstats.design.curve import Curve, LevelMap, fit_curve_basis
+from e2bstats.design.joint import treatment_of
+from e2bstats.design.modifiers import Modifiers
 from e2bstats.design.sample import Sample
 from e2bstats.design.treatment import Treatment
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
@@ -24,17 +26,24 @@ from e2bstats.reading.selecting import Selection
 
 @dataclass(frozen=True)
 class Coded:
-    """The `treatment`, its `curve`'s coding and `terms`, and the rows' doses and own `columns`."""
+    """The `treatment`, its `curve`'s coding and `terms`, and the rows' doses and own `columns`.
+
+    `a` is `Sample.a`.
+    """
 
     treatment: Treatment
-    curve: CurveBasis
+    curve: Curve
     terms: Terms
     dose: Array
+    a: Array
     columns: Array
+    modifiers: Modifiers | None = None
 
 
-def code_treatment(part: Part, chosen: Selection, cautions: list[str]) -> Coded:
-    """Learn the curve's terms from the analysed units."""
+def code_treatment(
+    part: Part, chosen: Selection, cautions: list[str], role: str = "treatment"
+) -> Coded:
+    """Learn the terms in one column from the analysed units."""
     name = part.columns[0]
     rows: Rows = ALL
     raw = chosen.analysed.columns[name]
@@ -44,7 +53,7 @@ def code_treatment(part: Part, chosen: Selection, cautions: list[str]) -> Coded:
             raise DataError(f"weights are zero in all rows in {name}[{level}]. Check them.")
     if constant:
         raise DataError(
-            f"The treatment {name!r} is constant in the {len(raw):,} complete rows, so it has no "
+            f"The {role} {name!r} is constant in the {len(raw):,} complete rows, so it has no "
             "effect to estimate."
         )
     terms = Terms(part, {name: raw.copy()})
@@ -54,31 +63,38 @@ def code_treatment(part: Part, chosen: Selection, cautions: list[str]) -> Coded:
         # Levels that are cut from the column, such as quartiles, are those of the whole population.
         terms, rows = Terms(part, {name: everyone.copy()}), ~chosen.target_only
         dose, levels, level_map = _doses(name, everyone, terms)
-    cautions += _reference_cautions(terms, levels)
+    cautions += _reference_cautions(terms, levels) if role == "treatment" else ()
     order = plain_levels(raw.categories) if getattr(raw, "ordered", False) else ()
     curve, columns = fit_curve_basis(terms, dose, levels, level_map, order)
-    treatment = Treatment.of(
+    treatment = treatment_of(
         name=name,
         label=curve.names[1] if curve.single else name,
         levels=levels,
         curve_names=curve.names,
         reference=declared_reference(terms, levels) or 0,
     )
-    return Coded(treatment, curve, terms, dose[rows], columns[rows])
+    dose, columns = dose[rows], columns[rows]
+    a = columns[:, 1] if curve.single else dose
+    return Coded(treatment, curve, terms, dose, a if levels else (a - a.mean()) / a.std(), columns)
 
 
-def at_doses(rows: Sample, dose: Array, curve: CurveBasis, sample: Sample) -> Sample:
-    """Apply that coding to other doses (m) of some `rows`, in the units of the `sample`."""
-    if not np.isfinite(dose).all():
-        raise DataError(f"Column {shown(curve.name)} has gaps. Fill them in.")
-    columns, a = curve.rows(dose), dose
-    if curve.single:
-        a = columns[:, 1]  # the one term, standardized
-    elif not sample.treatment.discrete:
-        a = (dose - sample.dose.mean()) * (sample.a.std() / sample.dose.std()) + sample.a.mean()
+def at_doses(rows: Sample, dose: Array, curve: Curve, sample: Sample) -> Sample:
+    """Apply that coding to other doses (m, ...) of some `rows`, in the units of the `sample`."""
+    each = []
+    for own, new, seen in zip(curve.treatments, np.atleast_2d(dose.T), sample.members):
+        if not np.isfinite(new).all():
+            raise DataError(f"Column {shown(own.name)} has gaps. Fill them in.")
+        if own.single:
+            new = own.rows(new)[:, 1]  # the one term, standardized
+        elif not own.levels:
+            new = (new - seen.dose.mean()) * (seen.a.std() / seen.dose.std()) + seen.a.mean()
+        each.append(new)
+    a, moved = np.transpose(each).reshape(dose.shape), replace(rows, dose=dose)
+    columns = curve.rows(moved.points if curve.joint else dose)
     same = np.abs(a - rows.a) < 1e-12  # so that rounding is not taken for a change
-    columns[same] = rows.curve[same]
-    return replace(rows, dose=dose, a=np.where(same, rows.a, a), curve=columns)
+    unchanged = same.reshape(rows.n, -1).all(axis=1)
+    columns[unchanged] = rows.curve[unchanged]
+    return replace(moved, a=np.where(same, rows.a, a), curve=columns)
 
 
 def _doses(name: str, raw: Any, terms: Terms) -> tuple[Array, tuple[Level, ...], LevelMap | None]:
@@ -136,6 +152,11 @@ def code_focal(
         raise E2BError("focal names the target group of estimand='ATT' or 'ATC'. Set one.")
     if estimand == "ATE":
         return None
+    if len(terms.part.columns) > 1:
+        raise E2BError(
+            f"estimand={estimand!r} picks a population by the levels of one treatment, and there "
+            "are several. Use 'ATE', or combine them into one column of levels."
+        )
     if not levels:
         raise E2BError(
             f"estimand={estimand!r} needs a binary or categorical treatment, and {name} is "

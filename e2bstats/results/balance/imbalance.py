@@ -51,6 +51,8 @@ def imbalance(sample: Sample, weights: Array, x: Matrix | None = None) -> Array:
     """Return each confounder's correlation with the treatment, or its mean difference."""
     if x is None:
         return sample.per_level(lambda columns: imbalance(sample, weights, columns))
+    if sample.treatment.members:
+        return largest(np.array([imbalance(one, weights, x) for one in sample.members]))
     if sample.treatment.discrete:
         return _mean_differences(sample, x, weights)
     return correlations(sample.a[:, None], x, weights)[0]
@@ -154,7 +156,8 @@ def worst_copy(fit: Fit) -> Fit:
     """Return the fit itself, or its copy with the most imbalance left."""
 
     def left(one: Fit) -> float:
-        kinds = (kind for k in range(len(one.groups)) for kind in quick_leftover(one, k).values())
+        parts = (quick_leftover(view, k) for view in one.members for k in range(len(one.groups)))
+        kinds = (kind for part in parts for kind in part.values())
         return max(worst_imbalance(one), *(values[1].max() for values in kinds))
 
     return max(fit.copies, key=left) if fit.copies and fit.groups[0].sample.scaling.names else fit
@@ -167,3 +170,12 @@ def worst_imbalance(fit: Fit) -> float:
     groups = (group for one in fit.each for group in one.groups)
     worst = max(np.abs(imbalance(g.sample, g.weighting.weights)).max() for g in groups)
     return round(float(worst), DECIMALS)
+
+
+def measure_in_words(fit: Fit) -> str:
+    """Say what `imbalance` is."""
+    treatment = fit.treatment
+    if not treatment.members:
+        return f"{treatment.measure} {treatment.link} {treatment.label}"
+    measures = dict.fromkeys(f"{one.measure} {one.link}" for one in treatment.members)
+    return f"{', or '.join(measures)} each treatment"

@@ -19,7 +19,15 @@ def curve_terms(fit: Fit, position: int) -> Array | None:
         return None
     if fit.regression.smoother is not None:
         return np.column_stack([sample.a, sample.a**2])
-    return fit.curve_columns(position)[:, int(fit.design.curve.names[0] == "Intercept") :]
+    return terms_in_doses(fit, position)[0]
+
+
+def terms_in_doses(fit: Fit, position: int) -> tuple[Array, tuple[str, ...]]:
+    """Return the curve's columns but the intercept, or their factors in the doses; and names."""
+    sample = fit.groups[position].sample
+    columns, names = sample.dose_terms
+    first = int(names[0] == "Intercept")
+    return (columns if sample.modifiers else fit.curve_columns(position))[:, first:], names[first:]
 
 
 def partners_in(sample: Sample, x: Matrix) -> Array:

@@ -30,7 +30,13 @@ from e2bstats.results.balance.imbalance import (
     tied_columns,
     within_levels,
 )
-from e2bstats.results.balance.leftover import curve_terms, ks_from_target, leftover, partners_in
+from e2bstats.results.balance.leftover import (
+    curve_terms,
+    ks_from_target,
+    leftover,
+    partners_in,
+    terms_in_doses,
+)
 from e2bstats.results.balance.table_one import describe
 from e2bstats.weighting.weights import effective_size
 
@@ -143,13 +149,11 @@ def _measures(
 
 
 def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
-    group, terms = fit.groups[position], fit.design.curve.names
+    group, (left, terms) = fit.groups[position], terms_in_doses(fit, position)
     x, names = _confounders(group.sample, extra)
-    first = int(terms[0] == "Intercept")
-    left = fit.curve_columns(position)[:, first:]
     parts = [_associations(left, dense_columns(x, chunk), group) for chunk in _chunks(x)]
     table = {key: np.hstack([part[key] for part in parts]) for key in parts[0]}
-    index = pd.MultiIndex.from_product([terms[first:], names], names=["term", "confounder"])
+    index = pd.MultiIndex.from_product([terms, names], names=["term", "confounder"])
     return pd.DataFrame({key: values.ravel() for key, values in table.items()}, index=index)
 
 
@@ -191,11 +195,18 @@ TABLES = {
 }
 
 
+def _for_group(fit: Fit, kind: str, position: int, extra: Extra | None) -> pd.DataFrame:
+    if not fit.treatment.members or kind in ("curve", "describe"):
+        return TABLES[kind](fit, position, extra)
+    tables = {one.treatment.name: TABLES[kind](one, position, extra) for one in fit.members}
+    return pd.concat(tables, names=["treatment"])
+
+
 def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
     """Return one of `TABLES`, stacked by subgroup if there are any."""
     if fit.copies:
         return _across([balance_table(one, kind, extra) for one in fit.copies], kind)
-    tables = [TABLES[kind](fit, position, extra) for position in range(len(fit.groups))]
+    tables = [_for_group(fit, kind, position, extra) for position in range(len(fit.groups))]
     if kind in ("confounders", "curve"):  # exact balance reads 0, not -1e-17
         tables = [
             t.apply(lambda c: c if c.dtype == bool else c.mask(c.abs() < 1e-10, 0)) for t in tables

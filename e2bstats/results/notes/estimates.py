@@ -9,7 +9,7 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, clipped
 from e2bstats.estimands.curves import curve_at
-from e2bstats.estimands.doses import dose_label, reported_doses
+from e2bstats.estimands.doses import dose_label, pair_label, reported_doses
 from e2bstats.estimands.linearity import bend
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.formula.syntax import in_formula
@@ -31,18 +31,24 @@ def estimate_notes(fit: Fit) -> Iterator[Note]:
 
 
 def _bend(fit: Fit, group: Group) -> Iterator[str]:
-    curve, regression = fit.design.curve, fit.regression
-    if regression.smoother or not curve.single:
-        return
-    with suppress(E2BError, np.linalg.LinAlgError):  # too few rows or events to tell
-        pvalue, size = bend(regression, group.sample)
-        if pvalue < _CLEAR_BEND and size > _LEAST_BEND:
-            term = curve.names[1] if curve.names[1] != curve.name else in_formula(curve.name)
-            df = min(len(np.unique(group.sample.dose)) - 1, 3)
-            yield (
-                f"The curve seems to bend ({p_is(pvalue)} for a line against a spline), so this "
-                f"line may misstate the effect between any two doses. Try ns({term}, {df})."
-            )
+    treatments, regression = fit.design.curve.treatments, fit.regression
+    for j, curve in enumerate(treatments):
+        if regression.smoother or not curve.single:
+            continue
+        sample = group.sample.member(j, [k for k in range(len(treatments)) if k != j])
+        with suppress(E2BError, np.linalg.LinAlgError):  # too few rows or events to tell
+            pvalue, size = bend(regression, sample)
+            if pvalue < _CLEAR_BEND / len(treatments) and size > _LEAST_BEND:
+                term = curve.names[1] if curve.names[1] != curve.name else in_formula(curve.name)
+                df = min(len(np.unique(sample.dose)) - 1, 3)
+                others = (
+                    ", or pass for another's effect or an interaction" if treatments[1:] else ""
+                )
+                yield (
+                    f"The curve seems to bend ({p_is(pvalue)} for a line against a spline), so "
+                    f"this line may misstate the effect between any two doses{others}. Try "
+                    f"ns({term}, {df})."
+                )
 
 
 def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
@@ -52,15 +58,15 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
     (a1, a0), ratio = main_contrast(fit), fit.kind.scale == "ratio"
 
     def effects(values: Array) -> Array:
-        high, low = curve_at(fit, values, a1), curve_at(fit, values, a0)
+        high, low = curve_at(fit, group, values, a1), curve_at(fit, group, values, a0)
         return high / low if ratio else high - low
 
     def levels(values: Array) -> Array:
-        return curve_at(fit, values, reported_doses(fit))
+        return curve_at(fit, group, values, reported_doses(fit))
 
     gaps = [np.abs(measure(theta) - measure(found.theta)) for measure in (effects, levels)]
     at, dose = (int(gap.argmax()) for gap in gaps)
-    pair = f"{dose_label(fit, a1[at])} vs {dose_label(fit, a0[at])}"
+    pair = pair_label(fit, a1[at], a0[at])
     quoted = [(f"the {fit.kind.effect}, {pair},", effects, at)]
     if not ratio and gaps[0].max() < gaps[1].max() / 2:  # the gap lies mostly elsewhere
         quoted.append((f"the curve at {dose_label(fit, reported_doses(fit)[dose])}", levels, dose))

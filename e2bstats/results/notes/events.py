@@ -9,8 +9,9 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import TIED, written
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, InferenceWarning, SupportWarning
-from e2bstats.estimands.curves import curve_table, wald_test
+from e2bstats.estimands.curves import curve_table
 from e2bstats.estimands.doses import default_doses, reported_doses
+from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
 from e2bstats.regression.kinds import Hazard, Risk

@@ -98,7 +98,7 @@ def survival_notes(
         last = times[np.isfinite(se).any(axis=0)].max(initial=-1)
         if group.sample.entry is not None:
             notes += _entry_notes(group.sample, times.max(), proportional)
-        elif proportional or uses_product_limit(fit):
+        elif proportional or uses_product_limit(fit, doses):
             notes += _dependence_notes(group, times, np.fmin.reduce(se, axis=0))
         elif last > horizon_of(fit):
             found = unreached(Censoring(group.sample, last), group.weighting.weights, last, False)
@@ -109,7 +109,7 @@ def survival_notes(
                 )
                 notes.append(Note(text, InferenceWarning))
         yield from (note.within(label) for note in notes)
-    if not uses_product_limit(fit) and (gaps := table["estimate"].isna()).any():
+    if not uses_product_limit(fit, doses) and (gaps := table["estimate"].isna()).any():
         yield Note(
             f"At time {listing(map(written, table['time'][gaps].unique()), 3)} too few rows are "
             "still followed to stand for those censored, or there are too few events for this "
@@ -120,9 +120,9 @@ def survival_notes(
 
 def _ending_notes(sample: Sample, time: float, doses: Array, proportional: bool) -> Iterator[Note]:
     assert sample.followup is not None
-    for level, (arm, rows) in enumerate(sample.arms.items()):
+    for level, (arm, rows) in enumerate(sample.arms.items() if sample.treatment.discrete else ()):
         last = sample.followup[rows, 0].max() if proportional else followed_to(sample, rows)
-        if level in doses and last < time * (1 - TIED):
+        if level in sample.treatment.part_of(doses) and last < time * (1 - TIED):
             later = "rests on proportional hazards alone" if proportional else "is unknown"
             text = f"Follow-up of {arm} ends at {written(last)}. Later survival {later}."
             yield Note(text, SupportWarning)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from e2bstats._util.arrays import Array
 from e2bstats.design.columns import is_binary
 from e2bstats.design.sample import Sample
 from e2bstats.errors import (
@@ -18,6 +19,8 @@ from e2bstats.errors import (
     tally,
 )
 from e2bstats.estimands.curves import no_slope_at
+from e2bstats.estimands.doses import as_points
+from e2bstats.estimands.effects import Versus
 from e2bstats.estimands.incidence import horizon_of
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.reading.joining import LATER_ROWS
@@ -115,10 +118,11 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
         )
     if dropped := design.curve.dropped:
         # A spline may well have a spare column, but a lost term changes the model.
+        spare = all(name.endswith("]") for name in dropped) and not design.curve.joint
         yield Note(
             f"Dropped from the curve, as constant or collinear: {listing(dropped)}. For powers of "
             "a dose far from zero, use poly().",
-            None if all(name.endswith("]") for name in dropped) else DataWarning,
+            None if spare else DataWarning,
         )
     if (levels := design.outcome_levels) and levels != (False, True):
         yield Note(f"The outcome is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
@@ -195,8 +199,9 @@ def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
     if fit.regression.smoother is not None:
         columns, names = sample.a[:, None] ** 2, [f"the square of {sample.treatment.label}"]
         remedy = "Use e2b or augment=True."
-    elif sample.curve.shape[1] > 2:
-        columns, names = sample.curve[:, 1:], list(sample.treatment.curve_names[1:])
+    elif (terms := sample.dose_terms)[0].shape[1] > 2 or sample.treatment.members:
+        first = int(terms[1][0] == "Intercept")
+        columns, names = terms[0][:, first:], list(terms[1][first:])
         remedy = "Use e2b" + (", or balance_curve=True." if fit.method.balances else ".")
     else:
         return
@@ -253,7 +258,27 @@ def _shared_outcome(fit: Fit, sample: Sample) -> Iterator[Note]:
         )
 
 
-def slope_notes(table: pd.DataFrame) -> Iterator[Note]:
-    """Explain the gaps in a table of slopes."""
-    if (gaps := table["estimate"].isna()).any():
-        yield Note(no_slope_at(table["dose"][gaps].unique()), SupportWarning)
+def slope_notes(fit: Fit, table: pd.DataFrame, doses: Array, position: int) -> Iterator[Note]:
+    """Explain the gaps in a table of slopes in the treatment at `position`."""
+    if (gaps := table["estimate"].isna().to_numpy().reshape(-1, len(doses)).any(axis=0)).any():
+        yield Note(no_slope_at(pd.unique(as_points(fit, doses)[gaps, position])), SupportWarning)
+
+
+def contrast_notes(fit: Fit, a1: Array, a0: Array, versus: Versus | None) -> Iterator[Note]:
+    """Point out a contrast that is no effect, or is unlikely to be the one that was meant."""
+    high, low = as_points(fit, a1), as_points(fit, a0)
+    for j in range(len(fit.treatment.each), len(fit.variables)):
+        name = fit.variables[j].name
+        if np.nan_to_num(high[:, j] - low[:, j]).any():
+            yield Note(
+                f"The modifier {name} differs between a1 and a0, so this compares different units, "
+                "and is no causal effect. To compare the effects at two of its values, use "
+                "versus=.",
+                InferenceWarning,
+            )
+        elif versus is not None and np.isnan(high[0, j]) and not np.isnan(versus.point[j]):
+            yield Note(
+                f"The doses leave out {name}, so this compares the effect averaged over everyone "
+                f"with that at {versus.label}. To compare two values of {name}, give one in a1.",
+                InferenceWarning,
+            )

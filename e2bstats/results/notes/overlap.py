@@ -5,20 +5,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, some_rows
 from e2bstats._util.numbers import written
 from e2bstats.design.coverage import beyond_range
 from e2bstats.design.sample import Sample
 from e2bstats.design.variables import variables
 from e2bstats.errors import BalanceWarning, InferenceWarning, SupportWarning, clipped, listing
-from e2bstats.estimands.doses import dose_label, reported_doses
+from e2bstats.estimands.doses import (
+    as_points,
+    dose_label,
+    further_contrasts,
+    observed_points,
+    reported_doses,
+    usual_doses,
+)
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.overlap.positivity import FEW_NEAR_DOSE, WARNING_SHARE, rows_to_check, unsupported
+from e2bstats.overlap.positivity import (
+    FEW_NEAR_DOSE,
+    WARNING_SHARE,
+    at_points,
+)
 from e2bstats.overlap.profile import profile
+from e2bstats.overlap.together import Together
 from e2bstats.results.notes import Note
 from e2bstats.weighting.weights import effective_size
 
-_MOST_CHECKED = 7
+_MOST_CHECKED, _MOST_POINTS = 7, 2000
 _FEW_IN_TARGET = 20
 _OTHER_SPREAD, _BEYOND_CHANCE = 1.25, 3.0  # a ratio of standard deviations; standard errors
 
@@ -27,14 +39,19 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     """Say who has practically no chance of some of these doses, if a real share has none."""
     if not sample.scaling.names:
         return
-    judged = zip(doses, unsupported(sample, doses, rows_to_check(sample.n)))
-    lacking = [(dose, found) for dose, found in judged if found.share >= WARNING_SHARE]
+    judged = zip(doses, at_points(sample, as_points(fit, doses)) if len(doses) else ())
+    lacking = [(dose, *found) for dose, found in judged if found[2].share >= WARNING_SHARE]
     if not lacking:
         return
-    lacking.sort(key=lambda pair: -pair[1].share)
-    (dose, worst), others = lacking[0], lacking[1:]
-    named = profile(sample.take(worst.rows), worst.marked, worst.mass)
-    more = listing((f"{clipped(dose_label(fit, d), 24)} ({o.share:.0%})" for d, o in others), 4)
+    lacking.sort(key=lambda one: -one[3].share)
+    (dose, j, view, worst), others = lacking[0], lacking[1:]
+    named = profile(view.take(worst.rows), worst.marked, worst.mass)
+    more = listing((f"{clipped(dose_label(fit, d), 24)} ({o.share:.0%})" for d, *_, o in others), 4)
+    point, among = as_points(fit, np.array([dose]))[0], ""
+    label = view.treatment.text(point[j], observed_points(fit)[:, j])
+    point[: len(fit.treatment.each)] = np.nan
+    if not np.isnan(point).all():
+        among = f" at {dose_label(fit, point)}"
     remedy = "Ask for a policy(), or narrow the doses or rows"
     if sample.target.tilt is not None:
         remedy = (
@@ -47,9 +64,9 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
         if not fit.design.trimmed and fit.method.has_estimand:
             remedy = f"estimand='ATO' asks about those who could have had any level, and {remedy}"
     yield Note(
-        f"{worst.share:.0%} of the target population has practically no chance of "
-        f"{clipped(sample.treatment.name)} {sample.treatment.at} "
-        f"{clipped(dose_label(fit, dose))}{named and '. They are marked by '}{named}."
+        f"{worst.share:.0%} of the target population{among} has practically no chance of "
+        f"{clipped(view.treatment.name)} {view.treatment.at} "
+        f"{clipped(label)}{named and '. They are marked by '}{named}."
         f"{more and f' The same holds at {more}.'} For them the estimate is an extrapolation, "
         f"however good the balance. {remedy}; see overlap().",
         SupportWarning,
@@ -113,15 +130,37 @@ def _variance(values: Array, weights: Array) -> tuple[float, float]:
 
 def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
     """Check doses that were asked for. A discrete treatment's levels were checked by the fit."""
-    if fit.treatment.discrete:
+    if fit.treatment.discrete and doses.ndim == 1:
         return
+    points = as_points(fit, doses)
     for label, group in zip(fit.labels, fit.groups):
-        found = _Sparse.of(group, doses)
-        yield from found.notes(label)
-        inside = np.unique(doses[~found.outside & ~found.sparse])
-        picked = np.linspace(0, len(inside) - 1, min(len(inside), _MOST_CHECKED)).round()
-        notes = positivity_notes(fit, group.sample, inside[picked.astype(int)])
+        fine = np.ones(len(doses), bool)
+        for j, values in enumerate(points.T):
+            if not fit.variables[j].discrete:
+                found = _Sparse.of(group, values, j)
+                yield from found.notes(label)
+                fine &= ~found.outside & ~found.sparse
+        notes = [*seldom_notes(fit, group.sample, points[fine])]
+        picked = np.linspace(0, fine.sum() - 1, min(fine.sum(), _MOST_CHECKED)).round()
+        notes += positivity_notes(fit, group.sample, doses[fine][picked.astype(int)])
         yield from (note.within(label) for note in notes)
+
+
+def seldom_notes(fit: Fit, sample: Sample, points: Array) -> Iterator[Note]:
+    """Warn of points whose values each occur, but seldom together."""
+    points = points[np.sum(~np.isnan(points), axis=1) > 1]
+    points = points[some_rows(len(points), _MOST_POINTS)]
+    verdicts = zip(points, Together(sample).seldom(points) if len(points) else ())
+    positions = np.arange(len(fit.variables))
+    rare = (np.where(np.isin(positions, own), point, np.nan) for point, own in verdicts if own)
+    if labels := list(dict.fromkeys(f"({dose_label(fit, point)})" for point in rare)):
+        yield Note(
+            f"These values seldom occur together: {listing(labels, 3)}. The curve there rests on "
+            "its "
+            "assumed shape. Ask for values that go together, or for a policy(); plot_overlap() and "
+            "plot_surface() show where the data lie.",
+            SupportWarning,
+        )
 
 
 @dataclass(frozen=True)
@@ -132,19 +171,21 @@ class _Sparse:
     outside: Array
     sparse: Array
     limits: str
+    what: str
 
     @classmethod
-    def of(cls, group: Group, doses: Array) -> "_Sparse":
-        order = np.argsort(group.sample.dose)
-        seen, w = group.sample.dose[order], group.weighting.weights[order]
+    def of(cls, group: Group, doses: Array, position: int) -> "_Sparse":
+        sample = group.sample
+        order = np.argsort(seen := sample.points[:, position])
+        seen, w = seen[order], group.weighting.weights[order]
         starts, stops = (np.searchsorted(seen, doses + k * seen.std()) for k in (-0.5, 0.5))
         sums, squares = (np.r_[0, np.cumsum(w**power)] for power in (1, 2))
         mass = sums[stops] - sums[starts]
         sparse = mass**2 <= FEW_NEAR_DOSE * (squares[stops] - squares[starts])
         outside = (doses < seen[0]) | (doses > seen[-1])
-        return cls(
-            doses, outside, sparse & ~outside, f"{written(seen[0], 6)} to {written(seen[-1], 6)}"
-        )
+        what = f"values of {sample.variables[position].name}" if sample.variables[1:] else "doses"
+        limits = f"{written(seen[0], 6)} to {written(seen[-1], 6)}"
+        return cls(doses, outside, sparse & ~outside & ~np.isnan(doses), limits, what)
 
     def notes(self, label: str) -> Iterator[Note]:
         where = f" of {label}" if label else ""
@@ -155,8 +196,8 @@ class _Sparse:
         for fault, bad in faults.items():
             if bad.any():
                 yield Note(
-                    f"Some doses {fault}: "
-                    f"{listing((written(d, 4) for d in self.doses[bad]), 3)}. The "
+                    f"Some {self.what} {fault}: "
+                    f"{listing((written(d, 4) for d in np.unique(self.doses[bad])), 3)}. The "
                     "curve there rests on its assumed shape; prefer doses nearer the bulk.",
                     SupportWarning,
                 )
@@ -164,11 +205,14 @@ class _Sparse:
 
 def summary_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Check the doses that the summary reports."""
-    doses = reported_doses(fit)
-    if not fit.treatment.discrete:
-        seen = group.sample.dose
-        outside = (doses < seen.min()) | (doses > seen.max())  # in a subgroup
-        if outside.any():
-            yield from _Sparse.of(group, doses[outside]).notes("")
-        doses = doses[~outside]
-    yield from positivity_notes(fit, group.sample, doses)
+    doses = usual_doses(fit) if fit.treatment.members else reported_doses(fit)
+    inside = np.ones(len(doses), bool)
+    for j, (one, seen) in enumerate(fit.treatment.split(group.sample.dose)):
+        values = as_points(fit, doses)[:, j]
+        outside = (values < seen.min()) | (values > seen.max())  # in a subgroup
+        if outside.any() and not one.discrete:
+            yield from _Sparse.of(group, values[outside], j).notes("")
+            inside &= ~outside
+    yield from positivity_notes(fit, group.sample, doses[inside])
+    if further := [points for pair in further_contrasts(fit) for points in pair]:
+        yield from seldom_notes(fit, group.sample, np.vstack(further))

@@ -9,7 +9,13 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.variables import Variable, mentions, variables
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.fitting.fit import Fit
-from e2bstats.results.balance.imbalance import IMBALANCED, imbalance, quick_leftover, worst_copy
+from e2bstats.results.balance.imbalance import (
+    IMBALANCED,
+    imbalance,
+    measure_in_words,
+    quick_leftover,
+    worst_copy,
+)
 from e2bstats.results.balance.table_one import dose_groups
 from e2bstats.results.plots.style import COLOURS, GREY, colour, finish, label_text
 
@@ -28,17 +34,18 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
         ax = plot_balance(worst_copy(fit), ax)
         ax.set_title(f"The least balanced of {len(fit.copies)} copies", fontsize="medium")
         return ax
-    names = [
-        f"{label}: {name}" if label else name
-        for label, group in zip(fit.labels, fit.groups)
-        for name in group.sample.scaling.level_names()
-    ]
+    views, names = [(one, k) for one in fit.members for k in range(len(fit.groups))], []
+    for one, k in views:
+        labels = fit.labels[k], one.treatment.name if fit.treatment.members else ""
+        columns = one.groups[k].sample.scaling.level_names()
+        names += [": ".join(filter(None, (*labels, name))) for name in columns]
+    groups = [one.groups[k] for one, k in views]
     if not names:
         raise E2BError("This fit has no confounders, so there is no balance to plot.")
-    before = np.abs(np.concatenate([imbalance(g.sample, g.sample.s) for g in fit.groups]))
-    after = np.abs(np.concatenate([imbalance(g.sample, g.weighting.weights) for g in fit.groups]))
-    parts = [quick_leftover(fit, position) for position in range(len(fit.groups))]
-    left = {kind: np.hstack([part[kind] for part in parts]) for kind in parts[0]}
+    before = np.abs(np.concatenate([imbalance(g.sample, g.sample.s) for g in groups]))
+    after = np.abs(np.concatenate([imbalance(g.sample, g.weighting.weights) for g in groups]))
+    parts = [quick_leftover(*view) for view in views]
+    left = {kind: np.hstack([part.get(kind, 0 * part["ks"]) for part in parts]) for kind in _LEFT}
     worst = np.max([after, *(values[1] for values in left.values())], axis=0)
     rows = np.argsort(np.maximum(before, 3 * worst), kind="stable")[-_LOVE_ROWS:]
     rows, at = rows[np.argsort(before[rows])], np.arange(len(rows))
@@ -48,7 +55,7 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
         "After weighting": ax.scatter(after[rows], at, marker="D", s=22, color=COLOURS[0]),
     }
     for kind, (label, marker, own) in _LEFT.items():
-        if kind in left and left[kind].any():
+        if left[kind].any():
             first, last = left[kind][:, rows]
             if kind == "ks":
                 legend[f"{label}, before"] = ax.scatter(first, at, marker=marker, color="#AAAAAA")
@@ -60,8 +67,7 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
     if len(names) > len(rows):
         ax.set_title(f"The worst {len(rows)} of {len(names):,} columns", fontsize="medium")
     ax.set_xlim(right=1.55 * max(before.max(), worst.max(), IMBALANCED))  # room for the legend
-    xlabel = f"Absolute {fit.treatment.measure} {fit.treatment.link} {fit.treatment.label}"
-    return finish(ax, xlabel, "", legend, loc="lower right")
+    return finish(ax, f"Absolute {measure_in_words(fit)}", "", legend, loc="lower right")
 
 
 def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:
@@ -71,7 +77,8 @@ def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:
     for label, group in zip(fit.labels, fit.groups):
         sample, found = group.sample, _named(fit, list(variables(group.sample)), term)
         for dose, members in dose_groups(sample).items():
-            name = ", ".join(filter(None, (label, f"{sample.treatment.name} {dose}")))
+            dose = dose if sample.treatment.members else f"{sample.treatment.name} {dose}"
+            name = ", ".join(filter(None, (label, dose)))
             known = members & ~np.isnan(found[0].values) if found else members
             stages = np.array([sample.s[known], group.weighting.weights[known]])
             stages /= stages.sum(axis=1, keepdims=True)

@@ -8,18 +8,22 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError
+from e2bstats.estimands.doses import pair_label
 from e2bstats.estimands.sensitivity import bias_bound
 from e2bstats.fitting.fit import Fit
 from e2bstats.overlap.positivity import WARNING_SHARE, propensity, rows_to_check
 from e2bstats.results.overlap import overlap_table
 from e2bstats.results.plots.curve import logged, plotted_doses
 from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
+from e2bstats.results.plots.surface import plot_together
 
 _EDGES = np.linspace(0, 1, 41)
 
 
 def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
     """Draw the unsupported share at each dose, or for levels the distribution of propensity."""
+    if fit.treatment.members or (doses is not None and doses.ndim > 1):
+        return plot_together(fit, ax, doses)
     if fit.treatment.discrete:
         return _propensities(fit, ax, np.unique(plotted_doses(fit) if doses is None else doses))
     doses = np.unique(plotted_doses(fit)[::7] if doses is None else doses)
@@ -40,7 +44,7 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
         ax.set_xscale("log")
         log_axis(ax.xaxis)
     ax.set_title("The numbers are the effective rows there", fontsize="medium")
-    return finish(ax, fit.design.curve.name, "Population with practically no chance (%)", legend)
+    return finish(ax, fit.treatment.name, "Population with practically no chance (%)", legend)
 
 
 def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
@@ -50,7 +54,7 @@ def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
     """
     table, name, treatment = (
         overlap_table(fit, levels),
-        fit.design.curve.name,
+        fit.treatment.name,
         fit.treatment,
     )
     binary, legend = len(treatment.levels) == 2, {}
@@ -87,7 +91,9 @@ def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
     return finish(ax, f"Estimated chance of {which}", "", legend, loc="upper right", ncols=2)
 
 
-def plot_sensitivity(fit: Fit, ax: Any, table: pd.DataFrame, scales: Array) -> Any:
+def plot_sensitivity(
+    fit: Fit, ax: Any, table: pd.DataFrame, scales: Array, a1: Any, a0: Any
+) -> Any:
     """Draw where a hidden confounder's strengths would undo one contrast in each subgroup."""
     marked = table[["r2_outcome", "r2_treatment"]].max(axis=None) if "benchmark" in table else 0
     top = float(np.clip(max(2.5 * table["robustness_value"].max(), 1.3 * marked), 0.02, 0.95))
@@ -111,8 +117,8 @@ def plot_sensitivity(fit: Fit, ax: Any, table: pd.DataFrame, scales: Array) -> A
     if "benchmark" in table:
         _mark_benchmarks(ax, table, count, top)
     ax.set(xlim=(0, top), ylim=(0, top))
-    high, low = (written(v, 6) if isinstance(v, float) else v for v in table.iloc[0][["a1", "a0"]])
-    title = f"{fit.design.curve.name} {high} vs {low}, with the worst bias removed"
+    lead = "" if fit.treatment.members else f"{fit.treatment.name} "
+    title = f"{lead}{pair_label(fit, a1, a0)}, with the worst bias removed"
     ax.set_title(label_text(title), fontsize="medium")
     words = "Share of the {}'s unexplained variation"
     finish(ax, words.format("treatment"), words.format("outcome"), legend, loc="upper right")

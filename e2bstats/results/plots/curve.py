@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -9,23 +10,39 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.errors import E2BError
+from e2bstats.design.treatment import Treatment
+from e2bstats.errors import E2BError, listing
 from e2bstats.estimands.curves import curve_table, unadjusted_curve
-from e2bstats.estimands.doses import default_doses, dose_label, observed_doses
+from e2bstats.estimands.doses import (
+    as_points,
+    asked_doses,
+    dose_label,
+    few_values,
+    is_table,
+    named_values,
+    observed_points,
+    partners,
+)
 from e2bstats.estimands.effects import contrast_table, on_scale
 from e2bstats.fitting.fit import Fit
+from e2bstats.overlap.together import Together
 from e2bstats.results.headline import curve_label, curve_word
 from e2bstats.results.plots.style import COLOURS, GREY, colour, entry, finish, label_text, log_axis
 
 _CURVE = "e2bstats curve"  # marks our artists, so that a later call can count them
 _DOSES = "e2bstats doses"
 _MEANINGS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+_MOST_LINES = 8
 _FOOT = 0.12  # the histogram's share of the axes' height
 
 
 @dataclass(frozen=True)
 class CurveStyle:
-    """`Results.plot_curve`'s options."""
+    """`Results.plot_curve`'s options.
+
+    `doses` and `reference` are those of the treatment `along` the axis. There is a line for each of
+    the points `held`, which give other variables.
+    """
 
     simultaneous: bool = False
     doses: Array | None = None
@@ -34,72 +51,138 @@ class CurveStyle:
     label: str | None = None
     color: Any = None
     unadjusted: bool | None = None
+    along: int = 0
+    held: Array | None = None
 
 
-def logged(fit: Fit) -> bool:
-    """Tell whether the curve sees its dose only through a logarithm."""
-    curve = fit.design.curve
+def logged(fit: Fit, name: str = "") -> bool:
+    """Tell whether the curve sees its dose, or the variable so named, only through a logarithm."""
+    name = name or fit.treatment.name
+    curve = next(one for one in fit.design.curve.variables if one.name == name)
     pattern = re.compile(rf"\blog(2|10)?\({re.escape(curve.name)}[,)]")
     terms = (name for name in curve.names if name != "Intercept")
     return not curve.levels and all(map(pattern.search, terms))
 
 
-def plotted_doses(fit: Fit) -> Array:
-    """Return every level, or doses that are evenly spaced on the plot's axis."""
-    doses = default_doses(fit)
-    return np.geomspace(doses[0], doses[-1], len(doses)) if logged(fit) else doses
+def plotted_doses(fit: Fit, position: int = 0) -> Array:
+    """Return every level of a variable, or values that are evenly spaced on the plot's axis."""
+    variable = fit.variables[position]
+    doses = variable.default_doses(observed_points(fit)[:, position])
+    return np.geomspace(doses[0], doses[-1], len(doses)) if logged(fit, variable.name) else doses
+
+
+def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]:
+    """Read `plot_curve`'s doses as `CurveStyle`'s `along`, `doses` and `held`."""
+    count, curve = len(fit.treatment.each), fit.design.curve
+    if not curve.joint or not (doses is None or is_table(doses)):
+        return 0, None if doses is None else asked_doses(fit, doses), None
+    others = partners(fit, 0)
+    if doses is None and not 0 < len(others) <= 2:
+        return 0, None, None
+    given = (
+        {others[0]: few_values(fit, others[0])[:_MOST_LINES]}
+        if doses is None
+        else named_values(fit, doses)
+    )
+    given = {j: pd.unique(values) for j, values in given.items()}
+    # The axis goes to a treatment with many doses, or else to one that was left open.
+    sizes = [len(given[j]) if j in given else _MOST_LINES + 0.5 for j in range(count)]
+    own = given.pop(along := int(np.argmax(sizes)), None)
+    if (lines := int(np.prod([len(values) for values in given.values()]))) > _MOST_LINES:
+        raise E2BError(
+            f"Those doses ask for {lines:,} curves, one for each value of "
+            f"{listing(fit.variables[j].name for j in given)}. Give at most {_MOST_LINES}, or use "
+            "plot_effect() or plot_surface()."
+        )
+    held = np.full((lines, len(fit.variables)), np.nan)
+    held[:, list(given)] = list(product(*given.values()))
+    return along, own, held if given else None
+
+
+def reference_along(fit: Fit, along: int, reference: Any) -> Array:
+    """Read the dose (1) that `plot_curve` draws contrasts against."""
+    name = fit.variables[along].name
+    doses = as_points(
+        fit, asked_doses(fit, reference if is_table(reference) else {name: reference})
+    )
+    if len(doses) != 1 or np.flatnonzero(~np.isnan(doses[0])).tolist() != [along]:
+        raise E2BError(f"reference must be one dose or level of {name}.")
+    return doses[:, along]
 
 
 def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
     """Draw the curve, its band, the unadjusted curve and where the doses and the weight lie."""
-    style, levels = style or CurveStyle(), fit.treatment.levels
-    if style.reference is None and (reference := fit.kind.against) is not None:
-        style = replace(style, reference=reference, scale="ratio")
-    doses = plotted_doses(fit) if style.doses is None else np.unique(style.doses)
-    if style.color is not None and len(fit.groups) > 1:
-        raise E2BError("Each subgroup needs its own colour, so leave color out.")
+    if style is None:
+        along, _, held = curve_layout(fit, None)
+        style = CurveStyle(along=along, held=held)
+    variable = fit.variables[style.along]
+    if style.reference is None and (against := fit.kind.against) is not None:
+        style = replace(style, reference=against.reshape(1, -1)[:, style.along], scale="ratio")
+    doses = plotted_doses(fit, style.along) if style.doses is None else np.unique(style.doses)
     table, naive = _values(fit, doses, style)
+    count, levels = len(naive), variable.levels
+    if style.color is not None and count > 1:
+        raise E2BError("Each subgroup or curve needs its own colour, so leave color out.")
     earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
-    _check_alike(fit, ax, style, first=not earlier)
-    compared = not earlier and fit.method.adjusts
+    _check_alike(variable, ax, style, first=not earlier)
+    compared = not earlier and fit.method.adjusts and style.held is None
     legend = {}
     for k, name in enumerate(_names(fit, ax, style)):
         part = table.iloc[k * len(doses) : (k + 1) * len(doses)]
         own = colour(earlier + k) if style.color is None else style.color
-        at = doses + (_dodge(earlier, k, len(fit.groups)) if levels else 0)
-        legend[name] = _draw(ax, at, part, own, bool(levels))
+        at = doses + (dodge(earlier, k, count) if levels else 0)
+        legend[name] = draw_band(ax, at, part, own, bool(levels))
         if compared if style.unadjusted is None else style.unadjusted:
-            faint = own if earlier or len(fit.groups) > 1 else GREY
+            faint = own if earlier or count > 1 else GREY
             marks = (at + 0.04, naive[k], "x") if levels else (at, naive[k], "--")
             (line,) = ax.plot(*marks, color=faint, lw=1.2)
             legend |= {} if k else {"Unadjusted": line}
         if "ensemble_mean" in part:
-            tint = own if len(fit.groups) > 1 else COLOURS[1]
+            tint = own if count > 1 else COLOURS[1]
             bars = {"fmt": ".", "ms": 3, "elinewidth": 0.7, "color": tint}
             spread = ax.errorbar(at, part["ensemble_mean"], part["ensemble_sd"], **bars)
             legend["Ensemble mean ± SD"] = spread
-    ratio = style.reference is not None and style.scale != "difference"
-    if style.reference is not None:
+    scale = None if style.reference is None else style.scale
+    return finish_along(fit, ax, style.along, doses, scale, _ylabel(fit, style), legend)
+
+
+def finish_along(
+    fit: Fit, ax: Any, along: int, doses: Array, scale: str | None, ylabel: str, legend: dict
+) -> Any:
+    """Lay out the axis of the variable `along`, and mark no effect if contrasts have a `scale`."""
+    variable, seen = fit.variables[along], observed_points(fit)[:, along]
+    ratio, levels = scale not in (None, "difference"), variable.levels
+    if scale is not None:
         ax.axhline(float(ratio), color=GREY, lw=0.8, ls=":")
     if levels:
-        counts = np.bincount(observed_doses(fit).astype(int))
+        counts = np.bincount(seen.astype(int))
         ticks = [f"{label_text(level, 16)}\nn = {n:,}" for level, n in zip(levels, counts)]
         ax.set_xticks(range(len(levels)), ticks)
         ax.set_xlim(-0.6, len(levels) - 0.4)
-    elif logged(fit):
+    elif logged(fit, variable.name):
         ax.set_xscale("log")
         log_axis(ax.xaxis)
     if not levels and not any(patch.get_gid() == _DOSES for patch in ax.patches):
-        legend |= _histograms(fit, ax, doses)
-    finish(ax, fit.design.curve.name, _ylabel(fit, style), legend)
+        legend |= _histograms(fit, ax, along, doses)
+    finish(ax, variable.name, ylabel, legend)
     _make_room(ax, ratio, bool(levels))
     return ax
 
 
-def _check_alike(fit: Fit, ax: Any, style: CurveStyle, first: bool) -> None:
+def style_points(fit: Fit, style: CurveStyle, doses: Array) -> Array:
+    """Return the points of each line in turn, at these `doses` along the axis."""
+    if not fit.design.curve.joint or (style.held is None and not fit.treatment.members):
+        return doses
+    held = np.full((1, len(fit.variables)), np.nan) if style.held is None else style.held
+    points = held.repeat(len(doses), axis=0)
+    points[:, style.along] = np.tile(doses, len(held))
+    return points
+
+
+def _check_alike(variable: Treatment, ax: Any, style: CurveStyle, first: bool) -> None:
     """Refuse a curve that the labels of earlier ones on these axes would misdescribe."""
     against = None if style.reference is None else (style.scale, float(style.reference[0]))
-    meaning = fit.treatment.levels, against
+    meaning = variable.levels, against
     if first:
         _MEANINGS[ax] = meaning
     if _MEANINGS.get(ax, meaning) != meaning:
@@ -110,38 +193,57 @@ def _check_alike(fit: Fit, ax: Any, style: CurveStyle, first: bool) -> None:
 
 
 def _values(fit: Fit, doses: Array, style: CurveStyle) -> tuple[pd.DataFrame, Array]:
-    """Return the table to draw, and the same estimates (groups, doses) without weights."""
+    """Return the table to draw, and the same estimates (lines, doses) without weights."""
+    points = style_points(fit, style, doses)
+    naive = unadjusted_curve(fit, points)
     if style.reference is None:
-        return curve_table(fit, doses, False, style.simultaneous, 0.05), unadjusted_curve(
-            fit, doses
+        table = curve_table(fit, points, False, style.simultaneous, 0.05)
+    else:
+        base = style_points(fit, style, style.reference)
+        against = base.repeat(len(doses), axis=0)
+        table = contrast_table(fit, points, against, 0.05, style.scale, style.simultaneous)
+        level = unadjusted_curve(fit, base).repeat(len(doses), axis=1)
+        naive = on_scale(style.scale, naive)[0] - on_scale(style.scale, level)[0]
+        naive = naive if style.scale == "difference" else np.exp(naive)
+    if style.held is not None and style.doses is None:  # each line ends where its data does
+        table = blanked(fit, table, points)
+    return table, naive.reshape(-1, len(doses))
+
+
+def blanked(fit: Fit, table: pd.DataFrame, *points: Array) -> pd.DataFrame:
+    """Blank the rows at which the values of some of the `points` seldom occur together."""
+    judges = (Together(group.sample) for group in fit.groups)
+    rare = np.array([any(own) for one in judges for own in zip(*map(one.seldom, points))])
+    if rare.all():
+        raise E2BError(
+            "These values seldom occur together, so there is nothing to draw. See overlap()."
         )
-    table = contrast_table(fit, doses, style.reference, 0.05, style.scale, style.simultaneous)
-    naive = unadjusted_curve(fit, np.r_[style.reference, doses])
-    naive = on_scale(style.scale, naive)[0]
-    naive = naive[:, 1:] - naive[:, :1]
-    return table, naive if style.scale == "difference" else np.exp(naive)
+    return table.assign(**{k: table[k].mask(rare) for k in ("estimate", "lower", "upper")})
 
 
 def _names(fit: Fit, ax: Any, style: CurveStyle) -> list[str]:
     """Name each subgroup's curve, as briefly as keeps it apart from those already drawn."""
     band = "95% simultaneous band" if style.simultaneous else "95% interval"
+    lines = [""] if style.held is None else [dose_label(fit, point) for point in style.held]
+    labels = [", ".join(filter(None, pair)) for pair in product(fit.labels, lines)]
     if style.label is not None:
-        return [", ".join(filter(None, (str(style.label), label))) for label in fit.labels]
+        return [", ".join(filter(None, (str(style.label), label))) for label in labels]
     taken = {line.get_label() for line in ax.lines}
     method = fit.method.short
     terms = fit.design.formula.partition("~")[2].partition("|")[0].strip()
-    terms = terms.replace(fit.design.curve.name, "dose") if len(terms) > 20 else terms
+    terms = terms.replace(fit.treatment.name, "dose") if len(terms) > 20 else terms
     stems = [method, f"{method}: {terms}", *(f"{method} ({k})" for k in range(2, len(taken) + 3))]
-    choices = ([", ".join(filter(None, (s, g, band))) for g in fit.labels] for s in stems)
+    stems = stems if style.held is None else ["", *stems]
+    choices = ([", ".join(filter(None, (s, g, band))) for g in labels] for s in stems)
     return next(names for names in choices if taken.isdisjoint(map(entry, names)))
 
 
-def _dodge(earlier: int, k: int, groups: int) -> float:
+def dodge(earlier: int, k: int, groups: int) -> float:
     """Shift points that share a level, so that their intervals do not hide each other."""
     return 0.4 * (k + 0.5) / groups - 0.2 + (0.11 * earlier / groups**2) % 0.45
 
 
-def _draw(ax: Any, at: Array, part: pd.DataFrame, own: Any, discrete: bool) -> Any:
+def draw_band(ax: Any, at: Array, part: pd.DataFrame, own: Any, discrete: bool) -> Any:
     if discrete:
         ax.vlines(at, part["lower"], part["upper"], color=own)
     else:
@@ -150,28 +252,37 @@ def _draw(ax: Any, at: Array, part: pd.DataFrame, own: Any, discrete: bool) -> A
 
 
 def _ylabel(fit: Fit, style: CurveStyle) -> str:
-    word, outcome = curve_word(fit), fit.design.outcome
     if style.reference is None:
         return curve_label(fit)
-    kind = f"{word.removesuffix(' ratio')} {style.scale}"
-    kind = "Odds ratio" if style.scale == "odds_ratio" else kind
-    return f"{kind} of {outcome}, against {dose_label(fit, style.reference[0])}"
+    seen = observed_points(fit)[:, style.along]
+    against = fit.variables[style.along].text(style.reference[0], seen)
+    return f"{contrast_word(fit, style.scale)}, against {against}"
 
 
-def _histograms(fit: Fit, ax: Any, doses: Array) -> dict[str, Any]:
+def contrast_word(fit: Fit, scale: str) -> str:
+    """Say what a contrast is, and of what."""
+    kind = f"{curve_word(fit).removesuffix(' ratio')} {scale}"
+    return f"{'Odds ratio' if scale == 'odds_ratio' else kind} of {fit.design.outcome}"
+
+
+def _histograms(fit: Fit, ax: Any, along: int, doses: Array) -> dict[str, Any]:
     """Draw the rows and their weight along the foot of the axes."""
     from matplotlib.patches import StepPatch
 
     if len(doses) < 2:
         return {}
-    edges = (np.geomspace if logged(fit) else np.linspace)(doses[0], doses[-1], 31)
-    seen = np.concatenate([group.sample.dose for group in fit.groups])
+    edges = (np.geomspace if logged(fit, fit.variables[along].name) else np.linspace)(
+        doses[0], doses[-1], 31
+    )
+    seen = np.concatenate([group.sample.points[:, along] for group in fit.groups])
     weights = np.concatenate([group.weighting.weights for group in fit.groups])
     rows, mass = (np.histogram(seen, edges, weights=w)[0] for w in (None, weights))
     unit = _FOOT / max(rows.max(), mass.max(), 1)
     shared = {"transform": ax.get_xaxis_transform(), "gid": _DOSES}
     patches = {
-        "Rows at each dose": StepPatch(unit * rows, edges, fc="#CCCCCC", lw=0, **shared),
+        f"Rows at each {'dose' if along < len(fit.treatment.each) else 'value'}": StepPatch(
+            unit * rows, edges, fc="#CCCCCC", lw=0, **shared
+        ),
         "Their weight": StepPatch(unit * mass, edges, fill=False, ec="#333333", lw=0.8, **shared),
     }
     for patch in patches.values():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.estimands.doses import dose_label, usual_doses
+from e2bstats.estimands.doses import as_points, dose_label, usual_doses
 from e2bstats.estimands.incidence import at_risk, horizon_of, incidence_table
 from e2bstats.estimands.survival import followed_until, has_competing, survival_table
 from e2bstats.fitting.fit import Fit
@@ -48,7 +48,7 @@ def draw_survival(
     """Draw a step curve and its pointwise band for each subgroup and dose, or one less those."""
     times = table["time"].to_numpy()[: len(table) // len(fit.groups) // len(doses)]
     values = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(times), 3)
-    names = [f"{fit.design.curve.name} = {dose_label(fit, dose)}" for dose in doses]
+    names = [dose_label(fit, point) for point in as_points(fit, doses)]
     names = [", ".join(filter(None, (label, name))) for label in fit.labels for name in names]
     legend = {}
     for name, curve in zip(names, 1 - values if incidence else values):

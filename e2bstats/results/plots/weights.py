@@ -20,6 +20,7 @@ _MOST_POINTS = 5000
 
 def plot_weights(fit: Fit, ax: Any) -> Any:
     """Draw each weight against its dose. Large samples are thinned, keeping the largest weights."""
+    fit = fit.members[0]
     levels = fit.treatment.levels
     legend: dict[str, Any] = {}
     for k, (label, group) in enumerate(zip(fit.labels, fit.groups)):
@@ -36,7 +37,7 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
         ax.set_xscale("log")
         log_axis(ax.xaxis)
     ax.set_title(f"Effective sample size {total_ess(fit):,.0f} of {fit.nobs:,}", fontsize="medium")
-    return finish(ax, fit.design.curve.name, "Weight (mean 1)", legend)
+    return finish(ax, fit.treatment.name, "Weight (mean 1)", legend)
 
 
 def _trained(fit: Fit) -> list[Learned]:

@@ -11,12 +11,14 @@ from typing import Any
 import pandas as pd
 
 from e2bstats._util.warning_filters import quiet
+from e2bstats.estimands.doses import partners
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.notes import Note
 from e2bstats.results.plots.balance import plot_balance
 from e2bstats.results.plots.checks import plot_overlap
 from e2bstats.results.plots.curve import plot_curve
+from e2bstats.results.plots.surface import plot_effect, plot_surface
 from e2bstats.results.plots.survival import plot_survival
 from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
 from e2bstats.results.policy import plot_policy
@@ -36,6 +38,16 @@ PLOTS: dict[str, tuple[Callable[[Fit, Any], Any], str]] = {
         "The outcome to expect had everyone received each dose or level, with its 95% interval. "
         "Grey dashes or crosses show the raw association, so the gap is what weighting removed. "
         "Bars along the foot show where the rows lie, and their outline where the weight lies.",
+    ),
+    "effect": (
+        plot_effect,
+        "The effect of one change in the treatment, at each value of another variable, with its "
+        "95% interval. A flat line means that it is the same throughout.",
+    ),
+    "surface": (
+        plot_surface,
+        "The outcome to expect at each pair of values. Dots show the rows, and the blank parts lie "
+        "too far from them to be estimated.",
     ),
     "survival": (
         plot_survival,
@@ -74,6 +86,10 @@ _PROPENSITY = (
     "Each unit's estimated chance of a level, for those who received it (above) and those who did "
     "not (below). Where one side has bars and the other none, the estimate is an extrapolation."
 )
+_TOGETHER = (
+    "The doses that occur together, for the two most correlated treatments. Where there are no "
+    "rows, the curve is an extrapolation."
+)
 _POLICY = (
     "How the mean outcome would differ from what it is, had each unit's own dose been changed by "
     "that rule, with 95% intervals."
@@ -105,13 +121,16 @@ _STYLE = (
 
 
 def _applicable(fit: Fit) -> list[str]:
-    names = list(PLOTS)[: len(PLOTS) if fit.method.learns else 5]
-    names = names if fit.groups[0].sample.scaling.names else names[:2]
+    sample, numbers = fit.groups[0].sample, [not one.discrete for one in fit.variables]
     late = any(group.sample.entry is not None for group in fit.groups)
-    timed = fit.design.outcome_form == "Surv" and not (
-        late and has_competing(fit) and not fit.treatment.discrete
-    )
-    return [name for name in names if name != "survival" or timed]
+    wanted = dict.fromkeys(("overlap", "balance", "weights"), bool(sample.scaling.names)) | {
+        "curve": True,
+        "effect": bool(partners(fit, 0)),
+        "surface": sum(numbers[: len(fit.treatment.each)]) > 1 and not fit.design.groups,
+        "survival": fit.design.outcome_form == "Surv"
+        and not (late and has_competing(fit) and not fit.treatment.discrete),
+    }
+    return [name for name in PLOTS if wanted.get(name, fit.method.learns)]
 
 
 def pictures(fit: Fit, policies: pd.DataFrame | None = None) -> dict[str, bytes]:
@@ -157,6 +176,8 @@ def web_page(
         captions["survival"] = _INCIDENCE
     if fit.treatment.discrete:
         captions["overlap"] = _PROPENSITY
+    if fit.treatment.members:
+        captions["overlap"] = _TOGETHER
     figures = [
         _figure(name, images[name], captions.get(name, PLOTS[name][1]))
         for name in PLOTS

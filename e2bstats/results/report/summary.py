@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
+from e2bstats.design.treatment import Treatment
 from e2bstats.errors import E2BError, clipped, counted, listing, tally
-from e2bstats.estimands.curves import coefficient_table, has_coefficients, wald_test
+from e2bstats.estimands.curves import coefficient_table, has_coefficients
+from e2bstats.estimands.doses import AT
+from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.outcome.prognostic import Quality
@@ -20,6 +24,7 @@ from e2bstats.results.balance.imbalance import (
     distance_correlation,
     imbalance,
     largest_shift,
+    measure_in_words,
     quick_leftover,
     worst_copy,
 )
@@ -45,7 +50,7 @@ _SHARED = (
 )
 _BALANCE_ROWS = 4
 _EFFECT_ROWS = 24
-_BASIS_COLUMN = re.compile(r"\)\[\d+\]$")
+_BASIS_COLUMN = re.compile(r"\)\[\d+\](:|$)")
 _STARS = ((0.001, "***"), (0.01, "** "), (0.05, "*  "), (0.1, ".  "), (np.inf, "   "))
 
 
@@ -66,10 +71,33 @@ def _fixed(value: float, decimals: int = 3) -> str:
     return f"{value:z.{decimals}f}"
 
 
+def _described(fit: Fit, variable: Treatment) -> str:
+    kind = f"levels {listing(variable.levels)}" if variable.discrete else "continuous"
+    if variable is not fit.treatment:
+        return f"{variable.name} ({kind})"
+    if (focal := fit.groups[0].sample.target.focal) is not None:
+        kind += f"; {fit.design.estimand}, among those with {variable.levels[focal]}"
+    elif variable.discrete:
+        kind += f"; {fit.design.estimand}"
+    return f"{variable.name}, {kind}"
+
+
+def _roles(fit: Fit) -> Iterator[tuple[str, str]]:
+    """Say how a curve's several columns were taken, since a slip in the formula changes that."""
+    words, count = [_described(fit, one) for one in fit.variables], len(fit.treatment.each)
+    if count > 1:
+        yield "Treatments", f"{', '.join(words[:count])}. A confounder belongs after '|'."
+    elif words[1:]:
+        yield "Treatment", words[0]
+    if words[count:]:
+        yield "Modifiers" if words[count + 1 :] else "Modifier", ", ".join(words[count:])
+
+
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     """Yield the lines at the summary's head."""
     design, estimate, family = fit.design, fit.estimate, fit.regression.family
     treatment = fit.treatment
+    yield from _roles(fit)
     yield "Call", fit.call
     causes = tally(design.dropped_rows)
     dropped = f"{len(design.index) - fit.nobs - fit.without_outcome:,} dropped" + (
@@ -82,12 +110,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         "Rows",
         f"{least:,} used, {dropped}" if least == most else f"{least:,} to {most:,} in a copy",
     )
-    kind = f"levels {listing(treatment.levels)}" if treatment.discrete else "continuous"
-    if (focal := fit.groups[0].sample.target.focal) is not None:
-        kind += f"; {design.estimand}, among those with {treatment.levels[focal]}"
-    elif treatment.discrete:
-        kind += f"; {design.estimand}"
-    yield "Treatment", f"{treatment.name}, {kind}"
+    if not design.curve.joint:
+        yield "Treatment", _described(fit, treatment)
     if not all(group.sample.target.plain for group in fit.groups):
         yield "Target", _target(fit)
     curve = fit.kind.described(family, has_competing(fit))
@@ -168,10 +192,15 @@ def _effects(fit: Fit) -> Section:
     rows = []
     for name, *values, pvalue in table[:most].itertuples():
         test = "" if np.isnan(pvalue) else _pvalue(pvalue)
+        average, _, held = name.partition(AT)
+        name = f"... at {held}" if held and average in table.index else name
         rows.append((name, *_to_its_error(values), test))
     subject = f"{design.curve.name} on {design.outcome}"
     heading = f"Association of {design.curve.name} with {design.outcome}"
     header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
+    if design.curve.joint:
+        scale = ", on the log scale" if fit.kind.cox else ""
+        lines.append(f"Each row is averaged over the variables that it does not name{scale}.")
     lines += [*_tests(fit), *(note.text for note in estimate_notes(fit))]
     heading = f"Effects of {subject}" if fit.method.adjusts else heading
     return Section(heading, header, tuple(rows), tuple(lines))
@@ -188,14 +217,18 @@ def _to_its_error(values: list[float]) -> list[str]:
 
 def _tests(fit: Fit) -> Iterator[str]:
     several = len(fit.estimate.theta) > 2
-    tests = {"flat": "Test of no effect at any dose"} if several else {}
-    if fit.kind.cox:
-        tests["proportional"] = "Test of proportional hazards"
-    if fit.design.groups:
-        tests["parallel"] = "Test of equal effects in all subgroups"
+    scale = fit.regression.family.link_name.lower()
+    scale = "" if fit.regression.family.linear else f" on the {scale} scale"
+    tests = {("flat", ""): "Test of no effect at any dose"} if several else {}
+    tests |= {
+        ("proportional", ""): "Test of proportional hazards",
+        ("additive", ""): f"Test of no interaction{scale}",
+        ("parallel", "modifiers"): f"Test of no modification{scale}",
+        ("parallel", "subgroups"): "Test of equal effects in all subgroups",
+    }
     for hypothesis, words in tests.items():
-        with suppress(E2BError):  # too few clusters for a joint test
-            test = wald_test(fit, hypothesis)
+        with suppress(E2BError):  # it does not apply, or there are too few clusters
+            test = wald_test(fit, *hypothesis)
             result = f"Wald {test.statistic:.2f} on {test.df} df"
             if test.df_denom:
                 result = f"F {test.statistic / test.df:.2f} on {test.df} and {test.df_denom:.0f} df"
@@ -205,7 +238,8 @@ def _tests(fit: Fit) -> Iterator[str]:
 def _coefficients(fit: Fit) -> Section:
     """One column of a spline means nothing alone, so it gets no test."""
     table, letter = coefficient_table(fit), "t" if fit.estimate.df else "z"
-    basis = not fit.treatment.discrete and any(map(_BASIS_COLUMN.search, table.index))
+    numbers = not all(one.discrete for one in fit.variables)
+    basis = numbers and any(map(_BASIS_COLUMN.search, table.index))
     header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]
     digits = {"estimate": 5, "se": 4, "lower": 3, "upper": 3}
     columns = [list(table.index), *(_numbers(table[name], d) for name, d in digits.items())]
@@ -261,15 +295,21 @@ def _weights(label: str, group: Group) -> Section:
 def _balance(fit: Fit, position: int) -> Section:
     label, group = fit.labels[position], fit.groups[position]
     sample, w = group.sample, group.weighting.weights
-    before, after = imbalance(sample, sample.s), imbalance(sample, w)
-    names = sample.scaling.level_names()
-    shown = np.lexsort((-np.abs(before), -np.abs(after).round(3)))[:_BALANCE_ROWS]
-    rows: list[tuple[str, ...]] = [(names[j], _fixed(before[j]), _fixed(after[j])) for j in shown]
-    for kind, values in quick_leftover(fit, position).items():
-        if values.any():
+    names, rows = sample.scaling.level_names(), list[tuple[str, ...]]()
+    left: dict[str, list[tuple[Array, str]]] = {}
+    for one in fit.members:
+        lead = f"{one.treatment.label}: " if fit.treatment.members else ""
+        before, after = (imbalance(one.groups[position].sample, v) for v in (sample.s, w))
+        shown = np.lexsort((-np.abs(before), -np.abs(after).round(3)))
+        shown = shown[: max(_BALANCE_ROWS // len(fit.members), 1)]
+        rows += [(lead + names[j], _fixed(before[j]), _fixed(after[j])) for j in shown]
+        for kind, values in quick_leftover(one, position).items():
             worst = np.lexsort(values.round(3))[-1]
-            name = f"{KINDS[kind]}, worst: {clipped(names[worst], 36)}"
-            rows.append((name, *map(_fixed, values[:, worst])))
+            name = ("" if kind == "curve" else lead) + clipped(names[worst], 36)
+            left.setdefault(kind, []).extend([(values[:, worst], name)] if values.any() else [])
+    for kind in (kind for kind in KINDS if left.get(kind)):
+        values, name = max(left[kind], key=lambda pair: pair[0][1])
+        rows.append((f"{KINDS[kind]}, worst: {name}", *map(_fixed, values)))
     rows.append(("Distance correlation", *map(_fixed, distance_correlation(group))))
     shift = largest_shift(sample, w)
     if not sample.target.plain:
@@ -279,8 +319,7 @@ def _balance(fit: Fit, position: int) -> Section:
     lines = [f"Means lie up to {shift:.3f} SD from the target's."] if shift > 5e-4 else []
     if len(names) > len(shown):
         lines.append(f"The worst {len(shown)} of {len(names):,} columns lead; balance() has all.")
-    what = f"{fit.treatment.measure} {fit.treatment.link} {fit.treatment.label}"
-    heading = f"Balance{label and ' in '}{label} ({what})"
+    heading = f"Balance{label and ' in '}{label} ({measure_in_words(fit)})"
     return Section(heading, ("", "Before", "After"), tuple(rows), tuple(lines))
 
 
@@ -331,6 +370,7 @@ def short_form(fit: Fit, notes: list[Note]) -> str:
     lines = [
         *wrap(fit.method.title),
         *wrap(" ".join(fit.design.formula.split()), rest="  "),
+        *(line for role, words in _roles(fit) for line in wrap(f"{role}: {words}", rest="  ")),
         *text_table(Section("", ("", "Estimate", "Std.Error"), tuple(rows))),
         *wrap(f"{fit.nobs:,} rows, effective sample size {size:,.0f}. {ending}"),
     ]

@@ -51,11 +51,16 @@ class EndToEnd(Method):
             from e2bstats.weighting.e2b.training import check_device
 
             check_device(self.device)
+        exact, reads = self.algorithm == "exact", self.prior._reads_outcome
+        if not exact or self.settings.features is not None:
+            models.sample.treatment.check_single(
+                "The network's inputs are made for one treatment, and there are several. Leave out "
+                "algorithm='paper' and features."
+            )
         stage("Learning the outcome model")
         noise, residuals = self._noise(models, seed)
         position = np.zeros(models.sample.origin.max() + 1, int)
         position[models.ordered.origin] = np.arange(models.sample.n)
-        exact, reads = self.algorithm == "exact", self.prior._reads_outcome
         problem = Problem(
             constraints=self.constraints,
             regression=models.regression,
@@ -119,8 +124,8 @@ def network_inputs(
         recoding = models.features.recoding
         confounders = recoding(sample.x[:])[:, : recoding.n_written]
         more = [models.scores.values] if learned else []
-        if models.features.normalized is not None:
-            more.append(models.features.normalized(a))
+        if (normalized := models.features.doses.normalized) is not None:
+            more.append(normalized(a))
         inputs = np.hstack([a, predicted, a - predicted, densities, confounders, *more])
     if settings.features is not None:
         order = np.argsort(sample.origin)  # the function may draw on the caller's own table
@@ -130,6 +135,5 @@ def network_inputs(
     inputs = inputs - inputs.mean(axis=0)
     spread = inputs.std(axis=0)
     inputs /= _LIMIT * np.where(spread > 0, spread, 1)
-    if sample.target.even_level is not None:  # the target group keeps even weights
-        inputs[sample.a == sample.target.even_level] = 0
+    inputs[sample.even] = 0  # the target group keeps even weights
     return _LIMIT * np.tanh(inputs, out=inputs), densities

@@ -37,6 +37,9 @@ _BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {
     "dose × linear": 0.3,
     "steps": 0.1,
     "products": 0.1,
+    "dose products": 0.3,
+    "modifiers": 1.0,
+    "dose × modifiers": 0.3,
 }
 
 

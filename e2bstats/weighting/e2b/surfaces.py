@@ -36,7 +36,7 @@ class Surfaces(Protocol):
         """Return a basis for the true curves."""
 
     def averages(self, sample: Sample) -> Array:
-        """Return the true curves' coefficients in that basis."""
+        """Return the true curves' coefficients in that basis times the modifiers' columns."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class FeatureSurfaces:
         return self._scaled(self.features(sample))
 
     def of_dose(self, a: Array) -> Array:
-        return self.features.of_dose(a)
+        return self.features.doses(a)
 
     def averages(self, sample: Sample) -> Array:
         return self._scaled(feature_averages(self.features, sample))
@@ -93,6 +93,10 @@ class DrawnSurfaces:
         cls, sampler: Sampler, sample: Sample, seed: int, draws: int, rescale: bool
     ) -> "DrawnSurfaces":
         """Draw the functions. With `rescale`, give them the outcome's variance on average."""
+        sample.treatment.check_single(
+            "A prior that is drawn holds functions of one dose, and there are several. Use the "
+            "default, or 'linear' or 'hermite'."
+        )
         rng, part = np.random.default_rng(seed), sample.take(some_rows(sample.n, 20_000))
         frame = part.confounder_frame()
         functions = tuple(
@@ -121,7 +125,9 @@ class DrawnSurfaces:
         return CubicSpline(self.node_a, np.eye(len(self.node_a)))(a)
 
     def averages(self, sample: Sample) -> Array:
-        return sample.target_mean(self._totals)
+        slopes = sample.target_regression(self._totals)  # (D, nodes × functions)
+        slopes = slopes.reshape(len(slopes), len(self.node_a), -1)
+        return slopes.transpose(1, 0, 2).reshape(-1, len(self.functions))
 
     def _totals(self, sample: Sample, weights: Array) -> Array:
         frame, step = sample.confounder_frame(), _CALL_ROWS // sample.n + 1
@@ -129,8 +135,8 @@ class DrawnSurfaces:
         for doses in np.split(self.node_dose, range(step, len(self.node_dose), step)):
             tiled = pd.concat([frame] * len(doses), ignore_index=True)
             values = (self._evaluate(f, np.repeat(doses, sample.n), tiled) for f in self.functions)
-            parts.append([v.reshape(len(doses), -1) @ weights for v in values])
-        return np.hstack(parts).T
+            parts.append([v.reshape(len(doses), -1) @ weights.T for v in values])
+        return np.hstack(parts).T.reshape(len(weights), -1)
 
 
 def user_call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -116,8 +116,7 @@ def true_curves(
 ) -> Array:
     """Return T (q, P): the true curve μ̄ of each of the prior's P functions, as coefficients θ."""
     reference = regression.reference(sample, fit)
-    projected = reference.matrix.T @ surfaces.of_dose(reference.a)
-    return projected @ surfaces.averages(sample)
+    return reference.projected(surfaces.of_dose).T @ surfaces.averages(sample)
 
 
 def principal_components(

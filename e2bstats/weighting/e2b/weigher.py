@@ -72,7 +72,7 @@ class Problem:
     noise: Array
     correlation: float
     paper: bool
-    modelled: tuple[Callable[[Array], Array], float] | None
+    modelled: tuple[Callable[[Sample], Array], float] | None
 
     def some(self, sample: Sample, most: int, seed: int) -> Array:
         """Choose up to `most` rows, whatever their order."""
@@ -108,7 +108,7 @@ class Problem:
             fit = regression.fit(sample, sample.s, (sample.y + level) / 2)
         if self.modelled is not None and not regression.family.linear:
             (curve, trust), mean = self.modelled, regression.family.mean(fit.eta)
-            mean += trust * (curve(sample.a) - mean)
+            mean += trust * (curve(sample) - mean)
             with suppress(DataError):
                 return regression.ordinary.fit(replace(sample, size=None), sample.s, mean)
         return fit
@@ -186,7 +186,7 @@ class DescendingWeigher:
         stage("Improving on EB's weights")
         baseline = balance.baseline or solve(even, gamma)
         penalty = constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
-        fixed = np.where(sample.a == sample.target.even_level, baseline.weights, np.nan)
+        fixed = np.where(sample.even, baseline.weights, np.nan)
         descent = Descent(task, penalty, fixed, self.evenness)
         pilot = some(PILOT_ROWS // 4) if sample.n > PILOT_ROWS else None
         log_base, duals, losses = descent(baseline.weights, pilot)

@@ -1,0 +1,132 @@
+"""Several treatments at once. Their `a` and doses (n, treatments) have a column for each."""
+
+from collections.abc import Iterator
+from functools import reduce
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from e2bstats._util.arrays import Array, row_products
+from e2bstats.design.treatment import Discrete, Treatment
+
+_MOST_POINTS = 1000
+_SIDE = 15  # doses along each side of the default grid in two treatments
+
+
+def treatment_of(**fields: Any) -> Treatment:
+    """Return the class that suits these fields."""
+    return (Joint if fields.get("members") else Discrete if fields["levels"] else Treatment)(
+        **fields
+    )
+
+
+class Joint(Treatment):
+    """Its `crossings` are the sets of `members` that share a term of the curve.
+
+    G crosses the confounders with each member's columns, and with their products in each such set.
+    Nothing ties the members to each other, so the weights leave them correlated.
+    """
+
+    @property
+    def sets(self) -> list[tuple[int, ...]]:
+        """Each member alone, and then every subset of those that share a term."""
+        shared = (
+            some
+            for own in self.crossings
+            for size in range(2, len(own) + 1)
+            for some in combinations(own, size)
+        )
+        return [*((j,) for j in range(len(self.members))), *sorted(set(shared))]
+
+    @property
+    def sides(self) -> int:
+        widths = [one.sides - 1 for one in self.members]
+        return 1 + sum(reduce(lambda n, j: n * widths[j], own, 1) for own in self.sets)
+
+    @property
+    def column_names(self) -> list[str]:
+        names = [one.column_names for one in self.members]
+        return [":".join(parts) for own in self.sets for parts in product(*(names[j] for j in own))]
+
+    def columns(self, a: Array) -> Array:
+        each = [one.columns(column) for one, column in self.split(a)]
+        return np.vstack([row_products(*(each[j] for j in own)).T for own in self.sets]).T
+
+    def every_column(self, a: Array) -> Array:
+        return np.vstack([one.every_column(column).T for one, column in self.split(a)]).T
+
+    def arms(self, a: Array) -> dict[str, Array]:
+        """Mark the rows of each level of each member. These overlap, so they are no `parts`."""
+        return {name: rows for one, own in self.split(a) for name, rows in one.arms(own).items()}
+
+    def parts(self, a: Array) -> dict[str, Array]:
+        return {"": np.ones(len(a), bool)}
+
+    def strata(self, a: Array) -> Array:
+        """Return each row's halves or levels of the first two members."""
+        codes = [np.argmax(one.halves(column), axis=0) for one, column in self.split(a)[:2]]
+        return np.asarray(codes[0] * (codes[1].max() + 1) + codes[1])
+
+    def grid(self, a: Array, shares: Any) -> Array:
+        """Return the centre, and the points where one member moves from it along its own grid."""
+        centre = [
+            np.argmax(np.bincount(c.astype(int))) if one.discrete else one.grid(c, [0.5])[0]
+            for one, c in self.split(a)
+        ]
+        lines = self._lines([one.grid(c, shares) for one, c in self.split(a)], np.array(centre))
+        return np.vstack([centre, lines[(lines != centre).any(axis=1)]])
+
+    def _lines(self, doses: list[Array], others: Array | float = np.nan) -> Array:
+        """Return points at which each member in turn takes its `doses`, and the rest `others`."""
+        alone = np.eye(len(doses), dtype=bool)
+        return np.vstack([np.where(own, some[:, None], others) for own, some in zip(alone, doses)])
+
+    def between(self, a: Array, grid: Array) -> Array:
+        """Add up the members' changes from the centre."""
+        shares = np.zeros((len(grid), len(a)))
+        shares[0] = 1 - len(self.members)
+        for j, (one, column) in enumerate(self.split(a)):
+            line = np.r_[0, np.flatnonzero(grid[:, j] != grid[0, j])]
+            line = line[np.argsort(grid[line, j])]
+            shares[line] += one.between(column, grid[line, j])
+        return shares
+
+    def importance(self, a: Array, s: Array, evenly: bool) -> Array:
+        ones = np.ones(len(a))
+        return s * np.prod([one.importance(c, ones, evenly) for one, c in self.split(a)], axis=0)
+
+    def label_free(self, a: Array) -> Array:
+        return np.asarray(sum(one.label_free(column) for one, column in self.split(a)))
+
+    def check_varies(self, a: Array) -> None:
+        for one, column in self.split(a):
+            one.check_varies(column)
+
+    def _each(self, method: str, observed: Array) -> Iterator[Any]:
+        return (getattr(one, method)(column) for one, column in self.split(observed))
+
+    def default_doses(self, observed: Array) -> Array:
+        """Return a grid; or if that were too large, each member's line through the middle."""
+        sides = [pair[0] for pair in self._each("typical_doses", observed)]
+        if len(sides) == 2:
+            lines = self._each("default_doses", observed)
+            sides = [
+                own if one.discrete else np.linspace(own[0], own[-1], _SIDE)
+                for one, own in zip(self.members, lines)
+            ]
+        if np.prod([float(len(side)) for side in sides]) > _MOST_POINTS:
+            return np.unique(self._lines(sides, np.array(self.middle(observed))), axis=0)
+        return np.array(list(product(*sides)))
+
+    def typical_doses(self, observed: Array) -> tuple[Array, Array]:
+        """Return each member's own, with NaN for the others, which are then averaged over."""
+        shown, contrasted = zip(*self._each("typical_doses", observed))
+        return self._lines([*shown]), self._lines([*contrasted])
+
+    def main_contrast(self, observed: Array) -> tuple[Array, Array]:
+        high, low = zip(*self._each("main_contrast", observed))
+        return self._lines([*high]), self._lines([*low])
+
+    def middle(self, observed: Array) -> Any:
+        return tuple(self._each("middle", observed))

@@ -1,0 +1,86 @@
+"""A curve in several variables: treatments, and confounders that modify their effect.
+
+A *point* holds a dose, or the position of a level, for each variable. Every term is a product of
+factors, so every column is a sum of products of the columns of the curve's *pieces*: one for each
+variable, with all the factors in it alone, and one for each factor that takes several.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from e2bstats._util.arrays import Array, row_products
+from e2bstats.design.curve import Curve, CurveBasis
+
+_MIXED_POINTS = 3000
+
+
+@dataclass(frozen=True)
+class JointCurve(Curve):
+    """Its `pieces` begin with the variables, of which the first `count` are treatments.
+
+    Each of the `products` lists the pieces that some term multiplies. Their rows' Kronecker
+    products, side by side, times `matrix` give the curve's rows. `borrowed` names the caller's
+    objects that the formula uses.
+    """
+
+    pieces: tuple[CurveBasis, ...]
+    count: int
+    products: tuple[tuple[int, ...], ...]
+    matrix: Array
+    borrowed: tuple[str, ...]
+
+    @property
+    def variables(self) -> tuple[CurveBasis, ...]:
+        return tuple(piece for piece in self.pieces if not piece.inputs)
+
+    @property
+    def treatments(self) -> tuple[CurveBasis, ...]:
+        return self.pieces[: self.count]
+
+    @cached_property
+    def _takes(self) -> list[list[int]]:
+        """The positions of the variables that each piece takes."""
+        names = [variable.name for variable in self.variables]
+        return [[names.index(one.name) for one in piece.variables] for piece in self.pieces]
+
+    @property
+    def crossings(self) -> list[tuple[int, ...]]:
+        """The sets of variables that share a term."""
+        sets = (sorted({j for k in product for j in self._takes[k]}) for product in self.products)
+        return list(dict.fromkeys(tuple(own) for own in sets if len(own) > 1))
+
+    def piece_doses(self, points: Array) -> Iterator[Array]:
+        """Yield what each piece takes of the points (m, variables)."""
+        return (points[:, own if len(own) > 1 else own[0]] for own in self._takes)
+
+    def piece_rows(self, points: Array, or_nan: bool = False) -> list[Array]:
+        """Return each piece's rows (m, its width), whose first column is 1."""
+        found = []
+        for piece, doses in zip(self.pieces, self.piece_doses(points)):
+            own = doses[:1] if np.all(doses == doses[0]) else doses
+            rows = piece.rows_or_nan(own) if or_nan else piece.rows(own)
+            found.append(np.broadcast_to(rows, (len(points), rows.shape[1])))
+        return found
+
+    def _joined(self, pieces: list[Array]) -> Array:
+        columns = (row_products(*(pieces[k] for k in own)).T for own in self.products)
+        return np.asarray(self.matrix.T @ np.vstack(list(columns))).T
+
+    def rows(self, doses: Array) -> Array:
+        return self._joined(self.piece_rows(doses))
+
+    def rows_or_nan(self, doses: Array) -> Array:
+        return self._joined(self.piece_rows(doses, or_nan=True))
+
+
+def mixed_points(observed: Array, count: int) -> Array:
+    """Return `count` sets of points that combine the `observed` (n, variables) values freely.
+
+    They span the curve's columns however rare a level is, and whichever values occur together.
+    """
+    rng = np.random.default_rng(0)
+    drawn = [rng.choice(np.unique(values), (count, _MIXED_POINTS)) for values in observed.T]
+    return np.stack(drawn, axis=2)

@@ -1,0 +1,113 @@
+"""φ: the confounder columns that G crosses with the treatment.
+
+With modifiers, the curve's columns are c(a)·d(m). For them all to be free of the confounders, φ
+also holds d, and d times the residuals r of x from its regression on d. The residuals keep the
+constraints few: a confounder that is itself a modifier leaves none.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from e2bstats._util.arrays import Array, Rows, row_products, solve_gram
+from e2bstats._util.limits import check_cells, check_constraints
+from e2bstats.design.factored import Matrix, gram
+from e2bstats.design.sample import Sample
+
+_SPANNED = 1e-9  # of a standardized column's variance
+
+
+@dataclass(frozen=True)
+class Phi:
+    """φ of a `sample`, and of its target's rows, before it is centred.
+
+    If the balance may be `loosened`, x has a column for every level. With modifiers, r is
+    ``x[:, live] − d @ slopes``, and φ is x and then the `kept` columns of [d, d ⊗ r] over their
+    `scale`.
+    """
+
+    sample: Sample
+    loosened: bool
+    names: tuple[str, ...]
+    live: Array
+    slopes: Array
+    kept: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, sample: Sample, loosened: bool) -> "Phi":
+        names = tuple(sample.scaling.level_names()) if loosened else sample.scaling.names
+        none = np.empty(0, int)
+        if sample.modifiers is None:
+            return cls(sample, loosened, names, none, none, none, none)
+        x, d, own = _x(sample, loosened), sample.modifier_columns, sample.modifiers.names
+        slopes = sample.target_regression(lambda part, t: t @ _x(part, loosened))
+        live = np.flatnonzero(np.var(x[:] - d @ slopes, axis=0) > _SPANNED)
+        count = (len(own) - 1) * int(np.sum(live < sample.x.shape[1]))
+        if count > sample.n / sample.treatment.sides:  # some may vanish, but not that many
+            check_constraints(sample.treatment.sides * (count + sample.x.shape[1]), sample.n)
+        check_cells("The modifiers' products", sample.n, count, "Use fewer modifiers or levels.")
+        added = _added(d, x[:, live] - d @ slopes[:, live])
+        scale, centred = added.std(axis=0), d - d.mean(axis=0)
+        mean = np.full(sample.n, 1 / sample.n) @ x
+        fitted = x @ solve_gram(gram(x) - sample.n * np.outer(mean, mean), (centred.T @ x).T)
+        new = np.r_[np.var(d - fitted, axis=0), scale[len(own) :] ** 2] > _SPANNED
+        more = [*own, *(f"{left}:{names[k]}" for left in own[1:] for k in live)]
+        kept = np.flatnonzero(new)
+        names = (*names, *(more[j] for j in kept))
+        return cls(sample, loosened, names, live, slopes[:, live], kept, scale[kept])
+
+    @classmethod
+    def of_width(cls, sample: Sample, width: int) -> "Phi":
+        """Return the one from which a G was built, given its number of columns."""
+        exact = cls.of(sample, False)
+        return exact if len(exact.names) == width else cls.of(sample, True)
+
+    @property
+    def added(self) -> int:
+        """The number of columns beyond x's."""
+        return len(self.kept)
+
+    def _residuals(self, part: Sample, x: Matrix) -> Array:
+        return np.asarray(x[:, self.live] - part.modifier_columns @ self.slopes)
+
+    def __call__(self, part: Sample) -> Matrix:
+        x = _x(part, self.loosened)
+        if not self.added:
+            return x
+        added = _added(part.modifier_columns, self._residuals(part, x))
+        return np.vstack([x[:].T, (added[:, self.kept] / self.scale).T]).T
+
+    def error(self, left: Array, weights: Array, slopes: Array) -> Callable[[Sample, Rows], Array]:
+        """Return a function giving rows' influence (m, q) on G's targets through r's regression.
+
+        A row of the target with weight 1 moves the coefficients by Γ⁻¹ dᵢ rᵢᵀ / n. That moves the
+        imbalance of leftⱼ·d·r as far as the `weights` (n) leave leftⱼ·d dᵀ unbalanced. The result
+        is times the `slopes` (left, φ, q).
+        """
+        sample, d = self.sample, self.sample.modifier_columns
+        width, q = d.shape[1], slopes.shape[2]
+        if not (self.added and len(self.live)):
+            return lambda part, rows: np.zeros(q)
+        whole = np.zeros((len(slopes), width + (width - 1) * len(self.live), q))
+        whole[:, self.kept] = slopes[:, -self.added :] / self.scale[:, None]
+        crossed = whole[:, width:].reshape(len(slopes), width - 1, -1, q)
+        target = sample.target_mean(lambda p, t: (p.modifier_columns.T * t) @ p.modifier_columns)
+        gaps = [((d.T * w) @ d - w.sum() * target)[1:] / sample.n for w in left.T * weights]
+        table = np.einsum("jle,jlkq->ekq", gaps @ sample.modifier_inverse, crossed, optimize=True)
+
+        def influence(part: Sample, rows: Rows) -> Array:
+            part = part.take(rows)
+            residuals = self._residuals(part, _x(part, self.loosened))
+            return row_products(part.modifier_columns, residuals) @ table.reshape(-1, q)
+
+        return influence
+
+
+def _x(sample: Sample, loosened: bool) -> Matrix:
+    return sample.level_matrix() if loosened else sample.x
+
+
+def _added(d: Array, residuals: Array) -> Array:
+    return np.vstack([d.T, row_products(d[:, 1:], residuals).T]).T

@@ -1,0 +1,160 @@
+"""The curve at points that leave some variables out: its mean over their values in the data.
+
+Modifiers take the target population's values, and other treatments the sample's. That mean has a
+sampling error of its own. It is taken as independent of θ's, as it is if the curve is right.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.sample import Sample
+from e2bstats.estimands.doses import as_points, for_each_group, reference_doses, rows_at
+from e2bstats.fitting.fit import Fit, Group
+from e2bstats.overlap.population import tilt_error
+from e2bstats.variance.influence import Influence, covariance
+
+# Complete points (N, variables) -> some values (N, v), and anything else (N, g) to average
+Quantity = Callable[[Array], tuple[Array, Array]]
+_POINTS_AT_ONCE = 50_000
+AT_KINKS = 0.01  # share of the rows without a value, as at a kink, that a mean may leave out
+
+
+@dataclass(frozen=True)
+class _Background:
+    """The `values` (J, variables) to average over, and their `shares` (J).
+
+    `owners` (rows, J) holds the part of each share that rests on each row of the `target_parts`.
+    """
+
+    values: Array
+    shares: Array
+    owners: sparse.csr_array
+
+    @classmethod
+    def of(cls, sample: Sample, left_out: Array) -> "_Background":
+        parts, count = sample.target_parts, len(sample.treatment.each)
+        values = np.vstack([part.points for part, _ in parts])
+        total, shares = len(values), np.concatenate([t for _, t in parts])
+        owners: tuple[Array, ...] = (np.arange(total),)
+        if not left_out[count:].any():
+            values, shares, owners = sample.points, sample.s, (np.arange(sample.n),)
+        elif left_out[:count].any() and not (sample.target.plain and sample.target.focal is None):
+            owners = sample.pairs()
+            values = np.hstack([values[owners[0], :count], values[owners[1], count:]])
+            shares = np.ones(len(values))
+        codes = np.zeros(len(values), int)
+        for column in values.T[left_out]:
+            codes = pd.factorize(codes * len(values) + pd.factorize(column)[0])[0]
+        shares, first = shares / shares.sum(), np.unique(codes, return_index=True)[1]
+        entries = (
+            np.tile(shares, len(owners)),
+            (np.concatenate(owners), np.tile(codes, len(owners))),
+        )
+        matrix = sparse.csr_array(entries, (total, len(first)))
+        mass = np.bincount(codes, shares)
+        return cls(values[first[mass > 0]], mass[mass > 0], matrix[:, mass > 0])
+
+
+def group_average(
+    sample: Sample, points: Array, quantity: Quantity
+) -> tuple[Array, Array, Influence]:
+    """Average a quantity at m points. Also return the influence values (n, m·v) of its values."""
+    gaps, total = np.isnan(points), sum(part.n for part, _ in sample.target_parts)
+    found: list[tuple[Array, Array, Array | None]] = [(points, points, None)] * len(points)
+    for left_out in np.unique(gaps, axis=0):
+        at = np.flatnonzero((gaps == left_out).all(axis=1))
+        if not left_out.any():
+            for k, value, other in zip(at, *quantity(points[at])):
+                found[k] = value, other, None
+            continue
+        rows = _Background.of(sample, left_out)
+        for some in np.array_split(
+            at, min(len(at), len(at) * len(rows.values) // _POINTS_AT_ONCE + 1)
+        ):
+            filled = np.where(left_out, rows.values, points[some, None]).reshape(-1, len(left_out))
+            both = (part.reshape(len(some), len(rows.values), -1) for part in quantity(filled))
+            for k, values, others in zip(some, *both):
+                known = ~np.isnan(values).any(axis=1)
+                mass = rows.shares @ known
+                shares = rows.shares[known] / (mass if mass > 1 - AT_KINKS else np.nan)
+                mean = np.dot(shares, values[known]) if mass else np.full(values.shape[1], np.nan)
+                found[k] = mean, shares @ others[known], rows.owners @ np.nan_to_num(values - mean)
+    nothing = np.broadcast_to(0.0, (total, len(found[0][0])))
+    influence = np.broadcast_to(0.0, (total, len(points) * nothing.shape[1]))
+    if gaps.any():
+        influence = np.hstack([nothing if own is None else own for *_, own in found])
+    own, outside = np.split(influence, [sample.n])
+    if sample.target.tilt is not None:
+        own = own + tilt_error(sample, own)
+    means = (np.array([one[k] for one in found]) for k in (0, 1))
+    return next(means), next(means), Influence(own, None, outside if len(outside) else None)
+
+
+def average_over(
+    fit: Fit, points: Array, measure: Callable[[Array, Array], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Average ``measure(θ, points)``, a value and its gradient, in each subgroup."""
+    values, gradients, parts = [], [], []
+    for group, theta in zip(fit.groups, np.split(fit.estimate.theta, len(fit.groups))):
+
+        def quantity(filled: Array, theta: Array = theta) -> tuple[Array, Array]:
+            value, gradient = measure(theta, filled)
+            return value[:, None], gradient
+
+        value, gradient, influence = group_average(group.sample, points, quantity)
+        values.append(value[:, 0])
+        gradients.append(gradient)
+        parts.append((group.sample, influence))
+    gradient = block_diag(*gradients)
+    if np.isnan(points).any():
+        sizes, vectors = np.linalg.eigh(covariance(parts))
+        kept = sizes > 1e-14 * sizes[-1]
+        gradient = np.hstack([gradient, vectors[:, kept] * np.sqrt(sizes[kept])])
+    return np.concatenate(values), gradient
+
+
+def predictor(doses: Array, fit: Fit) -> tuple[Array, Array]:
+    """Return the linear predictor in each subgroup, as a `Measure`.
+
+    Means are averaged on the outcome's scale, and hazard ratios on the log scale.
+    """
+    family = fit.regression.family
+    if not fit.design.curve.joint:
+        rows = for_each_group(fit, rows_at(fit, doses))
+        return rows @ fit.estimate.theta, rows
+    points = as_points(fit, doses)
+    linked = np.isnan(points).any() and not (family.linear or fit.kind.cox)
+
+    def measure(theta: Array, filled: Array) -> tuple[Array, Array]:
+        eta = (rows := rows_at(fit, filled)) @ theta
+        return (family.mean(eta), family.slope(eta)[:, None] * rows) if linked else (eta, rows)
+
+    if fit.kind.cox:
+        both = average_over(fit, np.vstack([points, reference_doses(fit, points)]), measure)
+        return differences(fit, *both)
+    values, gradient = average_over(fit, points, measure)
+    if not linked:
+        return values, gradient
+    eta = family.model.link(values)
+    return eta, gradient / family.slope(eta)[:, None]
+
+
+def differences(fit: Fit, values: Array, gradient: Array) -> tuple[Array, Array]:
+    """Subtract the second half of each subgroup's values from the first."""
+    both = np.column_stack([values, gradient]).reshape(
+        len(fit.groups), 2, -1, 1 + gradient.shape[1]
+    )
+    gaps = (both[:, 0] - both[:, 1]).reshape(len(values) // 2, -1)
+    return gaps[:, 0], gaps[:, 1:]
+
+
+def with_theta(fit: Fit, theta: Array, group: Group | None = None) -> Fit:
+    """Return the fit, or one subgroup's, as if θ had come out otherwise."""
+    groups = fit.groups if group is None else (group,)
+    return replace(fit, groups=groups, estimate=replace(fit.estimate, theta=theta))

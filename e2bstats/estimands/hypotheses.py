@@ -1,0 +1,137 @@
+"""Wald tests of the curve's shape. Each sets some mixtures of the linear predictor to zero."""
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.joint_curve import mixed_points
+from e2bstats.design.treatment import Treatment
+from e2bstats.errors import E2BError, check_choice
+from e2bstats.estimands.curves import CurveTest, shared_range
+from e2bstats.estimands.delta import wald
+from e2bstats.estimands.doses import default_doses, observed_doses, observed_points, rows_at
+from e2bstats.estimands.survival import check_cox, drift
+from e2bstats.fitting.fit import Fit
+
+_HYPOTHESES = ("flat", "linear", "parallel", "equal", "proportional", "additive")
+_NOTHING = {
+    "linear": "This curve is a straight line by construction, so there is nothing to test. Fit one "
+    "that can bend, such as poly(a, 3) or ns(a, 4).",
+    "additive": "This curve has no interaction between treatments, so there is nothing to test. "
+    "Cross two, as in 'a * b'.",
+    "parallel": "test_curve('parallel') compares subgroups, or values of a modifier. Fit with by= "
+    "first, or cross the treatment with a confounder, as in 'a * age | age + x'.",
+    "equal": "test_curve('equal') compares subgroups. Fit with by= first.",
+    "flat": "The curve does not depend on the treatment, so there is nothing to test.",
+}
+_Rows = Callable[[Fit], Array]  # a copy -> the combinations (m, q) of one subgroup's θ
+
+
+def _test_doses(fit: Fit) -> Array:
+    """Return doses that pin a formula's curve down, or a smoother's two bandwidths apart."""
+    smoother = fit.regression.smoother
+    if fit.treatment.discrete:
+        return default_doses(fit)
+    if smoother is None:
+        distinct = np.unique(observed_doses(fit))
+        return distinct[np.unique(np.linspace(0, len(distinct) - 1, 500).astype(int))]
+    central = default_doses(fit)
+    grid = np.linspace(central[2], central[-3], 200)
+    a = fit.design.curve.rows(grid)[:, 1]
+    count = int(np.clip(np.ptp(a) / (2 * smoother.bandwidth) + 1, 3, 12))
+    return grid[np.abs(a - np.linspace(a.min(), a.max(), count)[:, None]).argmin(axis=1)]
+
+
+def _in_one_dose(fit: Fit, hypothesis: str) -> _Rows:
+    doses, levels = _test_doses(fit), fit.treatment.levels
+    known = np.ones((len(doses), int(hypothesis != "equal")))
+    if hypothesis == "linear":
+        line = np.array(levels, float) if levels else doses
+        known = np.column_stack([known, (line - line.mean()) / line.std()])
+
+    def rows(one: Fit) -> Array:
+        own = rows_at(one, doses)
+        return np.asarray(own - known @ (known.T @ own) / len(doses))
+
+    return rows
+
+
+def _in_several(fit: Fit, hypothesis: str) -> _Rows:
+    """Take differences between points: once for an effect, and twice for a change in it."""
+    observed = observed_points(fit)
+    first, *others = mixed_points(observed.clip(*shared_range(fit)), 3)
+    count, positions = len(fit.treatment.each), np.arange(len(fit.variables))
+    treatments = positions < count
+
+    def moved(*sets: Array) -> list[tuple[Array | float, Array]]:
+        terms: list[tuple[Array | float, Array]] = [(1.0, first)]
+        for own in sets:
+            terms += [(-sign, np.where(own, others[0], points)) for sign, points in terms]
+        return terms
+
+    def bent(j: int) -> list[tuple[Array | float, Array]]:
+        points = [np.where(positions == j, one, first) for one in (first, *others)]
+        x = np.array([fit.variables[j].values(one[:, j]) for one in points], float)
+        gaps = (np.roll(x, 1, axis=0) - np.roll(x, 2, axis=0)) / np.ptp(x)
+        return list(zip(gaps[:, :, None], points))
+
+    if hypothesis == "additive":
+        sums = [moved(positions == j, positions == k) for j, k in combinations(range(count), 2)]
+    elif hypothesis == "linear":
+        sums = [bent(j) for j in range(count) if _numeric(fit.variables[j])]
+    else:
+        sets = {"flat": [treatments], "unmodified": [treatments, ~treatments], "equal": []}
+        sums = [moved(*sets[hypothesis])]
+
+    def rows(one: Fit) -> Array:
+        each = (sum(sign * rows_at(one, at, True) for sign, at in terms) for terms in sums)
+        return np.nan_to_num(np.vstack([np.zeros(len(one.design.curve.names)), *each]))
+
+    return rows
+
+
+def _numeric(treatment: Treatment) -> bool:
+    return not any(isinstance(level, str) for level in treatment.levels)
+
+
+def _independent(fit: Fit, hypothesis: str) -> _Rows:
+    """Return the restrictions as few rows. They mix the same doses whatever a copy's basis is."""
+    rows = (_in_several if fit.design.curve.joint else _in_one_dose)(fit, hypothesis)
+    vectors, sizes, _ = np.linalg.svd(whole := rows(fit), full_matrices=False)
+    kept = (sizes > 1e-6 * sizes[0]) & (np.abs(whole).max() > 1e-6)
+    return lambda one: (vectors[:, kept] / sizes[kept]).T @ (whole if one is fit else rows(one))
+
+
+def wald_test(fit: Fit, hypothesis: str, among: str = "") -> CurveTest:
+    """Test the shape of the linear predictor, or the difference between subgroups.
+
+    "parallel" is about subgroups and modifiers at once, unless it is only `among` either.
+    """
+    check_choice("The hypothesis", hypothesis, _HYPOTHESES)
+    if hypothesis == "proportional":
+        check_cox(fit, "A test of proportional hazards")
+        return CurveTest(hypothesis, *wald(fit, drift))
+    if hypothesis == "equal":
+        fit.kind.check_means("Each subgroup has its own baseline hazard. Test 'parallel' instead.")
+    if hypothesis == "linear" and not any(map(_numeric, fit.treatment.each)):
+        raise E2BError("The treatment's levels are not numbers, so no curve in them is linear.")
+    each = np.eye(len(fit.groups))
+    between, modified = np.diff(each, axis=0), fit.groups[0].sample.modifiers is not None
+    parts = [(between if hypothesis == "equal" else each, hypothesis)]
+    if hypothesis == "parallel":
+        parts = [] if among == "modifiers" else [(between, "flat")]
+        if modified and among != "subgroups":  # where all are alike, one can stand for them
+            parts.append((each if among else each[:1], "unmodified"))
+    elif hypothesis == "additive" and not fit.treatment.members:
+        parts = []
+    restrictions = [(pattern, _independent(fit, name)) for pattern, name in parts]
+    if not sum(len(pattern) * len(rows(fit)) for pattern, rows in restrictions):
+        raise E2BError(_NOTHING[hypothesis])
+
+    def restricted(one: Fit) -> tuple[Array, Array]:
+        matrix = np.vstack([np.kron(pattern, rows(one)) for pattern, rows in restrictions])
+        return matrix @ one.estimate.theta, matrix @ one.estimate.covariance @ matrix.T
+
+    return CurveTest(hypothesis, *wald(fit, restricted))

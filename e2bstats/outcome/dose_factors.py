@@ -1,0 +1,112 @@
+"""The functions of the treatment by which the wide features multiply the confounders."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from itertools import combinations, product
+
+import numpy as np
+
+from e2bstats._util.arrays import Array
+from e2bstats.design.joint import Joint
+from e2bstats.design.treatment import Treatment
+from e2bstats.outcome.shapes import RankNormal, Shapes
+
+
+class Form(IntEnum):
+    """What a factor is. A `LINE` is a dose or a level, or a product of them that the curve has."""
+
+    CONSTANT, LINE, SQUARE, CUBE, STEP, PRODUCT, BENT_PRODUCT, RAW = range(8)
+
+
+@dataclass(frozen=True)
+class _Single:
+    """The factors of one treatment: its levels; or the dose, its shapes and any raw value."""
+
+    levels: int
+    shapes: Shapes | None
+    normalized: RankNormal | None
+    units: tuple[float, float]  # a subgroup's doses are standardized on all rows, not its own
+
+    @classmethod
+    def of(cls, treatment: Treatment, a: Array, some: Array) -> "_Single":
+        units, first = (a.mean(), a.std()), np.zeros(1, int)
+        if treatment.levels:
+            return cls(len(treatment.levels), None, None, units)
+        normalized = RankNormal.fit(a)
+        z = (some - units[0]) / units[1] if normalized is None else normalized(some)
+        return cls(0, Shapes.fit(z[:, None], first, first, np.inf), normalized, units)
+
+    @property
+    def forms(self) -> list[Form]:
+        if self.shapes is None:
+            return [Form.LINE for _ in range(self.levels == 2, self.levels)]
+        raw = [] if self.normalized is None else [Form.RAW]
+        return [Form.LINE, *(Form(Form.SQUARE + kind) for kind in self.shapes.kind), *raw]
+
+    def __call__(self, a: Array) -> Array:
+        if self.shapes is None:
+            return 2.0 * (a[:, None] == np.arange(self.levels == 2, self.levels)) - 2 / self.levels
+        raw = (a - self.units[0]) / self.units[1]
+        z, own = (raw, []) if self.normalized is None else (self.normalized(a), [raw])
+        return np.column_stack([z, self.shapes(z[:, None]), *own])
+
+
+@dataclass(frozen=True)
+class DoseFactors:
+    """1, the factors of each treatment, and then the `products` of the factors so numbered.
+
+    Each has a `form`, and an `owner` that numbers the treatment, or set of them, that it is in.
+    """
+
+    singles: tuple[_Single, ...]
+    products: tuple[tuple[int, ...], ...]
+    form: Array
+    owner: Array
+
+    @classmethod
+    def of(cls, treatment: Treatment, a: Array, some: Array) -> "DoseFactors":
+        """Place the factors for the doses `a`, with their knots from `some` of them."""
+        each = zip(treatment.split(a), treatment.split(some))
+        singles = tuple(_Single.of(*whole, part) for whole, (_, part) in each)
+        form = [Form.CONSTANT, *(kind for one in singles for kind in one.forms)]
+        owner = [0, *(j for j, one in enumerate(singles) for _ in one.forms)]
+        products: list[tuple[int, ...]] = []
+        shared = treatment.sets[len(singles) :] if isinstance(treatment, Joint) else []
+        # Any two may interact, whether or not the curve says so.
+        sets = dict.fromkeys([*shared, *combinations(range(len(singles)), 2)])
+        known = list(zip(form, owner))
+        for number, own in enumerate(sets, len(singles)):
+            most = Form.CUBE if own in shared and len(own) == 2 else Form.LINE
+            factors = (
+                [u for u, (kind, k) in enumerate(known) if k == j and Form.LINE <= kind <= most]
+                for j in own
+            )
+            for one in product(*factors):
+                straight = Form.LINE if own in shared else Form.PRODUCT
+                form.append(
+                    straight if all(form[u] == Form.LINE for u in one) else Form.BENT_PRODUCT
+                )
+                owner.append(number)
+                products.append(one)
+        return cls(singles, tuple(products), np.array(form), np.array(owner))
+
+    @cached_property
+    def lines(self) -> list[int]:
+        """The positions of the factors that are lines."""
+        return [int(u) for u in np.flatnonzero(self.form == Form.LINE)]
+
+    @property
+    def normalized(self) -> RankNormal | None:
+        """The transform of a single dose, if its tails are long."""
+        return self.singles[0].normalized
+
+    def __call__(self, a: Array) -> Array:
+        """Return the factors (m, U)."""
+        out, start = np.ones((len(self.form), len(a))), 1
+        for one, column in zip(self.singles, np.atleast_2d(a.T)):
+            own = one(column).T
+            out[start : (start := start + len(own))] = own
+        for row, factors in zip(out[start:], self.products):
+            np.prod(out[list(factors)], axis=0, out=row)
+        return out.T

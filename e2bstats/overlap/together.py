@@ -1,0 +1,72 @@
+"""Whether the values of several variables occur together in the data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy.special import ndtri
+
+from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
+from e2bstats.design.sample import Sample
+from e2bstats.overlap.positivity import FEW_NEAR_DOSE
+
+SELDOM = 0.1  # of how often the values would meet if the variables were unrelated
+
+
+@dataclass(frozen=True)
+class Together:
+    """Some rows of a sample. In the points (m, variables) to judge, NaN stands for any value."""
+
+    sample: Sample
+
+    @cached_property
+    def _seen(self) -> Array:
+        return np.asfortranarray(self.sample.points[some_rows(self.sample.n, PILOT_ROWS)])
+
+    @cached_property
+    def _reach(self) -> Array:
+        """How far counts as near: half a standard deviation, or the same level."""
+        return np.where([one.discrete for one in self.sample.variables], 0, self._seen.std(0) / 2)
+
+    def near(self, point: Array, reach: float = 1.0) -> Array:
+        """Mark the rows (variables, rows) that are near each value of one point."""
+        return ~(np.abs(self._seen - point) > reach * self._reach).T
+
+    def seldom(self, points: Array) -> list[tuple[int, ...]]:
+        """Return for each point some variables whose values seldom meet, or none."""
+        found, count = [], len(self.sample.treatment.each)
+        for point, ratio in zip(points, self.log_ratios(points)):
+            given, near = np.flatnonzero(~np.isnan(point)).tolist(), self.near(point)
+            pairs = [pair for pair in combinations(given, 2) if pair[0] < count]
+            worst, own = next((pair for pair in pairs if _apart(near[[*pair]])), ()), tuple(given)
+            found.append(worst or (own if pairs and ratio < np.log(SELDOM) else ()))
+        return found
+
+    def log_ratios(self, points: Array) -> Array:
+        """Return log p(point) / Π p(its values) (m) for the numbers, under a Gaussian copula."""
+        ratios, ordered = np.zeros(len(points)), np.sort(self._seen, axis=0).T
+        seen, z = (_normal_scores(ordered, values) for values in (self._seen, points))
+        given = ~np.isnan(points) & (self._reach > 0)
+        for own in np.unique(given[given.sum(axis=1) > 1], axis=0):
+            rows, correlation = (given == own).all(axis=1), np.corrcoef(seen[:, own].T)
+            correlation += 1e-9 * np.eye(len(correlation))
+            excess = np.linalg.inv(correlation) - np.eye(len(correlation))
+            squares = np.sum(z[rows][:, own] @ excess * z[rows][:, own], axis=1)
+            ratios[rows] = -(squares + np.linalg.slogdet(correlation)[1]) / 2
+        return ratios
+
+
+def _apart(near: Array) -> bool:
+    """Tell whether few rows are `near` (2, rows) both values, or far fewer than by chance."""
+    both = np.count_nonzero(near[0] & near[1])
+    return bool(both < max(FEW_NEAR_DOSE, SELDOM * near[0].sum() * near[1].mean()))
+
+
+def _normal_scores(ordered: Array, points: Array) -> Array:
+    n = ordered.shape[1]
+    ranks = [
+        np.searchsorted(own, values) + np.searchsorted(own, values, "right")
+        for own, values in zip(ordered, points.T)
+    ]
+    return np.asarray(ndtri(np.clip(ranks, 1, 2 * n - 1) / (2 * n)).T)

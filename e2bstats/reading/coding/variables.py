@@ -1,0 +1,133 @@
+"""Read a curve in several variables: each as a treatment is read, and then their products."""
+
+from dataclasses import replace
+from functools import reduce
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array, row_products, solve_gram, spanning_rows
+from e2bstats._util.limits import check_constraints
+from e2bstats.design.curve import (
+    Curve,
+    CurveBasis,
+    fit_curve_basis,
+    orthonormal_coding,
+    orthonormalize,
+)
+from e2bstats.design.joint import Joint
+from e2bstats.design.joint_curve import JointCurve
+from e2bstats.design.modifiers import Modifiers
+from e2bstats.design.sample import Sample
+from e2bstats.design.treatment import Treatment
+from e2bstats.formula.parts import Part
+from e2bstats.formula.terms import Terms
+from e2bstats.reading.coding.treatment import Coded, code_treatment
+from e2bstats.reading.selecting import Selection
+from e2bstats.reading.taking.records import Records
+
+
+def code_curve(part: Part, treatments: list[str], chosen: Selection, cautions: list[str]) -> Coded:
+    """Learn the curve's terms. Its columns other than the `treatments` are modifiers."""
+    if len(part.columns) == 1:
+        return code_treatment(part, chosen, cautions)
+    names, count = list(dict.fromkeys([*treatments, *part.columns])), len(treatments)
+    parts, data = part.pieces(names), {name: chosen.analysed.columns[name] for name in names}
+    # Levels are cut on the same rows for each variable alone and for their products.
+    chosen = replace(
+        chosen, everyone=chosen.analysed, target_only=np.zeros(len(data[names[0]]), bool)
+    )
+    roles = ["treatment"] * count + ["modifier"] * (len(names) - count)
+    each = [code_treatment(own, chosen, cautions, role) for own, role in zip(parts, roles)]
+    pieces = [one.curve.variables[0] for one in each]
+    points = np.array([one.dose for one in each]).T
+    for shared in parts[len(names) :]:
+        at = [names.index(name) for name in shared.columns]
+        terms, inputs = Terms(shared, data), tuple(pieces[j] for j in at)
+        pieces.append(fit_curve_basis(terms, points[:, at], (), None, (), inputs)[0])
+    terms = Terms(part, data)
+    check_constraints(len(terms.names), len(points))
+    curve, columns = _joined(terms, parts, pieces, count, points)
+    members = tuple(one.treatment for one in each)
+    modifiers = _modifiers(curve, members[count:], points) if len(names) > count else None
+    if count == 1:
+        treatment = replace(members[0], curve_names=curve.names)
+        return replace(
+            each[0], treatment=treatment, curve=curve, columns=columns, modifiers=modifiers
+        )
+    shared_terms = (tuple(j for j in own if j < count) for own in curve.crossings)
+    crossings = tuple(own for own in dict.fromkeys(shared_terms) if len(own) > 1)
+    joint = Joint(curve.name, curve.name, (), curve.names, 0, members[:count], crossings)
+    a = np.array([one.a for one in each[:count]]).T
+    return Coded(joint, curve, terms, points[:, :count], a, columns, modifiers)
+
+
+def _joined(
+    terms: Terms, parts: list[Part], pieces: list[CurveBasis], count: int, points: Array
+) -> tuple[JointCurve, Array]:
+    """Express the formula's columns by the pieces'. Return the curve, and those columns (n, q).
+
+    A term is linear in each piece's row, so its values at every combination of a few independent
+    rows of each determine it.
+    """
+    kept, columns, coded = orthonormal_coding(terms)
+    piece_of = {factor.code: k for k, part in enumerate(parts) for factor in part.factors}
+    own = [sorted({piece_of[f.code] for f in term.factors}) or [0] for term in terms.part.terms]
+    products, name = tuple(dict.fromkeys(map(tuple, own))), _and([p.name for p in pieces[:count]])
+    coded |= {"count": count, "products": products, "borrowed": tuple(terms.part.borrowed)}
+    curve = JointCurve(name, pieces=tuple(pieces), matrix=np.empty(0), **coded)
+    rows = curve.piece_rows(points)
+    picks = [spanning_rows(matrix) for matrix in rows]
+    widths = [int(np.prod([len(picks[k]) for k in some])) for some in products]
+    whole = np.zeros((sum(widths), len(terms.names)))
+    for position, (term, some) in enumerate(zip(terms.part.terms, own)):
+        grid = dict(zip(some, np.array(list(product(*(picks[k] for k in some)))).T))
+        at = {factor.code: grid[piece_of[factor.code]] for factor in term.factors}
+        values = terms.recombined(position, at) if at else np.ones((len(grid[0]), 1))
+        start = sum(widths[: products.index(tuple(some))])
+        where = slice(start, start + len(values)), np.equal(terms.term_of, position)
+        whole[where] = np.linalg.solve(reduce(np.kron, [rows[k][picks[k]] for k in some]), values)
+    whole[0, kept] -= curve.shift  # the first product's first column is 1
+    return replace(curve, matrix=whole[:, kept] @ curve.rotation), columns
+
+
+def _and(names: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def _modifiers(curve: JointCurve, members: tuple[Treatment, ...], points: Array) -> Modifiers:
+    """Find c(a) and d(m), and the curve's columns in their products."""
+    sides, count = [], curve.count
+    for columns, names in (_side(curve, points, modifying) for modifying in (False, True)):
+        kept, rotation = orthonormalize(list(columns.T), np.zeros(len(names)))
+        sides.append(((rotation.T @ columns.T[kept]).T, tuple(names[j] for j in kept)))
+    (c, dose_names), (d, modifier_names) = sides
+    first, second = np.array(list(product(spanning_rows(c), spanning_rows(d)))).T
+    values = curve.rows(np.hstack([points[first, :count], points[second, count:]]))
+    tensor = np.linalg.solve(row_products(c[first], d[second]), values)
+    return Modifiers(members, points[:, count:], d, modifier_names, c, dose_names, tensor)
+
+
+def _side(curve: JointCurve, points: Array, modifying: bool) -> tuple[Array, list[str]]:
+    """Return the terms' factors in the modifiers, or else in the treatments, and their names."""
+    rows, treatments = curve.piece_rows(points), [one.name for one in curve.treatments]
+    wanted = [k for k, one in enumerate(curve.pieces) if one.variables[0].name not in treatments]
+    sets = (tuple(k for k in own if (k in wanted) == modifying) for own in curve.products)
+    blocks = sorted(set(filter(None, sets)), key=lambda own: (len(own), own))
+    parts = (names for own in blocks for names in product(*(curve.pieces[k].names for k in own)))
+    names = [":".join(n for n in own if n != "Intercept") or "Intercept" for own in parts]
+    return np.hstack([row_products(*(rows[k] for k in own)) for own in blocks]), names
+
+
+def modifiers_of(rows: Records, sample: Sample, curve: Curve) -> Modifiers | None:
+    """Apply the coding of the sample's modifiers to other `rows`."""
+    if (own := sample.modifiers) is None or not isinstance(curve, JointCurve):
+        return None
+    coding, points = curve.variables[curve.count :], sample.points
+    values = np.array([one.doses_of(pd.Series(rows.columns[one.name])) for one in coding]).T
+    theirs = np.hstack([np.tile(points[0, : curve.count], (len(values), 1)), values])
+    seen, new = (_side(curve, some, True)[0] for some in (points, theirs))
+    columns = new @ solve_gram(seen.T @ seen, seen.T @ own.columns)
+    unknown = np.full((len(values), own.doses.shape[1]), np.nan)
+    return replace(own, values=values, columns=columns, doses=unknown)
