@@ -33,12 +33,15 @@ def check_cells(what: str, rows: int, columns: int, remedy: str) -> None:
         )
 
 
-def check_constraints(constraints: int, rows: int, slack: float = 1.0) -> None:
+def check_constraints(constraints: int, rows: int, slack: float = 1.0, crossed: str = "") -> None:
     """Refuse more balance constraints than the rows can meet or the solver can hold.
 
-    A count that may include a few redundant ones is given some `slack`.
+    A count that may include a few redundant ones is given some `slack`. `crossed` names the
+    curve's variables, if there are several.
     """
     remedy = "Use fewer confounders, levels, moments or interactions."
+    if crossed:
+        remedy = f"Each confounder is multiplied by the terms in {crossed}. Cross fewer. {remedy}"
     if constraints >= slack * rows:
         raise DataError(
             f"There are {constraints:,} balance constraints but only {rows:,} complete rows. "

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from e2bstats._util.arrays import Array, Rows, fill_blocks, row_blocks, sum_blocks, take_rows
-from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import is_binary, standardize
 from e2bstats.design.factored import Factored, Matrix, rows_of, side_by_side
 from e2bstats.design.phi import Phi
@@ -177,10 +176,13 @@ def build_basis(
     column for every level. That is redundant, but an omitted level's imbalance would be unbounded.
     """
     treatment = sample.treatment
-    check_constraints(treatment.sides * (sample.x.shape[1] + 1) - 1, sample.n)
+    sample.check_constraints(treatment.sides * (sample.x.shape[1] + 1) - 1)
     phi = Phi.of(sample, loosened)
     x, x_names = phi(sample), phi.names
     own, own_names = sample.treated, treatment.column_names
+    if treatment.members:  # a product's correlations depend on where its factors are centred
+        centre = sample.a.mean(axis=0) * [not one.discrete for one in treatment.members]
+        own = treatment.columns(sample.a - centre)
     if (balance_curve and not treatment.discrete) or treatment.members:
         terms, term_names = sample.dose_terms if balance_curve else (own[:, :0], ())
         own, scaling = standardize([*own.T, *terms.T], [*own_names, *term_names])
@@ -199,7 +201,7 @@ def build_basis(
         own, own_names = _with_moments(sample, own, own_names, marginal_moments)
     crossed = [[prefix + name for name in x_names] for prefix in prefixes]
     names = (*crossed[0], *own_names, *(name for row in crossed[1:] for name in row))
-    check_constraints(len(prefixes) * (sample.x.shape[1] + phi.added) + len(own_names), sample.n)
+    sample.check_constraints(len(prefixes) * (sample.x.shape[1] + phi.added) + len(own_names))
     relaxable = np.ones(len(names), bool)
     relaxable[len(x_names) if treatment.discrete else 0 : len(x_names) + len(own_names)] = False
     mean = sample.target_mean(lambda part, t: t @ (x if part is sample else phi(part)))
@@ -218,7 +220,7 @@ def _with_moments(
         for name, column in zip(scaling.names[: scaling.n_written], x.T)
         if not is_binary(column)
     }
-    check_constraints(len(sources) * (order - 1), sample.n)
+    sample.check_constraints(len(sources) * (order - 1))
     powers = {f"{n}^{k}": c**k for k in range(2, order + 1) for n, c in sources.items()}
     powers = {name: column for name, column in powers.items() if name not in scaling.names}
     matrix, found = standardize(

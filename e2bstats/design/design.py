@@ -99,6 +99,8 @@ def _with_target(sample: Sample, rows: Array, members: Array) -> Sample:
     before = replace(sample.take(rows), target=target)
     check_covered(before)
     part = sample.subgroup(rows)
+    if outside.modifiers and before.modifiers:
+        outside = replace(outside, modifiers=outside.modifiers.orthonormal_on(before.modifiers))
     # Carry the subgroup's own scaling over. It is an affine map of the columns that were kept.
     kept = np.array([sample.scaling.names.index(name) for name in part.scaling.names], int)
     if isinstance(part.x, Factored) and isinstance(before.x, Factored):

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from e2bstats._util.arrays import Array, Rows, row_products, take_rows
+from e2bstats.design.curve import orthonormalize
 from e2bstats.design.treatment import Treatment
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -25,7 +26,7 @@ class Modifiers:
     ----------
     members : what each is: a number, or a set of levels.
     values : (n, members) in their own units, or the positions of levels.
-    columns, names : d (n, D), orthonormal on the whole data. The first is 1.
+    columns, names : d (n, D), orthonormal on the sample. The first is 1.
     doses, dose_names : c (n, C), likewise. It is NaN for rows outside the sample.
     tensor : (C·D, q) turns their products into the curve's columns.
     """
@@ -43,24 +44,52 @@ class Modifiers:
         columns, doses = take_rows(self.columns, rows), take_rows(self.doses, rows)
         return replace(self, values=self.values[rows], columns=columns, doses=doses)
 
+    def orthonormal_on(self, like: "Modifiers") -> "Modifiers":
+        """Make d orthonormal on the rows of a subgroup, `like`, if it has full rank there."""
+        width = len(self.names)
+        kept, rotation = orthonormalize(list(like.columns.T), np.zeros(width))
+        if len(kept) < width:
+            return self
+        tensor = np.linalg.solve(rotation, self.tensor.reshape(-1, width, self.tensor.shape[1]))
+        columns = (rotation.T @ self.columns.T).T
+        return replace(self, columns=columns, tensor=tensor.reshape(self.tensor.shape))
+
     def curve(self, rows: Array, columns: Array) -> Array:
         """Return the curve's columns for the doses of some `rows` (N), at `columns` d (N, D)."""
         return row_products(take_rows(self.doses, rows), columns) @ self.tensor
 
 
-def independent_pairs(*sides: tuple[Array, Array]) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class Side:
+    """One side of N pairs: its `rows` (N) in a table, whose equal rows share a code in `ties` (n).
+
+    Each row has the `share` (n) of its tie's weight.
+    """
+
+    rows: Array
+    ties: Array
+    share: Array
+
+    def totals(self, values: Array) -> Array:
+        """Return each row's part (n, q) of the pairs' `values` (N, q). Equal rows get alike."""
+        sums = [np.bincount(self.ties[self.rows], own, len(self.ties)) for own in values.T]
+        return np.asarray(np.transpose(sums)[self.ties] * self.share[:, None])
+
+
+def independent_pairs(*tables: tuple[Array, Array]) -> list[Side]:
     """Pair the rows of two tables (n, k) as if they were independent, each by its weights (n).
 
-    Return the rows (N) of each. The pairs lie on a Fibonacci lattice over the sorted rows, which
-    comes much closer to independence than chance does, and ignores the rows' order.
+    The pairs lie on a Fibonacci lattice over the sorted rows, which comes much closer to
+    independence than chance does, and ignores the rows' order.
     """
-    most = max(np.count_nonzero(weights) for _, weights in sides)
+    most = max(np.count_nonzero(weights) for _, weights in tables)
     steps = np.arange(most * -(-_LEAST_PAIRS // most))
-    lattice = steps, np.argsort(np.argsort(steps * _GOLDEN % 1))
-    found = []
-    for (values, weights), ranks in zip(sides, lattice):
-        order = np.lexsort([weights, *values.T[::-1]])
-        edges = np.cumsum(weights[order])
+    lattice, sides = (steps, np.argsort(np.argsort(steps * _GOLDEN % 1))), []
+    for (values, weights), ranks in zip(tables, lattice):
+        order, ties = np.lexsort(values.T[::-1]), np.zeros(len(values), int)
+        ties[order[1:]] = np.cumsum(np.diff(values[order], axis=0).any(axis=1))
+        edges, mass = np.cumsum(weights[order]), np.maximum(np.bincount(ties, weights), 1e-300)
         # Off centre, so that whole weights never put a point on the edge between two rows.
-        found.append(order[np.searchsorted(edges, (ranks + _GOLDEN) / len(steps) * edges[-1])])
-    return found[0], found[1]
+        rows = order[np.searchsorted(edges, (ranks + _GOLDEN) / len(steps) * edges[-1])]
+        sides.append(Side(rows, ties, weights / mass[ties]))
+    return sides

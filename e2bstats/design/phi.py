@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats._util.arrays import Array, Rows, row_products, solve_gram
-from e2bstats._util.limits import check_cells, check_constraints
+from e2bstats._util.limits import check_cells
 from e2bstats.design.factored import Matrix, gram
 from e2bstats.design.sample import Sample
 
@@ -46,7 +46,7 @@ class Phi:
         live = np.flatnonzero(np.var(x[:] - d @ slopes, axis=0) > _SPANNED)
         count = (len(own) - 1) * int(np.sum(live < sample.x.shape[1]))
         if count > sample.n / sample.treatment.sides:  # some may vanish, but not that many
-            check_constraints(sample.treatment.sides * (count + sample.x.shape[1]), sample.n)
+            sample.check_constraints(sample.treatment.sides * (count + sample.x.shape[1]))
         check_cells("The modifiers' products", sample.n, count, "Use fewer modifiers or levels.")
         added = _added(d, x[:, live] - d @ slopes[:, live])
         scale, centred = added.std(axis=0), d - d.mean(axis=0)
@@ -79,23 +79,34 @@ class Phi:
         added = _added(part.modifier_columns, self._residuals(part, x))
         return np.vstack([x[:].T, (added[:, self.kept] / self.scale).T]).T
 
-    def error(self, left: Array, weights: Array, slopes: Array) -> Callable[[Sample, Rows], Array]:
-        """Return a function giving rows' influence (m, q) on G's targets through r's regression.
+    def error(
+        self, left: Array, weights: Array, slopes: Array, tilts: tuple[Array, Array] | None = None
+    ) -> Callable[[Sample, Rows], Array]:
+        """Return a function giving rows' influence (m, q) on θ through the regression behind r.
 
-        A row of the target with weight 1 moves the coefficients by Γ⁻¹ dᵢ rᵢᵀ / n. That moves the
-        imbalance of leftⱼ·d·r as far as the `weights` (n) leave leftⱼ·d dᵀ unbalanced. The result
-        is times the `slopes` (left, φ, q).
+        A row of the target with weight 1 moves its coefficients by Γ⁻¹ dᵢ rᵢᵀ / n. That moves the
+        imbalance of leftⱼ·d·r as far as the `weights` (n) leave leftⱼ·d dᵀ unbalanced, which acts
+        through the `slopes` (left, φ, q). It also moves the log weights, by the duals (left, φ).
+        `tilts` holds those, and what is left (n, q) of ∂θ/∂log w once G has explained its part.
         """
         sample, d = self.sample, self.sample.modifier_columns
         width, q = d.shape[1], slopes.shape[2]
         if not (self.added and len(self.live)):
             return lambda part, rows: np.zeros(q)
-        whole = np.zeros((len(slopes), width + (width - 1) * len(self.live), q))
-        whole[:, self.kept] = slopes[:, -self.added :] / self.scale[:, None]
-        crossed = whole[:, width:].reshape(len(slopes), width - 1, -1, q)
+
+        def of_products(values: Array) -> Array:
+            whole = np.zeros((len(values), width + (width - 1) * len(self.live), values.shape[2]))
+            whole[:, self.kept] = values[:, -self.added :] / self.scale[:, None]
+            return whole[:, width:].reshape(len(values), width - 1, len(self.live), -1)
+
         target = sample.target_mean(lambda p, t: (p.modifier_columns.T * t) @ p.modifier_columns)
-        gaps = [((d.T * w) @ d - w.sum() * target)[1:] / sample.n for w in left.T * weights]
-        table = np.einsum("jle,jlkq->ekq", gaps @ sample.modifier_inverse, crossed, optimize=True)
+        gaps = [((d.T * w) @ d - w.sum() * target)[1:] for w in left.T * weights]
+        table = np.einsum("jle,jlkq->ekq", gaps, of_products(slopes), optimize=True)
+        if tilts is not None:
+            duals = of_products(tilts[0][:, :, None]).reshape(-1, len(self.live))
+            moved = row_products(left, d[:, 1:]) @ duals  # (n, r's columns)
+            table += [(moved.T * column) @ tilts[1] for column in d.T]
+        table = np.tensordot(sample.modifier_inverse, table, 1) / sample.n
 
         def influence(part: Sample, rows: Rows) -> Array:
             part = part.take(rows)

@@ -13,7 +13,7 @@ from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import Scaling, exact_indicator, restandardize, standardize
 from e2bstats.design.factored import Factored, Matrix, gram, rows_of, side_by_side
 from e2bstats.design.implied import Candidate, with_implied
-from e2bstats.design.modifiers import Modifiers, independent_pairs
+from e2bstats.design.modifiers import Modifiers, Side, independent_pairs
 from e2bstats.design.sampling import Sampling
 from e2bstats.design.treatment import Treatment
 from e2bstats.errors import DataError, listing
@@ -180,10 +180,10 @@ class Sample:
             return self.curve, self.treatment.curve_names
         return self.modifiers.doses, self.modifiers.dose_names
 
-    def pairs(self) -> tuple[Array, Array]:
+    def pairs(self) -> list[Side]:
         """Pair the sample's doses with the target's modifiers, as if they were independent.
 
-        Return rows (N) of the sample, and of its `target_parts` numbered on from each other.
+        The sides are rows of the sample, and of its `target_parts` numbered on from each other.
         """
         parts = self.target_parts
         values = np.vstack([part.points[:, len(self.treatment.each) :] for part, _ in parts])
@@ -308,6 +308,8 @@ class Sample:
     def subgroup(self, rows: Array) -> "Sample":
         """Select rows, dropping the confounder columns that are redundant within them."""
         sample, old = self.take(rows), self.scaling
+        if (modifiers := sample.modifiers) is not None:
+            sample = replace(sample, modifiers=modifiers.orthonormal_on(modifiers))
         if not old.names:
             return sample
         levels: list[Candidate]
@@ -326,6 +328,12 @@ class Sample:
         parts = (np.flatnonzero(rows) for rows in self.parts.values())
         return self.sampling.span and min(self.sampling.take(rows).clusters for rows in parts)
 
+    def check_constraints(self, count: int) -> None:
+        """Refuse more constraints than these rows can meet."""
+        modifiers = listing(one.name for one in self.variables[len(self.treatment.each) :])
+        crossed = f"{self.treatment.name}{modifiers and ', and by '}{modifiers}"
+        check_constraints(count, self.n, crossed=crossed if self.variables[1:] else "")
+
     def check_identified(self) -> None:
         """Refuse rows from which no effect can be told apart from the confounders."""
         if self.scaling.dropped and not self.scaling.names:
@@ -334,7 +342,7 @@ class Sample:
                 "nothing to balance. Name a confounder that varies."
             )
         self.treatment.check_varies(self.a)
-        check_constraints(self.treatment.sides * (self.x.shape[1] + 1) - 1, self.n)
+        self.check_constraints(self.treatment.sides * (self.x.shape[1] + 1) - 1)
         count = len(self.treatment.each)
         # The other treatments count too: the confounders may fix just a sum of them.
         for j, given in [

@@ -23,6 +23,10 @@ def check_separable(curve: Curve, sample: Sample) -> None:
     for one, values in zip(variables[curve.count :], points.T[curve.count :]):
         if not np.ptp(values):
             raise DataError(f"The modifier {shown(one.name)} is constant. Leave it out.")
+        if absent := [v for k, v in enumerate(one.levels) if k not in values]:
+            raise DataError(
+                f"No row has {one.name} = {shown(absent[0])}. Merge that level with another."
+            )
     sample.treatment.check_varies(sample.a)
     for j in range(curve.count):
         # What holds in all rows holds in some, which are quicker to look at.

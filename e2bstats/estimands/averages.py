@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array
+from e2bstats.design.modifiers import Side
 from e2bstats.design.sample import Sample
 from e2bstats.estimands.doses import as_points, for_each_group, reference_doses, rows_at
 from e2bstats.fitting.fit import Fit, Group
@@ -27,38 +27,45 @@ AT_KINKS = 0.01  # share of the rows without a value, as at a kink, that a mean 
 
 @dataclass(frozen=True)
 class _Background:
-    """The `values` (J, variables) to average over, and their `shares` (J).
+    """The distinct `values` (J, variables) to average over, and their `shares` (J).
 
-    `owners` (rows, J) holds the part of each share that rests on each row of the `target_parts`.
+    They stand for N rows or pairs, with the `codes` (N) among them and a `mass` (N) each. The rows
+    are the first of the `total` in the `target_parts`, unless they are `pairs`.
     """
 
     values: Array
     shares: Array
-    owners: sparse.csr_array
+    codes: Array
+    mass: Array
+    total: int
+    pairs: list[Side]
 
     @classmethod
     def of(cls, sample: Sample, left_out: Array) -> "_Background":
         parts, count = sample.target_parts, len(sample.treatment.each)
         values = np.vstack([part.points for part, _ in parts])
-        total, shares = len(values), np.concatenate([t for _, t in parts])
-        owners: tuple[Array, ...] = (np.arange(total),)
+        total, mass, pairs = len(values), np.concatenate([t for _, t in parts]), []
         if not left_out[count:].any():
-            values, shares, owners = sample.points, sample.s, (np.arange(sample.n),)
-        elif left_out[:count].any() and not (sample.target.plain and sample.target.focal is None):
-            owners = sample.pairs()
-            values = np.hstack([values[owners[0], :count], values[owners[1], count:]])
-            shares = np.ones(len(values))
-        codes = np.zeros(len(values), int)
-        for column in values.T[left_out]:
-            codes = pd.factorize(codes * len(values) + pd.factorize(column)[0])[0]
-        shares, first = shares / shares.sum(), np.unique(codes, return_index=True)[1]
-        entries = (
-            np.tile(shares, len(owners)),
-            (np.concatenate(owners), np.tile(codes, len(owners))),
+            values, mass = sample.points, sample.s
+        elif left_out[:count].any() and np.isnan(values).any():  # the target's doses are unknown
+            pairs = sample.pairs()
+            values = np.hstack([values[pairs[0].rows, :count], values[pairs[1].rows, count:]])
+            mass = np.ones(len(values))
+        rows, codes = np.flatnonzero(mass), np.zeros(len(values), int)
+        for column in values[rows].T[left_out]:
+            codes[rows] = pd.factorize(codes[rows] * len(values) + pd.factorize(column)[0])[0]
+        mass, first = mass / mass.sum(), rows[np.unique(codes[rows], return_index=True)[1]]
+        return cls(values[first], np.bincount(codes, mass), codes, mass, total, pairs)
+
+    def influence(self, centred: Array) -> Array:
+        """Return the rows' influence (total, v) on the means of some `centred` values (J, v)."""
+        own, out = (
+            centred[self.codes] * self.mass[:, None],
+            np.zeros((self.total, centred.shape[1])),
         )
-        matrix = sparse.csr_array(entries, (total, len(first)))
-        mass = np.bincount(codes, shares)
-        return cls(values[first[mass > 0]], mass[mass > 0], matrix[:, mass > 0])
+        for part in [side.totals(own) for side in self.pairs] or [own]:
+            out[: len(part)] += part
+        return out
 
 
 def group_average(
@@ -84,7 +91,11 @@ def group_average(
                 mass = rows.shares @ known
                 shares = rows.shares[known] / (mass if mass > 1 - AT_KINKS else np.nan)
                 mean = np.dot(shares, values[known]) if mass else np.full(values.shape[1], np.nan)
-                found[k] = mean, shares @ others[known], rows.owners @ np.nan_to_num(values - mean)
+                found[k] = (
+                    mean,
+                    shares @ others[known],
+                    rows.influence(np.nan_to_num(values - mean)),
+                )
     nothing = np.broadcast_to(0.0, (total, len(found[0][0])))
     influence = np.broadcast_to(0.0, (total, len(points) * nothing.shape[1]))
     if gaps.any():

@@ -5,13 +5,14 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.overlap.positivity import FEW_NEAR_DOSE
 
 SELDOM = 0.1  # of how often the values would meet if the variables were unrelated
+_REACH, _FEWEST = 0.5, 4
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,22 @@ class Together:
         return np.asfortranarray(self.sample.points[some_rows(self.sample.n, PILOT_ROWS)])
 
     @cached_property
-    def _reach(self) -> Array:
-        """How far counts as near: half a standard deviation, or the same level."""
-        return np.where([one.discrete for one in self.sample.variables], 0, self._seen.std(0) / 2)
+    def _ordered(self) -> Array:
+        return np.sort(self._seen.T)
 
-    def near(self, point: Array, reach: float = 1.0) -> Array:
-        """Mark the rows (variables, rows) that are near each value of one point."""
-        return ~(np.abs(self._seen - point) > reach * self._reach).T
+    @cached_property
+    def _numbers(self) -> Array:
+        return np.array([not one.discrete for one in self.sample.variables])
+
+    def near(self, point: Array, reach: float = _REACH) -> Array:
+        """Mark the rows (variables, rows) at each level of a point, or near each of its numbers.
+
+        That means within `reach` in normal scores, so that a logarithm changes nothing.
+        """
+        z, n = _normal_scores(self._ordered, point[None]), len(self._seen)
+        ranks = np.minimum(ndtr(np.r_[z - reach, z + reach]) * n, n - 1).astype(int)
+        low, high = np.where(self._numbers, self._ordered[np.arange(len(point)), ranks], point)
+        return ~((self._seen < np.minimum(low, point)) | (self._seen > np.maximum(high, point))).T
 
     def seldom(self, points: Array) -> list[tuple[int, ...]]:
         """Return for each point some variables whose values seldom meet, or none."""
@@ -45,9 +55,9 @@ class Together:
 
     def log_ratios(self, points: Array) -> Array:
         """Return log p(point) / Π p(its values) (m) for the numbers, under a Gaussian copula."""
-        ratios, ordered = np.zeros(len(points)), np.sort(self._seen, axis=0).T
-        seen, z = (_normal_scores(ordered, values) for values in (self._seen, points))
-        given = ~np.isnan(points) & (self._reach > 0)
+        ratios = np.zeros(len(points))
+        seen, z = (_normal_scores(self._ordered, values) for values in (self._seen, points))
+        given = ~np.isnan(points) & self._numbers
         for own in np.unique(given[given.sum(axis=1) > 1], axis=0):
             rows, correlation = (given == own).all(axis=1), np.corrcoef(seen[:, own].T)
             correlation += 1e-9 * np.eye(len(correlation))
@@ -59,8 +69,9 @@ class Together:
 
 def _apart(near: Array) -> bool:
     """Tell whether few rows are `near` (2, rows) both values, or far fewer than by chance."""
-    both = np.count_nonzero(near[0] & near[1])
-    return bool(both < max(FEW_NEAR_DOSE, SELDOM * near[0].sum() * near[1].mean()))
+    both, expected = np.count_nonzero(near[0] & near[1]), near[0].sum() * near[1].mean()
+    # Where hardly more are expected, as in small tables, a shortfall may be chance.
+    return bool(both < max(np.clip(expected / 2, _FEWEST, FEW_NEAR_DOSE), SELDOM * expected))
 
 
 def _normal_scores(ordered: Array, points: Array) -> Array:

@@ -14,7 +14,14 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import block_diag
 
-from e2bstats._util.arrays import Array, fill_blocks, quantiles, root_of_inverse, sum_blocks
+from e2bstats._util.arrays import (
+    Array,
+    fill_blocks,
+    quantiles,
+    root_of_inverse,
+    row_products,
+    sum_blocks,
+)
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import BalanceError
@@ -91,7 +98,7 @@ class ByEntropy:
             if self.smooth and len(self._knots) > 2:
                 own = np.column_stack([own, natural_spline(self._knots, rows.a)])
         elif rows.modifiers is not None:
-            own = np.column_stack([own, rows.curve])
+            own = row_products(rows.treatment.every_column(rows.a), rows.modifier_columns)
         left = rows.treatment.crossed(rows.a, terms, [])[0]
         width = left.shape[1] * rows.x.shape[1] + own.shape[1]
         return Basis(rows.x, left, own, ("",) * width, np.zeros(width, bool))

@@ -73,6 +73,11 @@ def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) 
     return Units(rows, first, last, baseline, key)
 
 
+def _ranks(values: Any) -> Array:
+    """Number the values in order, with gaps last."""
+    return np.asarray(pd.factorize(values, sort=True, use_na_sentinel=False)[0])
+
+
 def _in_order(codes: Array, times: Iterable[Any]) -> tuple[Array, Array]:
     """Sort rows by unit and time. Also mark (n − 1) those of the same unit as the row before."""
     order = np.lexsort([*times, codes])
@@ -88,7 +93,7 @@ def by_name(rows: Records, entry: list[str], joined: bool, cautions: list[str]) 
         if joined and entry:
             cautions.append("It lacks the units' column, so each row counts as a unit. Add that.")
         return Units.single(rows)
-    times = (pd.factorize(rows.columns[name], sort=True)[0] for name in entry)
+    times = (_ranks(rows.columns[name]) for name in entry)
     order, same = _in_order(rows.arguments["unit"].codes, times)
     if same.any() and not entry:
         cautions.append("Of each unit's rows, the first in the table was taken for its baseline.")
@@ -131,7 +136,10 @@ def form_units(
         cautions += _unjoined(times, rows, treatments, confounders)
         return Units.single(rows)
     units, key = rows.arguments[keyword], rows.names[keyword]
-    order, same = _in_order(units.codes, [entry])
+    # A unit that lacks an outcome has no times here, but its first row is still its baseline.
+    unknown = np.isin(units.codes, units.codes[np.isnan(entry)])
+    ranks = (_ranks(rows.columns[name]) for name in left.entry.columns)
+    order, same = _in_order(units.codes, [*ranks, np.where(unknown, 0, entry)])
     before, after = order[:-1][same], order[1:][same]
 
     def changes(values: Any) -> Array:
@@ -169,7 +177,7 @@ def form_units(
         remedy = "Each unit is weighted once, at entry. Give all its rows its first value."
         refuse(changes(values), f"{other} changes between the rows", remedy)
     # A unit with an unknown time stays in one piece, and so lacks its outcome as a whole.
-    whole = np.isin(units.codes[after], units.codes[np.isnan(entry)])
+    whole = unknown[after]
     continues = same.copy()
     continues[same] = whole | ((gaps == 0) & (ended[before] == 0))
     if broken := len(set(units.codes[order[1:][same & ~continues]])):

@@ -7,6 +7,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, row_products, sum_blocks
 from e2bstats.design.family import Family
+from e2bstats.design.modifiers import Side
 from e2bstats.design.sample import Sample
 from e2bstats.design.treatment import TAIL
 from e2bstats.errors import DataError, listing
@@ -30,7 +31,7 @@ class Reference:
     mean: Array
     curve: Array
     slope: Array
-    pairs: tuple[Array, Array] | None = None
+    pairs: list[Side] | None = None
 
     def projected(self, of_dose: Callable[[Array], Array]) -> Array:
         """Return the estimand (U·D, q) for each product of U functions of the dose with d."""
@@ -154,8 +155,8 @@ class Regression:
         pairs = None
         if sample.modifiers is not None:
             pairs = sample.pairs()
-            d = np.vstack([part.modifier_columns for part, _ in sample.target_parts])[pairs[1]]
-            a, curve = a[pairs[0]], sample.modifiers.curve(pairs[0], d)
+            d = np.vstack([part.modifier_columns for part, _ in sample.target_parts])[pairs[1].rows]
+            a, curve = a[pairs[0].rows], sample.modifiers.curve(pairs[0].rows, d)
             s, eta = np.ones(len(a)), curve @ fit.theta
         scaled, slope = curve * (s * family.score_weight(eta))[:, None], family.slope(eta)
         matrix = scaled @ np.linalg.inv((scaled * slope[:, None]).T @ curve)

@@ -64,30 +64,42 @@ def from_outside(sample: Sample, centred: Array) -> Array:
     return leave_row_out(centred * share[:, None], outside.sampling.shared(share), _MOST_CORRECTED)
 
 
-def outside_shift(sample: Sample, weighting: Weighting, slopes: Array) -> Array | None:
-    """Return `target_shift` over n (m, q), for the target's outside rows."""
+def _through_phi(
+    sample: Sample, weighting: Weighting, slopes: Array, unexplained: Array | None
+) -> tuple[Phi, Callable[[Sample, Rows], Array]]:
+    basis, dual = weighting.basis, weighting.dual
+    phi = Phi.of_width(sample, basis.phi.shape[1])
+    tilts = (
+        None if dual is None or unexplained is None else (basis.split(dual.duals)[1], unexplained)
+    )
+    return phi, phi.error(basis.left, weighting.weights, basis.split(slopes)[1], tilts)
+
+
+def outside_shift(
+    sample: Sample, weighting: Weighting, slopes: Array, unexplained: Array | None = None
+) -> Array | None:
+    """Return `target_shift` (m, q) for the target's outside rows."""
     if (outside := sample.target.outside) is None:
         return None
-    basis = weighting.basis
-    crossed, phi = basis.split(slopes)[1], Phi.of_width(sample, basis.phi.shape[1])
-    shared = np.tensordot(sample.s @ basis.left / sample.n, crossed, 1)
+    basis, (phi, regressed) = weighting.basis, _through_phi(sample, weighting, slopes, unexplained)
+    shared = np.tensordot(sample.s @ basis.left / sample.n, basis.split(slopes)[1], 1)
     mean = sample.target_mean(lambda part, t: t @ phi(part))
-    regressed = phi.error(basis.left, weighting.weights, crossed)(outside, ALL)
-    return from_outside(sample, phi(outside) @ shared - mean @ shared + regressed)
+    centred = phi(outside) @ shared - mean @ shared + regressed(outside, ALL)
+    return from_outside(sample, sample.n * centred)
 
 
-def target_shift(sample: Sample, weighting: Weighting, slopes: Array) -> Callable[[slice], Array]:
+def target_shift(
+    sample: Sample, weighting: Weighting, slopes: Array, unexplained: Array | None = None
+) -> Callable[[slice], Array]:
     """Return a function giving some rows' influence t on G's target means, times `slopes` (p, q).
 
     G is centred at estimated means. Row i's influence on that of the column leftⱼ·φ is
     tᵢ = targetᵢ·mean(leftⱼ)·φᵢ, and on that of an own column sᵢ·ownᵢ. With modifiers, φ itself is
-    estimated too.
+    estimated too, and `unexplained` is as in `Phi.error`.
     """
     basis = weighting.basis
     own, crossed = basis.split(slopes)
-    regressed = Phi.of_width(sample, basis.phi.shape[1]).error(
-        basis.left, weighting.weights, crossed
-    )
+    regressed = _through_phi(sample, weighting, slopes, unexplained)[1]
     shared, target = (
         np.tensordot(sample.s @ basis.left / sample.n, crossed, 1),
         sample.target_weights,
@@ -151,7 +163,8 @@ def stacked(
     explained -= (dual.imbalance @ slopes)[:, None]
     explained *= w
     values = np.subtract(fit.influence.T, explained, out=explained).T
-    extra, shift = None, target_shift(sample, weighting, slopes)
+    extra, shift = None, target_shift(sample, weighting, slopes, values)
+    outside = outside_shift(sample, weighting, slopes, values)
     stacked_values = values if sample.target.tilt is None else values + shift(slice(None))
     # The target group's weights are even whatever its rows hold, so G gives them no leverage.
     even = np.flatnonzero(sample.even)
@@ -183,7 +196,7 @@ def stacked(
         based = np.array_equal(dual.log_base, sample.target.log_base(n))
         moved = stacked_values if based else shift(slice(None))
         values += tilt_error(sample, moved)
-    return Influence(values, extra, outside_shift(sample, weighting, n * slopes))
+    return Influence(values, extra, outside)
 
 
 def _variance_floor(

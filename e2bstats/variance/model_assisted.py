@@ -4,7 +4,6 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks, row_products
 from e2bstats.design.sample import Sample
-from e2bstats.design.sampling import Sampling
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.unlearned import linear_residuals
 from e2bstats.outcome.working import WorkingModels
@@ -78,11 +77,9 @@ def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> In
     if regression.smoother is None:  # the best-fitting curve depends on the sampled doses
         misfit = reference.matrix * (gap - reference.slope * (reference.curve @ shift))[:, None]
         if reference.pairs is not None:  # and on the target's modifiers
-            count = sum(part.n for part, _ in sample.target_parts)
-            theirs = Sampling(len(misfit), reference.pairs[1]).summed(misfit, count)
+            misfit, theirs = (side.totals(misfit) for side in reference.pairs)
             sampled += theirs[: sample.n]
             outside = None if outside is None else outside + theirs[sample.n :]
-            misfit = Sampling(len(misfit), reference.pairs[0]).summed(misfit, sample.n)
         values += misfit
     values += sampled
     if sample.target.tilt is not None:

@@ -46,7 +46,7 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     bread = block_diag(1, dual.inverse)
     total = meat(sample, weighting, b)
     if (outside := sample.target.outside) is not None:
-        shifts = np.asarray(outside_shift(sample, weighting, sample.n * np.eye(basis.width)))
+        shifts = np.asarray(outside_shift(sample, weighting, np.eye(basis.width)))
         sums = outside.sampling.summed(shifts)
         total[1:, 1:] += sums.T @ sums
     covariance = sample.sampling.factor * bread @ total @ bread

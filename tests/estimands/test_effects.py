@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from e2bstats import E2BError, E2BWarning, FormulaError, datasets, e2b, eb, ipw
+from e2bstats import E2BError, E2BWarning, datasets, e2b, eb, ipw
 
 
 @pytest.fixture
@@ -80,11 +80,6 @@ def test_no_adjustment_is_plain_regression(data, method):
     assert split.params.iloc[3] == pytest.approx(np.polyfit(*data[1::2][["a", "y"]].T.values, 1)[0])
     with pytest.raises(E2BError, match="augment does not apply"):
         method("y ~ a | 1", data, augment=True)
-
-
-def test_confounders_in_the_curve_are_pointed_elsewhere(data):
-    with pytest.raises(FormulaError, match=r"augment=True.*by="):
-        eb("y ~ a + x1 | x1", data)
 
 
 def test_logged_outcomes_give_no_false_ratios(data):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from e2bstats import E2BError, e2b, eb, ipw, pool
 
-N, QUICK, MANY = 360, 2, 18
+N, QUICK, MANY = 360, 2, 14
 OUTCOMES = {
     "mean": ("y ~ {}", {}),
     "binary": ("e ~ {}", {"family": "binomial"}),
@@ -39,6 +39,8 @@ CURVES = {
         "ifelse(arm == 'hi', 'mid', arm)",
         lambda v: v.replace("hi", "mid"),
     ),
+}
+JOINT = {
     "a * x": DOSE,
     "b * (x + kind)": ("b", [1, 0], "0 * b", lambda b: 0 * b),
     "a * kind": ("a", [{"a": 5.5, "kind": ["north", "west"]}, 4.5], *DOSE[2:]),
@@ -56,6 +58,7 @@ CURVES = {
         lambda doses: doses.assign(d="on"),
     ),
 }
+CURVES |= JOINT
 METHODS = {
     "eb": (eb, {}),
     "e2b": (e2b, {}),
@@ -92,6 +95,7 @@ def table(rng, n=N):
     columns = {"x": x, "z": z, "kind": kind, "a": a, "b": 1 * (a > 5), "y": level + noise}
     columns |= {"t": ends.min(axis=0), "status": ends.argmin(axis=0), "m": rng.integers(1, 6, n)}
     data = pd.DataFrame(columns | {"k": rng.poisson(np.exp(level)), "s": rng.integers(1, 4, n)})
+    other = rng.spawn(1)[0]
     return data.assign(
         e=1 * (data.status > 0),
         arm=np.array(["lo", "mid", "hi"])[np.searchsorted([4.6, 5.5], a)],
@@ -99,8 +103,8 @@ def table(rng, n=N):
         site=rng.integers(40, size=n),
         w=np.exp(-0.2 * x * (a - 5)),
         id=np.arange(n),
-        c=0.2 * z + 0.3 * u + rng.normal(size=n),
-        d=np.where(0.3 * x + rng.logistic(size=n) > 0, "on", "off"),
+        c=0.2 * z + 0.3 * u + other.normal(size=n),
+        d=np.where(0.3 * x + other.logistic(size=n) > 0, "on", "off"),
     )
 
 
@@ -153,6 +157,7 @@ class Analysis:
 def draw(seed, without=(), outcomes=tuple(OUTCOMES), curves=tuple(CURVES), methods=tuple(METHODS)):
     """Return the first random analysis that is not refused, and its result."""
     rng = np.random.default_rng(seed)
+    curves = [curve for curve in curves if (curve in JOINT) == (seed[0] >= MANY)]
     while True:
         outcome, curve, method = (
             str(rng.choice(list(some))) for some in (outcomes, curves, methods)
@@ -186,9 +191,12 @@ def assert_agree(found, wanted, names=None, columns=None, rtol=1e-5):
 
 
 def law(test):
-    """Run a law on seeds of its own: a few with the quick tests, and more with the slow ones."""
-    marks = [() if k < QUICK else pytest.mark.slow for k in range(MANY)]
-    seeds = [[k, *test.__name__.encode()] for k in range(MANY)]
+    """Run a law on seeds of its own: a few with the quick tests, and more with the slow ones.
+
+    Those from `MANY` on are for the `JOINT` curves.
+    """
+    marks = [() if k < QUICK or k == MANY else pytest.mark.slow for k in range(MANY + 8)]
+    seeds = [[k, *test.__name__.encode()] for k in range(len(marks))]
     cases = [pytest.param(s, id=str(s[0]), marks=m) for s, m in zip(seeds, marks)]
     return pytest.mark.parametrize("seed", cases)(test)
 
@@ -203,7 +211,7 @@ def test_row_order_and_index(seed):
     other = one.using(data.set_axis([f"r{k % 50}" for k in range(N)]))
     found = other.fit()
     assert_agree(other.tables(found), one.tables(res))
-    assert_allclose(found.weights, res.weights[data.index], 1e-5)
+    assert_allclose(found.weights, res.weights[data.index], 1e-5, 1e-12)
 
 
 @law

@@ -105,5 +105,5 @@ def test_weights_suit_the_final_curve_and_not_the_confounded_one():
     model = WorkingModels(group.sample, fit._fit.regression).flexible
     regression, weights = fit._fit.regression, group.weighting.weights
     weighted = regression.fit(group.sample, weights, model.fitted).theta
-    true = regression.fit(group.sample, group.sample.s, model.curve(group.sample.a)).theta
+    true = regression.fit(group.sample, group.sample.s, model.curve(group.sample)).theta
     assert abs(weighted - true)[1] < 0.3 * np.sqrt(fit._fit.estimate.covariance[1, 1])

@@ -10,6 +10,7 @@ from e2bstats._util.limits import check_constraints
 from e2bstats.design.columns import Scaling, is_binary
 from e2bstats.design.factored import Matrix
 from e2bstats.design.implied import Column, confounder_matrix, without_gaps
+from e2bstats.design.treatment import Treatment
 from e2bstats.design.variables import Variable, mentions
 from e2bstats.errors import FormulaError, shown
 from e2bstats.formula.parse import parse_confounders
@@ -31,11 +32,11 @@ def code_confounders(
     cautions: list[str],
     moments: int,
     interactions: bool,
-    groups: int,
+    treatment: Treatment,
 ) -> tuple[Matrix, Scaling, dict[str, Array]]:
     """Return the standardized matrix x, what its columns are, and each factor's codes.
 
-    Each column of x will be balanced in each of `groups`.
+    Each column of x will be balanced on each of the `treatment`'s sides.
     """
     if not part.factors:
         return np.empty((len(rows.origin), 0)), Scaling((), np.empty(0), np.empty(0), 0, ()), {}
@@ -44,7 +45,8 @@ def code_confounders(
     cautions += _constant_terms(terms)
     # Finding the redundant columns takes time with the cube of their number, so refuse first.
     if (least := _least_width(terms, factors, moments, interactions)) > _MANY_COLUMNS:
-        check_constraints(groups * (least + 1) - 1, len(rows.origin), slack=1.01)
+        crossed = treatment.name if treatment.members else ""
+        check_constraints(treatment.sides * (least + 1) - 1, len(rows.origin), 1.01, crossed)
     if not interactions and (wide := wide_terms(terms, gaps, moments)):
         coded, every_level = _columns(terms, rows, gaps, wide)
         if found := factored_matrix(coded, every_level or (), wide, moments):

@@ -73,7 +73,7 @@ def code_sample(
     """Code the confounders of everyone at once, and part the analysed units from the others."""
     treatment, curve, everyone = doses.treatment, doses.curve, population.chosen.everyone
     focal = code_focal(doses.terms, treatment.levels, request.estimand, request.focal, cautions)
-    how = request.moments, request.interactions, treatment.sides
+    how = request.moments, request.interactions, treatment
     x, scaling, factors = code_confounders(confounders, everyone, cautions, *how)
     raw, clusters = raw_confounders(confounders, everyone), codes_of(population.chosen, "cluster")
 

@@ -48,7 +48,8 @@ def code_treatment(
     rows: Rows = ALL
     raw = chosen.analysed.columns[name]
     constant, lost = (raw == raw[0]).all(), chosen.weightless.columns[name]
-    if len(lost) and (constant or isinstance(raw, pd.Categorical) or name in part.categorical):
+    discrete = constant or isinstance(raw, pd.Categorical) or name in part.categorical
+    if len(lost) and discrete and role == "treatment":
         for level in plain_levels(categorize(lost[~np.isin(lost, raw)]).categories):
             raise DataError(f"weights are zero in all rows in {name}[{level}]. Check them.")
     if constant:

@@ -21,6 +21,7 @@ from e2bstats.design.joint_curve import JointCurve
 from e2bstats.design.modifiers import Modifiers
 from e2bstats.design.sample import Sample
 from e2bstats.design.treatment import Treatment
+from e2bstats.errors import listing
 from e2bstats.formula.parts import Part
 from e2bstats.formula.terms import Terms
 from e2bstats.reading.coding.treatment import Coded, code_treatment
@@ -47,7 +48,7 @@ def code_curve(part: Part, treatments: list[str], chosen: Selection, cautions: l
         terms, inputs = Terms(shared, data), tuple(pieces[j] for j in at)
         pieces.append(fit_curve_basis(terms, points[:, at], (), None, (), inputs)[0])
     terms = Terms(part, data)
-    check_constraints(len(terms.names), len(points))
+    check_constraints(len(terms.names), len(points), crossed=listing(names))
     curve, columns = _joined(terms, parts, pieces, count, points)
     members = tuple(one.treatment for one in each)
     modifiers = _modifiers(curve, members[count:], points) if len(names) > count else None

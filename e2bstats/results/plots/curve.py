@@ -206,18 +206,22 @@ def _values(fit: Fit, doses: Array, style: CurveStyle) -> tuple[pd.DataFrame, Ar
         naive = on_scale(style.scale, naive)[0] - on_scale(style.scale, level)[0]
         naive = naive if style.scale == "difference" else np.exp(naive)
     if style.held is not None and style.doses is None:  # each line ends where its data does
-        table = blanked(fit, table, points)
+        table = blanked(fit, table, style.along, points)
     return table, naive.reshape(-1, len(doses))
 
 
-def blanked(fit: Fit, table: pd.DataFrame, *points: Array) -> pd.DataFrame:
-    """Blank the rows at which the values of some of the `points` seldom occur together."""
+def blanked(fit: Fit, table: pd.DataFrame, along: int, *points: Array) -> pd.DataFrame:
+    """Cut each line `along` a variable to its longest stretch of `points` in the data."""
     judges = (Together(group.sample) for group in fit.groups)
     rare = np.array([any(own) for one in judges for own in zip(*map(one.seldom, points))])
     if rare.all():
         raise E2BError(
             "These values seldom occur together, so there is nothing to draw. See overlap()."
         )
+    if not fit.variables[along].discrete:
+        for line in rare.reshape(-1, len(np.unique(points[0][:, along]))):
+            stretch = np.cumsum(line)
+            line |= stretch != np.bincount(stretch, ~line).argmax()
     return table.assign(**{k: table[k].mask(rare) for k in ("estimate", "lower", "upper")})
 
 
@@ -275,6 +279,10 @@ def _histograms(fit: Fit, ax: Any, along: int, doses: Array) -> dict[str, Any]:
         doses[0], doses[-1], 31
     )
     seen = np.concatenate([group.sample.points[:, along] for group in fit.groups])
+    if not (
+        np.any(seen % 1) or logged(fit, fit.variables[along].name)
+    ):  # equally many whole numbers
+        edges = np.arange(doses[0] // 1 - 0.5, doses[-1] + 1, np.ceil(edges[1] - edges[0]))
     weights = np.concatenate([group.weighting.weights for group in fit.groups])
     rows, mass = (np.histogram(seen, edges, weights=w)[0] for w in (None, weights))
     unit = _FOOT / max(rows.max(), mass.max(), 1)

@@ -4,6 +4,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from e2bstats._util.arrays import Array, some_rows
 from e2bstats.errors import E2BError, listing
@@ -63,7 +64,7 @@ def plot_effect(
     values, scale = plotted_doses(fit, position), scale or fit.kind.scale
     order = np.arange(len(values) * len(high)).reshape(len(values), -1).T.ravel()
     a1, a0 = (held_at(fit, points, position, values)[order] for points in (high, low))
-    table = blanked(fit, contrast_table(fit, a1, a0, 0.05, scale, simultaneous), a1, a0)
+    table = blanked(fit, contrast_table(fit, a1, a0, 0.05, scale, simultaneous), position, a1, a0)
     lead, discrete = (
         "" if fit.treatment.members else f"{fit.treatment.name} ",
         fit.variables[position].discrete,
@@ -108,8 +109,9 @@ def plot_surface(fit: Fit, ax: Any, x: Any = None, y: Any = None, group: Any = N
     )
     points[:, both] = np.reshape(grid, (2, -1)).T
     together = Together(sample)
-    met = np.array([together.near(point, 0.5).all(axis=0).any() for point in points])
+    met = np.array([together.near(point, 0.25).all(axis=0).any() for point in points])
     met[met] = [not rare for rare in together.seldom(points[met])]
+    met = median_filter(met.reshape(_SIDE, _SIDE), 5).ravel()  # or single rows fray the edge
     if not met.any():
         raise E2BError("There are too few rows for contours. Use plot_curve().")
     values = np.full(len(points), np.nan)
@@ -119,7 +121,7 @@ def plot_surface(fit: Fit, ax: Any, x: Any = None, y: Any = None, group: Any = N
     filled = ax.contourf(*grid, heights, 12, cmap="viridis")
     ax.contour(*grid, heights, filled.levels, colors="white", linewidths=0.4, linestyles="-")
     limits = ax.get_xlim(), ax.get_ylim()
-    ax.scatter(*seen[some_rows(len(seen), _MOST_POINTS)].T, s=2, color="black", alpha=0.25, lw=0)
+    ax.scatter(*seen[some_rows(len(seen), _MOST_POINTS)].T, s=4, color="black", alpha=0.35, lw=0)
     ax.set(xlim=limits[0], ylim=limits[1])
     for axis, set_scale, log in zip((ax.xaxis, ax.yaxis), (ax.set_xscale, ax.set_yscale), logs):
         if log:

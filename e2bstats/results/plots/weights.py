@@ -72,7 +72,7 @@ def plot_base_weights(fit: Fit, ax: Any) -> Any:
             if values.min() < 3 * (least := min(np.quantile(values, 0.01), -3)):
                 set_scale("symlog", linthresh=-least, linscale=3)
     # An ATT's target group keeps even weights, whatever its ℓ.
-    free = np.concatenate([g.sample.a != g.sample.target.even_level for g in fit.groups])
+    free = np.concatenate([~g.sample.even for g in fit.groups])
     low, high = np.quantile(log_base[free], [0.02, 0.98])
     points = ax.scatter(x[rows], y[rows], c=log_base[rows], vmin=low, vmax=high, s=12, lw=0)
     points.set_cmap("viridis")

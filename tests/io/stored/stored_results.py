@@ -80,6 +80,9 @@ def every_kind():
         "shared_noise": e2b("I(y + cl % 4) ~ a | x1 + x2", data, cluster="cl", seed=7),
         "weightless": ipw(f, data, weights=data.s - 1, unit="cl"),
         "ordered": eb("y ~ arm | x1", data, target=data[5::2]),
+        "several": e2b("y ~ ns(a, knots=knots) * g + I(a * x4) | x1 + x2", data, **quick),
+        "modified": eb("event ~ arm * hinge(x1) + site | x1 + site", data, target=data[::2]),
+        "joint_hazard": eb("Surv(exp(y), x4 < 1) ~ (a + cut(x3, 2)) * x1 | x1", data, by="g"),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
     }
 
@@ -114,14 +117,16 @@ def _plain(value):
 
 def describe(res, wanted=None):
     """Return everything that a result reports, or what is `wanted`, less what its kind refuses."""
-    doses = res.curve()["dose"].unique()
+    curve, names = res.curve(), [one.name for one in res._fit.treatment.each]
+    doses = curve["dose"].unique() if "dose" in curve else curve[names]
+    last, first = (doses[-1], doses[0]) if "dose" in curve else (doses[-1:], doses[:1])
     views = {
         "tidy": res.tidy,
         "glance": res.glance,
         "covariance": res.cov_params,
         "curve": partial(res.curve, simultaneous=True),
         "slope": partial(res.curve, doses[1:2], derivative=True),
-        "contrast": partial(res.contrast, doses[-1], doses[0]),
+        "contrast": partial(res.contrast, last, first),
         "test": lambda: [[res.test_curve().statistic, res.test_curve().pvalue]],
         "weights": lambda: res.weights,
         "weight_table": res.weight_table,
@@ -132,7 +137,9 @@ def describe(res, wanted=None):
         "curve_balance": partial(res.balance, table="curve"),
         "survival": partial(res.survival, [0.5, 1]),
         "incidence": lambda: res.survival([1], proportional=False),
-        "policy": lambda: res.policy(repr(doses.tolist()[0]))["changed"],
+        "policy": lambda: res.policy(repr(doses.tolist()[0]) if "dose" in curve else "a = a / 2")[
+            "changed"
+        ],
         "overlap": res.overlap,
         "outcome_model": lambda: res.outcome_model.fittedvalues,
         "training": partial(_drawn, res.plot_training),
