@@ -29,6 +29,7 @@ class Modifiers:
     columns, names : d (n, D), orthonormal on the sample. The first is 1.
     doses, dose_names : c (n, C), likewise. It is NaN for rows outside the sample.
     tensor : (C·D, q) turns their products into the curve's columns.
+    crossings : the sets of the curve's variables that share a term.
     """
 
     members: tuple[Treatment, ...]
@@ -38,6 +39,7 @@ class Modifiers:
     doses: Array
     dose_names: tuple[str, ...]
     tensor: Array
+    crossings: tuple[tuple[int, ...], ...]
 
     def take(self, rows: Rows) -> "Modifiers":
         """Select or repeat rows."""

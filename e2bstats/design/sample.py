@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -324,9 +325,30 @@ class Sample:
         return replace(sample, x=x, scaling=scaling)
 
     def fewest_clusters(self) -> int:
-        """Count the clusters, in the level that has fewest; 0 if there are none."""
-        parts = (np.flatnonzero(rows) for rows in self.parts.values())
-        return self.sampling.span and min(self.sampling.take(rows).clusters for rows in parts)
+        """Count the clusters, in the level or cell that has fewest; 0 if there are none."""
+        if not self.sampling.span:
+            return 0
+        parts = (self.parts | self.arms | self.cells).values()
+        return min(self.sampling.take(np.flatnonzero(rows)).clusters for rows in parts)
+
+    @property
+    def cells(self) -> dict[str, Array]:
+        """Marks the rows of each combination of levels that has an effect of its own."""
+        found, variables, points = {}, self.variables, self.points
+        for own in (self.modifiers or self.treatment).crossings:
+            discrete = [
+                j for j in own if variables[j].discrete and own[0] < len(self.treatment.each)
+            ]
+            for cell in product(*(variables[j].arms(points[:, j]).items() for j in discrete)):
+                if cell:
+                    found[":".join(name for name, _ in cell)] = np.all([r for _, r in cell], axis=0)
+        return found
+
+    def at_levels(self, point: Array) -> Array:
+        """Mark the rows (n) that have the levels of a dose or point. Its numbers play no part."""
+        own = zip(self.variables, self.points.T, np.ravel(point))
+        matches = [seen == v for one, seen, v in own if one.discrete and not np.isnan(v)]
+        return np.all([np.ones(self.n, bool), *matches], axis=0)
 
     def check_constraints(self, count: int) -> None:
         """Refuse more constraints than these rows can meet."""

@@ -101,10 +101,6 @@ class Treatment:
         arms = {f" in {name}": rows for name, rows in self.arms(a).items()}
         return arms or {"": np.ones(len(a), bool)}
 
-    def part_of(self, doses: Array) -> Array:
-        """Return the position among the `parts` of the rows that inform each dose."""
-        return np.atleast_2d(doses.T)[0].astype(int) if self.discrete else np.zeros(len(doses), int)
-
     def strata(self, a: Array) -> Array:
         """Return each row's quartile of the dose, or its level."""
         return np.searchsorted(quantiles(a, [0.25, 0.5, 0.75]), a)

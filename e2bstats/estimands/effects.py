@@ -155,7 +155,13 @@ class Versus:
         rows = np.arange(len(both[0])).reshape(len(fit.groups), 2, -1)
         if self.group is not None:
             rows[:, 1] = rows[self.group, 1]
-        return differences(fit, *(part[rows.ravel()] for part in both))
+        values, gradient = differences(fit, *(part[rows.ravel()] for part in both))
+        if np.abs(gradient).max() < 1e-9 * np.abs(both[1]).max():
+            raise E2BError(
+                f"This contrast is the one at {self.label} by construction. Ask for it at another "
+                "value, and cross the treatment with that variable, as in 'a * age'."
+            )
+        return values, gradient
 
 
 def contrast_table(

@@ -95,10 +95,10 @@ class _Robust:
         failing = [
             lost[rows].any()
             and (not followed[rows].any() or effective_size(followed[rows]) < FEW_FOLLOWED)
-            for rows in sample.parts.values()
+            for rows in map(sample.at_levels, doses)
         ]
         # Without confounders a level's estimate is Kaplan and Meier's, which holds to the end.
-        return np.array(failing)[sample.treatment.part_of(doses)] & self._throughout.has_columns
+        return np.array(failing) & self._throughout.has_columns
 
     def _risks(self, doses: Array, y: Array) -> tuple[Array, Array, Array, Array | float]:
         """Return F (doses), ∂F/∂log w and ∂F/∂y (n, doses), and the variance of any averaging."""
@@ -148,8 +148,8 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
             influence = balanced(fit, group, own.reshape(sample.n, -1))[1].plus(added)
             variance = covariance([(sample, influence)]).diagonal()
             variances[k, at] = variance.reshape(-1, len(doses))
-        ends = np.array([followed_to(sample, rows) for rows in sample.parts.values()])
-        values[k][times[:, None] > ends[fit.treatment.part_of(doses)]] = np.nan
+        ends = np.array([followed_to(sample, rows) for rows in map(sample.at_levels, doses)])
+        values[k][times[:, None] > ends] = np.nan
     se = np.sqrt(np.where(np.isnan(values), np.nan, variances)).transpose(0, 2, 1).ravel()
     df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
     return Quantities(values.transpose(0, 2, 1).ravel(), se, se[:, None], df)
@@ -166,11 +166,10 @@ def rows_at_risk(sample: Sample, times: Array, rows: Rows = ALL) -> Array:
 
 
 def at_risk(fit: Fit, times: Array, doses: Array) -> Array:
-    """Count the rows (groups, doses, times) still at risk: of that level, or else of all doses."""
+    """Count the rows (groups, doses, times) still at risk: of those levels, and of any dose."""
     counts = np.zeros((len(fit.groups), len(doses), len(times)))
     for k, sample in ((k, g.sample) for one in fit.each for k, g in enumerate(one.groups)):
-        parts = np.array([rows_at_risk(sample, times, rows) for rows in sample.parts.values()])
-        counts[k] += parts[fit.treatment.part_of(doses)]
+        counts[k] += [rows_at_risk(sample, times, sample.at_levels(dose)) for dose in doses]
     return np.rint(counts / len(fit.each)).astype(int)
 
 

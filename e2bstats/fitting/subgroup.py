@@ -46,7 +46,8 @@ def fit_group(
     if sample.fewest_clusters() == 1:
         raise DataError(
             "Clustered errors need at least two clusters, in each treatment group if the "
-            "treatment is discrete. Check the cluster column."
+            "treatment is discrete, and in each level that it is crossed with. Check the cluster "
+            "column."
         )
     models = WorkingModels(sample, regression, options.learner, options.seed)
     weigher = method.prepare(models, options.seed)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks, row_products
+from e2bstats.design.phi import Phi
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.unlearned import linear_residuals
@@ -92,7 +93,7 @@ def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> In
 def _unmodelled_bias(models: WorkingModels, fit: Coefficients, residual_variance: float) -> Array:
     """Return the bias (q) if the outcome model's error confounds as its nonlinear part does.
 
-    That part is h (n): each row's mean outcome, less its regression on x. Without weights it
+    That part is h (n): each row's mean outcome, less its regression on φ(x). Without weights it
     would bias the curve by A₀ h. That is scaled by the model's own error over h's variance.
     Without this term, intervals cover 80% where trees do the work. On the identity scale, the error
     counts as far as the final regression leaves it, and as confounding persists into fine detail.
@@ -100,13 +101,13 @@ def _unmodelled_bias(models: WorkingModels, fit: Coefficients, residual_variance
     """
     sample, model = models.sample, models.flexible
     doses = model.features.doses(sample.a).mean(axis=0)
-    x, level = models.ordered.x, (model.unit_curves @ doses)[models.order]
+    phi = Phi.of(models.ordered, False)
+    x, level = phi(models.ordered), (model.unit_curves @ doses)[models.order]
     if (outside := sample.target.outside) is not None:
-        x, level = np.vstack([x[:], outside.x[:]]), np.r_[level, model.outside_curves @ doses]
+        x, level = np.vstack([x[:], phi(outside)[:]]), np.r_[level, model.outside_curves @ doses]
     h, others = np.split(linear_residuals(x, level), [sample.n])
     h = h[np.argsort(models.order)]
-    true = sample.target_regression(lambda part, t: t @ (h if part is sample else others))
-    h = h - sample.modifier_columns @ true
+    h = h - sample.target_mean(lambda part, t: t @ (h if part is sample else others))
     scores, spread = models.scores, max(h.var(), 1e-300)
     ratio = min(scores.least_error / spread, 1)
     if scores.persistence is not None:

@@ -211,6 +211,21 @@ def test_a_contrast_between_modifiers_is_no_effect(modified):
         modified.contrast(1, 0, versus={"g": "u"})
 
 
+def test_a_modifier_that_is_averaged_over_everyone_is_pointed_out(rows):
+    res = eb("y ~ a * (p + z) | p + z", rows)
+    with pytest.warns(InferenceWarning, match="z is averaged over everyone, though it goes with p"):
+        res.contrast({"a": 1, "p": 1}, 0)
+
+
+def test_a_crossed_level_needs_two_clusters_and_has_its_own_rows_at_risk(rows):
+    site = np.where(rows.g == "u", -1, rows.index % 40)
+    with pytest.raises(DataError, match="at least two clusters"):
+        eb("y ~ a * g | x + g", rows, cluster=site)
+    res = eb("Surv(t, e) ~ p * g | x + g", rows)
+    found = res.survival([0.5], {"p": 1, "g": ["u", "v"]}, proportional=False)
+    assert list(found.at_risk) == list(rows.query("p == 1 and t >= 0.5").groupby("g").size()[:2])
+
+
 def test_the_summary_first_says_how_the_columns_were_taken(rows):
     lines = str(eb("y ~ (a + p) * z + x | z", rows).summary()).splitlines()
     assert lines[2].startswith("Treatments: a (continuous), p (levels 0, 1), x (continuous).")
@@ -286,6 +301,7 @@ def test_too_many_constraints_name_the_columns(rows):
         (lambda r: r.curve({"a": 1}, derivative=True), "which treatment's slope"),
         (lambda r: r.contrast({"a": 1}, {"a": 0}, versus={"a": 2}), "the contrast changes it"),
         (lambda r: r.contrast({"a": 1}, {"a": 0}, versus="u"), "this fit has none"),
+        (lambda r: r.contrast({"a": 1, "b": 0}, {"a": 0, "b": 0}, versus={"b": 0}), "construction"),
         (lambda r: r.policy("a + 1"), "each by name"),
         (lambda r: r.policy("x = 0"), "This one sets x"),
         (lambda r: r.policy(lambda doses: doses.a + 1), "takes a table"),

@@ -278,6 +278,8 @@ def test_subgroups_as_separate_fits(seed):
     }
     # E2B's prior sees squares that are centred on all rows.
     rtol = 1e-2 if one.method == "e2b" and "moments" in one.options else 1e-4
+    if one.curve in JOINT and one.method == "e2b" and "target" in one.options:
+        rtol = 1e-2  # a lone fit standardizes with its target's rows, which deals other folds
     assert_agree(one.using(by="g").tables(), wanted, names, ["estimate", "se", "lower"], rtol)
 
 

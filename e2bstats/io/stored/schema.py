@@ -182,6 +182,7 @@ _MODIFIERS = _Record(
         "doses": "doses",  # (n, C) those in the treatments
         "dose_names": "dose_names",
         "tensor": "tensor",  # (C·D, q) gives the curve's columns from their products
+        "crossings": "crossings",  # the sets of the curve's variables that share a term
     },
 )
 _IMPLIED = _Record(

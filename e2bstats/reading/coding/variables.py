@@ -107,7 +107,8 @@ def _modifiers(curve: JointCurve, members: tuple[Treatment, ...], points: Array)
     first, second = np.array(list(product(spanning_rows(c), spanning_rows(d)))).T
     values = curve.rows(np.hstack([points[first, :count], points[second, count:]]))
     tensor = np.linalg.solve(row_products(c[first], d[second]), values)
-    return Modifiers(members, points[:, count:], d, modifier_names, c, dose_names, tensor)
+    own = points[:, count:], d, modifier_names
+    return Modifiers(members, *own, c, dose_names, tensor, tuple(curve.crossings))
 
 
 def _side(curve: JointCurve, points: Array, modifying: bool) -> tuple[Array, list[str]]:

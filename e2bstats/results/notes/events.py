@@ -8,7 +8,7 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import TIED, written
 from e2bstats.design.sample import Sample
-from e2bstats.errors import E2BError, InferenceWarning, SupportWarning
+from e2bstats.errors import E2BError, InferenceWarning, SupportWarning, listing
 from e2bstats.estimands.curves import curve_table
 from e2bstats.estimands.doses import default_doses, reported_doses
 from e2bstats.estimands.hypotheses import wald_test
@@ -102,6 +102,14 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
             InferenceWarning,
         )
     kind = fit.kind
+    own = {name: kind.events(sample.take(np.flatnonzero(r))) for name, r in sample.cells.items()}
+    few = [f"{name} ({written(n)})" for name, n in own.items() if n < FEW_EVENTS / 2]
+    if few and events >= FEW_EVENTS:
+        yield Note(
+            f"There are few events in {listing(few, 3)}, so the effects there and their errors are "
+            "fragile. Merge levels.",
+            InferenceWarning,
+        )
     if isinstance(kind, Hazard) and (share := _tied_share(sample)) > _HEAVY_TIES[kind.ties]:
         efron = "ties='efron', which draws them far less, or " if kind.ties == "breslow" else ""
         yield Note(

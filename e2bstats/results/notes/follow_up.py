@@ -120,9 +120,14 @@ def survival_notes(
 
 def _ending_notes(sample: Sample, time: float, doses: Array, proportional: bool) -> Iterator[Note]:
     assert sample.followup is not None
-    for level, (arm, rows) in enumerate(sample.arms.items() if sample.treatment.discrete else ()):
+    arms = {}
+    for dose in doses:
+        own = zip(sample.variables, np.ravel(dose))
+        names = (f"{one.name}[{one.levels[int(v)]}]" for one, v in own if one.levels and v >= 0)
+        arms[":".join(names)] = sample.at_levels(dose)
+    for arm, rows in ((arm, rows) for arm, rows in arms.items() if arm and rows.any()):
         last = sample.followup[rows, 0].max() if proportional else followed_to(sample, rows)
-        if level in sample.treatment.part_of(doses) and last < time * (1 - TIED):
+        if last < time * (1 - TIED):
             later = "rests on proportional hazards alone" if proportional else "is unknown"
             text = f"Follow-up of {arm} ends at {written(last)}. Later survival {later}."
             yield Note(text, SupportWarning)

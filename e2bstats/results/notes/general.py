@@ -112,7 +112,8 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
         causes = tally({k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE})
         yield Note(
             f"{incomplete:,} of {total:,} rows were dropped ({causes}), so the rest may not "
-            "represent the sample. missing='indicator' keeps rows that lack only confounders, "
+            "represent the sample. missing='indicator' keeps rows that lack only confounders"
+            f"{' that are no modifiers' if fit.groups[0].sample.modifiers else ''}, "
             "and missing_outcome='reweight' those that lack only the outcome.",
             DataWarning,
         )
@@ -220,7 +221,7 @@ def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
 def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
     sample = group.sample
     ordinary = sample.size is None and not fit.kind.cox
-    for arm, rows in sample.arms.items():
+    for arm, rows in (sample.arms | sample.cells).items():
         if ordinary and np.ptp(sample.y[rows]) <= 1e-7 * np.ptp(sample.y):
             yield Note(
                 f"The outcome is the same in every row of {arm}, so the "
@@ -236,7 +237,7 @@ def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
                 InferenceWarning,
             )
     if 0 < (count := sample.fewest_clusters()) < _FEW_CLUSTERS:
-        where = " in one treatment group" if sample.treatment.discrete else ""
+        where = " in one treatment group" if sample.arms or sample.cells else ""
         yield Note(
             f"There are only {count} clusters{where}, so the standard errors are rough.",
             InferenceWarning,

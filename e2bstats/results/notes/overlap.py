@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from e2bstats.overlap.positivity import (
 )
 from e2bstats.overlap.profile import profile
 from e2bstats.overlap.together import Together
+from e2bstats.results.balance.association import correlations
+from e2bstats.results.balance.imbalance import IMBALANCED
 from e2bstats.results.notes import Note
 from e2bstats.weighting.weights import effective_size
 
@@ -141,9 +144,28 @@ def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
                 yield from found.notes(label)
                 fine &= ~found.outside & ~found.sparse
         notes = [*seldom_notes(fit, group.sample, points[fine])]
+        notes += _mixing_notes(group.sample, points)
         picked = np.linspace(0, fine.sum() - 1, min(fine.sum(), _MOST_CHECKED)).round()
         notes += positivity_notes(fit, group.sample, doses[fine][picked.astype(int)])
         yield from (note.within(label) for note in notes)
+
+
+def _mixing_notes(sample: Sample, points: Array) -> Iterator[Note]:
+    """Point out a modifier that is averaged over everyone, though it goes with a given one."""
+    count, variables = len(sample.treatment.each), sample.variables
+    for pattern in np.unique(np.isnan(points[:, count:]), axis=0):
+        for j, k in product(count + np.flatnonzero(~pattern), count + np.flatnonzero(pattern)):
+            given, other = (variables[i].every_column(sample.points[:, i]) for i in (j, k))
+            size = np.abs(correlations(given, other, sample.s)).max()
+            if size > max(IMBALANCED, _BEYOND_CHANCE / sample.n**0.5):
+                name = variables[j].name
+                yield Note(
+                    f"{variables[k].name} is averaged over everyone, though it goes with {name} "
+                    f"(correlation {size:.2f}). So this is not the effect among those with that "
+                    f"{name}. For that, fit with {name} as the only modifier.",
+                    InferenceWarning,
+                )
+                return
 
 
 def seldom_notes(fit: Fit, sample: Sample, points: Array) -> Iterator[Note]:

@@ -70,7 +70,8 @@ def _numbers_at_risk(fit: Fit, ax: Any, doses: Array, last: float, colours: list
     last = min(last, ax.get_xlim()[1])  # the curves may end sooner
     ticks = np.array([tick for tick in ax.get_xticks() if _first_entry(fit) <= tick <= last])
     rows = at_risk(fit, ticks, doses).reshape(-1, len(ticks))
-    if not fit.treatment.discrete:
+    given = np.flatnonzero(~np.isnan(as_points(fit, doses)).all(axis=0))
+    if not any(fit.variables[j].discrete for j in given):
         rows = rows[:: len(doses)]
         colours = colours[:: len(doses)] if fit.design.groups else [GREY]
     style = {"textcoords": "offset points", "va": "top", "size": "small", "annotation_clip": False}

@@ -200,7 +200,7 @@ def _effects(fit: Fit) -> Section:
     header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
     if design.curve.joint:
         scale = ", on the log scale" if fit.kind.cox else ""
-        lines.append(f"Each row is averaged over the variables that it does not name{scale}.")
+        lines.append(f"Variables that a row does not name are averaged over everyone{scale}.")
     lines += [*_tests(fit), *(note.text for note in estimate_notes(fit))]
     heading = f"Effects of {subject}" if fit.method.adjusts else heading
     return Section(heading, header, tuple(rows), tuple(lines))
