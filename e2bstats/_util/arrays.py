@@ -118,4 +118,8 @@ def row_products(*matrices: Array) -> Array:
 
 def spanning_rows(matrix: Array) -> Array:
     """Return the positions of k independent rows of a matrix (n, k) of full rank."""
-    return np.asarray(qr(matrix.T, mode="r", pivoting=True)[1][: matrix.shape[1]])
+    for step in (len(matrix) // 2000 + 1, 1):  # a few rows usually hold enough
+        upper, order = qr(matrix[::step].T, mode="r", pivoting=True)
+        if np.abs(upper.diagonal()).min() > 1e-3 * abs(upper[0, 0]):
+            break
+    return np.asarray(step * order[: matrix.shape[1]])

@@ -12,6 +12,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, Rows, row_products, solve_gram
 from e2bstats._util.limits import check_cells
+from e2bstats.design.curve import orthonormalize
 from e2bstats.design.factored import Matrix, gram
 from e2bstats.design.sample import Sample
 
@@ -52,9 +53,13 @@ class Phi:
         scale, centred = added.std(axis=0), d - d.mean(axis=0)
         mean = np.full(sample.n, 1 / sample.n) @ x
         fitted = x @ solve_gram(gram(x) - sample.n * np.outer(mean, mean), (centred.T @ x).T)
-        new = np.r_[np.var(d - fitted, axis=0), scale[len(own) :] ** 2] > _SPANNED
-        more = [*own, *(f"{left}:{names[k]}" for left in own[1:] for k in live)]
-        kept = np.flatnonzero(new)
+        rest = centred - fitted + fitted.mean(axis=0)
+        rest = np.where(rest.var(axis=0) > _SPANNED, rest, 0)
+        beyond_x = orthonormalize(list(rest.T), np.zeros(len(own)))[0]
+        kept = np.r_[beyond_x, len(own) + np.flatnonzero(scale[len(own) :] ** 2 > _SPANNED)].astype(
+            int
+        )
+        more = [*own, *(f"{left}*{names[k]}" for left in own[1:] for k in live)]
         names = (*names, *(more[j] for j in kept))
         return cls(sample, loosened, names, live, slopes[:, live], kept, scale[kept])
 

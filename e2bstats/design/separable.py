@@ -1,6 +1,6 @@
 """Refuse treatments and modifiers whose effects the data cannot tell apart."""
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -20,12 +20,19 @@ def check_separable(curve: Curve, sample: Sample) -> None:
     if not isinstance(curve, JointCurve):
         return
     points, variables = sample.points, sample.variables
-    for one, values in zip(variables[curve.count :], points.T[curve.count :]):
+    wanted = np.vstack([part.points[t > 0] for part, t in sample.target_parts])
+    for (where, rows), j in product(
+        (("data", points), ("target", wanted)), range(curve.count, len(variables))
+    ):
+        one, values = variables[j], rows[:, j]
         if not np.ptp(values):
-            raise DataError(f"The modifier {shown(one.name)} is constant. Leave it out.")
-        if absent := [v for k, v in enumerate(one.levels) if k not in values]:
             raise DataError(
-                f"No row has {one.name} = {shown(absent[0])}. Merge that level with another."
+                f"The modifier {shown(one.name)} is constant in the {where}. Leave it out."
+            )
+        for level in (level for k, level in enumerate(one.levels) if k not in values):
+            raise DataError(
+                f"No row of the {where} has {one.name} = {shown(level)}, so there is no effect "
+                "there. Merge that level with another, or leave its rows out."
             )
     sample.treatment.check_varies(sample.a)
     for j in range(curve.count):

@@ -250,10 +250,10 @@ def held_at(fit: Fit, doses: Array, position: int, values: Array) -> Array:
 
 def own_contrast(fit: Fit, position: int) -> tuple[Array, Array]:
     """Return the summary's contrasts of one treatment, as points."""
-    both = fit.treatment.main_contrast(observed_doses(fit))
-    high, low = (as_points(fit, doses) for doses in both)
-    own = ~np.isnan(high[:, position])
-    return high[own], low[own]
+    one, observed = fit.treatment.split(observed_doses(fit))[position]
+    nowhere = np.full((1, len(fit.variables)), np.nan)
+    high, low = (held_at(fit, nowhere, position, doses) for doses in one.main_contrast(observed))
+    return high, low
 
 
 def further_contrasts(fit: Fit) -> Iterator[tuple[Array, Array]]:

@@ -282,6 +282,11 @@ def test_what_cannot_be_told_apart_is_refused_by_name(rows, curve, change, words
         e2b(f"y ~ {curve} | x + z + g", rows.eval(change, engine="python"))
 
 
+def test_a_target_must_have_each_level_of_a_modifier(rows):
+    with pytest.raises(DataError, match="No row of the target has g = 'w'"):
+        eb("y ~ a * g | x + g", rows, target=rows[rows.g != "w"])
+
+
 def test_doses_that_are_set_for_clusters_do_not_determine_each_other(rows):
     data = rows.assign(**{name: np.resize(rows[name][:25], len(rows)) for name in "ab"})
     assert len(eb("y ~ a * b | x", data).params) == 4

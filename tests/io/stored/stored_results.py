@@ -81,7 +81,7 @@ def every_kind():
         "weightless": ipw(f, data, weights=data.s - 1, unit="cl"),
         "ordered": eb("y ~ arm | x1", data, target=data[5::2]),
         "several": e2b("y ~ ns(a, knots=knots) * g + I(a * x4) | x1 + x2", data, **quick),
-        "modified": eb("event ~ arm * hinge(x1) + site | x1 + site", data, target=data[::2]),
+        "modified": eb("event ~ arm * hinge(x1) + site | x1 + site", data, target=data[::3]),
         "joint_hazard": eb("Surv(exp(y), x4 < 1) ~ (a + cut(x3, 2)) * x1 | x1", data, by="g"),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
     }
