@@ -64,6 +64,7 @@ def eb(
     cause: Level | None = None,
     ties: str = "breslow",
     unit: Any = None,
+    time: Any = None,
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -139,6 +140,7 @@ def e2b(
     cause: Level | None = None,
     ties: str = "breslow",
     unit: Any = None,
+    time: Any = None,
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -230,6 +232,7 @@ def ipw(
     estimand: str = "ATE",
     focal: Level | None = None,
     unit: Any = None,
+    time: Any = None,
 ) -> Results:
     """Estimate a response curve with stabilized inverse propensity weights, or with your own.
 
@@ -288,6 +291,7 @@ def permutation_weighting(
     cause: Level | None = None,
     ties: str = "breslow",
     unit: Any = None,
+    time: Any = None,
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 

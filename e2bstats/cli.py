@@ -17,6 +17,7 @@ from e2bstats._util.warning_filters import collecting, quiet
 from e2bstats.api import e2b, eb, ipw, permutation_weighting
 from e2bstats.datasets.real import EXAMPLE_FORMULA, pack_a_day
 from e2bstats.errors import DataError, E2BError, clipped
+from e2bstats.formula.histories import OVER_PERIODS
 from e2bstats.formula.parse import parse_formula
 from e2bstats.formula.parts import Part
 from e2bstats.io.tables.contents import Contents, Dialect
@@ -57,6 +58,7 @@ _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "sampling_weights": (str, "column of survey weights"),
     "cluster": (str, "column of clusters"),
     "unit": (str, "column of people, whose start-stop rows are joined"),
+    "time": (str, "with --unit: column of periods, for history(), cumulative() and latest()"),
     "vcov": (str, "robust (default), sandwich, fixed or bootstrap"),
     "n_boot": (int, "bootstrap replicates (default: 500)"),
     "missing": (str, "drop (default), raise or indicator"),
@@ -189,7 +191,13 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     weights = [name for name in (args.sampling_weights, args.base_weights, args.weights) if name]
     groups = [name for name in (args.cluster, args.by, args.unit) if name]
     names = list(map(str, contents.columns))
-    response, *others = parse_formula(args.formula, names, {}, _rows(contents), weights + groups)
+    response, *others = parse_formula(
+        args.formula,
+        names,
+        OVER_PERIODS if args.time else {},
+        _rows(contents),
+        [*weights, *groups, args.time],
+    )
     parts = [*response.parts, *others]
     if args.target is None:
         return _frame(args.file, contents, parts + _policies(args, contents), weights, groups), None

@@ -190,6 +190,11 @@ def build_basis(
     own = _recentred(own, sample.s @ own / sample.n)
     left, prefixes = treatment.crossed(sample.a, own, own_names)
     if marginal_moments > 1:
+        if treatment.periods:
+            raise E2BError(
+                "marginal_moments would keep the moments of confounders that the doses should move. "
+                "With time=, use moments."
+            )
         treatment.check_continuous(
             "marginal_moments applies to continuous treatments. For groups, use moments."
         )

@@ -13,6 +13,7 @@ from e2bstats.design.columns import standardized
 from e2bstats.design.coverage import check_covered
 from e2bstats.design.curve import Curve
 from e2bstats.design.factored import Factored, Matrix
+from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample, Target
 from e2bstats.design.separable import check_separable
 from e2bstats.errors import DataError, E2BError, shown
@@ -27,6 +28,7 @@ class Design:
     `cautions` say what was assumed, and `trimmed` who was dropped for lack of common support.
     `outside_codes` are the subgroups of the target's outside rows. They are not stored.
     `later_rows` (2, j) holds the positions of start-stop rows, and of the first that each joined.
+    `periods` are those of a long table, whose later rows are among those too.
     `target_index` is a target table's, and `weightless` the rows whose given weight is zero.
     """
 
@@ -49,6 +51,7 @@ class Design:
     later_rows: Array | None = None
     target_index: pd.Index | None = None
     weightless: Array | None = None
+    periods: tuple[Level, ...] = ()
 
 
 def subgroups(design: Design, sample: Sample) -> list[Sample]:
@@ -91,12 +94,14 @@ def _with_target(sample: Sample, rows: Array, members: Array) -> Sample:
     if not len(members):
         if target.is_table:
             raise DataError("The target has no such rows. Add some, or leave out this subgroup.")
-        return replace(sample.subgroup(rows), target=Target(target.focal))
+        return replace(sample, target=Target(target.focal)).subgroup(rows)
     odds = target.odds
     if odds is not None:
         odds *= (outside.s[members].sum() / outside.n) / (sample.s[rows].sum() / sample.n)
     target = replace(target, outside=(outside := outside.take(members)), odds=odds)
     before = replace(sample.take(rows), target=target)
+    if isinstance(before, Panel):
+        return before.standardized().renewed()
     check_covered(before)
     part = sample.subgroup(rows)
     if outside.modifiers and before.modifiers:

@@ -16,9 +16,9 @@ _SIDE = 15  # doses along each side of the default grid in two treatments
 
 def treatment_of(**fields: Any) -> Treatment:
     """Return the class that suits these fields."""
-    return (Joint if fields.get("members") else Discrete if fields["levels"] else Treatment)(
-        **fields
-    )
+    if fields.get("members"):
+        return (History if fields["periods"] else Joint)(**fields)
+    return (Discrete if fields["levels"] else Treatment)(**fields)
 
 
 class Joint(Treatment):
@@ -130,3 +130,33 @@ class Joint(Treatment):
 
     def middle(self, observed: Array) -> Any:
         return tuple(self._each("middle", observed))
+
+
+class History(Joint):
+    """One treatment, with a member for each of its `periods`. A plain dose is given throughout."""
+
+    @property
+    def allowed(self) -> str:
+        return self.members[0].allowed
+
+    def doses(self, given: Array) -> Array:
+        return self.members[0].doses(given)
+
+    def values(self, doses: Array) -> list[Any]:
+        return self.members[0].values(doses)
+
+    def text(self, dose: float, observed: Array) -> str:
+        return self.members[0].text(dose, observed)
+
+    def default_doses(self, observed: Array) -> Array:
+        return self.members[0].default_doses(self._held(observed))
+
+    def typical_doses(self, observed: Array) -> tuple[Array, Array]:
+        return self.members[0].typical_doses(self._held(observed))
+
+    def main_contrast(self, observed: Array) -> tuple[Array, Array]:
+        return self.members[0].main_contrast(self._held(observed))
+
+    def _held(self, observed: Array) -> Array:
+        """Return the units' mean doses: few keep up a dose that is extreme for one period."""
+        return np.asarray(observed.mean(axis=1))

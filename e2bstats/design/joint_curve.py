@@ -8,6 +8,7 @@ variable, with all the factors in it alone, and one for each factor that takes s
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class JointCurve(Curve):
 
     Each of the `products` lists the pieces that some term multiplies. Their rows' Kronecker
     products, side by side, times `matrix` give the curve's rows. `borrowed` names the caller's
-    objects that the formula uses.
+    objects that the formula uses. If the treatments are one's periods, a piece in several is `summed`.
     """
 
     pieces: tuple[CurveBasis, ...]
@@ -31,6 +32,7 @@ class JointCurve(Curve):
     products: tuple[tuple[int, ...], ...]
     matrix: Array
     borrowed: tuple[str, ...]
+    summed: bool
 
     @property
     def variables(self) -> tuple[CurveBasis, ...]:
@@ -48,8 +50,12 @@ class JointCurve(Curve):
 
     @property
     def crossings(self) -> list[tuple[int, ...]]:
-        """The sets of variables that share a term."""
-        sets = (sorted({j for k in product for j in self._takes[k]}) for product in self.products)
+        """The sets of variables that share a term. A sum does not cross its own parts."""
+        each = ([self._takes[k] for k in own] for own in self.products)
+        if self.summed:
+            sets = [sorted(set(one)) for taken in each for one in product(*taken)]
+        else:
+            sets = [sorted({j for one in taken for j in one}) for taken in each]
         return list(dict.fromkeys(tuple(own) for own in sets if len(own) > 1))
 
     def piece_doses(self, points: Array) -> Iterator[Array]:

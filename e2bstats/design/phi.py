@@ -14,6 +14,8 @@ from e2bstats._util.arrays import Array, Rows, row_products, solve_gram
 from e2bstats._util.limits import check_cells
 from e2bstats.design.curve import orthonormalize
 from e2bstats.design.factored import Matrix, gram
+from e2bstats.design.panel import Panel
+from e2bstats.design.past import Past
 from e2bstats.design.sample import Sample
 
 _SPANNED = 1e-9  # of a standardized column's variance
@@ -89,34 +91,55 @@ class Phi:
     ) -> Callable[[Sample, Rows], Array]:
         """Return a function giving rows' influence (m, q) on θ through the regression behind r.
 
-        A row of the target with weight 1 moves its coefficients by Γ⁻¹ dᵢ rᵢᵀ / n. That moves the
-        imbalance of leftⱼ·d·r as far as the `weights` (n) leave leftⱼ·d dᵀ unbalanced, which acts
+        A row of the target with weight 1 moves its coefficients by Γ⁻¹ zᵢ rᵢᵀ / n, for the `Past` z, which
+        is d unless r is an innovation. That moves the
+        imbalance of leftⱼ·d·r as far as the `weights` (n) leave leftⱼ·d zᵀ unbalanced, which acts
         through the `slopes` (left, φ, q). It also moves the log weights, by the duals (left, φ).
         `tilts` holds those, and what is left (n, q) of ∂θ/∂log w once G has explained its part.
         """
         sample, d = self.sample, self.sample.modifier_columns
-        width, q = d.shape[1], slopes.shape[2]
-        if not (self.added and len(self.live)):
+        width, q, k = d.shape[1], slopes.shape[2], len(self.names) - self.added
+        pasts, period_of = [Past.first(sample)], np.zeros(k, int)
+        if isinstance(sample, Panel):
+            pasts, period_of = sample.pasts, sample.period_of[sample.live]
+        if not (self.added and len(self.live)):  # the first period's x is only centred
+            pasts = pasts[1:]
+        if not pasts:
             return lambda part, rows: np.zeros(q)
 
-        def of_products(values: Array) -> Array:
-            whole = np.zeros((len(values), width + (width - 1) * len(self.live), values.shape[2]))
-            whole[:, self.kept] = values[:, -self.added :] / self.scale[:, None]
-            return whole[:, width:].reshape(len(values), width - 1, len(self.live), -1)
+        def by_product(values: Array) -> Array:
+            """Lay entries for G's columns out by left·d and by the column of r."""
+            added = np.zeros((len(values), width + (width - 1) * len(self.live), values.shape[2]))
+            added[:, self.kept] = values[:, k:] / self.scale[:, None]
+            whole = np.zeros((len(values), width, k, values.shape[2]))
+            whole[:, 0] = values[:, :k] * (period_of > 0)[:, None]
+            shape = len(values), width - 1, len(self.live), values.shape[2]
+            whole[:, 1:, self.live] = added[:, width:].reshape(shape)
+            return whole.reshape(-1, k, values.shape[2])
 
-        target = sample.target_mean(lambda p, t: (p.modifier_columns.T * t) @ p.modifier_columns)
-        gaps = [((d.T * w) @ d - w.sum() * target)[1:] for w in left.T * weights]
-        table = np.einsum("jle,jlkq->ekq", gaps, of_products(slopes), optimize=True)
-        if tilts is not None:
-            duals = of_products(tilts[0][:, :, None]).reshape(-1, len(self.live))
-            moved = row_products(left, d[:, 1:]) @ duals  # (n, r's columns)
-            table += [(moved.T * column) @ tilts[1] for column in d.T]
-        table = np.tensordot(sample.modifier_inverse, table, 1) / sample.n
+        factors, by_slopes, tables = row_products(left, d), by_product(slopes), []
+        for past in pasts:
+            z, own = past(sample), np.flatnonzero(period_of == past.period)
+            own = own if past.period else np.intersect1d(own, self.live)
+            target = sample.target_mean(lambda p, t: (p.modifier_columns.T * t) @ past(p))  # noqa: B023
+            gaps = (factors.T * weights) @ z - np.kron((weights @ left)[:, None], target)
+            table = np.tensordot(gaps, by_slopes[:, own], (0, 0))  # (z, r, q)
+            if tilts is not None:
+                moved = factors @ by_product(tilts[0][:, :, None])[:, own, 0]
+                table += (z.T @ row_products(moved, tilts[1])).reshape(table.shape)
+            tables.append((past, own, past.inverse @ table.reshape(len(table), -1) / sample.n))
 
         def influence(part: Sample, rows: Rows) -> Array:
             part = part.take(rows)
-            residuals = self._residuals(part, _x(part, self.loosened))
-            return row_products(part.modifier_columns, residuals) @ table.reshape(-1, q)
+            r = np.array(_x(part, self.loosened)[:])
+            if len(self.live):
+                r[:, self.live] = self._residuals(part, r)
+            each = (
+                (r[:, own], (past(part) @ table).reshape(part.n, -1, q))
+                for past, own, table in tables
+                if len(own)
+            )
+            return np.asarray(sum(np.einsum("ik,ikq->iq", *pair) for pair in each))
 
         return influence
 

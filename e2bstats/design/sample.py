@@ -280,7 +280,11 @@ class Sample:
             modifiers=self.modifiers and self.modifiers.take(rows),
         )
 
-    def member(self, position: int, given: Collection[int] = ()) -> "Sample":
+    def renewed(self) -> "Sample":
+        """Estimate again, on a resample, whatever its columns were estimated from."""
+        return self
+
+    def member(self, position: int, given: Collection[int] | None = None) -> "Sample":
         """Return the sample with one of its treatments alone, and those `given` as confounders."""
         if not self.treatment.members:
             return self
@@ -365,16 +369,11 @@ class Sample:
             )
         self.treatment.check_varies(self.a)
         self.check_constraints(self.treatment.sides * (self.x.shape[1] + 1) - 1)
-        count = len(self.treatment.each)
+        count, some = len(self.treatment.each), self.take(slice(10_000))
         # The other treatments count too: the confounders may fix just a sum of them.
-        for j, given in [
-            *((j, ()) for j in range(count)),
-            *((j, range(j)) for j in range(1, count)),
-        ]:
+        for j, given in dict.fromkeys((i, range(k)) for i in range(count) for k in (0, i)):
             # If x does not determine the treatment in some rows, it cannot in all: a quick exit.
-            if not (
-                self.scaling.names and self.take(slice(10_000)).member(j, given)._determining()
-            ):
+            if not (self.scaling.names and some.member(j, given)._determining()):
                 continue
             if names := self.member(j, given)._determining():
                 raise DataError(

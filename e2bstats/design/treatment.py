@@ -26,7 +26,8 @@ _FARTHEST = 2.5  # widths of the central 95% from its middle; doses beyond do no
 class Treatment:
     """A continuous dose. `label` names the column that is balanced, such as ``np.log(a)``.
 
-    `levels` and `reference` serve `Discrete`, and `members` and `crossings` serve `Joint`.
+    `levels` and `reference` serve `Discrete`, `members` and `crossings` serve `Joint`, and
+    `periods` serve `History`.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Treatment:
     reference: int
     members: tuple["Treatment", ...] = ()
     crossings: tuple[tuple[int, ...], ...] = ()
+    periods: tuple[Level, ...] = ()
     discrete: ClassVar[bool] = False
     measure: ClassVar[str] = "correlation"  # of a confounder's imbalance,
     link: ClassVar[str] = "with"  # and the word between that and the label

@@ -24,6 +24,7 @@ from e2bstats.estimands.doses import (
     observed_points,
     position_of,
     reference_doses,
+    reported_doses,
     rows_at,
     usual_doses,
 )
@@ -119,6 +120,8 @@ def _stand_in_doses(fit: Fit) -> Array | None:
     """Return the doses whose linear predictor stands in for coefficients, if there are none."""
     if has_coefficients(fit):
         return None
+    if fit.treatment.periods:
+        return reported_doses(fit)
     if fit.treatment.members:
         doses = usual_doses(fit)
         return doses[~np.any(doses == fit.kind.against, axis=1)]
@@ -139,7 +142,7 @@ def coefficient_map(fit: Fit) -> tuple[Array, list[str]]:
     """Return the matrix that turns θ into named coefficients, or into what stands in for them."""
     treatment, doses = fit.treatment, _stand_in_doses(fit)
     names = list(fit.design.curve.names[fit.kind.terms])
-    if doses is not None and treatment.members:
+    if doses is not None and doses.ndim > 1:
         names = [dose_label(fit, point).replace(" = ", "=") for point in doses]
     elif doses is not None:
         digits = next(d for d in range(4, 18) if len({f"{v:.{d}g}" for v in doses}) == len(doses))

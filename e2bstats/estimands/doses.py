@@ -5,6 +5,7 @@ in which NaN, or a column that is lacking at the end, stands for a variable to a
 """
 
 from collections.abc import Iterator, Mapping
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from e2bstats.design.joint_curve import JointCurve
 from e2bstats.design.treatment import Treatment
 from e2bstats.errors import E2BError, clipped, listing, shown
 from e2bstats.fitting.fit import Fit
+from e2bstats.formula.levels import find_level
 from e2bstats.overlap.together import Together
 
 _MOST_PARTNERS, _MOST_LEVELS = 3, 6  # for which a summary shows the effect; more would bury it
@@ -39,7 +41,8 @@ def observed_points(fit: Fit) -> Array:
 def as_points(fit: Fit, doses: Array) -> Array:
     """Return doses as points with a column for every variable."""
     points = np.full((len(doses), len(fit.variables)), np.nan)
-    points[:, : doses[0].size] = doses.reshape(len(doses), -1)
+    width = len(fit.treatment.each) if doses.ndim == 1 else doses.shape[1]  # a history's is held
+    points[:, :width] = doses.reshape(len(doses), -1)
     return points
 
 
@@ -78,6 +81,10 @@ def asked_doses(fit: Fit, doses: Any) -> Array:
         doses = doses.to_dict()  # a row of a table
     # A one-column table has always served a curve in one variable, whatever its name.
     if not is_table(doses) or (not fit.design.curve.joint and np.shape(doses)[1:] == (1,)):
+        if fit.treatment.periods and np.ndim(doses) > 1:
+            raise E2BError("Give histories as a table, with a column named for each period.")
+        if fit.treatment.periods:
+            return _numbers(fit, 0, doses, "Doses")
         fit.treatment.check_single(
             f"The treatments are {fit.treatment.name}, so say which is meant. Give a table or a "
             f"dict, such as {{{fit.variables[0].name!r}: {clipped(str(doses), 20)}}}."
@@ -91,7 +98,8 @@ def asked_doses(fit: Fit, doses: Any) -> Array:
         )
     if min(given) >= len(fit.treatment.each):
         raise E2BError(f"The doses name no treatment. Add {fit.treatment.name}.")
-    if list(given) == [0] and not fit.treatment.members:
+    held = [given.get(j) is given.get(0) for j in range(len(fit.treatment.each))]
+    if max(given) < len(held) and all(held):
         return given[0]
     points = np.full((max(lengths, default=1), len(fit.variables)), np.nan)
     for j, values in given.items():
@@ -106,7 +114,13 @@ def variable_names(fit: Fit) -> list[str]:
 
 def position_of(fit: Fit, name: Any) -> int:
     """Return the position of one of those."""
-    if not isinstance(name, str) or name not in (names := variable_names(fit)):
+    names, periods = variable_names(fit), fit.treatment.periods
+    if periods and name not in names:
+        written = pd.Timestamp(name).strftime("%Y-%m-%d") if isinstance(name, date) else name
+        for spelling in (name, written):
+            if (position := find_level(periods, spelling)) is not None:
+                return position
+    if not isinstance(name, str) or name not in names:
         raise E2BError(
             f"{shown(name)} is no variable of the curve, which has "
             f"{listing(variable_names(fit), 10)}. To let the effect vary with a confounder, cross "
@@ -120,8 +134,12 @@ def named_values(fit: Fit, table: Any) -> dict[int, Array]:
     names = list(table if isinstance(table, Mapping) else table.columns)
     if not names:
         raise E2BError(f"The doses are empty. Give some for {fit.treatment.name}.")
+    held: dict[int, Array] = {}
+    if fit.treatment.periods and (name := fit.treatment.name) in names:  # in every period not named
+        held = dict.fromkeys(range(len(fit.treatment.each)), _numbers(fit, 0, table[name], "Doses"))
+        names.remove(name)
     positions = {position_of(fit, name): name for name in names}
-    return {j: _numbers(fit, j, table[k], f"Values of {k}") for j, k in positions.items()}
+    return held | {j: _numbers(fit, j, table[k], f"Values of {k}") for j, k in positions.items()}
 
 
 def _numbers(fit: Fit, position: int, values: Any, what: str) -> Array:
@@ -179,7 +197,9 @@ def dose_label(fit: Fit, dose: Any) -> str:
     """Return a dose, the level at that position, or a point as text."""
     if np.ndim(dose) == 0:
         return fit.treatment.text(dose, observed_doses(fit))
-    own = zip(fit.variables, dose, fit.groups[0].sample.points.T)
+    own = list(zip(fit.variables, dose, fit.groups[0].sample.points.T))
+    if (count := len(fit.treatment.periods)) and not np.ptp(dose[:count]):
+        own[:count] = [(fit.treatment, dose[0], own[0][2])]
     return ", ".join(f"{v.name} = {v.text(x, seen)}" for v, x, seen in own if not np.isnan(x))
 
 
@@ -190,12 +210,9 @@ def pair_label(fit: Fit, a1: Any, a0: Any) -> str:
     shared = (a1 == a0) & (a1 != a0)[~np.isnan(a1)].any()
     high, low = (np.where(shared, np.nan, point) for point in (a1, a0))
     words = [dose_label(fit, point) for point in (high, low, np.where(shared, a1, np.nan))]
-    if np.sum(~np.isnan(high)) == 1 and np.array_equal(np.isnan(high), np.isnan(low)):
-        name = f"{fit.variables[np.nanargmax(high)].name} = "
-        words[:2] = (
-            words[0].removeprefix("" if fit.treatment.members else name),
-            words[1][len(name) :],
-        )
+    name, _, value = words[1].partition(" = ")
+    if " = " not in value and words[0].count(" = ") == 1 and words[0].startswith(f"{name} = "):
+        words[:2] = words[0].removeprefix(f"{name} = " if name == fit.treatment.name else ""), value
     return f"{words[0]} vs {words[1]}{words[2] and AT}{words[2]}"
 
 
@@ -251,6 +268,8 @@ def held_at(fit: Fit, doses: Array, position: int, values: Array) -> Array:
 def own_contrast(fit: Fit, position: int) -> tuple[Array, Array]:
     """Return the summary's contrasts of one treatment, as points."""
     one, observed = fit.treatment.split(observed_doses(fit))[position]
+    if fit.treatment.periods:  # all periods share one contrast
+        one, observed = fit.treatment, observed_doses(fit)
     nowhere = np.full((1, len(fit.variables)), np.nan)
     high, low = (held_at(fit, nowhere, position, doses) for doses in one.main_contrast(observed))
     return high, low
@@ -259,6 +278,9 @@ def own_contrast(fit: Fit, position: int) -> tuple[Array, Array]:
 def further_contrasts(fit: Fit) -> Iterator[tuple[Array, Array]]:
     """Yield each treatment's contrast at a few values of each partner, and that of all doses."""
     count = len(fit.treatment.each)
+    if fit.treatment.periods:
+        yield from _over_periods(fit)
+        return
     for j in range(count):
         others = [k for k in partners(fit, j) if k > j]
         for k in others if len(others) <= _MOST_PARTNERS else ():
@@ -271,3 +293,12 @@ def further_contrasts(fit: Fit) -> Iterator[tuple[Array, Array]]:
         both = np.array([own_contrast(fit, j) for j in range(count)])
         high, low = np.fmax.reduce(both, axis=0)
         yield high, low
+
+
+def _over_periods(fit: Fit) -> Iterator[tuple[Array, Array]]:
+    """Yield a history's contrast at a few values of each modifier, and then in each period alone."""
+    count, held = len(fit.treatment.each), fit.treatment.main_contrast(observed_doses(fit))
+    for k in range(count, len(fit.variables))[:_MOST_PARTNERS]:
+        high, low = (held_at(fit, doses, k, few_values(fit, k)[:_MOST_LEVELS]) for doses in held)
+        yield high, low
+    yield from (own_contrast(fit, j) for j in range(count))

@@ -59,6 +59,11 @@ def model_residuals(fit: Fit) -> list[Array]:
         "These bounds are for differences, which a Cox fit lacks. Use horizon=, or call "
         "sensitivity(a1, a0) alone for E-values."
     )
+    if fit.treatment.periods:
+        raise E2BError(
+            "These bounds are for one confounder behind one dose. Over time it would act through "
+            "the later confounders too, which they leave out. With time= there are none yet."
+        )
     found = []
     for group in fit.groups:
         sample = group.sample

@@ -9,8 +9,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _PARTS = {
     "{data}": """\
 formula : str
-    ``outcome ~ curve | confounders``, such as ``"y ~ a + I(a**2) | x1 + C(x2)"``. The curve
-    uses one column, the treatment; ``| 1`` adjusts for nothing. Rates are
+    ``outcome ~ curve | confounders``, such as ``"y ~ a + I(a**2) | x1 + C(x2)"``. The curve's
+    columns are treatments, or modifiers if they are confounders too. ``| 1`` adjusts for nothing. Rates are
     ``y ~ a + offset(log(t)) | x``, trials ``cbind(successes, failures) ~ a | x``, and censored
     times ``Surv(time, event) ~ a | x`` or, with late entry, ``Surv(entry, exit, event) ~ a | x``.
     A formula is Python code: run only those you trust.
@@ -95,7 +95,11 @@ ties : {"breslow", "efron"}
     How a Cox fit treats tied times. Efron's way is less biased, and is R's default.
 unit : str or array-like, optional
     Who each row belongs to. It joins start-stop rows, so that `cluster` can be a wider group. A
-    unit whose rows stay apart is a cluster, unless `cluster` names a wider one.""",
+    unit whose rows stay apart is a cluster, unless `cluster` names a wider one.
+time : str or array-like, optional
+    With `unit`, the period of each row of a long table: numbers, dates or ordered levels. The curve
+    then uses ``history(a)``, ``cumulative(a)`` or ``latest(a)``, and each row's confounders must
+    have been measured before its dose. Units that leave early stay in the population.""",
     "{returns}": """\
 Returns
 -------

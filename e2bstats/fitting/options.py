@@ -11,7 +11,7 @@ from e2bstats.outcome.learners import check_learner
 from e2bstats.reading.coding.sample import Request
 
 _FLAGS = ("augment", "interactions", "balance_curve", "common_support")
-_BY_ROW = ("sampling_weights", "base_weights", "weights", "cluster", "by", "unit")
+_BY_ROW = ("sampling_weights", "base_weights", "weights", "cluster", "by", "unit", "time")
 _MOST_MOMENTS = 10
 
 
@@ -78,6 +78,22 @@ class Options:
                 "'robust' or 'bootstrap'."
             )
 
+    def _check_long(self, asked: dict[str, bool]) -> None:
+        if self.design.row_arguments["time"] is None:
+            return
+        if self.design.row_arguments["unit"] is None:
+            raise E2BError("time numbers each unit's rows. Name the units' column with unit= too.")
+        for keyword in (k for k, given in asked.items() if given and "missing" not in k):
+            raise E2BError(
+                f"With time= the population is all units at baseline, so {keyword} does not apply. "
+                "Leave it out, or keep only the units that you want."
+            )
+        if self.learner is not None:
+            raise E2BError(
+                "A learner's scores would hold what earlier doses did to the confounders, and "
+                "balancing them would remove part of the effect. With time=, leave it out."
+            )
+
     def _check_population(self) -> None:
         design = self.design
         if design.target is None and design.target_weights is not None:
@@ -90,6 +106,7 @@ class Options:
         }
         table, estimand, reweight, trimmed = asked
         clashes = [(table, estimand), (table, trimmed), (reweight, trimmed)]
+        self._check_long(asked)
         if design.estimand == "ATO":
             clashes += [(estimand, reweight), (estimand, trimmed)]
         for first, second in clashes:

@@ -48,12 +48,17 @@ def run(
             f"{name} has no balance constraints with which to aim at other rows. For target "
             "and missing_outcome='reweight', use eb or e2b."
         )
+    if options.design.row_arguments["time"] is not None and not method.follows:
+        raise E2BError(
+            f"{name} cannot tell a dose's past from its future. With time=, use eb, e2b or ipw."
+        )
+    request = replace(options.design, flexible=uses_outcome_model(method, options))
     with quiet(), single_blas_thread(), _explaining() as cautions:
 
         def build(unsupported: Array | None) -> tuple[Design, Sample]:
             stage("Reading the formula")
             cautions.clear()
-            return build_design(formula, table, namespace, options.design, cautions, unsupported)
+            return build_design(formula, table, namespace, request, cautions, unsupported)
 
         design, sample = common_support(build) if options.design.common_support else build(None)
         if method.estimated and not sample.scaling.names:

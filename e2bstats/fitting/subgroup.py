@@ -69,7 +69,9 @@ def fit_group(
     if uses_outcome_model(method, options):
         assisted = model_assisted(models, weighting.weights, response, curve, options.augment)
         group = replace(group, quality=models.scores.quality)
-        if method.baseline is not None and not (weighting.dual and weighting.dual.forced):
+        # A history's G holds E2B's own innovations, so it has no plain EB beside it.
+        plain_exists = not (sample.treatment.periods or (weighting.dual and weighting.dual.forced))
+        if method.baseline is not None and plain_exists:
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
                 baseline = EntropyBalancing(method.baseline)
                 plain = weighting.baseline or baseline.weigh(sample, options.seed)

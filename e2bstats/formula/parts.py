@@ -52,7 +52,7 @@ class Part:
         """Return a part for each of these columns, and then for each factor that uses several.
 
         Each has an intercept, and its factors as terms of their own. A column that enters a factor
-        of several is among its own part's factors as it is.
+        of several, or none, is among its own part's factors as it is.
         """
         uses = {factor: self.translator.used(factor.code) for factor in self.factors}
         shared = [factor for factor, used in uses.items() if len(used) > 1]
@@ -60,7 +60,7 @@ class Part:
         for name in names:
             own = [factor for factor, used in uses.items() if used == [name]]
             bare = any(self.is_bare(factor.code) for factor in own)
-            if not bare and any(name in uses[factor] for factor in shared):
+            if not own or (not bare and any(name in uses[factor] for factor in shared)):
                 own.append(patsy.EvalFactor(self.translator.alias(name)))
             each.append(own)
         return [self._of(factors) for factors in (*each, *([factor] for factor in shared))]

@@ -35,6 +35,7 @@ _WAYS = {
         "mean sd median": "Write center(x) or scale(x), or put in the number itself.",
         "logit qlogis": "Write log(p / (1 - p)).",
         "seq": "List the values with c(), or use np.arange.",
+        "history cumulative latest": "It needs a long table: pass unit= and time=.",
         "lag lead diff": "Add that column to the data first.",
     }.items()
     for name in names.split()

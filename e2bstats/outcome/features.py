@@ -3,16 +3,16 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
 from e2bstats.design.sample import Sample
+from e2bstats.design.shapes import Shapes, Winsorized
 from e2bstats.outcome.dose_factors import DoseFactors, Form
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.ridge import Ridge
-from e2bstats.outcome.shapes import Shapes, Winsorized
 
 BLOCKS = (
     "linear",
@@ -50,7 +50,53 @@ _SHAPES = {
 _MODIFIED = "modifiers", "dose × modifiers", "dose shapes × modifiers"
 _RICH_COLUMNS = 20  # confounders that get more than a line and a square; p² pairs limit it
 _CUBE_LIMIT = 3.0  # SDs, beyond which a few rows would decide a cube's coefficient
-_Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, group within the block
+Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, group within the block
+
+
+class Factors(Protocol):
+    """The functions of the confounders, after the constant, by which features multiply the dose's."""
+
+    @property
+    def width(self) -> int:
+        """Their number."""
+
+    def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
+        """Return them for some rows, as blocks (j, m)."""
+
+    def on(self, sample: Sample) -> "Factors":
+        """Return those of a resample."""
+
+
+@dataclass(frozen=True)
+class ConfounderFactors:
+    """Lines, their shapes, the products of some `pairs` of the `rich` ones, and their outliers."""
+
+    recoding: Recoding
+    winsorized: Winsorized
+    shapes: Shapes
+    rich: Array
+    pairs: Array
+
+    @property
+    def width(self) -> int:
+        own = self.recoding.source, self.shapes.parent, self.pairs.T, self.winsorized.columns
+        return sum(map(len, own))
+
+    def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
+        x = self.recoding(sample.x[rows])
+        excess, z = self.winsorized(x), x.T
+        return [z, self.shapes(x).T, z[self.pairs[0]] * z[self.pairs[1]], excess.T]
+
+    def on(self, sample: Sample) -> "Factors":
+        return self
+
+    def labels(self, dose: str) -> list[str]:
+        """Say in the user's names what each is about."""
+        names, source = self.recoding.names, self.recoding.source.__getitem__
+        lines = [f"{name} (beyond its correlation with {dose})" for name in names]
+        shapes = [f"nonlinear terms in {names[j]}" for j in self.shapes.parent]
+        products = [":".join(names[j] for j in sorted(pair, key=source)) for pair in self.pairs.T]
+        return [*lines, *shapes, *products, *(lines[j] for j in self.winsorized.columns)]
 
 
 @dataclass(frozen=True)
@@ -64,12 +110,9 @@ class Features:
     """
 
     recoding: Recoding
-    winsorized: Winsorized
-    x_shapes: Shapes
+    factors: Factors
     doses: DoseFactors
     modifiers: int
-    rich: Array
-    pairs: Array
     u: Array
     v: Array
     block: Array
@@ -78,14 +121,14 @@ class Features:
 
     def of_confounders(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the confounder factors; the first is 1."""
-        x = self.recoding(sample.x[rows])
-        excess, z = self.winsorized(x), x.T
-        products = z[self.pairs[0]] * z[self.pairs[1]]
-        scores = [] if self.scores is None else [self.scores[sample.origin[rows]].T]
-        d = [] if sample.modifiers is None else [sample.modifiers.columns[rows, 1:].T]
-        return np.vstack(
-            [np.ones(len(x)), z, self.x_shapes(x).T, products, excess.T, *d, *scores]
-        ).T
+        blocks = self.factors(sample, rows)
+        blocks += [] if sample.modifiers is None else [sample.modifiers.columns[rows, 1:].T]
+        blocks += [] if self.scores is None else [self.scores[sample.origin[rows]].T]
+        return np.vstack([np.ones(blocks[0].shape[1]), *blocks]).T
+
+    def on(self, sample: Sample) -> "Features":
+        """Return the same features of a resample."""
+        return replace(self, factors=self.factors.on(sample))
 
     def __call__(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the features themselves."""
@@ -96,8 +139,7 @@ class Features:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of confounder factors and of dose factors."""
-        width = 1 + len(self.recoding.source) + len(self.x_shapes.parent) + self.pairs.shape[1]
-        width += len(self.winsorized.columns) + self.modifiers
+        width = 1 + self.factors.width + self.modifiers
         width += 0 if self.scores is None else self.scores.shape[1]
         return width, len(self.doses.form)
 
@@ -124,7 +166,7 @@ class Features:
         first, prognostic, form = self.shape[0], range(count - propensity), self.doses.form
         nonlinear = np.arange(len(prognostic) if sample.treatment.discrete else 1)
         shapes = Shapes.fit(scores, nonlinear, nonlinear, _CUBE_LIMIT)
-        entries: list[_Entry] = [("scores", 0, first + r, r) for r in range(count)]
+        entries: list[Entry] = [("scores", 0, first + r, r) for r in range(count)]
         for u in np.flatnonzero((form > Form.CONSTANT) & (form < Form.BENT_PRODUCT)).tolist():
             block = "dose × scores" if form[u] == Form.LINE else "dose shapes × scores"
             kind = form[u] + len(Form) * self.doses.owner[u]  # the steps share a group
@@ -145,13 +187,9 @@ class Features:
 
     def labels(self, sample: Sample) -> list[str]:
         """Say in the user's names what each feature is about, before scores are added."""
-        names, dose = self.recoding.names, sample.treatment.label
-        lines = [f"{name} (beyond its correlation with {dose})" for name in names]
-        shapes = [f"nonlinear terms in {names[j]}" for j in self.x_shapes.parent]
-        source = self.recoding.source.__getitem__
-        products = [":".join(names[j] for j in sorted(pair, key=source)) for pair in self.pairs.T]
-        about = [f"the distribution of {dose}", *lines, *shapes, *products]
-        about += [lines[j] for j in self.winsorized.columns]
+        assert isinstance(self.factors, ConfounderFactors)
+        dose = sample.treatment.label
+        about = [f"the distribution of {dose}", *self.factors.labels(dose)]
         about += sample.modifiers.names[1:] if sample.modifiers else ()
         return [about[v] for v in self.v]
 
@@ -184,7 +222,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
 
     shapes, products = 1 + width, 1 + width + len(x_shapes.parent)
     outliers = products + pairs.shape[1]
-    entries: list[_Entry] = [("linear", 0, 1 + j, j) for j in range(width)]
+    entries: list[Entry] = [("linear", 0, 1 + j, j) for j in range(width)]
     entries += [
         (BLOCKS[1 + kind], 0, shapes + k, j)
         for k, (kind, j) in enumerate(zip(x_shapes.kind, x_shapes.parent))
@@ -200,21 +238,24 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
             for k, j in enumerate(squared.tolist())
             if j in rich
         ]
+    factors = ConfounderFactors(recoding, winsorized, x_shapes, rich, pairs)
+    return completed_features(sample, recoding, factors, doses, entries)
+
+
+def completed_features(
+    sample: Sample, recoding: Recoding, factors: Factors, doses: DoseFactors, entries: list[Entry]
+) -> Features:
+    """Add to the `entries` those for the dose's shapes, and for the modifiers."""
+    kinds, modifiers = doses.form + len(Form) * doses.owner, sample.modifier_columns.shape[1] - 1
     for u in np.flatnonzero(doses.form > Form.LINE).tolist():
-        entries += [(_SHAPES[doses.form[u]], u, 0, doses.form[u] + len(Form) * doses.owner[u])]
-    modifiers = part.modifier_columns.shape[1] - 1
+        entries += [(_SHAPES[doses.form[u]], u, 0, kinds[u])]
     for u in np.flatnonzero(doses.form <= Form.CUBE).tolist():
         block = _MODIFIED[min(doses.form[u], Form.SQUARE)]
-        first, group = (
-            outliers + len(winsorized.columns),
-            doses.form[u] + len(Form) * doses.owner[u],
-        )
-        entries += [(block, u, first + k, group) for k in range(modifiers)]
-    parts = recoding, winsorized, x_shapes, doses, modifiers, rich, pairs
-    return Features(*parts, **_laid_out(entries))
+        entries += [(block, u, 1 + factors.width + k, kinds[u]) for k in range(modifiers)]
+    return Features(recoding, factors, doses, modifiers, **_laid_out(entries))
 
 
-def _laid_out(entries: list[_Entry]) -> dict[str, Any]:
+def _laid_out(entries: list[Entry]) -> dict[str, Any]:
     block, u, v, within = np.array([(BLOCKS.index(e[0]), *e[1:]) for e in entries]).T
     group = np.unique(block * (within.max() + 1) + within, return_inverse=True)[1]
     return {"u": u, "v": v, "block": block, "group": group}

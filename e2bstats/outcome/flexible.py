@@ -88,7 +88,7 @@ class FlexibleFit:
         noise = self.relative_noise[np.searchsorted(self.origin, sample.origin)]
         prior = partial(fit_ridge, variances=self.ridge.variances, noise=self.ridge.noise)
         units = self.y_centre, self.y_scale
-        return fit_flexible(sample, self.features, self.correlation, noise, prior, units)
+        return fit_flexible(sample, self.features.on(sample), self.correlation, noise, prior, units)
 
 
 def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, Array]]:

@@ -49,6 +49,8 @@ def learn(
     rival: CrossFit | None = None,
 ) -> tuple[str, CrossFit]:
     """Return the name and the fits of the user's learner, or else of `boosted_trees`."""
+    if rows.sample.treatment.periods:  # trees would mix innovations with their past
+        return "an additive model", start
     if learner is None:
         return "boosted trees", boosted_trees(rows, recoding, start, rival)
     return type(learner).__name__, _users_learner(rows, learner, seed)

@@ -6,10 +6,10 @@ import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, fill_blocks, some_rows
 from e2bstats.design.sample import Sample
+from e2bstats.design.shapes import fences
 from e2bstats.outcome.features import BLOCKS, LINES, Features
 from e2bstats.outcome.noise import Noise, floored
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_and_leave_out
-from e2bstats.outcome.shapes import fences
 
 _VARIANCE_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
 

@@ -90,6 +90,8 @@ def learn_scores(
     ridge, rival, model, name = _models(rows, features, learner, seed, ratio)
     mean, ridge_mean = scale.mean(rows.own(model.etas)), rows.own(ridge.etas)
     predicts, trust, release = trust_in(rows, rows.own(rival.etas), rows.own(model.etas))
+    if sample.treatment.periods:  # a score is no innovation, so its true curve is unknown
+        trust, release, name = 0.0, 0.0, ""
     r2 = rows.r2(ridge_mean + trust * (mean - ridge_mean))
     quality = Quality(rows.r2(ridge_mean), r2, name, trust > 0, float(plan.correlation))
     weights = rows.sample.s * rows.precision(mean)

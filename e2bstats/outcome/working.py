@@ -8,10 +8,12 @@ import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats.design.family import Family
+from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import Plan
 from e2bstats.outcome.features import Features, build_features
 from e2bstats.outcome.flexible import FlexibleFit, feature_blocks, fit_flexible
+from e2bstats.outcome.innovations import history_features
 from e2bstats.outcome.noise_model import noise_correlation, relative_variances
 from e2bstats.outcome.prognostic import Scores, learn_scores
 from e2bstats.outcome.ratio import Ratio, learn_ratio, working_sample
@@ -54,6 +56,8 @@ class WorkingModels:
     @cached_property
     def features(self) -> Features:
         """The wide feature set, which owes nothing to the outcome."""
+        if isinstance(self.ordered, Panel):
+            return history_features(self.ordered, self._recoding)
         return build_features(self.ordered, self._recoding)
 
     @cached_property

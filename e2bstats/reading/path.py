@@ -17,8 +17,9 @@ from e2bstats.design.design import Design
 from e2bstats.design.family import Family
 from e2bstats.design.sample import Sample
 from e2bstats.design.separable import check_separable
-from e2bstats.errors import DataError, E2BError, shown, tally
+from e2bstats.errors import DataError, E2BError, listing, shown, tally
 from e2bstats.formula.expressions import Role
+from e2bstats.formula.histories import OVER_PERIODS, period_names, written_out
 from e2bstats.formula.levels import Level, categorize, plain_levels
 from e2bstats.formula.parse import (
     LeftSide,
@@ -27,10 +28,12 @@ from e2bstats.formula.parse import (
 )
 from e2bstats.formula.parts import Namespace, Part, check_comparisons, roles
 from e2bstats.reading.coding.outcome import Outcome, code_outcome
+from e2bstats.reading.coding.panel import code_panel
 from e2bstats.reading.coding.sample import Population, Request, code_sample
 from e2bstats.reading.coding.target import codes_of, with_target
 from e2bstats.reading.coding.variables import code_curve
 from e2bstats.reading.joining import LATER_ROWS, Units, by_name, form_units
+from e2bstats.reading.periods import Histories, follow
 from e2bstats.reading.selecting import ZERO_WEIGHTS, Selection, clustered, select
 from e2bstats.reading.taking.records import Records, take
 from e2bstats.reading.taking.table import Table
@@ -58,32 +61,56 @@ def build_design(
     outcomes, adjusted = set(left.columns), set(confounders.columns)
 
     treatments = treatments_of(curve, confounders)
+    time, periods, followed = arguments.pop("time", None), tuple[Level, ...](), None
     rows = take(table, roles([*left.parts, curve, confounders]), arguments, cautions)
-    units = form_units(rows, parts, request.cause, cautions)
-    reweighted = request.missing_outcome == "reweight" and request.target is None
+    units, over = form_units(rows, parts, request.cause, cautions), None
+    later = units.later_rows
+    if time is not None:
+        histories = Histories.of(rows, time)
+        periods, over = histories.periods, (treatments[0], histories.periods)
+        curve, treatments = written_out(curve, *over), period_names(*over)
+        if periods[1:]:
+            followed, later = (
+                follow(histories, parts, request.missing, cautions),
+                histories.later_rows,
+            )
+    reweighted = (request.missing_outcome == "reweight" or periods) and request.target is None
     spared = outcomes - adjusted if reweighted else set()
     how = request.missing, cautions, adjusted - outcomes - set(curve.columns), spared, unsupported
-    chosen = clustered(select(units.records(outcomes), *how), left, cautions)
-
+    chosen = (
+        followed.chosen
+        if followed
+        else clustered(select(units.records(outcomes), *how), left, cautions)
+    )
     if left.form == "offset" and (both := outcomes & adjusted):
         cautions.append(
             f"The exposure {shown(min(both))} is also a confounder. If the event or the treatment "
             "can change it, as with time to death, that hides the effect: remove it after '|'."
         )
     for part in (*left.parts, curve, confounders):
-        check_comparisons(part, chosen.analysed.columns, cautions)
-    doses = code_curve(curve, treatments, chosen, cautions)
+        check_comparisons(
+            part, (followed.rows.columns if followed else {}) | chosen.analysed.columns, cautions
+        )
+    doses = code_curve(curve, treatments, chosen, cautions, over)
     outcome = _outcome(left, units, chosen.analysed, request.cause, cautions)
     population = Population.of(chosen, treatments)
     if request.target is not None:
         population = _target(request, table, parts, units, chosen, arguments, cautions)
-    sample = code_sample(
-        outcome, doses, confounders, chosen.analysed, population, request, cautions
-    )
+    if followed is None:
+        sample = code_sample(
+            outcome, doses, confounders, chosen.analysed, population, request, cautions
+        )
+    else:
+        none, population = (
+            replace(confounders, terms=[], factors=[]),
+            replace(population, doses=None),
+        )
+        sample = code_sample(outcome, doses, none, chosen.analysed, population, request, cautions)
+        sample = code_panel(sample, doses.curve, followed, confounders, request, cautions)
     check_separable(doses.curve, sample)
     sample.check_identified()
 
-    names, later = chosen.everyone.names, units.later_rows
+    names = chosen.everyone.names | ({} if time is None else {"time": str(time.name)})
     groups, outside = codes_of(population.chosen, "by"), population.chosen.target_only
     design = Design(
         formula=formula,
@@ -104,6 +131,7 @@ def build_design(
         later_rows=later,
         target_index=population.index,
         weightless=chosen.weightless.origin,
+        periods=periods,
     )
     return design, sample
 
@@ -112,6 +140,7 @@ def _parsed(
     formula: str, table: Table, namespace: Namespace, arguments: Mapping[str, Any], request: Request
 ) -> Formula:
     names = {key: str(column.name) for key, column in arguments.items()}
+    namespace = {**namespace, **OVER_PERIODS} if "time" in names else namespace
     left, curve, confounders = parse_formula(
         formula, table.names, namespace, len(table.index), list(names.values())
     )
@@ -120,9 +149,24 @@ def _parsed(
             f"by={names['by']!r} is the outcome or treatment, or a modifier. Choose another, or "
             "leave it out before '|'."
         )
+    if "time" in names:
+        _check_long(left, treatments_of(curve, confounders))
     if left.form == "offset" and _adds_offset(request.family):
         left = replace(left, form="")
     return left, curve, confounders
+
+
+def _check_long(left: LeftSide, treatments: list[str]) -> None:
+    if left.form == "Surv":
+        raise E2BError(
+            "Surv() cannot go with time= yet: an event would end a history, and each period's hazard "
+            "needs weights of its own. Use an outcome at the end of follow-up."
+        )
+    if treatments[1:]:
+        raise E2BError(
+            f"With time= there is one treatment, but {listing(treatments)} stand only before '|'. "
+            "List a modifier after '|' too."
+        )
 
 
 def _outcome(

@@ -6,6 +6,7 @@ from e2bstats._util.arrays import Array, fill_blocks, row_products
 from e2bstats.design.phi import Phi
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
+from e2bstats.outcome.innovations import Innovations
 from e2bstats.outcome.unlearned import linear_residuals
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.overlap.population import tilt_error
@@ -70,11 +71,16 @@ def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> In
         return fill_blocks(np.empty((part.n, len(shift))), len(projected), block)
 
     # Shift each row's curve to its left-out prediction, since A e already counts its noise.
-    own = model.unit_curves.copy()
-    own[:, 0] += sample.y - residuals[:, 0] - model.fitted
-    sampled, outside = from_curves(sample, own) * sample.target_weights[:, None] / sample.n, None
-    if model.outside_curves is not None and sample.target.outside is not None:
-        outside = from_outside(sample, from_curves(sample.target.outside, model.outside_curves))
+    own = sample.y - residuals[:, 0] - model.fitted
+    each = [row_products(own[:, None], sample.modifier_columns) @ projected[: by_factor.shape[1]]]
+    if isinstance(factors := features.factors, Innovations):
+        table = model.y_scale * features.table(model.ridge)
+        each += factors.error(sample, features.doses(sample.a), table, fit.operator)
+    else:
+        curves = model.unit_curves, np.asarray(model.outside_curves)
+        each += [from_curves(part, rows) for (part, _), rows in zip(sample.target_parts, curves)]
+    sampled = (each[0] + each[1]) * sample.target_weights[:, None] / sample.n
+    outside = from_outside(sample, each[2]) if each[2:] else None
     if regression.smoother is None:  # the best-fitting curve depends on the sampled doses
         misfit = reference.matrix * (gap - reference.slope * (reference.curve @ shift))[:, None]
         if reference.pairs is not None:  # and on the target's modifiers

@@ -83,7 +83,7 @@ def _replicate(
             sampling = group.sample.sampling.resampled(rows)
             sample = replace(replace(group.sample, target=target).take(rows), sampling=sampling)
             sample.treatment.check_varies(sample.a)
-            sample = sample if target.tilt is None else overlapping(sample)
+            sample = sample.renewed() if target.tilt is None else overlapping(sample)
             sample = regression.kind.prepared(sample)
             weights = group.weigher.weigh(sample, seed, group.like, fresh).weights
             y = sample.y

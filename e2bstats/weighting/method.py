@@ -79,12 +79,14 @@ class Method:
     """A weighting method with its settings. Unless it overrides `prepare`, it is its own `Weigher`.
 
     Besides its `covariances`, every method has "bootstrap". If it `aims`, it can serve a target
-    outside the sample. Unless its weights are `estimated`, they were made elsewhere.
+    outside the sample. Unless its weights are `estimated`, they were made elsewhere. If it
+    `follows`, it takes treatments that change over time.
     """
 
     covariances: ClassVar[Mapping[str, Errors]] = WITHOUT_EQUATIONS
     aims: ClassVar[bool] = False
     estimated: ClassVar[bool] = True
+    follows: ClassVar[bool] = True
 
     @property
     def traits(self) -> Traits:

@@ -27,6 +27,7 @@ class Permutation(Method):
     """Weights from a calibrated classifier; a random forest unless one is given."""
 
     classifier: Any = None
+    follows = False
 
     def __post_init__(self) -> None:
         needed = ("fit", "get_params")

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, some_rows
+from e2bstats._util.arrays import ALL, Array, some_rows
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.basis import build_basis
+from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample
+from e2bstats.design.treatment import Discrete, Treatment
 from e2bstats.errors import check_choice, check_number
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.method import Method, Traits
@@ -17,16 +19,15 @@ from e2bstats.weighting.weights import Weighting
 _MOST_ROWS = 50_000  # a small network gains nothing from more
 
 
-def _estimator(sample: Sample, model: str, seed: int) -> Any:
+def _estimator(discrete: bool, a: Array, model: str, seed: int) -> Any:
     from sklearn import linear_model, neural_network
 
-    discrete = sample.treatment.discrete
     if model == "linear":
         if discrete:
             return linear_model.LogisticRegression(C=1e8, tol=1e-8, max_iter=1000)
         return linear_model.LinearRegression()
     # Early stopping needs a validation set that holds every level.
-    enough = (np.bincount(sample.a.astype(int)).min() if discrete else sample.n) >= 20
+    enough = (np.bincount(a.astype(int)).min() if discrete else len(a)) >= 20
     return (neural_network.MLPClassifier if discrete else neural_network.MLPRegressor)(
         hidden_layer_sizes=(30,),
         learning_rate_init=0.01,
@@ -39,17 +40,25 @@ def _estimator(sample: Sample, model: str, seed: int) -> Any:
     )
 
 
+def _predicted(levels: int, x: Array, a: Array, s: Array, model: str, seed: int) -> Array:
+    """Return E[a | x] (n, 1), or the chances of all `levels` but the first."""
+    if not x.shape[1]:
+        columns = a[:, None] == np.arange(1, levels) if levels else a[:, None]
+        return np.tile(s @ columns / s.sum(), (len(a), 1))
+    estimator = _estimator(bool(levels), a, model, seed)
+    rows = ALL if model == "linear" else some_rows(len(a), _MOST_ROWS, seed)
+    with quiet():
+        estimator.fit(x[rows], a[rows], sample_weight=s[rows] / s[rows].mean())
+        if not levels:
+            return np.asarray(estimator.predict(x))[:, None]
+        chances = np.zeros((len(a), levels))
+        chances[:, estimator.classes_.astype(int)] = estimator.predict_proba(x)
+    return chances[:, 1:]
+
+
 def predicted_treatment(sample: Sample, model: str, seed: int) -> Array:
     """Return E[a | x] for each row, as a matrix like `Sample.treated`."""
-    estimator = _estimator(sample, model, seed)
-    part = sample if model == "linear" else sample.take(some_rows(sample.n, _MOST_ROWS, seed))
-    with quiet():
-        estimator.fit(part.x[:], part.a, sample_weight=part.s)
-        if not sample.treatment.discrete:
-            return estimator.predict(sample.x[:])[:, None]
-        chances = np.zeros((sample.n, len(sample.treatment.levels)))
-        chances[:, estimator.classes_.astype(int)] = estimator.predict_proba(sample.x[:])
-    return chances[:, 1:]
+    return _predicted(len(sample.treatment.levels), sample.x[:], sample.a, sample.s, model, seed)
 
 
 def densities_from(sample: Sample, predicted: Array, least: float = 1e-12) -> Array:
@@ -65,15 +74,40 @@ def modelled_densities(models: WorkingModels) -> Array:
 
 
 def log_densities(sample: Sample, model: str, seed: int) -> Array:
-    """Fit the propensity model and return log p(a) and log p(a | x)."""
-    total = np.zeros((sample.n, 2))
-    for j in range(len(sample.treatment.each)):  # each treatment given the earlier ones
-        part = sample.member(j, range(j))
-        logs = densities_from(part, predicted_treatment(part, model, seed))
-        if j:
-            earlier = replace(part, x=part.x[:, : part.x.shape[1] - sample.x.shape[1]])
-            logs[:, 0] = densities_from(earlier, predicted_treatment(earlier, model, seed))[:, 1]
-        total += logs
+    """Fit the propensity model and return log p(a) and log p(a | x); with drop-out, of staying too."""
+    if not sample.treatment.members:
+        return densities_from(sample, predicted_treatment(sample, model, seed))
+    # Each treatment is given the earlier ones. A history's models use all who were still there.
+    count, parts = len(sample.treatment.each), [(sample, sample.s)]
+    x, a, seen, period_of = (
+        sample.x[:],
+        sample.a,
+        np.full(sample.n, count),
+        np.zeros(sample.x.shape[1]),
+    )
+    if isinstance(sample, Panel):
+        parts, period_of = sample.target_parts, sample.period_of
+        x, a, seen = (
+            np.concatenate([getattr(p, k) for p, _ in parts]) for k in ("measured", "a", "seen")
+        )
+    s, total = np.concatenate([t for _, t in parts]), np.zeros((sample.n, 2))
+    doses = np.empty((len(s), 0))
+
+    def add(kind: Treatment, values: Array, period: int) -> None:
+        rows = seen > period
+        for column, given in zip(total.T, (doses, np.hstack([doses, x[:, period_of <= period]]))):
+            own = given[rows], values[rows], s[rows]
+            predicted = _predicted(len(kind.levels), *own, model, seed)
+            column += kind.log_densities(own[1], predicted, own[2] / own[2].sum(), 1e-12)[
+                : sample.n, 1
+            ]
+
+    for period, (one, values) in enumerate(sample.treatment.split(a)):
+        add(one, values, period)
+        doses = np.hstack([doses, one.columns(values)])
+        stays = seen > period + 1 if period + 1 < count else np.arange(len(s)) < sample.n
+        if not stays[seen > period].all():
+            add(Discrete("", "", (False, True), (), 0), 1.0 * stays, period)
     return total
 
 

@@ -21,6 +21,7 @@ from e2bstats.design.treatment import Treatment
 from e2bstats.errors import E2BError, listing
 from e2bstats.estimands.doses import observed_doses, observed_points
 from e2bstats.fitting.fit import Fit
+from e2bstats.formula.histories import OVER_PERIODS, written_out
 from e2bstats.formula.parse import without_offsets
 from e2bstats.formula.parts import Part, parse
 from e2bstats.formula.syntax import Translator, split
@@ -135,13 +136,17 @@ def _table(curve: CurveBasis, doses: Array, wanted: Array) -> tuple[Array, Array
 
 def _parts(fit: Fit, constants: dict[str, Any]) -> Iterator[Part]:
     """Parse the curve with its constants; then with lists as arrays, which format 1 confused."""
-    formula = fit.design.formula
-    translator = Translator(formula, [one.name for one in fit.design.curve.variables])
+    formula, curve, periods = fit.design.formula, fit.design.curve, fit.design.periods
+    names = [one.name for one in curve.variables]
+    translator = Translator(formula, [curve.name, *names[len(periods) :]] if periods else names)
     tokens = without_offsets(split(formula)[1], {})[0]
     for kind in (list, np.array):
         with suppress(ValueError):
             values = {k: kind(v) if isinstance(v, list) else v for k, v in constants.items()}
-            yield parse(translator.code(tokens), translator, values, -1)
+            part = parse(
+                translator.code(tokens), translator, values | (OVER_PERIODS if periods else {}), -1
+            )
+            yield written_out(part, curve.name, periods) if periods else part
 
 
 def _refitted(curve: CurveBasis, source: _Source) -> Terms | None:

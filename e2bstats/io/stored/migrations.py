@@ -44,7 +44,7 @@ def _from_format_3(fit: Stored) -> None:
     for copy in fit["copies"]:
         _from_format_3(copy)
     fit["seed"] = 0  # policies of those releases took no notice of the fit's
-    fit["design"].update(target_index=None, weightless=None)
+    fit["design"].update(target_index=None, weightless=None, periods=())
     fit["design"]["curve"].update(order=(), inputs=())
     name, title, knob = fit["method"], fit.pop("title"), ""
     if name == "e2b" and "Algorithm 1" not in title:
@@ -56,7 +56,7 @@ def _from_format_3(fit: Stored) -> None:
         for sample in filter(None, (group["sample"], group["sample"]["target"]["outside"])):
             sample["sampling"] = {"n": len(sample["y"]), "cluster": sample.pop("cluster")}
             sample["modifiers"] = None
-            sample["treatment"].update(members=(), crossings=())
+            sample["treatment"].update(members=(), crossings=(), periods=())
         if group["quality"] is not None:
             group["quality"]["correlation"] = None
         if group["disagreement"] is not None:

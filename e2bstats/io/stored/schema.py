@@ -22,6 +22,7 @@ from e2bstats.design.family import Family
 from e2bstats.design.joint import treatment_of
 from e2bstats.design.joint_curve import JointCurve
 from e2bstats.design.modifiers import Modifiers
+from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample, Target
 from e2bstats.design.sampling import Sampling
 from e2bstats.fitting.fit import Fit, Group, Parameters
@@ -110,6 +111,7 @@ _JOINT_CURVE = _Record(
         "count": "count",  # of the treatments, which come first
         "products": "products",  # the pieces that each kind of term multiplies
         "matrix": "matrix",  # from those products to the orthonormal columns
+        "summed": "summed",  # whether the treatments are one's periods
         "borrowed": "borrowed",  # names of the caller's objects in the formula
     },
 )
@@ -134,6 +136,7 @@ _DESIGN = _Record(
         "later_rows": "later_rows",  # (2, j) start-stop rows and their units' first, or None
         "target_index": "target_index",  # of a target table, or None
         "weightless": "weightless",  # rows left out for a given weight of zero, or None
+        "periods": "periods",  # of a long table, or none
     },
 )
 _FAMILY = _Record(
@@ -169,6 +172,7 @@ _TREATMENT = _Record(
         "curve_names": "curve_names",
         "reference": "reference",  # position of the level that others are compared with
         "crossings": "crossings",  # of several treatments: the sets that share a term
+        "periods": "periods",  # those that the members stand for, or none
     },
 )
 _TREATMENT.fields["members"] = "members", _TREATMENT  # those treatments, or none
@@ -244,16 +248,31 @@ _SAMPLE = _Record(
         "modifiers": ("modifiers", _MODIFIERS),  # or None
     },
 )
+_PANEL = _Record(
+    Panel,
+    {
+        **_SAMPLE.fields,  # x holds the innovations
+        "measured": "measured",  # (n, K) each period's confounder columns, standardized
+        "coding": ("coding", _SCALING),  # what those are
+        "period_of": "period_of",  # (K) positions of their periods
+        "source_of": "source_of",  # (K) numbers the formula's columns; -1 at baseline
+        "seen": "seen",  # (n) the number of periods
+        "changing": "changing",  # the data columns that change
+        "live": "live",  # (k) the positions of x's columns among the measured ones
+        "flexible": "flexible",  # whether the regressions on the past have more than lines
+    },
+)
+_ANY_SAMPLE = replace(_SAMPLE, other=_PANEL)
 _TARGET = _Record(
     Target,
     {
         "focal": "focal",  # position of the level whose members it is, or None
         "tilt": "tilt",  # (n) the ATO's factor on the sampling weights, or None
-        "outside": ("outside", _SAMPLE),  # its rows that have no outcome, or None
+        "outside": ("outside", _ANY_SAMPLE),  # its rows that have no outcome, or None
         "odds": "odds",  # their weight over the sample's; None if they alone are the target
     },
 )
-_SAMPLE.fields["target"] = "target", _TARGET
+_SAMPLE.fields["target"] = _PANEL.fields["target"] = "target", _TARGET
 _BASIS = _Record(
     Basis,
     {
@@ -327,7 +346,7 @@ _DISAGREEMENT = _Record(
 _GROUP = _Record(
     Group,
     {
-        "sample": ("sample", _SAMPLE),
+        "sample": ("sample", _ANY_SAMPLE),
         "weighting": ("weighting", _WEIGHTING),
         "response": "response",  # (n) what the curve was fitted to: y, or y augmented
         "quality": ("quality", _QUALITY),  # None without an outcome model

@@ -26,7 +26,10 @@ from e2bstats.reading.taking.records import Records
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments that shape the arrays. `row_arguments` are columns or their names."""
+    """The arguments that shape the arrays. `row_arguments` are columns or their names.
+
+    `flexible` is as in `Panel`.
+    """
 
     row_arguments: Mapping[str, Any]
     missing: str = "drop"
@@ -40,6 +43,7 @@ class Request:
     target_weights: Any = None
     missing_outcome: str = "drop"
     cause: Level | None = None
+    flexible: bool = False
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.limits import check_magnitude
 from e2bstats._util.numbers import merged
 from e2bstats.design.columns import is_binary
-from e2bstats.design.curve import Curve, LevelMap, fit_curve_basis
+from e2bstats.design.curve import Curve, CurveBasis, LevelMap, fit_curve_basis
 from e2bstats.design.joint import treatment_of
 from e2bstats.design.modifiers import Modifiers
 from e2bstats.design.sample import Sample
@@ -79,17 +79,24 @@ def code_treatment(
     return Coded(treatment, curve, terms, dose, a if levels else (a - a.mean()) / a.std(), columns)
 
 
+def standard_doses(dose: Array, curve: CurveBasis, sample: Sample) -> Array:
+    """Return the `Sample.a` of other doses (m) of one treatment."""
+    if curve.single:
+        return curve.rows(dose)[:, 1]  # the one term, standardized
+    if curve.levels:
+        return dose
+    return np.asarray(
+        (dose - sample.dose.mean()) * (sample.a.std() / sample.dose.std()) + sample.a.mean()
+    )
+
+
 def at_doses(rows: Sample, dose: Array, curve: Curve, sample: Sample) -> Sample:
     """Apply that coding to other doses (m, ...) of some `rows`, in the units of the `sample`."""
     each = []
     for own, new, seen in zip(curve.treatments, np.atleast_2d(dose.T), sample.members):
         if not np.isfinite(new).all():
             raise DataError(f"Column {shown(own.name)} has gaps. Fill them in.")
-        if own.single:
-            new = own.rows(new)[:, 1]  # the one term, standardized
-        elif not own.levels:
-            new = (new - seen.dose.mean()) * (seen.a.std() / seen.dose.std()) + seen.a.mean()
-        each.append(new)
+        each.append(standard_doses(new, own, seen))
     a, moved = np.transpose(each).reshape(dose.shape), replace(rows, dose=dose)
     columns = curve.rows(moved.points if curve.joint else dose)
     same = np.abs(a - rows.a) < 1e-12  # so that rounding is not taken for a change

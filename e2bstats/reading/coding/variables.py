@@ -16,12 +16,13 @@ from e2bstats.design.curve import (
     orthonormal_coding,
     orthonormalize,
 )
-from e2bstats.design.joint import Joint
+from e2bstats.design.joint import History, Joint
 from e2bstats.design.joint_curve import JointCurve
 from e2bstats.design.modifiers import Modifiers
 from e2bstats.design.sample import Sample
 from e2bstats.design.treatment import Treatment
-from e2bstats.errors import listing
+from e2bstats.errors import DataError, listing
+from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part
 from e2bstats.formula.terms import Terms
 from e2bstats.reading.coding.treatment import Coded, code_treatment
@@ -29,11 +30,20 @@ from e2bstats.reading.selecting import Selection
 from e2bstats.reading.taking.records import Records
 
 
-def code_curve(part: Part, treatments: list[str], chosen: Selection, cautions: list[str]) -> Coded:
-    """Learn the curve's terms. Its columns other than the `treatments` are modifiers."""
-    if len(part.columns) == 1:
-        return code_treatment(part, chosen, cautions)
+def code_curve(
+    part: Part,
+    treatments: list[str],
+    chosen: Selection,
+    cautions: list[str],
+    over: tuple[str, tuple[Level, ...]] | None = None,
+) -> Coded:
+    """Learn the curve's terms. Its columns other than the `treatments` are modifiers.
+
+    If those are one treatment's doses, `over` has its name and their periods.
+    """
     names, count = list(dict.fromkeys([*treatments, *part.columns])), len(treatments)
+    if len(names) == 1:
+        return code_treatment(part, chosen, cautions)
     parts, data = part.pieces(names), {name: chosen.analysed.columns[name] for name in names}
     # Levels are cut on the same rows for each variable alone and for their products.
     chosen = replace(
@@ -51,6 +61,14 @@ def code_curve(part: Part, treatments: list[str], chosen: Selection, cautions: l
     check_constraints(len(terms.names), len(points), crossed=listing(names))
     curve, columns = _joined(terms, parts, pieces, count, points)
     members = tuple(one.treatment for one in each)
+    if over is not None and count > 1:
+        curve = replace(curve, name=over[0], summed=True)
+        for one in (one for one in members[:count] if one.levels != members[0].levels):
+            raise DataError(
+                f"{members[0].name} has {listing(members[0].levels) or 'many values'}, but {one.name} "
+                f"has {listing(one.levels) or 'many values'}. Every period needs the same levels, or "
+                "more than two doses. Merge levels, or leave that period out."
+            )
     modifiers = _modifiers(curve, members[count:], points) if len(names) > count else None
     if count == 1:
         treatment = replace(members[0], curve_names=curve.names)
@@ -59,7 +77,8 @@ def code_curve(part: Part, treatments: list[str], chosen: Selection, cautions: l
         )
     shared_terms = (tuple(j for j in own if j < count) for own in curve.crossings)
     crossings = tuple(own for own in dict.fromkeys(shared_terms) if len(own) > 1)
-    joint = Joint(curve.name, curve.name, (), curve.names, 0, members[:count], crossings)
+    kind, periods = (Joint, ()) if over is None else (History, over[1])
+    joint = kind(curve.name, curve.name, (), curve.names, 0, members[:count], crossings, periods)
     a = np.array([one.a for one in each[:count]]).T
     return Coded(joint, curve, terms, points[:, :count], a, columns, modifiers)
 
@@ -77,7 +96,7 @@ def _joined(
     own = [sorted({piece_of[f.code] for f in term.factors}) or [0] for term in terms.part.terms]
     products, name = tuple(dict.fromkeys(map(tuple, own))), _and([p.name for p in pieces[:count]])
     coded |= {"count": count, "products": products, "borrowed": tuple(terms.part.borrowed)}
-    curve = JointCurve(name, pieces=tuple(pieces), matrix=np.empty(0), **coded)
+    curve = JointCurve(name, pieces=tuple(pieces), matrix=np.empty(0), summed=False, **coded)
     rows = curve.piece_rows(points)
     picks = [spanning_rows(matrix) for matrix in rows]
     widths = [int(np.prod([len(picks[k]) for k in some])) for some in products]

@@ -180,7 +180,7 @@ def _model(quality: Quality) -> str:
         words += f", using {quality.learner} ({quality.ridge_r2:.3f} without)"
         worse = round(quality.r2, 3) < round(quality.ridge_r2, 3)
         return f"{words}, for a gain in typical rows that R² misses" if worse else words
-    return f"{words}; no clear gain from {quality.learner}"
+    return f"{words}; no clear gain from {quality.learner}" if quality.learner else words
 
 
 def _effects(fit: Fit) -> Section:

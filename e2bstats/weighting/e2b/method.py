@@ -7,6 +7,7 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats._util.progress import stage
 from e2bstats.errors import E2BError
+from e2bstats.outcome.features import ConfounderFactors
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.e2b.settings import Training
@@ -116,7 +117,9 @@ def network_inputs(
     sample = models.ordered
     if algorithm == "paper":
         densities = log_densities(sample, "network", seed)
-        rich = models.features.recoding(sample.x[:])[:, models.features.rich]
+        factors = models.features.factors
+        assert isinstance(factors, ConfounderFactors)
+        rich = factors.recoding(sample.x[:])[:, factors.rich]
         inputs = np.hstack([densities, *(column[:, None] * rich for column in sample.curve.T)])
     else:
         a, predicted = sample.treated, models.predicted_treatment

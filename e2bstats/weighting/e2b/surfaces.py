@@ -29,6 +29,9 @@ class Surfaces(Protocol):
     def gaussian(self) -> bool:
         """Whether a draw combines the functions with normal coefficients, or is one of them."""
 
+    def on(self, sample: Sample) -> "Surfaces":
+        """Return the same functions for a resample."""
+
     def values(self, sample: Sample) -> Array:
         """Return F: each function at each row."""
 
@@ -59,6 +62,9 @@ class FeatureSurfaces:
     scale: Array
     fitted: Array | None = None
     gaussian = True
+
+    def on(self, sample: Sample) -> "FeatureSurfaces":
+        return replace(self, features=self.features.on(sample))
 
     def _scaled(self, columns: Array) -> Array:
         if self.fitted is None:
@@ -113,6 +119,9 @@ class DrawnSurfaces:
             return drawn
         spread = np.sqrt(drawn.values(part).var(axis=0).sum())
         return replace(drawn, scale=drawn.scale * sample.y.std() / spread)
+
+    def on(self, sample: Sample) -> "DrawnSurfaces":
+        return self
 
     def _evaluate(self, function: PseudoOutcome, dose: Array, frame: pd.DataFrame) -> Array:
         return self.scale * user_rows("prior", function, len(dose), dose, frame)[:, 0]

@@ -176,6 +176,8 @@ class DescendingWeigher:
     ) -> Weighting:
         """Settle the penalty, and minimize the expected loss on all rows."""
         problem, constraints = self.problem, self.problem.constraints
+        if like is not None:
+            problem = replace(problem, surfaces=problem.surfaces.on(sample))
         balance, even = problem.balance(sample, like), sample.target.log_base(sample.n)
         some = partial(problem.some, sample, seed=seed)
         task = problem.task(sample, balance.basis, sample.take(some(PILOT_ROWS)))

@@ -1,0 +1,67 @@
+"""Code the confounders of a long table, and set each period's side by side."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+import pandas as pd
+
+from e2bstats._util.arrays import Array
+from e2bstats._util.limits import check_cells
+from e2bstats.design.columns import Scaling
+from e2bstats.design.curve import Curve
+from e2bstats.design.panel import Panel
+from e2bstats.design.sample import Sample
+from e2bstats.formula.parts import Part
+from e2bstats.reading.coding.confounders import code_confounders
+from e2bstats.reading.coding.sample import Request
+from e2bstats.reading.coding.treatment import standard_doses
+from e2bstats.reading.periods import Followed
+
+
+def code_panel(
+    sample: Sample,
+    curve: Curve,
+    followed: Followed,
+    confounders: Part,
+    request: Request,
+    cautions: list[str],
+) -> Panel:
+    """Give a `sample` without confounders those of its units' rows."""
+    treatment, grid, chosen = sample.treatment, followed.grid, followed.chosen
+    how = request.moments, request.interactions, treatment.members[0]
+    matrix, scaling, _ = code_confounders(confounders, followed.rows, cautions, *how)
+    x = np.asarray(matrix)
+    rows = np.where(grid < 0, grid[:, :1], grid)
+    changes = np.array([np.ptp(column[rows], axis=1).max() > 1e-9 for column in x.T], bool)
+    periods = range(len(treatment.periods))
+    period_of = np.r_[np.zeros(np.sum(~changes), int), np.repeat(periods, changes.sum())]
+    source = np.r_[np.flatnonzero(~changes), np.tile(np.flatnonzero(changes), len(periods))]
+    check_cells("The confounders of all periods", len(grid), len(source), "Use fewer of either.")
+    names = tuple(
+        f"{scaling.names[j]}[{treatment.periods[t]}]" if changes[j] else scaling.names[j]
+        for j, t in zip(source, period_of)
+    )
+    shared = {
+        "coding": Scaling(names, scaling.centre[source], scaling.scale[source], len(names), ()),
+        "period_of": period_of,
+        "source_of": np.where(changes[source], source, -1),
+        "changing": followed.changing,
+        "sources": tuple(confounders.columns),
+        "flexible": request.flexible,
+    }
+
+    def panel(part: Sample, own: Array) -> Panel:
+        plain = {one.name: getattr(part, one.name) for one in fields(Sample)}
+        measured, seen = x[rows[own][:, period_of], source], np.sum(grid[own] >= 0, axis=1)
+        return Panel(**plain | shared, measured=measured, seen=seen)
+
+    if (outside := sample.target.outside) is not None:
+        left, a = chosen.everyone.at(chosen.target_only).columns, np.zeros(outside.a.shape)
+        for t, (one, member) in enumerate(zip(curve.treatments, sample.members)):
+            if (there := grid[chosen.target_only, t] >= 0).any():
+                a[there, t] = standard_doses(
+                    one.doses_of(pd.Series(left[one.name][there])), one, member
+                )
+        outside = panel(replace(outside, a=a), chosen.target_only)
+        sample = replace(sample, target=replace(sample.target, outside=outside))
+    return panel(sample, ~chosen.target_only).standardized().renewed()
