@@ -192,8 +192,8 @@ def build_basis(
     if marginal_moments > 1:
         if treatment.periods:
             raise E2BError(
-                "marginal_moments would keep the moments of confounders that the doses should move. "
-                "With time=, use moments."
+                "marginal_moments would keep the moments of confounders that the doses should "
+                "move. With time=, use moments."
             )
         treatment.check_continuous(
             "marginal_moments applies to continuous treatments. For groups, use moments."

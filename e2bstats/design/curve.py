@@ -109,6 +109,10 @@ class Curve:
         """Whether it has several variables, so that a dose is a row of values."""
         return len(self.variables) > 1
 
+    def uses(self, position: int) -> bool:
+        """Tell whether any term holds that one of the `variables`."""
+        return True
+
     @property
     def single(self) -> bool:
         """Whether it is a line in one term of a dose, which is then what is balanced."""

@@ -28,6 +28,8 @@ class Joint(Treatment):
     Nothing ties the members to each other, so the weights leave them correlated.
     """
 
+    measure = "imbalance"
+
     @property
     def sets(self) -> list[tuple[int, ...]]:
         """Each member alone, and then every subset of those that share a term."""

@@ -24,7 +24,8 @@ class JointCurve(Curve):
 
     Each of the `products` lists the pieces that some term multiplies. Their rows' Kronecker
     products, side by side, times `matrix` give the curve's rows. `borrowed` names the caller's
-    objects that the formula uses. If the treatments are one's periods, a piece in several is `summed`.
+    objects that the formula uses. If the treatments are one's periods, a piece in several is
+    `summed`.
     """
 
     pieces: tuple[CurveBasis, ...]
@@ -57,6 +58,9 @@ class JointCurve(Curve):
         else:
             sets = [sorted({j for one in taken for j in one}) for taken in each]
         return list(dict.fromkeys(tuple(own) for own in sets if len(own) > 1))
+
+    def uses(self, position: int) -> bool:
+        return any(position in self._takes[k] for own in self.products for k in own)
 
     def piece_doses(self, points: Array) -> Iterator[Array]:
         """Yield what each piece takes of the points (m, variables)."""

@@ -103,7 +103,7 @@ class Panel(Sample):
         vars(renewed)["pasts"] = self.pasts
         return renewed
 
-    def as_measured(self, periods: int) -> Sample:
+    def as_measured(self, periods: float = np.inf) -> Sample:
         """Return a plain sample of these rows, with the confounders of so many first periods."""
         own, old = np.flatnonzero(self.period_of < periods), self.coding
         names = tuple(old.names[j] for j in own)

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, row_products, solve_gram
+from e2bstats._util.arrays import Array, root_of_inverse, row_products, solve_gram
 from e2bstats.design.columns import is_binary
 from e2bstats.design.sample import Sample
 from e2bstats.design.shapes import Shapes
 
 LIMIT = 4.0  # SDs at which columns are held before they are bent or multiplied
 _MOST_BENT, _MOST_PAIRED = 20, 10
+_LEAST_ROOM = 2.0  # rows' worth of a sharp step that the smooth ones must leave
 # The ridge on p bent columns among P in all is this times p·P / n. It vanishes in large tables,
 # where shrinking would bias the effect, and stops small ones from fitting noise.
 _RIDGE = 10.0
@@ -26,10 +27,14 @@ _RIDGE = 10.0
 
 @dataclass(frozen=True)
 class Bends:
-    """Squares, cubes and steps of some numeric columns, and the products of some `pairs` (2, j)."""
+    """Squares, cubes and steps of some numeric columns, and the products of some `pairs` (2, j).
+
+    Each numeric column also gets a sharp step, at one of the `jumps`.
+    """
 
     shapes: Shapes
     pairs: Array
+    jumps: Array
 
     @classmethod
     def of(cls, z: Array, dose: Array) -> "Bends":
@@ -38,11 +43,36 @@ class Bends:
         order = np.argsort(-(np.abs(dose @ z) + np.abs(dose @ z**2)).round(6), kind="stable")
         numeric = np.sort(np.array([j for j in order if not is_binary(z[:, j])][:_MOST_BENT], int))
         pairs = np.array(list(combinations(np.sort(order[:_MOST_PAIRED]), 2)), int).reshape(-1, 2)
-        return cls(Shapes.fit(z, numeric, numeric, LIMIT - 1), pairs.T)
+        shapes = Shapes.fit(z, numeric, numeric, LIMIT - 1)
+        smooth = shapes(z)
+        jumps = [_jump(z[:, j], smooth[:, shapes.parent == j], dose) for j in numeric]
+        return cls(shapes, pairs.T, np.array(jumps))
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.shapes.parent) + self.pairs.shape[1] + len(self.jumps)
 
     def __call__(self, z: Array) -> Array:
         z = z.clip(-LIMIT, LIMIT)
-        return np.vstack([self.shapes(z).T, z.T[self.pairs[0]] * z.T[self.pairs[1]]]).T
+        sharp = z.T[self.shapes.squared] > self.jumps[:, None]
+        return np.vstack([self.shapes(z).T, z.T[self.pairs[0]] * z.T[self.pairs[1]], 2 * sharp]).T
+
+
+def _jump(column: Array, smooth: Array, dose: Array) -> float:
+    """Return the value of a column (m) at which a step adds most to its `smooth` fit of the dose.
+
+    Doses often follow a rule, such as treating above a limit, which smooth steps only blur.
+    """
+    order = np.argsort(column)
+    basis = np.column_stack([np.ones(len(column)), column, smooth])[order]
+    basis = basis @ root_of_inverse(basis.T @ basis, 1e-6 * len(column))  # orthonormal
+    residuals, ordered = dose[order] - basis @ (dose[order] @ basis), column[order]
+    room = np.arange(1, len(column)) - np.sum(basis.cumsum(axis=0)[:-1] ** 2, axis=1)
+    usable = (np.diff(ordered) > 1e-9) & (room > _LEAST_ROOM)
+    gains = np.divide(residuals.cumsum()[:-1] ** 2, room, out=np.zeros(len(room)), where=usable)
+    at = gains.argmax()
+    return float(ordered[at : at + 2].mean()) if gains[at] > 1e-6 * dose.var() else np.inf
 
 
 @dataclass(frozen=True)

@@ -91,11 +91,11 @@ class Phi:
     ) -> Callable[[Sample, Rows], Array]:
         """Return a function giving rows' influence (m, q) on θ through the regression behind r.
 
-        A row of the target with weight 1 moves its coefficients by Γ⁻¹ zᵢ rᵢᵀ / n, for the `Past` z, which
-        is d unless r is an innovation. That moves the
-        imbalance of leftⱼ·d·r as far as the `weights` (n) leave leftⱼ·d zᵀ unbalanced, which acts
-        through the `slopes` (left, φ, q). It also moves the log weights, by the duals (left, φ).
-        `tilts` holds those, and what is left (n, q) of ∂θ/∂log w once G has explained its part.
+        A row of the target with weight 1 moves its coefficients by Γ⁻¹ zᵢ rᵢᵀ / n, for the `Past`
+        z, which is d unless r is an innovation. That moves the imbalance of leftⱼ·d·r as far as the
+        `weights` (n) leave leftⱼ·d zᵀ unbalanced, which acts through the `slopes` (left, φ, q). It
+        also moves the log weights, by the duals (left, φ). `tilts` holds those, and what is left
+        (n, q) of ∂θ/∂log w once G has explained its part.
         """
         sample, d = self.sample, self.sample.modifier_columns
         width, q, k = d.shape[1], slopes.shape[2], len(self.names) - self.added

@@ -280,6 +280,10 @@ class Sample:
             modifiers=self.modifiers and self.modifiers.take(rows),
         )
 
+    def as_measured(self) -> "Sample":
+        """Return the sample with its confounders as the analyst knows them."""
+        return self
+
     def renewed(self) -> "Sample":
         """Estimate again, on a resample, whatever its columns were estimated from."""
         return self

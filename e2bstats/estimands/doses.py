@@ -296,7 +296,7 @@ def further_contrasts(fit: Fit) -> Iterator[tuple[Array, Array]]:
 
 
 def _over_periods(fit: Fit) -> Iterator[tuple[Array, Array]]:
-    """Yield a history's contrast at a few values of each modifier, and then in each period alone."""
+    """Yield a history's contrast at a few values of each modifier, then in each period alone."""
     count, held = len(fit.treatment.each), fit.treatment.main_contrast(observed_doses(fit))
     for k in range(count, len(fit.variables))[:_MOST_PARTNERS]:
         high, low = (held_at(fit, doses, k, few_values(fit, k)[:_MOST_LEVELS]) for doses in held)

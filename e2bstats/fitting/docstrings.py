@@ -10,10 +10,10 @@ _PARTS = {
     "{data}": """\
 formula : str
     ``outcome ~ curve | confounders``, such as ``"y ~ a + I(a**2) | x1 + C(x2)"``. The curve's
-    columns are treatments, or modifiers if they are confounders too. ``| 1`` adjusts for nothing. Rates are
-    ``y ~ a + offset(log(t)) | x``, trials ``cbind(successes, failures) ~ a | x``, and censored
-    times ``Surv(time, event) ~ a | x`` or, with late entry, ``Surv(entry, exit, event) ~ a | x``.
-    A formula is Python code: run only those you trust.
+    columns are treatments, or modifiers if they are confounders too. ``| 1`` adjusts for nothing.
+    Rates are ``y ~ a + offset(log(t)) | x``, trials ``cbind(successes, failures) ~ a | x``, and
+    censored times ``Surv(time, event) ~ a | x`` or, with late entry, ``Surv(entry, exit, event) ~ a
+    | x``. A formula is Python code: run only those you trust.
 data : pandas or polars DataFrame, or dict of columns
     It is never changed.""",
     "{balance}": """\

@@ -92,8 +92,8 @@ def written_out(part: Part, dose: str, periods: Sequence[Level]) -> Part:
             if writer.bare:
                 a = in_formula(dose)
                 raise FormulaError(
-                    f"With time=, {dose!r} has a dose in each period. Write history({a}) for a term "
-                    f"in each, cumulative({a}) for their sum, or latest({a}) for the last."
+                    f"With time=, {dose!r} has a dose in each period. Write history({a}) for a "
+                    f"term in each, cumulative({a}) for their sum, or latest({a}) for the last."
                 )
             for factor, source in zip(factors, term.factors):
                 if "cumulative(" in source.code and factor.code != source.code:

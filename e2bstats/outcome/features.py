@@ -36,6 +36,7 @@ BLOCKS = (
     "modifiers",
     "dose × modifiers",
     "dose shapes × modifiers",
+    "jumps",
 )
 LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps", "dose products")
 ADDITIVE = (*LINES, "squares", "steps")
@@ -54,7 +55,7 @@ Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, grou
 
 
 class Factors(Protocol):
-    """The functions of the confounders, after the constant, by which features multiply the dose's."""
+    """The functions of the confounders, after the constant, that multiply the dose's."""
 
     @property
     def width(self) -> int:

@@ -38,7 +38,7 @@ class _Period:
         strength = np.abs((dose - dose.mean()) @ panel.measured[:, past.recent]).round(6)
         partners = np.sort(past.recent[np.argsort(-strength, kind="stable")[:_MOST_PARTNERS]])
         bends = Bends.of(panel.measured[:, own], dose)
-        every = np.arange(len(own) + len(bends.shapes.parent) + bends.pairs.shape[1])
+        every = np.arange(len(own) + bends.width)
         whole = cls(past, own, bends, partners, every, np.ones(len(every)), every).on(panel, past)
         spread = whole.innovations(panel).std(axis=0)
         kept = np.flatnonzero((spread**2 > NEW) | (every < len(own)))
@@ -132,6 +132,7 @@ def history_features(panel: Panel, recoding: Recoding) -> Features:
             *(("linear", j) for j in own),
             *((BLOCKS[1 + kind], own[j]) for kind, j in zip(shapes.kind, shapes.parent)),
             *(("products", (own[j], own[k])) for j, k in one.bends.pairs.T),
+            *(("jumps", own[j]) for j in shapes.squared),
         ]
         for block, column in (about[k] for k in one.kept):
             add(block, 0, factor := next(v), column, t if block == "linear" else -1)

@@ -160,12 +160,15 @@ def empty_cells(sample: Sample, level: int) -> Array:
     return marked
 
 
-def at_points(sample: Sample, points: Array) -> Iterator[tuple[int, Sample, Unsupported]]:
+def at_points(
+    sample: Sample, points: Array, only: int | None = None
+) -> Iterator[tuple[int, Sample, Unsupported]]:
     """Judge each point (m, variables) by the treatment that most units have no chance of.
 
     A treatment that the point leaves out stays as it is, and so counts as a confounder. Only the
     units near the point's modifiers count. Yield the treatment's position, the sample as it sees
-    it, and the verdict.
+    it, and the verdict. A period's dose follows a past with about the point's dose before it. With
+    `only`, that treatment alone is judged.
     """
     count, most = len(sample.treatment.each), rows_to_check(sample.n)
 
@@ -178,12 +181,15 @@ def at_points(sample: Sample, points: Array) -> Iterator[tuple[int, Sample, Unsu
 
     for point in points:
         others, found = tuple(np.flatnonzero(np.isnan(point[:count]))), []
-        modifiers = np.r_[np.full(count, np.nan), point[count:]]
-        alike = None if np.isnan(modifiers).all() else near_point(sample, modifiers)
-        for j in (j for j in range(count) if j not in others):
-            view, verdict = judge(j, others)
-            own = verdict(point[j])
-            if alike is not None and (mass := own.mass * alike[own.rows]).any():
+        for j in (j for j in range(count) if j not in others and only in (None, j)):
+            positions = np.arange(len(point))
+            among = (positions >= count) | ((positions == j - 1) & bool(sample.treatment.periods))
+            view, verdict = judge(j, () if sample.treatment.periods else others)
+            own, alike = verdict(point[j]), np.where(among, point, np.nan)
+            if (
+                not np.isnan(alike).all()
+                and (mass := own.mass * near_point(sample, alike)[own.rows]).any()
+            ):
                 own = replace(own, mass=mass)
             found.append((j, view, own))
         yield max(found, key=lambda one: one[2].share)

@@ -159,8 +159,8 @@ def _parsed(
 def _check_long(left: LeftSide, treatments: list[str]) -> None:
     if left.form == "Surv":
         raise E2BError(
-            "Surv() cannot go with time= yet: an event would end a history, and each period's hazard "
-            "needs weights of its own. Use an outcome at the end of follow-up."
+            "Surv() cannot go with time= yet: an event would end a history, and each period's "
+            "hazard needs weights of its own. Use an outcome at the end of follow-up."
         )
     if treatments[1:]:
         raise E2BError(

@@ -38,8 +38,8 @@ def _ordered(time: pd.Series) -> pd.Series:
         with suppress(ValueError, TypeError):
             return pd.Series(convert(time.astype(object)))
     raise DataError(
-        f"The periods in {shown(time.name)} ({listing(time.dropna().unique(), 3)}) have no order. Give "
-        "numbers, dates, or pd.Categorical(..., categories=[...], ordered=True)."
+        f"The periods in {shown(time.name)} ({listing(time.dropna().unique(), 3)}) have no order. "
+        "Give numbers, dates, or pd.Categorical(..., categories=[...], ordered=True)."
     )
 
 
@@ -99,7 +99,7 @@ class Histories:
             )
 
     def first_known(self, values: Any) -> tuple[Array, Array]:
-        """Return the row (units) of each unit's first value, and mark the rows that have another."""
+        """Return the row (units) of each unit's first value, and mark the rows with another."""
         codes = pd.factorize(merged(values) if values.dtype == float else values)[0]
         known = (self.grid >= 0) & (codes[self.grid] >= 0)
         rows = self.grid[np.arange(len(known)), known.argmax(axis=1)]
@@ -135,7 +135,7 @@ class Followed:
 def follow(
     histories: Histories, formula: tuple[LeftSide, Part, Part], missing: str, cautions: list[str]
 ) -> Followed:
-    """Stage 3: follow each unit until its first incomplete row. Without an end it has no outcome."""
+    """Stage 3: follow each unit until its first incomplete row. With one, it has no outcome."""
     (left, curve, confounders), rows, grid = formula, histories.rows, histories.grid
     (dose,), columns, changing = treatments_of(curve, confounders), dict(rows.columns), []
     for name in confounders.columns:
@@ -198,8 +198,9 @@ def _cut_short(usable: Array, grid: Array, ended: Array, causes: dict[str, int])
         )
     if early := np.sum(began & ended & (grid[:, -1] < 0)):
         notes.append(
-            f"{counted(early, 'unit')} had an outcome but no row for the last period. They count as "
-            "having left, and their outcome was not used. If it ended their follow-up, as death "
-            "does, that biases the estimate: add their later rows, with the dose that they then had."
+            f"{counted(early, 'unit')} had an outcome but no row for the last period. They count "
+            "as having left, and their outcome was not used. If it ended their follow-up, as death "
+            "does, that biases the estimate: add their later rows, with the dose that they then "
+            "had."
         )
     return notes

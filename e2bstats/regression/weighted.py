@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, row_products, sum_blocks
+from e2bstats._util.arrays import Array, row_products, solve_gram, sum_blocks
 from e2bstats.design.family import Family
 from e2bstats.design.modifiers import Side
 from e2bstats.design.sample import Sample
@@ -18,6 +18,9 @@ from e2bstats.regression.smoother import Smoother
 # One set of weights must serve the slopes of several treatments. Their curve's level counts for
 # less, since most of its error is the population's, which no weights remove. That gains about 2%.
 _LEVEL = 0.25
+# Histories are compared at a dose that is held throughout, which few of them are. That effect, per
+# SD of the dose, counts this much more. It has 10 to 15% less error so, and more adds nothing.
+_HELD = 5.0
 
 
 @dataclass(frozen=True)
@@ -185,6 +188,9 @@ class Regression:
         root = np.linalg.qr(scaled, mode="r")
         if sample.treatment.members and sample.treatment.curve_names[0] == "Intercept":
             root[0] *= _LEVEL
+        if sample.treatment.periods:
+            held = _HELD * self.family.slope(fit.eta).mean() * _held_effect(sample)
+            root = np.linalg.qr(np.vstack([root, held]), mode="r")
         return np.asarray(root)
 
     def moved(self, sample: Sample, fit: Coefficients, weights: Array, values: Array) -> Array:
@@ -216,3 +222,11 @@ class Regression:
         return Linearization(
             np.array(designs), np.array(kernels) * score_weight, slope, 1, metric[:, used]
         )
+
+
+def _held_effect(sample: Sample) -> Array:
+    """Return the rows (j, q) that give the effect of one SD more of the dose in every period."""
+    doses = [one.columns(a) for one, a in sample.treatment.split(sample.a)]
+    lines = np.column_stack([np.ones(sample.n), *(own / own.std(axis=0) for own in doses)])
+    slopes = solve_gram(lines.T @ lines, lines.T @ sample.curve)[1:]
+    return np.asarray(slopes.reshape(len(doses), -1, slopes.shape[1]).sum(axis=0))

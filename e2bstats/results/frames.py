@@ -11,6 +11,7 @@ from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError, check_choice
 from e2bstats.estimands.curves import coefficient_map, coefficient_table, coefficients
 from e2bstats.fitting.fit import Fit, Group
+from e2bstats.reading.joining import LATER_ROWS
 from e2bstats.results.balance.imbalance import worst_imbalance
 from e2bstats.results.headline import headline
 from e2bstats.variance import weight_variance
@@ -112,13 +113,14 @@ def tidy(fit: Fit, alpha: float, exponentiate: bool) -> pd.DataFrame:
 
 def glance(fit: Fit) -> pd.DataFrame:
     """Return one row that describes the fit."""
+    later = fit.design.dropped_rows[LATER_ROWS] if fit.treatment.periods else 0
     row = {
         "method": fit.method.name,
         "estimand": fit.design.estimand,
         "family": fit.kind.model_name(fit.regression.family),
         "vcov": fit.estimate.vcov,
         "nobs": fit.nobs,
-        "dropped": len(fit.design.index) - fit.nobs - fit.without_outcome,
+        "dropped": len(fit.design.index) - fit.nobs - fit.without_outcome - later,
         "ess": total_ess(fit),
         "max_weight": max(g.weighting.weights.max() for one in fit.each for g in one.groups),
         "worst_imbalance": worst_imbalance(fit),

@@ -61,7 +61,7 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     contrasts = [(a1, a0), *further_contrasts(like if alike else fit)]
     parts = []
     with suppress(E2BError):  # another fit's doses may lie where this curve is not defined
-        if reference is None and not like.treatment.members:
+        if reference is None and doses.ndim == 1:
             names = [f"{curve_word(fit)} at {dose_label(like, dose)}" for dose in doses]
             parts.append((names, curve_table(fit, doses, False, False, 0.05)))
     scales = {"difference": "Difference"} | ({"ratio": "Ratio"} if is_risk_or_rate(fit) else {})
@@ -70,10 +70,11 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
             with suppress(E2BError):  # a linear curve can put a risk below zero
                 labels = like if alike or high is a1 else fit
                 names = [f"{word}, {pair_label(labels, u, v)}" for u, v in zip(high, low)]
-                if high is not a1 and np.sum(high[0] != low[0], where=~np.isnan(high[0])) > 1:
+                moved = np.sum(high[0] != low[0], where=~np.isnan(high[0]))
+                if high is not a1 and moved > 1 and not fit.treatment.periods:
                     names = [f"{word}, all of those at once"]
                 parts.append((names, contrast_table(fit, high, low, 0.05, scale)))
-    for j, one in enumerate(fit.treatment.each):
+    for j, one in enumerate(() if fit.treatment.periods else fit.treatment.each):
         with suppress(E2BError):  # levels and jumps have no slope
             name = "Average slope" + ("" if reference is None else " of log hazard")
             name += f" in {one.name}" if fit.treatment.members else ""

@@ -22,13 +22,14 @@ from e2bstats.overlap.together import Together
 from e2bstats.weighting.weights import effective_size
 
 
-def _shares(sample: Sample, points: Array) -> list[float]:
+def _shares(sample: Sample, points: Array, period: int | None) -> list[float]:
     """No unit has a chance of doses that never meet."""
     count = len(sample.treatment.each)
-    shares = [found.share for *_, found in at_points(sample, points)]
+    shares = [found.share for *_, found in at_points(sample, points, period)]
+    if count == 1 or period is not None:
+        return shares
     doses = np.where(np.arange(points.shape[1]) < count, points, np.nan)
-    apart = Together(sample).seldom(doses) if count > 1 else [()] * len(points)
-    return [1.0 if rare else share for share, rare in zip(shares, apart)]
+    return [1.0 if rare else share for share, rare in zip(shares, Together(sample).seldom(doses))]
 
 
 def _near(group: Group, points: Array) -> Iterator[tuple[float, float, str | None]]:
@@ -55,12 +56,26 @@ def _near(group: Group, points: Array) -> Iterator[tuple[float, float, str | Non
 
 
 def overlap_table(fit: Fit, doses: Array) -> pd.DataFrame:
-    """Return a row for each subgroup and dose."""
-    points = as_points(fit, doses)
-    rows = [row for group in fit.groups for row in _near(group, points)]
+    """Return a row for each subgroup and dose; and for each period, if there are any."""
+    points, periods = as_points(fit, doses), fit.treatment.periods
+    if not periods:
+        return keyed(fit, _table(fit, fit, points, points, None), dose=doses)
+    tables = []
+    for j, view in enumerate(fit.members):
+        if len(given := points[~np.isnan(points[:, j])]):
+            table = _table(fit, view, given, given[:, [j, *range(len(periods), len(given.T))]], j)
+            tables.append(keyed(fit, table, dose=doses if doses.ndim == 1 else given))
+            tables[-1].insert(0, "period", periods[j], allow_duplicates=True)
+    return pd.concat(tables, ignore_index=True)
+
+
+def _table(fit: Fit, view: Fit, points: Array, seen: Array, period: int | None) -> pd.DataFrame:
+    """Judge the `points`, which in the `view` of one period are as `seen`."""
+    rows = [row for group in view.groups for row in _near(group, seen)]
     table = pd.DataFrame(rows, columns=["ess", "worst_gap", "worst_term"])
-    table.insert(1, "unsupported", [s for g in fit.groups for s in _shares(g.sample, points)])
+    shares = (_shares(group.sample, points, period) for group in fit.groups)
+    table.insert(1, "unsupported", np.concatenate(list(shares)))
     # A handful of rows can show a gap, but not that there is none.
     unknown = (table["ess"] < FEW_NEAR_DOSE) & (table["unsupported"] < WARNING_SHARE)
     table.loc[unknown, "unsupported"] = np.nan
-    return keyed(fit, table, dose=doses)
+    return table

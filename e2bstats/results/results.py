@@ -635,7 +635,8 @@ class Results:
         Parameters
         ----------
         along : str, optional
-            That variable; by default the first with which the effect varies.
+            That variable; by default the first with which the effect varies. With `time`, the
+            default is each period's own effect.
         a1, a0 : dose, array-like or dict, optional
             As in `contrast`; by default the summary's contrast of the first other treatment.
         ax : matplotlib axes, optional

@@ -74,7 +74,7 @@ def modelled_densities(models: WorkingModels) -> Array:
 
 
 def log_densities(sample: Sample, model: str, seed: int) -> Array:
-    """Fit the propensity model and return log p(a) and log p(a | x); with drop-out, of staying too."""
+    """Model and return log p(a) and log p(a | x); with drop-out, of staying too."""
     if not sample.treatment.members:
         return densities_from(sample, predicted_treatment(sample, model, seed))
     # Each treatment is given the earlier ones. A history's models use all who were still there.

@@ -117,7 +117,9 @@ def truth(name):
 def fitted(data, method, **options):
     formula = f"y ~ history(a) | x + {' + '.join(data.filter(regex='^l'))}"
     family = "binomial" if data.y.nunique() == 2 else None
-    return getattr(e2bstats, method)(formula, data, unit="id", time="period", family=family, **options)
+    return getattr(e2bstats, method)(
+        formula, data, unit="id", time="period", family=family, **options
+    )
 
 
 def one(seed, name, method):
@@ -133,7 +135,7 @@ def errors(args):
 
 
 def speed(args):
-    """Twelve periods and five changing confounders. Memory is the peak so far, so ask for one method."""
+    """Twelve periods and five changing confounders. Memory is the peak so far."""
     header("Method", "Units", "Seconds", "GB")
     for method in args.methods:
         for n in (12_500, 25_000, 50_000):

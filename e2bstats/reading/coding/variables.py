@@ -65,9 +65,10 @@ def code_curve(
         curve = replace(curve, name=over[0], summed=True)
         for one in (one for one in members[:count] if one.levels != members[0].levels):
             raise DataError(
-                f"{members[0].name} has {listing(members[0].levels) or 'many values'}, but {one.name} "
-                f"has {listing(one.levels) or 'many values'}. Every period needs the same levels, or "
-                "more than two doses. Merge levels, or leave that period out."
+                f"{members[0].name} has {listing(members[0].levels) or 'many values'}, but "
+                f"{one.name} "
+                f"has {listing(one.levels) or 'many values'}. Every period needs the same levels, "
+                "or more than two doses. Merge levels, or leave that period out."
             )
     modifiers = _modifiers(curve, members[count:], points) if len(names) > count else None
     if count == 1:
@@ -93,7 +94,8 @@ def _joined(
     """
     kept, columns, coded = orthonormal_coding(terms)
     piece_of = {factor.code: k for k, part in enumerate(parts) for factor in part.factors}
-    own = [sorted({piece_of[f.code] for f in term.factors}) or [0] for term in terms.part.terms]
+    own = [sorted({piece_of[f.code] for f in term.factors}) for term in terms.part.terms]
+    own = [some or next(filter(None, own)) for some in own]  # any piece has the intercept's 1
     products, name = tuple(dict.fromkeys(map(tuple, own))), _and([p.name for p in pieces[:count]])
     coded |= {"count": count, "products": products, "borrowed": tuple(terms.part.borrowed)}
     curve = JointCurve(name, pieces=tuple(pieces), matrix=np.empty(0), summed=False, **coded)
@@ -104,7 +106,7 @@ def _joined(
     for position, (term, some) in enumerate(zip(terms.part.terms, own)):
         grid = dict(zip(some, np.array(list(product(*(picks[k] for k in some)))).T))
         at = {factor.code: grid[piece_of[factor.code]] for factor in term.factors}
-        values = terms.recombined(position, at) if at else np.ones((len(grid[0]), 1))
+        values = terms.recombined(position, at) if at else np.ones((len(grid[some[0]]), 1))
         start = sum(widths[: products.index(tuple(some))])
         where = slice(start, start + len(values)), np.equal(terms.term_of, position)
         whole[where] = np.linalg.solve(reduce(np.kron, [rows[k][picks[k]] for k in some]), values)

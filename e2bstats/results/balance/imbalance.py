@@ -6,6 +6,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, some_rows
 from e2bstats.design.factored import Factored, Matrix, squares
+from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.association import correlations, distance_correlations
@@ -75,6 +76,8 @@ def mean_shift(sample: Sample, weights: Array, x: Matrix, outside: Matrix | None
 
     `outside` holds the same columns for the target's outside rows, if it has any.
     """
+    if isinstance(sample, Panel) and isinstance(outside, np.ndarray):
+        outside = np.nan_to_num(outside)  # an innovation that was never seen has mean zero
     target = sample.target_mean(lambda part, t: t @ (x if part is sample else outside))
     spread = squares(x, sample.s / sample.n) - (sample.s @ x / sample.n) ** 2
     return (weights / weights.sum() @ x - target) / np.sqrt(np.where(spread > 0, spread, 1))
@@ -87,12 +90,14 @@ def largest_shift(sample: Sample, weights: Array) -> float:
 
 
 def outside_columns(sample: Sample, columns: Array, contrasts: bool = False) -> Array | None:
-    """Return some `tied_columns` of the target's outside rows. Any further ones are NaN."""
+    """Return some `tied_columns` of the target's outside rows. What is unknown is NaN."""
     if (outside := sample.target.outside) is None:
         return None
     x = tied_columns(outside, contrasts)
     found = np.full((outside.n, len(columns)), np.nan)
     found[:, columns < x.shape[1]] = dense_columns(x, columns[columns < x.shape[1]])
+    if isinstance(outside, Panel):
+        found[outside.seen[:, None] <= outside.period_of[outside.live][columns]] = np.nan
     return found
 
 
@@ -178,4 +183,4 @@ def measure_in_words(fit: Fit) -> str:
     if not treatment.members:
         return f"{treatment.measure} {treatment.link} {treatment.label}"
     measures = dict.fromkeys(f"{one.measure} {one.link}" for one in treatment.members)
-    return f"{', or '.join(measures)} each treatment"
+    return f"{', or '.join(measures)} each {'dose' if treatment.periods else 'treatment'}"

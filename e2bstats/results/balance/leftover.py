@@ -4,6 +4,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, sum_blocks
 from e2bstats.design.factored import Matrix
+from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.balance.association import correlations, ks_distances
@@ -44,10 +45,12 @@ def ks_from_target(
     if outside is not None:
         x = np.vstack([x, outside]).round(9)
         weightings = [np.r_[w, np.zeros(len(outside))] for w in weightings]
-    unknown = np.full(len(weightings), np.nan)
-    return np.array(
-        [unknown if np.isnan(c[-1]) else ks_distances(c, target, weightings) for c in x.T]
-    )
+    found = np.full((x.shape[1], len(weightings)), np.nan)
+    for out, column in zip(found, x.T):
+        known = ~np.isnan(column)
+        if outside is None or isinstance(sample, Panel) or known[-1]:
+            out[:] = ks_distances(np.nan_to_num(column), target * known, weightings)
+    return found
 
 
 def leftover(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.factored import Factored, Matrix, side_by_side
+from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample, Target
 from e2bstats.design.variables import Variable, variables
 from e2bstats.errors import E2BError
@@ -79,8 +80,8 @@ def read_extra(fit: Fit, terms: str, table: Table | None, namespace: Namespace) 
         raise E2BError("extra must be terms as in a formula, such as 'I(age**2) + income'.")
     if fit.treatment.periods:
         raise E2BError(
-            "With time=, only a confounder's innovation can be checked, and that comes from the fit. "
-            "Add the terms to the formula."
+            "With time=, only a confounder's innovation can be checked, and that comes from the "
+            "fit. Add the terms to the formula."
         )
     if table is None:
         raise E2BError("A stored result lacks the other columns. Pass the table as data=.")
@@ -184,12 +185,13 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
 
 def _described(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group = fit.groups[position]
-    found: Iterable[Variable] = variables(group.sample)
+    sample = group.sample.as_measured()
+    found: Iterable[Variable] = variables(sample)
     if extra is not None:
         rows = np.searchsorted(extra.origin, group.sample.origin)
         more = (Variable(v.name, v.values[rows], v.indicator) for v in extra.written)
         found = chain(found, more)
-    return describe(group.sample, group.weighting.weights, list(found))
+    return describe(sample, group.weighting.weights, list(found))
 
 
 TABLES = {
@@ -204,7 +206,12 @@ def _for_group(fit: Fit, kind: str, position: int, extra: Extra | None) -> pd.Da
     if not fit.treatment.members or kind in ("curve", "describe"):
         return TABLES[kind](fit, position, extra)
     tables = {one.treatment.name: TABLES[kind](one, position, extra) for one in fit.members}
-    return pd.concat(tables, names=["treatment"])
+    if not isinstance(sample := fit.groups[position].sample, Panel):
+        return pd.concat(tables, names=["treatment"])
+    each, period_of = list(tables.values()), sample.period_of[sample.live]
+    if kind == "confounders":  # those that were measured by then
+        each = [table[period_of <= j] for j, table in enumerate(each)]
+    return pd.concat(each, keys=sample.treatment.periods, names=["period"])
 
 
 def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:

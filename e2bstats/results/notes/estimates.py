@@ -33,7 +33,7 @@ def estimate_notes(fit: Fit) -> Iterator[Note]:
 def _bend(fit: Fit, group: Group) -> Iterator[str]:
     treatments, regression = fit.design.curve.treatments, fit.regression
     for j, curve in enumerate(treatments):
-        if regression.smoother or not curve.single:
+        if regression.smoother or fit.treatment.periods or not curve.single:
             continue
         sample = group.sample.member(j, [k for k in range(len(treatments)) if k != j])
         with suppress(E2BError, np.linalg.LinAlgError):  # too few rows or events to tell

@@ -9,6 +9,7 @@ from scipy import stats
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.columns import is_binary
+from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample
 from e2bstats.errors import (
     BalanceWarning,
@@ -117,6 +118,7 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
             "and missing_outcome='reweight' those that lack only the outcome.",
             DataWarning,
         )
+    yield from _panel_notes(fit)
     if dropped := design.curve.dropped:
         # A spline may well have a spare column, but a lost term changes the model.
         spare = all(name.endswith("]") for name in dropped) and not design.curve.joint
@@ -127,6 +129,19 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
         )
     if (levels := design.outcome_levels) and levels != (False, True):
         yield Note(f"The outcome is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
+
+
+def _panel_notes(fit: Fit) -> Iterator[Note]:
+    if not isinstance(panel := fit.groups[0].sample, Panel):
+        return
+    if fixed := [name for j, name in enumerate(panel.coding.names) if j not in panel.live]:
+        yield Note(f"Constant, or determined by the past, and so not balanced: {listing(fixed)}.")
+    if lacking := [j for j in range(len(panel.treatment.each)) if not fit.design.curve.uses(j)]:
+        names = listing(panel.treatment.each[j].name for j in lacking)
+        yield Note(
+            f"The curve leaves out {names}. If those doses have an effect, it is credited to the "
+            "ones that go with them. Check with history()."
+        )
 
 
 def _resampling_notes(fit: Fit) -> Iterator[Note]:
@@ -156,8 +171,10 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
         name = sample.scaling.level_names()[gaps.argmax()]
         worst = f"{sample.treatment.measure} is {gaps.max():.2g}, for {name}"
         if dual is not None and dual.forced:
+            strained = ", or rests on too few units" if sample.treatment.periods else ""
             yield Note(
-                f"Exact balance is impossible, so a penalty of {dual.gamma:g} was chosen. The "
+                f"Exact balance is impossible{strained}, so a penalty of {dual.gamma:g} was "
+                "chosen. The "
                 f"largest remaining {worst}. Merging rare levels or narrowing the doses may help.",
                 BalanceWarning,
             )

@@ -56,7 +56,9 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     if not np.isnan(point).all():
         among = f" at {dose_label(fit, point)}"
     remedy = "Ask for a policy(), or narrow the doses or rows"
-    if sample.target.tilt is not None:
+    if sample.treatment.periods:
+        remedy = "Ask for histories that more units follow"
+    elif sample.target.tilt is not None:
         remedy = (
             "Its logistic regression misses this, so add terms that mark them, or leave them out"
         )
@@ -78,6 +80,8 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
 
 def target_notes(sample: Sample) -> Iterator[Note]:
     """Warn of a target that reaches beyond the sample, or has few rows."""
+    if sample.treatment.periods:  # its target is its own units, and its x are innovations
+        return
     share, words = beyond_range(sample)
     if share >= WARNING_SHARE:
         yield Note(
@@ -98,7 +102,7 @@ def target_notes(sample: Sample) -> Iterator[Note]:
 def spread_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Warn of weights that have the target's means but clearly not its standard deviations."""
     sample, w = group.sample, group.weighting.weights
-    if sample.target.outside is None or fit.modelled:
+    if sample.target.outside is None or fit.modelled or sample.treatment.periods:
         return  # an outcome model makes up for it
     masses = np.concatenate([weights for _, weights in sample.target_parts])
     theirs = {v.name: v.values for v in variables(sample.target.outside)}
@@ -140,7 +144,10 @@ def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
         fine = np.ones(len(doses), bool)
         for j, values in enumerate(points.T):
             if not fit.variables[j].discrete:
-                found = _Sparse.of(group, values, j)
+                # Of a history's periods, only the first that lacks a dose is named.
+                found = _Sparse.of(
+                    group, np.where(fine | (j >= len(fit.treatment.periods)), values, np.nan), j
+                )
                 yield from found.notes(label)
                 fine &= ~found.outside & ~found.sparse
         notes = [*seldom_notes(fit, group.sample, points[fine])]
@@ -179,7 +186,7 @@ def seldom_notes(fit: Fit, sample: Sample, points: Array) -> Iterator[Note]:
         yield Note(
             f"These values seldom occur together: {listing(labels, 3)}. The curve there rests on "
             "its "
-            "assumed shape. Ask for values that go together, or for a policy(); plot_overlap() and "
+            "assumed shape. Ask for values that go together; plot_overlap() and "
             "plot_surface() show where the data lie.",
             SupportWarning,
         )

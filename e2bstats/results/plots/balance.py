@@ -75,7 +75,8 @@ def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:
     legend: dict[str, Any] = {}
     bars: dict[str, dict[str, Array]] = {}
     for label, group in zip(fit.labels, fit.groups):
-        sample, found = group.sample, _named(fit, list(variables(group.sample)), term)
+        sample = group.sample.as_measured()
+        found = _named(fit, list(variables(sample)), term)
         for dose, members in dose_groups(sample).items():
             dose = dose if sample.treatment.members else f"{sample.treatment.name} {dose}"
             name = ", ".join(filter(None, (label, dose)))

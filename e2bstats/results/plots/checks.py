@@ -1,5 +1,6 @@
 """When not to believe the curve: poor overlap, and hidden confounding."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,22 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError
-from e2bstats.estimands.doses import pair_label
+from e2bstats.estimands.doses import as_points, dose_label, pair_label, reported_doses
 from e2bstats.estimands.sensitivity import bias_bound
 from e2bstats.fitting.fit import Fit
 from e2bstats.overlap.positivity import WARNING_SHARE, propensity, rows_to_check
 from e2bstats.results.overlap import overlap_table
 from e2bstats.results.plots.curve import logged, plotted_doses
 from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
-from e2bstats.results.plots.surface import plot_together
+from e2bstats.results.plots.surface import finish_periods, plot_together
 
 _EDGES = np.linspace(0, 1, 41)
 
 
 def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
     """Draw the unsupported share at each dose, or for levels the distribution of propensity."""
+    if fit.treatment.periods:
+        return _over_periods(fit, ax, reported_doses(fit) if doses is None else doses)
     if fit.treatment.members or (doses is not None and doses.ndim > 1):
         return plot_together(fit, ax, doses)
     if fit.treatment.discrete:
@@ -45,6 +48,24 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
         log_axis(ax.xaxis)
     ax.set_title("The numbers are the effective rows there", fontsize="medium")
     return finish(ax, fit.treatment.name, "Population with practically no chance (%)", legend)
+
+
+def _over_periods(fit: Fit, ax: Any, doses: Array) -> Any:
+    """Draw the unsupported share in each period, for each subgroup and history."""
+    if np.isnan(as_points(fit, doses)[:, : len(fit.treatment.periods)]).any():
+        raise E2BError("To draw overlap over time, give a dose for every period.")
+    shares = 100 * overlap_table(fit, doses)["unsupported"].to_numpy()
+    lines = shares.reshape(len(fit.treatment.periods), -1).T
+    names = product(fit.labels, (dose_label(fit, point) for point in as_points(fit, doses)))
+    legend = {}
+    for k, (name, line) in enumerate(zip(names, lines)):
+        (legend[", ".join(filter(None, name))],) = ax.plot(
+            line, "o-", color=colour(k), clip_on=False
+        )
+    limit = ax.axhline(100 * WARNING_SHARE, color=GREY, ls=":")
+    legend[f"Warning level, {WARNING_SHARE:.0%}"] = limit
+    ax.set_ylim(0, max(20, 1.5 * np.nan_to_num(shares).max()))
+    return finish_periods(fit, ax, "Units with practically no chance (%)", legend)
 
 
 def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:

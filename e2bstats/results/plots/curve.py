@@ -58,16 +58,25 @@ class CurveStyle:
 def logged(fit: Fit, name: str = "") -> bool:
     """Tell whether the curve sees its dose, or the variable so named, only through a logarithm."""
     name = name or fit.treatment.name
+    if fit.treatment.periods and name == fit.treatment.name:
+        return False
     curve = next(one for one in fit.design.curve.variables if one.name == name)
     pattern = re.compile(rf"\blog(2|10)?\({re.escape(curve.name)}[,)]")
     terms = (name for name in curve.names if name != "Intercept")
     return not curve.levels and all(map(pattern.search, terms))
 
 
+def axis_of(fit: Fit, position: int) -> tuple[Treatment, Any]:
+    """Return the variable on an axis, and its columns of a point. A history's dose is held."""
+    if position < len(periods := fit.treatment.periods):
+        return fit.treatment, slice(len(periods))
+    return fit.variables[position], position
+
+
 def plotted_doses(fit: Fit, position: int = 0) -> Array:
     """Return every level of a variable, or values that are evenly spaced on the plot's axis."""
-    variable = fit.variables[position]
-    doses = variable.default_doses(observed_points(fit)[:, position])
+    variable, columns = axis_of(fit, position)
+    doses = variable.default_doses(observed_points(fit)[:, columns])
     return np.geomspace(doses[0], doses[-1], len(doses)) if logged(fit, variable.name) else doses
 
 
@@ -76,7 +85,7 @@ def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]
     count, curve = len(fit.treatment.each), fit.design.curve
     if not curve.joint or not (doses is None or is_table(doses)):
         return 0, None if doses is None else asked_doses(fit, doses), None
-    others = partners(fit, 0)
+    others = [j for j in partners(fit, 0) if j >= len(fit.treatment.periods)]
     if doses is None and not 0 < len(others) <= 2:
         return 0, None, None
     given = (
@@ -84,6 +93,13 @@ def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]
         if doses is None
         else named_values(fit, doses)
     )
+    if fit.treatment.periods:
+        each = [given.pop(j, None) for j in range(count)]
+        if any(values is not each[0] for values in each):
+            raise E2BError(
+                "plot_curve holds a dose throughout. For single periods, use plot_effect()."
+            )
+        count, given = 1, given | ({} if each[0] is None else {0: each[0]})
     given = {j: pd.unique(values) for j, values in given.items()}
     # The axis goes to a treatment with many doses, or else to one that was left open.
     sizes = [len(given[j]) if j in given else _MOST_LINES + 0.5 for j in range(count)]
@@ -101,11 +117,16 @@ def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]
 
 def reference_along(fit: Fit, along: int, reference: Any) -> Array:
     """Read the dose (1) that `plot_curve` draws contrasts against."""
-    name = fit.variables[along].name
+    variable, columns = axis_of(fit, along)
+    name = variable.name
     doses = as_points(
         fit, asked_doses(fit, reference if is_table(reference) else {name: reference})
     )
-    if len(doses) != 1 or np.flatnonzero(~np.isnan(doses[0])).tolist() != [along]:
+    if (
+        len(doses) != 1
+        or np.sum(~np.isnan(doses)) != doses[:, columns].size
+        or np.ptp(doses[:, columns]) != 0
+    ):
         raise E2BError(f"reference must be one dose or level of {name}.")
     return doses[:, along]
 
@@ -115,12 +136,12 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
     if style is None:
         along, _, held = curve_layout(fit, None)
         style = CurveStyle(along=along, held=held)
-    variable = fit.variables[style.along]
+    variable = axis_of(fit, style.along)[0]
     if style.reference is None and (against := fit.kind.against) is not None:
         style = replace(style, reference=against.reshape(1, -1)[:, style.along], scale="ratio")
     doses = plotted_doses(fit, style.along) if style.doses is None else np.unique(style.doses)
     table, naive = _values(fit, doses, style)
-    count, levels = len(naive), variable.levels
+    count, levels = len(naive), fit.variables[style.along].levels
     if style.color is not None and count > 1:
         raise E2BError("Each subgroup or curve needs its own colour, so leave color out.")
     earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
@@ -150,12 +171,13 @@ def finish_along(
     fit: Fit, ax: Any, along: int, doses: Array, scale: str | None, ylabel: str, legend: dict
 ) -> Any:
     """Lay out the axis of the variable `along`, and mark no effect if contrasts have a `scale`."""
-    variable, seen = fit.variables[along], observed_points(fit)[:, along]
-    ratio, levels = scale not in (None, "difference"), variable.levels
+    variable, columns = axis_of(fit, along)
+    ratio, levels = scale not in (None, "difference"), fit.variables[along].levels
     if scale is not None:
         ax.axhline(float(ratio), color=GREY, lw=0.8, ls=":")
     if levels:
-        counts = np.bincount(seen.astype(int))
+        seen = observed_points(fit)[:, columns].reshape(fit.nobs, -1)
+        counts = [np.all(seen == k, axis=1).sum() for k in range(len(levels))]
         ticks = [f"{label_text(level, 16)}\nn = {n:,}" for level, n in zip(levels, counts)]
         ax.set_xticks(range(len(levels)), ticks)
         ax.set_xlim(-0.6, len(levels) - 0.4)
@@ -164,7 +186,9 @@ def finish_along(
         log_axis(ax.xaxis)
     if not levels and not any(patch.get_gid() == _DOSES for patch in ax.patches):
         legend |= _histograms(fit, ax, along, doses)
-    finish(ax, variable.name, ylabel, legend)
+    finish(
+        ax, variable.name + (", held in every period" if variable.periods else ""), ylabel, legend
+    )
     _make_room(ax, ratio, bool(levels))
     return ax
 
@@ -175,7 +199,7 @@ def style_points(fit: Fit, style: CurveStyle, doses: Array) -> Array:
         return doses
     held = np.full((1, len(fit.variables)), np.nan) if style.held is None else style.held
     points = held.repeat(len(doses), axis=0)
-    points[:, style.along] = np.tile(doses, len(held))
+    points.T[axis_of(fit, style.along)[1]] = np.tile(doses, len(held))
     return points
 
 
@@ -278,19 +302,20 @@ def _histograms(fit: Fit, ax: Any, along: int, doses: Array) -> dict[str, Any]:
     edges = (np.geomspace if logged(fit, fit.variables[along].name) else np.linspace)(
         doses[0], doses[-1], 31
     )
-    seen = np.concatenate([group.sample.points[:, along] for group in fit.groups])
+    each = (group.sample.points[:, axis_of(fit, along)[1]] for group in fit.groups)
+    seen = np.concatenate([own.reshape(len(own), -1).mean(axis=1) for own in each])
     if not (
         np.any(seen % 1) or logged(fit, fit.variables[along].name)
     ):  # equally many whole numbers
         edges = np.arange(doses[0] // 1 - 0.5, doses[-1] + 1, np.ceil(edges[1] - edges[0]))
     weights = np.concatenate([group.weighting.weights for group in fit.groups])
     rows, mass = (np.histogram(seen, edges, weights=w)[0] for w in (None, weights))
+    what = f"Rows at each {'dose' if along < len(fit.treatment.each) else 'value'}"
+    what = "Units at each mean dose" if along < len(fit.treatment.periods) else what
     unit = _FOOT / max(rows.max(), mass.max(), 1)
     shared = {"transform": ax.get_xaxis_transform(), "gid": _DOSES}
     patches = {
-        f"Rows at each {'dose' if along < len(fit.treatment.each) else 'value'}": StepPatch(
-            unit * rows, edges, fc="#CCCCCC", lw=0, **shared
-        ),
+        what: StepPatch(unit * rows, edges, fc="#CCCCCC", lw=0, **shared),
         "Their weight": StepPatch(unit * mass, edges, fill=False, ec="#333333", lw=0.8, **shared),
     }
     for patch in patches.values():

@@ -12,6 +12,7 @@ from e2bstats.estimands.averages import predictor
 from e2bstats.estimands.doses import (
     as_points,
     held_at,
+    observed_doses,
     observed_points,
     own_contrast,
     pair_label,
@@ -47,6 +48,11 @@ def plot_effect(
     simultaneous: bool = False,
 ) -> Any:
     """Draw contrasts `along` a variable, by default the first that they vary with."""
+    scale = scale or fit.kind.scale
+    if fit.treatment.periods:
+        pair = pair or fit.treatment.main_contrast(observed_doses(fit))
+        if along in (None, fit.design.argument_names["time"]):
+            return _by_period(fit, ax, pair, scale, simultaneous)
     position = None if along is None else position_of(fit, along)
     pair = pair or own_contrast(fit, int(position == 0 and bool(fit.treatment.members)))
     high, low = (as_points(fit, doses) for doses in pair)
@@ -61,12 +67,12 @@ def plot_effect(
             "plot_effect draws a contrast along a modifier, or another treatment, that a1 and a0 "
             "leave out. Cross the treatment with one in the formula, as in 'a * age | age + x'."
         )
-    values, scale = plotted_doses(fit, position), scale or fit.kind.scale
+    values = plotted_doses(fit, position)
     order = np.arange(len(values) * len(high)).reshape(len(values), -1).T.ravel()
     a1, a0 = (held_at(fit, points, position, values)[order] for points in (high, low))
     table = blanked(fit, contrast_table(fit, a1, a0, 0.05, scale, simultaneous), position, a1, a0)
     lead, discrete = (
-        "" if fit.treatment.members else f"{fit.treatment.name} ",
+        f"{fit.treatment.name} " if fit.treatment.periods or not fit.treatment.members else "",
         fit.variables[position].discrete,
     )
     band = "95% simultaneous band" if simultaneous else "95% interval"
@@ -78,6 +84,40 @@ def plot_effect(
         part = table.iloc[k * len(values) : (k + 1) * len(values)]
         legend[name] = draw_band(ax, at, part, colour(k), discrete)
     return finish_along(fit, ax, position, values, scale, contrast_word(fit, scale), legend)
+
+
+def _by_period(fit: Fit, ax: Any, pair: tuple[Array, Array], scale: str, simultaneous: bool) -> Any:
+    """Draw the effect of making a contrast in each period alone."""
+    (high, low), count = (as_points(fit, doses) for doses in pair), len(fit.treatment.periods)
+    if np.isnan(high + low)[:, :count].any():
+        raise E2BError("To draw each period's effect, give a1 and a0 a dose for every period.")
+    alone = np.eye(count, len(fit.variables), dtype=bool)
+    alone[:, count:] = True
+    a1, a0 = (
+        np.where(alone, own[:, None], np.nan).reshape(-1, alone.shape[1]) for own in (high, low)
+    )
+    table = contrast_table(fit, a1, a0, 0.05, scale, simultaneous)
+    pairs = [
+        f"{fit.treatment.name} {pair_label(fit, u, v)} in that period" for u, v in zip(high, low)
+    ]
+    names, legend = [", ".join(filter(None, own)) for own in product(fit.labels, pairs)], {}
+    for k, name in enumerate(names):
+        at, part = (
+            np.arange(count) + dodge(0, k, len(names)),
+            table.iloc[k * count : (k + 1) * count],
+        )
+        legend[f"{name}, 95% interval"] = draw_band(ax, at, part, colour(k), True)
+    ax.axhline(float(scale != "difference"), color=GREY, lw=0.8, ls=":")
+    ax.margins(y=0.2)
+    return finish_periods(fit, ax, contrast_word(fit, scale), legend)
+
+
+def finish_periods(fit: Fit, ax: Any, ylabel: str, legend: dict[str, Any]) -> Any:
+    """Lay the periods out along the horizontal axis."""
+    labels = [label_text(period, 16) for period in fit.treatment.periods]
+    ax.set_xticks(range(len(labels)), labels, rotation=45 * (sum(map(len, labels)) > 50))
+    ax.set_xlim(-0.5, len(labels) - 0.5)
+    return finish(ax, fit.design.argument_names["time"], ylabel, legend)
 
 
 def _two(fit: Fit, x: Any, y: Any) -> list[int]:

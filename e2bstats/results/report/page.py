@@ -86,6 +86,10 @@ _PROPENSITY = (
     "Each unit's estimated chance of a level, for those who received it (above) and those who did "
     "not (below). Where one side has bars and the other none, the estimate is an extrapolation."
 )
+_EACH_PERIOD = (
+    "The effect of changing the dose in one period alone, with 95% intervals. It includes what "
+    "that dose does through later confounders, but not through later doses."
+)
 _TOGETHER = (
     "The doses that occur together, for the two most correlated treatments. Where there are no "
     "rows, the curve is an extrapolation."
@@ -125,8 +129,9 @@ def _applicable(fit: Fit) -> list[str]:
     late = any(group.sample.entry is not None for group in fit.groups)
     wanted = dict.fromkeys(("overlap", "balance", "weights"), bool(sample.scaling.names)) | {
         "curve": True,
-        "effect": bool(partners(fit, 0)),
-        "surface": sum(numbers[: len(fit.treatment.each)]) > 1 and not fit.design.groups,
+        "effect": bool(partners(fit, 0) or fit.treatment.periods),
+        "surface": sum(numbers[: len(fit.treatment.each)]) > 1
+        and not (fit.design.groups or fit.treatment.periods),
         "survival": fit.design.outcome_form == "Surv"
         and not (late and has_competing(fit) and not fit.treatment.discrete),
     }
@@ -176,7 +181,9 @@ def web_page(
         captions["survival"] = _INCIDENCE
     if fit.treatment.discrete:
         captions["overlap"] = _PROPENSITY
-    if fit.treatment.members:
+    if fit.treatment.periods:
+        captions["effect"] = _EACH_PERIOD
+    elif fit.treatment.members:
         captions["overlap"] = _TOGETHER
     figures = [
         _figure(name, images[name], captions.get(name, PLOTS[name][1]))

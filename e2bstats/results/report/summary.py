@@ -12,6 +12,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
+from e2bstats.design.panel import Panel
 from e2bstats.design.treatment import Treatment
 from e2bstats.errors import E2BError, clipped, counted, listing, tally
 from e2bstats.estimands.curves import coefficient_table, has_coefficients
@@ -20,6 +21,7 @@ from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.outcome.prognostic import Quality
+from e2bstats.reading.joining import LATER_ROWS
 from e2bstats.results.balance.imbalance import (
     distance_correlation,
     imbalance,
@@ -85,12 +87,44 @@ def _described(fit: Fit, variable: Treatment) -> str:
 def _roles(fit: Fit) -> Iterator[tuple[str, str]]:
     """Say how a curve's several columns were taken, since a slip in the formula changes that."""
     words, count = [_described(fit, one) for one in fit.variables], len(fit.treatment.each)
-    if count > 1:
+    if periods := fit.treatment.periods:
+        kind = words[0].removeprefix(f"{fit.variables[0].name} (")[:-1]
+        span = f"{fit.design.argument_names['time']} {periods[0]} to {periods[-1]}"
+        yield "Treatment", f"{fit.treatment.name}, {kind}, in {len(periods)} periods ({span})"
+    elif count > 1:
         yield "Treatments", f"{', '.join(words[:count])}. A confounder belongs after '|'."
     elif words[1:]:
         yield "Treatment", words[0]
     if words[count:]:
         yield "Modifiers" if words[count + 1 :] else "Modifier", ", ".join(words[count:])
+
+
+def _rows(fit: Fit) -> str:
+    least, most = (f(one.nobs for one in fit.each) for f in (min, max))
+    if least < most:
+        return f"{least:,} to {most:,} in a copy"
+    causes, count = (
+        dict(fit.design.dropped_rows),
+        len(fit.design.index) - fit.nobs - fit.without_outcome,
+    )
+    count -= causes.pop(LATER_ROWS) if fit.treatment.periods else 0
+    dropped = f"{count:,} dropped" + (f" ({tally(causes)})" if causes else "")
+    if fit.without_outcome:
+        dropped = f"{fit.without_outcome:,} in the target only, {dropped}"
+    return f"{least:,} used, {dropped}"
+
+
+def _panel_facts(fit: Fit) -> Iterator[tuple[str, str]]:
+    panels = [group.sample for group in fit.groups if isinstance(group.sample, Panel)]
+    periods, changing = fit.treatment.periods, panels[0].changing
+    time = fit.design.argument_names["time"]
+    yield "Units", f"{_rows(fit)}; from {len(fit.design.index):,} rows"
+    if others := [part.seen for panel in panels for part in panel.parts_of_target[1:]]:
+        counts = np.bincount(np.concatenate(others), minlength=len(periods) + 1)[1:]
+        words = [f"{n:,} after {time} {period}" for period, n in zip(periods[:-1], counts)]
+        yield "Left", f"{', '.join(words)}; {counts[-1]:,} lack only the outcome"
+    yield "Baseline", listing((v for v in panels[0].sources if v not in changing), 20) or "none"
+    yield "Changing", listing(changing, 20) or "none"
 
 
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
@@ -99,20 +133,10 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     treatment = fit.treatment
     yield from _roles(fit)
     yield "Call", fit.call
-    causes = tally(design.dropped_rows)
-    dropped = f"{len(design.index) - fit.nobs - fit.without_outcome:,} dropped" + (
-        f" ({causes})" if causes else ""
-    )
-    if fit.without_outcome:
-        dropped = f"{fit.without_outcome:,} in the target only, {dropped}"
-    least, most = (f(one.nobs for one in fit.each) for f in (min, max))
-    yield (
-        "Rows",
-        f"{least:,} used, {dropped}" if least == most else f"{least:,} to {most:,} in a copy",
-    )
+    yield from _panel_facts(fit) if treatment.periods else [("Rows", _rows(fit))]
     if not design.curve.joint:
         yield "Treatment", _described(fit, treatment)
-    if not all(group.sample.target.plain for group in fit.groups):
+    if not (treatment.periods or all(group.sample.target.plain for group in fit.groups)):
         yield "Target", _target(fit)
     curve = fit.kind.described(family, has_competing(fit))
     outcome = design.outcome
@@ -198,7 +222,9 @@ def _effects(fit: Fit) -> Section:
     subject = f"{design.curve.name} on {design.outcome}"
     heading = f"Association of {design.curve.name} with {design.outcome}"
     header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
-    if design.curve.joint:
+    if fit.treatment.periods:
+        lines.append("A dose is held in every period, unless the row names one.")
+    elif design.curve.joint:
         scale = ", on the log scale" if fit.kind.cox else ""
         lines.append(f"Variables that a row does not name are averaged over everyone{scale}.")
     lines += [*_tests(fit), *(note.text for note in estimate_notes(fit))]
@@ -226,6 +252,8 @@ def _tests(fit: Fit) -> Iterator[str]:
         ("parallel", "modifiers"): f"Test of no modification{scale}",
         ("parallel", "subgroups"): "Test of equal effects in all subgroups",
     }
+    if fit.treatment.periods:
+        del tests["additive", ""]
     for hypothesis, words in tests.items():
         with suppress(E2BError):  # it does not apply, or there are too few clusters
             test = wald_test(fit, *hypothesis)
@@ -280,7 +308,7 @@ def _weights(label: str, group: Group) -> Section:
     )
     size, hundredth = effective_size(w), top_share(w, max(1, round(sample.n / 100)))
     lines = [f"Effective sample size: {size:,.1f} of {sample.n:,} ({size / sample.n:.0%})"]
-    for arm, members in sample.arms.items():
+    for arm, members in () if sample.treatment.periods else sample.arms.items():
         lines.append(f"In {arm}: {effective_size(w[members]):,.1f} of {members.sum():,}")
     lines.append(
         f"Share of all weight: largest {top_share(w, 1):.1%}, largest five "
@@ -317,6 +345,8 @@ def _balance(fit: Fit, position: int) -> Section:
             ("SDs from the target, worst", *map(_fixed, (largest_shift(sample, sample.s), shift)))
         )
     lines = [f"Means lie up to {shift:.3f} SD from the target's."] if shift > 5e-4 else []
+    if fit.treatment.periods:
+        lines.append("After the first period, each confounder is what its past does not predict.")
     if len(names) > len(shown):
         lines.append(f"The worst {len(shown)} of {len(names):,} columns lead; balance() has all.")
     heading = f"Balance{label and ' in '}{label} ({measure_in_words(fit)})"
@@ -372,6 +402,9 @@ def short_form(fit: Fit, notes: list[Note]) -> str:
         *wrap(" ".join(fit.design.formula.split()), rest="  "),
         *(line for role, words in _roles(fit) for line in wrap(f"{role}: {words}", rest="  ")),
         *text_table(Section("", ("", "Estimate", "Std.Error"), tuple(rows))),
-        *wrap(f"{fit.nobs:,} rows, effective sample size {size:,.0f}. {ending}"),
+        *wrap(
+            f"{fit.nobs:,} {'units' if fit.treatment.periods else 'rows'}, effective sample size "
+            f"{size:,.0f}. {ending}"
+        ),
     ]
     return "\n".join(lines)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,13 +27,15 @@ from e2bstats.weighting.e2b.task import (
     principal_components,
     true_curves,
 )
-from e2bstats.weighting.weights import Learned, Run, Weighting
+from e2bstats.weighting.weights import Learned, Run, Weighting, effective_size
 
 if TYPE_CHECKING:
     from e2bstats.weighting.e2b.training import Optimizer
 
 _SHORT_RUN = 0.25  # share of the steps for a warm-started refit, or to try a penalty
 _FALLBACK = 0.01  # the largest γ when exact balance fails: one rare level must not loosen them all
+# A history's weights that only just balance have no room left for what matters to the outcome.
+_UNITS_PER_CONSTRAINT = 2
 _WORSE = 1.1  # the rise in loss that ends the search among smaller penalties
 
 
@@ -92,6 +94,9 @@ class Problem:
             if constraints.tol or (constraints.penalty and not tuned):
                 raise
             return _Balance(constraints.basis(sample, True), forced=True)
+        strained = effective_size(baseline.weights) < _UNITS_PER_CONSTRAINT * basis.width
+        if strained and sample.treatment.periods and not (asked or constraints.tol or like):
+            return _Balance(basis, forced=True)
         return _Balance(basis) if tuned else _Balance(basis, gamma, baseline=baseline)
 
     def _pilot_fit(self, sample: Sample) -> Coefficients:
@@ -143,15 +148,20 @@ class Problem:
             correlation=self.correlation,
         )
 
-    def best_penalty(self, balance: _Balance, loss: Callable[[float], float]) -> float:
+    def best_penalty(
+        self, balance: _Balance, loss: Callable[[float], float], steered: bool = False
+    ) -> float:
         """Choose γ by its `loss`: in Algorithm 1, the one of least loss.
 
         Otherwise take the closest balance whose loss is near the least, since balance also guards
-        against what the prior has missed.
+        against what the prior has missed. If the loss is that of weights which the prior has
+        `steered`, any γ may serve.
         """
         stage("Choosing a penalty")
         norm = self.constraints.norm
-        most = _FALLBACK if balance.forced and not self.paper and norm == "l2" else np.inf
+        most = (
+            _FALLBACK if balance.forced and not (self.paper or steered) and norm == "l2" else np.inf
+        )
         infeasible, losses = balance.forced or balance.gamma is not None, {}
         for gamma in (g for g in CANDIDATES[norm] if g <= most and (g or not infeasible)):
             with suppress(Infeasible, BalanceError):
@@ -182,23 +192,32 @@ class DescendingWeigher:
         some = partial(problem.some, sample, seed=seed)
         task = problem.task(sample, balance.basis, sample.take(some(PILOT_ROWS)))
         solve = partial(constraints.solve, sample, balance.basis, forced=balance.forced)
-        gamma = balance.gamma
-        if gamma is None:
-            gamma = problem.best_penalty(balance, lambda g: task.loss(solve(even, g).weights).value)
-        stage("Improving on EB's weights")
-        baseline = balance.baseline or solve(even, gamma)
-        penalty = constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
-        fixed = np.where(sample.even, baseline.weights, np.nan)
-        descent = Descent(task, penalty, fixed, self.evenness)
         pilot = some(PILOT_ROWS // 4) if sample.n > PILOT_ROWS else None
-        log_base, duals, losses = descent(baseline.weights, pilot)
-        if baseline.dual is not None and not (penalty.l1.any() or penalty.l2.any()):
-            # Exact balance cancels any multiple of G in ℓ. With EB's λ, ℓ is what E2B adds to EB.
-            log_base += balance.basis.times(baseline.dual.duals - duals)
-            duals = baseline.dual.duals
-        run = Run(np.empty(0), np.arange(len(losses)), np.array(losses), losses[0])
-        found = solve(log_base, gamma, duals)
-        return replace(found, trained=Learned(run, sample.n, None), baseline=baseline)
+
+        @cache
+        def improved(gamma: float) -> Weighting:
+            stage("Improving on EB's weights")
+            baseline = balance.baseline or solve(even, gamma)
+            penalty = constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
+            fixed = np.where(sample.even, baseline.weights, np.nan)
+            descent = Descent(task, penalty, fixed, self.evenness)
+            log_base, duals, losses = descent(baseline.weights, pilot)
+            if baseline.dual is not None and not (penalty.l1.any() or penalty.l2.any()):
+                # Exact balance cancels any multiple of G in ℓ. With EB's λ, ℓ is what E2B adds.
+                log_base += balance.basis.times(baseline.dual.duals - duals)
+                duals = baseline.dual.duals
+            run = Run(np.empty(0), np.arange(len(losses)), np.array(losses), losses[0])
+            found = solve(log_base, gamma, duals)
+            return replace(found, trained=Learned(run, sample.n, None), baseline=baseline)
+
+        def loss(gamma: float) -> float:
+            # Most of a history's many constraints do not matter, and only the descent knows which.
+            found = improved(gamma) if sample.treatment.periods else solve(even, gamma)
+            return task.loss(found.weights).value
+
+        if balance.gamma is not None:
+            return improved(balance.gamma)
+        return improved(problem.best_penalty(balance, loss, bool(sample.treatment.periods)))
 
 
 @dataclass(frozen=True)

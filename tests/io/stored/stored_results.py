@@ -45,6 +45,8 @@ def every_kind():
         site35=data.index % 35,
     ).set_axis([f"r{i}" for i in range(140)])
     f, quick = "y ~ a | x1 + x2", {"training": Training(steps=8, draws=20), "progress": False}
+    later = data.assign(a=data.x2, x1=data.x3, t=2)[10:]
+    long = pd.concat([data.assign(y=np.nan, t=1), later]).rename_axis("id").reset_index()
     tweedie = sm.families.Tweedie(var_power=1.5)
     return {
         "eb": eb("y ~ ns(a, knots=knots) | x1 + site", data, moments=2),
@@ -83,6 +85,7 @@ def every_kind():
         "several": e2b("y ~ ns(a, knots=knots) * g + I(a * x4) | x1 + x2", data, **quick),
         "modified": eb("event ~ arm * hinge(x1) + site | x1 + site", data, target=data[::3]),
         "joint_hazard": eb("Surv(exp(y), x4 < 1) ~ (a + cut(x3, 2)) * x1 | x1", data, by="g"),
+        "history": e2b("y ~ ns(cumulative(a), 2) + latest(a) | x1", long, unit="id", time="t"),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
     }
 
