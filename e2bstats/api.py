@@ -65,6 +65,8 @@ def eb(
     ties: str = "breslow",
     unit: Any = None,
     time: Any = None,
+    strata: Any = None,
+    subset: Any = None,
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -141,6 +143,8 @@ def e2b(
     ties: str = "breslow",
     unit: Any = None,
     time: Any = None,
+    strata: Any = None,
+    subset: Any = None,
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -204,7 +208,7 @@ def ipw(
     formula: str,
     data: Any,
     *,
-    propensity: str = "network",
+    propensity: str | None = None,
     trim: float = 0.05,
     family: Any = None,
     smoother: str | None = None,
@@ -233,15 +237,18 @@ def ipw(
     focal: Level | None = None,
     unit: Any = None,
     time: Any = None,
+    strata: Any = None,
+    subset: Any = None,
 ) -> Results:
     """Estimate a response curve with stabilized inverse propensity weights, or with your own.
 
     Parameters
     ----------
     {data}
-    propensity : {"network", "linear"}
+    propensity : {"network", "linear"}, optional
         The model for the treatment's mean, or for its levels' probabilities. A continuous
-        treatment is taken to be normal around that mean.
+        treatment is taken to be normal around that mean. The default is "network", or with `time`
+        "linear".
     trim : float
         Winsorize the weights at this quantile and at ``1 - trim``.
     weights : str or array-like, optional
@@ -253,7 +260,10 @@ def ipw(
     {returns}
     """
     arguments = dict(locals())
-    if (weights is not None or estimand == "ATO") and (propensity, trim) != ("network", 0.05):
+    # A network in every period compounds its random starts, until the seed decides the estimate.
+    default = "network" if time is None else "linear"
+    propensity = default if propensity is None else propensity
+    if (weights is not None or estimand == "ATO") and (propensity, trim) != (default, 0.05):
         raise E2BError(
             "propensity and trim shape the weights that ipw estimates. Given weights, and the "
             "ATO's, which come from a logistic regression, take neither. Leave them out."
@@ -292,6 +302,8 @@ def permutation_weighting(
     ties: str = "breslow",
     unit: Any = None,
     time: Any = None,
+    strata: Any = None,
+    subset: Any = None,
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 

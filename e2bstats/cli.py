@@ -57,6 +57,8 @@ _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "by": (str, "column of subgroups"),
     "sampling_weights": (str, "column of survey weights"),
     "cluster": (str, "column of clusters"),
+    "strata": (str, "column of a survey's strata"),
+    "subset": (str, "column that is 1 or true in the rows to analyse"),
     "unit": (str, "column of people, whose start-stop rows are joined"),
     "time": (str, "with --unit: column of periods, for history(), cumulative() and latest()"),
     "vcov": (str, "robust (default), sandwich, fixed or bootstrap"),
@@ -189,14 +191,14 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Read the file and any target. A column's faults matter only in the role that it is given."""
     contents = _contents(args, args.file, args.sheet)
     weights = [name for name in (args.sampling_weights, args.base_weights, args.weights) if name]
-    groups = [name for name in (args.cluster, args.by, args.unit) if name]
+    groups = [name for name in (args.cluster, args.strata, args.by, args.unit) if name]
     names = list(map(str, contents.columns))
     response, *others = parse_formula(
         args.formula,
         names,
         OVER_PERIODS if args.time else {},
         _rows(contents),
-        [*weights, *groups, args.time],
+        [*weights, *groups, args.time, args.subset],
     )
     parts = [*response.parts, *others]
     if args.target is None:

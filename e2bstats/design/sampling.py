@@ -1,8 +1,9 @@
-"""How the rows were drawn: one by one, or in clusters."""
+"""How the rows were drawn: one by one or in clusters, and perhaps within strata."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array, Rows
@@ -13,10 +14,14 @@ class Sampling:
     """`n` rows, and the `codes` (n) from 0 of their clusters, or None if each stands alone.
 
     A *draw* is a cluster, or else a row. Subgroups and a target's rows share one numbering.
+    `strata` (n) are positions in `sizes`, or −1 for a target's rows that are not of the survey.
+    `sizes` counts each stratum's draws in the whole design, those with no row here among them.
     """
 
     n: int
     codes: Array | None = None
+    strata: Array | None = None
+    sizes: Array | None = None
 
     @property
     def clusters(self) -> int:
@@ -30,23 +35,50 @@ class Sampling:
 
     @property
     def df(self) -> int:
-        """The degrees of freedom of a variance between draws."""
-        return (self.clusters or self.n) - 1
+        """The degrees of freedom of a variance between draws: those here, less their strata."""
+        draws = self.clusters or self.n
+        # With one draw in each stratum, the variance is between the strata's totals.
+        return draws - (1 if self.strata is None else len(np.unique(self.strata))) or draws - 1
 
     @property
     def factor(self) -> float:
-        """G / (G − 1) for G clusters. Single rows need none."""
-        return self.clusters / max(self.df, 1) or 1.0
+        """G / (G − 1) for G clusters. Single rows need none, and strata have their own."""
+        if self.codes is None or self.strata is not None:
+            return 1.0
+        count = self.clusters if self.sizes is None else int(self.sizes[0])
+        return count / max(count - 1, 1)
+
+    def by_stratum(self, values: Array) -> tuple[Array, Array]:
+        """Return the rows of A and B in the covariance AᵀA − BᵀB of the total of `values` (n, q).
+
+        That is Σₕ nₕ / (nₕ − 1) · (Σ vvᵀ − TₕTₕᵀ / nₕ), for the sums v of a stratum's nₕ draws and
+        their total Tₕ. A (n, q) is still to be `summed`; B is (strata, q). A stratum of one draw
+        keeps its vvᵀ, and so is centred on the overall mean, which is zero.
+        """
+        if self.strata is None or self.sizes is None:
+            return values, values[:0]
+        others = np.r_[self.sizes, 0] - 1.0
+        share = np.divide(1, others, out=np.zeros(len(others)), where=others > 0)
+        entries = np.sqrt(share[self.strata]), (np.maximum(self.strata, 0), np.arange(self.n))
+        totals = sparse.csr_array(entries, shape=(len(self.sizes), self.n)) @ values
+        return values * np.sqrt(1 + share[self.strata])[:, None], totals
+
+    def variances(self, values: Array) -> Array:
+        """Return the diagonal (q) of that covariance, without the `factor`."""
+        rows, totals = self.by_stratum(values)
+        return np.maximum(np.sum(self.summed(rows) ** 2, 0) - np.sum(totals**2, 0), 0)
 
     def take(self, rows: Rows) -> "Sampling":
         """Select or repeat rows."""
         count = len(range(self.n)[rows]) if isinstance(rows, slice) else len(rows)
-        return Sampling(count, None if self.codes is None else self.codes[rows])
+        codes, strata = (None if own is None else own[rows] for own in (self.codes, self.strata))
+        return Sampling(count, codes, strata, self.sizes)
 
     def joined(self, other: "Sampling") -> "Sampling":
         """Append other rows."""
         codes = None if self.codes is None else np.r_[self.codes, np.asarray(other.codes)]
-        return Sampling(self.n + other.n, codes)
+        strata = None if self.strata is None else np.r_[self.strata, np.asarray(other.strata)]
+        return replace(self, n=self.n + other.n, codes=codes, strata=strata)
 
     def summed(self, values: Array, span: int = 0) -> Array:
         """Sum `values` (n, q) within each draw. Clusters get at least `span` rows."""
@@ -71,6 +103,24 @@ class Sampling:
             return np.sort(rng.integers(self.n, size=self.n))
         return np.repeat(np.arange(self.n), counts[self.codes])
 
+    def rao_wu(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return how often each row (n) is drawn, and the factor (n) on its sampling weight.
+
+        Rao and Wu (1988) draw nₕ − 1 of a stratum's nₕ, and scale by nₕ / (nₕ − 1). A lone draw is
+        doubled or left out, at even odds, which gives the variance of `by_stratum`.
+        """
+        assert self.strata is not None and self.sizes is not None
+        draws = self.numbered()
+        strata = self.strata[np.unique(draws, return_index=True)[1]] % (len(self.sizes) + 1)
+        sizes = np.maximum(np.r_[self.sizes, np.sum(strata == len(self.sizes))], 2)
+        starts = np.cumsum(sizes) - sizes
+        picks = np.repeat(starts, sizes - 1) + rng.integers(np.repeat(sizes, sizes - 1))
+        # The draws that have rows here take the first places of their stratum.
+        order, places = np.argsort(strata, kind="stable"), np.empty(len(strata), int)
+        places[order] = np.arange(len(order)) - np.searchsorted(strata[order], strata[order])
+        counts = np.bincount(picks, minlength=sizes.sum())[starts[strata] + places]
+        return counts[draws], (sizes / (sizes - 1))[strata][draws]
+
     def resampled(self, rows: Array) -> "Sampling":
         """Take such rows. A cluster that was drawn twice counts as two."""
         if self.codes is None:
@@ -81,9 +131,11 @@ class Sampling:
 
     @staticmethod
     def covariance(parts: list[tuple["Sampling", Array]], factors: list[float]) -> Array:
-        """Return Σ vvᵀ over the draws, for each subgroup's influence values v (n, q) in turn."""
+        """Return the covariance of the totals of each subgroup's influence values (n, q)."""
+        rows, totals = zip(*(sampling.by_stratum(values) for sampling, values in parts))
+        between = np.hstack(totals)  # a stratum or a cluster may span subgroups
         if not (span := max(sampling.span for sampling, _ in parts)):
-            return np.asarray(block_diag(*(values.T @ values for _, values in parts)))
-        sums = (sampling.summed(values, span) for sampling, values in parts)
+            return np.asarray(block_diag(*(own.T @ own for own in rows)) - between.T @ between)
+        sums = (sampling.summed(own, span) for (sampling, _), own in zip(parts, rows))
         joined = np.hstack([np.sqrt(factor) * own for factor, own in zip(factors, sums)])
-        return joined.T @ joined  # a cluster may span subgroups
+        return joined.T @ joined - between.T @ between

@@ -161,7 +161,10 @@ def differences(fit: Fit, values: Array, gradient: Array) -> tuple[Array, Array]
     both = np.column_stack([values, gradient]).reshape(
         len(fit.groups), 2, -1, 1 + gradient.shape[1]
     )
-    gaps = (both[:, 0] - both[:, 1]).reshape(len(values) // 2, -1)
+    gaps = both[:, 0] - both[:, 1]
+    # Equal doses can round differently in a matrix product, and what is left would be tested.
+    gaps[np.abs(gaps[..., 1:]).max(axis=2) < 1e-14 * np.abs(both[..., 1:]).max(axis=(1, 3))] = 0
+    gaps = gaps.reshape(len(values) // 2, -1)
     return gaps[:, 0], gaps[:, 1:]
 
 

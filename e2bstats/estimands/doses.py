@@ -120,6 +120,8 @@ def position_of(fit: Fit, name: Any) -> int:
         for spelling in (name, written):
             if (position := find_level(periods, spelling)) is not None:
                 return position
+        if not isinstance(name, str):
+            raise E2BError(f"{shown(name)} is none of the periods, {listing(periods, 10)}.")
     if not isinstance(name, str) or name not in names:
         raise E2BError(
             f"{shown(name)} is no variable of the curve, which has "

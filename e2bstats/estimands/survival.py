@@ -115,9 +115,8 @@ def _at_doses(
     risk, slopes = np.minimum(risk, 1 - 1e-15), slopes.reshape(len(doses), -1, len(baseline))
     hazard, level = -np.log1p(-risk), np.maximum(slopes[:, :1], 1e-320)
     unit = (1 - risk) * hazard
-    more = group.sample.sampling.factor * np.sum(
-        (influence.draws(group.sample) / unit.ravel()) ** 2, 0
-    )
+    sampling, values = influence.rows(group.sample)
+    more = group.sample.sampling.factor * sampling.variances(values / unit.ravel())
     return np.log(hazard), slopes[:, 1:] / level, level[:, 0] / unit, more.reshape(unit.shape)
 
 

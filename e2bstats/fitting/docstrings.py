@@ -99,7 +99,12 @@ unit : str or array-like, optional
 time : str or array-like, optional
     With `unit`, the period of each row of a long table: numbers, dates or ordered levels. The curve
     then uses ``history(a)``, ``cumulative(a)`` or ``latest(a)``, and each row's confounders must
-    have been measured before its dose. Units that leave early stay in the population.""",
+    have been measured before its dose. Units that leave early stay in the population.
+strata : str or array-like, optional
+    A survey's strata. Its sampling units are the clusters, which may be numbered within the
+    strata, or else the rows. Intervals use t, with the sampling units less the strata.
+subset : str or array-like of bool, optional
+    The rows to analyse. Unlike filtering the table, it keeps the whole design for the errors.""",
     "{returns}": """\
 Returns
 -------

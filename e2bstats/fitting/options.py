@@ -11,7 +11,10 @@ from e2bstats.outcome.learners import check_learner
 from e2bstats.reading.coding.sample import Request
 
 _FLAGS = ("augment", "interactions", "balance_curve", "common_support")
-_BY_ROW = ("sampling_weights", "base_weights", "weights", "cluster", "by", "unit", "time")
+_BY_ROW = (
+    *("sampling_weights", "base_weights", "weights"),
+    *("cluster", "strata", "subset", "by", "unit", "time"),
+)
 _MOST_MOMENTS = 10
 
 

@@ -230,6 +230,7 @@ def _estimate(
     if not (np.isfinite(theta).all() and np.isfinite(covariance).all()):
         raise np.linalg.LinAlgError
     fewest = min(part.group.sample.sampling.df for part in parts)
-    df = fewest if clusters and options.vcov == "robust" else None
+    surveyed = parts[0].group.sample.sampling.strata is not None
+    df = fewest if surveyed or (clusters and options.vcov == "robust") else None
     failed = 0 if bootstrap is None else bootstrap.failed
     return Parameters(theta, covariance, options.vcov, words, df, clusters, failed)

@@ -35,6 +35,7 @@ from e2bstats.reading.coding.variables import code_curve
 from e2bstats.reading.joining import LATER_ROWS, Units, by_name, form_units
 from e2bstats.reading.periods import Histories, follow
 from e2bstats.reading.selecting import ZERO_WEIGHTS, Selection, clustered, select
+from e2bstats.reading.survey import nested, numbered_within, surveyed
 from e2bstats.reading.taking.records import Records, take
 from e2bstats.reading.taking.table import Table
 
@@ -63,6 +64,8 @@ def build_design(
     treatments = treatments_of(curve, confounders)
     time, periods, followed = arguments.pop("time", None), tuple[Level, ...](), None
     rows = take(table, roles([*left.parts, curve, confounders]), arguments, cautions)
+    within = numbered_within(rows)
+    rows = surveyed(nested(rows) if within else rows, cautions)
     units, over = form_units(rows, parts, request.cause, cautions), None
     later = units.later_rows
     if time is not None:
@@ -95,7 +98,7 @@ def build_design(
     outcome = _outcome(left, units, chosen.analysed, request.cause, cautions)
     population = Population.of(chosen, treatments)
     if request.target is not None:
-        population = _target(request, table, parts, units, chosen, arguments, cautions)
+        population = _target(request, table, parts, units, chosen, arguments, within, cautions)
     if followed is None:
         sample = code_sample(
             outcome, doses, confounders, chosen.analysed, population, request, cautions
@@ -186,9 +189,13 @@ def _target(
     units: Units,
     chosen: Selection,
     given: Mapping[str, pd.Series],
+    within: bool,
     cautions: list[str],
 ) -> Population:
-    """Take a target table through the first three stages. The `units` are the data's."""
+    """Take a target table through the first three stages. The `units` are the data's.
+
+    `within` says that clusters are numbered within strata.
+    """
     (left, curve, confounders), treatments = formula, treatments_of(*formula[1:])
     if not confounders.factors:
         raise E2BError("target is matched on the confounders, and '| 1' has none. Name some.")
@@ -209,6 +216,14 @@ def _target(
                 "Add the subgroups to both as a column, and pass its name."
             )
         arguments = {k: table.raw(name) for k, name in names.items() if k in _SHARED}
+        if within := within and "cluster" in names:
+            if "strata" not in names:
+                raise DataError(
+                    f"{shown(names['cluster'])} is numbered within {shown(own['strata'])}, which "
+                    "it lacks. Add that column, or remove the clusters' if its rows are "
+                    "independent."
+                )
+            arguments["strata"] = table.raw(names["strata"])
         weights = request.target_weights
         if weights is None and (weights := names.get("sampling_weights")):
             noticed.append(
@@ -219,6 +234,7 @@ def _target(
         entry = [c for c in left.entry.columns if c in table.names] if unit and left.entry else []
         used = roles([confounders])
         rows = take(table, dict.fromkeys(entry, Role.NUMBER) | used, arguments, noticed)
+        rows = nested(rows) if within else rows
         rows = by_name(rows, entry, units.later_rows is not None, noticed).records()
         rows = replace(rows, columns={name: rows.columns[name] for name in used})
         theirs = select(rows, request.missing, noticed, set(used) - set(curve.columns))

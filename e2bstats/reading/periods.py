@@ -14,7 +14,7 @@ from e2bstats.formula.histories import period_names
 from e2bstats.formula.levels import Level, plain_levels
 from e2bstats.formula.parse import LeftSide, treatments_of
 from e2bstats.formula.parts import Part
-from e2bstats.reading.selecting import Selection, select
+from e2bstats.reading.selecting import NOT_IN_SUBSET, Selection, select
 from e2bstats.reading.taking.records import Records
 
 FIRST_INCOMPLETE = "incomplete first period"
@@ -148,8 +148,12 @@ def follow(
         else:
             known = ~pd.isna(columns[name])[grid[:, 0]][histories.unit]
             columns[name] = columns[name][np.where(known, first[histories.unit], rows.origin)]
+    remedy = "Each unit is weighted once, for its whole history. Give all its rows one value."
+    arguments = {k: histories.constant(v, k, remedy) for k, v in rows.arguments.items()}
     long = replace(
-        rows, columns={k: columns[k] for k in (dose, *confounders.columns)}, arguments={}
+        rows,
+        columns={k: columns[k] for k in (dose, *confounders.columns)},
+        arguments={k: v[histories.unit] for k, v in arguments.items() if k == "subset"},
     )
     complete = select(long, missing, cautions, set(confounders.columns) - set(curve.columns))
     position = np.full(len(rows.origin) + 1, -1)
@@ -159,9 +163,10 @@ def follow(
         "It must be one value at the end of follow-up, on all of a unit's rows or on its last "
         "alone. Outcomes at every period are not supported."
     )
+    what = "The outcome or exposure" if left.form == "offset" else "The outcome"
+    remedy += " Sum counts and exposures over the periods." if left.form == "offset" else ""
     own = {
-        k: histories.constant(rows.columns[k], f"The outcome {shown(k)}", remedy)
-        for k in left.columns
+        k: histories.constant(rows.columns[k], f"{what} {shown(k)}", remedy) for k in left.columns
     }
     short, ended = usable[:, -1] < 0, ~np.any([pd.isna(values) for values in own.values()], axis=0)
     cautions += _cut_short(usable, grid, ended, complete.dropped)
@@ -170,12 +175,11 @@ def follow(
     own |= {k: complete.everyone.columns[k][used[:, 0]] for k in curve.columns if k != dose}
     doses = complete.everyone.columns[dose]
     own |= {name: doses[at] for name, at in zip(period_names(dose, histories.periods), used.T)}
-    remedy = "Each unit is weighted once, for its whole history. Give all its rows one value."
-    arguments = {k: histories.constant(v, k, remedy) for k, v in rows.arguments.items()}
     units = replace(rows, columns=own, arguments=arguments, origin=grid[:, 0])
     chosen = select(units.at(usable[:, 0] >= 0), missing, cautions, (), left.columns)
-    if never := int(np.sum(usable[:, 0] < 0)):
-        chosen = replace(chosen, dropped={FIRST_INCOMPLETE: never} | chosen.dropped)
+    outside = int(np.sum(arguments.get("subset", 1) == 0))
+    unused = {NOT_IN_SUBSET: outside, FIRST_INCOMPLETE: int(np.sum(usable[:, 0] < 0)) - outside}
+    chosen = replace(chosen, dropped={k: n for k, n in unused.items() if n} | chosen.dropped)
     usable = usable[np.searchsorted(grid[:, 0], chosen.everyone.origin)]
     kept = np.sort(usable[usable >= 0])
     grid = np.where(usable < 0, -1, np.searchsorted(kept, usable))
@@ -191,6 +195,7 @@ def _without(values: Any, gaps: Array) -> Any:
 def _cut_short(usable: Array, grid: Array, ended: Array, causes: dict[str, int]) -> list[str]:
     """Point out units that are taken to have left, though the table goes on for them."""
     notes, began = [], usable[:, 0] >= 0
+    causes = {cause: count for cause, count in causes.items() if cause != NOT_IN_SUBSET}
     if cut := np.sum(began & ((usable < 0) & (grid >= 0)).any(axis=1)):
         notes.append(
             f"{counted(cut, 'unit')} had an incomplete row ({tally(causes)}), and count as having "

@@ -16,6 +16,7 @@ from e2bstats.formula.parse import LeftSide
 from e2bstats.reading.taking.records import Records
 
 NO_SUPPORT = "no common support"
+NOT_IN_SUBSET = "not in the subset"
 ZERO_WEIGHTS = {
     "sampling_weights": "zero sampling weight",
     "target_weights": "zero sampling weight",
@@ -55,6 +56,9 @@ def select(
     A gap in a `spared` column puts its unit in the target only. `unsupported` marks rows of the
     table to leave out.
     """
+    aside = {}
+    if (outside := units.arguments.get("subset", np.ones(1)) == 0).any():
+        units, aside = units.at(~outside), {NOT_IN_SUBSET: int(outside.sum())}
     n = len(units.origin)
     suspects = [name for name, value in units.columns.items() if not _all_finite(value)]
     gaps = {name: gap for name in suspects if (gap := pd.isna(units.columns[name])).any()}
@@ -95,7 +99,7 @@ def select(
     filled = {name: gap for name in to_fill if (gap := gaps[name][kept]).any()}
     whole = {k: _filled(k, units.columns[k], gap, units.roles[k]) for k, gap in filled.items()}
     units = replace(units, columns=units.columns | whole, filled=filled)
-    return Selection(units.unboxed(units.columns), lacking[kept], dropped, weightless)
+    return Selection(units.unboxed(units.columns), lacking[kept], aside | dropped, weightless)
 
 
 def _all_finite(value: Any) -> bool:

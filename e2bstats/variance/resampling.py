@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from itertools import islice
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
@@ -13,11 +13,12 @@ from e2bstats._util.progress import progress_bar
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.sample import Sample, Target
+from e2bstats.design.sampling import Sampling
 from e2bstats.errors import DataError, E2BError
 from e2bstats.outcome.flexible import FlexibleFit, augmented
 from e2bstats.overlap.population import overlapping
 from e2bstats.regression.weighted import Regression
-from e2bstats.weighting.method import Weigher
+from e2bstats.weighting.method import Given, Weigher
 from e2bstats.weighting.weights import Weighting
 
 _BATCHES = 40  # few enough that the data is sent to workers rarely, enough for a progress bar
@@ -46,44 +47,76 @@ def _counts(clusters: int, rng: np.random.Generator) -> Array:
     return np.bincount(rng.integers(clusters or 1, size=clusters), minlength=clusters)
 
 
-def _redrawn_target(sample: Sample, drawn: Array, counts: Array, rng: Any) -> Target:
-    """Resample the target's outside rows too. A cluster that holds both kinds moves as one."""
-    target = sample.target
-    if (rest := target.outside) is None:
-        return target
-    fixed = target.is_table or rest.sampling.span
-    if fixed:
-        rows = rest.sampling.resample(counts, rng)
-    else:  # how many lack the outcome varies too
-        rows = np.sort(rng.integers(rest.n, size=rng.poisson(rest.n)))
-    if (odds := target.odds) is not None:
-        odds *= (rest.s[rows].sum() / rest.n) / (sample.s[drawn].sum() / sample.n)
-        odds *= 1 if fixed else sample.n / max(rng.poisson(sample.n), 1)  # as would its own count
-    if target.is_table and not len(rows):
-        raise DataError("The target had no rows.")
-    return (
-        replace(target, outside=rest.take(rows), odds=odds) if len(rows) else Target(target.focal)
-    )
+def _drawn(
+    sample: Sample, rows: Array, outside: Array, factors: list[Array], grown: float
+) -> Sample:
+    """Take these `rows`, and these of the target's `outside` ones.
+
+    Any `factors` scale the sampling weights of the two, and `grown` the odds of the latter.
+    """
+    target, own = sample.target, sample.s * factors[0] if factors else sample.s
+    if (rest := target.outside) is not None:
+        rest = replace(rest, s=rest.s * factors[1]) if factors else rest
+        if target.is_table and not len(outside):
+            raise DataError("The target had no rows.")
+        if (odds := target.odds) is not None:
+            odds *= grown * (rest.s[outside].sum() / rest.n) / (own[rows].sum() / sample.n)
+        some = len(outside)
+        target = (
+            replace(target, outside=rest.take(outside), odds=odds) if some else Target(target.focal)
+        )
+    sampling = sample.sampling.resampled(rows)
+    return replace(replace(sample, s=own, target=target).take(rows), sampling=sampling)
+
+
+def _check_rows(drawn: list[Array]) -> None:
+    if not all(map(len, drawn)):
+        raise DataError("A subgroup had no rows.")
+
+
+def _plain(groups: list[Refit], clusters: int, rng: np.random.Generator) -> Iterator[Sample]:
+    """Resample rows or clusters, and the target's too. A cluster that holds both moves as one."""
+    sizes = groups[0].sample.sampling.sizes
+    counts = _counts(int(sizes[0]) if clusters and sizes is not None else clusters, rng)[:clusters]
+    _check_rows(drawn := [group.sample.sampling.resample(counts, rng) for group in groups])
+    span = max(part.sampling.span for g in groups for part, _ in g.sample.target_parts)
+    counts = np.r_[counts, _counts(max(span - clusters, 0), rng)]
+    for sample, rows in zip((group.sample for group in groups), drawn):
+        rest, outside, grown = sample.target.outside, rows[:0], 1.0
+        if rest is not None and (sample.target.is_table or rest.sampling.span):
+            outside = rest.sampling.resample(counts, rng)
+        elif rest is not None:  # how many lack the outcome varies, as would the sample's own count
+            outside = np.sort(rng.integers(rest.n, size=rng.poisson(rest.n)))
+            grown = sample.n / max(rng.poisson(sample.n), 1)
+        yield _drawn(sample, rows, outside, [], grown)
+
+
+def _stratified(groups: list[Refit], rng: np.random.Generator) -> Iterator[Sample]:
+    """Resample within strata, once for all subgroups and their targets."""
+    parts = [[part.sampling for part, _ in group.sample.target_parts] for group in groups]
+    each = [sampling for own in parts for sampling in own]
+    ends = np.cumsum([sampling.n for sampling in each])[:-1]
+    found = zip(*(np.split(values, ends) for values in reduce(Sampling.joined, each).rao_wu(rng)))
+    for group, own in zip(groups, parts):
+        counts, factors = zip(*islice(found, len(own)))
+        sample, rows = group.sample, [np.repeat(np.arange(len(one)), one) for one in counts]
+        _check_rows(rows[:1])
+        if isinstance(group.weigher, Given):  # which hold the sampling weights
+            sample = replace(sample, base_weights=sample.base_weights * factors[0])
+        yield _drawn(sample, rows[0], rows[-1], list(factors), 1.0)
 
 
 def _replicate(
     groups: list[Refit], regression: Regression, clusters: int, fresh: bool, seed: int
 ) -> Array | str:
     """Redo the weights and curve on one resample. Return the stacked θ, or why there is none."""
-    thetas = []
+    thetas, rng = [], np.random.default_rng(seed)
+    plain = groups[0].sample.sampling.strata is None
     try:
-        counts = _counts(clusters, rng := np.random.default_rng(seed))
-        drawn = [group.sample.sampling.resample(counts, rng) for group in groups]
-        if not all(map(len, drawn)):
-            return "A subgroup had no rows."
-        span = max(part.sampling.span for g in groups for part, _ in g.sample.target_parts)
-        counts = np.r_[counts, _counts(max(span - clusters, 0), rng)]
-        for group, rows in zip(groups, drawn):
-            target = _redrawn_target(group.sample, rows, counts, rng)
-            sampling = group.sample.sampling.resampled(rows)
-            sample = replace(replace(group.sample, target=target).take(rows), sampling=sampling)
+        samples = _plain(groups, clusters, rng) if plain else _stratified(groups, rng)
+        for group, sample in zip(groups, samples):
             sample.treatment.check_varies(sample.a)
-            sample = sample.renewed() if target.tilt is None else overlapping(sample)
+            sample = sample.renewed() if sample.target.tilt is None else overlapping(sample)
             sample = regression.kind.prepared(sample)
             weights = group.weigher.weigh(sample, seed, group.like, fresh).weights
             y = sample.y

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from e2bstats._util.arrays import ALL, Array
 from e2bstats.design.factored import Factored, side_by_side
 from e2bstats.design.sample import Sample
+from e2bstats.design.sampling import Sampling
 from e2bstats.overlap.population import tilt_derivatives
 from e2bstats.variance.influence import outside_shift, target_shift
 from e2bstats.weighting.weights import Dual, Weighting
@@ -42,13 +43,13 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     if sample.target.tilt is not None:
         return _tilted(sample, weighting, dual)
     basis, b = weighting.basis, dual.imbalance
-    meat = _dense_meat if basis.factored is None else _factored_meat
+    plain = basis.factored is None or sample.sampling.strata is not None
+    meat = _dense_meat if plain else _factored_meat
     bread = block_diag(1, dual.inverse)
     total = meat(sample, weighting, b)
     if (outside := sample.target.outside) is not None:
         shifts = np.asarray(outside_shift(sample, weighting, np.eye(basis.width)))
-        sums = outside.sampling.summed(shifts)
-        total[1:, 1:] += sums.T @ sums
+        total[1:, 1:] += Sampling.covariance([(outside.sampling, shifts)], [1.0])
     covariance = sample.sampling.factor * bread @ total @ bread
     return np.maximum(basis.quadratic(b, covariance), 0) / basis.n**2
 
@@ -63,25 +64,28 @@ def _tilted(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     based = np.array_equal(dual.log_base, sample.target.log_base(n))
     gradient, influence = tilt_derivatives(sample)
     scores += influence @ (gradient.T @ (based * w * v - np.column_stack([np.zeros(n), shift])))
-    sums = sample.sampling.summed(np.hstack([scores, influence]))
+    both = sample.sampling, np.hstack([scores, influence])
+    meat = Sampling.covariance([both], [sample.sampling.factor])
     slopes = np.hstack([-v @ block_diag(1, dual.inverse) / n, based * gradient])
-    return np.asarray(sample.sampling.factor * np.sum(slopes @ (sums.T @ sums) * slopes, axis=1))
+    return np.asarray(np.sum(slopes @ meat * slopes, axis=1))
 
 
 def _dense_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:
     basis, w = weighting.basis, weighting.weights
     width, shift = basis.width + 1, target_shift(sample, weighting, np.eye(basis.width))
-    meat = np.zeros((width, width))
+    meat, totals = np.zeros((width, width)), np.zeros((1, width))
     sums = np.zeros((sample.sampling.span, width))
     for rows in basis.blocks():
         scores = basis.block(rows, w[rows], constant=True).T
         scores[:, 0] -= sample.s[rows]
         scores[:, 1:] -= np.outer(w[rows], b) + shift(rows)
+        scores, more = sample.sampling.take(rows).by_stratum(scores)
+        totals = totals + more
         if sample.sampling.codes is None:
             meat += scores.T @ scores
         else:
             np.add.at(sums, sample.sampling.codes[rows], scores)
-    return meat + sums.T @ sums
+    return meat + sums.T @ sums - totals.T @ totals
 
 
 def _factored_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:

@@ -82,6 +82,8 @@ OPTIONS = [
     {"moments": 2},
     {"tol": 0.03},
     {"balance_curve": True},
+    {"strata": "region"},
+    {"subset": "chosen"},
 ]
 RESPONSES = ["y", "e", "k", "status"]
 
@@ -105,6 +107,8 @@ def table(rng, n=N):
         id=np.arange(n),
         c=0.2 * z + 0.3 * u + other.normal(size=n),
         d=np.where(0.3 * x + other.logistic(size=n) > 0, "on", "off"),
+        region=lambda d: d.site % 5,
+        chosen=other.random(n) < 0.9,
     )
 
 
@@ -225,14 +229,15 @@ def test_units_of_the_confounders(seed):
 
 
 def strangers():
-    """Rows unlike the others, with a level, a subgroup and a cluster of their own."""
-    data = table(np.random.default_rng(1), 30)
+    """Rows unlike the others, with a level, a subgroup, a cluster and a stratum of their own."""
+    data = table(np.random.default_rng(1), 30).assign(region=9)
     return data.assign(x=data.x + 9, a=3 * data.a, t=data.t / 9, kind="east", g="w", site=99, id=-1)
 
 
 @law
 def test_extra_incomplete_rows(seed):
-    one, res = draw(seed)
+    """A subset counts their cluster in the design."""
+    one, res = draw(seed, ["subset"])
     more = strangers().assign(**{CURVES[one.curve][0]: np.nan}, id=N + np.arange(30))
     other = one.using(pd.concat([more[:10], one.data, more[10:]], ignore_index=True))
     assert_agree(other.tables(), one.tables(res))
@@ -240,11 +245,20 @@ def test_extra_incomplete_rows(seed):
 
 @law
 def test_rows_of_weight_zero(seed):
-    one, _ = draw(seed)
+    one, _ = draw(seed, ["subset"])
     one = one if one.method == "given" else one.using(sampling_weights="s")
     more = strangers().assign(**{"w" if one.method == "given" else "s": 0})
     with_them = one.using(pd.concat([more, one.data], ignore_index=True))
     assert_agree(with_them.tables(), one.tables())
+
+
+@law
+def test_a_subset_as_incomplete_rows(seed):
+    one, _ = draw(seed, ["subset"])
+    one, name = one.using(strata="region"), CURVES[one.curve][0]
+    inside = one.data.site > 2
+    gaps = one.data.assign(**{name: one.data[name].where(inside)})
+    assert_agree(one.using(subset=inside).tables(), one.using(gaps).tables())
 
 
 @law
@@ -261,10 +275,13 @@ def test_whole_weights_as_repeats(seed):
 def test_subgroups_as_separate_fits(seed):
     """Subgroups share a spline's knots, and the values that fill gaps."""
     one, _ = draw(seed, ["by", "missing", "smoother"], curves=sorted(set(CURVES) - {"ns(a, 2)"}))
+    surveyed = {"strata", "subset"} & set(one.options)
     parts = []
     for level in "uv":
         target = one.options["target"].query(f"g == {level!r}") if "target" in one.options else None
-        parts.append(one.using(one.data[one.data.g == level], target=target))
+        own = one.data.g == level
+        how = {"subset": own & (one.data.chosen | ("subset" not in surveyed))}
+        parts.append(one.using(**how if surveyed else {"data": one.data[own]}, target=target))
     try:
         alone = [part.tables() for part in parts]
     except E2BError:
@@ -285,7 +302,7 @@ def test_subgroups_as_separate_fits(seed):
 
 @law
 def test_a_table_as_its_own_target(seed):
-    without = "target", "estimand", "missing_outcome", "common_support", "augment"
+    without = "target", "estimand", "missing_outcome", "common_support", "augment", "subset"
     one, res = draw(seed, without, methods=["eb"])
     found, wanted = one.using(target=one.data).tables(), one.tables(res)
     assert_agree(found, wanted, ["contrast", "survival"], ["estimate"])

@@ -262,3 +262,12 @@ def test_e2b_is_unbiased_under_nonlinear_feedback(name):
     estimate, se = np.vstack([effect(e2b(formula, data, **LONG)) for data in tables]).T
     z = (estimate - truth(name)) / se
     assert abs(z.mean()) < 0.7 and 0.6 < z.std() < 1.4
+
+
+def test_a_history_against_itself_has_no_p_value():
+    rng = np.random.default_rng(0)
+    for n in range(60, 70):
+        data = pd.DataFrame({"id": np.arange(3 * n) // 3, "t": np.arange(3 * n) % 3})
+        data = data.assign(a=rng.random(3 * n) < 0.5, y=rng.normal(size=n).repeat(3))
+        res = eb("y ~ history(a) | 1", data, unit="id", time="t")
+        assert res.contrast([1, 0, 0, 1], [0, 0, 0, 1]).pvalue[1:].isna().all()

@@ -55,6 +55,7 @@ def _from_format_3(fit: Stored) -> None:
     for group in fit["groups"]:
         for sample in filter(None, (group["sample"], group["sample"]["target"]["outside"])):
             sample["sampling"] = {"n": len(sample["y"]), "cluster": sample.pop("cluster")}
+            sample["sampling"].update(strata=None, sizes=None)
             sample["modifiers"] = None
             sample["treatment"].update(members=(), crossings=(), periods=())
         if group["quality"] is not None:

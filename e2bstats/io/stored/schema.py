@@ -223,7 +223,15 @@ _FACTORED = _Record(
         "height": "height",  # its number of rows
     },
 )
-_SAMPLING = _Record(Sampling, {"n": "n", "cluster": "codes"})  # (n) codes from 0, or None
+_SAMPLING = _Record(
+    Sampling,
+    {
+        "n": "n",
+        "cluster": "codes",  # (n) codes from 0, or None
+        "strata": "strata",  # (n) positions in sizes, or None
+        "sizes": "sizes",  # the sampling units of each stratum in the whole design, or None
+    },
+)
 _SAMPLE = _Record(
     Sample,
     {

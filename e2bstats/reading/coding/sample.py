@@ -65,6 +65,16 @@ class Population:
         return cls(chosen, weights, [pd.Series(rows.columns[name]) for name in treatments])
 
 
+def _sampling(chosen: Selection) -> Sampling:
+    """Say how everyone was drawn. A target's row has the stratum of a cluster that it shares."""
+    rows, clusters, strata = chosen.everyone, codes_of(chosen, "cluster"), None
+    if "strata" in rows.arguments:
+        strata = rows.arguments["strata"].codes.astype(int)
+        if clusters is not None:
+            strata = pd.Series(strata).groupby(clusters).transform("max").to_numpy()
+    return Sampling(len(rows.origin), clusters, strata, rows.sizes)
+
+
 def code_sample(
     outcome: Outcome,
     doses: Coded,
@@ -79,7 +89,7 @@ def code_sample(
     focal = code_focal(doses.terms, treatment.levels, request.estimand, request.focal, cautions)
     how = request.moments, request.interactions, treatment
     x, scaling, factors = code_confounders(confounders, everyone, cautions, *how)
-    raw, clusters = raw_confounders(confounders, everyone), codes_of(population.chosen, "cluster")
+    raw, sampling = raw_confounders(confounders, everyone), _sampling(population.chosen)
 
     def part(rows: Rows, weights: Array) -> dict[str, Any]:
         s = weights / weights.max()
@@ -87,7 +97,7 @@ def code_sample(
             "x": rows_of(x, rows),
             "s": s / s.mean(),
             "origin": everyone.origin[rows],
-            "sampling": Sampling(len(everyone.origin), clusters).take(rows),
+            "sampling": sampling.take(rows),
             "factors": {name: codes[rows] for name, codes in factors.items()},
             "raw": {name: values[rows] for name, values in raw.items()},
             "treatment": treatment,

@@ -34,6 +34,9 @@ def with_target(own: Selection, theirs: Records, cautions: list[str]) -> Selecti
         arguments["by"] = _stacked(ours.names["by"], ours.arguments["by"], theirs.arguments["by"])
     if "cluster" in ours.arguments:
         arguments["cluster"] = _clusters(ours.arguments["cluster"], theirs, cautions)
+    if (strata := ours.arguments.get("strata")) is not None:  # the design is the sample's alone
+        codes = np.r_[strata.codes, np.full(m, -1)]
+        arguments["strata"] = pd.Categorical.from_codes(codes, dtype=strata.dtype)
     # Its rows are numbered on from the sample's.
     origin = np.r_[ours.origin, ours.origin.max() + 1 + theirs.origin]
     both = replace(ours, columns=columns, arguments=arguments, filled=filled, origin=origin)

@@ -15,6 +15,7 @@ from e2bstats.reading.taking.cleaning import clean
 from e2bstats.reading.taking.table import Table
 
 _WEIGHTS = ("sampling_weights", "target_weights", "base_weights", "weights")
+_MARKS = {"true": 1, "1": 1, "1.0": 1, "false": 0, "0": 0, "0.0": 0}
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Records:
 
     `columns` are the formula's, and `arguments` are by keyword, with their columns' `names`. Both
     may have gaps until they are selected. `filled` then marks the gaps that were filled in.
-    `declared` names the columns that came as categories.
+    `declared` names the columns that came as categories. `sizes` is as in `Sampling`.
     """
 
     columns: dict[str, Any]
@@ -34,6 +35,7 @@ class Records:
     index: pd.Index
     origin: Array
     filled: dict[str, Array] = field(default_factory=dict)
+    sizes: Array | None = None
 
     def at(self, rows: Array) -> "Records":
         """Keep the rows that are marked, or those at some positions."""
@@ -75,9 +77,23 @@ def take(
     for key, column in arguments.items():
         if key in _WEIGHTS:
             records.arguments[key] = _weights(key, column, records)
+        elif key == "subset":
+            records.arguments[key] = _marks(column, records)
         else:
             records.arguments[key] = categorize(clean(column, Role.CODE, cautions))
     return records
+
+
+def _marks(column: pd.Series, records: Records) -> Array:
+    """Return 1 for the rows of a subset, 0 for the others, and NaN for gaps."""
+    codes, values = pd.factorize(column)
+    marks = np.array([*(_MARKS.get(str(value).strip().lower(), -1) for value in values), np.nan])
+    label = "subset" if column.name == "subset" else f"subset (column {column.name!r})"
+    remedy = "Pass a condition, such as data['age'] >= 40."
+    records.refuse(marks[codes] < 0, f"{label} is neither true nor false", remedy)
+    if not np.any(marks == 1):
+        raise DataError(f"{label} is true in no row. Check the condition.")
+    return marks[codes]
 
 
 def _weights(key: str, column: pd.Series, records: Records) -> Array:

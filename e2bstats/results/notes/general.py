@@ -25,7 +25,7 @@ from e2bstats.estimands.effects import Versus
 from e2bstats.estimands.incidence import horizon_of
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.reading.joining import LATER_ROWS
-from e2bstats.reading.selecting import NO_SUPPORT, ZERO_WEIGHTS
+from e2bstats.reading.selecting import NO_SUPPORT, NOT_IN_SUBSET, ZERO_WEIGHTS
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance
 from e2bstats.results.notes import Note
@@ -41,7 +41,7 @@ from e2bstats.results.notes.weights import weight_notes
 from e2bstats.weighting.weights import effective_size
 
 _MANY_DROPPED = 0.1
-_ON_PURPOSE = NO_SUPPORT, LATER_ROWS, ZERO_WEIGHTS["weights"]
+_ON_PURPOSE = NO_SUPPORT, NOT_IN_SUBSET, LATER_ROWS, ZERO_WEIGHTS["weights"]
 _FEW_CLUSTERS = 20
 _CHANCE = 0.05
 
@@ -101,7 +101,9 @@ def _own_notes(fit: Fit) -> list[Note]:
 
 def _design_notes(fit: Fit) -> Iterator[Note]:
     design = fit.design
-    total = len(design.index) - design.dropped_rows.get(LATER_ROWS, 0)
+    total = len(design.index) - sum(
+        design.dropped_rows.get(k, 0) for k in (LATER_ROWS, NOT_IN_SUBSET)
+    )
     yield from (Note(caution, DataWarning) for caution in design.cautions)
     if not fit.method.adjusts:
         yield Note("Nothing was adjusted for, so these are associations, not causal effects.")
@@ -112,7 +114,8 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
     if incomplete > _MANY_DROPPED * total and not fit.groups[0].sample.target.is_table:
         causes = tally({k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE})
         yield Note(
-            f"{incomplete:,} of {total:,} rows were dropped ({causes}), so the rest may not "
+            f"{incomplete:,} of {total:,} {'units' if design.periods[1:] else 'rows'} were dropped "
+            f"({causes}), so the rest may not "
             "represent the sample. missing='indicator' keeps rows that lack only confounders"
             f"{' that are no modifiers' if fit.groups[0].sample.modifiers else ''}, "
             "and missing_outcome='reweight' those that lack only the outcome.",
@@ -257,6 +260,12 @@ def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
         where = " in one treatment group" if sample.arms or sample.cells else ""
         yield Note(
             f"There are only {count} clusters{where}, so the standard errors are rough.",
+            InferenceWarning,
+        )
+    elif sample.sampling.strata is not None and (df := sample.sampling.df) < _FEW_CLUSTERS / 2:
+        yield Note(
+            f"The sampling units outnumber the strata by only {df}, so the standard errors are "
+            "rough, and the intervals wide.",
             InferenceWarning,
         )
 

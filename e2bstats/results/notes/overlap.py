@@ -180,9 +180,13 @@ def seldom_notes(fit: Fit, sample: Sample, points: Array) -> Iterator[Note]:
     points = points[np.sum(~np.isnan(points), axis=1) > 1]
     points = points[some_rows(len(points), _MOST_POINTS)]
     verdicts = zip(points, Together(sample).seldom(points) if len(points) else ())
-    positions = np.arange(len(fit.variables))
+    positions, periods = np.arange(len(fit.variables)), len(fit.treatment.periods)
+
+    def held(point: Array) -> str:
+        return " throughout" if periods and not np.ptp(point[:periods]) else ""
+
     rare = (np.where(np.isin(positions, own), point, np.nan) for point, own in verdicts if own)
-    if labels := list(dict.fromkeys(f"({dose_label(fit, point)})" for point in rare)):
+    if labels := list(dict.fromkeys(f"({dose_label(fit, point)}{held(point)})" for point in rare)):
         yield Note(
             f"These values seldom occur together: {listing(labels, 3)}. The curve there rests on "
             "its "

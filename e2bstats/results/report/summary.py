@@ -127,6 +127,17 @@ def _panel_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Changing", listing(changing, 20) or "none"
 
 
+def _survey(fit: Fit) -> str:
+    names, sizes = fit.design.argument_names, np.asarray(fit.groups[0].sample.sampling.sizes)
+    units = names.get("cluster", names.get("unit", "rows"))
+    words = f"{sizes.sum():,} sampling units ({units}) in {np.count_nonzero(sizes):,} strata"
+    weights = names.get("sampling_weights", names.get("weights"))
+    df = " to ".join(f"{df:,}" for df in sorted({f(fit.group_df) for f in (min, max)}))
+    return (
+        f"{words} ({names['strata']}), {f'weights {weights}' if weights else 'no weights'}; {df} df"
+    )
+
+
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     """Yield the lines at the summary's head."""
     design, estimate, family = fit.design, fit.estimate, fit.regression.family
@@ -170,7 +181,9 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     if any(group.weighting.trained for group in groups):
         yield "Loss", _LOSS
     errors = f"{estimate.vcov}: {estimate.description}"
-    if estimate.clusters:
+    if "strata" in design.argument_names:
+        yield "Design", _survey(fit)
+    elif estimate.clusters:
         errors += f"; {estimate.clusters:,} clusters of {design.argument_names['cluster']}"
     yield "Errors", errors
     if fit.copies:
