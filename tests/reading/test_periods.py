@@ -20,7 +20,7 @@ from histories import DESIGNS, feedback, long_table, relapses, truth
 
 LONG = {"unit": "id", "time": "period"}
 FORMULA = "y ~ history(a) | x + l1 + l2"
-METHODS = [(eb, {}), (e2b, {}), (ipw, {"propensity": "linear"})]
+METHODS = [(eb, {}), (e2b, {}), (ipw, {})]
 
 
 def table(seed=0, n=500, leaving=0.3):

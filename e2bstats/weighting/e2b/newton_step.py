@@ -21,10 +21,13 @@ from e2bstats.weighting.dual import Penalty, minimize_dual
 from e2bstats.weighting.e2b.task import Loss, Task
 
 TINY = 1e-300  # stands for a weight that has underflowed
-# These three set the speed, and not the answer.
+# These set the speed, and not the answer.
 _TOLERANCE = 1e-5  # on the imbalance; the final weights are solved exactly
 _MOST_COLUMNS = 300  # of J; half as many take four times the steps
 _ROWS_PER_COLUMN = 30  # for a Hessian from a sample of the rows
+# A long history's G is wider than J, and there a step costs the same with J as wide. With twelve
+# periods that takes 7 steps in place of over 100, and a rougher Hessian will do.
+_FUNCTIONS_PER_TERM, _ROWS_PER_WIDE_COLUMN = 70, 8
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,9 @@ class _Dual:
 
     def hessian(self, weights: Array, imbalance: Array) -> Array:
         """Sum over the rows, or over a systematic sample in proportion to their part in the sum."""
-        n, wanted = len(weights), _ROWS_PER_COLUMN * len(imbalance)
+        wide = len(self.left) * len(self.right.sizes) > _MOST_COLUMNS
+        each = _ROWS_PER_WIDE_COLUMN if wide else _ROWS_PER_COLUMN
+        n, wanted = len(weights), each * len(imbalance)
         slopes = np.isnan(self.fixed) * weights / (1 + self.tau * n * weights)  # ∂weight/∂logit
         parts = slopes * self.lengths
         chance = np.minimum(parts * (wanted / parts.sum()), 1) if n > 2 * wanted else np.ones(n)
@@ -110,7 +115,8 @@ class Stepper:
     def __init__(self, task: Task, penalty: Penalty, fixed: Array, evenness: float) -> None:
         self._task, self._penalty, self._fixed, self._evenness = task, penalty, fixed, evenness
         basis, (design, curves), q = task.basis, task.curves, len(task.truth)
-        r = min(max(_MOST_COLUMNS // q, 1), curves.shape[1])
+        r = max(_MOST_COLUMNS // q, min(basis.width // q, _FUNCTIONS_PER_TERM), 1)
+        r = min(r, curves.shape[1])
         raw = _Residuals(task.values[:, :r], design, curves[:, :r], np.ones(r))
         squares = sum_blocks(basis.n, r, lambda rows: np.sum(raw.take(rows) ** 2, axis=0))
         # Like G's, J's columns are standardized.
