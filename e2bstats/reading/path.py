@@ -143,9 +143,13 @@ def _parsed(
     formula: str, table: Table, namespace: Namespace, arguments: Mapping[str, Any], request: Request
 ) -> Formula:
     names = {key: str(column.name) for key, column in arguments.items()}
+    # A condition such as data.age > 40 has its column's name, which "." must not lose for that.
+    taken = [
+        n for k, n in names.items() if k not in ("strata", "subset") or table.holds(arguments[k])
+    ]
     namespace = {**namespace, **OVER_PERIODS} if "time" in names else namespace
     left, curve, confounders = parse_formula(
-        formula, table.names, namespace, len(table.index), list(names.values())
+        formula, table.names, namespace, len(table.index), taken
     )
     if names.get("by") in (*left.columns, *curve.columns):
         raise E2BError(

@@ -69,7 +69,7 @@ def select(
     for key, values in units.arguments.items():
         needed = ~lacking if key in _OF_THE_ANALYSED else True
         if (gap := pd.isna(values) & needed).any():
-            causes[units.names[key]] = gap
+            causes[units.names[key]] = gap | causes.get(units.names[key], False)
         if key in ZERO_WEIGHTS and (zero := (values == 0) & needed).any():
             others[ZERO_WEIGHTS[key]] = zero
     if causes and missing == "raise":

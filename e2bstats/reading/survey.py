@@ -62,7 +62,8 @@ def surveyed(rows: Records, cautions: list[str]) -> Records:
             f"Every stratum of {name} has one sampling unit, so none shows a variance. Check that "
             "strata and cluster are not swapped, or leave out strata."
         )
-    if lone := list(plain_levels(strata.categories[sizes == 1])):
+    used = np.bincount(strata.codes[known & (given.get("subset", 1) == 1)], minlength=len(sizes))
+    if lone := list(plain_levels(strata.categories[(sizes == 1) & (used > 0)])):
         cautions.append(
             f"There is one sampling unit in {counted(len(lone), 'level')} of the strata {name} "
             f"({listing(map(shown, lone), 10)}). Each was centred on the overall mean, which "

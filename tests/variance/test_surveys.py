@@ -228,3 +228,9 @@ def test_the_command_line_states_the_design(tmp_path, capsys):
     printed = " ".join(capsys.readouterr().out.split())
     assert "Design: 30 sampling units (psu) in 12 strata (stratum), weights s; 18 df" in printed
     assert f"not in the subset: {np.sum(survey().x <= -1)}" in printed
+
+
+def test_a_condition_on_a_confounder_leaves_it_in_the_dot():
+    data = survey()[["y", "a", "x", "g"]]
+    dotted, written = (eb(f"y ~ a | {x}", data, subset=data.x > -1) for x in (".", "x + g"))
+    assert_allclose(dotted.params, written.params)

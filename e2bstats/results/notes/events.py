@@ -123,6 +123,7 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
     if (count := effective_size(weights * sample.size)) < min(_FEW_SIZES, sample.n / 4):
         yield Note(
             f"A few large rows hold most of the exposure or trials: the fit rests on about "
-            f"{count:.0f} of {sample.n:,} rows, so its errors are rough. Look at those rows.",
+            f"{count:.0f} of {sample.n:,} rows, so its errors are rough. Look at those rows."
+            + (" E2B's can be several times too wide: compare with eb." * fit.method.learns),
             InferenceWarning,
         )

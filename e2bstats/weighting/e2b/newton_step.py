@@ -25,8 +25,8 @@ TINY = 1e-300  # stands for a weight that has underflowed
 _TOLERANCE = 1e-5  # on the imbalance; the final weights are solved exactly
 _MOST_COLUMNS = 300  # of J; half as many take four times the steps
 _ROWS_PER_COLUMN = 30  # for a Hessian from a sample of the rows
-# A long history's G is wider than J, and there a step costs the same with J as wide. With twelve
-# periods that takes 7 steps in place of over 100, and a rougher Hessian will do.
+# Where G is wider than that, as a long history's is, J may be as wide, with a rougher Hessian.
+# With twelve periods, three such steps gain more than ninety narrow ones.
 _FUNCTIONS_PER_TERM, _ROWS_PER_WIDE_COLUMN = 70, 8
 
 
