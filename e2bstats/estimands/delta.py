@@ -101,15 +101,22 @@ def wald(
     """
     values, covariances = map(np.array, zip(*map(restricted, fit.each)))
     within, k = covariances.mean(axis=0), values.shape[1]
-    if np.linalg.matrix_rank(within, hermitian=True) < k:
+    # Replicates and leverage corrections fill the rank out, but add nothing to what the draws say.
+    df: float | None = fit.estimate.df
+    surveyed = df and fit.groups[0].sample.sampling.strata is not None
+    drawn = df if df and surveyed else fit.estimate.clusters - 1
+    if np.linalg.matrix_rank(within, hermitian=True) < k or 0 < drawn < k:
         raise E2BError(
             f"The covariance is too poor to test {k} restrictions at once. Use more clusters or "
             "replicates, a simpler curve, or a narrower bandwidth."
         )
-    df: float | None = fit.estimate.df
     statistic = float(values[0] @ np.linalg.solve(within, values[0]))
+    lost = k - 1 if surveyed else 0  # Hotelling's adjustment, as in Korn and Graubard (1990)
     if fit.copies:
-        statistic, df = pooled_wald(values, within, _complete_df(fit))
+        statistic, df = pooled_wald(values, within, _complete_df(fit) - lost)
+    elif df:
+        df -= lost
+    statistic *= 1 - lost / drawn if lost else 1
     pvalue = stats.f.sf(statistic / k, k, df) if df else stats.chi2.sf(statistic, k)
     return statistic, k, float(pvalue), df
 

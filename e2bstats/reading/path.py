@@ -58,6 +58,9 @@ def build_design(
     cautions = [] if cautions is None else cautions
     given = ((key, value) for key, value in request.row_arguments.items() if value is not None)
     arguments = {key: table.argument(key, value) for key, value in given}
+    # A condition such as data.age > 40 has its column's name, but is not that column.
+    computed = [k for k in ("strata", "subset") if not table.holds(arguments.get(k))]
+    arguments |= {key: arguments[key].rename(key) for key in computed}
     left, curve, confounders = parts = _parsed(formula, table, namespace, arguments, request)
     outcomes, adjusted = set(left.columns), set(confounders.columns)
 
@@ -143,13 +146,9 @@ def _parsed(
     formula: str, table: Table, namespace: Namespace, arguments: Mapping[str, Any], request: Request
 ) -> Formula:
     names = {key: str(column.name) for key, column in arguments.items()}
-    # A condition such as data.age > 40 has its column's name, which "." must not lose for that.
-    taken = [
-        n for k, n in names.items() if k not in ("strata", "subset") or table.holds(arguments[k])
-    ]
     namespace = {**namespace, **OVER_PERIODS} if "time" in names else namespace
     left, curve, confounders = parse_formula(
-        formula, table.names, namespace, len(table.index), taken
+        formula, table.names, namespace, len(table.index), list(names.values())
     )
     if names.get("by") in (*left.columns, *curve.columns):
         raise E2BError(

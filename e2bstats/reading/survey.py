@@ -70,4 +70,8 @@ def surveyed(rows: Records, cautions: list[str]) -> Records:
             "errs towards wide intervals. If you filtered the table, pass all of it with subset=; "
             "otherwise merge each with a like stratum."
         )
-    return replace(rows, sizes=sizes)
+    if key != "cluster":
+        return replace(rows, sizes=sizes)
+    homes = np.full(len(given[key].categories), -1)
+    homes[units[known]] = strata.codes[known]
+    return replace(rows, sizes=sizes, homes=homes)

@@ -9,7 +9,16 @@ from conftest import DATA
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from e2bstats import DataError, DataWarning, InferenceWarning, e2b, eb, ipw, permutation_weighting
+from e2bstats import (
+    DataError,
+    DataWarning,
+    E2BError,
+    InferenceWarning,
+    e2b,
+    eb,
+    ipw,
+    permutation_weighting,
+)
 from e2bstats.cli import main
 from e2bstats.datasets import nhefs, nhefs_followup
 from e2bstats.design.sampling import Sampling
@@ -171,7 +180,9 @@ def test_a_missing_stratum_is_a_missing_cluster():
 def test_rows_outside_the_subset_may_hold_anything():
     data = survey()
     inside = data.g == "u"
-    spoilt = data.assign(x=data.x.where(inside, np.inf), y=data.y.where(inside))
+    spoilt = data.assign(
+        x=data.x.where(inside, np.inf), y=data.y.where(inside), s=data.s.where(inside, -9)
+    )
     res = eb("y ~ a | x", spoilt, subset=inside, missing="raise", **DESIGN)
     assert_allclose(res.bse, eb("y ~ a | x", data, by="g", **DESIGN).bse[:2])
     assert res.weights.isna().equals(~inside)
@@ -234,3 +245,29 @@ def test_a_condition_on_a_confounder_leaves_it_in_the_dot():
     data = survey()[["y", "a", "x", "g"]]
     dotted, written = (eb(f"y ~ a | {x}", data, subset=data.x > -1) for x in (".", "x + g"))
     assert_allclose(dotted.params, written.params)
+
+
+def test_a_target_keeps_the_strata_of_units_that_the_subset_lacks():
+    data = survey().assign(x=lambda d: d.x + d.stratum, y=lambda d: d.y + 3 * d.stratum)
+    inside, how = (data.psu > 0) | (data.stratum > 3), DESIGN | {"vcov": "sandwich"}
+    aimed = eb("y ~ b | x", data, subset=inside, target=data, target_weights="s", **how)
+    gaps = data.assign(y=data.y.where(inside))
+    assert_allclose(aimed.bse, eb("y ~ b | x", gaps, missing_outcome="reweight", **how).bse, 0.15)
+
+
+def test_joint_tests_hold_their_level_with_few_units():
+    data, rng = survey().query("stratum < 4"), np.random.default_rng(0)
+    data, how = (
+        data.assign(k=data.index % 4),
+        {"strata": "stratum", "cluster": "psu", "weights": "s"},
+    )
+    fits = (
+        ipw("y ~ C(k) | 1", data.assign(y=rng.normal(size=len(data))), **how) for _ in range(150)
+    )
+    assert np.mean([fit.test_curve().pvalue < 0.05 for fit in fits]) < 0.1
+    for design in (how, {"cluster": "psu", "weights": "s"}):
+        few = ipw(
+            "y ~ C(k) | 1", data.query("stratum % 2 == 0"), vcov="bootstrap", n_boot=20, **design
+        )
+        with pytest.raises(E2BError, match="too poor to test 3"):
+            few.test_curve()

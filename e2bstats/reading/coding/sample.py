@@ -66,13 +66,9 @@ class Population:
 
 
 def _sampling(chosen: Selection) -> Sampling:
-    """Say how everyone was drawn. A target's row has the stratum of a cluster that it shares."""
-    rows, clusters, strata = chosen.everyone, codes_of(chosen, "cluster"), None
-    if "strata" in rows.arguments:
-        strata = rows.arguments["strata"].codes.astype(int)
-        if clusters is not None:
-            strata = pd.Series(strata).groupby(clusters).transform("max").to_numpy()
-    return Sampling(len(rows.origin), clusters, strata, rows.sizes)
+    rows = chosen.everyone
+    strata = rows.arguments["strata"].codes.astype(int) if "strata" in rows.arguments else None
+    return Sampling(len(rows.origin), codes_of(chosen, "cluster"), strata, rows.sizes)
 
 
 def code_sample(

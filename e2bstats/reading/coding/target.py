@@ -34,8 +34,12 @@ def with_target(own: Selection, theirs: Records, cautions: list[str]) -> Selecti
         arguments["by"] = _stacked(ours.names["by"], ours.arguments["by"], theirs.arguments["by"])
     if "cluster" in ours.arguments:
         arguments["cluster"] = _clusters(ours.arguments["cluster"], theirs, cautions)
-    if (strata := ours.arguments.get("strata")) is not None:  # the design is the sample's alone
+    if (strata := ours.arguments.get("strata")) is not None:
         codes = np.r_[strata.codes, np.full(m, -1)]
+        if ours.homes is not None:  # a cluster of the survey brings its stratum
+            codes = np.r_[ours.homes, -1][
+                np.minimum(np.asarray(arguments["cluster"]), len(ours.homes))
+            ]
         arguments["strata"] = pd.Categorical.from_codes(codes, dtype=strata.dtype)
     # Its rows are numbered on from the sample's.
     origin = np.r_[ours.origin, ours.origin.max() + 1 + theirs.origin]

@@ -24,7 +24,8 @@ class Records:
 
     `columns` are the formula's, and `arguments` are by keyword, with their columns' `names`. Both
     may have gaps until they are selected. `filled` then marks the gaps that were filled in.
-    `declared` names the columns that came as categories. `sizes` is as in `Sampling`.
+    `declared` names the columns that came as categories. `sizes` is as in `Sampling`, and `homes`
+    has the stratum of each of the clusters' levels.
     """
 
     columns: dict[str, Any]
@@ -36,6 +37,7 @@ class Records:
     origin: Array
     filled: dict[str, Array] = field(default_factory=dict)
     sizes: Array | None = None
+    homes: Array | None = None
 
     def at(self, rows: Array) -> "Records":
         """Keep the rows that are marked, or those at some positions."""
@@ -74,7 +76,7 @@ def take(
     declared = frozenset(name for name in roles if table.raw(name).dtype == "category")
     names = {key: str(column.name) for key, column in arguments.items()}
     records = Records(columns, {}, names, roles, declared, table.index, np.arange(len(table.index)))
-    for key, column in arguments.items():
+    for key, column in sorted(arguments.items(), key=lambda pair: pair[0] != "subset"):
         if key in _WEIGHTS:
             records.arguments[key] = _weights(key, column, records)
         elif key == "subset":
@@ -89,7 +91,7 @@ def _marks(column: pd.Series, records: Records) -> Array:
     codes, values = pd.factorize(column)
     marks = np.array([*(_MARKS.get(str(value).strip().lower(), -1) for value in values), np.nan])
     label = "subset" if column.name == "subset" else f"subset (column {column.name!r})"
-    remedy = "Pass a condition, such as data['age'] >= 40."
+    remedy = "Give the result of a condition, such as age >= 40, or a column of 0 and 1."
     records.refuse(marks[codes] < 0, f"{label} is neither true nor false", remedy)
     if not np.any(marks == 1):
         raise DataError(f"{label} is true in no row. Check the condition.")
@@ -101,7 +103,7 @@ def _weights(key: str, column: pd.Series, records: Records) -> Array:
     label = key if column.name == key else f"{key} (column {column.name!r})"
     if not isinstance(values, np.ndarray):
         raise DataError(f"{label} must be numbers. Convert the column.")
-    values = values.astype(float)
+    values = np.where(records.arguments.get("subset", 1) == 0, 1.0, values.astype(float))
     records.refuse(np.isinf(values), f"{label} is infinite")
     records.refuse(values < 0, f"{label} is negative")
     records.refuse((values == 0) & (key == "base_weights"), f"{label} is zero")
