@@ -24,6 +24,7 @@ from e2bstats.weighting.e2b.task import Loss, Task
 
 _LEAST_GAIN = 5e-5  # a gain of δ in log L moves the curve by about √δ standard errors
 _MOST_STEPS = 100  # a line takes about 5, and a smoother 30
+_MOST_WIDE_STEPS = 40  # with twelve periods each takes seconds, and 60 more gain 4% in RMSE
 _MEMORY = 8  # steps; with none, smoothers and splines take two to three times as many
 _BACKTRACKS = 0.3 ** np.arange(8)
 
@@ -68,7 +69,7 @@ class Descent:
         losses = [first.loss.value, now.loss.value]
         del first
         history: list[tuple[Array, Array]] = []
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_WIDE_STEPS if stepper.wide else _MOST_STEPS):
             tick()
             before, target = now, stepper.step(*_extrapolated(now, history), now.loss)
             now = self._towards(now, target, 2 if history else len(_BACKTRACKS))

@@ -127,7 +127,7 @@ class Stepper:
         self._basis_lengths = fill_blocks(
             np.empty(basis.n), basis.width, lambda r: np.mean(basis.block(r, None, True) ** 2, 0)
         )
-        self._duals = np.zeros(1 + basis.width + q * r)
+        self._duals, self.wide = np.zeros(1 + basis.width + q * r), q * r > _MOST_COLUMNS
 
     @property
     def balancing_duals(self) -> Array:
