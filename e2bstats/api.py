@@ -2,10 +2,23 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from e2bstats._util.keywords import (
+    Algorithm,
+    Estimand,
+    Measure,
+    Missing,
+    MissingOutcome,
+    PenaltyNorm,
+    PropensityModel,
+    Smoother,
+    Ties,
+    Vcov,
+    suggesting,
+)
 from e2bstats._util.progress import following, stage
 from e2bstats._util.warning_filters import warn
 from e2bstats.errors import E2BError, check_number
@@ -26,6 +39,7 @@ from e2bstats.weighting.permutation import Permutation
 from e2bstats.weighting.propensity import InversePropensity
 
 
+@suggesting
 @documented
 def eb(
     formula: str,
@@ -37,20 +51,20 @@ def eb(
     marginal_moments: int = 1,
     balance_curve: bool = False,
     tol: float = 0.0,
-    penalty: float | str = 0.0,
-    penalty_norm: str = "l2",
-    estimand: str = "ATE",
+    penalty: float | Literal["auto"] = 0.0,
+    penalty_norm: PenaltyNorm = "l2",
+    estimand: Estimand = "ATE",
     focal: Level | None = None,
     family: Any = None,
-    smoother: str | None = None,
+    smoother: Smoother | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
     by: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
-    vcov: str = "robust",
+    vcov: Vcov = "robust",
     n_boot: int = 500,
-    missing: str = "drop",
+    missing: Missing = "drop",
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -59,10 +73,10 @@ def eb(
     horizon: float | None = None,
     target: Any = None,
     target_weights: Any = None,
-    missing_outcome: str = "drop",
-    measure: str = "risk",
+    missing_outcome: MissingOutcome = "drop",
+    measure: Measure = "risk",
     cause: Level | None = None,
-    ties: str = "breslow",
+    ties: Ties = "breslow",
     unit: Any = None,
     time: Any = None,
     strata: Any = None,
@@ -99,12 +113,13 @@ def eb(
     return _fit(EntropyBalancing(constraints, stabilized), arguments, caller_namespace(), call)
 
 
+@suggesting
 @documented
 def e2b(
     formula: str,
     data: Any,
     *,
-    algorithm: str = "exact",
+    algorithm: Algorithm = "exact",
     prior: Any = None,
     training: Training | None = None,
     ensemble: int = 0,
@@ -114,20 +129,20 @@ def e2b(
     marginal_moments: int = 1,
     balance_curve: bool = False,
     tol: float = 0.0,
-    penalty: float | str | None = None,
-    penalty_norm: str = "l2",
-    estimand: str = "ATE",
+    penalty: float | Literal["auto"] | None = None,
+    penalty_norm: PenaltyNorm = "l2",
+    estimand: Estimand = "ATE",
     focal: Level | None = None,
     family: Any = None,
-    smoother: str | None = None,
+    smoother: Smoother | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
     by: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
-    vcov: str = "robust",
+    vcov: Vcov = "robust",
     n_boot: int = 500,
-    missing: str = "drop",
+    missing: Missing = "drop",
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -137,10 +152,10 @@ def e2b(
     evenness: float = EVENNESS,
     target: Any = None,
     target_weights: Any = None,
-    missing_outcome: str = "drop",
-    measure: str = "risk",
+    missing_outcome: MissingOutcome = "drop",
+    measure: Measure = "risk",
     cause: Level | None = None,
-    ties: str = "breslow",
+    ties: Ties = "breslow",
     unit: Any = None,
     time: Any = None,
     strata: Any = None,
@@ -182,6 +197,14 @@ def e2b(
     ----------
     Bahadori, Tchetgen Tchetgen and Heckerman, "End-to-End Balancing for Causal Continuous
     Treatment-Effect Estimation", ICML 2022.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, e2b
+    >>> fit = e2b("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+    >>> fit.contrast(1, 0)[["estimate"]].round()
+       estimate
+    0       3.0
     """
     arguments = dict(locals())
     settings, paper = completed(training, algorithm), algorithm == "paper"
@@ -203,23 +226,24 @@ def e2b(
     return _fit(method, arguments, caller_namespace(), _call(e2b, arguments))
 
 
+@suggesting
 @documented
 def ipw(
     formula: str,
     data: Any,
     *,
-    propensity: str | None = None,
+    propensity: PropensityModel | None = None,
     trim: float = 0.05,
     family: Any = None,
-    smoother: str | None = None,
+    smoother: Smoother | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
     by: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
-    vcov: str = "robust",
+    vcov: Vcov = "robust",
     n_boot: int = 500,
-    missing: str = "drop",
+    missing: Missing = "drop",
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -228,12 +252,12 @@ def ipw(
     horizon: float | None = None,
     target: Any = None,
     target_weights: Any = None,
-    missing_outcome: str = "drop",
-    measure: str = "risk",
+    missing_outcome: MissingOutcome = "drop",
+    measure: Measure = "risk",
     cause: Level | None = None,
-    ties: str = "breslow",
+    ties: Ties = "breslow",
     weights: Any = None,
-    estimand: str = "ATE",
+    estimand: Estimand = "ATE",
     focal: Level | None = None,
     unit: Any = None,
     time: Any = None,
@@ -258,10 +282,18 @@ def ipw(
     {shared}
 
     {returns}
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, ipw
+    >>> fit = ipw("wt82_71 ~ qsmk | sex + age", datasets.nhefs(), propensity="linear")
+    >>> fit.contrast(1, 0)[["estimate", "lower", "upper"]].round(1)
+       estimate  lower  upper
+    0       2.9    2.0    3.9
     """
     arguments = dict(locals())
     # A network in every period compounds its random starts, until the seed decides the estimate.
-    default = "network" if time is None else "linear"
+    default: PropensityModel = "network" if time is None else "linear"
     propensity = default if propensity is None else propensity
     if (weights is not None or estimand == "ATO") and (propensity, trim) != (default, 0.05):
         raise E2BError(
@@ -272,6 +304,7 @@ def ipw(
     return _fit(method, arguments, caller_namespace(), _call(ipw, arguments))
 
 
+@suggesting
 @documented
 def permutation_weighting(
     formula: str,
@@ -279,15 +312,15 @@ def permutation_weighting(
     *,
     classifier: Any = None,
     family: Any = None,
-    smoother: str | None = None,
+    smoother: Smoother | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
     by: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
-    vcov: str = "robust",
+    vcov: Vcov = "robust",
     n_boot: int = 500,
-    missing: str = "drop",
+    missing: Missing = "drop",
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -296,10 +329,10 @@ def permutation_weighting(
     horizon: float | None = None,
     target: Any = None,
     target_weights: Any = None,
-    missing_outcome: str = "drop",
-    measure: str = "risk",
+    missing_outcome: MissingOutcome = "drop",
+    measure: Measure = "risk",
     cause: Level | None = None,
-    ties: str = "breslow",
+    ties: Ties = "breslow",
     unit: Any = None,
     time: Any = None,
     strata: Any = None,
@@ -316,6 +349,12 @@ def permutation_weighting(
     {shared}
 
     {returns}
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, permutation_weighting
+    >>> permutation_weighting("wt82_71 ~ qsmk | age", datasets.nhefs()[:300]).nobs
+    300
     """
     arguments = dict(locals())
     call = _call(permutation_weighting, arguments)
@@ -345,5 +384,5 @@ def _fit(method: Method, arguments: Mapping[str, Any], namespace: Namespace, cal
         notes = result._notes
     for note in notes:
         if note.category is not None:
-            warn(note.text, note.category, stacklevel=3)
+            warn(note.text, note.category)
     return result

@@ -99,6 +99,8 @@ def build_parser() -> argparse.ArgumentParser:
         prog="e2bstats",
         usage="%(prog)s FORMULA FILE [options]\n       %(prog)s --example [options]",
         description="Estimate the causal effect of a treatment, and print a summary.",
+        epilog="On bad input it prints one message and exits with status 2. It never writes over "
+        "its input.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -110,6 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="analyse the pack-a-day smokers of NHEFS, which is built in",
     )
     add("--method", choices=_METHODS, default="e2b", help="how to weight (default: e2b)")
+    add("--details", action="store_true", help="also report the solver, training and outcome model")
     add("--version", action="version", version=f"e2bstats {VERSION}")
     add = parser.add_argument_group("the fit").add_argument
     for keyword, (kind, words) in _KEYWORDS.items():
@@ -256,7 +259,8 @@ def _write(
         contents[args.curve_csv] = csv_bytes(result.curve())
     images = pictures(result._fit, policies) if args.plots or args.report else {}
     if args.report:
-        contents[args.report] = web_page(result._fit, result._notes, images, section).encode()
+        page = web_page(result._fit, result._notes, images, section, args.details)
+        contents[args.report] = page.encode()
     if args.plots:
         Path(args.plots).expanduser().mkdir(parents=True, exist_ok=True)
         contents |= {Path(args.plots, f"{name}.png"): image for name, image in images.items()}
@@ -293,7 +297,7 @@ def _run(args: argparse.Namespace) -> None:
                 asked = {text: text for text in args.policy}
                 policies, notes = result._policies.table(asked, [result._tables[0][1]], {}, 0.05)
                 section = policy_section(fit, policies, notes)
-            summary = summarize(fit, result._notes, [section] if section else [])
+            summary = summarize(fit, result._notes, args.details, [section] if section else [])
         _write(args, result, policies, section)
     print(summary, flush=True)
     for warning in caught:

@@ -111,6 +111,12 @@ def check_choice(name: str, value: object, choices: tuple[str | None, ...]) -> N
         )
 
 
+def check_flag(name: str, value: object) -> None:
+    """Refuse an argument that is neither True nor False."""
+    if not isinstance(value, bool | np.bool_):
+        raise E2BError(f"{name} must be True or False, not {shown(value)}.")
+
+
 def check_count(name: str, value: object, least: int) -> None:
     """Refuse an argument that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:

@@ -9,7 +9,6 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import e2bstats
-from e2bstats.cli import build_parser
 
 PACKAGE = Path(e2bstats.__file__).parent
 REFERENCE = Path(__file__).parents[1] / "vignettes" / "reference.md"
@@ -64,18 +63,17 @@ def test_only_entry_points_lie_at_the_top_and_the_tests_mirror_the_folders():
     assert ours - folders == {Path("studies")}
 
 
-def test_the_reference_lists_every_public_name_keyword_and_flag():
+def test_the_reference_has_every_public_name_and_the_docstrings_every_keyword():
+    listed = re.findall(r"^\.\. auto\w+:: (?:e2bstats\.)?(\w+)", REFERENCE.read_text("utf-8"), re.M)
+    assert set(listed) == set(e2bstats.__all__) - {"__version__"}
     modules = (e2bstats, e2bstats.datasets, e2bstats.priors)
     objects = {name: getattr(module, name) for module in modules for name in module.__all__}
     objects |= {k: v for k, v in inspect.getmembers(e2bstats.Results) if not k.startswith("_")}
-    names = set(objects) | set(build_parser()._option_string_actions) - {"-h"}
     for name, value in objects.items():
         assert value.__doc__, name
         if inspect.isfunction(value) or value is e2bstats.Training:
-            names |= set(inspect.signature(value).parameters) - {"self"}
-    text = REFERENCE.read_text(encoding="utf-8")
-    quoted = set(" ".join(text.split("`")[1::2]).translate(str.maketrans("(),=.", "     ")).split())
-    assert names - quoted == set()
+            said = {"self", *re.findall(r"\w+", value.__doc__)}
+            assert set(inspect.signature(value).parameters) <= said, name
 
 
 def test_the_table_from_paper_to_code_is_true():

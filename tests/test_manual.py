@@ -1,6 +1,7 @@
 """The manual's code runs, and prints what the manual shows."""
 
 import doctest
+import inspect
 import math
 import re
 from decimal import Decimal
@@ -8,6 +9,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib import pyplot
+
+import e2bstats
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").rglob("*.md"))]
@@ -67,4 +71,28 @@ def test_links_lead_somewhere_and_every_vignette_is_listed():
         for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8"))
     }
     assert [target for page, target in links if not (page.parent / target).exists()] == []
-    assert {ROOT / target for page, target in links if page == PAGES[0]} >= set(PAGES[1:])
+    first = ROOT / "vignettes" / "index.md"
+    assert {page.parent / target for page, target in links if page in (PAGES[0], first)} >= set(
+        PAGES[1:]
+    )
+
+
+def public():
+    for module in (e2bstats, e2bstats.datasets, e2bstats.priors):
+        for value in (getattr(module, name) for name in module.__all__):
+            if inspect.isfunction(value):
+                yield value
+            elif inspect.isclass(value) and not issubclass(value, Exception):
+                yield value
+                yield from (
+                    v for k, v in vars(value).items() if k[0] != "_" and inspect.isfunction(v)
+                )
+
+
+@pytest.mark.parametrize("value", list(public()), ids=lambda value: value.__qualname__)
+def test_each_public_name_has_an_example_that_runs(value, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = doctest.DocTestParser().get_doctest(value.__doc__, {}, value.__qualname__, None, 0)
+    outcome = doctest.DocTestRunner(Checker(None), verbose=False).run(test)
+    pyplot.close("all")
+    assert outcome.attempted > outcome.failed == 0

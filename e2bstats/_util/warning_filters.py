@@ -15,6 +15,7 @@ import numpy as np
 
 from e2bstats.errors import E2BWarning
 
+_OURS = "e2bstats", "contextlib"  # which holds the wrapper of a method that is `quiet`
 _silenced: ContextVar[bool] = ContextVar("silenced", default=False)
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
@@ -81,13 +82,15 @@ def quiet() -> Iterator[None]:
         _silenced.reset(token)
 
 
-def warn(message: str, category: type[E2BWarning], stacklevel: int = 1) -> None:
-    """Issue a warning, or hand it to `collecting`."""
-    collected = _collected.get()
-    if collected is None:
-        warnings.warn(message, category, stacklevel=stacklevel + 1)
-    else:
+def warn(message: str, category: type[E2BWarning]) -> None:
+    """Issue a warning that points at the user's own line, or hand it to `collecting`."""
+    if (collected := _collected.get()) is not None:
         collected.append(category(message))
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

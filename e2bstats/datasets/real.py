@@ -32,6 +32,12 @@ def nhefs() -> pd.DataFrame:
     From the NHANES I Epidemiologic Follow-up Study of the US National Center for Health
     Statistics, as prepared for Hernán and Robins, *Causal Inference: What If*, and distributed
     in the Python package causaldata 0.1.5 (MIT licence).
+
+    Examples
+    --------
+    >>> from e2bstats import datasets
+    >>> datasets.nhefs().shape
+    (1566, 14)
     """
     with files(__package__).joinpath("nhefs.csv").open("rb") as file:
         return pd.read_csv(file)
@@ -50,6 +56,12 @@ def nhefs_followup() -> pd.DataFrame:
     Notes
     -----
     The source is that of `nhefs`.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets
+    >>> len(datasets.nhefs().join(datasets.nhefs_followup()))
+    1566
     """
     with files(__package__).joinpath("nhefs_followup.csv").open("rb") as file:
         return pd.read_csv(file)

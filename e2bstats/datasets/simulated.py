@@ -1,7 +1,7 @@
 """Simulation designs with a known response curve."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from numpy.polynomial.hermite_e import herme2poly
 from numpy.polynomial.polynomial import polyval
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.keywords import DesignName, suggesting
 from e2bstats.errors import check_choice, check_count
 
 _CURVES = {2: "a", 3: "a + I(a**2)", 4: "a + I(a**2) + I(a**3)"}
@@ -26,6 +27,12 @@ class Simulation:
         The formula to fit, with a curve of the true degree.
     params : ndarray
         The true coefficients of that curve: of 1, a, a², and so on.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets
+    >>> datasets.simulate("mild").formula
+    'y ~ a | x1 + x2 + x3 + x4 + x5'
     """
 
     data: pd.DataFrame
@@ -44,11 +51,18 @@ class Simulation:
         -------
         ndarray
             One mean per dose.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets
+        >>> datasets.simulate("mild").curve([0, 1]).tolist()
+        [0.0, 1.0]
         """
         return np.asarray(polyval(np.asarray(doses, dtype=float), self.params))
 
 
-def simulate(design: str, n: int = 1000, seed: int = 0) -> Simulation:
+@suggesting
+def simulate(design: DesignName, n: int = 1000, seed: int = 0) -> Simulation:
     """Draw a data set whose true response curve is known.
 
     Parameters
@@ -66,8 +80,15 @@ def simulate(design: str, n: int = 1000, seed: int = 0) -> Simulation:
     -------
     Simulation
         The data, the formula to fit and the true curve.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, eb
+    >>> sim = datasets.simulate("mild", n=2000)
+    >>> eb(sim.formula, sim.data).params.round(1).abs().tolist(), sim.params.tolist()
+    ([0.0, 1.0], [0.0, 1.0])
     """
-    check_choice("design", design, ("linear", "nonlinear", "curved", "mild", "speed"))
+    check_choice("design", design, get_args(DesignName))
     check_count("n", n, 1)
     check_count("seed", seed, 0)
     rng = np.random.default_rng(seed)

@@ -81,7 +81,8 @@ horizon : float, optional
     may depend on the treatment and the confounders.
 target : table, optional
     Estimate for the population whose confounders are in this table, a random sample of it. It
-    needs `by`'s column too, and the treatment's for a policy.
+    needs `by`'s column too, and the treatment's for a policy. Only `eb`, `e2b` and given weights
+    can aim at other rows; otherwise this and ``missing_outcome="reweight"`` are refused.
 target_weights : str or array-like, optional
     Survey weights of the target's rows.
 missing_outcome : {"drop", "reweight"}
@@ -100,6 +101,7 @@ time : str or array-like, optional
     With `unit`, the period of each row of a long table: numbers, dates or ordered levels. The curve
     then uses ``history(a)``, ``cumulative(a)`` or ``latest(a)``, and each row's confounders must
     have been measured before its dose. Units that leave early stay in the population.
+    `permutation_weighting` refuses it.
 strata : str or array-like, optional
     A survey's strata. Its sampling units are the clusters, which may be numbered within the
     strata, or else the rows. Intervals use t, with the sampling units less the strata.

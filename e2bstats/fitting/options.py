@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, get_args
 
-import numpy as np
-
-from e2bstats.errors import E2BError, check_choice, check_count, check_number, shown
+from e2bstats._util.keywords import Estimand, Measure, Missing, MissingOutcome, Smoother, Ties, Vcov
+from e2bstats.errors import E2BError, check_choice, check_count, check_flag, check_number
 from e2bstats.outcome.learners import check_learner
 from e2bstats.reading.coding.sample import Request
 
@@ -41,10 +40,8 @@ class Options:
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Options":
         """Pick the shared keywords from a public function's arguments."""
-        for name in (*_FLAGS, "progress"):
-            value = arguments.get(name, False)
-            if not isinstance(value, bool | np.bool_) and (name in _FLAGS or value is not None):
-                raise E2BError(f"{name} must be True or False, not {shown(value)}.")
+        for name in _FLAGS if arguments["progress"] is None else (*_FLAGS, "progress"):
+            check_flag(name, arguments.get(name, False))
         for name in ("moments", "marginal_moments"):
             check_count(name, arguments.get(name, 1), 1)
             check_number(name, arguments.get(name, 1), 1, _MOST_MOMENTS + 1)
@@ -53,14 +50,14 @@ class Options:
         return cls(design, **_pick(cls, arguments))
 
     def __post_init__(self) -> None:
-        check_choice("missing", self.design.missing, ("drop", "raise", "indicator"))
-        check_choice("estimand", self.design.estimand, ("ATE", "ATT", "ATC", "ATO"))
-        check_choice("missing_outcome", self.design.missing_outcome, ("drop", "reweight"))
+        check_choice("missing", self.design.missing, get_args(Missing))
+        check_choice("estimand", self.design.estimand, get_args(Estimand))
+        check_choice("missing_outcome", self.design.missing_outcome, get_args(MissingOutcome))
         self._check_population()
-        check_choice("smoother", self.smoother, (None, "local_linear", "local_constant"))
-        check_choice("vcov", self.vcov, ("robust", "sandwich", "fixed", "bootstrap"))
-        check_choice("measure", self.measure, ("risk", "rmst"))
-        check_choice("ties", self.ties, ("breslow", "efron"))
+        check_choice("smoother", self.smoother, (None, *get_args(Smoother)))
+        check_choice("vcov", self.vcov, get_args(Vcov))
+        check_choice("measure", self.measure, get_args(Measure))
+        check_choice("ties", self.ties, get_args(Ties))
         check_count("n_boot", self.n_boot, 2)
         check_count("seed", self.seed, 0)
         if self.ensemble != 0:

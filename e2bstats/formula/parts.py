@@ -12,6 +12,7 @@ import numpy as np
 import patsy
 import patsy.builtins
 
+from e2bstats._util import keywords
 from e2bstats._util.limits import MAX_FORMULA_TERMS
 from e2bstats._util.warning_filters import quiet
 from e2bstats.errors import DataError, FormulaError, listing, no_such_column, shown
@@ -26,6 +27,8 @@ Namespace = Mapping[str, Any]
 def caller_namespace() -> Namespace:
     """Return the names visible to whoever called the function that calls this one."""
     frame = sys._getframe(2)
+    if frame.f_globals is vars(keywords) and frame.f_back:  # the wrapper of `suggesting`
+        frame = frame.f_back
     return {**frame.f_globals, **frame.f_locals}
 
 

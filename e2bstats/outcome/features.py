@@ -54,7 +54,7 @@ _CUBE_LIMIT = 3.0  # SDs, beyond which a few rows would decide a cube's coeffici
 Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, group within the block
 
 
-class Factors(Protocol):
+class ConfounderTerms(Protocol):
     """The functions of the confounders, after the constant, that multiply the dose's."""
 
     @property
@@ -64,7 +64,7 @@ class Factors(Protocol):
     def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
         """Return them for some rows, as blocks (j, m)."""
 
-    def on(self, sample: Sample) -> "Factors":
+    def on(self, sample: Sample) -> "ConfounderTerms":
         """Return those of a resample."""
 
 
@@ -88,7 +88,7 @@ class ConfounderFactors:
         excess, z = self.winsorized(x), x.T
         return [z, self.shapes(x).T, z[self.pairs[0]] * z[self.pairs[1]], excess.T]
 
-    def on(self, sample: Sample) -> "Factors":
+    def on(self, sample: Sample) -> "ConfounderTerms":
         return self
 
     def labels(self, dose: str) -> list[str]:
@@ -111,7 +111,7 @@ class Features:
     """
 
     recoding: Recoding
-    factors: Factors
+    factors: ConfounderTerms
     doses: DoseFactors
     modifiers: int
     u: Array
@@ -244,7 +244,11 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
 
 
 def completed_features(
-    sample: Sample, recoding: Recoding, factors: Factors, doses: DoseFactors, entries: list[Entry]
+    sample: Sample,
+    recoding: Recoding,
+    factors: ConfounderTerms,
+    doses: DoseFactors,
+    entries: list[Entry],
 ) -> Features:
     """Add to the `entries` those for the dose's shapes, and for the modifiers."""
     kinds, modifiers = doses.form + len(Form) * doses.owner, sample.modifier_columns.shape[1] - 1

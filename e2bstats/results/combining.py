@@ -29,6 +29,13 @@ def compare(results: Mapping[str, Results]) -> pd.DataFrame:
         A column per fit. Its rows are each term's estimate and standard error, then the rows
         used, the effective sample size and the worst remaining imbalance, then the summary's
         effects. Those are taken at the first fit's doses, so they compare curves of any shape.
+
+    Examples
+    --------
+    >>> from e2bstats import compare, datasets, eb
+    >>> fits = {x: eb(f"wt82_71 ~ qsmk | {x}", datasets.nhefs()) for x in ("1", "age")}
+    >>> compare(fits).loc["qsmk"].round(2).values.tolist()
+    [[2.54, 3.1], [0.49, 0.48]]
     """
     named = isinstance(results, Mapping) and all(isinstance(r, Results) for r in results.values())
     if not (named and results):
@@ -51,6 +58,18 @@ def pool(results: Iterable[Results]) -> Results:
         Its coefficients, curve, contrasts and tests allow for the imputation, with Barnard and
         Rubin's degrees of freedom. Its tables add `df` and `fmi`, the fraction of missing
         information. It has no weights, nor anything else that belongs to one copy's rows.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, eb, pool
+    >>> data = datasets.nhefs().join(datasets.nhefs_followup())
+    >>> known = data.income.dropna()  # a crude imputation, for brevity
+    >>> draws = [known.sample(len(data), replace=True, random_state=k) for k in range(3)]
+    >>> copies = [data.fillna({"income": one.set_axis(data.index)}) for one in draws]
+    >>> pooled = pool([eb("wt82_71 ~ qsmk | age + income", copy) for copy in copies])
+    >>> pooled.contrast(1, 0)[["estimate", "lower", "upper"]].round(1)
+       estimate  lower  upper
+    0       3.1    2.1    4.0
     """
     values = results.values() if isinstance(results, Mapping) else results
     given = list(values) if isinstance(values, Iterable) else []
@@ -59,7 +78,7 @@ def pool(results: Iterable[Results]) -> Results:
     pooled = Results(_pooled_fit([one._fit for one in given]), *(one._tables[0] for one in given))
     for note in pooled._notes:
         if note.category is not None:
-            warn(note.text, note.category, stacklevel=2)
+            warn(note.text, note.category)
     return pooled
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.keywords import BalanceTable, Hypothesis, Scale, VarianceForm, all_suggesting
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet, warn
 from e2bstats.errors import (
@@ -20,6 +21,7 @@ from e2bstats.errors import (
     InferenceWarning,
     SupportWarning,
     check_choice,
+    check_flag,
     check_number,
     listing,
     shown,
@@ -69,11 +71,19 @@ from e2bstats.results.report.document import Summary
 from e2bstats.results.report.summary import short_form, summarize
 
 
+@all_suggesting
 class Results:
     """The weights, the response curve, their errors and the diagnostics of one fit.
 
     `eb`, `e2b`, `ipw`, `permutation_weighting`, `pool` and `load` return these; do not build one.
     Each plot is drawn on the matplotlib axes `ax`, or on a new figure's, and returns them.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, eb
+    >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+    >>> fit.params.round(1).to_dict()
+    {'Intercept': 1.9, 'qsmk': 3.1}
     """
 
     def __init__(self, fit: Fit, *tables: tuple[Table | None, Table | None]) -> None:
@@ -90,9 +100,28 @@ class Results:
             return fit_notes(self._fit)
 
     @quiet()
-    def summary(self) -> Summary:
-        """Return the report. It prints as text and has `as_text`, `as_html` and `as_latex`."""
-        return summarize(self._fit, self._notes)
+    def summary(self, details: bool = False) -> Summary:
+        """Return the report: the question, any warnings, the effects, then weights and balance.
+
+        Parameters
+        ----------
+        details : bool
+            Add the solver, the training, the outcome model, and more on weights and balance.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has `as_text`, `as_html` and `as_latex`.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> print(fit.summary().as_text().splitlines()[3])
+        Rows:      1,566 used, 0 dropped
+        """
+        check_flag("details", details)
+        return summarize(self._fit, self._notes, details)
 
     @quiet()
     def _coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -119,11 +148,31 @@ class Results:
         return self._coefficients()["pvalue"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``1 - alpha`` intervals for `params`, in columns 0 and 1 as statsmodels does."""
+        """Return ``1 - alpha`` intervals for `params`, in columns 0 and 1 as statsmodels does.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.conf_int(0.1).round(1)
+                     0    1
+        Intercept  1.5  2.2
+        qsmk       2.3  3.8
+        """
         return self._coefficients(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of `params`."""
+        """Return the covariance of `params`.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.cov_params().round(2)
+                   Intercept  qsmk
+        Intercept       0.05 -0.04
+        qsmk           -0.04  0.23
+        """
         return frames.covariance_frame(self._fit)
 
     @property
@@ -189,6 +238,15 @@ class Results:
             `group`, and an ensemble adds `ensemble_mean` and `ensemble_sd`. A Cox fit gives hazard
             ratios against `reference`, which is the median dose or the reference level. The
             columns of a table of doses stand in place of `dose`.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ smkintensity82_71 | sex + age", datasets.nhefs())
+        >>> fit.curve([-10, 0]).round(1)
+           dose  estimate   se  lower  upper
+        0 -10.0       3.0  0.2    2.5    3.4
+        1   0.0       2.3  0.2    1.9    2.7
         """
         at = asked_doses(self._fit, doses)
         with quiet():
@@ -201,7 +259,13 @@ class Results:
         return self._as_asked(table, doses)
 
     def contrast(
-        self, a1: Any, a0: Any, alpha: float = 0.05, *, scale: str | None = None, versus: Any = None
+        self,
+        a1: Any,
+        a0: Any,
+        alpha: float = 0.05,
+        *,
+        scale: Scale | None = None,
+        versus: Any = None,
     ) -> pd.DataFrame:
         """Return the effect on the mean outcome of dose `a1` as against `a0`.
 
@@ -225,6 +289,14 @@ class Results:
             `a1`, `a0`, `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, with a
             row for each pair of doses and subgroup. With several variables, each has columns such
             as `a_1` and `a_0` in place of the first two, or a modifier one under its own name.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ smkintensity82_71 | sex + age", datasets.nhefs())
+        >>> fit.contrast(-10, 0)[["estimate", "lower", "upper"]].round(1)
+           estimate  lower  upper
+        0       0.6    0.3    1.0
         """
         high, low = self._pair(a1, a0)
         there = None if versus is None else effects.Versus.of(self._fit, versus)
@@ -252,6 +324,14 @@ class Results:
         DataFrame
             `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, a row per subgroup. With
             several treatments there is one for each that is continuous, under `treatment`.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ smkintensity82_71 | sex + age", datasets.nhefs())
+        >>> fit.average_slope()[["estimate", "se"]].round(2)
+           estimate    se
+        0     -0.06  0.02
         """
         return effects.average_slope_table(self._fit, _checked_alpha(alpha))
 
@@ -281,6 +361,14 @@ class Results:
             A row per policy and subgroup: its `mean`; the `estimate`, which is that less the mean
             as it is, with `se`, `lower`, `upper` and `pvalue`; the share of the target population
             that is `changed`, and that is sent to an `unsupported` dose; and the weights' `ess`.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ smkintensity82_71 | sex + age", datasets.nhefs())
+        >>> fit.policy("smkintensity82_71 - 1")[["estimate", "se"]].round(2)
+           estimate    se
+        0      0.06  0.02
         """
         return self._policy(change, data, caller_namespace(), _checked_alpha(alpha))
 
@@ -292,7 +380,7 @@ class Results:
             raise E2BError(f"data must be one table, or a list of {len(self._fit.each)}.")
         with quiet(), single_blas_thread():
             table, notes = self._policies.table(change, tables, namespace, alpha)
-        _issue(notes, 4)
+        _issue(notes)
         return table
 
     @cached_property
@@ -300,7 +388,7 @@ class Results:
         return Policies(self._fit)
 
     @quiet()
-    def test_curve(self, hypothesis: str = "flat") -> curves.CurveTest:
+    def test_curve(self, hypothesis: Hypothesis = "flat") -> curves.CurveTest:
         """Test the curve's shape, on the link scale.
 
         Parameters
@@ -316,6 +404,13 @@ class Results:
         -------
         CurveTest
             With attributes `hypothesis`, `statistic`, `df`, `df_denom` and `pvalue`.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk * age | sex + age", datasets.nhefs())
+        >>> round(fit.test_curve("parallel").pvalue, 2)
+        0.92
         """
         return wald_test(self._fit, hypothesis)
 
@@ -343,6 +438,16 @@ class Results:
             `dose`, `time`, `estimate`, `se`, `lower` and `upper`. Subgroups add `group`, and
             ``proportional=False`` the rows `at_risk`. Where a curve or a limit would rise between
             the `times`, those values are pooled by isotonic regression.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> data = datasets.nhefs().join(datasets.nhefs_followup())
+        >>> fit = eb("Surv(months, death) ~ qsmk | sex + age", data)
+        >>> fit.survival([60]).round(2)
+           dose  time  estimate    se  lower  upper
+        0     0  60.0      0.91  0.01   0.90   0.93
+        1     1  60.0      0.91  0.01   0.89   0.93
         """
         at = usual_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
         check_survival(self._fit, "survival()", proportional, at)
@@ -371,6 +476,15 @@ class Results:
             `dose`; `ess`, the effective rows near it; `unsupported`, the share of the target
             population that has practically no chance of it; and `worst_gap`, in standard
             deviations, between the target's mean of `worst_term` and the weighted mean near it.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.overlap()[["dose", "ess", "unsupported"]].round()
+           dose     ess  unsupported
+        0     0  1155.0          0.0
+        1     1   382.0          0.0
         """
         with quiet(), single_blas_thread():
             at = reported_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
@@ -409,6 +523,14 @@ class Results:
             add `e_value` and `e_value_alpha`. Given shares add `bias_bound`, and `lower` and
             `upper`: the interval widened by that bound on both sides. A Cox fit has only its
             hazard ratio, the `risk_ratio` that it is taken to stand for, and the E-values.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.sensitivity(1, 0)[["estimate", "robustness_value"]].round(2)
+           estimate  robustness_value
+        0      3.05              0.16
         """
         doses, names, strengths = self._pair(a1, a0), _benchmark_names(benchmark), None
         if r2_outcome is not None or r2_treatment is not None:
@@ -432,7 +554,6 @@ class Results:
                 "outcome than is left. The bound takes r2_outcome as 1, the most that is possible. "
                 "Choose a weaker benchmark for a tighter one.",
                 InferenceWarning,
-                stacklevel=2,
             )
         self._check_support(*doses)
         return table
@@ -453,6 +574,15 @@ class Results:
         DataFrame
             `term`, `estimate`, `std.error`, `statistic`, `p.value`, `conf.low` and `conf.high`.
             A pooled result adds `df` and `fmi`, the fraction of missing information.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.tidy()[["term", "estimate", "std.error"]].round(2)
+                term  estimate  std.error
+        0  Intercept      1.85       0.22
+        1       qsmk      3.05       0.48
         """
         link, outcome = self._fit.regression.family.link_name.lower(), self._fit.design.outcome
         logged = link == "identity" and re.fullmatch(r"(np\.)?log\([^,]*\)", outcome)
@@ -461,13 +591,21 @@ class Results:
                 f"With the {link} link, exponentiated coefficients are not ratios. Use "
                 "contrast(scale='ratio'), or a family with a log or logit link.",
                 E2BWarning,
-                stacklevel=2,
             )
         with quiet():
             return frames.tidy(self._fit, _checked_alpha(alpha), exponentiate)
 
     def glance(self) -> pd.DataFrame:
-        """Return one row: the method, the sample sizes and the worst remaining imbalance."""
+        """Return one row: the method, the sample sizes and the worst remaining imbalance.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.glance()[["method", "nobs", "ess"]].round()
+          method  nobs     ess
+        0     eb  1566  1536.0
+        """
         return frames.glance(self._fit)
 
     @property
@@ -475,7 +613,7 @@ class Results:
         """The weights, sampling weights included: mean 1 in each subgroup, NaN on dropped rows."""
         return frames.weights(self._single)
 
-    def weight_variance(self, form: str = "theorem2") -> pd.Series:
+    def weight_variance(self, form: VarianceForm = "theorem2") -> pd.Series:
         """Return the sampling variance of each weight.
 
         Parameters
@@ -489,6 +627,13 @@ class Results:
         -------
         Series
             Like `weights`.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.weight_variance("full").head(2).round(4).tolist()
+        [0.0003, 0.0003]
         """
         return (self.weights**2 * frames.log_weight_variance(self._fit, form)).rename("variance")
 
@@ -505,6 +650,15 @@ class Results:
         DataFrame
             `weight`, `se_theorem2`, `se` (the full form), and `lower` and `upper`, which come
             from `se` on the log scale.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.weight_table().head(2).round(2)
+           weight  se_theorem2    se  lower  upper
+        0    1.03         0.04  0.02   1.00   1.07
+        1    1.00         0.04  0.02   0.96   1.03
         """
         return frames.weight_table(self._single, _checked_alpha(alpha))
 
@@ -535,7 +689,7 @@ class Results:
         return True
 
     def balance(
-        self, extra: str | None = None, *, table: str = "confounders", data: Any = None
+        self, extra: str | None = None, *, table: BalanceTable = "confounders", data: Any = None
     ) -> pd.DataFrame:
         """Return balance statistics before and after weighting.
 
@@ -561,6 +715,16 @@ class Results:
         DataFrame
             With subgroups, the index starts with the group; in Table 1, the columns do. A pooled
             result has each cell's worst over the copies; for "overall" and "describe", the mean.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.balance()[["smd_before", "smd_after"]].abs().round(2)
+                    smd_before  smd_after
+        confounder
+        sex               0.16        0.0
+        age               0.28        0.0
         """
         check_choice("table", table, tuple(TABLES))
         source, namespace = self._tables[0][0] if data is None else Table(data), caller_namespace()
@@ -575,7 +739,7 @@ class Results:
         *,
         doses: Any = None,
         reference: Any = None,
-        scale: str | None = None,
+        scale: Scale | None = None,
         label: str | None = None,
         color: Any = None,
         unadjusted: bool | None = None,
@@ -604,6 +768,12 @@ class Results:
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ smkintensity82_71 | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_curve(reference=0)
         """
         check_choice("scale", scale, (None, *SCALES))
         fit = self._fit
@@ -625,7 +795,7 @@ class Results:
         a0: Any = None,
         ax: Any = None,
         *,
-        scale: str | None = None,
+        scale: Scale | None = None,
         simultaneous: bool = False,
     ) -> Any:
         """Plot a contrast and its 95% band against a modifier, or against another treatment.
@@ -648,6 +818,12 @@ class Results:
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk * age | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_effect("age")
         """
         if hasattr(along, "figure"):  # the other plots take the axes first
             along, ax = None, along
@@ -677,6 +853,12 @@ class Results:
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ smokeintensity * age | age", datasets.nhefs())
+        >>> ax = fit.plot_surface()
         """
         if hasattr(x, "figure"):
             x, ax = None, x
@@ -696,6 +878,12 @@ class Results:
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ smkintensity82_71 | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_policy({k: f"smkintensity82_71 - {k}" for k in (1, 2)})
         """
         table = self._policy(changes, data, caller_namespace(), 0.05)
         return plot_policy(self._fit, axes_or_new(ax), table)
@@ -723,9 +911,15 @@ class Results:
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> data = datasets.nhefs().join(datasets.nhefs_followup())
+        >>> fit = eb("Surv(months, death) ~ qsmk | sex + age", data)
+        >>> ax = fit.plot_survival(incidence=True)
         """
-        if not isinstance(incidence, bool | np.bool_):
-            raise E2BError(f"incidence must be True or False, not {shown(incidence)}.")
+        check_flag("incidence", incidence)
         if hasattr(doses, "figure"):  # the other plots take the axes first
             doses, ax = ax, doses
         at = usual_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
@@ -740,7 +934,14 @@ class Results:
 
     @quiet()
     def plot_balance(self, ax: Any = None) -> Any:
-        """Draw a love plot of the imbalance before, after and left on `ax`, and return it."""
+        """Draw a love plot of the imbalance before, after and left on `ax`, and return it.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_balance()
+        """
         return plot_balance(self._fit, axes_or_new(ax))
 
     @quiet()
@@ -756,12 +957,27 @@ class Results:
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_distribution("age")
         """
         return plot_distribution(self._single, axes_or_new(ax), term)
 
     @quiet()
     def plot_overlap(self, ax: Any = None, doses: Any = None) -> Any:
-        """Plot `overlap`'s unsupported share, or each level's propensities, on `ax`; return it."""
+        """Plot `overlap`'s unsupported share, or each level's propensities, on `ax`; return it.
+
+        `doses` are as in `overlap`.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_overlap()
+        """
         at = None if doses is None else asked_doses(self._fit, doses)
         return plot_overlap(self._single, axes_or_new(ax), at)
 
@@ -782,6 +998,12 @@ class Results:
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_sensitivity(1, 0, benchmark="age")
         """
         if hasattr(a1, "figure"):  # the other plots take the axes first
             a1, ax = None, a1
@@ -795,15 +1017,36 @@ class Results:
         return plot_sensitivity(fit, axes_or_new(ax), table, scales, high[0], low[0])
 
     def plot_weights(self, ax: Any = None) -> Any:
-        """Plot each weight against its dose on `ax`, and return it."""
+        """Plot each weight against its dose on `ax`, and return it.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_weights()
+        """
         return plot_weights(self._single, axes_or_new(ax))
 
     def plot_base_weights(self, ax: Any = None) -> Any:
-        """Plot E2B's log base weights over log p(a) and log p(a | x) on `ax`, and return it."""
+        """Plot E2B's log base weights over log p(a) and log p(a | x) on `ax`, and return it.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, e2b
+        >>> fit = e2b("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_base_weights()
+        """
         return plot_base_weights(self._single, axes_or_new(ax))
 
     def plot_training(self, ax: Any = None) -> Any:
-        """Plot E2B's loss during training against EB's on `ax`, and return it."""
+        """Plot E2B's loss during training against EB's on `ax`, and return it.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, e2b
+        >>> fit = e2b("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> ax = fit.plot_training()
+        """
         return plot_training(self._single, axes_or_new(ax))
 
     def save(self, path: PathLike) -> None:
@@ -819,6 +1062,12 @@ class Results:
         ------
         E2BError
             If the result would not load whole. The message says why.
+
+        Examples
+        --------
+        >>> from e2bstats import datasets, eb
+        >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
+        >>> fit.save("smoking.e2b")
         """
         with replacing(path) as file:
             write_fit(self._fit, file)
@@ -850,7 +1099,7 @@ class Results:
         if given := [some for some in doses if some is not None]:
             with quiet(), single_blas_thread():
                 notes = list(support_notes(self._fit, distinct_doses(self._fit, given)))
-            _issue(notes, 4)
+            _issue(notes)
 
     def _as_asked(self, table: pd.DataFrame, doses: Any) -> pd.DataFrame:
         """Repeat the name of a lone treatment that was asked for by it."""
@@ -886,6 +1135,13 @@ def load(path: PathLike) -> Results:
     ------
     DataError
         If the file is missing, damaged, or from a newer release.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, eb, load
+    >>> eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs()).save("smoking.e2b")
+    >>> load("smoking.e2b").nobs
+    1566
     """
     try:
         with open(os.path.expanduser(path), "rb") as file:
@@ -894,10 +1150,10 @@ def load(path: PathLike) -> Results:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
-def _issue(notes: Iterable[Note], stacklevel: int = 3) -> None:
+def _issue(notes: Iterable[Note]) -> None:
     """Give notes as warnings, which point at the user's call."""
     for note in notes:
-        warn(note.text, note.category or SupportWarning, stacklevel=stacklevel)
+        warn(note.text, note.category or SupportWarning)
 
 
 def _checked_alpha(alpha: float) -> float:

@@ -35,7 +35,7 @@ def boxed(seed, n=1200):
 
 
 def text(res):
-    return " ".join(str(res.summary()).split())
+    return " ".join(str(res.summary(details=True)).split())
 
 
 @pytest.mark.parametrize(("method", "options"), [(e2b, {}), (eb, {"augment": True})])

@@ -61,7 +61,7 @@ def test_eb_warns_of_a_confounded_curve_term():
     sim = datasets.simulate("nonlinear", 1000, 0)
     with pytest.warns(BalanceWarning, match=r"I\(a \*\* \d\).*e2b, or balance_curve=True"):
         res = eb(sim.formula, sim.data)
-    assert "Notes:" in str(res.summary())
+    assert "Warnings:" in str(res.summary())
     assert "warning" in repr(res)
 
 

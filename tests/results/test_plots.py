@@ -30,7 +30,10 @@ def test_plots_draw_on_the_given_axes(curved_e2b, name):
         assert_allclose(ax.lines[0].get_ydata(), res.curve().estimate)
     else:
         losses, baseline = (line.get_ydata() for line in ax.lines)
-        assert f" {losses[-1] / baseline[0]:.0%} " in str(res.summary()).split("Training:")[1][:99]
+        assert (
+            f" {losses[-1] / baseline[0]:.0%} "
+            in str(res.summary(details=True)).split("Training:")[1][:99]
+        )
 
 
 def test_plots_show_the_estimates_under_the_users_names(nhefs_eb, nasty, wide, data):

@@ -1,15 +1,19 @@
-"""Policies with known effects: error and coverage, beside a doubly robust rival.
+"""Policies with known effects: error and coverage, beside R's lmtp.
 
-python tests/studies/policies.py [DESIGN ...] [--methods e2b eb rival]
+python tests/studies/policies.py [DESIGN ...] [--methods e2b eb lmtp]
+
+lmtp needs `Rscript` with conda-forge's r-lmtp, r-earth and r-ranger.
 """
 
+import subprocess
+import tempfile
 import warnings
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from harness import accuracy, arguments, header, repeat, row
-from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy import special
 
 import e2bstats
@@ -121,29 +125,12 @@ DESIGNS = {
 }
 
 
-def rival(data, change, seed):
-    """Return the one-step estimate and its error, as in Díaz, Williams, Hoffman and Schenck (2023).
-
-    Boosted trees give the regression and, from the odds of a changed row, the density ratio. Both
-    are cross-fitted in five folds and stopped early.
-    """
-    seen, y = data.filter(regex=r"^(a|x\d)$").to_numpy(), data["y"].to_numpy()
-    moved = np.column_stack([seen[:, :-1], change(seen[:, -1])])
-    settings = {"n_estimators": 500, "learning_rate": 0.05, "num_leaves": 8, "verbose": -1}
-    settings |= {"n_jobs": 1, "early_stopping_round": 20}
-    fold, values = np.random.default_rng(seed).permutation(len(y)) % 5, np.empty(len(y))
-    for k in range(5):
-        out = fold == k
-        held = ~out & (np.arange(len(y)) % 7 == 0)
-        used = ~out & ~held
-        mean = LGBMRegressor(**settings).fit(seen[used], y[used], eval_set=[(seen[held], y[held])])
-        train, check = (
-            (np.vstack([seen[r], moved[r]]), np.repeat([0, 1], r.sum())) for r in (used, held)
-        )
-        chance = LGBMClassifier(**settings).fit(*train, eval_set=[check]).predict_proba(seen[out])
-        ratio = chance[:, 1] / chance[:, 0]
-        values[out] = ratio * (y[out] - mean.predict(seen[out])) + mean.predict(moved[out]) - y[out]
-    return values.mean(), values.std() / np.sqrt(len(y))
+def lmtp(data, change, seed):
+    """Return the estimate and the error of R's lmtp, less the observed mean."""
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        data.assign(moved=change(data.a)).to_csv(file.name, index=False)
+        command = ["Rscript", Path(__file__).with_name("lmtp.R"), file.name, str(seed)]
+        return map(float, subprocess.check_output(command, text=True).split()[-2:])
 
 
 def one(seed, name, method):
@@ -151,8 +138,8 @@ def one(seed, name, method):
     design = DESIGNS[name]
     formula, data, options = design.table(seed)
     with warnings.catch_warnings(record=True) as seen:
-        if method == "rival":
-            estimate, se = rival(data, design.change, seed)
+        if method == "lmtp":
+            estimate, se = lmtp(data, design.change, seed)
             return estimate, se, estimate - 1.96 * se, estimate + 1.96 * se, False
         fit = getattr(e2bstats, method)(formula, data, **options)
         warnings.simplefilter("always", e2bstats.E2BWarning)
@@ -161,14 +148,12 @@ def one(seed, name, method):
 
 
 if __name__ == "__main__":
-    args = arguments(
-        __doc__, 300, DESIGNS, methods={"nargs": "+", "default": ["e2b", "eb", "rival"]}
-    )
+    args = arguments(__doc__, 300, DESIGNS, methods={"nargs": "+", "default": ["e2b", "eb"]})
     header("Design", "Method", "Effect", "Bias", "RMSE", "Coverage", "SE / error", "Warned")
     for name in args.parts:
         truth, design = DESIGNS[name].truth(), DESIGNS[name]
         simple = design.outcome not in ("rate", "risk") and not design.options
-        for method in (method for method in args.methods if simple or method != "rival"):
+        for method in (method for method in args.methods if simple or method != "lmtp"):
             runs = repeat(args, one, name, method)
             warned = f"{np.mean([run[-1] for run in runs]):.0%}"
             row(f"`{name}`", method, f"{truth:.4f}", *accuracy(runs, truth), warned)

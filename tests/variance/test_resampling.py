@@ -77,6 +77,6 @@ def test_workers_and_a_dask_cluster_change_nothing(data, quick):
 def test_replicates_follow_e2b_when_it_falls_back_on_a_penalty(data):
     data["site"] = np.where(data.a.rank() <= 3, "rare", np.resize(["p", "q"], 400))
     fit = e2b("y ~ a | x1 + x2 + site", data, vcov="bootstrap", n_boot=20)
-    assert "L2 penalty" in str(fit.summary())
+    assert "L2 penalty" in str(fit.summary(details=True))
     assert fit.bse["a"] == pytest.approx(e2b("y ~ a | x1 + x2 + site", data).bse["a"], rel=0.5)
     assert abs(fit.balance().corr_after["x1"]) < 0.02

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from e2bstats._util.keywords import suggesting
 from e2bstats._util.warning_filters import quiet, warn
 from e2bstats.errors import DataError, DataWarning, E2BError, clipped
 from e2bstats.io.tables.cells import convert
@@ -35,6 +36,7 @@ _FORMATS: dict[str, tuple[Callable[[Path, Dialect], Contents], str, tuple[str, .
 }
 
 
+@suggesting
 def read_table(
     path: PathLike,
     *,
@@ -86,6 +88,13 @@ def read_table(
     DataWarning
         If something had to be assumed, as when "1.1" and "1.10" become one number, or only some
         of a column's values have labels.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, read_table
+    >>> datasets.nhefs().to_csv("smokers.csv", sep=";", decimal=",", index=False)
+    >>> read_table("smokers.csv").wt71.head(2).tolist()
+    [79.04, 58.63]
     """
     contents = read_contents(path, Dialect.of(sep, decimal, encoding, sheet, na_values, text))
     columns = contents.columns.values()
@@ -97,7 +106,7 @@ def read_table(
         *(column.left_as_text or column.caution for column in columns),
     ]:
         if caution:
-            warn(caution, DataWarning, stacklevel=2)
+            warn(caution, DataWarning)
     return contents.frame()
 
 

@@ -124,6 +124,6 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
         yield Note(
             f"A few large rows hold most of the exposure or trials: the fit rests on about "
             f"{count:.0f} of {sample.n:,} rows, so its errors are rough. Look at those rows."
-            + (" E2B's can be several times too wide: compare with eb." * fit.method.learns),
+            + (" E2B's can be far too wide: compare with eb." if fit.method.learns else ""),
             InferenceWarning,
         )

@@ -116,9 +116,7 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
         yield Note(
             f"{incomplete:,} of {total:,} {'units' if design.periods[1:] else 'rows'} were dropped "
             f"({causes}), so the rest may not "
-            "represent the sample. missing='indicator' keeps rows that lack only confounders"
-            f"{' that are no modifiers' if fit.groups[0].sample.modifiers else ''}, "
-            "and missing_outcome='reweight' those that lack only the outcome.",
+            f"represent the sample. {' '.join(_ways_to_keep(fit, incomplete))}".strip(),
             DataWarning,
         )
     yield from _panel_notes(fit)
@@ -132,6 +130,23 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
         )
     if (levels := design.outcome_levels) and levels != (False, True):
         yield Note(f"The outcome is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
+
+
+def _ways_to_keep(fit: Fit, incomplete: int) -> Iterator[str]:
+    """Name a keyword only if the other causes cannot account for all the `incomplete` rows."""
+    design, left = fit.design, fit.design.formula.partition("~")[0]
+    causes = {k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE}
+    outcomes = {k for k in causes if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", left)}
+    used = {*design.argument_names.values(), *(one.name for one in fit.variables), *outcomes}
+
+    def helps(columns: set[str]) -> bool:
+        return incomplete > sum(n for cause, n in causes.items() if cause not in columns)
+
+    if helps(set(fit.groups[0].sample.sources) - used):
+        which = " that are no modifiers" if fit.groups[0].sample.modifiers else ""
+        yield f"missing='indicator' keeps rows that lack only confounders{which}."
+    if helps(outcomes) and fit.method.balances and design.estimand != "ATO" and not design.trimmed:
+        yield "missing_outcome='reweight' keeps rows that lack only the outcome in the population."
 
 
 def _panel_notes(fit: Fit) -> Iterator[Note]:

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+from scipy.linalg import orth
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, WeightWarning
 from e2bstats.fitting.fit import Fit, Group
@@ -25,6 +26,10 @@ _WIDE = 300  # constraints, from which a tol takes too long to try
 _NO_REMEDY = (
     "No weights that were tried are much more even and still balanced. Keep to doses that all "
     "kinds of unit receive (see overlap()), or use fewer terms."
+)
+_UNDOES = (
+    "More even weights move the estimate beyond its error, so they probably let confounding back "
+    "in. Keep to doses that all kinds of unit receive (see overlap())."
 )
 
 
@@ -71,14 +76,42 @@ def _remedy(fit: Fit, group: Group, rows: Array) -> str:
             return "The sampling weights are nearly as uneven by themselves. Check the largest."
         return "There are few rows to begin with, so only more data will help."
     allowed = max(_MOST_IMBALANCE, np.abs(imbalance(sample, group.weighting.weights)).max())
+    refused = _NO_REMEDY
     for words, weights in _alternatives(fit, group):
         size = effective_size(weights[rows])
-        if size > wanted and np.abs(imbalance(sample, weights)).max() <= allowed:
+        if size <= wanted or np.abs(imbalance(sample, weights)).max() > allowed:
+            continue
+        moved, by_chance = _movement(fit, group, weights)
+        if moved <= by_chance:
             return (
                 f"{words} an effective sample size of about "
-                f"{written(float(f'{size:.2g}'), commas=True)}."
+                f"{written(float(f'{size:.2g}'), commas=True)}, and moves estimates by up to "
+                f"{moved:.1f} standard errors."
             )
-    return _NO_REMEDY
+        refused = _UNDOES
+    return refused
+
+
+def _movement(fit: Fit, group: Group, weights: Array) -> tuple[float, float]:
+    """Return the most standard errors by which other `weights` move an estimate, and its limit.
+
+    For the change d (q) in θ, whose covariance is V (q, q), that is √(dᵀ V⁻¹ d). Less noise alone
+    moves each of the effect's coefficients by up to about one; more than that is confounding.
+    """
+    position = [one is group for one in fit.groups].index(True)
+    own = np.split(np.arange(len(fit.estimate.theta)), len(fit.groups))[position]
+    try:
+        gaps = fit.regression.fit(group.sample, weights, group.response).theta
+    except E2BError:
+        return np.inf, 0.0
+    gaps, covariance = gaps - fit.estimate.theta[own], fit.estimate.covariance[np.ix_(own, own)]
+    if fit.regression.smoother is not None:  # θ holds its values, so the largest will do
+        return float(np.nanmax(np.abs(gaps) / np.sqrt(covariance.diagonal()))), np.sqrt(2)
+    if fit.kind.cox:  # which has no level
+        rows = np.diff(group.sample.curve[some_rows(group.sample.n, PILOT_ROWS)], axis=0)
+        gaps, covariance = (rows := orth(rows.T, 1e-8).T) @ gaps, rows @ covariance @ rows.T
+    distance = np.sqrt(gaps @ np.linalg.pinv(covariance, 1e-10, hermitian=True) @ gaps)
+    return float(distance), float(np.sqrt(len(gaps)))
 
 
 def _alternatives(fit: Fit, group: Group) -> Iterator[tuple[str, Array]]:

@@ -67,7 +67,7 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
     if len(names) > len(rows):
         ax.set_title(f"The worst {len(rows)} of {len(names):,} columns", fontsize="medium")
     ax.set_xlim(right=1.55 * max(before.max(), worst.max(), IMBALANCED))  # room for the legend
-    return finish(ax, f"Absolute {measure_in_words(fit)}", "", legend, loc="lower right")
+    return finish(ax, f"Absolute {measure_in_words(fit)}", "", legend)
 
 
 def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:
@@ -91,7 +91,7 @@ def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:
         legend = _bars(ax, bars)
         return finish(ax, "", "Share of the group", legend)
     legend["Dotted: before weighting"] = ax.plot([], [], ":", color=GREY)[0]
-    return finish(ax, term, "Share of the group at or below", legend, loc="lower right")
+    return finish(ax, term, "Share of the group at or below", legend)
 
 
 def _named(fit: Fit, own: list[Variable], term: str) -> list[Variable]:

@@ -18,6 +18,7 @@ from e2bstats.results.plots.curve import logged, plotted_doses
 from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
 from e2bstats.results.plots.surface import finish_periods, plot_together
 
+_ROW = 0.06  # of the axes' height, for a line of text
 _EDGES = np.linspace(0, 1, 41)
 
 
@@ -35,14 +36,15 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
         part, own = table.iloc[k * len(doses) : (k + 1) * len(doses)], colour(k)
         shares = 100 * part["unsupported"]
         (legend[label],) = ax.plot(doses, shares, "o-", color=own, clip_on=False)
-        for x, y, size in zip(doses, shares, part["ess"]):
-            offset = {"xytext": (0, 7 + 10 * k), "textcoords": "offset points"}
-            words, y = (f"{size:,.0f}: too few", 0) if np.isnan(y) else (f"{size:,.0f}", y)
-            ax.annotate(words, (x, y), ha="center", size="small", color=own, **offset)
+        for x, y, size in zip(doses, shares, part["ess"]):  # in a row above all the lines
+            words = f"{size:,.0f}: too few" if np.isnan(y) else f"{size:,.0f}"
+            place = (x, 1 - _ROW * (k + 1) + _ROW / 4), None, ("data", "axes fraction")
+            ax.annotate(words, *place, ha="center", size="small", color=own)
     legend.pop("", None)
     limit = ax.axhline(100 * WARNING_SHARE, color=GREY, ls=":")
     legend[f"Warning level, {WARNING_SHARE:.0%}"] = limit
-    ax.set_ylim(0, max(20, 125 * table["unsupported"].fillna(0).max()))
+    highest = max(18, 105 * table["unsupported"].fillna(0).max())
+    ax.set_ylim(0, highest / max(1 - _ROW * len(fit.groups), 0.2))
     if logged(fit):
         ax.set_xscale("log")
         log_axis(ax.xaxis)
@@ -97,7 +99,7 @@ def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
                 heights = (0.45, -0.45)[side] * np.sqrt(heights / heights.max())
                 bars = ax.bar(_EDGES[:-1], heights, _EDGES[1], -len(ticks), align="edge")
                 for bar in bars:
-                    bar.set(color=colour(side), alpha=0.75, lw=0)
+                    bar.set(color=colour(abs(level - side) if binary else side), alpha=0.75, lw=0)
                 legend[(names or ["Received it", "Did not"])[side]] = bars
             share = np.fmax.reduce(lacking) if binary else lacking[k]
             words = [
@@ -106,10 +108,10 @@ def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
             words.append("too few rows" if np.isnan(share) else f"{share:.0%} unsupported")
             ticks.append("\n".join(filter(None, words)))
     ax.set_yticks(-np.arange(len(ticks)), ticks, fontsize="small")
-    ax.set(xlim=(0, 1), ylim=(0.5 - len(ticks), 0.5 + 0.15 * len(ticks)))
+    ax.set(xlim=(0, 1), ylim=(0.5 - len(ticks), 0.5))
     which = f"{name} = {treatment.levels[drawn[0]]}" if binary else f"that level of {name}"
     ax.set_title("Propensity in each group (heights on a square-root scale)", fontsize="medium")
-    return finish(ax, f"Estimated chance of {which}", "", legend, loc="upper right", ncols=2)
+    return finish(ax, f"Estimated chance of {which}", "", legend)
 
 
 def plot_sensitivity(
@@ -134,7 +136,6 @@ def plot_sensitivity(
             moved = row["estimate"] - np.sign(row["estimate"]) * bias
             contours = ax.contour(treatment, treatment, moved, 7, colors="#999999", linewidths=0.6)
             contours.set_linestyle("-")
-            ax.clabel(contours, fontsize="small", fmt=lambda value: written(value, 3, commas=True))
     if "benchmark" in table:
         _mark_benchmarks(ax, table, count, top)
     ax.set(xlim=(0, top), ylim=(0, top))
@@ -142,14 +143,28 @@ def plot_sensitivity(
     title = f"{lead}{pair_label(fit, a1, a0)}, with the worst bias removed"
     ax.set_title(label_text(title), fontsize="medium")
     words = "Share of the {}'s unexplained variation"
-    finish(ax, words.format("treatment"), words.format("outcome"), legend, loc="upper right")
-    if ax.get_legend():
-        ax.get_legend().set_frame_on(True)
+    finish(ax, words.format("treatment"), words.format("outcome"), legend)
+    if count == 1:
+        _label_contours(ax, contours)
     return ax
 
 
+def _label_contours(ax: Any, contours: Any) -> None:
+    """Label the thin lines, but not where a thick one passes."""
+    paths = [line.get_transform().transform_path(line.get_path()) for line in ax.lines]
+    levels = [level for level in contours.levels if level]  # zero is the estimate's own line
+    for text in list(
+        ax.clabel(
+            contours, levels, fontsize="small", fmt=lambda value: written(value, 3, commas=True)
+        )
+    ):
+        box = text.get_window_extent().padded(3)
+        if any(path.intersects_bbox(box, filled=False) for path in paths):
+            text.set_visible(False)
+
+
 def _mark_benchmarks(ax: Any, table: pd.DataFrame, groups: int, top: float) -> None:
-    """Mark each benchmark, with labels that climb as far as they must to stay apart."""
+    """Mark each benchmark, with labels in the margin that climb until they are apart."""
     points = table[["r2_treatment", "r2_outcome"]].to_numpy()
     for k, point in enumerate(points):
         ax.plot(*point, "D", color=colour(k % groups), clip_on=False)
@@ -160,16 +175,13 @@ def _mark_benchmarks(ax: Any, table: pd.DataFrame, groups: int, top: float) -> N
         None, 0.97 - steps[-1]
     )
     for k, height in zip(order, heights + steps):
-        right = points[k, 0] < 0.6 * top
         ax.annotate(
             label_text(table["benchmark"].iloc[k], 24, 1),
             points[k],
-            (points[k, 0] / top + (0.06 if right else -0.06), height),
+            (1.03, height),
             textcoords="axes fraction",
-            ha="left" if right else "right",
             va="center",
             size="small",
             annotation_clip=False,
-            bbox={"fc": "white", "lw": 0, "pad": 1},
-            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.6, "relpos": (1 - right, 0.5)},
+            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.6, "relpos": (0, 0.5)},
         )

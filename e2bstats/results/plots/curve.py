@@ -324,12 +324,11 @@ def _histograms(fit: Fit, ax: Any, along: int, doses: Array) -> dict[str, Any]:
 
 
 def _make_room(ax: Any, ratio: bool, discrete: bool) -> None:
-    """Fit all curves between the histogram and the legend."""
+    """Fit all curves above the histogram."""
     limits = ax.dataLim.intervaly
     low, high = np.log(np.maximum(limits, ax.dataLim.minposy)) if ratio else limits
     span = high - low or 1.0
-    above = 0.07 * len(ax.get_legend_handles_labels()[0]) if discrete else 0.15
-    limits = np.array([low - (0.06 if discrete else 2 * _FOOT) * span, high + above * span])
+    limits = np.array([low - (0.06 if discrete else 2 * _FOOT) * span, high + 0.06 * span])
     if ratio:
         ax.set_yscale("log")
     ax.set_ylim(np.exp(limits) if ratio else limits)

@@ -30,7 +30,7 @@ def entry(name: str) -> str:
     return " " + label_text(name, 56, 1)
 
 
-def finish(ax: Any, xlabel: str, ylabel: str, legend: dict[str, Any], **placing: Any) -> Any:
+def finish(ax: Any, xlabel: str, ylabel: str, legend: dict[str, Any]) -> Any:
     """Label the axes, and add the `legend`'s artists to whatever the axes already list."""
     ax.set(xlabel=label_text(xlabel), ylabel=label_text(ylabel, 48))
     for axis in (ax.xaxis, ax.yaxis):
@@ -41,8 +41,25 @@ def finish(ax: Any, xlabel: str, ylabel: str, legend: dict[str, Any], **placing:
     for name, artist in legend.items():
         artist.set_label(entry(name))
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small", **placing)
+        _legend_above(ax)
     return ax
+
+
+def _legend_above(ax: Any) -> None:
+    """Set the legend between the axes and their title, where it can cover nothing."""
+    figure, cell = ax.figure, ax.get_subplotspec()
+    look = {"frameon": False, "fontsize": "small", "borderaxespad": 0.2, "columnspacing": 1.2}
+    for columns in (3, 2, 1):
+        legend = ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, **look)
+        if (box := legend.get_window_extent()).width <= ax.bbox.width:
+            break
+    if title := ax.get_title():
+        ax.set_title(title, fontsize="medium", pad=6 + 72 * box.height / figure.dpi)
+    if cell is not None and figure.get_layout_engine() is None:  # then nothing else makes room
+        left, bottom, width, height = cell.get_position(figure).bounds
+        height = max(height - box.height / figure.bbox.height, height / 2)
+        ax.set_position([left, bottom, width, height])
+        ax.set_in_layout(True)
 
 
 def log_axis(axis: Any) -> None:

@@ -58,8 +58,7 @@ def draw_survival(
         ax.fill_between(times[:known], lower, upper, step="post", color=own, alpha=0.15, lw=0)
         (legend[name],) = ax.step(times[:known], estimate, where="post", color=own, lw=1.8)
     ylabel = f"Share {'with' if incidence else 'without'} {fit.design.outcome}, with 95% intervals"
-    place = "upper left" if incidence else "lower left"
-    finish(ax, fit.design.outcome_unit, ylabel, legend, loc=place)
+    finish(ax, fit.design.outcome_unit, ylabel, legend)
     if "at_risk" in table:
         _numbers_at_risk(fit, ax, doses, times[-1], [line.get_color() for line in legend.values()])
     return ax

@@ -34,6 +34,11 @@ class Section:
     lines: tuple[str, ...] = ()
 
 
+def fixed(value: float, decimals: int = 3) -> str:
+    """Write a number for a cell, with no sign on a zero."""
+    return f"{value:z.{decimals}f}"
+
+
 def printable(text: str) -> str:
     """Spell out control characters, which would break a line or command a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

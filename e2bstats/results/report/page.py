@@ -169,10 +169,14 @@ def _figure(name: str, image: bytes, caption: str) -> str:
 
 @quiet()
 def web_page(
-    fit: Fit, notes: list[Note], images: dict[str, bytes], policies: Section | None = None
+    fit: Fit,
+    notes: list[Note],
+    images: dict[str, bytes],
+    policies: Section | None = None,
+    details: bool = False,
 ) -> str:
     """Return one HTML document that needs no other file. It leads with the answer."""
-    effects, *others = sections(fit)
+    effects, *others = sections(fit, details)
     title = _text(effects.heading)
     captions = {} if fit.method.adjusts else {"curve": _UNADJUSTED}
     if fit.kind.cox:
@@ -194,26 +198,25 @@ def web_page(
     if policies is not None:
         figure = _figure("policy", images["policy"], _POLICY)
         asked = [f'<div class="pair">{figure}<div>', section_html(policies), "</div></div>"]
-    remarks = [
+    warnings = [
         f'<p class="warning"><b>Warning.</b> {_text(note.text)}</p>'
+        for note in notes
         if note.category
-        else f"<p>{_text(note.text)}</p>"
-        for note in sorted(notes, key=lambda note: note.category is None)
     ]
     lines = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width,initial-scale=1">',
         f"<title>{title}</title><style>{TABLE_STYLE}{_STYLE}</style></head>",
         f'<body><main class="e2bstats"><h1>{title}</h1><p>{_text(fit.method.title)}</p>',
+        facts_html(tuple(facts(fit))),
+        *warnings,
         *asked,
         f'<div class="pair">{figures[0]}<div>',
         section_html(replace(effects, heading="Estimates")),
-        *remarks,
         "</div></div>",
-        *(["<h2>Checks</h2>", '<div class="pair">', *figures[1:], "</div>"] if figures[1:] else []),
-        "<h2>Details</h2>",
-        facts_html(tuple(facts(fit))),
         *map(section_html, others),
+        *(f"<p>{_text(note.text)}</p>" for note in notes if not note.category),
+        *(["<h2>Checks</h2>", '<div class="pair">', *figures[1:], "</div>"] if figures[1:] else []),
         "</main></body></html>\n",
     ]
     return "\n".join(lines)

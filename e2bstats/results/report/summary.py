@@ -3,43 +3,33 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from functools import reduce
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.design.panel import Panel
+from e2bstats.design.sampling import Sampling
 from e2bstats.design.treatment import Treatment
-from e2bstats.errors import E2BError, clipped, counted, listing, tally
+from e2bstats.errors import E2BError, counted, listing, tally
 from e2bstats.estimands.curves import coefficient_table, has_coefficients
 from e2bstats.estimands.doses import AT
 from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.survival import has_competing
-from e2bstats.fitting.fit import Fit, Group
+from e2bstats.fitting.fit import Fit
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.reading.joining import LATER_ROWS
-from e2bstats.results.balance.imbalance import (
-    distance_correlation,
-    imbalance,
-    largest_shift,
-    measure_in_words,
-    quick_leftover,
-    worst_copy,
-)
-from e2bstats.results.balance.leftover import KINDS
 from e2bstats.results.frames import total_ess
 from e2bstats.results.headline import curve_label, headline
 from e2bstats.results.notes import Note
 from e2bstats.results.notes.estimates import estimate_notes
 from e2bstats.results.notes.events import event_counts
 from e2bstats.results.notes.follow_up import reach_in_words
-from e2bstats.results.notes.weights import top_share
-from e2bstats.results.report.document import Section, Summary, text_table, wrap
-from e2bstats.variance.weight_variance import theorem2
+from e2bstats.results.report.diagnostics import diagnostics
+from e2bstats.results.report.document import Section, Summary, fixed, text_table, wrap
 from e2bstats.weighting.weights import effective_size
 
 _LOSS = (
@@ -50,7 +40,6 @@ _SHARED = (
     "{:.0%} of the noise is shared within each {}, so the weights lean on comparisons within "
     "clusters. That can move the estimate, and not only its errors"
 )
-_BALANCE_ROWS = 4
 _EFFECT_ROWS = 24
 _BASIS_COLUMN = re.compile(r"\)\[\d+\](:|$)")
 _STARS = ((0.001, "***"), (0.01, "** "), (0.05, "*  "), (0.1, ".  "), (np.inf, "   "))
@@ -62,15 +51,11 @@ def _numbers(values: Any, digits: int) -> list[str]:
     decimals = int(np.clip(digits - 1 - np.floor(np.log10(min(sizes))), 0, 99))
     if len(f"{max(sizes):.{decimals}f}") > 10:
         return [written(v, digits) for v in values]
-    return [_fixed(v, decimals) for v in values]
+    return [fixed(v, decimals) for v in values]
 
 
 def _pvalue(p: float) -> str:
     return "<2e-16" if p < 2e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
-
-
-def _fixed(value: float, decimals: int = 3) -> str:
-    return f"{value:z.{decimals}f}"
 
 
 def _described(fit: Fit, variable: Treatment) -> str:
@@ -132,16 +117,16 @@ def _survey(fit: Fit) -> str:
     units = names.get("cluster", names.get("unit", "rows"))
     words = f"{sizes.sum():,} sampling units ({units}) in {np.count_nonzero(sizes):,} strata"
     weights = names.get("sampling_weights", names.get("weights"))
-    df = " to ".join(f"{df:,}" for df in sorted({f(fit.group_df) for f in (min, max)}))
-    return (
-        f"{words} ({names['strata']}), {f'weights {weights}' if weights else 'no weights'}; {df} df"
-    )
+    own = reduce(Sampling.joined, (group.sample.sampling for group in fit.groups))
+    used = f"{own.clusters:,} with rows here, " if 0 < own.clusters < sizes.sum() else ""
+    df = " to ".join(f"{df:,}" for df in sorted({f(np.asarray(fit.group_df)) for f in (min, max)}))
+    weighted = f"weights {weights}" if weights else "no weights"
+    return f"{words} ({names['strata']}), {weighted}; {used}{df} df"
 
 
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     """Yield the lines at the summary's head."""
-    design, estimate, family = fit.design, fit.estimate, fit.regression.family
-    treatment = fit.treatment
+    design, family, treatment = fit.design, fit.regression.family, fit.treatment
     yield from _roles(fit)
     yield "Call", fit.call
     yield from _panel_facts(fit) if treatment.periods else [("Rows", _rows(fit))]
@@ -163,37 +148,47 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         yield "Events", event_counts(fit)
     if reach := reach_in_words(fit):
         yield "Follow-up", reach
+    if "strata" in design.argument_names:
+        yield "Design", _survey(fit)
+    if fit.copies:
+        yield "Pooled", f"{len(fit.copies)} imputed copies, by Rubin's rules"
+    if fit.ensemble is not None:
+        yield "Ensemble", f"{len(fit.ensemble.thetas):,} members; see curve() for mean and spread"
+
+
+def _errors(fit: Fit) -> Iterator[str]:
+    """Say what the errors allow for, and what clusters did to the estimate itself."""
+    estimate, names = fit.estimate, fit.design.argument_names
+    words = f"Errors: {estimate.vcov}: {estimate.description}"
+    clustered = estimate.clusters and "strata" not in names
+    yield f"{words}; {estimate.clusters:,} clusters of {names['cluster']}" if clustered else words
+    qualities = [group.quality for group in fit.groups if group.quality and fit.method.learns]
+    if round(rho := max((one.correlation or 0 for one in qualities), default=0), 1):
+        yield f"Clusters: {'up to ' if qualities[1:] else ''}" + _SHARED.format(
+            rho, names["cluster"]
+        )
+
+
+def _workings(fit: Fit) -> Iterator[str]:
+    """Describe the solver, the training and the outcome model."""
     groups = () if fit.copies else fit.groups
     for label, group in zip(fit.labels, groups):
         where, dual, trained = label and f"{label}: ", group.weighting.dual, group.weighting.trained
         if dual is not None:
             strictness = f"{dual.norm.upper()} penalty {dual.gamma:g}" if dual.gamma else "exact"
             strictness = f"tolerance {dual.tol:g}" if dual.tol else strictness
-            yield "Solver", f"{where}converged, {len(dual.duals):,} constraints, {strictness}"
+            yield f"Solver: {where}converged, {len(dual.duals):,} constraints, {strictness}"
         if trained is not None:
             run, loss = trained.run, trained.run.losses.min() / trained.run.eb_loss
             steps = f"{run.steps[-1]:,} steps on {trained.rows:,} rows"
-            yield "Training", f"{where}{steps}; loss {loss:.0%} of EB's"
+            yield f"Training: {where}{steps}; loss {loss:.0%} of EB's"
         if group.quality is not None:
-            yield "Model", where + _model(group.quality)
-            if fit.method.learns and round(rho := group.quality.correlation or 0, 1):
-                yield "Clusters", where + _SHARED.format(rho, design.argument_names["cluster"])
-    if any(group.weighting.trained for group in groups):
-        yield "Loss", _LOSS
-    errors = f"{estimate.vcov}: {estimate.description}"
-    if "strata" in design.argument_names:
-        yield "Design", _survey(fit)
-    elif estimate.clusters:
-        errors += f"; {estimate.clusters:,} clusters of {design.argument_names['cluster']}"
-    yield "Errors", errors
-    if fit.copies:
-        yield "Pooled", f"{len(fit.copies)} imputed copies, by Rubin's rules"
-    for label, group in zip(fit.labels, groups):
+            yield f"Model: {where}{_model(group.quality)}"
         if group.bias_share is not None:
             share = f"{group.bias_share:.0%} of the curve's squared standard error"
-            yield "Bias", f"{label and f'{label}: '}estimated bias is {share}"
-    if fit.ensemble is not None:
-        yield "Ensemble", f"{len(fit.ensemble.thetas):,} members; see curve() for mean and spread"
+            yield f"Bias: {where}estimated bias is {share}"
+    if any(group.weighting.trained for group in groups):
+        yield f"Loss: {_LOSS}"
 
 
 def _target(fit: Fit) -> str:
@@ -240,7 +235,7 @@ def _effects(fit: Fit) -> Section:
     elif design.curve.joint:
         scale = ", on the log scale" if fit.kind.cox else ""
         lines.append(f"Variables that a row does not name are averaged over everyone{scale}.")
-    lines += [*_tests(fit), *(note.text for note in estimate_notes(fit))]
+    lines += [*_tests(fit), *_errors(fit), *(note.text for note in estimate_notes(fit))]
     heading = f"Effects of {subject}" if fit.method.adjusts else heading
     return Section(heading, header, tuple(rows), tuple(lines))
 
@@ -251,19 +246,19 @@ def _to_its_error(values: list[float]) -> list[str]:
     decimals = int(np.clip(2 - np.floor(np.log10(error)), 0, 99)) if 0 < error < np.inf else 3
     if len(f"{size:.{decimals}f}") > 10:
         return [written(value, 4) for value in values]
-    return [_fixed(value, decimals) for value in values]
+    return [fixed(value, decimals) for value in values]
 
 
 def _tests(fit: Fit) -> Iterator[str]:
     several = len(fit.estimate.theta) > 2
-    scale = fit.regression.family.link_name.lower()
+    scale = "log hazard" if fit.kind.cox else fit.regression.family.link_name.lower()
     scale = "" if fit.regression.family.linear else f" on the {scale} scale"
     tests = {("flat", ""): "Test of no effect at any dose"} if several else {}
     tests |= {
         ("proportional", ""): "Test of proportional hazards",
         ("additive", ""): f"Test of no interaction{scale}",
         ("parallel", "modifiers"): f"Test of no modification{scale}",
-        ("parallel", "subgroups"): "Test of equal effects in all subgroups",
+        ("parallel", "subgroups"): f"Test of equal effects in all subgroups{scale}",
     }
     if fit.treatment.periods:
         del tests["additive", ""]
@@ -304,68 +299,6 @@ def _coefficients(fit: Fit) -> Section:
     return Section(heading, tuple(header), tuple(zip(*columns)), (line,))
 
 
-def _weights(label: str, group: Group) -> Section:
-    sample, w, dual = group.sample, group.weighting.weights, group.weighting.dual
-    columns = {"Weight": w}
-    if dual is not None:
-        columns["Its Std.Error"] = w * np.sqrt(theorem2(group.weighting, dual))
-    rows = tuple(
-        (
-            name,
-            *(
-                written(q, 4) if q > 1e-5 else "<0.00001"
-                for q in np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
-            ),
-        )
-        for name, values in columns.items()
-    )
-    size, hundredth = effective_size(w), top_share(w, max(1, round(sample.n / 100)))
-    lines = [f"Effective sample size: {size:,.1f} of {sample.n:,} ({size / sample.n:.0%})"]
-    for arm, members in () if sample.treatment.periods else sample.arms.items():
-        lines.append(f"In {arm}: {effective_size(w[members]):,.1f} of {members.sum():,}")
-    lines.append(
-        f"Share of all weight: largest {top_share(w, 1):.1%}, largest five "
-        f"{top_share(w, 5):.1%}, largest 1% {hundredth:.1%}"
-    )
-    if dual is not None:
-        lines.append("Std.Error: how much a weight itself varies between samples (Theorem 2).")
-    header = ("", "Min", "1Q", "Median", "3Q", "Max")
-    return Section(f"Weights{label and ' in '}{label} (mean 1)", header, rows, tuple(lines))
-
-
-def _balance(fit: Fit, position: int) -> Section:
-    label, group = fit.labels[position], fit.groups[position]
-    sample, w = group.sample, group.weighting.weights
-    names, rows = sample.scaling.level_names(), list[tuple[str, ...]]()
-    left: dict[str, list[tuple[Array, str]]] = {}
-    for one in fit.members:
-        lead = f"{one.treatment.label}: " if fit.treatment.members else ""
-        before, after = (imbalance(one.groups[position].sample, v) for v in (sample.s, w))
-        shown = np.lexsort((-np.abs(before), -np.abs(after).round(3)))
-        shown = shown[: max(_BALANCE_ROWS // len(fit.members), 1)]
-        rows += [(lead + names[j], _fixed(before[j]), _fixed(after[j])) for j in shown]
-        for kind, values in quick_leftover(one, position).items():
-            worst = np.lexsort(values.round(3))[-1]
-            name = ("" if kind == "curve" else lead) + clipped(names[worst], 36)
-            left.setdefault(kind, []).extend([(values[:, worst], name)] if values.any() else [])
-    for kind in (kind for kind in KINDS if left.get(kind)):
-        values, name = max(left[kind], key=lambda pair: pair[0][1])
-        rows.append((f"{KINDS[kind]}, worst: {name}", *map(_fixed, values)))
-    rows.append(("Distance correlation", *map(_fixed, distance_correlation(group))))
-    shift = largest_shift(sample, w)
-    if not sample.target.plain:
-        rows.append(
-            ("SDs from the target, worst", *map(_fixed, (largest_shift(sample, sample.s), shift)))
-        )
-    lines = [f"Means lie up to {shift:.3f} SD from the target's."] if shift > 5e-4 else []
-    if fit.treatment.periods:
-        lines.append("After the first period, each confounder is what its past does not predict.")
-    if len(names) > len(shown):
-        lines.append(f"The worst {len(shown)} of {len(names):,} columns lead; balance() has all.")
-    heading = f"Balance{label and ' in '}{label} ({measure_in_words(fit)})"
-    return Section(heading, ("", "Before", "After"), tuple(rows), tuple(lines))
-
-
 def policy_section(fit: Fit, table: pd.DataFrame, notes: list[Note]) -> Section:
     """Lay out the table that `Results.policy` returns."""
     rows = []
@@ -378,29 +311,28 @@ def policy_section(fit: Fit, table: pd.DataFrame, notes: list[Note]) -> Section:
     return Section(f"Policies on {fit.design.curve.name}", header, tuple(rows), tuple(lines))
 
 
-def sections(fit: Fit) -> list[Section]:
+def sections(fit: Fit, details: bool) -> list[Section]:
     """Return the summary's tables, the effects first."""
     found = [_effects(fit)]
     if fit.regression.smoother is None or fit.copies:
         found.append(_coefficients(fit))
-    shown, which = worst_copy(fit), ", in the least balanced copy" if fit.copies else ""
-    for position, (label, group) in enumerate(zip(fit.labels, shown.groups)):
-        if group.sample.scaling.names:
-            own = _weights(label, group), _balance(shown, position)
-            found += [replace(section, heading=section.heading + which) for section in own]
+    found += diagnostics(fit, details)
+    if details and (lines := tuple(_workings(fit))):
+        found.append(Section("Details", lines=lines))
     return found
 
 
-def summarize(fit: Fit, notes: list[Note], asked: Sequence[Section] = ()) -> Summary:
-    """Return the full report, led by any sections that were `asked` for."""
-    effects, *others = sections(fit)
-    if notes:
-        others.append(Section("Notes", lines=tuple(note.text for note in notes)))
-    if warned := sum(note.category is not None for note in notes):
-        noun = "warnings" if warned > 1 else "warning"
-        line = f"Read the {noun} under Notes before you rely on these."
-        effects = replace(effects, lines=(*effects.lines, line))
-    return Summary(fit.method.title, tuple(facts(fit)), (*asked, effects, *others))
+def summarize(
+    fit: Fit, notes: list[Note], details: bool = False, asked: Sequence[Section] = ()
+) -> Summary:
+    """Return the report in a paper's order. Sections that were `asked` for lead the effects."""
+
+    def listed(heading: str, warnings: bool) -> list[Section]:
+        lines = tuple(note.text for note in notes if (note.category is not None) == warnings)
+        return [Section(heading, lines=lines)] if lines else []
+
+    parts = *listed("Warnings", True), *asked, *sections(fit, details), *listed("Notes", False)
+    return Summary(fit.method.title, tuple(facts(fit)), parts)
 
 
 def short_form(fit: Fit, notes: list[Note]) -> str:

@@ -57,6 +57,13 @@ def wide(empirical: bool = True) -> Prior:
     -------
     prior
         A value for `e2b`'s `prior`.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, e2b, priors
+    >>> blind = priors.wide(empirical=False)
+    >>> e2b("wt82_71 ~ qsmk | age", datasets.nhefs(), prior=blind).nobs
+    1566
     """
     if empirical:
         return Prior("wide", _empirical)
@@ -70,6 +77,12 @@ def linear() -> Prior:
     -------
     prior
         A value for `e2b`'s `prior`.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, e2b, priors
+    >>> e2b("wt82_71 ~ qsmk | age", datasets.nhefs(), prior=priors.linear()).nobs
+    1566
     """
     return Prior("linear", partial(_equal, ("linear", "outliers", "dose", "raw dose")))
 
@@ -81,6 +94,12 @@ def hermite() -> Prior:
     -------
     prior
         A value for `e2b`'s `prior`.
+
+    Examples
+    --------
+    >>> from e2bstats import datasets, e2b, priors
+    >>> e2b("wt82_71 ~ qsmk | age", datasets.nhefs(), prior=priors.hermite()).nobs
+    1566
     """
     return Prior(
         "Hermite", partial(_equal, ("linear", "outliers", "dose", "raw dose", "dose powers"))
@@ -94,6 +113,13 @@ def piecewise() -> Prior:
     -------
     prior
         A value for `e2b`'s `prior`.
+
+    Examples
+    --------
+    >>> from e2bstats import Training, datasets, e2b, priors
+    >>> options = {"prior": priors.piecewise(), "training": Training(steps=5, draws=20)}
+    >>> e2b("wt82_71 ~ qsmk | age", datasets.nhefs(), **options).nobs
+    1566
     """
     return Prior(
         "piecewise smooth", partial(_drawn, partial(_additive, _kinked, np.positive), True)
@@ -110,6 +136,13 @@ def positive() -> Prior:
     -------
     prior
         A value for `e2b`'s `prior`.
+
+    Examples
+    --------
+    >>> from e2bstats import Training, datasets, e2b, priors
+    >>> options = {"prior": priors.positive(), "training": Training(steps=5, draws=20)}
+    >>> e2b("wt82_71 ~ qsmk | age", datasets.nhefs(), **options).nobs
+    1566
     """
     return Prior("positive Hermite", partial(_drawn, partial(_additive, _cubic, np.abs), True))
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.keywords import NoiseModel, all_suggesting
 from e2bstats.errors import E2BError, check_choice, check_count, check_number
 
 # The weight of KL(w ‖ s) beside the log loss. 0.1 is no more accurate, and 1 costs about 3%.
@@ -17,6 +18,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
+@all_suggesting
 @dataclass(frozen=True, kw_only=True)
 class Training:
     """How `e2b` trains its network.
@@ -48,12 +50,18 @@ class Training:
         For ``"paper"``: steps between validations, and validations without gain before stopping.
     split : float
         For ``"paper"``: the share of rows on which the dual is solved during training.
+
+    Examples
+    --------
+    >>> from e2bstats import Training, datasets, e2b
+    >>> e2b("wt82_71 ~ qsmk | age", datasets.nhefs(), training=Training(noise="constant")).nobs
+    1566
     """
 
     steps: int | None = None
     hidden: int | None = None
     features: Callable[[Array, pd.DataFrame], Any] | None = None
-    noise: str | Callable[[Array], Any] = "varying"
+    noise: NoiseModel | Callable[[Array], Any] = "varying"
     max_rows: int = 30_000
     draws: int = 400
     learning_rate: float = 1e-3
@@ -74,7 +82,7 @@ class Training:
         check_number("weight_decay", self.weight_decay)
         check_number("split", self.split, 0.05, 0.95)
         if not callable(self.noise):
-            check_choice("noise, unless it is a function,", self.noise, ("varying", "constant"))
+            check_choice("noise, unless it is a function,", self.noise, get_args(NoiseModel))
         if not (self.features is None or callable(self.features)):
             raise E2BError("features must be a function of the doses and the confounders.")
 

@@ -86,6 +86,7 @@ def every_kind():
         "modified": eb("event ~ arm * hinge(x1) + site | x1 + site", data, target=data[::3]),
         "joint_hazard": eb("Surv(exp(y), x4 < 1) ~ (a + cut(x3, 2)) * x1 | x1", data, by="g"),
         "history": e2b("y ~ ns(cumulative(a), 2) + latest(a) | x1", long, unit="id", time="t"),
+        "survey": eb("y ~ a | x1", data, strata="g", cluster="cl", subset=data.x2 > -1),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
     }
 
@@ -159,7 +160,8 @@ def describe(res, wanted=None):
 def assert_whole(res, expected):
     """Check a result against what `describe` once gave."""
     found = describe(res, expected["tables"])
-    assert set(expected["facts"]) <= set(found["facts"])
+    report = " ".join(str(res.summary(details=True)).split())
+    assert [line for line in expected["facts"] if " ".join(line.split()) not in report] == []
     for name, table in expected["tables"].items():
         for row, cells in table.items():
             for column, value in cells.items():

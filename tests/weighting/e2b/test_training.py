@@ -199,7 +199,7 @@ def test_algorithm_1_tunes_its_penalty_unless_told():
 
     def solver(**options):
         res = e2b(sim.formula, sim.data, algorithm="paper", training=training, **options)
-        return str(res.summary()).split("constraints, ")[1].splitlines()[0]
+        return str(res.summary(details=True)).split("constraints, ")[1].splitlines()[0]
 
     assert solver() == solver(penalty="auto") != "exact"
     assert (solver(penalty=0), solver(tol=0.1)) == ("exact", "tolerance 0.1")
