@@ -71,10 +71,7 @@ def test_links_lead_somewhere_and_every_vignette_is_listed():
         for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8"))
     }
     assert [target for page, target in links if not (page.parent / target).exists()] == []
-    first = ROOT / "vignettes" / "index.md"
-    assert {page.parent / target for page, target in links if page in (PAGES[0], first)} >= set(
-        PAGES[1:]
-    )
+    assert {ROOT / target for page, target in links if page == PAGES[0]} >= set(PAGES[1:])
 
 
 def public():

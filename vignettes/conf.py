@@ -19,7 +19,7 @@ def write_math(writer, node):
     """Typeset as MathML, so that the site needs no script from elsewhere."""
     block = isinstance(node, nodes.math_block)
     math = convert(node.astext(), display="block" if block else "inline")
-    writer.body.append(f'<div class="math">{math}</div>' if block else math)
+    writer.body.append(f"<p>{math}</p>" if block else math)
     raise nodes.SkipNode
 
 

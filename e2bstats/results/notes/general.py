@@ -221,6 +221,8 @@ def _confounded_factors(group: Group) -> Iterator[Note]:
         chance = stats.chi2.isf(_CHANCE, levels - 1) / effective_size(sample.s)
         if levels > 2 and after > limit and before**2 > chance:
             remedy = "Use eb or e2b" if dual is None else "Loosen the balance less, or merge levels"
+            if levels > sample.n / _FEW_CLUSTERS:
+                remedy += ". If they are a panel's units, take differences over time instead"
             yield Note(
                 f"Taken together, the {levels:,} levels of {name} are still correlated with "
                 f"{sample.treatment.label} ({after:.2f}; {before:.2f} before weighting), so the "

@@ -67,7 +67,7 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     elif sample.treatment.discrete:
         remedy = "common_support=True drops them" if not fit.design.trimmed else "Leave them out"
         if not fit.design.trimmed and fit.method.has_estimand:
-            remedy = f"estimand='ATO' asks about those who could have had any level, and {remedy}"
+            remedy = f"{remedy}, and estimand='ATO' gives them less weight"
     yield Note(
         f"{worst.share:.0%} of the target population{among} has practically no chance of "
         f"{clipped(view.treatment.name)} {view.treatment.at} "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.linalg import orth
@@ -23,13 +24,10 @@ _ALMOST_NONE = 0.01  # of the mean weight
 _CLEAR_GAIN = 1.3  # in effective sample size, for a remedy to be named
 _MOST_IMBALANCE = 0.25  # that a remedy may leave, or it would undo the adjustment
 _WIDE = 300  # constraints, from which a tol takes too long to try
-_NO_REMEDY = (
-    "No weights that were tried are much more even and still balanced. Keep to doses that all "
-    "kinds of unit receive (see overlap()), or use fewer terms."
-)
+_NO_REMEDY = "No weights that were tried are much more even and still balanced."
 _UNDOES = (
-    "More even weights move the estimate beyond its error, so they probably let confounding back "
-    "in. Keep to doses that all kinds of unit receive (see overlap())."
+    "More even weights move the estimates beyond their errors, so they probably let confounding "
+    "back in."
 )
 
 
@@ -49,7 +47,7 @@ def weight_notes(fit: Fit, group: Group) -> Iterator[Note]:
     for where, rows in {k: v for one in views for k, v in one.parts.items()}.items():
         faults = list(_faults(weights[rows], where, enough, pool))
         if faults:
-            faults[0] += " " + _remedy(fit, group, rows)
+            faults[0] += " " + _remedy(fit, group, rows, where)
         yield from (Note(words, WeightWarning) for words in faults)
 
 
@@ -68,7 +66,7 @@ def _faults(w: Array, where: str, enough: int, pool: bool) -> Iterator[str]:
         yield f"Five rows hold {share:.0%} of the weight{where}. Look at those rows."
 
 
-def _remedy(fit: Fit, group: Group, rows: Array) -> str:
+def _remedy(fit: Fit, group: Group, rows: Array, where: str) -> str:
     """Name the first way that clearly raises the effective sample size of these rows."""
     sample, wanted = group.sample, _CLEAR_GAIN * effective_size(group.weighting.weights[rows])
     if effective_size(sample.s[rows]) < wanted or not sample.scaling.names:
@@ -81,24 +79,34 @@ def _remedy(fit: Fit, group: Group, rows: Array) -> str:
         size = effective_size(weights[rows])
         if size <= wanted or np.abs(imbalance(sample, weights)).max() > allowed:
             continue
-        moved, by_chance = _movement(fit, group, weights)
+        # A keyword holds for every subgroup, so its cost is the worst of theirs.
+        theirs = (weights if one is group else _under(fit, one, words) for one in fit.groups)
+        moved, by_chance = max(map(partial(_movement, fit), range(len(fit.groups)), theirs))
         if moved <= by_chance:
             return (
                 f"{words} an effective sample size of about "
-                f"{written(float(f'{size:.2g}'), commas=True)}, and moves estimates by up to "
-                f"{moved:.1f} standard errors."
+                f"{written(float(f'{size:.2g}'), commas=True)}{where}. It moves estimates by up "
+                f"to {moved:.1f} standard errors."
             )
         refused = _UNDOES
-    return refused
+    if sample.treatment.discrete:
+        return f"{refused} See overlap() for the units that hardly ever get some level."
+    return f"{refused} Keep to doses that all kinds of unit receive (see overlap())."
 
 
-def _movement(fit: Fit, group: Group, weights: Array) -> tuple[float, float]:
+def _under(fit: Fit, group: Group, remedy: str) -> Array | None:
+    return next((weights for words, weights in _alternatives(fit, group) if words == remedy), None)
+
+
+def _movement(fit: Fit, position: int, weights: Array | None) -> tuple[float, float]:
     """Return the most standard errors by which other `weights` move an estimate, and its limit.
 
     For the change d (q) in θ, whose covariance is V (q, q), that is √(dᵀ V⁻¹ d). Less noise alone
     moves each of the effect's coefficients by up to about one; more than that is confounding.
     """
-    position = [one is group for one in fit.groups].index(True)
+    if weights is None:
+        return np.inf, 0.0
+    group = fit.groups[position]
     own = np.split(np.arange(len(fit.estimate.theta)), len(fit.groups))[position]
     try:
         gaps = fit.regression.fit(group.sample, weights, group.response).theta
@@ -124,7 +132,11 @@ def _alternatives(fit: Fit, group: Group) -> Iterator[tuple[str, Array]]:
             weights = constraints.solve(sample, weighting.basis, even, gamma).weights
             if tunable:
                 asked = f"evenness=1000 with {keyword}" if keyword else "evenness=1000"
-                yield f"A larger evenness allows more bias; at the far end, {asked} gives", weights
+                yield (
+                    f"A larger evenness allows more bias, which can widen the intervals; at the "
+                    f"far end, {asked} gives",
+                    weights,
+                )
             else:
                 based = not fit.method.learns and dual is not None and (dual.log_base != even).any()
                 changes = " and ".join(filter(None, ("no base_weights" if based else "", keyword)))

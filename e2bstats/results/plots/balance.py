@@ -66,7 +66,7 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
     ax.set_yticks(at, [label_text(names[j], 36, 1) for j in rows], fontsize=font)
     if len(names) > len(rows):
         ax.set_title(f"The worst {len(rows)} of {len(names):,} columns", fontsize="medium")
-    ax.set_xlim(right=1.55 * max(before.max(), worst.max(), IMBALANCED))  # room for the legend
+    ax.set_xlim(right=1.1 * max(before.max(), worst.max(), IMBALANCED))
     return finish(ax, f"Absolute {measure_in_words(fit)}", "", legend)
 
 

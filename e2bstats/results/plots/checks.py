@@ -39,7 +39,8 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
         for x, y, size in zip(doses, shares, part["ess"]):  # in a row above all the lines
             words = f"{size:,.0f}: too few" if np.isnan(y) else f"{size:,.0f}"
             place = (x, 1 - _ROW * (k + 1) + _ROW / 4), None, ("data", "axes fraction")
-            ax.annotate(words, *place, ha="center", size="small", color=own)
+            side = "left" if np.isnan(y) and x == doses[0] else "center"
+            ax.annotate(words, *place, ha=side, size="small", color=own)
     legend.pop("", None)
     limit = ax.axhline(100 * WARNING_SHARE, color=GREY, ls=":")
     legend[f"Warning level, {WARNING_SHARE:.0%}"] = limit
@@ -183,5 +184,5 @@ def _mark_benchmarks(ax: Any, table: pd.DataFrame, groups: int, top: float) -> N
             va="center",
             size="small",
             annotation_clip=False,
-            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.6, "relpos": (0, 0.5)},
+            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.8, "ls": ":", "relpos": (0, 0.5)},
         )

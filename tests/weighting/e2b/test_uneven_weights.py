@@ -128,3 +128,16 @@ def test_evenness_is_checked_and_has_a_flag(data, capsys):
             e2b("y ~ a | x1", data, **options)
     main(["--example", "--evenness", "2"])
     assert "evenness=2" in capsys.readouterr().out
+
+
+def test_a_remedy_s_cost_holds_in_every_subgroup(homes):
+    data = pd.concat([homes.assign(g=0), homes.assign(g=1)], ignore_index=True)
+    data["y"], formula = np.random.default_rng(0).normal(size=len(data)), "y ~" + NOX.split("~")[1]
+    fit, said = warned(eb, formula, data, by="g")
+    tol, cost = map(float, re.search(r"tol=([\d.]+) .*? up to ([\d.]+)", said).groups())
+    before, after = fit.curve(), eb(formula, data, by="g", tol=tol).curve()
+    moved = abs(after.estimate - before.estimate) / before.se
+    assert cost / 2 < moved.max() < cost + 0.05
+    data["y"] += 30 * data.g * data.lowstat  # which confounds the other subgroup alone
+    said = warned(eb, formula, data, by="g")[1]
+    assert "let confounding back in" in said and "tol=" not in said
