@@ -329,7 +329,7 @@ def test_the_command_line(rows, tmp_path, capsys):
 @pytest.mark.parametrize("method", [eb, e2b])
 def test_intervals_cover_at_modifiers_and_on_average(method):
     found = []
-    for seed in range(150):
+    for seed in range(600 if method is eb else 150):
         res = method("y ~ p * q * z | x + z", table(seed, 600).eval("y = y - a - b/2 - a*b/4"))
         at = {"p": 1, "q": [0, 1], "z": [-1, 1]}, {"p": 0, "q": [0, 1]}
         both = pd.concat([res.contrast(*at), res.contrast({"p": 1}, {"p": 0})])

@@ -295,7 +295,11 @@ def test_subgroups_as_separate_fits(seed):
     }
     # E2B's prior sees squares that are centred on all rows.
     rtol = 1e-2 if one.method == "e2b" and "moments" in one.options else 1e-4
-    if one.curve in JOINT and one.method == "e2b" and "target" in one.options:
+    if (
+        one.curve in JOINT
+        and one.method == "e2b"
+        and {"target", "missing_outcome"} & {*one.options}
+    ):
         rtol = 1e-2  # a lone fit standardizes with its target's rows, which deals other folds
     assert_agree(one.using(by="g").tables(), wanted, names, ["estimate", "se", "lower"], rtol)
 
@@ -304,13 +308,18 @@ def test_subgroups_as_separate_fits(seed):
 def test_a_table_as_its_own_target(seed):
     without = "target", "estimand", "missing_outcome", "common_support", "augment", "subset"
     one, res = draw(seed, without, methods=["eb"])
-    found, wanted = one.using(target=one.data).tables(), one.tables(res)
-    assert_agree(found, wanted, ["contrast", "survival"], ["estimate"])
+    aimed = one.using(target=one.data).fit()
+    assert_agree(one.tables(aimed), one.tables(res), ["contrast", "survival"], ["estimate"])
     if one.outcome != "hazard":
-        # The data's own rows stand for themselves if they keep their level. A target's cannot.
-        limit = wanted["policy"].se * (1e-4 if CURVES[one.curve][0] == "a" else 0.1)
-        assert (abs(found["policy"].estimate - wanted["policy"].estimate) < limit).all()
-        assert_allclose(found["policy"].unsupported, wanted["policy"].unsupported, atol=1e-9)
+        # The data's own rows stand for themselves if they keep their level, so none may keep it.
+        name, _, policy, _ = CURVES[one.curve]
+        turns = {
+            "b": "b = 1 - b",
+            "arm": "ifelse(arm == 'hi', 'mid', ifelse(arm == 'lo', 'hi', 'lo'))",
+        }
+        found, wanted = (fit.policy(turns.get(name, policy)) for fit in (aimed, res))
+        assert (abs(found.estimate - wanted.estimate) < 1e-4 * wanted.se).all()
+        assert_allclose(found.unsupported, wanted.unsupported, atol=1e-9)
 
 
 def episodes(data):

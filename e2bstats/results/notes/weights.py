@@ -73,16 +73,17 @@ def _remedy(fit: Fit, group: Group, rows: Array, where: str) -> str:
         if np.ptp(sample.s[rows]):
             return "The sampling weights are nearly as uneven by themselves. Check the largest."
         return "There are few rows to begin with, so only more data will help."
-    allowed = max(_MOST_IMBALANCE, np.abs(imbalance(sample, group.weighting.weights)).max())
+    now = np.abs(imbalance(sample, group.weighting.weights)).max()
     refused = _NO_REMEDY
     for words, weights in _alternatives(fit, group):
-        size = effective_size(weights[rows])
-        if size <= wanted or np.abs(imbalance(sample, weights)).max() > allowed:
+        size, left = effective_size(weights[rows]), np.abs(imbalance(sample, weights)).max()
+        if size <= wanted or left > max(_MOST_IMBALANCE, now):
             continue
         # A keyword holds for every subgroup, so its cost is the worst of theirs.
         theirs = (weights if one is group else _under(fit, one, words) for one in fit.groups)
         moved, by_chance = max(map(partial(_movement, fit), range(len(fit.groups)), theirs))
-        if moved <= by_chance:
+        # Where balance improves too, it is the present estimate that is at fault.
+        if moved <= by_chance or (now > max(left, _MOST_IMBALANCE) and np.isfinite(moved)):
             return (
                 f"{words} an effective sample size of about "
                 f"{written(float(f'{size:.2g}'), commas=True)}{where}. It moves estimates by up "

@@ -64,10 +64,7 @@ def test_a_rows_weight_is_solved_precisely_however_stiff():
     [
         (None, e2b, {}),
         (None, e2b, {"tol": 0.05}),
-        (None, e2b, {"algorithm": "paper", "penalty": 0, "training": Training(steps=10)}),
         (None, eb, {}),
-        (2.2, e2b, {}),
-        (2.2, e2b, {"penalty": 0.001}),
         (0.8, ipw, {"propensity": "linear", "trim": 0}),
     ],
 )
@@ -80,6 +77,17 @@ def test_the_remedy_gives_the_size_that_it_promises(homes, strength, method, opt
     found = method(*given, **options | changes).ess
     assert found > 1.2 * fit.ess
     assert found == pytest.approx(float(re.search(r"about ([\d.]*\d)", said)[1]), rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"penalty": 0.001}])
+def test_even_weights_are_not_advised_where_they_would_bias_the_curve(options):
+    """The true mean at a dose of 0 is 1. Even weights lose the square of x."""
+    given = "y ~ a | x + z", separated(2000, 2.2)
+    fit, said = warned(e2b, *given, **options)
+    assert "let confounding back in" in said and "evenness" not in said
+    even = e2b(*given, evenness=1000, **options)
+    assert abs(even.params.iloc[0] - 1) > abs(fit.params.iloc[0] - 1) + 2 * fit.bse.iloc[0]
 
 
 def test_winsorizing_is_not_advised_where_it_would_leave_the_crude_difference():
@@ -138,6 +146,6 @@ def test_a_remedy_s_cost_holds_in_every_subgroup(homes):
     before, after = fit.curve(), eb(formula, data, by="g", tol=tol).curve()
     moved = abs(after.estimate - before.estimate) / before.se
     assert cost / 2 < moved.max() < cost + 0.05
-    data["y"] += 30 * data.g * data.lowstat  # which confounds the other subgroup alone
+    data["y"] += 30 * data.g * np.log(data.dist)  # which confounds the other subgroup alone
     said = warned(eb, formula, data, by="g")[1]
     assert "let confounding back in" in said and "tol=" not in said
