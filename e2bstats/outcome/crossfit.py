@@ -39,7 +39,7 @@ class Folded:
     sample: Sample
     scale: Scale
     models: Array
-    correlation: float
+    correlation: float | None
 
     @cached_property
     def y(self) -> Array:
@@ -105,14 +105,16 @@ def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
     whole = None
     if on_link and not rows.scale.linear:
         whole, y, noise = _on_link(rows.scale, features, values, y, noise)
-    white = noise.whiten(np.column_stack([np.ones(len(y)), y, values]))
-    total = white.T @ white
+    total, correlated = noise.cross_products(values.__getitem__, y, values.shape[1])
+    all_rows = Moments.from_products(len(y), total, correlated)
     if whole is None:
-        moments = Moments.from_products(noise.count, total)
-        whole = empirical_ridge(moments, features.block, features.group)
+        whole = empirical_ridge(all_rows, features.block, features.group)
+    scaled = noise.scaled(np.column_stack([np.ones(len(y)), y, values]))
     fits = np.empty((len(rows.held_out), 1 + values.shape[1]))  # the intercept comes first
-    for fit, part in zip(fits, map(white.__getitem__, rows.held_out)):
-        moments = Moments.from_products(len(y) - len(part), total - part.T @ part)
+    for fit, part in zip(fits, map(scaled.__getitem__, rows.held_out)):
+        rest = total - part.T @ part
+        moments = Moments.from_products(len(y) - len(part), rest, rest)
+        moments = replace(moments, design_effects=all_rows.design_effects)
         fit[1:] = posterior_mean(moments, whole.variances, whole.noise)
         fit[0] = moments.y_mean - moments.mean @ fit[1:]
     tables = np.zeros((len(fits), *features.shape))
@@ -176,10 +178,10 @@ class Plan:
     models: Array
     chosen: Rows
     grid: Array
-    correlation: float
+    correlation: float | None
 
     @classmethod
-    def of(cls, sample: Sample, correlation: float, seed: int) -> "Plan":
+    def of(cls, sample: Sample, correlation: float | None, seed: int) -> "Plan":
         """Deal whole clusters, or rows, at random. Small tables need more deals, and allow them."""
         units, chosen = sample.sampling.numbered(), some_rows(sample.n, MOST_ROWS)
         rng, learned = np.random.default_rng(seed), np.unique(units[chosen])

@@ -38,7 +38,7 @@ class FlexibleFit:
     y_centre: float
     y_scale: float
     relative_noise: Array
-    correlation: float
+    correlation: float | None
     fitted: Array
     unit_curves: Array
     average: Array
@@ -72,7 +72,7 @@ class FlexibleFit:
     def left_out(self, sample: Sample, tempered: bool = False) -> Array:
         """Return the residuals (n) as if each row, or its cluster, had been left out."""
         residuals, width = sample.y - self.fitted, len(self.ridge.coef)
-        if sample.sampling.codes is None and sample.n > _ROWS_PER_FEATURE * width:
+        if self.correlation is None and sample.n > _ROWS_PER_FEATURE * width:
             return leave_row_out(residuals, np.array([width / sample.n]), 1)
         return self.ridge.left_out(
             partial(self.features, sample), residuals, self.covariance(sample), tempered
@@ -100,20 +100,20 @@ def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, 
 def fit_flexible(
     sample: Sample,
     features: Features,
-    correlation: float,
+    correlation: float | None,
     noise: Array,
     prior: Callable[[Moments], Ridge],
     units_of: tuple[float, float] | None = None,
 ) -> FlexibleFit:
-    """Fit m(a, x) = Σⱼ βⱼ uⱼ(a) vⱼ(x) over the P features, by generalized ridge regression.
+    """Fit m(a, x) = Σⱼ βⱼ uⱼ(a) vⱼ(x) over the P features, by weighted ridge regression.
 
     Row i counts sᵢ over its relative `noise` (n). `prior` fits the moments of the outcome, which
     is standardized, or taken in `units_of` a centre and a scale.
     """
     centre, scale = units_of or (float(sample.y.mean()), float(sample.y.std()) or 1.0)
     y, covariance = (sample.y - centre) / scale, Noise.of(sample, correlation, noise)
-    total = covariance.cross_products(partial(features, sample), y, len(features.u))
-    ridge = prior(Moments.from_products(covariance.count, total))
+    products = covariance.cross_products(partial(features, sample), y, len(features.u))
+    ridge = prior(Moments.from_products(sample.n, *products))
     table = scale * features.table(ridge)
     table[0, 0] += centre
 

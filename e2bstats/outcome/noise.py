@@ -1,7 +1,13 @@
-"""The noise's covariance: a variance for each row, and a share that its cluster has in common."""
+"""The noise's covariance: a variance for each row, and a correlation within clusters.
+
+Regressions weight each row by its own precision alone (working independence). Generalized least
+squares would lean on comparisons within clusters, which is biased when a row's outcome follows its
+neighbours' doses (Pepe and Anderson 1994). The correlation only says how much evidence the rows
+hold, through design effects.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +15,6 @@ from scipy import sparse
 from e2bstats._util.arrays import ALL, Array, Rows, sum_blocks
 from e2bstats.design.sample import Sample
 
-# A floor on 1 − ρ: for exact copies within clusters it is 0, and the covariance is singular.
-_LEAST_OWN_SHARE = 0.05
 # A floor on a row's variance over a typical row's, to bound its weight. 0.02 to 0.5 do as well.
 _LEAST_VARIANCE = 0.15
 
@@ -24,71 +28,59 @@ class Noise:
     correlation: float = 0.0
 
     @classmethod
-    def of(cls, sample: Sample, correlation: float, variance: Array | float = 1.0) -> "Noise":
-        """Count each row by its sampling weight over its relative `variance`."""
+    def of(cls, sample: Sample, correlation: float | None, variance: Array | float = 1.0) -> "Noise":
+        """Count each row by its sampling weight over its relative `variance`.
+
+        Without a `correlation` the rows are independent, whatever their clusters.
+        """
+        if correlation is None:
+            return cls(sample.s / variance)
         return cls(sample.s / variance, sample.sampling.codes, correlation)
 
-    def take(self, rows: Rows) -> "Noise":
-        """Select rows."""
-        cluster = None if self.cluster is None else self.cluster[rows]
-        return replace(self, precision=self.precision[rows], cluster=cluster)
+    def scaled(self, values: Array, rows: Rows = ALL) -> Array:
+        """Give the noise in `values` (m, k), which belong to these `rows`, one variance."""
+        return np.sqrt(self.precision[rows])[:, None] * values
 
-    @property
-    def _own_share(self) -> float:
-        return max(1 - self.correlation, _LEAST_OWN_SHARE)
+    def cross_products(
+        self, columns: Callable[[Rows], Array], y: Array, width: int
+    ) -> tuple[Array, Array]:
+        """Return WᵀW, and Wᵀ R W for the noise's correlation matrix R.
 
-    @property
-    def count(self) -> float:
-        """The whitened noise's expected sum of squares over σ²: n, unless rows are near copies."""
-        n = len(self.precision)
-        if self.cluster is None:
-            return n
-        clusters = np.count_nonzero(np.bincount(self.cluster))
-        return float(clusters + (n - clusters) * (1 - self.correlation) / self._own_share)
-
-    def whiten(self, values: Array, rows: Rows = ALL) -> Array:
-        """Make the noise in `values` (m, k) independent and even. `rows` must be whole clusters."""
-        return np.sqrt(self.precision[rows])[:, None] * self._power(values, rows, -0.5)
-
-    def unwhiten(self, values: Array) -> Array:
-        """Undo `whiten`, on all rows."""
-        return self._power(values / np.sqrt(self.precision)[:, None], ALL, 0.5)
-
-    def solve(self, values: Array) -> Array:
-        """Multiply `values` (n, k) by the inverse of the covariance over σ²."""
-        return self.precision[:, None] * self._power(values, ALL, -1)
-
-    def _power(self, values: Array, rows: Rows, power: float) -> Array:
-        """Multiply by a power of the correlation matrix.
-
-        With v̄ the precision-weighted mean of a cluster of c rows, row i becomes
-        ``(vᵢ − v̄) (1 − ρ)^power + v̄ (1 + (c − 1) ρ)^power``.
+        W is [1, y, F] `scaled`, where `columns` gives rows of F (n, `width`).
         """
-        if self.cluster is None or not self.correlation:
-            return values
-        _, codes, sizes = np.unique(self.cluster[rows], return_inverse=True, return_counts=True)
-        shares = self.precision[rows] / np.bincount(codes, self.precision[rows])[codes]
-        means = sparse.csr_array((shares, (codes, np.arange(len(codes))))) @ values
-        within, between = self._own_share**power, (1 + (sizes - 1) * self.correlation) ** power
-        return within * values + ((between - within)[:, None] * means)[codes]
-
-    def cross_products(self, columns: Callable[[Rows], Array], y: Array, width: int) -> Array:
-        """Return the whitened cross products of [1, y, F], where `columns` gives rows of F."""
-        n = len(y)
-        order, starts = None, np.empty(0)
-        if self.cluster is not None and self.correlation:
-            order, starts = np.argsort(self.cluster), np.r_[0, np.bincount(self.cluster).cumsum()]
+        clustered = self.cluster is not None and self.correlation > 0
+        order, starts = np.empty(0, int), np.empty(0, int)
+        if self.cluster is not None and clustered:
+            order = np.argsort(self.cluster)
+            starts = np.r_[0, np.bincount(self.cluster).cumsum()]
 
         def part(block: slice) -> Array | int:
             rows: Rows = block
-            if order is not None:  # take the clusters that begin in this block
+            if clustered:  # take the clusters that begin in this block
                 rows = order[slice(*starts[np.searchsorted(starts, [block.start, block.stop])])]
             if not (count := len(y[rows])):
                 return 0
-            joined = self.whiten(np.vstack([np.ones(count), y[rows], columns(rows).T]).T, rows)
-            return joined.T @ joined
+            scaled = self.scaled(np.vstack([np.ones(count), y[rows], columns(rows).T]).T, rows)
+            factors = [scaled, self._cluster_totals(scaled, rows)] if clustered else [scaled]
+            return np.array([factor.T @ factor for factor in factors])
 
-        return np.asarray(sum_blocks(n, width, part))
+        products = sum_blocks(len(y), width, part)
+        within, between = products[0], products[-1]
+        return within, within + self.correlation * (between - within)
+
+    def design_effect(self, operator: Array) -> float:
+        """Return the total variance of A e, for an `operator` A (q, n), over that if ρ were 0."""
+        if self.cluster is None:
+            return 1.0
+        terms = operator.T / np.sqrt(self.precision)[:, None]
+        ratio = np.sum(self._cluster_totals(terms, ALL) ** 2) / np.sum(terms**2)
+        return float(1 + self.correlation * (ratio - 1))
+
+    def _cluster_totals(self, values: Array, rows: Rows) -> Array:
+        assert self.cluster is not None
+        codes = np.unique(self.cluster[rows], return_inverse=True)[1]
+        members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+        return np.asarray(members @ values)
 
 
 def floored(relative: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats._util.arrays import PILOT_ROWS, Array, fill_blocks, some_rows
+from e2bstats._util.arrays import PILOT_ROWS, Array, fill_blocks, solve_gram, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.design.shapes import fences
 from e2bstats.outcome.features import BLOCKS, LINES, Features
@@ -14,13 +14,30 @@ from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_and_leav
 _VARIANCE_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
 
 
-def noise_correlation(sample: Sample, features: Features) -> float:
+def clusters_are_confounders(sample: Sample) -> bool:
+    """Tell whether x spans the indicators of the clusters that hold most rows, as C(cluster) does.
+
+    What a cluster's rows share is then part of the outcome's mean, and no noise. Nor can a model
+    predict it without them.
+    """
+    if not 0 < sample.sampling.clusters <= 2 * (sample.x.shape[1] + 1):
+        return False
+    part = sample.take(some_rows(sample.n, PILOT_ROWS))
+    design = np.column_stack([np.ones(part.n), part.x[:]])
+    totals = part.sampling.summed(design)  # (clusters, 1 + k); the first column holds their sizes
+    explained = np.sum(totals * solve_gram(design.T @ design, totals.T).T, axis=1)
+    sizes = totals[:, 0]
+    return bool(sizes[np.isclose(explained, sizes)].sum() > part.n / 2)
+
+
+def noise_correlation(sample: Sample, features: Features) -> float | None:
     """Estimate ρ from left-out residuals: first those of lines, then those of all the features.
 
     A flexible fit that took the rows as independent would absorb what their cluster shares.
+    Without clusters there is none.
     """
     if sample.sampling.codes is None:
-        return 0.0
+        return None
     part, correlation = sample.take(some_rows(sample.n, PILOT_ROWS)), 0.0
     y = (part.y - part.y.mean()) / (part.y.std() or 1.0)
     for some in (features.of_blocks(LINES), features):
@@ -42,7 +59,7 @@ def _intraclass(residuals: Array, cluster: Array) -> float:
     return max(1 - within @ within / (len(codes) - len(sizes)) / np.mean(residuals**2), 0.0)
 
 
-def relative_variances(sample: Sample, features: Features, correlation: float) -> Array:
+def relative_variances(sample: Sample, features: Features, correlation: float | None) -> Array:
     """Return each row's noise variance (n) over a typical row's, from a model of the residuals.
 
     Where the noise is uneven, one variance for all rows costs a fifth more error.
@@ -50,7 +67,7 @@ def relative_variances(sample: Sample, features: Features, correlation: float) -
     rows, variances = some_rows(sample.n, PILOT_ROWS), np.full(sample.n, np.nan)
     part = sample.take(rows)
     y = (part.y - sample.y.mean()) / (sample.y.std() or 1.0)
-    noise = Noise(np.ones(part.n), part.sampling.codes, correlation)
+    noise = Noise(np.ones(part.n), part.sampling.codes, correlation or 0.0)
     variance_model, variances[rows] = VarianceModel.fit(features, features(part), y, noise)
     rest = np.flatnonzero(np.isnan(variances))
     variances[rest] = fill_blocks(

@@ -93,7 +93,7 @@ def learn_scores(
     if sample.treatment.periods:  # a score is no innovation, so its true curve is unknown
         trust, release, name = 0.0, 0.0, ""
     r2 = rows.r2(ridge_mean + trust * (mean - ridge_mean))
-    quality = Quality(rows.r2(ridge_mean), r2, name, trust > 0, float(plan.correlation))
+    quality = Quality(rows.r2(ridge_mean), r2, name, trust > 0, plan.correlation)
     weights = rows.sample.s * rows.precision(mean)
     errors = [split_error(rows, weights, means) for means in (ridge.etas, scale.mean(model.etas))]
     errors[0][1] *= rows.sample.n / sample.n  # the final ridge learns from all rows

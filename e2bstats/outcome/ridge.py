@@ -12,39 +12,65 @@ from e2bstats.outcome.noise import Noise
 from e2bstats.regression.leverage import leave_out
 
 _ROUNDS = 8  # 25 are no more accurate
+_ROUNDING = 1e-9  # of a sum of squares: a feature that centring leaves less of is constant
 _POOLING = 0.1  # the block's weight in a group's variance, in degrees of freedom; 1 does as well
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Weighted means and centred cross products of features and response."""
+    """Weighted means and centred cross products of features and response.
 
-    n: float
+    A feature's design effect is the variance of its product with the noise, over what that would
+    be in independent rows. `df` is the rows less the mean's design effect.
+    """
+
+    df: float
     weight: float
     mean: Array
     y_mean: float
     gram: Array
     cross: Array
     squares: float
+    design_effects: Array
 
     @classmethod
     def of(cls, features: Array, y: Array, noise: Noise | None = None) -> "Moments":
         """Return the moments of features (n, P) and a response (n) that is near mean zero."""
         noise = noise or Noise(np.ones(len(y)))
-        total = noise.cross_products(features.__getitem__, y, features.shape[1])
-        return cls.from_products(noise.count, total)
+        products = noise.cross_products(features.__getitem__, y, features.shape[1])
+        return cls.from_products(len(y), *products)
 
     @classmethod
-    def from_products(cls, n: float, total: Array) -> "Moments":
-        """Centre the cross products of [1, y, features] over `n` independent rows."""
+    def from_products(cls, n: int, total: Array, correlated: Array) -> "Moments":
+        """Centre the `Noise.cross_products` of [1, y, features] over `n` rows."""
         weight, mean = total[0, 0], total[0, 1:] / total[0, 0]
         centred = total[1:, 1:] - weight * np.outer(mean, mean)
-        return cls(n, weight, mean[1:], mean[0], centred[1:, 1:], centred[0, 1:], centred[0, 0])
+        excess = correlated - total
+        added = (excess.diagonal()[1:] - 2 * mean * excess[0, 1:] + mean**2 * excess[0, 0])[1:]
+        squares = centred.diagonal()[1:]
+        varies = squares > _ROUNDING * total.diagonal()[2:]
+        ratios = np.divide(added, squares, out=np.zeros(len(added)), where=varies)
+        # A feature that varies only within clusters would have one under 1. It gets no credit for
+        # that, which would favour comparisons within clusters.
+        design_effects = 1 + np.maximum(ratios, 0)
+        df = n - correlated[0, 0] / weight
+        gram, cross = centred[1:, 1:], centred[0, 1:]
+        return cls(df, weight, mean[1:], mean[0], gram, cross, centred[0, 0], design_effects)
+
+    def leading(self, count: int) -> "Moments":
+        """Keep the first `count` features."""
+        return replace(
+            self,
+            mean=self.mean[:count],
+            gram=self.gram[:count, :count],
+            cross=self.cross[:count],
+            design_effects=self.design_effects[:count],
+        )
 
 
 @dataclass(frozen=True)
 class Ridge:
-    """A posterior. The coefficients' covariance is ``noise * root @ root.T``.
+    """A fit with the `penalty` Λ (P), where ``root @ root.T`` is (FᵀF + Λ)⁻¹.
 
     `steady`, if the fit is hedged, is `coef` as far as it does not rest on the learned features.
     """
@@ -52,6 +78,7 @@ class Ridge:
     coef: Array
     variances: Array
     noise: float
+    penalty: Array
     root: Array
     mean: Array
     y_mean: float
@@ -61,9 +88,7 @@ class Ridge:
     @property
     def df(self) -> Array:
         """Each feature's degrees of freedom (P): 1 − (posterior variance) / (prior variance)."""
-        return np.clip(
-            1 - self.noise * (self.root**2).sum(axis=1) / self.variances, 1e-9, 1 - 1e-12
-        )
+        return np.clip(1 - self.penalty * (self.root**2).sum(axis=1), 1e-9, 1 - 1e-12)
 
     def predict(self, features: Array) -> Array:
         """Return the posterior mean."""
@@ -84,16 +109,16 @@ class Ridge:
         def whitened(rows: Rows) -> Array:
             centred = (columns(rows) - self.mean) @ self.root
             level = np.full(len(centred), self.weight**-0.5)
-            return noise.whiten(np.column_stack([level, centred]), rows)
+            return noise.scaled(np.column_stack([level, centred]), rows)
 
-        white = noise.whiten(residuals[:, None])
-        white = leave_out(whitened, len(self.coef), white, noise.cluster, tempered)[0]
-        return noise.unwhiten(white)[:, 0]
+        scaled = noise.scaled(residuals[:, None])
+        scaled = leave_out(whitened, len(self.coef), scaled, noise.cluster, tempered)[0]
+        return scaled[:, 0] / np.sqrt(noise.precision)
 
 
 def _factored(moments: Moments, variances: Array, noise: float) -> tuple[Array, Array]:
     """Return D^½ (P), and the Cholesky factor of D^½ FᵀF D^½ + I."""
-    scale = np.sqrt(variances / noise)
+    scale = np.sqrt(variances / (noise * moments.design_effects))
     precision = moments.gram * scale * scale[:, None]
     diagonal = np.einsum("ii->i", precision)
     diagonal += 1 + 1e-12 * diagonal  # the last part outweighs rounding
@@ -112,13 +137,14 @@ def posterior_mean(moments: Moments, variances: Array, noise: float) -> Array:
 def fit_ridge(moments: Moments, variances: Array, noise: float) -> Ridge:
     """Return β's posterior (P) in y = Fβ + e, given βⱼ ~ N(0, `variances`ⱼ) and e's `noise` σ².
 
-    With D = diag(variances) / σ², the mean is (FᵀF + D⁻¹)⁻¹ Fᵀy. It is solved in the scaling
-    D^½ (D^½ FᵀF D^½ + I)⁻¹ D^½, which stays well conditioned as variances go to zero.
+    With D = diag(variances / design effects) / σ², the mean is (FᵀF + D⁻¹)⁻¹ Fᵀy. It is solved in
+    the scaling D^½ (D^½ FᵀF D^½ + I)⁻¹ D^½, which stays well conditioned as variances go to zero.
     """
     scale, upper = _factored(moments, variances, noise)
     root = scale[:, None] * dtrtri(upper, overwrite_c=True)[0]
     coef = root @ (moments.cross @ root)
-    return Ridge(coef, variances, noise, root, moments.mean, moments.y_mean, moments.weight)
+    centres = moments.mean, moments.y_mean, moments.weight
+    return Ridge(coef, variances, noise, scale**-2, root, *centres)
 
 
 def empirical_ridge(
@@ -132,11 +158,12 @@ def empirical_ridge(
     """Estimate each group's variance, and the noise, by MacKay's fixed-point updates.
 
     Feature j has γⱼ = 1 − (posterior variance) / (prior variance) degrees of freedom. Then a
-    group's variance is Σ βⱼ² / Σ γⱼ, shrunk to its block's, and σ² = RSS / (n − 1 − Σ γⱼ).
-    `block` and `group` are (P). The updates begin from the variances of `start`, if it is given,
-    and `adjust` may change each round's.
+    group's variance is Σ βⱼ² / Σ γⱼ, shrunk to its block's, and σ² = RSS / (n − 1 − Σ γⱼ), where
+    the 1 and each γⱼ are multiplied by their design effects. `block` and `group` are (P). The
+    updates begin from the variances of `start`, if it is given, and `adjust` may change each
+    round's.
     """
-    total = max(moments.squares / moments.n, 1e-300)
+    total = max(moments.squares / max(moments.df, 1), 1e-300)
     if start is None:
         fit = fit_ridge(moments, adjust(total / (10 * np.bincount(block)[block])), total / 2)
     else:
@@ -145,8 +172,8 @@ def empirical_ridge(
         tick()
         coef, df = fit.coef, fit.df
         unexplained = moments.squares - 2 * coef @ moments.cross + coef @ moments.gram @ coef
-        noise = max(unexplained / max(moments.n - 1 - df.sum(), 1), 1e-8 * total)
-        pooled = np.bincount(block, coef**2)[block] + 1e-12 * noise / moments.n  # never quite 0
+        noise = max(unexplained / max(moments.df - df @ moments.design_effects, 1), 1e-8 * total)
+        pooled = np.bincount(block, coef**2)[block] + 1e-12 * noise / moments.weight  # never 0
         pooled /= np.bincount(block, df)[block]
         variances = np.bincount(group, coef**2)[group] + _POOLING * np.minimum(pooled, 100 * total)
         variances /= np.bincount(group, df)[group] + _POOLING
@@ -169,10 +196,7 @@ def hedged_ridge(
     the share `release`. The k keep the share `trust` (k) of their degrees of freedom.
     """
     own = slice(len(block) - len(trust))
-    part = replace(
-        moments, mean=moments.mean[own], gram=moments.gram[own, own], cross=moments.cross[own]
-    )
-    plain = empirical_ridge(part, block[own], group[own])
+    plain = empirical_ridge(moments.leading(own.stop), block[own], group[own])
     if not len(trust):
         return plain
 

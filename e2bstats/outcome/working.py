@@ -10,11 +10,16 @@ from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats.design.family import Family
 from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample
+from e2bstats.design.sampling import Sampling
 from e2bstats.outcome.crossfit import Plan
 from e2bstats.outcome.features import Features, build_features
 from e2bstats.outcome.flexible import FlexibleFit, feature_blocks, fit_flexible
 from e2bstats.outcome.innovations import history_features
-from e2bstats.outcome.noise_model import noise_correlation, relative_variances
+from e2bstats.outcome.noise_model import (
+    clusters_are_confounders,
+    noise_correlation,
+    relative_variances,
+)
 from e2bstats.outcome.prognostic import Scores, learn_scores
 from e2bstats.outcome.ratio import Ratio, learn_ratio, working_sample
 from e2bstats.outcome.recoding import Recoding, canonical_order
@@ -50,8 +55,14 @@ class WorkingModels:
 
     @cached_property
     def ordered(self) -> Sample:
-        """The rows in an order that their values and the seed alone decide."""
-        return self.sample.take(self.order)
+        """The rows in an order that their values and the seed alone decide.
+
+        They lose their clusters if those are confounders too, and count as independent.
+        """
+        ordered = self.sample.take(self.order)
+        if clusters_are_confounders(ordered):
+            return replace(ordered, sampling=Sampling(ordered.n))
+        return ordered
 
     @cached_property
     def features(self) -> Features:

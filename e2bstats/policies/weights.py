@@ -229,8 +229,8 @@ class ByPrior:
             return np.sum((features.of_confounders(sample, rows) @ table) * observed[rows], axis=1)
 
         values = fill_blocks(np.empty(sample.n), len(table), block)
-        change = model.covariance(sample).solve(values[:, None])[:, 0]
-        imbalance = solved * ridge.noise / ridge.variances / sample.n
+        change = model.covariance(sample).precision * values
+        imbalance = solved * ridge.penalty / sample.n
         return PolicyWeights(change, self.residuals, predicted, imbalance * self.prior_sd)
 
 

@@ -135,4 +135,4 @@ def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array
         gaps += operator[rows].T @ values
     sensitivity = ridge.root @ (gaps @ ridge.root).T
     parts = [(values - ridge.mean) @ sensitivity for _, values in feature_blocks(features, sample)]
-    return operator - model.covariance(sample).solve(np.vstack(parts))
+    return operator - model.covariance(sample).precision[:, None] * np.vstack(parts)

@@ -70,7 +70,7 @@ class EndToEnd(Method):
             # A sampling weight counts as repeats of its row. Otherwise E2B would even the
             # weights out, which biases the curve if they depend on the outcome.
             noise=noise / models.ordered.s,
-            correlation=models.plan.correlation if reads else 0.0,
+            correlation=models.plan.correlation if reads else None,
             paper=not exact,
             modelled=(models.flexible.curve, models.scores.predicts) if reads and exact else None,
         )

@@ -46,9 +46,9 @@ class Loss:
 class Task:
     """One problem.
 
-    Pseudo-outcomes combine the columns of `values`, and add noise with variance `noise` and the
-    `correlation` within a `cluster`. `truth` holds their true curves, as the regression's metric
-    sees them; the product of `curves`, (n, q) and (q, P), gives them at each row's dose.
+    Pseudo-outcomes combine the columns of `values`, and add independent noise with variance
+    `noise`. `truth` holds their true curves, as the regression's metric sees them; the product of
+    `curves`, (n, q) and (q, P), gives them at each row's dose.
     """
 
     basis: Basis
@@ -59,8 +59,6 @@ class Task:
     curves: tuple[Array, Array]
     gaussian: bool
     noise: Array
-    cluster: Array | None
-    correlation: float
 
     def take(self, rows: Array) -> "Task":
         """Select rows, keeping the targets."""
@@ -78,28 +76,19 @@ class Task:
             values=self.values[rows],
             curves=(self.curves[0][rows], self.curves[1]),
             noise=self.noise[rows],
-            cluster=None if self.cluster is None else self.cluster[rows],
         )
 
     def loss(self, weights: Array) -> Loss:
         """Return the loss in line 10 of Algorithm 1 for an infinite batch, at the weights w (n).
 
-        That is ‖A F − T‖² + (1 − ρ) Σᵢ ‖Aᵢ σᵢ‖² + ρ Σ_c ‖Σ_{i in c} Aᵢ σᵢ‖², for the regression's
-        operator A (q, n), the prior's functions F (n, P), their true curves T (q, P), the noise
-        variances σ² (n) and the correlation ρ within each cluster c.
+        That is ‖A F − T‖² + Σᵢ ‖Aᵢ σᵢ‖², for the regression's operator A (q, n), the prior's
+        functions F (n, P), their true curves T (q, P) and the noise variances σ² (n).
         """
-        linear, rho = self.regression, self.correlation
+        linear = self.regression
         windows = linear.unit_operator(weights)  # B (windows, d, n)
         unit = linear.in_metric(windows)
         operator, curvature = unit * weights, np.einsum("qi,qi,i->i", unit, unit, self.noise)
         bias, noisy = column_totals(operator, self.values) - self.truth, operator * self.noise
-        if rho and self.cluster is not None:
-            sd = np.sqrt(self.noise)
-            shared = np.array([np.bincount(self.cluster, row) for row in operator * sd])
-            noisy = (1 - rho) * noisy + rho * sd * shared[:, self.cluster]
-            # Rows of a cluster move together as far as their columns of A are alike.
-            sums = np.array([np.bincount(self.cluster, row) for row in unit])
-            curvature *= 1 + rho * (np.sum(sums**2) / np.sum(unit**2) - 1)
         value = np.sum(bias**2) + np.sum(noisy * operator)
         # With Γ = ∂L/∂A, a weight acts through its own column of A and through the cross products:
         # ∂L/∂wᵢ = Σ over windows of (Γᵢ − μ′ᵢ Γ W Bᵀ zᵢ) · Bᵢ.

@@ -13,6 +13,7 @@ from e2bstats._util.progress import stage
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import BalanceError, DataError
+from e2bstats.outcome.noise import Noise
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
@@ -72,7 +73,7 @@ class Problem:
     surfaces: Surfaces
     position: Array
     noise: Array
-    correlation: float
+    correlation: float | None
     paper: bool
     modelled: tuple[Callable[[Sample], Array], float] | None
 
@@ -135,6 +136,11 @@ class Problem:
                 self.surfaces, sample, pilot, curves, metric, np.sum(1 / noise)
             )
         linear = ordinary.linearize(sample, fit, metric)
+        if self.correlation:
+            # One factor for all rows: the full covariance would reward weights that cancel within
+            # each cluster, and so move the estimate towards comparisons within clusters.
+            clustered = Noise(1 / noise, sample.sampling.codes, self.correlation)
+            noise = noise * clustered.design_effect(linear.operator(sample.s))
         return Task(
             basis=basis,
             log_s=np.log(sample.s),
@@ -144,8 +150,6 @@ class Problem:
             curves=(ordinary.rows(sample) * linear.slope[:, None], curves),
             gaussian=self.surfaces.gaussian,
             noise=noise,
-            cluster=sample.sampling.codes,
-            correlation=self.correlation,
         )
 
     def best_penalty(
