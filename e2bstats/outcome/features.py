@@ -11,6 +11,7 @@ from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.design.shapes import Shapes, Winsorized
 from e2bstats.outcome.dose_factors import DoseFactors, Form
+from e2bstats.outcome.products import Product, predictive_products
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.ridge import Ridge
 
@@ -37,9 +38,12 @@ BLOCKS = (
     "dose × modifiers",
     "dose shapes × modifiers",
     "jumps",
+    "chosen products",
+    "shapes of chosen products",
+    "dose × chosen products",
 )
 LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps", "dose products")
-ADDITIVE = (*LINES, "squares", "steps")
+ADDITIVE = (*LINES, "squares", "steps", "chosen products", "shapes of chosen products")
 _SHAPES = {
     Form.SQUARE: "dose powers",
     Form.CUBE: "dose powers",
@@ -70,23 +74,40 @@ class ConfounderTerms(Protocol):
 
 @dataclass(frozen=True)
 class ConfounderFactors:
-    """Lines, their shapes, the products of some `pairs` of the `rich` ones, and their outliers."""
+    """Lines, their shapes, the products of some `pairs` of the `rich` ones, and their outliers.
+
+    Last come the `chosen` products, which predict the treatment, their jumps and their shapes.
+    """
 
     recoding: Recoding
     winsorized: Winsorized
     shapes: Shapes
     rich: Array
     pairs: Array
+    chosen: tuple[Product, ...]
+    chosen_shapes: Shapes
 
     @property
     def width(self) -> int:
         own = self.recoding.source, self.shapes.parent, self.pairs.T, self.winsorized.columns
-        return sum(map(len, own))
+        return sum(map(len, (*own, self.chosen, self.chosen, self.chosen_shapes.parent)))
 
     def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
         x = self.recoding(sample.x[rows])
         excess, z = self.winsorized(x), x.T
-        return [z, self.shapes(x).T, z[self.pairs[0]] * z[self.pairs[1]], excess.T]
+        blocks = [z, self.shapes(x).T, z[self.pairs[0]] * z[self.pairs[1]], excess.T]
+        if not self.chosen:
+            return blocks
+        lines = _values_of(self.chosen, x)
+        jumps = np.array([product.jump(x) for product in self.chosen])
+        return [*blocks, lines.T, jumps, self.chosen_shapes(lines).T]
+
+    def for_trees(self, sample: Sample) -> Array:
+        """Return the columns (n, j) that trees split: the formula's, and the chosen products."""
+        x = self.recoding(sample.x[:])
+        written = x[:, : self.recoding.n_written].copy()
+        self.winsorized(x)
+        return np.hstack([written, _values_of(self.chosen, x)])
 
     def on(self, sample: Sample) -> "ConfounderTerms":
         return self
@@ -96,8 +117,17 @@ class ConfounderFactors:
         names, source = self.recoding.names, self.recoding.source.__getitem__
         lines = [f"{name} (beyond its correlation with {dose})" for name in names]
         shapes = [f"nonlinear terms in {names[j]}" for j in self.shapes.parent]
-        products = [":".join(names[j] for j in sorted(pair, key=source)) for pair in self.pairs.T]
-        return [*lines, *shapes, *products, *(lines[j] for j in self.winsorized.columns)]
+        products, chosen = (
+            [":".join(names[j] for j in sorted(factors, key=source)) for factors in sets]
+            for sets in (self.pairs.T, [product.columns for product in self.chosen])
+        )
+        outliers = [lines[j] for j in self.winsorized.columns]
+        bends = [chosen[j] for j in self.chosen_shapes.parent]
+        return [*lines, *shapes, *products, *outliers, *chosen, *chosen, *bends]
+
+
+def _values_of(products: tuple[Product, ...], x: Array) -> Array:
+    return np.reshape([product(x) for product in products], (len(products), len(x))).T
 
 
 @dataclass(frozen=True)
@@ -216,10 +246,15 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     treated = treated - treated.mean(axis=0)
     relevance = np.abs(treated.T @ x[:, :written]).sum(axis=0)
     relevance[squared] += np.abs(treated.T @ x[:, squared] ** 2).sum(axis=0) / np.sqrt(2)
-    rich = np.sort(np.argsort(-(relevance / part.n).round(9), kind="stable")[:_RICH_COLUMNS])
+    ranked = np.argsort(-(relevance / part.n).round(9), kind="stable")[:_RICH_COLUMNS]
+    rich = np.sort(ranked)
     x_shapes = Shapes.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
     doses = DoseFactors.of(sample.treatment, sample.a, part.a)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
+    # Trees find a product with a two-valued column by themselves.
+    chosen = predictive_products(part, x, ranked[np.isin(ranked, squared)])
+    each = np.arange(len(chosen))
+    chosen_shapes = Shapes.fit(_values_of(chosen, x), each, each, _CUBE_LIMIT)
 
     shapes, products = 1 + width, 1 + width + len(x_shapes.parent)
     outliers = products + pairs.shape[1]
@@ -230,6 +265,12 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     ]
     entries += [("products", 0, products + k, k) for k in range(pairs.shape[1])]
     entries += [("outliers", 0, outliers + k, k) for k in range(len(winsorized.columns))]
+    first_chosen = outliers + len(winsorized.columns)
+    entries += [("chosen products", 0, first_chosen + k, k) for k in range(2 * len(each))]
+    entries += [
+        ("shapes of chosen products", 0, first_chosen + 2 * len(each) + k, 3 * j + kind)
+        for k, (kind, j) in enumerate(zip(chosen_shapes.kind, chosen_shapes.parent))
+    ]
     for u in doses.lines:
         own = doses.owner[u]
         entries += [("dose", u, 0, own)]
@@ -239,7 +280,11 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
             for k, j in enumerate(squared.tolist())
             if j in rich
         ]
-    factors = ConfounderFactors(recoding, winsorized, x_shapes, rich, pairs)
+        entries += [
+            ("dose × chosen products", u, first_chosen + k, own * 2 * len(each) + k)
+            for k in range(2 * len(each))
+        ]
+    factors = ConfounderFactors(recoding, winsorized, x_shapes, rich, pairs, chosen, chosen_shapes)
     return completed_features(sample, recoding, factors, doses, entries)
 
 

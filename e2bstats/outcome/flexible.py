@@ -69,13 +69,13 @@ class FlexibleFit:
         """Return the noise, relative to the ridge's, under which `sample` was fitted."""
         return Noise.of(sample, self.correlation, self.relative_noise)
 
-    def left_out(self, sample: Sample, tempered: bool = False) -> Array:
-        """Return the residuals (n) as if each row, or its cluster, had been left out."""
+    def left_out(self, sample: Sample) -> Array:
+        """Return the tempered residuals (n) as if each row, or its cluster, had been left out."""
         residuals, width = sample.y - self.fitted, len(self.ridge.coef)
         if self.correlation is None and sample.n > _ROWS_PER_FEATURE * width:
             return leave_row_out(residuals, np.array([width / sample.n]), 1)
         return self.ridge.left_out(
-            partial(self.features, sample), residuals, self.covariance(sample), tempered
+            partial(self.features, sample), residuals, self.covariance(sample), tempered=True
         )
 
     def take(self, rows: Array) -> "FlexibleFit":

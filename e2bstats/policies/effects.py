@@ -1,22 +1,25 @@
 """A policy's mean outcome, and its difference from the mean as it is."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, solve_gram
 from e2bstats.design.basis import Basis
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed
 from e2bstats.fitting.fit import Fit
+from e2bstats.outcome.dose_factors import Form
+from e2bstats.outcome.working import WorkingModels
 from e2bstats.overlap.moves import Moves
 from e2bstats.policies.omitted import Omitted
 from e2bstats.policies.weights import Balancer, ByEntropy, ByPrior, PolicyWeights
+from e2bstats.variance.decomposition import Decomposition
 from e2bstats.variance.influence import Influence, covariance, from_outside
 from e2bstats.weighting.weights import effective_size
 
@@ -63,9 +66,13 @@ class Evaluator:
         return y[:, None] if size is None else np.column_stack([y, size]) / size.mean()
 
     @cached_property
+    def _decomposition(self) -> Decomposition:
+        return Decomposition(WorkingModels(self.sample, self.fit.regression, seed=self.fit.seed))
+
+    @cached_property
     def _balancer(self) -> Balancer:
         if self.fit.modelled:
-            return ByPrior.of(self.sample, self._outcomes, self.fit.regression, self.fit.seed)
+            return ByPrior.of(self._decomposition.models, self._outcomes)
         smooth = self.fit.regression.smoother is not None
         return ByEntropy(self.sample, self.basis, self._outcomes, smooth)
 
@@ -103,6 +110,20 @@ class Evaluator:
             outside = from_outside(sample, (found.predicted[1] - means) @ gradient[:, None])
         return _Mean(value, weights, own @ gradient[:, None] / sample.n, outside, found)
 
+    def _unadjusted(self, moved: list[Sample], values: Array) -> Array:
+        """Return the effect (1) that a quadratic in the dose alone finds in `values` (n)."""
+        sample, doses = self.sample, self._decomposition.models.features.doses
+
+        def quadratic(rows: Sample) -> Array:
+            return doses(rows.a)[:, doses.form <= Form.SQUARE]
+
+        design = quadratic(sample)
+        weighted = design.T * sample.s
+        slopes = solve_gram(weighted @ design, weighted @ values)
+        pairs = zip(sample.target_parts, moved)
+        change = sum(t @ (quadratic(after) - quadratic(part)) for (part, t), after in pairs)
+        return np.atleast_1d(change @ slopes / sample.n)
+
     def __call__(self, moved: list[Sample]) -> Effect:
         """Evaluate the policy that leaves the target's rows as `moved`."""
         sample, old = self.sample, self._as_it_is
@@ -112,13 +133,16 @@ class Evaluator:
         operator = (new.weights - old.weights)[:, None] / sample.n
         added = self.fit.kind.outcome_error(sample, operator)
         outside = None if new.outside is None or old.outside is None else new.outside - old.outside
-        bias = np.sum((new.balanced.bias - old.balanced.bias) ** 2)
-        influence = Influence(new.own - old.own, np.full((1, 1), bias), outside).plus(added)
+        influence = Influence(new.own - old.own, None, outside)
+        if self.fit.modelled:
+            model_bias = (new.balanced.bias - old.balanced.bias)[:, None]
+            unadjusted = partial(self._unadjusted, moved)
+            influence = self._decomposition.influence(influence, model_bias, unadjusted)
         changed = sum(t @ _moves(part, after) for (part, t), after in pairs) / sample.n
         return Effect(
             new.value,
             new.value - old.value,
-            influence,
+            influence.plus(added),
             changed,
             *self._support.judge(moved),
             effective_size(new.weights),

@@ -30,7 +30,6 @@ from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.flexible import FlexibleFit
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.leverage import leave_out
-from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.dual import solve_towards
 
 # The prior's standard deviations are doubled. Its variances are set for predicting outcomes, which
@@ -176,9 +175,9 @@ def _nothing_like(sample: Sample, basis: Basis, gaps: Array) -> str:
 class ByPrior:
     """The linear weights of least expected squared error under E2B's prior, that balance G.
 
-    They are those of a ridge regression on the prior's functions F (n, P): for the noise's
-    covariance C, prior variances D and the gap z (P) between the sums that are wanted and those
-    under t, w − t = C⁻¹ F (FᵀC⁻¹F + D⁻¹)⁻¹ z. `fits` holds that regression for each outcome column.
+    They are those of a ridge regression on the prior's functions F (n, P): for the rows'
+    precisions W, the penalty Λ and the gap z (P) between the sums that are wanted and those under
+    t, w − t = W F (FᵀWF + Λ)⁻¹ z. `fits` holds that regression for each outcome column.
     """
 
     sample: Sample
@@ -187,9 +186,9 @@ class ByPrior:
     prior_sd: Array
 
     @classmethod
-    def of(cls, sample: Sample, outcomes: Array, regression: Regression, seed: int) -> "ByPrior":
-        """Learn the default outcome model, and widen its prior."""
-        models = WorkingModels(sample, regression, seed=seed)
+    def of(cls, models: WorkingModels, outcomes: Array) -> "ByPrior":
+        """Widen the prior of the outcome model."""
+        sample = models.sample
         model, variances = models.flexible, models.prior_variances
         exact = np.isin(model.features.block, [BLOCKS.index(name) for name in _EXACT])
         widening = np.full(len(variances), _WIDENING)

@@ -1,16 +1,17 @@
-"""Errors from the outcome model: noise, sampling of the population, and the bias that is left."""
+"""A curve's errors from the outcome model: noise, sampling of the population, and bias."""
+
+from functools import partial
 
 import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks, row_products
-from e2bstats.design.phi import Phi
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.innovations import Innovations
-from e2bstats.outcome.unlearned import linear_residuals
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.overlap.population import tilt_error
 from e2bstats.regression.glm import Coefficients
+from e2bstats.variance.decomposition import Decomposition
 from e2bstats.variance.influence import Influence, from_outside
 
 
@@ -44,15 +45,11 @@ def model_assisted(
 
 
 def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> Influence:
-    """Split the error of θ = A y, with A (q, n), by the outcome model m and its residuals e.
-
-    ``θ - truth = A e + (A m - the sample's curve of m) + (that curve - the population's)``. The
-    first and last parts are sums over rows. The second is the bias, whose square goes in `extra`.
-    This holds for any weights that depend on doses and confounders, however they were learned.
-    """
+    """Return the parts of a `Decomposition` for the curve θ = A y, with A (q, n)."""
     sample, regression, model = models.sample, models.regression, models.flexible
     features = model.features
-    residuals = model.left_out(sample, tempered=True)[:, None]
+    decomposition = Decomposition(models)
+    residuals = decomposition.residuals[:, None]
     operator = _through_model(sample, fit.operator, model) if augmented else fit.operator
     reference = regression.reference(sample, fit)
     gap = model.curve(reference) - reference.mean
@@ -92,34 +89,8 @@ def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> In
     if sample.target.tilt is not None:
         values += tilt_error(sample, sampled)
     modelled = (model.fitted - sample.y) @ fit.operator - shift
-    missed = _unmodelled_bias(models, fit, float(np.mean(residuals**2)))
-    return Influence(values, np.outer(modelled, modelled) + np.outer(missed, missed), outside)
-
-
-def _unmodelled_bias(models: WorkingModels, fit: Coefficients, residual_variance: float) -> Array:
-    """Return the bias (q) if the outcome model's error confounds as its nonlinear part does.
-
-    That part is h (n): each row's mean outcome, less its regression on φ(x). Without weights it
-    would bias the curve by A₀ h. That is scaled by the model's own error over h's variance.
-    Without this term, intervals cover 80% where trees do the work. On the identity scale, the error
-    counts as far as the final regression leaves it, and as confounding persists into fine detail.
-    With a link, those allowances double the rate at which a true null is rejected.
-    """
-    sample, model = models.sample, models.flexible
-    doses = model.features.doses(sample.a).mean(axis=0)
-    phi = Phi.of(models.ordered, False)
-    x, level = phi(models.ordered), (model.unit_curves @ doses)[models.order]
-    if (outside := sample.target.outside) is not None:
-        x, level = np.vstack([x[:], phi(outside)[:]]), np.r_[level, model.outside_curves @ doses]
-    h, others = np.split(linear_residuals(x, level), [sample.n])
-    h = h[np.argsort(models.order)]
-    h = h - sample.target_mean(lambda part, t: t @ (h if part is sample else others))
-    scores, spread = models.scores, max(h.var(), 1e-300)
-    ratio = min(scores.least_error / spread, 1)
-    if scores.persistence is not None:
-        left = max(residual_variance - scores.noise, 0)  # after the final regression
-        ratio = scores.persistence * min(left / spread, scores.error / spread, 1)
-    return ratio * models.regression.moved(sample, fit, sample.s, h)
+    unadjusted = partial(regression.moved, sample, fit, sample.s)
+    return decomposition.influence(Influence(values, None, outside), modelled, unadjusted)
 
 
 def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array:
