@@ -14,7 +14,7 @@ def check_levels(name: str, levels: int, rows: int) -> None:
     if levels > max(10, rows / 2):
         raise DataError(
             f"{name} has {levels:,} levels in {rows:,} rows, so it looks like an identifier. "
-            "Remove it from the formula, group its values, or convert it to numbers."
+            "If so, pass it as cluster= instead. If it is a measurement, convert it to numbers."
         )
     if levels > MAX_LEVELS:
         raise DataError(
@@ -39,7 +39,7 @@ def check_constraints(constraints: int, rows: int, slack: float = 1.0, crossed: 
     A count that may include a few redundant ones is given some `slack`. `crossed` names the
     curve's variables, if there are several.
     """
-    remedy = "Use fewer confounders, levels, moments or interactions."
+    remedy = "Use fewer moments or interactions, and drop only columns that do not confound."
     if crossed:
         remedy = f"Each confounder is multiplied by the terms in {crossed}. Cross fewer. {remedy}"
     if constraints >= slack * rows:

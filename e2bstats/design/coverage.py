@@ -9,7 +9,7 @@ from e2bstats.design.variables import variables
 from e2bstats.errors import DataError, listing, shown
 
 _MOST_OUTSIDE = 0.2  # of the target's weight, beyond the sample's range in one column
-UNCOVERED = "Leave those rows out of the target, merge levels, or add such rows to the data."
+UNCOVERED = "Leave those rows out of the target, or add such rows to the data."
 
 
 def beyond_range(sample: Sample) -> tuple[float, str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,7 @@ class Design:
     `later_rows` (2, j) holds the positions of start-stop rows, and of the first that each joined.
     `periods` are those of a long table, whose later rows are among those too.
     `target_index` is a target table's, and `weightless` the rows whose given weight is zero.
+    `orders` has the levels of each confounder that came as ordered categories.
     """
 
     formula: str
@@ -52,6 +53,7 @@ class Design:
     target_index: pd.Index | None = None
     weightless: Array | None = None
     periods: tuple[Level, ...] = ()
+    orders: dict[str, tuple[Level, ...]] = field(default_factory=dict)
 
 
 def subgroups(design: Design, sample: Sample) -> list[Sample]:

@@ -16,6 +16,7 @@ from e2bstats._util.arrays import Array, row_products
 from e2bstats.design.curve import Curve, CurveBasis
 
 _MIXED_POINTS = 3000
+_PARTNERS = 10  # random points that each spanning one is compared with
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,16 @@ class JointCurve(Curve):
         return self._joined(self.piece_rows(doses, or_nan=True))
 
 
-def mixed_points(observed: Array, count: int) -> Array:
+def mixed_points(observed: Array, spanning: Array, count: int) -> Array:
     """Return `count` sets of points that combine the `observed` (n, variables) values freely.
 
-    They span the curve's columns however rare a level is, and whichever values occur together.
+    They span the curve's columns however rare a level is, and whichever values occur together. A
+    term such as ``I(a + b > 0)`` shows at none of them, so the first set begins with the `spanning`
+    points (q, variables), at which every term does.
     """
     rng = np.random.default_rng(0)
     drawn = [rng.choice(np.unique(values), (count, _MIXED_POINTS)) for values in observed.T]
-    return np.stack(drawn, axis=2)
+    points = np.stack(drawn, axis=2)
+    repeated = np.tile(spanning, (_PARTNERS, 1))[: _MIXED_POINTS // 2]
+    points[0, : len(repeated)] = repeated
+    return points

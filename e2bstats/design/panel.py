@@ -123,5 +123,6 @@ class Panel(Sample):
         if (width := self.x.shape[1] + self.treatment.sides) > self.n / 2:
             raise DataError(
                 f"The doses and confounders of all periods make {width:,} columns, and only "
-                f"{self.n:,} units have an outcome. Use fewer confounders, or merge periods."
+                f"{self.n:,} units have an outcome. Start at a later period, with the earlier "
+                "doses and confounders that matter as baseline columns."
             )

@@ -7,6 +7,8 @@ constraints few: a confounder that is itself a modifier leaves none.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,62 +88,84 @@ class Phi:
         added = _added(part.modifier_columns, self._residuals(part, x))
         return np.vstack([x[:].T, (added[:, self.kept] / self.scale).T]).T
 
+    @cached_property
+    def regressions(self) -> list["OnPast"]:
+        """The regressions whose residuals φ holds. The first period's x is only centred."""
+        sample, k = self.sample, len(self.names) - self.added
+        pasts, period_of = [Past.first(sample)], np.zeros(k, int)
+        if isinstance(sample, Panel):
+            pasts, period_of = sample.pasts, sample.period_of[sample.live]
+        found = [OnPast(past, np.flatnonzero(period_of == past.period)) for past in pasts]
+        first = np.intersect1d(found[0].columns, self.live) if self.added else np.empty(0, int)
+        return [one for one in (OnPast(pasts[0], first), *found[1:]) if len(one.columns)]
+
+    def residuals(self, part: Sample) -> Array:
+        """Return those residuals r (m, k) for some rows."""
+        r = np.array(_x(part, self.loosened)[:])
+        if len(self.live):
+            r[:, self.live] = self._residuals(part, r)
+        return r
+
+    def _by_product(self, values: Array, regression: "OnPast") -> Array:
+        """Lay entries (left, φ, q) for G's columns out as (left·d, the regression's columns, q)."""
+        width, k = self.sample.modifier_columns.shape[1], len(self.names) - self.added
+        sides, q = len(values), values.shape[2]
+        added = np.zeros((sides, width + (width - 1) * len(self.live), q))
+        added[:, self.kept] = values[:, k:] / self.scale[:, None]
+        whole = np.zeros((sides, width, k, q))
+        if regression.past.period:
+            whole[:, 0] = values[:, :k]
+        whole[:, 1:, self.live] = added[:, width:].reshape(sides, width - 1, len(self.live), q)
+        return whole.reshape(-1, k, q)[:, regression.columns]
+
+    def tilt(self, left: Array, duals: Array, regression: "OnPast") -> Array:
+        """Return −∂log w / ∂r (n, the regression's columns), given the `duals` (left, φ)."""
+        factors = row_products(left, self.sample.modifier_columns)
+        return np.asarray(factors @ self._by_product(duals[:, :, None], regression)[:, :, 0])
+
     def error(
         self, left: Array, weights: Array, slopes: Array, tilts: tuple[Array, Array] | None = None
     ) -> Callable[[Sample, Rows], Array]:
-        """Return a function giving rows' influence (m, q) on θ through the regression behind r.
+        """Return a function giving rows' influence (m, q) on θ through the `regressions`.
 
-        A row of the target with weight 1 moves its coefficients by Γ⁻¹ zᵢ rᵢᵀ / n, for the `Past`
+        A row of the target with weight 1 moves their coefficients by Γ⁻¹ zᵢ rᵢᵀ / n, for the `Past`
         z, which is d unless r is an innovation. That moves the imbalance of leftⱼ·d·r as far as the
         `weights` (n) leave leftⱼ·d zᵀ unbalanced, which acts through the `slopes` (left, φ, q). It
         also moves the log weights, by the duals (left, φ). `tilts` holds those, and what is left
         (n, q) of ∂θ/∂log w once G has explained its part.
         """
-        sample, d = self.sample, self.sample.modifier_columns
-        width, q, k = d.shape[1], slopes.shape[2], len(self.names) - self.added
-        pasts, period_of = [Past.first(sample)], np.zeros(k, int)
-        if isinstance(sample, Panel):
-            pasts, period_of = sample.pasts, sample.period_of[sample.live]
-        if not (self.added and len(self.live)):  # the first period's x is only centred
-            pasts = pasts[1:]
-        if not pasts:
+        sample, q = self.sample, slopes.shape[2]
+        if not self.regressions:
             return lambda part, rows: np.zeros(q)
-
-        def by_product(values: Array) -> Array:
-            """Lay entries for G's columns out by left·d and by the column of r."""
-            added = np.zeros((len(values), width + (width - 1) * len(self.live), values.shape[2]))
-            added[:, self.kept] = values[:, k:] / self.scale[:, None]
-            whole = np.zeros((len(values), width, k, values.shape[2]))
-            whole[:, 0] = values[:, :k] * (period_of > 0)[:, None]
-            shape = len(values), width - 1, len(self.live), values.shape[2]
-            whole[:, 1:, self.live] = added[:, width:].reshape(shape)
-            return whole.reshape(-1, k, values.shape[2])
-
-        factors, by_slopes, tables = row_products(left, d), by_product(slopes), []
-        for past in pasts:
-            z, own = past(sample), np.flatnonzero(period_of == past.period)
-            own = own if past.period else np.intersect1d(own, self.live)
+        factors, tables = row_products(left, sample.modifier_columns), []
+        for regression in self.regressions:
+            past = regression.past
+            z = past(sample)
             target = sample.target_mean(lambda p, t: (p.modifier_columns.T * t) @ past(p))  # noqa: B023
             gaps = (factors.T * weights) @ z - np.kron((weights @ left)[:, None], target)
-            table = np.tensordot(gaps, by_slopes[:, own], (0, 0))  # (z, r, q)
+            table = np.tensordot(gaps, self._by_product(slopes, regression), (0, 0))  # (z, r, q)
             if tilts is not None:
-                moved = factors @ by_product(tilts[0][:, :, None])[:, own, 0]
+                moved = self.tilt(left, tilts[0], regression)
                 table += (z.T @ row_products(moved, tilts[1])).reshape(table.shape)
-            tables.append((past, own, past.inverse @ table.reshape(len(table), -1) / sample.n))
+            tables.append(past.inverse @ table.reshape(len(table), -1) / sample.n)
 
         def influence(part: Sample, rows: Rows) -> Array:
             part = part.take(rows)
-            r = np.array(_x(part, self.loosened)[:])
-            if len(self.live):
-                r[:, self.live] = self._residuals(part, r)
+            r = self.residuals(part)
             each = (
-                (r[:, own], (past(part) @ table).reshape(part.n, -1, q))
-                for past, own, table in tables
-                if len(own)
+                (r[:, columns], (past(part) @ table).reshape(part.n, -1, q))
+                for (past, columns), table in zip(self.regressions, tables)
             )
             return np.asarray(sum(np.einsum("ik,ikq->iq", *pair) for pair in each))
 
         return influence
+
+
+class OnPast(NamedTuple):
+    """The regression of some `columns` of x on a `past`."""
+
+    past: Past
+    columns: Array
 
 
 def _x(sample: Sample, loosened: bool) -> Matrix:

@@ -383,7 +383,8 @@ class Sample:
                 raise DataError(
                     f"The confounders{' and other treatments' if given else ''} ({listing(names)}) "
                     f"determine the treatment {self.treatment.each[j].name!r}, so their effects "
-                    "cannot be told apart. Remove the confounder that repeats the treatment."
+                    "cannot be told apart. Remove a column that only repeats the treatment. If it "
+                    "is a real confounder, this data cannot show the effect."
                 )
 
     def _determining(self) -> list[str]:

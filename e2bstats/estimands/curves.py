@@ -49,6 +49,9 @@ class CurveTest:
         The p-value.
     df_denom : float or None
         The F distribution's denominator degrees of freedom, or None for chi-squared.
+    scale : str
+        The scale on which effects were compared: "difference", "ratio" or "odds_ratio", as in
+        `Results.contrast`, or else the link's name. Effects that add on one interact on the others.
     """
 
     hypothesis: str
@@ -56,6 +59,7 @@ class CurveTest:
     df: int
     pvalue: float
     df_denom: float | None = None
+    scale: str = ""
 
 
 def slopes_at(fit: Fit, doses: Array, position: int = 0) -> Array:

@@ -103,7 +103,7 @@ def wald(
     within, k = covariances.mean(axis=0), values.shape[1]
     # Replicates and leverage corrections fill the rank out, but add nothing to what the draws say.
     df: float | None = fit.estimate.df
-    surveyed = df and fit.groups[0].sample.sampling.strata is not None
+    surveyed = df and fit.surveyed
     drawn = df if df and surveyed else fit.estimate.clusters - 1
     if np.linalg.matrix_rank(within, hermitian=True) < k or 0 < drawn < k:
         raise E2BError(

@@ -164,16 +164,8 @@ class Versus:
         return values, gradient
 
 
-def contrast_table(
-    fit: Fit,
-    a1: Array,
-    a0: Array,
-    alpha: float,
-    scale: str,
-    simultaneous: bool = False,
-    versus: Versus | None = None,
-) -> pd.DataFrame:
-    """Compare the mean outcome between pairs of doses. Ratios are tested on the log scale."""
+def check_scale(fit: Fit, scale: str) -> None:
+    """Refuse a scale on which this fit's means cannot be compared."""
     check_choice("scale", scale, SCALES)
     if scale != "ratio":
         fit.kind.check_means(
@@ -189,6 +181,19 @@ def contrast_table(
             f"A ratio of means of {shown(fit.design.outcome)} depends on the units. For a ratio of "
             "geometric means, undo the logarithm on the difference and its limits."
         )
+
+
+def contrast_table(
+    fit: Fit,
+    a1: Array,
+    a0: Array,
+    alpha: float,
+    scale: str,
+    simultaneous: bool = False,
+    versus: Versus | None = None,
+) -> pd.DataFrame:
+    """Compare the mean outcome between pairs of doses. Ratios are tested on the log scale."""
+    check_scale(fit, scale)
     a1, a0 = paired(fit, a1, a0)
     measure = contrast_measure if versus is None else versus.measure
     table = estimated(fit, partial(measure, a1, a0, scale)).table(alpha, simultaneous)

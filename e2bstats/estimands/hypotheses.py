@@ -1,17 +1,25 @@
 """Wald tests of the curve's shape. Each sets some mixtures of the linear predictor to zero."""
 
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
+from scipy.linalg import orth
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, spanning_rows
 from e2bstats.design.joint_curve import mixed_points
 from e2bstats.design.treatment import Treatment
 from e2bstats.errors import E2BError, check_choice
 from e2bstats.estimands.curves import CurveTest, shared_range
-from e2bstats.estimands.delta import wald
-from e2bstats.estimands.doses import default_doses, observed_doses, observed_points, rows_at
+from e2bstats.estimands.delta import estimated, wald
+from e2bstats.estimands.doses import (
+    default_doses,
+    observed_doses,
+    observed_points,
+    own_contrast,
+    rows_at,
+)
+from e2bstats.estimands.effects import SCALES, check_scale, contrast_measure
 from e2bstats.estimands.survival import check_cox, drift
 from e2bstats.fitting.fit import Fit
 
@@ -29,6 +37,16 @@ _NOTHING = {
 _Rows = Callable[[Fit], Array]  # a copy -> the combinations (m, q) of one subgroup's θ
 
 
+def _spanning_points(fit: Fit) -> Array:
+    """Return observed points (q, variables) at which the curve's columns are independent.
+
+    A grid would miss a term that shows at one dose alone, such as ``I(a == 0)``.
+    """
+    samples = [group.sample for group in fit.groups]
+    rows = spanning_rows(np.vstack([sample.curve for sample in samples]))
+    return np.vstack([sample.points for sample in samples])[rows]
+
+
 def _test_doses(fit: Fit) -> Array:
     """Return doses that pin a formula's curve down, or a smoother's two bandwidths apart."""
     smoother = fit.regression.smoother
@@ -36,7 +54,8 @@ def _test_doses(fit: Fit) -> Array:
         return default_doses(fit)
     if smoother is None:
         distinct = np.unique(observed_doses(fit))
-        return distinct[np.unique(np.linspace(0, len(distinct) - 1, 500).astype(int))]
+        grid = distinct[np.linspace(0, len(distinct) - 1, 500).astype(int)]
+        return np.union1d(grid, _spanning_points(fit))
     central = default_doses(fit)
     grid = np.linspace(central[2], central[-3], 200)
     a = fit.design.curve.rows(grid)[:, 1]
@@ -60,8 +79,9 @@ def _in_one_dose(fit: Fit, hypothesis: str) -> _Rows:
 
 def _in_several(fit: Fit, hypothesis: str) -> _Rows:
     """Take differences between points: once for an effect, and twice for a change in it."""
-    observed = observed_points(fit)
-    first, *others = mixed_points(observed.clip(*shared_range(fit)), 3)
+    observed, spanning = observed_points(fit), _spanning_points(fit)
+    limits = shared_range(fit)
+    first, *others = mixed_points(observed.clip(*limits), spanning.clip(*limits), 3)
     count, positions = len(fit.treatment.each), np.arange(len(fit.variables))
     treatments = positions < count
 
@@ -104,15 +124,68 @@ def _independent(fit: Fit, hypothesis: str) -> _Rows:
     return lambda one: (vectors[:, kept] / sizes[kept]).T @ (whole if one is fit else rows(one))
 
 
-def wald_test(fit: Fit, hypothesis: str, among: str = "") -> CurveTest:
+def _link_scale(fit: Fit) -> str:
+    """Name the linear predictor's scale as `contrast` does, or else by its link."""
+    link = fit.regression.family.link_name.lower()
+    return {"identity": "difference", "log": "ratio", "logit": "odds_ratio"}.get(link, link)
+
+
+def _interactions(fit: Fit) -> list[tuple[Array, Array]]:
+    """Return a treatment's main contrast at another's high doses, and then at its low ones."""
+    contrasts = [own_contrast(fit, j) for j in range(len(fit.treatment.each))]
+    corners = [
+        [np.fmax(first, second) for second in seconds for first in firsts]
+        for pair in combinations(contrasts, 2)
+        for firsts, seconds in product(*(zip(*contrast) for contrast in pair))
+    ]
+    both, second_only, first_only, neither = np.swapaxes(corners, 0, 1)
+    return [(both, second_only), (first_only, neither)]
+
+
+def _additive_on(fit: Fit, scale: str) -> CurveTest:
+    """Test that the main contrasts do not interact on a `scale` that is not the link's.
+
+    A curve that is bilinear on one scale cannot be additive on another at all doses, so the test
+    keeps to those that the summary contrasts.
+    """
+    check_scale(fit, scale)
+    if not fit.treatment.members:
+        raise E2BError(_NOTHING["additive"])
+    at_high, at_low = _interactions(fit)
+
+    def measure(one: Fit) -> tuple[Array, Array]:
+        high, low = (contrast_measure(*doses, scale, one) for doses in (at_high, at_low))
+        return high[0] - low[0], high[1] - low[1]
+
+    # Many levels without a term for their interaction have more contrasts than coefficients.
+    mixtures = orth(measure(fit.each[0])[1][:, : len(fit.estimate.theta)], 1e-6).T
+
+    def restricted(one: Fit) -> tuple[Array, Array]:
+        found = estimated(one, measure)
+        root = mixtures @ found.root
+        return mixtures @ found.values, root @ root.T
+
+    return CurveTest("additive", *wald(fit, restricted), scale)
+
+
+def wald_test(fit: Fit, hypothesis: str, among: str = "", scale: str | None = None) -> CurveTest:
     """Test the shape of the linear predictor, or the difference between subgroups.
 
     "parallel" is about subgroups and modifiers at once, unless it is only `among` either.
+    "additive" may be on another `scale`.
     """
     check_choice("The hypothesis", hypothesis, _HYPOTHESES)
+    if scale not in (None, link_scale := _link_scale(fit)):
+        check_choice("scale", scale, SCALES)
+        if hypothesis != "additive":
+            raise E2BError(
+                f"Only 'additive' can be tested on another scale than the fit's, {link_scale!r}. "
+                "To compare effects on that scale, use contrast() with scale= and versus=."
+            )
+        return _additive_on(fit, str(scale))
     if hypothesis == "proportional":
         check_cox(fit, "A test of proportional hazards")
-        return CurveTest(hypothesis, *wald(fit, drift))
+        return CurveTest(hypothesis, *wald(fit, drift), link_scale)
     if hypothesis == "equal":
         fit.kind.check_means("Each subgroup has its own baseline hazard. Test 'parallel' instead.")
     if hypothesis == "linear" and not any(map(_numeric, fit.treatment.each)):
@@ -134,4 +207,4 @@ def wald_test(fit: Fit, hypothesis: str, among: str = "") -> CurveTest:
         matrix = np.vstack([np.kron(pattern, rows(one)) for pattern, rows in restrictions])
         return matrix @ one.estimate.theta, matrix @ one.estimate.covariance @ matrix.T
 
-    return CurveTest(hypothesis, *wald(fit, restricted))
+    return CurveTest(hypothesis, *wald(fit, restricted), link_scale)

@@ -4,6 +4,7 @@ A Cox fit's levels get the weighted estimate of Aalen and Johansen, which withou
 is Kaplan and Meier's. Otherwise F is the doubly robust risk by that time, as for a horizon.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -17,9 +18,10 @@ from e2bstats.errors import DataError
 from e2bstats.estimands.averages import predictor, with_theta
 from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed
-from e2bstats.estimands.survival import balanced, never_rising, within_followup
+from e2bstats.estimands.survival import balanced, never_rising, upper_hazard, within_followup
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.regression.censoring import Censoring
+from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.kinds import Risk
 from e2bstats.regression.product_limit import followed_to, product_limit
 from e2bstats.regression.weighted import Regression
@@ -28,6 +30,7 @@ from e2bstats.weighting.weights import effective_size
 
 _TIMES_AT_ONCE = 8
 FEW_FOLLOWED = 10  # effective rows
+_NO_RISK = 1e-7  # stands for 0 in a logistic fit, which needs a step for each factor of e
 
 _Risks = tuple[Array, Array]  # F (times, doses), and its influence values (n, times, doses)
 
@@ -111,8 +114,7 @@ class _Robust:
             return risks, shares * (y[:, None] - risks), shares, 0.0
         family = regression.family if regression.kind.bounded else Family.of("binomial")
         try:
-            own = replace(sample, y=y, size=None)
-            curve = Regression(family, regression.smoother).fit(own, weights)
+            curve = _risk_curve(Regression(family, regression.smoother), sample, y, weights)
         except DataError:  # too few events so far for this curve
             nothing = np.zeros((sample.n, len(doses)))
             return np.full(len(doses), np.nan), nothing, nothing, 0.0
@@ -120,7 +122,25 @@ class _Robust:
         eta, slopes = predictor(doses, with_theta(plain, curve.theta, self.group))
         gradient, others = np.split(slopes.T * family.slope(eta), [len(curve.theta)])
         added = np.sum(others**2, axis=0)
-        return family.mean(eta), curve.influence @ gradient, curve.operator @ gradient, added
+        risks = family.mean(eta)
+        varies = np.minimum(np.abs(risks), np.abs(1 - risks)) > 2 * _NO_RISK
+        gradient *= varies
+        risks = np.where(varies, risks, risks.round())
+        return risks, curve.influence @ gradient, curve.operator @ gradient, added
+
+
+def _risk_curve(regression: Regression, sample: Sample, y: Array, weights: Array) -> Coefficients:
+    """Fit the risks y (n). A level or cell in which nobody, or everybody, has an event is allowed.
+
+    Its logit is infinite, but its risk and the others' have limits, which `_NO_RISK` comes near.
+    """
+    with suppress(DataError):
+        return regression.fit(replace(sample, y=y, size=None), weights)
+    held = y.copy()
+    for rows in (sample.arms | sample.cells).values():
+        if not _NO_RISK < (risk := np.average(y[rows], weights=weights[rows])) < 1 - _NO_RISK:
+            held[rows] = np.clip(risk, _NO_RISK, 1 - _NO_RISK)
+    return regression.fit(replace(sample, y=held, size=None), weights)
 
 
 def horizon_of(fit: Fit) -> float:
@@ -179,12 +199,17 @@ def incidence_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.Da
     found = over_copies(fit, partial(_incidence, times, doses))
     table = found.table(alpha).drop(columns=["statistic", "pvalue"])
     free = np.where(np.abs(1 - found.values) < 1e-12, 0, 1 - found.values)
-    inside, margin = (free > 0) & (free < 1), np.nan_to_num(found.critical(alpha)) * found.se
-    margin[margin < 1e-12] = 0
-    stretch = np.exp(margin / np.where(inside, -free * np.log(free), np.inf))
+    inside, critical = (free > 0) & (free < 1), np.nan_to_num(found.critical(alpha))
+    se = np.where(found.se < 1e-12, 0, found.se)
+    hazard = -np.log(np.where(inside, free, np.nan))
+    relative_se = se / (free * hazard)
+    low, high = (
+        hazard * np.exp(-critical * relative_se),
+        upper_hazard(hazard, relative_se, critical),
+    )
     table["estimate"] = free
-    table["lower"] = np.where(inside, free**stretch, free - margin)
-    table["upper"] = np.where(inside, free ** (1 / stretch), free + margin)
+    table["lower"] = np.where(inside, np.exp(-high), free - critical * se)
+    table["upper"] = np.where(inside, np.exp(-low), free + critical * se)
     table = never_rising(table, times, horizon_of(fit))
     table.insert(0, "time", np.resize(given, len(table)))
     table["at_risk"] = at_risk(fit, times, doses).ravel()

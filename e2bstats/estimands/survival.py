@@ -181,13 +181,24 @@ def never_rising(table: pd.DataFrame, times: Array, horizon: float = -1.0) -> pd
     return table.assign(**dict(zip(columns, values.reshape(-1, 3).clip(0, 1).T)))
 
 
-def _linear_where_empty(found: list[Quantities]) -> Iterator[Quantities]:
+def upper_hazard(hazard: Array, relative_se: Array, critical: Array) -> Array:
+    """Return the upper limit of a cumulative hazard that may rest on less than one event.
+
+    It is H·exp(z·se / H) up to a relative error of 1, which is one event's. Beyond that the log
+    scale would explode, so the limit stays at one event's number of standard errors, exp(z) − 1.
+    """
+    one_event = 1 + np.expm1(critical) * relative_se
+    usual = np.exp(critical * np.minimum(relative_se, 1))
+    return np.asarray(hazard * np.where(relative_se > 1, one_event, usual))
+
+
+def _linear_where_empty(found: list[Quantities], empty: Array) -> Iterator[Quantities]:
     """Make log hazards fit to pool where some copies have had no event yet, and so no logarithm.
 
     There each is replaced by its tangent at the copies' mean hazard.
     """
     hazards = np.exp([one.values for one in found])
-    empty, mean = hazards.min(axis=0) < _NO_HAZARD**0.5, hazards.mean(axis=0)
+    mean = hazards.mean(axis=0)
     for one, ratio in zip(found, hazards / mean):
         se = np.where(empty, one.se * ratio, one.se)
         values = np.where(empty, np.log(mean) + ratio - 1, one.values)
@@ -197,9 +208,13 @@ def _linear_where_empty(found: list[Quantities]) -> Iterator[Quantities]:
 def survival_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.DataFrame:
     """Return exp(−Λ(t) exp(c(a)ᵀβ)), with pointwise limits built on the log(−log) scale."""
     times = within_followup(fit, given)
-    copies = _linear_where_empty([_log_hazards(times, doses, one) for one in fit.each])
-    table = over_copies(fit, lambda _: next(copies)).table(alpha)
+    found = [_log_hazards(times, doses, one) for one in fit.each]
+    empty = np.min([one.values for one in found], axis=0) < np.log(_NO_HAZARD) / 2
+    copies = _linear_where_empty(found, empty)
+    pooled = over_copies(fit, lambda _: next(copies))
+    table = pooled.table(alpha)
     hazard, low, high = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
+    high = np.where(empty, upper_hazard(hazard, pooled.se, pooled.critical(alpha)), high)
     table = table.drop(columns=["statistic", "pvalue"]).assign(
         estimate=np.exp(-hazard),
         se=np.exp(-hazard) * hazard * table["se"],

@@ -53,8 +53,9 @@ def advice(
     tols = [tol for tol in (*_TOLS, *large) if tol > asked.tol]
     least = bisect_left(tols, True, key=lambda tol: works(ordered.copy, tol=tol, penalty=0.0))
     if least < len(tols):
-        cost = " (which leaves much confounding)" if tols[least] > _USUAL_LIMIT else ""
-        remedies.append(f"tol={tols[least]:g}{instead}{cost}")
+        much = "much " if tols[least] > _USUAL_LIMIT else ""
+        cost = f"which leaves {much}confounding, so prefer e2b"
+        remedies.append(f"tol={tols[least]:g}{instead} ({cost})")
     elif works(ordered.copy, tol=0.0, penalty=1.0, norm="l2"):
         also = " without tol" if asked.tol else ""
         also += "" if asked.norm == "l2" else " with penalty_norm='l2'"
@@ -68,7 +69,7 @@ def advice(
     elif not failed.treatment.discrete:
         words += (
             " A change in each unit's own dose needs far less overlap than a curve: fit with "
-            "e2b or a looser balance, and ask for a policy(), which has weights of its own."
+            "e2b, and ask for a policy(), which has weights of its own."
         )
     return f"{words} Tried and feasible: {found}."
 

@@ -26,7 +26,8 @@ marginal_moments : int
 balance_curve : bool
     Balance every column of the curve, not just the treatment, against the confounders.
 tol : float
-    The largest weighted correlation, or standardized mean difference, to allow.
+    The largest weighted correlation, or standardized mean difference, to allow. With `eb` the
+    confounding that this leaves is not in the standard errors.
 penalty : float or "auto"
     Loosen the balance by adding γ‖λ‖₁ or γ‖λ‖₂²/2 to the dual, with standardized columns and
     weights that sum to 1. The imbalance is then at most γ, or γλ, on the scale of a correlation.
@@ -55,7 +56,8 @@ by : str or array-like, optional
 sampling_weights : str or array-like, optional
     Survey weights, which define the target population. Rows of weight zero are dropped.
 cluster : str or array-like, optional
-    Groups of rows that are not independent.
+    Groups of rows that are not independent. They change the standard errors, and do not turn the
+    estimate into a comparison within clusters.
 vcov : {"robust", "sandwich", "fixed", "bootstrap"}
     The covariance. "robust" covers best; "sandwich" is plain M-estimation; "fixed" treats the
     weights as known; "bootstrap" refits them.
@@ -63,7 +65,8 @@ n_boot : int
     The number of bootstrap replicates.
 missing : {"drop", "raise", "indicator"}
     What to do with incomplete rows. "indicator" keeps those that lack only confounders, fills
-    the gaps, and balances an indicator of each column's gaps.
+    the gaps, and balances an indicator of each column's gaps. That leaves their confounding in
+    those rows; `pool` over imputed copies does not.
 seed : int
     Seeds every random choice behind the estimate, the outcome model's folds included.
 n_jobs : int, optional

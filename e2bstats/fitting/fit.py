@@ -102,6 +102,11 @@ class Fit:
         return self.method.learns or self.augmented
 
     @property
+    def surveyed(self) -> bool:
+        """Whether the rows were drawn within strata."""
+        return self.groups[0].sample.sampling.strata is not None
+
+    @property
     def nobs(self) -> int:
         """The number of rows used."""
         return sum(group.sample.n for group in self.groups)

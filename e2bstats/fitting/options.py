@@ -86,7 +86,7 @@ class Options:
         for keyword in (k for k, given in asked.items() if given and "missing" not in k):
             raise E2BError(
                 f"With time= the population is all units at baseline, so {keyword} does not apply. "
-                "Leave it out, or keep only the units that you want."
+                "Leave it out, or choose units by their baseline values."
             )
         if self.learner is not None:
             raise E2BError(

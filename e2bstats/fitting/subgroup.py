@@ -76,7 +76,7 @@ def fit_group(
                 baseline = EntropyBalancing(method.baseline)
                 plain = weighting.baseline or baseline.weigh(sample, options.seed)
                 found = disagreement(models, weighting, curve, assisted, plain)
-                if found is not None and sample.target.plain and not found.within:
+                if found is not None and sample.target.plain:
                     tried = closing_keywords(models, baseline, curve, found.theta)
                     found = replace(found, tried=tried)
                 group = replace(group, disagreement=found)

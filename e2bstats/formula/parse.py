@@ -157,8 +157,9 @@ def parse_formula(
             modifier = next(name for name in used if name not in own)
             raise FormulaError(
                 f"The term {translator.restore(factor.code)} mixes the treatment {own[0]!r} with "
-                f"the modifier {modifier!r}. Write it as a product with ':', as in "
-                f"{in_formula(own[0])}:I(1 / {in_formula(modifier)})."
+                f"the confounder {modifier!r}. If it is the dose, make it a column of the data, "
+                "and name that in the formula. For an effect that varies with the confounder, "
+                f"write {in_formula(own[0])} * {in_formula(modifier)}."
             )
     return response, curve, confounders
 

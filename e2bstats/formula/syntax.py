@@ -20,6 +20,10 @@ _ALIAS = re.compile(r"_column(\d+)_")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
 _IDENTITY_CALL = (("name", "I"), ("symbol", "("), ("symbol", ")"))
+FOR_GROUPS = (
+    "Pass cluster='g' for dependent rows. To adjust for the groups too, put C(g) after '|' if each "
+    "has both high and low doses, and otherwise take differences within them."
+)
 R_NAMES = {"TRUE": "True", "FALSE": "False", "as.factor": "factor", "Inf": "np.inf"}
 _SHAPE = "Write it as 'outcome ~ treatment | confounders', for example 'y ~ a | x1 + x2'."
 
@@ -96,12 +100,8 @@ def _refuse_random_effects(formula: str, tokens: list[Token]) -> None:
         elif token.text in _CLOSERS.values():
             calls.pop()
         elif token.text == "|" and right and calls and not any(calls):
-            raise underline(
-                "Random effects such as (1 | g) are not available. Pass cluster='g' for dependent "
-                "rows, and put C(g) after '|' to adjust for the groups.",
-                formula,
-                token,
-            )
+            message = f"Random effects such as (1 | g) are not available. {FOR_GROUPS}"
+            raise underline(message, formula, token)
 
 
 class Translator:

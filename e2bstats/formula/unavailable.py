@@ -8,27 +8,26 @@ from typing import Any
 import patsy.builtins
 
 from e2bstats.formula.functions import FUNCTIONS
-from e2bstats.formula.syntax import R_NAMES, Token, underline
+from e2bstats.formula.syntax import FOR_GROUPS, R_NAMES, Token, underline
 
 _SPLINE = "Use a spline such as ns(x, 4), or smoother='local_linear' for the curve."
-_CLUSTER = "Pass cluster='g' for dependent rows, and put C(g) after '|' to adjust for the groups."
 _WAYS = {
     name: way
     for names, way in {
         "s ti t2 lo loess rcs pspline nsk mSpline bSpline smooth.spline fp lsp": _SPLINE,
         "pol polym": "Write poly(x, 2).",
-        "cluster frailty Error re ranef": _CLUSTER,
+        "cluster frailty Error re ranef": FOR_GROUPS,
         "strata": "Pass by='g' for a fit in each stratum, or put C(g) after '|'.",
         "weights": "Pass sampling_weights='w'.",
         "tt tsd": "For an effect that changes over time, compare the risks at several horizon=.",
-        "Hist Event Surv2": "Write Surv(time, event). Competing events are not supported.",
+        "Hist Event Surv2": "Write Surv(time, event), with cause= for competing events.",
         "as.numeric as.double as.integer as.logical": (
             "Numbers and booleans need no conversion. For a factor, write I(x == 'level')."
         ),
         "as.character as.ordered ordered i fe haven as_factor droplevels": "Write factor(x).",
         "fct_relevel reorder": "Write relevel(x, ref='level').",
         "interaction paste paste0": "Cross factors as C(u):C(v).",
-        "is.na complete.cases": "Pass missing='indicator' to balance the gaps.",
+        "is.na complete.cases": "Incomplete rows are dropped. To keep them, impute, and pool().",
         "quantile ntile cut2 cut_number": "For groups of equal size write pd.qcut(x, 4).",
         "findInterval case_when": "Write cut(x, c(0, 10, 20)) or ifelse().",
         "if_else": "Write ifelse().",

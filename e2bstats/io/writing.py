@@ -50,5 +50,5 @@ def csv_bytes(frame: pd.DataFrame) -> bytes:
     """Return a frame as CSV. An apostrophe guards text that a spreadsheet would interpret."""
     text = [name for name in frame if frame[name].dtype.kind not in "fiub"]
     safe = frame.assign(**{name: frame[name].map(_kept_as_text) for name in text})
-    content = safe.to_csv(index=False, lineterminator="\n")
+    content = safe.rename(columns=_kept_as_text).to_csv(index=False, lineterminator="\n")
     return content.encode("utf-8" if content.isascii() else "utf-8-sig")  # Excel needs the mark

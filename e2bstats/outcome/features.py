@@ -102,13 +102,6 @@ class ConfounderFactors:
         jumps = np.array([product.jump(x) for product in self.chosen])
         return [*blocks, lines.T, jumps, self.chosen_shapes(lines).T]
 
-    def for_trees(self, sample: Sample) -> Array:
-        """Return the columns (n, j) that trees split: the formula's, and the chosen products."""
-        x = self.recoding(sample.x[:])
-        written = x[:, : self.recoding.n_written].copy()
-        self.winsorized(x)
-        return np.hstack([written, _values_of(self.chosen, x)])
-
     def on(self, sample: Sample) -> "ConfounderTerms":
         return self
 

@@ -13,7 +13,7 @@ from e2bstats._util.progress import tick
 from e2bstats.design.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.outcome.crossfit import CrossFit, Folded, averaged, best_share
-from e2bstats.outcome.features import ConfounderFactors, Features
+from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.trust import NO_GAIN, gain_over
 
 _MOST_TREES = 500
@@ -42,7 +42,7 @@ def _on_grid(predict: Callable[[Array], Array], doses: Array, x: Array) -> Array
 
 def learn(
     rows: Folded,
-    features: Features,
+    recoding: Recoding,
     start: CrossFit,
     learner: Any,
     seed: int,
@@ -52,12 +52,12 @@ def learn(
     if rows.sample.treatment.periods:  # trees would mix innovations with their past
         return "an additive model", start
     if learner is None:
-        return "boosted trees", boosted_trees(rows, features, start, rival)
+        return "boosted trees", boosted_trees(rows, recoding, start, rival)
     return type(learner).__name__, _users_learner(rows, learner, seed)
 
 
 def boosted_trees(
-    rows: Folded, features: Features, start: CrossFit, rival: CrossFit | None = None
+    rows: Folded, recoding: Recoding, start: CrossFit, rival: CrossFit | None = None
 ) -> CrossFit:
     """Add trees to each fold's `start`, for as long as the out-of-fold loss falls.
 
@@ -70,8 +70,8 @@ def boosted_trees(
     except (OSError, ImportError):
         return start
 
-    assert isinstance(features.factors, ConfounderFactors)
-    confounders = features.factors.for_trees
+    def confounders(sample: Sample) -> Array:
+        return recoding(sample.x[:])[:, : recoding.n_written]
 
     def doses(a: Array) -> Array:
         return treatment.every_column(a) if treatment.sides > 2 else a[:, None]

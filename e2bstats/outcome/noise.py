@@ -28,7 +28,9 @@ class Noise:
     correlation: float = 0.0
 
     @classmethod
-    def of(cls, sample: Sample, correlation: float | None, variance: Array | float = 1.0) -> "Noise":
+    def of(
+        cls, sample: Sample, correlation: float | None, variance: Array | float = 1.0
+    ) -> "Noise":
         """Count each row by its sampling weight over its relative `variance`.
 
         Without a `correlation` the rows are independent, whatever their clusters.

@@ -2,7 +2,7 @@
 
 A threshold or a wave in a product has no main effects, so neither an additive model nor small trees
 find it. It can confound only if the treatment follows it too. So the treatment chooses the products
-that get a basis expansion and go to the trees, and the outcome plays no part.
+that get a basis expansion, and the outcome plays no part.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ _MOST_IN_TRIPLES = 8  # confounders; their 56 triples take a third as long as 20
 _LEVEL = 0.05  # the chance of choosing any product when the treatment follows none
 _LIMIT = 3.0  # SDs; a product has long tails, in which a few rows would decide its coefficients
 _TEST_DF = 5  # the columns of `_test_basis`
-_ORIGINS = (0.0, -0.5, 0.5, -1.0, 1.0)  # SDs from the mean; the trees make up for the coarseness
+_ORIGINS = (0.0, -0.5, 0.5, -1.0, 1.0)  # SDs from the mean; further out, main effects guide trees
 
 
 @dataclass(frozen=True)

@@ -147,7 +147,7 @@ def _models(
     if ratio is None:
         # On a link scale the model sets the noise too, so it is needed whatever it gains.
         how = learner, seed, rival if scale.linear else None
-        name, learned = learn(rows, features, start, *how)
+        name, learned = learn(rows, features.recoding, start, *how)
     else:
         name, learned = ratio.name, ratio.crossfit(scale)
     # Without stacking on the ridge, the error on IHDP doubles.

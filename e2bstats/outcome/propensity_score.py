@@ -42,7 +42,7 @@ def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[
 
     if not cheap(ridge):  # trees could only explain more
         return np.empty(0), 0.0
-    model, _ = stack(rows, ridge, boosted_trees(rows, features, start))
+    model, _ = stack(rows, ridge, boosted_trees(rows, features.recoding, start))
     trust = cheap(model) * ramp(gain_over(rows, rows.own(lines.etas), rows.own(model.etas)))
     if not trust:
         return np.empty(0), 0.0

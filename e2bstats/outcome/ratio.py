@@ -106,7 +106,7 @@ def learn_ratio(
     def part(y: Array, s: Array, scale: Scale, learner: Any) -> tuple[_Part, str]:
         rows = plan.folded(replace(sample, y=y, s=s / s.mean(), size=None), scale)
         start = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
-        name, learned = learn(rows, features, start, learner, seed)
+        name, learned = learn(rows, features.recoding, start, learner, seed)
         model, share = stack(rows, start, learned)
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
         curves = plan.curves(sample, model, scale, 1.0)

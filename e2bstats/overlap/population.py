@@ -24,7 +24,7 @@ _STAND_IN_ROWS = 5000
 def _multinomial(sample: Sample) -> tuple[Array, Array, Array, Array]:
     """Return the design Z (n, k), the logits η and residuals (n, K), and a root of H⁻¹."""
     count, s = len(sample.treatment.levels), sample.s / sample.n
-    check_cells("The ATO's propensity model", sample.n, sample.x.shape[1], "Merge some levels.")
+    check_cells("The ATO's propensity model", sample.n, sample.x.shape[1], "Use fewer rows.")
     z = np.column_stack([np.ones(sample.n), sample.x[:]])
     received, eta = sample.a[:, None] == np.arange(count), np.zeros((sample.n, count))
 

@@ -26,6 +26,9 @@ _RARE_RELATIVE = 0.05
 _HALF_WINDOW = 0.25  # in the rank-normalized dose: at the median, 10% of the rows each way
 _FARTHEST = 0.5  # standard deviations of the dose
 _CLEARLY = 3  # a box also counts if its chance is significantly below this many times _RARE
+# Two-valued columns make few boxes, and often a rule, such as treated = after × group. Such a box
+# needs to show less, if nobody at all received the dose: about 100 rows do.
+_CLEARLY_BY_RULE = 15
 
 
 @dataclass(frozen=True)
@@ -79,9 +82,12 @@ def _marked(bins: Array, received: Array, chance: Array, rare: float) -> Array:
         marked = chance <= chance[order[borne_out[-1]]] * (1 + 1e-9)
     if not len(bins):
         return marked
-    return marked | empty_boxes(
-        bins, received, np.maximum(chance, min(_CLEARLY * rare, received.mean())), rare
-    )
+    expected = np.maximum(chance, min(_CLEARLY * rare, received.mean()))
+    marked |= empty_boxes(bins, received, expected, rare)
+    if len(two_valued := bins[bins.max(axis=1) == 1]) > 1:
+        expected = np.full(len(received), min(_CLEARLY_BY_RULE * rare, received.mean()))
+        marked |= empty_boxes(two_valued, received, expected, 0.0)
+    return marked
 
 
 def dose_judge(sample: Sample, most: int) -> Callable[[float], Unsupported]:

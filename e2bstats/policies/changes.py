@@ -144,7 +144,14 @@ class _Rows:
             check_doses(curve, self.table, self.origin, self.dose, "target")
         else:
             self.fit.check_rows(self.table)
-        return self.table.raw(name).iloc[self.origin].copy()
+        column = self.table.raw(name).iloc[self.origin].copy()
+        if order := self.fit.design.orders.get(name):  # this table may have lost it, or another
+            codes = LevelMap.same(order).find(name, column, None)
+            ordered = pd.Categorical.from_codes(
+                np.nan_to_num(codes, nan=-1).astype(int), order, True
+            )
+            return pd.Series(ordered, column.index, name=name)
+        return column
 
     def with_all_labels(self, name: str, values: Any) -> Any:
         """Add the labels that these rows lack, but the fit or the rest of the table has."""

@@ -170,8 +170,8 @@ def form_units(
         switched,
         f"The treatment {shown(treatments[np.any(switches, axis=1).argmax()])} changes between the "
         "rows",
-        "These weights are for one treatment at one time. Give each unit its treatment at entry, "
-        "or censor it at the change.",
+        "These weights are for one treatment at one time. Give each unit its treatment at entry. "
+        "Censoring it at the change is biased if its prognosis bears on the change.",
     )
     for other, values in rows.arguments.items():
         remedy = "Each unit is weighted once, at entry. Give all its rows its first value."

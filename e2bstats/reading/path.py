@@ -138,6 +138,11 @@ def build_design(
         target_index=population.index,
         weightless=chosen.weightless.origin,
         periods=periods,
+        orders={
+            name: plain_levels(table.raw(name).cat.categories)
+            for name in confounders.columns
+            if getattr(table.raw(name).dtype, "ordered", False)
+        },
     )
     return design, sample
 
@@ -166,7 +171,7 @@ def _check_long(left: LeftSide, treatments: list[str]) -> None:
     if left.form == "Surv":
         raise E2BError(
             "Surv() cannot go with time= yet: an event would end a history, and each period's "
-            "hazard needs weights of its own. Use an outcome at the end of follow-up."
+            "hazard needs weights of its own. Fit each unit's treatment at entry, without time=."
         )
     if treatments[1:]:
         raise E2BError(

@@ -164,7 +164,11 @@ def follow(
         "alone. Outcomes at every period are not supported."
     )
     what = "The outcome or exposure" if left.form == "offset" else "The outcome"
-    remedy += " Sum counts and exposures over the periods." if left.form == "offset" else ""
+    if left.form == "offset":
+        remedy += (
+            " Sum counts and exposures over the periods, and list the previous period's count "
+            "among the confounders."
+        )
     own = {
         k: histories.constant(rows.columns[k], f"{what} {shown(k)}", remedy) for k in left.columns
     }
@@ -199,13 +203,13 @@ def _cut_short(usable: Array, grid: Array, ended: Array, causes: dict[str, int])
     if cut := np.sum(began & ((usable < 0) & (grid >= 0)).any(axis=1)):
         notes.append(
             f"{counted(cut, 'unit')} had an incomplete row ({tally(causes)}), and count as having "
-            "left before it. missing='indicator' keeps rows that lack only confounders."
+            "left before it. That is unbiased if the gaps depend only on what was recorded earlier."
         )
     if early := np.sum(began & ended & (grid[:, -1] < 0)):
         notes.append(
             f"{counted(early, 'unit')} had an outcome but no row for the last period. They count "
             "as having left, and their outcome was not used. If it ended their follow-up, as death "
-            "does, that biases the estimate: add their later rows, with the dose that they then "
-            "had."
+            "does, the estimate is biased, and adding rows for them would create immortal-time "
+            "bias. Fit Surv(time, event) to each unit's treatment at entry, without time=."
         )
     return notes

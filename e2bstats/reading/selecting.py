@@ -15,6 +15,7 @@ from e2bstats.formula.levels import lookalikes
 from e2bstats.formula.parse import LeftSide
 from e2bstats.reading.taking.records import Records
 
+IMPUTE = "fit several imputed copies and pool() them"
 NO_SUPPORT = "no common support"
 NOT_IN_SUBSET = "not in the subset"
 ZERO_WEIGHTS = {
@@ -75,15 +76,14 @@ def select(
     if causes and missing == "raise":
         counts = tally({name: int(gap.sum()) for name, gap in causes.items()})
         raise DataError(
-            f"There are missing values ({counts}). Fill them in, or pass missing='drop'."
+            f"There are missing values ({counts}). Pass missing='drop', or {IMPUTE}."
         )
     causes |= others if unsupported is None else others | {NO_SUPPORT: unsupported[units.origin]}
     dropped = {name: int(rows.sum()) for name, rows in causes.items()}
     kept = ~np.any([np.zeros(n, bool), *causes.values()], axis=0)
     if lacking[kept].all():
         why = tally(dropped) or "none has the outcome"
-        remedy = "Leave out the emptiest columns, or pass missing='indicator'."
-        remedy = remedy if set(causes) & set(fillable) else "Check those."
+        remedy = f"Check those, or {IMPUTE}." if set(causes) & set(fillable) else "Check those."
         words = f"No complete rows remain of {n:,} ({why}). {remedy}"
         raise DataError(words if n else "The data has no rows.")
     rest = (rows for name, rows in causes.items() if name != ZERO_WEIGHTS["weights"])
@@ -97,6 +97,12 @@ def select(
         if isinstance(value, pd.Categorical):
             cautions += lookalikes(name, value[value.codes >= 0])
     filled = {name: gap for name in to_fill if (gap := gaps[name][kept]).any()}
+    if filled:
+        counts = tally({name: int(gap.sum()) for name, gap in filled.items()})
+        cautions.append(
+            f"missing='indicator' leaves the confounding by the missing values ({counts}) in the "
+            f"estimate, unless they played no part in the treatment. To remove it, {IMPUTE}."
+        )
     whole = {k: _filled(k, units.columns[k], gap, units.roles[k]) for k, gap in filled.items()}
     units = replace(units, columns=units.columns | whole, filled=filled)
     return Selection(units.unboxed(units.columns), lacking[kept], aside | dropped, weightless)

@@ -12,10 +12,12 @@ from scipy import stats
 from statsmodels.base._prediction_inference import PredictionResultsMean
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 from statsmodels.regression.linear_model import WLS, RegressionResults, RegressionResultsWrapper
+from statsmodels.stats.contrast import ContrastResults
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.family import Family
+from e2bstats.errors import E2BError
 
 _NORMAL_DF = 1e12  # statsmodels' F tests need a number; with this one they are chi-squared tests
 
@@ -33,6 +35,20 @@ class _ByName:
     design: Callable[[Any], Any]
     df_resid_inference: float
     coefficient_df: Array | None = None
+    surveyed: bool = False
+
+    def wald_test(self, *args: Any, **kwargs: Any) -> Any:
+        """Test restrictions. A survey's F test is the adjusted one of Korn and Graubard (1990)."""
+        test = super().wald_test(*args, **kwargs)  # type: ignore[misc]
+        if not (self.surveyed and test.distribution == "F"):
+            return test
+        df = test.df_denom - test.df_num + 1
+        if df < 1:
+            raise E2BError(
+                f"The design has {test.df_denom:.0f} degrees of freedom, too few to test "
+                f"{test.df_num:.0f} restrictions at once. Test fewer."
+            )
+        return ContrastResults(F=test.fvalue * df / test.df_denom, df_denom=df, df_num=test.df_num)
 
     def conf_int(self, alpha: float = 0.05, *args: Any, **kwargs: Any) -> Any:
         """Return the coefficients' intervals, each with its own subgroup's degrees of freedom."""
@@ -152,17 +168,20 @@ def attach_covariance(
     description: str,
     df: Array | None,
     flat: tuple[float, float],
+    surveyed: bool,
 ) -> Any:
     """Make every method of `fit` use `covariance`, with t tests if the coefficients have `df`.
 
     statsmodels knows one number for them all, so its own tests and predictions take the least.
-    `flat` is the F statistic and p-value for no effect, which the summary's head shows.
+    `flat` is the F statistic and p-value for no effect, which the summary's head shows. `surveyed`
+    says that the rows were drawn within strata.
     """
     inner = fit._results  # attributes set on the wrapper would be ignored
     inner._cache.clear()
     inner._cache.update(fvalue=flat[0], f_pvalue=flat[1])
     inner.cov_params_default = covariance
     inner.cov_type = name
+    inner.surveyed = surveyed
     inner.use_t = df is not None
     inner.cov_kwds = {"description": f"Standard errors: {description}", "use_t": inner.use_t}
     inner.df_resid_inference = _NORMAL_DF if df is None else int(df.min())

@@ -41,7 +41,7 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
     covariance = covariance_frame(fit).to_numpy()
     words = estimate.description
     df = None if fit.group_df is None else fit.group_df.repeat(len(params) // len(fit.groups))
-    return attach_covariance(model, covariance, estimate.vcov, words, df, flat)
+    return attach_covariance(model, covariance, estimate.vcov, words, df, flat, fit.surveyed)
 
 
 def _as_glm(fit: Fit, group: Group) -> Array:

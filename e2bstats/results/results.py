@@ -388,8 +388,10 @@ class Results:
         return Policies(self._fit)
 
     @quiet()
-    def test_curve(self, hypothesis: Hypothesis = "flat") -> curves.CurveTest:
-        """Test the curve's shape, on the link scale.
+    def test_curve(
+        self, hypothesis: Hypothesis = "flat", *, scale: Scale | None = None
+    ) -> curves.CurveTest:
+        """Test the curve's shape, by default on the link scale.
 
         Parameters
         ----------
@@ -399,11 +401,16 @@ class Results:
             With modifiers, "parallel" says that the effect does not vary with them either.
             "proportional" says that a Cox fit's hazard ratios do not change over time, and
             "additive" that the treatments do not interact.
+        scale : {"difference", "ratio", "odds_ratio"}, optional
+            For "additive", the scale on which the effects should add, as in `contrast`. A binomial
+            fit's own is "odds_ratio"; "difference" tests that the relative excess risk due to
+            interaction (RERI) is 0. Off the link scale, the test compares the treatments' levels,
+            or their quartiles.
 
         Returns
         -------
         CurveTest
-            With attributes `hypothesis`, `statistic`, `df`, `df_denom` and `pvalue`.
+            With attributes `hypothesis`, `statistic`, `df`, `df_denom`, `pvalue` and `scale`.
 
         Examples
         --------
@@ -412,7 +419,7 @@ class Results:
         >>> round(fit.test_curve("parallel").pvalue, 2)
         0.92
         """
-        return wald_test(self._fit, hypothesis)
+        return wald_test(self._fit, hypothesis, scale=scale)
 
     def survival(
         self, times: Any, doses: Any = None, alpha: float = 0.05, *, proportional: bool = True

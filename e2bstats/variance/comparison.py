@@ -34,7 +34,6 @@ _MOST_WORK = 1e10  # rows × constraints², about a second's solving
 class Disagreement:
     """Plain EB's θ, the p-value of its difference from ours, and the terms that explain it.
 
-    `within` says that comparing within clusters explains it instead.
     `tried` maps keywords of `eb` that close the gap to the θ that they give. It is empty if none
     do, and None if none were tried.
     """
@@ -42,7 +41,6 @@ class Disagreement:
     theta: Array
     pvalue: float
     terms: tuple[str, ...]
-    within: bool
     tried: dict[str, Array] | None = None
 
 
@@ -74,7 +72,7 @@ def disagreement(
     pvalue = float(stats.f.sf(statistic / len(sizes), len(sizes), units - 1))
     if not pvalue < _LEVEL:
         return None
-    return Disagreement(theirs.theta, pvalue, *_cause(models, ours, fit, plain, gap))
+    return Disagreement(theirs.theta, pvalue, _cause(models, ours, fit, plain, gap))
 
 
 def closing_keywords(
@@ -134,8 +132,8 @@ def _expanded(sample: Sample, moments: int, interactions: bool) -> Sample:
 
 def _cause(
     models: WorkingModels, ours: Weighting, fit: Coefficients, plain: Weighting, gap: Array
-) -> tuple[tuple[str, ...], bool]:
-    """Return the terms that account for the gap, and whether the clusters' own levels do.
+) -> tuple[str, ...]:
+    """Return the terms that account for the gap.
 
     The gap is a sum over the outcomes, so each part of them has a share in it: a feature's is its
     coefficient times its imbalance. A cause must leave less than half of the gap unexplained.
@@ -144,11 +142,6 @@ def _cause(
     linear = models.regression.linearize(sample, fit, models.regression.metric(sample, fit))
     change = linear.operator(plain.weights) - linear.operator(ours.weights)
     along = gap @ change / (gap @ gap)  # (n)
-    if model.correlation:
-        residuals = models.modelled.y[np.argsort(models.order)] - model.fitted
-        totals, sizes = map(sample.sampling.shared, (residuals, np.ones(sample.n)))
-        if along @ (totals / sizes) > 0.5:
-            return (), True
     rows = models.order[some_rows(sample.n, PILOT_ROWS)]
     fitted = model.fitted[rows]  # explain the whole fit, scores included, by named features
     moments = Moments.of(features(sample, rows), fitted - fitted.mean())
@@ -162,4 +155,4 @@ def _cause(
     largest = sorted(shares, key=shares.__getitem__, reverse=True)[:_MOST_TERMS]
     named = tuple(label for label in largest if shares[label] > _LEAST_SHARE)
     enough = sum(map(shares.__getitem__, named)) > 0.5 and models.scores.quality.r2 > 0
-    return named if enough else (), False
+    return named if enough else ()

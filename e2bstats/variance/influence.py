@@ -210,9 +210,10 @@ def _variance_floor(
     """Return the covariance (q, q) to add so that the noise variance meets a floor.
 
     Rows with large weights have high leverage in the weighted regression on G, so its residuals
-    `values` (n, q) understate their noise. Those of an unweighted regression on G do not, and give
-    the floor. Any shortfall is added, times 1 − (effective rows behind the variance) / 200.
-    The rows with `even` weights need none.
+    `values` (n, q) understate their noise. Those of a regression with the sampling weights alone do
+    not, and give the floor. Without those weights, they would be residuals from another mean if the
+    sampling depends on the outcome. Any shortfall is added, times 1 − (effective rows behind the
+    variance) / 200. The rows with `even` weights need none.
     """
     # In these coordinates the result does not depend on how the curve is written.
     unit = np.linalg.cholesky(fit.operator.T @ fit.operator)
@@ -225,31 +226,35 @@ def _variance_floor(
     # A count's variance grows with its size, so regress Pearson-like residuals and scale back.
     spread = np.ones(sample.n) if fit.size is None else np.sqrt(fit.size)
     residuals = np.divide(residuals, spread, out=np.zeros(sample.n), where=spread > 0)
-    noise = spread[:, None] * _unweighted_residuals(sample, basis, residuals)
+    noise = spread[:, None] * _population_residuals(sample, basis, residuals)
     weighed = np.ones((sample.n, 1))
     weighed[even] = 0
     floor, found = (
-        np.linalg.solve(unit, sample.sampling.summed(v * weighed).T)
+        Sampling.covariance([(sample.sampling, (v * weighed) @ inverse.T)], [1.0])
         for v in (fit.operator * noise, values)
     )
-    gaps, directions = np.linalg.eigh(floor @ floor.T - found @ found.T)
+    gaps, directions = np.linalg.eigh(floor - found)
     directions = unit @ directions
     return strength * (directions * np.maximum(gaps, 0)) @ directions.T
 
 
-def _unweighted_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
-    """Return the left-out residuals (n, 1) of y's regression on [1, G] and the curve's columns."""
+def _population_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
+    """Return y's left-out residuals (n, 1) on [1, G] and the curve, under the sampling weights."""
+    root_s, cluster = np.sqrt(sample.s), sample.sampling.codes
+    y = root_s * y
     if basis.factored is not None:
         design = side_by_side([basis.centred(np.zeros(basis.width)), Factored.of(sample.curve)])
+        design = design.scaled(root_s)
         gram, cross = design.gram(), y @ design
         root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
         noise = (y - design @ (root @ (cross @ root)))[:, None]
-        if sample.sampling.codes is None:
-            return leave_row_out(noise, design.quadratic(root @ root.T))
-        return leave_out(design.projector(root), len(root), noise, sample.sampling.codes)[0]
+        if cluster is None:
+            return leave_row_out(noise, design.quadratic(root @ root.T)) / root_s[:, None]
+        return leave_out(design.projector(root), len(root), noise, cluster)[0] / root_s[:, None]
 
     def columns(rows: Rows) -> Array:
-        return np.vstack([basis.block(rows, constant=True), sample.curve[rows].T])
+        block = basis.block(rows, root_s[rows], constant=True)
+        return np.vstack([block, sample.curve[rows].T * root_s[rows]])
 
     gram, cross = np.zeros((1, 1)), np.zeros(1)
     for rows in basis.blocks():
@@ -258,7 +263,7 @@ def _unweighted_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
     root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
     slopes = root @ (cross @ root)
     noise = np.concatenate([y[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]
-    return leave_out(lambda r: columns(r).T @ root, len(root), noise, sample.sampling.codes)[0]
+    return leave_out(lambda r: columns(r).T @ root, len(root), noise, cluster)[0] / root_s[:, None]
 
 
 def covariance(parts: list[tuple[Sample, Influence]]) -> Array:

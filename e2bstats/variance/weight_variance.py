@@ -4,16 +4,20 @@ With n rows, the basis G (n, p), weights w of mean 1 and their imbalance b = Σ 
 Hessian of Eq. 2 is H = Σ wᵢ (gᵢ − b)(gᵢ − b)ᵀ / n.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from e2bstats._util.arrays import ALL, Array
+from e2bstats._util.arrays import ALL, Array, fill_blocks, row_products
 from e2bstats.design.factored import Factored, side_by_side
+from e2bstats.design.phi import OnPast, Phi
 from e2bstats.design.sample import Sample
 from e2bstats.design.sampling import Sampling
 from e2bstats.overlap.population import tilt_derivatives
-from e2bstats.variance.influence import outside_shift, target_shift
+from e2bstats.variance.influence import from_outside, outside_shift, target_shift
 from e2bstats.weighting.weights import Dual, Weighting
 
 
@@ -34,51 +38,109 @@ def theorem2(weighting: Weighting, dual: Dual) -> Array:
     return np.maximum(basis.quadratic(b, half), 0) / basis.n**2
 
 
+@dataclass(frozen=True)
+class _Stage:
+    """Estimates η (j) that come before the dual, and on which each row's own weight depends.
+
+    `influence` gives that (m, j) of some of the sample's rows, and `outside` is that of the
+    target's other rows. `gradient` gives some rows' ∂log w/∂η (m, j) with λ held fixed.
+    `on_targets` (j, p) is the derivative of G's target sums, as far as `target_shift` lacks it.
+    """
+
+    influence: Callable[[slice], Array]
+    gradient: Callable[[slice], Array]
+    outside: Array | None
+    on_targets: Array | float = 0.0
+
+
+def _regressions(sample: Sample, weighting: Weighting, dual: Dual) -> list[_Stage]:
+    """Return the regressions on the modifiers or on the past, whose residuals G holds."""
+    basis = weighting.basis
+    phi = Phi.of_width(sample, basis.phi.shape[1])
+    shares = sample.target_weights[:, None] / sample.n
+
+    def stage(regression: OnPast) -> _Stage:
+        past, columns = regression
+        tilt = phi.tilt(basis.left, basis.split(dual.duals)[1], regression)
+
+        def unit_influence(part: Sample) -> Array:
+            return row_products(past(part) @ past.inverse, phi.residuals(part)[:, columns])
+
+        outside = sample.target.outside
+        return _Stage(
+            influence=lambda rows: shares[rows] * unit_influence(sample.take(rows)),
+            gradient=lambda rows: row_products(past(sample.take(rows)), tilt[rows]),
+            outside=None if outside is None else from_outside(sample, unit_influence(outside)),
+        )
+
+    return [stage(regression) for regression in phi.regressions]
+
+
+def _overlap_tilt(sample: Sample, weighting: Weighting, dual: Dual) -> list[_Stage]:
+    """Return the ATO's logistic regression, which sets the target and perhaps the base weights."""
+    if sample.target.tilt is None:
+        return []
+    basis = weighting.basis
+    shift = target_shift(sample, weighting, np.eye(basis.width))(ALL)
+    shift[:, basis.split(np.arange(basis.width))[0]] = 0  # the levels' shares ignore the tilt
+    based = np.array_equal(dual.log_base, sample.target.log_base(sample.n))
+    gradient, influence = tilt_derivatives(sample)
+    return [_Stage(influence.__getitem__, (based * gradient).__getitem__, None, gradient.T @ shift)]
+
+
 def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
-    """Return the variance (n) of each log weight when the targets and the normalizer are estimated.
+    """Return the variance (n) of each log weight when all that it depends on is estimated.
 
     Row j's score is uⱼ = [wⱼ − sⱼ, wⱼ (gⱼ − b) − tⱼ], where tⱼ is as in `target_shift`. With
-    K = diag(1, H⁻¹) and vᵢ = [1, gᵢ − b], the variance is vᵢᵀ K (Σ uⱼ uⱼᵀ) K vᵢ / n².
+    K = diag(1, H⁻¹) and vᵢ = [1, gᵢ − b], it moves log wᵢ by −vᵢᵀ K uⱼ / n. An earlier `_Stage`
+    with the influence ηⱼ and the gradient Dᵢ adds Dᵢᵀηⱼ to that, and Σ wᵢ vᵢ Dᵢᵀηⱼ to the score.
     """
-    if sample.target.tilt is not None:
-        return _tilted(sample, weighting, dual)
     basis, b = weighting.basis, dual.imbalance
-    plain = basis.factored is None or sample.sampling.strata is not None
-    meat = _dense_meat if plain else _factored_meat
-    bread = block_diag(1, dual.inverse)
-    total = meat(sample, weighting, b)
+    stages = [*_regressions(sample, weighting, dual), *_overlap_tilt(sample, weighting, dual)]
+    sparse_g = basis.factored is not None and sample.sampling.strata is None and not stages
+    meat = _factored_meat(sample, weighting, b) if sparse_g else _meat(sample, weighting, b, stages)
     if (outside := sample.target.outside) is not None:
         shifts = np.asarray(outside_shift(sample, weighting, np.eye(basis.width)))
-        total[1:, 1:] += Sampling.covariance([(outside.sampling, shifts)], [1.0])
-    covariance = sample.sampling.factor * bread @ total @ bread
-    return np.maximum(basis.quadratic(b, covariance), 0) / basis.n**2
+        scores = np.column_stack([np.zeros(outside.n), -shifts, *(s.outside for s in stages)])
+        meat += Sampling.covariance([(outside.sampling, scores)], [1.0])
+    meat *= sample.sampling.factor
+    bread = block_diag(1, dual.inverse) / basis.n
+    if not stages:
+        return np.maximum(basis.quadratic(b, bread @ meat @ bread), 0)
+
+    def v(rows: slice) -> Array:
+        return np.asarray(basis.block(rows, constant=True).T - np.r_[0, b])
+
+    def on_scores(stage: _Stage) -> Array:
+        blocks = basis.blocks()
+        total = sum((stage.gradient(r).T * weighting.weights[r]) @ v(r) for r in blocks)
+        total[:, 1:] -= stage.on_targets
+        return np.asarray(total)
+
+    through_scores = np.vstack([on_scores(stage) for stage in stages]).T  # (1 + p, all of η)
+
+    def variances(rows: slice) -> Array:
+        by_score = -v(rows) @ bread
+        by_stage = np.hstack([stage.gradient(rows) for stage in stages]) + by_score @ through_scores
+        slopes = np.hstack([by_score, by_stage])
+        return np.asarray(np.einsum("ij,ij->i", slopes @ meat, slopes))
+
+    return np.maximum(fill_blocks(np.empty(sample.n), len(meat), variances), 0)
 
 
-def _tilted(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
-    """Do the same for the ATO, whose tilt ω sets the target and perhaps the base weights too."""
-    basis, w, n = weighting.basis, weighting.weights[:, None], sample.n
-    v = np.column_stack([np.ones(n), basis.block(ALL).T - dual.imbalance])
-    shift = target_shift(sample, weighting, np.eye(basis.width))(ALL)
-    scores = w * v - np.column_stack([sample.s, shift])
-    shift[:, basis.split(np.arange(basis.width))[0]] = 0  # the levels' shares ignore the tilt
-    based = np.array_equal(dual.log_base, sample.target.log_base(n))
-    gradient, influence = tilt_derivatives(sample)
-    scores += influence @ (gradient.T @ (based * w * v - np.column_stack([np.zeros(n), shift])))
-    both = sample.sampling, np.hstack([scores, influence])
-    meat = Sampling.covariance([both], [sample.sampling.factor])
-    slopes = np.hstack([-v @ block_diag(1, dual.inverse) / n, based * gradient])
-    return np.asarray(np.sum(slopes @ meat * slopes, axis=1))
-
-
-def _dense_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:
+def _meat(sample: Sample, weighting: Weighting, b: Array, stages: list[_Stage]) -> Array:
+    """Return the covariance of the totals of [u, the `stages`' influence values]."""
     basis, w = weighting.basis, weighting.weights
-    width, shift = basis.width + 1, target_shift(sample, weighting, np.eye(basis.width))
+    shift = target_shift(sample, weighting, np.eye(basis.width))
+    width = 1 + basis.width + sum(stage.influence(slice(1)).shape[1] for stage in stages)
     meat, totals = np.zeros((width, width)), np.zeros((1, width))
     sums = np.zeros((sample.sampling.span, width))
     for rows in basis.blocks():
         scores = basis.block(rows, w[rows], constant=True).T
         scores[:, 0] -= sample.s[rows]
         scores[:, 1:] -= np.outer(w[rows], b) + shift(rows)
+        if stages:
+            scores = np.hstack([scores, *(stage.influence(rows) for stage in stages)])
         scores, more = sample.sampling.take(rows).by_stratum(scores)
         totals = totals + more
         if sample.sampling.codes is None:

@@ -64,10 +64,26 @@ def _from_format_3(fit: Stored) -> None:
             group["disagreement"]["within"] = False
 
 
+def _from_format_4(fit: Stored) -> None:
+    for copy in fit["copies"]:
+        _from_format_4(copy)
+    fit["design"]["orders"] = {}
+    qualities = [group["quality"] for group in fit["groups"] if group["quality"] is not None]
+    if any(quality["correlation"] for quality in qualities):
+        fit["design"]["cautions"] += (
+            "The release that made this result let cluster move the estimate towards comparisons "
+            "within clusters. That is biased if a row's outcome follows other rows' doses. Refit.",
+        )
+    for group in fit["groups"]:
+        if group["disagreement"] is not None:
+            del group["disagreement"]["within"]
+
+
 _STEPS: dict[int, Callable[[Stored], None]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
+    4: _from_format_4,
 }
 
 

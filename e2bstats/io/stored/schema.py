@@ -35,7 +35,7 @@ from e2bstats.variance.resampling import Replicates
 from e2bstats.weighting.method import Traits
 from e2bstats.weighting.weights import Dual, Learned, Run, Weighting
 
-VERSION = 4
+VERSION = 5
 Stored = dict[str, Any]
 
 
@@ -137,6 +137,7 @@ _DESIGN = _Record(
         "target_index": "target_index",  # of a target table, or None
         "weightless": "weightless",  # rows left out for a given weight of zero, or None
         "periods": "periods",  # of a long table, or none
+        "orders": "orders",  # the levels of each confounder that came as ordered categories
     },
 )
 _FAMILY = _Record(
@@ -338,7 +339,7 @@ _QUALITY = _Record(
         "r2": "r2",  # the same, for the model in use
         "learner": "learner",  # in words
         "used": "used",  # whether its scores count
-        "correlation": "correlation",  # of the noise within clusters; None if it was not recorded
+        "correlation": "correlation",  # of the noise within clusters, or None
     },
 )
 _DISAGREEMENT = _Record(
@@ -347,7 +348,6 @@ _DISAGREEMENT = _Record(
         "theta": "theta",  # plain EB's
         "pvalue": "pvalue",
         "terms": "terms",  # that explain the gap
-        "within": "within",  # whether comparing within clusters explains it instead
         "tried": "tried",  # keywords of eb that close it, with their θ; None if none were tried
     },
 )

@@ -72,7 +72,7 @@ def find_grid(rows: list[Row]) -> Grid:
     header = [" ".join(cell.split()) for cell in names]
     named = max(j for j, name in enumerate(header) if name) + 1
     _check_body([row for row in full if row[0] > start], named, start)
-    records = [cells if len(cells) >= named else ([""] if named else []) for _, cells in body]
+    records = [cells if len(cells) >= named else [""] * named for _, cells in body]
     columns: dict[str, list[str]] = {}
     for j, name in enumerate(header[:named]):
         values = [_tidy(cells[j]) for cells in records]

@@ -1,11 +1,14 @@
 """Read a curve in several variables: each as a treatment is read, and then their products."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from e2bstats._util.arrays import Array, row_products, solve_gram, spanning_rows
 from e2bstats._util.limits import check_constraints
@@ -59,6 +62,8 @@ def code_curve(
         pieces.append(fit_curve_basis(terms, points[:, at], (), None, (), inputs)[0])
     terms = Terms(part, data)
     check_constraints(len(terms.names), len(points), crossed=listing(names))
+    terms = _with_modifiers_alone(terms, treatments, data, cautions)
+    cautions += () if over else _combined_doses(part, treatments)
     curve, columns = _joined(terms, parts, pieces, count, points)
     members = tuple(one.treatment for one in each)
     if over is not None and count > 1:
@@ -68,7 +73,7 @@ def code_curve(
                 f"{members[0].name} has {listing(members[0].levels) or 'many values'}, but "
                 f"{one.name} "
                 f"has {listing(one.levels) or 'many values'}. Every period needs the same levels, "
-                "or more than two doses. Merge levels, or leave that period out."
+                "or more than two doses. Merge levels of the treatment."
             )
     modifiers = _modifiers(curve, members[count:], points) if len(names) > count else None
     if count == 1:
@@ -82,6 +87,44 @@ def code_curve(
     joint = kind(curve.name, curve.name, (), curve.names, 0, members[:count], crossings, periods)
     a = np.array([one.a for one in each[:count]]).T
     return Coded(joint, curve, terms, points[:, :count], a, columns, modifiers)
+
+
+def _with_modifiers_alone(
+    terms: Terms, treatments: list[str], data: dict[str, Any], cautions: list[str]
+) -> Terms:
+    """Add each term's factors in the modifiers as a term of their own, unless the curve spans it.
+
+    The weights leave the outcome's dependence on the modifiers as it is. Without such a term, the
+    product with the treatment would take it up.
+    """
+    part, added = terms.part, []
+    for term in part.terms:
+        factors = [f for f in term.factors if part.translator.used(f.code)[0] not in treatments]
+        if not factors or (alone := patsy.Term(factors)) in terms.part.terms:
+            continue
+        wider = Terms(replace(part, terms=[*terms.part.terms, alone]), data)
+        if len(orthonormal_coding(wider)[0]) > len(orthonormal_coding(terms)[0]):
+            terms = wider
+            added.append(part.translator.restore(alone.name()))
+    if added:
+        cautions.append(
+            f"{listing(added)} was added to the curve as a term of its own. Without it, what the "
+            "outcome owes to the modifier would be credited to the treatment. Write it before '|', "
+            "or cross with '*' in place of ':'."
+        )
+    return terms
+
+
+def _combined_doses(part: Part, treatments: list[str]) -> Iterator[str]:
+    """Point out a factor such as ``log(price / cpi)``, which is likely meant as one dose."""
+    uses = {factor.code: part.translator.used(factor.code) for factor in part.factors}
+    for code, used in uses.items():
+        if used[1:] and any(name in treatments and [name] not in uses.values() for name in used):
+            yield (
+                f"{_and(used)} were taken as separate treatments, so "
+                f"{part.translator.restore(code)} itself may be confounded. If it is the dose, "
+                "make it a column of the data, and name that in the formula."
+            )
 
 
 def _joined(

@@ -79,15 +79,7 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
         f"{what} is {ours} by E2B and {theirs} by EB" for (what, *_), ours, theirs in both
     )
     advice = "No few terms of the outcome model account for this, so report both."
-    if found.within:
-        advice = (
-            f"The reason is cluster={fit.design.argument_names['cluster']!r}: E2B moves part of "
-            "the way from EB's pooled comparison to one within each cluster. Those differ if "
-            "clusters that get more of the treatment differ in other ways, or if a row's outcome "
-            "also follows its neighbours' doses. Then neither is the effect: to compare within "
-            "clusters alone, add them to the confounders as a factor."
-        )
-    elif found.terms:
+    if found.terms:
         terms = ", ".join(clipped(term, 90) for term in found.terms)
         advice = (
             f"EB leaves unbalanced what the outcome depends on: {terms}. E2B allows for that, so "

@@ -25,7 +25,7 @@ from e2bstats.estimands.effects import Versus
 from e2bstats.estimands.incidence import horizon_of
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.reading.joining import LATER_ROWS
-from e2bstats.reading.selecting import NO_SUPPORT, NOT_IN_SUBSET, ZERO_WEIGHTS
+from e2bstats.reading.selecting import IMPUTE, NO_SUPPORT, NOT_IN_SUBSET, ZERO_WEIGHTS
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance
 from e2bstats.results.notes import Note
@@ -133,7 +133,7 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
 
 
 def _ways_to_keep(fit: Fit, incomplete: int) -> Iterator[str]:
-    """Name a keyword only if the other causes cannot account for all the `incomplete` rows."""
+    """Name a remedy only if the other causes cannot account for all the `incomplete` rows."""
     design, left = fit.design, fit.design.formula.partition("~")[0]
     causes = {k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE}
     outcomes = {k for k in causes if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", left)}
@@ -143,8 +143,7 @@ def _ways_to_keep(fit: Fit, incomplete: int) -> Iterator[str]:
         return incomplete > sum(n for cause, n in causes.items() if cause not in columns)
 
     if helps(set(fit.groups[0].sample.sources) - used):
-        which = " that are no modifiers" if fit.groups[0].sample.modifiers else ""
-        yield f"missing='indicator' keeps rows that lack only confounders{which}."
+        yield f"To keep rows that lack confounders, {IMPUTE}."
     if helps(outcomes) and fit.method.balances and design.estimand != "ATO" and not design.trimmed:
         yield "missing_outcome='reweight' keeps rows that lack only the outcome in the population."
 
@@ -164,7 +163,7 @@ def _panel_notes(fit: Fit) -> Iterator[Note]:
 
 def _resampling_notes(fit: Fit) -> Iterator[Note]:
     failed = {"bootstrap": fit.estimate.failed, "ensemble": fit.ensemble and fit.ensemble.failed}
-    remedy = "Merge rare levels, or allow some imbalance with tol or penalty."
+    remedy = "If rare levels are the cause, leave out their rows."
     if horizon_of(fit) > 0:
         remedy += " If few rows reach the horizon, choose an earlier one."
     for kind, count in failed.items():
@@ -193,7 +192,8 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
             yield Note(
                 f"Exact balance is impossible{strained}, so a penalty of {dual.gamma:g} was "
                 "chosen. The "
-                f"largest remaining {worst}. Merging rare levels or narrowing the doses may help.",
+                f"largest remaining {worst}. Leaving out the rows of rare levels, or narrowing "
+                "the doses, may help.",
                 BalanceWarning,
             )
         elif gaps.max() > IMBALANCED:
@@ -204,7 +204,10 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
     if dual is None or dual.gamma or dual.tol:
         yield from _confounded_factors(group)
     if dual is not None and (dual.gamma or dual.tol) and not fit.modelled:
-        yield Note("Standard errors do not include the bias from the imbalance that was allowed.")
+        yield Note(
+            "Standard errors do not include the bias from the imbalance that was allowed, which "
+            "can be several times as large. e2b removes it."
+        )
     if not fit.modelled and not sample.treatment.discrete:
         yield from _curve_imbalance(fit, group)
 
@@ -220,7 +223,7 @@ def _confounded_factors(group: Group) -> Iterator[Note]:
         # Imbalance within chance is noise, which the standard errors allow for.
         chance = stats.chi2.isf(_CHANCE, levels - 1) / effective_size(sample.s)
         if levels > 2 and after > limit and before**2 > chance:
-            remedy = "Use eb or e2b" if dual is None else "Loosen the balance less, or merge levels"
+            remedy = "Use eb or e2b" if dual is None else "Loosen the balance less"
             if levels > sample.n / _FEW_CLUSTERS:
                 remedy += ". If they are a panel's units, take differences over time instead"
             yield Note(
@@ -288,16 +291,17 @@ def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
 
 
 def _shared_outcome(fit: Fit, sample: Sample) -> Iterator[Note]:
-    """Catch a cluster's outcome copied to its rows: E2B would compare them, and find no effect."""
-    if not (fit.method.learns and sample.sampling.span) or fit.design.outcome_form:
+    """Catch a cluster's outcome copied to its rows, each of which has only a part of its dose."""
+    if (codes := sample.sampling.codes) is None or fit.design.outcome_form:
         return
-    codes = sample.sampling.numbered()
-    first = np.unique(codes, return_index=True)[1][codes]
-    if np.all(sample.y == sample.y[first]) and np.any(sample.a != sample.a[first]):
+    member = np.empty(sample.sampling.span, int)
+    member[codes] = np.arange(sample.n)
+    if np.all(sample.y == sample.y[member[codes]]) and np.any(sample.a != sample.a[member[codes]]):
         yield Note(
             f"{fit.design.outcome} is the same throughout each cluster, but "
-            f"{sample.treatment.name} is not. E2B takes each row's outcome to follow its own dose, "
-            "so it may find too small an effect. Use one row per cluster, with its mean dose.",
+            f"{sample.treatment.name} is not. The fit takes each row's outcome to follow its own "
+            "dose, so it may find too small an effect. Use one row per cluster, with the means of "
+            "its doses and confounders; or, if the rows are periods, pass unit= and time=.",
             InferenceWarning,
         )
 

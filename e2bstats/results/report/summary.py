@@ -36,10 +36,6 @@ _LOSS = (
     "the curve's squared error on simulated outcomes, bias included. It is no ratio of standard "
     "errors: E2B's can be larger than EB's"
 )
-_SHARED = (
-    "{:.0%} of the noise is shared within each {}, so the weights lean on comparisons within "
-    "clusters. That can move the estimate, and not only its errors"
-)
 _EFFECT_ROWS = 24
 _BASIS_COLUMN = re.compile(r"\)\[\d+\](:|$)")
 _STARS = ((0.001, "***"), (0.01, "** "), (0.05, "*  "), (0.1, ".  "), (np.inf, "   "))
@@ -156,17 +152,11 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         yield "Ensemble", f"{len(fit.ensemble.thetas):,} members; see curve() for mean and spread"
 
 
-def _errors(fit: Fit) -> Iterator[str]:
-    """Say what the errors allow for, and what clusters did to the estimate itself."""
+def _errors(fit: Fit) -> str:
     estimate, names = fit.estimate, fit.design.argument_names
     words = f"Errors: {estimate.vcov}: {estimate.description}"
     clustered = estimate.clusters and "strata" not in names
-    yield f"{words}; {estimate.clusters:,} clusters of {names['cluster']}" if clustered else words
-    qualities = [group.quality for group in fit.groups if group.quality and fit.method.learns]
-    if round(rho := max((one.correlation or 0 for one in qualities), default=0), 1):
-        yield f"Clusters: {'up to ' if qualities[1:] else ''}" + _SHARED.format(
-            rho, names["cluster"]
-        )
+    return f"{words}; {estimate.clusters:,} clusters of {names['cluster']}" if clustered else words
 
 
 def _workings(fit: Fit) -> Iterator[str]:
@@ -184,6 +174,8 @@ def _workings(fit: Fit) -> Iterator[str]:
             yield f"Training: {where}{steps}; loss {loss:.0%} of EB's"
         if group.quality is not None:
             yield f"Model: {where}{_model(group.quality)}"
+            if correlation := group.quality.correlation:
+                yield f"Clusters: {where}the residuals' intraclass correlation is {correlation:.2f}"
         if group.bias_share is not None:
             share = f"{group.bias_share:.0%} of the curve's squared standard error"
             yield f"Bias: {where}estimated bias is {share}"
@@ -235,7 +227,7 @@ def _effects(fit: Fit) -> Section:
     elif design.curve.joint:
         scale = ", on the log scale" if fit.kind.cox else ""
         lines.append(f"Variables that a row does not name are averaged over everyone{scale}.")
-    lines += [*_tests(fit), *_errors(fit), *(note.text for note in estimate_notes(fit))]
+    lines += [*_tests(fit), _errors(fit), *(note.text for note in estimate_notes(fit))]
     heading = f"Effects of {subject}" if fit.method.adjusts else heading
     return Section(heading, header, tuple(rows), tuple(lines))
 
