@@ -1,54 +1,62 @@
 """The few products of confounders that predict the treatment, each as a column of its own.
 
-A threshold or a wave in a product has no main effects, so neither an additive model nor small trees
-find it. It can confound only if the treatment follows it too. So the treatment chooses the products
-that get a basis expansion, and the outcome plays no part.
+Neither an additive model nor small trees can follow a threshold or a wave in a product. It can
+confound only if the treatment follows it too. So the treatment chooses the products that get a
+basis expansion, by projection pursuit, and the outcome plays no part.
+
+Of standardized columns, (u − p)(v − q) is uv − qu − pv and a constant. So a product with unknown
+origins is a mixture of uv, u and v. For height times weight, it is mostly the last two.
 """
 
 from dataclasses import dataclass, replace
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 from scipy import stats
+from scipy.linalg import null_space
 
-from e2bstats._util.arrays import Array, rank_normal, root_of_inverse, solve_gram
+from e2bstats._util.arrays import Array, rank_normal, root_of_inverse, solve_gram, some_rows
 from e2bstats.design.sample import Sample
 
 _MOST_PRODUCTS = 3  # each adds a dozen features
-_MOST_IN_TRIPLES = 8  # confounders; their 56 triples take a third as long as 20 columns' pairs
+# These two bound the search's time, at about 0.1 s.
+_MOST_ROWS = 10_000
+_LEADING = 8  # confounders that are also tried in threes, and in sums and differences
 _LEVEL = 0.05  # the chance of choosing any product when the treatment follows none
 _LIMIT = 3.0  # SDs; a product has long tails, in which a few rows would decide its coefficients
 _TEST_DF = 5  # the columns of `_test_basis`
-_ORIGINS = (0.0, -0.5, 0.5, -1.0, 1.0)  # SDs from the mean; further out, main effects guide trees
+_TURNS = 0.5 ** np.arange(1, 7)  # steps in radians; the last moves 0.5% of rows across a threshold
+_MOST_MOVES = 4  # at each step, which at the first can reach any mixture
 
 
 @dataclass(frozen=True)
 class Product:
-    """The product of some `columns` less their `origins`, standardized and winsorized.
+    """A `mixture` of the product of some `columns` and of the first two, standardized.
 
     The treatment's mean changes most at the `threshold`. Smooth steps would blur a jump there, and
     what they left of it would confound.
     """
 
     columns: tuple[int, ...]
-    origins: tuple[float, ...]
+    mixture: Array
     centre: float = 0.0
     scale: float = 1.0
     threshold: float = 0.0
 
     @classmethod
-    def of(cls, x: Array, columns: tuple[int, ...], origins: tuple[float, ...] = ()) -> "Product":
-        """Standardize on the rows x (m, k). The origins are by default the means."""
-        raw = cls(columns, origins or (0.0,) * len(columns))
-        values = raw._multiplied(x)
+    def of(cls, x: Array, columns: tuple[int, ...], mixture: Array) -> "Product":
+        """Standardize on the rows x (m, k)."""
+        raw = cls(columns, mixture / np.linalg.norm(mixture))
+        values = raw._mixed(x)
         return replace(raw, centre=values.mean(), scale=values.std() or 1.0)
 
-    def _multiplied(self, x: Array) -> Array:
-        return np.asarray(np.prod(x.T[list(self.columns)] - np.c_[list(self.origins)], axis=0))
+    def _mixed(self, x: Array) -> Array:
+        factors = x.T[list(self.columns)]
+        return np.asarray(self.mixture[0] * factors.prod(axis=0) + self.mixture[1:] @ factors[:2])
 
     def __call__(self, x: Array) -> Array:
-        """Return its values (m)."""
-        return ((self._multiplied(x) - self.centre) / self.scale).clip(-_LIMIT, _LIMIT)
+        """Return its winsorized values (m)."""
+        return ((self._mixed(x) - self.centre) / self.scale).clip(-_LIMIT, _LIMIT)
 
     def jump(self, x: Array) -> Array:
         """Return −1 below the threshold and 1 above it (m)."""
@@ -61,32 +69,38 @@ def predictive_products(sample: Sample, x: Array, ranked: Array) -> tuple[Produc
     Each is tested on what lines, squares and the earlier ones leave of the treatment's normal
     scores, with Bonferroni's correction.
     """
-    pairs = combinations(sorted(ranked.tolist()), 2)
-    triples = combinations(sorted(ranked[:_MOST_IN_TRIPLES].tolist()), 3)
-    candidates = [Product.of(x, columns) for columns in (*pairs, *triples)]
+    rows = some_rows(sample.n, _MOST_ROWS)
+    sample, x = sample.take(rows), np.asfortranarray(x[rows])
+    candidates = _candidates(x, ranked.tolist())
     draws = sample.sampling.clusters or sample.n
     if not candidates or draws <= 2 * _TEST_DF:
         return ()
     treated = np.column_stack([*map(rank_normal, sample.treatment.every_column(sample.a).T)])
     f = stats.f.isf(_LEVEL / len(candidates) / treated.shape[1], _TEST_DF, draws - _TEST_DF)
     critical = f * _TEST_DF * draws / (draws - _TEST_DF)
-    root_s = np.sqrt(sample.s)[:, None]
     design = np.column_stack([np.ones(sample.n), x, x[:, ranked] ** 2])
     chosen: list[Product] = []
     while candidates and len(chosen) < _MOST_PRODUCTS:
-        scaled = root_s * design
-        spanned = scaled @ root_of_inverse(scaled.T @ scaled, 1e-9 * sample.n)  # orthonormal
-        residuals = root_s * treated - spanned @ (spanned.T @ (root_s * treated))
-        statistics = np.array(
-            [_hotelling(sample, root_s * _test_basis(each(x)), residuals) for each in candidates]
-        )  # (candidates, treatment columns)
-        if statistics.max() < critical:
+        left = _Unexplained.of(sample, design, treated)
+        statistics = [left.hotelling(candidate(x)) for candidate in candidates]
+        if max(statistics) < critical:
             break
-        best, column = np.unravel_index(statistics.round(6).argmax(), statistics.shape)
-        found = _placed(candidates.pop(best), x, root_s, spanned, residuals[:, column])
+        found = left.pursued(candidates[int(np.argmax(statistics))], x)
         chosen.append(found)
+        candidates = [other for other in candidates if other.columns != found.columns]
         design = np.column_stack([design, _test_basis(found(x)), found.jump(x)])
     return tuple(chosen)
+
+
+def _candidates(x: Array, ranked: list[int]) -> list[Product]:
+    """Return the products about the means, and about origins that lie far off."""
+    leading = sorted(ranked[:_LEADING])
+    centred = [*combinations(sorted(ranked), 2), *combinations(leading, 3)]
+    return [Product.of(x, columns, np.array([1, 0, 0])) for columns in centred] + [
+        Product.of(x, pair, np.array([0, 1, sign]))
+        for pair in combinations(leading, 2)
+        for sign in (1, -1)
+    ]
 
 
 def _test_basis(values: Array) -> Array:
@@ -96,34 +110,59 @@ def _test_basis(values: Array) -> Array:
     return np.asarray(basis - basis.mean(axis=0))
 
 
-def _hotelling(sample: Sample, basis: Array, residuals: Array) -> list[float]:
-    """Return T² for a mean of 0 in `basis` (n, 5) times each column of `residuals`."""
-    found = []
-    for residual in residuals.T:
-        scores = sample.sampling.summed(basis * residual[:, None])
-        total = scores.sum(axis=0)
-        spread = scores.T @ scores - np.outer(total, total) / (sample.sampling.clusters or sample.n)
-        found.append(total @ solve_gram(spread, total))
-    return found
+@dataclass(frozen=True)
+class _Unexplained:
+    """The treatment's `residuals` (n, j) from some columns, whose orthonormal basis is `spanned`.
 
-
-def _placed(centred: Product, x: Array, root_s: Array, spanned: Array, residual: Array) -> Product:
-    """Return the product at the origins and the threshold that explain most of the `residual` (n).
-
-    That, and the orthonormal columns (n, j) that are already `spanned`, are scaled by `root_s`.
+    Rows count by their sampling weights. Results are rounded, so that rounding breaks no ties.
     """
 
-    def explained(candidate: Product) -> float:
-        basis = root_s * _test_basis(candidate(x))
-        overlap, cross = spanned.T @ basis, residual @ basis
-        return round(cross @ solve_gram(basis.T @ basis - overlap.T @ overlap, cross) / len(x), 9)
+    sample: Sample
+    spanned: Array
+    residuals: Array
 
-    best = centred
-    if len(centred.columns) == 2:
-        moved = (Product.of(x, centred.columns, at) for at in product(_ORIGINS, repeat=2))
-        best = max(moved, key=explained)
-    values, position = np.unique(best(x).round(9), return_inverse=True)
-    below = np.bincount(position, root_s[:, 0] ** 2).cumsum()[:-1]
-    totals = np.bincount(position, root_s[:, 0] * residual).cumsum()[:-1]
-    cut = np.argmax(totals**2 / (below * (len(x) - below)))
-    return replace(best, threshold=values[cut : cut + 2].mean())
+    @classmethod
+    def of(cls, sample: Sample, design: Array, treated: Array) -> "_Unexplained":
+        spanned = design @ root_of_inverse((design.T * sample.s) @ design, 1e-9 * sample.n)
+        return cls(sample, spanned, treated - spanned @ ((spanned.T * sample.s) @ treated))
+
+    def hotelling(self, values: Array) -> float:
+        """Return the largest T², over the residuals' columns, for no effect of the `values` (n)."""
+        sampling, basis, found = self.sample.sampling, _test_basis(values), []
+        for residual in self.residuals.T:
+            scores = sampling.summed(basis * (self.sample.s * residual)[:, None])
+            total = scores.sum(axis=0)
+            spread = scores.T @ scores - np.outer(total, total) / (sampling.clusters or sampling.n)
+            found.append(total @ solve_gram(spread, total))
+        return round(max(found), 6)
+
+    def _cut(self, product: Product, x: Array) -> tuple[float, Product]:
+        """Place the threshold. Also return the mean square that the product's terms explain."""
+        s, values = self.sample.s, product(x)
+        distinct, position = np.unique(values.round(9), return_inverse=True)
+        if len(distinct) < 2:
+            return 0.0, product
+        below = np.bincount(position, s).cumsum()[:-1]
+        totals = np.array([np.bincount(position, s * r).cumsum()[:-1] for r in self.residuals.T])
+        gains = np.sum(totals**2, axis=0) / (below * (len(x) - below))
+        at = int(gains.round(12).argmax())
+        basis = np.column_stack([_test_basis(values), position > at])
+        weighted = basis.T * s
+        overlap, cross = weighted @ self.spanned, weighted @ self.residuals
+        explained = np.sum(cross * solve_gram(weighted @ basis - overlap @ overlap.T, cross))
+        threshold = distinct[at : at + 2].mean()
+        return round(explained / len(x), 9), replace(product, threshold=threshold)
+
+    def pursued(self, start: Product, x: Array) -> Product:
+        """Turn a pair's mixture, in ever smaller steps, to where it explains most."""
+        best, product = self._cut(start, x)
+        for turn in _TURNS if len(start.columns) == 2 else ():
+            for _ in range(_MOST_MOVES):
+                tangents = null_space(product.mixture[None]).T
+                mixtures = product.mixture + turn * np.vstack([tangents, -tangents])
+                tried = [self._cut(Product.of(x, start.columns, m), x) for m in mixtures]
+                explained, turned = max(tried, key=lambda pair: pair[0])
+                if explained <= best:
+                    break
+                best, product = explained, turned
+        return product
