@@ -207,6 +207,8 @@ def incidence_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.Da
         hazard * np.exp(-critical * relative_se),
         upper_hazard(hazard, relative_se, critical),
     )
+    if uses_product_limit(fit, doses) and not fit.copies:  # its events are whole ones, as in R
+        high = hazard * np.exp(critical * relative_se)
     table["estimate"] = free
     table["lower"] = np.where(inside, np.exp(-high), free - critical * se)
     table["upper"] = np.where(inside, np.exp(-low), free + critical * se)

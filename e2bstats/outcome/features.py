@@ -245,7 +245,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     doses = DoseFactors.of(sample.treatment, sample.a, part.a)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
     # Trees find a product with a two-valued column by themselves.
-    chosen = predictive_products(part, x, ranked[np.isin(ranked, squared)])
+    chosen = predictive_products(part, x, x_shapes, ranked[np.isin(ranked, squared)])
     each = np.arange(len(chosen))
     chosen_shapes = Shapes.fit(_values_of(chosen, x), each, each, _CUBE_LIMIT)
 

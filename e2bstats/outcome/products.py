@@ -17,6 +17,7 @@ from scipy.linalg import null_space
 
 from e2bstats._util.arrays import Array, rank_normal, root_of_inverse, solve_gram, some_rows
 from e2bstats.design.sample import Sample
+from e2bstats.design.shapes import Shapes
 
 _MOST_PRODUCTS = 3  # each adds a dozen features
 # These two bound the search's time, at about 0.1 s.
@@ -63,22 +64,23 @@ class Product:
         return np.asarray(np.sign(self(x) - self.threshold))
 
 
-def predictive_products(sample: Sample, x: Array, ranked: Array) -> tuple[Product, ...]:
+def predictive_products(sample: Sample, x: Array, shapes: Shapes, ranked: Array) -> tuple[Product, ...]:
     """Choose products of two or three of the `ranked` columns of x (n, k), by forward selection.
 
-    Each is tested on what lines, squares and the earlier ones leave of the treatment's normal
+    Each is tested on what x, its `shapes` and the earlier ones leave of the treatment's normal
     scores, with Bonferroni's correction.
     """
     rows = some_rows(sample.n, _MOST_ROWS)
     sample, x = sample.take(rows), np.asfortranarray(x[rows])
     candidates = _candidates(x, ranked.tolist())
+    additive = x.shape[1] + len(shapes.parent)
     draws = sample.sampling.clusters or sample.n
-    if not candidates or draws <= 2 * _TEST_DF:
+    if not candidates or draws <= 2 * _TEST_DF or sample.n <= 2 * additive:  # too little to test on
         return ()
     treated = np.column_stack([*map(rank_normal, sample.treatment.every_column(sample.a).T)])
     f = stats.f.isf(_LEVEL / len(candidates) / treated.shape[1], _TEST_DF, draws - _TEST_DF)
     critical = f * _TEST_DF * draws / (draws - _TEST_DF)
-    design = np.column_stack([np.ones(sample.n), x, x[:, ranked] ** 2])
+    design = np.column_stack([np.ones(sample.n), x, shapes(x)])
     chosen: list[Product] = []
     while candidates and len(chosen) < _MOST_PRODUCTS:
         left = _Unexplained.of(sample, design, treated)
