@@ -15,6 +15,8 @@ from e2bstats.outcome.products import Product, predictive_products
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.ridge import Ridge
 
+# These are not crossed with the dose: they follow it closely, so that costs up to 5% more error.
+CHOSEN = ("chosen products", "shapes of chosen products")
 BLOCKS = (
     "linear",
     "squares",
@@ -38,12 +40,10 @@ BLOCKS = (
     "dose × modifiers",
     "dose shapes × modifiers",
     "jumps",
-    "chosen products",
-    "shapes of chosen products",
-    "dose × chosen products",
+    *CHOSEN,
 )
 LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps", "dose products")
-ADDITIVE = (*LINES, "squares", "steps", "chosen products", "shapes of chosen products")
+ADDITIVE = (*LINES, "squares", "steps", *CHOSEN)
 _SHAPES = {
     Form.SQUARE: "dose powers",
     Form.CUBE: "dose powers",
@@ -272,10 +272,6 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
             ("dose × squares", u, shapes + k, own * width + j)
             for k, j in enumerate(squared.tolist())
             if j in rich
-        ]
-        entries += [
-            ("dose × chosen products", u, first_chosen + k, own * 2 * len(each) + k)
-            for k in range(2 * len(each))
         ]
     factors = ConfounderFactors(recoding, winsorized, x_shapes, rich, pairs, chosen, chosen_shapes)
     return completed_features(sample, recoding, factors, doses, entries)

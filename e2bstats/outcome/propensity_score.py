@@ -7,7 +7,7 @@ import numpy as np
 from e2bstats._util.arrays import Array, fill_blocks
 from e2bstats.design.sample import Sample
 from e2bstats.outcome.crossfit import CrossFit, Folded, ridges, stack
-from e2bstats.outcome.features import ADDITIVE, BLOCKS, LINES, Features
+from e2bstats.outcome.features import ADDITIVE, BLOCKS, CHOSEN, LINES, Features
 from e2bstats.outcome.learners import boosted_trees
 from e2bstats.outcome.scales import Scale
 from e2bstats.outcome.trust import gain_over, ramp
@@ -32,7 +32,8 @@ def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[
     a = rows.sample.a if normalized is None else normalized(rows.sample.a)
     doses = replace(rows.sample, y=a, a=np.zeros(len(a)))
     rows = replace(rows.first(2), sample=doses, scale=Scale.identity(a))
-    features = features.only(features.u == 0)
+    # The chosen products were fitted to all rows' doses, which would spoil the folds.
+    features = features.only(features.u == 0).of_blocks(set(BLOCKS) - set(CHOSEN))
     lines, start, ridge = (
         ridges(rows, features.of_blocks(blocks), False) for blocks in (LINES, ADDITIVE, BLOCKS)
     )
