@@ -100,3 +100,10 @@ def test_codes_stay_apart(data, file, capsys, codes):
 def test_ordinary_codes_stay_numbers(data, file):
     data["g"] = np.resize([10.0, 2.0, 1.0], 400)
     assert fit(data, F, "--by", "g").curve().group.unique().tolist() == [1, 2, 10]
+
+
+def test_a_header_that_a_spreadsheet_would_run_stays_text(data, tmp_path):
+    data.rename(columns={"a": "=1+1"}).to_csv(source := tmp_path / "in.csv", index=False)
+    flags = ["--method", "eb", "--curve-csv", str(curve := tmp_path / "curve.csv")]
+    assert main(["y ~ `=1+1` * x2 | x1", str(source), *flags]) == 0
+    assert list(pd.read_csv(curve))[:2] == ["'=1+1", "x2"]

@@ -64,7 +64,9 @@ class Product:
         return np.asarray(np.sign(self(x) - self.threshold))
 
 
-def predictive_products(sample: Sample, x: Array, shapes: Shapes, ranked: Array) -> tuple[Product, ...]:
+def predictive_products(
+    sample: Sample, x: Array, shapes: Shapes, ranked: Array
+) -> tuple[Product, ...]:
     """Choose products of two or three of the `ranked` columns of x (n, k), by forward selection.
 
     Each is tested on what x, its `shapes` and the earlier ones leave of the treatment's normal

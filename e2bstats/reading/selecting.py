@@ -75,9 +75,7 @@ def select(
             others[ZERO_WEIGHTS[key]] = zero
     if causes and missing == "raise":
         counts = tally({name: int(gap.sum()) for name, gap in causes.items()})
-        raise DataError(
-            f"There are missing values ({counts}). Pass missing='drop', or {IMPUTE}."
-        )
+        raise DataError(f"There are missing values ({counts}). Pass missing='drop', or {IMPUTE}.")
     causes |= others if unsupported is None else others | {NO_SUPPORT: unsupported[units.origin]}
     dropped = {name: int(rows.sum()) for name, rows in causes.items()}
     kept = ~np.any([np.zeros(n, bool), *causes.values()], axis=0)

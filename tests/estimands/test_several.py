@@ -1,6 +1,7 @@
 """Several treatments, and modifiers, against other fits, plain algebra and simulation."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.special import expit
 
 from e2bstats import (
     DataError,
+    DataWarning,
     E2BError,
     InferenceWarning,
     SupportWarning,
@@ -55,7 +57,12 @@ def modified(rows):
 
 @pytest.mark.parametrize(
     "curve",
-    ["a * b", "bs(a, df=4) * C(p) + I(a * b) + exp(b / 3):g", "0 + C(p):C(q)", "a * I(z**2) * q"],
+    [
+        "a * b",
+        "bs(a, df=4) * C(p) + I(a * b) + g + exp(b / 3):g",
+        "0 + C(p):C(q)",
+        "a * I(z**2) * q",
+    ],
 )
 def test_the_curve_is_the_weighted_regression_on_the_formula(rows, curve):
     res = eb(f"y ~ {curve} | x + z + g", rows)
@@ -335,3 +342,46 @@ def test_intervals_cover_at_modifiers_and_on_average(method):
         both = pd.concat([res.contrast(*at), res.contrast({"p": 1}, {"p": 0})])
         found.append((both.estimate - [0, 3, 1.5]) / both.se)
     assert_allclose(np.sqrt(np.mean(np.square(found), axis=0)), 1, atol=0.17)
+
+
+@pytest.mark.parametrize(
+    ("curve", "lacking"),
+    [
+        ("a + a:z", "z"),
+        ("a:exp(z)", "exp(z)"),
+        ("a * z + a:I(z**2)", "I(z ** 2)"),
+        ("a:g", "g"),
+        ("a * z + a * g + a:z:g", "z:g"),
+        ("a + b + a:b:z", "z"),
+    ],
+)
+def test_a_modifier_gets_a_term_of_its_own(rows, curve, lacking):
+    with pytest.warns(DataWarning, match=re.escape(f"{lacking} was added to the curve")):
+        found = eb(f"y ~ {curve} | x + z + g", rows)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        wanted = eb(f"y ~ {curve} + {lacking} | x + z + g", rows)
+    for res in (found, pickle.loads(pickle.dumps(found))):
+        assert_allclose(res.params, wanted.params)
+        assert_allclose(res.contrast({"a": 1}, {"a": 0}), wanted.contrast({"a": 1}, {"a": 0}))
+
+
+def test_a_modifiers_own_effect_is_not_credited_to_the_dose(rows):
+    """The effect of `a` is 1 at any z, and z has one of its own."""
+    data = rows.assign(y=rows.y - rows.p * (1 + rows.q + rows.z) - rows.b * (2 + rows.a) / 4)
+    res = eb("y ~ a + a:z | x + z", data.assign(a=data.a + 5))
+    assert_allclose(res.contrast({"a": 6, "z": [-1, 1]}, 5).estimate, 1, atol=0.1)
+
+
+@pytest.mark.parametrize("curve", ["C(p):g", "a + b + I(a * b)", "a * z"])
+def test_a_complete_curve_is_left_as_it_is(rows, curve):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        res = eb(f"y ~ {curve} | x + z + g", rows)
+    assert len(res.params) == len(smf.ols(f"y ~ {curve}", rows).fit().params)
+
+
+@pytest.mark.parametrize("curve", ["log(t / s)", "ns(a - b, 2)", "a + I(a / t)"])
+def test_a_dose_made_of_two_columns_should_be_a_column(rows, curve):
+    with pytest.warns(DataWarning, match="If it is the dose, make it a column"):
+        eb(f"y ~ {curve} | x", rows)

@@ -324,3 +324,36 @@ def test_the_command_line(tmp_path, capsys):
         assert main(["Surv(t, status) ~ b | x", str(tmp_path / "d.csv"), *common, *flags]) == 0
         assert words in " ".join(capsys.readouterr().out.split())
         assert "no assumption of proportional" in (tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("curve", ["a * sex", "a * b"])
+@pytest.mark.parametrize("horizon", [None, 10])
+def test_survival_is_known_while_a_cell_has_had_no_event_or_after_it_has_had_all(curve, horizon):
+    rng = np.random.default_rng(0)
+    a, sex = np.arange(800) % 2, np.arange(800) // 2 % 2
+    t = np.where(a + sex, rng.exponential(10, 800) + 3 * a * sex, rng.uniform(0, 6, 800))
+    data = pd.DataFrame({"a": a, "sex": sex, "b": sex, "t": np.minimum(t, 12), "e": t < 12})
+    other = curve.split()[-1]
+    fit = eb(
+        f"Surv(t, e) ~ {curve} | {'sex' if other == 'sex' else 1}", data, horizon=horizon and 4
+    )
+    points = {"a": [0, 0, 1, 1], other: [0, 1, 0, 1]}
+    for time in (2, 8):
+        found = fit.survival([time], points, proportional=False)
+        assert_allclose(found.estimate, (data.t > time).groupby([a, sex]).mean(), atol=1e-5)
+        assert found.estimate.isin([0, 1]).sum() == 1
+
+
+@pytest.mark.parametrize("proportional", [True, False])
+def test_pooled_limits_stay_sane_where_only_some_copies_have_had_an_event(proportional):
+    rng = np.random.default_rng(0)
+    t, x = rng.exponential(size=700), rng.normal(size=700)
+    data = pd.DataFrame(
+        {"t": t, "e": 1, "a": np.arange(700) // 2 % 2, "x": x, "sex": np.arange(700) % 2}
+    )
+    moved = data.assign(sex=data.sex.mask(t == t.min(), 1 - data.sex))
+    fits = [eb("Surv(t, e) ~ a | x", copy, by="sex") for copy in (data, moved, data)]
+    found = pool(fits).survival([t.min()], proportional=proportional)
+    # Were the death in any one arm of 175, the exact lower limit would be 0.969.
+    assert found.lower.min() > 0.93
+    assert found.lower.min() < 0.98

@@ -1,4 +1,4 @@
-"""When balance is impossible, the error gives the cause and remedies that work."""
+"""Messages give the cause, and remedies that work. `studies/remedies.py` follows them through."""
 
 import re
 
@@ -7,6 +7,7 @@ import pytest
 
 from e2bstats import (
     BalanceError,
+    DataWarning,
     eb,
 )
 
@@ -15,7 +16,8 @@ def remedies(formula, data, **options):
     with pytest.raises(BalanceError) as caught:
         eb(formula, data, **options)
     message = str(caught.value)
-    found = re.sub(r" \(.*?\)", "", message.split("Tried and feasible: ")[1])[:-1].split("; ")
+    found = re.sub(r" \(.*?\)", "", message.split("Tried and feasible: ")[1])
+    found = re.split(r"\.(?: |$)", found)[0].split("; ")
     return message, [eval(f"dict({words})") for words in found]
 
 
@@ -42,3 +44,14 @@ def test_every_remedy_that_is_named_works(data):
             after = eb(formula, data, **options, **remedy).glance().worst_imbalance[0]
             assert after <= remedy.get("tol", 0) + 1e-8
     assert remedies("y ~ a | x1 + site", data, tol=0.1)[1][0]["tol"] > 0.1
+
+
+def test_missing_indicators_are_said_to_leave_confounding(data):
+    with pytest.warns(DataWarning, match=r"leaves the confounding by .*x1: 40.*pool\(\)"):
+        eb("y ~ a | x1", data.assign(x1=data.x1.mask(data.index < 40)), missing="indicator")
+
+
+def test_nobody_is_advised_to_add_rows_for_the_dead(data):
+    long = data.assign(id=data.index // 2, t=data.index % 2, y=data.index // 2 % 2)
+    with pytest.warns(DataWarning, match="adding rows for them would create immortal-time bias"):
+        eb("y ~ history(a) | x1", long.query("t == 0 or id > 20"), unit="id", time="t")

@@ -43,6 +43,7 @@ CURVES = {
 JOINT = {
     "a * x": DOSE,
     "b * (x + kind)": ("b", [1, 0], "0 * b", lambda b: 0 * b),
+    "a + a:x": DOSE,
     "a * kind": ("a", [{"a": 5.5, "kind": ["north", "west"]}, 4.5], *DOSE[2:]),
     "a * c": (
         "a",
@@ -147,6 +148,9 @@ class Analysis:
             "balance": res.balance,
             "overlap": lambda: res.overlap(at)[["ess", "worst_gap"]],
             "test": lambda: pd.DataFrame({"pvalue": [res.test_curve().pvalue]}),
+            "additive": lambda: pd.DataFrame(
+                {"pvalue": [res.test_curve("additive", scale="difference").pvalue]}
+            ),
             "glance": lambda: res.glance().drop(columns="dropped"),
         }
         found = {}

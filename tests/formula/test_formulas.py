@@ -123,7 +123,7 @@ def test_redundant_columns_are_dropped_and_named(data):
         ("y ~ a | shadow", "no column 'shadow'"),
         ("y ~ a | x1 + y", "outcome 'y' is among"),
         ("y ~ a | x1:a", "treatment 'a' is among"),
-        ("y ~ I(a * x1) | x1 + x2", "mixes the treatment 'a' with the modifier 'x1'"),
+        ("y ~ I(a * x1) | x1 + x2", "mixes the treatment 'a' with the confounder 'x1'"),
         ("y ~ y | x1", "both outcome and treatment"),
         ("y, x1 ~ a | x2", "Cannot evaluate"),
         ("y ~ a + x1", "one '~' and then one"),

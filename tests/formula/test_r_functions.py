@@ -57,7 +57,7 @@ def test_the_callers_own_names_still_win(data):
         ("a + (1 | x2)", "cluster="),
         ("a | strata(x1)", "by="),
         ("a | as.numeric(x1)", "no conversion"),
-        ("a | is.na(x1)", "missing='indicator'"),
+        ("a | is.na(x1)", "impute, and pool"),
         ("splines::ns(a, 2) | x1", "package's name"),
         ("a | I(x1 %in% c(1, 2))", "isin"),
         ("a | x11(x1)", "not available.*as a column"),

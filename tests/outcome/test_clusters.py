@@ -8,8 +8,8 @@ from scipy import stats
 
 from e2bstats import InferenceWarning, e2b, eb, pool
 from e2bstats.outcome.noise import Noise
+from e2bstats.outcome.ridge import Moments
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.weighting.e2b.weigher import Problem
 
 F = "y ~ a | u + v"
 
@@ -37,15 +37,25 @@ def models_of(fit):
     return WorkingModels(fit._fit.groups[0].sample, fit._fit.regression)
 
 
-def test_whitening_inverts_the_covariance():
+def covariance(noise):
+    same = np.equal.outer(noise.cluster, noise.cluster)
+    correlations = np.where(np.eye(len(same)), 1, noise.correlation * same)
+    return correlations / np.sqrt(np.outer(noise.precision, noise.precision))
+
+
+def test_design_effects_are_ratios_of_variances():
     rng = np.random.default_rng(0)
     cluster, precision = rng.integers(9, size=40), rng.uniform(0.3, 3, 40)
-    same = np.equal.outer(cluster, cluster)
-    covariance = 0.4 * np.diag(1 / precision) + 0.6 * same * same.sum(0) / (same @ precision)
-    noise, eye = Noise(precision, cluster, 0.6), np.eye(40)
-    assert_allclose(noise.whiten(eye) @ covariance @ noise.whiten(eye).T, eye, atol=1e-12)
-    assert_allclose(noise.unwhiten(noise.whiten(eye)), eye, atol=1e-12)
-    assert_allclose(noise.solve(covariance), eye, atol=1e-12)
+    noise = Noise(precision, cluster, 0.6)
+    columns = rng.normal(size=(9, 3))[cluster] + rng.normal(size=(40, 3)) * [0, 0.5, 1]
+    scores = (columns - np.average(columns, 0, precision)).T * precision
+    clustered, independent = (
+        np.diag(scores @ covariance(noise) @ scores.T),
+        scores**2 @ (1 / precision),
+    )
+    found = Moments.of(columns, rng.normal(size=40), noise).design_effects
+    assert_allclose(found, clustered / independent)
+    assert noise.design_effect(scores) == pytest.approx(clustered.sum() / independent.sum())
 
 
 def test_cross_products_keep_clusters_whole_across_blocks():
@@ -54,7 +64,8 @@ def test_cross_products_keep_clusters_whole_across_blocks():
     noise, columns = Noise(rng.uniform(0.3, 3, 5000), cluster, 0.3), rng.normal(size=(5000, 3))
     joined = np.column_stack([np.ones(5000), columns])
     found = noise.cross_products(columns[:, 1:].__getitem__, columns[:, 0], width=1000)
-    assert_allclose(found, joined.T @ noise.solve(joined))
+    weighted = joined.T * noise.precision
+    assert_allclose(found, [weighted @ joined, weighted @ covariance(noise) @ weighted.T])
 
 
 @pytest.mark.parametrize("shared", [0, 0.3, 0.8, 1])
@@ -65,36 +76,53 @@ def test_the_shared_part_of_the_noise_is_recovered(shared):
     assert model.noise.mean() == pytest.approx(1, abs=0.2)
 
 
-def test_the_loss_is_the_mean_error_under_clustered_noise(monkeypatch):
-    seen, build = [], Problem.task
-    monkeypatch.setattr(Problem, "task", lambda *a: (seen.append(build(*a)), seen[-1])[1])
-    e2b(F, sites(0, 0.6), cluster="site")
-    (task,), rng = seen, np.random.default_rng(0)
-    weights, rho = rng.uniform(0.5, 1.5, 640), task.correlation
-    noise = np.sqrt(rho) * rng.normal(size=(80, 20_000))[task.cluster]
-    noise += np.sqrt(1 - rho) * rng.normal(size=(640, 20_000))
-    draws = rng.normal(size=(task.values.shape[1], 20_000))
-    outcomes = task.values @ draws + np.sqrt(task.noise)[:, None] * noise
-    errors = task.regression.operator(weights) @ outcomes - task.truth @ draws
-    assert task.loss(weights).value == pytest.approx(np.sum(errors**2) / 20_000, rel=0.03)
+def carried_over(seed):
+    """A dose drawn at random each year adds 1 now and 2 in the next. Within units, it adds 1/2."""
+    rng = np.random.default_rng(seed)
+    doses, (x, noise) = rng.normal(size=(500, 5)), rng.normal(size=(2, 500, 4))
+    y = doses[:, 1:] + 2 * doses[:, :-1] + 3 * rng.normal(size=(500, 1)) + x + noise
+    columns = {"y": y, "a": doses[:, 1:], "x": x, "id": np.indices(x.shape)[0]}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
-def test_a_gap_from_eb_is_put_down_to_the_clusters_only_if_they_account_for_it():
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda data, **how: e2b("y ~ a | x", data, **how).contrast(1, 0),
+        lambda data, **how: eb("y ~ a | x", data, augment=True, **how).contrast(1, 0),
+        lambda data, **how: e2b("y ~ a | x", data, **how).policy("a + 0.5"),
+    ],
+    ids=["curve", "augmented", "policy"],
+)
+def test_clusters_do_not_move_the_estimate_towards_comparisons_within_them(ask):
+    data = carried_over(0)
+    clustered, pooled = ask(data, cluster="id").iloc[0], ask(data).iloc[0]
+    assert abs(clustered.estimate - pooled.estimate) < 0.3 * clustered.se
+    assert clustered.se != pooled.se
+
+
+@pytest.mark.parametrize("blocks", ["C(site)", "C(half)", "dummies"])
+def test_clusters_that_are_confounders_too_change_only_the_errors(blocks):
+    rng = np.random.default_rng(0)
+    site, (a, x, noise) = np.arange(600) // 40, rng.normal(size=(3, 600))
+    y = a + x + rng.normal(size=15)[site] + noise
+    data = pd.DataFrame({"y": y, "a": a, "x": x, "site": site, "half": np.arange(600) // 20})
+    dummies = pd.get_dummies(site, prefix="in", drop_first=True)
+    formula = f"y ~ a | x + {' + '.join(dummies) if blocks == 'dummies' else blocks}"
+    data = data.join(dummies)
+    clustered, plain = e2b(formula, data, cluster="site"), e2b(formula, data)
+    assert_allclose(clustered.params, plain.params, rtol=1e-6)
+    assert clustered.bse["a"] < 1.15 * eb(formula, data, cluster="site").bse["a"]
+
+
+def test_a_gap_from_eb_is_put_down_to_its_terms_with_clusters_too():
     rng = np.random.default_rng(0)
     site = np.repeat(np.arange(200), 6)
     level, (u, v, t, e) = rng.normal(size=200)[site], rng.normal(size=(4, 1200))
-
-    def words(a, y):
-        fit = e2b(F, {"y": y, "a": a, "u": u, "v": v, "site": site}, cluster="site")
-        return " ".join(str(fit.summary()).split())
-
-    hidden = words(level + t, 2 * level + u + e)  # the site confounds, and the formula lacks it
-    assert "The reason is cluster='site'" in hidden
-    assert "depends on:" not in hidden
-    bent = words(0.5 * v**2 + t, level + 2 * v**2 + e)
-    assert "depends on: nonlinear terms in v" in bent
-    assert "The reason is cluster" not in bent
-    assert "% of the noise is shared within each site" in bent
+    data = {"y": level + 2 * v**2 + e, "a": 0.5 * v**2 + t, "u": u, "v": v, "site": site}
+    words = " ".join(str(e2b(F, data, cluster="site").summary(details=True)).split())
+    assert "depends on: nonlinear terms in v" in words
+    assert "intraclass correlation is 0.5" in words
 
 
 def test_no_term_is_blamed_for_a_small_part_of_a_gap():
@@ -175,7 +203,8 @@ def test_intervals_fit_the_error_when_whole_clusters_get_a_dose():
     assert np.mean(abs(errors) < 2 * se) > 0.89
 
 
-def test_a_clusters_outcome_beside_its_rows_doses_is_warned_of(data):
+@pytest.mark.parametrize("method", [eb, e2b])
+def test_a_clusters_outcome_beside_its_rows_doses_is_warned_of(data, method):
     site = data.index // 10
     with pytest.warns(InferenceWarning, match="y is the same throughout each cluster"):
-        e2b("y ~ a | x1", data.assign(y=data.y.groupby(site).transform("mean")), cluster=site)
+        method("y ~ a | x1", data.assign(y=data.y.groupby(site).transform("mean")), cluster=site)

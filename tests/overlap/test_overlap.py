@@ -148,3 +148,15 @@ def test_a_corner_that_the_doses_bounds_leave_empty_is_found(sign):
     doses = sign * routes.concen.quantile([0.9, 0.5])
     corner, middle = eb("lfare ~ a | ldist", routes).overlap(doses)["unsupported"]
     assert middle < 0.05 <= corner < 0.2
+
+
+@pytest.mark.parametrize(("columns", "n"), [("uv", 600), ("uv", 9000), ("uvw", 1500)])
+def test_a_treatment_that_two_valued_confounders_fix_has_no_support(columns, n):
+    """As in the regression for a difference in differences, where treated = after × group."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(2, size=(n, 3)), columns=list("uvw"))
+    data = data.assign(
+        a=data[list(columns)].prod(axis=1), x=rng.normal(size=n), y=rng.normal(size=n)
+    )
+    fit = ipw("y ~ a | u + v + w + x", data, estimand="ATT", propensity="linear")
+    assert fit.overlap([0]).unsupported.item() == pytest.approx(1)

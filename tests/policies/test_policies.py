@@ -277,3 +277,20 @@ def test_a_policy_balances_what_the_fit_did(options, term):
     new = a - 0.1 * x * a
     wanted = np.mean(new - a + term(new, x) - term(a, x))
     assert res.policy("a - 0.1 * x * a").estimate[0] == pytest.approx(wanted, rel=1e-6)
+
+
+@pytest.mark.parametrize("written", [str, pd.CategoricalDtype(["large", "medium", "small"], True)])
+def test_a_policy_compares_levels_in_the_order_that_the_data_gave_them(written):
+    rng = np.random.default_rng(0)
+    size = pd.Categorical.from_codes(rng.integers(0, 3, 300), ["small", "medium", "large"], True)
+    data = pd.DataFrame({"y": rng.normal(size=300), "a": rng.normal(size=300), "size": size})
+    other = data.assign(size=data["size"].astype(str).astype(written))
+    aimed, stored = (
+        eb("y ~ a | size", data, target=other),
+        pickle.loads(pickle.dumps(eb("y ~ a | size", data))),
+    )
+    for found in (
+        aimed.policy("a + (size > 'medium')"),
+        stored.policy("a + (size > 'medium')", data=other),
+    ):
+        assert found.changed[0] == pytest.approx(np.mean(size == "large"))

@@ -50,14 +50,14 @@ def test_details_have_a_flag(capsys, tmp_path):
 
 @pytest.mark.parametrize(
     ("gaps", "advised"),
-    [("a", []), ("x", ["indicator"]), ("y", ["reweight"]), ("xy", []), ("xa", []), ("s", [])],
+    [("a", []), ("x", ["pool"]), ("y", ["reweight"]), ("xy", []), ("xa", []), ("s", [])],
 )
 def test_advice_on_dropped_rows_fits_what_is_missing(gaps, advised):
     data = pd.DataFrame(np.random.default_rng(0).random((400, 4)), columns=list("yaxs"))
     data.loc[:119, list(gaps)] = np.nan
     with pytest.warns(DataWarning, match="120 of 400") as said:
         eb("y ~ a | x", data, sampling_weights="s")
-    assert re.findall(r"missing\w*='(\w+)'", str(said[0].message)) == advised
+    assert re.findall(r"pool|reweight|indicator", str(said[0].message)) == advised
 
 
 @pytest.mark.parametrize("strength", [0, 3])

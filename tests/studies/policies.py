@@ -106,6 +106,18 @@ def by_place(a, x):
     return np.exp(0.3 * x[0] + 0.3 * np.abs(x[1]) + (a - 9) * (0.1 + 0.03 * x[0]) - 0.5)
 
 
+def tangled(bend):
+    """Return a dose and a count that both follow `bend(x)`, which the count shows only faintly."""
+
+    def dose(rng, x):
+        return np.exp(0.4 * x[0] + 0.3 * bend(x) + 0.4 * rng.normal(size=x.shape[1]))
+
+    def mean(a, x):
+        return np.sqrt(1 + a) * np.exp(0.5 + 0.4 * x[0] + 0.4 * bend(x))
+
+    return Design(dose, mean, lambda a: 0.9 * a, "poisson", 2000, 4)
+
+
 def bent(rng, x):
     return 0.5 * x[0] + 0.28 * (x[1] ** 2 - 1) + rng.normal(size=x.shape[1])
 
@@ -122,6 +134,10 @@ DESIGNS = {
     "treat_everyone": Design(binary, plain, np.ones_like),
     "clusters": Design(local, harm, lambda a: a - 0.5, options={"cluster": "group"}),
     "censored_risk": Design(often_zero, risk, lambda a: 0.8 * a, "risk", 3000, 4),
+    "a_tenth_less": tangled(lambda x: np.tanh(x[1] * x[2])),
+    "step_in_a_product": tangled(lambda x: 2.0 * (x[1] * x[2] > 0.4)),
+    "positive_factors": tangled(lambda x: np.sign((x[1] + 4) * (x[2] + 6) - 24)),
+    "step_in_a_sum": tangled(lambda x: np.sign(x[1] + x[2] - x[3])),
 }
 
 

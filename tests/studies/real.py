@@ -75,7 +75,17 @@ def clustered(clusters, size, share, bent, rng):
     return Case(data.assign(id=member), "y ~ a | p + q + u + v", lambda d: d, options, grid=grid)
 
 
+def carry_over(rng, units=800, years=4):
+    """A dose drawn at random each year adds 1 in that year, and 2 in the next."""
+    doses, (x, noise) = rng.normal(size=(units, years + 1)), rng.normal(size=(2, units, years))
+    y = doses[:, 1:] + 2 * doses[:, :-1] + 3 * rng.normal(size=(units, 1)) + x + noise
+    columns = {"y": y, "a": doses[:, 1:], "x": x, "id": np.indices(x.shape)[0]}
+    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return Case(data, "y ~ a | x", None, {"cluster": "id"}, effect=1.0)
+
+
 DESIGNS = {name: partial(plasmode, name) for name in TABLES} | {
     "whole_clusters": partial(clustered, 100, 10, 1.0, False),
     "panel": partial(clustered, 150, 8, 0.9, True),
+    "carry_over": carry_over,
 }

@@ -275,7 +275,9 @@ def relapses(rng, n=1500):
     for t in range(3):
         a, last = 0.3 * x + 0.4 * count + rng.normal(size=n), count
         count = rng.poisson(np.exp(0.2 * x))
-        rows.append(pd.DataFrame({"id": range(n), "t": t, "x": x, "a": a, "last": last, "y": count}))
+        rows.append(
+            pd.DataFrame({"id": range(n), "t": t, "x": x, "a": a, "last": last, "y": count})
+        )
     data = pd.concat(rows, ignore_index=True)
     return data.assign(y=data.groupby("id").y.transform("sum"))
 
@@ -332,7 +334,12 @@ CASES = {case.__name__: case for case in (*ADVISED, *UNSAFE)}
 def one(seed, name):
     """Return the error, the standard error, and the limits less the truth."""
     table, truth = CASES[name](np.random.default_rng(seed))
-    return table.loc[0, ["estimate", "se", "lower", "upper"]].to_numpy(float) - [truth, 0, truth, truth]
+    return table.loc[0, ["estimate", "se", "lower", "upper"]].to_numpy(float) - [
+        truth,
+        0,
+        truth,
+        truth,
+    ]
 
 
 if __name__ == "__main__":

@@ -103,3 +103,13 @@ def test_pm25_study_on_made_up_counties(run, tmp_path):
     slope = float(output.split("| 5.3 to 6.4 | ")[1].split()[0])
     assert 5 < slope < 15
     assert (tmp_path / "p.png").stat().st_size > 0
+
+
+def test_advised_remedies_find_the_truth_and_the_others_do_not(run):
+    rows = figures(run("remedies.py", "--runs", "8", "--jobs", "1"))
+    assert len(rows) > 30
+    for name, (advised, bias, rmse, coverage, _) in rows:
+        if advised == "yes":
+            assert float(coverage[:-1]) > 60, name
+        else:
+            assert abs(float(bias)) > 0.85 * float(rmse), name

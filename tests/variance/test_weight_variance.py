@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -74,3 +75,35 @@ def test_the_ato_s_weights_vary_with_its_logistic_regression(levels):
     res = fit(np.ones(60))
     slopes = [(fit(s).weights / (s / s.mean()) - res.weights) / 1e-6 for s in 1 + 1e-6 * np.eye(60)]
     assert_allclose(res.weight_variance("full"), np.sum(np.square(slopes), axis=0), rtol=1e-3)
+
+
+@pytest.mark.parametrize("case", ["modifier", "overlap", "history", "drop-out"])
+def test_a_weight_varies_with_the_regressions_behind_its_own_row_of_g(case):
+    rng, n = np.random.default_rng(0), 400
+    m, x, u, later, v, y = rng.normal(size=(6, n))
+    data = pd.DataFrame(
+        {"id": range(n), "t": 1, "m": m, "x": x + 0.5 * m, "a": 0.5 * x + u, "y": y}
+    )
+    formula, how = "y ~ a * m | m + x", {}
+    if case == "overlap":
+        data, how = data.assign(a=data.a > 0), {"estimand": "ATO"}
+    elif case != "modifier":
+        later = later - 0.4 * data.a
+        second = data.assign(t=2, x=later, a=0.5 * later + v)[(case == "history") | (y < 1.2)]
+        data, formula, how = (
+            pd.concat([data, second]),
+            "y ~ history(a) | x",
+            {"unit": "id", "time": "t"},
+        )
+    cluster = data.id.to_numpy() % 25
+
+    def log_ratios(s):
+        res = eb(formula, data, sampling_weights=s, vcov="fixed", **how)
+        analysed = res.weights[:n].notna().to_numpy()
+        return np.log(res.weights[:n] / s[:n] * s[:n][analysed].mean())[analysed]
+
+    start = log_ratios(np.ones(len(data)))
+    slopes = [(log_ratios(1 + 1e-5 * (cluster == k)) - start) / 1e-5 for k in range(25)]
+    found = eb(formula, data, cluster=cluster, **how).weight_table()[:n].dropna()
+    wanted = np.linalg.norm(slopes, axis=0) * np.sqrt(25 / 24)
+    assert_allclose(found.se / found.weight, wanted, rtol=0.02)

@@ -87,6 +87,7 @@ def every_kind():
         "joint_hazard": eb("Surv(exp(y), x4 < 1) ~ (a + cut(x3, 2)) * x1 | x1", data, by="g"),
         "history": e2b("y ~ ns(cumulative(a), 2) + latest(a) | x1", long, unit="id", time="t"),
         "survey": eb("y ~ a | x1", data, strata="g", cluster="cl", subset=data.x2 > -1),
+        "ordered_confounder": eb("y ~ x2 + x2:x1 | x1 + arm", data, target=data[::2]),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
     }
 

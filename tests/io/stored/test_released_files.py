@@ -17,6 +17,11 @@ import e2bstats
 from e2bstats import e2b, load
 
 ARCHIVES = sorted(DATA.glob("format*.zip"))
+# These left out the error of a regression on which each row's own weight depends.
+UNDERSTATED_WEIGHT_ERRORS = [
+    ("format3", "overlap"),
+    *(("format4", kind) for kind in ("modified", "history", "joint_hazard")),
+]
 
 
 def kinds():
@@ -40,8 +45,7 @@ def test_results_open_whole_and_can_be_saved_again(path, kind, tmp_path):
             for cells in expected["tables"]["balance"].values():
                 for column in [c for c in cells if c.startswith(("corr_", "spearman_"))]:
                     del cells[column]
-        if (path.stem, kind) == ("format3", "overlap"):
-            # That release left the error of the ATO's logistic regression out of these.
+        if (path.stem, kind) in UNDERSTATED_WEIGHT_ERRORS:
             for cells in expected["tables"]["weight_table"].values():
                 del cells["se"], cells["lower"], cells["upper"]
         res = load(archive.extract(f"{kind}.e2b", tmp_path))
@@ -89,3 +93,13 @@ def test_a_pickle_may_be_what_first_imports_the_package():
     )
     run = subprocess.run([sys.executable, "-c", code, ARCHIVES[0]], capture_output=True, text=True)
     assert run.stdout == "<e2bstats prior: Hermite>\n", run.stderr
+
+
+def test_a_result_that_leaned_on_comparisons_within_clusters_says_to_refit(tmp_path):
+    def advised(archive, kind):
+        res = load(zipfile.ZipFile(DATA / archive).extract(f"{kind}.e2b", tmp_path))
+        return "within clusters. That is biased" in " ".join(str(res.summary()).split())
+
+    assert advised("format4.zip", "shared_noise")
+    assert not advised("format4.zip", "e2b")
+    assert not advised("format5.zip", "shared_noise")

@@ -245,3 +245,9 @@ def test_any_content_gives_a_table_or_our_error(read, content):
 def test_text_after_a_closing_quote_is_kept_as_written(read):
     table = read('y,t\n1,"Big" Jim\n2, "a,b" \n3,"1"2\n4,"say ""hi"""\n')
     assert table.t.tolist() == ['"Big" Jim', "a,b", '"1"2', 'say "hi"']
+
+
+@pytest.mark.parametrize("record", [",", '""', ",,"])
+def test_a_short_record_of_empty_cells_is_a_row_of_missing_values(tmp_path, record):
+    (file := tmp_path / "table.csv").write_text(f"y,a,x\n1,2,3\n4,5,6\n{record}\n7,8,9\n1,1,2\n")
+    assert_array_equal(read_table(file).x, [3, 6, np.nan, 9, 2])

@@ -39,6 +39,9 @@ def best_weights(c, slope, scored, functions, curves, noise, balanced, free, eve
     n = len(c)
     truth = operator(c, np.ones(n), slope) @ curves
     metric = c.T @ np.diag(scored * slope**2 / scored.sum()) @ c
+    even, independent = operator(c, np.ones(n), slope), np.diag(np.diag(noise))
+    totals = [np.trace(metric @ even @ each @ even.T) for each in (noise, independent)]
+    noise = independent * totals[0] / totals[1]
 
     def whole(some):
         w = np.ones(n)
@@ -58,6 +61,13 @@ def best_weights(c, slope, scored, functions, curves, noise, balanced, free, eve
     found = minimize(objective, np.ones(free.sum()), bounds=[(1e-9, n)] * free.sum(), **how)
     assert found.success, found.message
     return whole(found.x)
+
+
+def design_effects(features, noise):
+    """Each feature's, for the noise's covariance (n, n), and at least 1."""
+    precision = 1 / np.diag(noise)
+    scores = (features - np.average(features, 0, precision)).T * precision
+    return np.maximum(np.diag(scores @ noise @ scores.T) / (scores**2 @ np.diag(noise)), 1)
 
 
 def ridge(features, y, prior, noise):

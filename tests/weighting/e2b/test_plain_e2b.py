@@ -52,9 +52,10 @@ def test_the_estimate_and_its_errors(outcome, dose, degree, options):
     # Feature k of row j, had it received the dose of row i.
     everywhere = np.array([learned.features(replace(sample, a=np.full(N, d))) for d in sample.a])
     features, curves = np.einsum("iik->ik", everywhere), np.einsum("ijk,j->ik", everywhere, target)
-    prior, rho = learned.y_scale**2 * learned.ridge.variances, learned.correlation
+    prior, rho = learned.y_scale**2 * learned.ridge.variances, learned.correlation or 0
     assert (rho > 0.2) == ("cluster" in options)
-    noise = plain.correlations(cluster, rho) * np.sqrt(np.outer(learned.noise, learned.noise))
+    noise = np.diag(learned.noise)
+    correlated = plain.correlations(cluster, rho) * np.sqrt(np.outer(learned.noise, learned.noise))
 
     centred, scored = x - target @ x / N, 1 / np.where(a == 1, a.sum(), N - a.sum())
     balanced = np.column_stack([centred * (1 - a[:, None])])
@@ -71,13 +72,9 @@ def test_the_estimate_and_its_errors(outcome, dose, degree, options):
     spread = np.column_stack([spread, learned.y_scale * fitted / 2])
     functions = features @ spread, curves / N @ spread
     free = a == 0 if att else np.ones(N, bool)
-    w = plain.best_weights(c, slope, scored, *functions, noise, balanced, free)
+    w = plain.best_weights(c, slope, scored, *functions, correlated, balanced, free)
 
-    # In the ridge, a cluster's shared noise has its rows' harmonic mean variance.
-    same = np.equal.outer(cluster, cluster)
-    noise = (1 - rho) * np.diag(learned.noise) + rho * same * same.sum(0) / (
-        same @ (1 / learned.noise)
-    )
+    prior = prior / plain.design_effects(features, correlated)
     beta = plain.ridge(features, y, prior, noise)
     model = beta[0] + everywhere @ beta[1:]
     residuals = plain.left_out_residuals(features, y, prior, noise, cluster)
