@@ -10,6 +10,7 @@ from e2bstats._util.arrays import Array, spanning_rows
 from e2bstats.design.joint_curve import mixed_points
 from e2bstats.design.treatment import Treatment
 from e2bstats.errors import E2BError, check_choice
+from e2bstats.estimands.averages import differences
 from e2bstats.estimands.curves import CurveTest, shared_range
 from e2bstats.estimands.delta import estimated, wald
 from e2bstats.estimands.doses import (
@@ -130,8 +131,8 @@ def _link_scale(fit: Fit) -> str:
     return {"identity": "difference", "log": "ratio", "logit": "odds_ratio"}.get(link, link)
 
 
-def _interactions(fit: Fit) -> list[tuple[Array, Array]]:
-    """Return a treatment's main contrast at another's high doses, and then at its low ones."""
+def _interactions(fit: Fit) -> tuple[Array, Array]:
+    """Return a1 and a0 of each main contrast at another treatment's high dose, then at its low."""
     contrasts = [own_contrast(fit, j) for j in range(len(fit.treatment.each))]
     corners = [
         [np.fmax(first, second) for second in seconds for first in firsts]
@@ -139,7 +140,7 @@ def _interactions(fit: Fit) -> list[tuple[Array, Array]]:
         for firsts, seconds in product(*(zip(*contrast) for contrast in pair))
     ]
     both, second_only, first_only, neither = np.swapaxes(corners, 0, 1)
-    return [(both, second_only), (first_only, neither)]
+    return np.r_[both, first_only], np.r_[second_only, neither]
 
 
 def _additive_on(fit: Fit, scale: str) -> CurveTest:
@@ -151,11 +152,10 @@ def _additive_on(fit: Fit, scale: str) -> CurveTest:
     check_scale(fit, scale)
     if not fit.treatment.members:
         raise E2BError(_NOTHING["additive"])
-    at_high, at_low = _interactions(fit)
+    a1, a0 = _interactions(fit)
 
     def measure(one: Fit) -> tuple[Array, Array]:
-        high, low = (contrast_measure(*doses, scale, one) for doses in (at_high, at_low))
-        return high[0] - low[0], high[1] - low[1]
+        return differences(one, *contrast_measure(a1, a0, scale, one))
 
     # Many levels without a term for their interaction have more contrasts than coefficients.
     mixtures = orth(measure(fit.each[0])[1][:, : len(fit.estimate.theta)], 1e-6).T

@@ -90,7 +90,7 @@ class ConfounderFactors:
     @property
     def width(self) -> int:
         own = self.recoding.source, self.shapes.parent, self.pairs.T, self.winsorized.columns
-        return sum(map(len, (*own, self.chosen, self.chosen, self.chosen_shapes.parent)))
+        return sum(map(len, own)) + 2 * len(self.chosen) + len(self.chosen_shapes.parent)
 
     def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
         x = self.recoding(sample.x[rows])

@@ -4,8 +4,9 @@ With n rows, the basis G (n, p), weights w of mean 1 and their imbalance b = Σ 
 Hessian of Eq. 2 is H = Σ wᵢ (gᵢ − b)(gᵢ − b)ᵀ / n.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +17,11 @@ from e2bstats.design.factored import Factored, side_by_side
 from e2bstats.design.phi import OnPast, Phi
 from e2bstats.design.sample import Sample
 from e2bstats.design.sampling import Sampling
-from e2bstats.overlap.population import tilt_derivatives
+from e2bstats.overlap.population import tilt_derivatives, tilt_error
 from e2bstats.variance.influence import from_outside, outside_shift, target_shift
 from e2bstats.weighting.weights import Dual, Weighting
+
+_Blocks = Iterator[tuple[Sampling, Array]]  # how some rows were drawn, and their scores
 
 
 def theorem2(weighting: Weighting, dual: Dual) -> Array:
@@ -66,9 +69,15 @@ def _regressions(sample: Sample, weighting: Weighting, dual: Dual) -> list[_Stag
         def unit_influence(part: Sample) -> Array:
             return row_products(past(part) @ past.inverse, phi.residuals(part)[:, columns])
 
-        outside = sample.target.outside
+        def influence(rows: slice) -> Array:
+            return np.asarray(shares[rows] * unit_influence(sample.take(rows)))
+
+        outside, tilted = sample.target.outside, None
+        if sample.target.tilt is not None:  # the regression's weights are estimated too
+            direct = influence(ALL)
+            tilted = direct + tilt_error(sample, direct)
         return _Stage(
-            influence=lambda rows: shares[rows] * unit_influence(sample.take(rows)),
+            influence=influence if tilted is None else tilted.__getitem__,
             gradient=lambda rows: row_products(past(sample.take(rows)), tilt[rows]),
             outside=None if outside is None else from_outside(sample, unit_influence(outside)),
         )
@@ -97,13 +106,7 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     """
     basis, b = weighting.basis, dual.imbalance
     stages = [*_regressions(sample, weighting, dual), *_overlap_tilt(sample, weighting, dual)]
-    sparse_g = basis.factored is not None and sample.sampling.strata is None and not stages
-    meat = _factored_meat(sample, weighting, b) if sparse_g else _meat(sample, weighting, b, stages)
-    if (outside := sample.target.outside) is not None:
-        shifts = np.asarray(outside_shift(sample, weighting, np.eye(basis.width)))
-        scores = np.column_stack([np.zeros(outside.n), -shifts, *(s.outside for s in stages)])
-        meat += Sampling.covariance([(outside.sampling, scores)], [1.0])
-    meat *= sample.sampling.factor
+    meat = sample.sampling.factor * _meat(sample, weighting, b, stages)
     bread = block_diag(1, dual.inverse) / basis.n
     if not stages:
         return np.maximum(basis.quadratic(b, bread @ meat @ bread), 0)
@@ -113,9 +116,9 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
 
     def on_scores(stage: _Stage) -> Array:
         blocks = basis.blocks()
-        total = sum((stage.gradient(r).T * weighting.weights[r]) @ v(r) for r in blocks)
+        total = np.asarray(sum((stage.gradient(r).T * weighting.weights[r]) @ v(r) for r in blocks))
         total[:, 1:] -= stage.on_targets
-        return np.asarray(total)
+        return total
 
     through_scores = np.vstack([on_scores(stage) for stage in stages]).T  # (1 + p, all of η)
 
@@ -129,25 +132,45 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
 
 
 def _meat(sample: Sample, weighting: Weighting, b: Array, stages: list[_Stage]) -> Array:
-    """Return the covariance of the totals of [u, the `stages`' influence values]."""
-    basis, w = weighting.basis, weighting.weights
-    shift = target_shift(sample, weighting, np.eye(basis.width))
+    """Return the covariance of the totals of [u, the `stages`' influence values].
+
+    A cluster or a stratum may hold rows of the sample, and others of its target.
+    """
+    basis, sampling, outside = weighting.basis, sample.sampling, sample.target.outside
+    blocks = _outside_scores(sample, weighting, stages)
+    shared = outside is not None and sampling.codes is not None
+    if basis.factored is not None and sampling.strata is None and not (stages or shared):
+        return _factored_meat(sample, weighting, b) + sum(u.T @ u for _, u in blocks)
     width = 1 + basis.width + sum(stage.influence(slice(1)).shape[1] for stage in stages)
     meat, totals = np.zeros((width, width)), np.zeros((1, width))
-    sums = np.zeros((sample.sampling.span, width))
+    sums = np.zeros((max(part.sampling.span for part, _ in sample.target_parts), width))
+    for drawn, scores in chain(_scores(sample, weighting, b, stages), blocks):
+        scores, more = drawn.by_stratum(scores)
+        totals = totals + more
+        if drawn.codes is None:
+            meat += scores.T @ scores
+        else:
+            np.add.at(sums, drawn.codes, scores)
+    return meat + sums.T @ sums - totals.T @ totals
+
+
+def _scores(sample: Sample, weighting: Weighting, b: Array, stages: list[_Stage]) -> _Blocks:
+    basis, w = weighting.basis, weighting.weights
+    shift = target_shift(sample, weighting, np.eye(basis.width))
     for rows in basis.blocks():
         scores = basis.block(rows, w[rows], constant=True).T
         scores[:, 0] -= sample.s[rows]
         scores[:, 1:] -= np.outer(w[rows], b) + shift(rows)
         if stages:
             scores = np.hstack([scores, *(stage.influence(rows) for stage in stages)])
-        scores, more = sample.sampling.take(rows).by_stratum(scores)
-        totals = totals + more
-        if sample.sampling.codes is None:
-            meat += scores.T @ scores
-        else:
-            np.add.at(sums, sample.sampling.codes[rows], scores)
-    return meat + sums.T @ sums - totals.T @ totals
+        yield sample.sampling.take(rows), scores
+
+
+def _outside_scores(sample: Sample, weighting: Weighting, stages: list[_Stage]) -> _Blocks:
+    if (outside := sample.target.outside) is not None:
+        shifts = np.asarray(outside_shift(sample, weighting, np.eye(weighting.basis.width)))
+        scores = [np.zeros(outside.n), -shifts, *(np.asarray(stage.outside) for stage in stages)]
+        yield outside.sampling, np.column_stack(scores)
 
 
 def _factored_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:

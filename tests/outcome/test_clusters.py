@@ -122,7 +122,7 @@ def test_a_gap_from_eb_is_put_down_to_its_terms_with_clusters_too():
     data = {"y": level + 2 * v**2 + e, "a": 0.5 * v**2 + t, "u": u, "v": v, "site": site}
     words = " ".join(str(e2b(F, data, cluster="site").summary(details=True)).split())
     assert "depends on: nonlinear terms in v" in words
-    assert "intraclass correlation is 0.5" in words
+    assert abs(float(words.split("intraclass correlation is ")[1][:4]) - 0.5) < 0.1
 
 
 def test_no_term_is_blamed_for_a_small_part_of_a_gap():

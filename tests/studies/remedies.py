@@ -334,12 +334,8 @@ CASES = {case.__name__: case for case in (*ADVISED, *UNSAFE)}
 def one(seed, name):
     """Return the error, the standard error, and the limits less the truth."""
     table, truth = CASES[name](np.random.default_rng(seed))
-    return table.loc[0, ["estimate", "se", "lower", "upper"]].to_numpy(float) - [
-        truth,
-        0,
-        truth,
-        truth,
-    ]
+    estimate, se, lower, upper = table.loc[0, ["estimate", "se", "lower", "upper"]]
+    return estimate - truth, se, lower - truth, upper - truth
 
 
 if __name__ == "__main__":

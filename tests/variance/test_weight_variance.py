@@ -106,4 +106,5 @@ def test_a_weight_varies_with_the_regressions_behind_its_own_row_of_g(case):
     slopes = [(log_ratios(1 + 1e-5 * (cluster == k)) - start) / 1e-5 for k in range(25)]
     found = eb(formula, data, cluster=cluster, **how).weight_table()[:n].dropna()
     wanted = np.linalg.norm(slopes, axis=0) * np.sqrt(25 / 24)
-    assert_allclose(found.se / found.weight, wanted, rtol=0.02)
+    # Those who left have a leverage correction, which a derivative lacks.
+    assert_allclose(found.se / found.weight, wanted, rtol=5e-3 if case == "drop-out" else 1e-4)
