@@ -37,6 +37,10 @@ from e2bstats.weighting.dual import solve_towards
 _WIDENING = 4.0
 _UNPENALIZED = 1e4  # a prior variance, in units of the noise's, that leaves no imbalance to see
 _EXACT = ("linear", "outliers", "dose", "raw dose", "dose × linear")  # the blocks that span G
+# Chance decides whether the estimated variances of the dose's shapes fall to 0, and the errors take
+# them as known. That left some four times too small, so each shape gets its coefficient's sampling
+# variance too.
+_DOSE_SHAPES = ("dose powers", "dose steps")
 
 
 @dataclass(frozen=True)
@@ -190,12 +194,14 @@ class ByPrior:
         """Widen the prior of the outcome model."""
         sample = models.sample
         model, variances = models.flexible, models.prior_variances
-        exact = np.isin(model.features.block, [BLOCKS.index(name) for name in _EXACT])
+        ridge, block = model.ridge, np.array(BLOCKS)[model.features.block]
+        exact = np.isin(block, _EXACT) * _UNPENALIZED * ridge.noise
+        sampling = np.isin(block, _DOSE_SHAPES) * ridge.variances * ridge.penalty / ridge.weight
         widening = np.full(len(variances), _WIDENING)
         # Scores that only repeat the features add their noise, which the weights would chase.
         widening[len(models.features.u) :] **= models.scores.release
-        wide = np.where(exact, _UNPENALIZED * model.ridge.noise, 0) + widening * variances
-        like = replace(model, ridge=replace(model.ridge, variances=wide))
+        wide = exact + widening * (variances + sampling)
+        like = replace(model, ridge=replace(ridge, variances=wide))
         samples = [replace(sample, y=y, size=None) for y in outcomes.T]
         fits = [like.refit(one) for one in samples]
         residuals = np.array([fit.left_out(one) for fit, one in zip(fits, samples)]).T

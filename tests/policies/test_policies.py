@@ -294,3 +294,11 @@ def test_a_policy_compares_levels_in_the_order_that_the_data_gave_them(written):
         stored.policy("a + (size > 'medium')", data=other),
     ):
         assert found.changed[0] == pytest.approx(np.mean(size == "large"))
+
+
+def test_a_policys_error_does_not_follow_the_bends_that_chance_shows():
+    """Halving a centred dose moves no line, so all of the error lies in the curve's bends."""
+    x, u, *noises = np.random.default_rng(0).normal(size=(8, 600))
+    fits = (e2b("y ~ a | x", {"x": x, "a": 0.3 * x + u, "y": x + noise}) for noise in noises)
+    errors = [fit.policy("a / 2").se[0] for fit in fits]
+    assert max(errors) < 1.3 * min(errors)

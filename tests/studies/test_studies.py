@@ -58,7 +58,7 @@ def test_hard_designs_study(run):
 def test_real_designs_study(run):
     table = run("hard_designs.py", "real", "--runs", "2", "--jobs", "1").splitlines()[3:]
     errors = {line.split("`")[1]: float(line.split("|")[3]) for line in table}
-    assert len(errors) == 7
+    assert len(errors) == 8
     assert errors["card"] < 0.02  # the slope is about 0.07
     assert errors["panel"] < 0.5
 
@@ -69,6 +69,12 @@ def test_real_outcomes_study(run):
     assert float(ratio) < 1.1
     assert float(covered.rstrip("%")) >= 80
     assert 0.7 < float(width) < 1.5
+
+
+def test_ebs_errors_fit_the_spread_when_sampling_depends_on_the_outcome(run):
+    rows = figures(run("case_control.py", "--runs", "150", "--jobs", "1", "--methods", "eb"))
+    assert len(rows) == 4
+    assert [name for name, cells in rows if not 0.85 < float(cells[-1]) < 1.25] == []
 
 
 def test_cohorts_study(run):

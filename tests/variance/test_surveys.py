@@ -280,20 +280,3 @@ def test_the_outcome_models_f_tests_are_adjusted_too(smokers, family):
     found, wanted = fit.outcome_model.f_test(np.eye(4)[1:]), fit.test_curve()
     assert (found.pvalue, found.df_denom) == pytest.approx((wanted.pvalue, wanted.df_denom))
     assert fit.outcome_model.f_test([0, 1, 0, 0]).pvalue == pytest.approx(fit.pvalues.iloc[1])
-
-
-def case_control(seed):
-    """400 cases and 400 controls, who stand for 3,600."""
-    rng = np.random.default_rng(seed)
-    y = np.repeat([1, 0], 400)
-    x = rng.normal(size=800) + 0.5 * y
-    a = rng.logistic(size=800) < 0.5 * x + y - 1.5
-    return pd.DataFrame({"y": y, "x": x, "a": 1 * a, "w": np.where(y, 1, 9.0)})
-
-
-@pytest.mark.slow
-def test_ebs_errors_fit_the_spread_when_sampling_depends_on_the_outcome():
-    design = {"family": "binomial", "strata": "y", "sampling_weights": "w"}
-    fits = (eb("y ~ a | x", case_control(seed), **design) for seed in range(200))
-    found = pd.concat(fit.contrast(1, 0) for fit in fits)
-    assert 0.85 < np.sqrt(np.mean(found.se**2)) / found.estimate.std() < 1.25
