@@ -4,12 +4,13 @@ from collections.abc import Callable
 from itertools import combinations, product
 
 import numpy as np
-from scipy.linalg import orth
+from scipy.linalg import qr
 
 from e2bstats._util.arrays import Array, spanning_rows
+from e2bstats._util.warning_filters import warn
 from e2bstats.design.joint_curve import mixed_points
 from e2bstats.design.treatment import Treatment
-from e2bstats.errors import E2BError, check_choice
+from e2bstats.errors import E2BError, InferenceWarning, check_choice, counted
 from e2bstats.estimands.averages import differences
 from e2bstats.estimands.curves import CurveTest, shared_range
 from e2bstats.estimands.delta import estimated, wald
@@ -132,14 +133,22 @@ def _link_scale(fit: Fit) -> str:
 
 
 def _interactions(fit: Fit) -> tuple[Array, Array]:
-    """Return a1 and a0 of each main contrast at another treatment's high dose, then at its low."""
+    """Return a1 and a0 of each main contrast at another treatment's high dose, then at its low.
+
+    Only those count for which the curve has a term. In the others, its form decides the answer.
+    """
     contrasts = [own_contrast(fit, j) for j in range(len(fit.treatment.each))]
-    corners = [
-        [np.fmax(first, second) for second in seconds for first in firsts]
-        for pair in combinations(contrasts, 2)
-        for firsts, seconds in product(*(zip(*contrast) for contrast in pair))
-    ]
-    both, second_only, first_only, neither = np.swapaxes(corners, 0, 1)
+    corners = np.array(
+        [
+            [np.fmax(first, second) for second in seconds for first in firsts]
+            for pair in combinations(contrasts, 2)
+            for firsts, seconds in product(*(zip(*contrast) for contrast in pair))
+        ]
+    )  # (contrasts, 4, variables)
+    filled = np.where(np.isnan(corners), observed_points(fit)[0], corners)
+    rows = np.array([[1, -1, -1, 1] @ rows_at(fit, points) for points in filled])
+    independent = qr(rows.T, pivoting=True)[2][: np.linalg.matrix_rank(rows, 1e-6)]
+    both, second_only, first_only, neither = np.swapaxes(corners[independent], 0, 1)
     return np.r_[both, first_only], np.r_[second_only, neither]
 
 
@@ -150,20 +159,26 @@ def _additive_on(fit: Fit, scale: str) -> CurveTest:
     keeps to those that the summary contrasts.
     """
     check_scale(fit, scale)
-    if not fit.treatment.members:
+    if not fit.treatment.members or not (written := len(_independent(fit, "additive")(fit))):
         raise E2BError(_NOTHING["additive"])
     a1, a0 = _interactions(fit)
+    if (shown := len(a1) // 2) < written:
+        family = {"difference": "gaussian", "ratio": "poisson", "odds_ratio": "binomial"}[scale]
+        words = (
+            "Off the link scale, this test compares the treatments' levels or quartiles, averaged "
+            f"over all else. That shows {shown} of the curve's {counted(written, 'term')} of "
+            f"interaction. To test the whole curve, refit with family={family!r}."
+        )
+        if not shown:
+            raise E2BError(words)
+        warn(words, InferenceWarning)
 
     def measure(one: Fit) -> tuple[Array, Array]:
         return differences(one, *contrast_measure(a1, a0, scale, one))
 
-    # Many levels without a term for their interaction have more contrasts than coefficients.
-    mixtures = orth(measure(fit.each[0])[1][:, : len(fit.estimate.theta)], 1e-6).T
-
     def restricted(one: Fit) -> tuple[Array, Array]:
         found = estimated(one, measure)
-        root = mixtures @ found.root
-        return mixtures @ found.values, root @ root.T
+        return found.values, found.root @ found.root.T
 
     return CurveTest("additive", *wald(fit, restricted), scale)
 

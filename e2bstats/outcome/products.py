@@ -18,13 +18,16 @@ from scipy.linalg import null_space
 from e2bstats._util.arrays import Array, rank_normal, root_of_inverse, solve_gram, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.design.shapes import Shapes
+from e2bstats.regression.leverage import leave_row_out
 
 _MOST_PRODUCTS = 3  # each adds a dozen features
-# These two bound the search's time, at about 0.1 s.
+# These three bound the search's time, at about 0.1 s.
 _MOST_ROWS = 10_000
+_SHORTLIST = 20  # candidates that get the efficient test, which costs a regression
 _LEADING = 8  # confounders that are also tried in threes, and in sums and differences
 _LEVEL = 0.05  # the chance of choosing any product when the treatment follows none
 _LIMIT = 3.0  # SDs; a product has long tails, in which a few rows would decide its coefficients
+_ROUNDING = 1e-6  # what is left of a standardized column that the others span
 _TEST_DF = 5  # the columns of `_test_basis`
 _TURNS = 0.5 ** np.arange(1, 7)  # steps in radians; the last moves 0.5% of rows across a threshold
 _MOST_MOVES = 4  # at each step, which at the first can reach any mixture
@@ -84,14 +87,16 @@ def predictive_products(
     critical = f * _TEST_DF * draws / (draws - _TEST_DF)
     design = np.column_stack([np.ones(sample.n), x, shapes(x)])
     chosen: list[Product] = []
-    while candidates and len(chosen) < _MOST_PRODUCTS:
+    while len(chosen) < _MOST_PRODUCTS:
         left = _Unexplained.of(sample, design, treated)
-        statistics = [left.hotelling(candidate(x)) for candidate in candidates]
-        if max(statistics) < critical:
-            break
-        found = left.pursued(candidates[int(np.argmax(statistics))], x)
+        # A band, such as a normal BMI, has a second edge, with a direction of its own.
+        found = left.pursued(chosen[-1:], x) if chosen else None
+        if found is None or left.score_test(found.jump(x)[:, None]) < critical:
+            best, statistic = left.strongest(candidates, x)
+            if statistic < critical:
+                break
+            found = left.pursued([one for one in candidates if one.columns == best.columns], x)
         chosen.append(found)
-        candidates = [other for other in candidates if other.columns != found.columns]
         design = np.column_stack([design, _test_basis(found(x)), found.jump(x)])
     return tuple(chosen)
 
@@ -124,18 +129,37 @@ class _Unexplained:
     sample: Sample
     spanned: Array
     residuals: Array
+    inflation: Array  # 1 / √(1 − leverage), without which many columns make the tests reject often
 
     @classmethod
     def of(cls, sample: Sample, design: Array, treated: Array) -> "_Unexplained":
         spanned = design @ root_of_inverse((design.T * sample.s) @ design, 1e-9 * sample.n)
-        return cls(sample, spanned, treated - spanned @ ((spanned.T * sample.s) @ treated))
+        residuals = treated - spanned @ ((spanned.T * sample.s) @ treated)
+        leverage = sample.s * np.einsum("ij,ij->i", spanned, spanned)
+        inflation = leave_row_out(np.ones(sample.n), leverage, most=0.99)  # a lone level has 1
+        return cls(sample, spanned, residuals, np.sqrt(inflation))
 
-    def hotelling(self, values: Array) -> float:
-        """Return the largest T², over the residuals' columns, for no effect of the `values` (n)."""
-        sampling, basis, found = self.sample.sampling, _test_basis(values), []
-        for residual in self.residuals.T:
-            scores = sampling.summed(basis * (self.sample.s * residual)[:, None])
-            total = scores.sum(axis=0)
+    def strongest(self, candidates: list[Product], x: Array) -> tuple[Product, float]:
+        """Return the candidate with the largest score statistic, and that statistic."""
+        ranked = sorted(candidates, key=lambda product: -self._hotelling(_test_basis(product(x))))
+        statistics = [self.score_test(_test_basis(product(x))) for product in ranked[:_SHORTLIST]]
+        return ranked[int(np.argmax(statistics))], max(statistics)
+
+    def score_test(self, basis: Array) -> float:
+        """Test a `basis` (n, k) by the efficient score, which leaves out what the columns span.
+
+        That is most of a product if its factors are correlated, as age and years of smoking are.
+        """
+        fitted = self.spanned @ (self.spanned.T @ (basis * self.sample.s[:, None]))
+        rest = basis - fitted
+        return self._hotelling(np.where(np.abs(rest).max(axis=0) > _ROUNDING, rest, 0))
+
+    def _hotelling(self, basis: Array) -> float:
+        """Return the largest T², over the residuals' columns, for no effect of a `basis` (n, k)."""
+        sampling, found = self.sample.sampling, []
+        for residual in self.residuals.T * self.sample.s:
+            total = residual @ basis
+            scores = sampling.summed(basis * (residual * self.inflation)[:, None])
             spread = scores.T @ scores - np.outer(total, total) / (sampling.clusters or sampling.n)
             found.append(total @ solve_gram(spread, total))
         return round(max(found), 6)
@@ -157,7 +181,11 @@ class _Unexplained:
         threshold = distinct[at : at + 2].mean()
         return round(explained / len(x), 9), replace(product, threshold=threshold)
 
-    def pursued(self, start: Product, x: Array) -> Product:
+    def pursued(self, starts: list[Product], x: Array) -> Product:
+        """Return the product that explains most, of those that the `starts` lead to."""
+        return max((self._turned(start, x) for start in starts), key=lambda pair: pair[0])[1]
+
+    def _turned(self, start: Product, x: Array) -> tuple[float, Product]:
         """Turn a pair's mixture, in ever smaller steps, to where it explains most."""
         best, product = self._cut(start, x)
         for turn in _TURNS if len(start.columns) == 2 else ():
@@ -169,4 +197,4 @@ class _Unexplained:
                 if explained <= best:
                     break
                 best, product = explained, turned
-        return product
+        return best, product

@@ -78,9 +78,9 @@ class Histories:
             "Leave those units out, or count each unit's periods from its own start.",
         )
         found.refuse(
-            period >= np.bincount(unit)[unit],
-            "An earlier period is skipped",
-            "Add its row, with missing values if need be, or remove the rows after it.",
+            period >= pd.Series(period).groupby(unit).rank().to_numpy(),
+            "The previous period is skipped",
+            "Add that one's row, with missing values if need be, or remove the rows after it.",
         )
         grid = np.full((unit.max() + 1, len(periods)), -1)
         grid[unit, period] = np.arange(len(unit))

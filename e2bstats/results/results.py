@@ -405,7 +405,7 @@ class Results:
             For "additive", the scale on which the effects should add, as in `contrast`. A binomial
             fit's own is "odds_ratio"; "difference" tests that the relative excess risk due to
             interaction (RERI) is 0. Off the link scale, the test compares the treatments' levels,
-            or their quartiles.
+            or their quartiles, and warns if the curve has further terms of interaction.
 
         Returns
         -------

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit
 
-from e2bstats import E2BError, eb, pool
+from e2bstats import E2BError, InferenceWarning, eb, pool
 
 
 @pytest.fixture(scope="module")
@@ -89,16 +88,38 @@ def test_effects_add_on_the_scale_that_is_asked_for(events, adds, family):
 
 
 def test_off_the_link_it_compares_the_summarys_contrasts(heaped):
-    data = heaped.assign(y=1 * (heaped.y < heaped.a + heaped.g), k=heaped.index % 5)
-    data["e"] = np.random.default_rng(1).random(3000) < expit(0.3 * data.k + data.index % 4 - 2)
-    data = data.assign(j=data.index % 4, a=data.a.round())
+    data = heaped.assign(y=1 * (heaped.y < heaped.a + heaped.g), a=heaped.a.round())
     res = eb("y ~ a * g * m | x + m", data, family="binomial")
     low, high = np.quantile(data.a, [0.25, 0.75])
     wanted = res.contrast({"a": high, "g": 1}, {"a": low, "g": 1}, versus={"g": 0})
-    assert_allclose(res.test_curve("additive", scale="difference").pvalue, wanted.pvalue)
-    # Twelve contrasts of eight coefficients
-    plain = eb("e ~ C(k) + C(j) | x", data, family="binomial")
-    assert plain.test_curve("additive", scale="difference").df == 8
+    with pytest.warns(InferenceWarning, match="shows 1 of the curve's 2 terms"):
+        assert_allclose(res.test_curve("additive", scale="difference").pvalue, wanted.pvalue)
+
+
+def test_off_the_link_the_curves_form_never_decides_the_answer(heaped):
+    data = heaped.assign(y=1 * (heaped.y < heaped.a + heaped.g), k=heaped.index % 5)
+
+    def tested(curve):
+        res = eb(f"y ~ {curve} | x", data, family="binomial")
+        return res.test_curve("additive", scale="difference")
+
+    assert tested("a * g + b").df == 1
+    assert tested("C(k) * g + b").df == 4
+    with pytest.raises(E2BError, match="no interaction"):
+        tested("a + g")
+    with pytest.raises(E2BError, match=r"shows 0 of .* family='gaussian'"):
+        tested("pmax(a - 1, 0) * g")
+
+
+@pytest.mark.parametrize("unit", ["row", "cluster"])
+def test_a_term_that_rests_on_one_row_or_cluster_is_pointed_out(heaped, unit):
+    data = heaped.assign(site=np.where(heaped.a > 2, 50, heaped.index % 50))
+    cut, cluster = (data.a.nlargest(2).mean(), None) if unit == "row" else (2, "site")
+    with pytest.warns(InferenceWarning, match=f"rests on a single {unit}"):
+        eb(f"y ~ a + I(a > {cut}) | x", data, cluster=cluster)
+    assert "rests on a single" not in str(
+        eb("y ~ a + I(a > 1) | x", data, cluster=cluster).summary()
+    )
 
 
 def test_a_scale_that_does_not_apply_is_refused(heaped):

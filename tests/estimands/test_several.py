@@ -352,7 +352,7 @@ def test_intervals_cover_at_modifiers_and_on_average(method):
         ("a * z + a:I(z**2)", "I(z ** 2)"),
         ("a:g", "g"),
         ("a * z + a * g + a:z:g", "z:g"),
-        ("a + b + a:b:z", "z"),
+        ("a * b + a:z + b:z + a:b:z", "z"),
     ],
 )
 def test_a_modifier_gets_a_term_of_its_own(rows, curve, lacking):
@@ -364,6 +364,15 @@ def test_a_modifier_gets_a_term_of_its_own(rows, curve, lacking):
     for res in (found, pickle.loads(pickle.dumps(found))):
         assert_allclose(res.params, wanted.params)
         assert_allclose(res.contrast({"a": 1}, {"a": 0}), wanted.contrast({"a": 1}, {"a": 0}))
+
+
+@pytest.mark.parametrize(
+    ("curve", "lacking"), [("a + a:z", "z"), ("a:C(g)", "C(g)"), ("a:z", "z, a")]
+)
+def test_a_product_of_treatments_without_a_margin_is_pointed_out(rows, curve, lacking):
+    with pytest.warns(DataWarning, match=re.escape(f"no term for {lacking} alone")):
+        eb(f"y ~ {curve} | x", rows)
+    assert "no term for" not in str(eb(f"y ~ {curve.replace(':', '*')} | x", rows).summary())
 
 
 def test_a_modifiers_own_effect_is_not_credited_to_the_dose(rows):

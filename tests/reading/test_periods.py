@@ -208,7 +208,7 @@ def test_plots_and_the_command_line(tmp_path, capsys):
     ("change", "words"),
     [
         (lambda d, at: pd.concat([d, d[at]]), "period is repeated"),
-        (lambda d, at: d[~at], "period is skipped"),
+        (lambda d, at: d[~at], "previous period is skipped.* at period 3"),
         (lambda d, at: d[(d.id != 7) | (d.period > 1)], "starts after the first period"),
         (lambda d, at: d.assign(y=d.y + at), "outcome 'y' differs.*every period are not supported"),
         (lambda d, at: d.assign(site=d.site + at), "cluster differs"),

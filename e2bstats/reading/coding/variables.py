@@ -63,7 +63,8 @@ def code_curve(
     terms = Terms(part, data)
     check_constraints(len(terms.names), len(points), crossed=listing(names))
     terms = _with_modifiers_alone(terms, treatments, data, cautions)
-    cautions += () if over else _combined_doses(part, treatments)
+    if not over:
+        cautions += [*_combined_doses(part, treatments), *_bare_products(terms, treatments, data)]
     curve, columns = _joined(terms, parts, pieces, count, points)
     members = tuple(one.treatment for one in each)
     if over is not None and count > 1:
@@ -89,6 +90,18 @@ def code_curve(
     return Coded(joint, curve, terms, points[:, :count], a, columns, modifiers)
 
 
+def _with_margin(
+    terms: Terms, term: patsy.Term, without: list[str], data: dict[str, Any]
+) -> Terms | None:
+    """Append what is left of a `term` `without` some columns, or return None if that is spanned."""
+    part = terms.part
+    factors = [f for f in term.factors if not set(part.translator.used(f.code)) & set(without)]
+    if not factors or (margin := patsy.Term(factors)) in part.terms:
+        return None
+    wider = Terms(replace(part, terms=[*part.terms, margin]), data)
+    return wider if len(orthonormal_coding(wider)[0]) > len(orthonormal_coding(terms)[0]) else None
+
+
 def _with_modifiers_alone(
     terms: Terms, treatments: list[str], data: dict[str, Any], cautions: list[str]
 ) -> Terms:
@@ -99,13 +112,9 @@ def _with_modifiers_alone(
     """
     part, added = terms.part, []
     for term in part.terms:
-        factors = [f for f in term.factors if part.translator.used(f.code)[0] not in treatments]
-        if not factors or (alone := patsy.Term(factors)) in terms.part.terms:
-            continue
-        wider = Terms(replace(part, terms=[*terms.part.terms, alone]), data)
-        if len(orthonormal_coding(wider)[0]) > len(orthonormal_coding(terms)[0]):
+        if wider := _with_margin(terms, term, treatments, data):
             terms = wider
-            added.append(part.translator.restore(alone.name()))
+            added.append(part.translator.restore(wider.part.terms[-1].name()))
     if added:
         cautions.append(
             f"{listing(added)} was added to the curve as a term of its own. Without it, what the "
@@ -113,6 +122,21 @@ def _with_modifiers_alone(
             "or cross with '*' in place of ':'."
         )
     return terms
+
+
+def _bare_products(terms: Terms, treatments: list[str], data: dict[str, Any]) -> Iterator[str]:
+    """Point out a product of treatments that lacks a margin. It may be meant, so none is added."""
+    part, lacking = terms.part, []
+    for term, name in product(part.terms, treatments):
+        if wider := _with_margin(terms, term, [name], data):
+            terms = wider
+            lacking.append(part.translator.restore(wider.part.terms[-1].name()))
+    if lacking:
+        yield (
+            f"The curve has a product of treatments, but no term for {listing(lacking)} alone. "
+            "What the outcome owes to that is credited to the other treatment. Cross with '*' in "
+            "place of ':', and list a modifier after '|' too."
+        )
 
 
 def _combined_doses(part: Part, treatments: list[str]) -> Iterator[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, root_of_inverse
 from e2bstats.design.columns import is_binary
 from e2bstats.design.panel import Panel
 from e2bstats.design.sample import Sample
@@ -43,6 +43,7 @@ from e2bstats.weighting.weights import effective_size
 _MANY_DROPPED = 0.1
 _ON_PURPOSE = NO_SUPPORT, NOT_IN_SUBSET, LATER_ROWS, ZERO_WEIGHTS["weights"]
 _FEW_CLUSTERS = 20
+_FULL_LEVERAGE = 0.99  # the robust errors correct for none beyond this
 _CHANCE = 0.05
 
 
@@ -90,6 +91,7 @@ def _own_notes(fit: Fit) -> list[Note]:
             *_balance_notes(fit, group),
             *weight_notes(fit, group),
             *_scarcity_notes(fit, group),
+            *_exact_fit(fit, group.sample),
             *_shared_outcome(fit, group.sample),
             *event_notes(fit, group.sample, group.weighting.weights),
             *censoring_notes(fit, position),
@@ -206,7 +208,7 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
     if dual is not None and (dual.gamma or dual.tol) and not fit.modelled:
         yield Note(
             "Standard errors do not include the bias from the imbalance that was allowed, which "
-            "can be several times as large. e2b removes it."
+            "can be several times as large. e2b allows for it."
         )
     if not fit.modelled and not sample.treatment.discrete:
         yield from _curve_imbalance(fit, group)
@@ -223,13 +225,15 @@ def _confounded_factors(group: Group) -> Iterator[Note]:
         # Imbalance within chance is noise, which the standard errors allow for.
         chance = stats.chi2.isf(_CHANCE, levels - 1) / effective_size(sample.s)
         if levels > 2 and after > limit and before**2 > chance:
-            remedy = "Use eb or e2b" if dual is None else "Loosen the balance less"
-            if levels > sample.n / _FEW_CLUSTERS:
-                remedy += ". If they are a panel's units, take differences over time instead"
+            remedies = ["Use eb or e2b."] if dual is None else ["Loosen the balance less."]
+            if forced := dual is not None and dual.forced:  # the user loosened nothing
+                remedies = []
+            if forced or levels > sample.n / _FEW_CLUSTERS:
+                remedies.append("If they are a panel's units, take differences over time instead.")
             yield Note(
                 f"Taken together, the {levels:,} levels of {name} are still correlated with "
                 f"{sample.treatment.label} ({after:.2f}; {before:.2f} before weighting), so the "
-                f"estimate may be biased and its intervals too narrow. {remedy}.",
+                f"estimate may be biased and its intervals too narrow. {' '.join(remedies)}",
                 BalanceWarning,
             )
 
@@ -286,6 +290,28 @@ def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
         yield Note(
             f"The sampling units outnumber the strata by only {df}, so the standard errors are "
             "rough, and the intervals wide.",
+            InferenceWarning,
+        )
+
+
+def _exact_fit(fit: Fit, sample: Sample) -> Iterator[Note]:
+    """Catch a term such as ``I(a > 45)`` that fits one row or cluster, which has no residual then.
+
+    An outcome model would lend it the others' noise, and levels have notes of their own.
+    """
+    if fit.modelled or fit.regression.smoother is not None or sample.treatment.discrete:
+        return
+    gram = sample.curve.T @ sample.curve
+    whitened = sample.curve @ root_of_inverse(gram, 1e-10 * gram.diagonal().max())
+    leverage, codes = np.einsum("ij,ij->i", whitened, whitened), sample.sampling.codes
+    if codes is not None:  # the largest eigenvalue of a cluster's block, which its trace bounds
+        suspects = np.flatnonzero(np.bincount(codes, leverage) > _FULL_LEVERAGE)
+        leverage = np.array([np.linalg.norm(whitened[codes == k], 2) ** 2 for k in suspects])
+    if np.any(leverage > _FULL_LEVERAGE):
+        yield Note(
+            f"A term of the curve rests on a single {'row' if codes is None else 'cluster'}, whose "
+            "noise the data cannot show. Intervals at its doses are far too narrow, and the test "
+            "of no effect may reject by chance. Use a simpler curve, or leave those doses out.",
             InferenceWarning,
         )
 
