@@ -87,15 +87,15 @@ def predictive_products(
     critical = f * _TEST_DF * draws / (draws - _TEST_DF)
     design = np.column_stack([np.ones(sample.n), x, shapes(x)])
     chosen: list[Product] = []
-    while len(chosen) < _MOST_PRODUCTS:
+    while candidates and len(chosen) < _MOST_PRODUCTS:
         left = _Unexplained.of(sample, design, treated)
-        # A band, such as a normal BMI, has a second edge, with a direction of its own.
-        found = left.pursued(chosen[-1:], x) if chosen else None
+        found = left.second_edge(chosen[0], x) if len(chosen) == 1 else None
         if found is None or left.score_test(found.jump(x)[:, None]) < critical:
             best, statistic = left.strongest(candidates, x)
             if statistic < critical:
                 break
             found = left.pursued([one for one in candidates if one.columns == best.columns], x)
+            candidates = [one for one in candidates if one.columns != best.columns]
         chosen.append(found)
         design = np.column_stack([design, _test_basis(found(x)), found.jump(x)])
     return tuple(chosen)
@@ -183,12 +183,20 @@ class _Unexplained:
 
     def pursued(self, starts: list[Product], x: Array) -> Product:
         """Return the product that explains most, of those that the `starts` lead to."""
-        return max((self._turned(start, x) for start in starts), key=lambda pair: pair[0])[1]
+        ends = (self._turned(start, x, _TURNS) for start in starts)
+        return max(ends, key=lambda pair: pair[0])[1]
 
-    def _turned(self, start: Product, x: Array) -> tuple[float, Product]:
+    def second_edge(self, first: Product, x: Array) -> Product:
+        """Return the other edge of a band, such as a normal BMI, which is nearly parallel.
+
+        Free to turn, it would find chance jumps, and the estimate would move with a few rows.
+        """
+        return self._turned(first, x, _TURNS[3:])[1]
+
+    def _turned(self, start: Product, x: Array, turns: Array) -> tuple[float, Product]:
         """Turn a pair's mixture, in ever smaller steps, to where it explains most."""
         best, product = self._cut(start, x)
-        for turn in _TURNS if len(start.columns) == 2 else ():
+        for turn in turns if len(start.columns) == 2 else ():
             for _ in range(_MOST_MOVES):
                 tangents = null_space(product.mixture[None]).T
                 mixtures = product.mixture + turn * np.vstack([tangents, -tangents])
