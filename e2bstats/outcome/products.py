@@ -6,6 +6,7 @@ basis expansion, by projection pursuit, and the outcome plays no part.
 
 Of standardized columns, (u − p)(v − q) is uv − qu − pv and a constant. So a product with unknown
 origins is a mixture of uv, u and v. For height times weight, it is mostly the last two.
+Of three columns it is one of uvw, uv, uw and vw, as long as the origins are near the means.
 """
 
 from dataclasses import dataclass, replace
@@ -35,7 +36,7 @@ _MOST_MOVES = 4  # at each step, which at the first can reach any mixture
 
 @dataclass(frozen=True)
 class Product:
-    """A `mixture` of the product of some `columns` and of the first two, standardized.
+    """A `mixture` of the product of some `columns` and of those that omit one, standardized.
 
     The treatment's mean changes most at the `threshold`. Smooth steps would blur a jump there, and
     what they left of it would confound.
@@ -56,7 +57,8 @@ class Product:
 
     def _mixed(self, x: Array) -> Array:
         factors = x.T[list(self.columns)]
-        return np.asarray(self.mixture[0] * factors.prod(axis=0) + self.mixture[1:] @ factors[:2])
+        lower = [np.prod(others, axis=0) for others in combinations(factors, len(factors) - 1)]
+        return np.asarray(self.mixture[0] * factors.prod(axis=0) + self.mixture[1:] @ lower)
 
     def __call__(self, x: Array) -> Array:
         """Return its winsorized values (m)."""
@@ -105,7 +107,7 @@ def _candidates(x: Array, ranked: list[int]) -> list[Product]:
     """Return the products about the means, and about origins that lie far off."""
     leading = sorted(ranked[:_LEADING])
     centred = [*combinations(sorted(ranked), 2), *combinations(leading, 3)]
-    return [Product.of(x, columns, np.array([1, 0, 0])) for columns in centred] + [
+    return [Product.of(x, columns, np.eye(1 + len(columns))[0]) for columns in centred] + [
         Product.of(x, pair, np.array([0, 1, sign]))
         for pair in combinations(leading, 2)
         for sign in (1, -1)
@@ -194,9 +196,9 @@ class _Unexplained:
         return self._turned(first, x, _TURNS[3:])[1]
 
     def _turned(self, start: Product, x: Array, turns: Array) -> tuple[float, Product]:
-        """Turn a pair's mixture, in ever smaller steps, to where it explains most."""
+        """Turn the mixture, in ever smaller steps, to where it explains most."""
         best, product = self._cut(start, x)
-        for turn in turns if len(start.columns) == 2 else ():
+        for turn in turns:
             for _ in range(_MOST_MOVES):
                 tangents = null_space(product.mixture[None]).T
                 mixtures = product.mixture + turn * np.vstack([tangents, -tangents])

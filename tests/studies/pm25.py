@@ -57,8 +57,9 @@ def main():
         row(one.policy, f"{one.changed:.1%}", f"{one.unsupported:.1%}", effect)
     if args.plot:
         figure = Figure(figsize=(10, 4), layout="constrained")
-        for ax, (title, fit) in zip(figure.subplots(1, 2, sharey=True), fits.items()):
-            fit.plot_curve(ax).set(title=title, xlabel="PM2.5 (µg/m³)", ylabel="Deaths per 100,000")
+        for ax, (title, fit) in zip(figure.subplots(1, 2), fits.items()):
+            fit.plot_curve(ax).set(xlabel="PM2.5 (µg/m³)", ylabel="Deaths per 100,000")
+            ax.set_title(title, pad=52)  # above the legend
         figure.savefig(args.plot, dpi=100)
 
 
