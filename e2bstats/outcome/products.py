@@ -22,7 +22,7 @@ from e2bstats.design.shapes import Shapes
 from e2bstats.regression.leverage import leave_row_out
 
 _MOST_PRODUCTS = 3  # each adds a dozen features
-# These three bound the search's time, at about 0.1 s.
+# These three bound the search's time, at a few tenths of a second.
 _MOST_ROWS = 10_000
 _SHORTLIST = 20  # candidates that get the efficient test, which costs a regression
 _LEADING = 8  # confounders that are also tried in threes, and in sums and differences
