@@ -19,7 +19,7 @@ from scipy.linalg import null_space
 from e2bstats._util.arrays import Array, rank_normal, root_of_inverse, solve_gram, some_rows
 from e2bstats.design.sample import Sample
 from e2bstats.design.shapes import Shapes
-from e2bstats.regression.leverage import leave_row_out
+from e2bstats.regression.leverage import MOST_CORRECTED, leave_row_out
 
 _MOST_PRODUCTS = 3  # each adds a dozen features
 # These three bound the search's time, at a few tenths of a second.
@@ -138,7 +138,7 @@ class _Unexplained:
         spanned = design @ root_of_inverse((design.T * sample.s) @ design, 1e-9 * sample.n)
         residuals = treated - spanned @ ((spanned.T * sample.s) @ treated)
         leverage = sample.s * np.einsum("ij,ij->i", spanned, spanned)
-        inflation = leave_row_out(np.ones(sample.n), leverage, most=0.99)  # a lone level has 1
+        inflation = leave_row_out(np.ones(sample.n), leverage, MOST_CORRECTED)  # a lone level has 1
         return cls(sample, spanned, residuals, np.sqrt(inflation))
 
     def strongest(self, candidates: list[Product], x: Array) -> tuple[Product, float]:

@@ -7,6 +7,8 @@ import numpy as np
 from e2bstats._util.arrays import Array, Rows, fill_blocks
 from e2bstats.errors import DataError
 
+# Leverage is capped here: near 1 the residual is near 0, and 1 / (1 − h) would magnify rounding.
+MOST_CORRECTED = 0.99
 _SLACK = 1e-6  # exceeds rounding, so a row with leverage 1 keeps its residual of 0
 
 

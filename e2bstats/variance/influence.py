@@ -14,12 +14,10 @@ from e2bstats.design.sample import Sample
 from e2bstats.design.sampling import Sampling
 from e2bstats.overlap.population import tilt_error
 from e2bstats.regression.glm import Coefficients
-from e2bstats.regression.leverage import checked, leave_out, leave_row_out
+from e2bstats.regression.leverage import MOST_CORRECTED, checked, leave_out, leave_row_out
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.weights import Dual, Weighting
 
-# Leverage is capped here: near 1 the residual is near 0, and 1 / (1 − h) would magnify rounding.
-_MOST_CORRECTED = 0.99
 _ENOUGH_ROWS = 200  # effective rows behind the variance, from which it needs no floor
 
 
@@ -61,7 +59,7 @@ def from_outside(sample: Sample, centred: Array) -> Array:
     """
     outside, weights = sample.target_parts[1]
     share = weights / sample.n
-    return leave_row_out(centred * share[:, None], outside.sampling.shared(share), _MOST_CORRECTED)
+    return leave_row_out(centred * share[:, None], outside.sampling.shared(share), MOST_CORRECTED)
 
 
 def _through_phi(
@@ -115,7 +113,7 @@ def target_shift(
 def _curve_leverage(
     sample: Sample, weights: Array, regression: Regression, fit: Coefficients
 ) -> Array:
-    """Return the hat values h (n) of the weighted regression, capped at `_MOST_CORRECTED`."""
+    """Return the hat values h (n) of the weighted regression, capped at `MOST_CORRECTED`."""
     family = regression.family
     slope = family.slope(fit.eta) * (1 if fit.size is None else fit.size)
     if regression.smoother is None:
@@ -125,7 +123,7 @@ def _curve_leverage(
         own = checked(np.einsum("ij,ij,i->i", whitened, whitened, precision))
     else:  # the spline between a smoother's knots can overshoot, so these may leave 0 to 1
         own = np.einsum("ij,ij,i->i", regression.rows(sample), fit.operator, slope)
-    return np.clip(own, 0, _MOST_CORRECTED, out=own)
+    return np.clip(own, 0, MOST_CORRECTED, out=own)
 
 
 def known_weights(
@@ -135,7 +133,7 @@ def known_weights(
     if not corrected:
         return Influence(fit.influence)
     leverage = _curve_leverage(sample, weights, regression, fit)
-    return Influence(leave_row_out(fit.influence, leverage, _MOST_CORRECTED))
+    return Influence(leave_row_out(fit.influence, leverage, MOST_CORRECTED))
 
 
 def stacked(

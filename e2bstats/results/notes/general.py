@@ -26,6 +26,7 @@ from e2bstats.estimands.incidence import horizon_of
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.reading.joining import LATER_ROWS
 from e2bstats.reading.selecting import IMPUTE, NO_SUPPORT, NOT_IN_SUBSET, ZERO_WEIGHTS
+from e2bstats.regression.leverage import MOST_CORRECTED
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance
 from e2bstats.results.notes import Note
@@ -43,7 +44,6 @@ from e2bstats.weighting.weights import effective_size
 _MANY_DROPPED = 0.1
 _ON_PURPOSE = NO_SUPPORT, NOT_IN_SUBSET, LATER_ROWS, ZERO_WEIGHTS["weights"]
 _FEW_CLUSTERS = 20
-_FULL_LEVERAGE = 0.99  # the robust errors correct for none beyond this
 _CHANCE = 0.05
 
 
@@ -305,9 +305,9 @@ def _exact_fit(fit: Fit, sample: Sample) -> Iterator[Note]:
     whitened = sample.curve @ root_of_inverse(gram, 1e-10 * gram.diagonal().max())
     leverage, codes = np.einsum("ij,ij->i", whitened, whitened), sample.sampling.codes
     if codes is not None:  # the largest eigenvalue of a cluster's block, which its trace bounds
-        suspects = np.flatnonzero(np.bincount(codes, leverage) > _FULL_LEVERAGE)
+        suspects = np.flatnonzero(np.bincount(codes, leverage) > MOST_CORRECTED)
         leverage = np.array([np.linalg.norm(whitened[codes == k], 2) ** 2 for k in suspects])
-    if np.any(leverage > _FULL_LEVERAGE):
+    if np.any(leverage > MOST_CORRECTED):
         yield Note(
             f"A term of the curve rests on a single {'row' if codes is None else 'cluster'}, whose "
             "noise the data cannot show. Intervals at its doses are far too narrow, and the test "
