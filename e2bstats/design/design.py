@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.columns import standardized
-from e2bstats.design.coverage import check_covered
-from e2bstats.design.curve import Curve
-from e2bstats.design.factored import Factored, Matrix
-from e2bstats.design.panel import Panel
-from e2bstats.design.sample import Sample, Target
-from e2bstats.design.separable import check_separable
+from e2bstats.design.checks.coverage import check_covered
+from e2bstats.design.checks.separable import check_separable
+from e2bstats.design.confounders.columns import standardized
+from e2bstats.design.confounders.factored import Factored, Matrix
+from e2bstats.design.curve.coding import Curve
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.formula.levels import Level
 

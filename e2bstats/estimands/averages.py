@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.modifiers import Side
-from e2bstats.design.sample import Sample
+from e2bstats.design.curve.modifiers import Side
+from e2bstats.design.sample.sample import Sample
 from e2bstats.estimands.doses import as_points, for_each_group, reference_doses, rows_at
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.overlap.population import tilt_error

@@ -10,7 +10,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array, some_rows
 from e2bstats._util.numbers import written
-from e2bstats.design.treatment import QUANTILES
+from e2bstats.design.treatment.single import QUANTILES
 from e2bstats.errors import DataError, E2BError, listing, shown
 from e2bstats.estimands.averages import average_over, predictor, with_theta
 from e2bstats.estimands.delta import Quantities, estimated

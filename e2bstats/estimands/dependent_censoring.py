@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from e2bstats._util.arrays import Array, solve_gram, some_rows
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import DataError
 from e2bstats.fitting.fit import Group
 from e2bstats.regression.censoring import Censoring

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.joint_curve import JointCurve
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.curve.joint import JointCurve
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, clipped, listing, shown
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.levels import find_level

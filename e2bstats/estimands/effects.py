@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
-from e2bstats.design.joint_curve import JointCurve
+from e2bstats.design.curve.joint import JointCurve
 from e2bstats.errors import E2BError, check_choice, listing, shown
 from e2bstats.estimands.averages import AT_KINKS, average_over, differences, predictor
 from e2bstats.estimands.curves import slopes_in

@@ -8,8 +8,8 @@ from scipy.linalg import qr
 
 from e2bstats._util.arrays import Array, spanning_rows
 from e2bstats._util.warning_filters import warn
-from e2bstats.design.joint_curve import mixed_points
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.curve.joint import mixed_points
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, InferenceWarning, check_choice, counted
 from e2bstats.estimands.averages import differences
 from e2bstats.estimands.curves import CurveTest, shared_range

@@ -13,7 +13,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats.design.family import Family
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import DataError
 from e2bstats.estimands.averages import predictor, with_theta
 from e2bstats.estimands.delta import Quantities, over_copies

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from e2bstats._util.arrays import root_of_inverse, some_rows
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.formula.functions import natural_spline
 from e2bstats.regression.weighted import Regression
 

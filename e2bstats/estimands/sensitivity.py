@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array, some_rows
-from e2bstats.design.columns import is_binary
-from e2bstats.design.sample import Sample
-from e2bstats.design.variables import mentions
+from e2bstats.design.confounders.columns import is_binary
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.variables import mentions
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.estimands.delta import estimated
 from e2bstats.estimands.doses import keyed

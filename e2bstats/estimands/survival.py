@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression
 
 from e2bstats._util.arrays import Array, row_products
 from e2bstats._util.numbers import snapped, written
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.estimands.averages import group_average
 from e2bstats.estimands.delta import Quantities, over_copies

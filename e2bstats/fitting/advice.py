@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from e2bstats.design.basis import Basis
-from e2bstats.design.sample import Sample, Target
-from e2bstats.design.variables import variables
+from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.sample.sample import Sample, Target
+from e2bstats.design.sample.variables import variables
 from e2bstats.errors import E2BError, clipped, counted, shown
 from e2bstats.overlap.population import overlapping
 from e2bstats.weighting.dual import Penalty, solve_dual

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.curve import Curve
+from e2bstats.design.curve.coding import Curve
 from e2bstats.design.design import Design
-from e2bstats.design.sample import Sample
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.reading.taking.table import Table

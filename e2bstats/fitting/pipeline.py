@@ -12,7 +12,7 @@ from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.design import Design, naming, subgroups
 from e2bstats.design.family import Family
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import BalanceError, DataError, E2BError
 from e2bstats.fitting.advice import advice
 from e2bstats.fitting.fit import Fit, Parameters

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from e2bstats._util.progress import stage
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import BalanceError, DataError
 from e2bstats.fitting.fit import Group
 from e2bstats.fitting.options import Options

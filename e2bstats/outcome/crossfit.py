@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from e2bstats._util.arrays import Array, Rows, fill_blocks, some_rows
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, posterior_mean

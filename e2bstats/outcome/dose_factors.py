@@ -8,9 +8,9 @@ from itertools import combinations, product
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.joint import Joint
-from e2bstats.design.shapes import RankNormal, Shapes
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.confounders.expansion import RankNormal, Shapes
+from e2bstats.design.treatment.joint import Joint
+from e2bstats.design.treatment.single import Treatment
 
 
 class Form(IntEnum):

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
-from e2bstats.design.sample import Sample
-from e2bstats.design.shapes import Shapes, Winsorized
+from e2bstats.design.confounders.expansion import Shapes, Winsorized
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.dose_factors import DoseFactors, Form
 from e2bstats.outcome.products import Product, predictive_products
 from e2bstats.outcome.recoding import Recoding

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks, row_blocks, sum_blocks
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.features import Features
 from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.ratio import working_sample

@@ -6,9 +6,9 @@ from itertools import count, product
 import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, Rows, row_products, some_rows
-from e2bstats.design.panel import NEW, Panel
-from e2bstats.design.past import LIMIT, Bends, Past
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.panel import NEW, Panel
+from e2bstats.design.sample.past import LIMIT, Bends, Past
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.dose_factors import DoseFactors
 from e2bstats.outcome.features import BLOCKS, Entry, Features, completed_features
 from e2bstats.outcome.recoding import Recoding

@@ -10,7 +10,7 @@ import numpy as np
 
 from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.progress import tick
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.outcome.crossfit import CrossFit, Folded, averaged, best_share
 from e2bstats.outcome.recoding import Recoding

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from e2bstats._util.arrays import ALL, Array, Rows, sum_blocks
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 
 # A floor on a row's variance over a typical row's, to bound its weight. 0.02 to 0.5 do as well.
 _LEAST_VARIANCE = 0.15

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, fill_blocks, solve_gram, some_rows
-from e2bstats.design.sample import Sample
-from e2bstats.design.shapes import fences
+from e2bstats.design.confounders.expansion import fences
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.features import BLOCKS, LINES, Features
 from e2bstats.outcome.noise import Noise, floored
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_and_leave_out

@@ -17,8 +17,8 @@ from scipy import stats
 from scipy.linalg import null_space
 
 from e2bstats._util.arrays import Array, rank_normal, root_of_inverse, solve_gram, some_rows
-from e2bstats.design.sample import Sample
-from e2bstats.design.shapes import Shapes
+from e2bstats.design.confounders.expansion import Shapes
+from e2bstats.design.sample.sample import Sample
 from e2bstats.regression.leverage import MOST_CORRECTED, leave_row_out
 
 _MOST_PRODUCTS = 3  # each adds a dozen features

@@ -12,7 +12,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.family import Family
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.crossfit import CrossFit, Folded, Plan, ridges, stack
 from e2bstats.outcome.features import ADDITIVE, LINES, Features
 from e2bstats.outcome.learners import learn

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.crossfit import CrossFit, Folded, ridges, stack
 from e2bstats.outcome.features import ADDITIVE, BLOCKS, CHOSEN, LINES, Features
 from e2bstats.outcome.learners import boosted_trees

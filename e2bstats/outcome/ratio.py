@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.crossfit import CrossFit, Plan, ridges, stack
 from e2bstats.outcome.features import ADDITIVE, Features
 from e2bstats.outcome.learners import learn

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks
-from e2bstats.design.columns import exact_indicator, is_binary
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.columns import exact_indicator, is_binary
+from e2bstats.design.sample.sample import Sample
 
 _DIGITS = 9  # traits that agree this far are tied, whatever the order of their sums
 

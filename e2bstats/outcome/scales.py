@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.columns import is_binary
+from e2bstats.design.confounders.columns import is_binary
 from e2bstats.design.family import Family
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from e2bstats._util.arrays import Array, solve_gram, some_rows
-from e2bstats.design.factored import Matrix
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.factored import Matrix
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.crossfit import MOST_ROWS, Folded
 
 

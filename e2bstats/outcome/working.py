@@ -8,9 +8,9 @@ import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats.design.family import Family
-from e2bstats.design.panel import Panel
-from e2bstats.design.sample import Sample
-from e2bstats.design.sampling import Sampling
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.sampling import Sampling
 from e2bstats.outcome.crossfit import Plan
 from e2bstats.outcome.features import Features, build_features
 from e2bstats.outcome.flexible import FlexibleFit, feature_blocks, fit_flexible

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from e2bstats._util.arrays import ALL, Array, Rows, some_rows
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.overlap.positivity import Unsupported, dose_judge, rows_to_check, unsupported
 from e2bstats.overlap.profile import profile
 from e2bstats.overlap.together import SELDOM, Together

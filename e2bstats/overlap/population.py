@@ -12,7 +12,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 from e2bstats._util.arrays import Array, root_of_inverse
 from e2bstats._util.limits import check_cells
-from e2bstats.design.sample import Sample, Target
+from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.errors import DataError, shown
 from e2bstats.overlap.propensity import ridge_logits
 

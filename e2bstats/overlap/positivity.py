@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from e2bstats._util.arrays import Array, rank_normal, some_rows
-from e2bstats.design.columns import is_binary
-from e2bstats.design.factored import Factored
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.columns import is_binary
+from e2bstats.design.confounders.factored import Factored
+from e2bstats.design.sample.sample import Sample
 from e2bstats.overlap.empty_boxes import empty_boxes
 from e2bstats.overlap.population import stand_in
 from e2bstats.overlap.propensity import Predictors, level_chances, predicted_dose, window_chances

@@ -3,8 +3,8 @@
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.sample import Sample
-from e2bstats.design.variables import Variable, variables
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.variables import Variable, variables
 from e2bstats.errors import clipped
 
 _MOST_NAMED = 3

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
 
 from e2bstats._util.arrays import Array, Rows
-from e2bstats.design.columns import is_binary, standardized
-from e2bstats.design.factored import Factored
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.columns import is_binary, standardized
+from e2bstats.design.confounders.factored import Factored
+from e2bstats.design.sample.sample import Sample
 from e2bstats.regression.glm import irls
 from e2bstats.regression.leverage import leave_row_out
 

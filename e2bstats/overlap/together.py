@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.overlap.positivity import FEW_NEAR_DOSE
 
 SELDOM = 0.1  # of how often the values would meet if the variables were unrelated

@@ -7,7 +7,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.design import Design, subgroups
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import DataError, E2BError, shown, tally
 from e2bstats.overlap.positivity import WARNING_SHARE, empty_cells, rows_to_check, unsupported
 from e2bstats.overlap.profile import profile

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.curve import LevelMap
-from e2bstats.design.sample import Sample
-from e2bstats.design.variables import mentions
+from e2bstats.design.curve.coding import LevelMap
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.variables import mentions
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.estimands.doses import is_table
 from e2bstats.fitting.fit import Fit, check_doses

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array, solve_gram
-from e2bstats.design.basis import Basis
-from e2bstats.design.sample import Sample
+from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed

@@ -11,8 +11,8 @@ from itertools import combinations
 import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks, quantiles, row_products, solve_gram, some_rows
-from e2bstats.design.columns import is_binary
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.columns import is_binary
+from e2bstats.design.sample.sample import Sample
 from e2bstats.formula.functions import natural_spline
 
 _CHECKED_ROWS, _MOST_SQUARES, _MOST_CROSSED = 5000, 30, 8  # so that the check stays quick

@@ -22,8 +22,8 @@ from e2bstats._util.arrays import (
     row_products,
     sum_blocks,
 )
-from e2bstats.design.basis import Basis
-from e2bstats.design.sample import Sample
+from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import BalanceError
 from e2bstats.formula.functions import natural_spline
 from e2bstats.outcome.features import BLOCKS, Features

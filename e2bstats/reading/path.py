@@ -13,10 +13,10 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_levels
+from e2bstats.design.checks.separable import check_separable
 from e2bstats.design.design import Design
 from e2bstats.design.family import Family
-from e2bstats.design.sample import Sample
-from e2bstats.design.separable import check_separable
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import DataError, E2BError, listing, shown, tally
 from e2bstats.formula.expressions import Role
 from e2bstats.formula.histories import OVER_PERIODS, period_names, written_out

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from e2bstats._util.arrays import ALL, Array, fill_blocks, row_blocks, sum_blocks
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.regression.exits import Exits
 from e2bstats.regression.hazards import PiecewiseModel
 from e2bstats.regression.product_limit import loss, product_limit

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from e2bstats._util.arrays import Array, quantiles
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.regression.hazards import Clock, Covariates, PiecewiseModel
 
 _PERIODS = 8  # with equally many exits; the clock has the baseline's shape within each

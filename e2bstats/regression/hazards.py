@@ -29,7 +29,7 @@ from e2bstats._util.arrays import (
     some_rows,
     sum_blocks,
 )
-from e2bstats.design.columns import is_binary
+from e2bstats.design.confounders.columns import is_binary
 from e2bstats.errors import DataError
 
 _PERIOD, _LINEAR, _BENT, _CROSSED, _DRIFTING = range(5)

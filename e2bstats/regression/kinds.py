@@ -9,7 +9,7 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import snapped, written
 from e2bstats.design.design import Design
 from e2bstats.design.family import Family
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import DataError, E2BError, shown
 from e2bstats.regression.censoring import Censoring
 from e2bstats.regression.cox import Cox

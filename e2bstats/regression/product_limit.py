@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.regression.cox import Cox
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, some_rows
 from e2bstats._util.limits import check_cells
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.formula.functions import natural_spline
 from e2bstats.regression.leverage import leave_row_out
 

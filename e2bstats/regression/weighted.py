@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from e2bstats._util.arrays import Array, row_products, solve_gram, sum_blocks
+from e2bstats.design.curve.modifiers import Side
 from e2bstats.design.family import Family
-from e2bstats.design.modifiers import Side
-from e2bstats.design.sample import Sample
-from e2bstats.design.treatment import TAIL
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.treatment.single import TAIL
 from e2bstats.errors import DataError, listing
 from e2bstats.regression.glm import Coefficients, fit_glm
 from e2bstats.regression.kinds import Kind, Mean, Risk

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.curve import LevelMap
+from e2bstats.design.curve.coding import LevelMap
 from e2bstats.errors import DataError, E2BError, listing
 from e2bstats.estimands.curves import coefficient_map, coefficient_table
 from e2bstats.estimands.doses import variable_names

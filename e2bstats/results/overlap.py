@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.factored import squares
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.factored import squares
+from e2bstats.design.sample.sample import Sample
 from e2bstats.estimands.doses import as_points, keyed
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.overlap.positivity import (

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.numbers import written
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import BalanceWarning, SupportWarning, WeightWarning, listing, shown
 from e2bstats.estimands.effects import is_risk
 from e2bstats.fitting.fit import Fit

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import stats
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows, sum_blocks
-from e2bstats.design.columns import standardize
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.columns import standardize
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.working import WorkingModels

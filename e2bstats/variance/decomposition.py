@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.phi import Phi
+from e2bstats.design.constraints.phi import Phi
 from e2bstats.outcome.unlearned import linear_residuals
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.variance.influence import Influence

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import ALL, Array, Rows, root_of_inverse, row_blocks
-from e2bstats.design.basis import Basis
-from e2bstats.design.factored import Factored, rows_of, side_by_side
-from e2bstats.design.phi import Phi
-from e2bstats.design.sample import Sample
-from e2bstats.design.sampling import Sampling
+from e2bstats.design.confounders.factored import Factored, rows_of, side_by_side
+from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.constraints.phi import Phi
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.sampling import Sampling
 from e2bstats.overlap.population import tilt_error
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.leverage import MOST_CORRECTED, checked, leave_out, leave_row_out

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from e2bstats._util.arrays import Array, fill_blocks, row_products
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.innovations import Innovations
 from e2bstats.outcome.working import WorkingModels

@@ -12,8 +12,8 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.progress import progress_bar
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
-from e2bstats.design.sample import Sample, Target
-from e2bstats.design.sampling import Sampling
+from e2bstats.design.sample.sample import Sample, Target
+from e2bstats.design.sample.sampling import Sampling
 from e2bstats.errors import DataError, E2BError
 from e2bstats.outcome.flexible import FlexibleFit, augmented
 from e2bstats.overlap.population import overlapping

@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import ALL, Array, fill_blocks, row_products
-from e2bstats.design.factored import Factored, side_by_side
-from e2bstats.design.phi import OnPast, Phi
-from e2bstats.design.sample import Sample
-from e2bstats.design.sampling import Sampling
+from e2bstats.design.confounders.factored import Factored, side_by_side
+from e2bstats.design.constraints.phi import OnPast, Phi
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.sampling import Sampling
 from e2bstats.overlap.population import tilt_derivatives, tilt_error
 from e2bstats.variance.influence import from_outside, outside_shift, target_shift
 from e2bstats.weighting.weights import Dual, Weighting

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import softmax
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.basis import Basis, build_basis
-from e2bstats.design.factored import Matrix, squares
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.factored import Matrix, squares
+from e2bstats.design.constraints.basis import Basis, build_basis
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import BalanceError, E2BError, check_choice, check_count, check_number
 from e2bstats.weighting.dual import Penalty, Solution, inverse_root, solve_dual
 from e2bstats.weighting.weights import Dual, Weighting

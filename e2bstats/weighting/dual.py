@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from e2bstats._util.arrays import Array, root_of_inverse
 from e2bstats._util.progress import tick
-from e2bstats.design.basis import Basis
+from e2bstats.design.constraints.basis import Basis
 
 _TOLERANCE = 1e-11
 _GOOD_ENOUGH = 1e-9  # accepted when rounding stops the descent

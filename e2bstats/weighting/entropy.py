@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.basis import Basis
-from e2bstats.design.sample import Sample
+from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.method import WITH_EQUATIONS, Method, Traits

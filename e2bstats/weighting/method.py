@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Protocol, cast
 
 import numpy as np
 
-from e2bstats.design.basis import build_basis
-from e2bstats.design.sample import Sample
+from e2bstats.design.constraints.basis import build_basis
+from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.weights import Weighting

@@ -7,8 +7,8 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.warning_filters import quiet
-from e2bstats.design.basis import build_basis
-from e2bstats.design.sample import Sample
+from e2bstats.design.constraints.basis import build_basis
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, clipped
 from e2bstats.outcome.learners import seeded_copy
 from e2bstats.weighting.method import Method, Traits

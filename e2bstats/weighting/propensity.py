@@ -7,10 +7,10 @@ import numpy as np
 
 from e2bstats._util.arrays import ALL, Array, some_rows
 from e2bstats._util.warning_filters import quiet
-from e2bstats.design.basis import build_basis
-from e2bstats.design.panel import Panel
-from e2bstats.design.sample import Sample
-from e2bstats.design.treatment import Discrete, Treatment
+from e2bstats.design.constraints.basis import build_basis
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.treatment.single import Discrete, Treatment
 from e2bstats.errors import check_choice, check_number
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.method import Method, Traits

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.basis import Basis
+from e2bstats.design.constraints.basis import Basis
 
 
 @dataclass(frozen=True)

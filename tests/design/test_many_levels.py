@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from e2bstats import DataError, E2BError, e2b, eb, ipw
-from e2bstats.design.factored import Factored
+from e2bstats.design.confounders.factored import Factored
 from e2bstats.reading.coding import many_levels
 
 

@@ -21,7 +21,7 @@ from e2bstats import (
 )
 from e2bstats.cli import main
 from e2bstats.datasets import nhefs, nhefs_followup
-from e2bstats.design.sampling import Sampling
+from e2bstats.design.sample.sampling import Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::e2bstats.E2BWarning")
 R = json.loads((DATA / "r_survey.json").read_text())

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.curve import Curve, CurveBasis, LevelMap
-from e2bstats.design.joint_curve import JointCurve
-from e2bstats.design.tabulated import TRUSTED, tabulate
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.curve.coding import Curve, CurveBasis, LevelMap
+from e2bstats.design.curve.joint import JointCurve
+from e2bstats.design.curve.tabulated import TRUSTED, tabulate
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, listing
 from e2bstats.estimands.doses import observed_doses, observed_points
 from e2bstats.fitting.fit import Fit

@@ -13,18 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.design.basis import Basis
-from e2bstats.design.columns import Implied, Scaling
-from e2bstats.design.curve import CurveBasis, LevelMap
+from e2bstats.design.confounders.columns import Implied, Scaling
+from e2bstats.design.confounders.factored import Factored
+from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.curve.coding import CurveBasis, LevelMap
+from e2bstats.design.curve.joint import JointCurve
+from e2bstats.design.curve.modifiers import Modifiers
 from e2bstats.design.design import Design
-from e2bstats.design.factored import Factored
 from e2bstats.design.family import Family
-from e2bstats.design.joint import treatment_of
-from e2bstats.design.joint_curve import JointCurve
-from e2bstats.design.modifiers import Modifiers
-from e2bstats.design.panel import Panel
-from e2bstats.design.sample import Sample, Target
-from e2bstats.design.sampling import Sampling
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sample import Sample, Target
+from e2bstats.design.sample.sampling import Sampling
+from e2bstats.design.treatment.joint import treatment_of
 from e2bstats.fitting.fit import Fit, Group, Parameters
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.regression.kinds import restored

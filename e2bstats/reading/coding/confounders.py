@@ -7,11 +7,11 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_constraints
-from e2bstats.design.columns import Scaling, is_binary
-from e2bstats.design.factored import Matrix
-from e2bstats.design.implied import Column, confounder_matrix, without_gaps
-from e2bstats.design.treatment import Treatment
-from e2bstats.design.variables import Variable, mentions
+from e2bstats.design.confounders.columns import Scaling, is_binary
+from e2bstats.design.confounders.factored import Matrix
+from e2bstats.design.confounders.implied import Column, confounder_matrix, without_gaps
+from e2bstats.design.sample.variables import Variable, mentions
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import FormulaError, shown
 from e2bstats.formula.parse import parse_confounders
 from e2bstats.formula.parts import Namespace, Part, roles

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.columns import Scaling, restandardize, standardize
-from e2bstats.design.factored import Factored, side_by_side
-from e2bstats.design.implied import Candidate, Column, expanded, with_implied
+from e2bstats.design.confounders.columns import Scaling, restandardize, standardize
+from e2bstats.design.confounders.factored import Factored, side_by_side
+from e2bstats.design.confounders.implied import Candidate, Column, expanded, with_implied
 from e2bstats.formula.terms import Terms
 
 MANY_COLUMNS = 32  # from here on, sparse is quicker

@@ -7,10 +7,10 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_cells
-from e2bstats.design.columns import Scaling
-from e2bstats.design.curve import Curve
-from e2bstats.design.panel import Panel
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.columns import Scaling
+from e2bstats.design.curve.coding import Curve
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sample import Sample
 from e2bstats.formula.parts import Part
 from e2bstats.reading.coding.confounders import code_confounders
 from e2bstats.reading.coding.sample import Request

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import ALL, Array, Rows
-from e2bstats.design.coverage import check_covered
-from e2bstats.design.factored import rows_of
-from e2bstats.design.sample import Sample, Target
-from e2bstats.design.sampling import Sampling
+from e2bstats.design.checks.coverage import check_covered
+from e2bstats.design.confounders.factored import rows_of
+from e2bstats.design.sample.sample import Sample, Target
+from e2bstats.design.sample.sampling import Sampling
 from e2bstats.errors import DataError, E2BError
 from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part

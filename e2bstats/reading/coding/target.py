@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.coverage import UNCOVERED
+from e2bstats.design.checks.coverage import UNCOVERED
 from e2bstats.errors import DataError, listing, shown
 from e2bstats.formula.levels import categorize, find_level, plain_levels
 from e2bstats.reading.selecting import Selection

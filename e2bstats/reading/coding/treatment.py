@@ -10,12 +10,12 @@ import pandas as pd
 from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.limits import check_magnitude
 from e2bstats._util.numbers import merged
-from e2bstats.design.columns import is_binary
-from e2bstats.design.curve import Curve, CurveBasis, LevelMap, fit_curve_basis
-from e2bstats.design.joint import treatment_of
-from e2bstats.design.modifiers import Modifiers
-from e2bstats.design.sample import Sample
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.confounders.columns import is_binary
+from e2bstats.design.curve.coding import Curve, CurveBasis, LevelMap, fit_curve_basis
+from e2bstats.design.curve.modifiers import Modifiers
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.treatment.joint import treatment_of
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.formula.levels import Level, affirmative, categorize, find_level, plain_levels
 from e2bstats.formula.parts import Part

@@ -12,18 +12,18 @@ import patsy
 
 from e2bstats._util.arrays import Array, row_products, solve_gram, spanning_rows
 from e2bstats._util.limits import check_constraints
-from e2bstats.design.curve import (
+from e2bstats.design.curve.coding import (
     Curve,
     CurveBasis,
     fit_curve_basis,
     orthonormal_coding,
     orthonormalize,
 )
-from e2bstats.design.joint import History, Joint
-from e2bstats.design.joint_curve import JointCurve
-from e2bstats.design.modifiers import Modifiers
-from e2bstats.design.sample import Sample
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.curve.joint import JointCurve
+from e2bstats.design.curve.modifiers import Modifiers
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.treatment.joint import History, Joint
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, listing
 from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part

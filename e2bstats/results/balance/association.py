@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from e2bstats._util.arrays import Array, row_blocks
-from e2bstats.design.columns import is_binary
-from e2bstats.design.factored import Factored, Matrix
+from e2bstats.design.confounders.columns import is_binary
+from e2bstats.design.confounders.factored import Factored, Matrix
 
 _WIDE = 50  # columns, from which distances are quicker by a matrix product
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from e2bstats._util.arrays import Array, some_rows
-from e2bstats.design.factored import Factored, Matrix, squares
-from e2bstats.design.panel import Panel
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.factored import Factored, Matrix, squares
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sample import Sample
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.association import correlations, distance_correlations
 from e2bstats.results.balance.leftover import curve_terms, leftover, partners_in

@@ -3,9 +3,9 @@
 import numpy as np
 
 from e2bstats._util.arrays import Array, sum_blocks
-from e2bstats.design.factored import Matrix
-from e2bstats.design.panel import Panel
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.factored import Matrix
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sample import Sample
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.balance.association import correlations, ks_distances
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
-from e2bstats.design.sample import Sample
-from e2bstats.design.variables import Variable, variables
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.variables import Variable, variables
 from e2bstats.weighting.weights import effective_size
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.factored import Factored, Matrix, side_by_side
-from e2bstats.design.panel import Panel
-from e2bstats.design.sample import Sample, Target
-from e2bstats.design.variables import Variable, variables
+from e2bstats.design.confounders.factored import Factored, Matrix, side_by_side
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sample import Sample, Target
+from e2bstats.design.sample.variables import Variable, variables
 from e2bstats.errors import E2BError
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.formula.parts import Namespace

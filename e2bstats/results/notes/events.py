@@ -7,7 +7,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import TIED, written
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, InferenceWarning, SupportWarning, listing
 from e2bstats.estimands.curves import curve_table
 from e2bstats.estimands.doses import default_doses, reported_doses

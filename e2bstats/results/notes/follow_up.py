@@ -7,7 +7,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import ALL, Array
 from e2bstats._util.numbers import TIED, written
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import InferenceWarning, SupportWarning, listing
 from e2bstats.estimands.dependent_censoring import Dependence
 from e2bstats.estimands.incidence import FEW_FOLLOWED, horizon_of, rows_at_risk, uses_product_limit

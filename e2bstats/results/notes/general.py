@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from e2bstats._util.arrays import Array, root_of_inverse
-from e2bstats.design.columns import is_binary
-from e2bstats.design.panel import Panel
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.columns import is_binary
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import (
     BalanceWarning,
     DataWarning,

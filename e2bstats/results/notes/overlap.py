@@ -8,9 +8,9 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, some_rows
 from e2bstats._util.numbers import written
-from e2bstats.design.coverage import beyond_range
-from e2bstats.design.sample import Sample
-from e2bstats.design.variables import variables
+from e2bstats.design.checks.coverage import beyond_range
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.variables import variables
 from e2bstats.errors import BalanceWarning, InferenceWarning, SupportWarning, clipped, listing
 from e2bstats.estimands.doses import (
     as_points,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.variables import Variable, mentions, variables
+from e2bstats.design.sample.variables import Variable, mentions, variables
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.balance.imbalance import (

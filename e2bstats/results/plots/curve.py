@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, listing
 from e2bstats.estimands.curves import curve_table, unadjusted_curve
 from e2bstats.estimands.doses import (

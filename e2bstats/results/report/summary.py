@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.numbers import written
-from e2bstats.design.panel import Panel
-from e2bstats.design.sampling import Sampling
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.sampling import Sampling
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, counted, listing, tally
 from e2bstats.estimands.curves import coefficient_table, has_coefficients
 from e2bstats.estimands.doses import AT

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import wrightomega
 
 from e2bstats._util.arrays import Array, Rows, column_totals, fill_blocks, row_totals, sum_blocks
-from e2bstats.design.basis import Basis
+from e2bstats.design.constraints.basis import Basis
 from e2bstats.weighting.dual import Penalty, minimize_dual
 from e2bstats.weighting.e2b.task import Loss, Task
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from e2bstats._util.arrays import Array, some_rows
-from e2bstats.design.sample import Sample
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, clipped
 from e2bstats.outcome.features import Features
 from e2bstats.outcome.flexible import feature_averages

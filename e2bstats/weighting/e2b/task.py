@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from e2bstats._util.arrays import Array, column_totals, fill_blocks, row_totals, sum_blocks
-from e2bstats.design.basis import Basis
-from e2bstats.design.sample import Sample
+from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.sample.sample import Sample
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Linearization, Regression
 from e2bstats.weighting.e2b.surfaces import Surfaces

@@ -10,8 +10,8 @@ import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats._util.progress import stage
-from e2bstats.design.basis import Basis
-from e2bstats.design.sample import Sample
+from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import BalanceError, DataError
 from e2bstats.outcome.noise import Noise
 from e2bstats.regression.glm import Coefficients

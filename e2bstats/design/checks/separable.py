@@ -5,10 +5,10 @@ from itertools import combinations, product
 import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, row_products, solve_gram, some_rows
-from e2bstats.design.curve import Curve
-from e2bstats.design.joint_curve import JointCurve
-from e2bstats.design.sample import Sample
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.curve.coding import Curve
+from e2bstats.design.curve.joint import JointCurve
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, counted, listing, shown
 
 _UNEXPLAINED = 1e-7  # of a dose's variance; rounding to four digits leaves less

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.arrays import Array, root_of_inverse, row_products, solve_gram
-from e2bstats.design.columns import is_binary
-from e2bstats.design.sample import Sample
-from e2bstats.design.shapes import Shapes
+from e2bstats.design.confounders.columns import is_binary
+from e2bstats.design.confounders.expansion import Shapes
+from e2bstats.design.sample.sample import Sample
 
 LIMIT = 4.0  # SDs at which columns are held before they are bent or multiplied
 _MOST_BENT, _MOST_PAIRED = 20, 10

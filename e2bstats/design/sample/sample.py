@@ -11,12 +11,12 @@ from scipy import sparse
 
 from e2bstats._util.arrays import Array, Rows, solve_gram, take_rows
 from e2bstats._util.limits import check_constraints
-from e2bstats.design.columns import Scaling, exact_indicator, restandardize, standardize
-from e2bstats.design.factored import Factored, Matrix, gram, rows_of, side_by_side
-from e2bstats.design.implied import Candidate, with_implied
-from e2bstats.design.modifiers import Modifiers, Side, independent_pairs
-from e2bstats.design.sampling import Sampling
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.confounders.columns import Scaling, exact_indicator, restandardize, standardize
+from e2bstats.design.confounders.factored import Factored, Matrix, gram, rows_of, side_by_side
+from e2bstats.design.confounders.implied import Candidate, with_implied
+from e2bstats.design.curve.modifiers import Modifiers, Side, independent_pairs
+from e2bstats.design.sample.sampling import Sampling
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, listing
 
 

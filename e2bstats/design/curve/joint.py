@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from e2bstats._util.arrays import Array, row_products
-from e2bstats.design.curve import Curve, CurveBasis
+from e2bstats.design.curve.coding import Curve, CurveBasis
 
 _MIXED_POINTS = 3000
 _PARTNERS = 10  # random points that each spanning one is compared with

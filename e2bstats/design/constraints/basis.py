@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from e2bstats._util.arrays import Array, Rows, fill_blocks, row_blocks, sum_blocks, take_rows
-from e2bstats.design.columns import is_binary, standardize
-from e2bstats.design.factored import Factored, Matrix, rows_of, side_by_side
-from e2bstats.design.phi import Phi
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.columns import is_binary, standardize
+from e2bstats.design.confounders.factored import Factored, Matrix, rows_of, side_by_side
+from e2bstats.design.constraints.phi import Phi
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError
 
 _DENSE_CELLS = 2**19  # up to this size, keeping G is quicker than rebuilding its blocks

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import as_typed, written
-from e2bstats.design.tabulated import TRUSTED, interpolate
+from e2bstats.design.curve.tabulated import TRUSTED, interpolate
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.formula.levels import Level, find_level, plain_levels
 from e2bstats.formula.parts import Part

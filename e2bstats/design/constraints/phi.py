@@ -14,11 +14,11 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, Rows, row_products, solve_gram
 from e2bstats._util.limits import check_cells
-from e2bstats.design.curve import orthonormalize
-from e2bstats.design.factored import Matrix, gram
-from e2bstats.design.panel import Panel
-from e2bstats.design.past import Past
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.factored import Matrix, gram
+from e2bstats.design.curve.coding import orthonormalize
+from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.past import Past
+from e2bstats.design.sample.sample import Sample
 
 _SPANNED = 1e-9  # of a standardized column's variance
 

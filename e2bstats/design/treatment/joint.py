@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.arrays import Array, row_products
-from e2bstats.design.treatment import Discrete, Treatment
+from e2bstats.design.treatment.single import Discrete, Treatment
 
 _MOST_POINTS = 1000
 _SIDE = 15  # doses along each side of the default grid in two treatments

@@ -8,9 +8,9 @@ from functools import lru_cache
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.columns import exact_indicator, is_binary
-from e2bstats.design.factored import Matrix
-from e2bstats.design.sample import Sample
+from e2bstats.design.confounders.columns import exact_indicator, is_binary
+from e2bstats.design.confounders.factored import Matrix
+from e2bstats.design.sample.sample import Sample
 
 
 @dataclass(frozen=True)

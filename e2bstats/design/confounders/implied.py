@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from e2bstats._util.arrays import ALL, Array
-from e2bstats.design.columns import (
+from e2bstats.design.confounders.columns import (
     Implied,
     Scaling,
     is_binary,
@@ -22,7 +22,7 @@ from e2bstats.design.columns import (
     standardize_into,
     standardized,
 )
-from e2bstats.design.factored import Factored, Matrix, gram
+from e2bstats.design.confounders.factored import Factored, Matrix, gram
 
 Column = tuple[str, int, Array]  # a name, the position of its term, and (n) values
 # A name, whether the formula wrote it, and (n) values; or several of each at once

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from e2bstats._util.arrays import Array, Rows, row_products, take_rows
-from e2bstats.design.curve import orthonormalize
-from e2bstats.design.treatment import Treatment
+from e2bstats.design.curve.coding import orthonormalize
+from e2bstats.design.treatment.single import Treatment
 
 _GOLDEN = (5**0.5 - 1) / 2
 _LEAST_PAIRS = 30_000  # their chance correlation falls with this, or with the rows if they are more

@@ -3,9 +3,9 @@
 import numpy as np
 
 from e2bstats._util.numbers import written
-from e2bstats.design.factored import gram, squares
-from e2bstats.design.sample import Sample
-from e2bstats.design.variables import variables
+from e2bstats.design.confounders.factored import gram, squares
+from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.variables import variables
 from e2bstats.errors import DataError, listing, shown
 
 _MOST_OUTSIDE = 0.2  # of the target's weight, beyond the sample's range in one column

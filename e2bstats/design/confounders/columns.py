@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpotrf
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_cells
 from e2bstats._util.threads import thread_map
-from e2bstats.design.factored import Factored
+from e2bstats.design.confounders.factored import Factored
 
 _PARALLEL_ROWS = 500_000
 _TRUSTED_PIVOT = 1e-8  # below this share of its variance, a Gram matrix cannot judge a column

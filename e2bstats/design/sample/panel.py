@@ -8,10 +8,10 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, Rows, take_rows
 from e2bstats._util.limits import check_constraints
-from e2bstats.design.columns import Scaling
-from e2bstats.design.curve import orthonormalize
-from e2bstats.design.past import Past
-from e2bstats.design.sample import Sample, Target
+from e2bstats.design.confounders.columns import Scaling
+from e2bstats.design.curve.coding import orthonormalize
+from e2bstats.design.sample.past import Past
+from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.errors import DataError
 
 NEW = 1e-9  # the least share of a column's variance that counts as an innovation

@@ -1,0 +1,1 @@
+"""Whether a sample can identify what is asked of it."""

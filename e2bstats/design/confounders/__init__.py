@@ -1,0 +1,1 @@
+"""The confounders' columns: standardized, sparse, and expanded in a basis."""

@@ -1,0 +1,1 @@
+"""The response curve's columns, at the observed doses and at any others."""

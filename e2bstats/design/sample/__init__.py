@@ -1,0 +1,1 @@
+"""The units as arrays, how they were sampled, and the regressions on their past."""
