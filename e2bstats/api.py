@@ -207,7 +207,8 @@ def e2b(
     0       3.0
     """
     arguments = dict(locals())
-    settings, paper = completed(training, algorithm), algorithm == "paper"
+    settings = completed(training, algorithm)
+    paper = algorithm == "paper"
     check_number("evenness", evenness, 0.01)  # below that, the optimum is too flat to find
     if paper and evenness != EVENNESS:
         raise E2BError("Algorithm 1 has no evenness. Leave it out, or use algorithm='exact'.")
@@ -375,7 +376,8 @@ def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
 
 
 def _fit(method: Method, arguments: Mapping[str, Any], namespace: Namespace, call: str) -> Results:
-    options, table = Options.of(arguments), Table(arguments["data"])
+    options = Options.of(arguments)
+    table = Table(arguments["data"])
     with following(options.progress):
         fit = run(method, arguments["formula"], table, namespace, options, call)
         target = table if options.design.target is None else Table(options.design.target).keep()

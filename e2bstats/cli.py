@@ -206,10 +206,8 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     parts = [*response.parts, *others]
     if args.target is None:
         return _frame(args.file, contents, parts + _policies(args, contents), weights, groups), None
-    data, theirs = (
-        _frame(args.file, contents, parts, weights, groups),
-        _contents(args, args.target, None),
-    )
+    data = _frame(args.file, contents, parts, weights, groups)
+    theirs = _contents(args, args.target, None)
     parts = others + _policies(args, theirs, names)
     return data, _frame(
         args.target, theirs, parts, [args.target_weights or args.sampling_weights], groups
@@ -291,7 +289,9 @@ def _run(args: argparse.Namespace) -> None:
     data, target = (pack_a_day(), None) if args.example else _read(args)
     with collecting() as caught:
         result = method(formula, data, **keywords | {"target": target})
-        fit, policies, section = result._fit, None, None
+        fit = result._fit
+        policies = None
+        section = None
         with quiet(), single_blas_thread():
             if args.policy:
                 asked = {text: text for text in args.policy}

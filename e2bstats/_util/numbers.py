@@ -42,13 +42,15 @@ def as_typed(values: Array) -> Array:
         left = np.flatnonzero(wide != np.rint(wide))
         if not len(left):
             return wide
-        wide, sure = wide.copy(), np.finfo(kind).precision
+        wide = wide.copy()
+        sure = np.finfo(kind).precision
         for digits in (sure, sure + 1):
             short = _significant(wide[left], digits)
             same = short.astype(kind) == wide[left]
             if not same.all() and (fractions := _as_fractions(wide, kind)) is not None:
                 return fractions
-            wide[left[same]], left = short[same], left[~same]
+            wide[left[same]] = short[same]
+            left = left[~same]
     return wide
 
 
@@ -87,8 +89,10 @@ def tied_times(times: Array) -> Array:
 
 def _joined(distinct: Array, close: Array, slack: float) -> Array:
     """Give each run of sorted values the shortest decimal within it, or `slack` beyond it."""
-    low, high = distinct[np.r_[True, ~close]], distinct[np.r_[~close, True]]
-    best, margin = low.copy(), np.maximum(high - low, slack)
+    low = distinct[np.r_[True, ~close]]
+    high = distinct[np.r_[~close, True]]
+    best = low.copy()
+    margin = np.maximum(high - low, slack)
     at = np.flatnonzero((margin > 0) & (low != 0))
     for digits in range(15, 0, -1):
         short = _significant(high[at], digits)
@@ -99,6 +103,7 @@ def _joined(distinct: Array, close: Array, slack: float) -> Array:
 
 def snapped(values: Array, known: Array) -> Array:
     """Move each value (m) to the nearest `known` one, if only rounding parts them."""
-    known, values = np.unique(known), as_typed(values)
+    known = np.unique(known)
+    values = as_typed(values)
     nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, values)]
     return np.where(np.abs(values - nearest) <= _STORED * np.abs(nearest), nearest, values)

@@ -68,7 +68,8 @@ def tick() -> None:
 @contextmanager
 def progress_bar(total: int, label: str, show: bool | None) -> Iterator[tqdm]:
     """Yield a bar, which takes the place of the stage's line unless `show` is False."""
-    line, show = _line.get(), _wanted(show)
+    line = _line.get()
+    show = _wanted(show)
     patience = _PATIENCE_SECONDS if line is None else max(line.due - time.monotonic(), 0)
     if show is not False:
         _clear(line)

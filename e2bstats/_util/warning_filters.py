@@ -87,9 +87,11 @@ def warn(message: str, category: type[E2BWarning]) -> None:
     if (collected := _collected.get()) is not None:
         collected.append(category(message))
         return
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -93,7 +93,9 @@ def simulate(design: DesignName, n: int = 1000, seed: int = 0) -> Simulation:
     check_count("seed", seed, 0)
     rng = np.random.default_rng(seed)
     if design in ("linear", "nonlinear"):
-        to_dose, to_outcome, gamma = rng.uniform(-1, 1, 5), rng.normal(size=5), rng.normal(size=4)
+        to_dose = rng.uniform(-1, 1, 5)
+        to_outcome = rng.normal(size=5)
+        gamma = rng.normal(size=4)
         covariance = np.eye(5) + 0.2 * (np.eye(5, k=1) + np.eye(5, k=-1))
         x = np.linalg.cholesky(covariance) @ rng.normal(size=(5, n))
         a = np.sin(to_dose @ x) + 0.3 * rng.normal(size=n)

@@ -58,7 +58,8 @@ class Design:
 
 def subgroups(design: Design, sample: Sample) -> list[Sample]:
     """Return the sample of each level of `by`, or just the whole one."""
-    parts, others = [], design.outside_codes
+    parts = []
+    others = design.outside_codes
     if others is not None and others.max() >= len(design.groups):
         raise DataError(
             f"Some level of {shown(design.argument_names['by'])} has no row with an outcome. Leave "
@@ -91,7 +92,8 @@ def naming(design: Design, level: Level | None) -> Iterator[None]:
 
 def _with_target(sample: Sample, rows: Array, members: Array) -> Sample:
     """Return `Sample.subgroup` of these `rows`, whose target has the outside rows `members`."""
-    target, outside = sample.target, sample.target.outside
+    target = sample.target
+    outside = sample.target.outside
     assert outside is not None
     if not len(members):
         if target.is_table:

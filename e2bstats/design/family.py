@@ -37,7 +37,8 @@ class Family:
         if isinstance(family, type) and issubclass(family, families.Family):
             with quiet():
                 family = family()
-        name, link = type(family).__name__, getattr(family, "link", None)
+        name = type(family).__name__
+        link = getattr(family, "link", None)
         link_name = type(link).__name__
         known = getattr(families, name, None), getattr(families.links, link_name, None)
         if known != (type(family), type(link)) or link_name == "CDFLink":

@@ -42,27 +42,31 @@ class _Background:
 
     @classmethod
     def of(cls, sample: Sample, left_out: Array) -> "_Background":
-        parts, count = sample.target_parts, len(sample.treatment.each)
+        parts = sample.target_parts
+        count = len(sample.treatment.each)
         values = np.vstack([part.points for part, _ in parts])
-        total, mass, pairs = len(values), np.concatenate([t for _, t in parts]), []
+        total = len(values)
+        mass = np.concatenate([t for _, t in parts])
+        pairs = []
         if not left_out[count:].any():
-            values, mass = sample.points, sample.s
+            values = sample.points
+            mass = sample.s
         elif left_out[:count].any() and np.isnan(values).any():  # the target's doses are unknown
             pairs = sample.pairs()
             values = np.hstack([values[pairs[0].rows, :count], values[pairs[1].rows, count:]])
             mass = np.ones(len(values))
-        rows, codes = np.flatnonzero(mass), np.zeros(len(values), int)
+        rows = np.flatnonzero(mass)
+        codes = np.zeros(len(values), int)
         for column in values[rows].T[left_out]:
             codes[rows] = pd.factorize(codes[rows] * len(values) + pd.factorize(column)[0])[0]
-        mass, first = mass / mass.sum(), rows[np.unique(codes[rows], return_index=True)[1]]
+        mass = mass / mass.sum()
+        first = rows[np.unique(codes[rows], return_index=True)[1]]
         return cls(values[first], np.bincount(codes, mass), codes, mass, total, pairs)
 
     def influence(self, centred: Array) -> Array:
         """Return the rows' influence (total, v) on the means of some `centred` values (J, v)."""
-        own, out = (
-            centred[self.codes] * self.mass[:, None],
-            np.zeros((self.total, centred.shape[1])),
-        )
+        own = centred[self.codes] * self.mass[:, None]
+        out = np.zeros((self.total, centred.shape[1]))
         for part in [side.totals(own) for side in self.pairs] or [own]:
             out[: len(part)] += part
         return out
@@ -72,7 +76,8 @@ def group_average(
     sample: Sample, points: Array, quantity: Quantity
 ) -> tuple[Array, Array, Influence]:
     """Average a quantity at m points. Also return the influence values (n, m·v) of its values."""
-    gaps, total = np.isnan(points), sum(part.n for part, _ in sample.target_parts)
+    gaps = np.isnan(points)
+    total = sum(part.n for part, _ in sample.target_parts)
     found: list[tuple[Array, Array, Array | None]] = [(points, points, None)] * len(points)
     for left_out in np.unique(gaps, axis=0):
         at = np.flatnonzero((gaps == left_out).all(axis=1))
@@ -111,7 +116,9 @@ def average_over(
     fit: Fit, points: Array, measure: Callable[[Array, Array], tuple[Array, Array]]
 ) -> tuple[Array, Array]:
     """Average ``measure(θ, points)``, a value and its gradient, in each subgroup."""
-    values, gradients, parts = [], [], []
+    values = []
+    gradients = []
+    parts = []
     for group, theta in zip(fit.groups, np.split(fit.estimate.theta, len(fit.groups))):
 
         def quantity(filled: Array, theta: Array = theta) -> tuple[Array, Array]:

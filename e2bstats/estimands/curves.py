@@ -105,7 +105,8 @@ def has_coefficients(fit: Fit) -> bool:
         return False
     if not fit.copies:
         return True
-    doses, names = default_doses(fit), fit.design.curve.names
+    doses = default_doses(fit)
+    names = fit.design.curve.names
     if fit.design.curve.joint:
         doses = observed_points(fit)[some_rows(fit.nobs, 1000)].clip(*shared_range(fit))
     if any(one.design.curve.names != names for one in fit.copies):
@@ -144,7 +145,8 @@ def _coefficients(doses: Array | None, fit: Fit) -> tuple[Array, Array]:
 
 def coefficient_map(fit: Fit) -> tuple[Array, list[str]]:
     """Return the matrix that turns θ into named coefficients, or into what stands in for them."""
-    treatment, doses = fit.treatment, _stand_in_doses(fit)
+    treatment = fit.treatment
+    doses = _stand_in_doses(fit)
     names = list(fit.design.curve.names[fit.kind.terms])
     if doses is not None and doses.ndim > 1:
         names = [dose_label(fit, point).replace(" = ", "=") for point in doses]
@@ -168,7 +170,8 @@ def coefficient_table(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
 
 def slope_measure(fit: Fit, theta: Array, rows: Array, slopes: Array) -> tuple[Array, Array]:
     """Return the slope μ′(η)·η′ at m doses, and its gradient μ′(η)·slopes + μ″(η)·η′·rows."""
-    family, eta = fit.regression.family, rows @ theta
+    family = fit.regression.family
+    eta = rows @ theta
     gradient = family.slope(eta)[:, None] * slopes
     if not family.linear:
         curvature = family.model.link.inverse_deriv2(eta) * (slopes @ theta)
@@ -220,7 +223,8 @@ def _off_the_link(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
     """Carry limits over from the link scale, so that they respect the outcome's range."""
     family = fit.regression.family
     eta, se, low, high = table[["estimate", "se", "lower", "upper"]].to_numpy().T
-    values, stretch = family.mean(eta), np.abs(family.slope(eta))
+    values = family.mean(eta)
+    stretch = np.abs(family.slope(eta))
     limits = np.sort([family.mean(low), family.mean(high)], axis=0)
     beyond = (limits[0] > values) | (limits[1] < values)  # the interval spans an inverse link's 0
     limits[:, beyond] = (values + stretch * (high - eta) * [[-1], [1]])[:, beyond]

@@ -83,7 +83,8 @@ def over_copies(fit: Fit, estimate: Callable[[Fit], Quantities]) -> Quantities:
     found = [estimate(one) for one in fit.each]
     if not fit.copies:
         return found[0]
-    m, values = len(found), np.array([one.values for one in found])
+    m = len(found)
+    values = np.array([one.values for one in found])
     own = [one.df for one in found if one.df is not None]
     complete = np.min(own, axis=0) if own else _complete_df(fit)
     total, df, fmi = pooled(values, np.array([one.se**2 for one in found]), complete)
@@ -100,7 +101,8 @@ def wald(
     Return the Wald statistic, k, the p-value, and the denominator's df if it is an F test.
     """
     values, covariances = map(np.array, zip(*map(restricted, fit.each)))
-    within, k = covariances.mean(axis=0), values.shape[1]
+    within = covariances.mean(axis=0)
+    k = values.shape[1]
     # Replicates and leverage corrections fill the rank out, but add nothing to what the draws say.
     df: float | None = fit.estimate.df
     surveyed = df and fit.surveyed

@@ -16,7 +16,9 @@ from e2bstats.fitting.fit import Group
 from e2bstats.regression.censoring import Censoring
 from e2bstats.regression.product_limit import product_limit
 
-_CHECKED_ROWS, _MOST_COLUMNS = 20_000, 200  # so that the check stays quick
+# so that the check stays quick
+_CHECKED_ROWS = 20_000
+_MOST_COLUMNS = 200
 _LATE = 0.9  # the share of events by which hazards are compared; later, too few are followed
 
 
@@ -45,7 +47,8 @@ class Dependence:
         Last come the influence values (units, times, strata) of that gap, which is 0 beyond a
         stratum's follow-up.
         """
-        sample, weights = self.sample, self.weights
+        sample = self.sample
+        weights = self.weights
         assert sample.followup is not None
         shape = len(times), len(self.strata)
         plain, gaps = np.zeros((2, *shape))
@@ -56,10 +59,12 @@ class Dependence:
         except DataError:
             return plain, gaps, influence
         for k, rows in enumerate(self.strata):
-            own, known = weights[rows, None], times <= sample.followup[rows, 0].max()
+            own = weights[rows, None]
+            known = times <= sample.followup[rows, 0].max()
             plain[:, k], slopes = product_limit(sample.take(rows), weights[rows], times)
             filled = weights[rows] @ y[rows] / own.sum()
-            gaps[:, k], shares[rows, :, k] = known * (filled - plain[:, k]), known * own / own.sum()
+            gaps[:, k] = known * (filled - plain[:, k])
+            shares[rows, :, k] = known * own / own.sum()
             influence[rows, :, k] = known * own * ((y[rows] - filled) / own.sum() - slopes)
         added = censoring.error(times, False, list(shares.transpose(1, 0, 2)))[0]
         units = sample.sampling.summed(influence.reshape(sample.n, -1) + added)
@@ -81,7 +86,8 @@ class Dependence:
 
         The bias is that of the strata's log cumulative hazards, regressed on their mean columns.
         """
-        sample, weights = self.sample, self.weights
+        sample = self.sample
+        weights = self.weights
         assert sample.followup is not None
         events = [time[event > 0] for time, event in (sample.followup[s].T for s in self.strata)]
         if not all(map(len, events)):
@@ -95,7 +101,8 @@ class Dependence:
         means -= means.mean(axis=0)
         directions, sizes, _ = np.linalg.svd(means, full_matrices=False)
         directions = directions[:, sizes > 1e-9 * sizes[0]]
-        bias, units = (gaps * slope) @ directions, (influence * slope) @ directions
+        bias = (gaps * slope) @ directions
+        units = (influence * slope) @ directions
         variance = directions.T @ means @ covariance @ means.T @ directions
         size, test = (bias @ solve_gram(v, bias) for v in (variance, units.T @ units))
         return float(np.sqrt(size / len(bias))), float(stats.chi2.sf(test, len(bias)))

@@ -19,7 +19,9 @@ from e2bstats.fitting.fit import Fit
 from e2bstats.formula.levels import find_level
 from e2bstats.overlap.together import Together
 
-_MOST_PARTNERS, _MOST_LEVELS = 3, 6  # for which a summary shows the effect; more would bury it
+# for which a summary shows the effect; more would bury it
+_MOST_PARTNERS = 3
+_MOST_LEVELS = 6
 AT = ", at "  # in the name of a contrast, before the values that it holds fixed
 _ENDINGS = {"dose": "", "a1": "_1", "a0": "_0", "reference": "_reference"}
 
@@ -114,7 +116,8 @@ def variable_names(fit: Fit) -> list[str]:
 
 def position_of(fit: Fit, name: Any) -> int:
     """Return the position of one of those."""
-    names, periods = variable_names(fit), fit.treatment.periods
+    names = variable_names(fit)
+    periods = fit.treatment.periods
     if periods and name not in names:
         written = pd.Timestamp(name).strftime("%Y-%m-%d") if isinstance(name, date) else name
         for spelling in (name, written):
@@ -145,7 +148,8 @@ def named_values(fit: Fit, table: Any) -> dict[int, Array]:
 
 
 def _numbers(fit: Fit, position: int, values: Any, what: str) -> Array:
-    variable, coding = fit.variables[position], fit.design.curve.variables[position]
+    variable = fit.variables[position]
+    coding = fit.design.curve.variables[position]
     given = np.ravel(np.asarray(values, dtype=object))
     numbers = variable.doses(given)
     cut = position >= len(fit.treatment.each) and coding.level_map and coding.level_map.runs
@@ -163,7 +167,8 @@ def reference_doses(fit: Fit, doses: Array) -> Array:
     against = np.asarray(fit.kind.against)
     if doses.ndim == 1:
         return against.repeat(len(doses))
-    points, others = as_points(fit, doses), as_points(fit, against)
+    points = as_points(fit, doses)
+    others = as_points(fit, against)
     return np.where(np.isnan(points + others), points, others)
 
 
@@ -172,7 +177,8 @@ def rows_at(fit: Fit, doses: Array, or_nan: bool = False) -> Array:
 
     Points must have every variable. A Cox fit's are not yet taken against anything.
     """
-    curve, smoother = fit.design.curve, fit.regression.smoother
+    curve = fit.design.curve
+    smoother = fit.regression.smoother
     rows = curve.rows_or_nan(doses) if or_nan else curve.rows(doses)
     if (reference := fit.kind.against) is not None and not curve.joint:
         return rows - curve.rows(reference)
@@ -271,7 +277,8 @@ def own_contrast(fit: Fit, position: int) -> tuple[Array, Array]:
     """Return the summary's contrasts of one treatment, as points."""
     one, observed = fit.treatment.split(observed_doses(fit))[position]
     if fit.treatment.periods:  # all periods share one contrast
-        one, observed = fit.treatment, observed_doses(fit)
+        one = fit.treatment
+        observed = observed_doses(fit)
     nowhere = np.full((1, len(fit.variables)), np.nan)
     high, low = (held_at(fit, nowhere, position, doses) for doses in one.main_contrast(observed))
     return high, low
@@ -299,7 +306,8 @@ def further_contrasts(fit: Fit) -> Iterator[tuple[Array, Array]]:
 
 def _over_periods(fit: Fit) -> Iterator[tuple[Array, Array]]:
     """Yield a history's contrast at a few values of each modifier, then in each period alone."""
-    count, held = len(fit.treatment.each), fit.treatment.main_contrast(observed_doses(fit))
+    count = len(fit.treatment.each)
+    held = fit.treatment.main_contrast(observed_doses(fit))
     for k in range(count, len(fit.variables))[:_MOST_PARTNERS]:
         high, low = (held_at(fit, doses, k, few_values(fit, k)[:_MOST_LEVELS]) for doses in held)
         yield high, low

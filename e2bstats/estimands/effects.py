@@ -58,7 +58,8 @@ def on_scale(scale: str, means: Array) -> tuple[Array, Array]:
 
 
 def _on_scale_at(fit: Fit, doses: Array, scale: str) -> tuple[Array, Array]:
-    family, (eta, rows) = fit.regression.family, predictor(doses, fit)
+    family = fit.regression.family
+    eta, rows = predictor(doses, fit)
     means = family.mean(eta)
     if family.linear:  # a mean of 0 or 1 comes out only nearly so
         means = exact_values(means, rows, fit.estimate.theta)
@@ -109,7 +110,8 @@ class Versus:
     @classmethod
     def of(cls, fit: Fit, versus: Any) -> "Versus":
         """Read `contrast`'s argument."""
-        by, group = fit.design.argument_names.get("by"), None
+        by = fit.design.argument_names.get("by")
+        group = None
         given = dict(versus) if isinstance(versus, Mapping) else {by: versus}
         if by in given:
             if by is None:
@@ -150,7 +152,8 @@ class Versus:
                 "Give it a modifier, or a treatment that is the same in a1 and a0."
             )
         if others[0].ndim > 1:
-            a1, a0 = as_points(fit, a1), as_points(fit, a0)
+            a1 = as_points(fit, a1)
+            a0 = as_points(fit, a0)
         both = contrast_measure(np.r_[a1, others[0]], np.r_[a0, others[1]], scale, fit)
         rows = np.arange(len(both[0])).reshape(len(fit.groups), 2, -1)
         if self.group is not None:
@@ -221,7 +224,8 @@ def _distinct(dose: Array, s: Array) -> tuple[Array, Array]:
 
 def _average_slopes(fit: Fit) -> tuple[Array, Array]:
     """Return Σ sᵢ μ′(aᵢ) / Σ sᵢ for each subgroup, and its gradient with the doses held fixed."""
-    values, gradients = [], []
+    values = []
+    gradients = []
     for group, theta in zip(fit.groups, np.split(fit.estimate.theta, len(fit.groups))):
         doses, share = _distinct(group.sample.dose, group.sample.s)
         slopes, gradient = slopes_in(fit, 0, theta, doses)
@@ -252,7 +256,8 @@ def _joint_slope(position: int, fit: Fit) -> tuple[Array, Array]:
 
 def _jump(fit: Fit, position: int) -> float | None:
     """Return a dose of the treatment at `position` at which some piece of the curve jumps."""
-    curve, points = fit.design.curve, observed_points(fit)
+    curve = fit.design.curve
+    points = observed_points(fit)
     if not isinstance(curve, JointCurve):
         return jump_in(lambda at: rows_at(fit, at, or_nan=True), points[:, 0])
     middle = np.quantile(points, 0.5, axis=0, method="lower")

@@ -66,7 +66,8 @@ def _test_doses(fit: Fit) -> Array:
 
 
 def _in_one_dose(fit: Fit, hypothesis: str) -> _Rows:
-    doses, levels = _test_doses(fit), fit.treatment.levels
+    doses = _test_doses(fit)
+    levels = fit.treatment.levels
     known = np.ones((len(doses), int(hypothesis != "equal")))
     if hypothesis == "linear":
         line = np.array(levels, float) if levels else doses
@@ -81,10 +82,12 @@ def _in_one_dose(fit: Fit, hypothesis: str) -> _Rows:
 
 def _in_several(fit: Fit, hypothesis: str) -> _Rows:
     """Take differences between points: once for an effect, and twice for a change in it."""
-    observed, spanning = observed_points(fit), _spanning_points(fit)
+    observed = observed_points(fit)
+    spanning = _spanning_points(fit)
     limits = shared_range(fit)
     first, *others = mixed_points(observed.clip(*limits), spanning.clip(*limits), 3)
-    count, positions = len(fit.treatment.each), np.arange(len(fit.variables))
+    count = len(fit.treatment.each)
+    positions = np.arange(len(fit.variables))
     treatments = positions < count
 
     def moved(*sets: Array) -> list[tuple[Array | float, Array]]:
@@ -206,7 +209,8 @@ def wald_test(fit: Fit, hypothesis: str, among: str = "", scale: str | None = No
     if hypothesis == "linear" and not any(map(_numeric, fit.treatment.each)):
         raise E2BError("The treatment's levels are not numbers, so no curve in them is linear.")
     each = np.eye(len(fit.groups))
-    between, modified = np.diff(each, axis=0), fit.groups[0].sample.modifiers is not None
+    between = np.diff(each, axis=0)
+    modified = fit.groups[0].sample.modifiers is not None
     parts = [(between if hypothesis == "equal" else each, hypothesis)]
     if hypothesis == "parallel":
         parts = [] if among == "modifiers" else [(between, "flat")]

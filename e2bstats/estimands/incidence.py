@@ -36,11 +36,13 @@ _Risks = tuple[Array, Array]  # F (times, doses), and its influence values (n, t
 
 
 def _by_product_limit(group: Group, doses: Array, times: Array) -> _Risks:
-    sample, values = group.sample, np.empty((len(times), len(doses)))
+    sample = group.sample
+    values = np.empty((len(times), len(doses)))
     influence = np.zeros((sample.n, *values.shape))
     for k, level in enumerate(doses):
         rows = np.flatnonzero(sample.a == level)
-        part, weights = sample.take(rows), group.weighting.weights[rows]
+        part = sample.take(rows)
+        weights = group.weighting.weights[rows]
         values[:, k], slopes = product_limit(part, weights, times)
         influence[rows, :, k] = weights[:, None] * slopes
         if part.entry is not None:  # a curve that reaches 0 says nothing of those who enter later
@@ -105,7 +107,8 @@ class _Robust:
 
     def _risks(self, doses: Array, y: Array) -> tuple[Array, Array, Array, Array | float]:
         """Return F (doses), ∂F/∂log w and ∂F/∂y (n, doses), and the variance of any averaging."""
-        sample, weights = self.group.sample, self.group.weighting.weights
+        sample = self.group.sample
+        weights = self.group.weighting.weights
         regression = self.fit.regression
         if sample.treatment.discrete and doses.ndim == 1:
             shares = weights[:, None] * (sample.a[:, None] == doses)
@@ -159,10 +162,12 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
     sides = (np.flatnonzero((times <= horizon_of(fit)) == early) for early in (True, False))
     batches = [s[i : i + _TIMES_AT_ONCE] for s in sides for i in range(0, len(s), _TIMES_AT_ONCE)]
     for k, group in enumerate(fit.groups):
-        sample, robust = group.sample, _Robust(fit, group)
+        sample = group.sample
+        robust = _Robust(fit, group)
         for at in batches:
             if uses_product_limit(fit, doses):
-                (values[k, at], own), added = _by_product_limit(group, doses, times[at]), None
+                values[k, at], own = _by_product_limit(group, doses, times[at])
+                added = None
             else:
                 (values[k, at], own), added = robust(doses, times[at])
             influence = balanced(fit, group, own.reshape(sample.n, -1))[1].plus(added)
@@ -199,14 +204,13 @@ def incidence_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.Da
     found = over_copies(fit, partial(_incidence, times, doses))
     table = found.table(alpha).drop(columns=["statistic", "pvalue"])
     free = np.where(np.abs(1 - found.values) < 1e-12, 0, 1 - found.values)
-    inside, critical = (free > 0) & (free < 1), np.nan_to_num(found.critical(alpha))
+    inside = (free > 0) & (free < 1)
+    critical = np.nan_to_num(found.critical(alpha))
     se = np.where(found.se < 1e-12, 0, found.se)
     hazard = -np.log(np.where(inside, free, np.nan))
     relative_se = se / (free * hazard)
-    low, high = (
-        hazard * np.exp(-critical * relative_se),
-        upper_hazard(hazard, relative_se, critical),
-    )
+    low = hazard * np.exp(-critical * relative_se)
+    high = upper_hazard(hazard, relative_se, critical)
     if uses_product_limit(fit, doses) and not fit.copies:  # its events are whole ones, as in R
         high = hazard * np.exp(critical * relative_se)
     table["estimate"] = free

@@ -20,7 +20,9 @@ def bend(regression: Regression, sample: Sample) -> tuple[float, float]:
     Sizes are root mean squares on the link scale.
     """
     sample = sample.take(some_rows(sample.n, _ROWS))
-    fit, family, a = regression.fit(sample, sample.s), regression.family, sample.a
+    fit = regression.fit(sample, sample.s)
+    family = regression.family
+    a = sample.a
     weight = sample.s * family.score_weight(fit.eta)
     root = np.sqrt(weight * family.slope(fit.eta) * (1 if fit.size is None else fit.size))
     score = weight * (sample.y - fit.expected(family))
@@ -28,7 +30,8 @@ def bend(regression: Regression, sample: Sample) -> tuple[float, float]:
     knots = np.unique(np.quantile(a, [0.1, 0.5, 0.9]))
     if len(knots) < 3:  # most rows share one dose
         knots = np.quantile(np.unique(a), [0, 0.5, 1])
-    line, spline = np.vander(a, 2), natural_spline(knots, a)[:, 1]
+    line = np.vander(a, 2)
+    spline = natural_spline(knots, a)[:, 1]
     spline -= line @ np.linalg.lstsq(line * root[:, None], spline * root)[0]
     x = sample.x[:, np.argsort(-np.abs(a @ sample.x), kind="stable")[:_MOST_COLUMNS]].clip(-3, 3)
     null = (

@@ -79,7 +79,8 @@ def model_residuals(fit: Fit) -> list[Array]:
 
 def _group_gradients(fit: Fit, a1: Array, a0: Array) -> list[Array]:
     """Return each subgroup's gradient (m, q) of its own m contrasts."""
-    count, gradient = len(fit.groups), contrast_measure(a1, a0, "difference", fit)[1]
+    count = len(fit.groups)
+    gradient = contrast_measure(a1, a0, "difference", fit)[1]
     blocks = gradient[:, : len(fit.estimate.theta)].reshape(count, len(a1), count, -1)
     return [blocks[k, :, k] for k in range(count)]
 
@@ -104,7 +105,8 @@ def benchmark_strengths(fit: Fit, name: str, a1: Array, a0: Array) -> tuple[Arra
     They follow from its partial R² with outcome and treatment as in Cinelli and Hazlett (2020),
     "Making Sense of Sensitivity", section 4.4, with k = 1.
     """
-    names, each = _members(fit, name), []
+    names = _members(fit, name)
+    each = []
     for one in fit.each:
         pairs = zip(one.groups, _group_gradients(one, a1, a0))
         each.append(np.hstack([_partial_r2(one, group.sample, names, d) for group, d in pairs]))
@@ -145,13 +147,15 @@ def _partial_r2(fit: Fit, sample: Sample, names: list[str], gradient: Array) -> 
     if plain.size is not None:
         sample = working_sample(sample, plain.size, fit.regression.family.mean(plain.eta))
     rows = some_rows(sample.n, _MOST_ROWS)
-    part, alpha = sample.take(rows), alpha[rows]
+    part = sample.take(rows)
+    alpha = alpha[rows]
     named = np.array(
         [any(mentions(c, name, part.sources) for name in names) for c in part.scaling.names]
     )
     x = part.x[:]
     numeric = np.array([not is_binary(column) for column in x.T])
-    x, own = np.hstack([x, x[:, numeric] ** 2]), np.r_[named, named[numeric]]
+    x = np.hstack([x, x[:, numeric] ** 2])
+    own = np.r_[named, named[numeric]]
     level = np.ones((part.n, 1))
     dose = part.curve if fit.regression.smoother is None else np.vander(part.a, 4)
     shares = []
@@ -164,7 +168,8 @@ def _partial_r2(fit: Fit, sample: Sample, names: list[str], gradient: Array) -> 
 
 
 def _unexplained(design: Array, response: Array, s: Array) -> Array:
-    scaled, response = design.T * s, response - response.mean(axis=0)
+    scaled = design.T * s
+    response = response - response.mean(axis=0)
     slopes = np.linalg.lstsq(scaled @ design, scaled @ response, rcond=1e-12)[0]
     return s @ (response - design @ slopes) ** 2
 
@@ -180,7 +185,8 @@ def sensitivity_table(
     """Return a row for each subgroup and pair of doses, repeated for each benchmark."""
     a1, a0 = doses
     found = estimated(fit, partial(contrast_measure, a1, a0, "difference"))
-    scale, margin = scales(fit, residuals, a1, a0), found.critical(alpha) * found.se
+    scale = scales(fit, residuals, a1, a0)
+    margin = found.critical(alpha) * found.se
     columns = {
         "estimate": found.values,
         "se": found.se,

@@ -24,7 +24,8 @@ def slope_rows(
     right and from twice the step agree.
     Where they never do, there is a jump, a kink or the edge of the domain, and NaN.
     """
-    spread, doses = observed.std(), np.atleast_2d(points.T)[position]
+    spread = observed.std()
+    doses = np.atleast_2d(points.T)[position]
     first = np.full(len(doses), 1e-3 * spread)
     if observed.min() > 0:  # stay where a logarithm is defined
         first = np.where(doses > 0, np.minimum(first, doses / 100), first)
@@ -56,7 +57,8 @@ def slope_rows(
 def jump_in(rows: Callable[[Array], Array], observed: Array) -> float | None:
     """Return a dose at which `rows` jumps, if any: halving an interval never shrinks that step."""
     edges = np.unique(np.quantile(observed, np.linspace(0, 1, 200), method="nearest"))
-    low, high = edges[:-1], edges[1:]
+    low = edges[:-1]
+    high = edges[1:]
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         values = rows(np.r_[low, middle, high]).reshape(3, len(low), -1)

@@ -87,7 +87,8 @@ def _model(fit: Fit, group: Group) -> Cox:
 
 def balanced(fit: Fit, group: Group, values: Array) -> tuple[Sample, Influence]:
     """Allow for the estimated weights in influence `values` (n, m), if the fit's errors do."""
-    sample, weighting = group.sample, group.weighting
+    sample = group.sample
+    weighting = group.weighting
     if weighting.dual is None or fit.estimate.vcov == "fixed":
         return sample, Influence(values)
     curve = Coefficients(np.empty(0), values, values, np.empty(0))
@@ -112,8 +113,10 @@ def _at_doses(
         return -np.expm1(-hazards), row_products(c, np.exp(-hazards) * hazards)
 
     risk, slopes, influence = group_average(group.sample, as_points(fit, doses), risks)
-    risk, slopes = np.minimum(risk, 1 - 1e-15), slopes.reshape(len(doses), -1, len(baseline))
-    hazard, level = -np.log1p(-risk), np.maximum(slopes[:, :1], 1e-320)
+    risk = np.minimum(risk, 1 - 1e-15)
+    slopes = slopes.reshape(len(doses), -1, len(baseline))
+    hazard = -np.log1p(-risk)
+    level = np.maximum(slopes[:, :1], 1e-320)
     unit = (1 - risk) * hazard
     sampling, values = influence.rows(group.sample)
     more = group.sample.sampling.factor * sampling.variances(values / unit.ravel())
@@ -153,7 +156,8 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
 
 def within_followup(fit: Fit, times: Array) -> Array:
     """Return the times, free of rounding, or refuse those that the data does not reach."""
-    last, times = followed_until(fit), snapped(times, np.concatenate(_times(fit)))
+    last = followed_until(fit)
+    times = snapped(times, np.concatenate(_times(fit)))
     if (bad := ~((times >= 0) & (times <= last))).any():
         raise E2BError(
             f"Times must lie within follow-up, from 0 to {written(last, 10)} in "
@@ -169,7 +173,8 @@ def never_rising(table: pd.DataFrame, times: Array, horizon: float = -1.0) -> pd
     precision, so that one with hardly any information cannot spoil its neighbours. The values at
     the `horizon` are the fit's own, and stay.
     """
-    columns, order = ["estimate", "lower", "upper"], np.argsort(times)
+    columns = ["estimate", "lower", "upper"]
+    order = np.argsort(times)
     values = table[columns].to_numpy(copy=True).reshape(-1, len(times), 3)
     for curve in values:
         known = order[np.isfinite(curve[order]).all(axis=1)]
@@ -231,7 +236,8 @@ def drift(fit: Fit) -> tuple[Array, Array]:
 
     This is Grambsch and Therneau's (1994) test, with a sandwich variance for the weights.
     """
-    scores, parts = [], []
+    scores = []
+    parts = []
     for group in fit.groups:
         model = _model(fit, group)
         rank = (np.cumsum(model.events) - model.events / 2) / model.events.sum() - 0.5

@@ -112,7 +112,8 @@ def _causes(sample: Sample, basis: Basis) -> str:
 
 def _rare(sample: Sample, worst: list[str]) -> Iterator[str]:
     """Count the rows of the levels that are to blame, surest first."""
-    suspects, mean = [], sample.s @ sample.a / sample.n
+    suspects = []
+    mean = sample.s @ sample.a / sample.n
     for variable in variables(sample):
         if not variable.indicator:
             continue

@@ -145,7 +145,8 @@ class Fit:
 
     def curve_columns(self, group: int) -> Array:
         """Return the formula's own curve columns for one subgroup."""
-        columns, codes = self.design.curve_columns, self.design.group_codes
+        columns = self.design.curve_columns
+        codes = self.design.group_codes
         return columns if codes is None else columns[codes == group]
 
     def check_rows(self, table: Table) -> None:

@@ -37,7 +37,8 @@ def run(
     method: Method, formula: str, table: Table, namespace: Namespace, options: Options, call: str
 ) -> Fit:
     """Do one analysis."""
-    errors, name = _errors(method, options), method.traits.name
+    errors = _errors(method, options)
+    name = method.traits.name
     if options.learner is not None and not uses_outcome_model(method, options):
         raise E2BError(
             f"learner serves the outcome model, which {name} has only with augment=True."
@@ -71,7 +72,8 @@ def run(
         regression = _regression(design, sample, kind, options)
         cautioned = *design.cautions, *_unweighted(method, sample, kind, options)
         design = replace(design, cautions=cautioned)
-        parts, samples = [], subgroups(design, sample)
+        parts = []
+        samples = subgroups(design, sample)
         for level, part in zip(design.groups or (None,), samples):
             with naming(design, level), _advising(method, part, samples, build, options):
                 ready = regression.kind.prepared(part, design.outcome)
@@ -80,7 +82,8 @@ def run(
         clusters = sample.sampling.span
 
         def replicates(count: int, fresh: bool) -> Replicates:
-            refits, how = [part.refit for part in parts], (options.n_jobs, options.progress)
+            refits = [part.refit for part in parts]
+            how = (options.n_jobs, options.progress)
             return resample(refits, regression, clusters, count, fresh, options.seed, *how)
 
         bootstrap = replicates(options.n_boot, False) if options.vcov == "bootstrap" else None
@@ -146,7 +149,8 @@ def _advising(
         )
         trimmed = (lambda: subgroups(*common_support(build))) if untried else None
         if design.estimand == "ATO":
-            part, samples = overlapping(part), [overlapping(one) for one in samples]
+            part = overlapping(part)
+            samples = [overlapping(one) for one in samples]
         words = advice(plain, part, samples, trimmed, options.seed)
         if options.vcov == "bootstrap" or options.ensemble:
             words += " That holds for all the rows; resamples of them may still fail."
@@ -155,7 +159,8 @@ def _advising(
 
 def _unweighted(method: Method, sample: Sample, kind: Kind, options: Options) -> Iterator[str]:
     """Point out a user's model that cannot be given the weights that it should have."""
-    sampled, sized = bool(np.ptp(sample.s)), sample.size is not None or kind.cox
+    sampled = bool(np.ptp(sample.s))
+    sized = sample.size is not None or kind.cox
     lost = "the sampling weights" if sampled else "each row's exposure or trials"
     ignoring = [model for model in method.models if sampled and not takes_weights(model)]
     if options.learner is not None and (sampled or sized) and not weight_keyword(options.learner):

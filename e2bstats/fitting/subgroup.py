@@ -65,7 +65,8 @@ def fit_group(
     curve = regression.fit(sample, weighting.weights, response)
     group = Group(sample, replace(weighting, baseline=None), response)
     refit = Refit(sample, weigher, group.weighting, augmenting)
-    influence, words = None, ""
+    influence = None
+    words = ""
     if uses_outcome_model(method, options):
         assisted = model_assisted(models, weighting.weights, response, curve, options.augment)
         group = replace(group, quality=models.scores.quality)
@@ -108,7 +109,9 @@ def _sandwich(
     models: WorkingModels, weighting: Weighting, curve: Coefficients, errors: Errors, vcov: str
 ) -> tuple[Influence, str]:
     """Return influence values that need no outcome model, and what they are in words."""
-    sample, regression, dual = models.sample, models.regression, weighting.dual
+    sample = models.sample
+    regression = models.regression
+    dual = weighting.dual
     robust = vcov == "robust"
     if errors is Errors.KNOWN_WEIGHTS:
         words = f"{'HC3' if robust else 'HC0'}, treating the weights as known"

@@ -68,7 +68,8 @@ class Cut:
             self.edges = np.sort(np.asarray(breaks, float))
         if not 1 < len(np.unique(self.edges)) == len(self.edges) <= _MOST_INTERVALS + 1:
             raise FormulaError(f"The breaks must differ, and number 2 to {_MOST_INTERVALS + 1:,}.")
-        self.right, self.closed = right, include_lowest
+        self.right = right
+        self.closed = include_lowest
         self.labels = self._named(dig_lab) if labels is None else labels
         if labels is not False and len(self.labels) != len(self.edges) - 1:
             raise FormulaError(f"Give one label for each of {len(self.edges) - 1} intervals.")
@@ -101,5 +102,6 @@ class Cut:
         ends = [end.replace("i", "I") for end in next(t for t in tries if len(set(t)) == len(t))]
         opening, closing = ([mark] * (len(ends) - 1) for mark in ("(]" if self.right else "[)"))
         if self.closed:
-            opening[0], closing[-1] = "[", "]"
+            opening[0] = "["
+            closing[-1] = "]"
         return [f"{o}{u},{v}{c}" for o, u, v, c in zip(opening, ends, ends[1:], closing)]

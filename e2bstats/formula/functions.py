@@ -59,7 +59,8 @@ class _Scale(_Learned):
     """R's scale: mean 0 and sample standard deviation 1."""
 
     def memorize_chunk(self, x: Any) -> None:
-        self.centre, self.scale = np.mean(x), np.std(x, ddof=1)
+        self.centre = np.mean(x)
+        self.scale = np.std(x, ddof=1)
 
     def transform(self, x: Any) -> Any:
         return (x - self.centre) / self.scale
@@ -73,23 +74,29 @@ class _Poly(_Learned):
         x = np.asarray(x, float)
         if degree >= len(np.unique(x)):
             raise FormulaError("The degree must be below the number of distinct values.")
-        self.centre, self.scale, self.first = x.mean(), x.std(), len(x) ** -0.5
+        self.centre = x.mean()
+        self.scale = x.std()
+        self.first = len(x) ** -0.5
         z = (x - self.centre) / self.scale
         self.steps: list[tuple[float, float]] = []
-        older, newer, norm = np.zeros(len(x)), np.full(len(x), self.first), 0.0
+        older = np.zeros(len(x))
+        newer = np.full(len(x), self.first)
+        norm = 0.0
         for _ in range(degree):
             mean = (z * newer) @ newer
             column = (z - mean) * newer - norm * older
             norm = float(np.linalg.norm(column))
             self.steps.append((mean, norm))
-            older, newer = newer, column / norm
+            older = newer
+            newer = column / norm
 
     def transform(self, x: Any, degree: int = 1, raw: bool = False) -> Array:
         x = np.asarray(x, float)
         if raw:
             return x[:, None] ** np.arange(1, degree + 1)
         z = (x - self.centre) / self.scale
-        columns, last = [np.zeros(len(x)), np.full(len(x), self.first)], 0.0
+        columns = [np.zeros(len(x)), np.full(len(x), self.first)]
+        last = 0.0
         for mean, norm in self.steps:
             columns.append(((z - mean) * columns[-1] - last * columns[-2]) / norm)
             last = norm
@@ -103,7 +110,8 @@ class _NaturalSpline(_Learned):
         _check_width("df", df, 1)
         x = np.asarray(x, float)
         inner = _inner_knots(x, df - 1) if knots is None else np.unique(knots)
-        splines, self.knots = _b_splines(x.min(), inner, x.max(), 3), np.r_[x.min(), inner, x.max()]
+        splines = _b_splines(x.min(), inner, x.max(), 3)
+        self.knots = np.r_[x.min(), inner, x.max()]
         curvature = splines(self.knots[[0, -1]], 2)[:, 1:]
         straight = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
         self.at_knots = splines(self.knots)[:, 1:] @ straight
@@ -133,7 +141,8 @@ class _BSpline(_Learned):
         inner = _inner_knots(x, df - least) if knots is None else np.sort(np.ravel(knots))
         low = x.min() if lower_bound is None else lower_bound
         high = x.max() if upper_bound is None else upper_bound
-        self.splines, self.first = _b_splines(low, inner, high, degree), int(not include_intercept)
+        self.splines = _b_splines(low, inner, high, degree)
+        self.first = int(not include_intercept)
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> Array:
         return self.splines(np.asarray(x, float))[:, self.first :]

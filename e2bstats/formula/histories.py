@@ -48,7 +48,10 @@ class _Writer(ast.NodeTransformer):
     """
 
     def __init__(self, dose: str, each: list[str], period: int, named: bool = False) -> None:
-        self._dose, self._each, self._period, self._named = dose, each, period, named
+        self._dose = dose
+        self._each = each
+        self._period = period
+        self._named = named
         self.bare = self.by_period = False
 
     def __call__(self, code: str) -> str:
@@ -80,11 +83,13 @@ class _Writer(ast.NodeTransformer):
 
 def written_out(part: Part, dose: str, periods: Sequence[Level]) -> Part:
     """Return the curve's terms in the `period_names`. A term with history() stands for one each."""
-    old, names = part.translator, period_names(dose, periods)
+    old = part.translator
+    names = period_names(dose, periods)
     if periods[1:] and (taken := set(names) & set(old.columns)):
         raise FormulaError(f"The column {min(taken)!r} has the name of a period's dose. Rename it.")
     translator = _Labelled(old.formula, list(dict.fromkeys([*old.columns, *names])))
-    how, terms = (old.alias(dose), [translator.alias(name) for name in names]), []
+    how = (old.alias(dose), [translator.alias(name) for name in names])
+    terms = []
     for term in part.terms:
         for period in range(len(names)):
             writer = _Writer(*how, period)

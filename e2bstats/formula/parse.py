@@ -103,13 +103,15 @@ def _parse_response(
 
 def _arguments(form: str, tokens: list[Token], formula: str) -> list[list[Token]]:
     """Return the arguments of cbind or Surv, which may be named."""
-    names, given = _ARGUMENTS[form], _pieces(tokens[2:-1], ",", 1)
+    names = _ARGUMENTS[form]
+    given = _pieces(tokens[2:-1], ",", 1)
     usual = [["type", "=", kind] for kind in ("right", "counting", "mstate")]
     given = [p for p in given if [t.text.strip("'\"") for t in p] not in usual]
     named = {p[0].text: p[2:] for p in given if len(p) > 2 and p[1].text == "="}
     plain = [p for p in given if not (len(p) > 2 and p[1].text == "=")]
     if form == "cbind":  # R ignores the names
-        named, plain = {}, [p[2:] if p not in plain else p for p in given]
+        named = {}
+        plain = [p[2:] if p not in plain else p for p in given]
     listed = ["time", "time2", "event"] if form == "Surv" and len(given) == 3 else list(names)
     if len(given) == len(listed) and set(named) <= set(listed):
         return [named.get(name) or plain.pop(0) for name in listed]

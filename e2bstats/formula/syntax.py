@@ -56,7 +56,8 @@ def tokenize(formula: str) -> list[Token]:
     tokens: list[Token] = []
     opened: list[Token] = []
     for match in _TOKEN.finditer(formula):
-        kind, text = str(match.lastgroup), match.group()
+        kind = str(match.lastgroup)
+        text = match.group()
         if kind == "space":
             continue
         token = Token(kind, text, match.start(), len(opened) - (text in _CLOSERS.values()))
@@ -135,7 +136,8 @@ class Translator:
         for i, token in enumerate(tokens):
             before = tokens[i - 1] if i else Token("symbol", "", 0, 0)
             after = tokens[i + 1].text if i + 1 < len(tokens) else ""
-            python, text = any(calls), token.text
+            python = any(calls)
+            text = token.text
             if text in _CLOSERS:
                 calls.append(text != "(" or before.kind == "name")
             elif text in _CLOSERS.values():

@@ -101,7 +101,9 @@ def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
     """
     # A slope fitted to one fold's outliers extrapolates to another's, and dominates the loss.
     features = features.of_blocks(set(BLOCKS) - {"outliers"})
-    values, y, noise = features(rows.sample), rows.y, Noise.of(rows.sample, rows.correlation)
+    values = features(rows.sample)
+    y = rows.y
+    noise = Noise.of(rows.sample, rows.correlation)
     whole = None
     if on_link and not rows.scale.linear:
         whole, y, noise = _on_link(rows.scale, features, values, y, noise)
@@ -139,7 +141,8 @@ def _on_link(
 
     def regress(eta: Array, score: Array, information: Array) -> Array:
         working = eta + np.divide(score, information, out=np.zeros(len(y)), where=information > 0)
-        own, last = replace(noise, precision=information), steps.pop()[0] if steps else None
+        own = replace(noise, precision=information)
+        last = steps.pop()[0] if steps else None
         moments = Moments.of(values, working, own)
         fit = empirical_ridge(moments, features.block, features.group, 2, last)
         steps.append((fit, working, own))
@@ -183,9 +186,12 @@ class Plan:
     @classmethod
     def of(cls, sample: Sample, correlation: float | None, seed: int) -> "Plan":
         """Deal whole clusters, or rows, at random. Small tables need more deals, and allow them."""
-        units, chosen = sample.sampling.numbered(), some_rows(sample.n, MOST_ROWS)
-        rng, learned = np.random.default_rng(seed), np.unique(units[chosen])
-        count, models = min(_FOLDS, len(learned)), []
+        units = sample.sampling.numbered()
+        chosen = some_rows(sample.n, MOST_ROWS)
+        rng = np.random.default_rng(seed)
+        learned = np.unique(units[chosen])
+        count = min(_FOLDS, len(learned))
+        models = []
         for deal in range(np.clip(MOST_ROWS // sample.n, 1, _MOST_DEALS)):
             fold = np.arange(units.max() + 1) % count
             fold[learned] = rng.permutation(len(learned)) % count

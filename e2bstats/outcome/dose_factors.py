@@ -30,7 +30,8 @@ class _Single:
 
     @classmethod
     def of(cls, treatment: Treatment, a: Array, some: Array) -> "_Single":
-        units, first = (a.mean(), a.std()), np.zeros(1, int)
+        units = (a.mean(), a.std())
+        first = np.zeros(1, int)
         if treatment.levels:
             return cls(len(treatment.levels), None, None, units)
         normalized = RankNormal.fit(a)
@@ -103,7 +104,8 @@ class DoseFactors:
 
     def __call__(self, a: Array) -> Array:
         """Return the factors (m, U)."""
-        out, start = np.ones((len(self.form), len(a))), 1
+        out = np.ones((len(self.form), len(a)))
+        start = 1
         for one, column in zip(self.singles, np.atleast_2d(a.T)):
             own = one(column).T
             out[start : (start := start + len(own))] = own

@@ -94,7 +94,8 @@ class ConfounderFactors:
 
     def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
         x = self.recoding(sample.x[rows])
-        excess, z = self.winsorized(x), x.T
+        excess = self.winsorized(x)
+        z = x.T
         blocks = [z, self.shapes(x).T, z[self.pairs[0]] * z[self.pairs[1]], excess.T]
         if not self.chosen:
             return blocks
@@ -107,7 +108,8 @@ class ConfounderFactors:
 
     def labels(self, dose: str) -> list[str]:
         """Say in the user's names what each is about."""
-        names, source = self.recoding.names, self.recoding.source.__getitem__
+        names = self.recoding.names
+        source = self.recoding.source.__getitem__
         lines = [f"{name} (beyond its correlation with {dose})" for name in names]
         shapes = [f"nonlinear terms in {names[j]}" for j in self.shapes.parent]
         products, chosen = (
@@ -156,7 +158,8 @@ class Features:
 
     def __call__(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the features themselves."""
-        values, crossed = self.of_confounders(sample, rows).T[self.v], np.flatnonzero(self.u)
+        values = self.of_confounders(sample, rows).T[self.v]
+        crossed = np.flatnonzero(self.u)
         values[crossed] *= self.doses(sample.a[rows]).T[self.u[crossed]]
         return values.T
 
@@ -187,7 +190,9 @@ class Features:
         count = scores.shape[1]
         if not count:
             return self, np.zeros(0, int)
-        first, prognostic, form = self.shape[0], range(count - propensity), self.doses.form
+        first = self.shape[0]
+        prognostic = range(count - propensity)
+        form = self.doses.form
         nonlinear = np.arange(len(prognostic) if sample.treatment.discrete else 1)
         shapes = Shapes.fit(scores, nonlinear, nonlinear, _CUBE_LIMIT)
         entries: list[Entry] = [("scores", 0, first + r, r) for r in range(count)]
@@ -230,7 +235,8 @@ class Features:
 def build_features(sample: Sample, recoding: Recoding) -> Features:
     """Lay out the features from the doses and confounders; the outcome plays no part."""
     part = sample.take(some_rows(sample.n, PILOT_ROWS))
-    x, written = recoding(part.x[:]), recoding.n_written
+    x = recoding(part.x[:])
+    written = recoding.n_written
     width = x.shape[1]
     squared = np.flatnonzero(~recoding.binary[:written])
     winsorized = Winsorized.fit(x, squared, np.sort(recoding.values * recoding.sign, axis=0))
@@ -249,7 +255,8 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     each = np.arange(len(chosen))
     chosen_shapes = Shapes.fit(_values_of(chosen, x), each, each, _CUBE_LIMIT)
 
-    shapes, products = 1 + width, 1 + width + len(x_shapes.parent)
+    shapes = 1 + width
+    products = 1 + width + len(x_shapes.parent)
     outliers = products + pairs.shape[1]
     entries: list[Entry] = [("linear", 0, 1 + j, j) for j in range(width)]
     entries += [
@@ -285,7 +292,8 @@ def completed_features(
     entries: list[Entry],
 ) -> Features:
     """Add to the `entries` those for the dose's shapes, and for the modifiers."""
-    kinds, modifiers = doses.form + len(Form) * doses.owner, sample.modifier_columns.shape[1] - 1
+    kinds = doses.form + len(Form) * doses.owner
+    modifiers = sample.modifier_columns.shape[1] - 1
     for u in np.flatnonzero(doses.form > Form.LINE).tolist():
         entries += [(_SHAPES[doses.form[u]], u, 0, kinds[u])]
     for u in np.flatnonzero(doses.form <= Form.CUBE).tolist():

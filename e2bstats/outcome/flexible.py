@@ -71,7 +71,8 @@ class FlexibleFit:
 
     def left_out(self, sample: Sample) -> Array:
         """Return the tempered residuals (n) as if each row, or its cluster, had been left out."""
-        residuals, width = sample.y - self.fitted, len(self.ridge.coef)
+        residuals = sample.y - self.fitted
+        width = len(self.ridge.coef)
         if self.correlation is None and sample.n > _ROWS_PER_FEATURE * width:
             return leave_row_out(residuals, np.array([width / sample.n]), 1)
         return self.ridge.left_out(
@@ -111,7 +112,8 @@ def fit_flexible(
     is standardized, or taken in `units_of` a centre and a scale.
     """
     centre, scale = units_of or (float(sample.y.mean()), float(sample.y.std()) or 1.0)
-    y, covariance = (sample.y - centre) / scale, Noise.of(sample, correlation, noise)
+    y = (sample.y - centre) / scale
+    covariance = Noise.of(sample, correlation, noise)
     products = covariance.cross_products(partial(features, sample), y, len(features.u))
     ridge = prior(Moments.from_products(sample.n, *products))
     table = scale * features.table(ridge)

@@ -34,7 +34,8 @@ class _Period:
 
     @classmethod
     def of(cls, panel: Panel, past: Past) -> "_Period":
-        own, dose = panel.live[panel.period_of[panel.live] == past.period], panel.a[:, past.period]
+        own = panel.live[panel.period_of[panel.live] == past.period]
+        dose = panel.a[:, past.period]
         strength = np.abs((dose - dose.mean()) @ panel.measured[:, past.recent]).round(6)
         partners = np.sort(past.recent[np.argsort(-strength, kind="stable")[:_MOST_PARTNERS]])
         bends = Bends.of(panel.measured[:, own], dose)
@@ -76,7 +77,8 @@ class Innovations:
 
     def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
         assert isinstance(sample, Panel)
-        part, blocks = sample.take(rows), []
+        part = sample.take(rows)
+        blocks = []
         for one in self.periods:
             new = one.innovations(part)
             blocks += [new.T, row_products(new[:, : len(one.own)], one.multipliers(part)).T]
@@ -96,7 +98,8 @@ class Innovations:
         passes on. So a row of weight 1 has the influence zᵢᵀ Γ⁻¹ (Σ z βᵀA) Vᵢ, over n.
         """
         assert isinstance(sample, Panel)
-        parts, q = sample.parts_of_target, operator.shape[1]
+        parts = sample.parts_of_target
+        q = operator.shape[1]
         found = [np.zeros((part.n, q)) for part in parts]
         edges = np.cumsum([one.width for one in self.periods])
         for one, own in zip(self.periods, np.split(table[1:], edges)):
@@ -120,14 +123,17 @@ def history_features(panel: Panel, recoding: Recoding) -> Features:
     period_of = {u: doses.owner[u] for u in doses.lines}
     groups: dict[object, int] = {}
     entries: list[Entry] = [("dose", u, 0, 0) for u in doses.lines]
-    v, source = count(1), panel.source_of.copy()
+    v = count(1)
+    source = panel.source_of.copy()
     source[source < 0] = -1 - np.flatnonzero(source < 0)  # each baseline column is its own
 
     def add(block: str, u: int, factor: int, *key: object) -> None:
         entries.append((block, u, factor, groups.setdefault(key, len(groups))))
 
     for one in factors.periods:
-        own, t, shapes = source[one.own], one.past.period, one.bends.shapes
+        own = source[one.own]
+        t = one.past.period
+        shapes = one.bends.shapes
         about = [
             *(("linear", j) for j in own),
             *((BLOCKS[1 + kind], own[j]) for kind, j in zip(shapes.kind, shapes.parent)),

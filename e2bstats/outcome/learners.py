@@ -79,7 +79,8 @@ def boosted_trees(
     treatment = rows.sample.treatment
     inputs = np.hstack([doses(rows.sample.a), confounders(rows.sample)])
     settings = _TREE_SETTINGS | {"objective": rows.scale.objective}
-    offsets, (kept, y, weights) = rows.scale.bounded(start.etas), _merged(rows, inputs)
+    offsets = rows.scale.bounded(start.etas)
+    kept, y, weights = _merged(rows, inputs)
     y = rows.scale.possible(y)  # LightGBM takes no others; the trees are judged on the real ones
     binned = lightgbm.Dataset(inputs[kept], y, weight=weights, params=settings).construct()
 
@@ -105,7 +106,8 @@ def boosted_trees(
     trees = [partial(_added, booster, 0, count) for booster in boosters]
 
     def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
-        x, columns = confounders(sample), doses(grid)
+        x = confounders(sample)
+        columns = doses(grid)
         added = averaged(lambda k, some: _on_grid(trees[k], columns, x[some]), models, len(grid))
         return rows.scale.bounded(start.predict(sample, models, grid, pooled)) + added
 
@@ -117,13 +119,15 @@ def _merged(rows: Folded, inputs: Array) -> tuple[Rows, Array, Array]:
 
     Return the first row of each set, its mean outcome, and its weight over its design effect.
     """
-    cluster, s = rows.sample.sampling.codes, rows.sample.s
+    cluster = rows.sample.sampling.codes
+    s = rows.sample.s
     if cluster is None or not rows.correlation:
         return ALL, rows.y, s
     keys = np.column_stack([cluster, inputs])
     _, first, codes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     counts, weights, totals = (np.bincount(codes.ravel(), w) for w in (None, s, s * rows.y))
-    order, effect = np.argsort(first), 1 + rows.correlation * (counts - 1)
+    order = np.argsort(first)
+    effect = 1 + rows.correlation * (counts - 1)
     return first[order], (totals / weights)[order], (weights / effect)[order]
 
 
@@ -137,7 +141,8 @@ def _added(booster: Any, first: int, count: int, inputs: Array) -> Array:
 def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> tuple[int, Array]:
     """Grow all folds in step from the out-of-fold `eta`, and return their count and best η."""
     tests = [np.ascontiguousarray(inputs[out]) for out in rows.held_out]
-    losses, best = [rows.loss(eta)], eta.copy()
+    losses = [rows.loss(eta)]
+    best = eta.copy()
     for done in range(0, _MOST_TREES, _CHECK_EVERY):
         for booster, out, test in zip(boosters, rows.held_out, tests):
             for _ in range(_CHECK_EVERY):
@@ -183,7 +188,9 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
     """Fit copies of the user's learner, to the outcome in its own units."""
     from sklearn.base import is_classifier
 
-    scale, sample, tagged = rows.scale, rows.sample, hasattr(learner, "__sklearn_tags__")
+    scale = rows.scale
+    sample = rows.sample
+    tagged = hasattr(learner, "__sklearn_tags__")
     classifier = is_classifier(learner) if tagged else hasattr(learner, "predict_proba")
     unsuited = E2BError(
         "A classifier as learner needs an outcome with two values, and a predict_proba method. Use "
@@ -215,7 +222,8 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
         return scale.link(mean)
 
     def predict(some: Sample, own: Array, grid: Array, pooled: float) -> Array:
-        x, columns = some.x[:, :written], some.treatment.columns(grid)
+        x = some.x[:, :written]
+        columns = some.treatment.columns(grid)
         return averaged(
             lambda k, at: _on_grid(partial(eta, models[k]), columns, x[at]), own, len(grid)
         )

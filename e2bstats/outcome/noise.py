@@ -51,7 +51,8 @@ class Noise:
         W is [1, y, F] `scaled`, where `columns` gives rows of F (n, `width`).
         """
         clustered = self.cluster is not None and self.correlation > 0
-        order, starts = np.empty(0, int), np.empty(0, int)
+        order = np.empty(0, int)
+        starts = np.empty(0, int)
         if self.cluster is not None and clustered:
             order = np.argsort(self.cluster)
             starts = np.r_[0, np.bincount(self.cluster).cumsum()]
@@ -67,7 +68,8 @@ class Noise:
             return np.array([factor.T @ factor for factor in factors])
 
         products = sum_blocks(len(y), width, part)
-        within, between = products[0], products[-1]
+        within = products[0]
+        between = products[-1]
         return within, within + self.correlation * (between - within)
 
     def design_effect(self, operator: Array) -> float:

@@ -38,7 +38,8 @@ def noise_correlation(sample: Sample, features: Features) -> float | None:
     """
     if sample.sampling.codes is None:
         return None
-    part, correlation = sample.take(some_rows(sample.n, PILOT_ROWS)), 0.0
+    part = sample.take(some_rows(sample.n, PILOT_ROWS))
+    correlation = 0.0
     y = (part.y - part.y.mean()) / (part.y.std() or 1.0)
     for some in (features.of_blocks(LINES), features):
         noise = Noise.of(part, correlation)
@@ -64,7 +65,8 @@ def relative_variances(sample: Sample, features: Features, correlation: float | 
 
     Where the noise is uneven, one variance for all rows costs a fifth more error.
     """
-    rows, variances = some_rows(sample.n, PILOT_ROWS), np.full(sample.n, np.nan)
+    rows = some_rows(sample.n, PILOT_ROWS)
+    variances = np.full(sample.n, np.nan)
     part = sample.take(rows)
     y = (part.y - sample.y.mean()) / (sample.y.std() or 1.0)
     noise = Noise(np.ones(part.n), part.sampling.codes, correlation or 0.0)
@@ -95,7 +97,8 @@ class VarianceModel:
         """
         y = _without_outliers(features, values, y, noise)
         first, residuals = fit_and_leave_out(values, y, noise, features.block, features.group)
-        fitted, size = y - residuals, np.abs(residuals)
+        fitted = y - residuals
+        size = np.abs(residuals)
         size /= max(size.mean(), 1e-12)
         columns = np.flatnonzero(np.isin(features.block, _VARIANCE_BLOCKS))
         predictors = _variance_predictors(fitted, values[:, columns])
@@ -116,7 +119,8 @@ class VarianceModel:
 def _without_outliers(features: Features, values: Array, y: Array, noise: Noise) -> Array:
     """Winsorize y (n) around a line. An outlier would otherwise set its own row's variance."""
     lines = np.isin(features.block, [BLOCKS.index(name) for name in (*LINES, "outliers")])
-    values, kinds = values[:, lines], (features.block[lines], features.group[lines])
+    values = values[:, lines]
+    kinds = (features.block[lines], features.group[lines])
     for _ in range(3):  # the first line is itself drawn to the outlier
         misses = y - empirical_ridge(Moments.of(values, y, noise), *kinds).predict(values)
         if not (excess := misses - misses.clip(*fences(misses))).any():

@@ -78,7 +78,8 @@ def predictive_products(
     scores, with Bonferroni's correction.
     """
     rows = some_rows(sample.n, _MOST_ROWS)
-    sample, x = sample.take(rows), np.asfortranarray(x[rows])
+    sample = sample.take(rows)
+    x = np.asfortranarray(x[rows])
     candidates = _candidates(x, ranked.tolist())
     additive = x.shape[1] + len(shapes.parent)
     draws = sample.sampling.clusters or sample.n
@@ -116,7 +117,8 @@ def _candidates(x: Array, ranked: list[int]) -> list[Product]:
 
 def _test_basis(values: Array) -> Array:
     """Return centred columns (n, 5): a product's `values`, and odd and even bends at two widths."""
-    wide, narrow = np.tanh(values), np.tanh(3 * values)
+    wide = np.tanh(values)
+    narrow = np.tanh(3 * values)
     basis = np.array([values, wide, narrow, wide**2, narrow**2]).T
     return np.asarray(basis - basis.mean(axis=0))
 
@@ -158,7 +160,8 @@ class _Unexplained:
 
     def _hotelling(self, basis: Array) -> float:
         """Return the largest T², over the residuals' columns, for no effect of a `basis` (n, k)."""
-        sampling, found = self.sample.sampling, []
+        sampling = self.sample.sampling
+        found = []
         for residual in self.residuals.T * self.sample.s:
             total = residual @ basis
             scores = sampling.summed(basis * (residual * self.inflation)[:, None])
@@ -168,7 +171,8 @@ class _Unexplained:
 
     def _cut(self, product: Product, x: Array) -> tuple[float, Product]:
         """Place the threshold. Also return the mean square that the product's terms explain."""
-        s, values = self.sample.s, product(x)
+        s = self.sample.s
+        values = product(x)
         distinct, position = np.unique(values.round(9), return_inverse=True)
         if len(distinct) < 2:
             return 0.0, product
@@ -178,7 +182,8 @@ class _Unexplained:
         at = int(gains.round(12).argmax())
         basis = np.column_stack([_test_basis(values), position > at])
         weighted = basis.T * s
-        overlap, cross = weighted @ self.spanned, weighted @ self.residuals
+        overlap = weighted @ self.spanned
+        cross = weighted @ self.residuals
         explained = np.sum(cross * solve_gram(weighted @ basis - overlap @ overlap.T, cross))
         threshold = distinct[at : at + 2].mean()
         return round(explained / len(x), 9), replace(product, threshold=threshold)
@@ -206,5 +211,6 @@ class _Unexplained:
                 explained, turned = max(tried, key=lambda pair: pair[0])
                 if explained <= best:
                     break
-                best, product = explained, turned
+                best = explained
+                product = turned
         return best, product

@@ -88,10 +88,13 @@ def learn_scores(
     scale = Scale.of(family, sample.y) if ratio is None else Scale.identity(sample.y)
     rows = plan.folded(sample, scale)
     ridge, rival, model, name = _models(rows, features, learner, seed, ratio)
-    mean, ridge_mean = scale.mean(rows.own(model.etas)), rows.own(ridge.etas)
+    mean = scale.mean(rows.own(model.etas))
+    ridge_mean = rows.own(ridge.etas)
     predicts, trust, release = trust_in(rows, rows.own(rival.etas), rows.own(model.etas))
     if sample.treatment.periods:  # a score is no innovation, so its true curve is unknown
-        trust, release, name = 0.0, 0.0, ""
+        trust = 0.0
+        release = 0.0
+        name = ""
     r2 = rows.r2(ridge_mean + trust * (mean - ridge_mean))
     quality = Quality(rows.r2(ridge_mean), r2, name, trust > 0, plan.correlation)
     weights = rows.sample.s * rows.precision(mean)
@@ -113,7 +116,9 @@ def learn_scores(
     )
 
     values = np.empty((sum(part.n for part, _ in sample.target_parts), 0))
-    trusts, worth, persists = np.empty(0), 0.0, 1.0
+    trusts = np.empty(0)
+    worth = 0.0
+    persists = 1.0
     linked = not scale.linear or ratio is not None
     if trust:
         if not linked:
@@ -126,7 +131,8 @@ def learn_scores(
         trusts = np.where(np.arange(values.shape[1]), release, 1.0)
         propensity, worth = propensity_score(sample, rows, features)
         if worth:
-            values, trusts = np.column_stack([values, propensity]), np.r_[trusts, worth]
+            values = np.column_stack([values, propensity])
+            trusts = np.r_[trusts, worth]
     own, others = np.split(values, [sample.n])
     # The ridge's error is its own and what the model gains on it. The final regression holds both.
     least = min(error, errors[0][1] + max(errors[0].sum() - errors[1].sum(), 0))
@@ -149,7 +155,8 @@ def _models(
         how = learner, seed, rival if scale.linear else None
         name, learned = learn(rows, features.recoding, start, *how)
     else:
-        name, learned = ratio.name, ratio.crossfit(scale)
+        name = ratio.name
+        learned = ratio.crossfit(scale)
     # Without stacking on the ridge, the error on IHDP doubles.
     model, share = stack(rows, ridge if scale.linear else start, learned)
     if not scale.linear:

@@ -113,11 +113,14 @@ def learn_ratio(
         return _Part(scale, model, curves, plan.own_means(sample, model, scale, curves)), name
 
     if kind.ceiling is not None:
-        rate, weight = sample.y / np.where(size > 0, size, 1), size
+        rate = sample.y / np.where(size > 0, size, 1)
+        weight = size
         scale = Scale("cross_entropy", 0.0, kind.ceiling, -12, 12)
     else:
-        overall, added = sample.y.sum() / size.sum(), _PRIOR_EXPOSURE * np.median(size[size > 0])
-        rate, weight = (sample.y + added * overall) / (size + added), size + added
+        overall = sample.y.sum() / size.sum()
+        added = _PRIOR_EXPOSURE * np.median(size[size > 0])
+        rate = (sample.y + added * overall) / (size + added)
+        weight = size + added
         scale = Scale("poisson", 0.0, overall, -12, np.log(rate.max() / overall))
     rates, name = part(rate.clip(0, kind.ceiling), sample.s * weight, scale, learner)
     exposure = None

@@ -33,9 +33,11 @@ class Recoding:
     @classmethod
     def of(cls, sample: Sample) -> "Recoding":
         """Order the columns by their skewness, which for a level says how common it is."""
-        scaling, k = sample.scaling, sample.x.shape[1]
+        scaling = sample.scaling
+        k = sample.x.shape[1]
         implied = np.zeros((k, 0)) if scaling.implied is None else scaling.implied.coefficients
-        source, names = np.arange(k), scaling.level_names()
+        source = np.arange(k)
+        names = scaling.level_names()
         if scaling.implied is not None:
             source = scaling.arranged(source, k + np.arange(implied.shape[1]))
         lacking = list(_omitted_dummies(sample))
@@ -48,7 +50,8 @@ class Recoding:
             return sample.x[:, j] if j < k else exact_indicator(sample.x @ implied[:, j - k])
 
         dose = sample.treatment.label_free(sample.a)
-        traits, length = [], np.zeros(sample.n)
+        traits = []
+        length = np.zeros(sample.n)
         for z in map(column, source):
             traits.append(
                 (is_binary(z), z.min(), z.max(), z**2 @ z / sample.n, dose @ z / sample.n)
@@ -61,7 +64,8 @@ class Recoding:
         for key in keys:
             sign = np.where(key != 0, np.sign(key), sign)
         order = np.lexsort((*(sign * keys), ~written))
-        values, ordered = np.array([low, high])[:, order], tuple(names[j] for j in order)
+        values = np.array([low, high])[:, order]
+        ordered = tuple(names[j] for j in order)
         parts = source[order], sign[order], binary[order] > 0, values, ordered
         return cls(implied, *parts, int(written.sum()))
 

@@ -43,7 +43,8 @@ class Moments:
     @classmethod
     def from_products(cls, n: int, total: Array, correlated: Array) -> "Moments":
         """Centre the `Noise.cross_products` of [1, y, features] over `n` rows."""
-        weight, mean = total[0, 0], total[0, 1:] / total[0, 0]
+        weight = total[0, 0]
+        mean = total[0, 1:] / total[0, 0]
         centred = total[1:, 1:] - weight * np.outer(mean, mean)
         excess = correlated - total
         added = (excess.diagonal()[1:] - 2 * mean * excess[0, 1:] + mean**2 * excess[0, 0])[1:]
@@ -54,7 +55,8 @@ class Moments:
         # that, which would favour comparisons within clusters.
         design_effects = 1 + np.maximum(ratios, 0)
         df = n - correlated[0, 0] / weight
-        gram, cross = centred[1:, 1:], centred[0, 1:]
+        gram = centred[1:, 1:]
+        cross = centred[0, 1:]
         return cls(df, weight, mean[1:], mean[0], gram, cross, centred[0, 0], design_effects)
 
     def leading(self, count: int) -> "Moments":
@@ -170,7 +172,8 @@ def empirical_ridge(
         fit = fit_ridge(moments, start.variances, start.noise)
     for _ in range(rounds):
         tick()
-        coef, df = fit.coef, fit.df
+        coef = fit.coef
+        df = fit.df
         unexplained = moments.squares - 2 * coef @ moments.cross + coef @ moments.gram @ coef
         noise = max(unexplained / max(moments.df - df @ moments.design_effects, 1), 1e-8 * total)
         pooled = np.bincount(block, coef**2)[block] + 1e-12 * noise / moments.weight  # never 0
@@ -208,7 +211,8 @@ def hedged_ridge(
         return variances
 
     whole = empirical_ridge(moments, block, group, adjust=anchored)
-    variances, df = whole.variances.copy(), whole.df[own.stop :]
+    variances = whole.variances.copy()
+    df = whole.df[own.stop :]
     variances[own.stop :] *= trusted(most, df)
     fit = fit_ridge(moments, variances, whole.noise)
     steady = release * fit.coef

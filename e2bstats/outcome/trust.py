@@ -10,7 +10,8 @@ from e2bstats.outcome.crossfit import Folded
 
 # The gains at which trust begins and is full. Pure noise gains 0 to 1, and a gain of 2 amounts to a
 # t of about 4 for the learner's predictions in a regression.
-NO_GAIN, CLEAR_GAIN = 0.5, 2.0
+NO_GAIN = 0.5
+CLEAR_GAIN = 2.0
 _BEYOND_A_FEW = 2.0, 4.0  # the same where a few rows must not decide: four can gain at most 2
 _LARGE_SHARE = 0.4  # of the rival's error, once removed, lets the scores take over in full
 
@@ -45,10 +46,14 @@ def trust_in(rows: Folded, rival: Array, eta: Array) -> tuple[float, float, floa
     Return the trust that it predicts at all, the trust that it adds to the rival, and how far it
     may take the rival's place. Short of a large, sure gain, chance would choose between the two.
     """
-    scale, y, s = rows.scale, rows.y, rows.sample.s
-    constant, mean = scale.link(np.full(len(y), np.average(y, weights=s))), scale.mean(eta)
+    scale = rows.scale
+    y = rows.y
+    s = rows.sample.s
+    constant = scale.link(np.full(len(y), np.average(y, weights=s)))
+    mean = scale.mean(eta)
     predicts = ramp(evidence(rows, scale.loss(y, constant) - scale.loss(y, eta)), *_BEYOND_A_FEW)
-    gain, weights = gain_over(rows, rival, mean), s * rows.precision(mean)
+    gain = gain_over(rows, rival, mean)
+    weights = s * rows.precision(mean)
     left = weights @ (y - mean) ** 2 / (weights @ (y - rival) ** 2 or np.inf)
     release = ramp(gain, *_BEYOND_A_FEW) * ramp(1 - left, 0, _LARGE_SHARE)
     return predicts, predicts * ramp(gain), predicts * release

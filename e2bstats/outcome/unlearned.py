@@ -15,7 +15,8 @@ def split_error(rows: Folded, weights: Array, means: Array) -> Array:
     σ²/(1 - h) on others. `means` (models, n) are the predictions, and rows count by `weights` (n).
     """
     misses = (rows.y - means) ** 2  # (models, n)
-    outside, folds = rows.own(misses), len(misses) / len(rows.models)
+    outside = rows.own(misses)
+    folds = len(misses) / len(rows.models)
     inside = np.maximum(folds * misses.mean(axis=0) - outside, 0) / (folds - 1)
     share = min(np.sqrt(weights @ inside / max(weights @ outside, 1e-300)), 1)
     return outside.mean() * rows.scale.unit**2 * np.array([share, 1 - share])
@@ -30,12 +31,15 @@ def persistence(sample: Sample, coarse: Array, level: Array) -> float:
     """
     coarse, level = (linear_residuals(sample.x, part) for part in (coarse, level))
     coarse = coarse * (level @ coarse / (coarse @ coarse or np.inf))
-    fine, a = level - coarse, sample.treated
+    fine = level - coarse
+    a = sample.treated
     a = (a - a.mean(axis=0)) @ (coarse @ a)  # one direction among the treatment's columns
-    slope, spread = a @ coarse / (coarse @ coarse or np.inf), fine @ fine
+    slope = a @ coarse / (coarse @ coarse or np.inf)
+    spread = fine @ fine
     if not slope * spread > 0:
         return 1.0
-    ratio, variance = a @ fine / (spread * slope), a.var() / (spread * slope**2)
+    ratio = a @ fine / (spread * slope)
+    variance = a.var() / (spread * slope**2)
     r = np.clip(1 + (ratio - 1) / (1 + 4 * variance), 0, 1)
     return float(r**2 * (level @ level) / (coarse @ coarse + r * spread))
 

@@ -92,7 +92,8 @@ class WorkingModels:
     @cached_property
     def plan(self) -> Plan:
         """The folds of `ordered`, and the one estimate of the noise's correlation in clusters."""
-        sample, size = self.ordered, self._size
+        sample = self.ordered
+        size = self._size
         if size is not None:
             sample = working_sample(sample, size, np.full(sample.n, sample.y.sum() / size.sum()))
         return Plan.of(sample, noise_correlation(sample, self.features), self.seed)
@@ -120,7 +121,8 @@ class WorkingModels:
     @cached_property
     def flexible(self) -> FlexibleFit:
         """The outcome model, a regression on features and scores, for the rows of `sample`."""
-        scores, correlation = self.scores, self.plan.correlation
+        scores = self.scores
+        correlation = self.plan.correlation
         features, parents = self.features.with_scores(
             self.ordered, scores.values, scores.outside, scores.has_propensity
         )
@@ -142,7 +144,8 @@ class WorkingModels:
         if self.scores.has_propensity:
             # At worst, all of the outcome model's error is along the propensity score.
             last = len(self.features.u) + len(self.scores.trust) - 1
-            worst, df = self.scores.error / fit.y_scale**2, fit.ridge.df[last]
+            worst = self.scores.error / fit.y_scale**2
+            df = fit.ridge.df[last]
             odds = worst / variances[last] * df / (1 - df)
             share = float(trusted(self.scores.trust[-1], odds / (1 + odds)))
             variances[last] = max(variances[last], share * worst)

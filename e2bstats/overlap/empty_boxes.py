@@ -18,7 +18,8 @@ def empty_boxes(bins: Array, received: Array, expected: Array, rare: float) -> A
 
     `bins` (k, m) holds each column's ordered bin, and `expected` (m) each row's modelled chance.
     """
-    k, width = len(bins), int(bins.max()) + 1
+    k = len(bins)
+    width = int(bins.max()) + 1
     cells = (bins + width * np.arange(k)[:, None]).T.copy()  # (m, k)
     searched = np.log(8 * k)
     found = np.zeros(len(received), bool)
@@ -34,7 +35,8 @@ def empty_boxes(bins: Array, received: Array, expected: Array, rare: float) -> A
         for _ in range(_MOST_BOXES):
             if expected[rows].sum() < needed:
                 return
-            sizes, counts = tails(rows), tails(rows[received[rows]])
+            sizes = tails(rows)
+            counts = tails(rows[received[rows]])
             bare = (counts <= rare * sizes) & (sizes * expected.max() >= needed)
             if not bare.any():
                 break
@@ -49,7 +51,8 @@ def empty_boxes(bins: Array, received: Array, expected: Array, rare: float) -> A
             found[rows[inside]] = True
             rows = rows[~inside]
         if depth < _DEPTH:
-            misses, safe = sizes - counts, np.maximum(sizes, 1)
+            misses = sizes - counts
+            safe = np.maximum(sizes, 1)
             fit = (xlogy(counts, counts / safe) + xlogy(misses, misses / safe)).sum(axis=0)
             column, edge = np.unravel_index(fit.argmax(), fit.shape)
             lower = bins[column, rows] <= edge

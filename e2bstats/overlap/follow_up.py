@@ -43,7 +43,8 @@ def _tails(censoring: Censoring, time: float, followed: Array) -> Iterator[tuple
         if not one.discrete:
             columns.append((one.name, tuple(part.member(j).a for part in parts)))
     for name, pieces in columns:
-        seen, column = pieces[0][followed], np.concatenate(pieces)
+        seen = pieces[0][followed]
+        column = np.concatenate(pieces)
         yield name, np.flatnonzero(column > seen.max() + 1e-9)
         yield name, np.flatnonzero(column < seen.min() - 1e-9)
     for rows, hazard in censoring.hazards(time):
@@ -59,7 +60,8 @@ def _out_of_reach(censoring: Censoring, time: float) -> Iterator[tuple[str, Arra
     sample = censoring.sample
     assert sample.followup is not None
     followed = sample.followup[:, 0] >= time
-    lost, count = ~followed & ~sample.ended, int(followed.sum())
+    lost = ~followed & ~sample.ended
+    count = int(followed.sum())
     if not (count and lost.any()):
         return
     tails = [
@@ -76,7 +78,8 @@ def _out_of_reach(censoring: Censoring, time: float) -> Iterator[tuple[str, Arra
     # Columns go first, since they can be named, and each tail must stand without those before it.
     for name, rows, own in sorted(tails, key=lambda t: (not t[0], -surviving[t[2]].sum())):
         if unlikely(surviving, own):
-            surviving[own], lost[own] = 0, False
+            surviving[own] = 0
+            lost[own] = False
             yield name, rows
 
 
@@ -84,7 +87,8 @@ def unreached(censoring: Censoring, weights: Array, time: float, in_time: bool) 
     """Look for rows out of reach. The `weights` (n) stand for a target that has other rows."""
     sample = censoring.sample
     assert sample.followup is not None
-    exits, ranks = sample.followup[:, 0], np.maximum(sample.n - _STILL_FOLLOWED, 0)
+    exits = sample.followup[:, 0]
+    ranks = np.maximum(sample.n - _STILL_FOLLOWED, 0)
     times = (
         {time, *np.minimum(time, np.partition(exits, ranks)[ranks])}
         if censoring.has_columns
@@ -95,7 +99,8 @@ def unreached(censoring: Censoring, weights: Array, time: float, in_time: bool) 
         return Unreached(0.0, 0.0, ())
     target = np.concatenate([t for _, t in sample.target_parts])
     marked = np.bincount(np.concatenate([rows for _, rows in tails]), None, len(target)) > 0
-    named, own = tuple(dict.fromkeys(name for name, _ in tails if name)), marked[: sample.n]
+    named = tuple(dict.fromkeys(name for name, _ in tails if name))
+    own = marked[: sample.n]
     t = target if sample.target.outside is None else weights
     share = target @ marked / target.sum() if named else t @ own / t.sum()
     expected = censoring.unseen(own & ~sample.ended & (exits < time), time, in_time)[0]

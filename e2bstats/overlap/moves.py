@@ -37,7 +37,8 @@ class Moves:
         sample = self.sample
         if sample.treatment.members:
             return self._several(moved)
-        low, high = sample.dose.min(), sample.dose.max()
+        low = sample.dose.min()
+        high = sample.dose.max()
         beyond = sum(
             t @ ((after.dose != part.dose) & ((after.dose < low) | (after.dose > high)))
             for (part, t), after in zip(sample.target_parts, moved)
@@ -45,7 +46,8 @@ class Moves:
         if not sample.scaling.names:
             return beyond / sample.n, ""
         k = int(sample.target.is_table)
-        old, new = sample.target_parts[k][0].dose, moved[k].dose
+        old = sample.target_parts[k][0].dose
+        new = moved[k].dose
         found = [*self._levels(old, new)] if sample.treatment.discrete else [self._doses(old, new)]
         if not found:
             return 0.0, ""
@@ -55,14 +57,16 @@ class Moves:
 
     def _several(self, moved: list[Sample]) -> tuple[float, str]:
         """Judge each treatment that moves, given those that stay; then the new doses together."""
-        sample, pairs = self.sample, list(zip(self.sample.target_parts, moved))
+        sample = self.sample
+        pairs = list(zip(self.sample.target_parts, moved))
         moves = np.any([(part.dose != new.dose)[t > 0].any(axis=0) for (part, t), new in pairs], 0)
         still = np.flatnonzero(~moves).tolist()
         found = [
             Moves(sample.member(j, still)).judge([part.member(j, still) for part in moved])
             for j in np.flatnonzero(moves).tolist()
         ]
-        together, share = Together(sample), 0.0
+        together = Together(sample)
+        share = 0.0
         for (part, t), new in pairs:
             before, after = (together.log_ratios(_of(one, moves)) for one in (part, new))
             rare = after < np.log(SELDOM / 2) + np.minimum(before, 0)
@@ -79,7 +83,8 @@ class Moves:
             return found.rows, ALL, found.mass
         outside, mass = self.sample.target_parts[1]
         rows = np.arange(outside.n)[some_rows(outside.n, rows_to_check(outside.n))]
-        seen, theirs = self.sample.x[found.rows], outside.x[rows]
+        seen = self.sample.x[found.rows]
+        theirs = outside.x[rows]
         sizes = np.sum(seen**2, axis=1) / 2
         blocks = np.array_split(theirs, len(rows) // 500 + 1)
         return (
@@ -98,13 +103,16 @@ class Moves:
         """Judge each new dose by the window that it falls in. One near the old is possible."""
         sample = self.sample
         rows, like, mass = self._stand_ins(first := self._at_dose(float(np.median(sample.dose))))
-        old, new, ordered = old[rows], new[rows], np.sort(sample.dose)
+        old = old[rows]
+        new = new[rows]
+        ordered = np.sort(sample.dose)
 
         def position(doses: Array) -> Array:
             ranks = np.searchsorted(ordered, doses) + np.searchsorted(ordered, doses, "right")
             return ndtri(np.clip(ranks, 1, 2 * sample.n - 1) / (2 * sample.n)) / _SPACING
 
-        marked, z = (new != old) & ((new < ordered[0]) | (new > ordered[-1])), position(new)
+        marked = (new != old) & ((new < ordered[0]) | (new > ordered[-1]))
+        z = position(new)
         near = (np.abs(z - position(old)) < 0.5) & (np.abs(new - old) < ordered.std() / 2)
         cells = np.where(marked | near, np.nan, np.rint(z))
         for cell in np.unique(cells[~np.isnan(cells)]):

@@ -23,10 +23,12 @@ _STAND_IN_ROWS = 5000
 
 def _multinomial(sample: Sample) -> tuple[Array, Array, Array, Array]:
     """Return the design Z (n, k), the logits η and residuals (n, K), and a root of H⁻¹."""
-    count, s = len(sample.treatment.levels), sample.s / sample.n
+    count = len(sample.treatment.levels)
+    s = sample.s / sample.n
     check_cells("The ATO's propensity model", sample.n, sample.x.shape[1], "Use fewer rows.")
     z = np.column_stack([np.ones(sample.n), sample.x[:]])
-    received, eta = sample.a[:, None] == np.arange(count), np.zeros((sample.n, count))
+    received = sample.a[:, None] == np.arange(count)
+    eta = np.zeros((sample.n, count))
 
     def likelihood(logits: Array) -> float:
         return float(s @ log_softmax(logits, axis=1)[received])
@@ -42,7 +44,8 @@ def _multinomial(sample: Sample) -> tuple[Array, Array, Array, Array]:
         if np.abs(score).max() < 1e-13:
             break
         step = z @ (root @ (score @ root)).reshape(count - 1, -1).T
-        step, least = np.column_stack([np.zeros(sample.n), step]), likelihood(eta) - 1e-14
+        step = np.column_stack([np.zeros(sample.n), step])
+        least = likelihood(eta) - 1e-14
         eta = next((t for k in range(30) if likelihood(t := eta + step / 2**k) >= least), eta)
     return z, eta, received - e, root
 

@@ -93,11 +93,14 @@ def _marked(bins: Array, received: Array, chance: Array, rare: float) -> Array:
 def dose_judge(sample: Sample, most: int) -> Callable[[float], Unsupported]:
     """Model a continuous treatment on up to `most` rows. Return a function that judges a dose."""
     rows = np.arange(sample.n)[some_rows(sample.n, most)]
-    seen, mass = sample.dose[rows], stand_in(sample)[rows]
-    ordered, z = np.sort(seen), rank_normal(seen)
+    seen = sample.dose[rows]
+    mass = stand_in(sample)[rows]
+    ordered = np.sort(seen)
+    z = rank_normal(seen)
     known = sample.dose.clip(*np.quantile(seen, [0.02, 0.98])) if sample.factors else sample.dose
     predictors = Predictors.of(sample, rows, z, known)
-    bins, predicted = predictors.binned(), predicted_dose(predictors.design, z)
+    bins = predictors.binned()
+    predicted = predicted_dose(predictors.design, z)
 
     def judge(dose: float) -> Unsupported:
         low, high = window(ordered, dose)
@@ -125,7 +128,8 @@ def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Pre
     Return the rows (m), how many of the sample's each stands for (m), their predictors, and their
     left-out chance (m) of the level among the rows that were kept.
     """
-    focal, own = sample.target.even_level, sample.a == level
+    focal = sample.target.even_level
+    own = sample.a == level
     others = ~own if focal in (None, level) else sample.a == focal
     sides = [np.flatnonzero(own), np.flatnonzero(others)]
     total = len(sides[0]) + len(sides[1])
@@ -137,7 +141,8 @@ def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Pre
 
 
 def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
-    focal, own = sample.target.even_level, sample.a == level
+    focal = sample.target.even_level
+    own = sample.a == level
     if level == focal:
         rows = np.flatnonzero(own)
         return Unsupported(rows, np.zeros(len(rows), bool), sample.s[rows])
@@ -176,7 +181,8 @@ def at_points(
     it, and the verdict. A period's dose follows a past with about the point's dose before it. With
     `only`, that treatment alone is judged.
     """
-    count, most = len(sample.treatment.each), rows_to_check(sample.n)
+    count = len(sample.treatment.each)
+    most = rows_to_check(sample.n)
 
     @cache
     def judge(j: int, others: tuple[int, ...]) -> tuple[Sample, Callable[[float], Unsupported]]:
@@ -186,12 +192,14 @@ def at_points(
         return view, cache(dose_judge(view, most))
 
     for point in points:
-        others, found = tuple(np.flatnonzero(np.isnan(point[:count]))), []
+        others = tuple(np.flatnonzero(np.isnan(point[:count])))
+        found = []
         for j in (j for j in range(count) if j not in others and only in (None, j)):
             positions = np.arange(len(point))
             among = (positions >= count) | ((positions == j - 1) & bool(sample.treatment.periods))
             view, verdict = judge(j, () if sample.treatment.periods else others)
-            own, alike = verdict(point[j]), np.where(among, point, np.nan)
+            own = verdict(point[j])
+            alike = np.where(among, point, np.nan)
             if (
                 not np.isnan(alike).all()
                 and (mass := own.mass * near_point(sample, alike)[own.rows]).any()

@@ -17,7 +17,8 @@ def profile(sample: Sample, marked: Array, mass: Array) -> str:
         return ""
     found = [_contrast(variable, marked, mass) for variable in variables(sample)]
     for name, codes in sample.factors.items():
-        totals, own = np.bincount(codes, mass), np.bincount(codes, mass * marked)
+        totals = np.bincount(codes, mass)
+        own = np.bincount(codes, mass * marked)
         if np.count_nonzero(totals) > 10:  # no single level of many explains much
             share = own / np.maximum(totals, 1e-300)
             overall = np.average(marked, weights=mass)
@@ -32,7 +33,9 @@ def profile(sample: Sample, marked: Array, mass: Array) -> str:
 def _contrast(variable: Variable, marked: Array, mass: Array) -> tuple[float, str]:
     """Return the squared correlation of a variable with being marked, and the gap in words."""
     known = ~np.isnan(variable.values)
-    x, marked, mass = variable.values[known], marked[known], mass[known]
+    x = variable.values[known]
+    marked = marked[known]
+    mass = mass[known]
     if not (mass[marked].sum() > 0 and mass[~marked].sum() > 0):
         return 0.0, ""
     name = clipped(variable.name)

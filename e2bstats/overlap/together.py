@@ -12,7 +12,8 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.overlap.positivity import FEW_NEAR_DOSE
 
 SELDOM = 0.1  # of how often the values would meet if the variables were unrelated
-_REACH, _FEWEST = 0.5, 4
+_REACH = 0.5
+_FEWEST = 4
 
 
 @dataclass(frozen=True)
@@ -38,18 +39,22 @@ class Together:
 
         That means within `reach` in normal scores, so that a logarithm changes nothing.
         """
-        z, n = _normal_scores(self._ordered, point[None]), len(self._seen)
+        z = _normal_scores(self._ordered, point[None])
+        n = len(self._seen)
         ranks = np.minimum(ndtr(np.r_[z - reach, z + reach]) * n, n - 1).astype(int)
         low, high = np.where(self._numbers, self._ordered[np.arange(len(point)), ranks], point)
         return ~((self._seen < np.minimum(low, point)) | (self._seen > np.maximum(high, point))).T
 
     def seldom(self, points: Array) -> list[tuple[int, ...]]:
         """Return for each point some variables whose values seldom meet, or none."""
-        found, count = [], len(self.sample.treatment.each)
+        found = []
+        count = len(self.sample.treatment.each)
         for point, ratio in zip(points, self.log_ratios(points)):
-            given, near = np.flatnonzero(~np.isnan(point)).tolist(), self.near(point)
+            given = np.flatnonzero(~np.isnan(point)).tolist()
+            near = self.near(point)
             pairs = [pair for pair in combinations(given, 2) if pair[0] < count]
-            worst, own = next((pair for pair in pairs if _apart(near[[*pair]])), ()), tuple(given)
+            worst = next((pair for pair in pairs if _apart(near[[*pair]])), ())
+            own = tuple(given)
             found.append(worst or (own if pairs and ratio < np.log(SELDOM) else ()))
         return found
 
@@ -59,7 +64,8 @@ class Together:
         seen, z = (_normal_scores(self._ordered, values) for values in (self._seen, points))
         given = ~np.isnan(points) & self._numbers
         for own in np.unique(given[given.sum(axis=1) > 1], axis=0):
-            rows, correlation = (given == own).all(axis=1), np.corrcoef(seen[:, own].T)
+            rows = (given == own).all(axis=1)
+            correlation = np.corrcoef(seen[:, own].T)
             correlation += 1e-9 * np.eye(len(correlation))
             excess = np.linalg.inv(correlation) - np.eye(len(correlation))
             squares = np.sum(z[rows][:, own] @ excess * z[rows][:, own], axis=1)
@@ -69,7 +75,8 @@ class Together:
 
 def _apart(near: Array) -> bool:
     """Tell whether few rows are `near` (2, rows) both values, or far fewer than by chance."""
-    both, expected = np.count_nonzero(near[0] & near[1]), near[0].sum() * near[1].mean()
+    both = np.count_nonzero(near[0] & near[1])
+    expected = near[0].sum() * near[1].mean()
     # Where hardly more are expected, as in small tables, a shortfall may be chance.
     return bool(both < max(np.clip(expected / 2, _FEWEST, FEW_NEAR_DOSE), SELDOM * expected))
 

@@ -58,7 +58,8 @@ def parse_policy(text: str, columns: list[str], namespace: Namespace, rows: int)
     """Parse an expression. Return None if it is one constant dose or level."""
     if _constant(text) is not None:
         return None
-    translator, tokens = Translator(text, columns), tokenize(text)
+    translator = Translator(text, columns)
+    tokens = tokenize(text)
     check_calls(text, tokens, columns, namespace)
     part = parse("0 + " + translator.expression(tokens), translator, namespace, rows)
     if len(part.factors) != 1:
@@ -82,7 +83,8 @@ def changed_rows(
     `table` holds the target's rows: the data, unless the fit had a target table. `others` receives
     the columns that the policy uses and the fit does not adjust for.
     """
-    curve, samples = fit.design.curve, [group.sample for group in fit.groups]
+    curve = fit.design.curve
+    samples = [group.sample for group in fit.groups]
     first = int(samples[0].target.is_table)  # then the sample's own rows are no part of the target
     parts = [[part for part, _ in sample.target_parts] for sample in samples]
     flat = [part for own in parts for part in own[first:]]
@@ -237,7 +239,8 @@ def _evaluated(rows: _Rows, change: str, namespace: Namespace, others: set[str])
 
 def _checked(rows: _Rows, position: int, values: Any) -> Array:
     """Return the policy's `values` as doses, or positions of levels."""
-    curve, count = rows.fit.design.curve.treatments[position], len(rows.dose)
+    curve = rows.fit.design.curve.treatments[position]
+    count = len(rows.dose)
     old = np.atleast_2d(rows.dose.T)[position]
     if isinstance(values, pd.Series) and not values.index.equals(rows.index):
         if not (values.index.is_unique and rows.index.isin(values.index).all()):

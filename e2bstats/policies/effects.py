@@ -62,7 +62,8 @@ class Evaluator:
 
     @cached_property
     def _outcomes(self) -> Array:
-        y, size = self.sample.y, self.sample.size
+        y = self.sample.y
+        size = self.sample.size
         return y[:, None] if size is None else np.column_stack([y, size]) / size.mean()
 
     @cached_property
@@ -94,11 +95,14 @@ class Evaluator:
         Row i's is (wᵢ − tᵢ) eᵢ + tᵢ (yᵢ + m(new) − m(old) − mean), over n: its noise, and its part
         in sampling the population. An outside row has only the second, with m(new) for its outcome.
         """
-        sample, y, found = self.sample, self._outcomes, self._balancer(moved)
+        sample = self.sample
+        y = self._outcomes
+        found = self._balancer(moved)
         t = sample.target_weights
         weights = t + found.change
         means = weights @ y / sample.n
-        value, gradient = means[0], np.ones(1)
+        value = means[0]
+        gradient = np.ones(1)
         if len(means) == 2:
             value = means[0] / means[1]
             gradient = np.array([1, -value]) / means[1]
@@ -112,7 +116,8 @@ class Evaluator:
 
     def _unadjusted(self, moved: list[Sample], values: Array) -> Array:
         """Return the effect (1) that a quadratic in the dose alone finds in `values` (n)."""
-        sample, doses = self.sample, self._decomposition.models.features.doses
+        sample = self.sample
+        doses = self._decomposition.models.features.doses
 
         def quadratic(rows: Sample) -> Array:
             return doses(rows.a)[:, doses.form <= Form.SQUARE]
@@ -126,7 +131,8 @@ class Evaluator:
 
     def __call__(self, moved: list[Sample]) -> Effect:
         """Evaluate the policy that leaves the target's rows as `moved`."""
-        sample, old = self.sample, self._as_it_is
+        sample = self.sample
+        old = self._as_it_is
         pairs = list(zip(sample.target_parts, moved))
         idle = all(np.array_equal(part.a[t > 0], after.a[t > 0]) for (part, t), after in pairs)
         new = old if idle else self._mean(moved)

@@ -15,7 +15,10 @@ from e2bstats.design.confounders.columns import is_binary
 from e2bstats.design.sample.sample import Sample
 from e2bstats.formula.functions import natural_spline
 
-_CHECKED_ROWS, _MOST_SQUARES, _MOST_CROSSED = 5000, 30, 8  # so that the check stays quick
+# so that the check stays quick
+_CHECKED_ROWS = 5000
+_MOST_SQUARES = 30
+_MOST_CROSSED = 8
 _KNOTS = 0.01, 0.1, 0.275, 0.5, 0.725, 0.9, 0.99
 _HEAP = 0.02  # of the rows at the least dose, for it to get a term of its own
 _BEYOND_CHANCE = 3.0  # standard errors of the bias itself
@@ -30,7 +33,8 @@ class Omitted:
 
     def __call__(self, moved: list[Sample], change: Array, mean: float) -> dict[str, float]:
         """Return the bias by its cause. `change` (n) is the policy's weights less the present's."""
-        sample, gradient = self.sample, np.array([1, -mean][: self.outcomes.shape[1]])
+        sample = self.sample
+        gradient = np.array([1, -mean][: self.outcomes.shape[1]])
         # A policy leaves x as it is, so any change in a function of x alone is imbalance.
         found = {"squares or products of the confounders": change @ self._curvature @ gradient}
         if sample.treatment.continuous(sample.a):
@@ -39,7 +43,8 @@ class Omitted:
                 rows = (part.a != after.a).reshape(part.n, -1).any(axis=1) & (t > 0)
                 gap -= t[rows] @ (self._shapes(after.a[rows]) - self._shapes(part.a[rows]))
             rows, maps, residuals = self._regression
-            by_row, part = gap @ maps[-len(gap) :], sample.take(rows)
+            by_row = gap @ maps[-len(gap) :]
+            part = sample.take(rows)
             bias = by_row @ self.outcomes[rows] @ gradient
             noise = part.sampling.summed((by_row * (residuals @ gradient))[:, None])
             if abs(bias) > _BEYOND_CHANCE * np.linalg.norm(noise):
@@ -83,8 +88,10 @@ class Omitted:
         """The m rows used, the map (terms, m) from outcomes to f's coefficients, and residuals."""
         sample = self.sample
         rows = np.arange(sample.n)[some_rows(sample.n, _CHECKED_ROWS)]
-        x, a = sample.x[rows], sample.treated[rows]
-        balanced, terms = [np.ones(len(x)), sample.curve[rows], x], [self._products(x)]
+        x = sample.x[rows]
+        a = sample.treated[rows]
+        balanced = [np.ones(len(x)), sample.curve[rows], x]
+        terms = [self._products(x)]
         if sample.treatment.continuous(sample.a):
             balanced += [a, a**2, row_products(a, x[:, :_MOST_SQUARES])]
             terms.append(self._observed_shapes[rows])
@@ -97,7 +104,8 @@ class Omitted:
     @cached_property
     def _curvature(self) -> Array:
         """What squares and products of x add to the regression, at each row (n, c)."""
-        (rows, maps, _), count = self._regression, self._pairs.shape[1]
+        rows, maps, _ = self._regression
+        count = self._pairs.shape[1]
         slopes = maps[:count] @ self.outcomes[rows]
         return fill_blocks(
             np.empty(self.outcomes.shape),

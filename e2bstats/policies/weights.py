@@ -91,7 +91,8 @@ class ByEntropy:
                 terms = np.column_stack(
                     [own, rows.curve[:, np.ptp(self.sample.curve, axis=0) > 1e-9]]
                 )
-            names, doses = rows.scaling.names, {v.label: a for v, a in rows.treatment.split(rows.a)}
+            names = rows.scaling.names
+            doses = {v.label: a for v, a in rows.treatment.split(rows.a)}
             powers = [
                 (rows.x[:, names.index(name)] if name in names else doses[name]) ** power
                 for name, power in self._powers
@@ -121,8 +122,11 @@ class ByEntropy:
         return self._basis(self.sample)
 
     def __call__(self, moved: list[Sample]) -> PolicyWeights:
-        sample, basis, bases = self.sample, self._observed, list(map(self._basis, moved))
-        masses, base = [weights for _, weights in sample.target_parts], sample.s
+        sample = self.sample
+        basis = self._observed
+        bases = list(map(self._basis, moved))
+        masses = [weights for _, weights in sample.target_parts]
+        base = sample.s
         if len(moved) == 1 and np.array_equal(moved[0].a, sample.a):
             return PolicyWeights(
                 np.zeros(sample.n), self.outcomes, [0 * self.outcomes], np.zeros(1)
@@ -137,7 +141,8 @@ class ByEntropy:
             unchanged = [np.zeros((part.n, self.outcomes.shape[1])) for part in moved]
             return PolicyWeights(np.zeros(sample.n), self.outcomes, unchanged, np.zeros(1))
         centre = sum(own.total(mass) for own, mass in zip(bases, masses)) / total
-        used, shares = np.flatnonzero(base), np.zeros(sample.n)
+        used = np.flatnonzero(base)
+        shares = np.zeros(sample.n)
         solution = solve_towards(basis.take(used), np.log(base[used]), centre)
         shares[used] = solution.weights
         # Without positive weights, those of least squares on G extrapolate to the new doses.
@@ -193,8 +198,10 @@ class ByPrior:
     def of(cls, models: WorkingModels, outcomes: Array) -> "ByPrior":
         """Widen the prior of the outcome model."""
         sample = models.sample
-        model, variances = models.flexible, models.prior_variances
-        ridge, block = model.ridge, np.array(BLOCKS)[model.features.block]
+        model = models.flexible
+        variances = models.prior_variances
+        ridge = model.ridge
+        block = np.array(BLOCKS)[model.features.block]
         exact = np.isin(block, _EXACT) * _UNPENALIZED * ridge.noise
         sampling = np.isin(block, _DOSE_SHAPES) * ridge.variances * ridge.penalty / ridge.weight
         widening = np.full(len(variances), _WIDENING)
@@ -208,8 +215,10 @@ class ByPrior:
         return cls(sample, fits, residuals, model.y_scale * np.sqrt(variances))
 
     def __call__(self, moved: list[Sample]) -> PolicyWeights:
-        sample, model = self.sample, self.fits[0]
-        features, ridge = model.features, model.ridge
+        sample = self.sample
+        model = self.fits[0]
+        features = model.features
+        ridge = model.ridge
         doses = [features.doses(part.a) for part in moved]
         observed = features.doses(sample.a)
         doses[0] = doses[0] - observed

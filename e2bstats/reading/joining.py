@@ -55,7 +55,8 @@ class Units:
         units = replace(self.rows.at(self.baseline[origin]), origin=origin)
         columns = dict(units.columns)
         for name in outcome:
-            source, gaps = self.rows.origin.copy(), pd.isna(self.rows.columns[name])
+            source = self.rows.origin.copy()
+            gaps = pd.isna(self.rows.columns[name])
             source[self.first[gaps]] = np.flatnonzero(gaps)
             columns[name] = self.rows.columns[name][source[units.origin]]
         return replace(units, columns=columns)
@@ -66,9 +67,12 @@ def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) 
 
     `same` marks those of the same person as the one before.
     """
-    starts, people = np.r_[True, ~continues], np.r_[True, ~same]
-    run, (first, last, baseline) = np.cumsum(starts) - 1, np.empty((3, len(order)), int)
-    first[order], last[order] = order[starts][run], order[np.r_[starts[1:], True]][run]
+    starts = np.r_[True, ~continues]
+    people = np.r_[True, ~same]
+    run = np.cumsum(starts) - 1
+    first, last, baseline = np.empty((3, len(order)), int)
+    first[order] = order[starts][run]
+    last[order] = order[np.r_[starts[1:], True]][run]
     baseline[order] = order[people][np.cumsum(people) - 1]
     return Units(rows, first, last, baseline, key)
 
@@ -127,7 +131,9 @@ def form_units(
     cautions: list[str],
 ) -> Units:
     """Join start-stop rows by `unit`; or without it by `cluster`, if that seems to name people."""
-    left, treatments, confounders = formula[0], treatments_of(*formula[1:]), formula[2].columns
+    left = formula[0]
+    treatments = treatments_of(*formula[1:])
+    confounders = formula[2].columns
     keyword = "unit" if "unit" in rows.arguments else "cluster"
     if left.entry is None:
         return Units.single(rows)
@@ -135,12 +141,14 @@ def form_units(
     if keyword not in rows.arguments:
         cautions += _unjoined(times, rows, treatments, confounders)
         return Units.single(rows)
-    units, key = rows.arguments[keyword], rows.names[keyword]
+    units = rows.arguments[keyword]
+    key = rows.names[keyword]
     # A unit that lacks an outcome has no times here, but its first row is still its baseline.
     unknown = np.isin(units.codes, units.codes[np.isnan(entry)])
     ranks = (_ranks(rows.columns[name]) for name in left.entry.columns)
     order, same = _in_order(units.codes, [*ranks, np.where(unknown, 0, entry)])
-    before, after = order[:-1][same], order[1:][same]
+    before = order[:-1][same]
+    after = order[1:][same]
 
     def changes(values: Any) -> Array:
         codes = pd.factorize(values)[0]
@@ -154,7 +162,8 @@ def form_units(
                 f"{shown(key)} is {first}. {remedy}"
             )
 
-    gaps, switches = entry[after] - exit_[before], [changes(rows.columns[a]) for a in treatments]
+    gaps = entry[after] - exit_[before]
+    switches = [changes(rows.columns[a]) for a in treatments]
     switched = np.any(switches, axis=0)
     varying = {name: at for name in confounders if (at := changes(rows.columns[name])).any()}
     if keyword == "unit":
@@ -218,7 +227,8 @@ def _unjoined(
 ) -> Iterator[str]:
     """Point out rows that begin just as a like one is censored, far more often than by chance."""
     entry, exit_, event = times
-    late, lost = entry > 0, event == 0
+    late = entry > 0
+    lost = event == 0
     if not late.any() or np.isin(entry[late], exit_[lost]).mean() < _CONTINUED:  # a quick exit
         return
 

@@ -62,24 +62,28 @@ def build_design(
     computed = [k for k in ("strata", "subset") if not table.holds(arguments.get(k))]
     arguments |= {key: arguments[key].rename(key) for key in computed}
     left, curve, confounders = parts = _parsed(formula, table, namespace, arguments, request)
-    outcomes, adjusted = set(left.columns), set(confounders.columns)
+    outcomes = set(left.columns)
+    adjusted = set(confounders.columns)
 
     treatments = treatments_of(curve, confounders)
-    time, periods, followed = arguments.pop("time", None), tuple[Level, ...](), None
+    time = arguments.pop("time", None)
+    periods = tuple[Level, ...]()
+    followed = None
     rows = take(table, roles([*left.parts, curve, confounders]), arguments, cautions)
     within = numbered_within(rows)
     rows = surveyed(nested(rows) if within else rows, cautions)
-    units, over = form_units(rows, parts, request.cause, cautions), None
+    units = form_units(rows, parts, request.cause, cautions)
+    over = None
     later = units.later_rows
     if time is not None:
         histories = Histories.of(rows, time)
-        periods, over = histories.periods, (treatments[0], histories.periods)
-        curve, treatments = written_out(curve, *over), period_names(*over)
+        periods = histories.periods
+        over = (treatments[0], histories.periods)
+        curve = written_out(curve, *over)
+        treatments = period_names(*over)
         if periods[1:]:
-            followed, later = (
-                follow(histories, parts, request.missing, cautions),
-                histories.later_rows,
-            )
+            followed = follow(histories, parts, request.missing, cautions)
+            later = histories.later_rows
     reweighted = (request.missing_outcome == "reweight" or periods) and request.target is None
     spared = outcomes - adjusted if reweighted else set()
     how = request.missing, cautions, adjusted - outcomes - set(curve.columns), spared, unsupported
@@ -107,17 +111,16 @@ def build_design(
             outcome, doses, confounders, chosen.analysed, population, request, cautions
         )
     else:
-        none, population = (
-            replace(confounders, terms=[], factors=[]),
-            replace(population, doses=None),
-        )
+        none = replace(confounders, terms=[], factors=[])
+        population = replace(population, doses=None)
         sample = code_sample(outcome, doses, none, chosen.analysed, population, request, cautions)
         sample = code_panel(sample, doses.curve, followed, confounders, request, cautions)
     check_separable(doses.curve, sample)
     sample.check_identified()
 
     names = chosen.everyone.names | ({} if time is None else {"time": str(time.name)})
-    groups, outside = codes_of(population.chosen, "by"), population.chosen.target_only
+    groups = codes_of(population.chosen, "by")
+    outside = population.chosen.target_only
     design = Design(
         formula=formula,
         outcome=outcome.name,
@@ -204,10 +207,12 @@ def _target(
 
     `within` says that clusters are numbered within strata.
     """
-    (left, curve, confounders), treatments = formula, treatments_of(*formula[1:])
+    left, curve, confounders = formula
+    treatments = treatments_of(*formula[1:])
     if not confounders.factors:
         raise E2BError("target is matched on the confounders, and '| 1' has none. Name some.")
-    own, noticed = chosen.everyone.names, list[str]()
+    own = chosen.everyone.names
+    noticed = list[str]()
     people = left.form == "Surv" and own.get("cluster") != own.get("unit")  # a row for each
     unit = units.key or (own.get("unit", "") if people else "")
     try:

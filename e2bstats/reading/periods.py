@@ -136,8 +136,12 @@ def follow(
     histories: Histories, formula: tuple[LeftSide, Part, Part], missing: str, cautions: list[str]
 ) -> Followed:
     """Stage 3: follow each unit until its first incomplete row. With one, it has no outcome."""
-    (left, curve, confounders), rows, grid = formula, histories.rows, histories.grid
-    (dose,), columns, changing = treatments_of(curve, confounders), dict(rows.columns), []
+    left, curve, confounders = formula
+    rows = histories.rows
+    grid = histories.grid
+    (dose,) = treatments_of(curve, confounders)
+    columns = dict(rows.columns)
+    changing = []
     for name in confounders.columns:
         first, other = histories.first_known(columns[name])
         if name in curve.columns:
@@ -172,7 +176,8 @@ def follow(
     own = {
         k: histories.constant(rows.columns[k], f"{what} {shown(k)}", remedy) for k in left.columns
     }
-    short, ended = usable[:, -1] < 0, ~np.any([pd.isna(values) for values in own.values()], axis=0)
+    short = usable[:, -1] < 0
+    ended = ~np.any([pd.isna(values) for values in own.values()], axis=0)
     cautions += _cut_short(usable, grid, ended, complete.dropped)
     own = {name: _without(values, short) for name, values in own.items()}
     used = np.where(usable < 0, usable[:, :1], usable)  # unseen doses are never looked at
@@ -198,7 +203,8 @@ def _without(values: Any, gaps: Array) -> Any:
 
 def _cut_short(usable: Array, grid: Array, ended: Array, causes: dict[str, int]) -> list[str]:
     """Point out units that are taken to have left, though the table goes on for them."""
-    notes, began = [], usable[:, 0] >= 0
+    notes = []
+    began = usable[:, 0] >= 0
     causes = {cause: count for cause, count in causes.items() if cause != NOT_IN_SUBSET}
     if cut := np.sum(began & ((usable < 0) & (grid >= 0)).any(axis=1)):
         notes.append(

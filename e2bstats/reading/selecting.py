@@ -59,7 +59,8 @@ def select(
     """
     aside = {}
     if (outside := units.arguments.get("subset", np.ones(1)) == 0).any():
-        units, aside = units.at(~outside), {NOT_IN_SUBSET: int(outside.sum())}
+        units = units.at(~outside)
+        aside = {NOT_IN_SUBSET: int(outside.sum())}
     n = len(units.origin)
     suspects = [name for name, value in units.columns.items() if not _all_finite(value)]
     gaps = {name: gap for name in suspects if (gap := pd.isna(units.columns[name])).any()}

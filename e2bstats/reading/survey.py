@@ -31,12 +31,14 @@ def numbered_within(rows: Records) -> bool:
 
 def nested(rows: Records) -> Records:
     """Name each cluster by its stratum too."""
-    cluster, strata = rows.arguments["cluster"], rows.arguments["strata"]
+    cluster = rows.arguments["cluster"]
+    strata = rows.arguments["strata"]
     width = len(cluster.categories)
     # A row without a stratum is left out for that reason, so its cluster is not missing too.
     pairs = np.where(cluster.codes < 0, np.nan, (strata.codes + 1.0) * width + cluster.codes)
     codes, found = pd.factorize(pairs, sort=True)
-    own, within = _labels(cluster), ["", *(f" in stratum {name!r}" for name in _labels(strata))]
+    own = _labels(cluster)
+    within = ["", *(f" in stratum {name!r}" for name in _labels(strata))]
     names = [own[pair % width] + within[pair // width] for pair in found.astype(int)]
     renamed = pd.Categorical.from_codes(codes, pd.Index(names))
     return replace(rows, arguments=rows.arguments | {"cluster": renamed})
@@ -50,7 +52,8 @@ def surveyed(rows: Records, cautions: list[str]) -> Records:
     if "strata" not in given:
         whole = np.array([len(np.unique(units[units >= 0]))])
         return replace(rows, sizes=whole) if key and "subset" in given else rows
-    strata, name = given["strata"], shown(rows.names["strata"])
+    strata = given["strata"]
+    name = shown(rows.names["strata"])
     if key == "unit":
         what = f"A unit of {shown(rows.names['unit'])} lies in several strata of {name}"
         rows.refuse(_count(units, strata.codes) > 1, what, "Give each unit one stratum.")

@@ -129,7 +129,8 @@ class Censoring:
         the covariance of the bias that the models' priors cause.
         """
         edges = np.cumsum([0, *(operator.shape[1] for operator in operators)])
-        values, extra = np.zeros((self.sample.n, edges[-1])), np.zeros((edges[-1], edges[-1]))
+        values = np.zeros((self.sample.n, edges[-1]))
+        extra = np.zeros((edges[-1], edges[-1]))
         for rows, last in self._modelled(max(times), in_time):
             level = last.level
             models = [level.lost, *level.causes]

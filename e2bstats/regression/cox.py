@@ -48,7 +48,8 @@ class Cox:
         efron: bool = False,
     ) -> "Cox | None":
         """Solve Σ wⱼ ∫ (zⱼ − z̄) dNⱼ = ridge·β by Newton's method; None if β is not finite."""
-        event, left = event * (weights > 0), None
+        event = event * (weights > 0)
+        left = None
         times, counts = np.unique(time[event > 0], return_counts=True)
         if efron and counts.max(initial=0) > 1:
             times = times.repeat(counts)
@@ -78,7 +79,8 @@ class Cox:
 
     def _by(self, slot: Array, values: Array) -> Array:
         """Sum `values` (n, ...) by their `slot`, from 1 to K."""
-        n, shape = len(slot), (len(self.times) + 1, len(slot))
+        n = len(slot)
+        shape = (len(self.times) + 1, len(slot))
         return np.asarray(sparse.csc_array((np.ones(n), slot, np.arange(n + 1)), shape) @ values)[
             1:
         ]
@@ -186,6 +188,7 @@ class Cox:
 
 def _slots(times: Array, values: Array) -> Array:
     """Count the sorted `times` up to each value. Searching in order is several times quicker."""
-    order, slots = np.argsort(values), np.empty(len(values), np.intp)
+    order = np.argsort(values)
+    slots = np.empty(len(values), np.intp)
     slots[order] = np.searchsorted(times, values[order], "right")
     return slots

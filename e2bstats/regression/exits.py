@@ -30,7 +30,8 @@ class Exits:
     @classmethod
     def of(cls, sample: Sample, horizon: float) -> "Exits":
         assert sample.followup is not None
-        (time, event), s = sample.followup.T, sample.s
+        time, event = sample.followup.T
+        s = sample.s
         masks = ~sample.ended & (time < horizon), event > 0, sample.competing
         kinds = [mask & (time <= horizon) for mask in masks if mask is not None]
         ended = np.any(kinds[1:], axis=0)

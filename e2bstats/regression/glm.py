@@ -77,7 +77,8 @@ def fit_glm(
 
     A solution on the edge of the link's range is an error: the score is not zero there.
     """
-    scaled, t = design.T * weights, 1.0 if size is None else size
+    scaled = design.T * weights
+    t = 1.0 if size is None else size
     gram = (scaled if size is None else scaled * size) @ design
     if not _positive_definite(gram, 1e-13):
         return None
@@ -120,7 +121,8 @@ def fit_glm(
         if family.on_edge(eta, 100 * _EDGE):
             raise family.edge_error()
         return None
-    bread, theta = inverse(information), np.linalg.solve(gram, scaled @ (t * eta))
+    bread = inverse(information)
+    theta = np.linalg.solve(gram, scaled @ (t * eta))
     theta += bread @ ((score + information * (eta - design @ theta)) @ design)  # refine once
     operator = bread @ (scaled * family.score_weight(eta))
     return Coefficients(theta, operator.T, (operator * (y - t * family.mean(eta))).T, eta, size)

@@ -144,7 +144,9 @@ class PiecewiseModel:
             model = replace(model, coef=pilot.coef, precision=pilot.precision)
         sums = model._sums()
         for _ in range(_MOST_STEPS):
-            likelihood, score, information = sums[0, 0], sums[0, 1:], sums[1:, 1:]
+            likelihood = sums[0, 0]
+            score = sums[0, 1:]
+            information = sums[1:, 1:]
             new = model._stepped(score, information)
             step = new.coef - model.coef
             if step @ information @ step + new.precision @ step**2 < _CONVERGED * len(step):
@@ -160,8 +162,10 @@ class PiecewiseModel:
 
     def _stepped(self, score: Array, information: Array) -> "PiecewiseModel":
         """Take Newton's step, with the variances that MacKay's (1992) update settles on."""
-        block, precision = self._block, self.precision
-        right, identity = score + information @ self.coef, np.eye(len(score))
+        block = self._block
+        precision = self.precision
+        right = score + information @ self.coef
+        identity = np.eye(len(score))
         for turn in range(4):
             inverse = cho_solve(cho_factor(information + np.diag(precision)), identity)
             coef = inverse @ right
@@ -173,7 +177,8 @@ class PiecewiseModel:
 
     @cached_property
     def _block(self) -> Array:
-        periods, drifting = len(self.clock.ends), self.columns.drifting
+        periods = len(self.clock.ends)
+        drifting = self.columns.drifting
         return np.r_[np.full(periods, _PERIOD), self.columns.block, np.full(drifting, _DRIFTING)]
 
     @cached_property
@@ -184,7 +189,8 @@ class PiecewiseModel:
 
     def _parts(self, coef: Array, rows: Rows) -> tuple[Array, Array, Array]:
         """Return α, fᵀβ and zᵀγ for coefficients (P, ...)."""
-        f, periods = self.columns.f[:, rows], len(self.clock.ends)
+        f = self.columns.f[:, rows]
+        periods = len(self.clock.ends)
         alpha, beta, gamma = np.split(coef, [periods, periods + len(f)])
         return alpha, f.T @ beta, f[: len(gamma)].T @ gamma
 
@@ -206,17 +212,23 @@ class PiecewiseModel:
 
     def _sums(self) -> Array:
         """Return the log likelihood, bordered by its score (P) and its information (P, P)."""
-        b, drifting = self._b, self.columns.drifting
+        b = self._b
+        drifting = self.columns.drifting
         edges = np.cumsum([1, len(b), len(self.columns.f), drifting])
         alpha, beta, gamma = map(slice, edges, edges[1:])
 
         def block(rows: slice) -> Array:
-            eta, f, counts = self._log_rates(rows), self.columns.f[:, rows], self._counts(rows)
+            eta = self._log_rates(rows)
+            f = self.columns.f[:, rows]
+            counts = self._counts(rows)
             mean = self.clock.exposure(rows)  # (K, rows)
             mean *= np.exp(eta)
             mean *= self.s[rows]
-            z, (total, first, second) = f[:drifting], np.array([b**0, b, b**2]) @ mean
-            root, by_period, mixed = f * np.sqrt(total), mean @ f.T, (z * first) @ f.T
+            z = f[:drifting]
+            total, first, second = np.array([b**0, b, b**2]) @ mean
+            root = f * np.sqrt(total)
+            by_period = mean @ f.T
+            mixed = (z * first) @ f.T
             drift = b[:, None] * by_period[:, :drifting]
             out = np.zeros((len(self.coef) + 1,) * 2)  # its upper triangle
             out[0, 0] = np.vdot(counts, eta) - total.sum()
@@ -234,21 +246,22 @@ class PiecewiseModel:
 
         The `slopes` may end before the last period.
         """
-        f, k = self.columns.f[:, rows], len(slopes)
-        level, drift = slopes.sum(axis=0)[:, None], (self._b[:k] @ slopes)[:, None]
+        f = self.columns.f[:, rows]
+        k = len(slopes)
+        level = slopes.sum(axis=0)[:, None]
+        drift = (self._b[:k] @ slopes)[:, None]
         later = np.zeros((len(self._b) - k, operator.shape[1]))
         own = f @ (level * operator), f[: self.columns.drifting] @ (drift * operator)
         return np.vstack([slopes @ operator, later, *own])
 
     def influence(self, gradient: Array) -> Array:
         """Return each row's influence (m, q) on θ through the coefficients."""
-        direction, out = self.inverse @ gradient, np.empty((len(self.s), gradient.shape[1]))
+        direction = self.inverse @ gradient
+        out = np.empty((len(self.s), gradient.shape[1]))
         for rows in row_blocks(len(out), len(self.columns.f)):
             mean = self.rates[:, rows] * self.clock.exposure(rows) * self.s[rows]
-            residuals, (alpha, level, drift) = (
-                self._counts(rows) - mean,
-                self._parts(direction, rows),
-            )
+            residuals = self._counts(rows) - mean
+            alpha, level, drift = self._parts(direction, rows)
             out[rows] = residuals.T @ alpha + residuals.sum(axis=0)[:, None] * level
             out[rows] += (self._b @ residuals)[:, None] * drift
         return out

@@ -261,7 +261,9 @@ class Hazard(Rate):
     reference: float | tuple[float, ...]
     ties: str = "breslow"
     word = "Hazard ratio"
-    cox, scale, effect = True, "ratio", "hazard ratio"
+    cox = True
+    scale = "ratio"
+    effect = "hazard ratio"
 
     @property
     def against(self) -> Array:
@@ -292,7 +294,8 @@ class Hazard(Rate):
     ) -> Coefficients | None:
         if (model := self.model(sample, weights)) is None:
             return None
-        size, c = model.hazard(), sample.curve
+        size = model.hazard()
+        c = sample.curve
         information = (c.T * (weights * size * model.risk)) @ c
         operator = c @ np.linalg.inv(information) * weights[:, None]
         operator[:, 0] = 0
@@ -318,7 +321,8 @@ def restored(name: str, settings: dict[str, Any]) -> Kind:
 
 def kind_of(design: Design, sample: Sample, horizon: float | None, measure: str, ties: str) -> Kind:
     """Follow the outcome's form."""
-    form, unit = design.outcome_form, design.outcome_unit
+    form = design.outcome_form
+    unit = design.outcome_unit
     if ties != "breslow" and (form != "Surv" or horizon is not None):
         raise E2BError(
             "ties belongs to a Cox fit: Surv(time, event) with no horizon. Leave it out."

@@ -64,7 +64,8 @@ def leave_out(
             return residuals * _tempered(checked(leverage))[:, None], leverage
         return leave_row_out(residuals, leverage), leverage
     adjusted = np.empty_like(residuals)
-    order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
+    order = np.argsort(cluster, kind="stable")
+    sizes = np.bincount(cluster)
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes[sizes > 0]):
         firsts = starts[sizes == size]
@@ -73,7 +74,8 @@ def leave_out(
             members = order[firsts[at : at + step, None] + np.arange(size)]
             u = whitened(members.ravel()).reshape(*members.shape, -1)
             leverage[members] = checked((u * u).sum(axis=2))
-            turned, own = u.transpose(0, 2, 1), residuals[members]
+            turned = u.transpose(0, 2, 1)
+            own = residuals[members]
             if tempered:  # the same function of each eigenvalue h of U_c U_cᵀ
                 if size > u.shape[2]:
                     u = u @ np.linalg.eigh(turned @ u)[1]

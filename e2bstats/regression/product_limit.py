@@ -31,7 +31,8 @@ def product_limit(
     remaining = np.where(every.jumps < 1 - 1e-12, 1 - every.jumps, 0)
     before = np.r_[1, np.cumprod(remaining)[:-1]]
     costs = loss(every.times[:, None], times, in_time) * before[:, None]  # (K, times)
-    so_far, total = np.cumsum(costs * own.jumps[:, None], axis=0), every.total[:, None]
+    so_far = np.cumsum(costs * own.jumps[:, None], axis=0)
+    total = every.total[:, None]
     later = (so_far[-1] - so_far) / np.where(remaining > 0, remaining, np.inf)[:, None]
     return so_far[-1], own.integral(costs / total) - every.integral(later / total)
 

@@ -94,7 +94,8 @@ class _Weights:
 
     def slopes(self, terms: Array) -> Array:
         """Return the derivatives (k, m) in log r of the sum of `terms`, each a multiple of W."""
-        free, (hazard, mean) = terms * (self.values < self.most), self._within
+        free = terms * (self.values < self.most)
+        hazard, mean = self._within
         return np.asarray(free * (1 + hazard - 1 / mean) + self.rates * (self._before.T @ free))
 
 
@@ -146,14 +147,19 @@ class Until:
 
     def walk(self, rows: Rows) -> "_Walk":
         """Follow some rows through the periods."""
-        level, k, (own_cost, costs, rest_costs) = self.level, self.k, self._costs
+        level = self.level
+        k = self.k
+        own_cost, costs, rest_costs = self._costs
         position = level.position[rows]
-        inside, at = position < self.count, np.minimum(position, self.count - 1)
+        inside = position < self.count
+        at = np.minimum(position, self.count - 1)
         exit = np.where(inside, level.period[rows], k - 1)
         lost = np.flatnonzero(inside & level.clocks[0].exits[rows])
-        whole, rest = np.empty((len(level.causes), k, len(exit))), []
+        whole = np.empty((len(level.causes), k, len(exit)))
+        rest = []
         for model, own in zip(level.causes, whole):
-            rates, widths = model.rates[:k, rows], model.clock.widths(self.count)[:k]
+            rates = model.rates[:k, rows]
+            widths = model.clock.widths(self.count)[:k]
             left = (model.clock.starts[:k] + widths)[exit[lost]] - model.clock.reading[rows][lost]
             np.multiply(rates, widths[:, None], out=own)
             rest.append(rates[exit[lost], lost] * np.maximum(left, 0))
@@ -188,7 +194,8 @@ class _Walk:
 
     @cached_property
     def _terms(self) -> Array:
-        steps, exits = self.q[1:] - self.q[:-1], (self.exit, np.arange(len(self.exit)))
+        steps = self.q[1:] - self.q[:-1]
+        exits = (self.exit, np.arange(len(self.exit)))
         steps[exits] = self.value - self.q[exits]
         return steps * self._followed
 
@@ -205,7 +212,8 @@ class _Walk:
     def slopes(self) -> list[Array]:
         """Return the outcome's derivatives (k, m) in log r, for censoring and then each cause."""
         # Reverse accumulation: `pull` is the outcome's whole derivative in q.
-        last, pull = (self.exit[self.lost], self.lost), np.zeros(self.q.shape)
+        last = (self.exit[self.lost], self.lost)
+        pull = np.zeros(self.q.shape)
         pull[0], pull[1:] = 1, self._followed
         pull[:-1] -= self._followed
         pull[self.exit + 1, np.arange(len(self.exit))] = 0

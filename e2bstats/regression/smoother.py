@@ -104,7 +104,8 @@ def _cross_validated(sample: Sample, degree: int) -> float:
     if inner_low == inner_high:
         low, high = inner_low, inner_high = a.min(), a.max()
     keep = (a >= low) & (a <= high)
-    a, y = a[keep], y[keep]
+    a = a[keep]
+    y = y[keep]
     bins = np.unique(np.round((a - low) / (high - low) * _BINS), return_inverse=True)[1]
     count, total, squares = (np.bincount(bins, y**power) for power in range(3))
     centre = np.bincount(bins, a) / count
@@ -115,10 +116,12 @@ def _cross_validated(sample: Sample, degree: int) -> float:
     for width in widest * np.geomspace(1, 0.1, 16):
         kernel = np.exp(-0.5 * (offset / width) ** 2)
         if degree:
-            first, second = (kernel * offset) @ count, (kernel * offset**2) @ count
+            first = (kernel * offset) @ count
+            second = (kernel * offset**2) @ count
             kernel = kernel * (second[:, None] + 1e-9 * width**2 - offset * first[:, None])
         kernel /= (kernel @ count)[:, None]
-        fit, own = kernel @ total, kernel[np.arange(scored.sum()), np.flatnonzero(scored)]
+        fit = kernel @ total
+        own = kernel[np.arange(scored.sum()), np.flatnonzero(scored)]
         error = squares[scored] - 2 * fit * total[scored] + fit**2 * count[scored]
         errors[width] = error @ leave_row_out(np.ones(len(own)), own, 0.999) ** 2
     return float(min(errors, key=errors.__getitem__))

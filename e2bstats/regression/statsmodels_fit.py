@@ -154,8 +154,10 @@ def weighted_fit(
             model.weights = weights * family.model.weights(model.mu)
             root = np.linalg.pinv(model.exog * np.sqrt(model.weights)[:, None])
             inner = GeneralizedFit(model, params, root @ root.T, model.scale)
-            inner.method, inner.converged = "Newton", True
-            inner.mle_settings, inner.fit_history = {"optimizer": "newton"}, {"iteration": 0}
+            inner.method = "Newton"
+            inner.converged = True
+            inner.mle_settings = {"optimizer": "newton"}
+            inner.fit_history = {"iteration": 0}
             fit = GeneralizedWrapper(inner)
     fit._results.design = design
     return fit

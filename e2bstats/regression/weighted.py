@@ -110,7 +110,8 @@ class Regression:
             if fit is None:
                 raise self._failure(sample)
             return fit
-        knots, widths = self.smoother.knots, self.smoother.widths(sample.a)
+        knots = self.smoother.knots
+        widths = self.smoother.widths(sample.a)
         theta = np.empty(len(knots))
         operator, influence = np.empty((2, len(knots), sample.n))
         for j, knot in enumerate(knots):
@@ -121,15 +122,14 @@ class Regression:
                     break
             else:
                 raise self._failure(sample)
-            theta[j], operator[j], influence[j] = (
-                fit.theta[0],
-                fit.operator.T[0],
-                fit.influence.T[0],
-            )
+            theta[j] = fit.theta[0]
+            operator[j] = fit.operator.T[0]
+            influence[j] = fit.influence.T[0]
         return Coefficients(theta, operator.T, influence.T, self.rows(sample) @ theta, sample.size)
 
     def _failure(self, sample: Sample) -> DataError:
-        treatment, model = sample.treatment, f"the {self.family.name.lower()} family"
+        treatment = sample.treatment
+        model = f"the {self.family.name.lower()} family"
         names = treatment.curve_names[self.kind.terms]
         model = "a Cox model" if self.kind.cox else model
         empty = [v for k, v in enumerate(treatment.levels) if not sample.y[sample.a == k].any()]
@@ -155,17 +155,25 @@ class Regression:
         """Return the estimand: the truth at the knots, or its projection at the observed doses."""
         family = self.family
         if self.smoother is not None:
-            slope, unit = family.slope(fit.theta), np.eye(len(fit.theta))
+            slope = family.slope(fit.theta)
+            unit = np.eye(len(fit.theta))
             at = self.smoother.knots, np.ones((len(unit), 1))
             return Reference(*at, unit / slope, family.mean(fit.theta), unit, slope)
-        a, d, curve, s, eta = sample.a, sample.modifier_columns, sample.curve, sample.s, fit.eta
+        a = sample.a
+        d = sample.modifier_columns
+        curve = sample.curve
+        s = sample.s
+        eta = fit.eta
         pairs = None
         if sample.modifiers is not None:
             pairs = sample.pairs()
             d = np.vstack([part.modifier_columns for part, _ in sample.target_parts])[pairs[1].rows]
-            a, curve = a[pairs[0].rows], sample.modifiers.curve(pairs[0].rows, d)
-            s, eta = np.ones(len(a)), curve @ fit.theta
-        scaled, slope = curve * (s * family.score_weight(eta))[:, None], family.slope(eta)
+            a = a[pairs[0].rows]
+            curve = sample.modifiers.curve(pairs[0].rows, d)
+            s = np.ones(len(a))
+            eta = curve @ fit.theta
+        scaled = curve * (s * family.score_weight(eta))[:, None]
+        slope = family.slope(eta)
         matrix = scaled @ np.linalg.inv((scaled * slope[:, None]).T @ curve)
         return Reference(a, d, matrix, family.mean(eta), curve, slope, pairs)
 
@@ -195,10 +203,8 @@ class Regression:
 
     def moved(self, sample: Sample, fit: Coefficients, weights: Array, values: Array) -> Array:
         """Return how far θ would move from `fit` if `values` (n) were added to the outcome."""
-        score_weight, slope = (
-            weights * self.family.score_weight(fit.eta),
-            self.family.slope(fit.eta),
-        )
+        score_weight = weights * self.family.score_weight(fit.eta)
+        slope = self.family.slope(fit.eta)
 
         def solve(kernel: Array | float, design: Array) -> Array:
             scaled = design.T * (kernel * score_weight)
@@ -211,7 +217,8 @@ class Regression:
 
     def linearize(self, sample: Sample, fit: Coefficients, metric: Array) -> Linearization:
         """Linearize at `fit`, keeping only the windows that the metric looks at."""
-        score_weight, slope = self.family.score_weight(fit.eta), self.family.slope(fit.eta)
+        score_weight = self.family.score_weight(fit.eta)
+        slope = self.family.slope(fit.eta)
         if self.smoother is None:
             return Linearization(
                 sample.curve[None], score_weight[None], slope, len(fit.theta), metric

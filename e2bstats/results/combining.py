@@ -83,7 +83,9 @@ def pool(results: Iterable[Results]) -> Results:
 
 
 def _analysis(fit: Fit) -> dict[str, Any]:
-    design, regression, treatment = fit.design, fit.regression, fit.treatment
+    design = fit.design
+    regression = fit.regression
+    treatment = fit.treatment
     keywords = fit.call.rpartition(", data")[2].removesuffix(")")
     return {
         "formula": " ".join(token.text for token in tokenize(design.formula)),
@@ -106,7 +108,8 @@ def _pooled_fit(fits: list[Fit]) -> Fit:
     """Return the first fit, with all of them as its copies."""
     if any(fit.copies for fit in fits):
         raise E2BError("One of these results is pooled already. Pool all the single fits at once.")
-    first, wanted = fits[0], _analysis(fits[0])
+    first = fits[0]
+    wanted = _analysis(fits[0])
     for number, fit in enumerate(fits[1:], 2):
         for what, value in _analysis(fit).items():
             if value != wanted[what]:

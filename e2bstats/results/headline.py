@@ -41,7 +41,8 @@ def curve_word(fit: Fit) -> str:
 
 def curve_label(fit: Fit) -> str:
     """Say what the curve is, and of what."""
-    outcome, kind = fit.design.outcome, fit.kind
+    outcome = fit.design.outcome
+    kind = fit.kind
     return kind.label(outcome) if kind.word == curve_word(fit) else f"Risk of {outcome}"
 
 
@@ -56,7 +57,8 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     if reference is not None and not (like.treatment.discrete or like.treatment.members):
         others = np.delete(doses, np.abs(doses - reference).argmin())
         others = others[(others != a1) | (reference != a0)]
-        a1, a0 = np.r_[others, a1], np.r_[reference.repeat(len(others)), a0]
+        a1 = np.r_[others, a1]
+        a0 = np.r_[reference.repeat(len(others)), a0]
     alike = variable_names(fit) == variable_names(like)
     contrasts = [(a1, a0), *further_contrasts(like if alike else fit)]
     parts = []

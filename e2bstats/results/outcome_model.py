@@ -24,7 +24,8 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
 
     if fit.regression.smoother is not None:
         raise E2BError("A local smoother is many fits, not one statsmodels model. Use curve().")
-    params, estimate = coefficient_table(fit)["estimate"], fit.estimate
+    params = coefficient_table(fit)["estimate"]
+    estimate = fit.estimate
     terms = fit.kind.terms
     blocks = [fit.curve_columns(position)[:, terms] for position in range(len(fit.groups))]
     columns = in_caller_order(fit, blocks, list(params.index))
@@ -46,7 +47,8 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
 
 def _as_glm(fit: Fit, group: Group) -> Array:
     """Return the outcome, weights and offset (n, 3) of the GLM that has our coefficients."""
-    regression, weights = fit.regression, group.weighting.weights
+    regression = fit.regression
+    weights = group.weighting.weights
     if not fit.design.outcome_form:
         return np.column_stack([group.response, weights, np.zeros(len(weights))])
     curve = regression.fit(group.sample, weights, group.response)
@@ -59,7 +61,8 @@ def _as_glm(fit: Fit, group: Group) -> Array:
 
 def design_rows(fit: Fit, exog: Any) -> Any:
     """Return rows of the curve's columns, from those columns or the treatment's, by name."""
-    name, names = fit.variables[0].name, coefficient_map(fit)[1]
+    name = fit.variables[0].name
+    names = coefficient_map(fit)[1]
     if isinstance(exog, pd.Series):
         if exog.name != name and pd.api.types.is_integer_dtype(exog.index):
             return exog
@@ -88,7 +91,8 @@ def design_rows(fit: Fit, exog: Any) -> Any:
 
 def _from_treatment(fit: Fit, table: Table) -> Array:
     """Return the design (m, groups × q), with NaN in rows that lack a dose or a subgroup."""
-    curve, groups = fit.design.curve, fit.design.groups
+    curve = fit.design.curve
+    groups = fit.design.groups
     points = np.array([one.doses_of(table.raw(one.name)) for one in curve.variables]).T
     doses = points if curve.joint else points[:, 0]
     group = np.zeros(len(doses))

@@ -34,14 +34,16 @@ def _shares(sample: Sample, points: Array, period: int | None) -> list[float]:
 
 def _near(group: Group, points: Array) -> Iterator[tuple[float, float, str | None]]:
     """Yield the effective rows near each point, and the confounder least like the target's."""
-    sample, w = group.sample, group.weighting.weights
+    sample = group.sample
+    w = group.weighting.weights
     names = sample.scaling.level_names()
     target = sample.target_mean(lambda part, t: part.per_level(partial(matmul, t)))
     sizes = sample.per_level(lambda x: squares(x, sample.s)) / sample.n
     means = sample.per_level(lambda x: sample.s @ x) / sample.n
     count = len(sample.treatment.each)
     for point in points:
-        own, wanted = w * near_point(sample, point), target
+        own = w * near_point(sample, point)
+        wanted = target
         if (
             own.any() and not np.isnan(point[count:]).all()
         ):  # those with such modifiers stand for it
@@ -57,7 +59,8 @@ def _near(group: Group, points: Array) -> Iterator[tuple[float, float, str | Non
 
 def overlap_table(fit: Fit, doses: Array) -> pd.DataFrame:
     """Return a row for each subgroup and dose; and for each period, if there are any."""
-    points, periods = as_points(fit, doses), fit.treatment.periods
+    points = as_points(fit, doses)
+    periods = fit.treatment.periods
     if not periods:
         return keyed(fit, _table(fit, fit, points, points, None), dose=doses)
     tables = []

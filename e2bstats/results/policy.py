@@ -41,9 +41,11 @@ class Policies:
         self, change: Any, tables: Sequence[Table | None], namespace: Namespace, alpha: float
     ) -> tuple[pd.DataFrame, list[Note]]:
         """Return a row for each policy and subgroup, and the warnings. Each copy has its table."""
-        parts, notes = [], list[Note]()
+        parts = []
+        notes = list[Note]()
         for name, one in named_changes(change).items():
-            effects, others = [], set[str]()
+            effects = []
+            others = set[str]()
             for fit, own, table in zip(self.fit.each, self._evaluators, tables):
                 moved = changed_rows(fit, one, table, namespace, others)
                 effects.append([evaluate(rows) for evaluate, rows in zip(own, moved)])
@@ -118,11 +120,13 @@ def _policy_notes(
 
 def plot_policy(fit: Fit, ax: Any, table: pd.DataFrame) -> Any:
     """Draw each policy's effect and interval: as a line if their names are numbers."""
-    count, legend = len(fit.groups), {}
+    count = len(fit.groups)
+    legend = {}
     names = list(table["policy"][::count])
     numeric = len(names) > 1 and all(isinstance(name, Real) for name in names)
     for k, label in enumerate(fit.labels):
-        part, own = table[k::count], colour(k)
+        part = table[k::count]
+        own = colour(k)
         if numeric:
             part = part.sort_values("policy")
             at = part["policy"].to_numpy(float)

@@ -88,7 +88,8 @@ class Results:
 
     def __init__(self, fit: Fit, *tables: tuple[Table | None, Table | None]) -> None:
         # For each copy, the data and the table that holds the target's rows. They are not stored.
-        self._fit, self._tables = fit, tables or ((None, None),) * len(fit.each)
+        self._fit = fit
+        self._tables = tables or ((None, None),) * len(fit.each)
 
     def __repr__(self) -> str:
         with quiet():
@@ -539,7 +540,9 @@ class Results:
            estimate  robustness_value
         0      3.05              0.16
         """
-        doses, names, strengths = self._pair(a1, a0), _benchmark_names(benchmark), None
+        doses = self._pair(a1, a0)
+        names = _benchmark_names(benchmark)
+        strengths = None
         if r2_outcome is not None or r2_treatment is not None:
             if names or r2_outcome is None or r2_treatment is None:
                 raise E2BError("Give both r2_outcome and r2_treatment, or else a benchmark.")
@@ -591,7 +594,8 @@ class Results:
         0  Intercept      1.85       0.22
         1       qsmk      3.05       0.48
         """
-        link, outcome = self._fit.regression.family.link_name.lower(), self._fit.design.outcome
+        link = self._fit.regression.family.link_name.lower()
+        outcome = self._fit.design.outcome
         logged = link == "identity" and re.fullmatch(r"(np\.)?log\([^,]*\)", outcome)
         if exponentiate and not (logged or link in ("log", "logit", "cloglog")):
             warn(
@@ -734,7 +738,8 @@ class Results:
         age               0.28        0.0
         """
         check_choice("table", table, tuple(TABLES))
-        source, namespace = self._tables[0][0] if data is None else Table(data), caller_namespace()
+        source = self._tables[0][0] if data is None else Table(data)
+        namespace = caller_namespace()
         with quiet():
             more = None if extra is None else read_extra(self._single, extra, source, namespace)
             return balance_table(self._fit, table, more)

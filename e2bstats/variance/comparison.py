@@ -55,7 +55,8 @@ def disagreement(
 
     The two fits share their data, so V is far smaller than the sum of their covariances.
     """
-    sample, regression = models.sample, models.regression
+    sample = models.sample
+    regression = models.regression
     assert plain.dual is not None
     theirs = regression.fit(sample, plain.weights)
     their_values = stacked(sample, plain, plain.dual, regression, theirs, False).draws(sample)
@@ -82,7 +83,8 @@ def closing_keywords(
 
     The gap is measured twice: over the whole curve, and in the effect between the dose's quartiles.
     """
-    sample, regression = models.sample, models.regression
+    sample = models.sample
+    regression = models.regression
     effect = metric = regression.metric(sample, fit)
     if len(sample.variables) == 1:
         ends = np.argsort(sample.a)[[sample.n // 4, 3 * sample.n // 4]]
@@ -104,7 +106,8 @@ def closing_keywords(
 
 def _candidates(sample: Sample, asked: Constraints) -> Iterator[dict]:
     """Yield the keywords that are still to try and cheap enough: singly, then ever more at once."""
-    k, continuous = sample.x.shape[1], not sample.treatment.discrete
+    k = sample.x.shape[1]
+    continuous = not sample.treatment.discrete
     plain = k == sample.scaling.n_written and isinstance(sample.x, np.ndarray)
     bends = sample.dose_terms[0].shape[1] > sample.treatment.sides
     usable = {
@@ -138,7 +141,9 @@ def _cause(
     The gap is a sum over the outcomes, so each part of them has a share in it: a feature's is its
     coefficient times its imbalance. A cause must leave less than half of the gap unexplained.
     """
-    sample, features, model = models.sample, models.features, models.flexible
+    sample = models.sample
+    features = models.features
+    model = models.flexible
     linear = models.regression.linearize(sample, fit, models.regression.metric(sample, fit))
     change = linear.operator(plain.weights) - linear.operator(ours.weights)
     along = gap @ change / (gap @ gap)  # (n)

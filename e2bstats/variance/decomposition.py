@@ -55,7 +55,9 @@ class Decomposition:
         which a true null is rejected.
         """
         models = self.models
-        sample, model, scores = models.sample, models.flexible, models.scores
+        sample = models.sample
+        model = models.flexible
+        scores = models.scores
         doses = model.features.doses(sample.a).mean(axis=0)
         phi = Phi.of(models.ordered, False)
         x = phi(models.ordered)

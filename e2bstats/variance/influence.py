@@ -65,7 +65,8 @@ def from_outside(sample: Sample, centred: Array) -> Array:
 def _through_phi(
     sample: Sample, weighting: Weighting, slopes: Array, unexplained: Array | None
 ) -> tuple[Phi, Callable[[Sample, Rows], Array]]:
-    basis, dual = weighting.basis, weighting.dual
+    basis = weighting.basis
+    dual = weighting.dual
     phi = Phi.of_width(sample, basis.phi.shape[1])
     tilts = (
         None if dual is None or unexplained is None else (basis.split(dual.duals)[1], unexplained)
@@ -79,7 +80,8 @@ def outside_shift(
     """Return `target_shift` (m, q) for the target's outside rows."""
     if (outside := sample.target.outside) is None:
         return None
-    basis, (phi, regressed) = weighting.basis, _through_phi(sample, weighting, slopes, unexplained)
+    basis = weighting.basis
+    phi, regressed = _through_phi(sample, weighting, slopes, unexplained)
     shared = np.tensordot(sample.s @ basis.left / sample.n, basis.split(slopes)[1], 1)
     mean = sample.target_mean(lambda part, t: t @ phi(part))
     centred = phi(outside) @ shared - mean @ shared + regressed(outside, ALL)
@@ -98,10 +100,8 @@ def target_shift(
     basis = weighting.basis
     own, crossed = basis.split(slopes)
     regressed = _through_phi(sample, weighting, slopes, unexplained)[1]
-    shared, target = (
-        np.tensordot(sample.s @ basis.left / sample.n, crossed, 1),
-        sample.target_weights,
-    )
+    shared = np.tensordot(sample.s @ basis.left / sample.n, crossed, 1)
+    target = sample.target_weights
 
     def shift(rows: slice) -> Array:
         crossed = target[rows] * (rows_of(basis.phi, rows) @ shared + regressed(sample, rows)).T
@@ -155,13 +155,17 @@ def stacked(
     Balance removes the part of each score that G explains, and adds the error in G's targets.
     If `corrected`, what is left is taken as it would be without its own row or cluster.
     """
-    basis, w, n, root = weighting.basis, weighting.weights, sample.n, dual.inverse_root
+    basis = weighting.basis
+    w = weighting.weights
+    n = sample.n
+    root = dual.inverse_root
     slopes = root @ (root.T @ np.array([basis.total(column) for column in fit.influence.T]).T) / n
     explained = np.array([basis.times(column) for column in slopes.T])
     explained -= (dual.imbalance @ slopes)[:, None]
     explained *= w
     values = np.subtract(fit.influence.T, explained, out=explained).T
-    extra, shift = None, target_shift(sample, weighting, slopes, values)
+    extra = None
+    shift = target_shift(sample, weighting, slopes, values)
     outside = outside_shift(sample, weighting, slopes, values)
     stacked_values = values if sample.target.tilt is None else values + shift(slice(None))
     # The target group's weights are even whatever its rows hold, so G gives them no leverage.
@@ -238,12 +242,14 @@ def _variance_floor(
 
 def _population_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
     """Return y's left-out residuals (n, 1) on [1, G] and the curve, under the sampling weights."""
-    root_s, cluster = np.sqrt(sample.s), sample.sampling.codes
+    root_s = np.sqrt(sample.s)
+    cluster = sample.sampling.codes
     y = root_s * y
     if basis.factored is not None:
         design = side_by_side([basis.centred(np.zeros(basis.width)), Factored.of(sample.curve)])
         design = design.scaled(root_s)
-        gram, cross = design.gram(), y @ design
+        gram = design.gram()
+        cross = y @ design
         root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
         noise = (y - design @ (root @ (cross @ root)))[:, None]
         if cluster is None:
@@ -254,10 +260,12 @@ def _population_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
         block = basis.block(rows, root_s[rows], constant=True)
         return np.vstack([block, sample.curve[rows].T * root_s[rows]])
 
-    gram, cross = np.zeros((1, 1)), np.zeros(1)
+    gram = np.zeros((1, 1))
+    cross = np.zeros(1)
     for rows in basis.blocks():
         block = columns(rows)
-        gram, cross = gram + block @ block.T, cross + block @ y[rows]
+        gram = gram + block @ block.T
+        cross = cross + block @ y[rows]
     root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
     slopes = root @ (cross @ root)
     noise = np.concatenate([y[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]

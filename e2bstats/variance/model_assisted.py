@@ -26,7 +26,8 @@ def model_assisted(
     """
     if fit.size is None:
         return _decomposed(models, fit, augmented)
-    working, unit = models.around(fit), fit.size.mean()
+    working = models.around(fit)
+    unit = fit.size.mean()
     y = working.sample.y + (response - models.sample.y) / unit
     ordinary = working.regression.fit(working.sample, weights, y)
     if models.regression.smoother is None:
@@ -46,7 +47,9 @@ def model_assisted(
 
 def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> Influence:
     """Return the parts of a `Decomposition` for the curve θ = A y, with A (q, n)."""
-    sample, regression, model = models.sample, models.regression, models.flexible
+    sample = models.sample
+    regression = models.regression
+    model = models.flexible
     features = model.features
     decomposition = Decomposition(models)
     residuals = decomposition.residuals[:, None]
@@ -99,7 +102,8 @@ def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array
     Augmenting subtracts D β from θ, where β are the model's coefficients and D (q, P) is A times
     each feature less its true curve. So each outcome also acts through −D ∂β/∂yᵢ.
     """
-    features, ridge = model.features, model.ridge
+    features = model.features
+    ridge = model.ridge
     factors = row_products(features.doses(sample.a), sample.modifier_columns)
     gaps = -(operator.T @ factors) @ feature_averages(features, sample)
     for rows, values in feature_blocks(features, sample):

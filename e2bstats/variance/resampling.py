@@ -54,7 +54,8 @@ def _drawn(
 
     Any `factors` scale the sampling weights of the two, and `grown` the odds of the latter.
     """
-    target, own = sample.target, sample.s * factors[0] if factors else sample.s
+    target = sample.target
+    own = sample.s * factors[0] if factors else sample.s
     if (rest := target.outside) is not None:
         rest = replace(rest, s=rest.s * factors[1]) if factors else rest
         if target.is_table and not len(outside):
@@ -82,7 +83,9 @@ def _plain(groups: list[Refit], clusters: int, rng: np.random.Generator) -> Iter
     span = max(part.sampling.span for g in groups for part, _ in g.sample.target_parts)
     counts = np.r_[counts, _counts(max(span - clusters, 0), rng)]
     for sample, rows in zip((group.sample for group in groups), drawn):
-        rest, outside, grown = sample.target.outside, rows[:0], 1.0
+        rest = sample.target.outside
+        outside = rows[:0]
+        grown = 1.0
         if rest is not None and (sample.target.is_table or rest.sampling.span):
             outside = rest.sampling.resample(counts, rng)
         elif rest is not None:  # how many lack the outcome varies, as would the sample's own count
@@ -99,7 +102,8 @@ def _stratified(groups: list[Refit], rng: np.random.Generator) -> Iterator[Sampl
     found = zip(*(np.split(values, ends) for values in reduce(Sampling.joined, each).rao_wu(rng)))
     for group, own in zip(groups, parts):
         counts, factors = zip(*islice(found, len(own)))
-        sample, rows = group.sample, [np.repeat(np.arange(len(one)), one) for one in counts]
+        sample = group.sample
+        rows = [np.repeat(np.arange(len(one)), one) for one in counts]
         _check_rows(rows[:1])
         if isinstance(group.weigher, Given):  # which hold the sampling weights
             sample = replace(sample, base_weights=sample.base_weights * factors[0])
@@ -110,7 +114,8 @@ def _replicate(
     groups: list[Refit], regression: Regression, clusters: int, fresh: bool, seed: int
 ) -> Array | str:
     """Redo the weights and curve on one resample. Return the stacked θ, or why there is none."""
-    thetas, rng = [], np.random.default_rng(seed)
+    thetas = []
+    rng = np.random.default_rng(seed)
     plain = groups[0].sample.sampling.strata is None
     try:
         samples = _plain(groups, clusters, rng) if plain else _stratified(groups, rng)

@@ -34,7 +34,8 @@ def pooled_wald(estimates: Array, within: Array, complete: float) -> tuple[float
 
     `estimates` is (m, k), and `within` (k, k) their mean covariance.
     """
-    (m, k), mean = estimates.shape, estimates.mean(axis=0)
+    m, k = estimates.shape
+    mean = estimates.mean(axis=0)
     between = np.atleast_2d(np.cov(estimates.T))
     r = np.maximum((1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k, 1e-12)
     t = k * (m - 1)

@@ -30,7 +30,9 @@ def theorem2(weighting: Weighting, dual: Dual) -> Array:
     V = H⁻¹ M H⁻¹ (p, p) is the sandwich variance of λ in the theorem's proof, with
     M = Σ wᵢ² (gᵢ − b)(gᵢ − b)ᵀ / n. Times wᵢ², this is Eq. 6's σ²(aᵢ, xᵢ) / n.
     """
-    basis, squares, b = weighting.basis, weighting.weights**2, dual.imbalance
+    basis = weighting.basis
+    squares = weighting.weights**2
+    b = dual.imbalance
     if basis.factored is None:
         cross = np.outer(basis.total(squares), b)
         meat = basis.gram(squares) - cross - cross.T + squares.sum() * np.outer(b, b)
@@ -72,7 +74,8 @@ def _regressions(sample: Sample, weighting: Weighting, dual: Dual) -> list[_Stag
         def influence(rows: slice) -> Array:
             return np.asarray(shares[rows] * unit_influence(sample.take(rows)))
 
-        outside, tilted = sample.target.outside, None
+        outside = sample.target.outside
+        tilted = None
         if sample.target.tilt is not None:  # the regression's weights are estimated too
             direct = influence(ALL)
             tilted = direct + tilt_error(sample, direct)
@@ -104,7 +107,8 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     K = diag(1, H⁻¹) and vᵢ = [1, gᵢ − b], it moves log wᵢ by −vᵢᵀ K uⱼ / n. An earlier `_Stage`
     with the influence ηⱼ and the gradient Dᵢ adds Dᵢᵀηⱼ to that, and Σ wᵢ vᵢ Dᵢᵀηⱼ to the score.
     """
-    basis, b = weighting.basis, dual.imbalance
+    basis = weighting.basis
+    b = dual.imbalance
     stages = [*_regressions(sample, weighting, dual), *_overlap_tilt(sample, weighting, dual)]
     meat = sample.sampling.factor * _meat(sample, weighting, b, stages)
     bread = block_diag(1, dual.inverse) / basis.n
@@ -136,13 +140,16 @@ def _meat(sample: Sample, weighting: Weighting, b: Array, stages: list[_Stage]) 
 
     A cluster or a stratum may hold rows of the sample, and others of its target.
     """
-    basis, sampling, outside = weighting.basis, sample.sampling, sample.target.outside
+    basis = weighting.basis
+    sampling = sample.sampling
+    outside = sample.target.outside
     blocks = _outside_scores(sample, weighting, stages)
     shared = outside is not None and sampling.codes is not None
     if basis.factored is not None and sampling.strata is None and not (stages or shared):
         return _factored_meat(sample, weighting, b) + sum(u.T @ u for _, u in blocks)
     width = 1 + basis.width + sum(stage.influence(slice(1)).shape[1] for stage in stages)
-    meat, totals = np.zeros((width, width)), np.zeros((1, width))
+    meat = np.zeros((width, width))
+    totals = np.zeros((1, width))
     sums = np.zeros((max(part.sampling.span for part, _ in sample.target_parts), width))
     for drawn, scores in chain(_scores(sample, weighting, b, stages), blocks):
         scores, more = drawn.by_stratum(scores)
@@ -155,7 +162,8 @@ def _meat(sample: Sample, weighting: Weighting, b: Array, stages: list[_Stage]) 
 
 
 def _scores(sample: Sample, weighting: Weighting, b: Array, stages: list[_Stage]) -> _Blocks:
-    basis, w = weighting.basis, weighting.weights
+    basis = weighting.basis
+    w = weighting.weights
     shift = target_shift(sample, weighting, np.eye(basis.width))
     for rows in basis.blocks():
         scores = basis.block(rows, w[rows], constant=True).T
@@ -174,7 +182,8 @@ def _outside_scores(sample: Sample, weighting: Weighting, stages: list[_Stage]) 
 
 
 def _factored_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:
-    basis, w = weighting.basis, weighting.weights
+    basis = weighting.basis
+    w = weighting.weights
     assert isinstance(basis.phi, Factored)
     first, *others = (mean * sample.target_weights for mean in sample.s @ basis.left / sample.n)
     own = Factored.of(basis.own * sample.s[:, None])

@@ -102,7 +102,8 @@ class Constraints:
         for widening in _WIDENINGS if spread_is_free else (0,):
             tilt = widening * outer
             allowed = self.tol * _tolerance_units(sample, basis, softmax(log_s + tilt))
-            penalty, duals = Penalty(allowed, np.zeros(basis.width)), start
+            penalty = Penalty(allowed, np.zeros(basis.width))
+            duals = start
             for _ in range(50):
                 solution = solve_dual(basis, log_base + tilt + log_s, penalty, duals)
                 if not solution.converged:
@@ -116,13 +117,15 @@ class Constraints:
 
     def path(self, sample: Sample, basis: Basis, log_base: Array) -> dict[float, Solution]:
         """Solve for each candidate γ that is feasible, from the largest down."""
-        offset, start = log_base + np.log(sample.s), None
+        offset = log_base + np.log(sample.s)
+        start = None
         solutions: dict[float, Solution] = {}
         for gamma in CANDIDATES[self.norm]:
             solution = solve_dual(basis, offset, self.penalty_on(sample, basis, gamma), start)
             if not solution.converged:
                 break
-            solutions[gamma], start = solution, solution.duals
+            solutions[gamma] = solution
+            start = solution.duals
         if not solutions:
             raise _infeasible(True)
         return solutions

@@ -35,7 +35,8 @@ class Penalty:
     @classmethod
     def of(cls, gamma: float, norm: str, relaxed: Array) -> "Penalty":
         """Put γ on the constraints marked in `relaxed`."""
-        on, off = float(gamma) * relaxed, np.zeros(len(relaxed))
+        on = float(gamma) * relaxed
+        off = np.zeros(len(relaxed))
         return cls(on, off) if norm == "l1" else cls(off, on)
 
     def __call__(self, duals: Array) -> float:
@@ -77,7 +78,8 @@ class _Entropy:
     """Eq. 2: log Σ exp(logits), whose weights are softmax(logits). G's target is `centre`."""
 
     def __init__(self, basis: Basis, centre: Array | None = None) -> None:
-        self._basis, self._centre = basis, np.zeros(basis.width) if centre is None else centre
+        self._basis = basis
+        self._centre = np.zeros(basis.width) if centre is None else centre
         costly = basis.n * basis.width**2 > _COSTLY
         self.reuse_rate = costly * (0.2 if basis.width < _WIDE else 0.7)
         self._weights = np.empty(basis.n)  # on millions of rows, fresh memory costs more than sums
@@ -99,7 +101,8 @@ class _Entropy:
 
     def hessian(self, weights: Array, imbalance: Array) -> Array:
         """Return Σ wᵢ gᵢ gᵢᵀ − b bᵀ, for G's weighted mean b."""
-        gram, mean = self._basis.gram(weights).T, imbalance + self._centre
+        gram = self._basis.gram(weights).T
+        mean = imbalance + self._centre
         return np.asarray(dger(-1.0, mean, mean, a=gram, overwrite_a=True))
 
 
@@ -144,7 +147,8 @@ class _Curvature:
 
 def _active_set_step(hessian: Array, gradient: Array, duals: Array, l1: Array) -> Array:
     """Minimize the quadratic model plus the L1 term exactly, by an active-set search."""
-    point, signs = duals.copy(), np.sign(duals)
+    point = duals.copy()
+    signs = np.sign(duals)
     for _ in range(20 * len(duals)):
         active = (signs != 0) | (l1 == 0)
         slope = gradient + hessian @ (point - duals) + l1 * signs
@@ -192,10 +196,12 @@ def solve_dual(
         part = basis.take(rows)
         pilot = solve_dual(part, log_base[rows], penalty, tolerance=1e-4)
         if pilot.converged:
-            start, near = pilot.duals, inverse_root(part, pilot, penalty)
+            start = pilot.duals
+            near = inverse_root(part, pilot, penalty)
     duals = np.zeros(basis.width) if start is None else start
     logits = log_base if start is None else log_base - basis.times(duals)
-    problem, ceiling = _Entropy(basis), log_base.max() + np.log(basis.n)
+    problem = _Entropy(basis)
+    ceiling = log_base.max() + np.log(basis.n)
     if start is not None and not problem.evaluate(logits, duals)[0] + penalty(duals) <= ceiling:
         return solve_dual(basis, log_base, penalty, np.zeros(basis.width), tolerance)
     # By weak duality a feasible problem's objective never falls below the least log base weight.
@@ -206,7 +212,8 @@ def solve_dual(
 def solve_towards(basis: Basis, log_base: Array, centre: Array) -> Solution:
     """Solve Eq. 2 exactly, for a G whose target mean is `centre` (p) and not zero."""
     zero = np.zeros(basis.width)
-    problem, floor = _Entropy(basis, centre), log_base.min() - 1e-9
+    problem = _Entropy(basis, centre)
+    floor = log_base.min() - 1e-9
     return minimize_dual(problem, log_base, Penalty(zero, zero), zero, _TOLERANCE, None, floor)
 
 
@@ -226,7 +233,9 @@ def minimize_dual(
     value, weights = problem.evaluate(logits, duals)
     reuse = problem.reuse_rate > 0 and not penalty.l1.any()
     curvature = _Curvature(lambda v: near @ (v @ near)) if reuse and near is not None else None
-    last, last_gradient, step = np.inf, duals, np.zeros(len(duals))
+    last = np.inf
+    last_gradient = duals
+    step = np.zeros(len(duals))
     for steps in range(_MAX_STEPS + 1):
         tick()
         imbalance = problem.imbalance(weights)
@@ -244,7 +253,9 @@ def minimize_dual(
         else:
             curvature = _Curvature(_damped_solver(_hessian(problem, weights, imbalance, penalty)))
         step = step if curvature is None else -curvature.solve(gradient)
-        last, last_gradient, curvature = violation, gradient, curvature if reuse else None
+        last = violation
+        last_gradient = gradient
+        curvature = curvature if reuse else None
         trial_logits = problem.times(-step)
         trial_logits += logits
         promised = gradient @ step + penalty.l1 @ (np.abs(duals + step) - np.abs(duals))
@@ -253,11 +264,15 @@ def minimize_dual(
             rounding = 1e-14 * (1 + abs(objective))
             if trial + penalty(duals + step) <= objective + 1e-4 * promised + rounding:
                 break
-            step, trial_logits, promised = step / 2, (logits + trial_logits) / 2, promised / 2
+            step = step / 2
+            trial_logits = (logits + trial_logits) / 2
+            promised = promised / 2
         else:
             weights = problem.evaluate(logits, duals)[1]
             break
-        duals, logits, value = duals + step, trial_logits, trial
+        duals = duals + step
+        logits = trial_logits
+        value = trial
     converged = violation < max(tolerance, _GOOD_ENOUGH) and objective >= floor
     return Solution(duals, weights, imbalance, steps, bool(converged))
 

@@ -48,7 +48,8 @@ class EntropyBalancing(Method):
             if log_base.any():
                 raise E2BError("The ATO's base weights are its own. Leave out base_weights.")
             log_base = sample.target.log_base(sample.n)
-        gamma, start = self.constraints.penalty, None
+        gamma = self.constraints.penalty
+        start = None
         if like is not None and like.dual is not None:
             gamma = like.dual.gamma
             start = like.dual.duals if like.basis.names == basis.names else None

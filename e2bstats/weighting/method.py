@@ -124,7 +124,8 @@ class Given(Method):
     """Weights that were made elsewhere, for ``ipw(weights=)``."""
 
     traits = Traits("ipw", "Weights as given")
-    aims, estimated = True, False
+    aims = True
+    estimated = False
 
     def weigh(
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False

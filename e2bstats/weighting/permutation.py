@@ -51,8 +51,10 @@ class Permutation(Method):
         from sklearn.ensemble import RandomForestClassifier
         from sklearn.model_selection import GroupKFold
 
-        rng, n = np.random.default_rng(seed), sample.n
-        a, shuffle = sample.treated, rng.permutation(n)
+        rng = np.random.default_rng(seed)
+        n = sample.n
+        a = sample.treated
+        shuffle = rng.permutation(n)
         features = np.vstack([_stacked(sample.x[:], a), _stacked(sample.x[:], a[shuffle])])
         # A row and its shuffled twin share a fold, or the classifier would learn the twin's label.
         folds = GroupKFold(_FOLDS).split(features, groups=np.tile(sample.origin, 2))

@@ -78,19 +78,20 @@ def log_densities(sample: Sample, model: str, seed: int) -> Array:
     if not sample.treatment.members:
         return densities_from(sample, predicted_treatment(sample, model, seed))
     # Each treatment is given the earlier ones. A history's models use all who were still there.
-    count, parts = len(sample.treatment.each), [(sample, sample.s)]
-    x, a, seen, period_of = (
-        sample.x[:],
-        sample.a,
-        np.full(sample.n, count),
-        np.zeros(sample.x.shape[1]),
-    )
+    count = len(sample.treatment.each)
+    parts = [(sample, sample.s)]
+    x = sample.x[:]
+    a = sample.a
+    seen = np.full(sample.n, count)
+    period_of = np.zeros(sample.x.shape[1])
     if isinstance(sample, Panel):
-        parts, period_of = sample.target_parts, sample.period_of
+        parts = sample.target_parts
+        period_of = sample.period_of
         x, a, seen = (
             np.concatenate([getattr(p, k) for p, _ in parts]) for k in ("measured", "a", "seen")
         )
-    s, total = np.concatenate([t for _, t in parts]), np.zeros((sample.n, 2))
+    s = np.concatenate([t for _, t in parts])
+    total = np.zeros((sample.n, 2))
     doses = np.empty((len(s), 0))
 
     def add(kind: Treatment, values: Array, period: int) -> None:

@@ -14,12 +14,14 @@ UNCOVERED = "Leave those rows out of the target, or add such rows to the data."
 
 def beyond_range(sample: Sample) -> tuple[float, str]:
     """Return the target's largest share outside the sample's range in any column, and say which."""
-    worst, words = 0.0, ""
+    worst = 0.0
+    words = ""
     for outside, weights in sample.target_parts[1:]:
         own = {v.name: v for v in variables(sample)}
         for name, values in ((v.name, v.values) for v in variables(outside) if v.name in own):
             seen = np.arange(2.0) if own[name].indicator else own[name].values
-            low, high = np.nanmin(seen), np.nanmax(seen)
+            low = np.nanmin(seen)
+            high = np.nanmax(seen)
             slack = 1e-9 * (high - low)
             share = weights @ ((values < low - slack) | (values > high + slack)) / sample.n
             if share and own[name].indicator:  # even a few codes such as 9 would spoil its mean
@@ -52,10 +54,8 @@ def check_covered(sample: Sample) -> None:
     if not (new := new & (sample.target_parts[1][1] > 0)).any():
         return
     row = outside.take(np.array([new.argmax()])).level_matrix()[:][0]
-    spread, gap = (
-        sample.per_level(lambda x: squares(x, np.ones(sample.n))) / sample.n,
-        sample.per_level(lambda x: np.ones(sample.n) @ x) / sample.n,
-    )
+    spread = sample.per_level(lambda x: squares(x, np.ones(sample.n))) / sample.n
+    gap = sample.per_level(lambda x: np.ones(sample.n) @ x) / sample.n
     absent = (spread - gap**2 < 1e-10) & (np.abs(row - gap) > 1e-4)
     names = np.array(sample.scaling.level_names())[absent]
     if not len(names):

@@ -19,12 +19,14 @@ def check_separable(curve: Curve, sample: Sample) -> None:
     """Check the variables of a curve that has several."""
     if not isinstance(curve, JointCurve):
         return
-    points, variables = sample.points, sample.variables
+    points = sample.points
+    variables = sample.variables
     wanted = np.vstack([part.points[t > 0] for part, t in sample.target_parts])
     for (where, rows), j in product(
         (("data", points), ("target", wanted)), range(curve.count, len(variables))
     ):
-        one, values = variables[j], rows[:, j]
+        one = variables[j]
+        values = rows[:, j]
         if not np.ptp(values):
             raise DataError(
                 f"The modifier {shown(one.name)} is constant in the {where}. Leave it out."
@@ -46,7 +48,8 @@ def check_separable(curve: Curve, sample: Sample) -> None:
 
 
 def _determined(variables: tuple[Treatment, ...], j: int, by: list[int], count: int) -> DataError:
-    name, others = shown(variables[j].name), listing(shown(variables[k].name) for k in by)
+    name = shown(variables[j].name)
+    others = listing(shown(variables[k].name) for k in by)
     if min(by) >= count:
         return DataError(
             f"The treatment {name} is determined by {others}, among its modifiers. Units that are "
@@ -90,7 +93,8 @@ def _determining(variables: tuple[Treatment, ...], points: Array, j: int) -> lis
 def _steps_with(values: Array, by: Array) -> bool:
     """Tell whether `values` (n) are a function of `by` (n) that moves through each value once."""
     order = np.argsort(by)
-    rises, changes = np.diff(by[order]) > 0, np.diff(values[order])
+    rises = np.diff(by[order]) > 0
+    changes = np.diff(values[order])
     if rises.sum() < _MANY_VALUES or changes[~rises].any() or not changes.any():
         return False
     monotone = changes.min() >= 0 or changes.max() <= 0

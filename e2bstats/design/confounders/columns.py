@@ -53,13 +53,16 @@ class Scaling:
         """Describe the result of standardizing these columns again, as `new` says."""
         position = {name: j for j, name in enumerate(self.names)}
         kept = np.array([position[name] for name in new.names], dtype=int)
-        centre, scale = self.centre[kept], self.scale[kept]
-        written, dropped = int(np.sum(kept < self.n_written)), self.dropped + new.dropped
+        centre = self.centre[kept]
+        scale = self.scale[kept]
+        written = int(np.sum(kept < self.n_written))
+        dropped = self.dropped + new.dropped
         return Scaling(new.names, centre + scale * new.centre, scale * new.scale, written, dropped)
 
     def led_by(self, names: Sequence[str]) -> "Scaling":
         """Describe these columns behind some others, which are taken as they are."""
-        k, implied = len(names), self.implied
+        k = len(names)
+        implied = self.implied
         if implied is not None:
             implied = replace(
                 implied,
@@ -100,7 +103,8 @@ def is_binary(column: Array) -> bool:
 
 def exact_indicator(column: Array) -> Array:
     """Give an implied indicator, which is a sum of other columns, its two exact values again."""
-    low, high = column.min(), column.max()
+    low = column.min()
+    high = column.max()
     exact = np.where(column > (low + high) / 2, high, low)
     return exact if np.abs(column - exact).max() < _LEAST_RESIDUAL else column
 
@@ -143,7 +147,8 @@ def _independent(matrix: Array) -> list[int]:
         row = solve_triangular(factor, gram[kept, j], lower=True, check_finite=False) if k else []
         pivot = gram[j, j] - np.dot(row, row)
         if pivot < _TRUSTED_PIVOT:
-            residual, slopes = matrix[:, j].copy(), np.zeros(width)
+            residual = matrix[:, j].copy()
+            slopes = np.zeros(width)
             for _ in range(2):
                 half = solve_triangular(factor, (residual @ matrix)[kept] / n, lower=True)
                 slopes[kept] = solve_triangular(factor.T, half)
@@ -152,7 +157,8 @@ def _independent(matrix: Array) -> list[int]:
                 continue
             matrix[:, j] = residual / residual.std()
             gram[j] = gram[:, j] = matrix[:, j] @ matrix / n
-            row, pivot = np.zeros(k), 1.0
+            row = np.zeros(k)
+            pivot = 1.0
         lower[k, :k], lower[k, k] = row, np.sqrt(pivot)
         kept.append(j)
     return kept
@@ -169,7 +175,8 @@ def standardize(
     Powers up to `moments` are added and, if `term_of` is given, products of columns from
     different terms. Both are taken of standardized columns, so they ignore units and origin.
     """
-    n, written = len(columns[0]), len(columns)
+    n = len(columns[0])
+    written = len(columns)
     powered = [j for j in range(written) if moments > 1 and not is_binary(columns[j])]
     crossed = 0 if term_of is None else (written**2 - int(np.sum(np.bincount(term_of) ** 2))) // 2
     width = written + len(powered) * (moments - 1) + crossed
@@ -185,7 +192,8 @@ def standardize(
         for i, j in combinations(range(written if crossed else 0), 2)
         if term_of is not None and term_of[i] != term_of[j]
     )
-    labels, stats = list(names), np.empty((width, 2))
+    labels = list(names)
+    stats = np.empty((width, 2))
     each = thread_map if n >= _PARALLEL_ROWS else map
     stats[:written] = list(
         each(lambda j: standardize_into(columns[j], matrix[:, j]), [*range(written)])
@@ -209,7 +217,8 @@ def standardize(
 def standardized(matrix: Factored) -> tuple[Factored, Array, Array]:
     """Return the matrix with mean 0 and variance 1, the means, and the SDs (0 if constant)."""
     share = np.full(len(matrix), 1 / len(matrix))
-    centre, size = share @ matrix, matrix.squares(share)
+    centre = share @ matrix
+    size = matrix.squares(share)
     variance = size - centre**2
     scale = np.sqrt(np.where(variance > 1e-10 * size, variance, 0))
     inverse = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
@@ -231,7 +240,8 @@ def restandardize(matrix: Factored, old: Scaling) -> tuple[Factored, Scaling] | 
 
 def _spanning(x: Factored, candidates: Array) -> list[int] | None:
     """Pick the candidates that earlier ones do not span, by Cholesky's method a panel at a time."""
-    gram, lower = x.gram() / len(x), np.zeros((len(candidates),) * 2)
+    gram = x.gram() / len(x)
+    lower = np.zeros((len(candidates),) * 2)
     kept: list[int] = []
     for panel in np.array_split(candidates, len(candidates) // _PANEL + 1):
         k = len(kept)
@@ -242,7 +252,8 @@ def _spanning(x: Factored, candidates: Array) -> list[int] | None:
         for i, j in enumerate(panel):
             now = len(kept)
             if rest[i, i] < _TRUSTED_PIVOT:
-                residual, slopes = x[:, j], np.zeros(len(gram))
+                residual = x[:, j]
+                slopes = np.zeros(len(gram))
                 for _ in range(2):
                     cross = (residual @ x)[kept] / len(x)
                     slopes[kept] = cho_solve((lower[:now, :now], True), cross, check_finite=False)

@@ -37,7 +37,8 @@ class Shapes:
         column, at, width = np.array(steps).reshape(-1, 3).T
         zero = np.zeros(1)
         raw = cls(squared, rich, cube_limit, column.astype(int), at, width, zero, zero, zero + 1)
-        values, parents = raw(z).astype(float), z[:, raw.parent]
+        values = raw(z).astype(float)
+        parents = z[:, raw.parent]
         centred = parents - parents.mean(axis=0)
         slope = (values * centred).mean(axis=0) / np.maximum(centred.var(axis=0), 1e-12)
         values -= slope * parents

@@ -109,7 +109,8 @@ class Factored:
 
     def projector(self, right: Array) -> Callable[[Rows], Array]:
         """Return a function that gives some rows of M R, for a dense R (k, r)."""
-        a, b = self.a @ right, np.ascontiguousarray(self.b @ right)
+        a = self.a @ right
+        b = np.ascontiguousarray(self.b @ right)
 
         def product(rows: Rows) -> Array:
             part = self.take(rows)
@@ -149,11 +150,13 @@ class Factored:
 
     def _products(self, weights: Array | None, cluster: Array | None) -> tuple[Array, Array, Any]:
         """Return DᵀWD, SᵀWD and the sparse SᵀWS, first summing rows within any `cluster`."""
-        d, s = self.dense, self._s
+        d = self.dense
+        s = self._s
         if cluster is not None:
             n = len(cluster)
             members = sparse.csc_array((np.ones(n), cluster, np.arange(n + 1)))
-            d, s = members @ d, members @ s
+            d = members @ d
+            s = members @ s
         weighted = self if weights is None else self.scaled(weights)
         wd, ws = (d, s) if weights is None else (weighted.dense, weighted._s)
         return d.T @ wd, s.T @ wd, s.T @ ws
@@ -167,7 +170,8 @@ class Factored:
     def gram(self, weights: Array | None = None, cluster: Array | None = None) -> Array:
         """Return Mᵀ diag(weights) M (k, k), or else that of the clusters' sums."""
         left, right, inner = self._gram_parts(weights, cluster)
-        out, inner = left @ right, inner.tocoo()
+        out = left @ right
+        inner = inner.tocoo()
         out[inner.row, inner.col] += inner.data
         return np.asarray(out)
 
@@ -186,11 +190,13 @@ class Factored:
 
     def quadratic(self, middle: Array) -> Array:
         """Return mᵢᵀ C mᵢ (n) for each row mᵢ, where C (k, k) is the symmetric `middle`."""
-        ss, by_row = np.empty((self.height,) * 2), self.b.tocsr()
+        ss = np.empty((self.height,) * 2)
+        by_row = self.b.tocsr()
         for start in range(0, self.height, _STRIP):  # B C Bᵀ, with no temporary as large
             ss[start : start + _STRIP] = (self.b @ (by_row[start : start + _STRIP] @ middle).T).T
         half = middle @ self.a.T
-        sd, dd = self.b @ half, self.a @ half
+        sd = self.b @ half
+        dd = self.a @ half
         out = np.einsum("ij,ij->i", self.dense @ dd + 2 * (self._s @ sd), self.dense)
         for index, value in zip(self.index.T, self.value.T):
             out += value * np.einsum("ij,ij->i", ss[index[:, None], self.index], self.value)

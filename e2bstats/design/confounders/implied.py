@@ -73,7 +73,8 @@ def _fingerprints(
     for names, written, values in candidates:
         if isinstance(values, Factored):
             z, _, scale = standardized(values)
-            prints, flags = probes @ z, np.broadcast_to(written, len(names))
+            prints = probes @ z
+            flags = np.broadcast_to(written, len(names))
             for j in np.flatnonzero(scale):
                 yield names[j], bool(flags[j]), prints[:, j], partial(z.__getitem__, (ALL, j))
         elif names in known:
@@ -92,7 +93,9 @@ def with_implied(x: Matrix, scaling: Scaling, candidates: Iterable[Candidate]) -
     position = {name: j for j, name in enumerate(scaling.names)}
     factor = cho_factor(gram(x) / n + 1e-15 * np.eye(k))
     contrasts = np.ones(k, bool)
-    names, written, coefficients = [], [], []
+    names = []
+    written = []
+    coefficients = []
     before: list[int] = []
     spanned = True
     for name, is_written, own, values in _fingerprints(candidates, probes, position):

@@ -45,12 +45,14 @@ class Basis:
 
     def take(self, rows: Rows) -> "Basis":
         """Select rows, keeping the targets."""
-        left, own = take_rows(self.left, rows), take_rows(self.own, rows)
+        left = take_rows(self.left, rows)
+        own = take_rows(self.own, rows)
         return replace(self, phi=rows_of(self.phi, rows), left=left, own=own)
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """Split one entry per constraint into `own`'s and a (left, φ) table of the rest."""
-        k, q = self.phi.shape[1], self.own.shape[1]
+        k = self.phi.shape[1]
+        q = self.own.shape[1]
         crossed = np.concatenate([values[:k], values[k + q :]])
         return values[k : k + q], crossed.reshape(-1, k, *values.shape[1:])
 
@@ -60,10 +62,14 @@ class Basis:
 
     def block(self, rows: Rows, factor: Array | None = None, constant: bool = False) -> Array:
         """Return some rows of G, or of [1, G], transposed and each times its entry of `factor`."""
-        phi, left, own = self.phi[rows].T, self.left[rows].T, self.own[rows].T
+        phi = self.phi[rows].T
+        left = self.left[rows].T
+        own = self.own[rows].T
         if factor is not None:
-            left, own = left * factor, own * factor
-        k, q = len(phi), len(own)
+            left = left * factor
+            own = own * factor
+        k = len(phi)
+        q = len(own)
         whole = np.empty((self.width + 1, phi.shape[1]))
         whole[0], out = 1 if factor is None else factor, whole[1:]
         out[k : k + q] = own
@@ -178,8 +184,10 @@ def build_basis(
     treatment = sample.treatment
     sample.check_constraints(treatment.sides * (sample.x.shape[1] + 1) - 1)
     phi = Phi.of(sample, loosened)
-    x, x_names = phi(sample), phi.names
-    own, own_names = sample.treated, treatment.column_names
+    x = phi(sample)
+    x_names = phi.names
+    own = sample.treated
+    own_names = treatment.column_names
     if treatment.members:  # a product's correlations depend on where its factors are centred
         centre = sample.a.mean(axis=0) * [not one.discrete for one in treatment.members]
         own = treatment.columns(sample.a - centre)

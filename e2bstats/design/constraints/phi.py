@@ -46,7 +46,9 @@ class Phi:
         none = np.empty(0, int)
         if sample.modifiers is None:
             return cls(sample, loosened, names, none, none, none, none)
-        x, d, own = _x(sample, loosened), sample.modifier_columns, sample.modifiers.names
+        x = _x(sample, loosened)
+        d = sample.modifier_columns
+        own = sample.modifiers.names
         slopes = sample.target_regression(lambda part, t: t @ _x(part, loosened))
         live = np.flatnonzero(np.var(x[:] - d @ slopes, axis=0) > _SPANNED)
         count = (len(own) - 1) * int(np.sum(live < sample.x.shape[1]))
@@ -54,7 +56,8 @@ class Phi:
             sample.check_constraints(sample.treatment.sides * (count + sample.x.shape[1]))
         check_cells("The modifiers' products", sample.n, count, "Use fewer modifiers or levels.")
         added = _added(d, x[:, live] - d @ slopes[:, live])
-        scale, centred = added.std(axis=0), d - d.mean(axis=0)
+        scale = added.std(axis=0)
+        centred = d - d.mean(axis=0)
         mean = np.full(sample.n, 1 / sample.n) @ x
         fitted = x @ solve_gram(gram(x) - sample.n * np.outer(mean, mean), (centred.T @ x).T)
         rest = centred - fitted + fitted.mean(axis=0)
@@ -91,10 +94,13 @@ class Phi:
     @cached_property
     def regressions(self) -> list["OnPast"]:
         """The regressions whose residuals φ holds. The first period's x is only centred."""
-        sample, k = self.sample, len(self.names) - self.added
-        pasts, period_of = [Past.first(sample)], np.zeros(k, int)
+        sample = self.sample
+        k = len(self.names) - self.added
+        pasts = [Past.first(sample)]
+        period_of = np.zeros(k, int)
         if isinstance(sample, Panel):
-            pasts, period_of = sample.pasts, sample.period_of[sample.live]
+            pasts = sample.pasts
+            period_of = sample.period_of[sample.live]
         found = [OnPast(past, np.flatnonzero(period_of == past.period)) for past in pasts]
         first = np.intersect1d(found[0].columns, self.live) if self.added else np.empty(0, int)
         return [one for one in (OnPast(pasts[0], first), *found[1:]) if len(one.columns)]
@@ -108,8 +114,10 @@ class Phi:
 
     def _by_product(self, values: Array, regression: "OnPast") -> Array:
         """Lay entries (left, φ, q) for G's columns out as (left·d, the regression's columns, q)."""
-        width, k = self.sample.modifier_columns.shape[1], len(self.names) - self.added
-        sides, q = len(values), values.shape[2]
+        width = self.sample.modifier_columns.shape[1]
+        k = len(self.names) - self.added
+        sides = len(values)
+        q = values.shape[2]
         added = np.zeros((sides, width + (width - 1) * len(self.live), q))
         added[:, self.kept] = values[:, k:] / self.scale[:, None]
         whole = np.zeros((sides, width, k, q))
@@ -134,10 +142,12 @@ class Phi:
         also moves the log weights, by the duals (left, φ). `tilts` holds those, and what is left
         (n, q) of ∂θ/∂log w once G has explained its part.
         """
-        sample, q = self.sample, slopes.shape[2]
+        sample = self.sample
+        q = slopes.shape[2]
         if not self.regressions:
             return lambda part, rows: np.zeros(q)
-        factors, tables = row_products(left, sample.modifier_columns), []
+        factors = row_products(left, sample.modifier_columns)
+        tables = []
         for regression in self.regressions:
             past = regression.past
             z = past(sample)

@@ -63,7 +63,8 @@ class LevelMap:
 
     def _among_runs(self, name: str, values: pd.Series, part: Part | None) -> Array:
         new = as_typed(values.to_numpy(float))
-        ends, positions = np.array(self.values), np.array(self.positions)
+        ends = np.array(self.values)
+        positions = np.array(self.positions)
         below = np.searchsorted(ends, new, "right") - 1
         above = np.minimum(np.searchsorted(ends, new), len(ends) - 1)
         inside = (below >= 0) & (new <= ends[-1]) & (positions[below] == positions[above])
@@ -242,7 +243,8 @@ class CurveBasis(Curve):
             seen, seen_rows = self.observed
             at = np.minimum(np.searchsorted(seen, doses), len(seen) - 1)
             exact = seen[at] == doses
-            rows[exact], error[exact] = seen_rows[at[exact]], 0
+            rows[exact] = seen_rows[at[exact]]
+            error[exact] = 0
         return rows, error > TRUSTED
 
 
@@ -256,7 +258,9 @@ def fit_curve_basis(
 ) -> tuple[CurveBasis, Array]:
     """Return the basis and the formula's own columns on the data, less the redundant ones."""
     kept, matrix, coded = orthonormal_coding(terms)
-    shift, rotation, name = coded["shift"], coded["rotation"], terms.part.columns[0]
+    shift = coded["shift"]
+    rotation = coded["rotation"]
+    name = terms.part.columns[0]
     if inputs:
         name = terms.part.translator.restore(terms.part.factors[0].code)
     if len(kept) == (not terms.part.terms[0].factors):
@@ -287,7 +291,8 @@ def fit_curve_basis(
 
 def orthonormal_coding(terms: Terms) -> tuple[list[int], Array, dict[str, Any]]:
     """Return the positions of the independent columns, those (n, q), and the fields of `Curve`."""
-    columns, names = terms.columns(), terms.names
+    columns = terms.columns()
+    names = terms.names
     intercept = not terms.part.terms[0].factors
     shift = np.array([c.mean() if intercept and j else 0.0 for j, c in enumerate(columns)])
     kept, rotation = orthonormalize(columns, shift)
@@ -302,11 +307,15 @@ def orthonormal_coding(terms: Terms) -> tuple[list[int], Array, dict[str, Any]]:
 
 def orthonormalize(columns: list[Array], shift: Array) -> tuple[list[int], Array]:
     """Gram-Schmidt in the formula's order, so that the later of collinear columns is dropped."""
-    n, width = len(columns[0]), len(columns)
-    q, rotation = np.empty((width, n)), np.zeros((width, width))
+    n = len(columns[0])
+    width = len(columns)
+    q = np.empty((width, n))
+    rotation = np.zeros((width, width))
     kept: list[int] = []
     for j, column in enumerate(columns):
-        k, residual, recipe = len(kept), column - shift[j], np.eye(width)[j]
+        k = len(kept)
+        residual = column - shift[j]
+        recipe = np.eye(width)[j]
         floor = 1e-9 * np.sqrt(residual @ residual / n) + 1e-14 * abs(shift[j])
         for _ in range(2 if k else 0):
             slopes = q[:k] @ residual / n
@@ -314,6 +323,7 @@ def orthonormalize(columns: list[Array], shift: Array) -> tuple[list[int], Array
             recipe = recipe - rotation[:, :k] @ slopes
         size = np.sqrt(residual @ residual / n)
         if size > floor:
-            q[k], rotation[:, k] = residual / size, recipe / size
+            q[k] = residual / size
+            rotation[:, k] = recipe / size
             kept.append(j)
     return kept, rotation[kept, : len(kept)]

@@ -43,7 +43,8 @@ class Modifiers:
 
     def take(self, rows: Rows) -> "Modifiers":
         """Select or repeat rows."""
-        columns, doses = take_rows(self.columns, rows), take_rows(self.doses, rows)
+        columns = take_rows(self.columns, rows)
+        doses = take_rows(self.doses, rows)
         return replace(self, values=self.values[rows], columns=columns, doses=doses)
 
     def orthonormal_on(self, like: "Modifiers") -> "Modifiers":
@@ -86,11 +87,14 @@ def independent_pairs(*tables: tuple[Array, Array]) -> list[Side]:
     """
     most = max(np.count_nonzero(weights) for _, weights in tables)
     steps = np.arange(most * -(-_LEAST_PAIRS // most))
-    lattice, sides = (steps, np.argsort(np.argsort(steps * _GOLDEN % 1))), []
+    lattice = (steps, np.argsort(np.argsort(steps * _GOLDEN % 1)))
+    sides = []
     for (values, weights), ranks in zip(tables, lattice):
-        order, ties = np.lexsort(values.T[::-1]), np.zeros(len(values), int)
+        order = np.lexsort(values.T[::-1])
+        ties = np.zeros(len(values), int)
         ties[order[1:]] = np.cumsum(np.diff(values[order], axis=0).any(axis=1))
-        edges, mass = np.cumsum(weights[order]), np.maximum(np.bincount(ties, weights), 1e-300)
+        edges = np.cumsum(weights[order])
+        mass = np.maximum(np.bincount(ties, weights), 1e-300)
         # Off centre, so that whole weights never put a point on the edge between two rows.
         rows = order[np.searchsorted(edges, (ranks + _GOLDEN) / len(steps) * edges[-1])]
         sides.append(Side(rows, ties, weights / mass[ties]))

@@ -24,8 +24,10 @@ def interpolate(grid: Array, table: Array, doses: Array) -> tuple[Array, Array]:
     error = np.full(len(doses), np.inf)
     for back in range(1, _STENCIL):
         points = np.clip(after - back, 0, len(grid) - _STENCIL) + np.arange(_STENCIL)[:, None]
-        nodes, differences = grid[points], table[points]
-        value, product = differences[0], np.ones(len(doses))
+        nodes = grid[points]
+        differences = table[points]
+        value = differences[0]
+        product = np.ones(len(doses))
         for order in range(1, _STENCIL):
             differences = np.diff(differences, axis=0) / (nodes[order:] - nodes[:-order])[..., None]
             product = product * (doses - nodes[order - 1])
@@ -33,12 +35,15 @@ def interpolate(grid: Array, table: Array, doses: Array) -> tuple[Array, Array]:
             value = value + last
         size = (np.abs(last) / np.maximum(np.abs(value), 1)).max(axis=1)
         better = size < error
-        best[better], error[better] = value[better], size[better]
+        best[better] = value[better]
+        error[better] = size[better]
     at = np.minimum(after, len(grid) - 1)
     exact = grid[at] == doses
-    best[exact], error[exact] = table[at[exact]], 0
+    best[exact] = table[at[exact]]
+    error[exact] = 0
     undefined = np.isnan(table[at, 0]) & np.isnan(table[np.maximum(after - 1, 0), 0])
-    best[undefined], error[undefined] = np.nan, 0
+    best[undefined] = np.nan
+    error[undefined] = 0
     margin = (grid[-1] - grid[0]) / 200
     error[(doses < grid[0] - margin) | (doses > grid[-1] + margin)] = np.inf
     return best, error

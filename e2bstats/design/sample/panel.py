@@ -66,8 +66,10 @@ class Panel(Sample):
 
     def standardized(self) -> "Panel":
         """Standardize the measured columns, and the modifiers', on these rows."""
-        centre, scale = self.measured.mean(axis=0), self.measured.std(axis=0)
-        scale, old = np.where(scale > NEW, scale, 1), self.coding
+        centre = self.measured.mean(axis=0)
+        scale = self.measured.std(axis=0)
+        scale = np.where(scale > NEW, scale, 1)
+        old = self.coding
         coding = replace(old, centre=old.centre + old.scale * centre, scale=old.scale * scale)
         each = []
         for part in self.parts_of_target:
@@ -85,7 +87,9 @@ class Panel(Sample):
 
     def renewed(self) -> "Panel":
         """Fit the regressions on the past to these rows, and take their residuals for x."""
-        parts, blocks, live = self.parts_of_target, [], list[int]()
+        parts = self.parts_of_target
+        blocks = []
+        live = list[int]()
         for past in self.pasts:
             own = np.flatnonzero(self.period_of == past.period)
             new = [part.measured[:, own] for part in parts]
@@ -105,7 +109,8 @@ class Panel(Sample):
 
     def as_measured(self, periods: float = np.inf) -> Sample:
         """Return a plain sample of these rows, with the confounders of so many first periods."""
-        own, old = np.flatnonzero(self.period_of < periods), self.coding
+        own = np.flatnonzero(self.period_of < periods)
+        old = self.coding
         names = tuple(old.names[j] for j in own)
         scaling = Scaling(names, old.centre[own], old.scale[own], len(own), ())
         plain = {one.name: getattr(self, one.name) for one in fields(Sample)}

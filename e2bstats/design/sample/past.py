@@ -18,7 +18,8 @@ from e2bstats.design.confounders.expansion import Shapes
 from e2bstats.design.sample.sample import Sample
 
 LIMIT = 4.0  # SDs at which columns are held before they are bent or multiplied
-_MOST_BENT, _MOST_PAIRED = 20, 10
+_MOST_BENT = 20
+_MOST_PAIRED = 10
 _LEAST_ROOM = 2.0  # rows' worth of a sharp step that the smooth ones must leave
 # The ridge on p bent columns among P in all is this times p·P / n. It vanishes in large tables,
 # where shrinking would bias the effect, and stops small ones from fitting noise.
@@ -39,7 +40,8 @@ class Bends:
     @classmethod
     def of(cls, z: Array, dose: Array) -> "Bends":
         """Choose among the standardized columns z (m, k) those that go most with a `dose` (m)."""
-        z, dose = z.clip(-LIMIT, LIMIT), dose - dose.mean()
+        z = z.clip(-LIMIT, LIMIT)
+        dose = dose - dose.mean()
         order = np.argsort(-(np.abs(dose @ z) + np.abs(dose @ z**2)).round(6), kind="stable")
         numeric = np.sort(np.array([j for j in order if not is_binary(z[:, j])][:_MOST_BENT], int))
         pairs = np.array(list(combinations(np.sort(order[:_MOST_PAIRED]), 2)), int).reshape(-1, 2)
@@ -67,7 +69,8 @@ def _jump(column: Array, smooth: Array, dose: Array) -> float:
     order = np.argsort(column)
     basis = np.column_stack([np.ones(len(column)), column, smooth])[order]
     basis = basis @ root_of_inverse(basis.T @ basis, 1e-6 * len(column))  # orthonormal
-    residuals, ordered = dose[order] - basis @ (dose[order] @ basis), column[order]
+    residuals = dose[order] - basis @ (dose[order] @ basis)
+    ordered = column[order]
     room = np.arange(1, len(column)) - np.sum(basis.cumsum(axis=0)[:-1] ** 2, axis=1)
     usable = (np.diff(ordered) > 1e-9) & (room > _LEAST_ROOM)
     gains = np.divide(residuals.cumsum()[:-1] ** 2, room, out=np.zeros(len(room)), where=usable)

@@ -233,7 +233,8 @@ class Sample:
 
     def level_matrix(self, contrasts: bool = False) -> Matrix:
         """Return those columns themselves, held as x is."""
-        implied, k = self.scaling.implied, self.x.shape[1]
+        implied = self.scaling.implied
+        k = self.x.shape[1]
         if implied is None:
             return self.x
         if not isinstance(self.x, Factored):
@@ -248,7 +249,8 @@ class Sample:
 
     def confounder_frame(self) -> pd.DataFrame:
         """Return the formula's confounder columns in their own units."""
-        k, scaling = self.scaling.n_written, self.scaling
+        k = self.scaling.n_written
+        scaling = self.scaling
         values = self.x[:, :k] * scaling.scale[:k] + scaling.centre[:k]
         whole = np.round(values)  # undo rounding, so that a dummy equals 0 or 1 again
         exact = np.all(np.abs(values - whole) < 1e-12 * scaling.scale[:k], axis=0)
@@ -292,7 +294,8 @@ class Sample:
         """Return the sample with one of its treatments alone, and those `given` as confounders."""
         if not self.treatment.members:
             return self
-        target, each = self.target, self.treatment.split(self.a)
+        target = self.target
+        each = self.treatment.split(self.a)
         if target.outside is not None:
             target = replace(target, outside=target.outside.member(position, given))
         one, a = each[position]
@@ -316,7 +319,8 @@ class Sample:
 
     def subgroup(self, rows: Array) -> "Sample":
         """Select rows, dropping the confounder columns that are redundant within them."""
-        sample, old = self.take(rows), self.scaling
+        sample = self.take(rows)
+        old = self.scaling
         if (modifiers := sample.modifiers) is not None:
             sample = replace(sample, modifiers=modifiers.orthonormal_on(modifiers))
         if not old.names:
@@ -342,7 +346,9 @@ class Sample:
     @property
     def cells(self) -> dict[str, Array]:
         """Marks the rows of each combination of levels that has an effect of its own."""
-        found, variables, points = {}, self.variables, self.points
+        found = {}
+        variables = self.variables
+        points = self.points
         for own in (self.modifiers or self.treatment).crossings:
             discrete = [
                 j for j in own if variables[j].discrete and own[0] < len(self.treatment.each)
@@ -373,7 +379,8 @@ class Sample:
             )
         self.treatment.check_varies(self.a)
         self.check_constraints(self.treatment.sides * (self.x.shape[1] + 1) - 1)
-        count, some = len(self.treatment.each), self.take(slice(10_000))
+        count = len(self.treatment.each)
+        some = self.take(slice(10_000))
         # The other treatments count too: the confounders may fix just a sum of them.
         for j, given in dict.fromkeys((i, range(k)) for i in range(count) for k in (0, i)):
             # If x does not determine the treatment in some rows, it cannot in all: a quick exit.

@@ -116,7 +116,8 @@ class Sampling:
         starts = np.cumsum(sizes) - sizes
         picks = np.repeat(starts, sizes - 1) + rng.integers(np.repeat(sizes, sizes - 1))
         # The draws that have rows here take the first places of their stratum.
-        order, places = np.argsort(strata, kind="stable"), np.empty(len(strata), int)
+        order = np.argsort(strata, kind="stable")
+        places = np.empty(len(strata), int)
         places[order] = np.arange(len(order)) - np.searchsorted(strata[order], strata[order])
         counts = np.bincount(picks, minlength=sizes.sum())[starts[strata] + places]
         return counts[draws], (sizes / (sizes - 1))[strata][draws]

@@ -44,7 +44,8 @@ def mentions(column: str, name: str, sources: Collection[str]) -> bool:
 
 def _gaps(sample: Sample, x: Matrix) -> dict[str, Array]:
     """Mark, for each factor, the rows (n) whose level is missing. They have the last code."""
-    names, found = sample.scaling.level_names(), {}
+    names = sample.scaling.level_names()
+    found = {}
     flagged = [n for n in (*names, *sample.scaling.dropped) if n.startswith("is_missing(")]
     for term, codes in sample.factors.items():
         if any(mentions(term, name[11:-1], sample.sources) for name in flagged):
@@ -56,7 +57,8 @@ def _gaps(sample: Sample, x: Matrix) -> dict[str, Array]:
 
 def variables(sample: Sample) -> Iterator[Variable]:
     """Yield each level of a factor, and each numeric column in place of the terms made of it."""
-    scaling, pending = sample.scaling, dict(sample.raw)
+    scaling = sample.scaling
+    pending = dict(sample.raw)
     position = {name: j for j, name in enumerate(scaling.names)}
     x = sample.level_matrix()
     gaps = _gaps(sample, x)

@@ -18,7 +18,8 @@ QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _GRID_POINTS = 50
 _FEW_VALUES = 50
 # The outer 2.5% of doses count a tenth in the loss. In full, they add up to 7% error elsewhere.
-TAIL, _TAIL_WEIGHT = 0.025, 0.1
+TAIL = 0.025
+_TAIL_WEIGHT = 0.1
 _FARTHEST = 2.5  # widths of the central 95% from its middle; doses beyond do not count at all
 
 
@@ -218,7 +219,10 @@ class Treatment:
 class Discrete(Treatment):
     """A treatment with `levels`. The others are compared with the one at position `reference`."""
 
-    discrete, measure, link, at = True, "standardized mean difference", "by", "="
+    discrete = True
+    measure = "standardized mean difference"
+    link = "by"
+    at = "="
 
     @property
     def _all(self) -> Array:
@@ -264,7 +268,8 @@ class Discrete(Treatment):
         return self._counts(a)[a.astype(int)] / len(a)
 
     def log_densities(self, a: Array, predicted: Array, shares: Array, least: float) -> Array:
-        level, chances = a.astype(int), np.column_stack([1 - predicted.sum(axis=1), predicted])
+        level = a.astype(int)
+        chances = np.column_stack([1 - predicted.sum(axis=1), predicted])
         own = np.clip(chances[np.arange(len(a)), level], least, 1)
         return np.log(np.column_stack([np.bincount(level, shares)[level], own]))
 

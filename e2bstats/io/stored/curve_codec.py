@@ -64,12 +64,14 @@ def _each(fit: Fit, change: Callable[[CurveBasis, _Source], CurveBasis]) -> Fit:
         fit.design.curve,
     )
     if isinstance(curve, CurveBasis):
-        doses, parts = observed_doses(fit), partial(_parts, fit, curve.constants or {})
+        doses = observed_doses(fit)
+        parts = partial(_parts, fit, curve.constants or {})
         return _with_curve(
             fit, change(curve, _Source(parts, doses, doses, fit.design.curve_columns))
         )
     assert isinstance(curve, JointCurve)
-    names, pieces = [one.name for one in curve.variables], list[CurveBasis]()
+    names = [one.name for one in curve.variables]
+    pieces = list[CurveBasis]()
 
     def parts_of(k: int) -> Iterator[Part]:
         known = curve.pieces[k].constants or {}
@@ -123,7 +125,8 @@ def _table(curve: CurveBasis, doses: Array, wanted: Array) -> tuple[Array, Array
     rounding = 1e-14 * (np.abs(curve.shift) @ np.abs(curve.rotation)).max()
     for beyond in (np.ptp(doses), 0):
         for tolerance in (_FINE + rounding, TRUSTED):
-            low, high = doses.min() - beyond, doses.max() + beyond
+            low = doses.min() - beyond
+            high = doses.max() + beyond
             with suppress(E2BError):
                 if found := tabulate(curve.rows_or_nan, low, high, checks, tolerance):
                     return found
@@ -136,7 +139,9 @@ def _table(curve: CurveBasis, doses: Array, wanted: Array) -> tuple[Array, Array
 
 def _parts(fit: Fit, constants: dict[str, Any]) -> Iterator[Part]:
     """Parse the curve with its constants; then with lists as arrays, which format 1 confused."""
-    formula, curve, periods = fit.design.formula, fit.design.curve, fit.design.periods
+    formula = fit.design.formula
+    curve = fit.design.curve
+    periods = fit.design.periods
     names = [one.name for one in curve.variables]
     translator = Translator(formula, [curve.name, *names[len(periods) :]] if periods else names)
     tokens = without_offsets(split(formula)[1], {})[0]

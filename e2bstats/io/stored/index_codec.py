@@ -91,7 +91,8 @@ def _zone(zone: datetime.tzinfo) -> str:
 
 def decode_index(state: dict[str, Any]) -> pd.Index:
     """Undo `checked_index`."""
-    kind, values = state["kind"], state.get("values", ())
+    kind = state["kind"]
+    values = state.get("values", ())
     if kind == "range":
         index = pd.RangeIndex(*values)
     elif kind == "multi":

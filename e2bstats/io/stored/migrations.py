@@ -46,7 +46,9 @@ def _from_format_3(fit: Stored) -> None:
     fit["seed"] = 0  # policies of those releases took no notice of the fit's
     fit["design"].update(target_index=None, weightless=None, periods=())
     fit["design"]["curve"].update(order=(), inputs=())
-    name, title, knob = fit["method"], fit.pop("title"), ""
+    name = fit["method"]
+    title = fit.pop("title")
+    knob = ""
     if name == "e2b" and "Algorithm 1" not in title:
         knob = "evenness"
     elif title.startswith("Inverse propensity"):

@@ -91,7 +91,10 @@ def _records(
     text: str, separator: str, mend: bool = True
 ) -> tuple[list[Row], dict[int, list[str]], int]:
     """Return the rows, the lines of each that has several, and the line of any unclosed quote."""
-    rows, spanning, done, unclosed = [], {}, 0, 0
+    rows = []
+    spanning = {}
+    done = 0
+    unclosed = 0
     lines = _LINE.findall(text)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     with _raising_limit:  # the limit on a cell's length belongs to the whole process

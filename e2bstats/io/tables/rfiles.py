@@ -144,7 +144,8 @@ def read_r(file: Path, options: Dialect) -> Contents:
 
     expand = {**DEFAULT_ALTREP_MAP}
     expand[b"deferred_string"] = partial(_deferred_strings, expand[b"deferred_string"])
-    content, suffix = file.read_bytes(), file.suffix.lower()
+    content = file.read_bytes()
+    suffix = file.suffix.lower()
     parsed = parse_data(content, altrep_constructor_dict=expand, extension=suffix)
     objects = _pairs(parsed.object) or {file.stem: parsed.object}
     tables = {name: node for name, node in objects.items() if "data.frame" in _classes(node)}

@@ -56,7 +56,8 @@ def code_confounders(
 
 def _factors(terms: Terms, rows: Records) -> tuple[dict[str, Array], dict[int, Array]]:
     """Return each categorical term's codes, and by position the rows whose level was missing."""
-    factors, gaps = {}, {}
+    factors = {}
+    gaps = {}
     for name, position, cells in terms.cells():
         used = terms.part.translator.used(terms.part.terms[position].name())
         if len(used) == 1 and used[0] in rows.filled:

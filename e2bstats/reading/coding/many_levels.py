@@ -36,8 +36,10 @@ def wide_terms(terms: Terms, gaps: Mapping[int, Array], moments: int) -> dict[in
         if moments > 1 and not (np.isin(table.data, (0, 1)).all() and np.all(value == 1)):
             continue  # its columns would get powers
         value = np.where(gaps.get(position, False), 0, value)
-        m, nothing = len(level_names), np.empty((len(cells), 0))
-        index, identity = cells.astype(np.int32)[:, None], sparse.csc_array(sparse.identity(m))
+        m = len(level_names)
+        nothing = np.empty((len(cells), 0))
+        index = cells.astype(np.int32)[:, None]
+        identity = sparse.csc_array(sparse.identity(m))
         levels = Factored(nothing, index, value[:, None], np.empty((0, m)), identity)
         names = [name for name, term in zip(terms.names, terms.term_of) if term == position]
         found[position] = Wide(names, levels.mapped(table), level_names, levels)
@@ -54,14 +56,17 @@ def factored_matrix(
     parts = [term.coded for term in wide.values()]
     names = [name for term in wide.values() for name in term.names]
     position = {name: float(at) for at, term in wide.items() for name in term.names}
-    centre, scale = np.zeros(len(names)), np.ones(len(names))
+    centre = np.zeros(len(names))
+    scale = np.ones(len(names))
     dropped: tuple[str, ...] = ()
     if coded:
         x, own = standardize([column for *_, column in coded], [c[0] for c in coded], moments)
         parts.append(Factored.of(x))
         names += own.names
         position |= {name: at for name, at, _ in coded}
-        centre, scale, dropped = np.r_[centre, own.centre], np.r_[scale, own.scale], own.dropped
+        centre = np.r_[centre, own.centre]
+        scale = np.r_[scale, own.scale]
+        dropped = own.dropped
     order = np.argsort([position.get(name, np.inf) for name in names], kind="stable")
     written = sum(name in position for name in names)
     old = Scaling(tuple(names[j] for j in order), centre[order], scale[order], written, dropped)

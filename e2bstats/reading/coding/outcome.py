@@ -80,7 +80,8 @@ def code_outcome(
     response: LeftSide, rows: Records, cautions: list[str], cause: Level | None = None
 ) -> Outcome:
     """Evaluate the outcome on rows that have it."""
-    terms, refuse = Terms(response.first, rows.columns), rows.refuse
+    terms = Terms(response.first, rows.columns)
+    refuse = rows.refuse
     if response.form == "Surv":
         return _censored(response, terms, rows, cautions, cause)
     if cause is not None:
@@ -93,11 +94,13 @@ def code_outcome(
                 "of exposure, leave family out."
             )
         name = f"{name} - ({term})" if " " in term else f"{name} - {term}"
-        y, levels = y - _numbers(response.second, rows), ()
+        y = y - _numbers(response.second, rows)
+        levels = ()
     if response.second is None or not response.form:
         _check_varies(name, y)
         return Outcome(name, y, levels)
-    name, unit = _name(response.first), _name(response.second)
+    name = _name(response.first)
+    unit = _name(response.second)
     if response.form == "offset" and y.min() < 0:
         raise DataError(
             f"The count {shown(name)} is negative in {np.sum(y < 0):,} rows, and an offset makes "
@@ -141,7 +144,8 @@ def _censored(
             time, *entry = merged(times.ravel()).reshape(times.shape)
         late = f"The entry {shown(_name(response.entry))} is at or after the exit {shown(unit)}"
         rows.refuse(entry[0] >= time, late)
-    competing, levels = None, tuple[Level, ...]()
+    competing = None
+    levels = tuple[Level, ...]()
     if cause is None:
         y, levels = _events(terms, cautions)
         cautions += _censored_causes(terms, rows, y)
@@ -158,7 +162,8 @@ def _check_events(name: str, y: Array) -> None:
 
 def _events(terms: Terms, cautions: list[str]) -> tuple[Array, tuple[Level, ...]]:
     """Code the event as R's Surv does: 1 against 0, or 2 against 1, in any order of levels."""
-    ((code, value),), name = terms.values.items(), _name(terms.part)
+    ((code, value),) = terms.values.items()
+    name = _name(terms.part)
     if isinstance(value, pd.Categorical):
         words = (str(level).strip().lower() for level in value.categories)
         codes = np.array([_EVENT_WORDS.get(word, number_in(word)) for word in words])
@@ -198,13 +203,15 @@ def _causes(
 
     As in R, censoring is 0, or else a factor's first level.
     """
-    ((code, value),), name = terms.values.items(), _name(terms.part)
+    ((code, value),) = terms.values.items()
+    name = _name(terms.part)
     factor = isinstance(value, pd.Categorical)
     status = value if factor else categorize(value[:, 0])
     levels = list(plain_levels(status.categories))
     censoring = find_level(levels, 0)
     if censoring is None and factor:
-        censoring, column = 0, terms.part.columns[0]
+        censoring = 0
+        column = terms.part.columns[0]
         declared = getattr(rows.columns[column], "categories", [])
         if terms.part.is_bare(code) and terms.reference(code) is None and len(declared):
             censoring = find_level(levels, declared[0])  # None if nobody was censored

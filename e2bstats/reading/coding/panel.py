@@ -27,7 +27,9 @@ def code_panel(
     cautions: list[str],
 ) -> Panel:
     """Give a `sample` without confounders those of its units' rows."""
-    treatment, grid, chosen = sample.treatment, followed.grid, followed.chosen
+    treatment = sample.treatment
+    grid = followed.grid
+    chosen = followed.chosen
     how = request.moments, request.interactions, treatment.members[0]
     matrix, scaling, _ = code_confounders(confounders, followed.rows, cautions, *how)
     x = np.asarray(matrix)
@@ -52,11 +54,13 @@ def code_panel(
 
     def panel(part: Sample, own: Array) -> Panel:
         plain = {one.name: getattr(part, one.name) for one in fields(Sample)}
-        measured, seen = x[rows[own][:, period_of], source], np.sum(grid[own] >= 0, axis=1)
+        measured = x[rows[own][:, period_of], source]
+        seen = np.sum(grid[own] >= 0, axis=1)
         return Panel(**plain | shared, measured=measured, seen=seen)
 
     if (outside := sample.target.outside) is not None:
-        left, a = chosen.everyone.at(chosen.target_only).columns, np.zeros(outside.a.shape)
+        left = chosen.everyone.at(chosen.target_only).columns
+        a = np.zeros(outside.a.shape)
         for t, (one, member) in enumerate(zip(curve.treatments, sample.members)):
             if (there := grid[chosen.target_only, t] >= 0).any():
                 a[there, t] = standard_doses(

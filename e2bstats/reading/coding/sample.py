@@ -81,11 +81,14 @@ def code_sample(
     cautions: list[str],
 ) -> Sample:
     """Code the confounders of everyone at once, and part the analysed units from the others."""
-    treatment, curve, everyone = doses.treatment, doses.curve, population.chosen.everyone
+    treatment = doses.treatment
+    curve = doses.curve
+    everyone = population.chosen.everyone
     focal = code_focal(doses.terms, treatment.levels, request.estimand, request.focal, cautions)
     how = request.moments, request.interactions, treatment
     x, scaling, factors = code_confounders(confounders, everyone, cautions, *how)
-    raw, sampling = raw_confounders(confounders, everyone), _sampling(population.chosen)
+    raw = raw_confounders(confounders, everyone)
+    sampling = _sampling(population.chosen)
 
     def part(rows: Rows, weights: Array) -> dict[str, Any]:
         s = weights / weights.max()

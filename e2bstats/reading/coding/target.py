@@ -16,7 +16,8 @@ from e2bstats.reading.taking.records import Records
 
 def with_target(own: Selection, theirs: Records, cautions: list[str]) -> Selection:
     """Append a target table's units to the analysed ones, with their values coded alike."""
-    ours, m = own.everyone, len(theirs.origin)
+    ours = own.everyone
+    m = len(theirs.origin)
     shared = (name for name in ours.columns if name in theirs.columns)
     columns = {name: _stacked(name, ours.columns[name], theirs.columns[name]) for name in shared}
     for name in set(theirs.filled) - set(ours.filled):

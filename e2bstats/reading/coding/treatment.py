@@ -47,7 +47,8 @@ def code_treatment(
     name = part.columns[0]
     rows: Rows = ALL
     raw = chosen.analysed.columns[name]
-    constant, lost = (raw == raw[0]).all(), chosen.weightless.columns[name]
+    constant = (raw == raw[0]).all()
+    lost = chosen.weightless.columns[name]
     discrete = constant or isinstance(raw, pd.Categorical) or name in part.categorical
     if len(lost) and discrete and role == "treatment":
         for level in plain_levels(categorize(lost[~np.isin(lost, raw)]).categories):
@@ -62,7 +63,8 @@ def code_treatment(
     everyone = chosen.everyone.columns.get(name)
     if everyone is not None and level_map not in (None, LevelMap.same(levels)):
         # Levels that are cut from the column, such as quartiles, are those of the whole population.
-        terms, rows = Terms(part, {name: everyone.copy()}), ~chosen.target_only
+        terms = Terms(part, {name: everyone.copy()})
+        rows = ~chosen.target_only
         dose, levels, level_map = _doses(name, everyone, terms)
     cautions += _reference_cautions(terms, levels) if role == "treatment" else ()
     order = plain_levels(raw.categories) if getattr(raw, "ordered", False) else ()
@@ -74,7 +76,8 @@ def code_treatment(
         curve_names=curve.names,
         reference=declared_reference(terms, levels) or 0,
     )
-    dose, columns = dose[rows], columns[rows]
+    dose = dose[rows]
+    columns = columns[rows]
     a = columns[:, 1] if curve.single else dose
     return Coded(treatment, curve, terms, dose, a if levels else (a - a.mean()) / a.std(), columns)
 
@@ -97,7 +100,8 @@ def at_doses(rows: Sample, dose: Array, curve: Curve, sample: Sample) -> Sample:
         if not np.isfinite(new).all():
             raise DataError(f"Column {shown(own.name)} has gaps. Fill them in.")
         each.append(standard_doses(new, own, seen))
-    a, moved = np.transpose(each).reshape(dose.shape), replace(rows, dose=dose)
+    a = np.transpose(each).reshape(dose.shape)
+    moved = replace(rows, dose=dose)
     columns = curve.rows(moved.points if curve.joint else dose)
     same = np.abs(a - rows.a) < 1e-12  # so that rounding is not taken for a change
     unchanged = same.reshape(rows.n, -1).all(axis=1)
@@ -110,13 +114,15 @@ def _doses(name: str, raw: Any, terms: Terms) -> tuple[Array, tuple[Level, ...],
     codes, values = zip(*terms.values.items())
     own = True  # are the levels the column's own values?
     if len(values) == 1 and isinstance(values[0], pd.Categorical):
-        discrete, own = values[0], terms.part.is_bare(codes[0])
+        discrete = values[0]
+        own = terms.part.is_bare(codes[0])
     elif raw.dtype.kind not in "fiu" or is_binary(raw) or _two_valued(raw):
         discrete = categorize(raw)
     elif all(isinstance(value, pd.Categorical) for value in values):
         raise FormulaError(f"Write the steps of {name!r} as one term, such as pd.cut({name}, 3).")
     elif len(values) == 1 and values[0].shape[1] == 1 and is_binary(values[0][:, 0]):
-        discrete, own = categorize(values[0][:, 0]), False
+        discrete = categorize(values[0][:, 0])
+        own = False
     else:
         for code, value in terms.values.items():
             if isinstance(value, np.ndarray):
@@ -143,7 +149,8 @@ def declared_reference(terms: Terms, levels: tuple[Level, ...]) -> int | None:
 def _reference_cautions(terms: Terms, levels: tuple[Level, ...]) -> Iterator[str]:
     """Point out a level such as "yes" that is the reference only as the data lists it first."""
     if levels and affirmative(levels) == 0 and declared_reference(terms, levels) is None:
-        name, first = terms.part.columns[0], shown(levels[0])
+        name = terms.part.columns[0]
+        first = shown(levels[0])
         yield (
             f"The first level of {shown(name)} is {first}, so it is the reference: effects are "
             f"against it, and an ATT is not about it. To make it the treated level, write "

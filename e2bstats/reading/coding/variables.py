@@ -44,10 +44,12 @@ def code_curve(
 
     If those are one treatment's doses, `over` has its name and their periods.
     """
-    names, count = list(dict.fromkeys([*treatments, *part.columns])), len(treatments)
+    names = list(dict.fromkeys([*treatments, *part.columns]))
+    count = len(treatments)
     if len(names) == 1:
         return code_treatment(part, chosen, cautions)
-    parts, data = part.pieces(names), {name: chosen.analysed.columns[name] for name in names}
+    parts = part.pieces(names)
+    data = {name: chosen.analysed.columns[name] for name in names}
     # Levels are cut on the same rows for each variable alone and for their products.
     chosen = replace(
         chosen, everyone=chosen.analysed, target_only=np.zeros(len(data[names[0]]), bool)
@@ -58,7 +60,8 @@ def code_curve(
     points = np.array([one.dose for one in each]).T
     for shared in parts[len(names) :]:
         at = [names.index(name) for name in shared.columns]
-        terms, inputs = Terms(shared, data), tuple(pieces[j] for j in at)
+        terms = Terms(shared, data)
+        inputs = tuple(pieces[j] for j in at)
         pieces.append(fit_curve_basis(terms, points[:, at], (), None, (), inputs)[0])
     terms = Terms(part, data)
     check_constraints(len(terms.names), len(points), crossed=listing(names))
@@ -110,7 +113,8 @@ def _with_modifiers_alone(
     The weights leave the outcome's dependence on the modifiers as it is. Without such a term, the
     product with the treatment would take it up.
     """
-    part, added = terms.part, []
+    part = terms.part
+    added = []
     for term in part.terms:
         if wider := _with_margin(terms, term, treatments, data):
             terms = wider
@@ -126,7 +130,8 @@ def _with_modifiers_alone(
 
 def _bare_products(terms: Terms, treatments: list[str], data: dict[str, Any]) -> Iterator[str]:
     """Point out a product of treatments that lacks a margin. It may be meant, so none is added."""
-    part, lacking = terms.part, []
+    part = terms.part
+    lacking = []
     for term, name in product(part.terms, treatments):
         if wider := _with_margin(terms, term, [name], data):
             terms = wider
@@ -163,7 +168,8 @@ def _joined(
     piece_of = {factor.code: k for k, part in enumerate(parts) for factor in part.factors}
     own = [sorted({piece_of[f.code] for f in term.factors}) for term in terms.part.terms]
     own = [some or next(filter(None, own)) for some in own]  # any piece has the intercept's 1
-    products, name = tuple(dict.fromkeys(map(tuple, own))), _and([p.name for p in pieces[:count]])
+    products = tuple(dict.fromkeys(map(tuple, own)))
+    name = _and([p.name for p in pieces[:count]])
     coded |= {"count": count, "products": products, "borrowed": tuple(terms.part.borrowed)}
     curve = JointCurve(name, pieces=tuple(pieces), matrix=np.empty(0), summed=False, **coded)
     rows = curve.piece_rows(points)
@@ -187,7 +193,8 @@ def _and(names: list[str]) -> str:
 
 def _modifiers(curve: JointCurve, members: tuple[Treatment, ...], points: Array) -> Modifiers:
     """Find c(a) and d(m), and the curve's columns in their products."""
-    sides, count = [], curve.count
+    sides = []
+    count = curve.count
     for columns, names in (_side(curve, points, modifying) for modifying in (False, True)):
         kept, rotation = orthonormalize(list(columns.T), np.zeros(len(names)))
         sides.append(((rotation.T @ columns.T[kept]).T, tuple(names[j] for j in kept)))
@@ -201,7 +208,8 @@ def _modifiers(curve: JointCurve, members: tuple[Treatment, ...], points: Array)
 
 def _side(curve: JointCurve, points: Array, modifying: bool) -> tuple[Array, list[str]]:
     """Return the terms' factors in the modifiers, or else in the treatments, and their names."""
-    rows, treatments = curve.piece_rows(points), [one.name for one in curve.treatments]
+    rows = curve.piece_rows(points)
+    treatments = [one.name for one in curve.treatments]
     wanted = [k for k, one in enumerate(curve.pieces) if one.variables[0].name not in treatments]
     sets = (tuple(k for k in own if (k in wanted) == modifying) for own in curve.products)
     blocks = sorted(set(filter(None, sets)), key=lambda own: (len(own), own))
@@ -214,7 +222,8 @@ def modifiers_of(rows: Records, sample: Sample, curve: Curve) -> Modifiers | Non
     """Apply the coding of the sample's modifiers to other `rows`."""
     if (own := sample.modifiers) is None or not isinstance(curve, JointCurve):
         return None
-    coding, points = curve.variables[curve.count :], sample.points
+    coding = curve.variables[curve.count :]
+    points = sample.points
     values = np.array([one.doses_of(pd.Series(rows.columns[one.name])) for one in coding]).T
     theirs = np.hstack([np.tile(points[0, : curve.count], (len(values), 1)), values])
     seen, new = (_side(curve, some, True)[0] for some in (points, theirs))

@@ -18,12 +18,14 @@ def correlations(left: Array, right: Matrix, weights: Array) -> Array:
     share = weights / weights.sum()
     means = share @ left, share @ right
     if isinstance(right, Factored):
-        left, size = left - means[0], right.squares(share)
+        left = left - means[0]
+        size = right.squares(share)
         spread = size - means[1] ** 2
         spread = np.where(spread > 1e-12 * size, spread, np.inf)
         own = share @ left**2
         return (left.T * share) @ right / np.sqrt(np.outer(np.where(own > 0, own, np.inf), spread))
-    cross, variances = 0.0, [np.zeros(len(mean)) for mean in means]
+    cross = 0.0
+    variances = [np.zeros(len(mean)) for mean in means]
     for rows in row_blocks(len(share), right.shape[1]):
         root = np.sqrt(share[rows])
         u, v = ((m[rows] - mean).T * root for m, mean in zip((left, right), means))

@@ -123,17 +123,20 @@ def quick_leftover(fit: Fit, position: int) -> dict[str, Array]:
 
     Of a factor's many levels, only the least balanced are measured. The others read zero.
     """
-    group, terms = fit.groups[position], curve_terms(fit, position)
+    group = fit.groups[position]
+    terms = curve_terms(fit, position)
     rows = some_rows(group.sample.n, _QUICK_CELLS // min(group.sample.x.shape[1], 40))
     sample = group.sample.take(rows)
     terms = None if terms is None or terms.shape[1] == 1 else terms[rows]
-    x, w = tied_columns(sample), group.weighting.weights
+    x = tied_columns(sample)
+    w = group.weighting.weights
     columns = np.arange(x.shape[1])
     if isinstance(x, Factored):
         before, after = (np.abs(imbalance(group.sample, v)) for v in (group.sample.s, w))
         worst = np.argsort(-np.maximum(before, 3 * after), kind="stable")[:_QUICK_LEVELS]
         columns = np.union1d(worst, columns[~x.leveled])
-    some, found = dense_columns(x, columns), {}
+    some = dense_columns(x, columns)
+    found = {}
     if (outside := sample.target.outside) is not None:
         outside = outside.take(some_rows(outside.n, _QUICK_CELLS // 40))
         sample = replace(sample, target=replace(sample.target, outside=outside))

@@ -66,7 +66,8 @@ def leftover(
     A column's entry is the largest over the curve's `terms`, and over its products with the
     columns at `partners`. `outside` holds x's columns for the target's outside rows.
     """
-    stages, found = (sample.s, weights), {}
+    stages = (sample.s, weights)
+    found = {}
     if terms is not None:
         found["curve"] = np.array([np.abs(correlations(terms, x, w)).max(axis=0) for w in stages])
     centred = x - sample.s @ x / sample.n

@@ -32,7 +32,8 @@ def dose_groups(sample: Sample) -> dict[str, Array]:
 
 def _statistics(variable: Variable, weights: Array) -> dict[str, float]:
     known = ~np.isnan(variable.values)
-    x, w = variable.values[known], weights[known]
+    x = variable.values[known]
+    w = weights[known]
     share = w / w.sum()
     mean = share @ x if w.any() else np.nan
     if variable.indicator:

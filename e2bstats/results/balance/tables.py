@@ -98,7 +98,8 @@ def _chunks(x: Matrix) -> list[Array]:
 
 
 def _confounders(sample: Sample, extra: Extra | None) -> tuple[Matrix, list[str]]:
-    x, names = tied_columns(sample, contrasts=True), sample.scaling.level_names(contrasts=True)
+    x = tied_columns(sample, contrasts=True)
+    names = sample.scaling.level_names(contrasts=True)
     if extra is None and not names:
         raise E2BError("This fit has no confounders. Name some to check, as in balance('age').")
     if extra is None:
@@ -122,7 +123,8 @@ def _associations(left: Array, x: Array, group: Group) -> dict[str, Array]:
 def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     sample = fit.groups[position].sample
     x, names = _confounders(sample, extra)
-    partners, parts = partners_in(sample, x), []
+    partners = partners_in(sample, x)
+    parts = []
     for chunk in _chunks(x):
         columns = np.union1d(chunk, partners)
         both = dense_columns(x, columns), outside_columns(sample, columns, contrasts=True)
@@ -138,7 +140,8 @@ def _measures(
     fit: Fit, position: int, x: Array, outside: Array | None, partners: Array
 ) -> dict[str, Array]:
     group = fit.groups[position]
-    sample, w = group.sample, group.weighting.weights
+    sample = group.sample
+    w = group.weighting.weights
     associations = _associations(sample.treatment.compared_columns(sample.a), x, group)
     table = {key: largest(values) for key, values in associations.items()}
     if sample.treatment.discrete:
@@ -155,7 +158,8 @@ def _measures(
 
 
 def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
-    group, (left, terms) = fit.groups[position], terms_in_doses(fit, position)
+    group = fit.groups[position]
+    left, terms = terms_in_doses(fit, position)
     x, names = _confounders(group.sample, extra)
     parts = [_associations(left, dense_columns(x, chunk), group) for chunk in _chunks(x)]
     table = {key: np.hstack([part[key] for part in parts]) for key in parts[0]}
@@ -165,9 +169,11 @@ def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
 
 def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group = fit.groups[position]
-    sample, stages = group.sample, stages_of(group).values()
+    sample = group.sample
+    stages = stages_of(group).values()
     more = _confounders(sample, extra)[0][:, len(sample.scaling.level_names(contrasts=True)) :]
-    parts, a = (sample.level_matrix(), more), sample.treated
+    parts = (sample.level_matrix(), more)
+    a = sample.treated
     rows = {
         "distance_correlation": distance_correlation(group, more),
         "worst_imbalance": [
@@ -208,7 +214,8 @@ def _for_group(fit: Fit, kind: str, position: int, extra: Extra | None) -> pd.Da
     tables = {one.treatment.name: TABLES[kind](one, position, extra) for one in fit.members}
     if not isinstance(sample := fit.groups[position].sample, Panel):
         return pd.concat(tables, names=["treatment"])
-    each, period_of = list(tables.values()), sample.period_of[sample.live]
+    each = list(tables.values())
+    period_of = sample.period_of[sample.live]
     if kind == "confounders":  # those that were measured by then
         each = [table[period_of <= j] for j, table in enumerate(each)]
     return pd.concat(each, keys=sample.treatment.periods, names=["period"])
@@ -225,7 +232,8 @@ def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
         ]
     table = tables[0]
     if fit.design.groups:  # each subgroup has its own quartiles, so Table 1 grows sideways
-        keys, axis = list(fit.design.groups), int(kind == "describe")
+        keys = list(fit.design.groups)
+        axis = int(kind == "describe")
         table = pd.concat(tables, keys=keys, names=["group"], axis=axis)
     return _Explained(table) if extra is not None and kind == "confounders" else table
 
@@ -237,5 +245,6 @@ def _across(tables: list[pd.DataFrame], kind: str) -> pd.DataFrame:
     by_row = pd.concat(tables).groupby(level=tables[0].index.names, sort=False)
     if kind in ("describe", "overall"):
         return by_row.mean()
-    low, high = by_row.min(), by_row.max()
+    low = by_row.min()
+    high = by_row.max()
     return high.where(high >= -low, low)

@@ -31,7 +31,8 @@ def estimate_notes(fit: Fit) -> Iterator[Note]:
 
 
 def _bend(fit: Fit, group: Group) -> Iterator[str]:
-    treatments, regression = fit.design.curve.treatments, fit.regression
+    treatments = fit.design.curve.treatments
+    regression = fit.regression
     for j, curve in enumerate(treatments):
         if regression.smoother or fit.treatment.periods or not curve.single:
             continue
@@ -55,10 +56,12 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
     """Quote both fits' effects, say what EB left unbalanced, and name what was seen to mend it."""
     if (found := group.disagreement) is None:
         return
-    (a1, a0), ratio = main_contrast(fit), fit.kind.scale == "ratio"
+    a1, a0 = main_contrast(fit)
+    ratio = fit.kind.scale == "ratio"
 
     def effects(values: Array) -> Array:
-        high, low = curve_at(fit, group, values, a1), curve_at(fit, group, values, a0)
+        high = curve_at(fit, group, values, a1)
+        low = curve_at(fit, group, values, a0)
         return high / low if ratio else high - low
 
     def levels(values: Array) -> Array:

@@ -32,9 +32,11 @@ def _censored(sample: Sample, time: float) -> Array:
 
 def event_counts(fit: Fit) -> str:
     """Count the events, and what they are out of."""
-    samples, kind = [group.sample for group in fit.groups], fit.kind
+    samples = [group.sample for group in fit.groups]
+    kind = fit.kind
     count = sum(kind.events(sample) for sample in samples)
-    events, until = written(count, commas=True), kind.until
+    events = written(count, commas=True)
+    until = kind.until
     others = sum(
         int(np.sum(s.competing & (s.followup[:, 0] <= until)))
         for s in samples
@@ -68,7 +70,8 @@ def hazard_notes(fit: Fit) -> Iterator[Note]:
 def range_notes(fit: Fit) -> Iterator[Note]:
     """Warn of a risk or a restricted mean that leaves its range."""
     if isinstance(kind := fit.kind, Risk):
-        doses, top = np.r_[default_doses(fit), reported_doses(fit)], kind.ceiling or np.inf
+        doses = np.r_[default_doses(fit), reported_doses(fit)]
+        top = kind.ceiling or np.inf
         values = curve_table(fit, doses, False, False, 0.05)["estimate"]
         if not values.between(-TIED * top, top * (1 + TIED)).all():
             remedy = "Use a curve that can bend, such as ns()."
@@ -86,7 +89,8 @@ def _tied_share(sample: Sample) -> float:
     assert sample.followup is not None
     time, event = sample.followup.T
     position = np.unique(time, return_inverse=True)[1]
-    events, at_risk = np.bincount(position, event), np.bincount(position)[::-1].cumsum()[::-1]
+    events = np.bincount(position, event)
+    at_risk = np.bincount(position)[::-1].cumsum()[::-1]
     if sample.entry is not None:
         at_risk = at_risk - (sample.n - np.searchsorted(np.sort(sample.entry), np.unique(time)))
     return float(events @ ((events - 1) / at_risk) / events.sum())

@@ -58,7 +58,8 @@ def horizon_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Warn of a horizon that some kinds of row cannot reach, or that hardly any row does."""
     if not isinstance(kind := fit.kind, Risk):
         return
-    sample, found = group.sample, _by_horizon(kind, group)
+    sample = group.sample
+    found = _by_horizon(kind, group)
     if found.share and sample.size is not None:
         yield Note(
             f"{_who(found, 'the horizon')}. This result is from an earlier release, whose "
@@ -74,7 +75,8 @@ def horizon_notes(fit: Fit, group: Group) -> Iterator[Note]:
         )
     assert sample.followup is not None
     for where, rows in sample.parts.items():
-        time, ended = sample.followup[rows, 0], sample.ended[rows]
+        time = sample.followup[rows, 0]
+        ended = sample.ended[rows]
         if (left := np.sum(time >= kind.horizon)) < FEW_FOLLOWED:
             lost = (~ended & (time < kind.horizon))[np.lexsort((~ended, time))]
             staying = float(np.prod(1 - lost / np.arange(len(time), 0, -1)))  # Kaplan-Meier
@@ -91,7 +93,8 @@ def survival_notes(
     fit: Fit, table: pd.DataFrame, doses: Array, proportional: bool
 ) -> Iterator[Note]:
     """Warn of what a table of survival cannot be trusted for."""
-    one, errors = fit.each[0], table["se"].to_numpy().reshape(len(fit.groups), len(doses), -1)
+    one = fit.each[0]
+    errors = table["se"].to_numpy().reshape(len(fit.groups), len(doses), -1)
     times = table["time"].to_numpy()[: errors.shape[2]]
     for label, group, se in zip(one.labels, one.groups, errors):
         notes = [*_ending_notes(group.sample, times.max(), doses, proportional)]

@@ -136,7 +136,8 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
 
 def _ways_to_keep(fit: Fit, incomplete: int) -> Iterator[str]:
     """Name a remedy only if the other causes cannot account for all the `incomplete` rows."""
-    design, left = fit.design, fit.design.formula.partition("~")[0]
+    design = fit.design
+    left = fit.design.formula.partition("~")[0]
     causes = {k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE}
     outcomes = {k for k in causes if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", left)}
     used = {*design.argument_names.values(), *(one.name for one in fit.variables), *outcomes}
@@ -178,7 +179,9 @@ def _resampling_notes(fit: Fit) -> Iterator[Note]:
 
 
 def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
-    sample, dual, w = group.sample, group.weighting.dual, group.weighting.weights
+    sample = group.sample
+    dual = group.weighting.dual
+    w = group.weighting.weights
     if not sample.scaling.names:
         return
     if dropped := sample.scaling.dropped:
@@ -216,7 +219,8 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
 
 def _confounded_factors(group: Group) -> Iterator[Note]:
     """Check each factor as a whole: many small imbalances add up."""
-    sample, dual = group.sample, group.weighting.dual
+    sample = group.sample
+    dual = group.weighting.dual
     limit = max(IMBALANCED, 1.01 * dual.tol if dual else 0)
     for name, codes in sample.factors.items():
         levels = np.count_nonzero(np.bincount(codes))
@@ -240,13 +244,16 @@ def _confounded_factors(group: Group) -> Iterator[Note]:
 
 def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
     """Check what each term adds to the earlier ones: a² can be confounded though a is not."""
-    sample, w = group.sample, group.weighting.weights
+    sample = group.sample
+    w = group.weighting.weights
     if fit.regression.smoother is not None:
-        columns, names = sample.a[:, None] ** 2, [f"the square of {sample.treatment.label}"]
+        columns = sample.a[:, None] ** 2
+        names = [f"the square of {sample.treatment.label}"]
         remedy = "Use e2b or augment=True."
     elif (terms := sample.dose_terms)[0].shape[1] > 2 or sample.treatment.members:
         first = int(terms[1][0] == "Intercept")
-        columns, names = terms[0][:, first:], list(terms[1][first:])
+        columns = terms[0][:, first:]
+        names = list(terms[1][first:])
         remedy = "Use e2b" + (", or balance_curve=True." if fit.method.balances else ".")
     else:
         return
@@ -303,7 +310,8 @@ def _exact_fit(fit: Fit, sample: Sample) -> Iterator[Note]:
         return
     gram = sample.curve.T @ sample.curve
     whitened = sample.curve @ root_of_inverse(gram, 1e-10 * gram.diagonal().max())
-    leverage, codes = np.einsum("ij,ij->i", whitened, whitened), sample.sampling.codes
+    leverage = np.einsum("ij,ij->i", whitened, whitened)
+    codes = sample.sampling.codes
     if codes is not None:  # the largest eigenvalue of a cluster's block, which its trace bounds
         suspects = np.flatnonzero(np.bincount(codes, leverage) > MOST_CORRECTED)
         leverage = np.array([np.linalg.norm(whitened[codes == k], 2) ** 2 for k in suspects])
@@ -340,7 +348,8 @@ def slope_notes(fit: Fit, table: pd.DataFrame, doses: Array, position: int) -> I
 
 def contrast_notes(fit: Fit, a1: Array, a0: Array, versus: Versus | None) -> Iterator[Note]:
     """Point out a contrast that is no effect, or is unlikely to be the one that was meant."""
-    high, low = as_points(fit, a1), as_points(fit, a0)
+    high = as_points(fit, a1)
+    low = as_points(fit, a0)
     for j in range(len(fit.treatment.each), len(fit.variables)):
         name = fit.variables[j].name
         if np.nan_to_num(high[:, j] - low[:, j]).any():

@@ -33,9 +33,12 @@ from e2bstats.results.balance.imbalance import IMBALANCED
 from e2bstats.results.notes import Note
 from e2bstats.weighting.weights import effective_size
 
-_MOST_CHECKED, _MOST_POINTS = 7, 2000
+_MOST_CHECKED = 7
+_MOST_POINTS = 2000
 _FEW_IN_TARGET = 20
-_OTHER_SPREAD, _BEYOND_CHANCE = 1.25, 3.0  # a ratio of standard deviations; standard errors
+# a ratio of standard deviations; standard errors
+_OTHER_SPREAD = 1.25
+_BEYOND_CHANCE = 3.0
 
 
 def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
@@ -47,10 +50,12 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     if not lacking:
         return
     lacking.sort(key=lambda one: -one[3].share)
-    (dose, j, view, worst), others = lacking[0], lacking[1:]
+    dose, j, view, worst = lacking[0]
+    others = lacking[1:]
     named = profile(view.take(worst.rows), worst.marked, worst.mass)
     more = listing((f"{clipped(dose_label(fit, d), 24)} ({o.share:.0%})" for d, *_, o in others), 4)
-    point, among = as_points(fit, np.array([dose]))[0], ""
+    point = as_points(fit, np.array([dose]))[0]
+    among = ""
     label = view.treatment.text(point[j], observed_points(fit)[:, j])
     point[: len(fit.treatment.each)] = np.nan
     if not np.isnan(point).all():
@@ -101,7 +106,8 @@ def target_notes(sample: Sample) -> Iterator[Note]:
 
 def spread_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Warn of weights that have the target's means but clearly not its standard deviations."""
-    sample, w = group.sample, group.weighting.weights
+    sample = group.sample
+    w = group.weighting.weights
     if sample.target.outside is None or fit.modelled or sample.treatment.periods:
         return  # an outcome model makes up for it
     masses = np.concatenate([weights for _, weights in sample.target_parts])
@@ -109,10 +115,8 @@ def spread_notes(fit: Fit, group: Group) -> Iterator[Note]:
     found = {}
     for v in variables(sample):
         if not v.indicator and v.name in theirs:
-            (ours, error), (wanted, noise) = (
-                _variance(v.values, w),
-                _variance(np.r_[v.values, theirs[v.name]], masses),
-            )
+            ours, error = _variance(v.values, w)
+            wanted, noise = _variance(np.r_[v.values, theirs[v.name]], masses)
             clear = abs(ours - wanted) > _BEYOND_CHANCE * np.hypot(error, noise)
             if clear and max(ours, wanted) > _OTHER_SPREAD**2 * min(ours, wanted):
                 words = f"{written(ours**0.5, 3)} against {written(wanted**0.5, 3)}"
@@ -130,7 +134,8 @@ def spread_notes(fit: Fit, group: Group) -> Iterator[Note]:
 def _variance(values: Array, weights: Array) -> tuple[float, float]:
     """Return the weighted variance of the values that are known, and its standard error."""
     known = ~np.isnan(values)
-    values, shares = values[known], weights[known] / weights[known].sum()
+    values = values[known]
+    shares = weights[known] / weights[known].sum()
     squares = (values - shares @ values) ** 2
     return shares @ squares, float(np.linalg.norm(shares * (squares - shares @ squares)))
 
@@ -159,7 +164,8 @@ def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
 
 def _mixing_notes(sample: Sample, points: Array) -> Iterator[Note]:
     """Point out a modifier that is averaged over everyone, though it goes with a given one."""
-    count, variables = len(sample.treatment.each), sample.variables
+    count = len(sample.treatment.each)
+    variables = sample.variables
     for pattern in np.unique(np.isnan(points[:, count:]), axis=0):
         for j, k in product(count + np.flatnonzero(~pattern), count + np.flatnonzero(pattern)):
             given, other = (variables[i].every_column(sample.points[:, i]) for i in (j, k))
@@ -180,7 +186,8 @@ def seldom_notes(fit: Fit, sample: Sample, points: Array) -> Iterator[Note]:
     points = points[np.sum(~np.isnan(points), axis=1) > 1]
     points = points[some_rows(len(points), _MOST_POINTS)]
     verdicts = zip(points, Together(sample).seldom(points) if len(points) else ())
-    positions, periods = np.arange(len(fit.variables)), len(fit.treatment.periods)
+    positions = np.arange(len(fit.variables))
+    periods = len(fit.treatment.periods)
 
     def held(point: Array) -> str:
         return " throughout" if periods and not np.ptp(point[:periods]) else ""
@@ -210,7 +217,8 @@ class _Sparse:
     def of(cls, group: Group, doses: Array, position: int) -> "_Sparse":
         sample = group.sample
         order = np.argsort(seen := sample.points[:, position])
-        seen, w = seen[order], group.weighting.weights[order]
+        seen = seen[order]
+        w = group.weighting.weights[order]
         starts, stops = (np.searchsorted(seen, doses + k * seen.std()) for k in (-0.5, 0.5))
         sums, squares = (np.r_[0, np.cumsum(w**power)] for power in (1, 2))
         mass = sums[stops] - sums[starts]

@@ -39,7 +39,8 @@ def top_share(weights: Array, count: int) -> float:
 
 def weight_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Yield a warning for each fault of the weights. The first for any rows names the remedy."""
-    sample, weights = group.sample, group.weighting.weights
+    sample = group.sample
+    weights = group.weighting.weights
     # A large pool of controls need only be worth as much as the group that it is compared with.
     enough = min([1000, *(int(rows.sum()) for rows in sample.arms.values())])
     pool = sample.target.focal is not None or sample.target.tilt is not None
@@ -68,7 +69,8 @@ def _faults(w: Array, where: str, enough: int, pool: bool) -> Iterator[str]:
 
 def _remedy(fit: Fit, group: Group, rows: Array, where: str) -> str:
     """Name the first way that clearly raises the effective sample size of these rows."""
-    sample, wanted = group.sample, _CLEAR_GAIN * effective_size(group.weighting.weights[rows])
+    sample = group.sample
+    wanted = _CLEAR_GAIN * effective_size(group.weighting.weights[rows])
     if effective_size(sample.s[rows]) < wanted or not sample.scaling.names:
         if np.ptp(sample.s[rows]):
             return "The sampling weights are nearly as uneven by themselves. Check the largest."
@@ -76,7 +78,8 @@ def _remedy(fit: Fit, group: Group, rows: Array, where: str) -> str:
     now = np.abs(imbalance(sample, group.weighting.weights)).max()
     refused = _NO_REMEDY
     for words, weights in _alternatives(fit, group):
-        size, left = effective_size(weights[rows]), np.abs(imbalance(sample, weights)).max()
+        size = effective_size(weights[rows])
+        left = np.abs(imbalance(sample, weights)).max()
         if size <= wanted or left > max(_MOST_IMBALANCE, now):
             continue
         # A keyword holds for every subgroup, so its cost is the worst of theirs.
@@ -113,23 +116,28 @@ def _movement(fit: Fit, position: int, weights: Array | None) -> tuple[float, fl
         gaps = fit.regression.fit(group.sample, weights, group.response).theta
     except E2BError:
         return np.inf, 0.0
-    gaps, covariance = gaps - fit.estimate.theta[own], fit.estimate.covariance[np.ix_(own, own)]
+    gaps = gaps - fit.estimate.theta[own]
+    covariance = fit.estimate.covariance[np.ix_(own, own)]
     if fit.regression.smoother is not None:  # θ holds its values, so the largest will do
         return float(np.nanmax(np.abs(gaps) / np.sqrt(covariance.diagonal()))), np.sqrt(2)
     if fit.kind.cox:  # which has no level
         rows = np.diff(group.sample.curve[some_rows(group.sample.n, PILOT_ROWS)], axis=0)
-        gaps, covariance = (rows := orth(rows.T, 1e-8).T) @ gaps, rows @ covariance @ rows.T
+        gaps = (rows := orth(rows.T, 1e-8).T) @ gaps
+        covariance = rows @ covariance @ rows.T
     distance = np.sqrt(gaps @ np.linalg.pinv(covariance, 1e-10, hermitian=True) @ gaps)
     return float(distance), float(np.sqrt(len(gaps)))
 
 
 def _alternatives(fit: Fit, group: Group) -> Iterator[tuple[str, Array]]:
     """Yield what to pass, and the weights that it leads to, the least drastic first."""
-    sample, weighting, dual = group.sample, group.weighting, group.weighting.dual
+    sample = group.sample
+    weighting = group.weighting
+    dual = group.weighting.dual
     tunable = fit.method.knob == "evenness"
     for keyword, constraints in _looser(group):
         with suppress(E2BError):
-            gamma, even = float(constraints.penalty), sample.target.log_base(sample.n)
+            gamma = float(constraints.penalty)
+            even = sample.target.log_base(sample.n)
             weights = constraints.solve(sample, weighting.basis, even, gamma).weights
             if tunable:
                 asked = f"evenness=1000 with {keyword}" if keyword else "evenness=1000"

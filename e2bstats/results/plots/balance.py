@@ -34,7 +34,8 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
         ax = plot_balance(worst_copy(fit), ax)
         ax.set_title(f"The least balanced of {len(fit.copies)} copies", fontsize="medium")
         return ax
-    views, names = [(one, k) for one in fit.members for k in range(len(fit.groups))], []
+    views = [(one, k) for one in fit.members for k in range(len(fit.groups))]
+    names = []
     for one, k in views:
         labels = fit.labels[k], one.treatment.name if fit.treatment.members else ""
         columns = one.groups[k].sample.scaling.level_names()
@@ -122,7 +123,8 @@ def _bars(ax: Any, bars: dict[str, dict[str, Array]]) -> dict[str, Any]:
         ax.set_title(f"The commonest {_LOVE_ROWS} of {len(levels):,} levels", fontsize="medium")
         levels.sort(key=lambda level: -sum(own[level][0] for own in bars.values() if level in own))
         del levels[_LOVE_ROWS:]
-    legend, width = {}, 0.8 / len(bars)
+    legend = {}
+    width = 0.8 / len(bars)
     for k, (name, shares) in enumerate(bars.items()):
         at = np.arange(len(levels)) - 0.4 + (k + 0.5) * width
         raw, weighted = np.transpose([shares.get(level, np.zeros(2)) for level in levels])

@@ -31,9 +31,11 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
     if fit.treatment.discrete:
         return _propensities(fit, ax, np.unique(plotted_doses(fit) if doses is None else doses))
     doses = np.unique(plotted_doses(fit)[::7] if doses is None else doses)
-    table, legend = overlap_table(fit, doses), {}
+    table = overlap_table(fit, doses)
+    legend = {}
     for k, label in enumerate(fit.labels):
-        part, own = table.iloc[k * len(doses) : (k + 1) * len(doses)], colour(k)
+        part = table.iloc[k * len(doses) : (k + 1) * len(doses)]
+        own = colour(k)
         shares = 100 * part["unsupported"]
         (legend[label],) = ax.plot(doses, shares, "o-", color=own, clip_on=False)
         for x, y, size in zip(doses, shares, part["ess"]):  # in a row above all the lines
@@ -76,12 +78,11 @@ def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
 
     Two levels share one pair of histograms. Otherwise there is one for each level and subgroup.
     """
-    table, name, treatment = (
-        overlap_table(fit, levels),
-        fit.treatment.name,
-        fit.treatment,
-    )
-    binary, legend = len(treatment.levels) == 2, {}
+    table = overlap_table(fit, levels)
+    name = fit.treatment.name
+    treatment = fit.treatment
+    binary = len(treatment.levels) == 2
+    legend = {}
     ticks: list[str] = []
     drawn = [1 - treatment.reference] if binary else levels.astype(int).tolist()
     shares = table["unsupported"].to_numpy().reshape(len(fit.groups), -1)
@@ -92,7 +93,8 @@ def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
         for k, level in enumerate(drawn):
             rows, stands_for, _, chance = propensity(sample, level, rows_to_check(sample.n))
             odds = chance * stands_for[0] / stands_for[-1]  # undo the subsampling
-            chance, own = odds / (odds + 1 - chance), sample.a[rows] == level
+            chance = odds / (odds + 1 - chance)
+            own = sample.a[rows] == level
             names = [f"{name} = {treatment.levels[j]}" for j in (level, 1 - level) if binary]
             for side, members in enumerate((own, ~own)):
                 heights = np.histogram(chance[members], _EDGES, weights=sample.s[rows][members])[0]
@@ -121,10 +123,12 @@ def plot_sensitivity(
     """Draw where a hidden confounder's strengths would undo one contrast in each subgroup."""
     marked = table[["r2_outcome", "r2_treatment"]].max(axis=None) if "benchmark" in table else 0
     top = float(np.clip(max(2.5 * table["robustness_value"].max(), 1.3 * marked), 0.02, 0.95))
-    treatment, legend = np.linspace(top / 400, top, 400), {}
+    treatment = np.linspace(top / 400, top, 400)
+    legend = {}
     count = len(fit.groups)
     for k, (label, scale) in enumerate(zip(fit.labels, scales)):
-        row, where = table.iloc[k], label and f"{label}: "
+        row = table.iloc[k]
+        where = label and f"{label}: "
         edges = {"robustness_value": "Estimate", "robustness_value_alpha": "95% interval"}
         for (column, words), line in zip(edges.items(), ("-", "--")):
             if (value := row[column]) > 0:  # r²ᵧ·r²ₐ/(1 − r²ₐ) is constant along the edge

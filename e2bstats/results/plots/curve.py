@@ -82,7 +82,8 @@ def plotted_doses(fit: Fit, position: int = 0) -> Array:
 
 def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]:
     """Read `plot_curve`'s doses as `CurveStyle`'s `along`, `doses` and `held`."""
-    count, curve = len(fit.treatment.each), fit.design.curve
+    count = len(fit.treatment.each)
+    curve = fit.design.curve
     if not curve.joint or not (doses is None or is_table(doses)):
         return 0, None if doses is None else asked_doses(fit, doses), None
     others = [j for j in partners(fit, 0) if j >= len(fit.treatment.periods)]
@@ -99,7 +100,8 @@ def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]
             raise E2BError(
                 "plot_curve holds a dose throughout. For single periods, use plot_effect()."
             )
-        count, given = 1, given | ({} if each[0] is None else {0: each[0]})
+        count = 1
+        given = given | ({} if each[0] is None else {0: each[0]})
     given = {j: pd.unique(values) for j, values in given.items()}
     # The axis goes to a treatment with many doses, or else to one that was left open.
     sizes = [len(given[j]) if j in given else _MOST_LINES + 0.5 for j in range(count)]
@@ -141,7 +143,8 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
         style = replace(style, reference=against.reshape(1, -1)[:, style.along], scale="ratio")
     doses = plotted_doses(fit, style.along) if style.doses is None else np.unique(style.doses)
     table, naive = _values(fit, doses, style)
-    count, levels = len(naive), fit.variables[style.along].levels
+    count = len(naive)
+    levels = fit.variables[style.along].levels
     if style.color is not None and count > 1:
         raise E2BError("Each subgroup or curve needs its own colour, so leave color out.")
     earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
@@ -172,7 +175,8 @@ def finish_along(
 ) -> Any:
     """Lay out the axis of the variable `along`, and mark no effect if contrasts have a `scale`."""
     variable, columns = axis_of(fit, along)
-    ratio, levels = scale not in (None, "difference"), fit.variables[along].levels
+    ratio = scale not in (None, "difference")
+    levels = fit.variables[along].levels
     if scale is not None:
         ax.axhline(float(ratio), color=GREY, lw=0.8, ls=":")
     if levels:

@@ -47,7 +47,8 @@ def finish(ax: Any, xlabel: str, ylabel: str, legend: dict[str, Any]) -> Any:
 
 def _legend_above(ax: Any) -> None:
     """Set the legend between the axes and their title, where it can cover nothing."""
-    figure, cell = ax.figure, ax.get_subplotspec()
+    figure = ax.figure
+    cell = ax.get_subplotspec()
     look = {"frameon": False, "fontsize": "small", "borderaxespad": 0.2, "columnspacing": 1.2}
     for columns in (3, 2, 1):
         legend = ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, **look)

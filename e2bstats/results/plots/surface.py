@@ -71,10 +71,8 @@ def plot_effect(
     order = np.arange(len(values) * len(high)).reshape(len(values), -1).T.ravel()
     a1, a0 = (held_at(fit, points, position, values)[order] for points in (high, low))
     table = blanked(fit, contrast_table(fit, a1, a0, 0.05, scale, simultaneous), position, a1, a0)
-    lead, discrete = (
-        f"{fit.treatment.name} " if fit.treatment.periods or not fit.treatment.members else "",
-        fit.variables[position].discrete,
-    )
+    lead = f"{fit.treatment.name} " if fit.treatment.periods or not fit.treatment.members else ""
+    discrete = fit.variables[position].discrete
     band = "95% simultaneous band" if simultaneous else "95% interval"
     pairs = [lead + pair_label(fit, u, v) for u, v in zip(high, low)]
     names = [", ".join(filter(None, (*own, band))) for own in product(fit.labels, pairs)]
@@ -88,7 +86,8 @@ def plot_effect(
 
 def _by_period(fit: Fit, ax: Any, pair: tuple[Array, Array], scale: str, simultaneous: bool) -> Any:
     """Draw the effect of making a contrast in each period alone."""
-    (high, low), count = (as_points(fit, doses) for doses in pair), len(fit.treatment.periods)
+    high, low = (as_points(fit, doses) for doses in pair)
+    count = len(fit.treatment.periods)
     if np.isnan(high + low)[:, :count].any():
         raise E2BError("To draw each period's effect, give a1 and a0 a dose for every period.")
     alone = np.eye(count, len(fit.variables), dtype=bool)
@@ -100,12 +99,11 @@ def _by_period(fit: Fit, ax: Any, pair: tuple[Array, Array], scale: str, simulta
     pairs = [
         f"{fit.treatment.name} {pair_label(fit, u, v)} in that period" for u, v in zip(high, low)
     ]
-    names, legend = [", ".join(filter(None, own)) for own in product(fit.labels, pairs)], {}
+    names = [", ".join(filter(None, own)) for own in product(fit.labels, pairs)]
+    legend = {}
     for k, name in enumerate(names):
-        at, part = (
-            np.arange(count) + dodge(0, k, len(names)),
-            table.iloc[k * count : (k + 1) * count],
-        )
+        at = np.arange(count) + dodge(0, k, len(names))
+        part = table.iloc[k * count : (k + 1) * count]
         legend[f"{name}, 95% interval"] = draw_band(ax, at, part, colour(k), True)
     ax.axhline(float(scale != "difference"), color=GREY, lw=0.8, ls=":")
     ax.margins(y=0.2)
@@ -136,13 +134,16 @@ def _two(fit: Fit, x: Any, y: Any) -> list[int]:
 
 def plot_surface(fit: Fit, ax: Any, x: Any = None, y: Any = None, group: Any = None) -> Any:
     """Draw the curve's contours over the rows, and nothing where those are few."""
-    both, groups = _two(fit, x, y), fit.design.groups
+    both = _two(fit, x, y)
+    groups = fit.design.groups
     if (k := find_level(groups, group) if groups or group is not None else 0) is None:
         raise E2BError(
             f"group must be a level of by, and this fit has {listing(groups) or 'none'}."
         )
-    sample, points = fit.groups[k].sample, np.full((_SIDE**2, len(fit.variables)), np.nan)
-    seen, logs = sample.points[:, both], [logged(fit, fit.variables[j].name) for j in both]
+    sample = fit.groups[k].sample
+    points = np.full((_SIDE**2, len(fit.variables)), np.nan)
+    seen = sample.points[:, both]
+    logs = [logged(fit, fit.variables[j].name) for j in both]
     ends = zip(np.quantile(seen, [0.005, 0.995], axis=0).T, logs)
     grid = np.meshgrid(
         *((np.geomspace if log else np.linspace)(u, v, _SIDE) for (u, v), log in ends)
@@ -178,13 +179,15 @@ def plot_together(fit: Fit, ax: Any, doses: Array | None) -> Any:
 
     Those are the two most correlated treatments, or the first two that the points give.
     """
-    seen, count = observed_points(fit), len(fit.treatment.each)
+    seen = observed_points(fit)
+    count = len(fit.treatment.each)
     points = np.empty((0, seen.shape[1])) if doses is None else as_points(fit, doses)
     both = np.flatnonzero(~np.isnan(points).all(axis=0))[:2]
     if len(both) < 2:
         sizes = np.triu(1 + np.abs(np.corrcoef(seen[:, :count].T)), 1)
         both = np.array(np.unravel_index(sizes.argmax(), sizes.shape))
-    rows, variables = seen[some_rows(len(seen), _MOST_POINTS)], [fit.variables[j] for j in both]
+    rows = seen[some_rows(len(seen), _MOST_POINTS)]
+    variables = [fit.variables[j] for j in both]
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, (len(rows), 2))
     rows = rows[:, both] + jitter * [one.discrete for one in variables]
     legend = {"Rows": ax.scatter(*rows.T, s=7, color=GREY, alpha=0.4, lw=0)}

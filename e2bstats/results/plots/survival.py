@@ -13,7 +13,8 @@ from e2bstats.fitting.fit import Fit
 from e2bstats.regression.product_limit import followed_to
 from e2bstats.results.plots.style import GREY, colour, finish
 
-_MOST_STEPS, _MOST_FITS = 150, 40
+_MOST_STEPS = 150
+_MOST_FITS = 40
 
 
 def plot_survival(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
@@ -54,7 +55,8 @@ def draw_survival(
     for name, curve in zip(names, 1 - values if incidence else values):
         # A step would run on to the next time, though the curve is unknown there.
         known = 1 + np.flatnonzero(np.isfinite(curve[:, 0])).max(initial=0)
-        own, (estimate, lower, upper) = colour(len(ax.lines)), curve[:known].T
+        own = colour(len(ax.lines))
+        estimate, lower, upper = curve[:known].T
         ax.fill_between(times[:known], lower, upper, step="post", color=own, alpha=0.15, lw=0)
         (legend[name],) = ax.step(times[:known], estimate, where="post", color=own, lw=1.8)
     ylabel = f"Share {'with' if incidence else 'without'} {fit.design.outcome}, with 95% intervals"

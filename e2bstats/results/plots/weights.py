@@ -24,7 +24,8 @@ def plot_weights(fit: Fit, ax: Any) -> Any:
     levels = fit.treatment.levels
     legend: dict[str, Any] = {}
     for k, (label, group) in enumerate(zip(fit.labels, fit.groups)):
-        w, dose = group.weighting.weights, group.sample.dose
+        w = group.weighting.weights
+        dose = group.sample.dose
         largest = np.argpartition(-w, min(100, len(w) - 1))[:100]
         rows = np.union1d(np.arange(len(w))[some_rows(len(w), _MOST_POINTS)], largest)
         jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(rows)) if levels else 0
@@ -59,7 +60,8 @@ def plot_base_weights(fit: Fit, ax: Any) -> Any:
     """Draw the learned log base weights over log p(a) and log p(a | x)."""
     densities = np.vstack([_densities(fit, *pair) for pair in zip(fit.groups, _trained(fit))])
     log_base = np.concatenate([dual_of(group).log_base for group in fit.groups])
-    levels, rows = fit.treatment.levels, some_rows(len(log_base), _MOST_POINTS)
+    levels = fit.treatment.levels
+    rows = some_rows(len(log_base), _MOST_POINTS)
     x, y = densities.T
     if levels:  # log p(a) only tells the levels apart, and a rare one must keep its rows
         dose = np.concatenate([group.sample.dose for group in fit.groups])
@@ -88,7 +90,8 @@ def plot_training(fit: Fit, ax: Any) -> Any:
     """Draw the loss during training against entropy balancing's."""
     legend = {}
     for k, (label, trained) in enumerate(zip(fit.labels, _trained(fit))):
-        run, name = trained.run, label and f" in {label}"
+        run = trained.run
+        name = label and f" in {label}"
         (legend[f"E2B{name}"],) = ax.plot(run.steps, run.losses, color=colour(k), lw=2)
         legend[f"EB{name}"] = ax.axhline(run.eb_loss, color=colour(k if label else 1), ls="--")
     ax.set_ylim(bottom=0)

@@ -28,7 +28,8 @@ Row = tuple[str, ...]
 
 def diagnostics(fit: Fit, details: bool) -> list[Section]:
     """Return both tables, or none if nothing was adjusted for."""
-    shown, which = worst_copy(fit), ", in the least balanced copy" if fit.copies else ""
+    shown = worst_copy(fit)
+    which = ", in the least balanced copy" if fit.copies else ""
     leads = {
         position: label and f"{label}: "
         for position, (label, group) in enumerate(zip(fit.labels, shown.groups))
@@ -39,7 +40,8 @@ def diagnostics(fit: Fit, details: bool) -> list[Section]:
 
 
 def _quartiles(group: Group) -> Iterator[Row]:
-    w, dual = group.weighting.weights, group.weighting.dual
+    w = group.weighting.weights
+    dual = group.weighting.dual
     columns = {"Weight": w}
     if dual is not None:
         columns["Its Std.Error"] = w * np.sqrt(theorem2(group.weighting, dual))
@@ -49,12 +51,15 @@ def _quartiles(group: Group) -> Iterator[Row]:
 
 
 def _weights(fit: Fit, leads: dict[int, str], details: bool) -> Section:
-    rows, lines = list[Row](), []
+    rows = list[Row]()
+    lines = []
     for position, lead in leads.items():
         group = fit.groups[position]
-        sample, w = group.sample, group.weighting.weights
+        sample = group.sample
+        w = group.weighting.weights
         rows += [(lead + name, *cells) for name, *cells in _quartiles(group)]
-        size, arms = effective_size(w), {} if sample.treatment.periods else sample.arms
+        size = effective_size(w)
+        arms = {} if sample.treatment.periods else sample.arms
         lines.append(
             f"{lead}Effective sample size: {size:,.1f} of {sample.n:,} ({size / sample.n:.0%})"
         )
@@ -75,8 +80,10 @@ def _weights(fit: Fit, leads: dict[int, str], details: bool) -> Section:
 def _imbalances(fit: Fit, position: int, count: int) -> Iterator[Row]:
     """Yield each treatment's `count` worst columns, then the worst of each kind that is left."""
     group = fit.groups[position]
-    sample, w = group.sample, group.weighting.weights
-    names, left = sample.scaling.level_names(), dict[str, list[tuple[Array, str]]]()
+    sample = group.sample
+    w = group.weighting.weights
+    names = sample.scaling.level_names()
+    left = dict[str, list[tuple[Array, str]]]()
     for one in fit.members:
         lead = f"{one.treatment.label}: " if fit.treatment.members else ""
         before, after = (imbalance(one.groups[position].sample, v) for v in (sample.s, w))
@@ -97,7 +104,9 @@ def _imbalances(fit: Fit, position: int, count: int) -> Iterator[Row]:
 
 def _balance(fit: Fit, leads: dict[int, str], details: bool) -> Section:
     count = max((4 if details else 2 // len(leads)) // len(fit.members), 1)
-    rows, lines, widest = list[Row](), [], 0
+    rows = list[Row]()
+    lines = []
+    widest = 0
     for position, lead in leads.items():
         group = fit.groups[position]
         rows += [(lead + name, *cells) for name, *cells in _imbalances(fit, position, count)]

@@ -125,7 +125,8 @@ _STYLE = (
 
 
 def _applicable(fit: Fit) -> list[str]:
-    sample, numbers = fit.groups[0].sample, [not one.discrete for one in fit.variables]
+    sample = fit.groups[0].sample
+    numbers = [not one.discrete for one in fit.variables]
     late = any(group.sample.entry is not None for group in fit.groups)
     wanted = dict.fromkeys(("overlap", "balance", "weights"), bool(sample.scaling.names)) | {
         "curve": True,
@@ -142,11 +143,13 @@ def pictures(fit: Fit, policies: pd.DataFrame | None = None) -> dict[str, bytes]
     """Draw every plot that applies, without pyplot and so without a screen."""
     from matplotlib.figure import Figure
 
-    images, plots = {}, {name: PLOTS[name][0] for name in _applicable(fit)}
+    images = {}
+    plots = {name: PLOTS[name][0] for name in _applicable(fit)}
     if policies is not None:
         plots["policy"] = partial(plot_policy, table=policies)
     for name, plot in plots.items():
-        figure, buffer = Figure(layout="constrained"), io.BytesIO()
+        figure = Figure(layout="constrained")
+        buffer = io.BytesIO()
         with quiet():
             plot(fit, figure.subplots())
             figure.savefig(buffer, format="png", dpi=150)

@@ -67,7 +67,8 @@ def _described(fit: Fit, variable: Treatment) -> str:
 
 def _roles(fit: Fit) -> Iterator[tuple[str, str]]:
     """Say how a curve's several columns were taken, since a slip in the formula changes that."""
-    words, count = [_described(fit, one) for one in fit.variables], len(fit.treatment.each)
+    words = [_described(fit, one) for one in fit.variables]
+    count = len(fit.treatment.each)
     if periods := fit.treatment.periods:
         kind = words[0].removeprefix(f"{fit.variables[0].name} (")[:-1]
         span = f"{fit.design.argument_names['time']} {periods[0]} to {periods[-1]}"
@@ -84,10 +85,8 @@ def _rows(fit: Fit) -> str:
     least, most = (f(one.nobs for one in fit.each) for f in (min, max))
     if least < most:
         return f"{least:,} to {most:,} in a copy"
-    causes, count = (
-        dict(fit.design.dropped_rows),
-        len(fit.design.index) - fit.nobs - fit.without_outcome,
-    )
+    causes = dict(fit.design.dropped_rows)
+    count = len(fit.design.index) - fit.nobs - fit.without_outcome
     count -= causes.pop(LATER_ROWS) if fit.treatment.periods else 0
     dropped = f"{count:,} dropped" + (f" ({tally(causes)})" if causes else "")
     if fit.without_outcome:
@@ -97,7 +96,8 @@ def _rows(fit: Fit) -> str:
 
 def _panel_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     panels = [group.sample for group in fit.groups if isinstance(group.sample, Panel)]
-    periods, changing = fit.treatment.periods, panels[0].changing
+    periods = fit.treatment.periods
+    changing = panels[0].changing
     time = fit.design.argument_names["time"]
     yield "Units", f"{_rows(fit)}; from {len(fit.design.index):,} rows"
     if others := [part.seen for panel in panels for part in panel.parts_of_target[1:]]:
@@ -109,7 +109,8 @@ def _panel_facts(fit: Fit) -> Iterator[tuple[str, str]]:
 
 
 def _survey(fit: Fit) -> str:
-    names, sizes = fit.design.argument_names, np.asarray(fit.groups[0].sample.sampling.sizes)
+    names = fit.design.argument_names
+    sizes = np.asarray(fit.groups[0].sample.sampling.sizes)
     units = names.get("cluster", names.get("unit", "rows"))
     words = f"{sizes.sum():,} sampling units ({units}) in {np.count_nonzero(sizes):,} strata"
     weights = names.get("sampling_weights", names.get("weights"))
@@ -122,7 +123,9 @@ def _survey(fit: Fit) -> str:
 
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     """Yield the lines at the summary's head."""
-    design, family, treatment = fit.design, fit.regression.family, fit.treatment
+    design = fit.design
+    family = fit.regression.family
+    treatment = fit.treatment
     yield from _roles(fit)
     yield "Call", fit.call
     yield from _panel_facts(fit) if treatment.periods else [("Rows", _rows(fit))]
@@ -153,7 +156,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
 
 
 def _errors(fit: Fit) -> str:
-    estimate, names = fit.estimate, fit.design.argument_names
+    estimate = fit.estimate
+    names = fit.design.argument_names
     words = f"Errors: {estimate.vcov}: {estimate.description}"
     clustered = estimate.clusters and "strata" not in names
     return f"{words}; {estimate.clusters:,} clusters of {names['cluster']}" if clustered else words
@@ -163,13 +167,16 @@ def _workings(fit: Fit) -> Iterator[str]:
     """Describe the solver, the training and the outcome model."""
     groups = () if fit.copies else fit.groups
     for label, group in zip(fit.labels, groups):
-        where, dual, trained = label and f"{label}: ", group.weighting.dual, group.weighting.trained
+        where = label and f"{label}: "
+        dual = group.weighting.dual
+        trained = group.weighting.trained
         if dual is not None:
             strictness = f"{dual.norm.upper()} penalty {dual.gamma:g}" if dual.gamma else "exact"
             strictness = f"tolerance {dual.tol:g}" if dual.tol else strictness
             yield f"Solver: {where}converged, {len(dual.duals):,} constraints, {strictness}"
         if trained is not None:
-            run, loss = trained.run, trained.run.losses.min() / trained.run.eb_loss
+            run = trained.run
+            loss = trained.run.losses.min() / trained.run.eb_loss
             steps = f"{run.steps[-1]:,} steps on {trained.rows:,} rows"
             yield f"Training: {where}{steps}; loss {loss:.0%} of EB's"
         if group.quality is not None:
@@ -208,7 +215,8 @@ def _model(quality: Quality) -> str:
 
 
 def _effects(fit: Fit) -> Section:
-    table, design = headline(fit), fit.design
+    table = headline(fit)
+    design = fit.design
     most = _EFFECT_ROWS * len(fit.groups)
     lines = (
         [f"These are the first {most}; see curve() and contrast()."] if len(table) > most else []
@@ -234,7 +242,8 @@ def _effects(fit: Fit) -> Section:
 
 def _to_its_error(values: list[float]) -> list[str]:
     """Format an estimate, its error and its limits, to three digits of the error."""
-    error, size = values[1], np.abs(values).max()
+    error = values[1]
+    size = np.abs(values).max()
     decimals = int(np.clip(2 - np.floor(np.log10(error)), 0, 99)) if 0 < error < np.inf else 3
     if len(f"{size:.{decimals}f}") > 10:
         return [written(value, 4) for value in values]
@@ -265,7 +274,8 @@ def _tests(fit: Fit) -> Iterator[str]:
 
 def _coefficients(fit: Fit) -> Section:
     """One column of a spline means nothing alone, so it gets no test."""
-    table, letter = coefficient_table(fit), "t" if fit.estimate.df else "z"
+    table = coefficient_table(fit)
+    letter = "t" if fit.estimate.df else "z"
     numbers = not all(one.discrete for one in fit.variables)
     basis = numbers and any(map(_BASIS_COLUMN.search, table.index))
     header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]

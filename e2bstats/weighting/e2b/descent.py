@@ -71,7 +71,8 @@ class Descent:
         history: list[tuple[Array, Array]] = []
         for _ in range(_MOST_WIDE_STEPS if stepper.wide else _MOST_STEPS):
             tick()
-            before, target = now, stepper.step(*_extrapolated(now, history), now.loss)
+            before = now
+            target = stepper.step(*_extrapolated(now, history), now.loss)
             now = self._towards(now, target, 2 if history else len(_BACKTRACKS))
             losses.append(now.loss.value)
             if self.evenness * (before.objective - now.objective) > _LEAST_GAIN:
@@ -89,9 +90,11 @@ class Descent:
 
         With its noise scaled down, the pilot has about the whole sample's loss at its minimum.
         """
-        n, share = len(start), len(rows) / len(start)
+        n = len(start)
+        share = len(rows) / len(start)
         quiet = replace(self.task, noise=self.task.noise * share)
-        task, fixed = quiet.take(rows), self.fixed[rows]
+        task = quiet.take(rows)
+        fixed = self.fixed[rows]
         found = solve_dual(task.basis, np.log(start[rows] + TINY), self.penalty)
         if not found.converged:
             return None
@@ -115,7 +118,10 @@ class Descent:
 
     def _point(self, weights: Array) -> _Point:
         """Evaluate the objective. An L2 penalty γ on λ is the cost b² / 2γ on the imbalance b."""
-        n, basis, loss, l2 = len(weights), self.task.basis, self.task.loss(weights), self.penalty.l2
+        n = len(weights)
+        basis = self.task.basis
+        loss = self.task.loss(weights)
+        l2 = self.penalty.l2
         imbalance = basis.total(weights) / n
         duals = np.divide(imbalance, l2, out=np.zeros(len(l2)), where=l2 > 0)
         logs = np.log(np.maximum(weights, TINY)) - self.task.log_s
@@ -136,7 +142,8 @@ def _extrapolated(now: _Point, history: list[tuple[Array, Array]]) -> tuple[Arra
     curvature = np.array([[step @ change[1] for step, _ in history] for _, change in history])
     slopes = [step @ now.slopes[1] for step, _ in history]
     amounts = np.linalg.lstsq((curvature + curvature.T) / 2, slopes, rcond=1e-10)[0]
-    centre, slope = now.weights.copy(), now.slopes[0].copy()
+    centre = now.weights.copy()
+    slope = now.slopes[0].copy()
     for amount, (step, change) in zip(amounts, history):
         centre -= amount * step
         slope -= amount * change[0]

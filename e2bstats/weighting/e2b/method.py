@@ -52,7 +52,8 @@ class EndToEnd(Method):
             from e2bstats.weighting.e2b.training import check_device
 
             check_device(self.device)
-        exact, reads = self.algorithm == "exact", self.prior._reads_outcome
+        exact = self.algorithm == "exact"
+        reads = self.prior._reads_outcome
         if not exact or self.settings.features is not None:
             models.sample.treatment.check_single(
                 "The network's inputs are made for one treatment, and there are several. Leave out "
@@ -87,7 +88,9 @@ class EndToEnd(Method):
 
         Return the noise variances (n) of `models.ordered`, and standardized residuals to draw from.
         """
-        n, order, choice = models.sample.n, models.order, self.settings.noise
+        n = models.sample.n
+        order = models.order
+        choice = self.settings.noise
         if self.prior._reads_outcome and not callable(choice):
             fit = models.flexible
             noise = fit.noise[order] if choice == "varying" else np.full(n, fit.noise[order].mean())
@@ -122,7 +125,8 @@ def network_inputs(
         rich = factors.recoding(sample.x[:])[:, factors.rich]
         inputs = np.hstack([densities, *(column[:, None] * rich for column in sample.curve.T)])
     else:
-        a, predicted = sample.treated, models.predicted_treatment
+        a = sample.treated
+        predicted = models.predicted_treatment
         densities = modelled_densities(models)
         recoding = models.features.recoding
         confounders = recoding(sample.x[:])[:, : recoding.n_written]

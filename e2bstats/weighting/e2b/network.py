@@ -22,7 +22,8 @@ class Network:
 
     def initial(self, rng: np.random.Generator) -> Array:
         """Draw parameters. The output starts at zero, which is entropy balancing."""
-        k, h = self.inputs, self.hidden
+        k = self.inputs
+        h = self.hidden
         dense1 = rng.normal(size=k * h) / np.sqrt(k)
         dense2 = rng.normal(size=h * h) / np.sqrt(h)
         bias = rng.normal(size=h) / 2
@@ -30,7 +31,8 @@ class Network:
 
     def __call__(self, parameters: torch.Tensor, z: torch.Tensor) -> torch.Tensor:
         """Return ℓ (n) = ℓ_θ(z) for the features z (n, inputs): line 6 of Algorithm 1."""
-        k, h = self.inputs, self.hidden
+        k = self.inputs
+        h = self.hidden
         dense1, bias, dense2, gain, shift, dense3, skip = parameters.split(
             [k * h, h, h * h, h, h, h, k]
         )

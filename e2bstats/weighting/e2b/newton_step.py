@@ -27,7 +27,8 @@ _MOST_COLUMNS = 300  # of J; half as many take four times the steps
 _ROWS_PER_COLUMN = 30  # for a Hessian from a sample of the rows
 # Where G is wider than that, as a long history's is, J may be as wide, with a rougher Hessian.
 # With twelve periods, three such steps gain more than ninety narrow ones.
-_FUNCTIONS_PER_TERM, _ROWS_PER_WIDE_COLUMN = 70, 8
+_FUNCTIONS_PER_TERM = 70
+_ROWS_PER_WIDE_COLUMN = 8
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,8 @@ class _Dual:
 
     def evaluate(self, logits: Array, duals: Array) -> tuple[float, Array]:
         """Solve log w + τ w = logit in each row, by Wright's ω."""
-        omega, free = wrightomega(logits + np.log(self.tau)), np.isnan(self.fixed)
+        omega = wrightomega(logits + np.log(self.tau))
+        free = np.isnan(self.fixed)
         w = np.where(omega > 1, omega / self.tau, np.exp(logits - omega))  # whichever rounds less
         value = np.where(free, w + self.tau * w**2 / 2, self.fixed * logits).mean()
         return value + duals[0], np.where(free, w, self.fixed) / len(w)
@@ -89,7 +91,8 @@ class _Dual:
         """Sum over the rows, or over a systematic sample in proportion to their part in the sum."""
         wide = len(self.left) * len(self.right.sizes) > _MOST_COLUMNS
         each = _ROWS_PER_WIDE_COLUMN if wide else _ROWS_PER_COLUMN
-        n, wanted = len(weights), each * len(imbalance)
+        n = len(weights)
+        wanted = each * len(imbalance)
         slopes = np.isnan(self.fixed) * weights / (1 + self.tau * n * weights)  # ∂weight/∂logit
         parts = slopes * self.lengths
         chance = np.minimum(parts * (wanted / parts.sum()), 1) if n > 2 * wanted else np.ones(n)
@@ -113,8 +116,13 @@ class Stepper:
     """
 
     def __init__(self, task: Task, penalty: Penalty, fixed: Array, evenness: float) -> None:
-        self._task, self._penalty, self._fixed, self._evenness = task, penalty, fixed, evenness
-        basis, (design, curves), q = task.basis, task.curves, len(task.truth)
+        self._task = task
+        self._penalty = penalty
+        self._fixed = fixed
+        self._evenness = evenness
+        basis = task.basis
+        design, curves = task.curves
+        q = len(task.truth)
         r = max(_MOST_COLUMNS // q, min(basis.width // q, _FUNCTIONS_PER_TERM), 1)
         r = min(r, curves.shape[1])
         raw = _Residuals(task.values[:, :r], design, curves[:, :r], np.ones(r))
@@ -127,7 +135,8 @@ class Stepper:
         self._basis_lengths = fill_blocks(
             np.empty(basis.n), basis.width, lambda r: np.mean(basis.block(r, None, True) ** 2, 0)
         )
-        self._duals, self.wide = np.zeros(1 + basis.width + q * r), q * r > _MOST_COLUMNS
+        self._duals = np.zeros(1 + basis.width + q * r)
+        self.wide = q * r > _MOST_COLUMNS
 
     @property
     def balancing_duals(self) -> Array:
@@ -147,9 +156,11 @@ class Stepper:
         return self._solve(centre, slope, loss, loss.value)
 
     def _solve(self, centre: Array, slope: Array | None, loss: Loss, value: float) -> Array | None:
-        n, unit = len(centre), 2 / (self._evenness * value)
+        n = len(centre)
+        unit = 2 / (self._evenness * value)
         size = np.sqrt(np.mean(loss.operator**2))
-        left, tau = loss.operator / size, n * unit * loss.curvature
+        left = loss.operator / size
+        tau = n * unit * loss.curvature
         l2 = np.tile(1 / (unit * (n * size * self._right.sizes) ** 2), len(left))
         lengths = self._basis_lengths + np.mean(left**2, axis=0) * self._right_lengths
         dual = _Dual(self._task.basis, left, self._right, lengths, tau, self._fixed)

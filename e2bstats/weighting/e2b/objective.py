@@ -11,7 +11,9 @@ class Graph:
     """A task's arrays and the network's `inputs` as tensors, and the steps from ℓ to the curve."""
 
     def __init__(self, task: Task, inputs: Array, solver: Solver, device: torch.device) -> None:
-        self._task, self._solver, self._device = task, solver, device
+        self._task = task
+        self._solver = solver
+        self._device = device
         self._start: Solved | None = None
         self.inputs, self.values, self.truth, self.noise, self._log_s = map(
             self.tensor, (inputs, task.values, task.truth, task.noise, task.log_s)

@@ -31,8 +31,12 @@ class Batches:
         settings: Training,
         rng: np.random.Generator,
     ) -> None:
-        self._task, self._graph, self._rng, n = task, graph, rng, len(task.noise)
-        self.device, self._solved = device, round(settings.split * n)
+        self._task = task
+        self._graph = graph
+        self._rng = rng
+        n = len(task.noise)
+        self.device = device
+        self._solved = round(settings.split * n)
         most = max((n - self._solved) * settings.batch_size, n * settings.validation_size)
         # Drawing noise afresh would take most of each step, so batches are windows on one draw.
         noise = rng.choice(residuals, most + _SPARE_NOISE)
@@ -100,7 +104,8 @@ def train_paper(
     best = network.initial(rng) if start is None else start
     parameters = torch.tensor(best, device=batches.device, requires_grad=True)
     eb_loss = validate(torch.zeros_like(parameters))
-    checked, losses = [0], [validate(parameters)]
+    checked = [0]
+    losses = [validate(parameters)]
     unit = float(task.noise.mean() + task.values.var(axis=0).sum())  # frees Adam of y's units
     adam = torch.optim.Adam(
         [parameters], settings.learning_rate, weight_decay=settings.weight_decay

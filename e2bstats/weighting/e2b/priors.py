@@ -211,7 +211,8 @@ def _cubic(rng: np.random.Generator) -> Shape:
 
 def _kinked(rng: np.random.Generator) -> Shape:
     kinks = rng.normal(size=rng.integers(1, 4))
-    slope, changes = rng.normal(), rng.normal(size=(len(kinks), 2)) * [1, 0.3]
+    slope = rng.normal()
+    changes = rng.normal(size=(len(kinks), 2)) * [1, 0.3]
 
     def shape(z: Array) -> Array:
         pieces = [np.maximum(z - kink, 0) for kink in kinks]
@@ -231,8 +232,11 @@ def _additive(
     values = x.to_numpy()
     direction = rng.normal(size=values.shape[1]) / np.maximum(values.std(axis=0), 1e-100)
     direction /= (values @ direction).std()
-    index_mean, a_mean, a_scale = (values @ direction).mean(), a.mean(), a.std()
-    of_index, of_dose = draw_shape(rng), draw_shape(rng)
+    index_mean = (values @ direction).mean()
+    a_mean = a.mean()
+    a_scale = a.std()
+    of_index = draw_shape(rng)
+    of_dose = draw_shape(rng)
     return lambda a, x: outer(
         of_index(x.to_numpy() @ direction - index_mean) + of_dose((a - a_mean) / a_scale)
     )

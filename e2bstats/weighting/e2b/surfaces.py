@@ -103,7 +103,8 @@ class DrawnSurfaces:
             "A prior that is drawn holds functions of one dose, and there are several. Use the "
             "default, or 'linear' or 'hermite'."
         )
-        rng, part = np.random.default_rng(seed), sample.take(some_rows(sample.n, 20_000))
+        rng = np.random.default_rng(seed)
+        part = sample.take(some_rows(sample.n, 20_000))
         frame = part.confounder_frame()
         functions = tuple(
             user_call("prior", sampler, rng, part.dose.copy(), frame.copy()) for _ in range(draws)
@@ -113,7 +114,8 @@ class DrawnSurfaces:
         node_a, first = np.unique(sample.a, return_index=True)
         if len(node_a) > _NODES and not sample.treatment.discrete:
             at = np.unique(np.linspace(0, len(node_a) - 1, _NODES).round().astype(int))
-            node_a, first = node_a[at], first[at]
+            node_a = node_a[at]
+            first = first[at]
         drawn = cls(functions, draws**-0.5, node_a, sample.dose[first])
         if not rescale:
             return drawn
@@ -139,7 +141,8 @@ class DrawnSurfaces:
         return slopes.transpose(1, 0, 2).reshape(-1, len(self.functions))
 
     def _totals(self, sample: Sample, weights: Array) -> Array:
-        frame, step = sample.confounder_frame(), _CALL_ROWS // sample.n + 1
+        frame = sample.confounder_frame()
+        step = _CALL_ROWS // sample.n + 1
         parts = []
         for doses in np.split(self.node_dose, range(step, len(self.node_dose), step)):
             tiled = pd.concat([frame] * len(doses), ignore_index=True)

@@ -16,7 +16,8 @@ from e2bstats.weighting.e2b.surfaces import Surfaces
 # the outcome's mean. Together they move θ by under 0.05 SE.
 _LEAST_SIGNAL = 0.2
 # To bound memory, large data keeps only this many components more than G has columns.
-_MOST_CELLS, _SPARE_COMPONENTS = 8 * 10**6, 60
+_MOST_CELLS = 8 * 10**6
+_SPARE_COMPONENTS = 60
 
 
 Solved = tuple[Array, Array]  # the duals, and a root of the inverse Hessian
@@ -87,8 +88,10 @@ class Task:
         linear = self.regression
         windows = linear.unit_operator(weights)  # B (windows, d, n)
         unit = linear.in_metric(windows)
-        operator, curvature = unit * weights, np.einsum("qi,qi,i->i", unit, unit, self.noise)
-        bias, noisy = column_totals(operator, self.values) - self.truth, operator * self.noise
+        operator = unit * weights
+        curvature = np.einsum("qi,qi,i->i", unit, unit, self.noise)
+        bias = column_totals(operator, self.values) - self.truth
+        noisy = operator * self.noise
         value = np.sum(bias**2) + np.sum(noisy * operator)
         # With Γ = ∂L/∂A, a weight acts through its own column of A and through the cross products:
         # ∂L/∂wᵢ = Σ over windows of (Γᵢ − μ′ᵢ Γ W Bᵀ zᵢ) · Bᵢ.
@@ -127,7 +130,8 @@ def principal_components(
         some = surfaces.values(pilot.take(rows))
         return some.T @ some
 
-    moment, truth = sum_blocks(pilot.n, curves.shape[1], products) / pilot.n, metric @ curves
+    moment = sum_blocks(pilot.n, curves.shape[1], products) / pilot.n
+    truth = metric @ curves
     sizes, directions = np.linalg.eigh(moment + truth.T @ truth)
     most = max(
         _MOST_CELLS // sample.n,

@@ -21,7 +21,8 @@ from e2bstats.weighting.weights import Run
 
 _setting_threads = threading.Lock()
 # Training stops once this many steps together gain less than this share of the loss.
-_WINDOW, _LEAST_GAIN = 20, 0.01
+_WINDOW = 20
+_LEAST_GAIN = 0.01
 
 
 @contextmanager
@@ -89,7 +90,8 @@ class Optimizer:
     ) -> Run:
         """Train for `share` of the usual steps."""
         steps = max(1, round(share * (self.settings.steps or 0)))
-        network, rng = self._network(inputs), np.random.default_rng(seed)
+        network = self._network(inputs)
+        rng = np.random.default_rng(seed)
 
         def graph(rows: Array | None) -> Graph:
             own = (task, inputs) if rows is None else (task.take(rows), inputs[rows])
@@ -124,8 +126,10 @@ def train_exact(
     """
     best_parameters = network.initial(rng)
     eb_loss, divergence = (v.item() for v in graph.expected_loss(torch.zeros_like(graph.noise)))
-    best, best_loss = np.log(eb_loss) + evenness * divergence, eb_loss
-    objectives, losses = [best], [eb_loss]
+    best = np.log(eb_loss) + evenness * divergence
+    best_loss = eb_loss
+    objectives = [best]
+    losses = [eb_loss]
 
     def evaluate(point: Array) -> tuple[float, Array]:
         nonlocal best, best_loss, best_parameters
@@ -139,7 +143,9 @@ def train_exact(
         if not np.isfinite(gradient).all():  # a wild trial step: send the line search back
             return objectives[0] + 10, np.zeros(len(point))
         if objective.item() < best:
-            best, best_loss, best_parameters = objective.item(), loss.item(), point.copy()
+            best = objective.item()
+            best_loss = loss.item()
+            best_parameters = point.copy()
         return objective.item(), gradient
 
     def record(point: Array) -> None:

@@ -85,7 +85,8 @@ class Problem:
         """Take γ from the user or from the fit `like`, unless no weights can meet it."""
         constraints = self.constraints
         asked = constraints.penalty if like is None or like.dual is None else like.dual.gamma
-        basis, tuned = constraints.basis(sample, bool(asked)), isinstance(asked, str)
+        basis = constraints.basis(sample, bool(asked))
+        tuned = isinstance(asked, str)
         if tuned and not self.paper:
             return _Balance(basis)
         gamma = 0.0 if tuned else float(asked)
@@ -113,7 +114,8 @@ class Problem:
             level = size * sample.y.mean() / size.mean()
             fit = regression.fit(sample, sample.s, (sample.y + level) / 2)
         if self.modelled is not None and not regression.family.linear:
-            (curve, trust), mean = self.modelled, regression.family.mean(fit.eta)
+            curve, trust = self.modelled
+            mean = regression.family.mean(fit.eta)
             mean += trust * (curve(sample) - mean)
             with suppress(DataError):
                 return regression.ordinary.fit(replace(sample, size=None), sample.s, mean)
@@ -166,7 +168,8 @@ class Problem:
         most = (
             _FALLBACK if balance.forced and not (self.paper or steered) and norm == "l2" else np.inf
         )
-        infeasible, losses = balance.forced or balance.gamma is not None, {}
+        infeasible = balance.forced or balance.gamma is not None
+        losses = {}
         for gamma in (g for g in CANDIDATES[norm] if g <= most and (g or not infeasible)):
             with suppress(Infeasible, BalanceError):
                 losses[gamma] = loss(gamma)
@@ -189,10 +192,12 @@ class DescendingWeigher:
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
         """Settle the penalty, and minimize the expected loss on all rows."""
-        problem, constraints = self.problem, self.problem.constraints
+        problem = self.problem
+        constraints = self.problem.constraints
         if like is not None:
             problem = replace(problem, surfaces=problem.surfaces.on(sample))
-        balance, even = problem.balance(sample, like), sample.target.log_base(sample.n)
+        balance = problem.balance(sample, like)
+        even = sample.target.log_base(sample.n)
         some = partial(problem.some, sample, seed=seed)
         task = problem.task(sample, balance.basis, sample.take(some(PILOT_ROWS)))
         solve = partial(constraints.solve, sample, balance.basis, forced=balance.forced)
@@ -241,7 +246,8 @@ class TrainingWeigher:
         self, sample: Sample, seed: int, like: Weighting | None = None, fresh: bool = False
     ) -> Weighting:
         """Settle the penalty, train the network on some rows, and solve the dual on all."""
-        problem, constraints = self.problem, self.problem.constraints
+        problem = self.problem
+        constraints = self.problem.constraints
         balance = problem.balance(sample, like)
         part = sample.take(problem.some(sample, self.trainer.settings.max_rows, seed))
         start = None if like is None or like.trained is None or fresh else like.trained.run
