@@ -86,6 +86,15 @@ def take_rows(matrix: Array, rows: Rows) -> Array:
     return matrix[rows] if isinstance(rows, slice) else np.take(matrix.T, rows, axis=1).T
 
 
+def padded(values: Array, count: int, fill: float = 0.0) -> Array:
+    """Append rows of `fill` until there are `count`."""
+    if len(values) == count:
+        return values
+    longer = np.full((count, *values.shape[1:]), fill, order="F")
+    longer[: len(values)] = values
+    return longer
+
+
 def root_of_inverse(gram: Array, least: float) -> Array:
     """Return R (k, rank) such that R Rᵀ inverts a Gram matrix, less its pivots under `least`.
 

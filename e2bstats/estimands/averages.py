@@ -16,8 +16,8 @@ from e2bstats.design.curve.modifiers import Side
 from e2bstats.design.sample.sample import Sample
 from e2bstats.estimands.doses import as_points, for_each_group, reference_doses, rows_at
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.overlap.population import tilt_error
 from e2bstats.variance.influence import Influence, covariance
+from e2bstats.variance.stages import complete, estimated_stages
 
 # Complete points (N, variables) -> some values (N, v), and anything else (N, g) to average
 Quantity = Callable[[Array], tuple[Array, Array]]
@@ -30,7 +30,7 @@ class _Background:
     """The distinct `values` (J, variables) to average over, and their `shares` (J).
 
     They stand for N rows or pairs, with the `codes` (N) among them and a `mass` (N) each. The rows
-    are the first of the `total` in the `target_parts`, unless they are `pairs`.
+    are the first of the `total` units, unless they are `pairs`.
     """
 
     values: Array
@@ -42,11 +42,10 @@ class _Background:
 
     @classmethod
     def of(cls, sample: Sample, left_out: Array) -> "_Background":
-        parts = sample.target_parts
         count = len(sample.treatment.each)
-        values = np.vstack([part.points for part, _ in parts])
+        values = sample.units.points
         total = len(values)
-        mass = np.concatenate([t for _, t in parts])
+        mass = sample.target_weights
         pairs = []
         if not left_out[count:].any():
             values = sample.points
@@ -77,7 +76,7 @@ def group_average(
 ) -> tuple[Array, Array, Influence]:
     """Average a quantity at m points. Also return the influence values (n, m·v) of its values."""
     gaps = np.isnan(points)
-    total = sum(part.n for part, _ in sample.target_parts)
+    total = len(sample.units)
     found: list[tuple[Array, Array, Array | None]] = [(points, points, None)] * len(points)
     for left_out in np.unique(gaps, axis=0):
         at = np.flatnonzero((gaps == left_out).all(axis=1))
@@ -105,11 +104,9 @@ def group_average(
     influence = np.broadcast_to(0.0, (total, len(points) * nothing.shape[1]))
     if gaps.any():
         influence = np.hstack([nothing if own is None else own for *_, own in found])
-    own, outside = np.split(influence, [sample.n])
-    if sample.target.tilt is not None:
-        own = own + tilt_error(sample, own)
-    means = (np.array([one[k] for one in found]) for k in (0, 1))
-    return next(means), next(means), Influence(own, None, outside if len(outside) else None)
+    means, other_means = (np.array([result[k] for result in found]) for k in (0, 1))
+    error = complete(Influence(influence, by_tilt=influence), estimated_stages(sample))
+    return means, other_means, error
 
 
 def average_over(

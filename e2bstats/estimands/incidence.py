@@ -25,7 +25,8 @@ from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.kinds import Risk
 from e2bstats.regression.product_limit import followed_to, product_limit
 from e2bstats.regression.weighted import Regression
-from e2bstats.variance.influence import covariance
+from e2bstats.variance.influence import Influence, covariance
+from e2bstats.variance.stages import CensoringModels, complete
 from e2bstats.weighting.weights import effective_size
 
 _TIMES_AT_ONCE = 8
@@ -70,10 +71,10 @@ class _Robust:
 
     @cached_property
     def _to_horizon(self) -> Censoring:
-        censoring: Censoring = self.fit.kind.prepared(self.group.sample).censoring
-        return censoring
+        assert isinstance(self.fit.kind, Risk)
+        return self.fit.kind.censoring(self.group.sample)
 
-    def __call__(self, doses: Array, times: Array) -> tuple[_Risks, tuple[Array, Array]]:
+    def __call__(self, doses: Array, times: Array) -> tuple[_Risks, Influence]:
         """Return the estimates, and the models' error. A horizon must not part the `times`."""
         early = times.max() <= horizon_of(self.fit)
         censoring = self._to_horizon if early else self._throughout
@@ -84,11 +85,12 @@ class _Robust:
                 values[j], influence[j], operators[j], averaging[j] = self._risks(doses, y)
             if not early:  # the fit has checked the times up to its horizon
                 values[j, self._too_late(doses, time)] = np.nan
-        modelled, extra = censoring.error(times, False, [*operators])
-        return (values, influence.transpose(1, 0, 2)), (
-            modelled,
-            extra + np.diag(averaging.ravel()),
+        by_outcome = np.hstack([*operators])  # (n, times · doses)
+        averaged = Influence(
+            np.zeros(by_outcome.shape), np.diag(averaging.ravel()), None, by_outcome
         )
+        added = complete(averaged, [CensoringModels(censoring, times)])
+        return (values, influence.transpose(1, 0, 2)), added
 
     def _too_late(self, doses: Array, time: float) -> Array:
         """Mark the doses for which too few are still followed to stand for those censored."""
@@ -167,7 +169,7 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
         for at in batches:
             if uses_product_limit(fit, doses):
                 values[k, at], own = _by_product_limit(group, doses, times[at])
-                added = None
+                added = Influence(np.zeros((0, own[0].size)))
             else:
                 (values[k, at], own), added = robust(doses, times[at])
             influence = balanced(fit, group, own.reshape(sample.n, -1))[1].plus(added)

@@ -69,7 +69,7 @@ def model_residuals(fit: Fit) -> list[Array]:
         sample = group.sample
         curve = fit.regression.fit(sample, group.weighting.weights, group.response)
         if sample.scaling.names:
-            models = WorkingModels(sample, fit.regression).around(curve)
+            models = WorkingModels(sample, fit.regression).linearized(curve)
             unit = 1 if sample.size is None else sample.size.mean()
             found.append(unit * models.flexible.left_out(models.sample))
         else:
@@ -124,7 +124,7 @@ def benchmark_strengths(fit: Fit, name: str, a1: Array, a0: Array) -> tuple[Arra
 def _members(fit: Fit, benchmark: str) -> list[str]:
     """Return the confounders in a benchmark such as "x + z", spelt as the design's columns are."""
     samples = [group.sample for group in fit.groups]
-    columns = [(c, sample.sources) for sample in samples for c in sample.scaling.names]
+    columns = [(c, sample.units.sources) for sample in samples for c in sample.scaling.names]
 
     def known(name: str) -> str | None:
         name, squeezed = name.strip().strip("`"), "".join(name.split()).replace("^", "**")
@@ -150,7 +150,7 @@ def _partial_r2(fit: Fit, sample: Sample, names: list[str], gradient: Array) -> 
     part = sample.take(rows)
     alpha = alpha[rows]
     named = np.array(
-        [any(mentions(c, name, part.sources) for name in names) for c in part.scaling.names]
+        [any(mentions(c, name, part.units.sources) for name in names) for c in part.scaling.names]
     )
     x = part.x[:]
     numeric = np.array([not is_binary(column) for column in x.T])

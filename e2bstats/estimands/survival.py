@@ -22,6 +22,7 @@ from e2bstats.regression.cox import Cox
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.kinds import Hazard
 from e2bstats.variance.influence import Influence, covariance, stacked
+from e2bstats.variance.stages import complete, estimated_stages
 
 _TIMES_AT_ONCE = 16
 _NO_HAZARD = 1e-300  # before the first event
@@ -92,7 +93,8 @@ def balanced(fit: Fit, group: Group, values: Array) -> tuple[Sample, Influence]:
     if weighting.dual is None or fit.estimate.vcov == "fixed":
         return sample, Influence(values)
     curve = Coefficients(np.empty(0), values, values, np.empty(0))
-    return sample, stacked(sample, weighting, weighting.dual, fit.regression, curve, False)
+    influence = stacked(sample, weighting, weighting.dual, fit.regression, curve, False)
+    return sample, complete(influence, estimated_stages(sample))
 
 
 def _at_doses(
@@ -118,8 +120,8 @@ def _at_doses(
     hazard = -np.log1p(-risk)
     level = np.maximum(slopes[:, :1], 1e-320)
     unit = (1 - risk) * hazard
-    sampling, values = influence.rows(group.sample)
-    more = group.sample.sampling.factor * sampling.variances(values / unit.ravel())
+    sampling = influence.sampling(group.sample)
+    more = group.sample.sampling.factor * sampling.variances(influence.values / unit.ravel())
     return np.log(hazard), slopes[:, 1:] / level, level[:, 0] / unit, more.reshape(unit.shape)
 
 

@@ -77,7 +77,7 @@ def advice(
 def _other_targets(samples: list[Sample]) -> Iterator[tuple[str, Callable[[], list[Sample]]]]:
     """Yield each other estimand's keywords, and the samples that aim at it."""
     treatment = samples[0].treatment
-    if not 0 < len(treatment.levels) <= _MOST_LEVELS or any(s.target.outside for s in samples):
+    if not 0 < len(treatment.levels) <= _MOST_LEVELS or any(s.n_target_only for s in samples):
         return
     tilted = samples[0].target.tilt is not None
     if not tilted:
@@ -120,7 +120,7 @@ def _rare(sample: Sample, worst: list[str]) -> Iterator[str]:
         for value, label in ((1, variable.name), (0, f"The group without {variable.name}")):
             members = variable.values == value
             rows = f"{clipped(label, 80)} has {counted(members.sum(), 'row')}"
-            wanted = sample.target.outside or sample.target_weights[members].any()
+            wanted = sample.n_target_only or sample.target_weights[members].any()
             if wanted and (fault := sample.treatment.one_sided(sample.a[members], mean)):
                 yield f"{rows}, {fault}."
             elif members.mean() < _RARE and any(

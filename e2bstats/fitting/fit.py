@@ -114,8 +114,8 @@ class Fit:
     @property
     def without_outcome(self) -> int:
         """The number of the caller's rows that lack the outcome but are in the target."""
-        targets = (group.sample.target for group in self.groups)
-        return sum(t.outside.n for t in targets if t.outside is not None and not t.is_table)
+        samples = (group.sample for group in self.groups)
+        return sum(sample.n_target_only for sample in samples if not sample.target.is_table)
 
     @property
     def group_df(self) -> Array | None:
@@ -147,7 +147,7 @@ class Fit:
         """Return the formula's own curve columns for one subgroup."""
         columns = self.design.curve_columns
         codes = self.design.group_codes
-        return columns if codes is None else columns[codes == group]
+        return columns if codes is None else columns[codes[: len(columns)] == group]
 
     def check_rows(self, table: Table) -> None:
         """Refuse a table whose rows are not the fitted ones, in their order."""

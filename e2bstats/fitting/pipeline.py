@@ -143,7 +143,7 @@ def _advising(
         design = options.design
         untried = (
             part.treatment.discrete
-            and part.target.plain
+            and part.is_own_target
             and design.estimand != "ATO"
             and not design.common_support
         )

@@ -18,6 +18,7 @@ from e2bstats.variance.comparison import closing_keywords, disagreement
 from e2bstats.variance.influence import Influence, known_weights, stacked
 from e2bstats.variance.model_assisted import model_assisted
 from e2bstats.variance.resampling import Refit
+from e2bstats.variance.stages import complete, estimated_stages
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import Errors, Method
 from e2bstats.weighting.weights import Weighting
@@ -65,10 +66,13 @@ def fit_group(
     curve = regression.fit(sample, weighting.weights, response)
     group = Group(sample, replace(weighting, baseline=None), response)
     refit = Refit(sample, weigher, group.weighting, augmenting)
+    stages = estimated_stages(sample, regression.kind)
     influence = None
     words = ""
     if uses_outcome_model(method, options):
         assisted = model_assisted(models, weighting.weights, response, curve, options.augment)
+        # Both fits share the outcome, so its models play no part in their comparison.
+        assisted = complete(assisted, stages)
         group = replace(group, quality=models.scores.quality)
         # A history's G holds E2B's own innovations, so it has no plain EB beside it.
         plain_exists = not (sample.treatment.periods or (weighting.dual and weighting.dual.forced))
@@ -77,7 +81,7 @@ def fit_group(
                 baseline = EntropyBalancing(method.baseline)
                 plain = weighting.baseline or baseline.weigh(sample, options.seed)
                 found = disagreement(models, weighting, curve, assisted, plain)
-                if found is not None and sample.target.plain:
+                if found is not None and sample.is_own_target:
                     tried = closing_keywords(models, baseline, curve, found.theta)
                     found = replace(found, tried=tried)
                 group = replace(group, disagreement=found)
@@ -90,9 +94,8 @@ def fit_group(
         return Workings(group, curve, refit, None, "")
     if influence is None:
         influence, words = _sandwich(models, weighting, curve, errors, options.vcov)
-    if (added := regression.kind.outcome_error(sample, curve.operator)) is not None:
-        influence = influence.plus(added)
-        words += ", with the error of the models of events and censoring"
+    influence = complete(replace(influence, by_outcome=curve.operator), stages)
+    words += "".join(f", with the error of {name}" for name in influence.models)
     return Workings(group, curve, refit, influence, words)
 
 
@@ -101,7 +104,7 @@ def _bias_share(models: WorkingModels, curve: Coefficients, influence: Influence
     assert influence.extra is not None
     metric = models.regression.metric(models.sample, curve)
     bias = np.trace(metric @ influence.extra @ metric.T)
-    variance = np.sum((influence.draws(models.sample) @ metric.T) ** 2)
+    variance = np.sum((influence.by_psu(models.sample) @ metric.T) ** 2)
     return float(bias / max(bias + variance, 1e-300))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from e2bstats._util.arrays import Array, Rows, fill_blocks, some_rows
+from e2bstats.design.confounders.factored import rows_of
 from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored
@@ -223,10 +224,11 @@ class Plan:
         means[self.chosen] = scale.mean(self.folded(sample, scale).own(model.etas))
         return np.asarray(means)
 
-    def outside_curves(
-        self, outside: Sample, model: CrossFit, scale: Scale, pooled: float
-    ) -> Array:
-        """Return `curves` for rows that no model saw, dealt to the folds by their values."""
-        rank = np.argsort(np.argsort(np.round((outside.x @ np.ones(outside.x.shape[1])) ** 2, 9)))
+    def of_population(self, sample: Sample) -> "Plan":
+        """Add the target-only units. No model saw them, so their values choose their folds."""
+        if not sample.n_target_only:
+            return self
+        x = rows_of(sample.units.x, slice(sample.n, None))
+        rank = np.argsort(np.argsort(np.round((x @ np.ones(x.shape[1])) ** 2, 9)))
         models = self.models.min(axis=1)[:, None] + rank % (self.models[0].max() + 1)
-        return replace(self, models=models).curves(outside, model, scale, pooled)
+        return replace(self, models=np.hstack([self.models, models]))

@@ -178,14 +178,13 @@ class Features:
         return table
 
     def with_scores(
-        self, sample: Sample, scores: Array, outside: Array, propensity: bool
+        self, sample: Sample, scores: Array, propensity: bool
     ) -> tuple["Features", Array]:
-        """Add the learned `scores` (n, r) as confounders, crossed with every dose factor.
+        """Add the learned `scores` (N, r) as confounders, crossed with every dose factor.
 
         Nonlinear terms in the scores let the regression undo a learner's shrinkage. If the last is
         a `propensity` score it gets only a line, since its products with the dose would extrapolate
-        just where overlap fails. `outside` (m, r) are the scores of the target's outside rows.
-        Also return the score behind each new feature.
+        just where overlap fails. Also return the score behind each new feature.
         """
         count = scores.shape[1]
         if not count:
@@ -194,7 +193,7 @@ class Features:
         prognostic = range(count - propensity)
         form = self.doses.form
         nonlinear = np.arange(len(prognostic) if sample.treatment.discrete else 1)
-        shapes = Shapes.fit(scores, nonlinear, nonlinear, _CUBE_LIMIT)
+        shapes = Shapes.fit(scores[: sample.n], nonlinear, nonlinear, _CUBE_LIMIT)
         entries: list[Entry] = [("scores", 0, first + r, r) for r in range(count)]
         for u in np.flatnonzero((form > Form.CONSTANT) & (form < Form.BENT_PRODUCT)).tolist():
             block = "dose × scores" if form[u] == Form.LINE else "dose shapes × scores"
@@ -206,8 +205,7 @@ class Features:
             entries += [(block, u, first + count + j, group) for j, group in enumerate(groups)]
         added = _laid_out(entries)
         added["group"] += self.group.max() + 1
-        origin = np.concatenate([part.origin for part, _ in sample.target_parts])
-        scores = np.vstack([scores, outside])
+        origin = sample.units.origin
         by_origin = np.zeros((origin.max() + 1, count + len(shapes.parent)))
         by_origin[origin] = np.hstack([scores, shapes(scores)])
         joined = {name: np.r_[getattr(self, name), values] for name, values in added.items()}

@@ -27,9 +27,8 @@ _AUGMENTING_ROUNDS = 3
 class FlexibleFit:
     """The fit. `ridge` describes the standardized outcome; all else is in the outcome's units.
 
-    Row i's own curve is ``features.doses(a) @ unit_curves[i]``, and `average` (D, U) is their
-    `target_regression`: without modifiers, their mean. `outside_curves` are those of its rows
-    outside the sample.
+    Unit i's own curve is ``features.doses(a) @ unit_curves[i]``, for all N units. `average` (D, U)
+    is their `target_regression`: without modifiers, their mean.
     """
 
     features: Features
@@ -42,7 +41,6 @@ class FlexibleFit:
     fitted: Array
     unit_curves: Array
     average: Array
-    outside_curves: Array | None
 
     @property
     def noise(self) -> Array:
@@ -81,8 +79,14 @@ class FlexibleFit:
 
     def take(self, rows: Array) -> "FlexibleFit":
         """Reorder the rows."""
-        names = ("origin", "relative_noise", "fitted", "unit_curves")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        target_only = np.arange(len(rows), len(self.unit_curves))
+        return replace(
+            self,
+            origin=self.origin[rows],
+            relative_noise=self.relative_noise[rows],
+            fitted=self.fitted[rows],
+            unit_curves=self.unit_curves[np.r_[rows, target_only]],
+        )
 
     def refit(self, sample: Sample) -> "FlexibleFit":
         """Fit a resample with the same variances, which its repeated rows would distort."""
@@ -119,27 +123,37 @@ def fit_flexible(
     table = scale * features.table(ridge)
     table[0, 0] += centre
 
-    def curves(part: Sample) -> Array:
-        out = np.empty((part.n, table.shape[1]))
-        return fill_blocks(out, len(table), lambda at: features.of_confounders(part, at) @ table)
-
-    units = curves(sample)
-    outside = None if sample.target.outside is None else curves(sample.target.outside)
-    fitted = np.einsum("ij,ij->i", units, features.doses(sample.a))
-    average = sample.target_regression(lambda part, t: t @ (units if part is sample else outside))
-    settings = features, sample.origin, ridge, centre, scale, noise, correlation
-    return FlexibleFit(*settings, fitted, units, average, outside)
+    population = sample.population
+    curves = fill_blocks(
+        np.empty((population.n, table.shape[1])),
+        len(table),
+        lambda rows: features.of_confounders(population, rows) @ table,
+    )
+    return FlexibleFit(
+        features=features,
+        origin=sample.origin,
+        ridge=ridge,
+        y_centre=centre,
+        y_scale=scale,
+        relative_noise=noise,
+        correlation=correlation,
+        fitted=np.einsum("ij,ij->i", curves[: sample.n], features.doses(sample.a)),
+        unit_curves=curves,
+        average=sample.target_regression(lambda weights: weights @ curves),
+    )
 
 
 def feature_averages(features: Features, sample: Sample) -> Array:
     """Return M (U·D, P), each feature's true curve in the products of `doses` and d(m)."""
+    population = sample.population
 
-    def total(part: Sample, t: Array) -> Array:
-        return sum_blocks(
-            part.n, len(features.u), lambda r: t[:, r] @ features.of_confounders(part, r)
-        )
+    def totals(weights: Array) -> Array:
+        def block(rows: slice) -> Array:
+            return weights[:, rows] @ features.of_confounders(population, rows)
 
-    slopes = sample.target_regression(total)
+        return np.asarray(sum_blocks(population.n, len(features.u), block))
+
+    slopes = sample.target_regression(totals)
     matrix = np.zeros((features.shape[1], len(slopes), len(features.u)))
     matrix[features.u, :, np.arange(len(features.u))] = slopes.T[features.v]
     return matrix.reshape(-1, len(features.u))

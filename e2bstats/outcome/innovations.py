@@ -6,147 +6,152 @@ from itertools import count, product
 import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, Rows, row_products, some_rows
-from e2bstats.design.sample.panel import NEW, Panel
-from e2bstats.design.sample.past import LIMIT, Bends, Past
+from e2bstats.design.sample.past import LIMIT, Expansion, Past, dose_columns
 from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.units import NO_VARIANCE, Units
 from e2bstats.outcome.dose_factors import DoseFactors
 from e2bstats.outcome.features import BLOCKS, Entry, Features, completed_features
 from e2bstats.outcome.recoding import Recoding
 
-_MOST_PARTNERS = 10  # recent confounders by which a line's innovation is multiplied
+# Recent confounders by which a line's innovation is multiplied. Each adds a feature for every line.
+_MOST_PARTNERS = 10
 
 
 @dataclass(frozen=True)
 class _Period:
     """A period's factors: V, and its first columns times each of the measured `partners`.
 
-    V is the residual on the `past` of the `kept` columns of [x, `bends`(x)], over their `scale`,
-    for the period's `own` measured columns x.
+    Take x, the period's measured `columns`, and the `kept` ones of [x, `expansion`(x)] over their
+    `scale`. V is their residual on the `past`, with the `slopes` (z, kept).
     """
 
     past: Past
-    own: Array
-    bends: Bends
+    columns: Array
+    expansion: Expansion
     partners: Array
     kept: Array
     scale: Array
     slopes: Array
 
     @classmethod
-    def of(cls, panel: Panel, past: Past) -> "_Period":
-        own = panel.live[panel.period_of[panel.live] == past.period]
-        dose = panel.a[:, past.period]
-        strength = np.abs((dose - dose.mean()) @ panel.measured[:, past.recent]).round(6)
-        partners = np.sort(past.recent[np.argsort(-strength, kind="stable")[:_MOST_PARTNERS]])
-        bends = Bends.of(panel.measured[:, own], dose)
-        every = np.arange(len(own) + bends.width)
-        whole = cls(past, own, bends, partners, every, np.ones(len(every)), every).on(panel, past)
-        spread = whole.innovations(panel).std(axis=0)
-        kept = np.flatnonzero((spread**2 > NEW) | (every < len(own)))
-        return replace(whole, kept=kept, scale=spread[kept]).on(panel, past)
+    def of(cls, sample: Sample, past: Past) -> "_Period":
+        measured = sample.analysed.measured
+        columns = measured.balanced[measured.period[measured.balanced] == past.period]
+        dose = dose_columns(sample.analysed, past.period)
+        covariances = (dose - dose.mean(axis=0)).T @ measured.values[:, past.recent]
+        strongest = np.argsort(-np.abs(covariances).sum(axis=0).round(6), kind="stable")
+        partners = np.sort(past.recent[strongest[:_MOST_PARTNERS]])
+        expansion = Expansion.of(measured.values[:, columns], dose)
+        every = np.arange(len(columns) + expansion.width)
+        unscaled = cls(past, columns, expansion, partners, every, np.ones(len(every)), np.empty(0))
+        spread = unscaled.refitted(sample).innovations(sample.analysed).std(axis=0)
+        varies = spread**2 > NO_VARIANCE
+        kept = np.flatnonzero(varies | (every < len(columns)))
+        # A modifier's own line leaves only rounding error, which must not be scaled up.
+        scale = np.where(varies, spread, np.inf)[kept]
+        return replace(unscaled, kept=kept, scale=scale).refitted(sample)
 
-    def on(self, panel: Panel, past: Past) -> "_Period":
-        return replace(self, past=past, slopes=past.slopes(panel, self._values))
+    def refitted(self, sample: Sample) -> "_Period":
+        """Fit the slopes in a sample's target population."""
+        past = sample.pasts[self.past.period]
+        shares = sample.target_weights / sample.n
+        slopes = past.slopes(sample.units, shares, self._values(sample.units))
+        return replace(self, past=past, slopes=slopes)
 
-    def _values(self, part: Panel) -> Array:
-        x = part.measured[:, self.own]
-        values = np.vstack([x.T, self.bends(x).T])[self.kept] / self.scale[:, None]
-        return np.asarray(values * (part.seen > self.past.period)).T
+    def _values(self, units: Units) -> Array:
+        x = units.measured.values[:, self.columns]
+        values = np.vstack([x.T, self.expansion(x).T])[self.kept] / self.scale[:, None]
+        return np.asarray(values * units.seen_in(self.past.period)).T
 
-    def innovations(self, part: Panel) -> Array:
-        """Return V (m, k)."""
-        return self._values(part) - self.past(part) @ self.slopes
+    def innovations(self, units: Units) -> Array:
+        """Return V (m, kept)."""
+        return self._values(units) - self.past(units) @ self.slopes
 
-    def multipliers(self, part: Panel) -> Array:
-        return np.asarray(part.measured[:, self.partners].clip(-LIMIT, LIMIT))
+    def multipliers(self, units: Units) -> Array:
+        """Return the winsorized `partners` (m, j)."""
+        return np.asarray(units.measured.values[:, self.partners].clip(-LIMIT, LIMIT))
 
     @property
     def width(self) -> int:
-        return len(self.kept) + len(self.own) * len(self.partners)
+        return len(self.kept) + len(self.columns) * len(self.partners)
 
 
 @dataclass(frozen=True)
 class Innovations:
-    """The `Factors` of a history. All have a true curve of zero, whatever dose multiplies them."""
+    """The `ConfounderTerms` of a history. Times any dose, all have a true curve of zero."""
 
     periods: tuple[_Period, ...]
 
     @property
     def width(self) -> int:
-        return sum(one.width for one in self.periods)
+        return sum(period.width for period in self.periods)
 
     def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
-        assert isinstance(sample, Panel)
-        part = sample.take(rows)
+        units = sample.analysed.take(rows)
         blocks = []
-        for one in self.periods:
-            new = one.innovations(part)
-            blocks += [new.T, row_products(new[:, : len(one.own)], one.multipliers(part)).T]
+        for period in self.periods:
+            v = period.innovations(units)
+            blocks += [v.T, row_products(v[:, : len(period.columns)], period.multipliers(units)).T]
         return blocks
 
     def on(self, sample: Sample) -> "Innovations":
-        assert isinstance(sample, Panel)
-        return Innovations(
-            tuple(one.on(sample, sample.pasts[one.past.period]) for one in self.periods)
-        )
+        return Innovations(tuple(period.refitted(sample) for period in self.periods))
 
-    def error(self, sample: Sample, doses: Array, table: Array, operator: Array) -> list[Array]:
-        """Return the influence (m, q) of each of the `target_parts` through the regressions.
+    def influence(self, sample: Sample, doses: Array, table: Array, operator: Array) -> Array:
+        """Return the units' influence (N, q) through the regressions, for a share of 1 each.
 
         The outcome's model is ``factors @ table @ dosesᵀ`` in each row, with the slope βᵢ in V. An
         error δ in V's regression leaves zᵢᵀδβᵢ in the outcomes, which the `operator` A (n, q)
-        passes on. So a row of weight 1 has the influence zᵢᵀ Γ⁻¹ (Σ z βᵀA) Vᵢ, over n.
+        passes on. So a unit has the influence zᵢᵀ Γ⁻¹ (Σ z βᵀA) Vᵢ.
         """
-        assert isinstance(sample, Panel)
-        parts = sample.parts_of_target
-        q = operator.shape[1]
-        found = [np.zeros((part.n, q)) for part in parts]
-        edges = np.cumsum([one.width for one in self.periods])
-        for one, own in zip(self.periods, np.split(table[1:], edges)):
-            slopes, crossed = np.split(doses @ own.T, [len(one.kept)], axis=1)
-            crossed = crossed.reshape(sample.n, len(one.own), len(one.partners))
-            slopes[:, : len(one.own)] += np.einsum("ikj,ij->ik", crossed, one.multipliers(sample))
-            z = one.past(sample)
-            each = [(one.past(part), one.innovations(part)) for part in parts]
-            for j, column in enumerate(operator.T):
-                moved = one.past.inverse @ ((z.T * column) @ slopes)
-                for out, (past, new) in zip(found, each):
-                    out[:, j] += np.einsum("ik,ik->i", past @ moved, new)
-        return found
+        values = np.zeros((len(sample.units), operator.shape[1]))
+        edges = np.cumsum([period.width for period in self.periods])
+        for period, coefficients in zip(self.periods, np.split(table[1:], edges)):
+            lines = len(period.columns)
+            beta, crossed = np.split(doses @ coefficients.T, [len(period.kept)], axis=1)
+            crossed = crossed.reshape(sample.n, lines, len(period.partners))
+            beta[:, :lines] += np.einsum("ikj,ij->ik", crossed, period.multipliers(sample.analysed))
+            z = period.past(sample.units)
+            v = period.innovations(sample.units)
+            for j, column in enumerate(operator.T):  # singly, since V can be wide
+                derivative = (z[: sample.n].T * column) @ beta
+                values[:, j] += np.einsum("ik,ik->i", z @ (period.past.inverse @ derivative), v)
+        return values
 
 
-def history_features(panel: Panel, recoding: Recoding) -> Features:
-    """Lay out the features. A column's shapes share their prior variances between the periods."""
-    pasts = (past for past in panel.pasts if np.any(panel.period_of[panel.live] == past.period))
-    factors = Innovations(tuple(_Period.of(panel, past) for past in pasts))
-    doses = DoseFactors.of(panel.treatment, panel.a, panel.a[some_rows(panel.n, PILOT_ROWS)])
-    period_of = {u: doses.owner[u] for u in doses.lines}
+def history_features(sample: Sample, recoding: Recoding) -> Features:
+    """Lay out the features. A column's expansion shares its prior variances between the periods."""
+    measured = sample.units.measured
+    pasts = (past for past in sample.pasts if past.period in measured.period[measured.balanced])
+    factors = Innovations(tuple(_Period.of(sample, past) for past in pasts))
+    doses = DoseFactors.of(sample.treatment, sample.a, sample.a[some_rows(sample.n, PILOT_ROWS)])
     groups: dict[object, int] = {}
     entries: list[Entry] = [("dose", u, 0, 0) for u in doses.lines]
-    v = count(1)
-    source = panel.source_of.copy()
+    factor_numbers = count(1)
+    source = measured.source.copy()
     source[source < 0] = -1 - np.flatnonzero(source < 0)  # each baseline column is its own
 
     def add(block: str, u: int, factor: int, *key: object) -> None:
         entries.append((block, u, factor, groups.setdefault(key, len(groups))))
 
-    for one in factors.periods:
-        own = source[one.own]
-        t = one.past.period
-        shapes = one.bends.shapes
+    for period in factors.periods:
+        columns = source[period.columns]
+        t = period.past.period
+        shapes = period.expansion.shapes
         about = [
-            *(("linear", j) for j in own),
-            *((BLOCKS[1 + kind], own[j]) for kind, j in zip(shapes.kind, shapes.parent)),
-            *(("products", (own[j], own[k])) for j, k in one.bends.pairs.T),
-            *(("jumps", own[j]) for j in shapes.squared),
+            *(("linear", j) for j in columns),
+            *((BLOCKS[1 + kind], columns[j]) for kind, j in zip(shapes.kind, shapes.parent)),
+            *(("products", (columns[j], columns[k])) for j, k in period.expansion.pairs.T),
+            *(("jumps", columns[j]) for j in shapes.squared),
         ]
-        for block, column in (about[k] for k in one.kept):
-            add(block, 0, factor := next(v), column, t if block == "linear" else -1)
-            for u, period in period_of.items():
-                lag = np.clip(period - t, -1, 1)
+        for block, column in (about[k] for k in period.kept):
+            factor = next(factor_numbers)
+            add(block, 0, factor, column, t if block == "linear" else -1)
+            for u in doses.lines:
+                lag = np.clip(doses.owner[u] - t, -1, 1)  # an earlier dose, this one, or a later
                 if block == "linear" or (block == "squares" and not lag):
                     add(f"dose × {block}", u, factor, column, lag)
-        for j, k in product(own, source[one.partners]):
-            add("products", 0, next(v), j, k, "past")
+        for j, k in product(columns, source[period.partners]):
+            add("products", 0, next(factor_numbers), j, k, "past")
     shared = replace(doses, owner=0 * doses.owner)
-    return completed_features(panel, recoding, factors, shared, entries)
+    return completed_features(sample, recoding, factors, shared, entries)

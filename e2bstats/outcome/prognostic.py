@@ -46,7 +46,7 @@ class Scores:
 
     Attributes
     ----------
-    values, outside : (n, r) standardized scores, and (m, r) those of the target's outside rows.
+    values : (N, r) standardized scores, the target-only units' too.
     trust : (r) in each, above 0 and up to 1.
     predicts : the trust that the outcome can be predicted at all.
     release : how far the scores may take over from the features, from 0 to 1.
@@ -59,7 +59,6 @@ class Scores:
     """
 
     values: Array
-    outside: Array
     trust: Array
     predicts: float
     release: float
@@ -106,16 +105,16 @@ def learn_scores(
     # the regression can cancel all of it but the row's own absence, which reveals its outcome.
     pooled = 1 - release
     if trust or not scale.linear:
-        curves = plan.curves(sample, model, scale, pooled)
+        curves = plan.of_population(sample).curves(sample.population, model, scale, pooled)
     variance = None if ratio is None else ratio.variance()
     if not scale.linear:
-        variance = scale.variance(plan.own_means(sample, model, scale, curves))
+        variance = scale.variance(plan.own_means(sample, model, scale, curves[: sample.n]))
     # With few events, a variance model would give less weight to the rows near them.
     relative = (
         None if variance is None else floored(1 + predicts * (variance / variance.mean() - 1))
     )
 
-    values = np.empty((sum(part.n for part, _ in sample.target_parts), 0))
+    values = np.empty((len(sample.units), 0))
     trusts = np.empty(0)
     worth = 0.0
     persists = 1.0
@@ -123,9 +122,8 @@ def learn_scores(
     if trust:
         if not linked:
             coarse = ridge.predict(rows.sample, rows.models, plan.grid, pooled).mean(axis=1)
-            persists += trust * (persistence(rows.sample, coarse, curves[plan.chosen].mean(1)) - 1)
-        if (outside := sample.target.outside) is not None:
-            curves = np.vstack([curves, plan.outside_curves(outside, model, scale, pooled)])
+            fine = curves[: sample.n][plan.chosen].mean(axis=1)
+            persists += trust * (persistence(rows.sample, coarse, fine) - 1)
         # Unless the model gains much, the shapes of its curves are mostly its own noise.
         values = _components(curves)[:, : _MOST_SCORES if release else 1]
         trusts = np.where(np.arange(values.shape[1]), release, 1.0)
@@ -133,11 +131,10 @@ def learn_scores(
         if worth:
             values = np.column_stack([values, propensity])
             trusts = np.r_[trusts, worth]
-    own, others = np.split(values, [sample.n])
     # The ridge's error is its own and what the model gains on it. The final regression holds both.
     least = min(error, errors[0][1] + max(errors[0].sum() - errors[1].sum(), 0))
     found = noise, error, least, None if linked else persists, relative, quality
-    return Scores(own, others, trust * trusts, predicts, release, worth > 0, *found)
+    return Scores(values, trust * trusts, predicts, release, worth > 0, *found)
 
 
 def _models(

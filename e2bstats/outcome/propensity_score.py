@@ -30,7 +30,7 @@ def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[
         return np.empty(0), 0.0
     normalized = features.doses.normalized
     a = rows.sample.a if normalized is None else normalized(rows.sample.a)
-    doses = replace(rows.sample, y=a, a=np.zeros(len(a)))
+    doses = replace(rows.sample, y=a).changed(a=np.zeros(len(a)))
     rows = replace(rows.first(2), sample=doses, scale=Scale.identity(a))
     # The chosen products were fitted to all rows' doses, which would spoil the folds.
     features = features.only(features.u == 0).of_blocks(set(BLOCKS) - set(CHOSEN))
@@ -50,15 +50,14 @@ def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[
     # With more rows than were learned from, one model will do.
     count = len(model.etas) if doses.n == sample.n else 1
 
-    def predicted(part: Sample) -> Array:
-        def block(at: slice) -> Array:
-            models = np.repeat(np.arange(count)[:, None], len(part.y[at]), axis=1)
-            return model.predict(part.take(at), models, np.zeros(1), 1.0)[:, 0]
+    population = sample.population
+    known = model.etas.mean(axis=0) if doses.n == sample.n else np.empty(0)
 
-        known = part is sample and doses.n == sample.n
-        return model.etas.mean(axis=0) if known else fill_blocks(np.empty(part.n), 16, block)
+    def block(at: slice) -> Array:
+        units = population.take(slice(len(known) + at.start, len(known) + at.stop))
+        models = np.repeat(np.arange(count)[:, None], units.n, axis=1)
+        return model.predict(units, models, np.zeros(1), 1.0)[:, 0]
 
-    parts = [part for part, _ in sample.target_parts]
-    x = sample.x if len(parts) == 1 else np.vstack([part.x[:] for part in parts])
-    score = linear_residuals(x, np.concatenate(list(map(predicted, parts))))
+    others = fill_blocks(np.empty(population.n - len(known)), 16, block)
+    score = linear_residuals(population.x, np.concatenate([known, others]))
     return (score - score.mean()) / score.std(), trust

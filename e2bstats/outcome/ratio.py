@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import ALL, Array
 from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.crossfit import CrossFit, Plan, ridges, stack
 from e2bstats.outcome.features import ADDITIVE, Features
@@ -104,7 +104,8 @@ def learn_ratio(
     """Cross-fit the rate and, if it varies, the size."""
 
     def part(y: Array, s: Array, scale: Scale, learner: Any) -> tuple[_Part, str]:
-        rows = plan.folded(replace(sample, y=y, s=s / s.mean(), size=None), scale)
+        weighted = replace(sample.take(ALL), y=y, size=None).changed(s=s / s.mean())
+        rows = plan.folded(weighted, scale)
         start = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
         name, learned = learn(rows, features.recoding, start, learner, seed)
         model, share = stack(rows, start, learned)

@@ -1,14 +1,12 @@
 """The models of one sample that weighting and inference share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
 from e2bstats.design.family import Family
-from e2bstats.design.sample.panel import Panel
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.outcome.crossfit import Plan
@@ -37,7 +35,7 @@ class WorkingModels:
 
     sample: Sample
     regression: Regression
-    learner: Any = None
+    learner: object = None
     seed: int = 0
 
     @cached_property
@@ -59,15 +57,15 @@ class WorkingModels:
 
         They lose their clusters if those are confounders too, and count as independent.
         """
-        ordered = self.sample.take(self.order)
+        ordered = self.sample.thinned(self.order)
         if clusters_are_confounders(ordered):
-            return replace(ordered, sampling=Sampling(ordered.n))
+            return ordered.changed(sampling=Sampling(len(ordered.units)))
         return ordered
 
     @cached_property
     def features(self) -> Features:
         """The wide feature set, which owes nothing to the outcome."""
-        if isinstance(self.ordered, Panel):
+        if self.sample.later_pasts:
             return history_features(self.ordered, self._recoding)
         return build_features(self.ordered, self._recoding)
 
@@ -124,7 +122,7 @@ class WorkingModels:
         scores = self.scores
         correlation = self.plan.correlation
         features, parents = self.features.with_scores(
-            self.ordered, scores.values, scores.outside, scores.has_propensity
+            self.ordered, scores.values, scores.has_propensity
         )
         noise = scores.relative_noise
         if noise is None:
@@ -151,12 +149,36 @@ class WorkingModels:
             variances[last] = max(variances[last], share * worst)
         return variances
 
-    def around(self, fit: Coefficients) -> "WorkingModels":
+    def linearized(self, fit: Coefficients) -> "WorkingModels":
         """Return the models of an ordinary outcome with the same score as this one's at `fit`."""
         if fit.size is None:
             return self
         sample = working_sample(self.sample, fit.size, self.regression.family.mean(fit.eta))
-        moved = replace(self, sample=sample, regression=self.regression.ordinary)
-        shared = {name: getattr(self, name) for name in ("order", "ordered", "features", "scores")}
-        vars(moved).update(shared, flexible=self.flexible.refit(sample))
-        return moved
+        return _Linearized(sample, self.regression.ordinary, self.learner, self.seed, source=self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Linearized(WorkingModels):
+    """The models of a working outcome. Only the last regression differs from the `source`'s."""
+
+    source: WorkingModels
+
+    @cached_property
+    def order(self) -> Array:
+        return self.source.order
+
+    @cached_property
+    def ordered(self) -> Sample:
+        return self.source.ordered
+
+    @cached_property
+    def features(self) -> Features:
+        return self.source.features
+
+    @cached_property
+    def scores(self) -> Scores:
+        return self.source.scores
+
+    @cached_property
+    def flexible(self) -> FlexibleFit:
+        return self.source.flexible.refit(self.sample)

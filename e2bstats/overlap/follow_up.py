@@ -34,17 +34,14 @@ class Unreached:
 def _tails(censoring: Censoring, time: float, followed: Array) -> Iterator[tuple[str, Array]]:
     """Yield the positions of the rows beyond all `followed` ones, with their column's name.
 
-    The target's outside rows are numbered on from the sample's.
+    Target-only units are among them.
     """
-    sample = censoring.sample
-    parts = [part for part, _ in sample.target_parts]
-    columns = [*zip(sample.scaling.level_names(), zip(*(p.level_columns().T for p in parts)))]
-    for j, one in enumerate(sample.treatment.each):
-        if not one.discrete:
-            columns.append((one.name, tuple(part.member(j).a for part in parts)))
-    for name, pieces in columns:
-        seen = pieces[0][followed]
-        column = np.concatenate(pieces)
+    population = censoring.sample.population
+    columns = [*zip(population.scaling.level_names(), population.level_columns().T)]
+    doses = population.treatment.split(population.a)
+    columns += [(member.name, a) for member, a in doses if not member.discrete]
+    for name, column in columns:
+        seen = column[: len(followed)][followed]
         yield name, np.flatnonzero(column > seen.max() + 1e-9)
         yield name, np.flatnonzero(column < seen.min() - 1e-9)
     for rows, hazard in censoring.hazards(time):
@@ -97,11 +94,11 @@ def unreached(censoring: Censoring, weights: Array, time: float, in_time: bool) 
     tails = [tail for one in sorted(times) for tail in _out_of_reach(censoring, one)]
     if not tails:
         return Unreached(0.0, 0.0, ())
-    target = np.concatenate([t for _, t in sample.target_parts])
+    target = sample.target_weights
     marked = np.bincount(np.concatenate([rows for _, rows in tails]), None, len(target)) > 0
     named = tuple(dict.fromkeys(name for name, _ in tails if name))
     own = marked[: sample.n]
-    t = target if sample.target.outside is None else weights
+    t = weights if sample.n_target_only else target
     share = target @ marked / target.sum() if named else t @ own / t.sum()
     expected = censoring.unseen(own & ~sample.ended & (exits < time), time, in_time)[0]
     leaning = t @ expected / (t @ censoring.outcome(time, in_time))

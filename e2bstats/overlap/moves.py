@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from e2bstats._util.arrays import ALL, Array, Rows, some_rows
 from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.units import Units
 from e2bstats.overlap.positivity import Unsupported, dose_judge, rows_to_check, unsupported
 from e2bstats.overlap.profile import profile
 from e2bstats.overlap.together import SELDOM, Together
@@ -32,22 +33,17 @@ class Moves:
         most = rows_to_check(self.sample.n)
         return cache(lambda level: next(unsupported(self.sample, np.array([level]), most)))
 
-    def judge(self, moved: list[Sample]) -> tuple[float, str]:
-        """Return their share of the target, whose rows are now as `moved`, and who they are."""
+    def judge(self, shifted: Units) -> tuple[float, str]:
+        """Return their share of the target, whose units are now as `shifted`, and who they are."""
         sample = self.sample
         if sample.treatment.members:
-            return self._several(moved)
-        low = sample.dose.min()
-        high = sample.dose.max()
-        beyond = sum(
-            t @ ((after.dose != part.dose) & ((after.dose < low) | (after.dose > high)))
-            for (part, t), after in zip(sample.target_parts, moved)
-        )
+            return self._several(shifted)
+        old = sample.units.dose
+        new = shifted.dose
+        unseen = (new < sample.dose.min()) | (new > sample.dose.max())
+        beyond = sample.target_weights @ ((new != old) & unseen)
         if not sample.scaling.names:
             return beyond / sample.n, ""
-        k = int(sample.target.is_table)
-        old = sample.target_parts[k][0].dose
-        new = moved[k].dose
         found = [*self._levels(old, new)] if sample.treatment.discrete else [self._doses(old, new)]
         if not found:
             return 0.0, ""
@@ -55,23 +51,21 @@ class Moves:
         share = max(sum(one.share for one in found), beyond / sample.n)
         return share, profile(sample.take(worst.rows), worst.marked, worst.mass) if share else ""
 
-    def _several(self, moved: list[Sample]) -> tuple[float, str]:
-        """Judge each treatment that moves, given those that stay; then the new doses together."""
+    def _several(self, shifted: Units) -> tuple[float, str]:
+        """Judge each treatment that changes, given those that stay; then the new doses together."""
         sample = self.sample
-        pairs = list(zip(self.sample.target_parts, moved))
-        moves = np.any([(part.dose != new.dose)[t > 0].any(axis=0) for (part, t), new in pairs], 0)
-        still = np.flatnonzero(~moves).tolist()
+        changes = (sample.units.dose != shifted.dose)[sample.target_weights > 0].any(axis=0)
+        unchanged = np.flatnonzero(~changes).tolist()
         found = [
-            Moves(sample.member(j, still)).judge([part.member(j, still) for part in moved])
-            for j in np.flatnonzero(moves).tolist()
+            Moves(sample.member(j, unchanged)).judge(shifted.member(j, unchanged))
+            for j in np.flatnonzero(changes).tolist()
         ]
         together = Together(sample)
-        share = 0.0
-        for (part, t), new in pairs:
-            before, after = (together.log_ratios(_of(one, moves)) for one in (part, new))
-            rare = after < np.log(SELDOM / 2) + np.minimum(before, 0)
-            absent = ~np.isin(sample.treatment.cells(new.a), sample.treatment.cells(sample.a))
-            share += t @ (rare | absent) / sample.n
+        before = together.log_ratios(_points_in(sample.units, changes))
+        after = together.log_ratios(_points_in(shifted, changes))
+        rare = after < np.log(SELDOM / 2) + np.minimum(before, 0)
+        absent = ~np.isin(sample.treatment.cells(shifted.a), sample.treatment.cells(sample.a))
+        share = float(sample.target_mean(rare | absent))
         return max([*found, (share, "doses that seldom occur together" if share else "")])
 
     def _stand_ins(self, found: Unsupported) -> tuple[Array, Rows, Array]:
@@ -81,16 +75,17 @@ class Moves:
         """
         if not self.sample.target.is_table:
             return found.rows, ALL, found.mass
-        outside, mass = self.sample.target_parts[1]
-        rows = np.arange(outside.n)[some_rows(outside.n, rows_to_check(outside.n))]
-        seen = self.sample.x[found.rows]
-        theirs = outside.x[rows]
+        sample = self.sample
+        rows = np.arange(sample.n, len(sample.units))
+        rows = rows[some_rows(len(rows), rows_to_check(len(rows)))]
+        seen = sample.x[found.rows]
+        theirs = sample.units.x[rows]
         sizes = np.sum(seen**2, axis=1) / 2
         blocks = np.array_split(theirs, len(rows) // 500 + 1)
         return (
             rows,
             np.concatenate([(sizes - b @ seen.T).argmin(axis=1) for b in blocks]),
-            mass[rows],
+            sample.target_weights[rows],
         )
 
     def _levels(self, old: Array, new: Array) -> Iterator[Unsupported]:
@@ -122,7 +117,7 @@ class Moves:
         return Unsupported(first.rows[like], marked, mass)
 
 
-def _of(sample: Sample, treatments: Array) -> Array:
-    """Return the rows' points, with NaN but for the `treatments` that are marked."""
-    given = np.pad(treatments, (0, len(sample.variables) - len(treatments)))
-    return np.where(given, sample.points, np.nan)
+def _points_in(units: Units, treatments: Array) -> Array:
+    """Return the units' points, with NaN but for the `treatments` that are marked."""
+    points = units.points
+    return np.where(np.pad(treatments, (0, points.shape[1] - len(treatments))), points, np.nan)

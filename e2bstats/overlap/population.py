@@ -1,4 +1,4 @@
-"""The overlap population of the ATO, and stand-ins for a target that lies outside the sample.
+"""The overlap population of the ATO, and stand-ins for target-only units.
 
 The overlap population has density ∝ h(x) f(x), with h = 1 / Σₖ 1/eₖ(x) for the chances eₖ of the
 K levels (Li, Morgan and Zaslavsky 2018; Li and Li 2019). Row i, at level aᵢ, stands for it with the
@@ -75,28 +75,22 @@ def tilt_derivatives(sample: Sample) -> tuple[Array, Array]:
     return gradient @ root, influence @ root
 
 
-def tilt_error(sample: Sample, derivative: Array) -> Array:
-    """Return each row's influence (n, q) on θ through γ, given ∂θ/∂log ωᵢ (n, q)."""
-    gradient, influence = tilt_derivatives(sample)
-    return np.asarray(influence @ (gradient.T @ derivative))
-
-
 def stand_in(sample: Sample) -> Array:
-    """Return weights (n), with mean 1, under which the sample's rows resemble the target's.
+    """Return weights (n), with mean 1, under which the analysed units resemble the target.
 
-    Outside rows are represented by their odds against the sample's, from a ridge logistic model.
+    They stand for the target-only units by the odds of being one, from a ridge logistic model.
     """
-    (_, own), *others = sample.target_parts
-    for outside, weights in others:
-        if not weights.any():
-            continue
-        drawn = []
-        for part, mass in ((sample, sample.s), (outside, weights)):  # in proportion to weight
-            count = min(part.n, _STAND_IN_ROWS)
-            at = (np.arange(count) + 0.5) / count * mass.sum()
-            drawn.append(part.x[np.searchsorted(np.cumsum(mass), at)])
-        x = np.vstack(drawn)
-        theirs = np.arange(len(x)) >= len(drawn[0])
-        odds = sample.s * np.exp(sample.x @ ridge_logits(x, theirs))
-        own = own + odds * (weights.sum() / odds.sum())
-    return own
+    analysed, target_only = np.split(sample.target_weights, [sample.n])
+    if not target_only.any():
+        return analysed
+    rows = _in_proportion(sample.s)
+    others = sample.n + _in_proportion(target_only)
+    x = sample.units.x[np.r_[rows, others]]
+    odds = sample.s * np.exp(sample.x @ ridge_logits(x, np.arange(len(x)) >= len(rows)))
+    return np.asarray(analysed + odds * (target_only.sum() / odds.sum()))
+
+
+def _in_proportion(weights: Array) -> Array:
+    """Choose rows systematically, each about as often as its weight says."""
+    count = min(len(weights), _STAND_IN_ROWS)
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())

@@ -128,7 +128,7 @@ def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Pre
     Return the rows (m), how many of the sample's each stands for (m), their predictors, and their
     left-out chance (m) of the level among the rows that were kept.
     """
-    focal = sample.target.even_level
+    focal = sample.even_level
     own = sample.a == level
     others = ~own if focal in (None, level) else sample.a == focal
     sides = [np.flatnonzero(own), np.flatnonzero(others)]
@@ -141,7 +141,7 @@ def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Pre
 
 
 def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
-    focal = sample.target.even_level
+    focal = sample.even_level
     own = sample.a == level
     if level == focal:
         rows = np.flatnonzero(own)

@@ -50,7 +50,7 @@ def _lacking(sample: Sample, again: bool) -> Array:
             (found,) = unsupported(sample, np.array([level]), sample.n)
             marked[found.rows[found.marked]] = True
         marked |= empty_cells(sample, level)
-    return sample.origin[marked & (sample.target_weights > 0)]
+    return sample.origin[marked & (sample.target_weights[: sample.n] > 0)]
 
 
 def _check_some_remain(sample: Sample, out: Array) -> None:

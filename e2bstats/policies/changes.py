@@ -12,7 +12,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.curve.coding import LevelMap
-from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.units import Units
 from e2bstats.design.sample.variables import mentions
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.estimands.doses import is_table
@@ -75,40 +75,42 @@ def assignments(text: str) -> list[tuple[str | None, str]]:
     return [(m[1].strip("`"), m[2]) if m else (None, piece) for m, piece in found]
 
 
-def changed_rows(
+def shifted_units(
     fit: Fit, change: Any, table: Table | None, namespace: Namespace, others: set[str]
-) -> list[list[Sample]]:
-    """Return each subgroup's `target_parts` at their new doses. The policy is called once.
+) -> list[Units]:
+    """Return each subgroup's units, with the target's at their new doses.
 
-    `table` holds the target's rows: the data, unless the fit had a target table. `others` receives
-    the columns that the policy uses and the fit does not adjust for.
+    The policy is called once. `table` holds the target's rows: the data, unless the fit had a
+    target table. `others` receives the policy's columns that the fit does not adjust for.
     """
     curve = fit.design.curve
     samples = [group.sample for group in fit.groups]
-    first = int(samples[0].target.is_table)  # then the sample's own rows are no part of the target
-    parts = [[part for part, _ in sample.target_parts] for sample in samples]
-    flat = [part for own in parts for part in own[first:]]
-    origin, old = (np.concatenate([getattr(p, key) for p in flat]) for key in ("origin", "dose"))
-    if np.isnan(old).any():
+    is_table = samples[0].target.is_table
+    origins = [sample.units.origin[sample.in_target] for sample in samples]
+    origin = np.concatenate(origins)
+    natural = np.concatenate([sample.units.dose[sample.in_target] for sample in samples])
+    if np.isnan(natural).any():
+        names = listing(shown(treatment.name) for treatment in curve.treatments)
         raise E2BError(
             "A policy changes each unit's own dose, and the target's are unknown. Refit with a "
-            f"complete column {listing(shown(one.name) for one in curve.treatments)} in the target."
+            f"complete column {names} in the target."
         )
-    if first:  # a target table's rows are numbered on from the sample's
+    if is_table:  # its rows are numbered on from the data's
         origin = origin - 1 - max(sample.origin.max() for sample in samples)
     order = np.argsort(origin)
-    rows = _Rows(fit, origin[order], old[order], table, bool(first))
-    new = old.copy()
+    rows = _Rows(fit, origin[order], natural[order], table, is_table)
+    shifted = natural.copy()
     for j, values in _asked(rows, change, namespace, others).items():
-        np.atleast_2d(new.T)[j, order] = _checked(rows, j, values)
-    pieces = iter(np.split(new, np.cumsum([part.n for part in flat])))
-    try:
-        return [
-            own[:first] + [at_doses(part, next(pieces), curve, sample) for part in own[first:]]
-            for sample, own in zip(samples, parts)
-        ]
-    except E2BError as error:
-        raise DataError(f"The policy gives impossible doses. {error}") from None
+        np.atleast_2d(shifted.T)[j, order] = _checked(rows, j, values)
+    found = []
+    for sample, new in zip(samples, np.split(shifted, np.cumsum(list(map(len, origins))))):
+        dose = sample.units.dose.copy()
+        dose[sample.in_target] = new
+        try:
+            found.append(at_doses(sample, dose, curve))
+        except E2BError as error:
+            raise DataError(f"The policy gives impossible doses. {error}") from None
+    return found
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ class _Rows:
             return values
         sample = self.fit.groups[0].sample
         names = (*sample.scaling.level_names(), *sample.scaling.dropped, *sample.arms)
-        own = (one for one in names if mentions(one, name, sample.sources))
+        own = (one for one in names if mentions(one, name, sample.units.sources))
         labels = {label for one in own for label in re.findall(r"\[(?:T\.)?([^]]*)\]", one)}
         if self.table is not None and name in self.table.names:
             labels |= {one for one in self.table.raw(name).unique() if isinstance(one, str)}
@@ -204,7 +206,10 @@ def _asked(rows: _Rows, change: Any, namespace: Namespace, others: set[str]) -> 
 
 def _evaluated(rows: _Rows, change: str, namespace: Namespace, others: set[str]) -> Any:
     design = rows.fit.design
-    known = (*(one.name for one in rows.fit.treatment.each), *rows.fit.groups[0].sample.sources)
+    known = (
+        *(one.name for one in rows.fit.treatment.each),
+        *rows.fit.groups[0].sample.units.sources,
+    )
     names = list(dict.fromkeys(known)) if rows.table is None else rows.table.names
     try:
         part = parse_policy(change, names, namespace, len(design.index))

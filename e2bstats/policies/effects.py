@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array, solve_gram
+from e2bstats._util.arrays import Array, padded, solve_gram
 from e2bstats.design.constraints.basis import Basis
 from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.units import Units
 from e2bstats.errors import E2BError
 from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed
@@ -20,7 +21,8 @@ from e2bstats.overlap.moves import Moves
 from e2bstats.policies.omitted import Omitted
 from e2bstats.policies.weights import Balancer, ByEntropy, ByPrior, PolicyWeights
 from e2bstats.variance.decomposition import Decomposition
-from e2bstats.variance.influence import Influence, covariance, from_outside
+from e2bstats.variance.influence import Influence, covariance, influence_weights
+from e2bstats.variance.stages import complete, estimated_stages
 from e2bstats.weighting.weights import effective_size
 
 
@@ -47,8 +49,7 @@ class Effect:
 class _Mean:
     value: float
     weights: Array
-    own: Array
-    outside: Array | None
+    influence: Array
     balanced: PolicyWeights
 
 
@@ -79,7 +80,7 @@ class Evaluator:
 
     @cached_property
     def _as_it_is(self) -> _Mean:
-        return self._mean([part for part, _ in self.sample.target_parts])
+        return self._mean(self.sample.units)
 
     @cached_property
     def _support(self) -> Moves:
@@ -89,78 +90,72 @@ class Evaluator:
     def _omitted(self) -> Omitted:
         return Omitted(self.sample, self._outcomes)
 
-    def _mean(self, moved: list[Sample]) -> _Mean:
-        """Return Σ wᵢ yᵢ / n and its influence values.
+    def _mean(self, shifted: Units) -> _Mean:
+        """Return Σ wᵢ yᵢ / n and its influence values (N, 1).
 
-        Row i's is (wᵢ − tᵢ) eᵢ + tᵢ (yᵢ + m(new) − m(old) − mean), over n: its noise, and its part
-        in sampling the population. An outside row has only the second, with m(new) for its outcome.
+        Unit i's is (wᵢ − tᵢ) eᵢ + tᵢ (yᵢ + m(new) − m(old) − mean), over n: its noise, and its part
+        in sampling the population. A target-only unit has just tᵢ (m(new) − mean).
         """
         sample = self.sample
+        count = len(sample.units)
         y = self._outcomes
-        found = self._balancer(moved)
-        t = sample.target_weights
-        weights = t + found.change
+        balanced = self._balancer(shifted)
+        weights = sample.target_weights[: sample.n] + balanced.change
         means = weights @ y / sample.n
         value = means[0]
         gradient = np.ones(1)
         if len(means) == 2:
             value = means[0] / means[1]
             gradient = np.array([1, -value]) / means[1]
-        own = found.change[:, None] * found.residuals + t[:, None] * (
-            y + found.predicted[0] - means
-        )
-        outside = None
-        if len(moved) == 2:
-            outside = from_outside(sample, (found.predicted[1] - means) @ gradient[:, None])
-        return _Mean(value, weights, own @ gradient[:, None] / sample.n, outside, found)
+        from_noise = padded(balanced.change[:, None] * balanced.residuals, count)
+        deviations = padded(y, count) + balanced.predicted - means
+        influence = from_noise + influence_weights(sample)[:, None] * deviations
+        return _Mean(value, weights, influence @ gradient[:, None] / sample.n, balanced)
 
-    def _unadjusted(self, moved: list[Sample], values: Array) -> Array:
+    def _unadjusted(self, shifted: Units, values: Array) -> Array:
         """Return the effect (1) that a quadratic in the dose alone finds in `values` (n)."""
         sample = self.sample
         doses = self._decomposition.models.features.doses
 
-        def quadratic(rows: Sample) -> Array:
-            return doses(rows.a)[:, doses.form <= Form.SQUARE]
+        def quadratic(a: Array) -> Array:
+            return doses(a)[:, doses.form <= Form.SQUARE]
 
-        design = quadratic(sample)
+        design = quadratic(sample.a)
         weighted = design.T * sample.s
         slopes = solve_gram(weighted @ design, weighted @ values)
-        pairs = zip(sample.target_parts, moved)
-        change = sum(t @ (quadratic(after) - quadratic(part)) for (part, t), after in pairs)
-        return np.atleast_1d(change @ slopes / sample.n)
+        change = sample.target_mean(quadratic(shifted.a) - quadratic(sample.units.a))
+        return np.atleast_1d(change @ slopes)
 
-    def __call__(self, moved: list[Sample]) -> Effect:
-        """Evaluate the policy that leaves the target's rows as `moved`."""
+    def __call__(self, shifted: Units) -> Effect:
+        """Evaluate the policy that leaves the units as `shifted`."""
         sample = self.sample
-        old = self._as_it_is
-        pairs = list(zip(sample.target_parts, moved))
-        idle = all(np.array_equal(part.a[t > 0], after.a[t > 0]) for (part, t), after in pairs)
-        new = old if idle else self._mean(moved)
-        operator = (new.weights - old.weights)[:, None] / sample.n
-        added = self.fit.kind.outcome_error(sample, operator)
-        outside = None if new.outside is None or old.outside is None else new.outside - old.outside
-        influence = Influence(new.own - old.own, None, outside)
-        if self.fit.modelled:
-            model_bias = (new.balanced.bias - old.balanced.bias)[:, None]
-            unadjusted = partial(self._unadjusted, moved)
-            influence = self._decomposition.influence(influence, model_bias, unadjusted)
-        changed = sum(t @ _moves(part, after) for (part, t), after in pairs) / sample.n
-        return Effect(
-            new.value,
-            new.value - old.value,
-            influence.plus(added),
-            changed,
-            *self._support.judge(moved),
-            effective_size(new.weights),
-            new.balanced.extrapolated or old.balanced.extrapolated,
-            self._omitted(moved, new.weights - old.weights, old.value)
-            if changed and not self.fit.modelled
-            else {},
+        natural = self._as_it_is
+        in_target = sample.target_weights > 0
+        idle = np.array_equal(sample.units.a[in_target], shifted.a[in_target])
+        policy = natural if idle else self._mean(shifted)
+        change = policy.weights - natural.weights
+        influence = Influence(
+            policy.influence - natural.influence, by_outcome=change[:, None] / sample.n
         )
-
-
-def _moves(before: Sample, after: Sample) -> Array:
-    return np.asarray((before.dose != after.dose).reshape(before.n, -1).any(axis=1))
+        if self.fit.modelled:
+            model_bias = (policy.balanced.bias - natural.balanced.bias)[:, None]
+            unadjusted = partial(self._unadjusted, shifted)
+            influence = self._decomposition.influence(influence, model_bias, unadjusted)
+        differs = (sample.units.dose != shifted.dose).reshape(len(shifted), -1).any(axis=1)
+        changed = float(sample.target_mean(differs))
+        unsupported, who = self._support.judge(shifted)
+        checked = changed and not self.fit.modelled
+        return Effect(
+            mean=policy.value,
+            estimate=policy.value - natural.value,
+            influence=complete(influence, estimated_stages(sample, self.fit.kind)),
+            changed=changed,
+            unsupported=unsupported,
+            who=who,
+            ess=effective_size(policy.weights),
+            extrapolated=policy.balanced.extrapolated or natural.balanced.extrapolated,
+            omitted=self._omitted(shifted, change, natural.value) if checked else {},
+        )
 
 
 def evaluators(fit: Fit) -> list[list[Evaluator]]:
@@ -195,7 +190,7 @@ def _degrees_of_freedom(sample: Sample, influence: Influence) -> float:
     cover about 90%. This is Satterthwaite's approximation with the excess kurtosis counted twice,
     since a sample shows less of it than its population has.
     """
-    squares = influence.draws(sample)[:, 0] ** 2
+    squares = influence.by_psu(sample)[:, 0] ** 2
     df = sample.sampling.df
     concentration = squares @ squares / (squares.sum() ** 2 or np.inf)  # 3 / draws, if normal
     return 1 / max(concentration - 2 / (df + 1), 1 / df)

@@ -13,9 +13,10 @@ import numpy as np
 from e2bstats._util.arrays import Array, fill_blocks, quantiles, row_products, solve_gram, some_rows
 from e2bstats.design.confounders.columns import is_binary
 from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.units import Units
 from e2bstats.formula.functions import natural_spline
 
-# so that the check stays quick
+# These three keep the check quick.
 _CHECKED_ROWS = 5000
 _MOST_SQUARES = 30
 _MOST_CROSSED = 8
@@ -31,7 +32,7 @@ class Omitted:
     sample: Sample
     outcomes: Array
 
-    def __call__(self, moved: list[Sample], change: Array, mean: float) -> dict[str, float]:
+    def __call__(self, shifted: Units, change: Array, mean: float) -> dict[str, float]:
         """Return the bias by its cause. `change` (n) is the policy's weights less the present's."""
         sample = self.sample
         gradient = np.array([1, -mean][: self.outcomes.shape[1]])
@@ -39,9 +40,10 @@ class Omitted:
         found = {"squares or products of the confounders": change @ self._curvature @ gradient}
         if sample.treatment.continuous(sample.a):
             gap = change @ self._observed_shapes
-            for (part, t), after in zip(sample.target_parts, moved):
-                rows = (part.a != after.a).reshape(part.n, -1).any(axis=1) & (t > 0)
-                gap -= t[rows] @ (self._shapes(after.a[rows]) - self._shapes(part.a[rows]))
+            natural = sample.units.a
+            t = sample.target_weights
+            rows = (natural != shifted.a).reshape(len(t), -1).any(axis=1) & (t > 0)
+            gap -= t[rows] @ (self._shapes(shifted.a[rows]) - self._shapes(natural[rows]))
             rows, maps, residuals = self._regression
             by_row = gap @ maps[-len(gap) :]
             part = sample.take(rows)

@@ -5,7 +5,6 @@ With the target's weights t, the policy d has the mean Σ tᵢ m(d(aᵢ), xᵢ) 
 it by Σ wᵢ yᵢ / n, without bias if m is made of those functions.
 """
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -24,6 +23,7 @@ from e2bstats._util.arrays import (
 )
 from e2bstats.design.constraints.basis import Basis
 from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.units import Units
 from e2bstats.errors import BalanceError
 from e2bstats.formula.functions import natural_spline
 from e2bstats.outcome.features import BLOCKS, Features
@@ -51,15 +51,15 @@ class PolicyWeights:
     ----------
     change : (n) w − t.
     residuals : (n, c) left-out residuals from the regression on the balanced functions.
-    predicted : that regression's (n, c) change on the sample's rows, and then its (m, c) values on
-        any outside rows.
+    predicted : (N, c) that regression's change for an analysed unit, and its value at the new dose
+        for a target-only one.
     bias : the imbalance in each function, times the prior SD of its coefficient.
     extrapolated : whether no positive weights could be found.
     """
 
     change: Array
     residuals: Array
-    predicted: list[Array]
+    predicted: Array
     bias: Array
     extrapolated: bool = False
 
@@ -67,8 +67,8 @@ class PolicyWeights:
 class Balancer(Protocol):
     """A way to weight one sample for any policy."""
 
-    def __call__(self, moved: list[Sample]) -> PolicyWeights:
-        """Balance for the `target_parts` at these doses."""
+    def __call__(self, shifted: Units) -> PolicyWeights:
+        """Balance for the target's units at these doses."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class ByEntropy:
     outcomes: Array
     smooth: bool
 
-    def _basis(self, rows: Sample) -> Basis:
+    def _basis(self, rows: Units) -> Basis:
         own = terms = rows.treated
         if not rows.treatment.discrete:
             if self.like.left.shape[1] > rows.treatment.sides:  # balance_curve
@@ -95,7 +95,7 @@ class ByEntropy:
             doses = {v.label: a for v, a in rows.treatment.split(rows.a)}
             powers = [
                 (rows.x[:, names.index(name)] if name in names else doses[name]) ** power
-                for name, power in self._powers
+                for name, power in self.like.powers
             ]
             pairs = combinations_with_replacement(rows.treatment.continuous(rows.a), 2)
             own = np.column_stack([own, rows.curve, *(a * b for a, b in pairs), *powers])
@@ -108,39 +108,31 @@ class ByEntropy:
         return Basis(rows.x, left, own, ("",) * width, np.zeros(width, bool))
 
     @cached_property
-    def _powers(self) -> list[tuple[str, int]]:
-        """The columns and powers whose means `marginal_moments` kept."""
-        names = self.like.names[self.like.phi.shape[1] :][: self.like.own.shape[1]]
-        return [(m[1], int(m[2])) for name in names if (m := re.fullmatch(r"(.*)\^(\d+)", name))]
-
-    @cached_property
     def _knots(self) -> Array:
         return np.unique(quantiles(self.sample.a, [0.05, 0.275, 0.5, 0.725, 0.95]))
 
     @cached_property
     def _observed(self) -> Basis:
-        return self._basis(self.sample)
+        return self._basis(self.sample.analysed)
 
-    def __call__(self, moved: list[Sample]) -> PolicyWeights:
+    def __call__(self, shifted: Units) -> PolicyWeights:
         sample = self.sample
         basis = self._observed
-        bases = list(map(self._basis, moved))
-        masses = [weights for _, weights in sample.target_parts]
+        masses = sample.target_weights.copy()  # of the units that others must stand for
         base = sample.s
-        if len(moved) == 1 and np.array_equal(moved[0].a, sample.a):
-            return PolicyWeights(
-                np.zeros(sample.n), self.outcomes, [0 * self.outcomes], np.zeros(1)
-            )
         treatment = sample.treatment
-        if not treatment.continuous(sample.a):  # a row that keeps its level stands for itself
-            masses[0] = masses[0] * (treatment.cells(moved[0].a) != treatment.cells(sample.a))
-        wanted = np.concatenate([treatment.cells(p.a[mass > 0]) for p, mass in zip(moved, masses)])
-        if np.isin(wanted, cells := treatment.cells(sample.a)).all():
-            base = base * np.isin(cells, wanted)
-        if not (total := sum(mass.sum() for mass in masses)):
-            unchanged = [np.zeros((part.n, self.outcomes.shape[1])) for part in moved]
+        cells = treatment.cells(sample.a)
+        new_cells = treatment.cells(shifted.a)
+        if not treatment.continuous(sample.a):  # a unit that keeps its level stands for itself
+            masses[: sample.n] *= new_cells[: sample.n] != cells
+        total = masses.sum()
+        if not total or np.array_equal(shifted.a, sample.a):
+            unchanged = np.zeros((len(shifted), self.outcomes.shape[1]))
             return PolicyWeights(np.zeros(sample.n), self.outcomes, unchanged, np.zeros(1))
-        centre = sum(own.total(mass) for own, mass in zip(bases, masses)) / total
+        if np.isin(wanted := new_cells[masses > 0], cells).all():
+            base = base * np.isin(cells, wanted)
+        shifted_basis = self._basis(shifted)
+        centre = shifted_basis.total(masses) / total
         used = np.flatnonzero(base)
         shares = np.zeros(sample.n)
         solution = solve_towards(basis.take(used), np.log(base[used]), centre)
@@ -157,17 +149,18 @@ class ByEntropy:
         level = fitted @ self.outcomes
         cross = np.array([basis.total(fitted * y) for y in (self.outcomes - level).T])
         slopes = cross @ root @ root.T  # (c, p)
-        old, *predicted = (
-            np.array([own.times(b) - mean @ b for b in slopes]).T + level for own in (basis, *bases)
+        old, predicted = (
+            np.array([g.times(b) - mean @ b for b in slopes]).T + level
+            for g in (basis, shifted_basis)
         )
-        predicted[0] -= old
+        predicted[: sample.n] -= old
         scale = np.sqrt(np.maximum(fitted, 1e-200))
         whitened = basis.projector(mean, block_diag(1, root), scale)
         scaled = (self.outcomes - old) * scale[:, None]
         residuals = (
             leave_out(whitened, basis.width, scaled, sample.sampling.codes)[0] / scale[:, None]
         )
-        change = total * shares - masses[0]
+        change = total * shares - masses[: sample.n]
         return PolicyWeights(change, residuals, predicted, np.zeros(1), not solution.converged)
 
 
@@ -214,26 +207,21 @@ class ByPrior:
         residuals = np.array([fit.left_out(one) for fit, one in zip(fits, samples)]).T
         return cls(sample, fits, residuals, model.y_scale * np.sqrt(variances))
 
-    def __call__(self, moved: list[Sample]) -> PolicyWeights:
+    def __call__(self, shifted: Units) -> PolicyWeights:
         sample = self.sample
         model = self.fits[0]
         features = model.features
         ridge = model.ridge
-        doses = [features.doses(part.a) for part in moved]
         observed = features.doses(sample.a)
-        doses[0] = doses[0] - observed
-        curves = [(fit.unit_curves, fit.outside_curves) for fit in self.fits]
-        predicted = [
-            np.array([np.einsum("ij,ij->i", np.asarray(own[k]), factors) for own in curves]).T
-            for k, factors in enumerate(doses)
-        ]
+        doses = features.doses(shifted.a)  # (N, U), less the observed ones where there are any
+        doses[: sample.n] -= observed
+        predicted = np.array([np.einsum("ij,ij->i", fit.unit_curves, doses) for fit in self.fits]).T
         sums = np.zeros(features.shape)
-        for (part, t), factors in zip(sample.target_parts, doses):
-            if (scaled := factors * t[:, None]).any():
-                sums += _totals(features, part, scaled)
+        if (scaled := doses * sample.target_weights[:, None]).any():
+            sums = _totals(features, sample.population, scaled)
         if not sums.any():
             return PolicyWeights(np.zeros(sample.n), self.residuals, predicted, 0 * self.prior_sd)
-        mass = sums[0, 0]  # of the outside rows
+        mass = sums[0, 0]  # of the target-only units
         solved = ridge.root @ ((sums[features.v, features.u] - mass * ridge.mean) @ ridge.root)
         table = np.zeros(features.shape)
         table[features.v, features.u] = solved

@@ -23,7 +23,7 @@ _MOST_TRIED = 5  # confounders, so that the check stays quick
 
 
 @dataclass(frozen=True)
-class Units:
+class Spells:
     """All `rows` of a table, and for each (n) the positions of its unit's `first` and `last`.
 
     A unit is weighted once, on the values at its `baseline`: its first row, or an earlier unit's
@@ -37,7 +37,7 @@ class Units:
     key: str = ""
 
     @classmethod
-    def single(cls, rows: Records) -> "Units":
+    def single(cls, rows: Records) -> "Spells":
         """Take each row for a unit."""
         return cls(rows, rows.origin, rows.origin, rows.origin)
 
@@ -62,7 +62,7 @@ class Units:
         return replace(units, columns=columns)
 
 
-def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) -> Units:
+def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) -> Spells:
     """Join each row in this `order` to the one before, where it `continues` that (n − 1).
 
     `same` marks those of the same person as the one before.
@@ -74,7 +74,7 @@ def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) 
     first[order] = order[starts][run]
     last[order] = order[np.r_[starts[1:], True]][run]
     baseline[order] = order[people][np.cumsum(people) - 1]
-    return Units(rows, first, last, baseline, key)
+    return Spells(rows, first, last, baseline, key)
 
 
 def _ranks(values: Any) -> Array:
@@ -88,7 +88,7 @@ def _in_order(codes: Array, times: Iterable[Any]) -> tuple[Array, Array]:
     return order, (np.diff(codes[order]) == 0) & (codes[order][1:] >= 0)
 
 
-def by_name(rows: Records, entry: list[str], joined: bool, cautions: list[str]) -> Units:
+def by_name(rows: Records, entry: list[str], joined: bool, cautions: list[str]) -> Spells:
     """Join all of a target's rows of each unit, in the order of their `entry` columns.
 
     `joined` says that the data's rows were.
@@ -96,7 +96,7 @@ def by_name(rows: Records, entry: list[str], joined: bool, cautions: list[str]) 
     if "unit" not in rows.arguments:
         if joined and entry:
             cautions.append("It lacks the units' column, so each row counts as a unit. Add that.")
-        return Units.single(rows)
+        return Spells.single(rows)
     times = (_ranks(rows.columns[name]) for name in entry)
     order, same = _in_order(rows.arguments["unit"].codes, times)
     if same.any() and not entry:
@@ -129,18 +129,18 @@ def form_units(
     formula: tuple[LeftSide, Part, Part],
     cause: Level | None,
     cautions: list[str],
-) -> Units:
+) -> Spells:
     """Join start-stop rows by `unit`; or without it by `cluster`, if that seems to name people."""
     left = formula[0]
     treatments = treatments_of(*formula[1:])
     confounders = formula[2].columns
     keyword = "unit" if "unit" in rows.arguments else "cluster"
     if left.entry is None:
-        return Units.single(rows)
+        return Spells.single(rows)
     entry, exit_, ended = times = _follow_up(rows, left, cause)
     if keyword not in rows.arguments:
         cautions += _unjoined(times, rows, treatments, confounders)
-        return Units.single(rows)
+        return Spells.single(rows)
     units = rows.arguments[keyword]
     key = rows.names[keyword]
     # A unit that lacks an outcome has no times here, but its first row is still its baseline.
@@ -174,7 +174,7 @@ def form_units(
         )
     elif not _name_people(units.codes[after], gaps, switched, [*varying.values()], confounders):
         cautions += _unjoined(times, rows, treatments, confounders)
-        return Units.single(rows)
+        return Spells.single(rows)
     refuse(
         switched,
         f"The treatment {shown(treatments[np.any(switches, axis=1).argmax()])} changes between the "

@@ -13,6 +13,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_levels
+from e2bstats.design.checks.identified import check_identified
 from e2bstats.design.checks.separable import check_separable
 from e2bstats.design.design import Design
 from e2bstats.design.family import Family
@@ -32,7 +33,7 @@ from e2bstats.reading.coding.panel import code_panel
 from e2bstats.reading.coding.sample import Population, Request, code_sample
 from e2bstats.reading.coding.target import codes_of, with_target
 from e2bstats.reading.coding.variables import code_curve
-from e2bstats.reading.joining import LATER_ROWS, Units, by_name, form_units
+from e2bstats.reading.joining import LATER_ROWS, Spells, by_name, form_units
 from e2bstats.reading.periods import Histories, follow
 from e2bstats.reading.selecting import ZERO_WEIGHTS, Selection, clustered, select
 from e2bstats.reading.survey import nested, numbered_within, surveyed
@@ -116,7 +117,7 @@ def build_design(
         sample = code_sample(outcome, doses, none, chosen.analysed, population, request, cautions)
         sample = code_panel(sample, doses.curve, followed, confounders, request, cautions)
     check_separable(doses.curve, sample)
-    sample.check_identified()
+    check_identified(sample)
 
     names = chosen.everyone.names | ({} if time is None else {"time": str(time.name)})
     groups = codes_of(population.chosen, "by")
@@ -134,9 +135,8 @@ def build_design(
         curve_columns=doses.columns,
         argument_names=names,
         groups=_group_levels(names.get("by", ""), chosen.analysed.arguments.get("by")),
-        group_codes=None if groups is None else groups[~outside],
+        group_codes=None if groups is None else groups[np.argsort(outside, kind="stable")],
         cautions=tuple(cautions),
-        outside_codes=groups[outside] if groups is not None and outside.any() else None,
         later_rows=later,
         target_index=population.index,
         weightless=chosen.weightless.origin,
@@ -184,7 +184,7 @@ def _check_long(left: LeftSide, treatments: list[str]) -> None:
 
 
 def _outcome(
-    left: LeftSide, units: Units, analysed: Records, cause: Level | None, cautions: list[str]
+    left: LeftSide, units: Spells, analysed: Records, cause: Level | None, cautions: list[str]
 ) -> Outcome:
     if not units.key:
         return code_outcome(left, analysed, cautions, cause)
@@ -197,7 +197,7 @@ def _target(
     request: Request,
     data: Table,
     formula: Formula,
-    units: Units,
+    units: Spells,
     chosen: Selection,
     given: Mapping[str, pd.Series],
     within: bool,

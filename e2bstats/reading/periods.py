@@ -113,7 +113,7 @@ class Histories:
 
     @property
     def later_rows(self) -> Array:
-        """As `Units.later_rows`."""
+        """As `Spells.later_rows`."""
         later = np.flatnonzero(self.period > 0)
         return np.array([later, self.grid[self.unit[later], 0]])
 

@@ -32,7 +32,7 @@ class Censoring:
 
     @cached_property
     def _levels(self) -> list[tuple[Array, Sample]]:
-        members = map(np.flatnonzero, self.sample.parts.values())
+        members = map(np.flatnonzero, self.sample.arms_or_all.values())
         whole = self.sample.n
         return [(rows, self.sample.take(rows if len(rows) < whole else ALL)) for rows in members]
 

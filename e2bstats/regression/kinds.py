@@ -106,10 +106,6 @@ class Kind:
         """Fit a formula's curve, or return None if it has no finite fit."""
         return fit_glm(family, sample.curve, y, weights, sample.size)
 
-    def outcome_error(self, sample: Sample, operator: Array) -> tuple[Array, Array] | None:
-        """Return what a modelled outcome adds, given ∂θ/∂y: influence values and a covariance."""
-        return None
-
     def as_glm(self, y: Array, fit: Coefficients, family: Family) -> Array:
         """Return the outcome, a factor on the weights and the offset (n, 3) of an equal GLM."""
         size = np.ones(len(y)) if fit.size is None else fit.size
@@ -206,7 +202,7 @@ class Risk(Kind):
         return replace(sample, y=self.horizon - y if self.in_time else y, censoring=censoring)
 
     def _check_followed(self, sample: Sample, time: Array) -> None:
-        ends = {where: followed_to(sample, rows) for where, rows in sample.parts.items()}
+        ends = {where: followed_to(sample, rows) for where, rows in sample.arms_or_all.items()}
         for where, end in [("", time.max()), *ends.items()]:
             if end < self.horizon:
                 raise DataError(
@@ -214,11 +210,11 @@ class Risk(Kind):
                     f"longest {shown(self.unit)} is {written(end, 10)}. Choose an earlier horizon."
                 )
 
-    def outcome_error(self, sample: Sample, operator: Array) -> tuple[Array, Array] | None:
-        censoring: Censoring = self.prepared(sample).censoring
-        operator = -operator if self.in_time else operator
-        found = censoring.error(np.array([self.horizon]), self.in_time, [operator])
-        return found if found[0].any() else None
+    def censoring(self, sample: Sample) -> Censoring:
+        """Return the models behind the pseudo-outcome. A loaded result fits them again."""
+        censoring = self.prepared(sample).censoring
+        assert isinstance(censoring, Censoring)
+        return censoring
 
     def as_glm(self, y: Array, fit: Coefficients, family: Family) -> Array:
         size = np.ones(len(y)) if fit.size is None else fit.size

@@ -167,7 +167,7 @@ class Regression:
         pairs = None
         if sample.modifiers is not None:
             pairs = sample.pairs()
-            d = np.vstack([part.modifier_columns for part, _ in sample.target_parts])[pairs[1].rows]
+            d = sample.units.modifier_columns[pairs[1].rows]
             a = a[pairs[0].rows]
             curve = sample.modifiers.curve(pairs[0].rows, d)
             s = np.ones(len(a))

@@ -37,7 +37,7 @@ def _near(group: Group, points: Array) -> Iterator[tuple[float, float, str | Non
     sample = group.sample
     w = group.weighting.weights
     names = sample.scaling.level_names()
-    target = sample.target_mean(lambda part, t: part.per_level(partial(matmul, t)))
+    target = sample.units.per_level(sample.target_mean)
     sizes = sample.per_level(lambda x: squares(x, sample.s)) / sample.n
     means = sample.per_level(lambda x: sample.s @ x) / sample.n
     count = len(sample.treatment.each)

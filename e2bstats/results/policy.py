@@ -16,7 +16,7 @@ from e2bstats.estimands.effects import is_risk
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.parts import Namespace
 from e2bstats.overlap.positivity import WARNING_SHARE
-from e2bstats.policies.changes import changed_rows, named_changes
+from e2bstats.policies.changes import named_changes, shifted_units
 from e2bstats.policies.effects import Effect, Evaluator, evaluators, policy_table
 from e2bstats.reading.taking.table import Table
 from e2bstats.results.headline import curve_label
@@ -47,8 +47,8 @@ class Policies:
             effects = []
             others = set[str]()
             for fit, own, table in zip(self.fit.each, self._evaluators, tables):
-                moved = changed_rows(fit, one, table, namespace, others)
-                effects.append([evaluate(rows) for evaluate, rows in zip(own, moved)])
+                shifted = shifted_units(fit, one, table, namespace, others)
+                effects.append([evaluate(units) for evaluate, units in zip(own, shifted)])
             if others:
                 notes.append(
                     Note(

@@ -18,6 +18,7 @@ from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import Coefficients
 from e2bstats.variance.influence import Influence, stacked
+from e2bstats.variance.stages import complete, estimated_stages
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.weights import Weighting
@@ -59,9 +60,10 @@ def disagreement(
     regression = models.regression
     assert plain.dual is not None
     theirs = regression.fit(sample, plain.weights)
-    their_values = stacked(sample, plain, plain.dual, regression, theirs, False).draws(sample)
+    their_influence = stacked(sample, plain, plain.dual, regression, theirs, False)
+    their_values = complete(their_influence, estimated_stages(sample)).by_psu(sample)
     metric = regression.metric(sample, fit)
-    own = influence.draws(sample) @ metric.T
+    own = influence.by_psu(sample) @ metric.T
     gaps = their_values @ metric.T - own
     spread = gaps.T @ gaps + _NEGLIGIBLE**2 * own.T @ own
     sizes, directions = (part[..., -_MOST_DIRECTIONS:] for part in np.linalg.eigh(spread))
@@ -130,7 +132,7 @@ def _expanded(sample: Sample, moments: int, interactions: bool) -> Sample:
     x, scaling = standardize(
         list(sample.x[:].T), names, moments, [*terms] if interactions else None
     )
-    return replace(sample, x=x, scaling=scaling)
+    return sample.changed(x=x, scaling=scaling)
 
 
 def _cause(

@@ -10,7 +10,7 @@ doses and confounders, however they were found. `vignettes/estimator.md` has it 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,7 +42,7 @@ class Decomposition:
         returns the bias (q) that a function of the confounders (n) causes without any weights.
         """
         biases = np.vstack([model_bias, unadjusted(self._unlearned)])
-        return Influence(by_row.values, biases.T @ biases, by_row.outside)
+        return replace(by_row, extra=biases.T @ biases)
 
     @cached_property
     def _unlearned(self) -> Array:
@@ -59,15 +59,10 @@ class Decomposition:
         model = models.flexible
         scores = models.scores
         doses = model.features.doses(sample.a).mean(axis=0)
-        phi = Phi.of(models.ordered, False)
-        x = phi(models.ordered)
-        level = (model.unit_curves @ doses)[models.order]
-        if (outside := sample.target.outside) is not None:
-            x = np.vstack([x[:], phi(outside)[:]])
-            level = np.r_[level, model.outside_curves @ doses]
-        h, h_outside = np.split(linear_residuals(x, level), [sample.n])
-        h = h[np.argsort(models.order)]
-        h = h - sample.target_mean(lambda part, t: t @ (h if part is sample else h_outside))
+        x = Phi.of(models.ordered, False)(models.ordered.units)
+        order = np.r_[models.order, sample.n : len(sample.units)]
+        h = linear_residuals(x, (model.unit_curves @ doses)[order])[np.argsort(order)]
+        h = h[: sample.n] - sample.target_mean(h)
         spread = max(h.var(), 1e-300)
         if scores.persistence is None:
             return np.asarray(min(scores.least_error / spread, 1) * h)

@@ -1,18 +1,16 @@
 """Influence values: each row's share of the error in θ. Every analytic covariance sums them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from e2bstats._util.arrays import ALL, Array, Rows, root_of_inverse, row_blocks
+from e2bstats._util.arrays import ALL, Array, Rows, padded, root_of_inverse, row_blocks
 from e2bstats.design.confounders.factored import Factored, rows_of, side_by_side
 from e2bstats.design.constraints.basis import Basis
-from e2bstats.design.constraints.phi import Phi
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.sampling import Sampling
-from e2bstats.overlap.population import tilt_error
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.leverage import MOST_CORRECTED, checked, leave_out, leave_row_out
 from e2bstats.regression.weighted import Regression
@@ -23,89 +21,92 @@ _ENOUGH_ROWS = 200  # effective rows behind the variance, from which it needs no
 
 @dataclass(frozen=True)
 class Influence:
-    """One row of `values` per unit, and any `extra` covariance that no row accounts for.
+    """The error of an estimate θ (q).
 
-    `outside` has a row for each of the target's rows outside the sample.
+    Attributes
+    ----------
+    values : (n, q) each analysed unit's share in it; or (N, q), if the target-only ones have any.
+    extra : (q, q) any covariance that no unit accounts for.
+    by_tilt, by_outcome : (n, q) ∂θ/∂log ωᵢ for the ATO's tilt, and ∂θ/∂yᵢ. The values take ω and y
+        as known, until `stages.complete` adds the error of their models.
+    models : those whose error was added, in words, where the summary should name them.
     """
 
     values: Array
     extra: Array | None = None
-    outside: Array | None = None
+    by_tilt: Array | None = None
+    by_outcome: Array | None = None
+    models: tuple[str, ...] = ()
 
-    def plus(self, added: tuple[Array, Array] | None) -> "Influence":
-        """Add further influence values and covariance, if there are any."""
-        if added is None:
-            return self
-        extra = added[1] if self.extra is None else self.extra + added[1]
-        return Influence(self.values + added[0], extra, self.outside)
+    def plus(self, other: "Influence") -> "Influence":
+        """Add the values and covariance of another source of error."""
+        count = max(len(self.values), len(other.values))
+        extras = [extra for extra in (self.extra, other.extra) if extra is not None]
+        return replace(
+            self,
+            values=padded(self.values, count) + padded(other.values, count),
+            extra=np.sum(extras, axis=0) if extras else None,
+            models=(*self.models, *other.models),
+        )
 
-    def rows(self, sample: Sample) -> tuple[Sampling, Array]:
-        """Return the values of the sample and its target together, and how those were drawn."""
-        if self.outside is None or sample.target.outside is None:
-            return sample.sampling, self.values
-        sampling = sample.sampling.joined(sample.target.outside.sampling)
-        return sampling, np.vstack([self.values, self.outside])
+    def mapped(self, matrix: Array) -> "Influence":
+        """Return the error of θ @ `matrix` (q, j)."""
+        return replace(
+            self,
+            values=self.values @ matrix,
+            extra=None if self.extra is None else matrix.T @ self.extra @ matrix,
+            by_tilt=None if self.by_tilt is None else self.by_tilt @ matrix,
+            by_outcome=None if self.by_outcome is None else self.by_outcome @ matrix,
+        )
 
-    def draws(self, sample: Sample) -> Array:
-        """Return their sum in each draw."""
-        sampling, values = self.rows(sample)
-        return sampling.summed(values)
+    def sampling(self, sample: Sample) -> Sampling:
+        """Return how the units that have values were drawn."""
+        return sample.units.sampling.take(slice(len(self.values)))
+
+    def by_psu(self, sample: Sample) -> Array:
+        """Return the sum of the values in each primary sampling unit."""
+        return self.sampling(sample).summed(self.values)
 
 
-def from_outside(sample: Sample, centred: Array) -> Array:
-    """Return the influence (m, q) of outside rows on the target's mean of `centred` (m, q).
+def influence_weights(sample: Sample) -> Array:
+    """Return the weights (N) by which units move a mean over the target, times n.
 
-    Each is as it would be without its own row or cluster, which matters for a small table.
+    They are the target's weights. But a target-only unit's deviation is taken as it would be
+    without its own row or cluster, which matters for a small table.
     """
-    outside, weights = sample.target_parts[1]
-    share = weights / sample.n
-    return leave_row_out(centred * share[:, None], outside.sampling.shared(share), MOST_CORRECTED)
-
-
-def _through_phi(
-    sample: Sample, weighting: Weighting, slopes: Array, unexplained: Array | None
-) -> tuple[Phi, Callable[[Sample, Rows], Array]]:
-    basis = weighting.basis
-    dual = weighting.dual
-    phi = Phi.of_width(sample, basis.phi.shape[1])
-    tilts = (
-        None if dual is None or unexplained is None else (basis.split(dual.duals)[1], unexplained)
-    )
-    return phi, phi.error(basis.left, weighting.weights, basis.split(slopes)[1], tilts)
-
-
-def outside_shift(
-    sample: Sample, weighting: Weighting, slopes: Array, unexplained: Array | None = None
-) -> Array | None:
-    """Return `target_shift` (m, q) for the target's outside rows."""
-    if (outside := sample.target.outside) is None:
-        return None
-    basis = weighting.basis
-    phi, regressed = _through_phi(sample, weighting, slopes, unexplained)
-    shared = np.tensordot(sample.s @ basis.left / sample.n, basis.split(slopes)[1], 1)
-    mean = sample.target_mean(lambda part, t: t @ phi(part))
-    centred = phi(outside) @ shared - mean @ shared + regressed(outside, ALL)
-    return from_outside(sample, sample.n * centred)
+    if not sample.n_target_only:
+        return sample.target_weights
+    analysed, target_only = np.split(sample.target_weights, [sample.n])
+    leverage = sample.units.sampling.take(slice(sample.n, None)).shared(target_only / sample.n)
+    return np.concatenate([analysed, leave_row_out(target_only, leverage, MOST_CORRECTED)])
 
 
 def target_shift(
     sample: Sample, weighting: Weighting, slopes: Array, unexplained: Array | None = None
 ) -> Callable[[slice], Array]:
-    """Return a function giving some rows' influence t on G's target means, times `slopes` (p, q).
+    """Return a function giving some units' influence t on G's target means, times `slopes` (p, q).
 
-    G is centred at estimated means. Row i's influence on that of the column leftⱼ·φ is
-    tᵢ = targetᵢ·mean(leftⱼ)·φᵢ, and on that of an own column sᵢ·ownᵢ. With modifiers, φ itself is
-    estimated too, and `unexplained` is as in `Phi.error`.
+    G is centred at estimated means. Unit i's influence on that of the column leftⱼ·φ is
+    tᵢ = targetᵢ·mean(leftⱼ)·φᵢ, and on that of a marginal column gᵢ it is sᵢ·gᵢ. With modifiers or
+    a past, φ itself is estimated too, and `unexplained` is as in `Phi.influence`.
     """
     basis = weighting.basis
-    own, crossed = basis.split(slopes)
-    regressed = _through_phi(sample, weighting, slopes, unexplained)[1]
-    shared = np.tensordot(sample.s @ basis.left / sample.n, crossed, 1)
-    target = sample.target_weights
+    marginal_slopes, crossed_slopes = basis.split(slopes)
+    through_weights = None
+    if weighting.dual is not None and unexplained is not None:
+        through_weights = basis.split(weighting.dual.duals)[1], unexplained
+    through_regressions = basis.terms.influence(
+        sample, basis.left, weighting.weights, crossed_slopes, through_weights
+    )
+    on_phi = np.tensordot(sample.s @ basis.left / sample.n, crossed_slopes, 1)  # (φ, q)
+    phi = basis.population_phi(sample)
+    target = influence_weights(sample)
 
     def shift(rows: slice) -> Array:
-        crossed = target[rows] * (rows_of(basis.phi, rows) @ shared + regressed(sample, rows)).T
-        return (crossed + sample.s[rows] * np.dot(own.T, basis.own[rows].T)).T
+        values = target[rows] * (rows_of(phi, rows) @ on_phi + through_regressions(rows)).T
+        of_analysed = sample.s[rows] * np.dot(marginal_slopes.T, basis.own[rows].T)
+        values[:, : of_analysed.shape[1]] += of_analysed
+        return values.T
 
     return shift
 
@@ -166,8 +167,12 @@ def stacked(
     values = np.subtract(fit.influence.T, explained, out=explained).T
     extra = None
     shift = target_shift(sample, weighting, slopes, values)
-    outside = outside_shift(sample, weighting, slopes, values)
-    stacked_values = values if sample.target.tilt is None else values + shift(slice(None))
+    by_tilt = None
+    if sample.target.tilt is not None:
+        # The tilt sets the target, and for entropy balancing the base weights too.
+        by_tilt = shift(ALL)
+        if np.array_equal(dual.log_base, sample.target.log_base(n)):
+            by_tilt += values
     # The target group's weights are even whatever its rows hold, so G gives them no leverage.
     even = np.flatnonzero(sample.even)
     of_even = values[even]
@@ -189,16 +194,12 @@ def stacked(
         if regression.smoother is None and not regression.kind.cox:
             extra = _variance_floor(sample, basis, regression, fit, values, even)
         values[even] = of_even
-    for rows in row_blocks(n, slopes.shape[1]):
+    values = padded(values, len(sample.units))
+    for rows in row_blocks(len(values), slopes.shape[1]):
         values[rows] += shift(rows)
     if corrected:
         values[even] = leave_row_out(values[even], own[even])
-    if sample.target.tilt is not None:
-        # The tilt sets the target, and for entropy balancing the base weights too.
-        based = np.array_equal(dual.log_base, sample.target.log_base(n))
-        moved = stacked_values if based else shift(slice(None))
-        values += tilt_error(sample, moved)
-    return Influence(values, extra, outside)
+    return Influence(values, extra, by_tilt)
 
 
 def _variance_floor(
@@ -274,7 +275,7 @@ def _population_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
 
 def covariance(parts: list[tuple[Sample, Influence]]) -> Array:
     """Return the covariance of the subgroups' stacked θ: that of their draws, plus any `extra`."""
-    rows = [influence.rows(sample) for sample, influence in parts]
+    rows = [(influence.sampling(sample), influence.values) for sample, influence in parts]
     total = Sampling.covariance(rows, [sample.sampling.factor for sample, _ in parts])
     nothing = np.zeros((rows[0][1].shape[1],) * 2)
     return total + block_diag(*(nothing if i.extra is None else i.extra for _, i in parts))

@@ -9,10 +9,10 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.flexible import FlexibleFit, feature_averages, feature_blocks
 from e2bstats.outcome.innovations import Innovations
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.overlap.population import tilt_error
 from e2bstats.regression.glm import Coefficients
+from e2bstats.regression.weighted import Reference
 from e2bstats.variance.decomposition import Decomposition
-from e2bstats.variance.influence import Influence, from_outside
+from e2bstats.variance.influence import Influence, influence_weights
 
 
 def model_assisted(
@@ -26,7 +26,7 @@ def model_assisted(
     """
     if fit.size is None:
         return _decomposed(models, fit, augmented)
-    working = models.around(fit)
+    working = models.linearized(fit)
     unit = fit.size.mean()
     y = working.sample.y + (response - models.sample.y) / unit
     ordinary = working.regression.fit(working.sample, weights, y)
@@ -36,13 +36,11 @@ def model_assisted(
         m = np.diag(
             unit * np.sum(ordinary.operator * fit.operator, 0) / np.sum(ordinary.operator**2, 0)
         )
-    found = _decomposed(working, ordinary, augmented)
-    values = found.values @ m
-    if models.regression.kind.cox:
-        residuals = response - fit.expected(models.regression.family)
-        values += fit.influence - fit.operator * residuals[:, None]
-    outside = None if found.outside is None else found.outside @ m
-    return Influence(values, m.T @ found.extra @ m, outside)
+    influence = _decomposed(working, ordinary, augmented).mapped(m)
+    if not models.regression.kind.cox:
+        return influence
+    residuals = response - fit.expected(models.regression.family)
+    return influence.plus(Influence(fit.influence - fit.operator * residuals[:, None]))
 
 
 def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> Influence:
@@ -50,50 +48,55 @@ def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> In
     sample = models.sample
     regression = models.regression
     model = models.flexible
-    features = model.features
     decomposition = Decomposition(models)
-    residuals = decomposition.residuals[:, None]
     operator = _through_model(sample, fit.operator, model) if augmented else fit.operator
+    from_noise = operator * decomposition.residuals[:, None]
     reference = regression.reference(sample, fit)
-    gap = model.curve(reference) - reference.mean
-    shift = gap @ reference.matrix
-    values = operator * residuals
-    by_factor = reference.projected(features.doses).reshape(features.shape[1], -1, len(shift))
-    projected = (sample.modifier_inverse @ by_factor).reshape(-1, len(shift))
-
-    def from_curves(part: Sample, curves: Array) -> Array:
-        """Return the rows' part (m, q) in the population's curve, for a weight of 1."""
-        d = part.modifier_columns
-
-        def block(rows: slice) -> Array:
-            return row_products(curves[rows] - d[rows] @ model.average, d[rows]) @ projected
-
-        return fill_blocks(np.empty((part.n, len(shift))), len(projected), block)
-
-    # Shift each row's curve to its left-out prediction, since A e already counts its noise.
-    own = sample.y - residuals[:, 0] - model.fitted
-    each = [row_products(own[:, None], sample.modifier_columns) @ projected[: by_factor.shape[1]]]
-    if isinstance(factors := features.factors, Innovations):
-        table = model.y_scale * features.table(model.ridge)
-        each += factors.error(sample, features.doses(sample.a), table, fit.operator)
-    else:
-        curves = model.unit_curves, np.asarray(model.outside_curves)
-        each += [from_curves(part, rows) for (part, _), rows in zip(sample.target_parts, curves)]
-    sampled = (each[0] + each[1]) * sample.target_weights[:, None] / sample.n
-    outside = from_outside(sample, each[2]) if each[2:] else None
+    gap = model.curve(reference) - reference.mean  # the model's curve less the fitted one
+    gap_in_theta = gap @ reference.matrix
+    from_target = _on_population_curve(decomposition, fit, reference)
+    from_target *= influence_weights(sample)[:, None] / sample.n
+    from_doses = np.zeros(1)
     if regression.smoother is None:  # the best-fitting curve depends on the sampled doses
-        misfit = reference.matrix * (gap - reference.slope * (reference.curve @ shift))[:, None]
+        misfit = gap - reference.slope * (reference.curve @ gap_in_theta)
+        from_doses = reference.matrix * misfit[:, None]
         if reference.pairs is not None:  # and on the target's modifiers
-            misfit, theirs = (side.totals(misfit) for side in reference.pairs)
-            sampled += theirs[: sample.n]
-            outside = None if outside is None else outside + theirs[sample.n :]
-        values += misfit
-    values += sampled
-    if sample.target.tilt is not None:
-        values += tilt_error(sample, sampled)
-    modelled = (model.fitted - sample.y) @ fit.operator - shift
+            from_target += reference.pairs[1].totals(from_doses)
+            from_doses = reference.pairs[0].totals(from_doses)
+    by_unit = Influence(from_target, by_tilt=from_target).plus(Influence(from_noise + from_doses))
+    model_bias = (model.fitted - sample.y) @ fit.operator - gap_in_theta
     unadjusted = partial(regression.moved, sample, fit, sample.s)
-    return decomposition.influence(Influence(values, None, outside), modelled, unadjusted)
+    return decomposition.influence(by_unit, model_bias, unadjusted)
+
+
+def _on_population_curve(
+    decomposition: Decomposition, fit: Coefficients, reference: Reference
+) -> Array:
+    """Return each unit's influence (N, q) on θ as a member of the target, for a share of 1.
+
+    The population's curve is the regression of the units' own curves on the modifiers' columns d,
+    which without modifiers is their mean.
+    """
+    sample = decomposition.models.sample
+    model = decomposition.models.flexible
+    features = model.features
+    d = sample.units.modifier_columns
+    q = reference.matrix.shape[1]
+    by_factor = reference.projected(features.doses).reshape(features.shape[1], d.shape[1], q)
+    on_theta = (sample.pasts[0].inverse @ by_factor).reshape(-1, q)  # (dose factors · D, q)
+
+    def of_curves(rows: slice) -> Array:
+        return row_products(model.unit_curves[rows] - d[rows] @ model.average, d[rows]) @ on_theta
+
+    if isinstance(features.factors, Innovations):
+        table = model.y_scale * features.table(model.ridge)
+        values = features.factors.influence(sample, features.doses(sample.a), table, fit.operator)
+    else:
+        values = fill_blocks(np.empty((len(d), q)), len(on_theta), of_curves)
+    # Shift each unit's curve to its left-out prediction, since A e already counts its noise.
+    to_left_out = sample.y - decomposition.residuals - model.fitted
+    values[: sample.n] += (to_left_out[:, None] * sample.modifier_columns) @ on_theta[: d.shape[1]]
+    return values
 
 
 def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import islice
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
@@ -12,7 +11,7 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.progress import progress_bar
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
-from e2bstats.design.sample.sample import Sample, Target
+from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.errors import DataError, E2BError
 from e2bstats.outcome.flexible import FlexibleFit, augmented
@@ -47,67 +46,51 @@ def _counts(clusters: int, rng: np.random.Generator) -> Array:
     return np.bincount(rng.integers(clusters or 1, size=clusters), minlength=clusters)
 
 
-def _drawn(
-    sample: Sample, rows: Array, outside: Array, factors: list[Array], grown: float
-) -> Sample:
-    """Take these `rows`, and these of the target's `outside` ones.
-
-    Any `factors` scale the sampling weights of the two, and `grown` the odds of the latter.
-    """
-    target = sample.target
-    own = sample.s * factors[0] if factors else sample.s
-    if (rest := target.outside) is not None:
-        rest = replace(rest, s=rest.s * factors[1]) if factors else rest
-        if target.is_table and not len(outside):
-            raise DataError("The target had no rows.")
-        if (odds := target.odds) is not None:
-            odds *= grown * (rest.s[outside].sum() / rest.n) / (own[rows].sum() / sample.n)
-        some = len(outside)
-        target = (
-            replace(target, outside=rest.take(outside), odds=odds) if some else Target(target.focal)
-        )
-    sampling = sample.sampling.resampled(rows)
-    return replace(replace(sample, s=own, target=target).take(rows), sampling=sampling)
-
-
-def _check_rows(drawn: list[Array]) -> None:
-    if not all(map(len, drawn)):
+def _drawn(sample: Sample, positions: Array, factors: Array | float = 1.0) -> Sample:
+    """Take the units at some sorted `positions`, with `factors` (N) on the sampling weights."""
+    if not len(positions) or positions[0] >= sample.n:
         raise DataError("A subgroup had no rows.")
+    if sample.target.is_table and positions[-1] < sample.n:
+        raise DataError("The target had no rows.")
+    drawn = sample.changed(s=sample.units.s * factors).select(positions)
+    return drawn.changed(sampling=sample.units.sampling.resampled(positions))
 
 
 def _plain(groups: list[Refit], clusters: int, rng: np.random.Generator) -> Iterator[Sample]:
-    """Resample rows or clusters, and the target's too. A cluster that holds both moves as one."""
-    sizes = groups[0].sample.sampling.sizes
+    """Resample units or clusters. A cluster that holds target-only units too moves as a whole."""
+    samples = [group.sample for group in groups]
+    sizes = samples[0].sampling.sizes
     counts = _counts(int(sizes[0]) if clusters and sizes is not None else clusters, rng)[:clusters]
-    _check_rows(drawn := [group.sample.sampling.resample(counts, rng) for group in groups])
-    span = max(part.sampling.span for g in groups for part, _ in g.sample.target_parts)
+    analysed = [sample.sampling.resample(counts, rng) for sample in samples]
+    span = max(sample.units.sampling.span for sample in samples)
     counts = np.r_[counts, _counts(max(span - clusters, 0), rng)]
-    for sample, rows in zip((group.sample for group in groups), drawn):
-        rest = sample.target.outside
-        outside = rows[:0]
-        grown = 1.0
-        if rest is not None and (sample.target.is_table or rest.sampling.span):
-            outside = rest.sampling.resample(counts, rng)
-        elif rest is not None:  # how many lack the outcome varies, as would the sample's own count
-            outside = np.sort(rng.integers(rest.n, size=rng.poisson(rest.n)))
-            grown = sample.n / max(rng.poisson(sample.n), 1)
-        yield _drawn(sample, rows, outside, [], grown)
+    for sample, rows in zip(samples, analysed):
+        others = sample.units.sampling.take(slice(sample.n, None))
+        if not others.n:
+            yield _drawn(sample, rows)
+        elif sample.target.is_table or others.span:
+            yield _drawn(sample, np.r_[rows, sample.n + others.resample(counts, rng)])
+        else:
+            # How many lack the outcome varies. So would the count of those who have it, which is
+            # fixed here, and so its variation goes into the others' weights.
+            lacking = np.sort(rng.integers(others.n, size=rng.poisson(others.n)))
+            factors = np.ones(len(sample.units))
+            factors[sample.n :] = sample.n / max(rng.poisson(sample.n), 1)
+            yield _drawn(sample, np.r_[rows, sample.n + lacking], factors)
 
 
 def _stratified(groups: list[Refit], rng: np.random.Generator) -> Iterator[Sample]:
-    """Resample within strata, once for all subgroups and their targets."""
-    parts = [[part.sampling for part, _ in group.sample.target_parts] for group in groups]
-    each = [sampling for own in parts for sampling in own]
-    ends = np.cumsum([sampling.n for sampling in each])[:-1]
-    found = zip(*(np.split(values, ends) for values in reduce(Sampling.joined, each).rao_wu(rng)))
-    for group, own in zip(groups, parts):
-        counts, factors = zip(*islice(found, len(own)))
+    """Resample within strata, once for all subgroups."""
+    samplings = [group.sample.units.sampling for group in groups]
+    ends = np.cumsum([sampling.n for sampling in samplings])[:-1]
+    all_counts, all_factors = reduce(Sampling.joined, samplings).rao_wu(rng)
+    for group, counts, factors in zip(
+        groups, np.split(all_counts, ends), np.split(all_factors, ends)
+    ):
         sample = group.sample
-        rows = [np.repeat(np.arange(len(one)), one) for one in counts]
-        _check_rows(rows[:1])
         if isinstance(group.weigher, Given):  # which hold the sampling weights
-            sample = replace(sample, base_weights=sample.base_weights * factors[0])
-        yield _drawn(sample, rows[0], rows[-1], list(factors), 1.0)
+            sample = replace(sample, base_weights=sample.base_weights * factors[: sample.n])
+        yield _drawn(sample, np.repeat(np.arange(len(counts)), counts), factors)
 
 
 def _replicate(
@@ -121,7 +104,9 @@ def _replicate(
         samples = _plain(groups, clusters, rng) if plain else _stratified(groups, rng)
         for group, sample in zip(groups, samples):
             sample.treatment.check_varies(sample.a)
-            sample = sample.renewed() if sample.target.tilt is None else overlapping(sample)
+            sample = (
+                sample.regressed_on_past() if sample.target.tilt is None else overlapping(sample)
+            )
             sample = regression.kind.prepared(sample)
             weights = group.weigher.weigh(sample, seed, group.like, fresh).weights
             y = sample.y

@@ -4,9 +4,8 @@ With n rows, the basis G (n, p), weights w of mean 1 and their imbalance b = Σ 
 Hessian of Eq. 2 is H = Σ wᵢ (gᵢ − b)(gᵢ − b)ᵀ / n.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -14,14 +13,11 @@ from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import ALL, Array, fill_blocks, row_products
 from e2bstats.design.confounders.factored import Factored, side_by_side
-from e2bstats.design.constraints.phi import OnPast, Phi
+from e2bstats.design.constraints.phi import OnPast
 from e2bstats.design.sample.sample import Sample
-from e2bstats.design.sample.sampling import Sampling
-from e2bstats.overlap.population import tilt_derivatives, tilt_error
-from e2bstats.variance.influence import from_outside, outside_shift, target_shift
+from e2bstats.variance.influence import Influence, influence_weights, target_shift
+from e2bstats.variance.stages import OverlapModel, complete, estimated_stages
 from e2bstats.weighting.weights import Dual, Weighting
-
-_Blocks = Iterator[tuple[Sampling, Array]]  # how some rows were drawn, and their scores
 
 
 def theorem2(weighting: Weighting, dual: Dual) -> Array:
@@ -44,72 +40,66 @@ def theorem2(weighting: Weighting, dual: Dual) -> Array:
 
 
 @dataclass(frozen=True)
-class _Stage:
-    """Estimates η (j) that come before the dual, and on which each row's own weight depends.
+class _Earlier:
+    """Estimates η (j) that come before the dual, and on which each unit's own weight depends.
 
-    `influence` gives that (m, j) of some of the sample's rows, and `outside` is that of the
-    target's other rows. `gradient` gives some rows' ∂log w/∂η (m, j) with λ held fixed.
-    `on_targets` (j, p) is the derivative of G's target sums, as far as `target_shift` lacks it.
+    `influence` gives that (m, j) of some units, and `gradient` some analysed units' ∂log w/∂η
+    (m, j) with λ held fixed. `on_targets` (j, p) is the derivative of G's target sums, as far as
+    `target_shift` lacks it.
     """
 
     influence: Callable[[slice], Array]
     gradient: Callable[[slice], Array]
-    outside: Array | None
     on_targets: Array | float = 0.0
 
 
-def _regressions(sample: Sample, weighting: Weighting, dual: Dual) -> list[_Stage]:
-    """Return the regressions on the modifiers or on the past, whose residuals G holds."""
+def _regression(sample: Sample, weighting: Weighting, dual: Dual, regression: OnPast) -> _Earlier:
+    """Return a regression on the modifiers or on the past, whose residuals G holds."""
     basis = weighting.basis
-    phi = Phi.of_width(sample, basis.phi.shape[1])
-    shares = sample.target_weights[:, None] / sample.n
+    past, columns = regression
+    factors = row_products(basis.left, sample.modifier_columns)
+    slopes = basis.terms.log_weight_slopes(factors, basis.split(dual.duals)[1], regression)
+    shares = influence_weights(sample)[:, None] / sample.n
 
-    def stage(regression: OnPast) -> _Stage:
-        past, columns = regression
-        tilt = phi.tilt(basis.left, basis.split(dual.duals)[1], regression)
+    def influence(rows: slice) -> Array:
+        units = sample.units.take(rows)
+        residuals = basis.terms.residuals(units)[:, columns]
+        return np.asarray(shares[rows] * row_products(past(units) @ past.inverse, residuals))
 
-        def unit_influence(part: Sample) -> Array:
-            return row_products(past(part) @ past.inverse, phi.residuals(part)[:, columns])
+    def gradient(rows: slice) -> Array:
+        return row_products(past(sample.units.take(rows)), slopes[rows])
 
-        def influence(rows: slice) -> Array:
-            return np.asarray(shares[rows] * unit_influence(sample.take(rows)))
-
-        outside = sample.target.outside
-        tilted = None
-        if sample.target.tilt is not None:  # the regression's weights are estimated too
-            direct = influence(ALL)
-            tilted = direct + tilt_error(sample, direct)
-        return _Stage(
-            influence=influence if tilted is None else tilted.__getitem__,
-            gradient=lambda rows: row_products(past(sample.take(rows)), tilt[rows]),
-            outside=None if outside is None else from_outside(sample, unit_influence(outside)),
-        )
-
-    return [stage(regression) for regression in phi.regressions]
+    if not (stages := estimated_stages(sample)):
+        return _Earlier(influence, gradient)
+    direct = influence(ALL)  # the regression's weights are estimated too
+    return _Earlier(
+        complete(Influence(direct, by_tilt=direct), stages).values.__getitem__, gradient
+    )
 
 
-def _overlap_tilt(sample: Sample, weighting: Weighting, dual: Dual) -> list[_Stage]:
+def _overlap_tilt(sample: Sample, weighting: Weighting, dual: Dual) -> _Earlier:
     """Return the ATO's logistic regression, which sets the target and perhaps the base weights."""
-    if sample.target.tilt is None:
-        return []
     basis = weighting.basis
     shift = target_shift(sample, weighting, np.eye(basis.width))(ALL)
     shift[:, basis.split(np.arange(basis.width))[0]] = 0  # the levels' shares ignore the tilt
-    based = np.array_equal(dual.log_base, sample.target.log_base(sample.n))
-    gradient, influence = tilt_derivatives(sample)
-    return [_Stage(influence.__getitem__, (based * gradient).__getitem__, None, gradient.T @ shift)]
+    is_base = np.array_equal(dual.log_base, sample.target.log_base(sample.n))
+    gradient, influence = OverlapModel(sample).derivatives
+    return _Earlier(influence.__getitem__, (is_base * gradient).__getitem__, gradient.T @ shift)
 
 
 def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     """Return the variance (n) of each log weight when all that it depends on is estimated.
 
     Row j's score is uⱼ = [wⱼ − sⱼ, wⱼ (gⱼ − b) − tⱼ], where tⱼ is as in `target_shift`. With
-    K = diag(1, H⁻¹) and vᵢ = [1, gᵢ − b], it moves log wᵢ by −vᵢᵀ K uⱼ / n. An earlier `_Stage`
+    K = diag(1, H⁻¹) and vᵢ = [1, gᵢ − b], it moves log wᵢ by −vᵢᵀ K uⱼ / n. An `_Earlier` stage
     with the influence ηⱼ and the gradient Dᵢ adds Dᵢᵀηⱼ to that, and Σ wᵢ vᵢ Dᵢᵀηⱼ to the score.
     """
     basis = weighting.basis
     b = dual.imbalance
-    stages = [*_regressions(sample, weighting, dual), *_overlap_tilt(sample, weighting, dual)]
+    regressions = basis.terms.regressions(sample)
+    stages = [_regression(sample, weighting, dual, regression) for regression in regressions]
+    if sample.target.tilt is not None:
+        stages.append(_overlap_tilt(sample, weighting, dual))
     meat = sample.sampling.factor * _meat(sample, weighting, b, stages)
     bread = block_diag(1, dual.inverse) / basis.n
     if not stages:
@@ -118,7 +108,7 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     def v(rows: slice) -> Array:
         return np.asarray(basis.block(rows, constant=True).T - np.r_[0, b])
 
-    def on_scores(stage: _Stage) -> Array:
+    def on_scores(stage: _Earlier) -> Array:
         blocks = basis.blocks()
         total = np.asarray(sum((stage.gradient(r).T * weighting.weights[r]) @ v(r) for r in blocks))
         total[:, 1:] -= stage.on_targets
@@ -135,57 +125,62 @@ def full(sample: Sample, weighting: Weighting, dual: Dual) -> Array:
     return np.maximum(fill_blocks(np.empty(sample.n), len(meat), variances), 0)
 
 
-def _meat(sample: Sample, weighting: Weighting, b: Array, stages: list[_Stage]) -> Array:
+def _meat(sample: Sample, weighting: Weighting, b: Array, stages: list[_Earlier]) -> Array:
     """Return the covariance of the totals of [u, the `stages`' influence values].
 
-    A cluster or a stratum may hold rows of the sample, and others of its target.
+    A cluster or a stratum may hold both analysed and target-only units.
     """
     basis = weighting.basis
-    sampling = sample.sampling
-    outside = sample.target.outside
-    blocks = _outside_scores(sample, weighting, stages)
-    shared = outside is not None and sampling.codes is not None
-    if basis.factored is not None and sampling.strata is None and not (stages or shared):
-        return _factored_meat(sample, weighting, b) + sum(u.T @ u for _, u in blocks)
-    width = 1 + basis.width + sum(stage.influence(slice(1)).shape[1] for stage in stages)
+    sampling = sample.units.sampling
+    scores_of = _scores(sample, weighting, b, stages)
+    target_only = [slice(sample.n, sampling.n)] if sample.n_target_only else []
+    shared_clusters = target_only and sampling.codes is not None
+    if basis.factored is not None and sampling.strata is None and not (stages or shared_clusters):
+        others = map(scores_of, target_only)
+        return _factored_meat(sample, weighting, b) + sum(u.T @ u for u in others)
+    width = scores_of(slice(0, 1)).shape[1]
     meat = np.zeros((width, width))
-    totals = np.zeros((1, width))
-    sums = np.zeros((max(part.sampling.span for part, _ in sample.target_parts), width))
-    for drawn, scores in chain(_scores(sample, weighting, b, stages), blocks):
-        scores, more = drawn.by_stratum(scores)
-        totals = totals + more
+    by_stratum = np.zeros((1, width))
+    by_cluster = np.zeros((sampling.span, width))
+    for rows in (*basis.blocks(), *target_only):
+        drawn = sampling.take(rows)
+        scores, totals = drawn.by_stratum(scores_of(rows))
+        by_stratum = by_stratum + totals
         if drawn.codes is None:
             meat += scores.T @ scores
         else:
-            np.add.at(sums, drawn.codes, scores)
-    return meat + sums.T @ sums - totals.T @ totals
+            np.add.at(by_cluster, drawn.codes, scores)
+    return meat + by_cluster.T @ by_cluster - by_stratum.T @ by_stratum
 
 
-def _scores(sample: Sample, weighting: Weighting, b: Array, stages: list[_Stage]) -> _Blocks:
+def _scores(
+    sample: Sample, weighting: Weighting, b: Array, stages: list[_Earlier]
+) -> Callable[[slice], Array]:
+    """Return a function giving those columns for some analysed units, or some target-only ones."""
     basis = weighting.basis
     w = weighting.weights
     shift = target_shift(sample, weighting, np.eye(basis.width))
-    for rows in basis.blocks():
-        scores = basis.block(rows, w[rows], constant=True).T
-        scores[:, 0] -= sample.s[rows]
-        scores[:, 1:] -= np.outer(w[rows], b) + shift(rows)
-        if stages:
-            scores = np.hstack([scores, *(stage.influence(rows) for stage in stages)])
-        yield sample.sampling.take(rows), scores
 
+    def scores(rows: slice) -> Array:
+        if rows.start < sample.n:
+            u = basis.block(rows, w[rows], constant=True).T
+            u[:, 0] -= sample.s[rows]
+            u[:, 1:] -= np.outer(w[rows], b)
+        else:
+            u = np.zeros((rows.stop - rows.start, 1 + basis.width))
+        u[:, 1:] -= shift(rows)
+        return np.hstack([u, *(stage.influence(rows) for stage in stages)]) if stages else u
 
-def _outside_scores(sample: Sample, weighting: Weighting, stages: list[_Stage]) -> _Blocks:
-    if (outside := sample.target.outside) is not None:
-        shifts = np.asarray(outside_shift(sample, weighting, np.eye(weighting.basis.width)))
-        scores = [np.zeros(outside.n), -shifts, *(np.asarray(stage.outside) for stage in stages)]
-        yield outside.sampling, np.column_stack(scores)
+    return scores
 
 
 def _factored_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:
     basis = weighting.basis
     w = weighting.weights
     assert isinstance(basis.phi, Factored)
-    first, *others = (mean * sample.target_weights for mean in sample.s @ basis.left / sample.n)
+    first, *others = (
+        mean * sample.target_weights[: sample.n] for mean in sample.s @ basis.left / sample.n
+    )
     own = Factored.of(basis.own * sample.s[:, None])
     shifts = [Factored.of(sample.s[:, None]), basis.phi.scaled(first), own]
     both = side_by_side([basis.centred(b).scaled(w), *shifts, *map(basis.phi.scaled, others)])

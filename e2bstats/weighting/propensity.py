@@ -1,6 +1,6 @@
 """Models of the treatment given the confounders, and inverse propensity weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from e2bstats._util.arrays import ALL, Array, some_rows
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.constraints.basis import build_basis
-from e2bstats.design.sample.panel import Panel
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.treatment.single import Discrete, Treatment
 from e2bstats.errors import check_choice, check_number
@@ -74,41 +73,40 @@ def modelled_densities(models: WorkingModels) -> Array:
 
 
 def log_densities(sample: Sample, model: str, seed: int) -> Array:
-    """Model and return log p(a) and log p(a | x); with drop-out, of staying too."""
-    if not sample.treatment.members:
+    """Model and return log p(a) and log p(a | x) (n, 2); over time, of staying too."""
+    return _in_sequence(sample if sample.later_pasts else sample.take(ALL), model, seed)
+
+
+def _in_sequence(sample: Sample, model: str, seed: int) -> Array:
+    """Return those of the doses, each given the earlier ones, and of having the outcome.
+
+    Each model is fitted to all the units that were still there.
+    """
+    if not (sample.treatment.members or sample.n_target_only):
         return densities_from(sample, predicted_treatment(sample, model, seed))
-    # Each treatment is given the earlier ones. A history's models use all who were still there.
-    count = len(sample.treatment.each)
-    parts = [(sample, sample.s)]
-    x = sample.x[:]
-    a = sample.a
-    seen = np.full(sample.n, count)
-    period_of = np.zeros(sample.x.shape[1])
-    if isinstance(sample, Panel):
-        parts = sample.target_parts
-        period_of = sample.period_of
-        x, a, seen = (
-            np.concatenate([getattr(p, k) for p, _ in parts]) for k in ("measured", "a", "seen")
-        )
-    s = np.concatenate([t for _, t in parts])
+    units = sample.units
+    measured = units.measured
     total = np.zeros((sample.n, 2))
-    doses = np.empty((len(s), 0))
+    earlier = np.empty((len(units), 0))
 
-    def add(kind: Treatment, values: Array, period: int) -> None:
-        rows = seen > period
-        for column, given in zip(total.T, (doses, np.hstack([doses, x[:, period_of <= period]]))):
-            own = given[rows], values[rows], s[rows]
-            predicted = _predicted(len(kind.levels), *own, model, seed)
-            column += kind.log_densities(own[1], predicted, own[2] / own[2].sum(), 1e-12)[
-                : sample.n, 1
-            ]
+    def add(variable: Treatment, values: Array, period: int) -> None:
+        rows = units.seen_in(period)
+        values = values[rows]
+        if not np.ptp(values):  # certain, with or without the confounders
+            return
+        s = units.s[rows]
+        past = np.hstack([earlier, measured.values[:, measured.period <= period]])
+        for column, given in zip(total.T, (earlier, past)):
+            predicted = _predicted(len(variable.levels), given[rows], values, s, model, seed)
+            column += variable.log_densities(values, predicted, s / s.sum(), 1e-12)[: sample.n, 1]
 
-    for period, (one, values) in enumerate(sample.treatment.split(a)):
-        add(one, values, period)
-        doses = np.hstack([doses, one.columns(values)])
-        stays = seen > period + 1 if period + 1 < count else np.arange(len(s)) < sample.n
-        if not stays[seen > period].all():
-            add(Discrete("", "", (False, True), (), 0), 1.0 * stays, period)
+    each = sample.treatment.split(units.a)
+    for period, (member, values) in enumerate(each):
+        add(member, values, period)
+        earlier = np.hstack([earlier, member.columns(values)])
+        is_last = period + 1 == len(each)
+        stays = np.arange(len(units)) < sample.n if is_last else units.seen_in(period + 1)
+        add(Discrete("", "", (False, True), (), 0), 1.0 * stays, period)
     return total
 
 
@@ -141,10 +139,10 @@ class InversePropensity(Method):
         if sample.target.tilt is not None:  # bounded already, so not winsorized
             return Weighting(sample.target_weights, build_basis(sample))
         if (focal := sample.target.focal) is None:
-            logs = np.subtract(*log_densities(sample, self.model, seed).T)
+            logs = np.subtract(*_in_sequence(sample, self.model, seed).T)
         else:  # times p(focal | x) / p(focal)
             predicted = predicted_treatment(sample, self.model, seed)
-            aimed = replace(sample, a=np.full(sample.n, float(focal)))
+            aimed = sample.changed(a=np.full(sample.n, float(focal)))
             logs = np.subtract(*densities_from(sample, predicted).T)
             logs += densities_from(aimed, predicted)[:, 1] - np.log(
                 sample.s @ (sample.a == focal) / sample.n

@@ -19,7 +19,7 @@ from e2bstats import (
     pool,
 )
 from e2bstats.cli import main
-from e2bstats.policies.changes import changed_rows
+from e2bstats.policies.changes import shifted_units
 
 F = "y ~ a | x + z"
 COLUMNS = [
@@ -63,7 +63,7 @@ def test_e2b_s_weights_balance_g_and_give_the_mean():
     res = e2b(F, data)
     (evaluator,), (moved,) = (
         res._policies._evaluators[0],
-        changed_rows(res._fit, "a - 0.3", None, {}, set()),
+        shifted_units(res._fit, "a - 0.3", None, {}, set()),
     )
     w, new = evaluator._mean(moved).weights, data.a - 0.3
     for seen, wanted in [(data.x, data.x), (data.a, new), (data.a * data.z, new * data.z)]:

@@ -5,7 +5,7 @@ import numpy as np
 from e2bstats._util.numbers import written
 from e2bstats.design.confounders.factored import gram, squares
 from e2bstats.design.sample.sample import Sample
-from e2bstats.design.sample.variables import variables
+from e2bstats.design.sample.variables import Variable, variables
 from e2bstats.errors import DataError, listing, shown
 
 _MOST_OUTSIDE = 0.2  # of the target's weight, beyond the sample's range in one column
@@ -13,35 +13,39 @@ UNCOVERED = "Leave those rows out of the target, or add such rows to the data."
 
 
 def beyond_range(sample: Sample) -> tuple[float, str]:
-    """Return the target's largest share outside the sample's range in any column, and say which."""
+    """Return the target's largest share outside the data's range in any column, and say which.
+
+    Over time there is none to speak of: x holds innovations, and the target is the same units.
+    """
     worst = 0.0
     words = ""
-    for outside, weights in sample.target_parts[1:]:
-        own = {v.name: v for v in variables(sample)}
-        for name, values in ((v.name, v.values) for v in variables(outside) if v.name in own):
-            seen = np.arange(2.0) if own[name].indicator else own[name].values
-            low = np.nanmin(seen)
-            high = np.nanmax(seen)
-            slack = 1e-9 * (high - low)
-            share = weights @ ((values < low - slack) | (values > high + slack)) / sample.n
-            if share and own[name].indicator:  # even a few codes such as 9 would spoil its mean
-                raise DataError(
-                    f"Column {shown(name)} is 0 or 1 in the data, but runs from "
-                    f"{written(np.nanmin(values))} to {written(np.nanmax(values))} in the target "
-                    "population. Recode it there, or make unknown values missing."
-                )
-            if share > worst:
-                worst = share
-                words = (
-                    f"In column {shown(name)}, {share:.0%} of the target population lies outside "
-                    f"the data's range of {written(low)} to {written(high)}"
-                )
+    if not sample.n_target_only or sample.units.by_period is not None:
+        return worst, words
+    shares = sample.target_weights[sample.n :] / sample.n
+    for variable in variables(sample.population):
+        seen, wanted = np.split(variable.values, [sample.n])
+        indicator = Variable.of(variable.name, seen).indicator
+        low, high = (0, 1) if indicator else (np.nanmin(seen), np.nanmax(seen))
+        slack = 1e-9 * (high - low)
+        share = float(shares @ ((wanted < low - slack) | (wanted > high + slack)))
+        if share and indicator:  # even a few codes such as 9 would spoil its mean
+            raise DataError(
+                f"Column {shown(variable.name)} is 0 or 1 in the data, but runs from "
+                f"{written(np.nanmin(wanted))} to {written(np.nanmax(wanted))} in the target "
+                "population. Recode it there, or make unknown values missing."
+            )
+        if share > worst:
+            worst = share
+            words = (
+                f"In column {shown(variable.name)}, {share:.0%} of the target population lies "
+                f"outside the data's range of {written(low)} to {written(high)}"
+            )
     return worst, words
 
 
 def check_covered(sample: Sample) -> None:
-    """Refuse a target with rows that nothing in the sample can stand for."""
-    if (outside := sample.target.outside) is None or not sample.scaling.names:
+    """Refuse a target with rows that no analysed unit can stand for."""
+    if not (sample.n_target_only and sample.scaling.names) or sample.units.by_period is not None:
         return
     share, words = beyond_range(sample)
     if share > _MOST_OUTSIDE:
@@ -50,10 +54,12 @@ def check_covered(sample: Sample) -> None:
     mean = np.full(sample.n, 1 / sample.n) @ sample.x
     sizes, directions = np.linalg.eigh(gram(sample.x) / sample.n - np.outer(mean, mean))
     flat = directions[:, sizes < 1e-10]
-    new = np.abs(outside.x @ flat - mean @ flat).max(axis=1, initial=0) > 1e-4
-    if not (new := new & (sample.target_parts[1][1] > 0)).any():
+    new = np.abs(sample.units.x @ flat - mean @ flat).max(axis=1, initial=0) > 1e-4
+    new &= sample.target_weights > 0
+    new[: sample.n] = False
+    if not new.any():
         return
-    row = outside.take(np.array([new.argmax()])).level_matrix()[:][0]
+    row = sample.units.take(np.array([new.argmax()])).level_matrix()[:][0]
     spread = sample.per_level(lambda x: squares(x, np.ones(sample.n))) / sample.n
     gap = sample.per_level(lambda x: np.ones(sample.n) @ x) / sample.n
     absent = (spread - gap**2 < 1e-10) & (np.abs(row - gap) > 1e-4)

@@ -21,7 +21,7 @@ def check_separable(curve: Curve, sample: Sample) -> None:
         return
     points = sample.points
     variables = sample.variables
-    wanted = np.vstack([part.points[t > 0] for part, t in sample.target_parts])
+    wanted = sample.units.points[sample.target_weights > 0]
     for (where, rows), j in product(
         (("data", points), ("target", wanted)), range(curve.count, len(variables))
     ):

@@ -1,9 +1,8 @@
 """The balancing basis G = [φ(x), a, a·φ(x)], held by its factors and built a block at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +10,7 @@ from scipy import sparse
 from e2bstats._util.arrays import Array, Rows, fill_blocks, row_blocks, sum_blocks, take_rows
 from e2bstats.design.confounders.columns import is_binary, standardize
 from e2bstats.design.confounders.factored import Factored, Matrix, rows_of, side_by_side
-from e2bstats.design.constraints.phi import Phi
+from e2bstats.design.constraints.phi import Phi, recentred
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError
 
@@ -25,6 +24,8 @@ class Basis:
     For a continuous treatment `left` is [1, a]. For a discrete one it holds an indicator for
     each level, so that each group is brought to the target's means. `own` holds the columns
     whose means alone are kept. `relaxable` marks the constraints that a penalty may loosen.
+    `terms` made φ, and holds the regressions behind it. `powers` lists the columns and exponents
+    that `marginal_moments` added.
     """
 
     phi: Matrix
@@ -32,6 +33,8 @@ class Basis:
     own: Array
     names: tuple[str, ...]
     relaxable: Array
+    terms: Phi = field(default_factory=Phi)
+    powers: tuple[tuple[str, int], ...] = ()
 
     @property
     def n(self) -> int:
@@ -48,6 +51,10 @@ class Basis:
         left = take_rows(self.left, rows)
         own = take_rows(self.own, rows)
         return replace(self, phi=rows_of(self.phi, rows), left=left, own=own)
+
+    def population_phi(self, sample: Sample) -> Matrix:
+        """Return φ (N, K) with the rows of the target-only units too."""
+        return self.terms.centred(sample) if sample.n_target_only else self.phi
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """Split one entry per constraint into `own`'s and a (left, φ) table of the rest."""
@@ -165,13 +172,6 @@ class Basis:
         return sum_blocks(self.n, self.width, part)
 
 
-def _recentred(columns: Matrix, mean: Array) -> Any:
-    """Subtract their `mean` from standardized columns, without a copy if it is zero."""
-    if np.abs(mean).max(initial=0) < 1e-13:
-        return columns
-    return columns.shifted(mean) if isinstance(columns, Factored) else columns - mean
-
-
 def build_basis(
     sample: Sample, marginal_moments: int = 1, balance_curve: bool = False, loosened: bool = False
 ) -> Basis:
@@ -184,7 +184,6 @@ def build_basis(
     treatment = sample.treatment
     sample.check_constraints(treatment.sides * (sample.x.shape[1] + 1) - 1)
     phi = Phi.of(sample, loosened)
-    x = phi(sample)
     x_names = phi.names
     own = sample.treated
     own_names = treatment.column_names
@@ -195,8 +194,9 @@ def build_basis(
         terms, term_names = sample.dose_terms if balance_curve else (own[:, :0], ())
         own, scaling = standardize([*own.T, *terms.T], [*own_names, *term_names])
         own_names = list(scaling.names)
-    own = _recentred(own, sample.s @ own / sample.n)
+    own = np.asarray(recentred(own, sample.s @ own / sample.n))
     left, prefixes = treatment.crossed(sample.a, own, own_names)
+    powers = tuple[tuple[str, int], ...]()
     if marginal_moments > 1:
         if treatment.periods:
             raise E2BError(
@@ -206,40 +206,41 @@ def build_basis(
         treatment.check_continuous(
             "marginal_moments applies to continuous treatments. For groups, use moments."
         )
-        if sample.target.outside is not None:
+        if sample.n_target_only:
             raise E2BError(
                 "marginal_moments keeps the sample's own moments, and the target is another "
                 "population. Use moments, which matches the target's."
             )
-        own, own_names = _with_moments(sample, own, own_names, marginal_moments)
+        powers, columns = _powers(sample, own, own_names, marginal_moments)
+        own = np.vstack([own.T, columns.T]).T
+        own_names = [*own_names, *(f"{name}^{k}" for name, k in powers)]
     crossed = [[prefix + name for name in x_names] for prefix in prefixes]
     names = (*crossed[0], *own_names, *(name for row in crossed[1:] for name in row))
     sample.check_constraints(len(prefixes) * (sample.x.shape[1] + phi.added) + len(own_names))
     relaxable = np.ones(len(names), bool)
     relaxable[len(x_names) if treatment.discrete else 0 : len(x_names) + len(own_names)] = False
-    mean = sample.target_mean(lambda part, t: t @ (x if part is sample else phi(part)))
-    return Basis(_recentred(x, mean), left, own, names, relaxable)
+    centred = rows_of(phi.centred(sample), slice(sample.n))
+    return Basis(centred, left, own, names, relaxable, phi, powers)
 
 
-def _with_moments(
-    sample: Sample, own: Array, own_names: list[str], order: int
-) -> tuple[Array, list[str]]:
-    """Add the powers whose means are kept, unless G has them already."""
+def _powers(
+    sample: Sample, marginal: Array, marginal_names: list[str], order: int
+) -> tuple[tuple[tuple[str, int], ...], Array]:
+    """Return the powers that x and the `marginal` columns lack, and their centred values (n, j)."""
     scaling = sample.scaling
     x = np.asarray(sample.x)
-    doses = {one.label: a for one, a in sample.treatment.split(sample.a) if not one.discrete}
-    sources = doses | {
-        name: column
-        for name, column in zip(scaling.names[: scaling.n_written], x.T)
-        if not is_binary(column)
-    }
+    each_dose = sample.treatment.split(sample.a)
+    sources = {member.label: a for member, a in each_dose if not member.discrete}
+    for name, column in zip(scaling.names[: scaling.n_written], x.T):
+        if not is_binary(column):
+            sources[name] = column
     sample.check_constraints(len(sources) * (order - 1))
-    powers = {f"{n}^{k}": c**k for k in range(2, order + 1) for n, c in sources.items()}
-    powers = {name: column for name, column in powers.items() if name not in scaling.names}
+    powers = {f"{name}^{k}": (name, k) for k in range(2, order + 1) for name in sources}
+    powers = {label: power for label, power in powers.items() if label not in scaling.names}
+    values = [sources[name] ** k for name, k in powers.values()]
     matrix, found = standardize(
-        [*x.T, *own.T, *powers.values()], [*scaling.names, *own_names, *powers]
+        [*x.T, *marginal.T, *values], [*scaling.names, *marginal_names, *powers]
     )
-    new = [j for j, name in enumerate(found.names) if name in powers]
-    added = _recentred(matrix[:, new], sample.s @ matrix[:, new] / sample.n)
-    names = own_names + [found.names[j] for j in new]
-    return np.vstack([own.T, added.T]).T, names
+    new = [j for j, label in enumerate(found.names) if label in powers]
+    columns = recentred(matrix[:, new], sample.s @ matrix[:, new] / sample.n)
+    return tuple(powers[found.names[j]] for j in new), np.asarray(columns)

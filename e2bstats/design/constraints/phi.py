@@ -6,169 +6,18 @@ constraints few: a confounder that is itself a modifier leaves none.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from e2bstats._util.arrays import Array, Rows, row_products, solve_gram
 from e2bstats._util.limits import check_cells
-from e2bstats.design.confounders.factored import Matrix, gram
+from e2bstats.design.confounders.factored import Factored, Matrix, gram, rows_of
 from e2bstats.design.curve.coding import orthonormalize
-from e2bstats.design.sample.panel import Panel
 from e2bstats.design.sample.past import Past
 from e2bstats.design.sample.sample import Sample
-
-_SPANNED = 1e-9  # of a standardized column's variance
-
-
-@dataclass(frozen=True)
-class Phi:
-    """φ of a `sample`, and of its target's rows, before it is centred.
-
-    If the balance may be `loosened`, x has a column for every level. With modifiers, r is
-    ``x[:, live] − d @ slopes``, and φ is x and then the `kept` columns of [d, d ⊗ r] over their
-    `scale`.
-    """
-
-    sample: Sample
-    loosened: bool
-    names: tuple[str, ...]
-    live: Array
-    slopes: Array
-    kept: Array
-    scale: Array
-
-    @classmethod
-    def of(cls, sample: Sample, loosened: bool) -> "Phi":
-        names = tuple(sample.scaling.level_names()) if loosened else sample.scaling.names
-        none = np.empty(0, int)
-        if sample.modifiers is None:
-            return cls(sample, loosened, names, none, none, none, none)
-        x = _x(sample, loosened)
-        d = sample.modifier_columns
-        own = sample.modifiers.names
-        slopes = sample.target_regression(lambda part, t: t @ _x(part, loosened))
-        live = np.flatnonzero(np.var(x[:] - d @ slopes, axis=0) > _SPANNED)
-        count = (len(own) - 1) * int(np.sum(live < sample.x.shape[1]))
-        if count > sample.n / sample.treatment.sides:  # some may vanish, but not that many
-            sample.check_constraints(sample.treatment.sides * (count + sample.x.shape[1]))
-        check_cells("The modifiers' products", sample.n, count, "Use fewer modifiers or levels.")
-        added = _added(d, x[:, live] - d @ slopes[:, live])
-        scale = added.std(axis=0)
-        centred = d - d.mean(axis=0)
-        mean = np.full(sample.n, 1 / sample.n) @ x
-        fitted = x @ solve_gram(gram(x) - sample.n * np.outer(mean, mean), (centred.T @ x).T)
-        rest = centred - fitted + fitted.mean(axis=0)
-        rest = np.where(rest.var(axis=0) > _SPANNED, rest, 0)
-        beyond_x = orthonormalize(list(rest.T), np.zeros(len(own)))[0]
-        kept = np.r_[beyond_x, len(own) + np.flatnonzero(scale[len(own) :] ** 2 > _SPANNED)].astype(
-            int
-        )
-        more = [*own, *(f"{left}*{names[k]}" for left in own[1:] for k in live)]
-        names = (*names, *(more[j] for j in kept))
-        return cls(sample, loosened, names, live, slopes[:, live], kept, scale[kept])
-
-    @classmethod
-    def of_width(cls, sample: Sample, width: int) -> "Phi":
-        """Return the one from which a G was built, given its number of columns."""
-        exact = cls.of(sample, False)
-        return exact if len(exact.names) == width else cls.of(sample, True)
-
-    @property
-    def added(self) -> int:
-        """The number of columns beyond x's."""
-        return len(self.kept)
-
-    def _residuals(self, part: Sample, x: Matrix) -> Array:
-        return np.asarray(x[:, self.live] - part.modifier_columns @ self.slopes)
-
-    def __call__(self, part: Sample) -> Matrix:
-        x = _x(part, self.loosened)
-        if not self.added:
-            return x
-        added = _added(part.modifier_columns, self._residuals(part, x))
-        return np.vstack([x[:].T, (added[:, self.kept] / self.scale).T]).T
-
-    @cached_property
-    def regressions(self) -> list["OnPast"]:
-        """The regressions whose residuals φ holds. The first period's x is only centred."""
-        sample = self.sample
-        k = len(self.names) - self.added
-        pasts = [Past.first(sample)]
-        period_of = np.zeros(k, int)
-        if isinstance(sample, Panel):
-            pasts = sample.pasts
-            period_of = sample.period_of[sample.live]
-        found = [OnPast(past, np.flatnonzero(period_of == past.period)) for past in pasts]
-        first = np.intersect1d(found[0].columns, self.live) if self.added else np.empty(0, int)
-        return [one for one in (OnPast(pasts[0], first), *found[1:]) if len(one.columns)]
-
-    def residuals(self, part: Sample) -> Array:
-        """Return those residuals r (m, k) for some rows."""
-        r = np.array(_x(part, self.loosened)[:])
-        if len(self.live):
-            r[:, self.live] = self._residuals(part, r)
-        return r
-
-    def _by_product(self, values: Array, regression: "OnPast") -> Array:
-        """Lay entries (left, φ, q) for G's columns out as (left·d, the regression's columns, q)."""
-        width = self.sample.modifier_columns.shape[1]
-        k = len(self.names) - self.added
-        sides = len(values)
-        q = values.shape[2]
-        added = np.zeros((sides, width + (width - 1) * len(self.live), q))
-        added[:, self.kept] = values[:, k:] / self.scale[:, None]
-        whole = np.zeros((sides, width, k, q))
-        if regression.past.period:
-            whole[:, 0] = values[:, :k]
-        whole[:, 1:, self.live] = added[:, width:].reshape(sides, width - 1, len(self.live), q)
-        return whole.reshape(-1, k, q)[:, regression.columns]
-
-    def tilt(self, left: Array, duals: Array, regression: "OnPast") -> Array:
-        """Return −∂log w / ∂r (n, the regression's columns), given the `duals` (left, φ)."""
-        factors = row_products(left, self.sample.modifier_columns)
-        return np.asarray(factors @ self._by_product(duals[:, :, None], regression)[:, :, 0])
-
-    def error(
-        self, left: Array, weights: Array, slopes: Array, tilts: tuple[Array, Array] | None = None
-    ) -> Callable[[Sample, Rows], Array]:
-        """Return a function giving rows' influence (m, q) on θ through the `regressions`.
-
-        A row of the target with weight 1 moves their coefficients by Γ⁻¹ zᵢ rᵢᵀ / n, for the `Past`
-        z, which is d unless r is an innovation. That moves the imbalance of leftⱼ·d·r as far as the
-        `weights` (n) leave leftⱼ·d zᵀ unbalanced, which acts through the `slopes` (left, φ, q). It
-        also moves the log weights, by the duals (left, φ). `tilts` holds those, and what is left
-        (n, q) of ∂θ/∂log w once G has explained its part.
-        """
-        sample = self.sample
-        q = slopes.shape[2]
-        if not self.regressions:
-            return lambda part, rows: np.zeros(q)
-        factors = row_products(left, sample.modifier_columns)
-        tables = []
-        for regression in self.regressions:
-            past = regression.past
-            z = past(sample)
-            target = sample.target_mean(lambda p, t: (p.modifier_columns.T * t) @ past(p))  # noqa: B023
-            gaps = (factors.T * weights) @ z - np.kron((weights @ left)[:, None], target)
-            table = np.tensordot(gaps, self._by_product(slopes, regression), (0, 0))  # (z, r, q)
-            if tilts is not None:
-                moved = self.tilt(left, tilts[0], regression)
-                table += (z.T @ row_products(moved, tilts[1])).reshape(table.shape)
-            tables.append(past.inverse @ table.reshape(len(table), -1) / sample.n)
-
-        def influence(part: Sample, rows: Rows) -> Array:
-            part = part.take(rows)
-            r = self.residuals(part)
-            each = (
-                (r[:, columns], (past(part) @ table).reshape(part.n, -1, q))
-                for (past, columns), table in zip(self.regressions, tables)
-            )
-            return np.asarray(sum(np.einsum("ik,ikq->iq", *pair) for pair in each))
-
-        return influence
+from e2bstats.design.sample.units import NO_VARIANCE, Units
 
 
 class OnPast(NamedTuple):
@@ -178,9 +27,178 @@ class OnPast(NamedTuple):
     columns: Array
 
 
-def _x(sample: Sample, loosened: bool) -> Matrix:
-    return sample.level_matrix() if loosened else sample.x
+def _no_columns() -> Array:
+    return np.empty(0, int)
 
 
-def _added(d: Array, residuals: Array) -> Array:
+@dataclass(frozen=True)
+class Phi:
+    """How φ is made from x. With no field set, it is x.
+
+    Attributes
+    ----------
+    loosened : whether the balance may be loosened, so that x needs a column for every level.
+    names : of φ's columns.
+    modified, slopes : (j) and (D, j). With modifiers, r is ``x[:, modified] − d @ slopes``.
+    kept, scale : after x come these columns of [d, d ⊗ r], divided by their scale.
+    """
+
+    loosened: bool = False
+    names: tuple[str, ...] = ()
+    modified: Array = field(default_factory=_no_columns)
+    slopes: Array = field(default_factory=lambda: np.empty((1, 0)))
+    kept: Array = field(default_factory=_no_columns)
+    scale: Array = field(default_factory=_no_columns)
+
+    @classmethod
+    def of(cls, sample: Sample, loosened: bool) -> "Phi":
+        """Regress x on the modifiers in the target, and keep the products that are new."""
+        names = tuple(sample.scaling.level_names()) if loosened else sample.scaling.names
+        if sample.modifiers is None:
+            return cls(loosened, names)
+        population_x = _x(sample.units, loosened)
+        slopes = sample.target_regression(lambda weights: weights @ population_x)
+        x = rows_of(population_x, slice(sample.n))
+        d = sample.modifier_columns
+        modifier_names = sample.modifiers.names
+        modified = np.flatnonzero(np.var(x[:] - d @ slopes, axis=0) > NO_VARIANCE)
+        count = (len(modifier_names) - 1) * int(np.sum(modified < sample.x.shape[1]))
+        if count > sample.n / sample.treatment.sides:  # some may vanish, but not that many
+            sample.check_constraints(sample.treatment.sides * (count + sample.x.shape[1]))
+        check_cells("The modifiers' products", sample.n, count, "Use fewer modifiers or levels.")
+        scale = _with_products(d, x[:, modified] - d @ slopes[:, modified]).std(axis=0)
+        varying = np.flatnonzero(scale**2 > NO_VARIANCE)
+        kept = np.r_[_not_spanned(d, x), varying[varying >= d.shape[1]]].astype(int)
+        products = (f"{left}*{names[k]}" for left in modifier_names[1:] for k in modified)
+        candidates = [*modifier_names, *products]
+        names = (*names, *(candidates[j] for j in kept))
+        return cls(loosened, names, modified, slopes[:, modified], kept, scale[kept])
+
+    @property
+    def added(self) -> int:
+        """The number of columns beyond x's."""
+        return len(self.kept)
+
+    def __call__(self, units: Units) -> Matrix:
+        """Return φ (m, K) for some units, before it is centred."""
+        x = _x(units, self.loosened)
+        if not self.added:
+            return x
+        d = units.modifier_columns
+        added = _with_products(d, x[:, self.modified] - d @ self.slopes)
+        return np.vstack([x[:].T, (added[:, self.kept] / self.scale).T]).T
+
+    def centred(self, sample: Sample) -> Matrix:
+        """Return φ (N, K) for all units, less its mean in the target."""
+        columns = self(sample.units)
+        return recentred(columns, sample.target_mean(columns))
+
+    def regressions(self, sample: Sample) -> list[OnPast]:
+        """Return those whose residuals φ holds. The first period's x is otherwise only centred."""
+        periods = sample.units.period_of(np.arange(len(self.names) - self.added))
+        first = self.modified[periods[self.modified] == 0] if self.added else _no_columns()
+        found = [OnPast(sample.pasts[0], first)] if len(first) else []
+        found += [
+            OnPast(past, np.flatnonzero(periods == past.period)) for past in sample.later_pasts
+        ]
+        return [regression for regression in found if len(regression.columns)]
+
+    def residuals(self, units: Units) -> Array:
+        """Return those residuals r (m, k) for some units."""
+        r = np.array(_x(units, self.loosened)[:])
+        r[:, self.modified] -= units.modifier_columns @ self.slopes
+        return r
+
+    def _by_product(self, values: Array, regression: OnPast) -> Array:
+        """Lay entries (left, φ, q) for G's columns out as (left·d, the regression's columns, q)."""
+        width = len(self.slopes)
+        k = len(self.names) - self.added
+        sides, _, q = values.shape
+        added = np.zeros((sides, width + (width - 1) * len(self.modified), q))
+        added[:, self.kept] = values[:, k:] / self.scale[:, None]
+        table = np.zeros((sides, width, k, q))
+        if regression.past.period:
+            table[:, 0] = values[:, :k]
+        products = added[:, width:].reshape(sides, width - 1, len(self.modified), q)
+        table[:, 1:, self.modified] = products
+        return table.reshape(-1, k, q)[:, regression.columns]
+
+    def log_weight_slopes(self, factors: Array, duals: Array, regression: OnPast) -> Array:
+        """Return −∂log w/∂r (n, the regression's columns).
+
+        `factors` (n, left·D) are the products of G's `left` with d, and `duals` is λ as (left, φ).
+        """
+        return np.asarray(factors @ self._by_product(duals[:, :, None], regression)[:, :, 0])
+
+    def influence(
+        self,
+        sample: Sample,
+        left: Array,
+        weights: Array,
+        slopes: Array,
+        through_weights: tuple[Array, Array] | None = None,
+    ) -> Callable[[Rows], Array]:
+        """Return a function giving some units' influence (m, q) on θ through the `regressions`.
+
+        An error in their slopes changes r. That changes the imbalance of leftⱼ·d·r as far as the
+        `weights` (n) leave leftⱼ·d zᵀ unbalanced, for the `Past` z, and imbalance acts on θ through
+        the `slopes` (left, φ, q). It also changes the log weights directly. `through_weights` then
+        holds λ (left, φ), and what is left (n, q) of ∂θ/∂log w once G has explained its part.
+
+        The influence is for a target weight of 1.
+        """
+        q = slopes.shape[2]
+        regressions = self.regressions(sample)
+        if not regressions:
+            return lambda rows: np.zeros(q)
+        factors = row_products(left, sample.modifier_columns)
+        in_target = sample.units.modifier_columns.T * sample.target_weights / sample.n  # (D, N)
+        derivatives = []  # ∂θ/∂(the regression's slopes), each (z, r, q)
+        for regression in regressions:
+            population_z = regression.past(sample.units)
+            z = population_z[: sample.n]
+            wanted = np.kron((weights @ left)[:, None], in_target @ population_z)
+            imbalance = (factors.T * weights) @ z - wanted
+            derivative = np.tensordot(imbalance, self._by_product(slopes, regression), (0, 0))
+            if through_weights is not None:
+                duals, unexplained = through_weights
+                direct = self.log_weight_slopes(factors, duals, regression)
+                derivative += (z.T @ row_products(direct, unexplained)).reshape(derivative.shape)
+            derivatives.append(derivative / sample.n)
+
+        def influence(rows: Rows) -> Array:
+            units = sample.units.take(rows)
+            r = self.residuals(units)
+            total = np.zeros((len(units), q))
+            for (past, columns), derivative in zip(regressions, derivatives):
+                total += past.influence(units, r[:, columns], derivative)
+            return total
+
+        return influence
+
+
+def recentred(columns: Matrix, mean: Array) -> Matrix:
+    """Subtract their `mean` from standardized columns, without a copy if it is zero."""
+    if np.abs(mean).max(initial=0) < 1e-13:
+        return columns
+    return columns.shifted(mean) if isinstance(columns, Factored) else columns - mean
+
+
+def _x(units: Units, loosened: bool) -> Matrix:
+    return units.level_matrix() if loosened else units.x
+
+
+def _with_products(d: Array, residuals: Array) -> Array:
+    """Return [d, d ⊗ r], without r's product with the constant."""
     return np.vstack([d.T, row_products(d[:, 1:], residuals).T]).T
+
+
+def _not_spanned(d: Array, x: Matrix) -> list[int]:
+    """Return the positions of the columns of d (n, D) that add to a constant and x (n, k)."""
+    n = len(d)
+    centred = d - d.mean(axis=0)
+    mean = np.full(n, 1 / n) @ x
+    fitted = x @ solve_gram(gram(x) - n * np.outer(mean, mean), (centred.T @ x).T)
+    residuals = centred - fitted + fitted.mean(axis=0)
+    residuals = np.where(residuals.var(axis=0) > NO_VARIANCE, residuals, 0)
+    return orthonormalize(list(residuals.T), np.zeros(d.shape[1]))[0]

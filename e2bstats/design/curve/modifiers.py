@@ -27,7 +27,7 @@ class Modifiers:
     members : what each is: a number, or a set of levels.
     values : (n, members) in their own units, or the positions of levels.
     columns, names : d (n, D), orthonormal on the sample. The first is 1.
-    doses, dose_names : c (n, C), likewise. It is NaN for rows outside the sample.
+    doses, dose_names : c (n, C), likewise. It is NaN for target-only units.
     tensor : (C·D, q) turns their products into the curve's columns.
     crossings : the sets of the curve's variables that share a term.
     """

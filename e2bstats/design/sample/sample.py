@@ -1,177 +1,243 @@
-"""The analysed units as arrays, and the population that they stand for."""
+"""One sample: every unit, the outcomes of those that have one, and the target population."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from itertools import product
+from functools import cached_property
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from e2bstats._util.arrays import Array, Rows, solve_gram, take_rows
-from e2bstats._util.limits import check_constraints
-from e2bstats.design.confounders.columns import Scaling, exact_indicator, restandardize, standardize
-from e2bstats.design.confounders.factored import Factored, Matrix, gram, rows_of, side_by_side
-from e2bstats.design.confounders.implied import Candidate, with_implied
+from e2bstats._util.arrays import ALL, Array, Rows
+from e2bstats.design.confounders.columns import Scaling
+from e2bstats.design.confounders.factored import Matrix
 from e2bstats.design.curve.modifiers import Modifiers, Side, independent_pairs
+from e2bstats.design.sample.past import Past, innovations, later_pasts, with_innovations
 from e2bstats.design.sample.sampling import Sampling
+from e2bstats.design.sample.units import Units
 from e2bstats.design.treatment.single import Treatment
-from e2bstats.errors import DataError, listing
 
 
 @dataclass(frozen=True)
 class Target:
-    """Weights on the sample's own rows, and on any further rows that have no outcome.
-
-    With no field set it is everyone in the sample, as for the ATE. A policy gives the same rows
-    other doses.
+    """Which of the sample's units the curve is about. With no field set, it is all of them.
 
     Attributes
     ----------
     focal : the position of the level whose members it is, for the ATT and ATC.
     tilt : (n) an estimated factor on the sampling weights, for the ATO.
-    outside : the further rows. Their x is scaled as the sample's, and unknown doses are NaN.
-    odds : their total weight over the sample's; None if they alone are the target.
+    is_table : whether it is another table, and so holds only the units without an outcome.
     """
 
     focal: int | None = None
     tilt: Array | None = None
-    outside: "Sample | None" = None
-    odds: float | None = 0.0
-
-    @property
-    def plain(self) -> bool:
-        """Whether it is just the sample, or one treatment group of it."""
-        return self.tilt is None and self.outside is None
-
-    @property
-    def is_table(self) -> bool:
-        """Whether it is another table, and holds none of the sample's rows."""
-        return self.odds is None
-
-    @property
-    def even_level(self) -> int | None:
-        """The level that is the whole target, and so needs no weighting."""
-        return self.focal if self.outside is None else None
-
-    def parts(self, sample: "Sample") -> list[tuple["Sample", Array]]:
-        """Return the sample and any outside rows, each with its weights. In all they sum to n."""
-        if self.plain and self.focal is None:
-            return [(sample, sample.s)]
-        parts = [(sample, sample.s * (1.0 if self.tilt is None else self.tilt))]
-        if (outside := self.outside) is not None:
-            own, other = (0.0, 1.0) if self.odds is None else (1.0, self.odds)
-            parts = [(sample, own * sample.s), (outside, other * outside.s * sample.n / outside.n)]
-        if self.focal is not None:
-            parts = [(part, weights * (part.a == self.focal)) for part, weights in parts]
-        mean = sum(weights.sum() for _, weights in parts) / sample.n
-        return [(part, weights / mean) for part, weights in parts]
+    is_table: bool = False
 
     def log_base(self, n: int) -> Array:
         """Return the log base weights (n) that aim at it before any balancing."""
         return np.zeros(n) if self.tilt is None else np.log(self.tilt)
 
-    def take(self, rows: Rows) -> "Target":
-        """Follow a selection of the sample's rows. The outside rows stay as they are."""
-        return self if self.tilt is None else replace(self, tilt=self.tilt[rows])
-
 
 @dataclass(frozen=True)
 class Sample:
-    """Arrays with one row per unit.
+    """N `units`, of which the first n have an outcome and are analysed.
+
+    The others are *target-only*: they dropped out, lack the outcome, or come from a target table.
+    `x`, `a`, `s` and the like are views of the analysed units, among which `s` has mean 1.
+    `population` shows the same of all N.
 
     Attributes
     ----------
-    y : the outcome. With a `size` it is a count, and the curve is its mean per unit of size.
-    dose : the treatment in its own units, or the position of its level; a column each for several.
-    a : the paper's treatment column, standardized, or the position of the level.
-    curve : the curve's columns, made orthonormal on the whole data.
-    x : the confounder columns, standardized on the whole data; column-major, or `Factored`.
-    s : sampling weights with mean 1.
+    y : (n) the outcome. With a `size` it is a count, and the curve is its mean per unit of size.
     base_weights : the caller's own weights, to stay close to or to use as they are.
-    origin : each row's position in the caller's table.
-    factors : for each categorical term of the confounders, each row's level as a code from 0.
-    raw : the numeric confounders that x does not hold as they are, with NaN in their gaps.
-    sources : the data columns that the confounders use.
     size : the exposure or the trials.
     followup : (n, 2) the time, and 1 if it ended in the event.
-    target : the population that the curve is about.
     entry : the time of entry, if some enter late.
     competing : marks the rows whose time ended in another cause, if any did.
-    censoring : the models behind a censored `y`, kept so that they are fitted once.
-    modifiers : the confounders that stand in the curve too, if any do.
+    censoring : the models behind a censored `y`, kept for `Risk` so that they are fitted once.
+    later_pasts : the regressions that made x in each period after the first.
     """
 
+    units: Units
     y: Array
-    dose: Array
-    a: Array
-    curve: Array
-    x: Matrix
-    s: Array
-    origin: Array
-    sampling: Sampling
-    base_weights: Array | None
-    treatment: Treatment
-    scaling: Scaling
-    factors: dict[str, Array]
-    raw: dict[str, Array]
-    sources: tuple[str, ...]
+    target: Target = field(default_factory=Target)
+    base_weights: Array | None = None
     size: Array | None = None
     followup: Array | None = None
-    target: Target = field(default_factory=Target)
     entry: Array | None = None
     competing: Array | None = None
-    censoring: Any = None
-    modifiers: Modifiers | None = None
+    censoring: object = None
+    later_pasts: tuple[Past, ...] = ()
+
+    # The analysed units
 
     @property
     def n(self) -> int:
-        """The number of rows."""
+        """The number of analysed units."""
         return len(self.y)
 
-    @property
-    def target_parts(self) -> list[tuple["Sample", Array]]:
-        """The target population's rows and weights, as in `Target.parts`."""
-        return self.target.parts(self)
+    @cached_property
+    def analysed(self) -> Units:
+        """Those units."""
+        return self.units.take(slice(self.n)) if self.n_target_only else self.units
 
     @property
-    def target_weights(self) -> Array:
-        """The weights (n) of these rows in the target; with mean 1 unless it has outside rows."""
-        return self.target_parts[0][1]
+    def dose(self) -> Array:
+        return self.analysed.dose
 
-    def target_mean(self, total: Callable[["Sample", Array], Array]) -> Array:
-        """Return a mean over the target population, given the `total` over weighted rows."""
-        return np.asarray(sum(total(*part) for part in self.target_parts)) / self.n
+    @property
+    def a(self) -> Array:
+        return self.analysed.a
 
-    def target_regression(self, total: Callable[["Sample", Array], Array]) -> Array:
-        """Regress some k functions on `modifier_columns`, over the target population.
+    @property
+    def curve(self) -> Array:
+        return self.analysed.curve
 
-        `total` takes rows and D sets of weights (D, n), and returns the functions' sums (D, k). So
-        does this, of coefficients. Without modifiers they are the functions' means.
-        """
-        sums = self.target_mean(lambda part, t: total(part, part.modifier_columns.T * t))
-        return sums if self.modifiers is None else self.modifier_inverse @ sums
+    @property
+    def x(self) -> Matrix:
+        return self.analysed.x
+
+    @property
+    def s(self) -> Array:
+        return self.analysed.s
+
+    @property
+    def origin(self) -> Array:
+        return self.analysed.origin
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.analysed.sampling
+
+    @property
+    def factors(self) -> dict[str, Array]:
+        return self.analysed.factors
+
+    @property
+    def modifiers(self) -> Modifiers | None:
+        return self.analysed.modifiers
 
     @property
     def modifier_columns(self) -> Array:
-        """d (n, D), which without modifiers is just a constant."""
-        return np.ones((self.n, 1)) if self.modifiers is None else self.modifiers.columns
-
-    @property
-    def modifier_inverse(self) -> Array:
-        """The inverse (D, D) of the target's mean of d dᵀ."""
-        products = self.target_mean(lambda p, t: (p.modifier_columns.T * t) @ p.modifier_columns)
-        return solve_gram(products, np.eye(len(products)))
+        return self.analysed.modifier_columns
 
     @property
     def points(self) -> Array:
-        """The values (n, variables) of the curve's treatments and modifiers."""
-        return np.column_stack([self.dose, *([self.modifiers.values] if self.modifiers else [])])
+        return self.analysed.points
+
+    @property
+    def treatment(self) -> Treatment:
+        return self.units.treatment
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.units.scaling
+
+    def per_level(self, measure: Callable[[Matrix], Array], contrasts: bool = False) -> Array:
+        return self.analysed.per_level(measure, contrasts)
+
+    def level_matrix(self, contrasts: bool = False) -> Matrix:
+        return self.analysed.level_matrix(contrasts)
+
+    def level_columns(self, contrasts: bool = False) -> Array:
+        """Return the `level_matrix` as a column-major array."""
+        return np.asfortranarray(self.level_matrix(contrasts))
+
+    def confounder_frame(self) -> pd.DataFrame:
+        """Return the formula's confounder columns in their own units."""
+        scaling = self.scaling
+        k = scaling.n_written
+        values = self.x[:, :k] * scaling.scale[:k] + scaling.centre[:k]
+        whole = np.round(values)  # undo rounding, so that a dummy equals 0 or 1 again
+        exact = np.all(np.abs(values - whole) < 1e-12 * scaling.scale[:k], axis=0)
+        return pd.DataFrame(np.where(exact, whole, values), columns=list(scaling.names[:k]))
+
+    @property
+    def ended(self) -> Array:
+        """Marks the rows whose time ended in an event of any cause."""
+        assert self.followup is not None
+        event = self.followup[:, 1] > 0
+        return event if self.competing is None else event | self.competing
+
+    # The target population
+
+    @property
+    def n_target_only(self) -> int:
+        """N − n."""
+        return len(self.units) - self.n
+
+    @property
+    def is_own_target(self) -> bool:
+        """Whether the target is just the analysed units, or one treatment group of them."""
+        return self.target.tilt is None and not self.n_target_only
+
+    @property
+    def population(self) -> "Sample":
+        """All N units, for what needs no outcome."""
+        if not self.n_target_only:
+            return self
+        return Sample(self.units, np.broadcast_to(np.nan, len(self.units)))
+
+    @property
+    def in_target(self) -> slice:
+        """Selects the units that can belong to the target: all, or those of a target table."""
+        return slice(self.n, None) if self.target.is_table else ALL
+
+    @cached_property
+    def target_weights(self) -> Array:
+        """The weights t (N) of all units in the target. They sum to n."""
+        target = self.target
+        weights = self.units.s
+        if self.is_own_target and target.focal is None:
+            return weights
+        if target.is_table:
+            weights = weights * (np.arange(len(weights)) >= self.n)
+        if target.tilt is not None:
+            weights = weights * target.tilt
+        if target.focal is not None:
+            weights = weights * (self.units.a == target.focal)
+        return np.asarray(weights / (weights.sum() / self.n))
+
+    def target_mean(self, values: Matrix) -> Array:
+        """Return the target population's mean of some `values` (N, ...)."""
+        return np.asarray(self.target_weights @ values) / self.n
+
+    def target_regression(self, totals: Callable[[Array], Array]) -> Array:
+        """Regress some k functions on the `modifier_columns`, over the target population.
+
+        `totals` takes D sets of weights (D, N), and returns the functions' weighted sums (D, k).
+        This returns the slopes (D, k), which without modifiers are the functions' means.
+        """
+        means = totals(self.units.modifier_columns.T * self.target_weights) / self.n
+        return means if self.modifiers is None else self.pasts[0].inverse @ means
+
+    @cached_property
+    def pasts(self) -> tuple[Past, ...]:
+        """The past of each period."""
+        return Past.first(self.units, self.target_weights / self.n), *self.later_pasts
+
+    def pairs(self) -> list[Side]:
+        """Pair the analysed units' doses with the target's modifiers, as if independent."""
+        modifiers = self.units.points[:, len(self.treatment.each) :]
+        doses = np.column_stack([self.dose])
+        return independent_pairs((doses, self.s), (modifiers, self.target_weights))
+
+    @property
+    def even_level(self) -> int | None:
+        """The level whose analysed units are the whole target, and so need no weighting."""
+        return None if self.n_target_only else self.target.focal
+
+    @property
+    def even(self) -> Array:
+        """Marks those units (n)."""
+        return np.zeros(self.n, bool) if self.even_level is None else self.a == self.even_level
+
+    # The treatment and the modifiers
 
     @property
     def variables(self) -> tuple[Treatment, ...]:
-        """What each of those is."""
+        """What each column of `points` is."""
         return (*self.treatment.each, *(self.modifiers.members if self.modifiers else ()))
 
     @property
@@ -181,33 +247,10 @@ class Sample:
             return self.curve, self.treatment.curve_names
         return self.modifiers.doses, self.modifiers.dose_names
 
-    def pairs(self) -> list[Side]:
-        """Pair the sample's doses with the target's modifiers, as if they were independent.
-
-        The sides are rows of the sample, and of its `target_parts` numbered on from each other.
-        """
-        parts = self.target_parts
-        values = np.vstack([part.points[:, len(self.treatment.each) :] for part, _ in parts])
-        doses = np.column_stack([self.dose]), self.s
-        return independent_pairs(doses, (values, np.concatenate([t for _, t in parts])))
-
-    @property
-    def even(self) -> Array:
-        """Marks the rows of a level that is the whole target, and so needs no weighting."""
-        level = self.target.even_level
-        return np.zeros(self.n, bool) if level is None else self.a == level
-
-    @property
-    def ended(self) -> Array:
-        """Marks the rows whose time ended in an event of any cause."""
-        assert self.followup is not None
-        event = self.followup[:, 1] > 0
-        return event if self.competing is None else event | self.competing
-
     @property
     def treated(self) -> Array:
         """The treatment's `columns` (n, j)."""
-        return self.treatment.columns(self.a)
+        return self.analysed.treated
 
     @property
     def arms(self) -> dict[str, Array]:
@@ -215,133 +258,9 @@ class Sample:
         return self.treatment.arms(self.a)
 
     @property
-    def parts(self) -> dict[str, Array]:
+    def arms_or_all(self) -> dict[str, Array]:
         """Marks those, or else all rows."""
-        return self.treatment.parts(self.a)
-
-    def per_level(self, measure: Callable[[Matrix], Array], contrasts: bool = False) -> Array:
-        """Measure the confounder columns, with every level of each factor among them.
-
-        `measure` takes a matrix (n, j), and returns an entry for each of its j columns. With
-        `contrasts`, columns of x that mix several levels are measured too.
-        """
-        implied = self.scaling.implied
-        if implied is None or isinstance(self.x, Factored):
-            return measure(self.level_matrix(contrasts))
-        more = np.array([exact_indicator(column) for column in implied.coefficients.T @ self.x.T]).T
-        return self.scaling.arranged(measure(self.x), measure(more), contrasts)
-
-    def level_matrix(self, contrasts: bool = False) -> Matrix:
-        """Return those columns themselves, held as x is."""
-        implied = self.scaling.implied
-        k = self.x.shape[1]
-        if implied is None:
-            return self.x
-        if not isinstance(self.x, Factored):
-            return np.asfortranarray(self.per_level(np.transpose, contrasts).T)
-        order = self.scaling.arranged(np.arange(k), k + np.arange(len(implied.names)), contrasts)
-        more = np.where(np.abs(implied.coefficients) > 1e-14, implied.coefficients, 0)
-        return self.x.mapped(sparse.hstack([sparse.identity(k), more], "csc")[:, order])
-
-    def level_columns(self, contrasts: bool = False) -> Array:
-        """Return them as a column-major array."""
-        return np.asfortranarray(self.level_matrix(contrasts))
-
-    def confounder_frame(self) -> pd.DataFrame:
-        """Return the formula's confounder columns in their own units."""
-        k = self.scaling.n_written
-        scaling = self.scaling
-        values = self.x[:, :k] * scaling.scale[:k] + scaling.centre[:k]
-        whole = np.round(values)  # undo rounding, so that a dummy equals 0 or 1 again
-        exact = np.all(np.abs(values - whole) < 1e-12 * scaling.scale[:k], axis=0)
-        return pd.DataFrame(np.where(exact, whole, values), columns=list(scaling.names[:k]))
-
-    def take(self, rows: Rows) -> "Sample":
-        """Select or repeat rows, keeping the columns as they are."""
-        if isinstance(rows, slice) and rows == slice(None):
-            return self
-        return replace(
-            self,
-            y=self.y[rows],
-            dose=self.dose[rows],
-            a=self.a[rows],
-            curve=take_rows(self.curve, rows),
-            x=rows_of(self.x, rows),
-            s=self.s[rows] / self.s[rows].mean(),
-            origin=self.origin[rows],
-            sampling=self.sampling.take(rows),
-            base_weights=None if self.base_weights is None else self.base_weights[rows],
-            factors={name: codes[rows] for name, codes in self.factors.items()},
-            raw={name: values[rows] for name, values in self.raw.items()},
-            size=None if self.size is None else self.size[rows],
-            followup=None if self.followup is None else self.followup[rows],
-            target=self.target.take(rows),
-            entry=None if self.entry is None else self.entry[rows],
-            competing=None if self.competing is None else self.competing[rows],
-            censoring=None,
-            modifiers=self.modifiers and self.modifiers.take(rows),
-        )
-
-    def as_measured(self) -> "Sample":
-        """Return the sample with its confounders as the analyst knows them."""
-        return self
-
-    def renewed(self) -> "Sample":
-        """Estimate again, on a resample, whatever its columns were estimated from."""
-        return self
-
-    def member(self, position: int, given: Collection[int] | None = None) -> "Sample":
-        """Return the sample with one of its treatments alone, and those `given` as confounders."""
-        if not self.treatment.members:
-            return self
-        target = self.target
-        each = self.treatment.split(self.a)
-        if target.outside is not None:
-            target = replace(target, outside=target.outside.member(position, given))
-        one, a = each[position]
-        alone = replace(self, treatment=one, a=a, dose=self.dose[:, position], target=target)
-        if not given:
-            return alone
-        # The target's own doses may be unknown, and then stand at the origin.
-        more = np.nan_to_num(np.hstack([each[j][0].columns(each[j][1]) for j in given]))
-        x: Matrix = (
-            side_by_side([Factored.of(more), self.x])
-            if isinstance(self.x, Factored)
-            else np.vstack([more.T, self.x.T]).T
-        )
-        names = [name for j in given for name in each[j][0].column_names]
-        return replace(alone, x=x, scaling=self.scaling.led_by(names))
-
-    @property
-    def members(self) -> list["Sample"]:
-        """The `member` for each treatment."""
-        return [self.member(j) for j in range(len(self.treatment.each))]
-
-    def subgroup(self, rows: Array) -> "Sample":
-        """Select rows, dropping the confounder columns that are redundant within them."""
-        sample = self.take(rows)
-        old = self.scaling
-        if (modifiers := sample.modifiers) is not None:
-            sample = replace(sample, modifiers=modifiers.orthonormal_on(modifiers))
-        if not old.names:
-            return sample
-        levels: list[Candidate]
-        if isinstance(sample.x, Factored) and (found := restandardize(sample.x, old)):
-            levels = [(old.level_names(), old.level_written, sample.level_matrix())]
-            return replace(sample, x=found[0], scaling=with_implied(*found, levels))
-        x, new = standardize(list(np.asarray(sample.x).T), old.names)
-        scaling = old.then(new)
-        if old.implied is not None or new.dropped:
-            levels = list(zip(old.level_names(), old.level_written, sample.level_columns().T))
-            scaling = with_implied(x, scaling, levels)
-        return replace(sample, x=x, scaling=scaling)
-
-    def fewest_clusters(self) -> int:
-        """Count the clusters, in the level or cell that has fewest; 0 if there are none."""
-        if not self.sampling.span:
-            return 0
-        parts = (self.parts | self.arms | self.cells).values()
-        return min(self.sampling.take(np.flatnonzero(rows)).clusters for rows in parts)
+        return self.treatment.arms_or_all(self.a)
 
     @property
     def cells(self) -> dict[str, Array]:
@@ -349,60 +268,124 @@ class Sample:
         found = {}
         variables = self.variables
         points = self.points
-        for own in (self.modifiers or self.treatment).crossings:
-            discrete = [
-                j for j in own if variables[j].discrete and own[0] < len(self.treatment.each)
-            ]
-            for cell in product(*(variables[j].arms(points[:, j]).items() for j in discrete)):
-                if cell:
-                    found[":".join(name for name, _ in cell)] = np.all([r for _, r in cell], axis=0)
+        for crossing in (self.modifiers or self.treatment).crossings:
+            if crossing[0] >= len(self.treatment.each):  # of modifiers alone
+                continue
+            arms = [variables[j].arms(points[:, j]) for j in crossing if variables[j].discrete]
+            for cell in product(*(levels.items() for levels in arms)):
+                if cell and (rows := np.all([rows for _, rows in cell], axis=0)).any():
+                    found[":".join(name for name, _ in cell)] = rows
         return found
 
     def at_levels(self, point: Array) -> Array:
         """Mark the rows (n) that have the levels of a dose or point. Its numbers play no part."""
-        own = zip(self.variables, self.points.T, np.ravel(point))
-        matches = [seen == v for one, seen, v in own if one.discrete and not np.isnan(v)]
-        return np.all([np.ones(self.n, bool), *matches], axis=0)
+        matches = np.ones(self.n, bool)
+        for variable, observed, value in zip(self.variables, self.points.T, np.ravel(point)):
+            if variable.discrete and not np.isnan(value):
+                matches &= observed == value
+        return matches
+
+    def fewest_clusters(self) -> int:
+        """Count the clusters, in the level or cell that has fewest; 0 if there are none."""
+        if not self.sampling.span:
+            return 0
+        groups = (self.arms_or_all | self.arms | self.cells).values()
+        return min(self.sampling.take(np.flatnonzero(rows)).clusters for rows in groups)
 
     def check_constraints(self, count: int) -> None:
-        """Refuse more constraints than these rows can meet."""
-        modifiers = listing(one.name for one in self.variables[len(self.treatment.each) :])
-        crossed = f"{self.treatment.name}{modifiers and ', and by '}{modifiers}"
-        check_constraints(count, self.n, crossed=crossed if self.variables[1:] else "")
+        """Refuse more balance constraints than these units can meet."""
+        modifiers = [variable.name for variable in self.variables[len(self.treatment.each) :]]
+        self.treatment.check_constraints(count, self.n, modifiers)
 
-    def check_identified(self) -> None:
-        """Refuse rows from which no effect can be told apart from the confounders."""
-        if self.scaling.dropped and not self.scaling.names:
-            raise DataError(
-                f"Every confounder is constant ({listing(self.scaling.dropped)}), so there is "
-                "nothing to balance. Name a confounder that varies."
-            )
-        self.treatment.check_varies(self.a)
-        self.check_constraints(self.treatment.sides * (self.x.shape[1] + 1) - 1)
-        count = len(self.treatment.each)
-        some = self.take(slice(10_000))
-        # The other treatments count too: the confounders may fix just a sum of them.
-        for j, given in dict.fromkeys((i, range(k)) for i in range(count) for k in (0, i)):
-            # If x does not determine the treatment in some rows, it cannot in all: a quick exit.
-            if not (self.scaling.names and some.member(j, given)._determining()):
-                continue
-            if names := self.member(j, given)._determining():
-                raise DataError(
-                    f"The confounders{' and other treatments' if given else ''} ({listing(names)}) "
-                    f"determine the treatment {self.treatment.each[j].name!r}, so their effects "
-                    "cannot be told apart. Remove a column that only repeats the treatment. If it "
-                    "is a real confounder, this data cannot show the effect."
-                )
+    # Other samples made from this one
 
-    def _determining(self) -> list[str]:
-        a = self.treated
-        a = np.column_stack([a, a.sum(axis=1)])  # the sum stands for the first level
-        a = a - a.mean(axis=0)
-        mean = np.full(self.n, 1 / self.n) @ self.x
-        cross = (a.T @ self.x).T
-        slopes = solve_gram(gram(self.x) - self.n * np.outer(mean, mean), cross)
-        explained = (slopes * cross).sum(axis=0) >= (1 - 1e-10) * (a * a).sum(axis=0)
-        if not explained.any():
-            return []
-        size = np.abs(slopes[:, explained]).max(axis=1)
-        return [name for name, b in zip(self.scaling.names, size) if b >= 1e-4 * size.max()]
+    def changed(self, **fields: Any) -> "Sample":
+        """Return the sample with other values (N) in some fields of its `units`."""
+        return replace(self, units=replace(self.units, **fields))
+
+    def take(self, rows: Rows) -> "Sample":
+        """Select or repeat analysed units, which then have no target but themselves."""
+        if isinstance(rows, slice) and rows == ALL and not self.n_target_only:
+            return self
+        return self._of(self.analysed.take(rows), rows, is_table=False)
+
+    def select(self, positions: Array) -> "Sample":
+        """Select or repeat any of the N units. The analysed ones must come first."""
+        return self._of(
+            self.units.take(positions), positions[positions < self.n], self.target.is_table
+        )
+
+    def thinned(self, rows: Rows, target_only: Rows = ALL) -> "Sample":
+        """Reorder or select analysed and `target_only` units, which stand for all of their kind."""
+        if not self.n_target_only:
+            return self.take(rows)
+        analysed, others = np.split(np.arange(len(self.units)), [self.n])
+        sample = self.select(np.r_[analysed[rows], others[target_only]])
+        s = sample.units.s.copy()
+        s[sample.n :] *= (self.units.s[self.n :].sum() / self.n) / (s[sample.n :].sum() / sample.n)
+        return sample.changed(s=s)
+
+    def _of(self, units: Units, rows: Rows, is_table: bool) -> "Sample":
+        """Return a sample of `units`, whose first ones are these analysed `rows`."""
+
+        def selected(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
+        y = self.y[rows]
+        return Sample(
+            units=replace(units, s=units.s / units.s[: len(y)].mean()),
+            y=y,
+            target=Target(self.target.focal, selected(self.target.tilt), is_table),
+            base_weights=selected(self.base_weights),
+            size=selected(self.size),
+            followup=selected(self.followup),
+            entry=selected(self.entry),
+            competing=selected(self.competing),
+            later_pasts=self.later_pasts,
+        )
+
+    def standardized(self) -> "Sample":
+        """Standardize the columns on these analysed units, and drop the redundant ones."""
+        return replace(self, units=self.units.standardized_on(self.n)).regressed_on_past()
+
+    def regressed_on_past(self) -> "Sample":
+        """Fit the regressions on the past to these units, and take their residuals for x."""
+        if self.units.by_period is None:
+            return self
+        shares = self.target_weights / self.n
+        pasts = []
+        blocks = []
+        for past in chain(self.pasts[:1], later_pasts(self.units, shares, self.n)):
+            pasts.append(past)
+            blocks.append(innovations(self.units, shares, self.n, past))
+            # Each period costs more than the last, so refuse as soon as there are too many.
+            self.treatment.check_width(sum(len(columns) for _, columns in blocks), self.n)
+        units = with_innovations(self.units, blocks)
+        return replace(self, units=units, later_pasts=tuple(pasts[1:]))
+
+    def as_measured(self, periods: float = np.inf) -> "Sample":
+        """Return the analysed units with the confounders of so many periods, as they were measured.
+
+        The target's are no guide to those: earlier doses are meant to move them.
+        """
+        if self.units.by_period is None:
+            return self
+        return replace(self, units=self.analysed.as_measured(periods), later_pasts=())
+
+    def member(self, position: int, given: Collection[int] | None = None) -> "Sample":
+        """Return the sample with one of its treatments alone, and those `given` as confounders.
+
+        If any are `given`, even none, a period's dose has its past: earlier doses and confounders.
+        """
+        if not self.treatment.members:
+            return self
+        if given is None:
+            return replace(self, units=self.units.member(position))
+        sample = self.as_measured(position + 1)
+        given = self.treatment.known_before(position, given)
+        return replace(sample, units=sample.units.member(position, given))
+
+    @property
+    def members(self) -> list["Sample"]:
+        """The `member` for each treatment."""
+        return [self.member(j) for j in range(len(self.treatment.each))]

@@ -48,7 +48,7 @@ def _gaps(sample: Sample, x: Matrix) -> dict[str, Array]:
     found = {}
     flagged = [n for n in (*names, *sample.scaling.dropped) if n.startswith("is_missing(")]
     for term, codes in sample.factors.items():
-        if any(mentions(term, name[11:-1], sample.sources) for name in flagged):
+        if any(mentions(term, name[11:-1], sample.units.sources) for name in flagged):
             own = [j for j, name in enumerate(names) if name.startswith(f"{term}[")]
             if not np.any(x[np.array([codes.argmax()])][0, own] > 0):
                 found[term] = codes == codes.max()
@@ -58,13 +58,15 @@ def _gaps(sample: Sample, x: Matrix) -> dict[str, Array]:
 def variables(sample: Sample) -> Iterator[Variable]:
     """Yield each level of a factor, and each numeric column in place of the terms made of it."""
     scaling = sample.scaling
-    pending = dict(sample.raw)
+    pending = dict(sample.analysed.raw)
     position = {name: j for j, name in enumerate(scaling.names)}
     x = sample.level_matrix()
     gaps = _gaps(sample, x)
     for j, (name, written) in enumerate(zip(scaling.level_names(), scaling.level_written)):
         column = x[:, j]
-        sources = [source for source in sample.raw if mentions(name, source, sample.sources)]
+        sources = [
+            source for source in sample.analysed.raw if mentions(name, source, sample.units.sources)
+        ]
         if name.startswith("is_missing("):
             sources = []
         yield from (Variable.of(s, pending.pop(s)) for s in sources if s in pending)

@@ -1,6 +1,6 @@
 """Several treatments at once. Their `a` and doses (n, treatments) have a column for each."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import reduce
 from itertools import combinations, product
 from typing import Any
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.arrays import Array, row_products
+from e2bstats._util.limits import MAX_CONSTRAINTS, check_constraints
 from e2bstats.design.treatment.single import Discrete, Treatment
+from e2bstats.errors import DataError
 
 _MOST_POINTS = 1000
 _SIDE = 15  # doses along each side of the default grid in two treatments
@@ -59,10 +61,10 @@ class Joint(Treatment):
         return np.vstack([one.every_column(column).T for one, column in self.split(a)]).T
 
     def arms(self, a: Array) -> dict[str, Array]:
-        """Mark the rows of each level of each member. These overlap, so they are no `parts`."""
+        """Mark the rows of each level of each member. These overlap."""
         return {name: rows for one, own in self.split(a) for name, rows in one.arms(own).items()}
 
-    def parts(self, a: Array) -> dict[str, Array]:
+    def arms_or_all(self, a: Array) -> dict[str, Array]:
         return {"": np.ones(len(a), bool)}
 
     def strata(self, a: Array) -> Array:
@@ -158,6 +160,27 @@ class History(Joint):
 
     def main_contrast(self, observed: Array) -> tuple[Array, Array]:
         return self.members[0].main_contrast(self._held(observed))
+
+    def check_constraints(self, count: int, n: int, modifiers: list[str]) -> None:
+        """More constraints than units can still be met nearly, so only their number is limited."""
+        check_constraints(count, count + 1, crossed=self.name)
+
+    def check_width(self, columns: int, n: int) -> None:
+        width = columns + self.sides
+        if width > n / 2:  # with fewer than two units to a slope, the innovations are mostly noise
+            fault = f"at least {width:,} columns, and only {n:,} units have an outcome"
+        elif self.sides * columns > MAX_CONSTRAINTS:
+            fault = f"more than {MAX_CONSTRAINTS:,} balance constraints"
+        else:
+            return
+        raise DataError(
+            f"The doses and confounders of all {len(self.periods):,} periods make {fault}. Start "
+            "at a later period, with the earlier doses and confounders that matter as baseline "
+            "columns."
+        )
+
+    def known_before(self, position: int, given: Collection[int]) -> Collection[int]:
+        return range(position)
 
     def _held(self, observed: Array) -> Array:
         """Return the units' mean doses: few keep up a dose that is extreme for one period."""

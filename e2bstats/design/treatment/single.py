@@ -3,6 +3,7 @@
 `a` (n) is `Sample.a`, and `observed` (n) is `Sample.dose`. For levels, both hold positions.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array, quantiles
+from e2bstats._util.limits import check_constraints
 from e2bstats._util.numbers import as_typed, written
 from e2bstats.errors import DataError, E2BError, clipped, listing
 from e2bstats.formula.levels import Level, find_level
@@ -99,7 +101,7 @@ class Treatment:
         """Mark the rows of each level, under names such as ``a[1]``."""
         return {f"{self.name}[{level}]": a == k for k, level in enumerate(self.levels)}
 
-    def parts(self, a: Array) -> dict[str, Array]:
+    def arms_or_all(self, a: Array) -> dict[str, Array]:
         """Mark the `arms`, or else all rows, under words that can follow a noun."""
         arms = {f" in {name}": rows for name, rows in self.arms(a).items()}
         return arms or {"": np.ones(len(a), bool)}
@@ -160,6 +162,18 @@ class Treatment:
             raise DataError(
                 f"The treatment {self.name!r} is constant, so it has no effect to estimate."
             )
+
+    def check_constraints(self, count: int, n: int, modifiers: list[str]) -> None:
+        """Refuse more balance constraints than `n` units can meet."""
+        crossed = f"{self.name}, and by {listing(modifiers)}" if modifiers else self.name
+        check_constraints(count, n, crossed=crossed if modifiers or self.members else "")
+
+    def check_width(self, columns: int, n: int) -> None:
+        """Refuse more confounder `columns` than any regressions on the past have room for."""
+
+    def known_before(self, position: int, given: Collection[int]) -> Collection[int]:
+        """Return the members that confound the one at `position`, if those `given` are fixed."""
+        return given
 
     def check_continuous(self, refusal: str) -> None:
         """Refuse what needs a continuous dose, in these words, if this is none."""

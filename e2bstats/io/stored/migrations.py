@@ -3,6 +3,9 @@
 import re
 from collections.abc import Callable
 
+import numpy as np
+
+from e2bstats._util.arrays import Array
 from e2bstats.io.stored.schema import VERSION, Stored
 
 
@@ -79,6 +82,64 @@ def _from_format_4(fit: Stored) -> None:
     for group in fit["groups"]:
         if group["disagreement"] is not None:
             del group["disagreement"]["within"]
+        _name_terms(group["weighting"]["basis"], group["sample"])
+        group["sample"] = _one_sample(group["sample"])
+
+
+def _name_terms(basis: Stored, sample: Stored) -> None:
+    """Record what earlier formats left to be read from the names of G's columns."""
+    phi = basis["phi"]
+    width = (phi["a"] if isinstance(phi, dict) else phi).shape[1]
+    treatment = sample["treatment"]
+    prefix = f"{treatment['name']}[{treatment['levels'][0]}]:" if treatment["levels"] else ""
+    implied = sample["scaling"]["implied"]
+    levels = {prefix + name for name in implied["names"]} if implied else set()
+    basis["terms"] = {"loosened": bool(levels & set(basis["names"][:width]))}
+    marginal = basis["names"][width : width + basis["own"].shape[1]]
+    powers = (re.fullmatch(r"(.*)\^(\d+)", name) for name in marginal)
+    basis["powers"] = tuple((power[1], int(power[2])) for power in powers if power)
+
+
+_BY_UNIT = ("dose", "a", "curve", "s", "origin", "measured", "seen")
+_OF_OUTCOME = ("y", "base_weights", "size", "followup", "entry", "competing")
+
+
+def _one_sample(old: Stored) -> Stored:
+    """Earlier formats held the target-only units as a second sample, with its own weights."""
+    target = old.pop("target")
+    others = target.pop("outside")
+    odds = target.pop("odds")
+    sample = {name: old.pop(name) for name in _OF_OUTCOME}
+    sample["target"] = target | {"is_table": odds is None}
+    if others is not None:
+        others["s"] = others["s"] * (odds or 1) * len(old["s"]) / len(others["s"])
+        _append(old, others, [name for name in _BY_UNIT if name in old])
+        old["x"] = _rows_of_both(old["x"], others["x"])
+        for name in ("factors", "raw"):
+            _append(old[name], others[name], list(old[name]))
+        _append(old["sampling"], others["sampling"], ["cluster", "strata"])
+        old["sampling"]["n"] = len(old["s"])
+        if old["modifiers"] is not None:
+            _append(old["modifiers"], others["modifiers"], ["values", "columns", "doses"])
+    renamed = {"measured": "values", "coding": "scaling", "period_of": "period"}
+    renamed |= {"source_of": "source", "live": "balanced"}
+    renamed |= {name: name for name in ("seen", "changing", "flexible")}
+    by_period = {new: old.pop(name) for name, new in renamed.items() if name in old}
+    return sample | {"units": old | {"by_period": by_period or None}}
+
+
+def _append(first: Stored, second: Stored, names: list[str]) -> None:
+    for name in names:
+        if first[name] is not None:
+            first[name] = np.concatenate([first[name], second[name]])
+
+
+def _rows_of_both(first: Stored | Array, second: Stored | Array) -> Stored | Array:
+    """Stack two matrices. Where they are factored as D A + S B, both have the same A and B."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        _append(first, second, ["dense", "index", "value"])
+        return first
+    return np.asfortranarray(np.vstack([np.asarray(first), np.asarray(second)]))
 
 
 _STEPS: dict[int, Callable[[Stored], None]] = {

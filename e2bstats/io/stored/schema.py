@@ -4,7 +4,8 @@ The stored names are a promise to users; the attributes they map to are not. A f
 under the name on the left of `_Record.fields`. After renaming an attribute, change only the right.
 To add, drop or redefine a stored field, raise `VERSION` and add a step to `migrations.py`.
 
-n is the number of rows used, k of confounder columns, q of curve columns and p of constraints.
+n is the number of analysed units, and N that of all, with the target-only ones last. k is the
+number of confounder columns, q of curve columns and p of constraints.
 """
 
 from collections.abc import Callable
@@ -16,14 +17,16 @@ import numpy as np
 from e2bstats.design.confounders.columns import Implied, Scaling
 from e2bstats.design.confounders.factored import Factored
 from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.constraints.phi import Phi
 from e2bstats.design.curve.coding import CurveBasis, LevelMap
 from e2bstats.design.curve.joint import JointCurve
 from e2bstats.design.curve.modifiers import Modifiers
 from e2bstats.design.design import Design
 from e2bstats.design.family import Family
-from e2bstats.design.sample.panel import Panel
+from e2bstats.design.sample.past import later_pasts
 from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.design.sample.sampling import Sampling
+from e2bstats.design.sample.units import Measured, Units
 from e2bstats.design.treatment.joint import treatment_of
 from e2bstats.fitting.fit import Fit, Group, Parameters
 from e2bstats.outcome.prognostic import Quality
@@ -130,7 +133,7 @@ _DESIGN = _Record(
         "curve_columns": "curve_columns",  # (n, q) as the formula gives them
         "argument_names": "argument_names",  # the columns behind by, cluster and the weights
         "groups": "groups",  # the levels of by
-        "group_codes": "group_codes",  # (n) positions in groups
+        "group_codes": "group_codes",  # positions in groups, of the analysed units first
         "cautions": "cautions",  # sentences on what was assumed
         "trimmed": "trimmed",  # a note on who lacked common support, or ""
         "later_rows": "later_rows",  # (2, j) start-stop rows and their units' first, or None
@@ -233,55 +236,60 @@ _SAMPLING = _Record(
         "sizes": "sizes",  # the sampling units of each stratum in the whole design, or None
     },
 )
-_SAMPLE = _Record(
-    Sample,
+_MEASURED = _Record(
+    Measured,
     {
-        "y": "y",  # (n)
-        "dose": "dose",  # (n) in its own units, or the position of the level
-        "a": "a",  # (n) standardized, or the position of the level
-        "curve": "curve",  # (n, q) orthonormal
-        "x": ("x", _FACTORED),  # (n, k) standardized
-        "s": "s",  # (n) sampling weights with mean 1
-        "origin": "origin",  # (n) positions in the index
-        "sampling": ("sampling", _SAMPLING),
-        "base_weights": "base_weights",  # (n) or None; for ipw, the weights that were given
-        "treatment": ("treatment", _TREATMENT),
-        "scaling": ("scaling", _SCALING),
-        "factors": "factors",  # (n) codes for each categorical term
-        "raw": "raw",  # (n) for each numeric confounder that x does not hold as it is
-        "sources": "sources",  # the data columns that the confounders use
-        "size": "size",  # (n) exposure, trials, censoring weights until format 3, or None
-        "followup": "followup",  # (n, 2) time and event, or None
-        "entry": "entry",  # (n) times of late entry, or None
-        "competing": "competing",  # (n) marks other causes, or None
-        "modifiers": ("modifiers", _MODIFIERS),  # or None
-    },
-)
-_PANEL = _Record(
-    Panel,
-    {
-        **_SAMPLE.fields,  # x holds the innovations
-        "measured": "measured",  # (n, K) each period's confounder columns, standardized
-        "coding": ("coding", _SCALING),  # what those are
-        "period_of": "period_of",  # (K) positions of their periods
-        "source_of": "source_of",  # (K) numbers the formula's columns; -1 at baseline
-        "seen": "seen",  # (n) the number of periods
+        "values": "values",  # (N, K) each period's confounder columns, standardized
+        "scaling": ("scaling", _SCALING),  # what those are
+        "period": "period",  # (K) positions of their periods
+        "source": "source",  # (K) numbers the formula's columns; -1 at baseline
+        "seen": "seen",  # (N) the number of periods
+        "balanced": "balanced",  # (k) the positions of x's columns among these
         "changing": "changing",  # the data columns that change
-        "live": "live",  # (k) the positions of x's columns among the measured ones
         "flexible": "flexible",  # whether the regressions on the past have more than lines
     },
 )
-_ANY_SAMPLE = replace(_SAMPLE, other=_PANEL)
+_UNITS = _Record(
+    Units,
+    {
+        "dose": "dose",  # (N) in its own units, or the position of the level
+        "a": "a",  # (N) standardized, or the position of the level
+        "curve": "curve",  # (N, q) orthonormal
+        "x": ("x", _FACTORED),  # (N, k) standardized; over time, the innovations
+        "s": "s",  # (N) sampling weights, with mean 1 in the analysed units
+        "origin": "origin",  # (N) positions in the index
+        "sampling": ("sampling", _SAMPLING),
+        "treatment": ("treatment", _TREATMENT),
+        "scaling": ("scaling", _SCALING),
+        "factors": "factors",  # (N) codes for each categorical term
+        "raw": "raw",  # (N) for each numeric confounder that x does not hold as it is
+        "sources": "sources",  # the data columns that the confounders use
+        "modifiers": ("modifiers", _MODIFIERS),  # or None
+        "by_period": ("by_period", _MEASURED),  # None with one period
+    },
+)
 _TARGET = _Record(
     Target,
     {
         "focal": "focal",  # position of the level whose members it is, or None
         "tilt": "tilt",  # (n) the ATO's factor on the sampling weights, or None
-        "outside": ("outside", _ANY_SAMPLE),  # its rows that have no outcome, or None
-        "odds": "odds",  # their weight over the sample's; None if they alone are the target
+        "is_table": "is_table",  # whether it holds only the units without an outcome
     },
 )
-_SAMPLE.fields["target"] = _PANEL.fields["target"] = "target", _TARGET
+_SAMPLE = _Record(
+    Sample,
+    {
+        "units": ("units", _UNITS),
+        "y": "y",  # (n)
+        "target": ("target", _TARGET),
+        "base_weights": "base_weights",  # (n) or None; for ipw, the weights that were given
+        "size": "size",  # (n) exposure, trials, censoring weights until format 3, or None
+        "followup": "followup",  # (n, 2) time and event, or None
+        "entry": "entry",  # (n) times of late entry, or None
+        "competing": "competing",  # (n) marks other causes, or None
+    },
+)
+_PHI = _Record(Phi, {"loosened": "loosened"})  # whether it has a column for every level
 _BASIS = _Record(
     Basis,
     {
@@ -290,6 +298,8 @@ _BASIS = _Record(
         "own": "own",  # and these columns as they are
         "names": "names",  # (p)
         "relaxable": "relaxable",  # (p) whether a penalty may loosen it
+        "terms": ("terms", _PHI),
+        "powers": "powers",  # the columns and exponents that marginal_moments added
     },
 )
 _DUAL = _Record(
@@ -351,10 +361,20 @@ _DISAGREEMENT = _Record(
         "tried": "tried",  # keywords of eb that close it, with their θ; None if none were tried
     },
 )
+
+
+def _group(sample: Sample, weighting: Weighting, **fields: Any) -> Group:
+    """Fit the regressions on the past and on the modifiers again. The units determine them."""
+    pasts = later_pasts(sample.units, sample.target_weights / sample.n, sample.n)
+    sample = replace(sample, later_pasts=tuple(pasts))
+    basis = replace(weighting.basis, terms=Phi.of(sample, weighting.basis.terms.loosened))
+    return Group(sample, replace(weighting, basis=basis), **fields)
+
+
 _GROUP = _Record(
-    Group,
+    _group,
     {
-        "sample": ("sample", _ANY_SAMPLE),
+        "sample": ("sample", _SAMPLE),
         "weighting": ("weighting", _WEIGHTING),
         "response": "response",  # (n) what the curve was fitted to: y, or y augmented
         "quality": ("quality", _QUALITY),  # None without an outcome model

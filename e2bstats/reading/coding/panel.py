@@ -1,16 +1,13 @@
 """Code the confounders of a long table, and set each period's side by side."""
 
-from dataclasses import fields, replace
-
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_cells
 from e2bstats.design.confounders.columns import Scaling
 from e2bstats.design.curve.coding import Curve
-from e2bstats.design.sample.panel import Panel
 from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.units import Measured
 from e2bstats.formula.parts import Part
 from e2bstats.reading.coding.confounders import code_confounders
 from e2bstats.reading.coding.sample import Request
@@ -25,7 +22,7 @@ def code_panel(
     confounders: Part,
     request: Request,
     cautions: list[str],
-) -> Panel:
+) -> Sample:
     """Give a `sample` without confounders those of its units' rows."""
     treatment = sample.treatment
     grid = followed.grid
@@ -43,29 +40,23 @@ def code_panel(
         f"{scaling.names[j]}[{treatment.periods[t]}]" if changes[j] else scaling.names[j]
         for j, t in zip(source, period_of)
     )
-    shared = {
-        "coding": Scaling(names, scaling.centre[source], scaling.scale[source], len(names), ()),
-        "period_of": period_of,
-        "source_of": np.where(changes[source], source, -1),
-        "changing": followed.changing,
-        "sources": tuple(confounders.columns),
-        "flexible": request.flexible,
-    }
-
-    def panel(part: Sample, own: Array) -> Panel:
-        plain = {one.name: getattr(part, one.name) for one in fields(Sample)}
-        measured = x[rows[own][:, period_of], source]
-        seen = np.sum(grid[own] >= 0, axis=1)
-        return Panel(**plain | shared, measured=measured, seen=seen)
-
-    if (outside := sample.target.outside) is not None:
-        left = chosen.everyone.at(chosen.target_only).columns
-        a = np.zeros(outside.a.shape)
-        for t, (one, member) in enumerate(zip(curve.treatments, sample.members)):
-            if (there := grid[chosen.target_only, t] >= 0).any():
-                a[there, t] = standard_doses(
-                    one.doses_of(pd.Series(left[one.name][there])), one, member
-                )
-        outside = panel(replace(outside, a=a), chosen.target_only)
-        sample = replace(sample, target=replace(sample.target, outside=outside))
-    return panel(sample, ~chosen.target_only).standardized().renewed()
+    order = np.argsort(chosen.target_only, kind="stable")
+    measured = Measured(
+        values=x[rows[order][:, period_of], source],
+        scaling=Scaling(names, scaling.centre[source], scaling.scale[source], len(names), ()),
+        period=period_of,
+        source=np.where(changes[source], source, -1),
+        seen=np.sum(grid[order] >= 0, axis=1),
+        balanced=np.empty(0, int),
+        changing=followed.changing,
+        flexible=request.flexible,
+    )
+    a = np.nan_to_num(sample.units.a)
+    left = chosen.everyone.at(chosen.target_only).columns
+    for t, (one, member) in enumerate(zip(curve.treatments, sample.members)):
+        if (there := grid[chosen.target_only, t] >= 0).any():
+            doses = one.doses_of(pd.Series(left[one.name][there]))
+            a[sample.n :][there, t] = standard_doses(doses, one, member)
+    return sample.changed(
+        a=a, by_period=measured, sources=tuple(confounders.columns)
+    ).standardized()

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import ALL, Array, Rows
+from e2bstats._util.arrays import ALL, Array, Rows, padded
 from e2bstats.design.checks.coverage import check_covered
 from e2bstats.design.confounders.factored import rows_of
 from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.design.sample.sampling import Sampling
+from e2bstats.design.sample.units import Units
 from e2bstats.errors import DataError, E2BError
 from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part
@@ -19,7 +20,7 @@ from e2bstats.reading.coding.confounders import code_confounders, raw_confounder
 from e2bstats.reading.coding.outcome import Outcome
 from e2bstats.reading.coding.target import codes_of
 from e2bstats.reading.coding.treatment import Coded, at_doses, code_focal
-from e2bstats.reading.coding.variables import modifiers_of
+from e2bstats.reading.coding.variables import with_modifiers_of
 from e2bstats.reading.selecting import Selection
 from e2bstats.reading.taking.records import Records
 
@@ -28,7 +29,7 @@ from e2bstats.reading.taking.records import Records
 class Request:
     """The arguments that shape the arrays. `row_arguments` are columns or their names.
 
-    `flexible` is as in `Panel`.
+    `flexible` is as in `Measured`.
     """
 
     row_arguments: Mapping[str, Any]
@@ -87,62 +88,58 @@ def code_sample(
     focal = code_focal(doses.terms, treatment.levels, request.estimand, request.focal, cautions)
     how = request.moments, request.interactions, treatment
     x, scaling, factors = code_confounders(confounders, everyone, cautions, *how)
-    raw = raw_confounders(confounders, everyone)
-    sampling = _sampling(population.chosen)
-
-    def part(rows: Rows, weights: Array) -> dict[str, Any]:
-        s = weights / weights.max()
-        return {
-            "x": rows_of(x, rows),
-            "s": s / s.mean(),
-            "origin": everyone.origin[rows],
-            "sampling": sampling.take(rows),
-            "factors": {name: codes[rows] for name, codes in factors.items()},
-            "raw": {name: values[rows] for name, values in raw.items()},
-            "treatment": treatment,
-            "scaling": scaling,
-            "sources": tuple(confounders.columns),
-        }
-
-    others = np.flatnonzero(population.chosen.target_only)
-    own = np.flatnonzero(~population.chosen.target_only) if len(others) else ALL
+    target_only = population.chosen.target_only
+    order: Rows = np.argsort(target_only, kind="stable") if target_only.any() else ALL
+    count = len(target_only)
     weights = analysed.arguments.get("sampling_weights", np.ones(len(doses.a)))
+    s = np.r_[weights, population.weights] / weights.max()
+    units = Units(
+        dose=padded(doses.dose, count, np.nan),
+        a=padded(doses.a, count, np.nan),
+        curve=padded((curve.rotation.T @ (doses.columns - curve.shift).T).T, count, np.nan),
+        x=rows_of(x, order),
+        s=s / s[: len(weights)].mean(),
+        origin=everyone.origin[order],
+        sampling=_sampling(population.chosen).take(order),
+        treatment=treatment,
+        scaling=scaling,
+        factors={name: codes[order] for name, codes in factors.items()},
+        raw={
+            name: values[order] for name, values in raw_confounders(confounders, everyone).items()
+        },
+        sources=tuple(confounders.columns),
+        modifiers=None if target_only.any() else doses.modifiers,
+    )
     sample = Sample(
+        units=units,
         y=outcome.y,
-        dose=doses.dose,
-        a=doses.a,
-        curve=(curve.rotation.T @ (doses.columns - curve.shift).T).T,
+        target=Target(focal, is_table=population.index is not None),
         base_weights=analysed.arguments.get("base_weights", analysed.arguments.get("weights")),
         size=outcome.size,
         followup=outcome.followup,
-        target=Target(focal),
         entry=outcome.entry,
         competing=outcome.competing,
-        modifiers=doses.modifiers,
-        **part(own, weights),
     )
-    if not len(others):
-        return sample
-    is_table = population.index is not None
-    unknown, columns = (
-        np.full((len(others), *v.shape[1:]), np.nan) for v in (doses.a, sample.curve)
-    )
-    blank = np.zeros(len(others)), unknown, unknown, columns
-    outside = Sample(*blank, base_weights=None, **part(others, population.weights))
-    odds = None if is_table else float(population.weights.sum() / weights.sum())
-    check_covered(replace(sample, target=Target(focal, None, outside, odds)))
-    where = "In the target" if is_table else "Among the rows that lack the outcome"
+    check_covered(sample)
+    return _with_target_only(sample, doses, population) if target_only.any() else sample
+
+
+def _with_target_only(sample: Sample, coded: Coded, population: Population) -> Sample:
+    """Code the modifiers of the target-only units, and their doses if those are known."""
+    rows = population.chosen.everyone.at(population.chosen.target_only)
+    where = "In the target" if sample.target.is_table else "Among the rows that lack the outcome"
     try:
-        outside = replace(outside, modifiers=modifiers_of(everyone.at(others), sample, curve))
+        sample = sample.changed(modifiers=with_modifiers_of(rows, coded))
     except E2BError as error:
         raise DataError(f"{where}: {error}") from None
+    if population.doses is None:
+        return sample
     try:
-        if population.doses is not None:
-            theirs = [one.doses_of(v) for one, v in zip(curve.treatments, population.doses)]
-            outside = at_doses(
-                outside, np.transpose(theirs).reshape(outside.a.shape), curve, sample
-            )
+        each = zip(coded.curve.treatments, population.doses)
+        theirs = np.transpose([coding.doses_of(column) for coding, column in each])
+        dose = np.concatenate([coded.dose, theirs.reshape(-1, *coded.dose.shape[1:])])
+        return replace(sample, units=at_doses(sample, dose, coded.curve))
     except E2BError as error:
-        if not is_table:  # a table's doses matter only to a policy, which then refuses
-            raise DataError(f"{where}: {error}") from None
-    return replace(sample, target=Target(focal, None, outside, odds))
+        if sample.target.is_table:  # its doses matter only to a policy, which then refuses
+            return sample
+        raise DataError(f"{where}: {error}") from None

@@ -14,6 +14,7 @@ from e2bstats.design.confounders.columns import is_binary
 from e2bstats.design.curve.coding import Curve, CurveBasis, LevelMap, fit_curve_basis
 from e2bstats.design.curve.modifiers import Modifiers
 from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.units import Units
 from e2bstats.design.treatment.joint import treatment_of
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
@@ -93,20 +94,21 @@ def standard_doses(dose: Array, curve: CurveBasis, sample: Sample) -> Array:
     )
 
 
-def at_doses(rows: Sample, dose: Array, curve: Curve, sample: Sample) -> Sample:
-    """Apply that coding to other doses (m, ...) of some `rows`, in the units of the `sample`."""
+def at_doses(sample: Sample, dose: Array, curve: Curve) -> Units:
+    """Return all the sample's units at other doses (N, ...), under the same coding."""
+    units = sample.units
     each = []
-    for own, new, seen in zip(curve.treatments, np.atleast_2d(dose.T), sample.members):
+    for coding, new, member in zip(curve.treatments, np.atleast_2d(dose.T), sample.members):
         if not np.isfinite(new).all():
-            raise DataError(f"Column {shown(own.name)} has gaps. Fill them in.")
-        each.append(standard_doses(new, own, seen))
+            raise DataError(f"Column {shown(coding.name)} has gaps. Fill them in.")
+        each.append(standard_doses(new, coding, member))
     a = np.transpose(each).reshape(dose.shape)
-    moved = replace(rows, dose=dose)
-    columns = curve.rows(moved.points if curve.joint else dose)
-    same = np.abs(a - rows.a) < 1e-12  # so that rounding is not taken for a change
-    unchanged = same.reshape(rows.n, -1).all(axis=1)
-    columns[unchanged] = rows.curve[unchanged]
-    return replace(moved, a=np.where(same, rows.a, a), curve=columns)
+    shifted = replace(units, dose=dose)
+    columns = curve.rows(shifted.points if curve.joint else dose)
+    same = np.abs(a - units.a) < 1e-12  # so that rounding is not taken for a change
+    unchanged = same.reshape(len(units), -1).all(axis=1)
+    columns[unchanged] = units.curve[unchanged]
+    return replace(shifted, a=np.where(same, units.a, a), curve=columns)
 
 
 def _doses(name: str, raw: Any, terms: Terms) -> tuple[Array, tuple[Level, ...], LevelMap | None]:

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from e2bstats._util.arrays import Array, row_products, solve_gram, spanning_rows
+from e2bstats._util.arrays import Array, padded, row_products, solve_gram, spanning_rows
 from e2bstats._util.limits import check_constraints
 from e2bstats.design.curve.coding import (
-    Curve,
     CurveBasis,
     fit_curve_basis,
     orthonormal_coding,
@@ -21,7 +20,6 @@ from e2bstats.design.curve.coding import (
 )
 from e2bstats.design.curve.joint import JointCurve
 from e2bstats.design.curve.modifiers import Modifiers
-from e2bstats.design.sample.sample import Sample
 from e2bstats.design.treatment.joint import History, Joint
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, listing
@@ -218,15 +216,20 @@ def _side(curve: JointCurve, points: Array, modifying: bool) -> tuple[Array, lis
     return np.hstack([row_products(*(rows[k] for k in own)) for own in blocks]), names
 
 
-def modifiers_of(rows: Records, sample: Sample, curve: Curve) -> Modifiers | None:
-    """Apply the coding of the sample's modifiers to other `rows`."""
-    if (own := sample.modifiers) is None or not isinstance(curve, JointCurve):
+def with_modifiers_of(rows: Records, coded: Coded) -> Modifiers | None:
+    """Return the analysed units' modifiers, followed by those of other `rows`, coded alike."""
+    curve = coded.curve
+    if (modifiers := coded.modifiers) is None or not isinstance(curve, JointCurve):
         return None
-    coding = curve.variables[curve.count :]
-    points = sample.points
-    values = np.array([one.doses_of(pd.Series(rows.columns[one.name])) for one in coding]).T
-    theirs = np.hstack([np.tile(points[0, : curve.count], (len(values), 1)), values])
-    seen, new = (_side(curve, some, True)[0] for some in (points, theirs))
-    columns = new @ solve_gram(seen.T @ seen, seen.T @ own.columns)
-    unknown = np.full((len(values), own.doses.shape[1]), np.nan)
-    return replace(own, values=values, columns=columns, doses=unknown)
+    codings = curve.variables[curve.count :]
+    values = np.array([c.doses_of(pd.Series(rows.columns[c.name])) for c in codings]).T
+    points = np.column_stack([coded.dose, modifiers.values])
+    others = np.hstack([np.tile(points[0, : curve.count], (len(values), 1)), values])
+    seen = _side(curve, points, True)[0]
+    columns = _side(curve, others, True)[0] @ solve_gram(seen.T @ seen, seen.T @ modifiers.columns)
+    return replace(
+        modifiers,
+        values=np.vstack([modifiers.values, values]),
+        columns=np.hstack([modifiers.columns.T, columns.T]).T,
+        doses=padded(modifiers.doses, len(points) + len(values), np.nan),
+    )

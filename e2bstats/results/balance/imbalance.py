@@ -1,12 +1,9 @@
 """Measures of how the treatment and the confounders are associated under some weights."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from e2bstats._util.arrays import Array, some_rows
-from e2bstats.design.confounders.factored import Factored, Matrix, squares
-from e2bstats.design.sample.panel import Panel
+from e2bstats.design.confounders.factored import Factored, Matrix, rows_of, squares
 from e2bstats.design.sample.sample import Sample
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.association import correlations, distance_correlations
@@ -32,7 +29,7 @@ def largest(table: Array) -> Array:
 
 def within_levels(sample: Sample, weights: Array) -> list[Array]:
     """Return the weights of each treatment group, or just the weights."""
-    return [weights * rows for rows in sample.parts.values()]
+    return [weights * rows for rows in sample.arms_or_all.values()]
 
 
 def _mean_differences(sample: Sample, x: Matrix, weights: Array) -> Array:
@@ -71,39 +68,25 @@ def factor_correlation(sample: Sample, weights: Array, codes: Array) -> float:
     return float(np.sqrt(max(shares)))
 
 
-def mean_shift(sample: Sample, weights: Array, x: Matrix, outside: Matrix | None = None) -> Array:
+def mean_shift(sample: Sample, weights: Array, population_x: Matrix) -> Array:
     """Return how far each weighted mean lies from the target's, in standard deviations.
 
-    `outside` holds the same columns for the target's outside rows, if it has any.
+    The columns have a row for each of the N units.
     """
-    if isinstance(sample, Panel) and isinstance(outside, np.ndarray):
-        outside = np.nan_to_num(outside)  # an innovation that was never seen has mean zero
-    target = sample.target_mean(lambda part, t: t @ (x if part is sample else outside))
+    x = rows_of(population_x, slice(sample.n))
     spread = squares(x, sample.s / sample.n) - (sample.s @ x / sample.n) ** 2
-    return (weights / weights.sum() @ x - target) / np.sqrt(np.where(spread > 0, spread, 1))
+    gaps = weights / weights.sum() @ x - sample.target_mean(population_x)
+    return gaps / np.sqrt(np.where(spread > 0, spread, 1))
 
 
 def largest_shift(sample: Sample, weights: Array) -> float:
     """Return the largest `mean_shift` of any confounder, in size."""
-    outside = None if sample.target.outside is None else sample.target.outside.level_matrix()
-    return float(np.abs(mean_shift(sample, weights, sample.level_matrix(), outside)).max())
-
-
-def outside_columns(sample: Sample, columns: Array, contrasts: bool = False) -> Array | None:
-    """Return some `tied_columns` of the target's outside rows. What is unknown is NaN."""
-    if (outside := sample.target.outside) is None:
-        return None
-    x = tied_columns(outside, contrasts)
-    found = np.full((outside.n, len(columns)), np.nan)
-    found[:, columns < x.shape[1]] = dense_columns(x, columns[columns < x.shape[1]])
-    if isinstance(outside, Panel):
-        found[outside.seen[:, None] <= outside.period_of[outside.live][columns]] = np.nan
-    return found
+    return float(np.abs(mean_shift(sample, weights, sample.units.level_matrix())).max())
 
 
 def tied_columns(sample: Sample, contrasts: bool = False) -> Matrix:
-    """Return the level columns, with implied ones rounded so that their ranks tie again."""
-    x = sample.level_matrix(contrasts)
+    """Return all N units' level columns, with implied ones rounded so that their ranks tie."""
+    x = sample.units.level_matrix(contrasts)
     if isinstance(x, Factored):
         return x  # `dense_columns` rounds these
     for j in np.flatnonzero(~np.isin(sample.scaling.level_names(contrasts), sample.scaling.names)):
@@ -126,7 +109,7 @@ def quick_leftover(fit: Fit, position: int) -> dict[str, Array]:
     group = fit.groups[position]
     terms = curve_terms(fit, position)
     rows = some_rows(group.sample.n, _QUICK_CELLS // min(group.sample.x.shape[1], 40))
-    sample = group.sample.take(rows)
+    sample = group.sample.thinned(rows, some_rows(group.sample.n_target_only, _QUICK_CELLS // 40))
     terms = None if terms is None or terms.shape[1] == 1 else terms[rows]
     x = tied_columns(sample)
     w = group.weighting.weights
@@ -137,11 +120,8 @@ def quick_leftover(fit: Fit, position: int) -> dict[str, Array]:
         columns = np.union1d(worst, columns[~x.leveled])
     some = dense_columns(x, columns)
     found = {}
-    if (outside := sample.target.outside) is not None:
-        outside = outside.take(some_rows(outside.n, _QUICK_CELLS // 40))
-        sample = replace(sample, target=replace(sample.target, outside=outside))
-    both = some, outside_columns(sample, columns)
-    for kind, values in leftover(sample, w[rows], *both, partners_in(sample, some), terms).items():
+    partners = partners_in(sample, some[: sample.n])
+    for kind, values in leftover(sample, w[rows], some, columns, partners, terms).items():
         found[kind] = np.zeros((2, x.shape[1]))
         found[kind][:, columns] = values
     return found

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, sum_blocks
+from e2bstats._util.arrays import Array, padded, sum_blocks
 from e2bstats.design.confounders.factored import Matrix
-from e2bstats.design.sample.panel import Panel
 from e2bstats.design.sample.sample import Sample
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.balance.association import correlations, ks_distances
@@ -37,36 +36,37 @@ def partners_in(sample: Sample, x: Matrix) -> Array:
     return np.argsort(-strength.round(9), kind="stable")[:_MOST_PARTNERS]
 
 
-def ks_from_target(
-    sample: Sample, x: Array, outside: Array | None, weightings: list[Array]
-) -> Array:
-    """Return the KS distance (k, weightings) of each column of x from the target's distribution."""
-    target = np.concatenate([weights for _, weights in sample.target_parts])
-    if outside is not None:
-        x = np.vstack([x, outside]).round(9)
-        weightings = [np.r_[w, np.zeros(len(outside))] for w in weightings]
+def ks_from_target(sample: Sample, x: Array, columns: Array, weightings: list[Array]) -> Array:
+    """Return the KS distance (k, weightings) of each column of x (N, k) from the target's.
+
+    They are the confounders at the positions `columns`. One with unknown values gets NaN.
+    """
+    if sample.n_target_only:
+        x = x.round(9)
+        weightings = [padded(weights, len(x)) for weights in weightings]
     found = np.full((x.shape[1], len(weightings)), np.nan)
-    for out, column in zip(found, x.T):
-        known = ~np.isnan(column)
-        if outside is None or isinstance(sample, Panel) or known[-1]:
-            out[:] = ks_distances(np.nan_to_num(column), target * known, weightings)
+    for j, period in enumerate(sample.units.period_of(columns)):
+        if not np.isnan(x[-1, j]):
+            target = sample.target_weights * sample.units.seen_in(period)
+            found[j] = ks_distances(x[:, j], target, weightings)
     return found
 
 
 def leftover(
     sample: Sample,
     weights: Array,
-    x: Array,
-    outside: Array | None,
+    population_x: Array,
+    columns: Array,
     partners: Array,
     terms: Array | None,
 ) -> dict[str, Array]:
     """Return the absolute imbalance (2, k), before and after, of each of `KINDS` and column of x.
 
     A column's entry is the largest over the curve's `terms`, and over its products with the
-    columns at `partners`. `outside` holds x's columns for the target's outside rows.
+    columns at `partners`. `population_x` and `columns` are as in `ks_from_target`.
     """
     stages = (sample.s, weights)
+    x = population_x[: sample.n]
     found = {}
     if terms is not None:
         found["curve"] = np.array([np.abs(correlations(terms, x, w)).max(axis=0) for w in stages])
@@ -78,7 +78,7 @@ def leftover(
     found["product"] = table[:, :, :-1].max(axis=2, initial=0)
     sides = sample.treatment.halves(sample.a)
     weightings = [w * side for w in stages for side in sides]
-    distances = ks_from_target(sample, x, outside, weightings)
+    distances = ks_from_target(sample, population_x, columns, weightings)
     found["ks"] = distances.reshape(-1, 2, len(sides)).max(axis=2).T
     return found
 

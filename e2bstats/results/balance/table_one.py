@@ -52,26 +52,25 @@ def describe(sample: Sample, weights: Array, found: list[Variable]) -> pd.DataFr
         ("rows", "count"): [float(rows.sum()) for rows in groups.values()] * len(stages),
         ("rows", "effective"): [effective_size(w) for w in columns.values()],
     }
-    if not sample.target.plain:
-        outside = sample.target.outside
-        theirs = {} if outside is None else {v.name: v.values for v in variables(outside)}
-        target = np.concatenate([weights for _, weights in sample.target_parts])
+    if not sample.is_own_target:
+        population = {v.name: v.values for v in variables(sample.population)}
+        target = sample.target_weights
         count = np.count_nonzero(target)
         table["rows", "count"].append(float(count))
         table["rows", "effective"].append(effective_size(target))
     for variable in found:
         cells = [_statistics(variable, w) for w in columns.values()]
-        if not sample.target.plain:
-            values = np.full(len(target), np.nan)
-            if outside is None or variable.name in theirs:
-                values = np.r_[variable.values, theirs.get(variable.name, [])]
+        if not sample.is_own_target:
+            values = variable.values
+            if sample.n_target_only:  # who lack any further columns
+                values = population.get(variable.name, np.full(len(target), np.nan))
             cells.append(_statistics(replace(variable, values=values), target * count / sample.n))
         table |= {(variable.name, key): [cell[key] for cell in cells] for key in cells[0]}
     return pd.DataFrame(
         list(table.values()),
         pd.MultiIndex.from_tuples(table, names=["confounder", "statistic"]),
         pd.MultiIndex.from_tuples(
-            [*columns, *([] if sample.target.plain else [("target", "all")])],
+            [*columns, *([] if sample.is_own_target else [("target", "all")])],
             names=["sample", sample.treatment.name],
         ),
     )

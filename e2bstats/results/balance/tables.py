@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
-from e2bstats.design.confounders.factored import Factored, Matrix, side_by_side
-from e2bstats.design.sample.panel import Panel
+from e2bstats._util.arrays import ALL, Array, padded
+from e2bstats.design.confounders.factored import Factored, Matrix, rows_of, side_by_side
 from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.design.sample.variables import Variable, variables
 from e2bstats.errors import E2BError
@@ -26,7 +25,6 @@ from e2bstats.results.balance.imbalance import (
     imbalance,
     largest,
     mean_shift,
-    outside_columns,
     stages_of,
     tied_columns,
     within_levels,
@@ -98,6 +96,7 @@ def _chunks(x: Matrix) -> list[Array]:
 
 
 def _confounders(sample: Sample, extra: Extra | None) -> tuple[Matrix, list[str]]:
+    """Return the columns (N, k) and their names. `extra` ones are 0 for target-only units."""
     x = tied_columns(sample, contrasts=True)
     names = sample.scaling.level_names(contrasts=True)
     if extra is None and not names:
@@ -106,7 +105,7 @@ def _confounders(sample: Sample, extra: Extra | None) -> tuple[Matrix, list[str]
         return x, names
     rows = np.searchsorted(extra.origin, sample.origin)
     new = {name: c[rows] for name, c in zip(extra.names, extra.columns) if name not in names}
-    columns = [(c - c.mean()) / (c.std() or 1) for c in new.values()]
+    columns = [padded((c - c.mean()) / (c.std() or 1), len(x)) for c in new.values()]
     if isinstance(x, Factored):
         return side_by_side([x, *(Factored.of(c[:, None]) for c in columns)]), names + list(new)
     return np.column_stack([x, *columns]), names + list(new)
@@ -123,35 +122,39 @@ def _associations(left: Array, x: Array, group: Group) -> dict[str, Array]:
 def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     sample = fit.groups[position].sample
     x, names = _confounders(sample, extra)
-    partners = partners_in(sample, x)
+    partners = partners_in(sample, rows_of(x, slice(sample.n)))
+    balanced = np.arange(len(names)) < len(sample.scaling.level_names(contrasts=True))
     parts = []
     for chunk in _chunks(x):
         columns = np.union1d(chunk, partners)
-        both = dense_columns(x, columns), outside_columns(sample, columns, contrasts=True)
-        found = _measures(fit, position, *both, np.searchsorted(columns, partners))
+        values = dense_columns(x, columns)
+        if extra is not None:  # and so the values are a copy
+            values[sample.n :, ~balanced[columns]] = np.nan
+        found = _measures(fit, position, values, columns, np.searchsorted(columns, partners))
         parts.append(pd.DataFrame(found, columns).loc[chunk])
     table = pd.concat(parts).set_axis(pd.Index(names, name="confounder"))
     if extra is not None:
-        table["balanced"] = np.arange(len(names)) < len(sample.scaling.level_names(contrasts=True))
+        table["balanced"] = balanced
     return table
 
 
 def _measures(
-    fit: Fit, position: int, x: Array, outside: Array | None, partners: Array
+    fit: Fit, position: int, population_x: Array, columns: Array, partners: Array
 ) -> dict[str, Array]:
     group = fit.groups[position]
     sample = group.sample
     w = group.weighting.weights
+    x = population_x[: sample.n]
     associations = _associations(sample.treatment.compared_columns(sample.a), x, group)
     table = {key: largest(values) for key, values in associations.items()}
     if sample.treatment.discrete:
         table = {f"smd_{k}": imbalance(sample, v, x) for k, v in stages_of(group).items()} | table
-    if not sample.target.plain:
-        table["mean_shift_before"] = mean_shift(sample, sample.s, x, outside)
-    table["mean_shift"] = mean_shift(sample, w, x, outside)
+    if not sample.is_own_target:
+        table["mean_shift_before"] = mean_shift(sample, sample.s, population_x)
+    table["mean_shift"] = mean_shift(sample, w, population_x)
     within = within_levels(sample, w)
-    table["ks"] = ks_from_target(sample, x, outside, within).max(axis=1)
-    left = leftover(sample, w, x, outside, partners, curve_terms(fit, position))
+    table["ks"] = ks_from_target(sample, population_x, columns, within).max(axis=1)
+    left = leftover(sample, w, population_x, columns, partners, curve_terms(fit, position))
     for kind, (before, after) in left.items():
         table |= {f"{kind}_before": before, f"{kind}_after": after}
     return table
@@ -160,7 +163,7 @@ def _measures(
 def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group = fit.groups[position]
     left, terms = terms_in_doses(fit, position)
-    x, names = _confounders(group.sample, extra)
+    x, names = _confounders(group.sample.take(ALL), extra)
     parts = [_associations(left, dense_columns(x, chunk), group) for chunk in _chunks(x)]
     table = {key: np.hstack([part[key] for part in parts]) for key in parts[0]}
     index = pd.MultiIndex.from_product([terms, names], names=["term", "confounder"])
@@ -169,7 +172,7 @@ def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
 
 def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group = fit.groups[position]
-    sample = group.sample
+    sample = group.sample.take(ALL)
     stages = stages_of(group).values()
     more = _confounders(sample, extra)[0][:, len(sample.scaling.level_names(contrasts=True)) :]
     parts = (sample.level_matrix(), more)
@@ -212,10 +215,11 @@ def _for_group(fit: Fit, kind: str, position: int, extra: Extra | None) -> pd.Da
     if not fit.treatment.members or kind in ("curve", "describe"):
         return TABLES[kind](fit, position, extra)
     tables = {one.treatment.name: TABLES[kind](one, position, extra) for one in fit.members}
-    if not isinstance(sample := fit.groups[position].sample, Panel):
+    sample = fit.groups[position].sample
+    if not sample.treatment.periods:
         return pd.concat(tables, names=["treatment"])
     each = list(tables.values())
-    period_of = sample.period_of[sample.live]
+    period_of = sample.units.period_of(np.arange(sample.x.shape[1]))
     if kind == "confounders":  # those that were measured by then
         each = [table[period_of <= j] for j, table in enumerate(each)]
     return pd.concat(each, keys=sample.treatment.periods, names=["period"])

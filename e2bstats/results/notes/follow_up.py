@@ -26,7 +26,7 @@ _HEAVY_LEANING = 0.05
 
 
 def _by_horizon(kind: Risk, group: Group) -> Unreached:
-    censoring = kind.prepared(group.sample).censoring
+    censoring = kind.censoring(group.sample)
     return unreached(censoring, group.weighting.weights, kind.horizon, kind.in_time)
 
 
@@ -74,7 +74,7 @@ def horizon_notes(fit: Fit, group: Group) -> Iterator[Note]:
             SupportWarning,
         )
     assert sample.followup is not None
-    for where, rows in sample.parts.items():
+    for where, rows in sample.arms_or_all.items():
         time = sample.followup[rows, 0]
         ended = sample.ended[rows]
         if (left := np.sum(time >= kind.horizon)) < FEW_FOLLOWED:
@@ -140,7 +140,7 @@ def _entry_notes(sample: Sample, until: float, proportional: bool) -> Iterator[N
     """Warn of events at a time when most of a curve's rows have yet to enter."""
     assert sample.followup is not None
     times = np.unique(sample.followup[sample.ended, 0])
-    for where, rows in ({"": ALL} if proportional else sample.parts).items():
+    for where, rows in ({"": ALL} if proportional else sample.arms_or_all).items():
         counts = rows_at_risk(sample, times, rows)
         later = np.maximum.accumulate(counts[::-1])[::-1]
         if (thin := (counts < np.minimum(FEW_EVENTS, later / 2)) & (times <= until)).any():

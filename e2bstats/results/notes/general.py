@@ -9,7 +9,6 @@ from scipy import stats
 
 from e2bstats._util.arrays import Array, root_of_inverse
 from e2bstats.design.confounders.columns import is_binary
-from e2bstats.design.sample.panel import Panel
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import (
     BalanceWarning,
@@ -145,19 +144,19 @@ def _ways_to_keep(fit: Fit, incomplete: int) -> Iterator[str]:
     def helps(columns: set[str]) -> bool:
         return incomplete > sum(n for cause, n in causes.items() if cause not in columns)
 
-    if helps(set(fit.groups[0].sample.sources) - used):
+    if helps(set(fit.groups[0].sample.units.sources) - used):
         yield f"To keep rows that lack confounders, {IMPUTE}."
     if helps(outcomes) and fit.method.balances and design.estimand != "ATO" and not design.trimmed:
         yield "missing_outcome='reweight' keeps rows that lack only the outcome in the population."
 
 
 def _panel_notes(fit: Fit) -> Iterator[Note]:
-    if not isinstance(panel := fit.groups[0].sample, Panel):
+    if (measured := fit.groups[0].sample.units.by_period) is None:
         return
-    if fixed := [name for j, name in enumerate(panel.coding.names) if j not in panel.live]:
+    if fixed := np.delete(np.array(measured.scaling.names, object), measured.balanced).tolist():
         yield Note(f"Constant, or determined by the past, and so not balanced: {listing(fixed)}.")
-    if lacking := [j for j in range(len(panel.treatment.each)) if not fit.design.curve.uses(j)]:
-        names = listing(panel.treatment.each[j].name for j in lacking)
+    if lacking := [j for j in range(len(fit.treatment.each)) if not fit.design.curve.uses(j)]:
+        names = listing(fit.treatment.each[j].name for j in lacking)
         yield Note(
             f"The curve leaves out {names}. If those doses have an effect, it is credited to the "
             "ones that go with them. Check with history()."

@@ -36,9 +36,8 @@ from e2bstats.weighting.weights import effective_size
 _MOST_CHECKED = 7
 _MOST_POINTS = 2000
 _FEW_IN_TARGET = 20
-# a ratio of standard deviations; standard errors
-_OTHER_SPREAD = 1.25
-_BEYOND_CHANCE = 3.0
+_OTHER_SPREAD = 1.25  # a ratio of standard deviations
+_BEYOND_CHANCE = 3.0  # standard errors
 
 
 def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
@@ -67,7 +66,7 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
         remedy = (
             "Its logistic regression misses this, so add terms that mark them, or leave them out"
         )
-    elif not sample.target.plain:
+    elif not sample.is_own_target:
         remedy = "Leave them out of the " + ("target" if sample.target.is_table else "data")
     elif sample.treatment.discrete:
         remedy = "common_support=True drops them" if not fit.design.trimmed else "Leave them out"
@@ -85,8 +84,6 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
 
 def target_notes(sample: Sample) -> Iterator[Note]:
     """Warn of a target that reaches beyond the sample, or has few rows."""
-    if sample.treatment.periods:  # its target is its own units, and its x are innovations
-        return
     share, words = beyond_range(sample)
     if share >= WARNING_SHARE:
         yield Note(
@@ -94,8 +91,7 @@ def target_notes(sample: Sample) -> Iterator[Note]:
             SupportWarning,
         )
     if sample.target.is_table:
-        outside, weights = sample.target_parts[1]
-        size = effective_size(outside.sampling.summed(weights[:, None])[:, 0])
+        size = effective_size(sample.units.sampling.summed(sample.target_weights[:, None])[:, 0])
         if size < _FEW_IN_TARGET:
             yield Note(
                 f"The target has only {size:.0f} effective rows or clusters, so its share of the "
@@ -108,15 +104,13 @@ def spread_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Warn of weights that have the target's means but clearly not its standard deviations."""
     sample = group.sample
     w = group.weighting.weights
-    if sample.target.outside is None or fit.modelled or sample.treatment.periods:
+    if not sample.n_target_only or fit.modelled or sample.treatment.periods:
         return  # an outcome model makes up for it
-    masses = np.concatenate([weights for _, weights in sample.target_parts])
-    theirs = {v.name: v.values for v in variables(sample.target.outside)}
     found = {}
-    for v in variables(sample):
-        if not v.indicator and v.name in theirs:
-            ours, error = _variance(v.values, w)
-            wanted, noise = _variance(np.r_[v.values, theirs[v.name]], masses)
+    for v in variables(sample.population):
+        if not v.indicator:
+            ours, error = _variance(v.values[: sample.n], w)
+            wanted, noise = _variance(v.values, sample.target_weights)
             clear = abs(ours - wanted) > _BEYOND_CHANCE * np.hypot(error, noise)
             if clear and max(ours, wanted) > _OTHER_SPREAD**2 * min(ours, wanted):
                 words = f"{written(ours**0.5, 3)} against {written(wanted**0.5, 3)}"

@@ -45,7 +45,7 @@ def weight_notes(fit: Fit, group: Group) -> Iterator[Note]:
     enough = min([1000, *(int(rows.sum()) for rows in sample.arms.values())])
     pool = sample.target.focal is not None or sample.target.tilt is not None
     views = [sample] if sample.treatment.periods else sample.members  # or each period would warn
-    for where, rows in {k: v for one in views for k, v in one.parts.items()}.items():
+    for where, rows in {k: v for one in views for k, v in one.arms_or_all.items()}.items():
         faults = list(_faults(weights[rows], where, enough, pool))
         if faults:
             faults[0] += " " + _remedy(fit, group, rows, where)

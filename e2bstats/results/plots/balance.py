@@ -97,7 +97,7 @@ def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:
 
 def _named(fit: Fit, own: list[Variable], term: str) -> list[Variable]:
     """Return the variable of that name, or a factor's levels; none if constant in a subgroup."""
-    mentioning = partial(mentions, name=str(term), sources=fit.groups[0].sample.sources)
+    mentioning = partial(mentions, name=str(term), sources=fit.groups[0].sample.units.sources)
     exact = [v for v in own if v.name == str(term).replace("[T.", "[")]
     levels = [v for v in own if v.indicator and v.name.endswith("]") and mentioning(v.name)]
     found = exact or [v for v in levels if "]:" not in v.name] or levels

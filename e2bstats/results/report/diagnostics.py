@@ -97,7 +97,7 @@ def _imbalances(fit: Fit, position: int, count: int) -> Iterator[Row]:
         values, name = max(left[kind], key=lambda pair: pair[0][1])
         yield f"{KINDS[kind]}, worst: {name}", *map(fixed, values)
     yield "Distance correlation", *map(fixed, distance_correlation(group))
-    if not sample.target.plain:
+    if not sample.is_own_target:
         shifts = (largest_shift(sample, v) for v in (sample.s, w))
         yield "SDs from the target, worst", *map(fixed, shifts)
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.numbers import written
-from e2bstats.design.sample.panel import Panel
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, counted, listing, tally
@@ -95,16 +94,20 @@ def _rows(fit: Fit) -> str:
 
 
 def _panel_facts(fit: Fit) -> Iterator[tuple[str, str]]:
-    panels = [group.sample for group in fit.groups if isinstance(group.sample, Panel)]
+    samples = [group.sample for group in fit.groups]
     periods = fit.treatment.periods
-    changing = panels[0].changing
+    changing = samples[0].units.measured.changing
     time = fit.design.argument_names["time"]
     yield "Units", f"{_rows(fit)}; from {len(fit.design.index):,} rows"
-    if others := [part.seen for panel in panels for part in panel.parts_of_target[1:]]:
-        counts = np.bincount(np.concatenate(others), minlength=len(periods) + 1)[1:]
+    if fit.without_outcome:
+        seen = [sample.units.measured.seen[sample.n :] for sample in samples]
+        counts = np.bincount(np.concatenate(seen), minlength=len(periods) + 1)[1:]
         words = [f"{n:,} after {time} {period}" for period, n in zip(periods[:-1], counts)]
         yield "Left", f"{', '.join(words)}; {counts[-1]:,} lack only the outcome"
-    yield "Baseline", listing((v for v in panels[0].sources if v not in changing), 20) or "none"
+    yield (
+        "Baseline",
+        listing((v for v in samples[0].units.sources if v not in changing), 20) or "none",
+    )
     yield "Changing", listing(changing, 20) or "none"
 
 
@@ -131,7 +134,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield from _panel_facts(fit) if treatment.periods else [("Rows", _rows(fit))]
     if not design.curve.joint:
         yield "Treatment", _described(fit, treatment)
-    if not (treatment.periods or all(group.sample.target.plain for group in fit.groups)):
+    if not (treatment.periods or all(group.sample.is_own_target for group in fit.groups)):
         yield "Target", _target(fit)
     curve = fit.kind.described(family, has_competing(fit))
     outcome = design.outcome
@@ -191,16 +194,16 @@ def _workings(fit: Fit) -> Iterator[str]:
 
 
 def _target(fit: Fit) -> str:
-    parts = [part for group in fit.groups for part in group.sample.target_parts]
+    targets = [group.sample.target_weights for group in fit.groups]
     if fit.design.estimand == "ATO":
         return (
             "the overlap population: each unit counts by how open its level was, in a logistic "
             "regression on the confounders"
         )
-    rows = sum(np.count_nonzero(weights) for _, weights in parts)
+    rows = sum(map(np.count_nonzero, targets))
     if fit.without_outcome:
         return f"{rows:,} rows, with and without the outcome; the first stand for all"
-    size = sum(effective_size(weights) for _, weights in parts if weights.any())
+    size = sum(map(effective_size, targets))
     effective = f" ({size:,.0f} effective)" if round(size) < rows else ""
     return f"another table, of {rows:,} rows{effective}"
 

@@ -130,7 +130,7 @@ def network_inputs(
         densities = modelled_densities(models)
         recoding = models.features.recoding
         confounders = recoding(sample.x[:])[:, : recoding.n_written]
-        more = [models.scores.values] if learned else []
+        more = [models.scores.values[: sample.n]] if learned else []
         if (normalized := models.features.doses.normalized) is not None:
             more.append(normalized(a))
         inputs = np.hstack([a, predicted, a - predicted, densities, confounders, *more])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -136,11 +137,12 @@ class DrawnSurfaces:
         return CubicSpline(self.node_a, np.eye(len(self.node_a)))(a)
 
     def averages(self, sample: Sample) -> Array:
-        slopes = sample.target_regression(self._totals)  # (D, nodes × functions)
+        slopes = sample.target_regression(partial(self._totals, sample.population))
         slopes = slopes.reshape(len(slopes), len(self.node_a), -1)
         return slopes.transpose(1, 0, 2).reshape(-1, len(self.functions))
 
     def _totals(self, sample: Sample, weights: Array) -> Array:
+        """Return each function's sums (D, nodes × functions) under D sets of weights."""
         frame = sample.confounder_frame()
         step = _CALL_ROWS // sample.n + 1
         parts = []

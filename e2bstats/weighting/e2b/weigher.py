@@ -249,7 +249,7 @@ class TrainingWeigher:
         problem = self.problem
         constraints = self.problem.constraints
         balance = problem.balance(sample, like)
-        part = sample.take(problem.some(sample, self.trainer.settings.max_rows, seed))
+        part = sample.thinned(problem.some(sample, self.trainer.settings.max_rows, seed))
         start = None if like is None or like.trained is None or fresh else like.trained.run
         run, gamma = self._train(part, balance, seed, start, like is None and self.progress)
         stage("Solving on all rows")

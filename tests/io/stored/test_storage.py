@@ -161,13 +161,14 @@ def test_any_fit_survives_saving(method, outcome, curve, confounders, options, s
 def test_the_schema_stores_every_field():
     rebuilt = {"CurveBasis": {"part", "terms", "observed"}, "Weighting": {"baseline"}}
     rebuilt["Factored"] = {"b"}  # stored as its entries
-    rebuilt["Design"] = {"outside_codes"}  # serves only to split the target
-    rebuilt["Sample"] = {"censoring"}
+    rebuilt["Sample"] = {"censoring", "later_pasts"}
+    rebuilt["Phi"] = {"names", "modified", "slopes", "kept", "scale"}
     records = [schema.FIT]
     for record in records:
         pairs = [(f, schema.FIT) if isinstance(f, str) else f for f in record.fields.values()]
         records += [part for _, part in pairs if not any(part is seen for seen in records)]
         built = getattr(record.build, "__self__", record.build)
+        built = getattr(built, "__annotations__", {}).get("return", built)
         if dataclasses.is_dataclass(built):  # a kind of outcome stores all its fields by itself
             fields = {field.name for field in dataclasses.fields(built)}
             assert fields - set(dict(pairs)) == rebuilt.get(built.__name__, set())
