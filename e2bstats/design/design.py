@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import Note
 from e2bstats.design.checks.coverage import check_covered
 from e2bstats.design.checks.identified import check_identified
 from e2bstats.design.checks.separable import check_separable
@@ -22,7 +23,7 @@ class Design:
     """What was read, apart from the sample's own arrays.
 
     `outcome_form` and `outcome_unit` are `LeftSide.form` and `Outcome.unit`.
-    `cautions` say what was assumed, and `trimmed` who was dropped for lack of common support.
+    `notes` say what was assumed, and `trimmed` who was dropped for lack of common support.
     `group_codes` give each unit's position in `groups`; the analysed units come first.
     `later_rows` (2, j) holds the positions of start-stop rows, and of the first that each joined.
     `periods` are those of a long table, whose later rows are among those too.
@@ -43,7 +44,7 @@ class Design:
     argument_names: dict[str, str]
     groups: tuple[Level, ...]
     group_codes: Array | None
-    cautions: tuple[str, ...]
+    notes: tuple[Note, ...] = ()
     trimmed: str = ""
     later_rows: Array | None = None
     target_index: pd.Index | None = None

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import Note, note, noting
 from e2bstats._util.progress import stage
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
@@ -54,12 +55,12 @@ def run(
             f"{name} cannot tell a dose's past from its future. With time=, use eb, e2b or ipw."
         )
     request = replace(options.design, flexible=uses_outcome_model(method, options))
-    with quiet(), single_blas_thread(), _explaining() as cautions:
+    with quiet(), single_blas_thread(), _explaining() as notes:
 
         def build(unsupported: Array | None) -> tuple[Design, Sample]:
             stage("Reading the formula")
-            cautions.clear()
-            return build_design(formula, table, namespace, request, cautions, unsupported)
+            notes.clear()
+            return build_design(formula, table, namespace, request, unsupported)
 
         design, sample = common_support(build) if options.design.common_support else build(None)
         if method.estimated and not sample.scaling.names:
@@ -68,15 +69,15 @@ def run(
         if options.learner is None and uses_outcome_model(method, options):
             check_trees()
         kind = kind_of(design, sample, options.horizon, options.measure, options.ties)
-        sample = sample if design.groups else kind.prepared(sample, design.outcome)
+        sample = sample if design.groups else kind.with_pseudo_outcome(sample, design.outcome)
         regression = _regression(design, sample, kind, options)
-        cautioned = *design.cautions, *_unweighted(method, sample, kind, options)
-        design = replace(design, cautions=cautioned)
+        _note_lost_weights(method, sample, kind, options)
+        design = replace(design, notes=tuple(notes))
         parts = []
         samples = subgroups(design, sample)
         for level, part in zip(design.groups or (None,), samples):
             with naming(design, level), _advising(method, part, samples, build, options):
-                ready = regression.kind.prepared(part, design.outcome)
+                ready = regression.kind.with_pseudo_outcome(part, design.outcome)
                 ready = overlapping(ready) if design.estimand == "ATO" else ready
                 parts.append(fit_group(method, ready, regression, errors, options))
         clusters = sample.sampling.span
@@ -113,14 +114,14 @@ def _errors(method: Method, options: Options) -> Errors | None:
 
 
 @contextmanager
-def _explaining() -> Iterator[list[str]]:
+def _explaining() -> Iterator[list[Note]]:
     """Word numerical failures, and add what was noticed on the way, which may be the cause."""
-    cautions: list[str] = []
     try:
-        yield cautions
+        with noting() as notes:
+            yield notes
     except (DataError, BalanceError) as error:
-        if cautions:
-            error.args = (f"{error} {cautions[0]}",)
+        if warnings := [found.text for found in notes if found.category is not None]:
+            error.args = (f"{error} {warnings[0]}",)
         raise
     except np.linalg.LinAlgError:
         raise DataError(
@@ -157,7 +158,7 @@ def _advising(
         raise BalanceError(f"{error} {words}") from None
 
 
-def _unweighted(method: Method, sample: Sample, kind: Kind, options: Options) -> Iterator[str]:
+def _note_lost_weights(method: Method, sample: Sample, kind: Kind, options: Options) -> None:
     """Point out a user's model that cannot be given the weights that it should have."""
     sampled = bool(np.ptp(sample.s))
     sized = sample.size is not None or kind.cox
@@ -166,12 +167,12 @@ def _unweighted(method: Method, sample: Sample, kind: Kind, options: Options) ->
     if options.learner is not None and (sampled or sized) and not weight_keyword(options.learner):
         ignoring.insert(0, options.learner)
     if sampled and not method.estimated:
-        yield (
+        note(
             "weights are used as given, so they must include the sampling weights already. If "
             "they do not, as WeightIt's do not, pass the product of the two."
         )
     for model in ignoring:
-        yield (
+        note(
             f"{type(model).__name__} cannot be given sample_weight, or pass it on, so it was "
             f"fitted without "
             f"{lost}. Use a model whose fit takes them, or the default."
@@ -210,7 +211,7 @@ def _regression(design: Design, sample: Sample, kind: Kind, options: Options) ->
         )
     bandwidth = options.bandwidth and options.bandwidth / design.curve_columns[:, 1].std()
     groups = len(design.groups) or 1
-    sample = kind.prepared(sample, design.outcome)
+    sample = kind.with_pseudo_outcome(sample, design.outcome)
     smoother = build_smoother(sample, options.smoother, bandwidth, groups, options.seed)
     return Regression(family, smoother, kind)
 

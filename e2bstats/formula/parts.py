@@ -14,6 +14,7 @@ import patsy.builtins
 
 from e2bstats._util import keywords
 from e2bstats._util.limits import MAX_FORMULA_TERMS
+from e2bstats._util.notes import note
 from e2bstats._util.warning_filters import quiet
 from e2bstats.errors import DataError, FormulaError, listing, no_such_column, shown
 from e2bstats.formula import expressions
@@ -97,7 +98,7 @@ def roles(parts: Iterable[Part]) -> dict[str, Role]:
     return found
 
 
-def check_comparisons(part: Part, columns: Mapping[str, Any], cautions: list[str]) -> None:
+def check_comparisons(part: Part, columns: Mapping[str, Any]) -> None:
     """Catch a column of labels that is compared with what it never holds, as in ``sex == 1``."""
     codes = (factor.code for factor in part.factors if not factor.code.isidentifier())
     for alias, values in (pair for code in codes for pair in expressions.comparisons(code)):
@@ -110,7 +111,7 @@ def check_comparisons(part: Part, columns: Mapping[str, Any], cautions: list[str
                 problem += f"the labels {listing(map(repr, levels))}."
                 if not isinstance(value, str):
                     raise DataError(f"{problem} Compare it with one of those.")
-                cautions.append(f"{problem} Check the spelling.")
+                note(f"{problem} Check the spelling.")
 
 
 def parse(code: str, translator: Translator, namespace: Namespace, rows: int) -> Part:

@@ -8,7 +8,7 @@ from itertools import combinations, product
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.confounders.expansion import RankNormal, Shapes
+from e2bstats.design.confounders.expansion import BasisExpansion, RankNormal
 from e2bstats.design.treatment.joint import Joint
 from e2bstats.design.treatment.single import Treatment
 
@@ -24,7 +24,7 @@ class _Single:
     """The factors of one treatment: its levels; or the dose, its shapes and any raw value."""
 
     levels: int
-    shapes: Shapes | None
+    shapes: BasisExpansion | None
     normalized: RankNormal | None
     units: tuple[float, float]  # a subgroup's doses are standardized on all rows, not its own
 
@@ -36,7 +36,7 @@ class _Single:
             return cls(len(treatment.levels), None, None, units)
         normalized = RankNormal.fit(a)
         z = (some - units[0]) / units[1] if normalized is None else normalized(some)
-        return cls(0, Shapes.fit(z[:, None], first, first, np.inf), normalized, units)
+        return cls(0, BasisExpansion.fit(z[:, None], first, first, np.inf), normalized, units)
 
     @property
     def forms(self) -> list[Form]:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
-from e2bstats.design.confounders.expansion import Shapes, Winsorized
+from e2bstats.design.confounders.expansion import BasisExpansion, Winsorized
 from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.dose_factors import DoseFactors, Form
 from e2bstats.outcome.products import Product, predictive_products
@@ -81,11 +81,11 @@ class ConfounderFactors:
 
     recoding: Recoding
     winsorized: Winsorized
-    shapes: Shapes
+    shapes: BasisExpansion
     rich: Array
     pairs: Array
     chosen: tuple[Product, ...]
-    chosen_shapes: Shapes
+    chosen_shapes: BasisExpansion
 
     @property
     def width(self) -> int:
@@ -193,7 +193,7 @@ class Features:
         prognostic = range(count - propensity)
         form = self.doses.form
         nonlinear = np.arange(len(prognostic) if sample.treatment.discrete else 1)
-        shapes = Shapes.fit(scores[: sample.n], nonlinear, nonlinear, _CUBE_LIMIT)
+        shapes = BasisExpansion.fit(scores[: sample.n], nonlinear, nonlinear, _CUBE_LIMIT)
         entries: list[Entry] = [("scores", 0, first + r, r) for r in range(count)]
         for u in np.flatnonzero((form > Form.CONSTANT) & (form < Form.BENT_PRODUCT)).tolist():
             block = "dose × scores" if form[u] == Form.LINE else "dose shapes × scores"
@@ -245,13 +245,13 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     relevance[squared] += np.abs(treated.T @ x[:, squared] ** 2).sum(axis=0) / np.sqrt(2)
     ranked = np.argsort(-(relevance / part.n).round(9), kind="stable")[:_RICH_COLUMNS]
     rich = np.sort(ranked)
-    x_shapes = Shapes.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
+    x_shapes = BasisExpansion.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
     doses = DoseFactors.of(sample.treatment, sample.a, part.a)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
     # Trees find a product with a two-valued column by themselves.
     chosen = predictive_products(part, x, x_shapes, ranked[np.isin(ranked, squared)])
     each = np.arange(len(chosen))
-    chosen_shapes = Shapes.fit(_values_of(chosen, x), each, each, _CUBE_LIMIT)
+    chosen_shapes = BasisExpansion.fit(_values_of(chosen, x), each, each, _CUBE_LIMIT)
 
     shapes = 1 + width
     products = 1 + width + len(x_shapes.parent)

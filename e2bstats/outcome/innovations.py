@@ -1,4 +1,4 @@
-"""The wide features of a history: innovations of each period's lines, shapes and products."""
+"""The wide features of a history: innovations of each period's lines, smooth and products."""
 
 from dataclasses import dataclass, replace
 from itertools import count, product
@@ -6,7 +6,7 @@ from itertools import count, product
 import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, Rows, row_products, some_rows
-from e2bstats.design.sample.past import LIMIT, Expansion, Past, dose_columns
+from e2bstats.design.sample.past import LIMIT, Past, PastExpansion, dose_columns
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.units import NO_VARIANCE, Units
 from e2bstats.outcome.dose_factors import DoseFactors
@@ -27,7 +27,7 @@ class _Period:
 
     past: Past
     columns: Array
-    expansion: Expansion
+    expansion: PastExpansion
     partners: Array
     kept: Array
     scale: Array
@@ -41,7 +41,7 @@ class _Period:
         covariances = (dose - dose.mean(axis=0)).T @ measured.values[:, past.recent]
         strongest = np.argsort(-np.abs(covariances).sum(axis=0).round(6), kind="stable")
         partners = np.sort(past.recent[strongest[:_MOST_PARTNERS]])
-        expansion = Expansion.of(measured.values[:, columns], dose)
+        expansion = PastExpansion.of(measured.values[:, columns], dose)
         every = np.arange(len(columns) + expansion.width)
         unscaled = cls(past, columns, expansion, partners, every, np.ones(len(every)), np.empty(0))
         spread = unscaled.refitted(sample).innovations(sample.analysed).std(axis=0)
@@ -137,12 +137,12 @@ def history_features(sample: Sample, recoding: Recoding) -> Features:
     for period in factors.periods:
         columns = source[period.columns]
         t = period.past.period
-        shapes = period.expansion.shapes
+        smooth = period.expansion.smooth
         about = [
             *(("linear", j) for j in columns),
-            *((BLOCKS[1 + kind], columns[j]) for kind, j in zip(shapes.kind, shapes.parent)),
+            *((BLOCKS[1 + kind], columns[j]) for kind, j in zip(smooth.kind, smooth.parent)),
             *(("products", (columns[j], columns[k])) for j, k in period.expansion.pairs.T),
-            *(("jumps", columns[j]) for j in shapes.squared),
+            *(("jumps", columns[j]) for j in smooth.squared),
         ]
         for block, column in (about[k] for k in period.kept):
             factor = next(factor_numbers)

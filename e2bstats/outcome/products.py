@@ -17,7 +17,7 @@ from scipy import stats
 from scipy.linalg import null_space
 
 from e2bstats._util.arrays import Array, rank_normal, root_of_inverse, solve_gram, some_rows
-from e2bstats.design.confounders.expansion import Shapes
+from e2bstats.design.confounders.expansion import BasisExpansion
 from e2bstats.design.sample.sample import Sample
 from e2bstats.regression.leverage import MOST_CORRECTED, leave_row_out
 
@@ -70,7 +70,7 @@ class Product:
 
 
 def predictive_products(
-    sample: Sample, x: Array, shapes: Shapes, ranked: Array
+    sample: Sample, x: Array, shapes: BasisExpansion, ranked: Array
 ) -> tuple[Product, ...]:
     """Choose products of two or three of the `ranked` columns of x (n, k), by forward selection.
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import noting
 from e2bstats.design.curve.coding import LevelMap
 from e2bstats.design.sample.units import Units
 from e2bstats.design.sample.variables import mentions
@@ -230,11 +231,12 @@ def _evaluated(rows: _Rows, change: str, namespace: Namespace, others: set[str])
     for column, values in used.items():
         what = f"Column {shown(column)}, which the policy uses, is missing"
         rows.refuse(np.asarray(pd.isna(values)), what, "Fill it in.")
-    cleaned = select(take(Table(used), roles([part]), {}, []), "raise", []).everyone
+    cleaned = select(take(Table(used), roles([part]), {}), "raise").everyone
     labelled = {k: rows.with_all_labels(k, values) for k, values in cleaned.columns.items()}
-    check_comparisons(part, labelled, cautions := list[str]())
-    if cautions:
-        raise DataError(cautions[0])
+    with noting() as notes:
+        check_comparisons(part, labelled)
+    if notes:
+        raise DataError(notes[0].text)
     try:
         (value,) = Terms(part, cleaned.columns).values.values()
     except DataError as error:

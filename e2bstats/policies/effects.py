@@ -176,7 +176,7 @@ def evaluators(fit: Fit) -> list[list[Evaluator]]:
             "This fit's weights serve the response curve, and a policy needs weights that are "
             "balanced for it. Use eb or e2b, or add augment=True."
         )
-    prepared = fit.kind.prepared  # a loaded result lacks its models of censoring
+    prepared = fit.kind.with_pseudo_outcome  # a loaded result lacks its models of censoring
     return [
         [Evaluator(one, prepared(g.sample), g.weighting.basis) for g in one.groups]
         for one in fit.each

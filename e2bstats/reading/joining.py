@@ -1,6 +1,6 @@
 """Stage 2: form units from rows. A unit is one row, or start-stop rows that follow each other."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import note, noting
 from e2bstats.errors import DataError, counted, listing, shown
 from e2bstats.formula.levels import Level, plain_levels
 from e2bstats.formula.parse import LeftSide, treatments_of
@@ -88,19 +89,19 @@ def _in_order(codes: Array, times: Iterable[Any]) -> tuple[Array, Array]:
     return order, (np.diff(codes[order]) == 0) & (codes[order][1:] >= 0)
 
 
-def by_name(rows: Records, entry: list[str], joined: bool, cautions: list[str]) -> Spells:
+def by_name(rows: Records, entry: list[str], joined: bool) -> Spells:
     """Join all of a target's rows of each unit, in the order of their `entry` columns.
 
     `joined` says that the data's rows were.
     """
     if "unit" not in rows.arguments:
         if joined and entry:
-            cautions.append("It lacks the units' column, so each row counts as a unit. Add that.")
+            note("It lacks the units' column, so each row counts as a unit. Add that.")
         return Spells.single(rows)
     times = (_ranks(rows.columns[name]) for name in entry)
     order, same = _in_order(rows.arguments["unit"].codes, times)
     if same.any() and not entry:
-        cautions.append("Of each unit's rows, the first in the table was taken for its baseline.")
+        note("Of each unit's rows, the first in the table was taken for its baseline.")
     return _runs(rows, order, same, same, rows.names["unit"])
 
 
@@ -111,7 +112,8 @@ def _follow_up(rows: Records, left: LeftSide, cause: Level | None) -> Array:
         known = ~np.any([pd.isna(values) for values in needed], axis=0)
         found = np.full((3, len(known)), np.nan)
         if known.any():
-            outcome = code_outcome(left, rows.at(known).unboxed(left.columns), [], cause)
+            with noting():  # the analysed rows are coded again, and noted then
+                outcome = code_outcome(left, rows.at(known).unboxed(left.columns), cause)
             assert outcome.followup is not None
             time, event = outcome.followup.T
             found[0, known] = 0 if outcome.entry is None else outcome.entry
@@ -128,7 +130,6 @@ def form_units(
     rows: Records,
     formula: tuple[LeftSide, Part, Part],
     cause: Level | None,
-    cautions: list[str],
 ) -> Spells:
     """Join start-stop rows by `unit`; or without it by `cluster`, if that seems to name people."""
     left = formula[0]
@@ -139,7 +140,7 @@ def form_units(
         return Spells.single(rows)
     entry, exit_, ended = times = _follow_up(rows, left, cause)
     if keyword not in rows.arguments:
-        cautions += _unjoined(times, rows, treatments, confounders)
+        _unjoined(times, rows, treatments, confounders)
         return Spells.single(rows)
     units = rows.arguments[keyword]
     key = rows.names[keyword]
@@ -173,7 +174,7 @@ def form_units(
             "Remove repeated rows, and name wider groups than people with cluster=.",
         )
     elif not _name_people(units.codes[after], gaps, switched, [*varying.values()], confounders):
-        cautions += _unjoined(times, rows, treatments, confounders)
+        _unjoined(times, rows, treatments, confounders)
         return Spells.single(rows)
     refuse(
         switched,
@@ -190,18 +191,18 @@ def form_units(
     continues = same.copy()
     continues[same] = whole | ((gaps == 0) & (ended[before] == 0))
     if broken := len(set(units.codes[order[1:][same & ~continues]])):
-        cautions.append(
+        note(
             f"{counted(broken, 'unit')} of {shown(key)} had repeated events, or breaks or "
             "overlaps in follow-up. Each stretch was weighted on its own, so they count more in "
             "the balance, which can bias the estimate. Keep each unit's time to its first event."
         )
     if unnamed := np.sum(units.codes < 0):
-        cautions.append(
+        note(
             f"{shown(key)} is missing in {counted(unnamed, 'row')}. Whoever those belong to lost "
             "that part of their follow-up, and any event in it. Fill it in."
         )
     if varying:
-        cautions.append(
+        note(
             f"Confounders change between a unit's rows ({listing(varying)}). Only their values at "
             "entry were balanced: later ones may be effects of the treatment."
         )
@@ -222,9 +223,7 @@ def _name_people(
     return bool(np.mean(gaps == 0) >= 0.5 or alike or not switched.any())
 
 
-def _unjoined(
-    times: Array, rows: Records, treatments: list[str], confounders: list[str]
-) -> Iterator[str]:
+def _unjoined(times: Array, rows: Records, treatments: list[str], confounders: list[str]) -> None:
     """Point out rows that begin just as a like one is censored, far more often than by chance."""
     entry, exit_, event = times
     late = entry > 0
@@ -247,7 +246,7 @@ def _unjoined(
         enough = late.sum() if names is confounders else len(np.unique(entry[late]))
         every = count == late.sum() and enough >= _FEW_LATE
         if every or count - matched(kind, shuffled=True) > _CONTINUED * len(kind):
-            yield (
+            note(
                 f"{count:,} rows enter just as a like row is censored, as if they were one unit's "
                 "follow-up. Each was weighted on its own, which biases the estimate. Pass the "
                 "unit's column as unit=, or join its rows into one."

@@ -4,7 +4,8 @@ The data and a target table pass the same four stages. A policy's rows, and furt
 are units already, and pass the other three.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_levels
+from e2bstats._util.notes import note, noting
 from e2bstats.design.checks.identified import check_identified
 from e2bstats.design.checks.separable import check_separable
 from e2bstats.design.design import Design
@@ -49,14 +51,12 @@ def build_design(
     table: Table,
     namespace: Namespace,
     request: Request,
-    cautions: list[str] | None = None,
     unsupported: Array | None = None,
 ) -> tuple[Design, Sample]:
     """Read the formula against the table.
 
-    `cautions` receives them as they arise. `unsupported` marks rows of the table to leave out.
+    `unsupported` marks rows of the table to leave out.
     """
-    cautions = [] if cautions is None else cautions
     given = ((key, value) for key, value in request.row_arguments.items() if value is not None)
     arguments = {key: table.argument(key, value) for key, value in given}
     # A condition such as data.age > 40 has its column's name, but is not that column.
@@ -70,10 +70,10 @@ def build_design(
     time = arguments.pop("time", None)
     periods = tuple[Level, ...]()
     followed = None
-    rows = take(table, roles([*left.parts, curve, confounders]), arguments, cautions)
+    rows = take(table, roles([*left.parts, curve, confounders]), arguments)
     within = numbered_within(rows)
-    rows = surveyed(nested(rows) if within else rows, cautions)
-    units = form_units(rows, parts, request.cause, cautions)
+    rows = surveyed(nested(rows) if within else rows)
+    units = form_units(rows, parts, request.cause)
     over = None
     later = units.later_rows
     if time is not None:
@@ -83,39 +83,33 @@ def build_design(
         curve = written_out(curve, *over)
         treatments = period_names(*over)
         if periods[1:]:
-            followed = follow(histories, parts, request.missing, cautions)
+            followed = follow(histories, parts, request.missing)
             later = histories.later_rows
     reweighted = (request.missing_outcome == "reweight" or periods) and request.target is None
     spared = outcomes - adjusted if reweighted else set()
-    how = request.missing, cautions, adjusted - outcomes - set(curve.columns), spared, unsupported
-    chosen = (
-        followed.chosen
-        if followed
-        else clustered(select(units.records(outcomes), *how), left, cautions)
-    )
+    how = request.missing, adjusted - outcomes - set(curve.columns), spared, unsupported
+    chosen = followed.chosen if followed else clustered(select(units.records(outcomes), *how), left)
     if left.form == "offset" and (both := outcomes & adjusted):
-        cautions.append(
+        note(
             f"The exposure {shown(min(both))} is also a confounder. If the event or the treatment "
             "can change it, as with time to death, that hides the effect: remove it after '|'."
         )
     for part in (*left.parts, curve, confounders):
         check_comparisons(
-            part, (followed.rows.columns if followed else {}) | chosen.analysed.columns, cautions
+            part, (followed.rows.columns if followed else {}) | chosen.analysed.columns
         )
-    doses = code_curve(curve, treatments, chosen, cautions, over)
-    outcome = _outcome(left, units, chosen.analysed, request.cause, cautions)
+    doses = code_curve(curve, treatments, chosen, over)
+    outcome = _outcome(left, units, chosen.analysed, request.cause)
     population = Population.of(chosen, treatments)
     if request.target is not None:
-        population = _target(request, table, parts, units, chosen, arguments, within, cautions)
+        population = _target(request, table, parts, units, chosen, arguments, within)
     if followed is None:
-        sample = code_sample(
-            outcome, doses, confounders, chosen.analysed, population, request, cautions
-        )
+        sample = code_sample(outcome, doses, confounders, chosen.analysed, population, request)
     else:
         none = replace(confounders, terms=[], factors=[])
         population = replace(population, doses=None)
-        sample = code_sample(outcome, doses, none, chosen.analysed, population, request, cautions)
-        sample = code_panel(sample, doses.curve, followed, confounders, request, cautions)
+        sample = code_sample(outcome, doses, none, chosen.analysed, population, request)
+        sample = code_panel(sample, doses.curve, followed, confounders, request)
     check_separable(doses.curve, sample)
     check_identified(sample)
 
@@ -136,7 +130,6 @@ def build_design(
         argument_names=names,
         groups=_group_levels(names.get("by", ""), chosen.analysed.arguments.get("by")),
         group_codes=None if groups is None else groups[np.argsort(outside, kind="stable")],
-        cautions=tuple(cautions),
         later_rows=later,
         target_index=population.index,
         weightless=chosen.weightless.origin,
@@ -183,14 +176,12 @@ def _check_long(left: LeftSide, treatments: list[str]) -> None:
         )
 
 
-def _outcome(
-    left: LeftSide, units: Spells, analysed: Records, cause: Level | None, cautions: list[str]
-) -> Outcome:
+def _outcome(left: LeftSide, units: Spells, analysed: Records, cause: Level | None) -> Outcome:
     if not units.key:
-        return code_outcome(left, analysed, cautions, cause)
+        return code_outcome(left, analysed, cause)
     rows = units.rows.at(np.isin(units.first, analysed.origin)).unboxed(left.columns)
     ends = np.searchsorted(rows.origin, [analysed.origin, units.last[analysed.origin]])
-    return code_outcome(left, rows, cautions, cause).joined(*ends)
+    return code_outcome(left, rows, cause).joined(*ends)
 
 
 def _target(
@@ -201,7 +192,6 @@ def _target(
     chosen: Selection,
     given: Mapping[str, pd.Series],
     within: bool,
-    cautions: list[str],
 ) -> Population:
     """Take a target table through the first three stages. The `units` are the data's.
 
@@ -212,10 +202,9 @@ def _target(
     if not confounders.factors:
         raise E2BError("target is matched on the confounders, and '| 1' has none. Name some.")
     own = chosen.everyone.names
-    noticed = list[str]()
     people = left.form == "Surv" and own.get("cluster") != own.get("unit")  # a row for each
     unit = units.key or (own.get("unit", "") if people else "")
-    try:
+    with _in_the_target():
         table = Table(request.target)
         # An argument carries over by its name, unless it was computed from the column so named.
         names = {
@@ -239,31 +228,38 @@ def _target(
             arguments["strata"] = table.raw(names["strata"])
         weights = request.target_weights
         if weights is None and (weights := names.get("sampling_weights")):
-            noticed.append(
-                f"{shown(weights)} was taken for its target_weights. Pass them to choose."
-            )
+            note(f"{shown(weights)} was taken for its target_weights. Pass them to choose.")
         if weights is not None:
             arguments["target_weights"] = table.argument("target_weights", weights)
         entry = [c for c in left.entry.columns if c in table.names] if unit and left.entry else []
         used = roles([confounders])
-        rows = take(table, dict.fromkeys(entry, Role.NUMBER) | used, arguments, noticed)
+        rows = take(table, dict.fromkeys(entry, Role.NUMBER) | used, arguments)
         rows = nested(rows) if within else rows
-        rows = by_name(rows, entry, units.later_rows is not None, noticed).records()
+        rows = by_name(rows, entry, units.later_rows is not None).records()
         rows = replace(rows, columns={name: rows.columns[name] for name in used})
-        theirs = select(rows, request.missing, noticed, set(used) - set(curve.columns))
-    except DataError as error:
-        raise DataError(f"In the target: {error}") from None
-    cautions += [f"In the target: {words}" for words in noticed]
+        theirs = select(rows, request.missing, set(used) - set(curve.columns))
     rows = theirs.everyone
     if gaps := {k: n for k, n in theirs.dropped.items() if k not in ZERO_WEIGHTS.values()}:
-        cautions.append(
+        note(
             f"Incomplete rows of the target were dropped ({tally(gaps)}), so the estimate is for "
             f"the other {len(rows.origin):,}. Fill in the gaps to keep them."
         )
     dosed = set(treatments) <= set(table.names)
     doses = [table.raw(name).iloc[rows.origin] for name in treatments] if dosed else None
     weights = rows.arguments.get("target_weights", np.ones(len(rows.origin)))
-    return Population(with_target(chosen, rows, cautions), weights, doses, table.index)
+    return Population(with_target(chosen, rows), weights, doses, table.index)
+
+
+@contextmanager
+def _in_the_target() -> Iterator[None]:
+    """Say that an error or a note is about the target table."""
+    try:
+        with noting() as notes:
+            yield
+    except DataError as error:
+        raise DataError(f"In the target: {error}") from None
+    for found in notes:
+        note(f"In the target: {found.text}", found.category)
 
 
 def _adds_offset(family: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import note
 from e2bstats._util.numbers import merged
 from e2bstats.errors import DataError, counted, listing, shown, tally
 from e2bstats.formula.histories import period_names
@@ -132,9 +133,7 @@ class Followed:
     changing: tuple[str, ...]
 
 
-def follow(
-    histories: Histories, formula: tuple[LeftSide, Part, Part], missing: str, cautions: list[str]
-) -> Followed:
+def follow(histories: Histories, formula: tuple[LeftSide, Part, Part], missing: str) -> Followed:
     """Stage 3: follow each unit until its first incomplete row. With one, it has no outcome."""
     left, curve, confounders = formula
     rows = histories.rows
@@ -159,7 +158,7 @@ def follow(
         columns={k: columns[k] for k in (dose, *confounders.columns)},
         arguments={k: v[histories.unit] for k, v in arguments.items() if k == "subset"},
     )
-    complete = select(long, missing, cautions, set(confounders.columns) - set(curve.columns))
+    complete = select(long, missing, set(confounders.columns) - set(curve.columns))
     position = np.full(len(rows.origin) + 1, -1)
     position[complete.everyone.origin] = np.arange(len(complete.everyone.origin))
     usable = np.where(np.minimum.accumulate(position[grid], axis=1) < 0, -1, position[grid])
@@ -178,14 +177,15 @@ def follow(
     }
     short = usable[:, -1] < 0
     ended = ~np.any([pd.isna(values) for values in own.values()], axis=0)
-    cautions += _cut_short(usable, grid, ended, complete.dropped)
+    for text in _cut_short(usable, grid, ended, complete.dropped):
+        note(text)
     own = {name: _without(values, short) for name, values in own.items()}
     used = np.where(usable < 0, usable[:, :1], usable)  # unseen doses are never looked at
     own |= {k: complete.everyone.columns[k][used[:, 0]] for k in curve.columns if k != dose}
     doses = complete.everyone.columns[dose]
     own |= {name: doses[at] for name, at in zip(period_names(dose, histories.periods), used.T)}
     units = replace(rows, columns=own, arguments=arguments, origin=grid[:, 0])
-    chosen = select(units.at(usable[:, 0] >= 0), missing, cautions, (), left.columns)
+    chosen = select(units.at(usable[:, 0] >= 0), missing, (), left.columns)
     outside = int(np.sum(arguments.get("subset", 1) == 0))
     unused = {NOT_IN_SUBSET: outside, FIRST_INCOMPLETE: int(np.sum(usable[:, 0] < 0)) - outside}
     chosen = replace(chosen, dropped={k: n for k, n in unused.items() if n} | chosen.dropped)

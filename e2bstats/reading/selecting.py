@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import note
 from e2bstats.errors import DataError, shown, tally
 from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import lookalikes
@@ -47,7 +48,6 @@ class Selection:
 def select(
     units: Records,
     missing: str,
-    cautions: list[str],
     fillable: Collection[str] = (),
     spared: Collection[str] = (),
     unsupported: Array | None = None,
@@ -94,11 +94,12 @@ def select(
     named = units.columns | {units.names[key]: value for key, value in units.arguments.items()}
     for name, value in named.items():
         if isinstance(value, pd.Categorical):
-            cautions += lookalikes(name, value[value.codes >= 0])
+            for text in lookalikes(name, value[value.codes >= 0]):
+                note(text)
     filled = {name: gap for name in to_fill if (gap := gaps[name][kept]).any()}
     if filled:
         counts = tally({name: int(gap.sum()) for name, gap in filled.items()})
-        cautions.append(
+        note(
             f"missing='indicator' leaves the confounding by the missing values ({counts}) in the "
             f"estimate, unless they played no part in the treatment. To remove it, {IMPUTE}."
         )
@@ -124,14 +125,14 @@ def _filled(name: str, value: Any, gap: Array, role: Role) -> Any:
     return np.where(gap, np.quantile(value[~gap], 0.5, method="lower"), value)
 
 
-def clustered(chosen: Selection, left: LeftSide, cautions: list[str]) -> Selection:
+def clustered(chosen: Selection, left: LeftSide) -> Selection:
     """Let `unit` serve as the cluster, where a unit has several rows that were not joined."""
     rows = chosen.everyone
     if (units := rows.arguments.get("unit")) is None or len(units.unique()) == len(units):
         return chosen
     name = shown(rows.names["unit"])
     if left.form == "Surv" and left.entry is None:
-        cautions.append(
+        note(
             f"Units of {name} have several rows, and each was taken to start at time 0. If they "
             "are one follow-up in pieces, write Surv(start, stop, event)."
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import note
 from e2bstats.errors import DataError, counted, listing, shown
 from e2bstats.formula.levels import plain_levels
 from e2bstats.reading.taking.records import Records
@@ -44,7 +45,7 @@ def nested(rows: Records) -> Records:
     return replace(rows, arguments=rows.arguments | {"cluster": renamed})
 
 
-def surveyed(rows: Records, cautions: list[str]) -> Records:
+def surveyed(rows: Records) -> Records:
     """Count the sampling units of each stratum. Clusters with a `subset` are one stratum."""
     given = rows.arguments
     key = next((key for key in ("cluster", "unit") if key in given), "")
@@ -67,7 +68,7 @@ def surveyed(rows: Records, cautions: list[str]) -> Records:
         )
     used = np.bincount(strata.codes[known & (given.get("subset", 1) == 1)], minlength=len(sizes))
     if lone := list(plain_levels(strata.categories[(sizes == 1) & (used > 0)])):
-        cautions.append(
+        note(
             f"There is one sampling unit in {counted(len(lone), 'level')} of the strata {name} "
             f"({listing(map(shown, lone), 10)}). Each was centred on the overall mean, which "
             "errs towards wide intervals. If you filtered the table, pass all of it with subset=; "

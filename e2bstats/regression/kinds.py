@@ -96,7 +96,7 @@ class Kind:
         """Return each row's size (n) before any weighting."""
         return sample.size
 
-    def prepared(self, sample: Sample, outcome: str = "the event") -> Sample:
+    def with_pseudo_outcome(self, sample: Sample, outcome: str = "the event") -> Sample:
         """Fill in a `y` that depends on which rows are fitted together."""
         return sample
 
@@ -182,7 +182,7 @@ class Risk(Kind):
         if family.name not in ("Binomial", "Gaussian", "Poisson"):
             raise E2BError("A risk takes the binomial, gaussian or poisson family.")
 
-    def prepared(self, sample: Sample, outcome: str = "the event") -> Sample:
+    def with_pseudo_outcome(self, sample: Sample, outcome: str = "the event") -> Sample:
         assert sample.followup is not None
         if sample.censoring is not None:
             return sample
@@ -212,7 +212,7 @@ class Risk(Kind):
 
     def censoring(self, sample: Sample) -> Censoring:
         """Return the models behind the pseudo-outcome. A loaded result fits them again."""
-        censoring = self.prepared(sample).censoring
+        censoring = self.with_pseudo_outcome(sample).censoring
         assert isinstance(censoring, Censoring)
         return censoring
 

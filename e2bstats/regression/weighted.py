@@ -201,7 +201,9 @@ class Regression:
             root = np.linalg.qr(np.vstack([root, held]), mode="r")
         return np.asarray(root)
 
-    def moved(self, sample: Sample, fit: Coefficients, weights: Array, values: Array) -> Array:
+    def displacement(
+        self, sample: Sample, fit: Coefficients, weights: Array, values: Array
+    ) -> Array:
         """Return how far θ would move from `fit` if `values` (n) were added to the outcome."""
         score_weight = weights * self.family.score_weight(fit.eta)
         slope = self.family.slope(fit.eta)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from e2bstats._util.notes import Note
 from e2bstats._util.numbers import written
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import BalanceWarning, SupportWarning, WeightWarning, listing, shown
@@ -20,7 +21,6 @@ from e2bstats.policies.changes import named_changes, shifted_units
 from e2bstats.policies.effects import Effect, Evaluator, evaluators, policy_table
 from e2bstats.reading.taking.table import Table
 from e2bstats.results.headline import curve_label
-from e2bstats.results.notes import Note
 from e2bstats.results.plots.style import GREY, colour, finish, label_text
 
 _FEW_EFFECTIVE = 20

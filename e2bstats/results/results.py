@@ -12,6 +12,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.keywords import BalanceTable, Hypothesis, Scale, VarianceForm, all_suggesting
+from e2bstats._util.notes import Note
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet, warn
 from e2bstats.errors import (
@@ -47,7 +48,6 @@ from e2bstats.reading.taking.table import Table
 from e2bstats.results import frames
 from e2bstats.results.balance.tables import TABLES, balance_table, read_extra
 from e2bstats.results.headline import main_contrast
-from e2bstats.results.notes import Note
 from e2bstats.results.notes.follow_up import survival_notes
 from e2bstats.results.notes.general import contrast_notes, fit_notes, slope_notes
 from e2bstats.results.notes.overlap import support_notes

@@ -104,7 +104,7 @@ def target_shift(
 
     def shift(rows: slice) -> Array:
         values = target[rows] * (rows_of(phi, rows) @ on_phi + through_regressions(rows)).T
-        of_analysed = sample.s[rows] * np.dot(marginal_slopes.T, basis.own[rows].T)
+        of_analysed = sample.s[rows] * np.dot(marginal_slopes.T, basis.marginal[rows].T)
         values[:, : of_analysed.shape[1]] += of_analysed
         return values.T
 

@@ -65,7 +65,7 @@ def _decomposed(models: WorkingModels, fit: Coefficients, augmented: bool) -> In
             from_doses = reference.pairs[0].totals(from_doses)
     by_unit = Influence(from_target, by_tilt=from_target).plus(Influence(from_noise + from_doses))
     model_bias = (model.fitted - sample.y) @ fit.operator - gap_in_theta
-    unadjusted = partial(regression.moved, sample, fit, sample.s)
+    unadjusted = partial(regression.displacement, sample, fit, sample.s)
     return decomposition.influence(by_unit, model_bias, unadjusted)
 
 

@@ -107,7 +107,7 @@ def _replicate(
             sample = (
                 sample.regressed_on_past() if sample.target.tilt is None else overlapping(sample)
             )
-            sample = regression.kind.prepared(sample)
+            sample = regression.kind.with_pseudo_outcome(sample)
             weights = group.weigher.weigh(sample, seed, group.like, fresh).weights
             y = sample.y
             if group.augmenting is not None:

@@ -181,7 +181,7 @@ def _factored_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:
     first, *others = (
         mean * sample.target_weights[: sample.n] for mean in sample.s @ basis.left / sample.n
     )
-    own = Factored.of(basis.own * sample.s[:, None])
+    own = Factored.of(basis.marginal * sample.s[:, None])
     shifts = [Factored.of(sample.s[:, None]), basis.phi.scaled(first), own]
     both = side_by_side([basis.centred(b).scaled(w), *shifts, *map(basis.phi.scaled, others)])
     difference = sparse.kron([[1], [-1]], sparse.identity(basis.width + 1))

@@ -133,7 +133,7 @@ class Constraints:
 
 def _tolerance_units(sample: Sample, basis: Basis, weights: Array) -> Array:
     """Return the imbalance in each constraint that one unit of `tol` allows."""
-    own = np.zeros(basis.own.shape[1])
+    own = np.zeros(basis.marginal.shape[1])
     if sample.treatment.discrete:
         # Two groups that each lie half the allowance from the target differ by at most all of it.
         half = 0.5 if sample.target.focal is None else 1.0

@@ -242,7 +242,7 @@ def test_a_unit_s_rows_are_joined():
         with pytest.warns(DataWarning, match="as if they were one unit's"):
             eb("Surv(entry, t, e) ~ a | x", rows, cluster=cluster)
     late = eb("Surv(entry, t, e) ~ a | x", data, cluster=data.index // 8)
-    assert late.nobs == 400 and not late._fit.design.cautions
+    assert late.nobs == 400 and not late._fit.design.notes
 
 
 @pytest.mark.parametrize(

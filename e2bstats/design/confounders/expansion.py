@@ -12,7 +12,7 @@ _KNOTS = 15
 
 
 @dataclass(frozen=True)
-class Shapes:
+class BasisExpansion:
     """Squares, cubes and sigmoid steps of some columns, each less its linear part."""
 
     squared: Array
@@ -26,7 +26,7 @@ class Shapes:
     scale: Array
 
     @classmethod
-    def fit(cls, z: Array, squared: Array, rich: Array, cube_limit: float) -> "Shapes":
+    def fit(cls, z: Array, squared: Array, rich: Array, cube_limit: float) -> "BasisExpansion":
         """Place the steps of the `rich` columns at their quantiles."""
         steps = []
         for j in rich:

@@ -19,10 +19,10 @@ _DENSE_CELLS = 2**19  # up to this size, keeping G is quicker than rebuilding it
 
 @dataclass(frozen=True)
 class Basis:
-    """G's columns are ``[left[:, 0]·φ, own, left[:, 1]·φ, ...]``, with target mean zero.
+    """G's columns are ``[left[:, 0]·φ, marginal, left[:, 1]·φ, ...]``, with target mean zero.
 
     For a continuous treatment `left` is [1, a]. For a discrete one it holds an indicator for
-    each level, so that each group is brought to the target's means. `own` holds the columns
+    each level, so that each group is brought to the target's means. `marginal` holds the columns
     whose means alone are kept. `relaxable` marks the constraints that a penalty may loosen.
     `terms` made φ, and holds the regressions behind it. `powers` lists the columns and exponents
     that `marginal_moments` added.
@@ -30,7 +30,7 @@ class Basis:
 
     phi: Matrix
     left: Array
-    own: Array
+    marginal: Array
     names: tuple[str, ...]
     relaxable: Array
     terms: Phi = field(default_factory=Phi)
@@ -49,37 +49,37 @@ class Basis:
     def take(self, rows: Rows) -> "Basis":
         """Select rows, keeping the targets."""
         left = take_rows(self.left, rows)
-        own = take_rows(self.own, rows)
-        return replace(self, phi=rows_of(self.phi, rows), left=left, own=own)
+        marginal = take_rows(self.marginal, rows)
+        return replace(self, phi=rows_of(self.phi, rows), left=left, marginal=marginal)
 
     def population_phi(self, sample: Sample) -> Matrix:
         """Return φ (N, K) with the rows of the target-only units too."""
         return self.terms.centred(sample) if sample.n_target_only else self.phi
 
     def split(self, values: Array) -> tuple[Array, Array]:
-        """Split one entry per constraint into `own`'s and a (left, φ) table of the rest."""
+        """Split one entry per constraint into `marginal`'s and a (left, φ) table of the rest."""
         k = self.phi.shape[1]
-        q = self.own.shape[1]
+        q = self.marginal.shape[1]
         crossed = np.concatenate([values[:k], values[k + q :]])
         return values[k : k + q], crossed.reshape(-1, k, *values.shape[1:])
 
-    def join(self, own: Array, crossed: Array) -> Array:
+    def join(self, marginal: Array, crossed: Array) -> Array:
         """Undo `split`."""
-        return np.concatenate([crossed[0], own, *crossed[1:]])
+        return np.concatenate([crossed[0], marginal, *crossed[1:]])
 
     def block(self, rows: Rows, factor: Array | None = None, constant: bool = False) -> Array:
         """Return some rows of G, or of [1, G], transposed and each times its entry of `factor`."""
         phi = self.phi[rows].T
         left = self.left[rows].T
-        own = self.own[rows].T
+        marginal = self.marginal[rows].T
         if factor is not None:
             left = left * factor
-            own = own * factor
+            marginal = marginal * factor
         k = len(phi)
-        q = len(own)
+        q = len(marginal)
         whole = np.empty((self.width + 1, phi.shape[1]))
         whole[0], out = 1 if factor is None else factor, whole[1:]
-        out[k : k + q] = own
+        out[k : k + q] = marginal
         for j, column in enumerate(left):
             start = j * k + (q if j else 0)
             np.multiply(phi, column, out=out[start : start + k])
@@ -99,7 +99,7 @@ class Basis:
         if not isinstance(self.phi, Factored):
             return None
         first, *others = (self.phi.scaled(column) for column in self.left.T)
-        return side_by_side([first, Factored.of(self.own), *others])
+        return side_by_side([first, Factored.of(self.marginal), *others])
 
     def centred(self, centre: Array) -> Factored:
         """Return [1, G − centre], if G is `factored`."""
@@ -137,12 +137,12 @@ class Basis:
             return self.factored @ duals
         if self._dense is not None:
             return duals @ self._dense
-        own, crossed = self.split(duals)
+        marginal, crossed = self.split(duals)
 
         def part(rows: slice) -> Array:
             products = crossed @ self.phi[rows].T
             products *= self.left[rows].T
-            return products.sum(axis=0) + np.dot(self.own[rows], own)
+            return products.sum(axis=0) + np.dot(self.marginal[rows], marginal)
 
         return fill_blocks(np.empty(self.n), self.phi.shape[1], part)
 
@@ -155,7 +155,7 @@ class Basis:
 
         def part(rows: slice) -> Array:
             crossed = (self.left[rows].T * weights[rows]) @ self.phi[rows]
-            return self.join(weights[rows] @ self.own[rows], crossed)
+            return self.join(weights[rows] @ self.marginal[rows], crossed)
 
         return sum_blocks(self.n, self.phi.shape[1], part)
 
@@ -185,17 +185,17 @@ def build_basis(
     sample.check_constraints(treatment.sides * (sample.x.shape[1] + 1) - 1)
     phi = Phi.of(sample, loosened)
     x_names = phi.names
-    own = sample.treated
-    own_names = treatment.column_names
+    marginal = sample.treated
+    marginal_names = treatment.column_names
     if treatment.members:  # a product's correlations depend on where its factors are centred
-        centre = sample.a.mean(axis=0) * [not one.discrete for one in treatment.members]
-        own = treatment.columns(sample.a - centre)
+        centre = sample.a.mean(axis=0) * [not member.discrete for member in treatment.members]
+        marginal = treatment.columns(sample.a - centre)
     if (balance_curve and not treatment.discrete) or treatment.members:
-        terms, term_names = sample.dose_terms if balance_curve else (own[:, :0], ())
-        own, scaling = standardize([*own.T, *terms.T], [*own_names, *term_names])
-        own_names = list(scaling.names)
-    own = np.asarray(recentred(own, sample.s @ own / sample.n))
-    left, prefixes = treatment.crossed(sample.a, own, own_names)
+        terms, term_names = sample.dose_terms if balance_curve else (marginal[:, :0], ())
+        marginal, scaling = standardize([*marginal.T, *terms.T], [*marginal_names, *term_names])
+        marginal_names = list(scaling.names)
+    marginal = np.asarray(recentred(marginal, sample.s @ marginal / sample.n))
+    left, prefixes = treatment.crossed(sample.a, marginal, marginal_names)
     powers = tuple[tuple[str, int], ...]()
     if marginal_moments > 1:
         if treatment.periods:
@@ -208,19 +208,21 @@ def build_basis(
         )
         if sample.n_target_only:
             raise E2BError(
-                "marginal_moments keeps the sample's own moments, and the target is another "
+                "marginal_moments keeps the sample's marginal moments, and the target is another "
                 "population. Use moments, which matches the target's."
             )
-        powers, columns = _powers(sample, own, own_names, marginal_moments)
-        own = np.vstack([own.T, columns.T]).T
-        own_names = [*own_names, *(f"{name}^{k}" for name, k in powers)]
+        powers, columns = _powers(sample, marginal, marginal_names, marginal_moments)
+        marginal = np.vstack([marginal.T, columns.T]).T
+        marginal_names = [*marginal_names, *(f"{name}^{k}" for name, k in powers)]
     crossed = [[prefix + name for name in x_names] for prefix in prefixes]
-    names = (*crossed[0], *own_names, *(name for row in crossed[1:] for name in row))
-    sample.check_constraints(len(prefixes) * (sample.x.shape[1] + phi.added) + len(own_names))
+    names = (*crossed[0], *marginal_names, *(name for row in crossed[1:] for name in row))
+    sample.check_constraints(len(prefixes) * (sample.x.shape[1] + phi.added) + len(marginal_names))
     relaxable = np.ones(len(names), bool)
-    relaxable[len(x_names) if treatment.discrete else 0 : len(x_names) + len(own_names)] = False
+    relaxable[len(x_names) if treatment.discrete else 0 : len(x_names) + len(marginal_names)] = (
+        False
+    )
     centred = rows_of(phi.centred(sample), slice(sample.n))
-    return Basis(centred, left, own, names, relaxable, phi, powers)
+    return Basis(centred, left, marginal, names, relaxable, phi, powers)
 
 
 def _powers(

@@ -16,7 +16,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, root_of_inverse, row_products, solve_gram
 from e2bstats.design.confounders.columns import Scaling, is_binary
-from e2bstats.design.confounders.expansion import Shapes
+from e2bstats.design.confounders.expansion import BasisExpansion
 from e2bstats.design.curve.coding import orthonormalize
 from e2bstats.design.sample.units import NO_VARIANCE, Units
 
@@ -33,18 +33,18 @@ _RIDGE = 10.0
 
 
 @dataclass(frozen=True)
-class Expansion:
+class PastExpansion:
     """Squares, cubes and steps of some numeric columns, and the products of some `pairs` (2, j).
 
     Each numeric column also gets a sharp step, at one of the `jumps`.
     """
 
-    shapes: Shapes
+    smooth: BasisExpansion
     pairs: Array
     jumps: Array
 
     @classmethod
-    def of(cls, z: Array, dose: Array) -> "Expansion":
+    def of(cls, z: Array, dose: Array) -> "PastExpansion":
         """Choose among the standardized columns z (m, k) those that go most with a dose (m, j)."""
         z = z.clip(-LIMIT, LIMIT)
         dose = dose - dose.mean(axis=0)
@@ -53,20 +53,20 @@ class Expansion:
         numeric = [j for j in ranked if not is_binary(z[:, j])]
         expanded = np.sort(np.array(numeric[:_MOST_EXPANDED], int))
         pairs = np.array(list(combinations(np.sort(ranked[:_MOST_PAIRED]), 2)), int).reshape(-1, 2)
-        shapes = Shapes.fit(z, expanded, expanded, LIMIT - 1)
-        smooth = shapes(z)
-        jumps = [_jump(z[:, j], smooth[:, shapes.parent == j], dose) for j in expanded]
-        return cls(shapes, pairs.T, np.array(jumps))
+        smooth = BasisExpansion.fit(z, expanded, expanded, LIMIT - 1)
+        columns = smooth(z)
+        jumps = [_jump(z[:, j], columns[:, smooth.parent == j], dose) for j in expanded]
+        return cls(smooth, pairs.T, np.array(jumps))
 
     @property
     def width(self) -> int:
         """The number of columns."""
-        return len(self.shapes.parent) + self.pairs.shape[1] + len(self.jumps)
+        return len(self.smooth.parent) + self.pairs.shape[1] + len(self.jumps)
 
     def __call__(self, z: Array) -> Array:
         z = z.clip(-LIMIT, LIMIT)
-        sharp = z.T[self.shapes.squared] > self.jumps[:, None]
-        return np.vstack([self.shapes(z).T, z.T[self.pairs[0]] * z.T[self.pairs[1]], 2 * sharp]).T
+        sharp = z.T[self.smooth.squared] > self.jumps[:, None]
+        return np.vstack([self.smooth(z).T, z.T[self.pairs[0]] * z.T[self.pairs[1]], 2 * sharp]).T
 
 
 def _jump(column: Array, smooth: Array, dose: Array) -> float:
@@ -108,7 +108,7 @@ class Past:
     period: int
     earlier: Array
     recent: Array
-    expansion: Expansion | None
+    expansion: PastExpansion | None
     inverse: Array
 
     @classmethod
@@ -129,7 +129,7 @@ class Past:
         if measured.flexible:
             completers = units.take(slice(n))
             last_dose = dose_columns(completers, period - 1)
-            past = replace(past, expansion=Expansion.of(past._recent(completers), last_dose))
+            past = replace(past, expansion=PastExpansion.of(past._recent(completers), last_dose))
         z = past(units)
         gram = (z.T * shares) @ z
         expanded = np.arange(lines, len(gram))

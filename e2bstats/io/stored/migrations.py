@@ -79,6 +79,8 @@ def _from_format_4(fit: Stored) -> None:
             "The release that made this result let cluster move the estimate towards comparisons "
             "within clusters. That is biased if a row's outcome follows other rows' doses. Refit.",
         )
+    cautions = fit["design"].pop("cautions")
+    fit["design"]["notes"] = tuple({"text": text, "warning": "DataWarning"} for text in cautions)
     for group in fit["groups"]:
         if group["disagreement"] is not None:
             del group["disagreement"]["within"]

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from e2bstats._util.notes import Note
 from e2bstats.design.confounders.columns import Implied, Scaling
 from e2bstats.design.confounders.factored import Factored
 from e2bstats.design.constraints.basis import Basis
@@ -28,6 +29,7 @@ from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.sample.units import Measured, Units
 from e2bstats.design.treatment.joint import treatment_of
+from e2bstats.errors import E2BWarning
 from e2bstats.fitting.fit import Fit, Group, Parameters
 from e2bstats.outcome.prognostic import Quality
 from e2bstats.regression.kinds import restored
@@ -118,6 +120,14 @@ _JOINT_CURVE = _Record(
         "borrowed": "borrowed",  # names of the caller's objects in the formula
     },
 )
+
+
+def _note(text: str, warning: str) -> Note:
+    classes = {kind.__name__: kind for kind in E2BWarning.__subclasses__()}
+    return Note(text, classes[warning] if warning else None)
+
+
+_NOTE = _Record(_note, {"text": "text", "warning": "warning"})  # the name of its class, or ""
 _DESIGN = _Record(
     Design,
     {
@@ -134,7 +144,7 @@ _DESIGN = _Record(
         "argument_names": "argument_names",  # the columns behind by, cluster and the weights
         "groups": "groups",  # the levels of by
         "group_codes": "group_codes",  # positions in groups, of the analysed units first
-        "cautions": "cautions",  # sentences on what was assumed
+        "notes": ("notes", _NOTE),  # on what was assumed
         "trimmed": "trimmed",  # a note on who lacked common support, or ""
         "later_rows": "later_rows",  # (2, j) start-stop rows and their units' first, or None
         "target_index": "target_index",  # of a target table, or None
@@ -295,7 +305,7 @@ _BASIS = _Record(
     {
         "phi": ("phi", _FACTORED),  # G holds each column of phi
         "left": "left",  # times each column of left,
-        "own": "own",  # and these columns as they are
+        "own": "marginal",  # and these columns as they are
         "names": "names",  # (p)
         "relaxable": "relaxable",  # (p) whether a penalty may loosen it
         "terms": ("terms", _PHI),

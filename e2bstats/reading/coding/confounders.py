@@ -1,12 +1,13 @@
 """The formula's third part: parse it, and evaluate it as named columns."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from itertools import chain
 
 import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_constraints
+from e2bstats._util.notes import note
 from e2bstats.design.confounders.columns import Scaling, is_binary
 from e2bstats.design.confounders.factored import Matrix
 from e2bstats.design.confounders.implied import Column, confounder_matrix, without_gaps
@@ -29,7 +30,6 @@ _MANY_COLUMNS = 1000
 def code_confounders(
     part: Part,
     rows: Records,
-    cautions: list[str],
     moments: int,
     interactions: bool,
     treatment: Treatment,
@@ -42,7 +42,7 @@ def code_confounders(
         return np.empty((len(rows.origin), 0)), Scaling((), np.empty(0), np.empty(0), 0, ()), {}
     terms = Terms(part, rows.columns)
     factors, gaps = _factors(terms, rows)
-    cautions += _constant_terms(terms)
+    _constant_terms(terms)
     # Finding the redundant columns takes time with the cube of their number, so refuse first.
     if (least := _least_width(terms, factors, moments, interactions)) > _MANY_COLUMNS:
         crossed = treatment.name if treatment.members else ""
@@ -94,11 +94,11 @@ def _nested(inner: Array, outer: Array) -> bool:
     return bool(np.array_equal(parent[inner], outer))
 
 
-def _constant_terms(terms: Terms) -> Iterator[str]:
+def _constant_terms(terms: Terms) -> None:
     part = terms.part
     for code, value in terms.values.items():
         if not part.is_bare(code) and np.all(value[:9] == value[0]) and np.all(value == value[0]):
-            yield (
+            note(
                 f"The term {shown(part.translator.restore(code))} is the same in every row, so it "
                 "adjusts for nothing. Check it against the values in its columns."
             )
@@ -153,7 +153,7 @@ def extra_columns(
     if not part.factors:
         raise FormulaError("extra names no columns. Give terms such as 'age + I(age**2)'.")
     used = Table({name: table.raw(name).iloc[origin].array for name in part.columns})
-    rows = select(take(used, roles([part]), {}, []), "indicator", [], part.columns).everyone
+    rows = select(take(used, roles([part]), {}), "indicator", part.columns).everyone
     evaluated = Terms(part, rows.columns)
     coded, every_level = _columns(evaluated, rows, _factors(evaluated, rows)[1])
     columns = {name: column for name, _, column in coded}

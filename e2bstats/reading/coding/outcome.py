@@ -1,7 +1,6 @@
 """Read the outcome, with its exposure, trials or time, and refuse what it cannot be."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_magnitude
+from e2bstats._util.notes import note
 from e2bstats._util.numbers import merged, tied_times, written
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.formula.levels import (
@@ -76,20 +76,18 @@ def _numbers(part: Part, rows: Records) -> Array:
     return value[:, 0]
 
 
-def code_outcome(
-    response: LeftSide, rows: Records, cautions: list[str], cause: Level | None = None
-) -> Outcome:
+def code_outcome(response: LeftSide, rows: Records, cause: Level | None = None) -> Outcome:
     """Evaluate the outcome on rows that have it."""
     terms = Terms(response.first, rows.columns)
     refuse = rows.refuse
     if response.form == "Surv":
-        return _censored(response, terms, rows, cautions, cause)
+        return _censored(response, terms, rows, cause)
     if cause is not None:
         raise E2BError("cause needs a time. Write the outcome as Surv(time, status).")
-    name, y, levels = _values(terms, cautions)
+    name, y, levels = _values(terms)
     if response.second is not None and not response.form:  # a gaussian offset
         if _LOGGED.fullmatch(term := _name(response.second)) and not _LOGGED.fullmatch(name):
-            cautions.append(
+            note(
                 f"With family='gaussian', {term} was subtracted from {name}. For a rate per unit "
                 "of exposure, leave family out."
             )
@@ -126,13 +124,11 @@ def code_outcome(
         )
     unlogged = offset.min() > 0 and not re.search(r"log|ln", unit, re.IGNORECASE)
     if unlogged or re.search(r"log(10|2)\(", unit):
-        cautions.append(f"The offset {shown(unit)} was taken to be a natural log. {remedy}")
+        note(f"The offset {shown(unit)} was taken to be a natural log. {remedy}")
     return Outcome(name, y, levels, logged[1] if logged else f"exp({unit})", np.exp(offset))
 
 
-def _censored(
-    response: LeftSide, terms: Terms, rows: Records, cautions: list[str], cause: Level | None
-) -> Outcome:
+def _censored(response: LeftSide, terms: Terms, rows: Records, cause: Level | None) -> Outcome:
     name, unit = (_name(part) for part in response.parts[:2])
     times = np.array([_numbers(part, rows) for part in response.parts[1:]])
     times = np.where(np.abs(times) < 1e-12 * np.abs(times).max(), 0, times)
@@ -147,10 +143,10 @@ def _censored(
     competing = None
     levels = tuple[Level, ...]()
     if cause is None:
-        y, levels = _events(terms, cautions)
-        cautions += _censored_causes(terms, rows, y)
+        y, levels = _events(terms)
+        _censored_causes(terms, rows, y)
     else:
-        name, y, competing = _causes(terms, rows, cause, cautions)
+        name, y, competing = _causes(terms, rows, cause)
     start = entry[0] if entry and entry[0].any() else None
     return Outcome(name, y, levels, unit, None, np.column_stack([time, y]), start, competing)
 
@@ -160,7 +156,7 @@ def _check_events(name: str, y: Array) -> None:
         raise DataError(f"There are no events: {shown(name)} is zero in every row. Check it.")
 
 
-def _events(terms: Terms, cautions: list[str]) -> tuple[Array, tuple[Level, ...]]:
+def _events(terms: Terms) -> tuple[Array, tuple[Level, ...]]:
     """Code the event as R's Surv does: 1 against 0, or 2 against 1, in any order of levels."""
     ((code, value),) = terms.values.items()
     name = _name(terms.part)
@@ -174,14 +170,14 @@ def _events(terms: Terms, cautions: list[str]) -> tuple[Array, tuple[Level, ...]
                 f"among several causes, with cause='word'."
             )
         if terms.reference(code) is not None or (len(codes) == 2 and sorted(codes) not in _PAIRS):
-            return _values(terms, cautions)[1:]  # the formula or the levels' order names the event
+            return _values(terms)[1:]  # the formula or the levels' order names the event
         y = codes[value.codes]
     else:
         y = value[:, 0].astype(float)
     values = np.unique(y).tolist()
     if values == [1, 2]:
         two = "'2'" if "2" in getattr(value, "categories", ()) else "2"
-        cautions.append(
+        note(
             f"In {shown(name)}, 2 was taken as the event and 1 as censoring, as in R. To choose, "
             f"write Surv(time, {name} == {two}), or the same with 1."
         )
@@ -196,9 +192,7 @@ def _events(terms: Terms, cautions: list[str]) -> tuple[Array, tuple[Level, ...]
     return y, ()
 
 
-def _causes(
-    terms: Terms, rows: Records, cause: Level, cautions: list[str]
-) -> tuple[str, Array, Array | None]:
+def _causes(terms: Terms, rows: Records, cause: Level) -> tuple[str, Array, Array | None]:
     """Return the event's name, its indicator (n), and a mask of the other causes if there are any.
 
     As in R, censoring is 0, or else a factor's first level.
@@ -226,12 +220,12 @@ def _causes(
                 f"{shown(first)} and not {shown(named[0])}. Write Surv(time, {remedy})."
             )
         if terms.guessed_order and not _CENSORED.match(str(levels[0])):
-            cautions.append(
+            note(
                 f"In {shown(name)}, {shown(levels[0])} was taken as censoring, from the alphabet "
                 f"alone. To choose, write Surv(time, {remedy})."
             )
     elif censoring is None:
-        cautions.append(
+        note(
             f"{shown(name)} is never 0, so nobody was taken as censored, and {listing(levels)} all "
             "as causes. If one of them stands for censoring, recode it as 0."
         )
@@ -243,7 +237,7 @@ def _causes(
         )
     for level in (level for k, level in enumerate(levels) if k not in (position, censoring)):
         if _CENSORED.match(str(level)) or _LOST.match(str(level)):
-            cautions.append(
+            note(
                 f"In {shown(name)}, {shown(level)} was taken as a competing event, since only 0 or "
                 "the first level is censoring. If it is censoring, recode it as that."
             )
@@ -253,7 +247,7 @@ def _causes(
     return f"{name} = {levels[int(status.codes[y][0])]}", 1.0 * y, others if others.any() else None
 
 
-def _censored_causes(terms: Terms, rows: Records, y: Array) -> Iterator[str]:
+def _censored_causes(terms: Terms, rows: Records, y: Array) -> None:
     """Point out an event such as ``status == 1`` that turns other causes into censoring."""
     column, *others = terms.part.columns
     rest = pd.unique(rows.columns[column][y == 0])
@@ -262,7 +256,7 @@ def _censored_causes(terms: Terms, rows: Records, y: Array) -> Iterator[str]:
         and 1 < len(rest) <= _MOST_CAUSES
         and not np.isin(rest, rows.columns[column][y > 0]).any()
     ):
-        yield (
+        note(
             f"Rows with {column} {listing(sorted(plain_levels(rest), key=str))} all count as "
             "censored. If some are competing events, a hazard is cause-specific, and a risk, "
             "survival or restricted mean is that of a world in which they cannot happen, so a risk "
@@ -271,7 +265,7 @@ def _censored_causes(terms: Terms, rows: Records, y: Array) -> Iterator[str]:
         )
 
 
-def _values(terms: Terms, cautions: list[str]) -> tuple[str, Array, tuple[Level, ...]]:
+def _values(terms: Terms) -> tuple[str, Array, tuple[Level, ...]]:
     """Return the outcome's name, its values, and the levels coded 0 and 1 if it has any."""
     ((code, value),) = terms.values.items()
     name = terms.part.translator.restore(code)
@@ -296,7 +290,7 @@ def _values(terms: Terms, cautions: list[str]) -> tuple[str, Array, tuple[Level,
         ):
             bare = in_formula(terms.part.columns[0]) if terms.part.is_bare(code) else name
             why = "the alphabet alone" if terms.guessed_order else "the order of its levels"
-            cautions.append(
+            note(
                 f"The outcome's event was taken to be {shown(levels[1])} and not "
                 f"{shown(levels[0])}, from {why}. To choose, write the outcome as "
                 f"{bare} == {shown(levels[not yes_first])}."

@@ -21,14 +21,13 @@ def code_panel(
     followed: Followed,
     confounders: Part,
     request: Request,
-    cautions: list[str],
 ) -> Sample:
     """Give a `sample` without confounders those of its units' rows."""
     treatment = sample.treatment
     grid = followed.grid
     chosen = followed.chosen
     how = request.moments, request.interactions, treatment.members[0]
-    matrix, scaling, _ = code_confounders(confounders, followed.rows, cautions, *how)
+    matrix, scaling, _ = code_confounders(confounders, followed.rows, *how)
     x = np.asarray(matrix)
     rows = np.where(grid < 0, grid[:, :1], grid)
     changes = np.array([np.ptp(column[rows], axis=1).max() > 1e-9 for column in x.T], bool)

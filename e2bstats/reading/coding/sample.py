@@ -79,15 +79,14 @@ def code_sample(
     analysed: Records,
     population: Population,
     request: Request,
-    cautions: list[str],
 ) -> Sample:
     """Code the confounders of everyone at once, and part the analysed units from the others."""
     treatment = doses.treatment
     curve = doses.curve
     everyone = population.chosen.everyone
-    focal = code_focal(doses.terms, treatment.levels, request.estimand, request.focal, cautions)
+    focal = code_focal(doses.terms, treatment.levels, request.estimand, request.focal)
     how = request.moments, request.interactions, treatment
-    x, scaling, factors = code_confounders(confounders, everyone, cautions, *how)
+    x, scaling, factors = code_confounders(confounders, everyone, *how)
     target_only = population.chosen.target_only
     order: Rows = np.argsort(target_only, kind="stable") if target_only.any() else ALL
     count = len(target_only)

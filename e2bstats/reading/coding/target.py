@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import note
 from e2bstats.design.checks.coverage import UNCOVERED
 from e2bstats.errors import DataError, listing, shown
 from e2bstats.formula.levels import categorize, find_level, plain_levels
@@ -14,7 +15,7 @@ from e2bstats.reading.selecting import Selection
 from e2bstats.reading.taking.records import Records
 
 
-def with_target(own: Selection, theirs: Records, cautions: list[str]) -> Selection:
+def with_target(own: Selection, theirs: Records) -> Selection:
     """Append a target table's units to the analysed ones, with their values coded alike."""
     ours = own.everyone
     m = len(theirs.origin)
@@ -34,7 +35,7 @@ def with_target(own: Selection, theirs: Records, cautions: list[str]) -> Selecti
     if "by" in ours.arguments:
         arguments["by"] = _stacked(ours.names["by"], ours.arguments["by"], theirs.arguments["by"])
     if "cluster" in ours.arguments:
-        arguments["cluster"] = _clusters(ours.arguments["cluster"], theirs, cautions)
+        arguments["cluster"] = _clusters(ours.arguments["cluster"], theirs)
     if (strata := ours.arguments.get("strata")) is not None:
         codes = np.r_[strata.codes, np.full(m, -1)]
         if ours.homes is not None:  # a cluster of the survey brings its stratum
@@ -81,7 +82,7 @@ def _stacked(name: str, own: Any, theirs: Any) -> Any:
     return np.concatenate([own, theirs.astype(bool) if own.dtype == bool else theirs])
 
 
-def _clusters(own: pd.Categorical, theirs: Records, cautions: list[str]) -> pd.Categorical:
+def _clusters(own: pd.Categorical, theirs: Records) -> pd.Categorical:
     """Append the target's clusters. If it names none, or only one, each of its rows is one."""
     codes = len(own.categories) + np.arange(len(theirs.origin))
     if (values := theirs.arguments.get("cluster")) is not None:
@@ -90,7 +91,7 @@ def _clusters(own: pd.Categorical, theirs: Records, cautions: list[str]) -> pd.C
             codes = own.categories.get_indexer(np.asarray(values))
             codes = np.where(codes < 0, len(own.categories) + values.codes.astype(int), codes)
         else:
-            cautions.append(
+            note(
                 f"The target, or a subgroup of it, lies in one cluster of "
                 f"{shown(theirs.names['cluster'])}, so its rows were taken as independent, and the "
                 "results are about that cluster alone."

@@ -1,6 +1,5 @@
 """Read the treatment: its doses or levels, its reference level and the target group."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.limits import check_magnitude
+from e2bstats._util.notes import note
 from e2bstats._util.numbers import merged
 from e2bstats.design.confounders.columns import is_binary
 from e2bstats.design.curve.coding import Curve, CurveBasis, LevelMap, fit_curve_basis
@@ -41,9 +41,7 @@ class Coded:
     modifiers: Modifiers | None = None
 
 
-def code_treatment(
-    part: Part, chosen: Selection, cautions: list[str], role: str = "treatment"
-) -> Coded:
+def code_treatment(part: Part, chosen: Selection, role: str = "treatment") -> Coded:
     """Learn the terms in one column from the analysed units."""
     name = part.columns[0]
     rows: Rows = ALL
@@ -67,7 +65,8 @@ def code_treatment(
         terms = Terms(part, {name: everyone.copy()})
         rows = ~chosen.target_only
         dose, levels, level_map = _doses(name, everyone, terms)
-    cautions += _reference_cautions(terms, levels) if role == "treatment" else ()
+    if role == "treatment":
+        _check_reference(terms, levels)
     order = plain_levels(raw.categories) if getattr(raw, "ordered", False) else ()
     curve, columns = fit_curve_basis(terms, dose, levels, level_map, order)
     treatment = treatment_of(
@@ -148,21 +147,19 @@ def declared_reference(terms: Terms, levels: tuple[Level, ...]) -> int | None:
     return None
 
 
-def _reference_cautions(terms: Terms, levels: tuple[Level, ...]) -> Iterator[str]:
+def _check_reference(terms: Terms, levels: tuple[Level, ...]) -> None:
     """Point out a level such as "yes" that is the reference only as the data lists it first."""
     if levels and affirmative(levels) == 0 and declared_reference(terms, levels) is None:
         name = terms.part.columns[0]
         first = shown(levels[0])
-        yield (
+        note(
             f"The first level of {shown(name)} is {first}, so it is the reference: effects are "
             f"against it, and an ATT is not about it. To make it the treated level, write "
             f"relevel({in_formula(name)}, ref={str(levels[1])!r})."
         )
 
 
-def code_focal(
-    terms: Terms, levels: tuple[Level, ...], estimand: str, focal: Any, cautions: list[str]
-) -> int | None:
+def code_focal(terms: Terms, levels: tuple[Level, ...], estimand: str, focal: Any) -> int | None:
     """Return the position of the level whose members are the target population, if not all are."""
     name = shown(terms.part.columns[0])
     if estimand in ("ATE", "ATO") and focal is not None:
@@ -188,12 +185,12 @@ def code_focal(
     elif len(levels) == 2:
         position = (reference or 0) if estimand == "ATC" else 1 - (reference or 0)
         if terms.guessed_order:
-            cautions.append(
+            note(
                 f"The {estimand}'s target group was taken to be {shown(levels[position])} and not "
                 f"{shown(levels[1 - position])}, from the alphabet alone. Set focal to choose."
             )
         elif levels == (1, 2) and reference is None:
-            cautions.append(
+            note(
                 f"The {estimand}'s target group was taken to be {name} = {levels[position]}, with "
                 "2 as the treated. If 1 stands for yes, that is wrong. Set focal to choose."
             )

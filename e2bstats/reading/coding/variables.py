@@ -1,6 +1,5 @@
 """Read a curve in several variables: each as a treatment is read, and then their products."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from itertools import product
@@ -12,6 +11,7 @@ import patsy
 
 from e2bstats._util.arrays import Array, padded, row_products, solve_gram, spanning_rows
 from e2bstats._util.limits import check_constraints
+from e2bstats._util.notes import note
 from e2bstats.design.curve.coding import (
     CurveBasis,
     fit_curve_basis,
@@ -35,7 +35,6 @@ def code_curve(
     part: Part,
     treatments: list[str],
     chosen: Selection,
-    cautions: list[str],
     over: tuple[str, tuple[Level, ...]] | None = None,
 ) -> Coded:
     """Learn the curve's terms. Its columns other than the `treatments` are modifiers.
@@ -45,7 +44,7 @@ def code_curve(
     names = list(dict.fromkeys([*treatments, *part.columns]))
     count = len(treatments)
     if len(names) == 1:
-        return code_treatment(part, chosen, cautions)
+        return code_treatment(part, chosen)
     parts = part.pieces(names)
     data = {name: chosen.analysed.columns[name] for name in names}
     # Levels are cut on the same rows for each variable alone and for their products.
@@ -53,7 +52,7 @@ def code_curve(
         chosen, everyone=chosen.analysed, target_only=np.zeros(len(data[names[0]]), bool)
     )
     roles = ["treatment"] * count + ["modifier"] * (len(names) - count)
-    each = [code_treatment(own, chosen, cautions, role) for own, role in zip(parts, roles)]
+    each = [code_treatment(own, chosen, role) for own, role in zip(parts, roles)]
     pieces = [one.curve.variables[0] for one in each]
     points = np.array([one.dose for one in each]).T
     for shared in parts[len(names) :]:
@@ -63,9 +62,10 @@ def code_curve(
         pieces.append(fit_curve_basis(terms, points[:, at], (), None, (), inputs)[0])
     terms = Terms(part, data)
     check_constraints(len(terms.names), len(points), crossed=listing(names))
-    terms = _with_modifiers_alone(terms, treatments, data, cautions)
+    terms = _with_modifiers_alone(terms, treatments, data)
     if not over:
-        cautions += [*_combined_doses(part, treatments), *_bare_products(terms, treatments, data)]
+        _combined_doses(part, treatments)
+        _bare_products(terms, treatments, data)
     curve, columns = _joined(terms, parts, pieces, count, points)
     members = tuple(one.treatment for one in each)
     if over is not None and count > 1:
@@ -103,9 +103,7 @@ def _with_margin(
     return wider if len(orthonormal_coding(wider)[0]) > len(orthonormal_coding(terms)[0]) else None
 
 
-def _with_modifiers_alone(
-    terms: Terms, treatments: list[str], data: dict[str, Any], cautions: list[str]
-) -> Terms:
+def _with_modifiers_alone(terms: Terms, treatments: list[str], data: dict[str, Any]) -> Terms:
     """Add each term's factors in the modifiers as a term of their own, unless the curve spans it.
 
     The weights leave the outcome's dependence on the modifiers as it is. Without such a term, the
@@ -118,7 +116,7 @@ def _with_modifiers_alone(
             terms = wider
             added.append(part.translator.restore(wider.part.terms[-1].name()))
     if added:
-        cautions.append(
+        note(
             f"{listing(added)} was added to the curve as a term of its own. Without it, what the "
             "outcome owes to the modifier would be credited to the treatment. Write it before '|', "
             "or cross with '*' in place of ':'."
@@ -126,7 +124,7 @@ def _with_modifiers_alone(
     return terms
 
 
-def _bare_products(terms: Terms, treatments: list[str], data: dict[str, Any]) -> Iterator[str]:
+def _bare_products(terms: Terms, treatments: list[str], data: dict[str, Any]) -> None:
     """Point out a product of treatments that lacks a margin. It may be meant, so none is added."""
     part = terms.part
     lacking = []
@@ -135,19 +133,19 @@ def _bare_products(terms: Terms, treatments: list[str], data: dict[str, Any]) ->
             terms = wider
             lacking.append(part.translator.restore(wider.part.terms[-1].name()))
     if lacking:
-        yield (
+        note(
             f"The curve has a product of treatments, but no term for {listing(lacking)} alone. "
             "What the outcome owes to that is credited to the other treatment. Cross with '*' in "
             "place of ':', and list a modifier after '|' too."
         )
 
 
-def _combined_doses(part: Part, treatments: list[str]) -> Iterator[str]:
+def _combined_doses(part: Part, treatments: list[str]) -> None:
     """Point out a factor such as ``log(price / cpi)``, which is likely meant as one dose."""
     uses = {factor.code: part.translator.used(factor.code) for factor in part.factors}
     for code, used in uses.items():
         if used[1:] and any(name in treatments and [name] not in uses.values() for name in used):
-            yield (
+            note(
                 f"{_and(used)} were taken as separate treatments, so "
                 f"{part.translator.restore(code)} itself may be confounded. If it is the dose, "
                 "make it a column of the data, and name that in the formula."

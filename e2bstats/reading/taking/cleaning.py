@@ -11,6 +11,7 @@ from pandas.api import types
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.limits import MAX_LEVELS
+from e2bstats._util.notes import note
 from e2bstats._util.numbers import as_typed
 from e2bstats.errors import DataError, shown
 from e2bstats.formula.expressions import Role
@@ -20,8 +21,8 @@ _FORMATTED_NUMBER = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?\d[\d.,'’\s
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,300}", re.ASCII)
 
 
-def clean(column: pd.Series, role: Role, cautions: list[str]) -> Array | pd.Categorical:
-    """Return floats, booleans or a Categorical. Add to `cautions` if distinct values merge."""
+def clean(column: pd.Series, role: Role) -> Array | pd.Categorical:
+    """Return floats, booleans or a Categorical. Note it if distinct values merge."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return _typed_levels(column.array)
@@ -33,7 +34,7 @@ def clean(column: pd.Series, role: Role, cautions: list[str]) -> Array | pd.Cate
             "as days since a start date."
         )
     if dtype.kind not in "fiu":
-        return _from_objects(column, role, cautions)
+        return _from_objects(column, role)
     if role is Role.TEXT:
         raise DataError(
             f"Column {shown(column.name)} holds numbers, but the formula treats it as text. "
@@ -47,7 +48,7 @@ def clean(column: pd.Series, role: Role, cautions: list[str]) -> Array | pd.Cate
         numbers = as_typed(numbers.astype(np.float16) if dtype == np.float16 else numbers)
     rounded = dtype.kind != "f" and (np.abs(numbers) >= EXACT_FLOATS).any()
     if rounded and (role is not Role.NUMBER or column.nunique() <= MAX_LEVELS):
-        return _from_objects(column, role, cautions)
+        return _from_objects(column, role)
     return numbers
 
 
@@ -62,7 +63,7 @@ def _as_number(value: Any, label: str) -> float:
     return number_in(label)
 
 
-def _from_objects(column: pd.Series, role: Role, cautions: list[str]) -> Array | pd.Categorical:
+def _from_objects(column: pd.Series, role: Role) -> Array | pd.Categorical:
     try:
         codes, uniques = pd.factorize(column.astype(object))
     except TypeError:
@@ -89,7 +90,7 @@ def _from_objects(column: pd.Series, role: Role, cautions: list[str]) -> Array |
     if role is Role.CODE and (merged or any(map(_respelt, values, labels, numbers.tolist()))):
         return _in_order(labels, sorted(number_of, key=lambda k: (number_of[k], k)))[codes]
     if merged and len(number_of) <= MAX_LEVELS:
-        cautions.append(
+        note(
             f"Column {shown(column.name)} was read as numbers, which makes {shown(merged[0])} and "
             f"{shown(merged[1])} equal. If they are codes, write C({column.name})."
         )

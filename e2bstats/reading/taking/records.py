@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import noting
 from e2bstats.errors import DataError
 from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import categorize
@@ -68,11 +69,9 @@ class Records:
             raise DataError(f"{what} in {bad.sum():,} rows, first in row {first}. {remedy}")
 
 
-def take(
-    table: Table, roles: Mapping[str, Role], arguments: Mapping[str, pd.Series], cautions: list[str]
-) -> Records:
+def take(table: Table, roles: Mapping[str, Role], arguments: Mapping[str, pd.Series]) -> Records:
     """Clean the columns in `roles`, and the `arguments`."""
-    columns = {name: clean(table.raw(name), role, cautions) for name, role in roles.items()}
+    columns = {name: clean(table.raw(name), role) for name, role in roles.items()}
     declared = frozenset(name for name in roles if table.raw(name).dtype == "category")
     names = {key: str(column.name) for key, column in arguments.items()}
     records = Records(columns, {}, names, roles, declared, table.index, np.arange(len(table.index)))
@@ -82,7 +81,7 @@ def take(
         elif key == "subset":
             records.arguments[key] = _marks(column, records)
         else:
-            records.arguments[key] = categorize(clean(column, Role.CODE, cautions))
+            records.arguments[key] = categorize(clean(column, Role.CODE))
     return records
 
 
@@ -99,7 +98,8 @@ def _marks(column: pd.Series, records: Records) -> Array:
 
 
 def _weights(key: str, column: pd.Series, records: Records) -> Array:
-    values = clean(column, Role.NUMBER, [])
+    with noting():  # weights are no codes, so equal spellings do no harm
+        values = clean(column, Role.NUMBER)
     label = key if column.name == key else f"{key} (column {column.name!r})"
     if not isinstance(values, np.ndarray):
         raise DataError(f"{label} must be numbers. Convert the column.")

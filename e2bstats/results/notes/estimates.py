@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import Note
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, clipped
 from e2bstats.estimands.curves import curve_at
@@ -14,7 +15,7 @@ from e2bstats.estimands.linearity import bend
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.formula.syntax import in_formula
 from e2bstats.results.headline import main_contrast
-from e2bstats.results.notes import Note, p_is
+from e2bstats.results.notes import p_is
 
 _CLEAR_BEND = 0.01  # p-value; the hint is unasked, so it must rarely be false
 _LEAST_BEND = 0.15  # of the line's own spread; a smaller bend changes no conclusion

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import Note
 from e2bstats._util.numbers import TIED, written
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, InferenceWarning, SupportWarning, listing
@@ -15,7 +16,7 @@ from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
 from e2bstats.regression.kinds import Hazard, Risk
-from e2bstats.results.notes import Note, p_is
+from e2bstats.results.notes import p_is
 from e2bstats.weighting.weights import effective_size
 
 FEW_EVENTS = 20

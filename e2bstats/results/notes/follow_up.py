@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import ALL, Array
+from e2bstats._util.notes import Note
 from e2bstats._util.numbers import TIED, written
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import InferenceWarning, SupportWarning, listing
@@ -16,7 +17,7 @@ from e2bstats.overlap.follow_up import Unreached, unreached
 from e2bstats.regression.censoring import Censoring
 from e2bstats.regression.kinds import Risk
 from e2bstats.regression.product_limit import followed_to
-from e2bstats.results.notes import Note, p_is
+from e2bstats.results.notes import p_is
 from e2bstats.results.notes.events import FEW_EVENTS
 
 _CLEAR_BIAS = 0.5  # standard errors, at which 95% intervals cover 92%

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from e2bstats._util.arrays import Array, root_of_inverse
+from e2bstats._util.notes import Note
 from e2bstats.design.confounders.columns import is_binary
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import (
@@ -28,7 +29,6 @@ from e2bstats.reading.selecting import IMPUTE, NO_SUPPORT, NOT_IN_SUBSET, ZERO_W
 from e2bstats.regression.leverage import MOST_CORRECTED
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance
-from e2bstats.results.notes import Note
 from e2bstats.results.notes.events import (
     FEW_EVENTS,
     event_notes,
@@ -105,7 +105,7 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
     total = len(design.index) - sum(
         design.dropped_rows.get(k, 0) for k in (LATER_ROWS, NOT_IN_SUBSET)
     )
-    yield from (Note(caution, DataWarning) for caution in design.cautions)
+    yield from design.notes
     if not fit.method.adjusts:
         yield Note("Nothing was adjusted for, so these are associations, not causal effects.")
     if design.trimmed:

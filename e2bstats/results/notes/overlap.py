@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from e2bstats._util.arrays import Array, some_rows
+from e2bstats._util.notes import Note
 from e2bstats._util.numbers import written
 from e2bstats.design.checks.coverage import beyond_range
 from e2bstats.design.sample.sample import Sample
@@ -30,7 +31,6 @@ from e2bstats.overlap.profile import profile
 from e2bstats.overlap.together import Together
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED
-from e2bstats.results.notes import Note
 from e2bstats.weighting.weights import effective_size
 
 _MOST_CHECKED = 7

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import orth
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
+from e2bstats._util.notes import Note
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, WeightWarning
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.imbalance import imbalance
-from e2bstats.results.notes import Note
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.propensity import winsorized
 from e2bstats.weighting.weights import effective_size

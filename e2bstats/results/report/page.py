@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
+from e2bstats._util.notes import Note
 from e2bstats._util.warning_filters import quiet
 from e2bstats.estimands.doses import partners
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
-from e2bstats.results.notes import Note
 from e2bstats.results.plots.balance import plot_balance
 from e2bstats.results.plots.checks import plot_overlap
 from e2bstats.results.plots.curve import plot_curve

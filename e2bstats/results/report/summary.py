@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from e2bstats._util.notes import Note
 from e2bstats._util.numbers import written
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.treatment.single import Treatment
@@ -23,7 +24,6 @@ from e2bstats.outcome.prognostic import Quality
 from e2bstats.reading.joining import LATER_ROWS
 from e2bstats.results.frames import total_ess
 from e2bstats.results.headline import curve_label, headline
-from e2bstats.results.notes import Note
 from e2bstats.results.notes.estimates import estimate_notes
 from e2bstats.results.notes.events import event_counts
 from e2bstats.results.notes.follow_up import reach_in_words
