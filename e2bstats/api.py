@@ -81,6 +81,8 @@ def eb(
     time: Any = None,
     strata: Any = None,
     subset: Any = None,
+    periods: Any = None,
+    carry_forward: int = 0,
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -160,6 +162,8 @@ def e2b(
     time: Any = None,
     strata: Any = None,
     subset: Any = None,
+    periods: Any = None,
+    carry_forward: int = 0,
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -264,6 +268,8 @@ def ipw(
     time: Any = None,
     strata: Any = None,
     subset: Any = None,
+    periods: Any = None,
+    carry_forward: int = 0,
 ) -> Results:
     """Estimate a response curve with stabilized inverse propensity weights, or with your own.
 
@@ -272,8 +278,8 @@ def ipw(
     {data}
     propensity : {"network", "linear"}, optional
         The model for the treatment's mean, or for its levels' probabilities. A continuous
-        treatment is taken to be normal around that mean. The default is "network", or with `time`
-        "linear".
+        treatment is taken to be normal around that mean. The default is "network", or over several
+        periods "linear".
     trim : float
         Winsorize the weights at this quantile and at ``1 - trim``.
     weights : str or array-like, optional
@@ -293,15 +299,15 @@ def ipw(
     0       2.9    2.0    3.9
     """
     arguments = dict(locals())
-    # A network in every period compounds its random starts, until the seed decides the estimate.
-    default: PropensityModel = "network" if time is None else "linear"
-    propensity = default if propensity is None else propensity
-    if (weights is not None or estimand == "ATO") and (propensity, trim) != (default, 0.05):
+    usual = (None, "network") if time is None else (None, "network", "linear")
+    if (weights is not None or estimand == "ATO") and (propensity not in usual or trim != 0.05):
         raise E2BError(
             "propensity and trim shape the weights that ipw estimates. Given weights, and the "
             "ATO's, which come from a logistic regression, take neither. Leave them out."
         )
-    method = InversePropensity(propensity, trim, estimand) if weights is None else Given()
+    model = "network" if propensity is None else propensity
+    estimated = InversePropensity(model, trim, estimand, chosen=propensity is not None)
+    method = estimated if weights is None else Given()
     return _fit(method, arguments, caller_namespace(), _call(ipw, arguments))
 
 
@@ -338,6 +344,8 @@ def permutation_weighting(
     time: Any = None,
     strata: Any = None,
     subset: Any = None,
+    periods: Any = None,
+    carry_forward: int = 0,
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 

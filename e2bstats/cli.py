@@ -1,6 +1,7 @@
 """The command line."""
 
 import argparse
+import csv
 import inspect
 import io
 import os
@@ -16,14 +17,16 @@ from e2bstats._util.version import VERSION
 from e2bstats._util.warning_filters import collecting, quiet
 from e2bstats.api import e2b, eb, ipw, permutation_weighting
 from e2bstats.datasets.real import EXAMPLE_FORMULA, pack_a_day
-from e2bstats.errors import DataError, E2BError, clipped
+from e2bstats.errors import DataError, E2BError, clipped, listing, shown
 from e2bstats.formula.histories import OVER_PERIODS
+from e2bstats.formula.levels import find_level
 from e2bstats.formula.parse import parse_formula
 from e2bstats.formula.parts import Part
 from e2bstats.io.tables.contents import Contents, Dialect
 from e2bstats.io.tables.read import file_name, read_contents
 from e2bstats.io.writing import csv_bytes, replacing
 from e2bstats.policies.changes import assignments, parse_policy
+from e2bstats.reading.taking.table import Table
 from e2bstats.results.report.document import Section
 from e2bstats.results.report.page import PLOTS, pictures, web_page
 from e2bstats.results.report.summary import policy_section, summarize
@@ -44,6 +47,12 @@ def _penalty(text: str) -> float | str:
 
 _penalty.__name__ = "number or 'auto'"  # argparse words its message with this
 
+
+def _listed(text: str) -> list[str]:
+    """Split at commas. A value that holds one goes in double quotes."""
+    return [value.strip() for value in next(csv.reader([text], skipinitialspace=True), [])]
+
+
 # Each of these is the keyword of the same name: (how to read it, or None for a switch; help).
 _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "family": (str, "gaussian, binomial, poisson or gamma (default: by the outcome's form)"),
@@ -61,6 +70,11 @@ _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "subset": (str, "column that is 1 or true in the rows to analyse"),
     "unit": (str, "column of people, whose start-stop rows are joined"),
     "time": (str, "with --unit: column of periods, for history(), cumulative() and latest()"),
+    "periods": (_listed, "with --time: when periods begin, and the last ends, such as 0,365,730"),
+    "carry_forward": (
+        int,
+        "with --time: periods for which a gap takes the last value (default: 0)",
+    ),
     "vcov": (str, "robust (default), sandwich, fixed or bootstrap"),
     "n_boot": (int, "bootstrap replicates (default: 500)"),
     "missing": (str, "drop (default), raise or indicator"),
@@ -119,6 +133,12 @@ def build_parser() -> argparse.ArgumentParser:
         how: dict[str, Any] = {"type": kind, "metavar": "X"} if kind else {"action": "store_true"}
         add(_flag(keyword), default=None, help=words, **how)
     add(
+        "--period-order",
+        type=_listed,
+        metavar="X",
+        help="with --time: its values in order of time, such as spring,summer,fall",
+    )
+    add(
         "--policy",
         metavar="X",
         action="append",
@@ -169,7 +189,7 @@ def _attach_codes(argv: Sequence[str]) -> list[str]:
     """Join a flag to a value such as -9e9 or -99,0, which argparse would take for another flag."""
     words: list[str] = []
     for word in argv:
-        if words[-1:] in (["--na"], ["--policy"]) and not (
+        if words[-1:] in (["--na"], ["--policy"], ["--periods"], ["--period-order"]) and not (
             word.startswith("--") and word.strip("-")
         ):
             words[-1] += f"={word}"
@@ -194,14 +214,14 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Read the file and any target. A column's faults matter only in the role that it is given."""
     contents = _contents(args, args.file, args.sheet)
     weights = [name for name in (args.sampling_weights, args.base_weights, args.weights) if name]
-    groups = [name for name in (args.cluster, args.strata, args.by, args.unit) if name]
+    groups = [name for name in (args.cluster, args.strata, args.by, args.unit, args.time) if name]
     names = list(map(str, contents.columns))
     response, *others = parse_formula(
         args.formula,
         names,
         OVER_PERIODS if args.time else {},
         _rows(contents),
-        [*weights, *groups, args.time, args.subset],
+        [*weights, *groups, args.subset],
     )
     parts = [*response.parts, *others]
     if args.target is None:
@@ -239,6 +259,19 @@ def _frame(
         elif name in codes and column.code_caution:
             _warn(column.code_caution)
     return contents.frame(codes)
+
+
+def _in_order(data: pd.DataFrame, time: str | None, order: list[str]) -> pd.Series:
+    """Return the column `time` as ordered categories."""
+    if time is None:
+        raise E2BError("--period-order is about the column of periods. Name it with --time.")
+    codes, values = pd.factorize(Table(data).raw(time).astype(object))
+    listed = (find_level(values, label) for label in order)
+    positions = list(dict.fromkeys(j for j in listed if j is not None))
+    if lacking := [value for j, value in enumerate(values) if j not in positions]:
+        raise E2BError(f"--period-order leaves out {listing(map(shown, lacking))}. List all.")
+    ordered = pd.Categorical.from_codes(codes, values).reorder_categories(values[positions], True)
+    return pd.Series(ordered, data.index)
 
 
 def _write(
@@ -287,6 +320,8 @@ def _run(args: argparse.Namespace) -> None:
     _check_outputs(args)
     formula = EXAMPLE_FORMULA if args.example else args.formula
     data, target = (pack_a_day(), None) if args.example else _read(args)
+    if args.period_order is not None:
+        data[args.time] = _in_order(data, args.time, args.period_order)
     with collecting() as caught:
         result = method(formula, data, **keywords | {"target": target})
         fit = result._fit

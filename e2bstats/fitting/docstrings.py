@@ -101,15 +101,21 @@ unit : str or array-like, optional
     Who each row belongs to. It joins start-stop rows, so that `cluster` can be a wider group. A
     unit whose rows stay apart is a cluster, unless `cluster` names a wider one.
 time : str or array-like, optional
-    With `unit`, the period of each row of a long table: numbers, dates or ordered levels. The curve
-    then uses ``history(a)``, ``cumulative(a)`` or ``latest(a)``, and each row's confounders must
-    have been measured before its dose. Units that leave early stay in the population.
-    `permutation_weighting` refuses it.
+    With `unit`, the period of each row of a long table: numbers, dates, labels such as "Week 12",
+    or ordered levels. The curve then uses ``history(a)``, ``cumulative(a)`` or ``latest(a)``, and
+    each row's confounders must have been measured before its dose. Units that leave early stay in
+    the population. `permutation_weighting` refuses several periods.
 strata : str or array-like, optional
     A survey's strata. Its sampling units are the clusters, which may be numbered within the
     strata, or else the rows. Intervals use t, with the sampling units less the strata.
 subset : str or array-like of bool, optional
-    The rows to analyse. Unlike filtering the table, it keeps the whole design for the errors.""",
+    The rows to analyse. Unlike filtering the table, it keeps the whole design for the errors.
+periods : list, optional
+    With `time`, for irregular visits: the times at which periods begin, and the last one's end. A
+    period takes the values last recorded at or before its start, and after the previous one's.
+carry_forward : int
+    With `time`: for how many periods a missed visit or value is filled from the last one. Nothing
+    is filled after a unit's last row.""",
     "{returns}": """\
 Returns
 -------

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from itertools import combinations
 from typing import Any, get_args
 
 from e2bstats._util.keywords import Estimand, Measure, Missing, MissingOutcome, Smoother, Ties, Vcov
 from e2bstats.errors import E2BError, check_choice, check_count, check_flag, check_number
 from e2bstats.outcome.learners import check_learner
-from e2bstats.reading.coding.sample import Request
+from e2bstats.reading.request import Request
 
 _FLAGS = ("augment", "interactions", "balance_curve", "common_support")
 _BY_ROW = (
@@ -22,7 +23,7 @@ class Options:
     """How to read the data, fit the curve and measure its error."""
 
     design: Request
-    family: Any
+    family: object
     smoother: str | None
     bandwidth: float | None
     augment: bool
@@ -31,7 +32,7 @@ class Options:
     seed: int
     n_jobs: int | None
     progress: bool | None
-    learner: Any
+    learner: object
     horizon: float | None
     measure: str
     ties: str
@@ -53,6 +54,7 @@ class Options:
         check_choice("missing", self.design.missing, get_args(Missing))
         check_choice("estimand", self.design.estimand, get_args(Estimand))
         check_choice("missing_outcome", self.design.missing_outcome, get_args(MissingOutcome))
+        self._check_long()
         self._check_population()
         check_choice("smoother", self.smoother, (None, *get_args(Smoother)))
         check_choice("vcov", self.vcov, get_args(Vcov))
@@ -78,39 +80,31 @@ class Options:
                 "'robust' or 'bootstrap'."
             )
 
-    def _check_long(self, asked: dict[str, bool]) -> None:
-        if self.design.row_arguments["time"] is None:
-            return
-        if self.design.row_arguments["unit"] is None:
+    def _check_long(self) -> None:
+        design = self.design
+        check_count("carry_forward", design.carry_forward, 0)
+        if design.row_arguments["time"] is None:
+            if design.periods is not None or design.carry_forward:
+                raise E2BError(
+                    "periods and carry_forward are about a long table's visits. Name its columns "
+                    "with unit= and time= too."
+                )
+        elif design.row_arguments["unit"] is None:
             raise E2BError("time numbers each unit's rows. Name the units' column with unit= too.")
-        for keyword in (k for k, given in asked.items() if given and "missing" not in k):
-            raise E2BError(
-                f"With time= the population is all units at baseline, so {keyword} does not apply. "
-                "Leave it out, or choose units by their baseline values."
-            )
-        if self.learner is not None:
-            raise E2BError(
-                "A learner's scores would hold what earlier doses did to the confounders, and "
-                "balancing them would remove part of the effect. With time=, leave it out."
-            )
 
     def _check_population(self) -> None:
         design = self.design
         if design.target is None and design.target_weights is not None:
             raise E2BError("target_weights weigh the rows of a target table. Pass it as target=.")
-        asked = {
-            "target": design.target is not None,
-            f"estimand={design.estimand!r}": design.estimand != "ATE",
-            "missing_outcome='reweight'": design.missing_outcome == "reweight",
-            "common_support": design.common_support,
-        }
-        table, estimand, reweight, trimmed = asked
-        clashes = [(table, estimand), (table, trimmed), (reweight, trimmed)]
-        self._check_long(asked)
-        if design.estimand == "ATO":
-            clashes += [(estimand, reweight), (estimand, trimmed)]
-        for first, second in clashes:
-            if asked[first] and asked[second]:
+        asked = design.other_populations
+        if design.missing_outcome == "reweight":
+            asked.insert(len(asked) - design.common_support, "missing_outcome='reweight'")
+        estimand = f"estimand={design.estimand!r}"
+        allowed = [("target", "missing_outcome='reweight'")]
+        if design.estimand != "ATO":
+            allowed += [(estimand, "missing_outcome='reweight'"), (estimand, "common_support")]
+        for first, second in combinations(asked, 2):
+            if (first, second) not in allowed:
                 raise E2BError(
                     f"{first} and {second} each choose the population, in ways that cannot be "
                     "combined. Keep one of them."

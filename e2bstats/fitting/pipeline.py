@@ -32,6 +32,7 @@ from e2bstats.variance import influence
 from e2bstats.variance.resampling import Replicates, resample
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import Errors, Method, Unadjusted
+from e2bstats.weighting.propensity import InversePropensity
 
 
 def run(
@@ -50,11 +51,13 @@ def run(
             f"{name} has no balance constraints with which to aim at other rows. For target "
             "and missing_outcome='reweight', use eb or e2b."
         )
-    if options.design.row_arguments["time"] is not None and not method.follows:
-        raise E2BError(
-            f"{name} cannot tell a dose's past from its future. With time=, use eb, e2b or ipw."
-        )
     request = replace(options.design, flexible=uses_outcome_model(method, options))
+    if (
+        request.row_arguments["time"] is not None
+        and method.follows
+        and not request.other_populations
+    ):
+        request = replace(request, missing_outcome="reweight")  # as those who leave early stay
     with quiet(), single_blas_thread(), _explaining() as notes:
 
         def build(unsupported: Array | None) -> tuple[Design, Sample]:
@@ -63,6 +66,17 @@ def run(
             return build_design(formula, table, namespace, request, unsupported)
 
         design, sample = common_support(build) if options.design.common_support else build(None)
+        if not method.follows:
+            sample.treatment.check_once(
+                f"{name} cannot tell a dose's past from its future. With time=, use eb, e2b or ipw."
+            )
+        if isinstance(method, InversePropensity):
+            method = method.suited_to(sample.treatment)
+        if options.learner is not None:
+            sample.treatment.check_once(
+                "A learner's scores would hold what earlier doses did to the confounders, and "
+                "balancing them would remove part of the effect. With time=, leave it out."
+            )
         if method.estimated and not sample.scaling.names:
             method = _unadjusted(sample, options)
             errors = _errors(method, options)

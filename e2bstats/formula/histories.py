@@ -4,28 +4,58 @@ They are written out before anything is evaluated, as terms in a column for each
 """
 
 import ast
-from collections.abc import Sequence
-from functools import reduce
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+import numpy as np
+import pandas as pd
 import patsy
 
+from e2bstats._util.arrays import Array
+from e2bstats._util.notes import note
+from e2bstats._util.numbers import merged
 from e2bstats.errors import FormulaError
 from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part
-from e2bstats.formula.syntax import Translator, in_formula
+from e2bstats.formula.syntax import Translator, in_formula, split
 
 
 def _misplaced(*_: Any) -> NoReturn:
     raise FormulaError("it belongs before '|'. After it, name a changing confounder as it is")
 
 
+_Total = Callable[[str, str, list[str]], str]
 OVER_PERIODS = dict.fromkeys(("history", "cumulative", "latest"), _misplaced)
+
+
+def _stacked(*doses: pd.Series) -> pd.Series:
+    return pd.concat(doses, ignore_index=True)
+
+
+def _total(values: Any, periods: int) -> Array:
+    """Add up the periods of `_stacked` values (periods · n, ...)."""
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise FormulaError(
+            "it adds up numbers, and these are labels. To count the periods at a level, compare "
+            "the treatment with it, as in cumulative(a == 'yes')"
+        ) from None
+    return numbers.reshape(periods, -1, *numbers.shape[1:]).sum(axis=0)
+
+
+SUMMING = {"_stacked_": _stacked, "_total_": _total}
 
 
 def period_names(dose: str, periods: Sequence[Level]) -> list[str]:
     """Name the column of each period's dose."""
     return [f"{dose}[{period}]" for period in periods] if periods[1:] else [dose]
+
+
+def has_own_scale(doses: Array) -> bool:
+    """Tell whether a period's doses have the three values that set them apart from levels."""
+    return len(np.unique(doses[:64])) > 8 or len(np.unique(merged(doses.astype(float)))) > 2
 
 
 class _Labelled(Translator):
@@ -44,15 +74,17 @@ class _Labelled(Translator):
 class _Writer(ast.NodeTransformer):
     """Writes a factor out for the `period` at that position. `dose` and `each` are aliases.
 
-    With `named`, cumulative() and latest() stay as they are.
+    `total` writes the sum of an expression over the periods. If it is None, cumulative() and
+    latest() stay as they are.
     """
 
-    def __init__(self, dose: str, each: list[str], period: int, named: bool = False) -> None:
+    def __init__(self, dose: str, each: list[str], period: int, total: _Total | None) -> None:
         self._dose = dose
         self._each = each
         self._period = period
-        self._named = named
-        self.bare = self.by_period = False
+        self._total = total
+        self.bare = False
+        self.has_history = False
 
     def __call__(self, code: str) -> str:
         return ast.unparse(self.visit(ast.parse(code, mode="eval")))
@@ -69,32 +101,45 @@ class _Writer(ast.NodeTransformer):
             raise FormulaError(
                 f"{name}() takes the treatment, or one expression in it such as log(a)."
             )
-        each = [ast.parse(inner.replace(self._dose, one), mode="eval").body for one in self._each]
         if name == "history":
-            self.by_period = True
-            return each[self._period]
-        if self._named:
+            self.has_history = True
+            code = inner.replace(self._dose, self._each[self._period])
+        elif self._total is None:
             return node
-        if name == "latest":
-            return each[-1]
-        zero: ast.expr = ast.Constant(0.0)  # so that booleans are counted
-        return reduce(lambda total, one: ast.BinOp(total, ast.Add(), one), each, zero)
+        elif name == "latest":
+            code = inner.replace(self._dose, self._each[-1])
+        else:
+            code = self._total(inner, self._dose, self._each)
+        return ast.parse(code, mode="eval").body
 
 
-def written_out(part: Part, dose: str, periods: Sequence[Level]) -> Part:
+def _in_one_call(expression: str, dose: str, each: list[str]) -> str:
+    """Evaluate it on all doses at once, so that scale() or poly() learn one coding for them."""
+    stacked = f"_stacked_({', '.join(each)})"
+    return f"_total_({expression.replace(dose, stacked)}, {len(each)})"
+
+
+def period_by_period(expression: str, dose: str, each: list[str]) -> str:
+    """Evaluate it on each period's doses apart, as the curves stored in format 4 did."""
+    return " + ".join(["0.0", *(f"({expression.replace(dose, alias)})" for alias in each)])
+
+
+def written_out(
+    part: Part, dose: str, periods: Sequence[Level], total: _Total = _in_one_call
+) -> Part:
     """Return the curve's terms in the `period_names`. A term with history() stands for one each."""
     old = part.translator
     names = period_names(dose, periods)
     if periods[1:] and (taken := set(names) & set(old.columns)):
         raise FormulaError(f"The column {min(taken)!r} has the name of a period's dose. Rename it.")
     translator = _Labelled(old.formula, list(dict.fromkeys([*old.columns, *names])))
-    how = (old.alias(dose), [translator.alias(name) for name in names])
+    each = [translator.alias(name) for name in names]
     terms = []
     for term in part.terms:
         for period in range(len(names)):
-            writer = _Writer(*how, period)
+            writer = _Writer(old.alias(dose), each, period, total)
             factors = [patsy.EvalFactor(writer(factor.code)) for factor in term.factors]
-            if writer.bare:
+            if writer.bare and periods[1:]:
                 a = in_formula(dose)
                 raise FormulaError(
                     f"With time=, {dose!r} has a dose in each period. Write history({a}) for a "
@@ -102,11 +147,24 @@ def written_out(part: Part, dose: str, periods: Sequence[Level]) -> Part:
                 )
             for factor, source in zip(factors, term.factors):
                 if "cumulative(" in source.code and factor.code != source.code:
-                    translator.labels[factor.code] = _Writer(*how, period, True)(source.code)
+                    label = _Writer(old.alias(dose), each, period, None)(source.code)
+                    translator.labels[factor.code] = label
             terms.append(patsy.Term(factors))
-            if not writer.by_period:
+            if not writer.has_history:
                 break
     terms = list(dict.fromkeys(terms))
     factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
     borrowed = {name: value for name, value in part.borrowed.items() if name not in OVER_PERIODS}
     return Part(terms, factors, borrowed, translator)
+
+
+def check_crossed(part: Part) -> None:
+    """Point out history() times itself, which is not the saturated model that it looks like."""
+    tokens = split(part.translator.formula)[1]
+    text = "".join(token.text for token in tokens)
+    if re.search(r"history\([^+]*\)(?:[*:][^+]*history\(|(?:\*\*|\^)\d+(?:$|\+))", text):
+        note(
+            "history() crossed with itself multiplies doses of the same period only, so the curve "
+            "has no interaction between periods. For one, write a term such as "
+            "history(a):latest(a), or cumulative(a):latest(a)."
+        )

@@ -34,6 +34,9 @@ class LeftSide:
         return [name for part in self.parts for name in part.columns]
 
 
+Formula = tuple[LeftSide, Part, Part]  # the outcome, the curve and the confounders
+
+
 def _pieces(tokens: list[Token], separator: str, depth: int) -> list[list[Token]]:
     pieces: list[list[Token]] = [[]]
     for token in tokens:
@@ -126,7 +129,7 @@ def _arguments(form: str, tokens: list[Token], formula: str) -> list[list[Token]
 
 def parse_formula(
     formula: str, columns: list[str], namespace: Namespace, rows: int, reserved: list[str]
-) -> tuple[LeftSide, Part, Part]:
+) -> Formula:
     """Parse the outcome, curve and confounders. A dot skips the `reserved` columns."""
     left, middle, right = split(formula)
     translator = Translator(formula, columns)

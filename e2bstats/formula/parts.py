@@ -62,18 +62,24 @@ class Part:
         shared = [factor for factor, used in uses.items() if len(used) > 1]
         each = []
         for name in names:
-            own = [factor for factor, used in uses.items() if used == [name]]
-            bare = any(self.is_bare(factor.code) for factor in own)
-            if not own or (not bare and any(name in uses[factor] for factor in shared)):
-                own.append(patsy.EvalFactor(self.translator.alias(name)))
-            each.append(own)
+            alone = [factor for factor, used in uses.items() if used == [name]]
+            bare = any(self.is_bare(factor.code) for factor in alone)
+            if not alone or (not bare and any(name in uses[factor] for factor in shared)):
+                alone.append(patsy.EvalFactor(self.translator.alias(name)))
+            each.append(alone)
         return [self._of(factors) for factors in (*each, *([factor] for factor in shared))]
 
     def _of(self, factors: list[patsy.EvalFactor]) -> "Part":
+        """Return a part with an intercept, and each of these factors as a term."""
         words = set(re.findall(r"\w+", " ".join(factor.code for factor in factors)))
         borrowed = {name: value for name, value in self.borrowed.items() if name in words}
         terms = [patsy.INTERCEPT, *(patsy.Term([factor]) for factor in factors)]
         return Part(terms, factors, borrowed, self.translator)
+
+    def with_column(self) -> "Part":
+        """Return a piece in one column, with that column as it is among its factors."""
+        column = patsy.EvalFactor(self.translator.alias(self.columns[0]))
+        return self._of(list(dict.fromkeys([*self.factors, column])))
 
     def is_bare(self, code: str) -> bool:
         """Tell whether a factor is a column's own values, perhaps inside C() or factor()."""
@@ -170,15 +176,17 @@ def _resolve(
     value = namespace.get(name)
     if name in FUNCTIONS or name in patsy.builtins.__all__:
         # Only a function the caller wrote, or plain data, replaces ours: np.poly must not.
-        own = callable(value) and getattr(value, "__module__", "") == namespace.get("__name__")
+        is_theirs = callable(value) and getattr(value, "__module__", "") == namespace.get(
+            "__name__"
+        )
         constant = name == "c" and isinstance(value, int | float | np.number)
         # Formulas have always been free to use these for the caller's own ends.
-        theirs = (
+        released = (
             name in ("cut", "relevel", "pmin", "pmax")
             and name in namespace
             and callable(value) == called
         )
-        return {name: value} if own or constant or theirs else {}
+        return {name: value} if is_theirs or constant or released else {}
     if name not in namespace:
         if hasattr(builtins, name):
             return {}

@@ -1,6 +1,6 @@
 """Evaluate one part of a formula on data."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 from itertools import product
@@ -19,9 +19,11 @@ from e2bstats.errors import DataError, E2BError, FormulaError, clipped, listing
 from e2bstats.formula.expressions import AS_NUMBER, adjusted, as_number
 from e2bstats.formula.factors import Marked
 from e2bstats.formula.functions import FUNCTIONS, LIMITED
+from e2bstats.formula.histories import SUMMING
 from e2bstats.formula.levels import alphabetical, categorize, find_level
 from e2bstats.formula.parts import Part
 
+_OURS = {AS_NUMBER: as_number, **SUMMING}  # what rewritten expressions call
 _FEWER = "Use fewer terms or levels."
 _NO_MISSING = patsy.NAAction(NA_types=[])
 
@@ -30,17 +32,32 @@ class Terms:
     """A part of the formula fitted to data: it has learned its knots, levels and codings.
 
     With `plain`, expressions mean what they do in Python and bases have no limit, which is how
-    the curves in format 1 files were computed.
+    the curves in format 1 files were computed. Factors that other terms have `learned` are
+    taken from those, whose rows must begin with the rows of `data`.
     """
 
-    def __init__(self, part: Part, data: Mapping[str, Any], plain: bool = False) -> None:
+    def __init__(
+        self,
+        part: Part,
+        data: Mapping[str, Any],
+        plain: bool = False,
+        learned: Iterable["Terms"] = (),
+    ) -> None:
         self.part = part
         self._plain = plain
         self._states: dict[str, tuple[patsy.EvalFactor, dict[str, Any]]] = {}
         self._listed: set[str] = set()
         self._levels: dict[str, pd.Index] = {}
         self._contrasts: dict[str, Any] = {}
-        self.values = self._evaluate(data)
+        known: dict[str, Any] = {}
+        for other in learned:
+            known |= other.values
+            self._states |= other._states
+            self._listed |= other._listed
+            self._levels |= other._levels
+            self._contrasts |= other._contrasts
+        self.values: dict[str, Any] = self._evaluate(data, known)
+        self._levels = {code: found for code, found in self._levels.items() if code in self.values}
         for code, value in self.values.items():
             if (bad := _undefined(value)) is not None:
                 raise DataError(
@@ -77,7 +94,7 @@ class Terms:
 
         New rows on which a term is undefined are NaN. `skip` holds positions of terms.
         """
-        values = self.values if data is None else self._evaluate(data)
+        values = self.values if data is None else self._evaluate(data, {})
         rows = len(next(iter(values.values())))
         gaps = (
             [] if data is None else [b for v in values.values() if (b := _undefined(v)) is not None]
@@ -98,15 +115,11 @@ class Terms:
             elif len(codes) == 1 and codes[0] not in self._levels:
                 columns.extend(values[codes[0]].T)  # no copy, and far quicker than patsy
             else:
-                columns.extend(self._coded(position, {code: values[code] for code in codes}).T)
+                columns.extend(self.coded(position, {code: values[code] for code in codes}).T)
         return [np.where(np.any(gaps, axis=0), np.nan, c) for c in columns] if gaps else columns
 
-    def recombined(self, position: int, rows: Mapping[str, Array]) -> Array:
-        """Return one term's columns, with each of its factors taken from `rows` of its own."""
-        values = {code: self.values[code][at] for code, at in rows.items()}
-        return self._coded(position, values)
-
-    def _coded(self, position: int, values: Mapping[str, Any]) -> Array:
+    def coded(self, position: int, values: Mapping[str, Any]) -> Array:
+        """Return one term's columns for some values of its factors."""
         boxed = {code: self._boxed(code, value) for code, value in values.items()}
         info = self._info.subset([self._terms[position]])
         with quiet():
@@ -131,7 +144,7 @@ class Terms:
             one_each[code] = pd.Categorical.from_codes(pick, self._levels[code])
         names = [":".join(parts) for parts in product(*map(self._names, codes))]
         value = reduce(np.multiply, (number[:, 0] for number in numbers), np.ones(len(cells)))
-        return cells, value, sparse.csc_array(self._coded(position, one_each)), names
+        return cells, value, sparse.csc_array(self.coded(position, one_each)), names
 
     @property
     def categorical(self) -> bool:
@@ -195,11 +208,14 @@ class Terms:
             return value
         return patsy.builtins.C(value, self._contrasts.get(code))
 
-    def _evaluate(self, data: Mapping[str, Any]) -> dict[str, Any]:
+    def _evaluate(self, data: Mapping[str, Any], known: Mapping[str, Any]) -> dict[str, Any]:
         translator = self.part.translator
         rows = len(next(iter(data.values())))
         values = {}
         for factor in self.part.factors:
+            if factor.code in known:
+                values[factor.code] = known[factor.code][:rows]
+                continue
             label = translator.restore(factor.code)
             used = translator.used(factor.code)
             try:
@@ -220,7 +236,7 @@ class Terms:
         if factor.code not in self._states:
             borrowed = self.part.borrowed
             code = factor.code if self._plain else adjusted(factor.code, borrowed)
-            scopes = [borrowed, {} if self._plain else LIMITED, FUNCTIONS, {AS_NUMBER: as_number}]
+            scopes = [borrowed, {} if self._plain else LIMITED, FUNCTIONS, _OURS]
             learner = patsy.EvalFactor(code)
             state: dict[str, Any] = {}
             for number in range(

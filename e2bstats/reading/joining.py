@@ -1,7 +1,7 @@
-"""Stage 2: form units from rows. A unit is one row, or start-stop rows that follow each other."""
+"""Stage 2: form units from rows: single ones, start-stop rows that follow each other, or visits."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.notes import note, noting
 from e2bstats.errors import DataError, counted, listing, shown
 from e2bstats.formula.levels import Level, plain_levels
-from e2bstats.formula.parse import LeftSide, treatments_of
-from e2bstats.formula.parts import Part
-from e2bstats.reading.coding.outcome import code_outcome
+from e2bstats.formula.parse import Formula, LeftSide, treatments_of
+from e2bstats.reading.coding.outcome import Outcome, code_outcome
+from e2bstats.reading.long.visits import form_visits
+from e2bstats.reading.request import Request
 from e2bstats.reading.taking.records import Records
 
 LATER_ROWS = "later rows of a unit"
@@ -24,46 +25,47 @@ _MOST_TRIED = 5  # confounders, so that the check stays quick
 
 
 @dataclass(frozen=True)
-class Spells:
-    """All `rows` of a table, and for each (n) the positions of its unit's `first` and `last`.
+class Formed:
+    """The `rows` that make up the units.
 
-    A unit is weighted once, on the values at its `baseline`: its first row, or an earlier unit's
-    if it is a further stretch of the same person. `key` is the column that joined the rows.
+    Where start-stop rows were joined by the column `key`, each (n) has the positions of its unit's
+    `first` and `last`. A unit is weighted once, on the values at its `baseline`: its first row, or
+    an earlier unit's if it is a further stretch of the same person. `later_rows` is as in `Design`.
     """
 
     rows: Records
-    first: Array
-    last: Array
-    baseline: Array
+    later_rows: Array | None = None
     key: str = ""
+    first: Array = field(default_factory=lambda: np.empty(0, int))
+    last: Array = field(default_factory=lambda: np.empty(0, int))
+    baseline: Array = field(default_factory=lambda: np.empty(0, int))
 
-    @classmethod
-    def single(cls, rows: Records) -> "Spells":
-        """Take each row for a unit."""
-        return cls(rows, rows.origin, rows.origin, rows.origin)
-
-    @property
-    def later_rows(self) -> Array | None:
-        """The positions (2, j) of the rows that joined another, and of that one."""
-        later = np.flatnonzero(self.first != self.rows.origin)
-        return np.array([later, self.first[later]]) if len(later) else None
-
-    def records(self, outcome: Collection[str] = ()) -> Records:
-        """Return each unit's baseline, with a gap in the `outcome` if any of its rows has one."""
+    def visits(self, outcome: Collection[str] = ()) -> Records:
+        """Return the rows; of joined ones the baseline, with any gap in their `outcome`."""
         if not self.key:
             return self.rows
-        origin = np.flatnonzero(self.first == self.rows.origin)
-        units = replace(self.rows.at(self.baseline[origin]), origin=origin)
+        positions = np.arange(len(self.first))
+        firsts = np.flatnonzero(self.first == positions)
+        units = replace(self.rows.at(self.baseline[firsts]), origin=self.rows.origin[firsts])
         columns = dict(units.columns)
         for name in outcome:
-            source = self.rows.origin.copy()
+            source = positions.copy()
             gaps = pd.isna(self.rows.columns[name])
             source[self.first[gaps]] = np.flatnonzero(gaps)
-            columns[name] = self.rows.columns[name][source[units.origin]]
+            columns[name] = self.rows.columns[name][source[firsts]]
         return replace(units, columns=columns)
 
+    def outcome(self, left: LeftSide, analysed: Records, cause: Level | None) -> Outcome:
+        """Code the outcome of the `analysed` units, from all their rows."""
+        if not self.key:
+            return code_outcome(left, analysed, cause)
+        firsts = np.searchsorted(self.rows.origin, analysed.origin)
+        used = np.flatnonzero(np.isin(self.first, firsts))
+        outcome = code_outcome(left, self.rows.at(used).unboxed(left.columns), cause)
+        return outcome.joined(*np.searchsorted(used, [firsts, self.last[firsts]]))
 
-def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) -> Spells:
+
+def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) -> Formed:
     """Join each row in this `order` to the one before, where it `continues` that (n − 1).
 
     `same` marks those of the same person as the one before.
@@ -75,7 +77,9 @@ def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) 
     first[order] = order[starts][run]
     last[order] = order[np.r_[starts[1:], True]][run]
     baseline[order] = order[people][np.cumsum(people) - 1]
-    return Spells(rows, first, last, baseline, key)
+    later = np.flatnonzero(first != np.arange(len(order)))
+    later_rows = rows.origin[np.array([later, first[later]])] if len(later) else None
+    return Formed(rows, later_rows, key, first, last, baseline)
 
 
 def _ranks(values: Any) -> Array:
@@ -89,7 +93,7 @@ def _in_order(codes: Array, times: Iterable[Any]) -> tuple[Array, Array]:
     return order, (np.diff(codes[order]) == 0) & (codes[order][1:] >= 0)
 
 
-def by_name(rows: Records, entry: list[str], joined: bool) -> Spells:
+def by_name(rows: Records, entry: list[str], joined: bool) -> Formed:
     """Join all of a target's rows of each unit, in the order of their `entry` columns.
 
     `joined` says that the data's rows were.
@@ -97,7 +101,7 @@ def by_name(rows: Records, entry: list[str], joined: bool) -> Spells:
     if "unit" not in rows.arguments:
         if joined and entry:
             note("It lacks the units' column, so each row counts as a unit. Add that.")
-        return Spells.single(rows)
+        return Formed(rows)
     times = (_ranks(rows.columns[name]) for name in entry)
     order, same = _in_order(rows.arguments["unit"].codes, times)
     if same.any() and not entry:
@@ -126,22 +130,26 @@ def _follow_up(rows: Records, left: LeftSide, cause: Level | None) -> Array:
         return read([*rows.columns.values(), *rows.arguments.values()])
 
 
-def form_units(
-    rows: Records,
-    formula: tuple[LeftSide, Part, Part],
-    cause: Level | None,
-) -> Spells:
+def form_units(rows: Records, time: pd.Series | None, formula: Formula, request: Request) -> Formed:
+    """Lay a long table out by its `time`, or join any start-stop rows."""
+    if time is None:
+        return _start_stop(rows, formula, request.cause)
+    visits, later_rows = form_visits(rows, time, formula, request.periods, request.carry_forward)
+    return Formed(visits, later_rows if later_rows.size else None)
+
+
+def _start_stop(rows: Records, formula: Formula, cause: Level | None) -> Formed:
     """Join start-stop rows by `unit`; or without it by `cluster`, if that seems to name people."""
     left = formula[0]
     treatments = treatments_of(*formula[1:])
     confounders = formula[2].columns
     keyword = "unit" if "unit" in rows.arguments else "cluster"
     if left.entry is None:
-        return Spells.single(rows)
+        return Formed(rows)
     entry, exit_, ended = times = _follow_up(rows, left, cause)
     if keyword not in rows.arguments:
         _unjoined(times, rows, treatments, confounders)
-        return Spells.single(rows)
+        return Formed(rows)
     units = rows.arguments[keyword]
     key = rows.names[keyword]
     # A unit that lacks an outcome has no times here, but its first row is still its baseline.
@@ -175,7 +183,7 @@ def form_units(
         )
     elif not _name_people(units.codes[after], gaps, switched, [*varying.values()], confounders):
         _unjoined(times, rows, treatments, confounders)
-        return Spells.single(rows)
+        return Formed(rows)
     refuse(
         switched,
         f"The treatment {shown(treatments[np.any(switches, axis=1).argmax()])} changes between the "
@@ -234,8 +242,8 @@ def _unjoined(times: Array, rows: Records, treatments: list[str], confounders: l
     def matched(kind: Array, shuffled: bool = False) -> int:
         theirs = np.random.default_rng(0).permutation(kind) if shuffled else kind
         begun, left = (
-            pd.DataFrame({"time": time[at], "kind": own[at]}).value_counts()
-            for time, own, at in ((entry, theirs, late), (exit_, kind, lost))
+            pd.DataFrame({"time": time[at], "kind": kinds[at]}).value_counts()
+            for time, kinds, at in ((entry, theirs, late), (exit_, kind, lost))
         )
         return int(np.minimum(*begun.align(left, join="inner")).sum())
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import ALL, Array
 from e2bstats._util.limits import check_levels
 from e2bstats._util.notes import note, noting
 from e2bstats.design.checks.identified import check_identified
@@ -20,30 +20,25 @@ from e2bstats.design.checks.separable import check_separable
 from e2bstats.design.design import Design
 from e2bstats.design.family import Family
 from e2bstats.design.sample.sample import Sample
-from e2bstats.errors import DataError, E2BError, listing, shown, tally
+from e2bstats.errors import DataError, E2BError, shown, tally
 from e2bstats.formula.expressions import Role
-from e2bstats.formula.histories import OVER_PERIODS, period_names, written_out
+from e2bstats.formula.histories import OVER_PERIODS, check_crossed
 from e2bstats.formula.levels import Level, categorize, plain_levels
-from e2bstats.formula.parse import (
-    LeftSide,
-    parse_formula,
-    treatments_of,
-)
-from e2bstats.formula.parts import Namespace, Part, check_comparisons, roles
-from e2bstats.reading.coding.outcome import Outcome, code_outcome
-from e2bstats.reading.coding.panel import code_panel
-from e2bstats.reading.coding.sample import Population, Request, code_sample
+from e2bstats.formula.parse import Formula, parse_formula, treatments_of
+from e2bstats.formula.parts import Namespace, check_comparisons, roles
+from e2bstats.reading.coding.sample import Population, code_sample
 from e2bstats.reading.coding.target import codes_of, with_target
 from e2bstats.reading.coding.variables import code_curve
-from e2bstats.reading.joining import LATER_ROWS, Spells, by_name, form_units
-from e2bstats.reading.periods import Histories, follow
+from e2bstats.reading.joining import LATER_ROWS, Formed, by_name, form_units
+from e2bstats.reading.request import Request
 from e2bstats.reading.selecting import ZERO_WEIGHTS, Selection, clustered, select
 from e2bstats.reading.survey import nested, numbered_within, surveyed
 from e2bstats.reading.taking.records import Records, take
+from e2bstats.reading.taking.subset import Subset
 from e2bstats.reading.taking.table import Table
 
 _SHARED = ("by", "cluster", "unit")  # the arguments that a target may have too
-Formula = tuple[LeftSide, Part, Part]  # the outcome, the curve and the confounders
+_OF_THE_SURVEY = ("cluster", "strata", "unit")  # those that are read beyond a subset too
 
 
 def build_design(
@@ -53,69 +48,38 @@ def build_design(
     request: Request,
     unsupported: Array | None = None,
 ) -> tuple[Design, Sample]:
-    """Read the formula against the table.
-
-    `unsupported` marks rows of the table to leave out.
-    """
+    """Read the formula against the table. `unsupported` marks rows of the table to leave out."""
     given = ((key, value) for key, value in request.row_arguments.items() if value is not None)
     arguments = {key: table.argument(key, value) for key, value in given}
     # A condition such as data.age > 40 has its column's name, but is not that column.
     computed = [k for k in ("strata", "subset") if not table.holds(arguments.get(k))]
     arguments |= {key: arguments[key].rename(key) for key in computed}
-    left, curve, confounders = parts = _parsed(formula, table, namespace, arguments, request)
-    outcomes = set(left.columns)
-    adjusted = set(confounders.columns)
-
+    parsed = _parsed(formula, table, namespace, arguments, request)
+    left, curve, confounders = parsed
     treatments = treatments_of(curve, confounders)
-    time = arguments.pop("time", None)
-    periods = tuple[Level, ...]()
-    followed = None
-    rows = take(table, roles([*left.parts, curve, confounders]), arguments)
-    within = numbered_within(rows)
-    rows = surveyed(nested(rows) if within else rows)
-    units = form_units(rows, parts, request.cause)
-    over = None
-    later = units.later_rows
-    if time is not None:
-        histories = Histories.of(rows, time)
-        periods = histories.periods
-        over = (treatments[0], histories.periods)
-        curve = written_out(curve, *over)
-        treatments = period_names(*over)
-        if periods[1:]:
-            followed = follow(histories, parts, request.missing)
-            later = histories.later_rows
-    reweighted = (request.missing_outcome == "reweight" or periods) and request.target is None
-    spared = outcomes - adjusted if reweighted else set()
-    how = request.missing, adjusted - outcomes - set(curve.columns), spared, unsupported
-    chosen = followed.chosen if followed else clustered(select(units.records(outcomes), *how), left)
-    if left.form == "offset" and (both := outcomes & adjusted):
-        note(
-            f"The exposure {shown(min(both))} is also a confounder. If the event or the treatment "
-            "can change it, as with time to death, that hides the effect: remove it after '|'."
-        )
+
+    survey = take(table, {}, {key: arguments[key] for key in _OF_THE_SURVEY if key in arguments})
+    within = numbered_within(survey)
+    formed, aside = _units(table, parsed, arguments, nested(survey) if within else survey, request)
+    schedule = formed.rows.schedule
+    if schedule.periods[1:]:
+        request.check_over_time(left, treatments)
+        check_crossed(curve)
+    chosen = _selection(formed, parsed, request, unsupported, aside)
+
     for part in (*left.parts, curve, confounders):
-        check_comparisons(
-            part, (followed.rows.columns if followed else {}) | chosen.analysed.columns
-        )
-    doses = code_curve(curve, treatments, chosen, over)
-    outcome = _outcome(left, units, chosen.analysed, request.cause)
+        check_comparisons(part, chosen.visits.columns)
+    doses = code_curve(curve, treatments, chosen)
+    outcome = formed.outcome(left, chosen.analysed, request.cause)
     population = Population.of(chosen, treatments)
     if request.target is not None:
-        population = _target(request, table, parts, units, chosen, arguments, within)
-    if followed is None:
-        sample = code_sample(outcome, doses, confounders, chosen.analysed, population, request)
-    else:
-        none = replace(confounders, terms=[], factors=[])
-        population = replace(population, doses=None)
-        sample = code_sample(outcome, doses, none, chosen.analysed, population, request)
-        sample = code_panel(sample, doses.curve, followed, confounders, request)
+        population = _target(request, table, parsed, formed, chosen, arguments, within)
+    sample = code_sample(outcome, doses, confounders, chosen.analysed, population, request)
     check_separable(doses.curve, sample)
     check_identified(sample)
 
-    names = chosen.everyone.names | ({} if time is None else {"time": str(time.name)})
+    names = {key: str(column.name) for key, column in arguments.items()} | chosen.everyone.names
     groups = codes_of(population.chosen, "by")
-    outside = population.chosen.target_only
     design = Design(
         formula=formula,
         outcome=outcome.name,
@@ -124,16 +88,16 @@ def build_design(
         outcome_unit=outcome.unit,
         estimand=request.estimand,
         index=table.index,
-        dropped_rows=chosen.dropped | ({} if later is None else {LATER_ROWS: later.shape[1]}),
+        dropped_rows=chosen.dropped,
         curve=doses.curve,
         curve_columns=doses.columns,
         argument_names=names,
         groups=_group_levels(names.get("by", ""), chosen.analysed.arguments.get("by")),
-        group_codes=None if groups is None else groups[np.argsort(outside, kind="stable")],
-        later_rows=later,
+        group_codes=None if groups is None else groups[population.chosen.order],
+        later_rows=formed.later_rows,
         target_index=population.index,
         weightless=chosen.weightless.origin,
-        periods=periods,
+        periods=schedule.periods,
         orders={
             name: plain_levels(table.raw(name).cat.categories)
             for name in confounders.columns
@@ -141,6 +105,72 @@ def build_design(
         },
     )
     return design, sample
+
+
+def _units(
+    table: Table,
+    formula: Formula,
+    arguments: Mapping[str, pd.Series],
+    survey: Records,
+    request: Request,
+) -> tuple[Formed, dict[str, int]]:
+    """Take the subset's rows and form their units. Also count what the subset leaves out.
+
+    The `survey`'s design is that of all rows.
+    """
+    left, curve, confounders = formula
+    time = arguments.get("time")
+    joins = "unit" in arguments and (time is not None or left.entry is not None)
+    units = survey.arguments["unit"].codes if joins else None
+    subset = Subset.of(arguments.get("subset"), survey, units)
+    survey = surveyed(survey, subset.inside if "subset" in arguments else None)
+    others = {k: v for k, v in arguments.items() if k not in (*_OF_THE_SURVEY, "subset", "time")}
+    inside = ALL if subset.inside.all() else subset.inside
+    rows = take(table, roles([*left.parts, curve, confounders]), others, inside)
+    rows = replace(
+        rows,
+        arguments=rows.arguments | survey.at(subset.inside).arguments,
+        names=rows.names | survey.names,
+        sizes=survey.sizes,
+        homes=survey.homes,
+    )
+    formed = form_units(rows, time, formula, request)
+    if formed.key and not joins:
+        units = survey.arguments["cluster"].codes
+    if units is not None:
+        subset.check_whole(units, time)
+    return formed, subset.dropped(units)
+
+
+def _selection(
+    formed: Formed,
+    formula: Formula,
+    request: Request,
+    unsupported: Array | None,
+    aside: dict[str, int],
+) -> Selection:
+    """Decide each unit's part, and account for every row of the table."""
+    left, curve, confounders = formula
+    outcomes = set(left.columns)
+    adjusted = set(confounders.columns)
+    reweights = request.missing_outcome == "reweight" and request.target is None
+    visits = formed.visits(outcomes)
+    chosen = select(
+        visits,
+        request.missing,
+        fillable=adjusted - outcomes - set(curve.columns),
+        spared=outcomes - adjusted if reweights else (),
+        unsupported=unsupported,
+        aside=aside,
+    )
+    chosen = clustered(chosen, left)
+    if left.form == "offset" and (both := outcomes & adjusted):
+        note(
+            f"The exposure {shown(min(both))} is also a confounder. If the event or the treatment "
+            "can change it, as with time to death, that hides the effect: remove it after '|'."
+        )
+    later = len(visits.index) - len(visits.first_visits().origin) - sum(aside.values())
+    return replace(chosen, dropped=chosen.dropped | {LATER_ROWS: later}) if later else chosen
 
 
 def _parsed(
@@ -156,44 +186,21 @@ def _parsed(
             f"by={names['by']!r} is the outcome or treatment, or a modifier. Choose another, or "
             "leave it out before '|'."
         )
-    if "time" in names:
-        _check_long(left, treatments_of(curve, confounders))
     if left.form == "offset" and _adds_offset(request.family):
         left = replace(left, form="")
     return left, curve, confounders
-
-
-def _check_long(left: LeftSide, treatments: list[str]) -> None:
-    if left.form == "Surv":
-        raise E2BError(
-            "Surv() cannot go with time= yet: an event would end a history, and each period's "
-            "hazard needs weights of its own. Fit each unit's treatment at entry, without time=."
-        )
-    if treatments[1:]:
-        raise E2BError(
-            f"With time= there is one treatment, but {listing(treatments)} stand only before '|'. "
-            "List a modifier after '|' too."
-        )
-
-
-def _outcome(left: LeftSide, units: Spells, analysed: Records, cause: Level | None) -> Outcome:
-    if not units.key:
-        return code_outcome(left, analysed, cause)
-    rows = units.rows.at(np.isin(units.first, analysed.origin)).unboxed(left.columns)
-    ends = np.searchsorted(rows.origin, [analysed.origin, units.last[analysed.origin]])
-    return code_outcome(left, rows, cause).joined(*ends)
 
 
 def _target(
     request: Request,
     data: Table,
     formula: Formula,
-    units: Spells,
+    formed: Formed,
     chosen: Selection,
     given: Mapping[str, pd.Series],
     within: bool,
 ) -> Population:
-    """Take a target table through the first three stages. The `units` are the data's.
+    """Take a target table through the first three stages. The data's units were so `formed`.
 
     `within` says that clusters are numbered within strata.
     """
@@ -201,15 +208,15 @@ def _target(
     treatments = treatments_of(*formula[1:])
     if not confounders.factors:
         raise E2BError("target is matched on the confounders, and '| 1' has none. Name some.")
-    own = chosen.everyone.names
-    people = left.form == "Surv" and own.get("cluster") != own.get("unit")  # a row for each
-    unit = units.key or (own.get("unit", "") if people else "")
+    ours = chosen.everyone.names
+    people = left.form == "Surv" and ours.get("cluster") != ours.get("unit")  # a row for each
+    unit = formed.key or (ours.get("unit", "") if people else "")
     with _in_the_target():
         table = Table(request.target)
         # An argument carries over by its name, unless it was computed from the column so named.
         names = {
             keyword: name
-            for keyword, name in (own | {"unit": unit}).items()
+            for keyword, name in (ours | {"unit": unit}).items()
             if name in table.names and data.holds(given.get(keyword))
         }
         if "by" in given and "by" not in names:
@@ -221,7 +228,7 @@ def _target(
         if within := within and "cluster" in names:
             if "strata" not in names:
                 raise DataError(
-                    f"{shown(names['cluster'])} is numbered within {shown(own['strata'])}, which "
+                    f"{shown(names['cluster'])} is numbered within {shown(ours['strata'])}, which "
                     "it lacks. Add that column, or remove the clusters' if its rows are "
                     "independent."
                 )
@@ -235,7 +242,7 @@ def _target(
         used = roles([confounders])
         rows = take(table, dict.fromkeys(entry, Role.NUMBER) | used, arguments)
         rows = nested(rows) if within else rows
-        rows = by_name(rows, entry, units.later_rows is not None).records()
+        rows = by_name(rows, entry, formed.later_rows is not None).visits()
         rows = replace(rows, columns={name: rows.columns[name] for name in used})
         theirs = select(rows, request.missing, set(used) - set(curve.columns))
     rows = theirs.everyone

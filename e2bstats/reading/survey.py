@@ -38,21 +38,25 @@ def nested(rows: Records) -> Records:
     # A row without a stratum is left out for that reason, so its cluster is not missing too.
     pairs = np.where(cluster.codes < 0, np.nan, (strata.codes + 1.0) * width + cluster.codes)
     codes, found = pd.factorize(pairs, sort=True)
-    own = _labels(cluster)
+    labels = _labels(cluster)
     within = ["", *(f" in stratum {name!r}" for name in _labels(strata))]
-    names = [own[pair % width] + within[pair // width] for pair in found.astype(int)]
+    names = [labels[pair % width] + within[pair // width] for pair in found.astype(int)]
     renamed = pd.Categorical.from_codes(codes, pd.Index(names))
     return replace(rows, arguments=rows.arguments | {"cluster": renamed})
 
 
-def surveyed(rows: Records) -> Records:
-    """Count the sampling units of each stratum. Clusters with a `subset` are one stratum."""
+def surveyed(rows: Records, inside: Array | None) -> Records:
+    """Count the sampling units of each stratum. `inside` marks the rows of any subset.
+
+    Clusters with a subset are one stratum.
+    """
     given = rows.arguments
     key = next((key for key in ("cluster", "unit") if key in given), "")
     units = given[key].codes if key else rows.origin
     if "strata" not in given:
-        whole = np.array([len(np.unique(units[units >= 0]))])
-        return replace(rows, sizes=whole) if key and "subset" in given else rows
+        if not key or inside is None:
+            return rows
+        return replace(rows, sizes=np.array([len(np.unique(units[units >= 0]))]))
     strata = given["strata"]
     name = shown(rows.names["strata"])
     if key == "unit":
@@ -66,7 +70,9 @@ def surveyed(rows: Records) -> Records:
             f"Every stratum of {name} has one sampling unit, so none shows a variance. Check that "
             "strata and cluster are not swapped, or leave out strata."
         )
-    used = np.bincount(strata.codes[known & (given.get("subset", 1) == 1)], minlength=len(sizes))
+    used = np.bincount(
+        strata.codes[known if inside is None else known & inside], minlength=len(sizes)
+    )
     if lone := list(plain_levels(strata.categories[(sizes == 1) & (used > 0)])):
         note(
             f"There is one sampling unit in {counted(len(lone), 'level')} of the strata {name} "

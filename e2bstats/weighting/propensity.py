@@ -1,6 +1,6 @@
 """Models of the treatment given the confounders, and inverse propensity weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -112,15 +112,23 @@ def _in_sequence(sample: Sample, model: str, seed: int) -> Array:
 
 @dataclass(frozen=True)
 class InversePropensity(Method):
-    """Stabilized weights p(a) / p(a | x), winsorized at the quantiles `trim` and 1 - `trim`."""
+    """Stabilized weights p(a) / p(a | x), winsorized at the quantiles `trim` and 1 - `trim`.
+
+    Unless the `model` was `chosen` by the user, it follows the treatment.
+    """
 
     model: str
     trim: float
     estimand: str = "ATE"
+    chosen: bool = True
 
     def __post_init__(self) -> None:
         check_choice("propensity", self.model, ("network", "linear"))
         check_number("trim", self.trim, 0, 0.5)
+
+    def suited_to(self, treatment: Treatment) -> "InversePropensity":
+        """A network in every period compounds its random starts, until the seed decides."""
+        return replace(self, model="linear") if treatment.periods and not self.chosen else self
 
     @property
     def traits(self) -> Traits:

@@ -15,8 +15,8 @@ from sklearn.tree import DecisionTreeRegressor
 from e2bstats import DataError, E2BError, InferenceWarning, Training, datasets, e2b, eb, ipw, priors
 from e2bstats.design.family import Family
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.reading.coding.sample import Request
 from e2bstats.reading.path import build_design
+from e2bstats.reading.request import Request
 from e2bstats.reading.taking.table import Table
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.e2b.descent import Descent

@@ -233,7 +233,10 @@ def test_faulty_histories_name_a_unit(change, words):
         (lambda d: eb("y ~ history(a) * g | l1", d, **LONG), "one treatment"),
         (lambda d: eb("Surv(s, g) ~ history(a) | l1", d, **LONG), "Surv.. cannot go with time="),
         (lambda d: eb(FORMULA, d, target=d, **LONG), "all units at baseline"),
-        (lambda d: eb(FORMULA, d, unit="id", time="p" + d.period.astype(str)), "have no order"),
+        (
+            lambda d: eb(FORMULA, d, unit="id", time=d.period.map(dict(enumerate("abcd")))),
+            "no clear",
+        ),
         (lambda d: permutation_weighting(FORMULA, d, **LONG), "use eb, e2b or ipw"),
         (lambda d: eb(FORMULA, d, **LONG).policy("a + 1"), "Policies over time"),
         (lambda d: eb(FORMULA, d, **LONG).sensitivity(1, 0), "none yet"),

@@ -15,8 +15,8 @@ from scoring import runs_of
 from e2bstats import e2b, eb, ipw, permutation_weighting, priors
 from e2bstats.design.family import Family
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.reading.coding.sample import Request
 from e2bstats.reading.path import build_design
+from e2bstats.reading.request import Request
 from e2bstats.reading.taking.table import Table
 from e2bstats.regression.weighted import Regression
 

@@ -15,6 +15,7 @@ import numpy as np
 from e2bstats._util.arrays import Array, row_products
 from e2bstats.design.curve.coding import Curve, CurveBasis
 
+_ROUNDING = 1e-6  # relative; ample for a product of a few well-conditioned matrices
 _MIXED_POINTS = 3000
 _PARTNERS = 10  # random points that each spanning one is compared with
 
@@ -26,7 +27,8 @@ class JointCurve(Curve):
     Each of the `products` lists the pieces that some term multiplies. Their rows' Kronecker
     products, side by side, times `matrix` give the curve's rows. `borrowed` names the caller's
     objects that the formula uses. If the treatments are one's periods, a piece in several is
-    `summed`.
+    `summed`. `aliased` turns the products into what each dropped column has beyond the kept ones,
+    which is 0 in the data.
     """
 
     pieces: tuple[CurveBasis, ...]
@@ -35,6 +37,7 @@ class JointCurve(Curve):
     matrix: Array
     borrowed: tuple[str, ...]
     summed: bool
+    aliased: Array | None
 
     @property
     def variables(self) -> tuple[CurveBasis, ...]:
@@ -76,15 +79,23 @@ class JointCurve(Curve):
             found.append(np.broadcast_to(rows, (len(points), rows.shape[1])))
         return found
 
-    def _joined(self, pieces: list[Array]) -> Array:
-        columns = (row_products(*(pieces[k] for k in own)).T for own in self.products)
-        return np.asarray(self.matrix.T @ np.vstack(list(columns))).T
+    def _products(self, pieces: list[Array]) -> Array:
+        """Return the `products` of the pieces' rows, transposed."""
+        return np.vstack([row_products(*(pieces[k] for k in used)).T for used in self.products])
 
     def rows(self, doses: Array) -> Array:
-        return self._joined(self.piece_rows(doses))
+        return np.asarray(self.matrix.T @ self._products(self.piece_rows(doses))).T
 
     def rows_or_nan(self, doses: Array) -> Array:
-        return self._joined(self.piece_rows(doses, or_nan=True))
+        return np.asarray(self.matrix.T @ self._products(self.piece_rows(doses, or_nan=True))).T
+
+    def identified(self, points: Array) -> Array:
+        """Mark the points (m, variables) whose value is the same whichever terms are kept."""
+        if self.aliased is None:
+            return np.ones(len(points), bool)
+        products = self._products(self.piece_rows(points, or_nan=True))
+        sizes = np.abs(self.aliased.T) @ np.abs(products)
+        return ~np.any(np.abs(self.aliased.T @ products) > _ROUNDING * (1 + sizes), axis=0)
 
 
 def mixed_points(observed: Array, spanning: Array, count: int) -> Array:

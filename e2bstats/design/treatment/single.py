@@ -30,7 +30,7 @@ class Treatment:
     """A continuous dose. `label` names the column that is balanced, such as ``np.log(a)``.
 
     `levels` and `reference` serve `Discrete`, `members` and `crossings` serve `Joint`, and
-    `periods` serve `History`.
+    `periods` and `fixed` serve `History`.
     """
 
     name: str
@@ -41,6 +41,7 @@ class Treatment:
     members: tuple["Treatment", ...] = ()
     crossings: tuple[tuple[int, ...], ...] = ()
     periods: tuple[Level, ...] = ()
+    fixed: tuple[tuple[int, float], ...] = ()
     discrete: ClassVar[bool] = False
     measure: ClassVar[str] = "correlation"  # of a confounder's imbalance,
     link: ClassVar[str] = "with"  # and the word between that and the label
@@ -181,6 +182,11 @@ class Treatment:
     def check_single(self, refusal: str) -> None:
         """Refuse what needs one treatment, in these words, if there are several."""
         if self.members:
+            raise E2BError(refusal)
+
+    def check_once(self, refusal: str) -> None:
+        """Refuse what needs one period, in these words, if there are several."""
+        if self.periods:
             raise E2BError(refusal)
 
     def doses(self, given: Array) -> Array:

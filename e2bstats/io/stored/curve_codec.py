@@ -21,7 +21,7 @@ from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, listing
 from e2bstats.estimands.doses import observed_doses, observed_points
 from e2bstats.fitting.fit import Fit
-from e2bstats.formula.histories import OVER_PERIODS, written_out
+from e2bstats.formula.histories import OVER_PERIODS, has_own_scale, period_by_period, written_out
 from e2bstats.formula.parse import without_offsets
 from e2bstats.formula.parts import Part, parse
 from e2bstats.formula.syntax import Translator, split
@@ -59,33 +59,33 @@ class _Source:
 
 def _each(fit: Fit, change: Callable[[CurveBasis, _Source], CurveBasis]) -> Fit:
     """Change the curve, or each of its pieces."""
-    fit, curve = (
-        replace(fit, copies=tuple(_each(one, change) for one in fit.copies)),
-        fit.design.curve,
-    )
+    fit = replace(fit, copies=tuple(_each(copy, change) for copy in fit.copies))
+    curve = fit.design.curve
     if isinstance(curve, CurveBasis):
         doses = observed_doses(fit)
         parts = partial(_parts, fit, curve.constants or {})
-        return _with_curve(
-            fit, change(curve, _Source(parts, doses, doses, fit.design.curve_columns))
-        )
+        source = _Source(parts, doses, doses, fit.design.curve_columns)
+        return _with_curve(fit, change(curve, source))
     assert isinstance(curve, JointCurve)
-    names = [one.name for one in curve.variables]
+    names = [variable.name for variable in curve.variables]
+    points = observed_points(fit)
     pieces = list[CurveBasis]()
 
     def parts_of(k: int) -> Iterator[Part]:
         known = curve.pieces[k].constants or {}
         constants = dict.fromkeys(curve.borrowed, _lost) | known
-        return (part.pieces(names)[k] for part in _parts(fit, constants))
+        for part in _parts(fit, constants):
+            yield (piece := part.pieces(names)[k])
+            if k < curve.count:
+                yield piece.with_column()
 
-    for k, (one, doses) in enumerate(zip(curve.pieces, curve.piece_doses(observed_points(fit)))):
-        used = solve_triangular(one.rotation, one.table.T, trans="T", check_finite=False).T
-        source = _Source(partial(parts_of, k), doses, one.table_doses, used + one.shift)
-        pieces.append(
-            change(
-                replace(one, inputs=tuple(pieces[names.index(v.name)] for v in one.inputs)), source
-            )
-        )
+    for k, (piece, doses) in enumerate(zip(curve.pieces, curve.piece_doses(points))):
+        if curve.summed and k < curve.count and not has_own_scale(doses):
+            doses = np.r_[doses, points[:, : curve.count].T.ravel()]
+        used = solve_triangular(piece.rotation, piece.table.T, trans="T", check_finite=False).T
+        source = _Source(partial(parts_of, k), doses, piece.table_doses, used + piece.shift)
+        inputs = tuple(pieces[names.index(variable.name)] for variable in piece.inputs)
+        pieces.append(change(replace(piece, inputs=inputs), source))
     return _with_curve(fit, replace(curve, pieces=tuple(pieces)))
 
 
@@ -142,8 +142,9 @@ def _parts(fit: Fit, constants: dict[str, Any]) -> Iterator[Part]:
     formula = fit.design.formula
     curve = fit.design.curve
     periods = fit.design.periods
-    names = [one.name for one in curve.variables]
-    translator = Translator(formula, [curve.name, *names[len(periods) :]] if periods else names)
+    names = [variable.name for variable in curve.variables]
+    dose = curve.name if periods[1:] else names[0]
+    translator = Translator(formula, [dose, *names[len(periods) or 1 :]])
     tokens = without_offsets(split(formula)[1], {})[0]
     for kind in (list, np.array):
         with suppress(ValueError):
@@ -151,7 +152,11 @@ def _parts(fit: Fit, constants: dict[str, Any]) -> Iterator[Part]:
             part = parse(
                 translator.code(tokens), translator, values | (OVER_PERIODS if periods else {}), -1
             )
-            yield written_out(part, curve.name, periods) if periods else part
+            if periods:
+                yield written_out(part, dose, periods)
+                yield written_out(part, dose, periods, period_by_period)
+            else:
+                yield part
 
 
 def _refitted(curve: CurveBasis, source: _Source) -> Terms | None:

@@ -73,6 +73,8 @@ def _from_format_4(fit: Stored) -> None:
     for copy in fit["copies"]:
         _from_format_4(copy)
     fit["design"]["orders"] = {}
+    if "pieces" in fit["design"]["curve"]:
+        fit["design"]["curve"]["aliased"] = None
     qualities = [group["quality"] for group in fit["groups"] if group["quality"] is not None]
     if any(quality["correlation"] for quality in qualities):
         fit["design"]["cautions"] += (
@@ -86,6 +88,10 @@ def _from_format_4(fit: Stored) -> None:
             del group["disagreement"]["within"]
         _name_terms(group["weighting"]["basis"], group["sample"])
         group["sample"] = _one_sample(group["sample"])
+        units = group["sample"]["units"]
+        modifiers = units["modifiers"]["members"] if units["modifiers"] else ()
+        for variable in (units["treatment"], *units["treatment"]["members"], *modifiers):
+            variable["fixed"] = ()
 
 
 def _name_terms(basis: Stored, sample: Stored) -> None:

@@ -117,6 +117,7 @@ _JOINT_CURVE = _Record(
         "products": "products",  # the pieces that each kind of term multiplies
         "matrix": "matrix",  # from those products to the orthonormal columns
         "summed": "summed",  # whether the treatments are one's periods
+        "aliased": "aliased",  # from them to what the dropped columns would add, or None
         "borrowed": "borrowed",  # names of the caller's objects in the formula
     },
 )
@@ -187,6 +188,7 @@ _TREATMENT = _Record(
         "reference": "reference",  # position of the level that others are compared with
         "crossings": "crossings",  # of several treatments: the sets that share a term
         "periods": "periods",  # those that the members stand for, or none
+        "fixed": "fixed",  # the position and the dose of each period in which all had the same
     },
 )
 _TREATMENT.fields["members"] = "members", _TREATMENT  # those treatments, or none

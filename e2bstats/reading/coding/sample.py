@@ -1,50 +1,30 @@
 """Assemble the coded columns as the `Sample` and the target that a call asks for."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import ALL, Array, Rows, padded
+from e2bstats._util.arrays import Array, padded
 from e2bstats.design.checks.coverage import check_covered
+from e2bstats.design.confounders.columns import standardize
 from e2bstats.design.confounders.factored import rows_of
 from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.sample.units import Units
+from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, E2BError
-from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part
+from e2bstats.reading.coding.by_period import side_by_side
 from e2bstats.reading.coding.confounders import code_confounders, raw_confounders
+from e2bstats.reading.coding.modifiers import with_modifiers_of
 from e2bstats.reading.coding.outcome import Outcome
 from e2bstats.reading.coding.target import codes_of
 from e2bstats.reading.coding.treatment import Coded, at_doses, code_focal
-from e2bstats.reading.coding.variables import with_modifiers_of
+from e2bstats.reading.request import Request
 from e2bstats.reading.selecting import Selection
 from e2bstats.reading.taking.records import Records
-
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments that shape the arrays. `row_arguments` are columns or their names.
-
-    `flexible` is as in `Measured`.
-    """
-
-    row_arguments: Mapping[str, Any]
-    missing: str = "drop"
-    moments: int = 1
-    interactions: bool = False
-    estimand: str = "ATE"
-    focal: Level | None = None
-    common_support: bool = False
-    family: Any = None
-    target: Any = None
-    target_weights: Any = None
-    missing_outcome: str = "drop"
-    cause: Level | None = None
-    flexible: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,9 +41,11 @@ class Population:
 
     @classmethod
     def of(cls, chosen: Selection, treatments: list[str]) -> "Population":
+        """Take the data's own units. Of several doses, a target-only unit may lack some."""
         rows = chosen.everyone.at(np.flatnonzero(chosen.target_only))
         weights = rows.arguments.get("sampling_weights", np.ones(len(rows.origin)))
-        return cls(chosen, weights, [pd.Series(rows.columns[name]) for name in treatments])
+        doses = [pd.Series(rows.columns[name]) for name in treatments]
+        return cls(chosen, weights, None if rows.schedule.periods[1:] else doses)
 
 
 def _sampling(chosen: Selection) -> Sampling:
@@ -80,34 +62,23 @@ def code_sample(
     population: Population,
     request: Request,
 ) -> Sample:
-    """Code the confounders of everyone at once, and part the analysed units from the others."""
-    treatment = doses.treatment
+    """Code all the units at once, and put the `analysed` ones first."""
+    chosen = population.chosen
     curve = doses.curve
-    everyone = population.chosen.everyone
-    focal = code_focal(doses.terms, treatment.levels, request.estimand, request.focal)
-    how = request.moments, request.interactions, treatment
-    x, scaling, factors = code_confounders(confounders, everyone, *how)
-    target_only = population.chosen.target_only
-    order: Rows = np.argsort(target_only, kind="stable") if target_only.any() else ALL
-    count = len(target_only)
-    weights = analysed.arguments.get("sampling_weights", np.ones(len(doses.a)))
+    count = len(chosen.target_only)
+    focal = code_focal(doses.terms, doses.treatment.levels, request.estimand, request.focal)
+    weights = analysed.arguments.get("sampling_weights", np.ones(len(doses.dose)))
     s = np.r_[weights, population.weights] / weights.max()
     units = Units(
         dose=padded(doses.dose, count, np.nan),
         a=padded(doses.a, count, np.nan),
         curve=padded((curve.rotation.T @ (doses.columns - curve.shift).T).T, count, np.nan),
-        x=rows_of(x, order),
         s=s / s[: len(weights)].mean(),
-        origin=everyone.origin[order],
-        sampling=_sampling(population.chosen).take(order),
-        treatment=treatment,
-        scaling=scaling,
-        factors={name: codes[order] for name, codes in factors.items()},
-        raw={
-            name: values[order] for name, values in raw_confounders(confounders, everyone).items()
-        },
+        origin=chosen.everyone.origin[chosen.order],
+        sampling=_sampling(chosen).take(chosen.order),
+        treatment=doses.treatment,
         sources=tuple(confounders.columns),
-        modifiers=None if target_only.any() else doses.modifiers,
+        **_confounder_fields(confounders, chosen, doses.treatment, request),
     )
     sample = Sample(
         units=units,
@@ -120,7 +91,37 @@ def code_sample(
         competing=outcome.competing,
     )
     check_covered(sample)
-    return _with_target_only(sample, doses, population) if target_only.any() else sample
+    if sample.n_target_only:
+        sample = _with_target_only(sample, doses, population)
+    else:
+        sample = sample.changed(modifiers=doses.modifiers)
+    return sample if units.by_period is None else sample.standardized()
+
+
+def _confounder_fields(
+    part: Part, chosen: Selection, treatment: Treatment, request: Request
+) -> dict[str, Any]:
+    """Code the confounders of all visits together, and return them as fields of `Units`."""
+    visits = chosen.visits
+    order = chosen.order
+    x, scaling, factors = code_confounders(
+        part, visits, request.moments, request.interactions, treatment
+    )
+    if visits.schedule.visits == 1:
+        return {
+            "x": rows_of(x, order),
+            "scaling": scaling,
+            "factors": {name: codes[order] for name, codes in factors.items()},
+            "raw": {name: values[order] for name, values in raw_confounders(part, visits).items()},
+        }
+    measured = side_by_side(np.asarray(x), scaling, chosen, request.flexible)
+    fields = {"x": measured.values, "scaling": measured.scaling, "factors": {}, "raw": {}}
+    if treatment.periods:
+        return fields | {"by_period": measured}
+    if measured.scaling.names:  # all of them precede the only dose
+        fields["x"], kept = standardize(list(measured.values.T), measured.scaling.names)
+        fields["scaling"] = measured.scaling.then(kept)
+    return fields
 
 
 def _with_target_only(sample: Sample, coded: Coded, population: Population) -> Sample:

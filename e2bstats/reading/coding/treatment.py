@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import ALL, Array, Rows
+from e2bstats._util.arrays import Array
 from e2bstats._util.limits import check_magnitude
 from e2bstats._util.notes import note
 from e2bstats._util.numbers import merged
@@ -29,7 +29,7 @@ from e2bstats.reading.selecting import Selection
 class Coded:
     """The `treatment`, its `curve`'s coding and `terms`, and the rows' doses and own `columns`.
 
-    `a` is `Sample.a`.
+    `a` is `Units.a`. Over time it goes on with the target-only units' doses, until they left.
     """
 
     treatment: Treatment
@@ -41,33 +41,27 @@ class Coded:
     modifiers: Modifiers | None = None
 
 
-def code_treatment(part: Part, chosen: Selection, role: str = "treatment") -> Coded:
-    """Learn the terms in one column from the analysed units."""
+def check_varies(part: Part, values: Any, weightless: Any, role: str = "treatment") -> None:
+    """Refuse a column whose `values` are constant, or lack a level that the `weightless` have."""
     name = part.columns[0]
-    rows: Rows = ALL
-    raw = chosen.analysed.columns[name]
-    constant = (raw == raw[0]).all()
-    lost = chosen.weightless.columns[name]
-    discrete = constant or isinstance(raw, pd.Categorical) or name in part.categorical
-    if len(lost) and discrete and role == "treatment":
-        for level in plain_levels(categorize(lost[~np.isin(lost, raw)]).categories):
+    constant = (values == values[0]).all()
+    discrete = constant or isinstance(values, pd.Categorical) or name in part.categorical
+    if len(weightless) and discrete:
+        for level in plain_levels(categorize(weightless[~np.isin(weightless, values)]).categories):
             raise DataError(f"weights are zero in all rows in {name}[{level}]. Check them.")
     if constant:
         raise DataError(
-            f"The {role} {name!r} is constant in the {len(raw):,} complete rows, so it has no "
+            f"The {role} {name!r} is constant in the {len(values):,} complete rows, so it has no "
             "effect to estimate."
         )
-    terms = Terms(part, {name: raw.copy()})
-    dose, levels, level_map = _doses(name, raw, terms)
-    everyone = chosen.everyone.columns.get(name)
-    if everyone is not None and level_map not in (None, LevelMap.same(levels)):
-        # Levels that are cut from the column, such as quartiles, are those of the whole population.
-        terms = Terms(part, {name: everyone.copy()})
-        rows = ~chosen.target_only
-        dose, levels, level_map = _doses(name, everyone, terms)
-    if role == "treatment":
-        _check_reference(terms, levels)
-    order = plain_levels(raw.categories) if getattr(raw, "ordered", False) else ()
+
+
+def code_variable(part: Part, values: Any) -> Coded:
+    """Learn the terms in one column from its `values`."""
+    name = part.columns[0]
+    terms = Terms(part, {name: values.copy()})
+    dose, levels, level_map = _doses(name, values, terms)
+    order = plain_levels(values.categories) if getattr(values, "ordered", False) else ()
     curve, columns = fit_curve_basis(terms, dose, levels, level_map, order)
     treatment = treatment_of(
         name=name,
@@ -76,21 +70,34 @@ def code_treatment(part: Part, chosen: Selection, role: str = "treatment") -> Co
         curve_names=curve.names,
         reference=declared_reference(terms, levels) or 0,
     )
-    dose = dose[rows]
-    columns = columns[rows]
     a = columns[:, 1] if curve.single else dose
     return Coded(treatment, curve, terms, dose, a if levels else (a - a.mean()) / a.std(), columns)
 
 
-def standard_doses(dose: Array, curve: CurveBasis, sample: Sample) -> Array:
-    """Return the `Sample.a` of other doses (m) of one treatment."""
+def code_treatment(part: Part, chosen: Selection) -> Coded:
+    """Learn a curve in one treatment from the analysed units."""
+    name = part.columns[0]
+    values = chosen.analysed.columns[name]
+    check_varies(part, values, chosen.weightless.columns[name])
+    coded = code_variable(part, values)
+    level_map = coded.curve.variables[0].level_map
+    if chosen.target_only.any() and level_map not in (None, LevelMap.same(coded.treatment.levels)):
+        # Levels that are cut from the column, such as quartiles, are those of the whole population.
+        coded = code_variable(part, chosen.everyone.columns[name])
+        rows = ~chosen.target_only
+        coded = replace(coded, dose=coded.dose[rows], a=coded.a[rows], columns=coded.columns[rows])
+    check_reference(coded, name)
+    return coded
+
+
+def standard_doses(dose: Array, curve: CurveBasis, learned: Sample | Coded) -> Array:
+    """Return the `Units.a` of other doses (m) of one treatment, whose coding was so `learned`."""
     if curve.single:
         return curve.rows(dose)[:, 1]  # the one term, standardized
     if curve.levels:
         return dose
-    return np.asarray(
-        (dose - sample.dose.mean()) * (sample.a.std() / sample.dose.std()) + sample.a.mean()
-    )
+    scale = learned.a.std() / learned.dose.std()
+    return np.asarray((dose - learned.dose.mean()) * scale + learned.a.mean())
 
 
 def at_doses(sample: Sample, dose: Array, curve: Curve) -> Units:
@@ -113,24 +120,24 @@ def at_doses(sample: Sample, dose: Array, curve: Curve) -> Units:
 def _doses(name: str, raw: Any, terms: Terms) -> tuple[Array, tuple[Level, ...], LevelMap | None]:
     """Return continuous doses, or each row's level, the levels and their map from `raw`."""
     codes, values = zip(*terms.values.items())
-    own = True  # are the levels the column's own values?
+    uncut = True  # are the levels the column's own values?
     if len(values) == 1 and isinstance(values[0], pd.Categorical):
         discrete = values[0]
-        own = terms.part.is_bare(codes[0])
+        uncut = terms.part.is_bare(codes[0])
     elif raw.dtype.kind not in "fiu" or is_binary(raw) or _two_valued(raw):
         discrete = categorize(raw)
     elif all(isinstance(value, pd.Categorical) for value in values):
         raise FormulaError(f"Write the steps of {name!r} as one term, such as pd.cut({name}, 3).")
     elif len(values) == 1 and values[0].shape[1] == 1 and is_binary(values[0][:, 0]):
         discrete = categorize(values[0][:, 0])
-        own = False
+        uncut = False
     else:
         for code, value in terms.values.items():
             if isinstance(value, np.ndarray):
                 check_magnitude(f"The curve term {terms.part.translator.restore(code)!r}", value)
         return raw.astype(float), (), None
     levels = plain_levels(discrete.categories)
-    level_map = LevelMap.same(levels) if own else LevelMap.of(raw, discrete.codes)
+    level_map = LevelMap.same(levels) if uncut else LevelMap.of(raw, discrete.codes)
     return discrete.codes.astype(float), levels, level_map
 
 
@@ -147,10 +154,10 @@ def declared_reference(terms: Terms, levels: tuple[Level, ...]) -> int | None:
     return None
 
 
-def _check_reference(terms: Terms, levels: tuple[Level, ...]) -> None:
+def check_reference(coded: Coded, name: str) -> None:
     """Point out a level such as "yes" that is the reference only as the data lists it first."""
-    if levels and affirmative(levels) == 0 and declared_reference(terms, levels) is None:
-        name = terms.part.columns[0]
+    levels = coded.treatment.levels
+    if levels and affirmative(levels) == 0 and declared_reference(coded.terms, levels) is None:
         first = shown(levels[0])
         note(
             f"The first level of {shown(name)} is {first}, so it is the reference: effects are "

@@ -7,16 +7,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.notes import noting
 from e2bstats.errors import DataError
 from e2bstats.formula.expressions import Role
-from e2bstats.formula.levels import categorize
+from e2bstats.formula.levels import Level, categorize
 from e2bstats.reading.taking.cleaning import clean
 from e2bstats.reading.taking.table import Table
 
 _WEIGHTS = ("sampling_weights", "target_weights", "base_weights", "weights")
-_MARKS = {"true": 1, "1": 1, "1.0": 1, "false": 0, "0": 0, "0.0": 0}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The `times` of the visits that all units share. A cross-section has one visit, and no times.
+
+    The first `lead` come before any dose. `changing` names the confounders that differ between
+    some unit's visits.
+    """
+
+    times: tuple[Level, ...] = ()
+    lead: int = 0
+    changing: tuple[str, ...] = ()
+
+    @property
+    def visits(self) -> int:
+        """Their number."""
+        return len(self.times) or 1
+
+    @property
+    def periods(self) -> tuple[Level, ...]:
+        """The times at which a dose is given."""
+        return self.times[self.lead :]
 
 
 @dataclass(frozen=True)
@@ -27,6 +49,8 @@ class Records:
     may have gaps until they are selected. `filled` then marks the gaps that were filled in.
     `declared` names the columns that came as categories. `sizes` is as in `Sampling`, and `homes`
     has the stratum of each of the clusters' levels.
+
+    If units have several rows, those follow each other, and `visit` numbers them from 0.
     """
 
     columns: dict[str, Any]
@@ -39,6 +63,8 @@ class Records:
     filled: dict[str, Array] = field(default_factory=dict)
     sizes: Array | None = None
     homes: Array | None = None
+    visit: Array | None = None
+    schedule: Schedule = field(default_factory=Schedule)
 
     def at(self, rows: Array) -> "Records":
         """Keep the rows that are marked, or those at some positions."""
@@ -48,8 +74,26 @@ class Records:
             {name: values[rows] for name, values in part.items()}
             for part in (self.columns, self.arguments, self.filled)
         )
-        origin = self.origin[rows]
-        return replace(self, columns=columns, arguments=arguments, filled=filled, origin=origin)
+        return replace(
+            self,
+            columns=columns,
+            arguments=arguments,
+            filled=filled,
+            origin=self.origin[rows],
+            visit=None if self.visit is None else self.visit[rows],
+        )
+
+    def first_visits(self) -> "Records":
+        """Keep a row for each unit."""
+        return self if self.visit is None else replace(self.at(self.visit == 0), visit=None)
+
+    def before_any(self, marked: Array) -> Array:
+        """Count for each row (n) its unit's visits before the first that is `marked` (n)."""
+        if self.visit is None:
+            return ~marked
+        unit = np.cumsum(self.visit == 0) - 1
+        ends = np.where(marked, self.visit, np.bincount(unit)[unit])
+        return np.asarray(np.minimum.reduceat(ends, np.flatnonzero(self.visit == 0))[unit])
 
     def unboxed(self, names: Iterable[str]) -> "Records":
         """Keep these columns. Booleans and long integers needed a Categorical only for gaps."""
@@ -69,32 +113,25 @@ class Records:
             raise DataError(f"{what} in {bad.sum():,} rows, first in row {first}. {remedy}")
 
 
-def take(table: Table, roles: Mapping[str, Role], arguments: Mapping[str, pd.Series]) -> Records:
-    """Clean the columns in `roles`, and the `arguments`."""
-    columns = {name: clean(table.raw(name), role) for name, role in roles.items()}
-    declared = frozenset(name for name in roles if table.raw(name).dtype == "category")
-    names = {key: str(column.name) for key, column in arguments.items()}
-    records = Records(columns, {}, names, roles, declared, table.index, np.arange(len(table.index)))
-    for key, column in sorted(arguments.items(), key=lambda pair: pair[0] != "subset"):
+def take(
+    table: Table, roles: Mapping[str, Role], arguments: Mapping[str, pd.Series], rows: Rows = ALL
+) -> Records:
+    """Clean the columns in `roles`, and the `arguments`, in some `rows`."""
+    records = Records(
+        columns={name: clean(table.raw(name).iloc[rows], role) for name, role in roles.items()},
+        arguments={},
+        names={key: str(column.name) for key, column in arguments.items()},
+        roles=roles,
+        declared=frozenset(name for name in roles if table.raw(name).dtype == "category"),
+        index=table.index,
+        origin=np.arange(len(table.index))[rows],
+    )
+    for key, column in arguments.items():
         if key in _WEIGHTS:
-            records.arguments[key] = _weights(key, column, records)
-        elif key == "subset":
-            records.arguments[key] = _marks(column, records)
+            records.arguments[key] = _weights(key, column.iloc[rows], records)
         else:
-            records.arguments[key] = categorize(clean(column, Role.CODE))
+            records.arguments[key] = categorize(clean(column.iloc[rows], Role.CODE))
     return records
-
-
-def _marks(column: pd.Series, records: Records) -> Array:
-    """Return 1 for the rows of a subset, 0 for the others, and NaN for gaps."""
-    codes, values = pd.factorize(column)
-    marks = np.array([*(_MARKS.get(str(value).strip().lower(), -1) for value in values), np.nan])
-    label = "subset" if column.name == "subset" else f"subset (column {column.name!r})"
-    remedy = "Give the result of a condition, such as age >= 40, or a column of 0 and 1."
-    records.refuse(marks[codes] < 0, f"{label} is neither true nor false", remedy)
-    if not np.any(marks == 1):
-        raise DataError(f"{label} is true in no row. Check the condition.")
-    return marks[codes]
 
 
 def _weights(key: str, column: pd.Series, records: Records) -> Array:
@@ -103,7 +140,7 @@ def _weights(key: str, column: pd.Series, records: Records) -> Array:
     label = key if column.name == key else f"{key} (column {column.name!r})"
     if not isinstance(values, np.ndarray):
         raise DataError(f"{label} must be numbers. Convert the column.")
-    values = np.where(records.arguments.get("subset", 1) == 0, 1.0, values.astype(float))
+    values = values.astype(float)
     records.refuse(np.isinf(values), f"{label} is infinite")
     records.refuse(values < 0, f"{label} is negative")
     records.refuse((values == 0) & (key == "base_weights"), f"{label} is zero")

@@ -25,7 +25,8 @@ from e2bstats.estimands.effects import Versus
 from e2bstats.estimands.incidence import horizon_of
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.reading.joining import LATER_ROWS
-from e2bstats.reading.selecting import IMPUTE, NO_SUPPORT, NOT_IN_SUBSET, ZERO_WEIGHTS
+from e2bstats.reading.selecting import IMPUTE, NO_SUPPORT, ZERO_WEIGHTS
+from e2bstats.reading.taking.subset import NOT_IN_SUBSET
 from e2bstats.regression.leverage import MOST_CORRECTED
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED, factor_correlation, imbalance

@@ -17,8 +17,8 @@ from e2bstats.outcome.noise import Noise
 from e2bstats.outcome.noise_model import VarianceModel
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.reading.coding.sample import Request
 from e2bstats.reading.path import build_design
+from e2bstats.reading.request import Request
 from e2bstats.reading.taking.table import Table
 from e2bstats.weighting.e2b import training as trainer
 from e2bstats.weighting.e2b.objective import Graph
