@@ -1,6 +1,6 @@
-"""Cross-fitting: several deals of the rows into folds, and a model without each fold.
+"""Repeated cross-fitting: several splits of the rows into folds, and a model without each fold.
 
-A row's prediction is the mean over the deals, so it depends little on how any one of them fell.
+A row's prediction is the mean over the repetitions, so it depends little on any one split.
 """
 
 from collections.abc import Callable
@@ -19,22 +19,24 @@ from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, posterior_me
 from e2bstats.outcome.scales import Scale
 from e2bstats.regression.glm import irls
 
-# (m rows, the models (d, m) to average for each, j values of the treatment, the share of a
-# regression's fit to all rows) -> the predictor (m, j) had each row received each value
+# (m rows, the models (repetitions, m) to average for each, j values of the treatment, the share of
+# a regression's fit to all rows) -> the predictor (m, j) had each row received each value
 Predictor = Callable[[Sample, Array, Array, float], Array]
 
 _STEPS = 7  # of reweighting; the trees go on from there, so the fit need not converge
-MOST_ROWS = 30_000  # in all the deals together
-_FOLDS = 5
-_MOST_DEALS = 6  # the chance in a prediction falls with their square root
-_GRID = (0.05, 0.27, 0.5, 0.73, 0.95)  # quantiles of the dose
+MOST_ROWS = 30_000  # in all the repetitions together; more would learn more, and take longer
+_FOLDS = 5  # each model sees 80% of the rows; more folds would add few rows and many fits
+_MOST_REPETITIONS = 6  # the chance in a prediction falls with their square root
+# The quantiles of the dose at which each row's curve is predicted. They are evenly spaced, and stop
+# short of the sparse ends. Each costs a prediction of every row.
+_GRID = (0.05, 0.27, 0.5, 0.73, 0.95)
 
 
 @dataclass(frozen=True)
 class Folded:
     """The rows that models are fitted to, and their correlation in clusters.
 
-    `models` (deals, n) numbers the model of each deal that leaves each row out.
+    `models` (repetitions, n) numbers the model of each repetition that leaves each row out.
     """
 
     sample: Sample
@@ -52,11 +54,11 @@ class Folded:
         """A mask of the rows that each model leaves out."""
         return [(self.models == k).any(axis=0) for k in range(self.models.max() + 1)]
 
-    def first(self, deals: int) -> "Folded":
-        """Keep this many deals."""
-        return replace(self, models=self.models[:deals])
+    def first(self, repetitions: int) -> "Folded":
+        """Keep this many repetitions."""
+        return replace(self, models=self.models[:repetitions])
 
-    def own(self, predictions: Array) -> Array:
+    def out_of_fold(self, predictions: Array) -> Array:
         """Average the `predictions` (models, n) of the models that did not see each row."""
         return np.asarray(np.take_along_axis(predictions, self.models, 0).mean(axis=0))
 
@@ -85,11 +87,14 @@ class CrossFit:
 
 
 def averaged(predict: Callable[[int, Array], Array], models: Array, width: int) -> Array:
-    """Return the mean (m, width) over each row's `models` (d, m) of ``predict(model, rows)``."""
+    """Return the mean (m, width) over each row's `models` of ``predict(model, rows)``.
+
+    `models` is (repetitions, m).
+    """
     total = np.zeros((models.shape[1], width))
-    for deal in models:
-        for model in np.unique(deal):
-            rows = np.flatnonzero(deal == model)
+    for repetition in models:
+        for model in np.unique(repetition):
+            rows = np.flatnonzero(repetition == model)
             total[rows] += predict(model, rows)
     return total / len(models)
 
@@ -105,28 +110,30 @@ def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
     values = features(rows.sample)
     y = rows.y
     noise = Noise.of(rows.sample, rows.correlation)
-    whole = None
+    pooled_fit = None
     if on_link and not rows.scale.linear:
-        whole, y, noise = _on_link(rows.scale, features, values, y, noise)
+        pooled_fit, y, noise = _on_link(rows.scale, features, values, y, noise)
     total, correlated = noise.cross_products(values.__getitem__, y, values.shape[1])
     all_rows = Moments.from_products(len(y), total, correlated)
-    if whole is None:
-        whole = empirical_ridge(all_rows, features.block, features.group)
+    if pooled_fit is None:
+        pooled_fit = empirical_ridge(all_rows, features.block, features.group)
     scaled = noise.scaled(np.column_stack([np.ones(len(y)), y, values]))
     fits = np.empty((len(rows.held_out), 1 + values.shape[1]))  # the intercept comes first
-    for fit, part in zip(fits, map(scaled.__getitem__, rows.held_out)):
-        rest = total - part.T @ part
-        moments = Moments.from_products(len(y) - len(part), rest, rest)
+    for fit, held_out in zip(fits, rows.held_out):
+        fold = scaled[held_out]
+        training = total - fold.T @ fold
+        moments = Moments.from_products(len(y) - len(fold), training, training)
         moments = replace(moments, design_effects=all_rows.design_effects)
-        fit[1:] = posterior_mean(moments, whole.variances, whole.noise)
+        fit[1:] = posterior_mean(moments, pooled_fit.variances, pooled_fit.noise)
         fit[0] = moments.y_mean - moments.mean @ fit[1:]
     tables = np.zeros((len(fits), *features.shape))
     tables[:, np.r_[0, features.v], np.r_[0, features.u]] = fits
 
     def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
-        slopes = ((1 - pooled) * tables + pooled * features.table(whole)) @ features.doses(grid).T
+        mixed_tables = (1 - pooled) * tables + pooled * features.table(pooled_fit)
+        slopes = mixed_tables @ features.doses(grid).T
         factors = features.of_confounders(sample)
-        return averaged(lambda k, some: factors[some] @ slopes[k], models, len(grid))
+        return averaged(lambda k, at: factors[at] @ slopes[k], models, len(grid))
 
     return CrossFit(predict, fits[:, :1] + fits[:, 1:] @ values.T)
 
@@ -142,11 +149,12 @@ def _on_link(
 
     def regress(eta: Array, score: Array, information: Array) -> Array:
         working = eta + np.divide(score, information, out=np.zeros(len(y)), where=information > 0)
-        own = replace(noise, precision=information)
-        last = steps.pop()[0] if steps else None
-        moments = Moments.of(values, working, own)
-        fit = empirical_ridge(moments, features.block, features.group, 2, last)
-        steps.append((fit, working, own))
+        working_noise = replace(noise, precision=information)
+        last_fit = steps.pop()[0] if steps else None
+        moments = Moments.of(values, working, working_noise)
+        # Two rounds a step will do, since each step goes on from the last one's variances.
+        fit = empirical_ridge(moments, features.block, features.group, rounds=2, start=last_fit)
+        steps.append((fit, working, working_noise))
         return fit.predict(values) - eta
 
     start = scale.link(np.full(len(y), np.average(y, weights=noise.precision)))
@@ -161,23 +169,25 @@ def best_share(rows: Folded, first: Array, second: Array) -> float:
     def loss(share: float) -> float:
         return rows.loss(first + share * (second - first))
 
-    return float(min(0, 1, minimize_scalar(loss, bounds=(0, 1), method="bounded").x, key=loss))
+    interior = minimize_scalar(loss, bounds=(0, 1), method="bounded").x
+    return float(min(0, 1, interior, key=loss))  # the search never quite reaches an end
 
 
 def stack(rows: Folded, first: CrossFit, second: CrossFit) -> tuple[CrossFit, float]:
     """Return the mixture with the least out-of-fold loss, and the `second` model's share in it."""
-    share = best_share(rows, rows.own(first.etas), rows.own(second.etas))
+    share = best_share(rows, rows.out_of_fold(first.etas), rows.out_of_fold(second.etas))
 
     def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
-        parts = ((1 - share, first), (share, second))
-        return np.sum([w * fit.predict(sample, models, grid, pooled) for w, fit in parts if w], 0)
+        mixture = ((1 - share, first), (share, second))
+        terms = [w * fit.predict(sample, models, grid, pooled) for w, fit in mixture if w]
+        return np.sum(terms, axis=0)
 
     return CrossFit(predict, first.etas + share * (second.etas - first.etas)), share
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Each row's `models` (deals, n), the rows `chosen` to learn from, and the `grid` of doses."""
+    """Each row's `models` (repetitions, n), the rows `chosen` to learn from, and a dose `grid`."""
 
     models: Array
     chosen: Rows
@@ -186,17 +196,17 @@ class Plan:
 
     @classmethod
     def of(cls, sample: Sample, correlation: float | None, seed: int) -> "Plan":
-        """Deal whole clusters, or rows, at random. Small tables need more deals, and allow them."""
+        """Split whole clusters, or rows, at random. Small tables need and allow more splits."""
         units = sample.sampling.numbered()
         chosen = some_rows(sample.n, MOST_ROWS)
         rng = np.random.default_rng(seed)
         learned = np.unique(units[chosen])
-        count = min(_FOLDS, len(learned))
+        n_folds = min(_FOLDS, len(learned))
         models = []
-        for deal in range(np.clip(MOST_ROWS // sample.n, 1, _MOST_DEALS)):
-            fold = np.arange(units.max() + 1) % count
-            fold[learned] = rng.permutation(len(learned)) % count
-            models.append(deal * count + fold[units])
+        for repetition in range(np.clip(MOST_ROWS // sample.n, 1, _MOST_REPETITIONS)):
+            fold = np.arange(units.max() + 1) % n_folds
+            fold[learned] = rng.permutation(len(learned)) % n_folds
+            models.append(repetition * n_folds + fold[units])
         return cls(np.array(models), chosen, sample.treatment.grid(sample.a, _GRID), correlation)
 
     def folded(self, sample: Sample, scale: Scale) -> Folded:
@@ -215,13 +225,14 @@ class Plan:
 
         return fill_blocks(np.empty((sample.n, len(self.grid))), 16, block)
 
-    def own_means(self, sample: Sample, model: CrossFit, scale: Scale, curves: Array) -> Array:
+    def means_at_observed_dose(
+        self, sample: Sample, model: CrossFit, scale: Scale, curves: Array
+    ) -> Array:
         """Return each row's scaled mean (n) at its own dose, to which its outcome adds nothing."""
         means = np.einsum("ji,ij->i", sample.treatment.between(sample.a, self.grid), curves)
-        means = means.clip(
-            curves.min(axis=1), curves.max(axis=1)
-        )  # as several doses' changes add up
-        means[self.chosen] = scale.mean(self.folded(sample, scale).own(model.etas))
+        # Several doses' changes add up, and could leave the range of the row's curve.
+        means = means.clip(curves.min(axis=1), curves.max(axis=1))
+        means[self.chosen] = scale.mean(self.folded(sample, scale).out_of_fold(model.etas))
         return np.asarray(means)
 
     def of_population(self, sample: Sample) -> "Plan":

@@ -1,6 +1,6 @@
 """A wide set of features of dose and confounders, each the product of one of each."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Protocol
@@ -17,6 +17,7 @@ from e2bstats.outcome.ridge import Ridge
 
 # These are not crossed with the dose: they follow it closely, so that costs up to 5% more error.
 CHOSEN = ("chosen products", "shapes of chosen products")
+# "Shapes" are nonlinear terms. Pickled priors hold these names, so they must stay.
 BLOCKS = (
     "linear",
     "squares",
@@ -44,7 +45,7 @@ BLOCKS = (
 )
 LINES = ("linear", "dose", "raw dose", "dose powers", "dose steps", "dose products")
 ADDITIVE = (*LINES, "squares", "steps", *CHOSEN)
-_SHAPES = {
+_NONLINEAR_DOSE_BLOCKS = {
     Form.SQUARE: "dose powers",
     Form.CUBE: "dose powers",
     Form.STEP: "dose steps",
@@ -74,34 +75,40 @@ class ConfounderTerms(Protocol):
 
 @dataclass(frozen=True)
 class ConfounderFactors:
-    """Lines, their shapes, the products of some `pairs` of the `rich` ones, and their outliers.
+    """Lines, their basis `expansion`, products of `pairs` of the `rich` ones, and their outliers.
 
-    Last come the `chosen` products, which predict the treatment, their jumps and their shapes.
+    Last come the `chosen` products, which predict the treatment, their jumps and their expansion.
     """
 
     recoding: Recoding
     winsorized: Winsorized
-    shapes: BasisExpansion
+    expansion: BasisExpansion
     rich: Array
     pairs: Array
     chosen: tuple[Product, ...]
-    chosen_shapes: BasisExpansion
+    chosen_expansion: BasisExpansion
 
     @property
     def width(self) -> int:
-        own = self.recoding.source, self.shapes.parent, self.pairs.T, self.winsorized.columns
-        return sum(map(len, own)) + 2 * len(self.chosen) + len(self.chosen_shapes.parent)
+        return (
+            len(self.recoding.source)
+            + len(self.expansion.parent)
+            + self.pairs.shape[1]
+            + len(self.winsorized.columns)
+            + 2 * len(self.chosen)  # a line and a jump
+            + len(self.chosen_expansion.parent)
+        )
 
     def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
         x = self.recoding(sample.x[rows])
         excess = self.winsorized(x)
         z = x.T
-        blocks = [z, self.shapes(x).T, z[self.pairs[0]] * z[self.pairs[1]], excess.T]
+        blocks = [z, self.expansion(x).T, z[self.pairs[0]] * z[self.pairs[1]], excess.T]
         if not self.chosen:
             return blocks
         lines = _values_of(self.chosen, x)
         jumps = np.array([product.jump(x) for product in self.chosen])
-        return [*blocks, lines.T, jumps, self.chosen_shapes(lines).T]
+        return [*blocks, lines.T, jumps, self.chosen_expansion(lines).T]
 
     def on(self, sample: Sample) -> "ConfounderTerms":
         return self
@@ -109,16 +116,17 @@ class ConfounderFactors:
     def labels(self, dose: str) -> list[str]:
         """Say in the user's names what each is about."""
         names = self.recoding.names
-        source = self.recoding.source.__getitem__
+
+        def product_name(columns: Iterable[int]) -> str:
+            return ":".join(names[j] for j in sorted(columns, key=self.recoding.source.__getitem__))
+
         lines = [f"{name} (beyond its correlation with {dose})" for name in names]
-        shapes = [f"nonlinear terms in {names[j]}" for j in self.shapes.parent]
-        products, chosen = (
-            [":".join(names[j] for j in sorted(factors, key=source)) for factors in sets]
-            for sets in (self.pairs.T, [product.columns for product in self.chosen])
-        )
+        nonlinear = [f"nonlinear terms in {names[j]}" for j in self.expansion.parent]
+        products = [product_name(pair) for pair in self.pairs.T]
+        chosen = [product_name(product.columns) for product in self.chosen]
         outliers = [lines[j] for j in self.winsorized.columns]
-        bends = [chosen[j] for j in self.chosen_shapes.parent]
-        return [*lines, *shapes, *products, *outliers, *chosen, *chosen, *bends]
+        chosen_nonlinear = [chosen[j] for j in self.chosen_expansion.parent]
+        return [*lines, *nonlinear, *products, *outliers, *chosen, *chosen, *chosen_nonlinear]
 
 
 def _values_of(products: tuple[Product, ...], x: Array) -> Array:
@@ -146,10 +154,12 @@ class Features:
     scores: Array | None = None
 
     def of_confounders(self, sample: Sample, rows: Rows = ALL) -> Array:
-        """Return the confounder factors; the first is 1."""
+        """Return the confounder factors (m, V); the first is 1."""
         blocks = self.factors(sample, rows)
-        blocks += [] if sample.modifiers is None else [sample.modifiers.columns[rows, 1:].T]
-        blocks += [] if self.scores is None else [self.scores[sample.origin[rows]].T]
+        if sample.modifiers is not None:
+            blocks.append(sample.modifiers.columns[rows, 1:].T)
+        if self.scores is not None:
+            blocks.append(self.scores[sample.origin[rows]].T)
         return np.vstack([np.ones(blocks[0].shape[1]), *blocks]).T
 
     def on(self, sample: Sample) -> "Features":
@@ -157,7 +167,7 @@ class Features:
         return replace(self, factors=self.factors.on(sample))
 
     def __call__(self, sample: Sample, rows: Rows = ALL) -> Array:
-        """Return the features themselves."""
+        """Return the features themselves (m, P)."""
         values = self.of_confounders(sample, rows).T[self.v]
         crossed = np.flatnonzero(self.u)
         values[crossed] *= self.doses(sample.a[rows]).T[self.u[crossed]]
@@ -171,7 +181,7 @@ class Features:
         return width, len(self.doses.form)
 
     def table(self, fit: Ridge) -> Array:
-        """Return C such that a fit predicts ``of_confounders @ C @ of_dose`` for each row."""
+        """Return C (V, U), with which a fit predicts ``of_confounders @ C @ of_dose`` in a row."""
         table = np.zeros(self.shape)
         table[self.v, self.u] = fit.coef
         table[0, 0] = fit.y_mean - fit.mean @ fit.coef
@@ -193,7 +203,7 @@ class Features:
         prognostic = range(count - propensity)
         form = self.doses.form
         nonlinear = np.arange(len(prognostic) if sample.treatment.discrete else 1)
-        shapes = BasisExpansion.fit(scores[: sample.n], nonlinear, nonlinear, _CUBE_LIMIT)
+        expansion = BasisExpansion.fit(scores[: sample.n], nonlinear, nonlinear, _CUBE_LIMIT)
         entries: list[Entry] = [("scores", 0, first + r, r) for r in range(count)]
         for u in np.flatnonzero((form > Form.CONSTANT) & (form < Form.BENT_PRODUCT)).tolist():
             block = "dose × scores" if form[u] == Form.LINE else "dose shapes × scores"
@@ -201,15 +211,15 @@ class Features:
             entries += [(block, u, first + r, kind * count + r) for r in prognostic]
         for u in (0, *self.doses.lines):
             block = "dose × score shapes" if u else "score shapes"
-            groups = (3 * min(u, 1) + shapes.kind) * count + shapes.parent
+            groups = (3 * min(u, 1) + expansion.kind) * count + expansion.parent
             entries += [(block, u, first + count + j, group) for j, group in enumerate(groups)]
         added = _laid_out(entries)
         added["group"] += self.group.max() + 1
         origin = sample.units.origin
-        by_origin = np.zeros((origin.max() + 1, count + len(shapes.parent)))
-        by_origin[origin] = np.hstack([scores, shapes(scores)])
+        by_origin = np.zeros((origin.max() + 1, count + len(expansion.parent)))
+        by_origin[origin] = np.hstack([scores, expansion(scores)])
         joined = {name: np.r_[getattr(self, name), values] for name, values in added.items()}
-        parents = np.r_[np.arange(count), shapes.parent][added["v"] - first]
+        parents = np.r_[np.arange(count), expansion.parent][added["v"] - first]
         return replace(self, scores=by_origin, **joined), parents
 
     def labels(self, sample: Sample) -> list[str]:
@@ -226,59 +236,71 @@ class Features:
 
     def only(self, kept: Array) -> "Features":
         """Keep the features marked in `kept`."""
-        parts = {name: getattr(self, name)[kept] for name in ("u", "v", "block", "group")}
-        return replace(self, **parts)
+        return replace(
+            self, u=self.u[kept], v=self.v[kept], block=self.block[kept], group=self.group[kept]
+        )
 
 
 def build_features(sample: Sample, recoding: Recoding) -> Features:
     """Lay out the features from the doses and confounders; the outcome plays no part."""
-    part = sample.take(some_rows(sample.n, PILOT_ROWS))
-    x = recoding(part.x[:])
+    pilot = sample.take(some_rows(sample.n, PILOT_ROWS))
+    x = recoding(pilot.x[:])
     written = recoding.n_written
     width = x.shape[1]
     squared = np.flatnonzero(~recoding.binary[:written])
     winsorized = Winsorized.fit(x, squared, np.sort(recoding.values * recoding.sign, axis=0))
-    winsorized(x)
-    treated = sample.treatment.every_column(part.a)
+    winsorized(x)  # in place
+    treated = sample.treatment.every_column(pilot.a)
     treated = treated - treated.mean(axis=0)
+    # A column's covariance with the treatment, and its square's, whose SD is √2 for normal data.
     relevance = np.abs(treated.T @ x[:, :written]).sum(axis=0)
     relevance[squared] += np.abs(treated.T @ x[:, squared] ** 2).sum(axis=0) / np.sqrt(2)
-    ranked = np.argsort(-(relevance / part.n).round(9), kind="stable")[:_RICH_COLUMNS]
+    ranked = np.argsort(-(relevance / pilot.n).round(9), kind="stable")[:_RICH_COLUMNS]
     rich = np.sort(ranked)
-    x_shapes = BasisExpansion.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
-    doses = DoseFactors.of(sample.treatment, sample.a, part.a)
+    expansion = BasisExpansion.fit(x, squared, np.intersect1d(rich, squared), _CUBE_LIMIT)
+    doses = DoseFactors.of(sample.treatment, sample.a, pilot.a)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
     # Trees find a product with a two-valued column by themselves.
-    chosen = predictive_products(part, x, x_shapes, ranked[np.isin(ranked, squared)])
-    each = np.arange(len(chosen))
-    chosen_shapes = BasisExpansion.fit(_values_of(chosen, x), each, each, _CUBE_LIMIT)
+    chosen = predictive_products(pilot, x, expansion, ranked[np.isin(ranked, squared)])
+    chosen_columns = np.arange(len(chosen))
+    chosen_expansion = BasisExpansion.fit(
+        _values_of(chosen, x), chosen_columns, chosen_columns, _CUBE_LIMIT
+    )
 
-    shapes = 1 + width
-    products = 1 + width + len(x_shapes.parent)
-    outliers = products + pairs.shape[1]
+    first_nonlinear = 1 + width
+    first_product = 1 + width + len(expansion.parent)
+    first_outlier = first_product + pairs.shape[1]
     entries: list[Entry] = [("linear", 0, 1 + j, j) for j in range(width)]
     entries += [
-        (BLOCKS[1 + kind], 0, shapes + k, j)
-        for k, (kind, j) in enumerate(zip(x_shapes.kind, x_shapes.parent))
+        (BLOCKS[1 + kind], 0, first_nonlinear + k, j)
+        for k, (kind, j) in enumerate(zip(expansion.kind, expansion.parent))
     ]
-    entries += [("products", 0, products + k, k) for k in range(pairs.shape[1])]
-    entries += [("outliers", 0, outliers + k, k) for k in range(len(winsorized.columns))]
-    first_chosen = outliers + len(winsorized.columns)
-    entries += [("chosen products", 0, first_chosen + k, k) for k in range(2 * len(each))]
+    entries += [("products", 0, first_product + k, k) for k in range(pairs.shape[1])]
+    entries += [("outliers", 0, first_outlier + k, k) for k in range(len(winsorized.columns))]
+    first_chosen = first_outlier + len(winsorized.columns)
+    entries += [("chosen products", 0, first_chosen + k, k) for k in range(2 * len(chosen))]
     entries += [
-        ("shapes of chosen products", 0, first_chosen + 2 * len(each) + k, 3 * j + kind)
-        for k, (kind, j) in enumerate(zip(chosen_shapes.kind, chosen_shapes.parent))
+        ("shapes of chosen products", 0, first_chosen + 2 * len(chosen) + k, 3 * j + kind)
+        for k, (kind, j) in enumerate(zip(chosen_expansion.kind, chosen_expansion.parent))
     ]
     for u in doses.lines:
-        own = doses.owner[u]
-        entries += [("dose", u, 0, own)]
-        entries += [("dose × linear", u, 1 + j, own * width + j) for j in range(width)]
+        owner = doses.owner[u]
+        entries += [("dose", u, 0, owner)]
+        entries += [("dose × linear", u, 1 + j, owner * width + j) for j in range(width)]
         entries += [
-            ("dose × squares", u, shapes + k, own * width + j)
+            ("dose × squares", u, first_nonlinear + k, owner * width + j)
             for k, j in enumerate(squared.tolist())
             if j in rich
         ]
-    factors = ConfounderFactors(recoding, winsorized, x_shapes, rich, pairs, chosen, chosen_shapes)
+    factors = ConfounderFactors(
+        recoding=recoding,
+        winsorized=winsorized,
+        expansion=expansion,
+        rich=rich,
+        pairs=pairs,
+        chosen=chosen,
+        chosen_expansion=chosen_expansion,
+    )
     return completed_features(sample, recoding, factors, doses, entries)
 
 
@@ -289,11 +311,11 @@ def completed_features(
     doses: DoseFactors,
     entries: list[Entry],
 ) -> Features:
-    """Add to the `entries` those for the dose's shapes, and for the modifiers."""
+    """Add to the `entries` those for the dose's nonlinear terms, and for the modifiers."""
     kinds = doses.form + len(Form) * doses.owner
     modifiers = sample.modifier_columns.shape[1] - 1
     for u in np.flatnonzero(doses.form > Form.LINE).tolist():
-        entries += [(_SHAPES[doses.form[u]], u, 0, kinds[u])]
+        entries += [(_NONLINEAR_DOSE_BLOCKS[doses.form[u]], u, 0, kinds[u])]
     for u in np.flatnonzero(doses.form <= Form.CUBE).tolist():
         block = _MODIFIED[min(doses.form[u], Form.SQUARE)]
         entries += [(block, u, 1 + factors.width + k, kinds[u]) for k in range(modifiers)]

@@ -19,8 +19,10 @@ from e2bstats.outcome.ridge import Moments, Ridge, fit_ridge
 from e2bstats.regression.leverage import leave_row_out
 from e2bstats.regression.weighted import Reference, Regression
 
-_ROWS_PER_FEATURE = 300  # beyond this, every row's leverage is taken as features / rows
-_AUGMENTING_ROUNDS = 3
+# Beyond this, every row's leverage is taken as features / rows. It then averages under 1 / 300, too
+# little to repay another pass over the features.
+_ROWS_PER_FEATURE = 300
+_AUGMENTING_ROUNDS = 3  # each brings the curve and y* closer to agreeing, at the cost of a refit
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class FlexibleFit:
         """Return the response curve that this regression implies, at some rows' doses."""
 
         def block(rows: slice) -> Array:
-            own = self.features.doses(at.a[rows]) @ self.average.T
-            return np.asarray(np.einsum("ij,ij->i", own, at.modifier_columns[rows]))
+            by_modifier = self.features.doses(at.a[rows]) @ self.average.T
+            return np.asarray(np.einsum("ij,ij->i", by_modifier, at.modifier_columns[rows]))
 
         return fill_blocks(np.empty(len(at.a)), 16, block)
 
@@ -92,8 +94,14 @@ class FlexibleFit:
         """Fit a resample with the same variances, which its repeated rows would distort."""
         noise = self.relative_noise[np.searchsorted(self.origin, sample.origin)]
         prior = partial(fit_ridge, variances=self.ridge.variances, noise=self.ridge.noise)
-        units = self.y_centre, self.y_scale
-        return fit_flexible(sample, self.features.on(sample), self.correlation, noise, prior, units)
+        return fit_flexible(
+            sample=sample,
+            features=self.features.on(sample),
+            correlation=self.correlation,
+            noise=noise,
+            prior=prior,
+            units_of=(self.y_centre, self.y_scale),
+        )
 
 
 def feature_blocks(features: Features, sample: Sample) -> Iterator[tuple[slice, Array]]:

@@ -43,7 +43,15 @@ class _Period:
         partners = np.sort(past.recent[strongest[:_MOST_PARTNERS]])
         expansion = PastExpansion.of(measured.values[:, columns], dose)
         every = np.arange(len(columns) + expansion.width)
-        unscaled = cls(past, columns, expansion, partners, every, np.ones(len(every)), np.empty(0))
+        unscaled = cls(
+            past=past,
+            columns=columns,
+            expansion=expansion,
+            partners=partners,
+            kept=every,
+            scale=np.ones(len(every)),
+            slopes=np.empty(0),
+        )
         spread = unscaled.refitted(sample).innovations(sample.analysed).std(axis=0)
         varies = spread**2 > NO_VARIANCE
         kept = np.flatnonzero(varies | (every < len(columns)))

@@ -14,11 +14,12 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.outcome.crossfit import CrossFit, Folded, averaged, best_share
 from e2bstats.outcome.recoding import Recoding
-from e2bstats.outcome.trust import NO_GAIN, gain_over
+from e2bstats.outcome.shrinkage import NO_GAIN, gain_over
 
-_MOST_TREES = 500
-_CHECK_EVERY = 5
-_PATIENCE = 4  # checks without a gain
+_MOST_TREES = 500  # bounds the time if the out-of-fold loss keeps falling
+_CHECK_EVERY = 5  # trees; a check predicts every row, so finer ones would cost time
+_PATIENCE = 4  # checks without a gain; fewer would save time, and stop at a chance rise
+# Small trees, with a floor and a penalty on each leaf, give up detail to fit less of the noise.
 _TREE_SETTINGS = {
     "num_leaves": 8,
     "learning_rate": 0.2,  # this and the bins are quicker than LightGBM's own, and as good
@@ -61,9 +62,9 @@ def boosted_trees(
 ) -> CrossFit:
     """Add trees to each fold's `start`, for as long as the out-of-fold loss falls.
 
-    The first two deals choose how many. If they add next to nothing to a `rival`, the trees would
-    earn no trust, and the other deals are spared. Without LightGBM it adds none: a fit that
-    depends on them calls `check_trees` first.
+    The first two repetitions choose how many. If they add next to nothing to a `rival`, the trees
+    would get a shrinkage weight of 0, and the other repetitions are spared. Without LightGBM it
+    adds none: a fit that depends on them calls `check_trees` first.
     """
     try:
         import lightgbm
@@ -84,31 +85,32 @@ def boosted_trees(
     y = rows.scale.possible(y)  # LightGBM takes no others; the trees are judged on the real ones
     binned = lightgbm.Dataset(inputs[kept], y, weight=weights, params=settings).construct()
 
-    def planted(k: int) -> Any:
+    def new_booster(k: int) -> Any:
         seen = np.flatnonzero(~rows.held_out[k][kept])
         data = binned.subset(seen).construct().set_init_score(offsets[k][kept][seen])
         return lightgbm.Booster(settings, data)
 
     leading = rows.first(2)
-    boosters = [planted(k) for k in range(len(leading.held_out))]
-    count, eta = _boost(leading, boosters, inputs, leading.own(offsets))
+    boosters = [new_booster(k) for k in range(len(leading.held_out))]
+    n_trees, eta = _boost(leading, boosters, inputs, leading.out_of_fold(offsets))
     if rival is not None:
-        known = leading.own(rival.etas)
-        mixed = known + best_share(leading, known, eta) * (eta - known)
-        count *= gain_over(leading, known, mixed) > NO_GAIN
-    if not count:
+        rival_eta = leading.out_of_fold(rival.etas)
+        mixed = rival_eta + best_share(leading, rival_eta, eta) * (eta - rival_eta)
+        if not gain_over(leading, rival_eta, mixed) > NO_GAIN:
+            return start
+    if not n_trees:
         return start
     for k in range(len(boosters), len(offsets)):
-        boosters.append(planted(k))
-        for _ in range(count):
+        boosters.append(new_booster(k))
+        for _ in range(n_trees):
             boosters[k].update()
         tick()
-    trees = [partial(_added, booster, 0, count) for booster in boosters]
+    trees = [partial(_added, booster, 0, n_trees) for booster in boosters]
 
     def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
         x = confounders(sample)
         columns = doses(grid)
-        added = averaged(lambda k, some: _on_grid(trees[k], columns, x[some]), models, len(grid))
+        added = averaged(lambda k, at: _on_grid(trees[k], columns, x[at]), models, len(grid))
         return rows.scale.bounded(start.predict(sample, models, grid, pooled)) + added
 
     return CrossFit(predict, offsets + [added(inputs) for added in trees])
@@ -125,7 +127,10 @@ def _merged(rows: Folded, inputs: Array) -> tuple[Rows, Array, Array]:
         return ALL, rows.y, s
     keys = np.column_stack([cluster, inputs])
     _, first, codes = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    counts, weights, totals = (np.bincount(codes.ravel(), w) for w in (None, s, s * rows.y))
+    codes = codes.ravel()
+    counts = np.bincount(codes)
+    weights = np.bincount(codes, s)
+    totals = np.bincount(codes, s * rows.y)
     order = np.argsort(first)
     effect = 1 + rows.correlation * (counts - 1)
     return first[order], (totals / weights)[order], (weights / effect)[order]
@@ -140,14 +145,14 @@ def _added(booster: Any, first: int, count: int, inputs: Array) -> Array:
 
 def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> tuple[int, Array]:
     """Grow all folds in step from the out-of-fold `eta`, and return their count and best η."""
-    tests = [np.ascontiguousarray(inputs[out]) for out in rows.held_out]
+    tests = [np.ascontiguousarray(inputs[held_out]) for held_out in rows.held_out]
     losses = [rows.loss(eta)]
     best = eta.copy()
     for done in range(0, _MOST_TREES, _CHECK_EVERY):
-        for booster, out, test in zip(boosters, rows.held_out, tests):
+        for booster, held_out, test in zip(boosters, rows.held_out, tests):
             for _ in range(_CHECK_EVERY):
                 booster.update()
-            eta[out] += _added(booster, done, _CHECK_EVERY, test) / len(rows.models)
+            eta[held_out] += _added(booster, done, _CHECK_EVERY, test) / len(rows.models)
         losses.append(rows.loss(eta))
         best = eta.copy() if losses[-1] < min(losses[:-1]) else best
         tick()
@@ -204,10 +209,10 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
     inputs = np.hstack([sample.treated, sample.x[:, :written]])
     y = (rows.y > 0.5).astype(int) if classifier else sample.y
     keyword = np.ptp(sample.s) > 0 and weight_keyword(learner)
-    models = [seeded_copy(learner, seed) for _ in rows.held_out]
-    for model, out in zip(models, rows.held_out):
-        weights = {keyword: sample.s[~out]} if keyword else {}
-        _explained(partial(model.fit, inputs[~out], y[~out], **weights))
+    estimators = [seeded_copy(learner, seed) for _ in rows.held_out]
+    for model, held_out in zip(estimators, rows.held_out):
+        weights = {keyword: sample.s[~held_out]} if keyword else {}
+        _explained(partial(model.fit, inputs[~held_out], y[~held_out], **weights))
         if classifier and not hasattr(model, "predict_proba"):
             raise unsuited
         tick()
@@ -221,14 +226,14 @@ def _users_learner(rows: Folded, learner: Any, seed: int) -> CrossFit:
             raise E2BError("The learner must predict one finite number for each row.")
         return scale.link(mean)
 
-    def predict(some: Sample, own: Array, grid: Array, pooled: float) -> Array:
-        x = some.x[:, :written]
-        columns = some.treatment.columns(grid)
+    def predict(new_rows: Sample, models: Array, grid: Array, pooled: float) -> Array:
+        x = new_rows.x[:, :written]
+        columns = new_rows.treatment.columns(grid)
         return averaged(
-            lambda k, at: _on_grid(partial(eta, models[k]), columns, x[at]), own, len(grid)
+            lambda k, at: _on_grid(partial(eta, estimators[k]), columns, x[at]), models, len(grid)
         )
 
-    return CrossFit(predict, np.array([eta(model, inputs.copy()) for model in models]))
+    return CrossFit(predict, np.array([eta(model, inputs.copy()) for model in estimators]))
 
 
 def takes_weights(model: Any) -> bool:
@@ -242,13 +247,13 @@ def weight_keyword(model: Any) -> str | None:
         name, last = model.steps[-1]
         return (inner := weight_keyword(last)) and f"{name}__{inner}"
     kinds = [parameter.kind for parameter in inspect.signature(model.fit).parameters.values()]
-    parts = [part for _, part in getattr(model, "estimators", ()) if part != "drop"]
-    if parts:  # a stack or a vote gives all its parts the same keyword
+    members = [member for _, member in getattr(model, "estimators", ()) if member != "drop"]
+    if members:  # a stack or a vote gives all its members the same keyword
         final = getattr(model, "final_estimator", None)
-        parts += [] if final is None else [final]
-        return "sample_weight" if {*map(weight_keyword, parts)} == {"sample_weight"} else None
+        members += [] if final is None else [final]
+        return "sample_weight" if {*map(weight_keyword, members)} == {"sample_weight"} else None
     inside = (getattr(model, name, None) for name in ("estimator", "regressor"))
-    wrapped = next((part for part in inside if part is not None), None)
+    wrapped = next((member for member in inside if member is not None), None)
     if takes_weights(model):  # a pipeline inside would need another keyword
         return None if hasattr(wrapped, "steps") else "sample_weight"
     passed_on = wrapped is not None and inspect.Parameter.VAR_KEYWORD in kinds

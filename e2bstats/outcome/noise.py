@@ -57,7 +57,7 @@ class Noise:
             order = np.argsort(self.cluster)
             starts = np.r_[0, np.bincount(self.cluster).cumsum()]
 
-        def part(block: slice) -> Array | int:
+        def block_products(block: slice) -> Array | int:
             rows: Rows = block
             if clustered:  # take the clusters that begin in this block
                 rows = order[slice(*starts[np.searchsorted(starts, [block.start, block.stop])])]
@@ -67,7 +67,7 @@ class Noise:
             factors = [scaled, self._cluster_totals(scaled, rows)] if clustered else [scaled]
             return np.array([factor.T @ factor for factor in factors])
 
-        products = sum_blocks(len(y), width, part)
+        products = sum_blocks(len(y), width, block_products)
         within = products[0]
         between = products[-1]
         return within, within + self.correlation * (between - within)

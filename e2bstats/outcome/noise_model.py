@@ -20,14 +20,15 @@ def clusters_are_confounders(sample: Sample) -> bool:
     What a cluster's rows share is then part of the outcome's mean, and no noise. Nor can a model
     predict it without them.
     """
+    # x spans at most k + 1 indicators, so of over twice as many clusters it misses most.
     if not 0 < sample.sampling.clusters <= 2 * (sample.x.shape[1] + 1):
         return False
-    part = sample.take(some_rows(sample.n, PILOT_ROWS))
-    design = np.column_stack([np.ones(part.n), part.x[:]])
-    totals = part.sampling.summed(design)  # (clusters, 1 + k); the first column holds their sizes
+    pilot = sample.take(some_rows(sample.n, PILOT_ROWS))
+    design = np.column_stack([np.ones(pilot.n), pilot.x[:]])
+    totals = pilot.sampling.summed(design)  # (clusters, 1 + k); the first column holds their sizes
     explained = np.sum(totals * solve_gram(design.T @ design, totals.T).T, axis=1)
     sizes = totals[:, 0]
-    return bool(sizes[np.isclose(explained, sizes)].sum() > part.n / 2)
+    return bool(sizes[np.isclose(explained, sizes)].sum() > pilot.n / 2)
 
 
 def noise_correlation(sample: Sample, features: Features) -> float | None:
@@ -38,13 +39,14 @@ def noise_correlation(sample: Sample, features: Features) -> float | None:
     """
     if sample.sampling.codes is None:
         return None
-    part = sample.take(some_rows(sample.n, PILOT_ROWS))
+    pilot = sample.take(some_rows(sample.n, PILOT_ROWS))
     correlation = 0.0
-    y = (part.y - part.y.mean()) / (part.y.std() or 1.0)
-    for some in (features.of_blocks(LINES), features):
-        noise = Noise.of(part, correlation)
-        residuals = fit_and_leave_out(some(part), y, noise, some.block, some.group)[1]
-        correlation = _intraclass(residuals, np.asarray(part.sampling.codes))
+    y = (pilot.y - pilot.y.mean()) / (pilot.y.std() or 1.0)
+    for regressors in (features.of_blocks(LINES), features):
+        noise = Noise.of(pilot, correlation)
+        values = regressors(pilot)
+        _, residuals = fit_and_leave_out(values, y, noise, regressors.block, regressors.group)
+        correlation = _intraclass(residuals, np.asarray(pilot.sampling.codes))
     return correlation
 
 
@@ -67,10 +69,10 @@ def relative_variances(sample: Sample, features: Features, correlation: float | 
     """
     rows = some_rows(sample.n, PILOT_ROWS)
     variances = np.full(sample.n, np.nan)
-    part = sample.take(rows)
-    y = (part.y - sample.y.mean()) / (sample.y.std() or 1.0)
-    noise = Noise(np.ones(part.n), part.sampling.codes, correlation or 0.0)
-    variance_model, variances[rows] = VarianceModel.fit(features, features(part), y, noise)
+    pilot = sample.take(rows)
+    y = (pilot.y - sample.y.mean()) / (sample.y.std() or 1.0)
+    noise = Noise(np.ones(pilot.n), pilot.sampling.codes, correlation or 0.0)
+    variance_model, variances[rows] = VarianceModel.fit(features, features(pilot), y, noise)
     rest = np.flatnonzero(np.isnan(variances))
     variances[rest] = fill_blocks(
         np.empty(len(rest)), len(features.u), lambda at: variance_model(features(sample, rest[at]))
@@ -103,9 +105,11 @@ class VarianceModel:
         columns = np.flatnonzero(np.isin(features.block, _VARIANCE_BLOCKS))
         predictors = _variance_predictors(fitted, values[:, columns])
         block = np.r_[0, 0, 1 + features.block[columns]]
-        model, misses = fit_and_leave_out(predictors, size, noise, block, np.arange(len(block)))
+        model, size_residuals = fit_and_leave_out(
+            predictors, size, noise, block, np.arange(len(block))
+        )
         variance_model = cls(first, columns, model)
-        return variance_model, variance_model._variance(size - misses)
+        return variance_model, variance_model._variance(size - size_residuals)
 
     def __call__(self, values: Array) -> Array:
         """Return each row's noise variance, relative to a typical row's."""
@@ -120,10 +124,12 @@ def _without_outliers(features: Features, values: Array, y: Array, noise: Noise)
     """Winsorize y (n) around a line. An outlier would otherwise set its own row's variance."""
     lines = np.isin(features.block, [BLOCKS.index(name) for name in (*LINES, "outliers")])
     values = values[:, lines]
-    kinds = (features.block[lines], features.group[lines])
+    block = features.block[lines]
+    group = features.group[lines]
     for _ in range(3):  # the first line is itself drawn to the outlier
-        misses = y - empirical_ridge(Moments.of(values, y, noise), *kinds).predict(values)
-        if not (excess := misses - misses.clip(*fences(misses))).any():
+        residuals = y - empirical_ridge(Moments.of(values, y, noise), block, group).predict(values)
+        excess = residuals - residuals.clip(*fences(residuals))
+        if not excess.any():
             break
         y = y - excess
     return y

@@ -23,7 +23,7 @@ from e2bstats.regression.leverage import MOST_CORRECTED, leave_row_out
 
 _MOST_PRODUCTS = 3  # each adds a dozen features
 # These three bound the search's time, at a few tenths of a second.
-_MOST_ROWS = 10_000
+_MOST_ROWS = 10_000  # more would find weaker products
 _SHORTLIST = 20  # candidates that get the efficient test, which costs a regression
 _LEADING = 8  # confounders that are also tried in threes, and in sums and differences
 _LEVEL = 0.05  # the chance of choosing any product when the treatment follows none
@@ -70,37 +70,39 @@ class Product:
 
 
 def predictive_products(
-    sample: Sample, x: Array, shapes: BasisExpansion, ranked: Array
+    sample: Sample, x: Array, expansion: BasisExpansion, ranked: Array
 ) -> tuple[Product, ...]:
     """Choose products of two or three of the `ranked` columns of x (n, k), by forward selection.
 
-    Each is tested on what x, its `shapes` and the earlier ones leave of the treatment's normal
-    scores, with Bonferroni's correction.
+    Each is tested on what x, its basis `expansion` and the earlier ones leave of the treatment's
+    normal scores, with Bonferroni's correction.
     """
     rows = some_rows(sample.n, _MOST_ROWS)
     sample = sample.take(rows)
     x = np.asfortranarray(x[rows])
     candidates = _candidates(x, ranked.tolist())
-    additive = x.shape[1] + len(shapes.parent)
-    draws = sample.sampling.clusters or sample.n
-    if not candidates or draws <= 2 * _TEST_DF or sample.n <= 2 * additive:  # too little to test on
-        return ()
+    additive = x.shape[1] + len(expansion.parent)
+    n_psus = sample.sampling.clusters or sample.n  # primary sampling units
+    if not candidates or n_psus <= 2 * _TEST_DF or sample.n <= 2 * additive:
+        return ()  # too little to test on
     treated = np.column_stack([*map(rank_normal, sample.treatment.every_column(sample.a).T)])
-    f = stats.f.isf(_LEVEL / len(candidates) / treated.shape[1], _TEST_DF, draws - _TEST_DF)
-    critical = f * _TEST_DF * draws / (draws - _TEST_DF)
-    design = np.column_stack([np.ones(sample.n), x, shapes(x)])
+    level = _LEVEL / len(candidates) / treated.shape[1]
+    f_quantile = stats.f.isf(level, _TEST_DF, n_psus - _TEST_DF)
+    critical = f_quantile * _TEST_DF * n_psus / (n_psus - _TEST_DF)
+    design = np.column_stack([np.ones(sample.n), x, expansion(x)])
     chosen: list[Product] = []
     while candidates and len(chosen) < _MOST_PRODUCTS:
-        left = _Unexplained.of(sample, design, treated)
-        found = left.second_edge(chosen[0], x) if len(chosen) == 1 else None
-        if found is None or left.score_test(found.jump(x)[:, None]) < critical:
-            best, statistic = left.strongest(candidates, x)
+        unexplained = _Unexplained.of(sample, design, treated)
+        product = unexplained.second_edge(chosen[0], x) if len(chosen) == 1 else None
+        if product is None or unexplained.score_test(product.jump(x)[:, None]) < critical:
+            best, statistic = unexplained.strongest(candidates, x)
             if statistic < critical:
                 break
-            found = left.pursued([one for one in candidates if one.columns == best.columns], x)
-            candidates = [one for one in candidates if one.columns != best.columns]
-        chosen.append(found)
-        design = np.column_stack([design, _test_basis(found(x)), found.jump(x)])
+            starts = [start for start in candidates if start.columns == best.columns]
+            product = unexplained.pursued(starts, x)
+            candidates = [other for other in candidates if other.columns != best.columns]
+        chosen.append(product)
+        design = np.column_stack([design, _test_basis(product(x)), product.jump(x)])
     return tuple(chosen)
 
 
@@ -108,17 +110,19 @@ def _candidates(x: Array, ranked: list[int]) -> list[Product]:
     """Return the products about the means, and about origins that lie far off."""
     leading = sorted(ranked[:_LEADING])
     centred = [*combinations(sorted(ranked), 2), *combinations(leading, 3)]
-    return [Product.of(x, columns, np.eye(1 + len(columns))[0]) for columns in centred] + [
+    about_means = [Product.of(x, columns, np.eye(1 + len(columns))[0]) for columns in centred]
+    sums_and_differences = [
         Product.of(x, pair, np.array([0, 1, sign]))
         for pair in combinations(leading, 2)
         for sign in (1, -1)
     ]
+    return about_means + sums_and_differences
 
 
 def _test_basis(values: Array) -> Array:
-    """Return centred columns (n, 5): a product's `values`, and odd and even bends at two widths."""
+    """Return centred columns (n, 5): `values` (n), and two sigmoids of them with their squares."""
     wide = np.tanh(values)
-    narrow = np.tanh(3 * values)
+    narrow = np.tanh(3 * values)  # nearer to a jump
     basis = np.array([values, wide, narrow, wide**2, narrow**2]).T
     return np.asarray(basis - basis.mean(axis=0))
 
@@ -161,13 +165,13 @@ class _Unexplained:
     def _hotelling(self, basis: Array) -> float:
         """Return the largest T², over the residuals' columns, for no effect of a `basis` (n, k)."""
         sampling = self.sample.sampling
-        found = []
+        statistics = []
         for residual in self.residuals.T * self.sample.s:
             total = residual @ basis
             scores = sampling.summed(basis * (residual * self.inflation)[:, None])
             spread = scores.T @ scores - np.outer(total, total) / (sampling.clusters or sampling.n)
-            found.append(total @ solve_gram(spread, total))
-        return round(max(found), 6)
+            statistics.append(total @ solve_gram(spread, total))
+        return round(max(statistics), 6)
 
     def _cut(self, product: Product, x: Array) -> tuple[float, Product]:
         """Place the threshold. Also return the mean square that the product's terms explain."""

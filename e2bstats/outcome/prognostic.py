@@ -20,10 +20,12 @@ from e2bstats.outcome.noise import floored
 from e2bstats.outcome.propensity_score import propensity_score
 from e2bstats.outcome.ratio import Ratio
 from e2bstats.outcome.scales import Scale
-from e2bstats.outcome.trust import trust_in
+from e2bstats.outcome.shrinkage import shrinkage_weights
 from e2bstats.outcome.unlearned import persistence, split_error
 
-_MOST_SCORES = 3  # the first is the curves' level; the others describe effect modification
+# The first is the curves' level, and the others describe effect modification. More would follow
+# finer differences between the curves, and more of the learner's noise.
+_MOST_SCORES = 3
 
 
 @dataclass(frozen=True)
@@ -47,20 +49,20 @@ class Scores:
     Attributes
     ----------
     values : (N, r) standardized scores, the target-only units' too.
-    trust : (r) in each, above 0 and up to 1.
-    predicts : the trust that the outcome can be predicted at all.
-    release : how far the scores may take over from the features, from 0 to 1.
+    shrinkage_weights : (r) the share of its degrees of freedom that each keeps, above 0.
+    signal_weight : from 0 to 1, by the evidence that the outcome can be predicted at all.
+    release : the takeover weight: how far the scores may replace the features, from 0 to 1.
     has_propensity : whether the last is the propensity score. The others are prognostic.
     noise, error : the out-of-fold mean squared error is the noise plus the model's own error.
     least_error : that error, or the ridge's if it is less.
     persistence : how strongly that error confounds, beside what the model has learned. None with
-        a link, whose own bend would pass for detail that does not confound.
+        a link, whose curvature would pass for detail that does not confound.
     relative_noise : (n) on a logit or log scale, from each row's predicted mean.
     """
 
     values: Array
-    trust: Array
-    predicts: float
+    shrinkage_weights: Array
+    signal_weight: float
     release: float
     has_propensity: bool
     noise: float
@@ -87,54 +89,81 @@ def learn_scores(
     scale = Scale.of(family, sample.y) if ratio is None else Scale.identity(sample.y)
     rows = plan.folded(sample, scale)
     ridge, rival, model, name = _models(rows, features, learner, seed, ratio)
-    mean = scale.mean(rows.own(model.etas))
-    ridge_mean = rows.own(ridge.etas)
-    predicts, trust, release = trust_in(rows, rows.own(rival.etas), rows.own(model.etas))
+    eta = rows.out_of_fold(model.etas)
+    mean = scale.mean(eta)
+    ridge_mean = rows.out_of_fold(ridge.etas)
+    rival_mean = rows.out_of_fold(rival.etas)
+    signal_weight, learner_weight, takeover_weight = shrinkage_weights(rows, rival_mean, eta)
     if sample.treatment.periods:  # a score is no innovation, so its true curve is unknown
-        trust = 0.0
-        release = 0.0
+        learner_weight = 0.0
+        takeover_weight = 0.0
         name = ""
-    r2 = rows.r2(ridge_mean + trust * (mean - ridge_mean))
-    quality = Quality(rows.r2(ridge_mean), r2, name, trust > 0, plan.correlation)
-    weights = rows.sample.s * rows.precision(mean)
-    errors = [split_error(rows, weights, means) for means in (ridge.etas, scale.mean(model.etas))]
-    errors[0][1] *= rows.sample.n / sample.n  # the final ridge learns from all rows
-    noise, error = (1 - trust) * errors[0] + trust * errors[1]
+    r2 = rows.r2(ridge_mean + learner_weight * (mean - ridge_mean))
+    quality = Quality(rows.r2(ridge_mean), r2, name, learner_weight > 0, plan.correlation)
+    noise, error, least_error = _errors(rows, sample.n, ridge, model, mean, learner_weight)
 
     # A score that the features nearly span must be the same function of x in every row. Otherwise
     # the regression can cancel all of it but the row's own absence, which reveals its outcome.
-    pooled = 1 - release
-    if trust or not scale.linear:
+    pooled = 1 - takeover_weight
+    if learner_weight or not scale.linear:
         curves = plan.of_population(sample).curves(sample.population, model, scale, pooled)
     variance = None if ratio is None else ratio.variance()
     if not scale.linear:
-        variance = scale.variance(plan.own_means(sample, model, scale, curves[: sample.n]))
-    # With few events, a variance model would give less weight to the rows near them.
-    relative = (
-        None if variance is None else floored(1 + predicts * (variance / variance.mean() - 1))
-    )
+        means = plan.means_at_observed_dose(sample, model, scale, curves[: sample.n])
+        variance = scale.variance(means)
+    relative_noise = None
+    if variance is not None:
+        # With few events, a variance model would give less weight to the rows near them.
+        relative_noise = floored(1 + signal_weight * (variance / variance.mean() - 1))
 
     values = np.empty((len(sample.units), 0))
-    trusts = np.empty(0)
-    worth = 0.0
+    relative_weights = np.empty(0)  # each score's shrinkage weight over the learner's
+    propensity_weight = 0.0
     persists = 1.0
     linked = not scale.linear or ratio is not None
-    if trust:
+    if learner_weight:
         if not linked:
             coarse = ridge.predict(rows.sample, rows.models, plan.grid, pooled).mean(axis=1)
             fine = curves[: sample.n][plan.chosen].mean(axis=1)
-            persists += trust * (persistence(rows.sample, coarse, fine) - 1)
-        # Unless the model gains much, the shapes of its curves are mostly its own noise.
-        values = _components(curves)[:, : _MOST_SCORES if release else 1]
-        trusts = np.where(np.arange(values.shape[1]), release, 1.0)
-        propensity, worth = propensity_score(sample, rows, features)
-        if worth:
+            persists += learner_weight * (persistence(rows.sample, coarse, fine) - 1)
+        # Unless the model gains much, its curves' differences beyond their level are mostly noise.
+        values = _components(curves)[:, : _MOST_SCORES if takeover_weight else 1]
+        relative_weights = np.full(values.shape[1], takeover_weight)
+        relative_weights[:1] = 1.0  # the level
+        propensity, propensity_weight = propensity_score(sample, rows, features)
+        if propensity_weight:
             values = np.column_stack([values, propensity])
-            trusts = np.r_[trusts, worth]
+            relative_weights = np.r_[relative_weights, propensity_weight]
+    return Scores(
+        values=values,
+        shrinkage_weights=learner_weight * relative_weights,
+        signal_weight=signal_weight,
+        release=takeover_weight,
+        has_propensity=propensity_weight > 0,
+        noise=noise,
+        error=error,
+        least_error=least_error,
+        persistence=None if linked else persists,
+        relative_noise=relative_noise,
+        quality=quality,
+    )
+
+
+def _errors(
+    rows: Folded, n: int, ridge: CrossFit, model: CrossFit, mean: Array, learner_weight: float
+) -> tuple[float, float, float]:
+    """Return the `noise`, `error` and `least_error` of `Scores`, for a sample of `n` rows.
+
+    `mean` holds the `model`'s out-of-fold prediction for each of the `rows`.
+    """
+    weights = rows.sample.s * rows.precision(mean)
+    of_ridge = split_error(rows, weights, ridge.etas)  # (noise, error)
+    of_model = split_error(rows, weights, rows.scale.mean(model.etas))
+    of_ridge[1] *= rows.sample.n / n  # the final ridge learns from all rows
+    noise, error = (1 - learner_weight) * of_ridge + learner_weight * of_model
     # The ridge's error is its own and what the model gains on it. The final regression holds both.
-    least = min(error, errors[0][1] + max(errors[0].sum() - errors[1].sum(), 0))
-    found = noise, error, least, None if linked else persists, relative, quality
-    return Scores(values, trust * trusts, predicts, release, worth > 0, *found)
+    ridge_error = of_ridge[1] + max(of_ridge.sum() - of_model.sum(), 0)
+    return noise, error, min(error, ridge_error)
 
 
 def _models(
@@ -149,8 +178,8 @@ def _models(
     rival = stack(rows, ridge, start)[0] if scale.linear else ridge
     if ratio is None:
         # On a link scale the model sets the noise too, so it is needed whatever it gains.
-        how = learner, seed, rival if scale.linear else None
-        name, learned = learn(rows, features.recoding, start, *how)
+        to_beat = rival if scale.linear else None
+        name, learned = learn(rows, features.recoding, start, learner, seed, rival=to_beat)
     else:
         name = ratio.name
         learned = ratio.crossfit(scale)
@@ -162,14 +191,15 @@ def _models(
 
 
 def _components(curves: Array) -> Array:
-    """Reduce the rows' curves (n, doses) to their level and the main ways their shapes vary."""
+    """Reduce the rows' curves (n, doses) to their level and principal components of the rest."""
     n = len(curves)
     curves = curves - curves.mean(axis=0)
     level = curves.mean(axis=1)
     if not level.std() > 1e-9:
         return np.empty((n, 0))
     level /= level.std()
-    shapes = curves - np.outer(level, level @ curves / n)
-    sizes, directions = np.linalg.eigh(shapes.T @ shapes)
-    real = np.flatnonzero(sizes > 1e-10 * np.sum(curves**2))[::-1]
-    return np.column_stack([level, shapes @ directions[:, real] * np.sqrt(n / sizes[real])])
+    residuals = curves - np.outer(level, level @ curves / n)
+    eigenvalues, directions = np.linalg.eigh(residuals.T @ residuals)
+    kept = np.flatnonzero(eigenvalues > 1e-10 * np.sum(curves**2))[::-1]  # more than rounding
+    components = residuals @ directions[:, kept] * np.sqrt(n / eigenvalues[kept])
+    return np.column_stack([level, components])

@@ -19,11 +19,13 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.crossfit import CrossFit, Plan, ridges, stack
 from e2bstats.outcome.features import ADDITIVE, Features
 from e2bstats.outcome.learners import learn
-from e2bstats.outcome.scales import Scale
+from e2bstats.outcome.scales import ETA_LIMIT, Scale
 from e2bstats.overlap.population import stand_in
 from e2bstats.regression.kinds import Kind
 
-_PRIOR_EXPOSURE = 0.1  # of the median, added to each row, to shrink rates of tiny exposures
+# This share of the median exposure is added to each row, at the overall rate. It keeps a tiny
+# exposure from having a wild rate, and shrinks a typical row's by only an eleventh.
+_PRIOR_EXPOSURE = 0.1
 
 
 def working_sample(sample: Sample, size: Array, mean: Array) -> Sample:
@@ -33,13 +35,16 @@ def working_sample(sample: Sample, size: Array, mean: Array) -> Sample:
 
 
 @dataclass(frozen=True)
-class _Part:
-    """A cross-fitted model on a link scale, each row's curve (n, doses), and its `own` mean."""
+class _LinkModel:
+    """A cross-fitted model on a link scale, each row's curve (n, doses), and its mean (n).
+
+    `means` are at the observed doses.
+    """
 
     scale: Scale
     model: CrossFit
     curves: Array
-    own: Array
+    means: Array
 
 
 @dataclass(frozen=True)
@@ -49,8 +54,8 @@ class Ratio:
     sample: Sample
     size: Array
     plan: Plan
-    rate: _Part
-    exposure: _Part | None
+    rate: _LinkModel
+    exposure: _LinkModel | None
     name: str
 
     @cached_property
@@ -84,8 +89,9 @@ class Ratio:
             return (pilot + gap - scale.centre) / scale.unit
 
         def predict(sample: Sample, models: Array, grid: Array, pooled: float) -> Array:
-            part = self.exposure
-            exposure = None if part is None else part.model.predict(sample, models, grid, pooled)
+            exposure = None
+            if self.exposure is not None:
+                exposure = self.exposure.model.predict(sample, models, grid, pooled)
             return combined(grid, self.rate.model.predict(sample, models, grid, pooled), exposure)
 
         exposure = None if self.exposure is None else self.exposure.model.etas
@@ -94,8 +100,8 @@ class Ratio:
 
     def variance(self) -> Array:
         """Return τ V(r) (n), to which the noise of y* is nearly proportional."""
-        tau = 1 if self.exposure is None else self.exposure.own
-        return tau * self.rate.scale.variance(self.rate.own)
+        tau = 1 if self.exposure is None else self.exposure.means
+        return tau * self.rate.scale.variance(self.rate.means)
 
 
 def learn_ratio(
@@ -103,7 +109,7 @@ def learn_ratio(
 ) -> Ratio:
     """Cross-fit the rate and, if it varies, the size."""
 
-    def part(y: Array, s: Array, scale: Scale, learner: Any) -> tuple[_Part, str]:
+    def cross_fitted(y: Array, s: Array, scale: Scale, learner: Any) -> tuple[_LinkModel, str]:
         weighted = replace(sample.take(ALL), y=y, size=None).changed(s=s / s.mean())
         rows = plan.folded(weighted, scale)
         start = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
@@ -111,21 +117,22 @@ def learn_ratio(
         model, share = stack(rows, start, learned)
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
         curves = plan.curves(sample, model, scale, 1.0)
-        return _Part(scale, model, curves, plan.own_means(sample, model, scale, curves)), name
+        means = plan.means_at_observed_dose(sample, model, scale, curves)
+        return _LinkModel(scale, model, curves, means), name
 
     if kind.ceiling is not None:
         rate = sample.y / np.where(size > 0, size, 1)
         weight = size
-        scale = Scale("cross_entropy", 0.0, kind.ceiling, -12, 12)
+        scale = Scale("cross_entropy", 0.0, kind.ceiling, -ETA_LIMIT, ETA_LIMIT)
     else:
         overall = sample.y.sum() / size.sum()
         added = _PRIOR_EXPOSURE * np.median(size[size > 0])
         rate = (sample.y + added * overall) / (size + added)
         weight = size + added
-        scale = Scale("poisson", 0.0, overall, -12, np.log(rate.max() / overall))
-    rates, name = part(rate.clip(0, kind.ceiling), sample.s * weight, scale, learner)
+        scale = Scale("poisson", 0.0, overall, -ETA_LIMIT, np.log(rate.max() / overall))
+    rates, name = cross_fitted(rate.clip(0, kind.ceiling), sample.s * weight, scale, learner)
     exposure = None
     if kind.sizes_vary and np.ptp(size) > 1e-9 * size.mean():
-        scale = Scale("poisson", 0.0, size.mean(), -12, np.log(size.max() / size.mean()))
-        exposure = part(size, sample.s, scale, None)[0]
+        scale = Scale("poisson", 0.0, size.mean(), -ETA_LIMIT, np.log(size.max() / size.mean()))
+        exposure = cross_fitted(size, sample.s, scale, None)[0]
     return Ratio(sample, size, plan, rates, exposure, name)

@@ -66,14 +66,20 @@ class Recoding:
         order = np.lexsort((*(sign * keys), ~written))
         values = np.array([low, high])[:, order]
         ordered = tuple(names[j] for j in order)
-        parts = source[order], sign[order], binary[order] > 0, values, ordered
-        return cls(implied, *parts, int(written.sum()))
+        return cls(
+            implied=implied,
+            source=source[order],
+            sign=sign[order],
+            binary=binary[order] > 0,
+            values=values,
+            names=ordered,
+            n_written=int(written.sum()),
+        )
 
     def __call__(self, x: Array) -> Array:
-        """Return the recoded columns, column-major."""
-        columns = (np.vstack([x.T, self.implied.T @ x.T]) if self.implied.size else x.T)[
-            self.source
-        ]
+        """Return the recoded columns (m, j) of x (m, k), column-major."""
+        columns = np.vstack([x.T, self.implied.T @ x.T]) if self.implied.size else x.T
+        columns = columns[self.source]
         for j in np.flatnonzero(self.binary & (self.source >= x.shape[1])):
             low, high = self.values[:, j]
             columns[j] = np.where(columns[j] > (low + high) / 2, high, low)
@@ -96,7 +102,8 @@ def _omitted_dummies(sample: Sample) -> Iterator[tuple[str, Array]]:
         if (taken & high).any():
             runs.append([])
             taken[:] = False
-        runs[-1] += [j] if dummy else []
+        if dummy:
+            runs[-1].append(j)
         taken |= high
     known = np.zeros((len(scaling.names), 0))
     known = known if scaling.implied is None else scaling.implied.coefficients
@@ -130,4 +137,6 @@ def canonical_order(sample: Sample, recoding: Recoding) -> Array:
         sample.treatment.label_free(sample.a),
         confounders,
     ]
-    return np.lexsort([*(k for k in [sample.sampling.codes] if k is not None), *keys])
+    if sample.sampling.codes is not None:
+        keys.insert(0, sample.sampling.codes)
+    return np.lexsort(keys)

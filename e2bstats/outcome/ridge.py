@@ -74,7 +74,7 @@ class Moments:
 class Ridge:
     """A fit with the `penalty` Λ (P), where ``root @ root.T`` is (FᵀF + Λ)⁻¹.
 
-    `steady`, if the fit is hedged, is `coef` as far as it does not rest on the learned features.
+    `steady`, in an `anchored_ridge`, is `coef` as far as it does not rest on the learned features.
     """
 
     coef: Array
@@ -123,7 +123,7 @@ def _factored(moments: Moments, variances: Array, noise: float) -> tuple[Array, 
     scale = np.sqrt(variances / (noise * moments.design_effects))
     precision = moments.gram * scale * scale[:, None]
     diagonal = np.einsum("ii->i", precision)
-    diagonal += 1 + 1e-12 * diagonal  # the last part outweighs rounding
+    diagonal += 1 + 1e-12 * diagonal  # the last term outweighs rounding
     upper, failed = dpotrf(precision.T, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError
@@ -145,8 +145,16 @@ def fit_ridge(moments: Moments, variances: Array, noise: float) -> Ridge:
     scale, upper = _factored(moments, variances, noise)
     root = scale[:, None] * dtrtri(upper, overwrite_c=True)[0]
     coef = root @ (moments.cross @ root)
-    centres = moments.mean, moments.y_mean, moments.weight
-    return Ridge(coef, variances, noise, scale**-2, root, *centres)
+    return Ridge(
+        coef=coef,
+        variances=variances,
+        noise=noise,
+        penalty=scale**-2,
+        root=root,
+        mean=moments.mean,
+        y_mean=moments.y_mean,
+        weight=moments.weight,
+    )
 
 
 def empirical_ridge(
@@ -167,7 +175,9 @@ def empirical_ridge(
     """
     total = max(moments.squares / max(moments.df, 1), 1e-300)
     if start is None:
-        fit = fit_ridge(moments, adjust(total / (10 * np.bincount(block)[block])), total / 2)
+        # A neutral start: each block explains a tenth of the variance, and half of it is noise.
+        variances = total / (10 * np.bincount(block)[block])
+        fit = fit_ridge(moments, adjust(variances), total / 2)
     else:
         fit = fit_ridge(moments, start.variances, start.noise)
     for _ in range(rounds):
@@ -175,48 +185,53 @@ def empirical_ridge(
         coef = fit.coef
         df = fit.df
         unexplained = moments.squares - 2 * coef @ moments.cross + coef @ moments.gram @ coef
-        noise = max(unexplained / max(moments.df - df @ moments.design_effects, 1), 1e-8 * total)
+        residual_df = max(moments.df - df @ moments.design_effects, 1)
+        noise = max(unexplained / residual_df, 1e-8 * total)  # never 0, even in a perfect fit
         pooled = np.bincount(block, coef**2)[block] + 1e-12 * noise / moments.weight  # never 0
         pooled /= np.bincount(block, df)[block]
-        variances = np.bincount(group, coef**2)[group] + _POOLING * np.minimum(pooled, 100 * total)
+        pooled = np.minimum(pooled, 100 * total)  # bounds what a huge coefficient lends its block
+        variances = np.bincount(group, coef**2)[group] + _POOLING * pooled
         variances /= np.bincount(group, df)[group] + _POOLING
         fit = fit_ridge(moments, adjust(variances), noise)
     return fit
 
 
-def trusted(trust: float, df: Array) -> Array:
-    """Return the share of its variance at which a feature keeps the share `trust` of its `df`."""
-    return trust * (1 - df) / (1 - trust * df)
+def variance_share(shrinkage_weight: float, df: Array) -> Array:
+    """Return the share of its prior variance at which a feature keeps this share of its `df`."""
+    return shrinkage_weight * (1 - df) / (1 - shrinkage_weight * df)
 
 
-def hedged_ridge(
-    block: Array, group: Array, trust: Array, release: float, moments: Moments
+def anchored_ridge(
+    block: Array, group: Array, shrinkage_weights: Array, takeover_weight: float, moments: Moments
 ) -> Ridge:
     """Fit by empirical Bayes, where the last k features are learned and partly a matter of chance.
 
-    They repeat much of what the others hold, so the updates could give the variance to either,
-    and chance would decide. The others therefore keep the variances that they have alone, but for
-    the share `release`. The k keep the share `trust` (k) of their degrees of freedom.
+    They repeat much of what the fixed features hold, so the updates could give the variance to
+    either, and chance would decide. The fixed ones are therefore anchored to the variances that
+    they have alone, but for the share `takeover_weight`. The k keep the shares `shrinkage_weights`
+    (k) of their degrees of freedom. `block` and `group` are (P).
     """
-    own = slice(len(block) - len(trust))
-    plain = empirical_ridge(moments.leading(own.stop), block[own], group[own])
-    if not len(trust):
-        return plain
+    n_fixed = len(block) - len(shrinkage_weights)
+    fixed = slice(n_fixed)
+    learned = slice(n_fixed, None)
+    alone = empirical_ridge(moments.leading(n_fixed), block[fixed], group[fixed])
+    if not len(shrinkage_weights):
+        return alone
 
-    most = trust.max()
+    largest_weight = shrinkage_weights.max()
+    anchor_weight = 1 - takeover_weight
 
     def anchored(variances: Array) -> Array:
-        variances[own] = release * variances[own] + (1 - release) * plain.variances
-        variances[own.stop :] *= trust / most
+        variances[fixed] = takeover_weight * variances[fixed] + anchor_weight * alone.variances
+        variances[learned] *= shrinkage_weights / largest_weight
         return variances
 
-    whole = empirical_ridge(moments, block, group, adjust=anchored)
-    variances = whole.variances.copy()
-    df = whole.df[own.stop :]
-    variances[own.stop :] *= trusted(most, df)
-    fit = fit_ridge(moments, variances, whole.noise)
-    steady = release * fit.coef
-    steady[own] += (1 - release) * plain.coef
+    together = empirical_ridge(moments, block, group, adjust=anchored)
+    variances = together.variances.copy()
+    variances[learned] *= variance_share(largest_weight, together.df[learned])
+    fit = fit_ridge(moments, variances, together.noise)
+    steady = takeover_weight * fit.coef
+    steady[fixed] += anchor_weight * alone.coef
     return replace(fit, steady=steady)
 
 

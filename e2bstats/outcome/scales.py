@@ -1,4 +1,4 @@
-"""The scale on which the outcome model adds its parts up: identity, logit or log."""
+"""The scale on which the outcome model adds its terms up: identity, logit or log."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,10 @@ from scipy.special import expit, logit
 from e2bstats._util.arrays import Array
 from e2bstats.design.confounders.columns import is_binary
 from e2bstats.design.family import Family
+
+# Bounds a logit, or a log from below. exp(−12) is 6 in a million, so it seldom binds, but it
+# keeps the loss finite.
+ETA_LIMIT = 12
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,13 @@ class Scale:
     def of(cls, family: Family, y: Array) -> "Scale":
         """Follow the curve's family, but give any two-valued outcome the logit."""
         if is_binary(y) and np.ptp(y):
-            return cls("cross_entropy", y.min(), np.ptp(y), -12, 12)
+            return cls("cross_entropy", y.min(), np.ptp(y), -ETA_LIMIT, ETA_LIMIT)
         if family.name == "Binomial" and np.ptp(y):
-            return cls("cross_entropy", 0.0, 1.0, -12, 12)
+            return cls("cross_entropy", 0.0, 1.0, -ETA_LIMIT, ETA_LIMIT)
         if family.name == "Gaussian" or not np.ptp(y):
             return cls.identity(y)
         objective = "gamma" if family.name in ("Gamma", "InverseGaussian") else "poisson"
-        return cls(objective, 0.0, y.mean(), -12, np.log(y.max() / y.mean()))
+        return cls(objective, 0.0, y.mean(), -ETA_LIMIT, np.log(y.max() / y.mean()))
 
     @classmethod
     def identity(cls, y: Array) -> "Scale":

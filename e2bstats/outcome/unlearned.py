@@ -14,12 +14,12 @@ def split_error(rows: Folded, weights: Array, means: Array) -> Array:
     With mean leverage h, a well-tuned model's error is σ²(1 - h) on rows that it saw, and
     σ²/(1 - h) on others. `means` (models, n) are the predictions, and rows count by `weights` (n).
     """
-    misses = (rows.y - means) ** 2  # (models, n)
-    outside = rows.own(misses)
-    folds = len(misses) / len(rows.models)
-    inside = np.maximum(folds * misses.mean(axis=0) - outside, 0) / (folds - 1)
-    share = min(np.sqrt(weights @ inside / max(weights @ outside, 1e-300)), 1)
-    return outside.mean() * rows.scale.unit**2 * np.array([share, 1 - share])
+    squared_errors = (rows.y - means) ** 2  # (models, n)
+    out_of_fold = rows.out_of_fold(squared_errors)
+    folds = len(squared_errors) / len(rows.models)
+    in_fold = np.maximum(folds * squared_errors.mean(axis=0) - out_of_fold, 0) / (folds - 1)
+    noise_share = min(np.sqrt(weights @ in_fold / max(weights @ out_of_fold, 1e-300)), 1)
+    return out_of_fold.mean() * rows.scale.unit**2 * np.array([noise_share, 1 - noise_share])
 
 
 def persistence(sample: Sample, coarse: Array, level: Array) -> float:
@@ -29,18 +29,19 @@ def persistence(sample: Sample, coarse: Array, level: Array) -> float:
     Let r be the treatment's slope on the learner's detail over that on the ridge's nonlinear part,
     shrunk to 1 under a prior SD of a half. What is finer still is taken to fade by r again.
     """
-    coarse, level = (linear_residuals(sample.x, part) for part in (coarse, level))
+    coarse = linear_residuals(sample.x, coarse)
+    level = linear_residuals(sample.x, level)
     coarse = coarse * (level @ coarse / (coarse @ coarse or np.inf))
     fine = level - coarse
-    a = sample.treated
-    a = (a - a.mean(axis=0)) @ (coarse @ a)  # one direction among the treatment's columns
+    treated = sample.treated
+    a = (treated - treated.mean(axis=0)) @ (coarse @ treated)  # one direction among its columns
     slope = a @ coarse / (coarse @ coarse or np.inf)
     spread = fine @ fine
     if not slope * spread > 0:
         return 1.0
     ratio = a @ fine / (spread * slope)
     variance = a.var() / (spread * slope**2)
-    r = np.clip(1 + (ratio - 1) / (1 + 4 * variance), 0, 1)
+    r = np.clip(1 + (ratio - 1) / (1 + 4 * variance), 0, 1)  # 4 is 1 / (prior SD)²
     return float(r**2 * (level @ level) / (coarse @ coarse + r * spread))
 
 

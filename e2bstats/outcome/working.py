@@ -21,7 +21,7 @@ from e2bstats.outcome.noise_model import (
 from e2bstats.outcome.prognostic import Scores, learn_scores
 from e2bstats.outcome.ratio import Ratio, learn_ratio, working_sample
 from e2bstats.outcome.recoding import Recoding, canonical_order
-from e2bstats.outcome.ridge import Moments, empirical_ridge, hedged_ridge, trusted
+from e2bstats.outcome.ridge import Moments, anchored_ridge, empirical_ridge, variance_share
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Regression
 
@@ -73,11 +73,11 @@ class WorkingModels:
     def predicted_treatment(self) -> Array:
         """Each treatment column of `ordered`, regressed on the confounders' wide features."""
         features = self.features.only(self.features.u == 0)
-        part = self.ordered.take(some_rows(self.sample.n, PILOT_ROWS))
-        values = features(part)
+        pilot = self.ordered.take(some_rows(self.sample.n, PILOT_ROWS))
+        values = features(pilot)
         fits = [
             empirical_ridge(Moments.of(values, a), features.block, features.group)
-            for a in part.treated.T
+            for a in pilot.treated.T
         ]
         blocks = (block for _, block in feature_blocks(features, self.ordered))
         return np.vstack([np.column_stack([fit.predict(b) for fit in fits]) for b in blocks])
@@ -101,8 +101,15 @@ class WorkingModels:
         """The models of the rate and the size, if there are sizes."""
         if self._size is None:
             return None
-        how = self.regression.kind, self.features, self.learner, self.seed
-        return learn_ratio(self.ordered, self._size, self.plan, *how)
+        return learn_ratio(
+            sample=self.ordered,
+            size=self._size,
+            plan=self.plan,
+            kind=self.regression.kind,
+            features=self.features,
+            learner=self.learner,
+            seed=self.seed,
+        )
 
     @property
     def modelled(self) -> Sample:
@@ -113,8 +120,15 @@ class WorkingModels:
     def scores(self) -> Scores:
         """The prognostic and propensity scores, for the rows of `ordered`."""
         family = Family.of("binomial") if self.regression.kind.bounded else self.regression.family
-        how = family, self.learner, self.seed, self.ratio
-        return learn_scores(self.modelled, self.plan, self.features, *how)
+        return learn_scores(
+            sample=self.modelled,
+            plan=self.plan,
+            features=self.features,
+            family=family,
+            learner=self.learner,
+            seed=self.seed,
+            ratio=self.ratio,
+        )
 
     @cached_property
     def flexible(self) -> FlexibleFit:
@@ -126,11 +140,10 @@ class WorkingModels:
         )
         noise = scores.relative_noise
         if noise is None:
-            # From the features alone, so that the deals leave no trace in it.
+            # From the features alone, so that the random folds leave no trace in it.
             noise = relative_variances(self.modelled, self.features, correlation)
-        prior = partial(
-            hedged_ridge, features.block, features.group, scores.trust[parents], scores.release
-        )
+        weights = scores.shrinkage_weights[parents]
+        prior = partial(anchored_ridge, features.block, features.group, weights, scores.release)
         fit = fit_flexible(self.modelled, features, correlation, noise, prior)
         return fit.take(np.argsort(self.order))
 
@@ -141,11 +154,12 @@ class WorkingModels:
         variances = fit.ridge.variances.copy()
         if self.scores.has_propensity:
             # At worst, all of the outcome model's error is along the propensity score.
-            last = len(self.features.u) + len(self.scores.trust) - 1
+            last = len(self.features.u) + len(self.scores.shrinkage_weights) - 1
             worst = self.scores.error / fit.y_scale**2
             df = fit.ridge.df[last]
             odds = worst / variances[last] * df / (1 - df)
-            share = float(trusted(self.scores.trust[-1], odds / (1 + odds)))
+            df_at_worst = odds / (1 + odds)
+            share = float(variance_share(self.scores.shrinkage_weights[-1], df_at_worst))
             variances[last] = max(variances[last], share * worst)
         return variances
 

@@ -278,6 +278,6 @@ def test_a_propensity_score_is_kept_only_where_it_is_cheap(strength, kept):
     data = {"y": y, "a": a, "x1": x[0], "x2": x[1], "x3": x[2]}
     sample = build_design(F, Table(data), {}, Request({}))[1]
     models = WorkingModels(sample, Regression(Family.of("gaussian")))
-    assert (models.scores.has_propensity and models.scores.trust[-1] > 0.5) == kept
+    assert (models.scores.has_propensity and models.scores.shrinkage_weights[-1] > 0.5) == kept
     if kept:
         assert np.corrcoef(models.scores.values[:, -1], np.abs(x[0])[models.order])[0, 1] > 0.8

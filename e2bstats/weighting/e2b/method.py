@@ -12,7 +12,12 @@ from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.e2b.settings import Training
 from e2bstats.weighting.e2b.surfaces import Prior, user_rows
-from e2bstats.weighting.e2b.weigher import DescendingWeigher, Problem, TrainingWeigher
+from e2bstats.weighting.e2b.weigher import (
+    DescendingWeigher,
+    ModelledCurve,
+    Problem,
+    TrainingWeigher,
+)
 from e2bstats.weighting.method import WITH_EQUATIONS, Errors, Method, Traits, Weigher
 from e2bstats.weighting.propensity import log_densities, modelled_densities
 
@@ -35,10 +40,10 @@ class EndToEnd(Method):
 
     @property
     def traits(self) -> Traits:
-        algorithm, knob = ("Algorithm 1, ", "") if self.algorithm == "paper" else ("", "evenness")
-        return Traits(
-            "e2b", f"End-to-end balancing (E2B), {algorithm}{self.prior.name} prior", knob
-        )
+        paper = self.algorithm == "paper"
+        algorithm = "Algorithm 1, " if paper else ""
+        title = f"End-to-end balancing (E2B), {algorithm}{self.prior.name} prior"
+        return Traits("e2b", title, knob="" if paper else "evenness")
 
     @property
     def baseline(self) -> Constraints:
@@ -53,7 +58,7 @@ class EndToEnd(Method):
 
             check_device(self.device)
         exact = self.algorithm == "exact"
-        reads = self.prior._reads_outcome
+        reads_outcome = self.prior._reads_outcome
         if not exact or self.settings.features is not None:
             models.sample.treatment.check_single(
                 "The network's inputs are made for one treatment, and there are several. Leave out "
@@ -63,25 +68,31 @@ class EndToEnd(Method):
         noise, residuals = self._noise(models, seed)
         position = np.zeros(models.sample.origin.max() + 1, int)
         position[models.ordered.origin] = np.arange(models.sample.n)
+        surfaces = self.prior._build(models, seed, self.settings.draws)
+        modelled = None
+        if reads_outcome and exact:
+            modelled = ModelledCurve(models.flexible.curve, models.scores.signal_weight)
         problem = Problem(
             constraints=self.constraints,
             regression=models.regression,
-            surfaces=self.prior._build(models, seed, self.settings.draws),
+            surfaces=surfaces,
             position=position,
             # A sampling weight counts as repeats of its row. Otherwise E2B would even the
             # weights out, which biases the curve if they depend on the outcome.
             noise=noise / models.ordered.s,
-            correlation=models.plan.correlation if reads else None,
+            correlation=models.plan.correlation if reads_outcome else None,
             paper=not exact,
-            modelled=(models.flexible.curve, models.scores.predicts) if reads and exact else None,
+            modelled=modelled,
         )
         if problem.surfaces.gaussian and not problem.paper and self.settings.features is None:
             return DescendingWeigher(problem, self.evenness)
         from e2bstats.weighting.e2b.training import Optimizer  # imports torch
 
         trainer = Optimizer(self.algorithm, self.settings, self.evenness, self.device, residuals)
-        how = self.algorithm, self.settings, seed, reads
-        return TrainingWeigher(problem, trainer, self.progress, *network_inputs(models, *how))
+        inputs, densities = network_inputs(
+            models, self.algorithm, self.settings, seed, reads_outcome
+        )
+        return TrainingWeigher(problem, trainer, self.progress, inputs, densities)
 
     def _noise(self, models: WorkingModels, seed: int) -> tuple[Array, Array]:
         """Estimate the noise distribution F̂: line 2 of Algorithm 1.
@@ -96,7 +107,7 @@ class EndToEnd(Method):
             noise = fit.noise[order] if choice == "varying" else np.full(n, fit.noise[order].mean())
             residuals = (models.modelled.y - fit.fitted[order]) / np.sqrt(noise)
             return noise, (residuals - residuals.mean()) / (residuals.std() or 1)
-        normal = np.random.default_rng(seed).normal(size=10_000)
+        normal = np.random.default_rng(seed).normal(size=10_000)  # a pool for Algorithm 1
         if not callable(choice):
             return np.ones(n), normal
         if not self.prior._reads_outcome:
@@ -136,9 +147,11 @@ def network_inputs(
         inputs = np.hstack([a, predicted, a - predicted, densities, confounders, *more])
     if settings.features is not None:
         order = np.argsort(sample.origin)  # the function may draw on the caller's own table
-        theirs = sample.take(order)
-        arguments = theirs.dose, theirs.confounder_frame()
-        inputs = user_rows("features", settings.features, sample.n, *arguments)[np.argsort(order)]
+        as_given = sample.take(order)
+        inputs = user_rows(
+            "features", settings.features, sample.n, as_given.dose, as_given.confounder_frame()
+        )
+        inputs = inputs[np.argsort(order)]
     inputs = inputs - inputs.mean(axis=0)
     spread = inputs.std(axis=0)
     inputs /= _LIMIT * np.where(spread > 0, spread, 1)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -33,16 +33,21 @@ from e2bstats.weighting.weights import Learned, Run, Weighting, effective_size
 if TYPE_CHECKING:
     from e2bstats.weighting.e2b.training import Optimizer
 
-_SHORT_RUN = 0.25  # share of the steps for a warm-started refit, or to try a penalty
+# The share of the steps for a warm-started refit, or to try a penalty. There are many of each, so
+# they give up some convergence for time.
+_SHORT_RUN = 0.25
 _FALLBACK = 0.01  # the largest γ when exact balance fails: one rare level must not loosen them all
 # A history's weights that only just balance have no room left for what matters to the outcome.
 _UNITS_PER_CONSTRAINT = 2
-_WORSE = 1.1  # the rise in loss that ends the search among smaller penalties
+# The rise in loss that ends the search among smaller penalties. It is the price paid for closer
+# balance: 5% of the curve's root mean squared error.
+_WORSE = 1.1
 
 
 def _solve(penalty: Penalty, basis: Basis, offset: Array, last: Solved | None) -> Solved | None:
     start, near = last or (None, None)
-    solution = solve_dual(basis, offset, penalty, start, 1e-8, near)
+    # Training needs less precision than the final weights, which are solved again.
+    solution = solve_dual(basis, offset, penalty, start, tolerance=1e-8, near=near)
     return (solution.duals, inverse_root(basis, solution, penalty)) if solution.converged else None
 
 
@@ -59,13 +64,20 @@ class _Balance:
     baseline: Weighting | None = None
 
 
+class ModelledCurve(NamedTuple):
+    """The outcome model's response `curve`, and its shrinkage weight against the unweighted fit."""
+
+    curve: Callable[[Sample], Array]
+    shrinkage_weight: float
+
+
 @dataclass(frozen=True)
 class Problem:
     """The constraints, the prior and each original row's noise, which refits keep.
 
     `position` finds a row in `noise` from its position in the caller's table. `paper` asks for
-    Algorithm 1's way of scoring a curve and of choosing γ. `modelled` is the outcome model's
-    response curve and the trust in it, if the prior may read them.
+    Algorithm 1's way of scoring a curve and of choosing γ. `modelled` is None in Algorithm 1, and
+    for a prior that may not read the outcome.
     """
 
     constraints: Constraints
@@ -75,9 +87,9 @@ class Problem:
     noise: Array
     correlation: float | None
     paper: bool
-    modelled: tuple[Callable[[Sample], Array], float] | None
+    modelled: ModelledCurve | None
 
-    def some(self, sample: Sample, most: int, seed: int) -> Array:
+    def subsample_rows(self, sample: Sample, most: int, seed: int) -> Array:
         """Choose up to `most` rows, whatever their order."""
         return np.argsort(self.position[sample.origin])[some_rows(sample.n, most, seed)]
 
@@ -114,9 +126,8 @@ class Problem:
             level = size * sample.y.mean() / size.mean()
             fit = regression.fit(sample, sample.s, (sample.y + level) / 2)
         if self.modelled is not None and not regression.family.linear:
-            curve, trust = self.modelled
             mean = regression.family.mean(fit.eta)
-            mean += trust * (curve(sample) - mean)
+            mean += self.modelled.shrinkage_weight * (self.modelled.curve(sample) - mean)
             with suppress(DataError):
                 return regression.ordinary.fit(replace(sample, size=None), sample.s, mean)
         return fit
@@ -165,9 +176,8 @@ class Problem:
         """
         stage("Choosing a penalty")
         norm = self.constraints.norm
-        most = (
-            _FALLBACK if balance.forced and not (self.paper or steered) and norm == "l2" else np.inf
-        )
+        capped = balance.forced and not (self.paper or steered) and norm == "l2"
+        most = _FALLBACK if capped else np.inf
         infeasible = balance.forced or balance.gamma is not None
         losses = {}
         for gamma in (g for g in CANDIDATES[norm] if g <= most and (g or not infeasible)):
@@ -197,16 +207,17 @@ class DescendingWeigher:
         if like is not None:
             problem = replace(problem, surfaces=problem.surfaces.on(sample))
         balance = problem.balance(sample, like)
-        even = sample.target.log_base(sample.n)
-        some = partial(problem.some, sample, seed=seed)
-        task = problem.task(sample, balance.basis, sample.take(some(PILOT_ROWS)))
+        eb_log_base = sample.target.log_base(sample.n)
+        subsample_rows = partial(problem.subsample_rows, sample, seed=seed)
+        task = problem.task(sample, balance.basis, sample.take(subsample_rows(PILOT_ROWS)))
         solve = partial(constraints.solve, sample, balance.basis, forced=balance.forced)
-        pilot = some(PILOT_ROWS // 4) if sample.n > PILOT_ROWS else None
+        # These rows only find the first step, so their number affects only the speed.
+        pilot = subsample_rows(PILOT_ROWS // 4) if sample.n > PILOT_ROWS else None
 
         @cache
         def improved(gamma: float) -> Weighting:
             stage("Improving on EB's weights")
-            baseline = balance.baseline or solve(even, gamma)
+            baseline = balance.baseline or solve(eb_log_base, gamma)
             penalty = constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
             fixed = np.where(sample.even, baseline.weights, np.nan)
             descent = Descent(task, penalty, fixed, self.evenness)
@@ -216,13 +227,13 @@ class DescendingWeigher:
                 log_base += balance.basis.times(baseline.dual.duals - duals)
                 duals = baseline.dual.duals
             run = Run(np.empty(0), np.arange(len(losses)), np.array(losses), losses[0])
-            found = solve(log_base, gamma, duals)
-            return replace(found, trained=Learned(run, sample.n, None), baseline=baseline)
+            weighting = solve(log_base, gamma, duals)
+            return replace(weighting, trained=Learned(run, sample.n, None), baseline=baseline)
 
         def loss(gamma: float) -> float:
             # Most of a history's many constraints do not matter, and only the descent knows which.
-            found = improved(gamma) if sample.treatment.periods else solve(even, gamma)
-            return task.loss(found.weights).value
+            weighting = improved(gamma) if sample.treatment.periods else solve(eb_log_base, gamma)
+            return task.loss(weighting.weights).value
 
         if balance.gamma is not None:
             return improved(balance.gamma)
@@ -249,16 +260,18 @@ class TrainingWeigher:
         problem = self.problem
         constraints = self.problem.constraints
         balance = problem.balance(sample, like)
-        part = sample.thinned(problem.some(sample, self.trainer.settings.max_rows, seed))
+        training_rows = problem.subsample_rows(sample, self.trainer.settings.max_rows, seed)
+        subsample = sample.thinned(training_rows)
         start = None if like is None or like.trained is None or fresh else like.trained.run
-        run, gamma = self._train(part, balance, seed, start, like is None and self.progress)
+        run, gamma = self._train(subsample, balance, seed, start, like is None and self.progress)
         stage("Solving on all rows")
         rows = problem.position[sample.origin]
         log_base = self.trainer.log_base_weights(run, self.inputs[rows])
-        found = constraints.solve(sample, balance.basis, log_base, gamma, forced=balance.forced)
+        weighting = constraints.solve(sample, balance.basis, log_base, gamma, forced=balance.forced)
         # Algorithm 1 penalizes the means too, which EB does not.
         baseline = None if constraints.relax_all and constraints.penalty else balance.baseline
-        return replace(found, trained=Learned(run, part.n, self.densities[rows]), baseline=baseline)
+        trained = Learned(run, subsample.n, self.densities[rows])
+        return replace(weighting, trained=trained, baseline=baseline)
 
     def _solver(self, sample: Sample, basis: Basis, gamma: float) -> Solver:
         constraints = self.problem.constraints
@@ -266,24 +279,32 @@ class TrainingWeigher:
         return partial(_solve, constraints.penalty_on(sample, basis, gamma))
 
     def _train(
-        self, part: Sample, balance: _Balance, seed: int, start: Run | None, progress: bool | None
+        self,
+        subsample: Sample,
+        balance: _Balance,
+        seed: int,
+        start: Run | None,
+        progress: bool | None,
     ) -> tuple[Run, float]:
-        """Train on the rows `part`. Return the run, and the γ to use on all rows."""
+        """Train on a `subsample`. Return the run, and the γ to use on all rows."""
         problem = self.problem
-        basis = problem.constraints.basis(part, balance.forced or bool(balance.gamma))
+        basis = problem.constraints.basis(subsample, balance.forced or bool(balance.gamma))
         train = partial(
             self.trainer.train,
-            problem.task(part, basis),
-            self.inputs[problem.position[part.origin]],
+            problem.task(subsample, basis),
+            self.inputs[problem.position[subsample.origin]],
         )
 
         def run(gamma: float) -> Run:
-            share, parameters = (1, None) if start is None else (_SHORT_RUN, start.parameters)
-            return train(self._solver(part, basis, gamma), seed, share, parameters, progress)
+            solver = self._solver(subsample, basis, gamma)
+            if start is None:
+                return train(solver, seed, progress=progress)
+            return train(solver, seed, share=_SHORT_RUN, start=start.parameters, progress=progress)
 
         def loss(gamma: float) -> float:
             """That of a short run in Algorithm 1, and otherwise that at ℓ = 0."""
-            tried = train(self._solver(part, basis, gamma), seed, _SHORT_RUN * problem.paper)
+            share = _SHORT_RUN if problem.paper else 0.0
+            tried = train(self._solver(subsample, basis, gamma), seed, share=share)
             return float(tried.losses.min()) if problem.paper else tried.eb_loss
 
         if balance.gamma is not None:

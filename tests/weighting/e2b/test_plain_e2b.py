@@ -65,7 +65,7 @@ def test_the_estimate_and_its_errors(outcome, dose, degree, options):
         scored = np.where((a >= np.sort(a)[3]) & (a <= np.sort(a)[-4]), 1, 0.1)
     mean, slope = plain.LINKS[family]
     pilot = mean(c @ plain.regression(c, y, np.ones(N), family))
-    pilot += models.scores.predicts * (learned.curve(sample) - pilot)
+    pilot += models.scores.signal_weight * (learned.curve(sample) - pilot)
     slope = slope(c @ plain.regression(c, pilot, np.ones(N), family))
     fitted = learned.ridge.coef if learned.ridge.steady is None else learned.ridge.steady
     spread = np.diag(learned.y_scale * np.sqrt(models.prior_variances))
