@@ -13,7 +13,9 @@ from e2bstats.errors import BalanceError, E2BError, check_choice, check_count, c
 from e2bstats.weighting.dual import Penalty, Solution, inverse_root, solve_dual
 from e2bstats.weighting.weights import Dual, Weighting
 
-_WIDENINGS = (0, 0.03, 0.06, 0.1)  # log weight per squared standard deviation of the dose
+# Log weight per squared standard deviation of the dose. The least that meets `tol` is used.
+_WIDENINGS = (0, 0.03, 0.06, 0.1)
+# The γ that penalty="auto" tries, from loose to exact. Each costs a solve, so the grid is coarse.
 CANDIDATES = {
     "l1": (0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0),
     "l2": (1.0, 0.1, 0.01, 0.001, 0.0001, 0.0),
@@ -98,19 +100,20 @@ class Constraints:
         log_s = np.log(sample.s)
         doses = sample.treatment.continuous(sample.a)
         spread_is_free = doses and self.marginal_moments == 1
-        outer = sum(np.minimum((a - a.mean()) ** 2 / a.var(), 9) for a in doses)
+        outer = sum(np.minimum((a - a.mean()) ** 2 / a.var(), 9) for a in doses)  # to 3 SDs
         for widening in _WIDENINGS if spread_is_free else (0,):
             tilt = widening * outer
             allowed = self.tol * _tolerance_units(sample, basis, softmax(log_s + tilt))
             penalty = Penalty(allowed, np.zeros(basis.width))
             duals = start
-            for _ in range(50):
+            for _ in range(50):  # each round tightens the allowance; this only bounds the time
                 solution = solve_dual(basis, log_base + tilt + log_s, penalty, duals)
                 if not solution.converged:
                     break
                 allowed = self.tol * _tolerance_units(sample, basis, solution.weights)
                 if np.all(np.abs(solution.imbalance) <= allowed + 1e-9):
                     return log_base + tilt, penalty, solution
+                # Aim just inside, since the allowance changes again with the weights.
                 penalty = Penalty(np.minimum(penalty.l1, allowed * (1 - 1e-4)), penalty.l2)
                 duals = solution.duals
         raise _infeasible(True)
@@ -132,15 +135,16 @@ class Constraints:
 
 
 def _tolerance_units(sample: Sample, basis: Basis, weights: Array) -> Array:
-    """Return the imbalance in each constraint that one unit of `tol` allows."""
-    own = np.zeros(basis.marginal.shape[1])
+    """Return the imbalance in each constraint (p) that a `tol` of 1 allows, at `weights` (n)."""
+    marginal = np.zeros(basis.marginal.shape[1])  # these stay exact
     if sample.treatment.discrete:
         # Two groups that each lie half the allowance from the target differ by at most all of it.
         half = 0.5 if sample.target.focal is None else 1.0
         shares = sample.s @ basis.left / sample.n
-        return basis.join(own, half * np.outer(shares, group_deviation(sample, basis.phi)))
-    left, phi = (np.sqrt(squares(m, weights)) for m in (basis.left, basis.phi))
-    return basis.join(own, np.outer(left, phi)) * basis.relaxable
+        return basis.join(marginal, half * np.outer(shares, group_deviation(sample, basis.phi)))
+    left_sd = np.sqrt(squares(basis.left, weights))
+    phi_sd = np.sqrt(squares(basis.phi, weights))
+    return basis.join(marginal, np.outer(left_sd, phi_sd)) * basis.relaxable
 
 
 def group_deviation(sample: Sample, columns: Matrix) -> Array:

@@ -16,9 +16,10 @@ from e2bstats._util.arrays import Array, root_of_inverse
 from e2bstats._util.progress import tick
 from e2bstats.design.constraints.basis import Basis
 
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-11  # on a correlation: near rounding, which costs Newton's method few more steps
 _GOOD_ENOUGH = 1e-9  # accepted when rounding stops the descent
-_MAX_STEPS = 200
+_MAX_STEPS = 200  # bounds the time spent on a problem that is barely feasible, or not at all
+# These set the speed, and not the answer.
 _COSTLY = 2e7  # rows × columns² above which a Hessian is worth reusing
 _WIDE = 100  # constraints from which even slow progress is cheaper than a new Hessian
 _PILOT_FROM = 100_000  # rows above which a solve on a sixteenth of them gives the start
@@ -81,7 +82,8 @@ class _Entropy:
         self._basis = basis
         self._centre = np.zeros(basis.width) if centre is None else centre
         costly = basis.n * basis.width**2 > _COSTLY
-        self.reuse_rate = costly * (0.2 if basis.width < _WIDE else 0.7)
+        rate = 0.2 if basis.width < _WIDE else 0.7  # for speed only
+        self.reuse_rate = rate if costly else 0.0
         self._weights = np.empty(basis.n)  # on millions of rows, fresh memory costs more than sums
 
     def times(self, duals: Array) -> Array:
@@ -159,7 +161,9 @@ def _active_set_step(hessian: Array, gradient: Array, duals: Array, l1: Array) -
         if len(crossing):
             shares = -point[crossing] / move[crossing]
             point += shares.min() * move
-            point[crossing[shares.argmin()]] = signs[crossing[shares.argmin()]] = 0
+            first_to_cross = crossing[shares.argmin()]
+            point[first_to_cross] = 0
+            signs[first_to_cross] = 0
             continue
         point += move
         slope = gradient + hessian @ (point - duals)
@@ -193,11 +197,11 @@ def solve_dual(
     """
     if start is None and basis.n >= max(_PILOT_FROM, _PILOT_ROWS * basis.width):
         rows = np.arange(0, basis.n, 16)
-        part = basis.take(rows)
-        pilot = solve_dual(part, log_base[rows], penalty, tolerance=1e-4)
+        pilot_basis = basis.take(rows)
+        pilot = solve_dual(pilot_basis, log_base[rows], penalty, tolerance=1e-4)
         if pilot.converged:
             start = pilot.duals
-            near = inverse_root(part, pilot, penalty)
+            near = inverse_root(pilot_basis, pilot, penalty)
     duals = np.zeros(basis.width) if start is None else start
     logits = log_base if start is None else log_base - basis.times(duals)
     problem = _Entropy(basis)
@@ -233,7 +237,7 @@ def minimize_dual(
     value, weights = problem.evaluate(logits, duals)
     reuse = problem.reuse_rate > 0 and not penalty.l1.any()
     curvature = _Curvature(lambda v: near @ (v @ near)) if reuse and near is not None else None
-    last = np.inf
+    last_violation = np.inf
     last_gradient = duals
     step = np.zeros(len(duals))
     for steps in range(_MAX_STEPS + 1):
@@ -242,10 +246,12 @@ def minimize_dual(
         gradient = penalty.l2 * duals - imbalance
         violation = _violation(gradient, duals, penalty.l1)
         objective = value + penalty(duals)
-        stalled = _GOOD_ENOUGH > violation > last / 2 and not (curvature and curvature.pairs)
+        stalled = _GOOD_ENOUGH > violation > last_violation / 2 and not (
+            curvature and curvature.pairs
+        )
         if violation < tolerance or stalled or objective < floor or steps == _MAX_STEPS:
             break
-        if curvature is not None and violation < last * problem.reuse_rate:
+        if curvature is not None and violation < last_violation * problem.reuse_rate:
             curvature.update(step, gradient - last_gradient)
         elif penalty.l1.any():
             hessian = _hessian(problem, weights, imbalance, penalty)
@@ -253,13 +259,13 @@ def minimize_dual(
         else:
             curvature = _Curvature(_damped_solver(_hessian(problem, weights, imbalance, penalty)))
         step = step if curvature is None else -curvature.solve(gradient)
-        last = violation
+        last_violation = violation
         last_gradient = gradient
         curvature = curvature if reuse else None
         trial_logits = problem.times(-step)
         trial_logits += logits
         promised = gradient @ step + penalty.l1 @ (np.abs(duals + step) - np.abs(duals))
-        for _ in range(80):
+        for _ in range(80):  # halve the step until it meets Armijo's rule, with the usual 1e-4
             trial, weights = problem.evaluate(trial_logits, duals + step)
             rounding = 1e-14 * (1 + abs(objective))
             if trial + penalty(duals + step) <= objective + 1e-4 * promised + rounding:
@@ -278,15 +284,16 @@ def minimize_dual(
 
 
 def inverse_root(basis: Basis, solution: Solution, penalty: Penalty) -> Array:
-    """Return R such that R Rᵀ is how the duals respond to imbalance: the inverse Hessian.
+    """Return R (p, r) such that R Rᵀ is how the duals respond to imbalance: the inverse Hessian.
 
     Redundant constraints, and duals that an L1 penalty holds at zero, do not respond.
     """
     hessian = _hessian(_Entropy(basis), solution.weights, solution.imbalance, penalty)
     free = (solution.duals != 0) | (penalty.l1 == 0)
+    least = 1e-12  # a pivot below this is a redundant constraint's rounding
     if free.all():
-        return root_of_inverse(hessian, 1e-12)
-    part = root_of_inverse(hessian[np.ix_(free, free)], 1e-12)
-    root = np.zeros((basis.width, part.shape[1]))
-    root[free] = part
+        return root_of_inverse(hessian, least)
+    free_root = root_of_inverse(hessian[np.ix_(free, free)], least)
+    root = np.zeros((basis.width, free_root.shape[1]))
+    root[free] = free_root
     return root

@@ -13,7 +13,7 @@ from e2bstats.weighting.method import WITH_EQUATIONS, Method, Traits
 from e2bstats.weighting.propensity import log_densities
 from e2bstats.weighting.weights import Weighting
 
-_RESAMPLES = 50
+_RESAMPLES = 50  # for penalty="auto"; more would steady the choice, at a pass over G for each γ
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ class EntropyBalancing(Method):
         """
         basis = self.constraints.basis(sample)
         if self.stabilized:
-            log_base = np.subtract(*log_densities(sample, "network", seed).T)
+            log_marginal, log_conditional = log_densities(sample, "network", seed).T
+            log_base = log_marginal - log_conditional
         elif sample.base_weights is not None:
             log_base = np.log(sample.base_weights)
         else:

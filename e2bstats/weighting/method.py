@@ -78,8 +78,8 @@ class Traits:
 class Method:
     """A weighting method with its settings. Unless it overrides `prepare`, it is its own `Weigher`.
 
-    Besides its `covariances`, every method has "bootstrap". If it `aims`, it can serve a target
-    outside the sample. Unless its weights are `estimated`, they were made elsewhere. If it
+    Besides its `covariances`, every method has "bootstrap". If it `aims`, it can serve
+    target-only units. Unless its weights are `estimated`, they were made elsewhere. If it
     `follows`, it takes treatments that change over time.
     """
 

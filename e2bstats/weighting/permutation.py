@@ -14,7 +14,7 @@ from e2bstats.outcome.learners import seeded_copy
 from e2bstats.weighting.method import Method, Traits
 from e2bstats.weighting.weights import Weighting
 
-_FOLDS = 5
+_FOLDS = 5  # for the calibration, as is scikit-learn's default
 _LEAST_CHANCE = 1e-3  # keeps the odds finite
 
 
@@ -26,7 +26,7 @@ def _stacked(x: Array, a: Array) -> Array:
 class Permutation(Method):
     """Weights from a calibrated classifier; a random forest unless one is given."""
 
-    classifier: Any = None
+    classifier: object = None
     follows = False
 
     def __post_init__(self) -> None:
@@ -60,6 +60,7 @@ class Permutation(Method):
         folds = GroupKFold(_FOLDS).split(features, groups=np.tile(sample.origin, 2))
         try:
             with quiet():
+                # Leaves of single rows would give chances near 0 and 1.
                 default = RandomForestClassifier(min_samples_leaf=10)
                 classifier = seeded_copy(
                     default if self.classifier is None else self.classifier, seed

@@ -26,7 +26,7 @@ _LEAST_GAIN = 5e-5  # a gain of δ in log L moves the curve by about √δ stand
 _MOST_STEPS = 100  # a line takes about 5, and a smoother 30
 _MOST_WIDE_STEPS = 40  # with twelve periods each takes seconds, and 60 more gain 4% in RMSE
 _MEMORY = 8  # steps; with none, smoothers and splines take two to three times as many
-_BACKTRACKS = 0.3 ** np.arange(8)
+_BACKTRACKS = 0.3 ** np.arange(8)  # the shares of a step to try; each costs a pass over the rows
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,8 @@ class Descent:
         The `pilot` rows, if any, only find the first step.
         """
         stepper = Stepper(self.task, self.penalty, self.fixed, self.evenness)
-        now = first = self._point(start)
+        first = self._point(start)
+        now = first
         if pilot is not None:
             now = self._towards(now, self._from_pilot(stepper, start, pilot), 1)
         if now is first:
@@ -92,21 +93,21 @@ class Descent:
         """
         n = len(start)
         share = len(rows) / len(start)
-        quiet = replace(self.task, noise=self.task.noise * share)
-        task = quiet.take(rows)
+        scaled_task = replace(self.task, noise=self.task.noise * share)
+        task = scaled_task.take(rows)
         fixed = self.fixed[rows]
-        found = solve_dual(task.basis, np.log(start[rows] + TINY), self.penalty)
-        if not found.converged:
+        solution = solve_dual(task.basis, np.log(start[rows] + TINY), self.penalty)
+        if not solution.converged:
             return None
-        even = found.weights * len(rows)
-        descent = replace(self, task=task, fixed=np.where(np.isnan(fixed), fixed, even))
-        log_base, duals, _ = descent(even, None)
+        pilot_start = solution.weights * len(rows)
+        descent = replace(self, task=task, fixed=np.where(np.isnan(fixed), fixed, pilot_start))
+        log_base, duals, _ = descent(pilot_start, None)
         centre = np.zeros(n)
         centre[rows] = n * softmax(log_base + task.log_s - task.basis.times(duals))
-        loss = quiet.loss(centre)
-        real = replace(loss, curvature=loss.curvature / share)
-        slope = loss.gradient + 2 * (real.curvature - loss.curvature) * centre
-        return stepper.step(centre, slope * n / (self.evenness * loss.value), real)
+        loss = scaled_task.loss(centre)
+        full_loss = replace(loss, curvature=loss.curvature / share)
+        slope = loss.gradient + 2 * (full_loss.curvature - loss.curvature) * centre
+        return stepper.step(centre, slope * n / (self.evenness * loss.value), full_loss)
 
     def _towards(self, now: _Point, target: Array | None, tries: int) -> _Point:
         """Move as far towards `target` as lowers the objective. All weights on the way balance."""
@@ -127,9 +128,8 @@ class Descent:
         logs = np.log(np.maximum(weights, TINY)) - self.task.log_s
         value = np.log(loss.value) / self.evenness + weights @ logs / n + imbalance @ duals / 2
         slope = loss.gradient * (n / (self.evenness * loss.value))
-        return _Point(
-            weights, logs, loss, value, np.array([slope, slope + logs + basis.times(duals)])
-        )
+        slopes = np.array([slope, slope + logs + basis.times(duals)])
+        return _Point(weights, logs, loss, value, slopes)
 
 
 def _extrapolated(now: _Point, history: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ _ROWS_PER_COLUMN = 30  # for a Hessian from a sample of the rows
 # Where G is wider than that, as a long history's is, J may be as wide, with a rougher Hessian.
 # With twelve periods, three such steps gain more than ninety narrow ones.
 _FUNCTIONS_PER_TERM = 70
-_ROWS_PER_WIDE_COLUMN = 8
+_ROWS_PER_WIDE_COLUMN = 8  # in place of `_ROWS_PER_COLUMN`, to keep that Hessian affordable
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,12 @@ class _Dual:
     lengths: Array
     tau: Array
     fixed: Array
-    reuse_rate = 0.3
+    reuse_rate = 0.3  # for speed only
 
     def times(self, duals: Array) -> Array:
-        own, rest = np.split(duals[1:], [self.basis.width])
-        crossed = self.right.times(rest.reshape(len(self.left), -1))
-        return duals[0] + self.basis.times(own) + np.einsum("qi,qi->i", self.left, crossed)
+        g_duals, j_duals = np.split(duals[1:], [self.basis.width])
+        crossed = self.right.times(j_duals.reshape(len(self.left), -1))
+        return duals[0] + self.basis.times(g_duals) + np.einsum("qi,qi->i", self.left, crossed)
 
     def evaluate(self, logits: Array, duals: Array) -> tuple[float, Array]:
         """Solve log w + τ w = logit in each row, by Wright's ω."""
@@ -88,25 +88,28 @@ class _Dual:
         return np.r_[weights.sum() - 1, self.basis.total(weights), crossed]
 
     def hessian(self, weights: Array, imbalance: Array) -> Array:
-        """Sum over the rows, or over a systematic sample in proportion to their part in the sum."""
+        """Sum over the rows, or over a systematic sample in proportion to their share of it."""
         wide = len(self.left) * len(self.right.sizes) > _MOST_COLUMNS
-        each = _ROWS_PER_WIDE_COLUMN if wide else _ROWS_PER_COLUMN
+        rows_per_column = _ROWS_PER_WIDE_COLUMN if wide else _ROWS_PER_COLUMN
         n = len(weights)
-        wanted = each * len(imbalance)
+        wanted = rows_per_column * len(imbalance)
         slopes = np.isnan(self.fixed) * weights / (1 + self.tau * n * weights)  # ∂weight/∂logit
-        parts = slopes * self.lengths
-        chance = np.minimum(parts * (wanted / parts.sum()), 1) if n > 2 * wanted else np.ones(n)
+        contributions = slopes * self.lengths
+        if n > 2 * wanted:
+            chance = np.minimum(contributions * (wanted / contributions.sum()), 1)
+        else:
+            chance = np.ones(n)
         chosen = np.flatnonzero(np.diff(np.floor(chance.cumsum() + 0.5), prepend=0))
         root = np.sqrt(slopes[chosen] / chance[chosen])
 
-        def part(at: slice) -> Array:
+        def block_gram(at: slice) -> Array:
             rows = chosen[at]
             crossed = (self.left[:, None, rows] * root[at]) * self.right.take(rows).T
-            own = self.basis.block(rows, root[at], constant=True)
-            block = np.vstack([own, crossed.reshape(-1, len(rows))])
+            balanced = self.basis.block(rows, root[at], constant=True)
+            block = np.vstack([balanced, crossed.reshape(-1, len(rows))])
             return block @ block.T
 
-        return np.asarray(sum_blocks(len(chosen), len(imbalance), part))
+        return np.asarray(sum_blocks(len(chosen), len(imbalance), block_gram))
 
 
 class Stepper:
@@ -128,12 +131,15 @@ class Stepper:
         raw = _Residuals(task.values[:, :r], design, curves[:, :r], np.ones(r))
         squares = sum_blocks(basis.n, r, lambda rows: np.sum(raw.take(rows) ** 2, axis=0))
         # Like G's, J's columns are standardized.
-        self._right = right = replace(raw, sizes=np.sqrt(squares / basis.n + TINY))
+        right = replace(raw, sizes=np.sqrt(squares / basis.n + TINY))
+        self._right = right
         self._right_lengths = fill_blocks(
             np.empty(basis.n), r, lambda rows: np.mean(right.take(rows) ** 2, 1)
         )
         self._basis_lengths = fill_blocks(
-            np.empty(basis.n), basis.width, lambda r: np.mean(basis.block(r, None, True) ** 2, 0)
+            np.empty(basis.n),
+            basis.width,
+            lambda rows: np.mean(basis.block(rows, constant=True) ** 2, 0),
         )
         self._duals = np.zeros(1 + basis.width + q * r)
         self.wide = q * r > _MOST_COLUMNS
@@ -170,8 +176,8 @@ class Stepper:
             bias = np.zeros(len(self._duals))
             bias[-len(l2) :] = self._right.total(left * centre) / (n * l2)
             logits += dual.times(bias - self._duals) - slope
-        found = minimize_dual(dual, logits, penalty, self._duals, _TOLERANCE)
-        if not found.converged:
+        solution = minimize_dual(dual, logits, penalty, self._duals, _TOLERANCE)
+        if not solution.converged:
             return None
-        self._duals = found.duals
-        return found.weights * n
+        self._duals = solution.duals
+        return solution.weights * n

@@ -15,9 +15,11 @@ class Graph:
         self._solver = solver
         self._device = device
         self._start: Solved | None = None
-        self.inputs, self.values, self.truth, self.noise, self._log_s = map(
-            self.tensor, (inputs, task.values, task.truth, task.noise, task.log_s)
-        )
+        self.inputs = self.tensor(inputs)
+        self.values = self.tensor(task.values)
+        self.truth = self.tensor(task.truth)
+        self.noise = self.tensor(task.noise)
+        self._log_s = self.tensor(task.log_s)
         regression = task.regression
         self._basis = self.tensor(task.basis.block(slice(None)))
         self._scaled = self.tensor(

@@ -13,11 +13,11 @@ from e2bstats.weighting.e2b.settings import Training
 from e2bstats.weighting.e2b.task import Infeasible, Task
 from e2bstats.weighting.weights import Run
 
-_SPARE_NOISE = 200_000
+_SPARE_NOISE = 200_000  # places where a batch's noise may start; more take memory and repeat less
 
 
 class Batches:
-    """Draws splits of the rows, with pseudo data sets for the scored part of each.
+    """Draws splits of the rows, with pseudo data sets for the scored subsample of each.
 
     `graph` takes some rows, or None for all. The noise is drawn from the standardized `residuals`.
     """
@@ -47,7 +47,9 @@ class Batches:
         functions = self._task.values.shape[1]
         if self._task.gaussian:
             return self._rng.normal(size=(functions, size))
-        pool = np.split(np.arange(functions), [functions * 3 // 4])[held_out]
+        # Validation has the last quarter of the drawn functions to itself.
+        training, validation = np.split(np.arange(functions), [functions * 3 // 4])
+        pool = validation if held_out else training
         coefficients = np.zeros((functions, size))
         coefficients[self._rng.choice(pool, size), np.arange(size)] = np.sqrt(functions)
         return coefficients
@@ -62,10 +64,12 @@ class Batches:
         judges the weights that will be used, which are solved and scored on all rows.
         """
         if validating:
-            solving = scoring = self._graph(None)
+            solving = self._graph(None)
+            scoring = solving
         else:
-            parts = np.split(self._rng.permutation(len(self._task.noise)), [self._solved])
-            solving, scoring = map(self._graph, parts)
+            shuffled = self._rng.permutation(len(self._task.noise))
+            solving = self._graph(shuffled[: self._solved])
+            scoring = self._graph(shuffled[self._solved :])
         coefficients = scoring.tensor(self._coefficients(size, validating))
         start = int(self._rng.integers(_SPARE_NOISE))
         noise = self._noise[start : start + len(scoring.noise) * size].view(-1, size)
@@ -73,7 +77,7 @@ class Batches:
         def loss(point: torch.Tensor) -> torch.Tensor:
             duals = solving.duals(network(point, solving.inputs))
             operator = scoring.operator(scoring.weights(network(point, scoring.inputs), duals))
-            # The regression is linear in the pseudo-outcomes, so their parts go in separately.
+            # The regression is linear in the pseudo-outcomes, so their terms go in separately.
             signal = (operator @ scoring.values - scoring.truth) @ coefficients
             return (signal + (operator * scoring.noise.sqrt()) @ noise).square().sum(0).mean()
 
@@ -95,7 +99,7 @@ def train_paper(
     Every step splits the rows afresh. On one split, the network would learn to cancel the chance
     imbalance of the scored rows, which the final weights on all rows do not have.
     """
-    validation = batches.loss(network, settings.validation_size, True)
+    validation = batches.loss(network, settings.validation_size, validating=True)
 
     def validate(point: torch.Tensor) -> float:
         with torch.no_grad():
@@ -114,7 +118,8 @@ def train_paper(
         tick()
         with suppress(Infeasible):  # an unlucky split is skipped
             adam.zero_grad()
-            (batches.loss(network, settings.batch_size, False)(parameters) / unit).backward()
+            loss = batches.loss(network, settings.batch_size, validating=False)
+            (loss(parameters) / unit).backward()
             adam.step()
         if step % settings.validate_every and step < steps:
             continue

@@ -27,6 +27,8 @@ from e2bstats.weighting.e2b.surfaces import (
 # At its full size the weights follow its noise, and move up to 20% more when rows are left out.
 _FITTED_SHARE = 0.5
 # Each block's variance when the outcome is not consulted, in units of the noise variance.
+# They are a judgement that simple terms are the largest. A larger share buys that block closer
+# balance, with less even weights.
 _BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {
     "linear": 2.0,
     "outliers": 2.0,
@@ -180,9 +182,8 @@ def _fixed(
     shares: Mapping[str, float], models: WorkingModels, seed: int, draws: int
 ) -> FeatureSurfaces:
     block = models.features.block
-    variances = (
-        np.array([shares.get(name, 0.0) for name in BLOCKS])[block] / np.bincount(block)[block]
-    )
+    block_variances = np.array([shares.get(name, 0.0) for name in BLOCKS])
+    variances = block_variances[block] / np.bincount(block)[block]
     return FeatureSurfaces(models.features, np.sqrt(variances))
 
 
@@ -212,6 +213,7 @@ def _cubic(rng: np.random.Generator) -> Shape:
 def _kinked(rng: np.random.Generator) -> Shape:
     kinks = rng.normal(size=rng.integers(1, 4))
     slope = rng.normal()
+    # At each kink the slope changes, and by less the square's coefficient, which grows faster.
     changes = rng.normal(size=(len(kinks), 2)) * [1, 0.3]
 
     def shape(z: Array) -> Array:

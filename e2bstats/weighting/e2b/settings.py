@@ -12,6 +12,7 @@ from e2bstats.errors import E2BError, check_choice, check_count, check_number
 
 # The weight of KL(w ‖ s) beside the log loss. 0.1 is no more accurate, and 1 costs about 3%.
 EVENNESS = 0.3
+# More steps and hidden units let the network come closer to the optimum, and take longer.
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "exact": {"steps": 200, "hidden": 24},
     "paper": {"steps": 400, "hidden": 10},

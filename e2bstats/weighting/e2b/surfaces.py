@@ -19,8 +19,11 @@ from e2bstats.outcome.working import WorkingModels
 PseudoOutcome = Callable[[Array, pd.DataFrame], Any]
 Sampler = Callable[[np.random.Generator, Array, pd.DataFrame], PseudoOutcome]
 
+# Doses at which a drawn function's true curve is exact. More would follow a kink more closely, but
+# each costs a call on all rows for every function.
 _NODES = 25
-_CALL_ROWS = 100_000
+_CALL_ROWS = 100_000  # about so many go into one call of a function; for speed and memory only
+_SAMPLER_ROWS = 20_000  # that a sampler sees; more would steady its scale, and take longer
 
 
 class Surfaces(Protocol):
@@ -34,13 +37,13 @@ class Surfaces(Protocol):
         """Return the same functions for a resample."""
 
     def values(self, sample: Sample) -> Array:
-        """Return F: each function at each row."""
+        """Return F (n, P): each function at each row."""
 
     def of_dose(self, a: Array) -> Array:
-        """Return a basis for the true curves."""
+        """Return a basis (m, U) for the true curves."""
 
     def averages(self, sample: Sample) -> Array:
-        """Return the true curves' coefficients in that basis times the modifiers' columns."""
+        """Return the true curves (U·D, P), in that basis times the modifiers' D columns."""
 
 
 @dataclass(frozen=True)
@@ -105,10 +108,10 @@ class DrawnSurfaces:
             "default, or 'linear' or 'hermite'."
         )
         rng = np.random.default_rng(seed)
-        part = sample.take(some_rows(sample.n, 20_000))
-        frame = part.confounder_frame()
+        pilot = sample.take(some_rows(sample.n, _SAMPLER_ROWS))
+        frame = pilot.confounder_frame()
         functions = tuple(
-            user_call("prior", sampler, rng, part.dose.copy(), frame.copy()) for _ in range(draws)
+            user_call("prior", sampler, rng, pilot.dose.copy(), frame.copy()) for _ in range(draws)
         )
         if not all(map(callable, functions)):
             raise E2BError("The prior's sampler(rng, a, x) must return a function f(a, x).")
@@ -120,7 +123,7 @@ class DrawnSurfaces:
         drawn = cls(functions, draws**-0.5, node_a, sample.dose[first])
         if not rescale:
             return drawn
-        spread = np.sqrt(drawn.values(part).var(axis=0).sum())
+        spread = np.sqrt(drawn.values(pilot).var(axis=0).sum())
         return replace(drawn, scale=drawn.scale * sample.y.std() / spread)
 
     def on(self, sample: Sample) -> "DrawnSurfaces":
@@ -145,12 +148,12 @@ class DrawnSurfaces:
         """Return each function's sums (D, nodes × functions) under D sets of weights."""
         frame = sample.confounder_frame()
         step = _CALL_ROWS // sample.n + 1
-        parts = []
+        totals = []
         for doses in np.split(self.node_dose, range(step, len(self.node_dose), step)):
             tiled = pd.concat([frame] * len(doses), ignore_index=True)
             values = (self._evaluate(f, np.repeat(doses, sample.n), tiled) for f in self.functions)
-            parts.append([v.reshape(len(doses), -1) @ weights.T for v in values])
-        return np.hstack(parts).T.reshape(len(weights), -1)
+            totals.append([v.reshape(len(doses), -1) @ weights.T for v in values])
+        return np.hstack(totals).T.reshape(len(weights), -1)
 
 
 def user_call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:

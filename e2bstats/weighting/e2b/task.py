@@ -15,9 +15,9 @@ from e2bstats.weighting.e2b.surfaces import Surfaces
 # Principal components of the prior are dropped if their variance is under this share of that of
 # the outcome's mean. Together they move θ by under 0.05 SE.
 _LEAST_SIGNAL = 0.2
-# To bound memory, large data keeps only this many components more than G has columns.
+# To bound memory, data past this many cells keeps only a few components more than G has columns.
 _MOST_CELLS = 8 * 10**6
-_SPARE_COMPONENTS = 60
+_SPARE_COMPONENTS = 60  # more would leave less of the prior out of the loss, and take memory
 
 
 Solved = tuple[Array, Array]  # the duals, and a root of the inverse Hessian
@@ -127,25 +127,25 @@ def principal_components(
     """
 
     def products(rows: slice) -> Array:
-        some = surfaces.values(pilot.take(rows))
-        return some.T @ some
+        functions = surfaces.values(pilot.take(rows))
+        return functions.T @ functions
 
     moment = sum_blocks(pilot.n, curves.shape[1], products) / pilot.n
     truth = metric @ curves
-    sizes, directions = np.linalg.eigh(moment + truth.T @ truth)
+    eigenvalues, directions = np.linalg.eigh(moment + truth.T @ truth)
     most = max(
         _MOST_CELLS // sample.n,
         _SPARE_COMPONENTS + sample.treatment.sides * (sample.x.shape[1] + 1),
     )
-    count = min(int(np.sum(sizes * precision > _LEAST_SIGNAL)), most)
+    count = min(int(np.sum(eigenvalues * precision > _LEAST_SIGNAL)), most)
     directions = np.ascontiguousarray(directions[:, ::-1][:, : max(count, 1)])
     # On large data the descent's time goes in reading these, so they are half as long there.
-    kind = float if pilot.n == sample.n else np.float32
-    values = np.empty((sample.n, directions.shape[1]), kind, order="F")
-    rotation = directions.astype(kind)
+    dtype = float if pilot.n == sample.n else np.float32
+    values = np.empty((sample.n, directions.shape[1]), dtype, order="F")
+    rotation = directions.astype(dtype)
 
     def block(rows: slice) -> Array:
-        return surfaces.values(sample.take(rows)).astype(kind, copy=False) @ rotation
+        return surfaces.values(sample.take(rows)).astype(dtype, copy=False) @ rotation
 
-    fill_blocks(values, len(sizes), block)
+    fill_blocks(values, len(eigenvalues), block)
     return values, curves @ directions

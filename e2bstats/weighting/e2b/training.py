@@ -21,8 +21,8 @@ from e2bstats.weighting.weights import Run
 
 _setting_threads = threading.Lock()
 # Training stops once this many steps together gain less than this share of the loss.
-_WINDOW = 20
-_LEAST_GAIN = 0.01
+_WINDOW = 20  # so that a few slow steps do not end it
+_LEAST_GAIN = 0.01  # half a percent of the curve's root mean squared error
 
 
 @contextmanager
@@ -94,13 +94,22 @@ class Optimizer:
         rng = np.random.default_rng(seed)
 
         def graph(rows: Array | None) -> Graph:
-            own = (task, inputs) if rows is None else (task.take(rows), inputs[rows])
-            return Graph(*own, solver, torch.device(self.device))
+            device = torch.device(self.device)
+            if rows is None:
+                return Graph(task, inputs, solver, device)
+            return Graph(task.take(rows), inputs[rows], solver, device)
 
         with _session(), progress_bar(steps, "Training", progress) as bar:
             if self.algorithm == "exact":
-                how = network, rng, steps, start, bar.update, self.evenness
-                return train_exact(graph(None), *how)
+                return train_exact(
+                    graph=graph(None),
+                    network=network,
+                    rng=rng,
+                    steps=steps,
+                    start=start,
+                    tick=bar.update,
+                    evenness=self.evenness,
+                )
             batches = Batches(task, graph, self.residuals, self.device, self.settings, rng)
             return train_paper(task, batches, network, self.settings, rng, steps, start, bar.update)
 
