@@ -40,20 +40,20 @@ class Family:
         name = type(family).__name__
         link = getattr(family, "link", None)
         link_name = type(link).__name__
-        known = getattr(families, name, None), getattr(families.links, link_name, None)
-        if known != (type(family), type(link)) or link_name == "CDFLink":
+        known_family = getattr(families, name, None) is type(family)
+        known_link = getattr(families.links, link_name, None) is type(link)
+        if not (known_family and known_link) or link_name == "CDFLink":
             raise E2BError(
                 f"family must be one of {', '.join(map(repr, _BY_NAME))}, or one of statsmodels' "
                 f"own families and links, not {shown(family)}."
             )
-        own = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}.get(name)
-        linked = {"NegativeBinomial": "alpha", "Power": "power"}.get(link_name)
-        return cls(
-            name,
-            link_name,
-            {own: float(getattr(family, own))} if own else {},
-            {linked: float(getattr(link, linked))} if linked else {},
-        )
+        parameter = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}.get(name)
+        link_parameter = {"NegativeBinomial": "alpha", "Power": "power"}.get(link_name)
+        arguments = {parameter: float(getattr(family, parameter))} if parameter else {}
+        link_arguments = {}
+        if link_parameter:
+            link_arguments[link_parameter] = float(getattr(link, link_parameter))
+        return cls(name, link_name, arguments, link_arguments)
 
     @cached_property
     def model(self) -> Any:
@@ -96,12 +96,15 @@ class Family:
         if self.canonical:
             return y - size * mean, size * mean * (1 - mean if self.name == "Binomial" else 1)
         # The central difference moves the mean by 1e-5 of its distance from the end of its range.
+        # That is about the cube root of the rounding error, which suits a central difference.
         room = np.minimum(mean, 1 - mean) if self.name == "Binomial" else np.abs(mean)
         h = 1e-5 * np.nan_to_num(room / np.abs(self.slope(eta)), nan=1, posinf=1)
-        h = np.maximum(h, 1e-8 * np.abs(eta))
-        points = eta - h, eta, eta + h
-        below, score, above = ((y - size * self.mean(at)) * self.score_weight(at) for at in points)
-        return score, (below - above) / (2 * h)
+        h = np.maximum(h, 1e-8 * np.abs(eta))  # or the step would be lost in η's rounding
+
+        def score(at: Array) -> Array:
+            return (y - size * self.mean(at)) * self.score_weight(at)
+
+        return score(eta), (score(eta - h) - score(eta + h)) / (2 * h)
 
     def allows(self, mean: Array) -> bool:
         """Tell whether every mean is possible in this family."""
@@ -130,7 +133,9 @@ class Family:
 
     @property
     def _range(self) -> tuple[float, float]:
-        return -np.inf if self.name == "Gaussian" else 0, 1 if self.name == "Binomial" else np.inf
+        low = -np.inf if self.name == "Gaussian" else 0
+        high = 1 if self.name == "Binomial" else np.inf
+        return low, high
 
     def check_outcome(self, name: str, y: Array) -> None:
         """Refuse an outcome that the family cannot describe."""

@@ -14,9 +14,9 @@ from e2bstats._util.limits import check_cells
 from e2bstats._util.threads import thread_map
 from e2bstats.design.confounders.factored import Factored
 
-_PARALLEL_ROWS = 500_000
-_TRUSTED_PIVOT = 1e-8  # below this share of its variance, a Gram matrix cannot judge a column
-_PANEL = 64
+_PARALLEL_ROWS = 500_000  # from which threads share the columns; for speed only
+_LEAST_PIVOT = 1e-8  # below this share of its variance, a Gram matrix cannot judge a column
+_PANEL = 64  # columns that are factored together; for speed only
 _LEAST_RESIDUAL = 1e-7  # the tolerance of R's lm
 
 
@@ -70,28 +70,36 @@ class Scaling:
                 before=implied.before + k,
                 contrasts=np.pad(implied.contrasts, (k, 0)),
             )
-        units = np.r_[np.zeros(k), self.centre], np.r_[np.ones(k), self.scale]
-        return Scaling((*names, *self.names), *units, self.n_written + k, self.dropped, implied)
+        return Scaling(
+            names=(*names, *self.names),
+            centre=np.r_[np.zeros(k), self.centre],
+            scale=np.r_[np.ones(k), self.scale],
+            n_written=self.n_written + k,
+            dropped=self.dropped,
+            implied=implied,
+        )
 
-    def arranged(self, own: Array, implied: Array, contrasts: bool = False) -> Array:
+    def arranged(self, of_x: Array, of_implied: Array, contrasts: bool = False) -> Array:
         """Merge an entry for each of x's columns with one for each implied column."""
         assert self.implied is not None
-        kept = np.r_[contrasts | ~self.implied.contrasts, np.ones(len(implied), bool)]
-        order = np.argsort(np.r_[np.arange(len(own)), self.implied.before - 0.5], kind="stable")
-        return np.concatenate([own, implied])[order[kept[order]]]
+        kept = np.r_[contrasts | ~self.implied.contrasts, np.ones(len(of_implied), bool)]
+        positions = np.r_[np.arange(len(of_x)), self.implied.before - 0.5]
+        order = np.argsort(positions, kind="stable")
+        return np.concatenate([of_x, of_implied])[order[kept[order]]]
 
     def level_names(self, contrasts: bool = False) -> list[str]:
         """Name the columns of `Sample.per_level`."""
         if self.implied is None:
             return list(self.names)
-        names = (np.array(part, object) for part in (self.names, self.implied.names))
-        return list(self.arranged(next(names), next(names), contrasts))
+        of_x = np.array(self.names, object)
+        of_implied = np.array(self.implied.names, object)
+        return list(self.arranged(of_x, of_implied, contrasts))
 
     @property
     def level_written(self) -> Array:
         """Which of those columns come from the formula, and are not powers or products."""
-        own = np.arange(len(self.names)) < self.n_written
-        return own if self.implied is None else self.arranged(own, self.implied.written)
+        written = np.arange(len(self.names)) < self.n_written
+        return written if self.implied is None else self.arranged(written, self.implied.written)
 
 
 def is_binary(column: Array) -> bool:
@@ -119,7 +127,7 @@ def standardize_into(column: Array, out: Array) -> tuple[float, float]:
     if abs(centre) > 1e3 * np.abs(out[:1000]).max():
         out -= out.mean()  # the first mean's rounding matters this far from zero
     scale = np.sqrt(out @ out / len(out))
-    if scale <= 1e-15 * abs(centre):
+    if scale <= 1e-15 * abs(centre):  # only rounding
         out[:] = 0
         return centre * unit, 0.0
     out *= 1 / scale
@@ -127,7 +135,7 @@ def standardize_into(column: Array, out: Array) -> tuple[float, float]:
 
 
 def _independent(matrix: Array) -> list[int]:
-    """Pick, in order, the columns that earlier ones do not span.
+    """Pick, in order, the columns of a `matrix` (n, k) that earlier ones do not span.
 
     A column that is almost spanned, such as the square of a year, is replaced by its
     standardized residual, which spans the same and is well conditioned.
@@ -135,7 +143,7 @@ def _independent(matrix: Array) -> list[int]:
     n, width = matrix.shape
     gram = matrix.T @ matrix / n
     lower, failed = dpotrf(gram, lower=True) if width else (gram, 0)
-    if not failed and np.all(np.diag(lower) ** 2 >= _TRUSTED_PIVOT):
+    if not failed and np.all(np.diag(lower) ** 2 >= _LEAST_PIVOT):
         return list(range(width))
     lower = np.zeros((width, width))
     kept: list[int] = []
@@ -146,10 +154,10 @@ def _independent(matrix: Array) -> list[int]:
         factor = lower[:k, :k]
         row = solve_triangular(factor, gram[kept, j], lower=True, check_finite=False) if k else []
         pivot = gram[j, j] - np.dot(row, row)
-        if pivot < _TRUSTED_PIVOT:
+        if pivot < _LEAST_PIVOT:
             residual = matrix[:, j].copy()
             slopes = np.zeros(width)
-            for _ in range(2):
+            for _ in range(2):  # the second pass removes the first one's rounding
                 half = solve_triangular(factor, (residual @ matrix)[kept] / n, lower=True)
                 slopes[kept] = solve_triangular(factor.T, half)
                 residual -= matrix @ slopes
@@ -159,7 +167,8 @@ def _independent(matrix: Array) -> list[int]:
             gram[j] = gram[:, j] = matrix[:, j] @ matrix / n
             row = np.zeros(k)
             pivot = 1.0
-        lower[k, :k], lower[k, k] = row, np.sqrt(pivot)
+        lower[k, :k] = row
+        lower[k, k] = np.sqrt(pivot)
         kept.append(j)
     return kept
 
@@ -194,9 +203,9 @@ def standardize(
     )
     labels = list(names)
     stats = np.empty((width, 2))
-    each = thread_map if n >= _PARALLEL_ROWS else map
+    mapper = thread_map if n >= _PARALLEL_ROWS else map
     stats[:written] = list(
-        each(lambda j: standardize_into(columns[j], matrix[:, j]), [*range(written)])
+        mapper(lambda j: standardize_into(columns[j], matrix[:, j]), [*range(written)])
     )
     for j, (label, column) in enumerate(chain(powers, products), written):
         labels.append(label)
@@ -205,13 +214,14 @@ def standardize(
     for to, source in enumerate(kept):
         if to != source:
             matrix[:, to] = matrix[:, source]
-    return matrix[:, : len(kept)], Scaling(
-        tuple(labels[j] for j in kept),
-        stats[kept, 0],
-        stats[kept, 1],
-        sum(j < written for j in kept),
-        tuple(labels[j] for j in sorted(set(range(width)) - set(kept))),
+    scaling = Scaling(
+        names=tuple(labels[j] for j in kept),
+        centre=stats[kept, 0],
+        scale=stats[kept, 1],
+        n_written=sum(j < written for j in kept),
+        dropped=tuple(labels[j] for j in sorted(set(range(width)) - set(kept))),
     )
+    return matrix[:, : len(kept)], scaling
 
 
 def standardized(matrix: Factored) -> tuple[Factored, Array, Array]:
@@ -220,7 +230,7 @@ def standardized(matrix: Factored) -> tuple[Factored, Array, Array]:
     centre = share @ matrix
     size = matrix.squares(share)
     variance = size - centre**2
-    scale = np.sqrt(np.where(variance > 1e-10 * size, variance, 0))
+    scale = np.sqrt(np.where(variance > 1e-10 * size, variance, 0))  # less may be rounding
     inverse = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
     return matrix.shifted(centre).mapped(sparse.diags(inverse)), centre, scale
 
@@ -228,6 +238,7 @@ def standardized(matrix: Factored) -> tuple[Factored, Array, Array]:
 def restandardize(matrix: Factored, old: Scaling) -> tuple[Factored, Scaling] | None:
     """Do as `standardize` does, from the Gram matrix; or return None if that cannot judge."""
     x, centre, scale = standardized(matrix)
+    # Far from zero, that variance has lost its digits, so the column must be constant.
     for j in np.flatnonzero(~matrix.leveled & (scale <= 1e-3 * np.abs(centre))):
         if np.ptp(matrix[:, j]) > 1e-14 * abs(centre[j]):
             return None
@@ -248,21 +259,21 @@ def _spanning(x: Factored, candidates: Array) -> list[int] | None:
         cross = gram[:, panel][kept]
         rows = solve_triangular(lower[:k, :k], cross, lower=True) if cross.size else cross
         rest = gram[np.ix_(panel, panel)] - rows.T @ rows  # what earlier panels leave
-        own = np.zeros(rest.shape)
+        panel_factor = np.zeros(rest.shape)
         for i, j in enumerate(panel):
             now = len(kept)
-            if rest[i, i] < _TRUSTED_PIVOT:
+            if rest[i, i] < _LEAST_PIVOT:
                 residual = x[:, j]
                 slopes = np.zeros(len(gram))
-                for _ in range(2):
+                for _ in range(2):  # the second pass removes the first one's rounding
                     cross = (residual @ x)[kept] / len(x)
                     slopes[kept] = cho_solve((lower[:now, :now], True), cross, check_finite=False)
                     residual -= x @ slopes
                 if residual.std() >= _LEAST_RESIDUAL:
                     return None
                 continue
-            column = own[:, now - k] = rest[i] / np.sqrt(rest[i, i])
+            column = panel_factor[:, now - k] = rest[i] / np.sqrt(rest[i, i])
             rest -= np.outer(column, column)
-            lower[now, : now + 1] = np.r_[rows[:, i], own[i, : now - k + 1]]
+            lower[now, : now + 1] = np.r_[rows[:, i], panel_factor[i, : now - k + 1]]
             kept.append(j)
     return kept

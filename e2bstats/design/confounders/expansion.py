@@ -6,9 +6,9 @@ import numpy as np
 
 from e2bstats._util.arrays import Array, quantiles, rank_normal
 
-_STEPS = 8  # sigmoids in a column, at its quantiles
+_STEPS = 8  # sigmoids in a column, at its quantiles; more follow finer detail, at more variance
 _LONG_TAILED = 6.0  # kurtosis; left raw, such a dose can cost 60% more error
-_KNOTS = 15
+_KNOTS = 15  # of `RankNormal`; more would follow the ranks closer, and their chance gaps too
 
 
 @dataclass(frozen=True)
@@ -27,22 +27,32 @@ class BasisExpansion:
 
     @classmethod
     def fit(cls, z: Array, squared: Array, rich: Array, cube_limit: float) -> "BasisExpansion":
-        """Place the steps of the `rich` columns at their quantiles."""
+        """Place the steps of the `rich` columns of z (m, k) at their quantiles."""
         steps = []
         for j in rich:
             at = np.unique(quantiles(z[:, j], (np.arange(_STEPS) + 0.5) / _STEPS))
-            if len(at) < _STEPS / 2:
+            if len(at) < _STEPS / 2:  # ties have merged most of them
                 at = np.quantile(np.unique(z[:, j]), (np.arange(_STEPS) + 0.5) / _STEPS)
             steps += [(j, *pair) for pair in zip(at, np.maximum(np.gradient(at), 1e-6))]
         column, at, width = np.array(steps).reshape(-1, 3).T
         zero = np.zeros(1)
-        raw = cls(squared, rich, cube_limit, column.astype(int), at, width, zero, zero, zero + 1)
+        raw = cls(
+            squared=squared,
+            cubed=rich,
+            cube_limit=cube_limit,
+            stepped=column.astype(int),
+            step_at=at,
+            step_width=width,
+            intercept=zero,
+            slope=zero,
+            scale=np.ones(1),
+        )
         values = raw(z).astype(float)
         parents = z[:, raw.parent]
         centred = parents - parents.mean(axis=0)
         slope = (values * centred).mean(axis=0) / np.maximum(centred.var(axis=0), 1e-12)
         values -= slope * parents
-        scale = np.maximum(values.std(axis=0), 1e-3)
+        scale = np.maximum(values.std(axis=0), 1e-3)  # or rounding would be scaled up
         return replace(raw, intercept=values.mean(axis=0), slope=slope, scale=scale)
 
     @property
@@ -133,8 +143,8 @@ class RankNormal:
         values = rank_normal(a)[first]
         evenly = np.linspace(values[0], values[-1], _KNOTS)
         kept = np.unique(np.searchsorted(values, evenly))
-        found = np.interp(a, knots[kept], values[kept])
-        return cls(knots[kept], (values[kept] - found.mean()) / found.std())
+        transformed = np.interp(a, knots[kept], values[kept])
+        return cls(knots[kept], (values[kept] - transformed.mean()) / transformed.std())
 
     def __call__(self, a: Array) -> Array:
         return np.interp(a, self.knots, self.values)

@@ -11,7 +11,7 @@ from scipy import sparse
 from e2bstats._util.arrays import ALL, Array, Rows, row_blocks, take_rows
 from e2bstats._util.limits import check_cells
 
-_STRIP = 128
+_STRIP = 128  # rows of B that are multiplied together; for memory only
 
 
 @dataclass(frozen=True)
@@ -27,21 +27,26 @@ class Factored:
     index: Array
     value: Array
     a: Array
-    b: Any
+    b: sparse.csc_array
     __array_ufunc__ = None  # so that numpy hands ``array @ self`` over
 
     @classmethod
     def of(cls, matrix: Array) -> "Factored":
         """Wrap a dense matrix."""
         n, k = matrix.shape
-        nothing = np.empty((n, 0), np.int32), np.empty((n, 0))
-        return cls(matrix, *nothing, np.eye(k), sparse.csc_array((0, k)))
+        return cls(
+            dense=matrix,
+            index=np.empty((n, 0), np.int32),
+            value=np.empty((n, 0)),
+            a=np.eye(k),
+            b=sparse.csc_array((0, k)),
+        )
 
     @classmethod
-    def restored(cls, entries: Array, positions: Array, height: int, **parts: Array) -> "Factored":
+    def restored(cls, entries: Array, positions: Array, height: int, **fields: Array) -> "Factored":
         """Rebuild from `entries`, `positions`, `height` and the fields but `b`."""
-        b = sparse.csc_array((entries, tuple(positions)), (height, parts["a"].shape[1]))
-        return cls(**parts, b=b)
+        b = sparse.csc_array((entries, tuple(positions)), (height, fields["a"].shape[1]))
+        return cls(**fields, b=b)
 
     @property
     def entries(self) -> Array:
@@ -74,8 +79,10 @@ class Factored:
     @cached_property
     def _s(self) -> Any:
         n, f = self.index.shape
-        parts = self.value.ravel(), self.index.ravel(), np.arange(n + 1) * f
-        return sparse.csr_array(parts, (n, self.height))
+        row_starts = np.arange(n + 1) * f
+        return sparse.csr_array(
+            (self.value.ravel(), self.index.ravel(), row_starts), (n, self.height)
+        )
 
     @cached_property
     def _transposed(self) -> tuple[Any, Any]:
@@ -89,15 +96,17 @@ class Factored:
         check_cells("This step", *self.shape, remedy)
         out = np.empty(self.shape, order="F")
         for rows in row_blocks(*self.shape):
-            part = self if len(out) <= rows.stop - rows.start else self.take(rows)
-            out[rows] = part.dense @ self.a + (part._s @ self.b).toarray()
+            block = self if len(out) <= rows.stop - rows.start else self.take(rows)
+            out[rows] = block.dense @ self.a + (block._s @ self.b).toarray()
         return out
 
     def __getitem__(self, key: Any) -> Array:
         rows, columns = key if isinstance(key, tuple) else (key, ALL)
         if isinstance(columns, int | np.integer):
-            part = self.take(rows)
-            return part.dense @ self.a[:, columns] + part._s @ self.b[:, [columns]].toarray()[:, 0]
+            block = self.take(rows)
+            return (
+                block.dense @ self.a[:, columns] + block._s @ self.b[:, [columns]].toarray()[:, 0]
+            )
         return np.asarray(self.take(rows).select(columns))
 
     def __matmul__(self, right: Array) -> Array:
@@ -113,9 +122,9 @@ class Factored:
         b = np.ascontiguousarray(self.b @ right)
 
         def product(rows: Rows) -> Array:
-            part = self.take(rows)
-            out = part._s @ b
-            out += part.dense @ a
+            block = self.take(rows)
+            out = block._s @ b
+            out += block.dense @ a
             return np.asarray(out)
 
         return product
@@ -142,8 +151,10 @@ class Factored:
 
     def shifted(self, shift: Array) -> "Factored":
         """Subtract `shift` (k) from every row."""
-        constant = (j for j, column in enumerate(self.dense.T) if column[0] == 1 == column.min())
-        if (j := next((j for j in constant if self.dense[:, j].max() == 1), None)) is None:
+        columns = enumerate(self.dense.T)
+        of_ones = (j for j, d in columns if d[0] == 1 and d.min() == 1 and d.max() == 1)
+        j = next(of_ones, None)
+        if j is None:
             dense = np.vstack([self.dense.T, np.ones(len(self))]).T
             return replace(self, dense=dense, a=np.vstack([self.a, -shift]))
         return replace(self, a=self.a - np.outer(np.arange(len(self.a)) == j, shift))
@@ -157,11 +168,14 @@ class Factored:
             members = sparse.csc_array((np.ones(n), cluster, np.arange(n + 1)))
             d = members @ d
             s = members @ s
-        weighted = self if weights is None else self.scaled(weights)
-        wd, ws = (d, s) if weights is None else (weighted.dense, weighted._s)
-        return d.T @ wd, s.T @ wd, s.T @ ws
+        if weights is None:
+            return d.T @ d, s.T @ d, s.T @ s
+        weighted = self.scaled(weights)
+        return d.T @ weighted.dense, s.T @ weighted.dense, s.T @ weighted._s
 
-    def _gram_parts(self, weights: Array | None, cluster: Array | None) -> tuple[Array, Array, Any]:
+    def _gram_factors(
+        self, weights: Array | None, cluster: Array | None
+    ) -> tuple[Array, Array, Any]:
         """Return L (k, 2d), R (2d, k) and a sparse N (k, k), such that the Gram is L R + N."""
         dd, sd, ss = self._products(weights, cluster)
         half = self.b.T @ sd + self.a.T @ dd / 2  # (k, d)
@@ -169,7 +183,7 @@ class Factored:
 
     def gram(self, weights: Array | None = None, cluster: Array | None = None) -> Array:
         """Return Mᵀ diag(weights) M (k, k), or else that of the clusters' sums."""
-        left, right, inner = self._gram_parts(weights, cluster)
+        left, right, inner = self._gram_factors(weights, cluster)
         out = left @ right
         inner = inner.tocoo()
         out[inner.row, inner.col] += inner.data
@@ -177,7 +191,7 @@ class Factored:
 
     def gram_times(self, weights: Array, matrix: Array) -> Array:
         """Return ``gram(weights) @ matrix``, without a dense product of size k³."""
-        left, right, inner = self._gram_parts(weights, None)
+        left, right, inner = self._gram_factors(weights, None)
         out = inner.tocsr() @ matrix
         out += left @ (right @ matrix)
         return np.asarray(out)
@@ -185,8 +199,8 @@ class Factored:
     def squares(self, weights: Array) -> Array:
         """Return the diagonal (k) of `gram`."""
         dd, sd, ss = self._products(weights, None)
-        own = np.ravel((ss @ self.b).multiply(self.b).sum(axis=0))
-        return own + np.sum((dd @ self.a + 2 * (self.b.T @ sd).T) * self.a, axis=0)
+        of_sparse = np.ravel((ss @ self.b).multiply(self.b).sum(axis=0))
+        return of_sparse + np.sum((dd @ self.a + 2 * (self.b.T @ sd).T) * self.a, axis=0)
 
     def quadratic(self, middle: Array) -> Array:
         """Return mᵢᵀ C mᵢ (n) for each row mᵢ, where C (k, k) is the symmetric `middle`."""
@@ -206,15 +220,15 @@ class Factored:
 Matrix = Array | Factored
 
 
-def side_by_side(parts: Sequence[Factored]) -> Factored:
+def side_by_side(matrices: Sequence[Factored]) -> Factored:
     """Join matrices with the same rows."""
-    starts = np.cumsum([0, *(part.height for part in parts)]).tolist()
+    starts = np.cumsum([0, *(matrix.height for matrix in matrices)]).tolist()
     return Factored(
-        np.vstack([part.dense.T for part in parts]).T,
-        np.hstack([part.index + start for part, start in zip(parts, starts)]),
-        np.hstack([part.value for part in parts]),
-        sparse.block_diag([sparse.coo_array(part.a) for part in parts]).toarray(),
-        sparse.csc_array(sparse.block_diag([part.b for part in parts])),
+        np.vstack([matrix.dense.T for matrix in matrices]).T,
+        np.hstack([matrix.index + start for matrix, start in zip(matrices, starts)]),
+        np.hstack([matrix.value for matrix in matrices]),
+        sparse.block_diag([sparse.coo_array(matrix.a) for matrix in matrices]).toarray(),
+        sparse.csc_array(sparse.block_diag([matrix.b for matrix in matrices])),
     )
 
 

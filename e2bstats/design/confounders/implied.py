@@ -27,8 +27,9 @@ from e2bstats.design.confounders.factored import Factored, Matrix, gram
 Column = tuple[str, int, Array]  # a name, the position of its term, and (n) values
 # A name, whether the formula wrote it, and (n) values; or several of each at once
 Candidate = tuple[Any, Any, Matrix]
-_SAME = 1e-9
-_UNEXPLAINED = 1e-6
+# Both allow for rounding alone, in standardized columns.
+_SAME = 1e-9  # the gap between the projections of equal columns
+_UNEXPLAINED = 1e-6  # the SD of a spanned column's residual; larger, since a solve rounds more
 
 
 def confounder_matrix(
@@ -98,10 +99,12 @@ def with_implied(x: Matrix, scaling: Scaling, candidates: Iterable[Candidate]) -
     coefficients = []
     before: list[int] = []
     spanned = True
-    for name, is_written, own, values in _fingerprints(candidates, probes, position):
+    for name, is_written, fingerprint, values in _fingerprints(candidates, probes, position):
         j = position.get(name)
         if j is None:
-            gaps = np.minimum(*(abs(prints - sign * own[:, None]).max(axis=0) for sign in (1, -1)))
+            same_sign = abs(prints - fingerprint[:, None]).max(axis=0)
+            opposite_sign = abs(prints + fingerprint[:, None]).max(axis=0)
+            gaps = np.minimum(same_sign, opposite_sign)
             j = int(gaps.argmin()) if gaps.min() < _SAME else None
         if j is None:
             z = values()
@@ -111,7 +114,7 @@ def with_implied(x: Matrix, scaling: Scaling, candidates: Iterable[Candidate]) -
             if np.std(z - x @ slopes) > _UNEXPLAINED:  # the user's contrasts leave levels out
                 spanned = False
                 continue
-            prints = np.column_stack([prints, own])
+            prints = np.column_stack([prints, fingerprint])
             names.append(name)
             written.append(is_written)
             coefficients.append(slopes)

@@ -78,7 +78,8 @@ class Basis:
         k = len(phi)
         q = len(marginal)
         whole = np.empty((self.width + 1, phi.shape[1]))
-        whole[0], out = 1 if factor is None else factor, whole[1:]
+        whole[0] = 1 if factor is None else factor
+        out = whole[1:]
         out[k : k + q] = marginal
         for j, column in enumerate(left):
             start = j * k + (q if j else 0)
@@ -124,52 +125,52 @@ class Basis:
             centred = self.centred(centre) if constant else self.factored.shifted(centre)
             return centred.quadratic(middle)
 
-        def part(rows: slice) -> Array:
+        def of_rows(rows: slice) -> Array:
             block = self.block(rows, constant=constant)
             block[constant:] -= centre[:, None]
             return np.asarray(np.einsum("ij,ij->j", middle @ block, block))
 
-        return fill_blocks(np.empty(self.n), self.width, part)
+        return fill_blocks(np.empty(self.n), self.width, of_rows)
 
     def times(self, duals: Array) -> Array:
-        """Return G @ duals."""
+        """Return G @ duals (n), for `duals` (p)."""
         if self.factored is not None:
             return self.factored @ duals
         if self._dense is not None:
             return duals @ self._dense
         marginal, crossed = self.split(duals)
 
-        def part(rows: slice) -> Array:
+        def of_rows(rows: slice) -> Array:
             products = crossed @ self.phi[rows].T
             products *= self.left[rows].T
             return products.sum(axis=0) + np.dot(self.marginal[rows], marginal)
 
-        return fill_blocks(np.empty(self.n), self.phi.shape[1], part)
+        return fill_blocks(np.empty(self.n), self.phi.shape[1], of_rows)
 
     def total(self, weights: Array) -> Array:
-        """Return weights @ G."""
+        """Return weights @ G (p), for `weights` (n)."""
         if self.factored is not None:
             return weights @ self.factored
         if self._dense is not None:
             return self._dense @ weights
 
-        def part(rows: slice) -> Array:
+        def of_rows(rows: slice) -> Array:
             crossed = (self.left[rows].T * weights[rows]) @ self.phi[rows]
             return self.join(weights[rows] @ self.marginal[rows], crossed)
 
-        return sum_blocks(self.n, self.phi.shape[1], part)
+        return sum_blocks(self.n, self.phi.shape[1], of_rows)
 
     def gram(self, weights: Array) -> Array:
-        """Return Gᵀ diag(weights) G."""
+        """Return Gᵀ diag(weights) G (p, p)."""
         if self.factored is not None:
             return self.factored.gram(weights)
 
-        def part(rows: slice) -> Array:
+        def of_rows(rows: slice) -> Array:
             root = np.sqrt(weights[rows])
             block = self.block(rows, root) if self._dense is None else self._dense[:, rows] * root
             return block @ block.T
 
-        return sum_blocks(self.n, self.width, part)
+        return sum_blocks(self.n, self.width, of_rows)
 
 
 def build_basis(
@@ -218,11 +219,18 @@ def build_basis(
     names = (*crossed[0], *marginal_names, *(name for row in crossed[1:] for name in row))
     sample.check_constraints(len(prefixes) * (sample.x.shape[1] + phi.added) + len(marginal_names))
     relaxable = np.ones(len(names), bool)
-    relaxable[len(x_names) if treatment.discrete else 0 : len(x_names) + len(marginal_names)] = (
-        False
-    )
+    first_exact = len(x_names) if treatment.discrete else 0
+    relaxable[first_exact : len(x_names) + len(marginal_names)] = False
     centred = rows_of(phi.centred(sample), slice(sample.n))
-    return Basis(centred, left, marginal, names, relaxable, phi, powers)
+    return Basis(
+        phi=centred,
+        left=left,
+        marginal=marginal,
+        names=names,
+        relaxable=relaxable,
+        terms=phi,
+        powers=powers,
+    )
 
 
 def _powers(
@@ -240,9 +248,9 @@ def _powers(
     powers = {f"{name}^{k}": (name, k) for k in range(2, order + 1) for name in sources}
     powers = {label: power for label, power in powers.items() if label not in scaling.names}
     values = [sources[name] ** k for name, k in powers.values()]
-    matrix, found = standardize(
+    matrix, widened = standardize(
         [*x.T, *marginal.T, *values], [*scaling.names, *marginal_names, *powers]
     )
-    new = [j for j, label in enumerate(found.names) if label in powers]
+    new = [j for j, label in enumerate(widened.names) if label in powers]
     columns = recentred(matrix[:, new], sample.s @ matrix[:, new] / sample.n)
-    return tuple(powers[found.names[j]] for j in new), np.asarray(columns)
+    return tuple(powers[widened.names[j]] for j in new), np.asarray(columns)

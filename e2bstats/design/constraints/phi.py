@@ -97,11 +97,11 @@ class Phi:
         """Return those whose residuals φ holds. The first period's x is otherwise only centred."""
         periods = sample.units.period_of(np.arange(len(self.names) - self.added))
         first = self.modified[periods[self.modified] == 0] if self.added else _no_columns()
-        found = [OnPast(sample.pasts[0], first)] if len(first) else []
-        found += [
+        regressions = [OnPast(sample.pasts[0], first)] if len(first) else []
+        regressions += [
             OnPast(past, np.flatnonzero(periods == past.period)) for past in sample.later_pasts
         ]
-        return [regression for regression in found if len(regression.columns)]
+        return [regression for regression in regressions if len(regression.columns)]
 
     def residuals(self, units: Units) -> Array:
         """Return those residuals r (m, k) for some units."""
@@ -179,7 +179,7 @@ class Phi:
 
 def recentred(columns: Matrix, mean: Array) -> Matrix:
     """Subtract their `mean` from standardized columns, without a copy if it is zero."""
-    if np.abs(mean).max(initial=0) < 1e-13:
+    if np.abs(mean).max(initial=0) < 1e-13:  # only rounding
         return columns
     return columns.shifted(mean) if isinstance(columns, Factored) else columns - mean
 
