@@ -11,7 +11,7 @@ import numpy as np
 
 from e2bstats._util.arrays import ALL, Array, fill_blocks, row_blocks, sum_blocks
 from e2bstats.design.sample.sample import Sample
-from e2bstats.regression.exits import Exits
+from e2bstats.regression.cause_specific import CauseSpecificHazards
 from e2bstats.regression.hazards import PiecewiseModel
 from e2bstats.regression.product_limit import loss, product_limit
 from e2bstats.regression.robust_outcome import Until
@@ -37,7 +37,7 @@ class Censoring:
         return [(rows, self.sample.take(rows if len(rows) < whole else ALL)) for rows in members]
 
     @cached_property
-    def _models(self) -> dict[int, Exits]:
+    def _models(self) -> dict[int, CauseSpecificHazards]:
         return {}
 
     @property
@@ -47,30 +47,30 @@ class Censoring:
 
     def _incomplete(self, time: float) -> Iterator[tuple[int, Array, Sample]]:
         """Yield the levels that have both events and censoring by that time."""
-        for k, (rows, part) in enumerate(self._levels):
-            assert part.followup is not None
-            exits, event = part.followup.T
-            if event[exits <= time].any() and not part.ended[exits < time].all():
-                yield k, rows, part
+        for k, (rows, level) in enumerate(self._levels):
+            assert level.followup is not None
+            exits, event = level.followup.T
+            if event[exits <= time].any() and not level.ended[exits < time].all():
+                yield k, rows, level
 
-    def _needs_models(self, part: Sample, time: float, in_time: bool) -> bool:
+    def _needs_models(self, level: Sample, time: float, in_time: bool) -> bool:
         """A level that has died out of the one cause has a risk of 1, whatever its columns."""
-        assert part.followup is not None
-        exits, event = part.followup.T
+        assert level.followup is not None
+        exits, event = level.followup.T
         died_out = exits.max() <= time and event[exits == exits.max()].all()
-        alone = part.competing is None or not part.competing.any()
-        return self.has_columns and (in_time or not (died_out and alone))
+        one_cause = level.competing is None or not level.competing.any()
+        return self.has_columns and (in_time or not (died_out and one_cause))
 
     def _modelled(self, time: float, in_time: bool) -> Iterator[tuple[Array, Until]]:
-        for k, rows, part in self._incomplete(time):
-            if not self._needs_models(part, time, in_time):
+        for k, rows, level in self._incomplete(time):
+            if not self._needs_models(level, time, in_time):
                 continue
             if k not in self._models:
-                self._models[k] = Exits.of(part, self.horizon)
+                self._models[k] = CauseSpecificHazards.of(level, self.horizon)
             # A large weight adds noise at once, and removes only the event model's small bias.
             # The limit grows with the rows, so that in the end it removes all of that.
-            most = part.n**0.25 if self.weighted else 1.0
-            yield rows, Until(self._models[k], time, in_time, most)
+            most_weight = level.n**0.25 if self.weighted else 1.0
+            yield rows, Until(self._models[k], time, in_time, most_weight)
 
     def seen(self, time: float, in_time: bool) -> Array:
         """Return the loss (n) that was observed by `time`."""
@@ -83,18 +83,19 @@ class Censoring:
 
         That marks some of the rows that were censored before `time`. Other rows have zeros.
         """
-        found = np.array([np.zeros(len(lost)), lost])
+        expected = np.array([np.zeros(len(lost)), lost])
         for rows, until in self._modelled(time, in_time):
             wanted = np.flatnonzero(lost[rows])
-            for some in (wanted[block] for block in row_blocks(len(wanted), _WIDTH)):
-                walk = until.walk(some)
-                found[:, rows[some]] = walk.value, walk.surviving()
-        return found
+            for block_rows in (wanted[block] for block in row_blocks(len(wanted), _WIDTH)):
+                walk = until.walk(block_rows)
+                expected[:, rows[block_rows]] = walk.value, walk.surviving()
+        return expected
 
     def hazards(self, time: float) -> Iterator[tuple[Array, Array]]:
         """Yield each modelled level's rows, and their cumulative hazard of censoring by `time`."""
         for rows, until in self._modelled(time, False):
-            yield rows, until.level.lost.clock.widths(until.count) @ until.level.lost.rates
+            model = until.hazards.censoring
+            yield rows, model.baseline.widths(until.count) @ model.rates
 
     @cached_property
     def _at_horizon(self) -> dict[bool, Array]:
@@ -111,11 +112,11 @@ class Censoring:
         y = self.seen(time, in_time)
         for rows, until in self._modelled(time, in_time):
             y[rows] = _outcomes(until)
-        for _, rows, part in self._incomplete(time):
-            if self._needs_models(part, time, in_time):
+        for _, rows, level in self._incomplete(time):
+            if self._needs_models(level, time, in_time):
                 continue
-            weights = part.s if part.base_weights is None else part.base_weights
-            mean, slopes = product_limit(part, weights, np.array([time]), in_time)
+            weights = level.s if level.base_weights is None else level.base_weights
+            mean, slopes = product_limit(level, weights, np.array([time]), in_time)
             certain = not in_time and mean[0] > 1 - 1e-12
             y[rows] = 1.0 if certain else mean + weights.sum() * slopes[:, 0]
         if time == self.horizon:
@@ -132,9 +133,9 @@ class Censoring:
         values = np.zeros((self.sample.n, edges[-1]))
         extra = np.zeros((edges[-1], edges[-1]))
         for rows, last in self._modelled(max(times), in_time):
-            level = last.level
-            models = [level.lost, *level.causes]
-            gradients = np.zeros((len(models), len(level.lost.coef), edges[-1]))
+            hazards = last.hazards
+            models = [hazards.censoring, *hazards.causes]
+            gradients = np.zeros((len(models), len(hazards.censoring.coef), edges[-1]))
             for time, operator, start, stop in zip(times, operators, edges, edges[1:]):
                 if (until := replace(last, time=time)).count:
                     gradients[..., start:stop] = _gradients(until, models, operator[rows])
@@ -146,11 +147,14 @@ class Censoring:
 
 
 def _outcomes(until: Until) -> Array:
-    out = np.empty(until.level.sample.n)
+    """Return the pseudo-outcomes (m) of one level's rows."""
+    out = np.empty(until.hazards.sample.n)
     return fill_blocks(out, _WIDTH, lambda rows: until.walk(rows).outcome())
 
 
 def _gradients(until: Until, models: list[PiecewiseModel], operator: Array) -> Array:
+    """Return ∂θ/∂coef (models, P, q), from the `operator` ∂θ/∂y (m, q)."""
+
     def block(rows: slice) -> Array:
         pairs = zip(models, until.walk(rows).slopes())
         return np.array([model.gradient(slopes, operator[rows], rows) for model, slopes in pairs])

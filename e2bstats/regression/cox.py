@@ -16,7 +16,7 @@ from scipy import sparse
 
 from e2bstats._util.arrays import Array
 
-_MAX_STEPS = 30
+_MAX_STEPS = 30  # Newton needs far fewer, unless β is running off to infinity
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,12 @@ class Cox:
             return None
         for _ in range(_MAX_STEPS if z.shape[1] else 0):
             sizes = np.linalg.eigvalsh(model.information)
+            # The information vanishes if β runs off to infinity, or if a column repeats others.
             if not sizes[0] > 1e-12 * max(sizes[-1], model.events.sum()):
                 return None
             score = (weights * event) @ z - model.events @ model.mean - ridge * model.beta
             step = np.linalg.solve(model.information, score)
+            # Halve the step until the likelihood falls by no more than rounding.
             least = model.likelihood - 1e-10 * abs(model.likelihood)
             trials = (replace(model, beta=model.beta + step / 2**k) for k in range(40))
             model = next((trial for trial in trials if trial.likelihood >= least), model)
@@ -80,17 +82,17 @@ class Cox:
     def _by(self, slot: Array, values: Array) -> Array:
         """Sum `values` (n, ...) by their `slot`, from 1 to K."""
         n = len(slot)
-        shape = (len(self.times) + 1, len(slot))
-        return np.asarray(sparse.csc_array((np.ones(n), slot, np.arange(n + 1)), shape) @ values)[
-            1:
-        ]
+        membership = sparse.csc_array(
+            (np.ones(n), slot, np.arange(n + 1)), (len(self.times) + 1, n)
+        )
+        return np.asarray(membership @ values)[1:]
 
     @cached_property
     def _tie(self) -> tuple[Array, Array]:
         """The first step (K) of each step's time, and the one past its last."""
-        return np.searchsorted(self.times, self.times), np.searchsorted(
-            self.times, self.times, "right"
-        )
+        first = np.searchsorted(self.times, self.times)
+        past = np.searchsorted(self.times, self.times, "right")
+        return first, past
 
     def _within_ties(self, f: Array) -> Array:
         """Return the sum of f (K, m) over each step's time."""
@@ -111,11 +113,11 @@ class Cox:
     @cached_property
     def events(self) -> Array:
         """The weight (K) of the events at each time."""
-        own = np.bincount(self.slot, self.weights * self.event, len(self.times) + 1)
+        by_slot = np.bincount(self.slot, self.weights * self.event, len(self.times) + 1)
         if self.left is None:
-            return own[1:]
+            return by_slot[1:]
         first, past = self._tie
-        return np.asarray(own[past] / (past - first))
+        return np.asarray(by_slot[past] / (past - first))
 
     @cached_property
     def total(self) -> Array:
@@ -135,8 +137,10 @@ class Cox:
     @cached_property
     def likelihood(self) -> float:
         """The penalized log partial likelihood."""
-        own = (self.weights * self.event) @ self.z @ self.beta - self.events @ np.log(self.total)
-        return float(own - self.ridge * self.beta @ self.beta / 2)
+        unpenalized = (self.weights * self.event) @ self.z @ self.beta - self.events @ np.log(
+            self.total
+        )
+        return float(unpenalized - self.ridge * self.beta @ self.beta / 2)
 
     def accumulated(self, f: Array) -> Array:
         """Return ∫ f dΛ up to no event time, and then up to each: (K + 1, m) for f (K, m)."""
@@ -160,10 +164,10 @@ class Cox:
 
     def integral(self, f: Array) -> Array:
         """Return ∫ f dMⱼ (n, m) for f (K, m)."""
-        own = f
+        at_events = f
         if self.left is not None:
-            own = self._within_ties(f) / (self._tie[1] - self._tie[0])[:, None]
-        return self._at_event(own) - self.risk[:, None] * self._exposed(f)
+            at_events = self._within_ties(f) / (self._tie[1] - self._tie[0])[:, None]
+        return self._at_event(at_events) - self.risk[:, None] * self._exposed(f)
 
     def scores(self, g: Array) -> Array:
         """Return wⱼ ∫ g (zⱼ − z̄) dMⱼ (n, p), for g (K)."""

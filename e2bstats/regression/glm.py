@@ -13,7 +13,9 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.family import Family
 
 _MAX_STEPS = 30  # Newton needs far fewer, unless the estimate is running off to infinity
-_EDGE = 1e-6  # relative distance of η from the end of the link's range
+# Relative distance of η from the end of the link's range, within which it counts as on it. Steps
+# that are halved to stay inside come near the end, but do not reach it.
+_EDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ def fit_glm(
     scaled = design.T * weights
     t = 1.0 if size is None else size
     gram = (scaled if size is None else scaled * size) @ design
+    # Columns that repeat others up to rounding leave θ undetermined.
     if not _positive_definite(gram, 1e-13):
         return None
     if family.linear:

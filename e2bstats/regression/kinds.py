@@ -219,7 +219,8 @@ class Risk(Kind):
     def as_glm(self, y: Array, fit: Coefficients, family: Family) -> Array:
         size = np.ones(len(y)) if fit.size is None else fit.size
         if y[size == 0].any():  # an augmented outcome, which censored rows have too
-            y, size = family.mean(fit.eta) + y - fit.expected(family), np.ones(len(y))
+            y = family.mean(fit.eta) + y - fit.expected(family)
+            size = np.ones(len(y))
         return np.column_stack([y / np.where(size > 0, size, 1), size, np.zeros(len(y))])
 
 

@@ -69,25 +69,31 @@ def leave_out(
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes[sizes > 0]):
         firsts = starts[sizes == size]
-        step = max(1, 2048 // size)
+        step = max(1, 2048 // size)  # clusters at once, which only bounds the memory
         for at in range(0, len(firsts), step):
             members = order[firsts[at : at + step, None] + np.arange(size)]
             u = whitened(members.ravel()).reshape(*members.shape, -1)
             leverage[members] = checked((u * u).sum(axis=2))
-            turned = u.transpose(0, 2, 1)
-            own = residuals[members]
+            u_t = u.transpose(0, 2, 1)
+            cluster_residuals = residuals[members]
             if tempered:  # the same function of each eigenvalue h of U_c U_cᵀ
                 if size > u.shape[2]:
-                    u = u @ np.linalg.eigh(turned @ u)[1]
+                    u = u @ np.linalg.eigh(u_t @ u)[1]
                 else:
-                    h, vectors = np.linalg.eigh(u @ turned)
+                    h, vectors = np.linalg.eigh(u @ u_t)
                     u = vectors * np.sqrt(h.clip(0))[:, None]
                 h = checked(np.sum(u * u, axis=1))[:, :, None]
                 factor = np.divide(_tempered(h) - 1, h, out=np.ones(h.shape), where=h > 1e-8)
-                adjusted[members] = own + u @ (factor * (u.transpose(0, 2, 1) @ own))
+                adjusted[members] = cluster_residuals + u @ (
+                    factor * (u.transpose(0, 2, 1) @ cluster_residuals)
+                )
             elif size <= u.shape[2]:
-                adjusted[members] = np.linalg.solve((1 + _SLACK) * np.eye(size) - u @ turned, own)
+                adjusted[members] = np.linalg.solve(
+                    (1 + _SLACK) * np.eye(size) - u @ u_t, cluster_residuals
+                )
             else:  # the same by Woodbury's identity, in the smaller dimension
-                inner = (1 + _SLACK) * np.eye(u.shape[2]) - turned @ u
-                adjusted[members] = own + u @ np.linalg.solve(inner, turned @ own)
+                inner = (1 + _SLACK) * np.eye(u.shape[2]) - u_t @ u
+                adjusted[members] = cluster_residuals + u @ np.linalg.solve(
+                    inner, u_t @ cluster_residuals
+                )
     return adjusted, leverage

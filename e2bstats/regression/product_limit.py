@@ -24,17 +24,19 @@ def product_limit(
     """
     assert sample.followup is not None
     time, event = sample.followup.T
-    nothing = np.empty((sample.n, 0))
-    if (every := Cox.fit(time, 1.0 * sample.ended, weights, nothing, entry=sample.entry)) is None:
+    no_columns = np.empty((sample.n, 0))
+    if (
+        any_cause := Cox.fit(time, 1.0 * sample.ended, weights, no_columns, entry=sample.entry)
+    ) is None:
         return np.zeros(len(times)), np.zeros((sample.n, len(times)))
-    own = replace(every, event=event * (weights > 0))
-    remaining = np.where(every.jumps < 1 - 1e-12, 1 - every.jumps, 0)
+    this_cause = replace(any_cause, event=event * (weights > 0))
+    remaining = np.where(any_cause.jumps < 1 - 1e-12, 1 - any_cause.jumps, 0)
     before = np.r_[1, np.cumprod(remaining)[:-1]]
-    costs = loss(every.times[:, None], times, in_time) * before[:, None]  # (K, times)
-    so_far = np.cumsum(costs * own.jumps[:, None], axis=0)
-    total = every.total[:, None]
+    costs = loss(any_cause.times[:, None], times, in_time) * before[:, None]  # (K, times)
+    so_far = np.cumsum(costs * this_cause.jumps[:, None], axis=0)
+    total = any_cause.total[:, None]
     later = (so_far[-1] - so_far) / np.where(remaining > 0, remaining, np.inf)[:, None]
-    return so_far[-1], own.integral(costs / total) - every.integral(later / total)
+    return so_far[-1], this_cause.integral(costs / total) - any_cause.integral(later / total)
 
 
 def followed_to(sample: Sample, rows: Array) -> float:

@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from e2bstats._util.arrays import Array, Rows
-from e2bstats.regression.exits import Exits
+from e2bstats.regression.cause_specific import CauseSpecificHazards
 from e2bstats.regression.product_limit import loss
 
 
@@ -64,7 +64,7 @@ class _Stretch:
 
 @dataclass(frozen=True)
 class _Weights:
-    """W, from the `rates` (k, m) of censoring, and its clock's `widths` and `lead` (k).
+    """W, from the `rates` (k, m) of censoring, and its baseline's `widths` and `lead` (k).
 
     W's inverse is the mean chance over a period whose events fall evenly around the lead. W is held
     to `most`.
@@ -103,25 +103,25 @@ class _Weights:
 class Until:
     """One level's outcomes by `time`, which use its first `count` times and first k periods."""
 
-    level: Exits
+    hazards: CauseSpecificHazards
     time: float
     in_time: bool
     most_weight: float
 
     @cached_property
     def count(self) -> int:
-        return int(np.searchsorted(self.level.times, self.time, "right"))
+        return int(np.searchsorted(self.hazards.times, self.time, "right"))
 
     @cached_property
     def k(self) -> int:
-        return int(np.searchsorted(self.level.clocks[0].ends, self.count)) + 1
+        return int(np.searchsorted(self.hazards.baselines[0].ends, self.count)) + 1
 
     def _at_events(self, values: Array) -> tuple[Array, Array]:
         """Average `values` (count) over the events in each period (k), and in its rest (count)."""
-        clock = self.level.clocks[1]
-        ends = np.minimum(clock.ends[: self.k], self.count)
-        sums = np.array([np.r_[0, np.cumsum(values * clock.jumps[: self.count])]])
-        sums = np.vstack([sums, clock.sums[: self.count + 1]])
+        baseline = self.hazards.baselines[1]
+        ends = np.minimum(baseline.ends[: self.k], self.count)
+        weighted = np.r_[0, np.cumsum(values * baseline.jumps[: self.count])]
+        sums = np.vstack([weighted, baseline.sums[: self.count + 1]])  # numerator and denominator
         whole = sums[:, ends] - sums[:, np.r_[0, ends[:-1]]]
         rest = sums[:, ends].repeat(np.diff(ends, prepend=0), axis=1) - sums[:, 1:]
         return whole[0] / np.maximum(whole[1], 1e-300), rest[0] / np.maximum(rest[1], 1e-300)
@@ -129,46 +129,47 @@ class Until:
     @cached_property
     def _costs(self) -> tuple[Array, Array, Array]:
         """The loss from an event at each time, within each period, and in the rest of one."""
-        own = loss(self.level.times[: self.count], self.time, self.in_time)
-        return own, *self._at_events(own)
+        at_times = loss(self.hazards.times[: self.count], self.time, self.in_time)
+        return at_times, *self._at_events(at_times)
 
     @cached_property
     def _lead(self) -> Array:
-        """How far (k) the clock of censoring runs in each period before its average event."""
-        clock = self.level.clocks[0]
-        lead = self._at_events(clock.sums[: self.count])[0] - clock.starts[: self.k]
+        """How far (k) the baseline of censoring rises in each period before its average event."""
+        baseline = self.hazards.baselines[0]
+        lead = self._at_events(baseline.sums[: self.count])[0] - baseline.starts[: self.k]
         return np.maximum(lead, 0)
 
     def weights(self, rows: Rows) -> "_Weights":
         """Return the rows' W."""
-        model = self.level.lost
-        widths = model.clock.widths(self.count)[: self.k]
+        model = self.hazards.censoring
+        widths = model.baseline.widths(self.count)[: self.k]
         return _Weights(model.rates[: self.k, rows], widths, self._lead, self.most_weight)
 
     def walk(self, rows: Rows) -> "_Walk":
         """Follow some rows through the periods."""
-        level = self.level
+        hazards = self.hazards
         k = self.k
-        own_cost, costs, rest_costs = self._costs
-        position = level.position[rows]
+        time_costs, period_costs, rest_costs = self._costs
+        position = hazards.position[rows]
         inside = position < self.count
         at = np.minimum(position, self.count - 1)
-        exit = np.where(inside, level.period[rows], k - 1)
-        lost = np.flatnonzero(inside & level.clocks[0].exits[rows])
-        whole = np.empty((len(level.causes), k, len(exit)))
-        rest = []
-        for model, own in zip(level.causes, whole):
+        exit = np.where(inside, hazards.period[rows], k - 1)
+        lost = np.flatnonzero(inside & hazards.baselines[0].exits[rows])
+        by_period = np.empty((len(hazards.causes), k, len(exit)))
+        in_remainder = []
+        for model, cause_hazards in zip(hazards.causes, by_period):
             rates = model.rates[:k, rows]
-            widths = model.clock.widths(self.count)[:k]
-            left = (model.clock.starts[:k] + widths)[exit[lost]] - model.clock.reading[rows][lost]
-            np.multiply(rates, widths[:, None], out=own)
-            rest.append(rates[exit[lost], lost] * np.maximum(left, 0))
-        periods = _Stretch(whole, costs[:, None])
-        remainder = _Stretch(np.array(rest), rest_costs[at[lost]])
+            widths = model.baseline.widths(self.count)[:k]
+            at_period_end = (model.baseline.starts[:k] + widths)[exit[lost]]
+            left = at_period_end - model.baseline.at_exit[rows][lost]
+            np.multiply(rates, widths[:, None], out=cause_hazards)
+            in_remainder.append(rates[exit[lost], lost] * np.maximum(left, 0))
+        periods = _Stretch(by_period, period_costs[:, None])
+        remainder = _Stretch(np.array(in_remainder), rest_costs[at[lost]])
         q = np.zeros((k + 1, len(exit)))
         for j in reversed(range(k)):
             q[j] = periods.expected[j] + periods.passing[j] * q[j + 1]
-        value = own_cost[at] * (inside & level.clocks[1].exits[rows])
+        value = time_costs[at] * (inside & hazards.baselines[1].exits[rows])
         value[lost] = remainder.expected + remainder.passing * q[exit[lost] + 1, lost]
         return _Walk(exit, lost, periods, remainder, q, value, self.weights(rows))
 
@@ -214,7 +215,8 @@ class _Walk:
         # Reverse accumulation: `pull` is the outcome's whole derivative in q.
         last = (self.exit[self.lost], self.lost)
         pull = np.zeros(self.q.shape)
-        pull[0], pull[1:] = 1, self._followed
+        pull[0] = 1
+        pull[1:] = self._followed
         pull[:-1] -= self._followed
         pull[self.exit + 1, np.arange(len(self.exit))] = 0
         pull[last[0] + 1, self.lost] = self._followed[last] * self.remainder.passing

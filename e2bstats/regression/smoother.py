@@ -11,10 +11,10 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.formula.functions import natural_spline
 from e2bstats.regression.leverage import leave_row_out
 
-_KNOTS_PER_BANDWIDTH = 3
-_MOST_KNOTS = 400
-_NEIGHBOURS = 10
-_BINS = 200
+_KNOTS_PER_BANDWIDTH = 3  # more make the spline follow the local fits more closely, but cost time
+_MOST_KNOTS = 400  # bounds the work, unless knots would then lie over a bandwidth apart
+_NEIGHBOURS = 10  # rows within two bandwidths of a knot; more steady a sparse tail, but flatten it
+_BINS = 200  # of the dose in cross-validation; more resolve narrower bandwidths, but cost time
 _UNDERSMOOTH = 0.7  # trades a little variance for bias small enough that intervals cover
 
 
@@ -77,8 +77,10 @@ def build_smoother(
     """Lay out the knots. Without a `bandwidth`, choose one for subgroups of equal size."""
     degree = int(kind == "local_linear")
     if bandwidth is None:
-        part = sample.take(np.argsort(sample.a, kind="stable")[some_rows(sample.n, 100_000, seed)])
-        bandwidth = _cross_validated(part, degree) * (groups * part.n / sample.n) ** 0.2
+        # A pilot saves time. The best bandwidth shrinks as n^(−1/5), which rescales it to a
+        # subgroup.
+        pilot = sample.take(np.argsort(sample.a, kind="stable")[some_rows(sample.n, 100_000, seed)])
+        bandwidth = _cross_validated(pilot, degree) * (groups * pilot.n / sample.n) ** 0.2
         bandwidth *= _UNDERSMOOTH
     knots = np.fromiter(_knots(sample.a, bandwidth), float)
     remedy = "Use a wider bandwidth, or a spline such as bs(a, df=8)."
@@ -100,9 +102,11 @@ def _cross_validated(sample: Sample, degree: int) -> float:
     slopes = np.linalg.lstsq(joint.T @ joint, joint.T @ y, rcond=None)[0]
     y = y - sample.x @ slopes[: sample.x.shape[1]]
     y = y - y.mean()
+    # Far doses would stretch the bins, and the sparse tails would dominate the error.
     low, inner_low, inner_high, high = np.quantile(a, [0.002, 0.025, 0.975, 0.998])
     if inner_low == inner_high:
-        low, high = inner_low, inner_high = a.min(), a.max()
+        low = inner_low = a.min()
+        high = inner_high = a.max()
     keep = (a >= low) & (a <= high)
     a = a[keep]
     y = y[keep]
@@ -111,6 +115,7 @@ def _cross_validated(sample: Sample, degree: int) -> float:
     centre = np.bincount(bins, a) / count
     scored = (centre >= inner_low - 1e-9) & (centre <= inner_high + 1e-9)
     offset = centre - centre[scored, None]
+    # The candidates span a factor of ten, at the usual rate of n^(−1/5).
     widest = 2.0 * sample.n**-0.2 * min(1.0, (inner_high - inner_low) / 3)
     errors = {}
     for width in widest * np.geomspace(1, 0.1, 16):
@@ -121,7 +126,7 @@ def _cross_validated(sample: Sample, degree: int) -> float:
             kernel = kernel * (second[:, None] + 1e-9 * width**2 - offset * first[:, None])
         kernel /= (kernel @ count)[:, None]
         fit = kernel @ total
-        own = kernel[np.arange(scored.sum()), np.flatnonzero(scored)]
+        leverage = kernel[np.arange(scored.sum()), np.flatnonzero(scored)]
         error = squares[scored] - 2 * fit * total[scored] + fit**2 * count[scored]
-        errors[width] = error @ leave_row_out(np.ones(len(own)), own, 0.999) ** 2
+        errors[width] = error @ leave_row_out(np.ones(len(leverage)), leverage, 0.999) ** 2
     return float(min(errors, key=errors.__getitem__))

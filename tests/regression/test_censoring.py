@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 
 from e2bstats import DataError, InferenceWarning, SupportWarning, e2b, eb, ipw, pool
-from e2bstats.regression.exits import Exits
+from e2bstats.regression.cause_specific import CauseSpecificHazards
 from e2bstats.regression.robust_outcome import Until
 from e2bstats.results.notes.follow_up import horizon_notes
 
@@ -80,10 +80,10 @@ def test_policies_targets_and_subgroups_follow():
 def test_the_outcome_s_derivatives_in_each_hazard(in_time):
     data = cohort(300).assign(first=lambda d: np.ceil(2 * d["first"]) / 2)
     sample = eb("Surv(first, status) ~ a | age + year", data, cause=1)._fit.groups[0].sample
-    level, rows = Exits.of(sample, 10), slice(None)
+    level, rows = CauseSpecificHazards.of(sample, 10), slice(None)
     walk = Until(level, 7.2, in_time, 5).walk(rows)
-    step = 1e-6 * np.random.default_rng(0).normal(size=level.lost.rates.shape)
-    for model, slopes in zip([level.lost, *level.causes], walk.slopes(), strict=True):
+    step = 1e-6 * np.random.default_rng(0).normal(size=level.censoring.rates.shape)
+    for model, slopes in zip([level.censoring, *level.causes], walk.slopes(), strict=True):
         rates = model.rates
         vars(model)["rates"] = rates * np.exp(step)
         moved = Until(level, 7.2, in_time, 5).walk(rows).outcome() - walk.outcome()
