@@ -23,11 +23,12 @@ from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.weights import Weighting
 
-_LEVEL = 0.05
+_LEVEL = 0.05  # the usual level of a test; a gap that passes it gets a remark, not a warning
 _NEGLIGIBLE = 0.25  # of a standard error; smaller gaps do not matter, however precise they are
-_MOST_DIRECTIONS = 6
-_LEAST_SHARE = 0.1  # of the gap, for a term to be named
-_MOST_TERMS = 4
+_MOST_DIRECTIONS = 6  # of θ that are tested, the noisiest; more see finer gaps, but dilute the test
+# Of the gap, for a term to be named; less would lengthen the note with minor ones.
+_LEAST_SHARE = 0.1
+_MOST_TERMS = 4  # keeps the note short
 _MOST_WORK = 1e10  # rows × constraints², about a second's solving
 
 
@@ -63,16 +64,18 @@ def disagreement(
     their_influence = stacked(sample, plain, plain.dual, regression, theirs, False)
     their_values = complete(their_influence, estimated_stages(sample)).by_psu(sample)
     metric = regression.metric(sample, fit)
-    own = influence.by_psu(sample) @ metric.T
-    gaps = their_values @ metric.T - own
-    spread = gaps.T @ gaps + _NEGLIGIBLE**2 * own.T @ own
-    sizes, directions = (part[..., -_MOST_DIRECTIONS:] for part in np.linalg.eigh(spread))
+    our_values = influence.by_psu(sample) @ metric.T
+    gaps = their_values @ metric.T - our_values
+    spread = gaps.T @ gaps + _NEGLIGIBLE**2 * our_values.T @ our_values
+    sizes, directions = np.linalg.eigh(spread)
+    sizes = sizes[-_MOST_DIRECTIONS:]
+    directions = directions[:, -_MOST_DIRECTIONS:]
     if not sizes[0] > 1e-12 * sizes[-1]:
         return None
     gap = metric @ (theirs.theta - fit.theta)
     statistic = np.sum((gap @ directions) ** 2 / sizes)
-    units = np.count_nonzero(own.any(axis=1))
-    pvalue = float(stats.f.sf(statistic / len(sizes), len(sizes), units - 1))
+    psus = np.count_nonzero(our_values.any(axis=1))
+    pvalue = float(stats.f.sf(statistic / len(sizes), len(sizes), psus - 1))
     if not pvalue < _LEVEL:
         return None
     return Disagreement(theirs.theta, pvalue, _cause(models, ours, fit, plain, gap))
@@ -93,15 +96,19 @@ def closing_keywords(
         if sample.treatment.discrete or np.ptp(sample.a[ends]) == 0:
             ends = np.unique(sample.a, return_index=True)[1]
         effect = np.diff(regression.rows(sample.take(ends)), axis=0)
-    curve, contrast = (np.linalg.norm(m @ (theirs - fit.theta)) for m in (metric, effect))
+    curve_gap, effect_gap = (np.linalg.norm(m @ (theirs - fit.theta)) for m in (metric, effect))
     for keywords in _candidates(sample, baseline.constraints):
         with suppress(E2BError):
             wider = _expanded(sample, keywords.get("moments", 1), "interactions" in keywords)
-            own: Any = {k: v for k, v in keywords.items() if k not in ("moments", "interactions")}
-            method = replace(baseline, constraints=replace(baseline.constraints, **own))
+            constraints: Any = {
+                k: v for k, v in keywords.items() if k not in ("moments", "interactions")
+            }
+            method = replace(baseline, constraints=replace(baseline.constraints, **constraints))
             theta = regression.fit(sample, method.weigh(wider, models.seed).weights).theta
-            left = [np.linalg.norm(m @ (theta - fit.theta)) for m in (metric, effect)]
-            if left[0] < curve / 2 and left[1] < max(contrast / 2, curve / 10):
+            curve_left = np.linalg.norm(metric @ (theta - fit.theta))
+            effect_left = np.linalg.norm(effect @ (theta - fit.theta))
+            # An effect that hardly differed need not halve: a tenth of the curve's gap will do.
+            if curve_left < curve_gap / 2 and effect_left < max(effect_gap / 2, curve_gap / 10):
                 return {", ".join(f"{key}={value}" for key, value in keywords.items()): theta}
     return {}
 
@@ -111,16 +118,16 @@ def _candidates(sample: Sample, asked: Constraints) -> Iterator[dict]:
     k = sample.x.shape[1]
     continuous = not sample.treatment.discrete
     plain = k == sample.scaling.n_written and isinstance(sample.x, np.ndarray)
-    bends = sample.dose_terms[0].shape[1] > sample.treatment.sides
+    nonlinear = sample.dose_terms[0].shape[1] > sample.treatment.sides
     usable = {
         "moments": plain and sample.n * (4 * k) ** 2 < _MOST_WORK,
-        "balance_curve": continuous and bends and not asked.balance_curve,
+        "balance_curve": continuous and nonlinear and not asked.balance_curve,
         "marginal_moments": continuous and plain and asked.marginal_moments == 1,
         "interactions": plain and k > 1 and sample.n * k**4 < _MOST_WORK / 10,
     }
-    found = [(key, 2 if "moments" in key else True) for key, ok in usable.items() if ok]
-    yield from (dict([pair]) for pair in found)
-    yield from (dict(found[:count]) for count in range(2, len(found) + 1))
+    settings = [(key, 2 if "moments" in key else True) for key, ok in usable.items() if ok]
+    yield from (dict([pair]) for pair in settings)
+    yield from (dict(settings[:count]) for count in range(2, len(settings) + 1))
 
 
 def _expanded(sample: Sample, moments: int, interactions: bool) -> Sample:

@@ -16,7 +16,9 @@ from e2bstats.regression.leverage import MOST_CORRECTED, checked, leave_out, lea
 from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.weights import Dual, Weighting
 
-_ENOUGH_ROWS = 200  # effective rows behind the variance, from which it needs no floor
+# Effective rows behind the variance, from which it needs no floor. A judgement: the floor guards
+# against errors that are too small when few rows carry the variance, but can widen them needlessly.
+_ENOUGH_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -121,10 +123,10 @@ def _curve_leverage(
         precision = weights * family.score_weight(fit.eta) * slope
         root = root_of_inverse((sample.curve.T * precision) @ sample.curve, 0)
         whitened = sample.curve @ root
-        own = checked(np.einsum("ij,ij,i->i", whitened, whitened, precision))
+        leverage = checked(np.einsum("ij,ij,i->i", whitened, whitened, precision))
     else:  # the spline between a smoother's knots can overshoot, so these may leave 0 to 1
-        own = np.einsum("ij,ij,i->i", regression.rows(sample), fit.operator, slope)
-    return np.clip(own, 0, MOST_CORRECTED, out=own)
+        leverage = np.einsum("ij,ij,i->i", regression.rows(sample), fit.operator, slope)
+    return np.clip(leverage, 0, MOST_CORRECTED, out=leverage)
 
 
 def known_weights(
@@ -187,9 +189,9 @@ def stacked(
             whitened = basis.projector(dual.imbalance, block_diag(1, root), scale)
             values, leverage = leave_out(whitened, basis.width, values, sample.sampling.codes)
         # Curve terms outside G can give a row more leverage than G does.
-        own = _curve_leverage(sample, w, regression, fit)
+        curve_leverage = _curve_leverage(sample, w, regression, fit)
         for rows in row_blocks(n, 4):
-            inflation = np.maximum((1 - leverage[rows]) / (1 - own[rows]), 1)
+            inflation = np.maximum((1 - leverage[rows]) / (1 - curve_leverage[rows]), 1)
             values[rows] *= (scale[rows] * inflation)[:, None]
         if regression.smoother is None and not regression.kind.cox:
             extra = _variance_floor(sample, basis, regression, fit, values, even)
@@ -198,7 +200,7 @@ def stacked(
     for rows in row_blocks(len(values), slopes.shape[1]):
         values[rows] += shift(rows)
     if corrected:
-        values[even] = leave_row_out(values[even], own[even])
+        values[even] = leave_row_out(values[even], curve_leverage[even])
     return Influence(values, extra, by_tilt)
 
 
@@ -232,11 +234,12 @@ def _variance_floor(
     noise = spread[:, None] * _population_residuals(sample, basis, residuals)
     weighed = np.ones((sample.n, 1))
     weighed[even] = 0
-    floor, found = (
-        Sampling.covariance([(sample.sampling, (v * weighed) @ inverse.T)], [1.0])
-        for v in (fit.operator * noise, values)
-    )
-    gaps, directions = np.linalg.eigh(floor - found)
+
+    def covariance_of(by_row: Array) -> Array:
+        return Sampling.covariance([(sample.sampling, (by_row * weighed) @ inverse.T)], [1.0])
+
+    floor = covariance_of(fit.operator * noise)
+    gaps, directions = np.linalg.eigh(floor - covariance_of(values))
     directions = unit @ directions
     return strength * (directions * np.maximum(gaps, 0)) @ directions.T
 
@@ -273,9 +276,13 @@ def _population_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
     return leave_out(lambda r: columns(r).T @ root, len(root), noise, cluster)[0] / root_s[:, None]
 
 
-def covariance(parts: list[tuple[Sample, Influence]]) -> Array:
-    """Return the covariance of the subgroups' stacked θ: that of their draws, plus any `extra`."""
-    rows = [(influence.sampling(sample), influence.values) for sample, influence in parts]
-    total = Sampling.covariance(rows, [sample.sampling.factor for sample, _ in parts])
-    nothing = np.zeros((rows[0][1].shape[1],) * 2)
-    return total + block_diag(*(nothing if i.extra is None else i.extra for _, i in parts))
+def covariance(subgroups: list[tuple[Sample, Influence]]) -> Array:
+    """Return the covariance of the subgroups' stacked θ: that between PSUs, plus any `extra`."""
+    rows = [(influence.sampling(sample), influence.values) for sample, influence in subgroups]
+    total = Sampling.covariance(rows, [sample.sampling.factor for sample, _ in subgroups])
+    q = rows[0][1].shape[1]
+    extras = [
+        np.zeros((q, q)) if influence.extra is None else influence.extra
+        for _, influence in subgroups
+    ]
+    return total + block_diag(*extras)

@@ -112,5 +112,5 @@ def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array
     for rows, values in feature_blocks(features, sample):
         gaps += operator[rows].T @ values
     sensitivity = ridge.root @ (gaps @ ridge.root).T
-    parts = [(values - ridge.mean) @ sensitivity for _, values in feature_blocks(features, sample)]
-    return operator - model.covariance(sample).precision[:, None] * np.vstack(parts)
+    blocks = [(values - ridge.mean) @ sensitivity for _, values in feature_blocks(features, sample)]
+    return operator - model.covariance(sample).precision[:, None] * np.vstack(blocks)

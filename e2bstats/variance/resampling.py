@@ -46,14 +46,14 @@ def _counts(clusters: int, rng: np.random.Generator) -> Array:
     return np.bincount(rng.integers(clusters or 1, size=clusters), minlength=clusters)
 
 
-def _drawn(sample: Sample, positions: Array, factors: Array | float = 1.0) -> Sample:
+def _resampled(sample: Sample, positions: Array, factors: Array | float = 1.0) -> Sample:
     """Take the units at some sorted `positions`, with `factors` (N) on the sampling weights."""
     if not len(positions) or positions[0] >= sample.n:
         raise DataError("A subgroup had no rows.")
     if sample.target.is_table and positions[-1] < sample.n:
         raise DataError("The target had no rows.")
-    drawn = sample.changed(s=sample.units.s * factors).select(positions)
-    return drawn.changed(sampling=sample.units.sampling.resampled(positions))
+    resampled = sample.changed(s=sample.units.s * factors).select(positions)
+    return resampled.changed(sampling=sample.units.sampling.resampled(positions))
 
 
 def _plain(groups: list[Refit], clusters: int, rng: np.random.Generator) -> Iterator[Sample]:
@@ -65,18 +65,18 @@ def _plain(groups: list[Refit], clusters: int, rng: np.random.Generator) -> Iter
     span = max(sample.units.sampling.span for sample in samples)
     counts = np.r_[counts, _counts(max(span - clusters, 0), rng)]
     for sample, rows in zip(samples, analysed):
-        others = sample.units.sampling.take(slice(sample.n, None))
-        if not others.n:
-            yield _drawn(sample, rows)
-        elif sample.target.is_table or others.span:
-            yield _drawn(sample, np.r_[rows, sample.n + others.resample(counts, rng)])
+        target_only = sample.units.sampling.take(slice(sample.n, None))
+        if not target_only.n:
+            yield _resampled(sample, rows)
+        elif sample.target.is_table or target_only.span:
+            yield _resampled(sample, np.r_[rows, sample.n + target_only.resample(counts, rng)])
         else:
             # How many lack the outcome varies. So would the count of those who have it, which is
             # fixed here, and so its variation goes into the others' weights.
-            lacking = np.sort(rng.integers(others.n, size=rng.poisson(others.n)))
+            lacking = np.sort(rng.integers(target_only.n, size=rng.poisson(target_only.n)))
             factors = np.ones(len(sample.units))
             factors[sample.n :] = sample.n / max(rng.poisson(sample.n), 1)
-            yield _drawn(sample, np.r_[rows, sample.n + lacking], factors)
+            yield _resampled(sample, np.r_[rows, sample.n + lacking], factors)
 
 
 def _stratified(groups: list[Refit], rng: np.random.Generator) -> Iterator[Sample]:
@@ -90,7 +90,7 @@ def _stratified(groups: list[Refit], rng: np.random.Generator) -> Iterator[Sampl
         sample = group.sample
         if isinstance(group.weigher, Given):  # which hold the sampling weights
             sample = replace(sample, base_weights=sample.base_weights * factors[: sample.n])
-        yield _drawn(sample, np.repeat(np.arange(len(counts)), counts), factors)
+        yield _resampled(sample, np.repeat(np.arange(len(counts)), counts), factors)
 
 
 def _replicate(

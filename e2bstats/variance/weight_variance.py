@@ -72,9 +72,8 @@ def _regression(sample: Sample, weighting: Weighting, dual: Dual, regression: On
     if not (stages := estimated_stages(sample)):
         return _Earlier(influence, gradient)
     direct = influence(ALL)  # the regression's weights are estimated too
-    return _Earlier(
-        complete(Influence(direct, by_tilt=direct), stages).values.__getitem__, gradient
-    )
+    completed = complete(Influence(direct, by_tilt=direct), stages).values
+    return _Earlier(completed.__getitem__, gradient)
 
 
 def _overlap_tilt(sample: Sample, weighting: Weighting, dual: Dual) -> _Earlier:
@@ -143,13 +142,13 @@ def _meat(sample: Sample, weighting: Weighting, b: Array, stages: list[_Earlier]
     by_stratum = np.zeros((1, width))
     by_cluster = np.zeros((sampling.span, width))
     for rows in (*basis.blocks(), *target_only):
-        drawn = sampling.take(rows)
-        scores, totals = drawn.by_stratum(scores_of(rows))
+        block_sampling = sampling.take(rows)
+        scores, totals = block_sampling.by_stratum(scores_of(rows))
         by_stratum = by_stratum + totals
-        if drawn.codes is None:
+        if block_sampling.codes is None:
             meat += scores.T @ scores
         else:
-            np.add.at(by_cluster, drawn.codes, scores)
+            np.add.at(by_cluster, block_sampling.codes, scores)
     return meat + by_cluster.T @ by_cluster - by_stratum.T @ by_stratum
 
 
@@ -175,14 +174,15 @@ def _scores(
 
 
 def _factored_meat(sample: Sample, weighting: Weighting, b: Array) -> Array:
+    """Return Σ uuᵀ (1 + p, 1 + p) over the analysed PSUs, without making G dense."""
     basis = weighting.basis
     w = weighting.weights
     assert isinstance(basis.phi, Factored)
-    first, *others = (
-        mean * sample.target_weights[: sample.n] for mean in sample.s @ basis.left / sample.n
-    )
-    own = Factored.of(basis.marginal * sample.s[:, None])
-    shifts = [Factored.of(sample.s[:, None]), basis.phi.scaled(first), own]
-    both = side_by_side([basis.centred(b).scaled(w), *shifts, *map(basis.phi.scaled, others)])
+    left_means = sample.s @ basis.left / sample.n
+    target = sample.target_weights[: sample.n]
+    first, *others = (basis.phi.scaled(mean * target) for mean in left_means)
+    marginal = Factored.of(basis.marginal * sample.s[:, None])
+    shifts = [Factored.of(sample.s[:, None]), first, marginal, *others]  # in the order of [1, G]
+    both = side_by_side([basis.centred(b).scaled(w), *shifts])
     difference = sparse.kron([[1], [-1]], sparse.identity(basis.width + 1))
     return both.mapped(difference).gram(cluster=sample.sampling.codes)

@@ -13,9 +13,9 @@ from e2bstats._util.arrays import Array, Rows
 class Sampling:
     """`n` rows, and the `codes` (n) from 0 of their clusters, or None if each stands alone.
 
-    A *draw* is a cluster, or else a row. Subgroups and a target's rows share one numbering.
-    `strata` (n) are positions in `sizes`, or −1 for a target's rows that are not of the survey.
-    `sizes` counts each stratum's draws in the whole design, those with no row here among them.
+    A primary sampling unit (PSU) is a cluster, or else a row. Subgroups and a target's rows share
+    one numbering. `strata` (n) are positions in `sizes`, or −1 for a target's rows that are not of
+    the survey. `sizes` counts each stratum's PSUs in the whole design, even those with no row here.
     """
 
     n: int
@@ -35,10 +35,11 @@ class Sampling:
 
     @property
     def df(self) -> int:
-        """The degrees of freedom of a variance between draws: those here, less their strata."""
-        draws = self.clusters or self.n
-        # With one draw in each stratum, the variance is between the strata's totals.
-        return draws - (1 if self.strata is None else len(np.unique(self.strata))) or draws - 1
+        """The degrees of freedom of a variance between PSUs: those here, less their strata."""
+        psus = self.clusters or self.n
+        strata = 1 if self.strata is None else len(np.unique(self.strata))
+        # With one PSU in each stratum, the variance is between the strata's totals.
+        return psus - strata if psus != strata else psus - 1
 
     @property
     def factor(self) -> float:
@@ -51,16 +52,19 @@ class Sampling:
     def by_stratum(self, values: Array) -> tuple[Array, Array]:
         """Return the rows of A and B in the covariance AᵀA − BᵀB of the total of `values` (n, q).
 
-        That is Σₕ nₕ / (nₕ − 1) · (Σ vvᵀ − TₕTₕᵀ / nₕ), for the sums v of a stratum's nₕ draws and
-        their total Tₕ. A (n, q) is still to be `summed`; B is (strata, q). A stratum of one draw
+        That is Σₕ nₕ / (nₕ − 1) · (Σ vvᵀ − TₕTₕᵀ / nₕ), for the sums v of a stratum's nₕ PSUs and
+        their total Tₕ. A (n, q) is still to be `summed`; B is (strata, q). A stratum of one PSU
         keeps its vvᵀ, and so is centred on the overall mean, which is zero.
         """
         if self.strata is None or self.sizes is None:
             return values, values[:0]
         others = np.r_[self.sizes, 0] - 1.0
         share = np.divide(1, others, out=np.zeros(len(others)), where=others > 0)
-        entries = np.sqrt(share[self.strata]), (np.maximum(self.strata, 0), np.arange(self.n))
-        totals = sparse.csr_array(entries, shape=(len(self.sizes), self.n)) @ values
+        cells = (np.maximum(self.strata, 0), np.arange(self.n))
+        membership = sparse.csr_array(
+            (np.sqrt(share[self.strata]), cells), shape=(len(self.sizes), self.n)
+        )
+        totals = membership @ values
         return values * np.sqrt(1 + share[self.strata])[:, None], totals
 
     def variances(self, values: Array) -> Array:
@@ -71,7 +75,8 @@ class Sampling:
     def take(self, rows: Rows) -> "Sampling":
         """Select or repeat rows."""
         count = len(range(self.n)[rows]) if isinstance(rows, slice) else len(rows)
-        codes, strata = (None if own is None else own[rows] for own in (self.codes, self.strata))
+        codes = None if self.codes is None else self.codes[rows]
+        strata = None if self.strata is None else self.strata[rows]
         return Sampling(count, codes, strata, self.sizes)
 
     def joined(self, other: "Sampling") -> "Sampling":
@@ -81,17 +86,17 @@ class Sampling:
         return replace(self, n=self.n + other.n, codes=codes, strata=strata)
 
     def summed(self, values: Array, span: int = 0) -> Array:
-        """Sum `values` (n, q) within each draw. Clusters get at least `span` rows."""
+        """Sum `values` (n, q) within each PSU. Clusters get at least `span` rows."""
         if self.codes is None:
             return values
         return np.array([np.bincount(self.codes, column, span) for column in values.T]).T
 
     def shared(self, values: Array) -> Array:
-        """Give each row (n) the total of `values` (n) in its draw."""
+        """Give each row (n) the total of `values` (n) in its PSU."""
         return values if self.codes is None else np.bincount(self.codes, values)[self.codes]
 
     def numbered(self) -> Array:
-        """Number (n) the draws in order of their first rows, as folds are dealt to them."""
+        """Number (n) the PSUs in order of their first rows, so that folds can be assigned."""
         if self.codes is None:
             return np.arange(self.n)
         _, first, codes = np.unique(self.codes, return_index=True, return_inverse=True)
@@ -106,21 +111,21 @@ class Sampling:
     def rao_wu(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return how often each row (n) is drawn, and the factor (n) on its sampling weight.
 
-        Rao and Wu (1988) draw nₕ − 1 of a stratum's nₕ, and scale by nₕ / (nₕ − 1). A lone draw is
+        Rao and Wu (1988) draw nₕ − 1 of a stratum's nₕ, and scale by nₕ / (nₕ − 1). A lone PSU is
         doubled or left out, at even odds, which gives the variance of `by_stratum`.
         """
         assert self.strata is not None and self.sizes is not None
-        draws = self.numbered()
-        strata = self.strata[np.unique(draws, return_index=True)[1]] % (len(self.sizes) + 1)
+        psu = self.numbered()
+        strata = self.strata[np.unique(psu, return_index=True)[1]] % (len(self.sizes) + 1)
         sizes = np.maximum(np.r_[self.sizes, np.sum(strata == len(self.sizes))], 2)
         starts = np.cumsum(sizes) - sizes
         picks = np.repeat(starts, sizes - 1) + rng.integers(np.repeat(sizes, sizes - 1))
-        # The draws that have rows here take the first places of their stratum.
+        # The PSUs that have rows here take the first places of their stratum.
         order = np.argsort(strata, kind="stable")
         places = np.empty(len(strata), int)
         places[order] = np.arange(len(order)) - np.searchsorted(strata[order], strata[order])
         counts = np.bincount(picks, minlength=sizes.sum())[starts[strata] + places]
-        return counts[draws], (sizes / (sizes - 1))[strata][draws]
+        return counts[psu], (sizes / (sizes - 1))[strata][psu]
 
     def resampled(self, rows: Array) -> "Sampling":
         """Take such rows. A cluster that was drawn twice counts as two."""
@@ -131,12 +136,14 @@ class Sampling:
         return Sampling(len(rows), np.unique(codes, return_inverse=True)[1])
 
     @staticmethod
-    def covariance(parts: list[tuple["Sampling", Array]], factors: list[float]) -> Array:
+    def covariance(subgroups: list[tuple["Sampling", Array]], factors: list[float]) -> Array:
         """Return the covariance of the totals of each subgroup's influence values (n, q)."""
-        rows, totals = zip(*(sampling.by_stratum(values) for sampling, values in parts))
+        rows, totals = zip(*(sampling.by_stratum(values) for sampling, values in subgroups))
         between = np.hstack(totals)  # a stratum or a cluster may span subgroups
-        if not (span := max(sampling.span for sampling, _ in parts)):
-            return np.asarray(block_diag(*(own.T @ own for own in rows)) - between.T @ between)
-        sums = (sampling.summed(own, span) for (sampling, _), own in zip(parts, rows))
-        joined = np.hstack([np.sqrt(factor) * own for factor, own in zip(factors, sums)])
+        span = max(sampling.span for sampling, _ in subgroups)
+        if not span:  # no clusters
+            within = block_diag(*(values.T @ values for values in rows))
+            return np.asarray(within - between.T @ between)
+        by_psu = (sampling.summed(values, span) for (sampling, _), values in zip(subgroups, rows))
+        joined = np.hstack([np.sqrt(factor) * sums for factor, sums in zip(factors, by_psu)])
         return joined.T @ joined - between.T @ between

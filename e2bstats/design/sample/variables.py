@@ -45,14 +45,14 @@ def mentions(column: str, name: str, sources: Collection[str]) -> bool:
 def _gaps(sample: Sample, x: Matrix) -> dict[str, Array]:
     """Mark, for each factor, the rows (n) whose level is missing. They have the last code."""
     names = sample.scaling.level_names()
-    found = {}
+    missing = {}
     flagged = [n for n in (*names, *sample.scaling.dropped) if n.startswith("is_missing(")]
     for term, codes in sample.factors.items():
         if any(mentions(term, name[11:-1], sample.units.sources) for name in flagged):
-            own = [j for j, name in enumerate(names) if name.startswith(f"{term}[")]
-            if not np.any(x[np.array([codes.argmax()])][0, own] > 0):
-                found[term] = codes == codes.max()
-    return found
+            level_columns = [j for j, name in enumerate(names) if name.startswith(f"{term}[")]
+            if not np.any(x[np.array([codes.argmax()])][0, level_columns] > 0):
+                missing[term] = codes == codes.max()
+    return missing
 
 
 def variables(sample: Sample) -> Iterator[Variable]:
