@@ -21,8 +21,10 @@ from e2bstats.variance.stages import complete, estimated_stages
 
 # Complete points (N, variables) -> some values (N, v), and anything else (N, g) to average
 Quantity = Callable[[Array], tuple[Array, Array]]
-_POINTS_AT_ONCE = 50_000
-AT_KINKS = 0.01  # share of the rows without a value, as at a kink, that a mean may leave out
+_POINTS_AT_ONCE = 50_000  # only bounds the memory
+# Share of the rows without a value, as at a kink, that a mean may leave out. A judgement: a few
+# such rows should not void the mean, but many would change its population.
+AT_KINKS = 0.01
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,10 @@ class _Background:
 
     def influence(self, centred: Array) -> Array:
         """Return the rows' influence (total, v) on the means of some `centred` values (J, v)."""
-        own = centred[self.codes] * self.mass[:, None]
+        by_row = centred[self.codes] * self.mass[:, None]
         out = np.zeros((self.total, centred.shape[1]))
-        for part in [side.totals(own) for side in self.pairs] or [own]:
-            out[: len(part)] += part
+        for totals in [side.totals(by_row) for side in self.pairs] or [by_row]:
+            out[: len(totals)] += totals
         return out
 
 
@@ -77,36 +79,45 @@ def group_average(
     """Average a quantity at m points. Also return the influence values (n, m·v) of its values."""
     gaps = np.isnan(points)
     total = len(sample.units)
-    found: list[tuple[Array, Array, Array | None]] = [(points, points, None)] * len(points)
+    # By the point's position. A complete point is no average, and has no influence values.
+    means: dict[int, Array] = {}
+    other_means: dict[int, Array] = {}
+    influences: dict[int, Array] = {}
     for left_out in np.unique(gaps, axis=0):
         at = np.flatnonzero((gaps == left_out).all(axis=1))
         if not left_out.any():
-            for k, value, other in zip(at, *quantity(points[at])):
-                found[k] = value, other, None
+            values, others = quantity(points[at])
+            means.update(zip(at, values))
+            other_means.update(zip(at, others))
             continue
-        rows = _Background.of(sample, left_out)
-        for some in np.array_split(
-            at, min(len(at), len(at) * len(rows.values) // _POINTS_AT_ONCE + 1)
-        ):
-            filled = np.where(left_out, rows.values, points[some, None]).reshape(-1, len(left_out))
-            both = (part.reshape(len(some), len(rows.values), -1) for part in quantity(filled))
-            for k, values, others in zip(some, *both):
+        background = _Background.of(sample, left_out)
+        count = len(background.values)
+        batches = min(len(at), len(at) * count // _POINTS_AT_ONCE + 1)
+        for batch in np.array_split(at, batches):
+            filled = np.where(left_out, background.values, points[batch, None])
+            batch_values, batch_others = quantity(filled.reshape(-1, len(left_out)))
+            batch_values = batch_values.reshape(len(batch), count, -1)
+            batch_others = batch_others.reshape(len(batch), count, -1)
+            for k, values, others in zip(batch, batch_values, batch_others):
                 known = ~np.isnan(values).any(axis=1)
-                mass = rows.shares @ known
-                shares = rows.shares[known] / (mass if mass > 1 - AT_KINKS else np.nan)
+                mass = background.shares @ known
+                shares = background.shares[known] / (mass if mass > 1 - AT_KINKS else np.nan)
                 mean = np.dot(shares, values[known]) if mass else np.full(values.shape[1], np.nan)
-                found[k] = (
-                    mean,
-                    shares @ others[known],
-                    rows.influence(np.nan_to_num(values - mean)),
-                )
-    nothing = np.broadcast_to(0.0, (total, len(found[0][0])))
-    influence = np.broadcast_to(0.0, (total, len(points) * nothing.shape[1]))
+                means[k] = mean
+                other_means[k] = shares @ others[known]
+                influences[k] = background.influence(np.nan_to_num(values - mean))
+    positions = range(len(points))
+    width = len(means[0])
+    influence = np.broadcast_to(0.0, (total, len(points) * width))
     if gaps.any():
-        influence = np.hstack([nothing if own is None else own for *_, own in found])
-    means, other_means = (np.array([result[k] for result in found]) for k in (0, 1))
+        zeros = np.broadcast_to(0.0, (total, width))
+        influence = np.hstack([influences.get(k, zeros) for k in positions])
     error = complete(Influence(influence, by_tilt=influence), estimated_stages(sample))
-    return means, other_means, error
+    return (
+        np.array([means[k] for k in positions]),
+        np.array([other_means[k] for k in positions]),
+        error,
+    )
 
 
 def average_over(
@@ -115,7 +126,7 @@ def average_over(
     """Average ``measure(θ, points)``, a value and its gradient, in each subgroup."""
     values = []
     gradients = []
-    parts = []
+    subgroups = []
     for group, theta in zip(fit.groups, np.split(fit.estimate.theta, len(fit.groups))):
 
         def quantity(filled: Array, theta: Array = theta) -> tuple[Array, Array]:
@@ -125,10 +136,10 @@ def average_over(
         value, gradient, influence = group_average(group.sample, points, quantity)
         values.append(value[:, 0])
         gradients.append(gradient)
-        parts.append((group.sample, influence))
+        subgroups.append((group.sample, influence))
     gradient = block_diag(*gradients)
     if np.isnan(points).any():
-        sizes, vectors = np.linalg.eigh(covariance(parts))
+        sizes, vectors = np.linalg.eigh(covariance(subgroups))
         kept = sizes > 1e-14 * sizes[-1]
         gradient = np.hstack([gradient, vectors[:, kept] * np.sqrt(sizes[kept])])
     return np.concatenate(values), gradient
@@ -147,12 +158,14 @@ def predictor(doses: Array, fit: Fit) -> tuple[Array, Array]:
     linked = np.isnan(points).any() and not (family.linear or fit.kind.cox)
 
     def measure(theta: Array, filled: Array) -> tuple[Array, Array]:
-        eta = (rows := rows_at(fit, filled)) @ theta
+        rows = rows_at(fit, filled)
+        eta = rows @ theta
         return (family.mean(eta), family.slope(eta)[:, None] * rows) if linked else (eta, rows)
 
     if fit.kind.cox:
-        both = average_over(fit, np.vstack([points, reference_doses(fit, points)]), measure)
-        return differences(fit, *both)
+        with_reference = np.vstack([points, reference_doses(fit, points)])
+        values, gradient = average_over(fit, with_reference, measure)
+        return differences(fit, values, gradient)
     values, gradient = average_over(fit, points, measure)
     if not linked:
         return values, gradient

@@ -16,6 +16,7 @@ from e2bstats.variance.rubin import pooled, pooled_wald
 # columns of that belong to other errors, which are independent and have variance 1.
 Measure = Callable[[Fit], tuple[Array, Array]]
 
+# Simulations behind a band's critical value; more are steadier, but cost time.
 _SUP_T_DRAWS = 20_000
 
 
@@ -44,8 +45,8 @@ class Quantities:
         root = np.nan_to_num(self.root)
         root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
         rng = np.random.default_rng(0)
-        draws = np.split(rng.normal(size=(_SUP_T_DRAWS, root.shape[1])), 40)
-        largest = np.concatenate([np.abs(part @ root.T).max(axis=1) for part in draws])
+        batches = np.split(rng.normal(size=(_SUP_T_DRAWS, root.shape[1])), 40)  # to save memory
+        largest = np.concatenate([np.abs(batch @ root.T).max(axis=1) for batch in batches])
         if self.df is not None:
             df = np.nanmin(self.df)
             largest /= np.sqrt(rng.chisquare(df, _SUP_T_DRAWS) / df)
@@ -71,25 +72,29 @@ class Quantities:
 
 def estimated(fit: Fit, measure: Measure) -> Quantities:
     """Return a measure's values, whose covariance is g V gᵀ for its gradient g and θ's V."""
-    return over_copies(fit, lambda one: _delta(one, measure))
+    return over_copies(fit, lambda copy: _delta(copy, measure))
 
 
 def _complete_df(fit: Fit) -> float:
-    return min(one.estimate.df or max(one.nobs - len(one.estimate.theta), 1) for one in fit.each)
+    return min(
+        copy.estimate.df or max(copy.nobs - len(copy.estimate.theta), 1) for copy in fit.each
+    )
 
 
 def over_copies(fit: Fit, estimate: Callable[[Fit], Quantities]) -> Quantities:
     """Return the fit's estimate, or pool those of its copies."""
-    found = [estimate(one) for one in fit.each]
+    by_copy = [estimate(copy) for copy in fit.each]
     if not fit.copies:
-        return found[0]
-    m = len(found)
-    values = np.array([one.values for one in found])
-    own = [one.df for one in found if one.df is not None]
-    complete = np.min(own, axis=0) if own else _complete_df(fit)
-    total, df, fmi = pooled(values, np.array([one.se**2 for one in found]), complete)
+        return by_copy[0]
+    m = len(by_copy)
+    values = np.array([quantities.values for quantities in by_copy])
+    dfs = [quantities.df for quantities in by_copy if quantities.df is not None]
+    complete_df = np.min(dfs, axis=0) if dfs else _complete_df(fit)
+    total, df, fmi = pooled(
+        values, np.array([quantities.se**2 for quantities in by_copy]), complete_df
+    )
     between = (values - values.mean(axis=0)).T * np.sqrt((1 + 1 / m) / (m - 1))
-    root = np.hstack([*(one.root / np.sqrt(m) for one in found), between])
+    root = np.hstack([*(quantities.root / np.sqrt(m) for quantities in by_copy), between])
     return Quantities(values.mean(axis=0), np.sqrt(total), root, df, fmi)
 
 
@@ -103,11 +108,11 @@ def wald(
     values, covariances = map(np.array, zip(*map(restricted, fit.each)))
     within = covariances.mean(axis=0)
     k = values.shape[1]
-    # Replicates and leverage corrections fill the rank out, but add nothing to what the draws say.
+    # Replicates and leverage corrections fill the rank out, but add nothing to what the PSUs say.
     df: float | None = fit.estimate.df
     surveyed = df and fit.surveyed
-    drawn = df if df and surveyed else fit.estimate.clusters - 1
-    if np.linalg.matrix_rank(within, hermitian=True) < k or 0 < drawn < k:
+    design_df = df if df and surveyed else fit.estimate.clusters - 1
+    if np.linalg.matrix_rank(within, hermitian=True) < k or 0 < design_df < k:
         raise E2BError(
             f"The covariance is too poor to test {k} restrictions at once. Use more clusters or "
             "replicates, a simpler curve, or a narrower bandwidth."
@@ -118,7 +123,7 @@ def wald(
         statistic, df = pooled_wald(values, within, _complete_df(fit) - lost)
     elif df:
         df -= lost
-    statistic *= 1 - lost / drawn if lost else 1
+    statistic *= 1 - lost / design_df if lost else 1
     pvalue = stats.f.sf(statistic / k, k, df) if df else stats.chi2.sf(statistic, k)
     return statistic, k, float(pvalue), df
 
@@ -135,6 +140,7 @@ def _delta(fit: Fit, measure: Measure) -> Quantities:
         involved = gradient.reshape(len(values), len(df), -1).any(axis=2)
         df = np.where(involved, df, df.max()).min(axis=1)
     se = estimate.errors(gradient)
+    # The terms have cancelled: this is the root of the variance's rounding error.
     se[se < 1e-7 * np.abs(gradient) @ np.sqrt(np.abs(estimate.covariance.diagonal()))] = 0
     se = np.hypot(se, np.linalg.norm(others, axis=1) * (se > 0))
     root = np.hstack([root, others])

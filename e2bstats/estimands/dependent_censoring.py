@@ -16,9 +16,8 @@ from e2bstats.fitting.fit import Group
 from e2bstats.regression.censoring import Censoring
 from e2bstats.regression.product_limit import product_limit
 
-# so that the check stays quick
-_CHECKED_ROWS = 20_000
-_MOST_COLUMNS = 200
+_CHECKED_ROWS = 20_000  # keeps the check quick; more would find a weaker dependence
+_MOST_COLUMNS = 200  # with more, the models of the events are slow, and the check is skipped
 _LATE = 0.9  # the share of events by which hazards are compared; later, too few are followed
 
 
@@ -44,7 +43,7 @@ class Dependence:
     def _gaps(self, times: Array) -> tuple[Array, Array, Array]:
         """Return Kaplan and Meier's risks (times, strata), and the modelled ones less those.
 
-        Last come the influence values (units, times, strata) of that gap, which is 0 beyond a
+        Last come the influence values (PSUs, times, strata) of that gap, which is 0 beyond a
         stratum's follow-up.
         """
         sample = self.sample
@@ -59,16 +58,18 @@ class Dependence:
         except DataError:
             return plain, gaps, influence
         for k, rows in enumerate(self.strata):
-            own = weights[rows, None]
+            stratum_weights = weights[rows, None]
             known = times <= sample.followup[rows, 0].max()
             plain[:, k], slopes = product_limit(sample.take(rows), weights[rows], times)
-            filled = weights[rows] @ y[rows] / own.sum()
+            filled = weights[rows] @ y[rows] / stratum_weights.sum()
             gaps[:, k] = known * (filled - plain[:, k])
-            shares[rows, :, k] = known * own / own.sum()
-            influence[rows, :, k] = known * own * ((y[rows] - filled) / own.sum() - slopes)
+            shares[rows, :, k] = known * stratum_weights / stratum_weights.sum()
+            influence[rows, :, k] = (
+                known * stratum_weights * ((y[rows] - filled) / stratum_weights.sum() - slopes)
+            )
         added = censoring.error(times, False, list(shares.transpose(1, 0, 2)))[0]
-        units = sample.sampling.summed(influence.reshape(sample.n, -1) + added)
-        return plain, np.where(np.abs(gaps) > 1e-9, gaps, 0), units.reshape(-1, *shape)
+        by_psu = sample.sampling.summed(influence.reshape(sample.n, -1) + added)
+        return plain, np.where(np.abs(gaps) > 1e-9, gaps, 0), by_psu.reshape(-1, *shape)
 
     def in_survival(self, times: Array) -> tuple[Array, Array]:
         """Return how far survival (times, curves) is overstated, and the p-values of that.
@@ -77,7 +78,8 @@ class Dependence:
         """
         _, gaps, influence = self._gaps(times)
         if not self.sample.treatment.discrete:
-            gaps, influence = (part.mean(axis=-1, keepdims=True) for part in (gaps, influence))
+            gaps = gaps.mean(axis=-1, keepdims=True)
+            influence = influence.mean(axis=-1, keepdims=True)
         se = np.maximum(np.linalg.norm(influence, axis=0), 1e-300)
         return gaps, 2 * stats.norm.sf(np.abs(gaps) / se)
 
@@ -93,7 +95,7 @@ class Dependence:
         if not all(map(len, events)):
             return 0.0, 1.0
         until = min(np.quantile(times, _LATE) for times in events)
-        plain, gaps, influence = (part[..., 0, :] for part in self._gaps(np.array([until])))
+        plain, gaps, influence = (by_time[..., 0, :] for by_time in self._gaps(np.array([until])))
         if not (gaps.any() and np.all((plain > 0) & (plain < 1))):
             return 0.0, 1.0
         slope = -1 / ((1 - plain) * np.log1p(-plain))  # of log(−log(1 − F))
@@ -102,7 +104,8 @@ class Dependence:
         directions, sizes, _ = np.linalg.svd(means, full_matrices=False)
         directions = directions[:, sizes > 1e-9 * sizes[0]]
         bias = (gaps * slope) @ directions
-        units = (influence * slope) @ directions
+        by_psu = (influence * slope) @ directions
         variance = directions.T @ means @ covariance @ means.T @ directions
-        size, test = (bias @ solve_gram(v, bias) for v in (variance, units.T @ units))
+        size = bias @ solve_gram(variance, bias)
+        test = bias @ solve_gram(by_psu.T @ by_psu, bias)
         return float(np.sqrt(size / len(bias))), float(stats.chi2.sf(test, len(bias)))

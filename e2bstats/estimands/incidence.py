@@ -29,8 +29,10 @@ from e2bstats.variance.influence import Influence, covariance
 from e2bstats.variance.stages import CensoringModels, complete
 from e2bstats.weighting.weights import effective_size
 
-_TIMES_AT_ONCE = 8
-FEW_FOLLOWED = 10  # effective rows
+_TIMES_AT_ONCE = 8  # only bounds the memory
+# Effective rows that must remain to stand for those censored. A judgement: fewer would give later
+# times an estimate, but one that rests on a handful of rows.
+FEW_FOLLOWED = 10
 _NO_RISK = 1e-7  # stands for 0 in a logistic fit, which needs a step for each factor of e
 
 _Risks = tuple[Array, Array]  # F (times, doses), and its influence values (n, times, doses)
@@ -42,12 +44,14 @@ def _by_product_limit(group: Group, doses: Array, times: Array) -> _Risks:
     influence = np.zeros((sample.n, *values.shape))
     for k, level in enumerate(doses):
         rows = np.flatnonzero(sample.a == level)
-        part = sample.take(rows)
+        level_sample = sample.take(rows)
         weights = group.weighting.weights[rows]
-        values[:, k], slopes = product_limit(part, weights, times)
+        values[:, k], slopes = product_limit(level_sample, weights, times)
         influence[rows, :, k] = weights[:, None] * slopes
-        if part.entry is not None:  # a curve that reaches 0 says nothing of those who enter later
-            values[(values[:, k] > 1 - 1e-12) & _refilled(part), k] = np.nan
+        if (
+            level_sample.entry is not None
+        ):  # a curve that reaches 0 says nothing of those who enter later
+            values[(values[:, k] > 1 - 1e-12) & _refilled(level_sample), k] = np.nan
     return values, influence
 
 
@@ -168,11 +172,11 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
         robust = _Robust(fit, group)
         for at in batches:
             if uses_product_limit(fit, doses):
-                values[k, at], own = _by_product_limit(group, doses, times[at])
-                added = Influence(np.zeros((0, own[0].size)))
+                values[k, at], by_row = _by_product_limit(group, doses, times[at])
+                added = Influence(np.zeros((0, by_row[0].size)))
             else:
-                (values[k, at], own), added = robust(doses, times[at])
-            influence = balanced(fit, group, own.reshape(sample.n, -1))[1].plus(added)
+                (values[k, at], by_row), added = robust(doses, times[at])
+            influence = balanced(fit, group, by_row.reshape(sample.n, -1))[1].plus(added)
             variance = covariance([(sample, influence)]).diagonal()
             variances[k, at] = variance.reshape(-1, len(doses))
         ends = np.array([followed_to(sample, rows) for rows in map(sample.at_levels, doses)])
@@ -195,29 +199,31 @@ def rows_at_risk(sample: Sample, times: Array, rows: Rows = ALL) -> Array:
 def at_risk(fit: Fit, times: Array, doses: Array) -> Array:
     """Count the rows (groups, doses, times) still at risk: of those levels, and of any dose."""
     counts = np.zeros((len(fit.groups), len(doses), len(times)))
-    for k, sample in ((k, g.sample) for one in fit.each for k, g in enumerate(one.groups)):
-        counts[k] += [rows_at_risk(sample, times, sample.at_levels(dose)) for dose in doses]
+    for copy in fit.each:
+        for k, group in enumerate(copy.groups):
+            sample = group.sample
+            counts[k] += [rows_at_risk(sample, times, sample.at_levels(dose)) for dose in doses]
     return np.rint(counts / len(fit.each)).astype(int)
 
 
 def incidence_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.DataFrame:
     """Return 1 − F, with pointwise limits built on the log(−log) scale, and the rows at risk."""
     times = within_followup(fit, given)
-    found = over_copies(fit, partial(_incidence, times, doses))
-    table = found.table(alpha).drop(columns=["statistic", "pvalue"])
-    free = np.where(np.abs(1 - found.values) < 1e-12, 0, 1 - found.values)
-    inside = (free > 0) & (free < 1)
-    critical = np.nan_to_num(found.critical(alpha))
-    se = np.where(found.se < 1e-12, 0, found.se)
-    hazard = -np.log(np.where(inside, free, np.nan))
-    relative_se = se / (free * hazard)
+    incidence = over_copies(fit, partial(_incidence, times, doses))
+    table = incidence.table(alpha).drop(columns=["statistic", "pvalue"])
+    survival = np.where(np.abs(1 - incidence.values) < 1e-12, 0, 1 - incidence.values)
+    inside = (survival > 0) & (survival < 1)
+    critical = np.nan_to_num(incidence.critical(alpha))
+    se = np.where(incidence.se < 1e-12, 0, incidence.se)
+    hazard = -np.log(np.where(inside, survival, np.nan))
+    relative_se = se / (survival * hazard)
     low = hazard * np.exp(-critical * relative_se)
     high = upper_hazard(hazard, relative_se, critical)
     if uses_product_limit(fit, doses) and not fit.copies:  # its events are whole ones, as in R
         high = hazard * np.exp(critical * relative_se)
-    table["estimate"] = free
-    table["lower"] = np.where(inside, np.exp(-high), free - critical * se)
-    table["upper"] = np.where(inside, np.exp(-low), free + critical * se)
+    table["estimate"] = survival
+    table["lower"] = np.where(inside, np.exp(-high), survival - critical * se)
+    table["upper"] = np.where(inside, np.exp(-low), survival + critical * se)
     table = never_rising(table, times, horizon_of(fit))
     table.insert(0, "time", np.resize(given, len(table)))
     table["at_risk"] = at_risk(fit, times, doses).ravel()

@@ -1,4 +1,4 @@
-"""A quick check of whether a straight line was fitted to a curve that bends."""
+"""A quick check of whether a straight line was fitted to a nonlinear curve."""
 
 import numpy as np
 from scipy import stats
@@ -8,16 +8,17 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.formula.functions import natural_spline
 from e2bstats.regression.weighted import Regression
 
-_ROWS = 20_000
+_ROWS = 20_000  # keeps the check quick; more would find a slighter nonlinearity
+# Confounders to adjust for; more remove more confounding, but cost rows and time.
 _MOST_COLUMNS = 20
 
 
-def bend(regression: Regression, sample: Sample) -> tuple[float, float]:
-    """Return the p-value of a spline against the line, and the bend's size beside the line's.
+def nonlinearity(regression: Regression, sample: Sample) -> tuple[float, float]:
+    """Return the p-value of a spline against the line, and its nonlinear term's relative size.
 
     This is a score test, with an HC2 sandwich, for a natural spline's one further column. The
     balancing weights do not balance that column, so it adjusts by regression on x, x² and a·x.
-    Sizes are root mean squares on the link scale.
+    The size is that term's root mean square over the line's, on the link scale.
     """
     sample = sample.take(some_rows(sample.n, _ROWS))
     fit = regression.fit(sample, sample.s)
@@ -27,21 +28,20 @@ def bend(regression: Regression, sample: Sample) -> tuple[float, float]:
     root = np.sqrt(weight * family.slope(fit.eta) * (1 if fit.size is None else fit.size))
     score = weight * (sample.y - fit.expected(family))
     residuals = np.divide(score, root, out=np.zeros(sample.n), where=root > 0)
-    knots = np.unique(np.quantile(a, [0.1, 0.5, 0.9]))
+    knots = np.unique(np.quantile(a, [0.1, 0.5, 0.9]))  # Harrell's places for three knots
     if len(knots) < 3:  # most rows share one dose
         knots = np.quantile(np.unique(a), [0, 0.5, 1])
     line = np.vander(a, 2)
     spline = natural_spline(knots, a)[:, 1]
     spline -= line @ np.linalg.lstsq(line * root[:, None], spline * root)[0]
-    x = sample.x[:, np.argsort(-np.abs(a @ sample.x), kind="stable")[:_MOST_COLUMNS]].clip(-3, 3)
-    null = (
-        np.hstack(
-            [line, *([sample.curve] if sample.curve.shape[1] > 2 else []), x, x**2, a[:, None] * x]
-        )
-        * root[:, None]
-    )
+    strongest = np.argsort(-np.abs(a @ sample.x), kind="stable")[:_MOST_COLUMNS]
+    x = sample.x[:, strongest].clip(-3, 3)  # standard deviations, so that no outlier rules x²
+    curve = [sample.curve] if sample.curve.shape[1] > 2 else []
+    null = np.hstack([line, *curve, x, x**2, a[:, None] * x]) * root[:, None]
     u = null @ root_of_inverse(null.T @ null, 1e-9 * root @ root)  # orthonormal columns
-    column, residuals = (v - u @ (v @ u) for v in (spline * root, residuals))
+    column = spline * root
+    column = column - u @ (column @ u)
+    residuals = residuals - u @ (residuals @ u)
     if column @ column < 1e-9 * root @ root:
         return 1.0, 0.0
     room = np.maximum(1 - np.sum(u**2, axis=1), 1e-6)

@@ -26,8 +26,8 @@ from e2bstats.fitting.fit import Fit
 from e2bstats.outcome.ratio import working_sample
 from e2bstats.outcome.working import WorkingModels
 
-_MOST_ROWS = 30_000
-_RARE = 0.15
+_MOST_ROWS = 30_000  # for a benchmark's partial R²; more make it more precise, but cost time
+_RARE = 0.15  # VanderWeele and Ding's (2017) bound for taking a hazard ratio as a risk ratio
 
 
 def bias_scale(residuals: Array, operator: Array, s: Array) -> Array:
@@ -64,17 +64,17 @@ def model_residuals(fit: Fit) -> list[Array]:
             "These bounds are for one confounder behind one dose. Over time it would act through "
             "the later confounders too, which they leave out. With time= there are none yet."
         )
-    found = []
+    residuals = []
     for group in fit.groups:
         sample = group.sample
         curve = fit.regression.fit(sample, group.weighting.weights, group.response)
         if sample.scaling.names:
             models = WorkingModels(sample, fit.regression).linearized(curve)
             unit = 1 if sample.size is None else sample.size.mean()
-            found.append(unit * models.flexible.left_out(models.sample))
+            residuals.append(unit * models.flexible.left_out(models.sample))
         else:
-            found.append(sample.y - curve.expected(fit.regression.family))
-    return found
+            residuals.append(sample.y - curve.expected(fit.regression.family))
+    return residuals
 
 
 def _group_gradients(fit: Fit, a1: Array, a0: Array) -> list[Array]:
@@ -87,16 +87,16 @@ def _group_gradients(fit: Fit, a1: Array, a0: Array) -> list[Array]:
 
 def scales(fit: Fit, residuals: list[list[Array]], a1: Array, a0: Array) -> Array:
     """Return S for each subgroup and pair of doses. Over imputed copies, S² is averaged."""
-    each = [_scales(one, own, a1, a0) for one, own in zip(fit.each, residuals)]
-    return np.sqrt(np.mean(np.square(each), axis=0))
+    by_copy = [_scales(copy, e, a1, a0) for copy, e in zip(fit.each, residuals)]
+    return np.sqrt(np.mean(np.square(by_copy), axis=0))
 
 
 def _scales(fit: Fit, residuals: list[Array], a1: Array, a0: Array) -> Array:
-    found = []
+    by_subgroup = []
     for group, e, gradient in zip(fit.groups, residuals, _group_gradients(fit, a1, a0)):
         curve = fit.regression.fit(group.sample, group.weighting.weights, group.response)
-        found.append(bias_scale(e, curve.operator @ gradient.T, group.sample.s))
-    return np.concatenate(found)
+        by_subgroup.append(bias_scale(e, curve.operator @ gradient.T, group.sample.s))
+    return np.concatenate(by_subgroup)
 
 
 def benchmark_strengths(fit: Fit, name: str, a1: Array, a0: Array) -> tuple[Array, Array]:
@@ -106,11 +106,12 @@ def benchmark_strengths(fit: Fit, name: str, a1: Array, a0: Array) -> tuple[Arra
     "Making Sense of Sensitivity", section 4.4, with k = 1.
     """
     names = _members(fit, name)
-    each = []
-    for one in fit.each:
-        pairs = zip(one.groups, _group_gradients(one, a1, a0))
-        each.append(np.hstack([_partial_r2(one, group.sample, names, d) for group, d in pairs]))
-    outcome, treatment = np.mean(each, axis=0)
+    by_copy = []
+    for copy in fit.each:
+        pairs = zip(copy.groups, _group_gradients(copy, a1, a0))
+        by_copy.append(np.hstack([_partial_r2(copy, group.sample, names, d) for group, d in pairs]))
+    outcome, treatment = np.mean(by_copy, axis=0)
+    # From a half on, r²ₐ below would reach 1.
     if treatment.max() >= 0.5:
         raise E2BError(
             f"{shown(name)} explains {treatment.max():.0%} of what the other confounders leave of "
@@ -127,7 +128,8 @@ def _members(fit: Fit, benchmark: str) -> list[str]:
     columns = [(c, sample.units.sources) for sample in samples for c in sample.scaling.names]
 
     def known(name: str) -> str | None:
-        name, squeezed = name.strip().strip("`"), "".join(name.split()).replace("^", "**")
+        squeezed = "".join(name.split()).replace("^", "**")
+        name = name.strip().strip("`")
         spelt = (c for c, _ in columns if "".join(c.split()) == squeezed)
         return name if any(mentions(c, name, s) for c, s in columns) else next(spelt, None)
 
@@ -147,27 +149,27 @@ def _partial_r2(fit: Fit, sample: Sample, names: list[str], gradient: Array) -> 
     if plain.size is not None:
         sample = working_sample(sample, plain.size, fit.regression.family.mean(plain.eta))
     rows = some_rows(sample.n, _MOST_ROWS)
-    part = sample.take(rows)
+    pilot = sample.take(rows)
     alpha = alpha[rows]
     named = np.array(
-        [any(mentions(c, name, part.units.sources) for name in names) for c in part.scaling.names]
+        [any(mentions(c, name, pilot.units.sources) for name in names) for c in pilot.scaling.names]
     )
-    x = part.x[:]
+    x = pilot.x[:]
     numeric = np.array([not is_binary(column) for column in x.T])
     x = np.hstack([x, x[:, numeric] ** 2])
-    own = np.r_[named, named[numeric]]
-    level = np.ones((part.n, 1))
-    dose = part.curve if fit.regression.smoother is None else np.vander(part.a, 4)
+    in_benchmark = np.r_[named, named[numeric]]
+    level = np.ones((pilot.n, 1))
+    dose = pilot.curve if fit.regression.smoother is None else np.vander(pilot.a, 4)
     shares = []
-    for response, given in ((part.y[:, None], np.hstack([level, dose])), (alpha, level)):
-        long, short = (
-            _unexplained(np.hstack([given, c]), response, part.s) for c in (x, x[:, ~own])
-        )
+    for response, given in ((pilot.y[:, None], np.hstack([level, dose])), (alpha, level)):
+        long = _unexplained(np.hstack([given, x]), response, pilot.s)
+        short = _unexplained(np.hstack([given, x[:, ~in_benchmark]]), response, pilot.s)
         shares.append(np.broadcast_to(np.clip(1 - long / short, 0, 1 - 1e-9), len(gradient)))
     return np.nan_to_num(shares)
 
 
 def _unexplained(design: Array, response: Array, s: Array) -> Array:
+    """Return the residual sums of squares (m) of `response` (n, m) on `design` (n, k)."""
     scaled = design.T * s
     response = response - response.mean(axis=0)
     slopes = np.linalg.lstsq(scaled @ design, scaled @ response, rcond=1e-12)[0]
@@ -184,14 +186,14 @@ def sensitivity_table(
 ) -> pd.DataFrame:
     """Return a row for each subgroup and pair of doses, repeated for each benchmark."""
     a1, a0 = doses
-    found = estimated(fit, partial(contrast_measure, a1, a0, "difference"))
+    contrasts = estimated(fit, partial(contrast_measure, a1, a0, "difference"))
     scale = scales(fit, residuals, a1, a0)
-    margin = found.critical(alpha) * found.se
+    margin = contrasts.critical(alpha) * contrasts.se
     columns = {
-        "estimate": found.values,
-        "se": found.se,
-        "robustness_value": robustness_value(np.abs(found.values), scale),
-        "robustness_value_alpha": robustness_value(np.abs(found.values) - margin, scale),
+        "estimate": contrasts.values,
+        "se": contrasts.se,
+        "robustness_value": robustness_value(np.abs(contrasts.values), scale),
+        "robustness_value_alpha": robustness_value(np.abs(contrasts.values) - margin, scale),
     }
     table = keyed(fit, pd.DataFrame(columns), a1=a1, a0=a0)
     if is_risk_or_rate(fit):
@@ -199,14 +201,17 @@ def sensitivity_table(
 
     def bounded(outcome: Array | float, treatment: Array | float, **first: str) -> pd.DataFrame:
         bias = bias_bound(scale, outcome, treatment)
-        limits = {"lower": found.values - bias - margin, "upper": found.values + bias + margin}
+        limits = {
+            "lower": contrasts.values - bias - margin,
+            "upper": contrasts.values + bias + margin,
+        }
         shares = {"r2_outcome": outcome, "r2_treatment": treatment}
         return table.assign(**first, **shares, bias_bound=bias, **limits)
 
     if strengths is not None:
         return bounded(*strengths)
-    parts = [bounded(*benchmark_strengths(fit, b, a1, a0), benchmark=b) for b in benchmarks]
-    return pd.concat(parts, ignore_index=True) if parts else table
+    tables = [bounded(*benchmark_strengths(fit, b, a1, a0), benchmark=b) for b in benchmarks]
+    return pd.concat(tables, ignore_index=True) if tables else table
 
 
 def hazard_e_values(fit: Fit, a1: Array, a0: Array, alpha: float) -> pd.DataFrame:
@@ -217,8 +222,8 @@ def hazard_e_values(fit: Fit, a1: Array, a0: Array, alpha: float) -> pd.DataFram
     """
     table = contrast_table(fit, a1, a0, alpha, "ratio")
     shares = [
-        [np.average(g.sample.y, weights=g.weighting.weights) for g in one.groups]
-        for one in fit.each
+        [np.average(g.sample.y, weights=g.weighting.weights) for g in copy.groups]
+        for copy in fit.each
     ]
     rare = np.repeat(np.mean(shares, axis=0) < _RARE, len(a1))
     nearest = np.clip(1, table["lower"].to_numpy(), table["upper"].to_numpy())

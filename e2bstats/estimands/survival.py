@@ -24,8 +24,8 @@ from e2bstats.regression.kinds import Hazard
 from e2bstats.variance.influence import Influence, covariance, stacked
 from e2bstats.variance.stages import complete, estimated_stages
 
-_TIMES_AT_ONCE = 16
-_NO_HAZARD = 1e-300  # before the first event
+_TIMES_AT_ONCE = 16  # only bounds the memory
+_NO_HAZARD = 1e-300  # stands for 0 before the first event, so that its logarithm is finite
 
 
 def check_cox(fit: Fit, what: str) -> None:
@@ -36,7 +36,7 @@ def check_cox(fit: Fit, what: str) -> None:
 
 def has_competing(fit: Fit) -> bool:
     """Tell whether some rows ended in another cause."""
-    return any(group.sample.competing is not None for one in fit.each for group in one.groups)
+    return any(group.sample.competing is not None for copy in fit.each for group in copy.groups)
 
 
 def check_survival(fit: Fit, what: str, proportional: bool, doses: Array | None = None) -> None:
@@ -52,7 +52,7 @@ def check_survival(fit: Fit, what: str, proportional: bool, doses: Array | None 
             "With competing events, one cause's hazard does not say how many have the event. Pass "
             "proportional=False, for one less the cumulative incidence."
         )
-    late = any(group.sample.entry is not None for one in fit.each for group in one.groups)
+    late = any(group.sample.entry is not None for copy in fit.each for group in copy.groups)
     if (
         late
         and not proportional
@@ -70,7 +70,7 @@ def check_survival(fit: Fit, what: str, proportional: bool, doses: Array | None 
 
 
 def _times(fit: Fit) -> list[Array]:
-    samples = (group.sample for one in fit.each for group in one.groups)
+    samples = (group.sample for copy in fit.each for group in copy.groups)
     return [sample.followup[:, 0] for sample in samples if sample.followup is not None]
 
 
@@ -121,8 +121,15 @@ def _at_doses(
     level = np.maximum(slopes[:, :1], 1e-320)
     unit = (1 - risk) * hazard
     sampling = influence.sampling(group.sample)
-    more = group.sample.sampling.factor * sampling.variances(influence.values / unit.ravel())
-    return np.log(hazard), slopes[:, 1:] / level, level[:, 0] / unit, more.reshape(unit.shape)
+    mean_variance = group.sample.sampling.factor * sampling.variances(
+        influence.values / unit.ravel()
+    )
+    return (
+        np.log(hazard),
+        slopes[:, 1:] / level,
+        level[:, 0] / unit,
+        mean_variance.reshape(unit.shape),
+    )
 
 
 def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
@@ -135,22 +142,24 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
     values, variances = np.empty((2, len(fit.groups), len(doses), len(times)))
     for k, group in enumerate(fit.groups):
         model = _model(fit, group)
-        own = slice(k * (p + 1) + 1, (k + 1) * (p + 1))
-        v = fit.estimate.covariance[own, own]
+        beta_columns = slice(k * (p + 1) + 1, (k + 1) * (p + 1))
+        v = fit.estimate.covariance[beta_columns, beta_columns]
         slots = np.searchsorted(model.times, times, "right")
         sums = model.accumulated(np.column_stack([np.ones(len(model.times)), model.mean]))[slots]
         baseline = np.maximum(sums[:, 0], _NO_HAZARD)
         for at in np.array_split(np.arange(len(times)), len(times) // _TIMES_AT_ONCE + 1):
             until = (model.times[:, None] <= times[at]) / model.total[:, None]  # (K, times)
-            moved = model.weights[:, None] * model.integral(until)
-            moved = (moved - model.influence @ sums[at, 1:].T) / baseline[at]
-            both = balanced(fit, group, np.hstack([model.influence, moved]))
-            joint = covariance([both])
+            # The rows' influence (n, times) on log Λ: with β held fixed, and then through β.
+            direct = model.weights[:, None] * model.integral(until)
+            on_baseline = (direct - model.influence @ sums[at, 1:].T) / baseline[at]
+            joint = covariance([balanced(fit, group, np.hstack([model.influence, on_baseline]))])
             slopes = np.linalg.lstsq(joint[:p, :p], joint[:p, p:], rcond=None)[0]  # (p, times)
             rest = np.diag(joint)[p:] - np.sum(slopes * joint[:p, p:], axis=0)
-            values[k][:, at], c, factor, more = _at_doses(fit, group, model, baseline[at], doses)
+            values[k][:, at], c, factor, mean_variance = _at_doses(
+                fit, group, model, baseline[at], doses
+            )
             explained = np.einsum("dpt,pq,dqt->dt", c + slopes, v, c + slopes)
-            variances[k][:, at] = factor**2 * (rest + explained) + more
+            variances[k][:, at] = factor**2 * (rest + explained) + mean_variance
     se = np.sqrt(np.maximum(variances.ravel(), 0))
     df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
     return Quantities(values.ravel(), se, se[:, None], df)
@@ -182,9 +191,11 @@ def never_rising(table: pd.DataFrame, times: Array, horizon: float = -1.0) -> pd
         known = order[np.isfinite(curve[order]).all(axis=1)]
         if (np.diff(curve[known], axis=0) > 0).any():
             precision = 1 / np.maximum(curve[known, 2] - curve[known, 1], 1e-6) ** 2
-            precision[times[known] == horizon] = 1e24
-            for own in curve.T:
-                own[known] = isotonic_regression(own[known], weights=precision, increasing=False).x
+            precision[times[known] == horizon] = 1e24  # far above the others' 1e12 at most
+            for column in curve.T:
+                column[known] = isotonic_regression(
+                    column[known], weights=precision, increasing=False
+                ).x
     return table.assign(**dict(zip(columns, values.reshape(-1, 3).clip(0, 1).T)))
 
 
@@ -199,25 +210,25 @@ def upper_hazard(hazard: Array, relative_se: Array, critical: Array) -> Array:
     return np.asarray(hazard * np.where(relative_se > 1, one_event, usual))
 
 
-def _linear_where_empty(found: list[Quantities], empty: Array) -> Iterator[Quantities]:
+def _linear_where_empty(by_copy: list[Quantities], empty: Array) -> Iterator[Quantities]:
     """Make log hazards fit to pool where some copies have had no event yet, and so no logarithm.
 
     There each is replaced by its tangent at the copies' mean hazard.
     """
-    hazards = np.exp([one.values for one in found])
+    hazards = np.exp([copy.values for copy in by_copy])
     mean = hazards.mean(axis=0)
-    for one, ratio in zip(found, hazards / mean):
-        se = np.where(empty, one.se * ratio, one.se)
-        values = np.where(empty, np.log(mean) + ratio - 1, one.values)
-        yield replace(one, values=values, se=se, root=se[:, None])
+    for copy, ratio in zip(by_copy, hazards / mean):
+        se = np.where(empty, copy.se * ratio, copy.se)
+        values = np.where(empty, np.log(mean) + ratio - 1, copy.values)
+        yield replace(copy, values=values, se=se, root=se[:, None])
 
 
 def survival_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.DataFrame:
     """Return exp(−Λ(t) exp(c(a)ᵀβ)), with pointwise limits built on the log(−log) scale."""
     times = within_followup(fit, given)
-    found = [_log_hazards(times, doses, one) for one in fit.each]
-    empty = np.min([one.values for one in found], axis=0) < np.log(_NO_HAZARD) / 2
-    copies = _linear_where_empty(found, empty)
+    by_copy = [_log_hazards(times, doses, copy) for copy in fit.each]
+    empty = np.min([log_hazards.values for log_hazards in by_copy], axis=0) < np.log(_NO_HAZARD) / 2
+    copies = _linear_where_empty(by_copy, empty)
     pooled = over_copies(fit, lambda _: next(copies))
     table = pooled.table(alpha)
     hazard, low, high = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
@@ -239,11 +250,11 @@ def drift(fit: Fit) -> tuple[Array, Array]:
     This is Grambsch and Therneau's (1994) test, with a sandwich variance for the weights.
     """
     scores = []
-    parts = []
+    subgroups = []
     for group in fit.groups:
         model = _model(fit, group)
         rank = (np.cumsum(model.events) - model.events / 2) / model.events.sum() - 0.5
         values = model.scores(rank)
         scores.append(values.sum(axis=0))
-        parts.append(balanced(fit, group, values - model.influence @ model.curvature(rank)))
-    return np.concatenate(scores), covariance(parts)
+        subgroups.append(balanced(fit, group, values - model.influence @ model.curvature(rank)))
+    return np.concatenate(scores), covariance(subgroups)

@@ -8,9 +8,11 @@ from scipy.special import gammaincc, xlogy
 
 from e2bstats._util.arrays import Array
 
-_DEPTH = 2  # splits before the last side of a box
-_MOST_BOXES = 8
-_EVIDENCE = 5.0  # in log odds, beyond what the search for a box could find by chance
+_DEPTH = 2  # splits before the last side of a box; more find subtler rules, but cost time
+_MOST_BOXES = 8  # in each branch of the search; more find more gaps, but cost time
+# In log odds, beyond what the search for a box could find by chance. A judgement: less would find
+# smaller boxes, and raise more false alarms.
+_EVIDENCE = 5.0
 
 
 def empty_boxes(bins: Array, received: Array, expected: Array, rare: float) -> Array:
@@ -43,6 +45,7 @@ def empty_boxes(bins: Array, received: Array, expected: Array, rare: float) -> A
             means = np.maximum(tails(rows, expected)[bare], 0)
             evidence = np.zeros(sizes.shape)
             chance = gammaincc(counts[bare] + 1, means)  # the Poisson tail probability
+            # 460 is −log(1e-200): where the tail underflows, the larger expected count wins.
             evidence[bare] = np.where(chance > 1e-200, -np.log(chance + 1e-300), 460 + means)
             if evidence.max() < needed:
                 break

@@ -7,13 +7,14 @@ only if its censored rows would have had too many survivors for none to be seen.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.regression.censoring import Censoring
 
-_CHANCE = 0.01  # of finding any tail where all rows can be followed
+_CHANCE = 0.01  # of finding any tail where all rows can be followed; small, as the check is unasked
 # A few rows show no tail. But who cannot reach the times at which so many remain cannot go further.
 _STILL_FOLLOWED = np.array([50, 10])
 
@@ -29,6 +30,14 @@ class Unreached:
     share: float
     leaning: float
     columns: tuple[str, ...]
+
+
+class _Tail(NamedTuple):
+    """The column's `name`, the positions of the tail's units, and those of the `analysed` ones."""
+
+    name: str
+    rows: Array
+    analysed: Array
 
 
 def _tails(censoring: Censoring, time: float, followed: Array) -> Iterator[tuple[str, Array]]:
@@ -62,21 +71,23 @@ def _out_of_reach(censoring: Censoring, time: float) -> Iterator[tuple[str, Arra
     if not (count and lost.any()):
         return
     tails = [
-        (name, rows, rows[rows < sample.n]) for name, rows in _tails(censoring, time, followed)
+        _Tail(name, rows, rows[rows < sample.n]) for name, rows in _tails(censoring, time, followed)
     ]
     odds = np.expm1(-np.log(_CHANCE / len(tails)) / count)  # f / (1 − f) at the limit
 
-    def unlikely(hidden: Array, own: Array) -> bool:
-        return bool(hidden[own].sum() > odds * (count + lost.sum() - lost[own].sum()))
+    def unlikely(hidden: Array, analysed: Array) -> bool:
+        return bool(hidden[analysed].sum() > odds * (count + lost.sum() - lost[analysed].sum()))
 
-    tails = [tail for tail in tails if unlikely(lost, tail[2])]  # as if all would have survived
-    asked = np.bincount(np.concatenate([np.zeros(0, int), *(t[2] for t in tails)]), None, sample.n)
-    surviving = censoring.unseen(lost & (asked > 0), time, False)[1]
+    tails = [tail for tail in tails if unlikely(lost, tail.analysed)]  # as if all had survived
+    in_tails = np.concatenate([np.zeros(0, int), *(tail.analysed for tail in tails)])
+    asked = np.bincount(in_tails, minlength=sample.n) > 0
+    surviving = censoring.unseen(lost & asked, time, False)[1]
     # Columns go first, since they can be named, and each tail must stand without those before it.
-    for name, rows, own in sorted(tails, key=lambda t: (not t[0], -surviving[t[2]].sum())):
-        if unlikely(surviving, own):
-            surviving[own] = 0
-            lost[own] = False
+    tails.sort(key=lambda tail: (not tail.name, -surviving[tail.analysed].sum()))
+    for name, rows, analysed in tails:
+        if unlikely(surviving, analysed):
+            surviving[analysed] = 0
+            lost[analysed] = False
             yield name, rows
 
 
@@ -91,15 +102,15 @@ def unreached(censoring: Censoring, weights: Array, time: float, in_time: bool) 
         if censoring.has_columns
         else ()
     )
-    tails = [tail for one in sorted(times) for tail in _out_of_reach(censoring, one)]
+    tails = [tail for until in sorted(times) for tail in _out_of_reach(censoring, until)]
     if not tails:
         return Unreached(0.0, 0.0, ())
     target = sample.target_weights
     marked = np.bincount(np.concatenate([rows for _, rows in tails]), None, len(target)) > 0
     named = tuple(dict.fromkeys(name for name, _ in tails if name))
-    own = marked[: sample.n]
+    analysed = marked[: sample.n]
     t = weights if sample.n_target_only else target
-    share = target @ marked / target.sum() if named else t @ own / t.sum()
-    expected = censoring.unseen(own & ~sample.ended & (exits < time), time, in_time)[0]
+    share = target @ marked / target.sum() if named else t @ analysed / t.sum()
+    expected = censoring.unseen(analysed & ~sample.ended & (exits < time), time, in_time)[0]
     leaning = t @ expected / (t @ censoring.outcome(time, in_time))
     return Unreached(float(share), float(np.nan_to_num(leaning)), named)

@@ -17,8 +17,8 @@ from e2bstats.errors import DataError, shown
 from e2bstats.overlap.propensity import ridge_logits
 
 _MOST_STEPS = 60  # where a category lacks a level, each step divides its chance by e
-_LEAST_TILT = 1e-30
-_STAND_IN_ROWS = 5000
+_LEAST_TILT = 1e-30  # keeps the tilt's logarithm finite
+_STAND_IN_ROWS = 5000  # of each kind in the model of the odds; more are more precise, but cost time
 
 
 def _multinomial(sample: Sample) -> tuple[Array, Array, Array, Array]:
@@ -46,15 +46,17 @@ def _multinomial(sample: Sample) -> tuple[Array, Array, Array, Array]:
         step = z @ (root @ (score @ root)).reshape(count - 1, -1).T
         step = np.column_stack([np.zeros(sample.n), step])
         least = likelihood(eta) - 1e-14
-        eta = next((t for k in range(30) if likelihood(t := eta + step / 2**k) >= least), eta)
+        trials = (eta + step / 2**k for k in range(30))  # halved until the likelihood holds
+        eta = next((trial for trial in trials if likelihood(trial) >= least), eta)
     return z, eta, received - e, root
 
 
 def overlapping(sample: Sample) -> Sample:
     """Return the sample with the overlap population as its target."""
     eta = _multinomial(sample)[1]
-    own = eta[np.arange(sample.n), sample.a.astype(int)]
-    tilt = np.exp(-logsumexp(own[:, None] - eta, axis=1))
+    at_received = eta[np.arange(sample.n), sample.a.astype(int)]
+    tilt = np.exp(-logsumexp(at_received[:, None] - eta, axis=1))
+    # The tilt is about a unit's least chance of another level, so here nobody has any.
     if tilt.max() < 1e-6:
         raise DataError(
             f"The confounders decide which level of {shown(sample.treatment.name)} a unit gets, so "
@@ -71,7 +73,8 @@ def tilt_derivatives(sample: Sample) -> tuple[Array, Array]:
     z, eta, residuals, root = _multinomial(sample)
     slopes = softmax(-eta, axis=1) - sample.treatment.every_column(sample.a)
     scores = residuals * (sample.s / sample.n)[:, None]
-    gradient, influence = (np.hstack([z * c[:, None] for c in m.T[1:]]) for m in (slopes, scores))
+    gradient = np.hstack([z * column[:, None] for column in slopes.T[1:]])
+    influence = np.hstack([z * column[:, None] for column in scores.T[1:]])
     return gradient @ root, influence @ root
 
 

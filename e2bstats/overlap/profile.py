@@ -7,27 +7,31 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.variables import Variable, variables
 from e2bstats.errors import clipped
 
-_MOST_NAMED = 3
-_LEAST_SHARE = 0.2  # of what the first one named explains
+_MOST_NAMED = 3  # keeps the warning short
+_LEAST_SHARE = 0.2  # of what the first one named explains; weaker ones would distract from it
 
 
 def profile(sample: Sample, marked: Array, mass: Array) -> str:
     """Describe the `marked` rows (n) against the rest, under the weights `mass` (n)."""
     if not (mass[marked].sum() > 0 and mass[~marked].sum() > 0):
         return ""
-    found = [_contrast(variable, marked, mass) for variable in variables(sample)]
+    candidates = [_contrast(variable, marked, mass) for variable in variables(sample)]
     for name, codes in sample.factors.items():
         totals = np.bincount(codes, mass)
-        own = np.bincount(codes, mass * marked)
+        marked_totals = np.bincount(codes, mass * marked)
         if np.count_nonzero(totals) > 10:  # no single level of many explains much
-            share = own / np.maximum(totals, 1e-300)
+            share = marked_totals / np.maximum(totals, 1e-300)
             overall = np.average(marked, weights=mass)
             between = totals @ (share - overall) ** 2 / mass.sum() / (overall * (1 - overall))
             chance = np.count_nonzero(totals) / len(marked)
             count = np.count_nonzero(share > 0.5)
-            found.append(((between - chance) * (count > 1), f"{clipped(name)} ({count} levels)"))
-    found.sort(key=lambda pair: -round(pair[0], 9))
-    return ", ".join(w for size, w in found[:_MOST_NAMED] if size > _LEAST_SHARE * found[0][0])
+            candidates.append(
+                ((between - chance) * (count > 1), f"{clipped(name)} ({count} levels)")
+            )
+    candidates.sort(key=lambda pair: -round(pair[0], 9))
+    return ", ".join(
+        words for size, words in candidates[:_MOST_NAMED] if size > _LEAST_SHARE * candidates[0][0]
+    )
 
 
 def _contrast(variable: Variable, marked: Array, mass: Array) -> tuple[float, str]:
@@ -41,16 +45,17 @@ def _contrast(variable: Variable, marked: Array, mass: Array) -> tuple[float, st
     name = clipped(variable.name)
     centred = x - np.average(x, weights=mass)
     line, square = (_explained(values, marked, mass) for values in (centred, centred**2))
+    # A gap in means is easier to read, so the square must explain clearly more.
     if not variable.indicator and square > 2 * line:
         outer = (
             np.average(centred[marked] ** 2, weights=mass[marked]) > mass @ centred**2 / mass.sum()
         )
         return square, f"{name} ({'extreme' if outer else 'middling'} values)"
-    own, rest = (np.average(x[rows], weights=mass[rows]) for rows in (marked, ~marked))
+    of_marked, of_rest = (np.average(x[rows], weights=mass[rows]) for rows in (marked, ~marked))
     if variable.indicator:
-        return line, f"{name} ({own:.0%} against {rest:.0%})"
-    digits = int(np.clip(1 - np.floor(np.log10(abs(own - rest) + 1e-300)), 0, 12))
-    return line, f"{name} (mean {own:,.{digits}f} against {rest:,.{digits}f})"
+        return line, f"{name} ({of_marked:.0%} against {of_rest:.0%})"
+    digits = int(np.clip(1 - np.floor(np.log10(abs(of_marked - of_rest) + 1e-300)), 0, 12))
+    return line, f"{name} (mean {of_marked:,.{digits}f} against {of_rest:,.{digits}f})"
 
 
 def _explained(values: Array, marked: Array, mass: Array) -> float:

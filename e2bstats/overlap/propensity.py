@@ -15,14 +15,15 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.regression.glm import irls
 from e2bstats.regression.leverage import leave_row_out
 
-_MOST_COLUMNS = 60
-_MOST_SQUARES = 10
-_MANY_LEVELS = 10
+# These models' sizes are judgements: larger ones see more gaps, but are slower and noisier.
+_MOST_COLUMNS = 60  # linear terms
+_MOST_SQUARES = 10  # squared terms
+_MANY_LEVELS = 10  # from which a factor also enters as one column, since no single level says much
 _PRIOR_ROWS = 5  # shrink a level's mean towards the overall mean
 _LEAST_ROWS = 10  # in fewer, a row would mostly predict itself
-_BINS = 48
+_BINS = 48  # for the edges of empty boxes; more place them more finely, but cost time
 _NEWTON_STEPS = 6  # a stand-in need not be exact
-_RIDGE = 1.0  # the prior precision of a standardized coefficient
+_RIDGE = 1.0  # the prior precision of a standardized coefficient: weak, but finite under separation
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,9 @@ class Predictors:
         all rows. It includes the row's own value: a leave-one-out mean, with the level's
         indicator, would predict that value exactly.
         """
-        part = sample.take(rows)
+        checked = sample.take(rows)
         centred = response - response.mean()
-        x = part.level_matrix()
+        x = checked.level_matrix()
         if isinstance(x, Factored):
             strength = np.abs(centred @ standardized(x)[0]).round(6)
             x = x[:, np.sort(np.argsort(-strength, kind="stable")[:_MOST_COLUMNS])]
@@ -54,7 +55,7 @@ class Predictors:
                 columns.append((means * (counts >= _LEAST_ROWS))[codes[rows], None])
         lines = _strongest(np.hstack(columns).round(9), centred, _MOST_COLUMNS)
         numeric = [not is_binary(column) for column in lines.T]
-        squares = np.minimum(lines[:, numeric] ** 2, 9)
+        squares = np.minimum(lines[:, numeric] ** 2, 9)  # so outliers count as 3 SDs at most
         return cls(lines, _strongest(squares, centred, _MOST_SQUARES))
 
     @property
@@ -112,7 +113,8 @@ def ridge_logits(x: Array, marked: Array) -> Array:
     design = np.column_stack([np.ones(len(x)), x])
     slopes = np.r_[logit(marked.mean()), np.zeros(x.shape[1])]
     for _ in range(_NEWTON_STEPS):
-        chance = expit(eta := design @ slopes)
+        eta = design @ slopes
+        chance = expit(eta)
         variance = chance * (1 - chance)
         slopes = _inverse(design, variance) @ ((variance * eta + marked - chance) @ design)
     return slopes[1:]
@@ -127,8 +129,8 @@ def level_chances(design: Array, treated: Array) -> Array:
 
     def fitted(columns: Array, offset: Array | float = 0.0) -> Array:
         def regress(eta: Array, u: Array, v: Array) -> Array:
-            own = eta - offset
-            return columns @ (_inverse(columns, v) @ ((v * own + u) @ columns)) - own
+            linear = eta - offset
+            return columns @ (_inverse(columns, v) @ ((v * linear + u) @ columns)) - linear
 
         start = np.full(len(treated), logit(treated.mean())) + offset
         return irls(derivatives, regress, start, lambda _: 1e-4)[0]
@@ -137,6 +139,7 @@ def level_chances(design: Array, treated: Array) -> Array:
     score, information = derivatives(eta)
     # One Newton step towards leaving each row out (Pregibon 1981).
     variance = np.einsum("ij,ij->i", design @ _inverse(design, information), design)
+    # Leverage is capped, since that step overshoots as it nears 1.
     eta -= variance * leave_row_out(score, variance * information, 0.95)
     eta -= eta.mean()
     # As for a dose, shrink by the calibration slope; then refit the intercept.

@@ -12,13 +12,14 @@ from e2bstats.errors import DataError, E2BError, shown, tally
 from e2bstats.overlap.positivity import WARNING_SHARE, empty_cells, rows_to_check, unsupported
 from e2bstats.overlap.profile import profile
 
-_ROUNDS = 6
+_ROUNDS = 6  # each builds the design again; more could drop a few further units, but cost time
 Builder = Callable[[Array | None], tuple[Design, Sample]]
 
 
 def common_support(build: Builder) -> tuple[Design, Sample]:
     """Build the design without those units. Dropping some can expose others, so look again."""
-    design, sample = first = build(None)
+    design, sample = build(None)
+    untrimmed = sample
     sample.treatment.check_single(
         "common_support drops units by the levels of one treatment, and there are several. Combine "
         "them into one column of levels, or see overlap()."
@@ -29,15 +30,17 @@ def common_support(build: Builder) -> tuple[Design, Sample]:
             f"{shown(design.curve.name)} is continuous: who could receive a dose depends on the "
             "dose. See overlap(), and keep to doses and units that go together."
         )
-    out = np.zeros(len(design.index), bool)
+    dropped = np.zeros(len(design.index), bool)
     for attempt in range(_ROUNDS):
-        more = np.concatenate([_lacking(part, attempt > 0) for part in subgroups(design, sample)])
+        more = np.concatenate(
+            [_lacking(subgroup, attempt > 0) for subgroup in subgroups(design, sample)]
+        )
         if not len(more):
             break
-        out[more] = True
-        _check_some_remain(sample, out)
-        design, sample = build(out)
-    return replace(design, trimmed=_who(first[1], out[first[1].origin])), sample
+        dropped[more] = True
+        _check_some_remain(sample, dropped)
+        design, sample = build(dropped)
+    return replace(design, trimmed=_who(untrimmed, dropped[untrimmed.origin])), sample
 
 
 def _lacking(sample: Sample, again: bool) -> Array:
@@ -53,8 +56,8 @@ def _lacking(sample: Sample, again: bool) -> Array:
     return sample.origin[marked & (sample.target_weights[: sample.n] > 0)]
 
 
-def _check_some_remain(sample: Sample, out: Array) -> None:
-    counts = ~out[sample.origin] @ sample.treatment.every_column(sample.a)
+def _check_some_remain(sample: Sample, dropped: Array) -> None:
+    counts = ~dropped[sample.origin] @ sample.treatment.every_column(sample.a)
     if counts.min() < 2 or np.all(counts < WARNING_SHARE * np.bincount(sample.a.astype(int))):
         raise DataError(
             f"The levels of {shown(sample.treatment.name)} have no common support: the confounders "

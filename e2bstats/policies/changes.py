@@ -29,7 +29,7 @@ from e2bstats.reading.taking.table import Table
 from e2bstats.weighting.e2b.surfaces import user_call
 
 # If 1% of the doses come this near zero, in standard deviations, and none pass it, they are
-# amounts.
+# amounts. A wider margin would refuse more policies whose negative doses are possible.
 _NEAR_ZERO = 0.5
 _ASSIGNED = re.compile(r"(`[^`]+`|[\w.]+)\s*=(?!=)\s*(\S.*)", re.DOTALL)
 
@@ -40,11 +40,11 @@ def named_changes(change: Any) -> dict[Any, Any]:
     if not isinstance(change, Mapping):
         name = change if isinstance(change, str) else getattr(change, "__name__", "policy")
         changes = {"policy" if name == "<lambda>" else name: change}
-    for one in changes.values() or [change]:
-        if not (callable(one) or (isinstance(one, str) and one.strip())):
+    for policy in changes.values() or [change]:
+        if not (callable(policy) or (isinstance(policy, str) and policy.strip())):
             raise E2BError(
                 "A policy is a function from the doses to new ones, an expression such as "
-                f"'pmin(dose, 9)', or a dict of those; not {shown(one)}."
+                f"'pmin(dose, 9)', or a dict of those; not {shown(policy)}."
             )
     return dict(changes)
 
@@ -103,15 +103,15 @@ def shifted_units(
     shifted = natural.copy()
     for j, values in _asked(rows, change, namespace, others).items():
         np.atleast_2d(shifted.T)[j, order] = _checked(rows, j, values)
-    found = []
+    by_subgroup = []
     for sample, new in zip(samples, np.split(shifted, np.cumsum(list(map(len, origins))))):
         dose = sample.units.dose.copy()
         dose[sample.in_target] = new
         try:
-            found.append(at_doses(sample, dose, curve))
+            by_subgroup.append(at_doses(sample, dose, curve))
         except E2BError as error:
             raise DataError(f"The policy gives impossible doses. {error}") from None
-    return found
+    return by_subgroup
 
 
 @dataclass(frozen=True)
@@ -138,10 +138,13 @@ class _Rows:
     def column(self, name: str) -> pd.Series:
         """Return a column of the data, from the fit itself if it is the treatment."""
         curve = self.fit.design.curve
-        for own, dose in zip(curve.treatments, np.atleast_2d(self.dose.T)):
-            if name == own.name and own.level_map in (None, LevelMap.same(own.levels)):
-                values = own.values_of(dose)
-                values = values if own.order else np.asarray(values)
+        for treatment, dose in zip(curve.treatments, np.atleast_2d(self.dose.T)):
+            if name == treatment.name and treatment.level_map in (
+                None,
+                LevelMap.same(treatment.levels),
+            ):
+                values = treatment.values_of(dose)
+                values = values if treatment.order else np.asarray(values)
                 return pd.Series(values, self.index, name=name, copy=True)
         if self.table is None:
             raise E2BError(f"A stored result lacks column {shown(name)}. {self.pass_table}")
@@ -164,10 +167,10 @@ class _Rows:
             return values
         sample = self.fit.groups[0].sample
         names = (*sample.scaling.level_names(), *sample.scaling.dropped, *sample.arms)
-        own = (one for one in names if mentions(one, name, sample.units.sources))
-        labels = {label for one in own for label in re.findall(r"\[(?:T\.)?([^]]*)\]", one)}
+        terms = (term for term in names if mentions(term, name, sample.units.sources))
+        labels = {label for term in terms for label in re.findall(r"\[(?:T\.)?([^]]*)\]", term)}
         if self.table is not None and name in self.table.names:
-            labels |= {one for one in self.table.raw(name).unique() if isinstance(one, str)}
+            labels |= {value for value in self.table.raw(name).unique() if isinstance(value, str)}
         text = values.categories.inferred_type == "string"
         return values.add_categories(sorted(labels - set(values.categories))) if text else values
 
@@ -179,7 +182,7 @@ class _Rows:
 
 def _asked(rows: _Rows, change: Any, namespace: Namespace, others: set[str]) -> dict[int, Any]:
     """Return the new values of each treatment that the policy sets, all from the old doses."""
-    names = [one.name for one in rows.fit.treatment.each]
+    names = [treatment.name for treatment in rows.fit.treatment.each]
     if callable(change) and len(names) == 1:
         return {0: user_call("policy", change, rows.column(names[0]))}
     if callable(change):
@@ -200,15 +203,15 @@ def _asked(rows: _Rows, change: Any, namespace: Namespace, others: set[str]) -> 
             f"one sets {listing(name or 'no name' for name, _ in given) or 'none'}."
         )
     return {
-        names.index(name): one if callable(change) else _evaluated(rows, one, namespace, others)
-        for name, one in given
+        names.index(name): rule if callable(change) else _evaluated(rows, rule, namespace, others)
+        for name, rule in given
     }
 
 
 def _evaluated(rows: _Rows, change: str, namespace: Namespace, others: set[str]) -> Any:
     design = rows.fit.design
     known = (
-        *(one.name for one in rows.fit.treatment.each),
+        *(treatment.name for treatment in rows.fit.treatment.each),
         *rows.fit.groups[0].sample.units.sources,
     )
     names = list(dict.fromkeys(known)) if rows.table is None else rows.table.names
@@ -248,7 +251,7 @@ def _checked(rows: _Rows, position: int, values: Any) -> Array:
     """Return the policy's `values` as doses, or positions of levels."""
     curve = rows.fit.design.curve.treatments[position]
     count = len(rows.dose)
-    old = np.atleast_2d(rows.dose.T)[position]
+    natural = np.atleast_2d(rows.dose.T)[position]
     if isinstance(values, pd.Series) and not values.index.equals(rows.index):
         if not (values.index.is_unique and rows.index.isin(values.index).all()):
             raise DataError("The policy's doses have another index. Return their .to_numpy().")
@@ -274,9 +277,9 @@ def _checked(rows: _Rows, position: int, values: Any) -> Array:
             ) from None
     if values.dtype == bool:
         raise DataError(f"The policy gives True and False, not doses of {name}. Use ifelse().")
-    new = curve.doses_of(values)
-    rows.refuse(np.isinf(new), f"The policy makes {name} infinite", keep)
-    if old.min() >= 0 and np.quantile(old, 0.01) <= _NEAR_ZERO * old.std():
+    shifted = curve.doses_of(values)
+    rows.refuse(np.isinf(shifted), f"The policy makes {name} infinite", keep)
+    if natural.min() >= 0 and np.quantile(natural, 0.01) <= _NEAR_ZERO * natural.std():
         remedy = "No dose in the data is. Stop at zero with pmax(..., 0) or np.maximum."
-        rows.refuse(new < -1e-12 * old.max(), f"The policy makes {name} negative", remedy)
-    return np.where(np.abs(new - old) <= 1e-14 * np.abs(old), old, new)
+        rows.refuse(shifted < -1e-12 * natural.max(), f"The policy makes {name} negative", remedy)
+    return np.where(np.abs(shifted - natural) <= 1e-14 * np.abs(natural), natural, shifted)

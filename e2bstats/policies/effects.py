@@ -17,7 +17,7 @@ from e2bstats.estimands.doses import keyed
 from e2bstats.fitting.fit import Fit
 from e2bstats.outcome.dose_factors import Form
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.overlap.moves import Moves
+from e2bstats.overlap.shifted import ShiftSupport
 from e2bstats.policies.omitted import Omitted
 from e2bstats.policies.weights import Balancer, ByEntropy, ByPrior, PolicyWeights
 from e2bstats.variance.decomposition import Decomposition
@@ -83,8 +83,8 @@ class Evaluator:
         return self._mean(self.sample.units)
 
     @cached_property
-    def _support(self) -> Moves:
-        return Moves(self.sample)
+    def _support(self) -> ShiftSupport:
+        return ShiftSupport(self.sample)
 
     @cached_property
     def _omitted(self) -> Omitted:
@@ -176,10 +176,10 @@ def evaluators(fit: Fit) -> list[list[Evaluator]]:
             "This fit's weights serve the response curve, and a policy needs weights that are "
             "balanced for it. Use eb or e2b, or add augment=True."
         )
-    prepared = fit.kind.with_pseudo_outcome  # a loaded result lacks its models of censoring
+    with_pseudo_outcome = fit.kind.with_pseudo_outcome  # a loaded result lacks its censoring models
     return [
-        [Evaluator(one, prepared(g.sample), g.weighting.basis) for g in one.groups]
-        for one in fit.each
+        [Evaluator(copy, with_pseudo_outcome(g.sample), g.weighting.basis) for g in copy.groups]
+        for copy in fit.each
     ]
 
 
@@ -192,7 +192,7 @@ def _degrees_of_freedom(sample: Sample, influence: Influence) -> float:
     """
     squares = influence.by_psu(sample)[:, 0] ** 2
     df = sample.sampling.df
-    concentration = squares @ squares / (squares.sum() ** 2 or np.inf)  # 3 / draws, if normal
+    concentration = squares @ squares / (squares.sum() ** 2 or np.inf)  # 3 / PSUs, if normal
     return 1 / max(concentration - 2 / (df + 1), 1 / df)
 
 
@@ -200,17 +200,21 @@ def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float)
     """Return a row for each subgroup, from the `effects` in each copy."""
     copies = iter(effects)
 
-    def estimate(one: Fit) -> Quantities:
-        own = next(copies)
-        parts = [(group.sample, effect.influence) for group, effect in zip(one.groups, own)]
-        se = np.sqrt(covariance(parts).diagonal())
-        df = np.array([_degrees_of_freedom(*part) for part in parts])
-        values = np.array([effect.estimate for effect in own])
+    def estimate(copy: Fit) -> Quantities:
+        copy_effects = next(copies)
+        subgroups = [
+            (group.sample, effect.influence) for group, effect in zip(copy.groups, copy_effects)
+        ]
+        se = np.sqrt(covariance(subgroups).diagonal())
+        df = np.array([_degrees_of_freedom(sample, influence) for sample, influence in subgroups])
+        values = np.array([effect.estimate for effect in copy_effects])
         return Quantities(values, se, np.diag(se), df)
 
     table = over_copies(fit, estimate).table(alpha)
     for column in ("mean", "changed", "unsupported", "ess"):
-        table[column] = np.mean([[getattr(e, column) for e in own] for own in effects], axis=0)
+        table[column] = np.mean(
+            [[getattr(e, column) for e in copy_effects] for copy_effects in effects], axis=0
+        )
     table.loc[(table["estimate"] == 0) & (table["se"] == 0), "pvalue"] = 1.0
     columns = [
         "mean",

@@ -16,13 +16,14 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.units import Units
 from e2bstats.formula.functions import natural_spline
 
-# These three keep the check quick.
+# These three keep the check quick. Larger ones would find smaller biases, and in more terms.
 _CHECKED_ROWS = 5000
-_MOST_SQUARES = 30
-_MOST_CROSSED = 8
+_MOST_SQUARES = 30  # numeric confounders that get a square
+_MOST_CROSSED = 8  # those that are multiplied in pairs
+# Quantiles of the dose: five inner knots that are about evenly spaced, and one far in each tail.
 _KNOTS = 0.01, 0.1, 0.275, 0.5, 0.725, 0.9, 0.99
-_HEAP = 0.02  # of the rows at the least dose, for it to get a term of its own
-_BEYOND_CHANCE = 3.0  # standard errors of the bias itself
+_HEAP = 0.02  # of the rows at the least dose, for it to get a term; fewer would leave that noisy
+_BEYOND_CHANCE = 3.0  # standard errors of the bias itself; strict, as the check is unasked
 
 
 @dataclass(frozen=True)
@@ -37,21 +38,22 @@ class Omitted:
         sample = self.sample
         gradient = np.array([1, -mean][: self.outcomes.shape[1]])
         # A policy leaves x as it is, so any change in a function of x alone is imbalance.
-        found = {"squares or products of the confounders": change @ self._curvature @ gradient}
+        biases = {"squares or products of the confounders": change @ self._curvature @ gradient}
         if sample.treatment.continuous(sample.a):
-            gap = change @ self._observed_shapes
+            gap = change @ self._observed_expansion
             natural = sample.units.a
             t = sample.target_weights
-            rows = (natural != shifted.a).reshape(len(t), -1).any(axis=1) & (t > 0)
-            gap -= t[rows] @ (self._shapes(shifted.a[rows]) - self._shapes(natural[rows]))
+            changed = (natural != shifted.a).reshape(len(t), -1).any(axis=1) & (t > 0)
+            expand = self._basis_expansion
+            gap -= t[changed] @ (expand(shifted.a[changed]) - expand(natural[changed]))
             rows, maps, residuals = self._regression
             by_row = gap @ maps[-len(gap) :]
-            part = sample.take(rows)
+            checked = sample.take(rows)
             bias = by_row @ self.outcomes[rows] @ gradient
-            noise = part.sampling.summed((by_row * (residuals @ gradient))[:, None])
+            noise = checked.sampling.summed((by_row * (residuals @ gradient))[:, None])
             if abs(bias) > _BEYOND_CHANCE * np.linalg.norm(noise):
-                found[f"a jump or bend in the effect of {sample.treatment.name}"] = bias
-        return {cause: float(bias / sample.n) for cause, bias in found.items()}
+                biases[f"a jump or bend in the effect of {sample.treatment.name}"] = bias
+        return {cause: float(bias / sample.n) for cause, bias in biases.items()}
 
     @cached_property
     def _pairs(self) -> Array:
@@ -62,7 +64,7 @@ class Omitted:
         return np.array(pairs, int).reshape(-1, 2).T
 
     def _products(self, x: Array) -> Array:
-        x = x.T.clip(-4, 4)
+        x = x.T.clip(-4, 4)  # standard deviations, so that no outlier rules a product
         return np.asarray(x[self._pairs[0]] * x[self._pairs[1]]).T
 
     @cached_property
@@ -75,15 +77,16 @@ class Omitted:
             found.append((knots, a.min() + 1e-9 if heaped else -np.inf))
         return found
 
-    def _shapes(self, doses: Array) -> Array:
+    def _basis_expansion(self, doses: Array) -> Array:
+        """Return a spline in each dose, and an indicator of its heap: (m, terms) for m doses."""
         columns = []
         for a, (knots, heap) in zip(self.sample.treatment.continuous(doses), self._knots):
             columns += [natural_spline(knots, a) if len(knots) > 1 else a, a <= heap]
         return np.column_stack(columns)
 
     @cached_property
-    def _observed_shapes(self) -> Array:
-        return self._shapes(self.sample.a)
+    def _observed_expansion(self) -> Array:
+        return self._basis_expansion(self.sample.a)
 
     @cached_property
     def _regression(self) -> tuple[Array, Array, Array]:
@@ -96,7 +99,7 @@ class Omitted:
         terms = [self._products(x)]
         if sample.treatment.continuous(sample.a):
             balanced += [a, a**2, row_products(a, x[:, :_MOST_SQUARES])]
-            terms.append(self._observed_shapes[rows])
+            terms.append(self._observed_expansion[rows])
         design = np.column_stack([*balanced, *terms])
         scaled = design.T * sample.s[rows]
         maps = solve_gram(scaled @ design, scaled)

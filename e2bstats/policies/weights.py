@@ -37,10 +37,10 @@ from e2bstats.weighting.dual import solve_towards
 _WIDENING = 4.0
 _UNPENALIZED = 1e4  # a prior variance, in units of the noise's, that leaves no imbalance to see
 _EXACT = ("linear", "outliers", "dose", "raw dose", "dose × linear")  # the blocks that span G
-# Chance decides whether the estimated variances of the dose's shapes fall to 0, and the errors take
-# them as known. That left some four times too small, so each shape gets its coefficient's sampling
-# variance too.
-_DOSE_SHAPES = ("dose powers", "dose steps")
+# Chance decides whether the estimated variances of the dose's nonlinear terms fall to 0, and the
+# errors take them as known. That left some four times too small, so each term gets its
+# coefficient's sampling variance too.
+_NONLINEAR_IN_DOSE = ("dose powers", "dose steps")
 
 
 @dataclass(frozen=True)
@@ -85,11 +85,11 @@ class ByEntropy:
     smooth: bool
 
     def _basis(self, rows: Units) -> Basis:
-        own = terms = rows.treated
+        marginal = terms = rows.treated
         if not rows.treatment.discrete:
             if self.like.left.shape[1] > rows.treatment.sides:  # balance_curve
                 terms = np.column_stack(
-                    [own, rows.curve[:, np.ptp(self.sample.curve, axis=0) > 1e-9]]
+                    [marginal, rows.curve[:, np.ptp(self.sample.curve, axis=0) > 1e-9]]
                 )
             names = rows.scaling.names
             doses = {v.label: a for v, a in rows.treatment.split(rows.a)}
@@ -98,17 +98,18 @@ class ByEntropy:
                 for name, power in self.like.powers
             ]
             pairs = combinations_with_replacement(rows.treatment.continuous(rows.a), 2)
-            own = np.column_stack([own, rows.curve, *(a * b for a, b in pairs), *powers])
+            marginal = np.column_stack([marginal, rows.curve, *(a * b for a, b in pairs), *powers])
             if self.smooth and len(self._knots) > 2:
-                own = np.column_stack([own, natural_spline(self._knots, rows.a)])
+                marginal = np.column_stack([marginal, natural_spline(self._knots, rows.a)])
         elif rows.modifiers is not None:
-            own = row_products(rows.treatment.every_column(rows.a), rows.modifier_columns)
+            marginal = row_products(rows.treatment.every_column(rows.a), rows.modifier_columns)
         left = rows.treatment.crossed(rows.a, terms, [])[0]
-        width = left.shape[1] * rows.x.shape[1] + own.shape[1]
-        return Basis(rows.x, left, own, ("",) * width, np.zeros(width, bool))
+        width = left.shape[1] * rows.x.shape[1] + marginal.shape[1]
+        return Basis(rows.x, left, marginal, ("",) * width, np.zeros(width, bool))
 
     @cached_property
     def _knots(self) -> Array:
+        # Harrell's places for five knots.
         return np.unique(quantiles(self.sample.a, [0.05, 0.275, 0.5, 0.725, 0.95]))
 
     @cached_property
@@ -144,19 +145,20 @@ class ByEntropy:
         if not solution.converged:
             step = root @ ((centre - mean) @ root)
             shares = fitted * (1 + basis.times(step) - mean @ step)
+            # A gap beyond rounding lies in a direction in which no observed row varies.
             if np.abs(basis.total(shares) - centre).max() > 1e-6 * (1 + np.abs(centre).max()):
                 raise BalanceError(_nothing_like(sample, basis, basis.total(shares) - centre))
         level = fitted @ self.outcomes
         cross = np.array([basis.total(fitted * y) for y in (self.outcomes - level).T])
         slopes = cross @ root @ root.T  # (c, p)
-        old, predicted = (
+        at_natural, predicted = (
             np.array([g.times(b) - mean @ b for b in slopes]).T + level
             for g in (basis, shifted_basis)
         )
-        predicted[: sample.n] -= old
+        predicted[: sample.n] -= at_natural
         scale = np.sqrt(np.maximum(fitted, 1e-200))
         whitened = basis.projector(mean, block_diag(1, root), scale)
-        scaled = (self.outcomes - old) * scale[:, None]
+        scaled = (self.outcomes - at_natural) * scale[:, None]
         residuals = (
             leave_out(whitened, basis.width, scaled, sample.sampling.codes)[0] / scale[:, None]
         )
@@ -196,15 +198,17 @@ class ByPrior:
         ridge = model.ridge
         block = np.array(BLOCKS)[model.features.block]
         exact = np.isin(block, _EXACT) * _UNPENALIZED * ridge.noise
-        sampling = np.isin(block, _DOSE_SHAPES) * ridge.variances * ridge.penalty / ridge.weight
+        sampling = (
+            np.isin(block, _NONLINEAR_IN_DOSE) * ridge.variances * ridge.penalty / ridge.weight
+        )
         widening = np.full(len(variances), _WIDENING)
         # Scores that only repeat the features add their noise, which the weights would chase.
         widening[len(models.features.u) :] **= models.scores.release
         wide = exact + widening * (variances + sampling)
         like = replace(model, ridge=replace(ridge, variances=wide))
         samples = [replace(sample, y=y, size=None) for y in outcomes.T]
-        fits = [like.refit(one) for one in samples]
-        residuals = np.array([fit.left_out(one) for fit, one in zip(fits, samples)]).T
+        fits = [like.refit(outcome_sample) for outcome_sample in samples]
+        residuals = np.array([fit.left_out(fitted_to) for fit, fitted_to in zip(fits, samples)]).T
         return cls(sample, fits, residuals, model.y_scale * np.sqrt(variances))
 
     def __call__(self, shifted: Units) -> PolicyWeights:

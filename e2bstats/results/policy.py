@@ -23,6 +23,8 @@ from e2bstats.reading.taking.table import Table
 from e2bstats.results.headline import curve_label
 from e2bstats.results.plots.style import GREY, colour, finish, label_text
 
+# Effective rows, under which a policy warns. A judgement: a higher count would warn of more
+# intervals that hold.
 _FEW_EFFECTIVE = 20
 _CLEAR_BIAS = 1.5  # standard errors; by chance the estimated bias varies by well under one
 
@@ -41,14 +43,16 @@ class Policies:
         self, change: Any, tables: Sequence[Table | None], namespace: Namespace, alpha: float
     ) -> tuple[pd.DataFrame, list[Note]]:
         """Return a row for each policy and subgroup, and the warnings. Each copy has its table."""
-        parts = []
+        policy_tables = []
         notes = list[Note]()
-        for name, one in named_changes(change).items():
+        for name, policy in named_changes(change).items():
             effects = []
             others = set[str]()
-            for fit, own, table in zip(self.fit.each, self._evaluators, tables):
-                shifted = shifted_units(fit, one, table, namespace, others)
-                effects.append([evaluate(units) for evaluate, units in zip(own, shifted)])
+            for fit, copy_evaluators, table in zip(self.fit.each, self._evaluators, tables):
+                shifted = shifted_units(fit, policy, table, namespace, others)
+                effects.append(
+                    [evaluate(units) for evaluate, units in zip(copy_evaluators, shifted)]
+                )
             if others:
                 notes.append(
                     Note(
@@ -58,21 +62,23 @@ class Policies:
                         BalanceWarning,
                     )
                 )
-            parts.append(policy_table(self.fit, name, effects, alpha))
-            each = zip(self.fit.labels, self.fit.groups, zip(*effects), parts[-1]["se"])
-            for label, group, copies, se in each:
+            policy_tables.append(policy_table(self.fit, name, effects, alpha))
+            subgroups = zip(
+                self.fit.labels, self.fit.groups, zip(*effects), policy_tables[-1]["se"]
+            )
+            for label, group, copies, se in subgroups:
                 worst = max(copies, key=lambda effect: effect.unsupported)
                 found = _policy_notes(
                     self.fit, group.sample, f"The policy {shown(name)}", worst, se
                 )
                 notes += [note.within(label) for note in found]
-        return pd.concat(parts, ignore_index=True), notes
+        return pd.concat(policy_tables, ignore_index=True), notes
 
 
 def _policy_notes(
     fit: Fit, sample: Sample, subject: str, effect: Effect, se: float
 ) -> Iterator[Note]:
-    # The effect comes from the units that move, so it is among them that the share counts.
+    # The effect comes from the shifted units, so it is among them that the share counts.
     if effect.unsupported >= WARNING_SHARE * effect.changed > 0:
         yield Note(
             f"{subject} sends {effect.unsupported:.1%} of the target population "
@@ -125,23 +131,24 @@ def plot_policy(fit: Fit, ax: Any, table: pd.DataFrame) -> Any:
     names = list(table["policy"][::count])
     numeric = len(names) > 1 and all(isinstance(name, Real) for name in names)
     for k, label in enumerate(fit.labels):
-        part = table[k::count]
-        own = colour(k)
+        subgroup = table[k::count]
+        ink = colour(k)
         if numeric:
-            part = part.sort_values("policy")
-            at = part["policy"].to_numpy(float)
-            ax.fill_between(at, part["lower"], part["upper"], color=own, alpha=0.18, lw=0)
-            points = at, part["estimate"].to_numpy()
-            (legend[label],) = ax.plot(*points, "o-", color=own, ms=5)
+            subgroup = subgroup.sort_values("policy")
+            at = subgroup["policy"].to_numpy(float)
+            ax.fill_between(at, subgroup["lower"], subgroup["upper"], color=ink, alpha=0.18, lw=0)
+            points = at, subgroup["estimate"].to_numpy()
+            (legend[label],) = ax.plot(*points, "o-", color=ink, ms=5)
         else:
             at = -np.arange(len(names)) - (k - (count - 1) / 2) * 0.6 / count
-            ax.hlines(at, part["lower"], part["upper"], color=own)
-            points = part["estimate"].to_numpy(), at
-            (legend[label],) = ax.plot(*points, "o", color=own)
-        doubtful = (part["unsupported"] >= WARNING_SHARE * part["changed"]) & (part["changed"] > 0)
+            ax.hlines(at, subgroup["lower"], subgroup["upper"], color=ink)
+            points = subgroup["estimate"].to_numpy(), at
+            (legend[label],) = ax.plot(*points, "o", color=ink)
+        changed = subgroup["changed"]
+        doubtful = (subgroup["unsupported"] >= WARNING_SHARE * changed) & (changed > 0)
         if doubtful.any():
             hollow = (values[doubtful.to_numpy()] for values in points)
-            (legend["Poor overlap"],) = ax.plot(*hollow, "o", mfc="white", mec=own, ms=7)
+            (legend["Poor overlap"],) = ax.plot(*hollow, "o", mfc="white", mec=ink, ms=7)
     legend.pop("", None)
     what = curve_label(fit)
     effect = f"Change in {what[0].lower()}{what[1:]}, with 95% intervals"

@@ -22,8 +22,12 @@ def correlations(left: Array, right: Matrix, weights: Array) -> Array:
         size = right.squares(share)
         spread = size - means[1] ** 2
         spread = np.where(spread > 1e-12 * size, spread, np.inf)
-        own = share @ left**2
-        return (left.T * share) @ right / np.sqrt(np.outer(np.where(own > 0, own, np.inf), spread))
+        left_variance = share @ left**2
+        return (
+            (left.T * share)
+            @ right
+            / np.sqrt(np.outer(np.where(left_variance > 0, left_variance, np.inf), spread))
+        )
     cross = 0.0
     variances = [np.zeros(len(mean)) for mean in means]
     for rows in row_blocks(len(share), right.shape[1]):
@@ -56,8 +60,10 @@ def ranks(columns: Array, weights: Array) -> Array:
 def ks_distances(column: Array, reference: Array, weightings: list[Array]) -> Array:
     """Return the largest gap between a column's reference distribution function and each other."""
     position = _positions(column)
-    own, *others = (np.bincount(position, w).cumsum() / w.sum() for w in (reference, *weightings))
-    return np.array([np.abs(other - own).max() for other in others])
+    reference_cdf, *cdfs = (
+        np.bincount(position, w).cumsum() / w.sum() for w in (reference, *weightings)
+    )
+    return np.array([np.abs(cdf - reference_cdf).max() for cdf in cdfs])
 
 
 def _distances(points: Array, start: int, stop: int) -> Array:
@@ -72,11 +78,11 @@ def _distances(points: Array, start: int, stop: int) -> Array:
 def distance_correlations(left: Array, right: Array, weightings: list[Array]) -> list[float]:
     """Return the distance correlation under each set of weights. It takes n² time."""
     shares = np.array([weights / weights.sum() for weights in weightings]).T
-    parts = []
-    for start in range(0, len(left), 200):
+    blocks = []
+    for start in range(0, len(left), 200):  # in blocks, to bound the memory
         u, v = (_distances(m, start, start + 200) for m in (left, right))
-        parts.append([d @ shares for d in (u, v, u * v, u * u, v * v)])
-    u, v, uv, uu, vv = np.concatenate(parts, axis=1)  # each row's weighted mean of these
+        blocks.append([d @ shares for d in (u, v, u * v, u * u, v * v)])
+    u, v, uv, uu, vv = np.concatenate(blocks, axis=1)  # each row's weighted mean of these
 
     def covariance(joint: Array, first: Array, second: Array) -> Array:
         means = [(shares * m).sum(axis=0) for m in (joint, first * second, first, second)]

@@ -9,6 +9,7 @@ from e2bstats.fitting.fit import Fit
 from e2bstats.results.balance.association import correlations, ks_distances
 
 KINDS = {"curve": "Curve terms", "square": "Squares", "product": "Products", "ks": "KS distance"}
+# Columns to multiply each by; more find more imbalanced products, but cost time.
 _MOST_PARTNERS = 30
 
 
@@ -44,12 +45,12 @@ def ks_from_target(sample: Sample, x: Array, columns: Array, weightings: list[Ar
     if sample.n_target_only:
         x = x.round(9)
         weightings = [padded(weights, len(x)) for weights in weightings]
-    found = np.full((x.shape[1], len(weightings)), np.nan)
+    distances = np.full((x.shape[1], len(weightings)), np.nan)
     for j, period in enumerate(sample.units.period_of(columns)):
         if not np.isnan(x[-1, j]):
             target = sample.target_weights * sample.units.seen_in(period)
-            found[j] = ks_distances(x[:, j], target, weightings)
-    return found
+            distances[j] = ks_distances(x[:, j], target, weightings)
+    return distances
 
 
 def leftover(
@@ -67,31 +68,33 @@ def leftover(
     """
     stages = (sample.s, weights)
     x = population_x[: sample.n]
-    found = {}
+    imbalances = {}
     if terms is not None:
-        found["curve"] = np.array([np.abs(correlations(terms, x, w)).max(axis=0) for w in stages])
+        imbalances["curve"] = np.array(
+            [np.abs(correlations(terms, x, w)).max(axis=0) for w in stages]
+        )
     centred = x - sample.s @ x / sample.n
     gaps = _groups_apart if sample.treatment.discrete else _with_dose
     table = gaps(sample, stages, centred, partners)  # (2, k, partners + 1)
     table[:, partners, np.arange(len(partners))] = 0
-    found["square"] = table[:, :, -1]
-    found["product"] = table[:, :, :-1].max(axis=2, initial=0)
+    imbalances["square"] = table[:, :, -1]
+    imbalances["product"] = table[:, :, :-1].max(axis=2, initial=0)
     sides = sample.treatment.halves(sample.a)
     weightings = [w * side for w in stages for side in sides]
     distances = ks_from_target(sample, population_x, columns, weightings)
-    found["ks"] = distances.reshape(-1, 2, len(sides)).max(axis=2).T
-    return found
+    imbalances["ks"] = distances.reshape(-1, 2, len(sides)).max(axis=2).T
+    return imbalances
 
 
 def _means(x: Array, partners: Array, shares: Array, power: int = 1) -> Array:
     """Average (x·x′)^power under `shares` (n), for x′ each partner and last the column itself."""
 
-    def part(rows: slice) -> Array:
+    def block_total(rows: slice) -> Array:
         block = x[rows] if power == 1 else x[rows] ** 2
         scaled = block.T * shares[rows]
         return np.column_stack([scaled @ block[:, partners], np.einsum("ji,ij->j", scaled, block)])
 
-    return sum_blocks(len(x), x.shape[1], part)
+    return sum_blocks(len(x), x.shape[1], block_total)
 
 
 def _variances(x: Array, partners: Array, shares: Array) -> Array:
@@ -116,10 +119,12 @@ def _groups_apart(sample: Sample, stages: tuple[Array, ...], x: Array, partners:
     """Return standardized mean differences, in the units of `group_deviation`."""
     focal = sample.target.focal
     shares = [[w * side / (w @ side) for side in sample.treatment.halves(sample.a)] for w in stages]
-    variances = np.array([_variances(x, partners, own) / (1 - own @ own) for own in shares[0]])
+    variances = np.array(
+        [_variances(x, partners, level) / (1 - level @ level) for level in shares[0]]
+    )
     unit = variances.mean(axis=0)
     if focal is not None:
         unit = np.where(variances[focal] > 1e-9, variances[focal], unit)
-    means = np.array([[_means(x, partners, own) for own in stage] for stage in shares])
+    means = np.array([[_means(x, partners, level) for level in stage] for stage in shares])
     gaps = np.ptp(means, axis=1) if focal is None else np.abs(means - means[:, [focal]]).max(axis=1)
     return gaps / _root(unit)

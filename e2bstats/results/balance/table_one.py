@@ -15,8 +15,11 @@ from e2bstats.weighting.weights import effective_size
 def dose_groups(sample: Sample) -> dict[str, Array]:
     """Mark the rows of each level, or of each quartile of the dose. Ties may merge quartiles."""
     if sample.treatment.members:
-        each = ((one.treatment.name, dose_groups(one)) for one in sample.members)
-        return {f"{name} {label}": rows for name, own in each for label, rows in own.items()}
+        return {
+            f"{member.treatment.name} {label}": rows
+            for member in sample.members
+            for label, rows in dose_groups(member).items()
+        }
     if levels := sample.treatment.levels:
         return {str(level): sample.a == k for k, level in enumerate(levels)}
     dose = sample.dose

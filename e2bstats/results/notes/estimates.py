@@ -1,4 +1,4 @@
-"""Remarks that belong beside the estimates: EB finds another effect, or the line should bend."""
+"""Remarks that belong beside the estimates: EB finds another effect, or the curve is not a line."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,27 +11,27 @@ from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, clipped
 from e2bstats.estimands.curves import curve_at
 from e2bstats.estimands.doses import dose_label, pair_label, reported_doses
-from e2bstats.estimands.linearity import bend
+from e2bstats.estimands.linearity import nonlinearity
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.formula.syntax import in_formula
 from e2bstats.results.headline import main_contrast
 from e2bstats.results.notes import p_is
 
-_CLEAR_BEND = 0.01  # p-value; the hint is unasked, so it must rarely be false
-_LEAST_BEND = 0.15  # of the line's own spread; a smaller bend changes no conclusion
+_CLEARLY_NONLINEAR = 0.01  # p-value; the hint is unasked, so it must rarely be false
+_LEAST_NONLINEAR = 0.15  # of the line's own spread; a smaller term changes no conclusion
 
 
 def estimate_notes(fit: Fit) -> Iterator[Note]:
     """Yield the remarks for each subgroup. Those of a pooled fit are its first copy's."""
-    one = fit.each[0]
-    thetas = np.split(one.estimate.theta, len(one.groups))
-    for label, group, theta in zip(one.labels, one.groups, thetas):
+    first_copy = fit.each[0]
+    thetas = np.split(first_copy.estimate.theta, len(first_copy.groups))
+    for label, group, theta in zip(first_copy.labels, first_copy.groups, thetas):
         where = ", ".join(filter(None, (label, "the first copy" if fit.copies else "")))
-        for words in (*_bend(one, group), *_disagreement(one, group, theta)):
+        for words in (*_nonlinearity(first_copy, group), *_disagreement(first_copy, group, theta)):
             yield Note(words).within(where)
 
 
-def _bend(fit: Fit, group: Group) -> Iterator[str]:
+def _nonlinearity(fit: Fit, group: Group) -> Iterator[str]:
     treatments = fit.design.curve.treatments
     regression = fit.regression
     for j, curve in enumerate(treatments):
@@ -39,8 +39,8 @@ def _bend(fit: Fit, group: Group) -> Iterator[str]:
             continue
         sample = group.sample.member(j, [k for k in range(len(treatments)) if k != j])
         with suppress(E2BError, np.linalg.LinAlgError):  # too few rows or events to tell
-            pvalue, size = bend(regression, sample)
-            if pvalue < _CLEAR_BEND / len(treatments) and size > _LEAST_BEND:
+            pvalue, size = nonlinearity(regression, sample)
+            if pvalue < _CLEARLY_NONLINEAR / len(treatments) and size > _LEAST_NONLINEAR:
                 term = curve.names[1] if curve.names[1] != curve.name else in_formula(curve.name)
                 df = min(len(np.unique(sample.dose)) - 1, 3)
                 others = (

@@ -19,9 +19,11 @@ from e2bstats.regression.kinds import Hazard, Risk
 from e2bstats.results.notes import p_is
 from e2bstats.weighting.weights import effective_size
 
-FEW_EVENTS = 20
-_NOT_PROPORTIONAL = 0.01
-_FEW_SIZES = 30
+# Normal limits need enough events, and enough effective rows behind the exposure or trials. Both
+# counts are judgements: higher ones would warn of more fits whose limits hold.
+FEW_EVENTS = 20  # a crossed level needs half as many
+_FEW_SIZES = 30  # or a quarter of the rows, so that a small sample alone does not warn
+_NOT_PROPORTIONAL = 0.01  # p-value; the test is unasked, so it must rarely be false
 # At these shares of ties, a log hazard ratio shrinks by about 4%.
 _HEAVY_TIES = {"breslow": 0.08, "efron": 0.45}
 
@@ -107,8 +109,10 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
             InferenceWarning,
         )
     kind = fit.kind
-    own = {name: kind.events(sample.take(np.flatnonzero(r))) for name, r in sample.cells.items()}
-    few = [f"{name} ({written(n)})" for name, n in own.items() if n < FEW_EVENTS / 2]
+    by_cell = {
+        name: kind.events(sample.take(np.flatnonzero(r))) for name, r in sample.cells.items()
+    }
+    few = [f"{name} ({written(n)})" for name, n in by_cell.items() if n < FEW_EVENTS / 2]
     if few and events >= FEW_EVENTS:
         yield Note(
             f"There are few events in {listing(few, 3)}, so the effects there and their errors are "

@@ -21,7 +21,9 @@ from e2bstats.results.notes import p_is
 from e2bstats.results.notes.events import FEW_EVENTS
 
 _CLEAR_BIAS = 0.5  # standard errors, at which 95% intervals cover 92%
-_FALSE_ALARMS = 0.03  # the level of the test of a gap, shared among all that are looked at
+# The level of the test of a gap, shared among all that are looked at. A judgement: a higher one
+# would find more real gaps, and warn of more sound fits.
+_FALSE_ALARMS = 0.03
 # If the model is a fifth off in this share of the events, the risk is 1% off.
 _HEAVY_LEANING = 0.05
 
@@ -48,10 +50,10 @@ def reach_in_words(fit: Fit) -> str:
     words = []
     for label, group in zip(fit.labels, fit.groups):
         found = _by_horizon(kind, group)
-        own = _who(found, "the horizon")
-        if found.leaning >= 0.005 and group.sample.size is None:
-            own += f"; {_extrapolated(found, kind.in_time)}"
-        words.append(f"{label}: {own}" if label else own)
+        sentence = _who(found, "the horizon")
+        if found.leaning >= 0.005 and group.sample.size is None:  # less would print as 0%
+            sentence += f"; {_extrapolated(found, kind.in_time)}"
+        words.append(f"{label}: {sentence}" if label else sentence)
     return ". ".join(words)
 
 
@@ -81,7 +83,7 @@ def horizon_notes(fit: Fit, group: Group) -> Iterator[Note]:
         if (left := np.sum(time >= kind.horizon)) < FEW_FOLLOWED:
             lost = (~ended & (time < kind.horizon))[np.lexsort((~ended, time))]
             staying = float(np.prod(1 - lost / np.arange(len(time), 0, -1)))  # Kaplan-Meier
-            if staying < 0.5:
+            if staying < 0.5:  # so each row that is left stands for more than two
                 yield Note(
                     f"Of the rows{where}, only {left} reached the horizon, and each of the last "
                     f"stands for {1 / max(staying, 1 / len(time)):.0f}, so the estimate and its "
@@ -94,10 +96,10 @@ def survival_notes(
     fit: Fit, table: pd.DataFrame, doses: Array, proportional: bool
 ) -> Iterator[Note]:
     """Warn of what a table of survival cannot be trusted for."""
-    one = fit.each[0]
+    first_copy = fit.each[0]
     errors = table["se"].to_numpy().reshape(len(fit.groups), len(doses), -1)
     times = table["time"].to_numpy()[: errors.shape[2]]
-    for label, group, se in zip(one.labels, one.groups, errors):
+    for label, group, se in zip(first_copy.labels, first_copy.groups, errors):
         notes = [*_ending_notes(group.sample, times.max(), doses, proportional)]
         last = times[np.isfinite(se).any(axis=0)].max(initial=-1)
         if group.sample.entry is not None:
@@ -126,8 +128,11 @@ def _ending_notes(sample: Sample, time: float, doses: Array, proportional: bool)
     assert sample.followup is not None
     arms = {}
     for dose in doses:
-        own = zip(sample.variables, np.ravel(dose))
-        names = (f"{one.name}[{one.levels[int(v)]}]" for one, v in own if one.levels and v >= 0)
+        names = (
+            f"{variable.name}[{variable.levels[int(value)]}]"
+            for variable, value in zip(sample.variables, np.ravel(dose))
+            if variable.levels and value >= 0
+        )
         arms[":".join(names)] = sample.at_levels(dose)
     for arm, rows in ((arm, rows) for arm, rows in arms.items() if arm and rows.any()):
         last = sample.followup[rows, 0].max() if proportional else followed_to(sample, rows)
@@ -158,11 +163,13 @@ def _entry_notes(sample: Sample, until: float, proportional: bool) -> Iterator[N
 def _dependence_notes(group: Group, times: Array, se: Array) -> Iterator[Note]:
     """Warn of curves that change beyond chance once censored rows are filled in."""
     if found := Dependence.of(group):
+        # Up to nine of the times, since each costs a pass over the rows and a share of the level.
         picked = np.argsort(times)[np.unique(np.linspace(0, len(times) - 1, 9).round().astype(int))]
         gaps, pvalues = found.in_survival(times[picked])
         real = pvalues * np.count_nonzero(gaps) < _FALSE_ALARMS
         ratios = np.nan_to_num(np.abs(gaps) / se[picked, None], posinf=0) * real
-        if ratios[at := np.unravel_index(ratios.argmax(), ratios.shape)] > _CLEAR_BIAS:
+        at = np.unravel_index(ratios.argmax(), ratios.shape)
+        if ratios[at] > _CLEAR_BIAS:
             yield Note(
                 "Censoring depends on the confounders, which these curves do not allow for. At "
                 f"time {written(times[picked][at[0]])}, survival seems too "
@@ -176,8 +183,10 @@ def _dependence_notes(group: Group, times: Array, se: Array) -> Iterator[Note]:
 def censoring_notes(fit: Fit, position: int) -> Iterator[Note]:
     """Warn of hazard ratios that dependent censoring clearly biases."""
     if fit.kind.cox and (found := Dependence.of(fit.groups[position])):
-        own = np.arange(len(fit.estimate.theta)).reshape(len(fit.groups), -1)[position, 1:]
-        size, pvalue = found.in_hazard_ratios(fit.estimate.covariance[np.ix_(own, own)])
+        beta_columns = np.arange(len(fit.estimate.theta)).reshape(len(fit.groups), -1)[position, 1:]
+        size, pvalue = found.in_hazard_ratios(
+            fit.estimate.covariance[np.ix_(beta_columns, beta_columns)]
+        )
         if size > _CLEAR_BIAS and pvalue < _FALSE_ALARMS:
             yield Note(
                 "Censoring depends on the confounders, which a Cox fit does not allow for. That "

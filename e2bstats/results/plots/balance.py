@@ -19,7 +19,7 @@ from e2bstats.results.balance.imbalance import (
 from e2bstats.results.balance.table_one import dose_groups
 from e2bstats.results.plots.style import COLOURS, GREY, colour, finish, label_text
 
-_LOVE_ROWS = 30
+_LOVE_ROWS = 30  # as many labels as stay legible
 _LEFT = {  # a label, marker and colour for each kind of imbalance that is left
     "curve": ("Curve terms", "^", COLOURS[3]),
     "square": ("Its square", "s", COLOURS[2]),
@@ -34,34 +34,38 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
         ax = plot_balance(worst_copy(fit), ax)
         ax.set_title(f"The least balanced of {len(fit.copies)} copies", fontsize="medium")
         return ax
-    views = [(one, k) for one in fit.members for k in range(len(fit.groups))]
+    views = [(member, k) for member in fit.members for k in range(len(fit.groups))]
     names = []
-    for one, k in views:
-        labels = fit.labels[k], one.treatment.name if fit.treatment.members else ""
-        columns = one.groups[k].sample.scaling.level_names()
+    for member, k in views:
+        labels = fit.labels[k], member.treatment.name if fit.treatment.members else ""
+        columns = member.groups[k].sample.scaling.level_names()
         names += [": ".join(filter(None, (*labels, name))) for name in columns]
-    groups = [one.groups[k] for one, k in views]
+    groups = [member.groups[k] for member, k in views]
     if not names:
         raise E2BError("This fit has no confounders, so there is no balance to plot.")
     before = np.abs(np.concatenate([imbalance(g.sample, g.sample.s) for g in groups]))
     after = np.abs(np.concatenate([imbalance(g.sample, g.weighting.weights) for g in groups]))
-    parts = [quick_leftover(*view) for view in views]
-    left = {kind: np.hstack([part.get(kind, 0 * part["ks"]) for part in parts]) for kind in _LEFT}
+    leftovers = [quick_leftover(member, k) for member, k in views]
+    left = {
+        kind: np.hstack([by_kind.get(kind, 0 * by_kind["ks"]) for by_kind in leftovers])
+        for kind in _LEFT
+    }
     worst = np.max([after, *(values[1] for values in left.values())], axis=0)
     rows = np.argsort(np.maximum(before, 3 * worst), kind="stable")[-_LOVE_ROWS:]
-    rows, at = rows[np.argsort(before[rows])], np.arange(len(rows))
+    rows = rows[np.argsort(before[rows])]
+    at = np.arange(len(rows))
     ax.hlines(at, 0, np.maximum(before, worst)[rows], color="#E5E5E5", zorder=1)
     legend = {
         "Before weighting": ax.scatter(before[rows], at, marker="o", fc="none", ec=COLOURS[1]),
         "After weighting": ax.scatter(after[rows], at, marker="D", s=22, color=COLOURS[0]),
     }
-    for kind, (label, marker, own) in _LEFT.items():
+    for kind, (label, marker, ink) in _LEFT.items():
         if left[kind].any():
             first, last = left[kind][:, rows]
             if kind == "ks":
                 legend[f"{label}, before"] = ax.scatter(first, at, marker=marker, color="#AAAAAA")
             size = 36 if kind == "ks" else 18
-            legend[f"{label}, after"] = ax.scatter(last, at, marker=marker, s=size, color=own)
+            legend[f"{label}, after"] = ax.scatter(last, at, marker=marker, s=size, color=ink)
     legend[f"Usual limit, {IMBALANCED}"] = ax.axvline(IMBALANCED, color=GREY, ls=":", lw=1)
     font = "small" if len(rows) <= 20 else "x-small"
     ax.set_yticks(at, [label_text(names[j], 36, 1) for j in rows], fontsize=font)
@@ -95,25 +99,25 @@ def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:
     return finish(ax, term, "Share of the group at or below", legend)
 
 
-def _named(fit: Fit, own: list[Variable], term: str) -> list[Variable]:
+def _named(fit: Fit, confounders: list[Variable], term: str) -> list[Variable]:
     """Return the variable of that name, or a factor's levels; none if constant in a subgroup."""
     mentioning = partial(mentions, name=str(term), sources=fit.groups[0].sample.units.sources)
-    exact = [v for v in own if v.name == str(term).replace("[T.", "[")]
-    levels = [v for v in own if v.indicator and v.name.endswith("]") and mentioning(v.name)]
+    exact = [v for v in confounders if v.name == str(term).replace("[T.", "[")]
+    levels = [v for v in confounders if v.indicator and v.name.endswith("]") and mentioning(v.name)]
     found = exact or [v for v in levels if "]:" not in v.name] or levels
     names = (name for group in fit.groups for name in group.sample.scaling.names)
     if not found and not (fit.design.groups and any(map(mentioning, names))):
-        known = listing((variable.name for variable in own), 8) or "none"
+        known = listing((variable.name for variable in confounders), 8) or "none"
         raise E2BError(f"{shown(term)} is not a confounder. This fit has {known}.")
     return found
 
 
-def _steps(ax: Any, values: Array, stages: Array, own: str) -> Any:
+def _steps(ax: Any, values: Array, stages: Array, ink: str) -> Any:
     distinct, position = np.unique(values, return_inverse=True)
     kept = np.unique(np.linspace(0, len(distinct) - 1, 1000).astype(int))
     for shares, dashes, width in zip(stages, ":-", (1.2, 1.8)):
         heights = np.bincount(position, shares).cumsum()[kept]
-        (line,) = ax.step(distinct[kept], heights, where="post", color=own, ls=dashes, lw=width)
+        (line,) = ax.step(distinct[kept], heights, where="post", color=ink, ls=dashes, lw=width)
     return line
 
 
@@ -121,7 +125,9 @@ def _bars(ax: Any, bars: dict[str, dict[str, Array]]) -> dict[str, Any]:
     levels = list(dict.fromkeys(level for shares in bars.values() for level in shares))
     if len(levels) > _LOVE_ROWS:
         ax.set_title(f"The commonest {_LOVE_ROWS} of {len(levels):,} levels", fontsize="medium")
-        levels.sort(key=lambda level: -sum(own[level][0] for own in bars.values() if level in own))
+        levels.sort(
+            key=lambda level: -sum(shares[level][0] for shares in bars.values() if level in shares)
+        )
         del levels[_LOVE_ROWS:]
     legend = {}
     width = 0.8 / len(bars)

@@ -35,8 +35,8 @@ from e2bstats.results.plots.curve import (
 )
 from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
 
-_SIDE = 41
-_MOST_POINTS = 3000
+_SIDE = 41  # grid points along each axis; more give smoother contours, but cost time
+_MOST_POINTS = 3000  # dots to draw; more would hide what lies under them
 
 
 def plot_effect(
@@ -75,12 +75,12 @@ def plot_effect(
     discrete = fit.variables[position].discrete
     band = "95% simultaneous band" if simultaneous else "95% interval"
     pairs = [lead + pair_label(fit, u, v) for u, v in zip(high, low)]
-    names = [", ".join(filter(None, (*own, band))) for own in product(fit.labels, pairs)]
+    names = [", ".join(filter(None, (*labels, band))) for labels in product(fit.labels, pairs)]
     legend = {}
     for k, name in enumerate(names):
         at = values + (dodge(0, k, len(names)) if discrete else 0)
-        part = table.iloc[k * len(values) : (k + 1) * len(values)]
-        legend[name] = draw_band(ax, at, part, colour(k), discrete)
+        band_table = table.iloc[k * len(values) : (k + 1) * len(values)]
+        legend[name] = draw_band(ax, at, band_table, colour(k), discrete)
     return finish_along(fit, ax, position, values, scale, contrast_word(fit, scale), legend)
 
 
@@ -93,18 +93,18 @@ def _by_period(fit: Fit, ax: Any, pair: tuple[Array, Array], scale: str, simulta
     alone = np.eye(count, len(fit.variables), dtype=bool)
     alone[:, count:] = True
     a1, a0 = (
-        np.where(alone, own[:, None], np.nan).reshape(-1, alone.shape[1]) for own in (high, low)
+        np.where(alone, doses[:, None], np.nan).reshape(-1, alone.shape[1]) for doses in (high, low)
     )
     table = contrast_table(fit, a1, a0, 0.05, scale, simultaneous)
     pairs = [
         f"{fit.treatment.name} {pair_label(fit, u, v)} in that period" for u, v in zip(high, low)
     ]
-    names = [", ".join(filter(None, own)) for own in product(fit.labels, pairs)]
+    names = [", ".join(filter(None, labels)) for labels in product(fit.labels, pairs)]
     legend = {}
     for k, name in enumerate(names):
         at = np.arange(count) + dodge(0, k, len(names))
-        part = table.iloc[k * count : (k + 1) * count]
-        legend[f"{name}, 95% interval"] = draw_band(ax, at, part, colour(k), True)
+        band_table = table.iloc[k * count : (k + 1) * count]
+        legend[f"{name}, 95% interval"] = draw_band(ax, at, band_table, colour(k), True)
     ax.axhline(float(scale != "difference"), color=GREY, lw=0.8, ls=":")
     ax.margins(y=0.2)
     return finish_periods(fit, ax, contrast_word(fit, scale), legend)
@@ -120,7 +120,7 @@ def finish_periods(fit: Fit, ax: Any, ylabel: str, legend: dict[str, Any]) -> An
 
 def _two(fit: Fit, x: Any, y: Any) -> list[int]:
     """Return the positions of two continuous variables, by default the first two."""
-    numbers = [j for j, one in enumerate(fit.variables) if not one.discrete]
+    numbers = [j for j, variable in enumerate(fit.variables) if not variable.discrete]
     named = [None if name is None else position_of(fit, name) for name in (x, y)]
     rest = (j for j in numbers if j not in named)
     both = [next(rest, -1) if j is None else j for j in named]
@@ -156,7 +156,7 @@ def plot_surface(fit: Fit, ax: Any, x: Any = None, y: Any = None, group: Any = N
     if not met.any():
         raise E2BError("There are too few rows for contours. Use plot_curve().")
     values = np.full(len(points), np.nan)
-    etas = [predictor(points[met], one)[0].reshape(len(fit.groups), -1)[k] for one in fit.each]
+    etas = [predictor(points[met], copy)[0].reshape(len(fit.groups), -1)[k] for copy in fit.each]
     values[met] = fit.regression.family.mean(np.mean(etas, axis=0))
     heights = np.ma.masked_invalid(values.reshape(_SIDE, _SIDE))
     filled = ax.contourf(*grid, heights, 12, cmap="viridis")
@@ -189,18 +189,19 @@ def plot_together(fit: Fit, ax: Any, doses: Array | None) -> Any:
     rows = seen[some_rows(len(seen), _MOST_POINTS)]
     variables = [fit.variables[j] for j in both]
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, (len(rows), 2))
-    rows = rows[:, both] + jitter * [one.discrete for one in variables]
+    rows = rows[:, both] + jitter * [variable.discrete for variable in variables]
     legend = {"Rows": ax.scatter(*rows.T, s=7, color=GREY, alpha=0.4, lw=0)}
     points = points[~np.isnan(points[:, both]).any(axis=1)]
-    rare = np.array(
-        [any(own) for own in zip(*(Together(g.sample).seldom(points) for g in fit.groups))], bool
-    )
-    for k, (name, own) in enumerate({"Supported": ~rare, "Seldom occur together": rare}.items()):
-        if own.any():
+    by_subgroup = [Together(group.sample).seldom(points) for group in fit.groups]
+    rare = np.array([any(verdicts) for verdicts in zip(*by_subgroup)], bool)
+    for k, (name, marked) in enumerate({"Supported": ~rare, "Seldom occur together": rare}.items()):
+        if marked.any():
             legend[name] = ax.scatter(
-                *points[own][:, both].T, marker="oX"[k], s=60, color=colour(k)
+                *points[marked][:, both].T, marker="oX"[k], s=60, color=colour(k)
             )
-    for axis, one in zip((ax.xaxis, ax.yaxis), variables):
-        if one.discrete:
-            axis.set_ticks(range(len(one.levels)), [label_text(level, 16) for level in one.levels])
+    for axis, variable in zip((ax.xaxis, ax.yaxis), variables):
+        if variable.discrete:
+            axis.set_ticks(
+                range(len(variable.levels)), [label_text(level, 16) for level in variable.levels]
+            )
     return finish(ax, variables[0].name, variables[1].name, legend if len(points) else {})

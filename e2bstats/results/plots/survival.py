@@ -13,8 +13,8 @@ from e2bstats.fitting.fit import Fit
 from e2bstats.regression.product_limit import followed_to
 from e2bstats.results.plots.style import GREY, colour, finish
 
-_MOST_STEPS = 150
-_MOST_FITS = 40
+_MOST_STEPS = 150  # times to draw; more give finer steps, but cost time
+_MOST_FITS = 40  # the same, where each time needs its own fit of the curve
 
 
 def plot_survival(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
@@ -33,7 +33,9 @@ def plotted_survival(fit: Fit, doses: Array, proportional: bool) -> pd.DataFrame
     if len(times) > most:
         times = np.linspace(times[0], times[-1], most)
     samples = [group.sample for group in fit.groups]
-    ends = [min(followed_to(one, rows), last) for one in samples for rows in one.arms.values()]
+    ends = [
+        min(followed_to(sample, rows), last) for sample in samples for rows in sample.arms.values()
+    ]
     ends.append(min(horizon_of(fit), last) if horizon_of(fit) > 0 else last)
     times = np.unique(np.r_[min(_first_entry(fit), last), times, ends, last])
     return (survival_table if proportional else incidence_table)(fit, times, doses, 0.05)
@@ -55,10 +57,10 @@ def draw_survival(
     for name, curve in zip(names, 1 - values if incidence else values):
         # A step would run on to the next time, though the curve is unknown there.
         known = 1 + np.flatnonzero(np.isfinite(curve[:, 0])).max(initial=0)
-        own = colour(len(ax.lines))
+        ink = colour(len(ax.lines))
         estimate, lower, upper = curve[:known].T
-        ax.fill_between(times[:known], lower, upper, step="post", color=own, alpha=0.15, lw=0)
-        (legend[name],) = ax.step(times[:known], estimate, where="post", color=own, lw=1.8)
+        ax.fill_between(times[:known], lower, upper, step="post", color=ink, alpha=0.15, lw=0)
+        (legend[name],) = ax.step(times[:known], estimate, where="post", color=ink, lw=1.8)
     ylabel = f"Share {'with' if incidence else 'without'} {fit.design.outcome}, with 95% intervals"
     finish(ax, fit.design.outcome_unit, ylabel, legend)
     if "at_risk" in table:
@@ -77,7 +79,14 @@ def _numbers_at_risk(fit: Fit, ax: Any, doses: Array, last: float, colours: list
         colours = colours[:: len(doses)] if fit.design.groups else [GREY]
     style = {"textcoords": "offset points", "va": "top", "size": "small", "annotation_clip": False}
     ax.annotate("Rows at risk", (0, 0), (0, -30), "axes fraction", **style)
-    for k, (counts, own) in enumerate(zip(rows, colours)):
+    for k, (counts, ink) in enumerate(zip(rows, colours)):
         for tick, count in zip(ticks, counts):
-            place = (tick, 0), (0, -43 - 12 * k), ("data", "axes fraction")
-            ax.annotate(f"{count:,}", *place, ha="center", color=own, **style)
+            ax.annotate(
+                f"{count:,}",
+                xy=(tick, 0),
+                xytext=(0, -43 - 12 * k),
+                xycoords=("data", "axes fraction"),
+                ha="center",
+                color=ink,
+                **style,
+            )

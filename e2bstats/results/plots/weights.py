@@ -15,7 +15,7 @@ from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_a
 from e2bstats.weighting.propensity import modelled_densities
 from e2bstats.weighting.weights import Learned
 
-_MOST_POINTS = 5000
+_MOST_POINTS = 5000  # dots to draw; more would only overlap, and slow the plot
 
 
 def plot_weights(fit: Fit, ax: Any) -> Any:
@@ -58,7 +58,9 @@ def _densities(fit: Fit, group: Group, trained: Learned) -> Array:
 
 def plot_base_weights(fit: Fit, ax: Any) -> Any:
     """Draw the learned log base weights over log p(a) and log p(a | x)."""
-    densities = np.vstack([_densities(fit, *pair) for pair in zip(fit.groups, _trained(fit))])
+    densities = np.vstack(
+        [_densities(fit, group, trained) for group, trained in zip(fit.groups, _trained(fit))]
+    )
     log_base = np.concatenate([dual_of(group).log_base for group in fit.groups])
     levels = fit.treatment.levels
     rows = some_rows(len(log_base), _MOST_POINTS)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from e2bstats.results.report.latex import escape_latex
 
-_WIDTH = 80
+_WIDTH = 80  # a terminal's usual columns
 _LATEX_EMS = 37  # the article class's line, in small type
 TABLE_STYLE = (
     ".e2bstats{max-width:54em;line-height:1.4;overflow-wrap:anywhere}"

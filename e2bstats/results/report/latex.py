@@ -28,7 +28,7 @@ _SPECIAL = {
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc"))
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()  # noqa: SIM905
 _SPECIAL |= {chr(ord("α") + i): f"$\\{name}$" for i, name in enumerate(_GREEK)}
-_LONG_WORD = 14
+_LONG_WORD = 14  # letters, beyond which a word may break anywhere, so that it fits a narrow cell
 
 
 def _character(c: str) -> str:

@@ -126,7 +126,7 @@ _STYLE = (
 
 def _applicable(fit: Fit) -> list[str]:
     sample = fit.groups[0].sample
-    numbers = [not one.discrete for one in fit.variables]
+    numbers = [not variable.discrete for variable in fit.variables]
     late = any(group.sample.entry is not None for group in fit.groups)
     wanted = dict.fromkeys(("overlap", "balance", "weights"), bool(sample.scaling.names)) | {
         "curve": True,

@@ -15,12 +15,12 @@ from e2bstats.overlap.profile import profile
 from e2bstats.overlap.together import SELDOM, Together
 
 _SPACING = 0.5  # in the rank-normalized dose; the windows of `positivity.py` then just meet
-_FEWEST = 3  # rows sent to a window, for it to be looked at
+_FEWEST = 3  # rows sent to a window, for it to be looked at; each look costs time
 
 
 @dataclass(frozen=True)
-class Moves:
-    """The checks of one sample, which several policies can share."""
+class ShiftSupport:
+    """The positivity checks of one sample's shifted doses, which several policies can share."""
 
     sample: Sample
 
@@ -38,17 +38,21 @@ class Moves:
         sample = self.sample
         if sample.treatment.members:
             return self._several(shifted)
-        old = sample.units.dose
+        natural = sample.units.dose
         new = shifted.dose
         unseen = (new < sample.dose.min()) | (new > sample.dose.max())
-        beyond = sample.target_weights @ ((new != old) & unseen)
+        beyond = sample.target_weights @ ((new != natural) & unseen)
         if not sample.scaling.names:
             return beyond / sample.n, ""
-        found = [*self._levels(old, new)] if sample.treatment.discrete else [self._doses(old, new)]
-        if not found:
+        checks = (
+            [*self._levels(natural, new)]
+            if sample.treatment.discrete
+            else [self._doses(natural, new)]
+        )
+        if not checks:
             return 0.0, ""
-        worst = max(found, key=lambda one: one.share)
-        share = max(sum(one.share for one in found), beyond / sample.n)
+        worst = max(checks, key=lambda check: check.share)
+        share = max(sum(check.share for check in checks), beyond / sample.n)
         return share, profile(sample.take(worst.rows), worst.marked, worst.mass) if share else ""
 
     def _several(self, shifted: Units) -> tuple[float, str]:
@@ -56,17 +60,19 @@ class Moves:
         sample = self.sample
         changes = (sample.units.dose != shifted.dose)[sample.target_weights > 0].any(axis=0)
         unchanged = np.flatnonzero(~changes).tolist()
-        found = [
-            Moves(sample.member(j, unchanged)).judge(shifted.member(j, unchanged))
+        by_treatment = [
+            ShiftSupport(sample.member(j, unchanged)).judge(shifted.member(j, unchanged))
             for j in np.flatnonzero(changes).tolist()
         ]
         together = Together(sample)
         before = together.log_ratios(_points_in(sample.units, changes))
         after = together.log_ratios(_points_in(shifted, changes))
+        # Only a fall counts: doses that were rare together already are held against how rare they
+        # were.
         rare = after < np.log(SELDOM / 2) + np.minimum(before, 0)
         absent = ~np.isin(sample.treatment.cells(shifted.a), sample.treatment.cells(sample.a))
         share = float(sample.target_mean(rare | absent))
-        return max([*found, (share, "doses that seldom occur together" if share else "")])
+        return max([*by_treatment, (share, "doses that seldom occur together" if share else "")])
 
     def _stand_ins(self, found: Unsupported) -> tuple[Array, Rows, Array]:
         """Return some of the target's rows, the positions in `found` that judge them, and masses.
@@ -88,17 +94,19 @@ class Moves:
             sample.target_weights[rows],
         )
 
-    def _levels(self, old: Array, new: Array) -> Iterator[Unsupported]:
-        for level in np.unique(new[new != old]):
-            rows, like, mass = self._stand_ins(found := self._at_level(level))
-            sent = ((new != old) & (new == level))[rows]
+    def _levels(self, natural: Array, new: Array) -> Iterator[Unsupported]:
+        for level in np.unique(new[new != natural]):
+            found = self._at_level(level)
+            rows, like, mass = self._stand_ins(found)
+            sent = ((new != natural) & (new == level))[rows]
             yield Unsupported(found.rows[like], found.marked[like] & sent, mass)
 
-    def _doses(self, old: Array, new: Array) -> Unsupported:
-        """Judge each new dose by the window that it falls in. One near the old is possible."""
+    def _doses(self, natural: Array, new: Array) -> Unsupported:
+        """Judge each new dose by its window. One near the natural dose is possible."""
         sample = self.sample
-        rows, like, mass = self._stand_ins(first := self._at_dose(float(np.median(sample.dose))))
-        old = old[rows]
+        first = self._at_dose(float(np.median(sample.dose)))
+        rows, like, mass = self._stand_ins(first)
+        natural = natural[rows]
         new = new[rows]
         ordered = np.sort(sample.dose)
 
@@ -106,9 +114,10 @@ class Moves:
             ranks = np.searchsorted(ordered, doses) + np.searchsorted(ordered, doses, "right")
             return ndtri(np.clip(ranks, 1, 2 * sample.n - 1) / (2 * sample.n)) / _SPACING
 
-        marked = (new != old) & ((new < ordered[0]) | (new > ordered[-1]))
+        marked = (new != natural) & ((new < ordered[0]) | (new > ordered[-1]))
         z = position(new)
-        near = (np.abs(z - position(old)) < 0.5) & (np.abs(new - old) < ordered.std() / 2)
+        # Near is as in `positivity.py`: within half a window, and half a standard deviation.
+        near = (np.abs(z - position(natural)) < 0.5) & (np.abs(new - natural) < ordered.std() / 2)
         cells = np.where(marked | near, np.nan, np.rint(z))
         for cell in np.unique(cells[~np.isnan(cells)]):
             if np.count_nonzero(sent := cells == cell) >= _FEWEST:
