@@ -17,7 +17,7 @@ ALL = slice(None)
 PILOT_ROWS = 20_000  # enough to place knots and set variances, which need not be precise
 
 _BLOCK_CELLS = 160_000  # about a megabyte, which stays in the processor's cache
-_SHARES = 8
+_SHARES = 8  # of the blocks, for threads; fixed, so that sums round alike however many there are
 _PARALLEL_FROM = 20  # blocks; fewer are done sooner than threads can start
 
 
@@ -51,15 +51,16 @@ def fill_blocks(out: Array, width: int, function: Callable[[slice], Array]) -> A
 def column_totals(left: Array, matrix: Array) -> Array:
     """Return ``left @ matrix`` for a tall (n, r) matrix, which may be in single precision."""
 
-    def part(rows: slice) -> Array:
+    def block_total(rows: slice) -> Array:
         return (left[:, rows].astype(matrix.dtype) @ matrix[rows]).astype(float)
 
-    return np.asarray(sum_blocks(len(matrix), 16, part))
+    return np.asarray(sum_blocks(len(matrix), 16, block_total))
 
 
 def row_totals(right: Array, matrix: Array) -> Array:
     """Return ``right @ matrix.T`` for such a matrix."""
-    right, out = right.astype(matrix.dtype), np.empty((len(right), len(matrix)))
+    right = right.astype(matrix.dtype)
+    out = np.empty((len(right), len(matrix)))
     return fill_blocks(out.T, 16, lambda rows: (right @ matrix[rows].T).T).T
 
 
@@ -112,6 +113,7 @@ def root_of_inverse(gram: Array, least: float) -> Array:
 
 def solve_gram(gram: Array, right: Array) -> Array:
     """Solve normal equations. Redundant columns get a coefficient of zero."""
+    # Smaller pivots are within some hundreds of rounding errors of zero.
     root = root_of_inverse(gram, 1e-13 * gram.diagonal().max(initial=0))
     return root @ (root.T @ right)
 

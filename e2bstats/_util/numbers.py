@@ -5,6 +5,7 @@ import numpy as np
 from e2bstats._util.arrays import Array
 
 TIED = 1.5e-8  # relative; the root of the machine's precision, as in R's survival
+# Up to a year's days, and a mean year or month.
 _DENOMINATORS = np.r_[3:367, 365.25, 30.4375, 30.44]
 _STORED = 2.4e-7  # relative; twice the precision of a single
 _SINGLE = 1e-5  # of the largest value: the error of a difference taken in single precision
@@ -36,8 +37,8 @@ def as_typed(values: Array) -> Array:
     wide = np.asarray(values, dtype=float)
     kind = np.dtype(np.float32) if values.itemsize >= 8 else values.dtype
     with np.errstate(all="ignore"):
-        for part in (wide[:100], wide):
-            if not np.array_equal(part.astype(kind), part, equal_nan=True):
+        for checked in (wide[:100], wide):  # the first few usually settle it
+            if not np.array_equal(checked.astype(kind), checked, equal_nan=True):
                 return wide
         left = np.flatnonzero(wide != np.rint(wide))
         if not len(left):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from tqdm import tqdm
 
-_PATIENCE_SECONDS = 3
+_PATIENCE_SECONDS = 3  # before progress shows unasked, so that quick fits stay silent
 
 
 @dataclass

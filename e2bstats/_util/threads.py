@@ -39,12 +39,12 @@ def single_blas_thread() -> Iterator[int]:
                 limiter.restore_original_limits()
 
 
-def thread_map(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
-    """Apply `function` to each item, on the threads that BLAS would have used."""
+def thread_map(function: Callable[[Any], Any], tasks: list[Any]) -> list[Any]:
+    """Apply `function` to each task, on the threads that BLAS would have used."""
     with single_blas_thread() as threads:
         if threads == 1:
-            return list(map(function, items))
-        with ThreadPoolExecutor(min(threads, len(items))) as pool:
+            return list(map(function, tasks))
+        with ThreadPoolExecutor(min(threads, len(tasks))) as pool:
             # The context carries numpy's error state and the silencing of warnings.
-            futures = [pool.submit(copy_context().run, function, item) for item in items]
+            futures = [pool.submit(copy_context().run, function, task) for task in tasks]
             return [future.result() for future in futures]

@@ -68,9 +68,9 @@ def _truth(side: list[str]) -> list[str]:
 
 def _constants(node: ast.AST) -> list[Any]:
     if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "c":
-        return [value for item in node.args for value in _constants(item)]
+        return [value for element in node.args for value in _constants(element)]
     if isinstance(node, ast.List | ast.Tuple | ast.Set):
-        return [value for item in node.elts for value in _constants(item)]
+        return [value for element in node.elts for value in _constants(element)]
     return [node.value] if isinstance(node, ast.Constant) else []
 
 

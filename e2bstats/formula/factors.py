@@ -1,5 +1,6 @@
 """R's functions that make and reorder factors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,22 +9,23 @@ import pandas as pd
 
 from e2bstats._util.numbers import written
 from e2bstats.errors import DataError, FormulaError, check_count, listing, shown
-from e2bstats.formula.levels import find_level
+from e2bstats.formula.levels import Level, find_level
 
-_MOST_INTERVALS = 2000
+_MOST_INTERVALS = 2000  # refuses a mistaken count before it fills the memory
 
 
 @dataclass(frozen=True)
 class Marked:
     """Values marked as categorical, with patsy's optional coding and order of levels."""
 
-    values: Any
+    values: object
     contrast: Any = None
-    levels: Any = None
-    first: Any = None
+    levels: Iterable[Level] | None = None
+    first: Level | None = None
 
     def position_of_first(self, found: pd.Index) -> int:
         """Find `first` among the levels. As in R, text names a level and a number counts from 1."""
+        assert self.first is not None
         position = find_level(list(found), self.first)
         if not isinstance(self.first, str | bool):
             position = int(self.first) - 1 if self.first in range(1, len(found) + 1) else None
@@ -63,7 +65,7 @@ class Cut:
         if np.ndim(breaks) == 0:
             check_count("The number of intervals", breaks, 2)
             self.edges = np.linspace(x.min(), x.max(), min(breaks, _MOST_INTERVALS + 1) + 1)
-            self.edges[[0, -1]] += np.ptp(x) * np.array([-1e-3, 1e-3])
+            self.edges[[0, -1]] += np.ptp(x) * np.array([-1e-3, 1e-3])  # as R widens them
         else:
             self.edges = np.sort(np.asarray(breaks, float))
         if not 1 < len(np.unique(self.edges)) == len(self.edges) <= _MOST_INTERVALS + 1:
@@ -94,7 +96,8 @@ class Cut:
         last = len(self.edges) - 2
         codes = np.searchsorted(self.edges, x, "left" if self.right else "right") - 1
         if self.closed:
-            codes[x == self.edges[0]], codes[x == self.edges[-1]] = 0, last
+            codes[x == self.edges[0]] = 0
+            codes[x == self.edges[-1]] = last
         return np.where(codes > last, -1, codes)
 
     def _named(self, least: int) -> list[str]:

@@ -16,7 +16,7 @@ from e2bstats._util.numbers import written
 from e2bstats.errors import FormulaError, check_count
 from e2bstats.formula.factors import Cut, Marked, factor, relevel
 
-_MAX_COLUMNS = 100
+_MAX_COLUMNS = 100  # of a basis expansion; refuses a mistaken df before it fills the memory
 
 
 def natural_spline(knots: Array, x: Array) -> Array:

@@ -38,8 +38,10 @@ def categorize(values: Any) -> pd.Categorical:
 
 def plain_levels(levels: Any) -> tuple[Any, ...]:
     """Return levels as Python numbers, booleans or text, which any file can hold."""
-    items = [level.item() if isinstance(level, np.number | np.bool_) else level for level in levels]
-    return tuple(item if isinstance(item, int | float | str) else str(item) for item in items)
+    native = [
+        level.item() if isinstance(level, np.number | np.bool_) else level for level in levels
+    ]
+    return tuple(level if isinstance(level, int | float | str) else str(level) for level in native)
 
 
 def find_level(levels: Sequence[Any], wanted: Any) -> int | None:

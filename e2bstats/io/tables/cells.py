@@ -11,6 +11,8 @@ from e2bstats.io.tables.distinct import Distinct, Evidence, strength
 from e2bstats.io.tables.grid import Grid
 from e2bstats.io.tables.numerals import EXACT_BELOW
 
+# Share of numeric cells from which the rest are refused as typing errors. A lower one would refuse
+# more columns of codes, and a higher one read more faulty numbers as text.
 _MOSTLY = 0.75
 _FORMATTED = re.compile(r"[-+−(]?\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[%$€£¥)-]?")
 _INTEGER = re.compile(r"[-+−]?\d+")
@@ -113,6 +115,8 @@ def _stray(column: Distinct, mark: str | None) -> np.ndarray | None:
 
 def _measured(column: Distinct, numbers: np.ndarray) -> bool:
     """Judge whether a column holds measurements: signed fractions, or many fine ones."""
+    # Codes repeat, and measurements seldom do. The cut-offs trade needless warnings for missed
+    # ones.
     varied = len(numbers) > max(30, len(column.codes) / 4)
     signed = ((numbers < 0) & (numbers != np.round(numbers))).any()
     return bool(signed or (varied and _HUNDREDTHS.search(column.written)))

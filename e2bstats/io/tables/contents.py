@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from numbers import Number
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from e2bstats.errors import DataError, E2BError, check_choice, clipped, listing, no_such_column
@@ -31,11 +32,11 @@ class Column:
         What to know if the column serves as codes.
     """
 
-    values: Any
+    values: np.ndarray | pd.Series | pd.api.extensions.ExtensionArray
     problem: str | None = None
     left_as_text: str | None = None
     caution: str | None = None
-    spellings: Any = None
+    spellings: np.ndarray | None = None
     code_caution: str | None = None
 
 
@@ -89,9 +90,9 @@ class Dialect:
             raise E2BError(
                 f"Unknown encoding {cited(encoding)}. Try 'utf-8' or 'cp1252'."
             ) from None
-        missing = MissingCodes(_items("na_values", na_values))
+        missing = MissingCodes(_as_list("na_values", na_values))
         return cls(
-            sep, decimal, encoding, sheet, missing, frozenset(map(str, _items("text", text)))
+            sep, decimal, encoding, sheet, missing, frozenset(map(str, _as_list("text", text)))
         )
 
     def allow(self, kind: str, *allowed: str) -> None:
@@ -117,11 +118,11 @@ class Dialect:
         raise DataError(f"name one of its {what}, with sheet= or --sheet: {choices}.")
 
 
-def _items(name: str, given: Any) -> list[Any]:
+def _as_list(name: str, given: Any) -> list[Any]:
     if given is None:
         return []
-    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    plain = all(isinstance(item, str | Number | None) for item in items)
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    plain = all(isinstance(value, str | Number | None) for value in values)
     if isinstance(given, Mapping | bytes) or not plain:
         raise E2BError(f"{name} must be a plain list of words or numbers, for the whole file.")
-    return items
+    return values

@@ -130,6 +130,7 @@ def _detect_separator(text: str) -> str:
     head = "".join(line[0] for line in islice(_LINE.finditer(text), 2000))
     found = {candidate: _regularity(head, candidate) for candidate in _SEPARATORS}
     best = max(share for share, _ in found.values())
+    # Titles and notes make a few rows irregular, so a mark near the best is a candidate too.
     regular = [s for s, (share, _) in found.items() if share >= 0.8 * best > 0] or [","]
     # A mark that stands in a text cell of every row is regular too, but misses the header.
     return next((s for s in regular if found[s][1]), regular[0])

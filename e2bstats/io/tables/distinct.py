@@ -18,7 +18,7 @@ from e2bstats.io.tables.grid import NumberCell
 from e2bstats.io.tables.numerals import BLANKS, CODE, MARKS, OTHER, MissingCodes, read_numbers
 
 _PAIRS = {mark: re.compile(rf"(\d+)(?:[{mark}](\d+))?") for mark in OTHER}
-_MANY = 20
+_MANY = 20  # distinct values; in fewer, a list's codes may well stay on one side of the mark
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Distinct:
         return [] if self.zero_padded else marks
 
     def spread(self, values: Any, blank: Any) -> np.ndarray:
-        """Go from one item per value to one per row."""
+        """Go from one entry per distinct value to one per row."""
         return np.append(np.asarray(values), [blank])[self.codes]
 
     def text(self) -> np.ndarray:
@@ -102,10 +102,10 @@ def strength(column: Distinct, mark: str) -> int:
     pairs = [match for text in texts if (match := _PAIRS[mark].fullmatch(text))]
     if len(pairs) < len(texts):  # signs, exponents and groups belong to numbers
         return 2
-    parts = [(pair[1], pair[2]) for pair in pairs if pair[2]]
-    if any((len(b) > 1 and b[0] == "0" and a[0] != "0") or len(b) > len(a) + 2 for a, b in parts):
+    halves = [(pair[1], pair[2]) for pair in pairs if pair[2]]
+    if any((len(b) > 1 and b[0] == "0" and a[0] != "0") or len(b) > len(a) + 2 for a, b in halves):
         return 2
-    fractions = {b for _, b in parts}
+    fractions = {b for _, b in halves}
     shared = fractions & {pair[1] for pair in pairs}  # a list's items turn up on both sides
     if len(texts) > _MANY and len(shared) < len(fractions) / 2:
         return 2

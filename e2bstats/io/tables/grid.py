@@ -11,7 +11,7 @@ from e2bstats.io.tables.delimited import Row
 from e2bstats.io.tables.numerals import BLANKS, NUMERAL
 
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
-_LOOK = 200
+_LOOK = 200  # rows that are searched for the header; more would pass longer titles, but cost time
 _YEAR = re.compile(r"(?:19|20)\d\d")
 _FRACTION = re.compile(r"[-+−]?\d*[.,]\d+(?:[eE][-+]?\d+)?")
 

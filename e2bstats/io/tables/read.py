@@ -20,7 +20,7 @@ from e2bstats.io.tables.spss_sas import read_spss_or_sas
 from e2bstats.io.tables.stata import read_stata
 from e2bstats.io.writing import PathLike
 
-MAX_TEXT_BYTES = 2**30
+MAX_TEXT_BYTES = 2**30  # bounds the memory, since every cell becomes a Python string
 _UNREAD = (".xls", ".ods", ".por", ".gz", ".zip", ".json")
 
 # For each ending: the reader, the library that it needs, and the options that apply.

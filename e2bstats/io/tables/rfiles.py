@@ -25,13 +25,13 @@ def _target(node: Any) -> Any:
 
 def _pairs(node: Any) -> dict[str, Any]:
     """Return the named items of a pair list, such as a workspace or an object's attributes."""
-    items = {}
+    elements = {}
     while node is not None and node.info.type.name == "LIST":
-        item, rest = node.value
+        element, rest = node.value
         if node.tag is not None:
-            items[_target(node.tag).value.value.decode(errors="replace")] = _target(item)
+            elements[_target(node.tag).value.value.decode(errors="replace")] = _target(element)
         node = rest
-    return items
+    return elements
 
 
 def _classes(node: Any) -> list[str]:
@@ -44,7 +44,7 @@ def _vector(node: Any, encoding: str) -> pd.Series:
     from rdata.conversion import convert_char
 
     if node.info.type.name == "STR":
-        texts = [convert_char(item, default_encoding=encoding) for item in node.value]
+        texts = [convert_char(element, default_encoding=encoding) for element in node.value]
         return pd.Series([t.decode(encoding) if isinstance(t, bytes) else t for t in texts])
     data = np.ma.getdata(node.value)
     data = data.astype(data.dtype.newbyteorder("="))

@@ -46,28 +46,30 @@ def read_spss_or_sas(file: Path, options: Dialect) -> Contents:
         if re.search("encoding|character set", str(error)):
             raise UnicodeError from None
         raise
-    shapes = {
-        name: shape
-        for name, shape in about.original_variable_types.items()
-        if shape and _DATE_FORMAT.search(shape) and frame[name].dtype.kind in "fiuO"
+    date_formats = {
+        name: date_format
+        for name, date_format in about.original_variable_types.items()
+        if date_format and _DATE_FORMAT.search(date_format) and frame[name].dtype.kind in "fiuO"
     }
     # SAS's DT formats show the date of a time in seconds, which pyreadstat would take for days.
-    days = [name for name, shape in shapes.items() if not re.match("DT(?!IME)", shape)]
+    days = [
+        name for name, date_format in date_formats.items() if not re.match("DT(?!IME)", date_format)
+    ]
     for name, values in convertible(days, lambda names: read(usecols=names)[0]).items():
-        frame[name] = _with_days(values, frame[name], shapes[name])
+        frame[name] = _with_days(values, frame[name], date_formats[name])
     cautions = {
-        name: as_plain_numbers(name, shape)
-        for name, shape in shapes.items()
+        name: as_plain_numbers(name, date_format)
+        for name, date_format in date_formats.items()
         if frame[name].dtype.kind in "fiu"
     }
     return interpret(Stored(frame, about.variable_value_labels, cautions), options)
 
 
-def _with_days(values: pd.Series, seconds: pd.Series, shape: str) -> pd.Series:
+def _with_days(values: pd.Series, seconds: pd.Series, date_format: str) -> pd.Series:
     """Return a duration where a time of day would lose whole days, or the sign."""
     if pd.api.types.infer_dtype(values.dropna()) != "time":
         return values
-    if not shape.startswith("DTIME") and seconds.dropna().between(0, 86_400, "left").all():
+    if not date_format.startswith("DTIME") and seconds.dropna().between(0, 86_400, "left").all():
         return values
     fits = not seconds.abs().max() > 9e9  # 285 years, in nanoseconds
     return pd.to_timedelta(seconds, unit="s") if fits else seconds

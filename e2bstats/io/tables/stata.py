@@ -33,7 +33,11 @@ def read_stata(file: Path, options: Dialect) -> Contents:
             # pandas has no public way to ask for a column's label set or its format.
             set_names = reader._lbllist
             formats = reader._fmtlist
-    dated = [name for name, shape in zip(frame.columns, formats) if _DATE_FORMAT.match(shape)]
+    dated = [
+        name
+        for name, display_format in zip(frame.columns, formats)
+        if _DATE_FORMAT.match(display_format)
+    ]
     # pandas leaves times with leap seconds as numbers, but hands them back as objects.
     dated = [name for name in dated if "tC" not in formats[frame.columns.get_loc(name)]]
     read = partial(pd.read_stata, file, convert_categoricals=False)
@@ -50,10 +54,10 @@ def read_stata(file: Path, options: Dialect) -> Contents:
     frame.columns = [recode(name) for name in frame.columns]
     labels = {}
     cautions = {}
-    for name, set_name, shape in zip(frame.columns, set_names, formats):
+    for name, set_name, display_format in zip(frame.columns, set_names, formats):
         labels[name] = {int(code): recode(text) for code, text in sets.get(set_name, {}).items()}
         if options.encoding and frame[name].dtype.kind == "O":
             frame[name] = frame[name].map(recode)
-        if _DATE_FORMAT.match(shape) and frame[name].dtype.kind in "fiu":
-            cautions[name] = as_plain_numbers(name, shape)
+        if _DATE_FORMAT.match(display_format) and frame[name].dtype.kind in "fiu":
+            cautions[name] = as_plain_numbers(name, display_format)
     return interpret(Stored(frame, labels, cautions), options)

@@ -43,8 +43,8 @@ def convertible(names: list[str], read: Callable[[list[str]], Any]) -> dict[str,
     try:
         return dict(read(names).items()) if names else {}
     except (ValueError, OverflowError, TypeError):
-        parts = [convertible([name], read) for name in names] if len(names) > 1 else []
-        return {name: column for part in parts for name, column in part.items()}
+        singly = [convertible([name], read) for name in names] if len(names) > 1 else []
+        return {name: column for converted in singly for name, column in converted.items()}
 
 
 def interpret(stored: Stored, options: Dialect) -> Contents:
