@@ -5,23 +5,18 @@ in which NaN, or a column that is lacking at the end, stands for a variable to a
 """
 
 from collections.abc import Iterator, Mapping
-from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, spanning_rows
 from e2bstats.design.curve.joint import JointCurve
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, clipped, listing, shown
 from e2bstats.fitting.fit import Fit
-from e2bstats.formula.levels import find_level
 from e2bstats.overlap.together import Together
 
-# for which a summary shows the effect; more would bury it
-_MOST_PARTNERS = 3
-_MOST_LEVELS = 6
 AT = ", at "  # in the name of a contrast, before the values that it holds fixed
 _ENDINGS = {"dose": "", "a1": "_1", "a0": "_0", "reference": "_reference"}
 
@@ -42,10 +37,38 @@ def observed_points(fit: Fit) -> Array:
 
 def as_points(fit: Fit, doses: Array) -> Array:
     """Return doses as points with a column for every variable."""
+    given = fit.treatment.held(doses) if doses.ndim == 1 else doses
     points = np.full((len(doses), len(fit.variables)), np.nan)
-    width = len(fit.treatment.each) if doses.ndim == 1 else doses.shape[1]  # a history's is held
-    points[:, :width] = doses.reshape(len(doses), -1)
+    points[:, : given.shape[1]] = given
     return points
+
+
+def can_follow(fit: Fit, *doses: Array) -> Array:
+    """Mark the positions (m) at which units of every subgroup could be given each of the doses."""
+    marks = [
+        fit.treatment.can_follow(as_points(fit, some), group.sample.dose)
+        for some in doses
+        for group in fit.groups
+    ]
+    return np.asarray(np.all(marks, axis=0))
+
+
+def check_estimable(fit: Fit, doses: Array) -> None:
+    """Refuse histories that part periods whose effects the data cannot tell apart."""
+    curve = fit.design.curve
+    if not (isinstance(curve, JointCurve) and curve.summed and curve.dropped and len(doses)):
+        return
+    observed = observed_points(fit)
+    observed = observed[spanning_rows(curve.rows(observed))]
+    points = as_points(fit, doses)[:, None]
+    filled = np.where(np.isnan(points), observed, points).reshape(-1, observed.shape[1])
+    if len(unknown := np.flatnonzero(~curve.identified(filled))):
+        label = clipped(dose_label(fit, points[unknown[0] // len(observed), 0]), 80)
+        raise E2BError(
+            f"The data cannot show the outcome at {label}: in every unit, "
+            f"{listing(curve.dropped)} is constant or follows from the curve's other terms. Give "
+            "those periods doses that go together as they do in the data."
+        )
 
 
 def default_doses(fit: Fit) -> Array:
@@ -83,14 +106,13 @@ def asked_doses(fit: Fit, doses: Any) -> Array:
         doses = doses.to_dict()  # a row of a table
     # A one-column table has always served a curve in one variable, whatever its name.
     if not is_table(doses) or (not fit.design.curve.joint and np.shape(doses)[1:] == (1,)):
-        if fit.treatment.periods and np.ndim(doses) > 1:
+        if not fit.treatment.takes_plain_dose:
+            raise E2BError(
+                f"The treatments are {fit.treatment.name}, so say which is meant. Give a table or "
+                f"a dict, such as {{{fit.variables[0].name!r}: {clipped(str(doses), 20)}}}."
+            )
+        if fit.treatment.members and np.ndim(doses) > 1:
             raise E2BError("Give histories as a table, with a column named for each period.")
-        if fit.treatment.periods:
-            return _numbers(fit, 0, doses, "Doses")
-        fit.treatment.check_single(
-            f"The treatments are {fit.treatment.name}, so say which is meant. Give a table or a "
-            f"dict, such as {{{fit.variables[0].name!r}: {clipped(str(doses), 20)}}}."
-        )
         return _numbers(fit, 0, doses, "Doses")
     given = named_values(fit, doses)
     if len(lengths := {len(values) for values in given.values()} - {1}) > 1:
@@ -100,9 +122,8 @@ def asked_doses(fit: Fit, doses: Any) -> Array:
         )
     if min(given) >= len(fit.treatment.each):
         raise E2BError(f"The doses name no treatment. Add {fit.treatment.name}.")
-    held = [given.get(j) is given.get(0) for j in range(len(fit.treatment.each))]
-    if max(given) < len(held) and all(held):
-        return given[0]
+    if names_in(doses) == [fit.treatment.name]:
+        return given[fit.treatment.free[0]]
     points = np.full((max(lengths, default=1), len(fit.variables)), np.nan)
     for j, values in given.items():
         points[:, j] = values
@@ -117,14 +138,8 @@ def variable_names(fit: Fit) -> list[str]:
 def position_of(fit: Fit, name: Any) -> int:
     """Return the position of one of those."""
     names = variable_names(fit)
-    periods = fit.treatment.periods
-    if periods and name not in names:
-        written = pd.Timestamp(name).strftime("%Y-%m-%d") if isinstance(name, date) else name
-        for spelling in (name, written):
-            if (position := find_level(periods, spelling)) is not None:
-                return position
-        if not isinstance(name, str):
-            raise E2BError(f"{shown(name)} is none of the periods, {listing(periods, 10)}.")
+    if name not in names and (position := fit.treatment.member_named(name)) is not None:
+        return position
     if not isinstance(name, str) or name not in names:
         raise E2BError(
             f"{shown(name)} is no variable of the curve, which has "
@@ -134,15 +149,22 @@ def position_of(fit: Fit, name: Any) -> int:
     return names.index(name)
 
 
+def names_in(table: Any) -> list[Any]:
+    """List the columns of a table or dict."""
+    return list(table if isinstance(table, Mapping) else table.columns)
+
+
 def named_values(fit: Fit, table: Any) -> dict[int, Array]:
     """Read a table or dict of values, under the positions of their variables."""
-    names = list(table if isinstance(table, Mapping) else table.columns)
+    names = names_in(table)
+    treatment = fit.treatment
     if not names:
-        raise E2BError(f"The doses are empty. Give some for {fit.treatment.name}.")
+        raise E2BError(f"The doses are empty. Give some for {treatment.name}.")
     held: dict[int, Array] = {}
-    if fit.treatment.periods and (name := fit.treatment.name) in names:  # in every period not named
-        held = dict.fromkeys(range(len(fit.treatment.each)), _numbers(fit, 0, table[name], "Doses"))
-        names.remove(name)
+    if treatment.members and treatment.takes_plain_dose and treatment.name in names:
+        # It holds in every period that is not named.
+        held = dict(enumerate(treatment.held(_numbers(fit, 0, table[treatment.name], "Doses")).T))
+        names.remove(treatment.name)
     positions = {position_of(fit, name): name for name in names}
     return held | {j: _numbers(fit, j, table[k], f"Values of {k}") for j, k in positions.items()}
 
@@ -205,10 +227,18 @@ def dose_label(fit: Fit, dose: Any) -> str:
     """Return a dose, the level at that position, or a point as text."""
     if np.ndim(dose) == 0:
         return fit.treatment.text(dose, observed_doses(fit))
-    own = list(zip(fit.variables, dose, fit.groups[0].sample.points.T))
-    if (count := len(fit.treatment.periods)) and not np.ptp(dose[:count]):
-        own[:count] = [(fit.treatment, dose[0], own[0][2])]
-    return ", ".join(f"{v.name} = {v.text(x, seen)}" for v, x, seen in own if not np.isnan(x))
+    treatment = fit.treatment
+    named = list(zip(fit.variables, dose, fit.groups[0].sample.points.T))
+    first = treatment.free[0]
+    if is_held(fit, dose):
+        named[: len(treatment.each)] = [(treatment, dose[first], named[first][2])]
+    return ", ".join(f"{v.name} = {v.text(x, seen)}" for v, x, seen in named if not np.isnan(x))
+
+
+def is_held(fit: Fit, point: Array) -> bool:
+    """Tell whether a point is a history that a plain dose stands for."""
+    held = fit.treatment.held(point[fit.treatment.free[:1]])[0]
+    return len(held) > 1 and np.array_equal(held, point[: len(held)])
 
 
 def pair_label(fit: Fit, a1: Any, a0: Any) -> str:
@@ -216,12 +246,31 @@ def pair_label(fit: Fit, a1: Any, a0: Any) -> str:
     if np.ndim(a1) == 0:
         return f"{dose_label(fit, a1)} vs {dose_label(fit, a0)}"
     shared = (a1 == a0) & (a1 != a0)[~np.isnan(a1)].any()
+    count = len(fit.treatment.periods)
+    if count and not np.isnan(a1 + a0)[:count].any():
+        at = dose_label(fit, np.where(shared & (np.arange(len(a1)) >= count), a1, np.nan))
+        return f"{_two_histories(fit, a1[:count], a0[:count])}{at and AT}{at}"
     high, low = (np.where(shared, np.nan, point) for point in (a1, a0))
     words = [dose_label(fit, point) for point in (high, low, np.where(shared, a1, np.nan))]
     name, _, value = words[1].partition(" = ")
     if " = " not in value and words[0].count(" = ") == 1 and words[0].startswith(f"{name} = "):
-        words[:2] = words[0].removeprefix(f"{name} = " if name == fit.treatment.name else ""), value
+        words[0] = words[0].removeprefix(f"{name} = " if name == fit.treatment.name else "")
+        words[1] = value
     return f"{words[0]} vs {words[1]}{words[2] and AT}{words[2]}"
+
+
+def _two_histories(fit: Fit, high: Array, low: Array) -> str:
+    """Name the run of periods in which one dose replaces a held one, or else list the doses."""
+    free = fit.treatment.free
+    differs = np.flatnonzero(high[free] != low[free])
+    run = free[differs]
+    if is_held(fit, low) and len(run) and np.ptp(differs) < len(run) and not np.ptp(high[run]):
+        doses = pair_label(fit, high[run[0]], low[run[0]])
+        ends = dict.fromkeys(str(fit.treatment.periods[t]) for t in run[[0, -1]])
+        when = f"{fit.design.argument_names['time']} {' to '.join(ends)}"
+        return doses if len(run) == len(free) else f"{doses} in {when}"
+    lists = (listing((dose_label(fit, dose) for dose in doses), 6) for doses in (high, low))
+    return " vs ".join(f"({doses})" for doses in lists)
 
 
 def keyed(fit: Fit, table: pd.DataFrame, **doses: Array) -> pd.DataFrame:
@@ -271,44 +320,3 @@ def held_at(fit: Fit, doses: Array, position: int, values: Array) -> Array:
     points = np.tile(as_points(fit, doses), (len(values), 1))
     points[:, position] = values.repeat(len(doses))
     return points
-
-
-def own_contrast(fit: Fit, position: int) -> tuple[Array, Array]:
-    """Return the summary's contrasts of one treatment, as points."""
-    one, observed = fit.treatment.split(observed_doses(fit))[position]
-    if fit.treatment.periods:  # all periods share one contrast
-        one = fit.treatment
-        observed = observed_doses(fit)
-    nowhere = np.full((1, len(fit.variables)), np.nan)
-    high, low = (held_at(fit, nowhere, position, doses) for doses in one.main_contrast(observed))
-    return high, low
-
-
-def further_contrasts(fit: Fit) -> Iterator[tuple[Array, Array]]:
-    """Yield each treatment's contrast at a few values of each partner, and that of all doses."""
-    count = len(fit.treatment.each)
-    if fit.treatment.periods:
-        yield from _over_periods(fit)
-        return
-    for j in range(count):
-        others = [k for k in partners(fit, j) if k > j]
-        for k in others if len(others) <= _MOST_PARTNERS else ():
-            values = few_values(fit, k)[:_MOST_LEVELS]
-            if k < count and not fit.variables[k].discrete:  # their tails seldom meet
-                values = np.array([own[0, k] for own in own_contrast(fit, k)[::-1]])
-            high, low = (held_at(fit, doses, k, values) for doses in own_contrast(fit, j))
-            yield high, low
-    if count > 1 and all(len(one.levels) <= 2 for one in fit.treatment.each):
-        both = np.array([own_contrast(fit, j) for j in range(count)])
-        high, low = np.fmax.reduce(both, axis=0)
-        yield high, low
-
-
-def _over_periods(fit: Fit) -> Iterator[tuple[Array, Array]]:
-    """Yield a history's contrast at a few values of each modifier, then in each period alone."""
-    count = len(fit.treatment.each)
-    held = fit.treatment.main_contrast(observed_doses(fit))
-    for k in range(count, len(fit.variables))[:_MOST_PARTNERS]:
-        high, low = (held_at(fit, doses, k, few_values(fit, k)[:_MOST_LEVELS]) for doses in held)
-        yield high, low
-    yield from (own_contrast(fit, j) for j in range(count))

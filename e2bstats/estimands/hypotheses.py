@@ -13,12 +13,12 @@ from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, InferenceWarning, check_choice, counted
 from e2bstats.estimands.averages import differences
 from e2bstats.estimands.curves import CurveTest, shared_range
+from e2bstats.estimands.default_contrasts import member_contrast
 from e2bstats.estimands.delta import estimated, wald
 from e2bstats.estimands.doses import (
     default_doses,
     observed_doses,
     observed_points,
-    own_contrast,
     rows_at,
 )
 from e2bstats.estimands.effects import SCALES, check_scale, contrast_measure
@@ -140,7 +140,7 @@ def _interactions(fit: Fit) -> tuple[Array, Array]:
 
     Only those count for which the curve has a term. In the others, its form decides the answer.
     """
-    contrasts = [own_contrast(fit, j) for j in range(len(fit.treatment.each))]
+    contrasts = [member_contrast(fit, j) for j in range(len(fit.treatment.each))]
     corners = np.array(
         [
             [np.fmax(first, second) for second in seconds for first in firsts]

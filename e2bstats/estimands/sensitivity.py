@@ -59,11 +59,10 @@ def model_residuals(fit: Fit) -> list[Array]:
         "These bounds are for differences, which a Cox fit lacks. Use horizon=, or call "
         "sensitivity(a1, a0) alone for E-values."
     )
-    if fit.treatment.periods:
-        raise E2BError(
-            "These bounds are for one confounder behind one dose. Over time it would act through "
-            "the later confounders too, which they leave out. With time= there are none yet."
-        )
+    fit.treatment.check_once(
+        "These bounds are for one confounder behind one dose. Over time it would act through "
+        "the later confounders too, which they leave out. With time= there are none yet."
+    )
     residuals = []
     for group in fit.groups:
         sample = group.sample

@@ -19,7 +19,7 @@ class Marked:
     """Values marked as categorical, with patsy's optional coding and order of levels."""
 
     values: object
-    contrast: Any = None
+    contrast: object = None
     levels: Iterable[Level] | None = None
     first: Level | None = None
 

@@ -279,8 +279,8 @@ class Terms:
             found = found[[first, *np.delete(np.arange(len(found)), first)]]
             self._listed.add(code)
         contrast = marked.contrast
-        declared = isinstance(contrast, patsy.Treatment) and contrast.reference is not None
-        if declared and (j := find_level(found, contrast.reference)) is not None:
+        reference = contrast.reference if isinstance(contrast, patsy.Treatment) else None
+        if reference is not None and (j := find_level(found, reference)) is not None:
             contrast = patsy.Treatment(list(found)[j])
         self._contrasts[code] = contrast
         return found

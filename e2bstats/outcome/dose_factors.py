@@ -30,7 +30,7 @@ class _Single:
 
     @classmethod
     def of(cls, treatment: Treatment, a: Array, some: Array) -> "_Single":
-        units = (a.mean(), a.std())
+        units = (a.mean(), a.std() if np.ptp(a) else np.inf)  # a period's dose may be constant
         first = np.zeros(1, int)
         if treatment.levels:
             return cls(len(treatment.levels), None, None, units)

@@ -51,7 +51,7 @@ class Scores:
     values : (N, r) standardized scores, the target-only units' too.
     shrinkage_weights : (r) the share of its degrees of freedom that each keeps, above 0.
     signal_weight : from 0 to 1, by the evidence that the outcome can be predicted at all.
-    release : the takeover weight: how far the scores may replace the features, from 0 to 1.
+    takeover_weight : how far the scores may replace the features, from 0 to 1.
     has_propensity : whether the last is the propensity score. The others are prognostic.
     noise, error : the out-of-fold mean squared error is the noise plus the model's own error.
     least_error : that error, or the ridge's if it is less.
@@ -63,7 +63,7 @@ class Scores:
     values: Array
     shrinkage_weights: Array
     signal_weight: float
-    release: float
+    takeover_weight: float
     has_propensity: bool
     noise: float
     error: float
@@ -138,7 +138,7 @@ def learn_scores(
         values=values,
         shrinkage_weights=learner_weight * relative_weights,
         signal_weight=signal_weight,
-        release=takeover_weight,
+        takeover_weight=takeover_weight,
         has_propensity=propensity_weight > 0,
         noise=noise,
         error=error,

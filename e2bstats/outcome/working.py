@@ -143,7 +143,9 @@ class WorkingModels:
             # From the features alone, so that the random folds leave no trace in it.
             noise = relative_variances(self.modelled, self.features, correlation)
         weights = scores.shrinkage_weights[parents]
-        prior = partial(anchored_ridge, features.block, features.group, weights, scores.release)
+        prior = partial(
+            anchored_ridge, features.block, features.group, weights, scores.takeover_weight
+        )
         fit = fit_flexible(self.modelled, features, correlation, noise, prior)
         return fit.take(np.argsort(self.order))
 

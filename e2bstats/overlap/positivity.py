@@ -140,7 +140,14 @@ def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Pre
     return rows, stands_for, predictors, level_chances(predictors.design, own[rows])
 
 
+def _alike(sample: Sample, marked: bool) -> Unsupported:
+    """Return one verdict for all the rows."""
+    return Unsupported(np.arange(sample.n), np.full(sample.n, marked), sample.s)
+
+
 def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
+    if level not in sample.a:
+        return _alike(sample, True)
     focal = sample.even_level
     own = sample.a == level
     if level == focal:
@@ -187,17 +194,19 @@ def at_points(
     @cache
     def judge(j: int, others: tuple[int, ...]) -> tuple[Sample, Callable[[float], Unsupported]]:
         view = sample.member(j, others)
+        if not np.ptp(view.a):  # as a period's dose may be
+            return view, lambda dose: _alike(view, dose != view.dose[0])
         if view.treatment.discrete:
             return view, cache(lambda level: _for_level(view, int(level), most))
         return view, cache(dose_judge(view, most))
 
     for point in points:
-        others = tuple(np.flatnonzero(np.isnan(point[:count])))
+        others = np.flatnonzero(np.isnan(point[:count])).tolist()
         found = []
         for j in (j for j in range(count) if j not in others and only in (None, j)):
             positions = np.arange(len(point))
             among = (positions >= count) | ((positions == j - 1) & bool(sample.treatment.periods))
-            view, verdict = judge(j, () if sample.treatment.periods else others)
+            view, verdict = judge(j, tuple(sample.treatment.known_before(j, others)))
             own = verdict(point[j])
             alike = np.where(among, point, np.nan)
             if (

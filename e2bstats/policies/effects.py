@@ -161,11 +161,10 @@ class Evaluator:
 def evaluators(fit: Fit) -> list[list[Evaluator]]:
     """Return one for each subgroup of each copy, or refuse a fit that can have no policy."""
     fit.kind.check_means("A policy changes a mean, which a Cox fit lacks. Refit with horizon=.")
-    if fit.treatment.periods:
-        raise E2BError(
-            "Policies over time are not supported: a new dose would change the later confounders, "
-            "and so the later doses. Compare fixed histories with contrast()."
-        )
+    fit.treatment.check_once(
+        "Policies over time are not supported: a new dose would change the later confounders, "
+        "and so the later doses. Compare fixed histories with contrast()."
+    )
     if fit.design.estimand == "ATO":
         raise E2BError(
             "The overlap population is defined by the doses as they are, so a policy has no "

@@ -203,7 +203,7 @@ class ByPrior:
         )
         widening = np.full(len(variances), _WIDENING)
         # Scores that only repeat the features add their noise, which the weights would chase.
-        widening[len(models.features.u) :] **= models.scores.release
+        widening[len(models.features.u) :] **= models.scores.takeover_weight
         wide = exact + widening * (variances + sampling)
         like = replace(model, ridge=replace(ridge, variances=wide))
         samples = [replace(sample, y=y, size=None) for y in outcomes.T]

@@ -8,6 +8,7 @@ import numpy as np
 from e2bstats._util.arrays import Array, row_products, solve_gram, sum_blocks
 from e2bstats.design.curve.modifiers import Side
 from e2bstats.design.family import Family
+from e2bstats.design.sample.past import dose_columns
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.treatment.single import TAIL
 from e2bstats.errors import DataError, listing
@@ -234,8 +235,16 @@ class Regression:
 
 
 def _held_effect(sample: Sample) -> Array:
-    """Return the rows (j, q) that give the effect of one SD more of the dose in every period."""
-    doses = [one.columns(a) for one, a in sample.treatment.split(sample.a)]
-    lines = np.column_stack([np.ones(sample.n), *(own / own.std(axis=0) for own in doses)])
-    slopes = solve_gram(lines.T @ lines, lines.T @ sample.curve)[1:]
-    return np.asarray(slopes.reshape(len(doses), -1, slopes.shape[1]).sum(axis=0))
+    """Return the rows (j, q) that give the effect of one SD more of the dose in every period.
+
+    Of three or more levels, each is set against their mean, so that their names play no part.
+    """
+    periods = range(len(sample.treatment.each))
+    doses = np.array([dose_columns(sample.analysed, t).T for t in periods])  # (periods, j, n)
+    lines = np.vstack([np.ones(sample.n), *doses])
+    slopes = solve_gram(lines @ lines.T, lines @ sample.curve)[1:].reshape(*doses.shape[:2], -1)
+    spread = doses.std(axis=2)[:, :, None]
+    if doses.shape[1] > 1:
+        occurs = spread > 0
+        slopes -= (slopes * occurs).sum(1, keepdims=True) / occurs.sum(1, keepdims=True).clip(1)
+    return np.asarray((slopes * spread).sum(axis=0))

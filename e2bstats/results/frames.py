@@ -113,7 +113,7 @@ def tidy(fit: Fit, alpha: float, exponentiate: bool) -> pd.DataFrame:
 
 def glance(fit: Fit) -> pd.DataFrame:
     """Return one row that describes the fit."""
-    later = fit.design.dropped_rows[LATER_ROWS] if fit.treatment.periods else 0
+    later = fit.design.dropped_rows.get(LATER_ROWS, 0) if fit.treatment.periods else 0
     row = {
         "method": fit.method.name,
         "estimand": fit.design.estimand,

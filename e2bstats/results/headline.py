@@ -5,14 +5,13 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError
 from e2bstats.estimands.curves import curve_table
+from e2bstats.estimands.default_contrasts import followed, further_contrasts, main_contrast
 from e2bstats.estimands.doses import (
     AT,
+    can_follow,
     dose_label,
-    further_contrasts,
-    observed_doses,
     pair_label,
     reported_doses,
     variable_names,
@@ -26,11 +25,6 @@ from e2bstats.estimands.effects import (
 from e2bstats.fitting.fit import Fit
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
-
-
-def main_contrast(fit: Fit) -> tuple[Array, Array]:
-    """Return the upper and lower quartile, or each level and the reference level."""
-    return fit.treatment.main_contrast(observed_doses(fit))
 
 
 def curve_word(fit: Fit) -> str:
@@ -49,8 +43,9 @@ def curve_label(fit: Fit) -> str:
 def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     """Return a named row for each effect, at the doses of the fit `like` if one is given."""
     like = like or fit
-    a1, a0 = main_contrast(like)
+    a1, a0 = followed(like, *main_contrast(like))
     doses = reported_doses(like)
+    doses = doses[can_follow(like, doses)]
     reference = fit.kind.against
     if reference is not None and like.kind.against is not None:
         reference = like.kind.against
@@ -60,10 +55,11 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
         a1 = np.r_[others, a1]
         a0 = np.r_[reference.repeat(len(others)), a0]
     alike = variable_names(fit) == variable_names(like)
-    contrasts = [(a1, a0), *further_contrasts(like if alike else fit)]
+    contrasts = [(a1, a0)] if len(a1) else []
+    contrasts += further_contrasts(like if alike else fit)
     parts = []
     with suppress(E2BError):  # another fit's doses may lie where this curve is not defined
-        if reference is None and doses.ndim == 1:
+        if reference is None and doses.ndim == 1 and len(doses):
             names = [f"{curve_word(fit)} at {dose_label(like, dose)}" for dose in doses]
             parts.append((names, curve_table(fit, doses, False, False, 0.05)))
     scales = {"difference": "Difference"} | ({"ratio": "Ratio"} if is_risk_or_rate(fit) else {})
@@ -73,7 +69,7 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
                 labels = like if alike or high is a1 else fit
                 names = [f"{word}, {pair_label(labels, u, v)}" for u, v in zip(high, low)]
                 moved = np.sum(high[0] != low[0], where=~np.isnan(high[0]))
-                if high is not a1 and moved > 1 and not fit.treatment.periods:
+                if high is not a1 and moved > 1 and not fit.treatment.takes_plain_dose:
                     names = [f"{word}, all of those at once"]
                 parts.append((names, contrast_table(fit, high, low, 0.05, scale)))
     for j, one in enumerate(() if fit.treatment.periods else fit.treatment.each):

@@ -11,7 +11,7 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.curve.coding import LevelMap
 from e2bstats.errors import DataError, E2BError, listing
 from e2bstats.estimands.curves import coefficient_map, coefficient_table
-from e2bstats.estimands.doses import variable_names
+from e2bstats.estimands.doses import check_estimable, variable_names
 from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.reading.taking.table import Table
@@ -76,17 +76,35 @@ def design_rows(fit: Fit, exog: Any) -> Any:
                 f"A list is one row of the design. For doses, give {{{name!r}: doses}}."
             )
         return exog
-    table = Table(exog)
+    table = Table(_with_periods_named(fit, exog))
     if set(names) <= set(table.names):
         return pd.DataFrame({column: table.raw(column) for column in names}).astype(float)
     if set(needed := variable_names(fit)) <= set(table.names):
         return pd.DataFrame(_from_treatment(fit, table), table.index, names)
     if len(table.names) == len(names) and isinstance(exog, pd.DataFrame):
         unnamed = not any(isinstance(column, str) for column in exog.columns)
-        if unnamed or (names[0] == "Intercept" and (exog.iloc[:, 0] == 1).all()):
+        if (unnamed and not fit.treatment.periods) or (
+            names[0] == "Intercept" and (exog.iloc[:, 0] == 1).all()
+        ):
             return exog  # a design matrix that happens to be in a frame
     which = "the curve's columns" if needed[1:] else "the treatment's column"
     raise DataError(f"To predict, give a table with {which}, {listing(map(repr, needed), 10)}.")
+
+
+def _with_periods_named(fit: Fit, exog: Any) -> Any:
+    """Give a table of histories the curve's names for its periods, if it has them all."""
+    if not isinstance(exog, Mapping | pd.DataFrame):
+        return exog
+    names = {}
+    for name in exog:
+        with suppress(E2BError):
+            if (position := fit.treatment.member_named(name)) is not None:
+                names[name] = fit.variables[position].name
+    if len(set(names.values())) < len(fit.treatment.each):
+        return exog
+    if isinstance(exog, pd.DataFrame):
+        return exog.rename(columns=names)
+    return {names.get(name, name): values for name, values in exog.items()}
 
 
 def _from_treatment(fit: Fit, table: Table) -> Array:
@@ -102,6 +120,7 @@ def _from_treatment(fit: Fit, table: Table) -> Array:
             raise DataError(f"Each subgroup has its own curve. Add the column {by!r} to predict.")
         group = LevelMap.same(groups).find(by, table.raw(by), None)
     known = ~np.isnan(points.sum(axis=1) + group)
+    check_estimable(fit, doses[known])
     rows = np.zeros((len(doses), len(fit.groups), len(curve.names)))
     rows[known, group[known].astype(int)] = curve.columns(doses[known])
     rows[~known] = np.nan

@@ -30,6 +30,7 @@ from e2bstats.errors import (
 from e2bstats.estimands import curves, effects, sensitivity
 from e2bstats.estimands.doses import (
     asked_doses,
+    check_estimable,
     distinct_doses,
     is_table,
     reported_doses,
@@ -1110,7 +1111,9 @@ class Results:
     def _check_support(self, *doses: Array | None) -> None:
         if given := [some for some in doses if some is not None]:
             with quiet(), single_blas_thread():
-                notes = list(support_notes(self._fit, distinct_doses(self._fit, given)))
+                asked = distinct_doses(self._fit, given)
+                check_estimable(self._fit, asked)
+                notes = list(support_notes(self._fit, asked))
             _issue(notes)
 
     def _as_asked(self, table: pd.DataFrame, doses: Any) -> pd.DataFrame:

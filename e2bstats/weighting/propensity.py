@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats._util.arrays import ALL, Array, some_rows
+from e2bstats._util.arrays import ALL, Array, solve_gram, some_rows
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.constraints.basis import build_basis
 from e2bstats.design.sample.sample import Sample
+from e2bstats.design.sample.units import NO_VARIANCE
 from e2bstats.design.treatment.single import Discrete, Treatment
 from e2bstats.errors import check_choice, check_number
 from e2bstats.outcome.working import WorkingModels
@@ -92,7 +93,7 @@ def _in_sequence(sample: Sample, model: str, seed: int) -> Array:
     def add(variable: Treatment, values: Array, period: int) -> None:
         rows = units.seen_in(period)
         values = values[rows]
-        if not np.ptp(values):  # certain, with or without the confounders
+        if _follows_from(earlier[rows], variable.columns(values)):  # with or without confounders
             return
         s = units.s[rows]
         past = np.hstack([earlier, measured.values[:, measured.period <= period]])
@@ -108,6 +109,13 @@ def _in_sequence(sample: Sample, model: str, seed: int) -> Array:
         stays = np.arange(len(units)) < sample.n if is_last else units.seen_in(period + 1)
         add(Discrete("", "", (False, True), (), 0), 1.0 * stays, period)
     return total
+
+
+def _follows_from(earlier: Array, columns: Array) -> bool:
+    """Tell whether some columns (m, j) are constant, or a line in the `earlier` doses (m, k)."""
+    design = np.column_stack([np.ones(len(earlier)), earlier])
+    residuals = columns - design @ solve_gram(design.T @ design, design.T @ columns)
+    return bool(np.mean(residuals**2) < NO_VARIANCE)
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
-from e2bstats.design.confounders.factored import gram, squares
+from e2bstats.design.confounders.factored import Matrix, gram, rows_of, squares
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.variables import Variable, variables
 from e2bstats.errors import DataError, listing, shown
@@ -43,20 +44,33 @@ def beyond_range(sample: Sample) -> tuple[float, str]:
     return worst, words
 
 
+def unmatched(x: Matrix, n: int) -> tuple[Array, Array]:
+    """Mark the rows of x (N, k) that differ where the first n are all alike, as a new level does.
+
+    Also return those directions (k, j): the sums of columns that are constant in the first n.
+    """
+    first = rows_of(x, slice(n))
+    mean = np.full(n, 1 / n) @ first
+    sizes, directions = np.linalg.eigh(gram(first) / n - np.outer(mean, mean))
+    flat = directions[:, sizes < 1e-10]
+    marked = np.abs(x @ flat - mean @ flat).max(axis=1, initial=0) > 1e-4
+    marked[:n] = False
+    return marked, flat
+
+
 def check_covered(sample: Sample) -> None:
-    """Refuse a target with rows that no analysed unit can stand for."""
+    """Refuse a target with rows that no analysed unit can stand for.
+
+    Over time they are only pointed out, by `overlap/drop_out.py`: those who left cannot be removed
+    for what happened after baseline.
+    """
     if not (sample.n_target_only and sample.scaling.names) or sample.units.by_period is not None:
         return
     share, words = beyond_range(sample)
     if share > _MOST_OUTSIDE:
         raise DataError(f"{words}. Check its units, or narrow the target to that range.")
-    # A column, or a sum of columns, that is constant in the sample must be so in the target.
-    mean = np.full(sample.n, 1 / sample.n) @ sample.x
-    sizes, directions = np.linalg.eigh(gram(sample.x) / sample.n - np.outer(mean, mean))
-    flat = directions[:, sizes < 1e-10]
-    new = np.abs(sample.units.x @ flat - mean @ flat).max(axis=1, initial=0) > 1e-4
+    new, flat = unmatched(sample.units.x, sample.n)
     new &= sample.target_weights > 0
-    new[: sample.n] = False
     if not new.any():
         return
     row = sample.units.take(np.array([new.argmax()])).level_matrix()[:][0]

@@ -5,7 +5,7 @@ from itertools import combinations, product
 import numpy as np
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, row_products, solve_gram, some_rows
-from e2bstats.design.curve.coding import Curve
+from e2bstats.design.curve.coding import Curve, orthonormalize
 from e2bstats.design.curve.joint import JointCurve
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.treatment.single import Treatment
@@ -37,6 +37,9 @@ def check_separable(curve: Curve, sample: Sample) -> None:
                 "there. Merge that level with another, or leave its rows out."
             )
     sample.treatment.check_varies(sample.a)
+    if curve.summed:  # a period's dose may follow from the others, if the terms can be told apart
+        _check_rank(curve, sample)
+        return
     for j in range(curve.count):
         # What holds in all rows holds in some, which are quicker to look at.
         if _determining(variables, points[some_rows(sample.n, PILOT_ROWS)], j) and (
@@ -45,6 +48,16 @@ def check_separable(curve: Curve, sample: Sample) -> None:
             raise _determined(variables, j, others, curve.count)
     for crossing in curve.crossings:
         _check_cells([variables[j] for j in crossing], points[:, crossing])
+
+
+def _check_rank(curve: Curve, sample: Sample) -> None:
+    """Refuse a subgroup in which some of the curve's columns are redundant."""
+    kept = orthonormalize(list(sample.curve.T), np.zeros(len(curve.names)))[0]
+    if lost := [name for j, name in enumerate(curve.names) if j not in kept]:
+        raise DataError(
+            f"The curve's {listing(lost)} is constant, or follows from its other terms. Use fewer "
+            "terms, such as cumulative(), or fit these units alone with subset=."
+        )
 
 
 def _determined(variables: tuple[Treatment, ...], j: int, by: list[int], count: int) -> DataError:

@@ -199,11 +199,10 @@ def build_basis(
     left, prefixes = treatment.crossed(sample.a, marginal, marginal_names)
     powers = tuple[tuple[str, int], ...]()
     if marginal_moments > 1:
-        if treatment.periods:
-            raise E2BError(
-                "marginal_moments would keep the moments of confounders that the doses should "
-                "move. With time=, use moments."
-            )
+        treatment.check_once(
+            "marginal_moments would keep the moments of confounders that the doses should "
+            "move. With time=, use moments."
+        )
         treatment.check_continuous(
             "marginal_moments applies to continuous treatments. For groups, use moments."
         )

@@ -1,6 +1,6 @@
 """Several treatments at once. Their `a` and doses (n, treatments) have a column for each."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from functools import reduce
 from itertools import combinations, product
 from typing import Any
@@ -8,19 +8,10 @@ from typing import Any
 import numpy as np
 
 from e2bstats._util.arrays import Array, row_products
-from e2bstats._util.limits import MAX_CONSTRAINTS, check_constraints
-from e2bstats.design.treatment.single import Discrete, Treatment
-from e2bstats.errors import DataError
+from e2bstats.design.treatment.single import Treatment
 
 _MOST_POINTS = 1000
 _SIDE = 15  # doses along each side of the default grid in two treatments
-
-
-def treatment_of(**fields: Any) -> Treatment:
-    """Return the class that suits these fields."""
-    if fields.get("members"):
-        return (History if fields["periods"] else Joint)(**fields)
-    return (Discrete if fields["levels"] else Treatment)(**fields)
 
 
 class Joint(Treatment):
@@ -31,6 +22,7 @@ class Joint(Treatment):
     """
 
     measure = "imbalance"
+    takes_plain_dose = False
 
     @property
     def sets(self) -> list[tuple[int, ...]]:
@@ -134,54 +126,3 @@ class Joint(Treatment):
 
     def middle(self, observed: Array) -> Any:
         return tuple(self._each("middle", observed))
-
-
-class History(Joint):
-    """One treatment, with a member for each of its `periods`. A plain dose is given throughout."""
-
-    @property
-    def allowed(self) -> str:
-        return self.members[0].allowed
-
-    def doses(self, given: Array) -> Array:
-        return self.members[0].doses(given)
-
-    def values(self, doses: Array) -> list[Any]:
-        return self.members[0].values(doses)
-
-    def text(self, dose: float, observed: Array) -> str:
-        return self.members[0].text(dose, observed)
-
-    def default_doses(self, observed: Array) -> Array:
-        return self.members[0].default_doses(self._held(observed))
-
-    def typical_doses(self, observed: Array) -> tuple[Array, Array]:
-        return self.members[0].typical_doses(self._held(observed))
-
-    def main_contrast(self, observed: Array) -> tuple[Array, Array]:
-        return self.members[0].main_contrast(self._held(observed))
-
-    def check_constraints(self, count: int, n: int, modifiers: list[str]) -> None:
-        """More constraints than units can still be met nearly, so only their number is limited."""
-        check_constraints(count, count + 1, crossed=self.name)
-
-    def check_width(self, columns: int, n: int) -> None:
-        width = columns + self.sides
-        if width > n / 2:  # with fewer than two units to a slope, the innovations are mostly noise
-            fault = f"at least {width:,} columns, and only {n:,} units have an outcome"
-        elif self.sides * columns > MAX_CONSTRAINTS:
-            fault = f"more than {MAX_CONSTRAINTS:,} balance constraints"
-        else:
-            return
-        raise DataError(
-            f"The doses and confounders of all {len(self.periods):,} periods make {fault}. Start "
-            "at a later period, with the earlier doses and confounders that matter as baseline "
-            "columns."
-        )
-
-    def known_before(self, position: int, given: Collection[int]) -> Collection[int]:
-        return range(position)
-
-    def _held(self, observed: Array) -> Array:
-        """Return the units' mean doses: few keep up a dose that is extreme for one period."""
-        return np.asarray(observed.mean(axis=1))

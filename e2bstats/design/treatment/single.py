@@ -46,11 +46,31 @@ class Treatment:
     measure: ClassVar[str] = "correlation"  # of a confounder's imbalance,
     link: ClassVar[str] = "with"  # and the word between that and the label
     at: ClassVar[str] = "near"
+    rows_are: ClassVar[str] = "rows"  # what a count of the sample is of
+    member_is: ClassVar[str] = "treatment"
+    takes_plain_dose: ClassVar[bool] = True  # or must a dose name its treatment?
 
     @property
     def each(self) -> tuple["Treatment", ...]:
         """The single treatments that it consists of."""
         return self.members or (self,)
+
+    @property
+    def free(self) -> Array:
+        """The positions among those that a plain dose sets."""
+        return np.zeros(1, int)
+
+    def held(self, doses: Array) -> Array:
+        """Return plain doses (m) as points (m, members)."""
+        return doses[:, None]
+
+    def member_named(self, name: Any) -> int | None:
+        """Return the position of the member that goes by a name other than its column's."""
+        return None
+
+    def can_follow(self, points: Array, observed: Array) -> Array:
+        """Mark the points (m, variables) that units could be given, as far as their order goes."""
+        return np.ones(len(points), bool)
 
     def split(self, a: Array) -> list[tuple["Treatment", Array]]:
         """Return each of those with its column of `a`, or of any doses."""
@@ -99,8 +119,9 @@ class Treatment:
         return np.vstack([np.ones(len(a)), own.T]).T, ["", *(f"{name}:" for name in names)]
 
     def arms(self, a: Array) -> dict[str, Array]:
-        """Mark the rows of each level, under names such as ``a[1]``."""
-        return {f"{self.name}[{level}]": a == k for k, level in enumerate(self.levels)}
+        """Mark the rows of each level that occurs, under names such as ``a[1]``."""
+        arms = {f"{self.name}[{level}]": a == k for k, level in enumerate(self.levels)}
+        return {name: rows for name, rows in arms.items() if rows.any()}
 
     def arms_or_all(self, a: Array) -> dict[str, Array]:
         """Mark the `arms`, or else all rows, under words that can follow a noun."""

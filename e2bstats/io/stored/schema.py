@@ -28,7 +28,7 @@ from e2bstats.design.sample.past import later_pasts
 from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.sample.units import Measured, Units
-from e2bstats.design.treatment.joint import treatment_of
+from e2bstats.design.treatment.history import treatment_of
 from e2bstats.errors import E2BWarning
 from e2bstats.fitting.fit import Fit, Group, Parameters
 from e2bstats.outcome.prognostic import Quality

@@ -15,7 +15,7 @@ from e2bstats.design.curve.coding import Curve, CurveBasis, LevelMap, fit_curve_
 from e2bstats.design.curve.modifiers import Modifiers
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.units import Units
-from e2bstats.design.treatment.joint import treatment_of
+from e2bstats.design.treatment.history import treatment_of
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
 from e2bstats.formula.levels import Level, affirmative, categorize, find_level, plain_levels

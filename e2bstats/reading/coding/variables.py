@@ -18,7 +18,7 @@ from e2bstats.design.curve.coding import (
     orthonormal_coding,
 )
 from e2bstats.design.curve.joint import JointCurve
-from e2bstats.design.treatment.joint import treatment_of
+from e2bstats.design.treatment.history import treatment_of
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import listing
 from e2bstats.formula.histories import period_names, written_out

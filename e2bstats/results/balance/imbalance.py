@@ -166,4 +166,4 @@ def measure_in_words(fit: Fit) -> str:
     if not treatment.members:
         return f"{treatment.measure} {treatment.link} {treatment.label}"
     measures = dict.fromkeys(f"{one.measure} {one.link}" for one in treatment.members)
-    return f"{', or '.join(measures)} each {'dose' if treatment.periods else 'treatment'}"
+    return f"{', or '.join(measures)} each {treatment.member_is}"

@@ -76,11 +76,10 @@ def read_extra(fit: Fit, terms: str, table: Table | None, namespace: Namespace) 
     """Evaluate further terms on the rows that the fit used."""
     if not isinstance(terms, str) or not terms.strip():
         raise E2BError("extra must be terms as in a formula, such as 'I(age**2) + income'.")
-    if fit.treatment.periods:
-        raise E2BError(
-            "With time=, only a confounder's innovation can be checked, and that comes from the "
-            "fit. Add the terms to the formula."
-        )
+    fit.treatment.check_once(
+        "With time=, only a confounder's innovation can be checked, and that comes from the "
+        "fit. Add the terms to the formula."
+    )
     if table is None:
         raise E2BError("A stored result lacks the other columns. Pass the table as data=.")
     fit.check_rows(table)

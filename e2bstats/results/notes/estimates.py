@@ -10,11 +10,11 @@ from e2bstats._util.notes import Note
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, clipped
 from e2bstats.estimands.curves import curve_at
+from e2bstats.estimands.default_contrasts import main_contrast
 from e2bstats.estimands.doses import dose_label, pair_label, reported_doses
 from e2bstats.estimands.linearity import nonlinearity
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.formula.syntax import in_formula
-from e2bstats.results.headline import main_contrast
 from e2bstats.results.notes import p_is
 
 _CLEARLY_NONLINEAR = 0.01  # p-value; the hint is unasked, so it must rarely be false

@@ -37,6 +37,7 @@ from e2bstats.results.notes.events import (
     range_notes,
 )
 from e2bstats.results.notes.follow_up import censoring_notes, horizon_notes
+from e2bstats.results.notes.over_time import drop_out_notes, history_notes
 from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
 from e2bstats.results.notes.weights import weight_notes
 from e2bstats.weighting.weights import effective_size
@@ -87,6 +88,7 @@ def _own_notes(fit: Fit) -> list[Note]:
         own = (
             *summary_notes(fit, group),
             *target_notes(group.sample),
+            *drop_out_notes(fit, group.sample),
             *spread_notes(fit, group),
             *_balance_notes(fit, group),
             *weight_notes(fit, group),
@@ -116,13 +118,14 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
     if incomplete > _MANY_DROPPED * total and not fit.groups[0].sample.target.is_table:
         causes = tally({k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE})
         yield Note(
-            f"{incomplete:,} of {total:,} {'units' if design.periods[1:] else 'rows'} were dropped "
+            f"{incomplete:,} of {total:,} {fit.treatment.rows_are} were dropped "
             f"({causes}), so the rest may not "
             f"represent the sample. {' '.join(_ways_to_keep(fit, incomplete))}".strip(),
             DataWarning,
         )
-    yield from _panel_notes(fit)
-    if dropped := design.curve.dropped:
+    if fit.treatment.periods:
+        yield from history_notes(fit)
+    elif dropped := design.curve.dropped:
         # A spline may well have a spare column, but a lost term changes the model.
         spare = all(name.endswith("]") for name in dropped) and not design.curve.joint
         yield Note(
@@ -149,19 +152,6 @@ def _ways_to_keep(fit: Fit, incomplete: int) -> Iterator[str]:
         yield f"To keep rows that lack confounders, {IMPUTE}."
     if helps(outcomes) and fit.method.balances and design.estimand != "ATO" and not design.trimmed:
         yield "missing_outcome='reweight' keeps rows that lack only the outcome in the population."
-
-
-def _panel_notes(fit: Fit) -> Iterator[Note]:
-    if (measured := fit.groups[0].sample.units.by_period) is None:
-        return
-    if fixed := np.delete(np.array(measured.scaling.names, object), measured.balanced).tolist():
-        yield Note(f"Constant, or determined by the past, and so not balanced: {listing(fixed)}.")
-    if lacking := [j for j in range(len(fit.treatment.each)) if not fit.design.curve.uses(j)]:
-        names = listing(fit.treatment.each[j].name for j in lacking)
-        yield Note(
-            f"The curve leaves out {names}. If those doses have an effect, it is credited to the "
-            "ones that go with them. Check with history()."
-        )
 
 
 def _resampling_notes(fit: Fit) -> Iterator[Note]:

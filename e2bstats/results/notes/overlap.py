@@ -13,10 +13,12 @@ from e2bstats.design.checks.coverage import beyond_range
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.variables import variables
 from e2bstats.errors import BalanceWarning, InferenceWarning, SupportWarning, clipped, listing
+from e2bstats.estimands.default_contrasts import further_contrasts
 from e2bstats.estimands.doses import (
     as_points,
+    can_follow,
     dose_label,
-    further_contrasts,
+    is_held,
     observed_points,
     reported_doses,
     usual_doses,
@@ -31,6 +33,7 @@ from e2bstats.overlap.profile import profile
 from e2bstats.overlap.together import Together
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED
+from e2bstats.results.notes.over_time import held_notes
 from e2bstats.weighting.weights import effective_size
 
 _MOST_CHECKED = 7
@@ -139,14 +142,14 @@ def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
     if fit.treatment.discrete and doses.ndim == 1:
         return
     points = as_points(fit, doses)
+    yield from held_notes(fit, doses)
     for label, group in zip(fit.labels, fit.groups):
         fine = np.ones(len(doses), bool)
         for j, values in enumerate(points.T):
             if not fit.variables[j].discrete:
                 # Of a history's periods, only the first that lacks a dose is named.
-                found = _Sparse.of(
-                    group, np.where(fine | (j >= len(fit.treatment.periods)), values, np.nan), j
-                )
+                named = fine | (j >= len(fit.treatment.periods))
+                found = _Sparse.of(group, np.where(named, values, np.nan), j)
                 yield from found.notes(label)
                 fine &= ~found.outside & ~found.sparse
         notes = [*seldom_notes(fit, group.sample, points[fine])]
@@ -181,10 +184,9 @@ def seldom_notes(fit: Fit, sample: Sample, points: Array) -> Iterator[Note]:
     points = points[some_rows(len(points), _MOST_POINTS)]
     verdicts = zip(points, Together(sample).seldom(points) if len(points) else ())
     positions = np.arange(len(fit.variables))
-    periods = len(fit.treatment.periods)
 
     def held(point: Array) -> str:
-        return " throughout" if periods and not np.ptp(point[:periods]) else ""
+        return " throughout" if is_held(fit, point) else ""
 
     rare = (np.where(np.isin(positions, own), point, np.nan) for point, own in verdicts if own)
     if labels := list(dict.fromkeys(f"({dose_label(fit, point)}{held(point)})" for point in rare)):
@@ -213,7 +215,8 @@ class _Sparse:
         order = np.argsort(seen := sample.points[:, position])
         seen = seen[order]
         w = group.weighting.weights[order]
-        starts, stops = (np.searchsorted(seen, doses + k * seen.std()) for k in (-0.5, 0.5))
+        starts = np.searchsorted(seen, doses - seen.std() / 2)
+        stops = np.searchsorted(seen, doses + seen.std() / 2, "left" if np.ptp(seen) else "right")
         sums, squares = (np.r_[0, np.cumsum(w**power)] for power in (1, 2))
         mass = sums[stops] - sums[starts]
         sparse = mass**2 <= FEW_NEAR_DOSE * (squares[stops] - squares[starts])
@@ -241,6 +244,7 @@ class _Sparse:
 def summary_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Check the doses that the summary reports."""
     doses = usual_doses(fit) if fit.treatment.members else reported_doses(fit)
+    doses = doses[can_follow(fit, doses)]
     inside = np.ones(len(doses), bool)
     for j, (one, seen) in enumerate(fit.treatment.split(group.sample.dose)):
         values = as_points(fit, doses)[:, j]

@@ -16,12 +16,16 @@ from e2bstats.estimands.curves import curve_table, unadjusted_curve
 from e2bstats.estimands.doses import (
     as_points,
     asked_doses,
+    can_follow,
     dose_label,
     few_values,
+    is_held,
     is_table,
     named_values,
+    names_in,
     observed_points,
     partners,
+    position_of,
 )
 from e2bstats.estimands.effects import contrast_table, on_scale
 from e2bstats.fitting.fit import Fit
@@ -58,9 +62,9 @@ class CurveStyle:
 def logged(fit: Fit, name: str = "") -> bool:
     """Tell whether the curve sees its dose, or the variable so named, only through a logarithm."""
     name = name or fit.treatment.name
-    if fit.treatment.periods and name == fit.treatment.name:
+    curve = next((coding for coding in fit.design.curve.variables if coding.name == name), None)
+    if curve is None:  # a dose that is held over several periods
         return False
-    curve = next(one for one in fit.design.curve.variables if one.name == name)
     pattern = re.compile(rf"\blog(2|10)?\({re.escape(curve.name)}[,)]")
     terms = (name for name in curve.names if name != "Intercept")
     return not curve.levels and all(map(pattern.search, terms))
@@ -95,13 +99,14 @@ def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]
         else named_values(fit, doses)
     )
     if fit.treatment.periods:
-        each = [given.pop(j, None) for j in range(count)]
-        if any(values is not each[0] for values in each):
+        others_named = [] if doses is None else [k for k in names_in(doses) if k != curve.name]
+        if any(position_of(fit, name) < count for name in others_named):
             raise E2BError(
                 "plot_curve holds a dose throughout. For single periods, use plot_effect()."
             )
+        held_dose = [given.pop(j, None) for j in range(count)][fit.treatment.free[0]]
         count = 1
-        given = given | ({} if each[0] is None else {0: each[0]})
+        given = given | ({} if held_dose is None else {0: held_dose})
     given = {j: pd.unique(values) for j, values in given.items()}
     # The axis goes to a treatment with many doses, or else to one that was left open.
     sizes = [len(given[j]) if j in given else _MOST_LINES + 0.5 for j in range(count)]
@@ -127,10 +132,10 @@ def reference_along(fit: Fit, along: int, reference: Any) -> Array:
     if (
         len(doses) != 1
         or np.sum(~np.isnan(doses)) != doses[:, columns].size
-        or np.ptp(doses[:, columns]) != 0
+        or (variable.members and not is_held(fit, doses[0]))
     ):
         raise E2BError(f"reference must be one dose or level of {name}.")
-    return doses[:, along]
+    return doses[:, variable.free[0] if variable.members else along]
 
 
 def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
@@ -181,7 +186,7 @@ def finish_along(
         ax.axhline(float(ratio), color=GREY, lw=0.8, ls=":")
     if levels:
         seen = observed_points(fit)[:, columns].reshape(fit.nobs, -1)
-        counts = [np.all(seen == k, axis=1).sum() for k in range(len(levels))]
+        counts = [np.all(seen == at, axis=1).sum() for at in variable.held(np.arange(len(levels)))]
         ticks = [f"{label_text(level, 16)}\nn = {n:,}" for level, n in zip(levels, counts)]
         ax.set_xticks(range(len(levels)), ticks)
         ax.set_xlim(-0.6, len(levels) - 0.4)
@@ -190,9 +195,8 @@ def finish_along(
         log_axis(ax.xaxis)
     if not levels and not any(patch.get_gid() == _DOSES for patch in ax.patches):
         legend |= _histograms(fit, ax, along, doses)
-    finish(
-        ax, variable.name + (", held in every period" if variable.periods else ""), ylabel, legend
-    )
+    when = "every period in which it varies" if variable.fixed else "every period"
+    finish(ax, variable.name + (f", held in {when}" if variable.members else ""), ylabel, legend)
     _make_room(ax, ratio, bool(levels))
     return ax
 
@@ -203,7 +207,8 @@ def style_points(fit: Fit, style: CurveStyle, doses: Array) -> Array:
         return doses
     held = np.full((1, len(fit.variables)), np.nan) if style.held is None else style.held
     points = held.repeat(len(doses), axis=0)
-    points.T[axis_of(fit, style.along)[1]] = np.tile(doses, len(held))
+    variable, columns = axis_of(fit, style.along)
+    points.T[columns] = variable.held(np.tile(doses, len(held))).T
     return points
 
 
@@ -235,7 +240,16 @@ def _values(fit: Fit, doses: Array, style: CurveStyle) -> tuple[pd.DataFrame, Ar
         naive = naive if style.scale == "difference" else np.exp(naive)
     if style.held is not None and style.doses is None:  # each line ends where its data does
         table = blanked(fit, table, style.along, points)
-    return table, naive.reshape(-1, len(doses))
+    possible = can_follow(fit, points if style.reference is None else against, points)
+    return where_possible(fit, table, possible), np.where(possible, naive, np.nan).reshape(
+        -1, len(doses)
+    )
+
+
+def where_possible(fit: Fit, table: pd.DataFrame, possible: Array) -> pd.DataFrame:
+    """Blank each subgroup's estimates at the histories that are not `possible` (m)."""
+    kept = np.tile(possible, len(fit.groups))
+    return table.assign(**{k: table[k].where(kept) for k in ("estimate", "lower", "upper")})
 
 
 def blanked(fit: Fit, table: pd.DataFrame, along: int, *points: Array) -> pd.DataFrame:
@@ -307,7 +321,8 @@ def _histograms(fit: Fit, ax: Any, along: int, doses: Array) -> dict[str, Any]:
         doses[0], doses[-1], 31
     )
     each = (group.sample.points[:, axis_of(fit, along)[1]] for group in fit.groups)
-    seen = np.concatenate([own.reshape(len(own), -1).mean(axis=1) for own in each])
+    varying = axis_of(fit, along)[0].free
+    seen = np.concatenate([at.reshape(len(at), -1)[:, varying].mean(axis=1) for at in each])
     if not (
         np.any(seen % 1) or logged(fit, fit.variables[along].name)
     ):  # equally many whole numbers

@@ -4,17 +4,18 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.ndimage import median_filter
 
 from e2bstats._util.arrays import Array, some_rows
 from e2bstats.errors import E2BError, listing
 from e2bstats.estimands.averages import predictor
+from e2bstats.estimands.default_contrasts import Timing, main_contrast, member_contrast
 from e2bstats.estimands.doses import (
     as_points,
+    can_follow,
     held_at,
-    observed_doses,
     observed_points,
-    own_contrast,
     pair_label,
     partners,
     position_of,
@@ -32,6 +33,7 @@ from e2bstats.results.plots.curve import (
     finish_along,
     logged,
     plotted_doses,
+    where_possible,
 )
 from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_axis
 
@@ -50,11 +52,11 @@ def plot_effect(
     """Draw contrasts `along` a variable, by default the first that they vary with."""
     scale = scale or fit.kind.scale
     if fit.treatment.periods:
-        pair = pair or fit.treatment.main_contrast(observed_doses(fit))
+        pair = pair or main_contrast(fit)
         if along in (None, fit.design.argument_names["time"]):
             return _by_period(fit, ax, pair, scale, simultaneous)
     position = None if along is None else position_of(fit, along)
-    pair = pair or own_contrast(fit, int(position == 0 and bool(fit.treatment.members)))
+    pair = pair or member_contrast(fit, int(position == 0 and bool(fit.treatment.members)))
     high, low = (as_points(fit, doses) for doses in pair)
     given = ~np.isnan(np.vstack([high, low])).all(axis=0)
     if position is None:
@@ -71,7 +73,8 @@ def plot_effect(
     order = np.arange(len(values) * len(high)).reshape(len(values), -1).T.ravel()
     a1, a0 = (held_at(fit, points, position, values)[order] for points in (high, low))
     table = blanked(fit, contrast_table(fit, a1, a0, 0.05, scale, simultaneous), position, a1, a0)
-    lead = f"{fit.treatment.name} " if fit.treatment.periods or not fit.treatment.members else ""
+    table = where_possible(fit, table, can_follow(fit, a1, a0))
+    lead = f"{fit.treatment.name} " if fit.treatment.takes_plain_dose else ""
     discrete = fit.variables[position].discrete
     band = "95% simultaneous band" if simultaneous else "95% interval"
     pairs = [lead + pair_label(fit, u, v) for u, v in zip(high, low)]
@@ -85,20 +88,17 @@ def plot_effect(
 
 
 def _by_period(fit: Fit, ax: Any, pair: tuple[Array, Array], scale: str, simultaneous: bool) -> Any:
-    """Draw the effect of making a contrast in each period alone."""
-    high, low = (as_points(fit, doses) for doses in pair)
+    """Draw the effect of making a contrast at each period, where units could follow that."""
     count = len(fit.treatment.periods)
-    if np.isnan(high + low)[:, :count].any():
+    if np.isnan(as_points(fit, pair[0]) + as_points(fit, pair[1]))[:, :count].any():
         raise E2BError("To draw each period's effect, give a1 and a0 a dose for every period.")
-    alone = np.eye(count, len(fit.variables), dtype=bool)
-    alone[:, count:] = True
-    a1, a0 = (
-        np.where(alone, doses[:, None], np.nan).reshape(-1, alone.shape[1]) for doses in (high, low)
-    )
-    table = contrast_table(fit, a1, a0, 0.05, scale, simultaneous)
-    pairs = [
-        f"{fit.treatment.name} {pair_label(fit, u, v)} in that period" for u, v in zip(high, low)
-    ]
+    timing = Timing.of(fit, *pair)
+    a1, a0 = (points.reshape(-1, points.shape[2]) for points in (timing.high, timing.low))
+    table = pd.DataFrame(np.nan, range(len(fit.groups) * len(a1)), ["estimate", "lower", "upper"])
+    if (shown := timing.shown.ravel()).any():
+        found = contrast_table(fit, a1[shown], a0[shown], 0.05, scale, simultaneous)
+        table[np.tile(shown, len(fit.groups))] = found[list(table)].to_numpy()
+    pairs = [f"{fit.treatment.name} {pair_label(fit, u, v)} {timing.words}" for u, v in zip(*pair)]
     names = [", ".join(filter(None, labels)) for labels in product(fit.labels, pairs)]
     legend = {}
     for k, name in enumerate(names):

@@ -87,8 +87,8 @@ _PROPENSITY = (
     "not (below). Where one side has bars and the other none, the estimate is an extrapolation."
 )
 _EACH_PERIOD = (
-    "The effect of changing the dose in one period alone, with 95% intervals. It includes what "
-    "that dose does through later confounders, but not through later doses."
+    "The effect of changing the dose at each period, where units could do so, with 95% intervals. "
+    "It includes what the change does through later confounders, but not through later doses."
 )
 _TOGETHER = (
     "The doses that occur together, for the two most correlated treatments. Where there are no "

@@ -16,6 +16,7 @@ from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, counted, listing, tally
 from e2bstats.estimands.curves import coefficient_table, has_coefficients
+from e2bstats.estimands.default_contrasts import Timing, main_contrast
 from e2bstats.estimands.doses import AT
 from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.survival import has_competing
@@ -27,6 +28,7 @@ from e2bstats.results.headline import curve_label, headline
 from e2bstats.results.notes.estimates import estimate_notes
 from e2bstats.results.notes.events import event_counts
 from e2bstats.results.notes.follow_up import reach_in_words
+from e2bstats.results.notes.over_time import fixed_periods
 from e2bstats.results.report.diagnostics import diagnostics
 from e2bstats.results.report.document import Section, Summary, fixed, text_table, wrap
 from e2bstats.weighting.weights import effective_size
@@ -86,18 +88,19 @@ def _rows(fit: Fit) -> str:
         return f"{least:,} to {most:,} in a copy"
     causes = dict(fit.design.dropped_rows)
     count = len(fit.design.index) - fit.nobs - fit.without_outcome
-    count -= causes.pop(LATER_ROWS) if fit.treatment.periods else 0
+    count -= causes.pop(LATER_ROWS, 0) if fit.treatment.periods else 0
     dropped = f"{count:,} dropped" + (f" ({tally(causes)})" if causes else "")
     if fit.without_outcome:
         dropped = f"{fit.without_outcome:,} in the target only, {dropped}"
     return f"{least:,} used, {dropped}"
 
 
-def _panel_facts(fit: Fit) -> Iterator[tuple[str, str]]:
+def _history_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     samples = [group.sample for group in fit.groups]
     periods = fit.treatment.periods
     changing = samples[0].units.measured.changing
     time = fit.design.argument_names["time"]
+    yield "Periods", " < ".join(map(str, periods))
     yield "Units", f"{_rows(fit)}; from {len(fit.design.index):,} rows"
     if fit.without_outcome:
         seen = [sample.units.measured.seen[sample.n :] for sample in samples]
@@ -131,7 +134,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     treatment = fit.treatment
     yield from _roles(fit)
     yield "Call", fit.call
-    yield from _panel_facts(fit) if treatment.periods else [("Rows", _rows(fit))]
+    yield from _history_facts(fit) if treatment.periods else [("Rows", _rows(fit))]
     if not design.curve.joint:
         yield "Treatment", _described(fit, treatment)
     if not (treatment.periods or all(group.sample.is_own_target for group in fit.groups)):
@@ -234,13 +237,24 @@ def _effects(fit: Fit) -> Section:
     heading = f"Association of {design.curve.name} with {design.outcome}"
     header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
     if fit.treatment.periods:
-        lines.append("A dose is held in every period, unless the row names one.")
+        lines += _what_is_held(fit, empty=not rows)
     elif design.curve.joint:
         scale = ", on the log scale" if fit.kind.cox else ""
         lines.append(f"Variables that a row does not name are averaged over everyone{scale}.")
     lines += [*_tests(fit), _errors(fit), *(note.text for note in estimate_notes(fit))]
     heading = f"Effects of {subject}" if fit.method.adjusts else heading
     return Section(heading, header, tuple(rows), tuple(lines))
+
+
+def _what_is_held(fit: Fit, empty: bool) -> Iterator[str]:
+    if empty:
+        yield "No unit could follow the usual histories. Ask contrast() for some that occur."
+        return
+    yield "A dose is held in every period, unless the row names one."
+    if not Timing.of(fit, *main_contrast(fit)).alone:
+        yield "Before and after the periods that a row names, its second dose is held."
+    if fit.treatment.fixed:
+        yield f"All units had {fixed_periods(fit)}, which is left as it is."
 
 
 def _to_its_error(values: list[float]) -> list[str]:
@@ -353,8 +367,7 @@ def short_form(fit: Fit, notes: list[Note]) -> str:
         *(line for role, words in _roles(fit) for line in wrap(f"{role}: {words}", rest="  ")),
         *text_table(Section("", ("", "Estimate", "Std.Error"), tuple(rows))),
         *wrap(
-            f"{fit.nobs:,} {'units' if fit.treatment.periods else 'rows'}, effective sample size "
-            f"{size:,.0f}. {ending}"
+            f"{fit.nobs:,} {fit.treatment.rows_are}, effective sample size {size:,.0f}. {ending}"
         ),
     ]
     return "\n".join(lines)
