@@ -25,13 +25,17 @@ Pair = tuple[Array, Array]  # doses or points, and those that they are compared 
 def main_contrast(fit: Fit) -> Pair:
     """Return the upper and lower quartile, or each level and the reference level.
 
-    If no such dose could be held over time, return each period's own quartiles.
+    If no such pair could be held over time, return the levels that could against the first of
+    them, or each period's own quartiles.
     """
     observed = observed_doses(fit)
     high, low = fit.treatment.main_contrast(observed)
     each = fit.treatment.split(observed)
-    if can_follow(fit, high, low).any() or each[0][0].discrete:
+    if can_follow(fit, high, low).any():
         return high, low
+    if each[0][0].discrete:
+        held = high[can_follow(fit, high)]
+        return (held[1:], held[:1].repeat(len(held) - 1)) if len(held) > 1 else (high, low)
     by_period = np.array([member.main_contrast(doses) for member, doses in each])
     return by_period[:, 0].T, by_period[:, 1].T
 

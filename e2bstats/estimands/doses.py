@@ -50,24 +50,28 @@ def can_follow(fit: Fit, *doses: Array) -> Array:
         for some in doses
         for group in fit.groups
     ]
-    return np.asarray(np.all(marks, axis=0))
+    return np.asarray(np.all([*marks, *(estimable(fit, some) for some in doses)], axis=0))
+
+
+def estimable(fit: Fit, doses: Array) -> Array:
+    """Mark the doses (m) that part no periods whose effects the data cannot tell apart."""
+    curve = fit.design.curve
+    if not (isinstance(curve, JointCurve) and curve.summed and curve.dropped and len(doses)):
+        return np.ones(len(doses), bool)
+    observed = observed_points(fit)
+    observed = observed[spanning_rows(curve.rows(observed))]  # to fill in what a point leaves out
+    points = as_points(fit, doses)[:, None]
+    filled = np.where(np.isnan(points), observed, points).reshape(-1, observed.shape[1])
+    return np.asarray(curve.identified(filled).reshape(len(doses), -1).all(axis=1))
 
 
 def check_estimable(fit: Fit, doses: Array) -> None:
-    """Refuse histories that part periods whose effects the data cannot tell apart."""
-    curve = fit.design.curve
-    if not (isinstance(curve, JointCurve) and curve.summed and curve.dropped and len(doses)):
-        return
-    observed = observed_points(fit)
-    observed = observed[spanning_rows(curve.rows(observed))]
-    points = as_points(fit, doses)[:, None]
-    filled = np.where(np.isnan(points), observed, points).reshape(-1, observed.shape[1])
-    if len(unknown := np.flatnonzero(~curve.identified(filled))):
-        label = clipped(dose_label(fit, points[unknown[0] // len(observed), 0]), 80)
+    """Refuse any others."""
+    for point in as_points(fit, doses)[~estimable(fit, doses)][:1]:
         raise E2BError(
-            f"The data cannot show the outcome at {label}: in every unit, "
-            f"{listing(curve.dropped)} is constant or follows from the curve's other terms. Give "
-            "those periods doses that go together as they do in the data."
+            f"The data cannot show the outcome at {clipped(dose_label(fit, point), 80)}: in every "
+            f"unit, {listing(fit.design.curve.dropped)} is constant or follows from the curve's "
+            "other terms. Give those periods doses that go together as they do in the data."
         )
 
 
@@ -78,7 +82,7 @@ def default_doses(fit: Fit) -> Array:
     """
     doses = fit.treatment.default_doses(observed_doses(fit))
     if doses.ndim == 1:
-        return doses
+        return doses[known] if (known := estimable(fit, doses)).any() else doses
     verdicts = (Together(group.sample).seldom(as_points(fit, doses)) for group in fit.groups)
     met = np.array([not all(own) for own in zip(*verdicts)])
     return doses[met] if met.any() else doses

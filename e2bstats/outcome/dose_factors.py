@@ -34,7 +34,7 @@ class _Single:
         first = np.zeros(1, int)
         if treatment.levels:
             return cls(len(treatment.levels), None, None, units)
-        normalized = RankNormal.fit(a)
+        normalized = RankNormal.fit(a) if np.ptp(a) else None
         z = (some - units[0]) / units[1] if normalized is None else normalized(some)
         return cls(0, BasisExpansion.fit(z[:, None], first, first, np.inf), normalized, units)
 

@@ -14,7 +14,7 @@ from e2bstats.errors import DataError, counted, shown, tally
 from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import lookalikes
 from e2bstats.formula.parse import LeftSide
-from e2bstats.reading.taking.records import Records
+from e2bstats.reading.taking.records import Records, Schedule
 from e2bstats.reading.taking.subset import NOT_IN_SUBSET
 
 IMPUTE = "fit several imputed copies and pool() them"
@@ -124,7 +124,7 @@ def select(
         _note_cut_short(int(stops.sum()), ending)
         kept &= rows.visit < seen
     if target_only[kept].all():
-        raise _nobody_left(int(is_first.sum()), dropped | ending, fillable)
+        raise _nobody_left(int(is_first.sum()), dropped | ending, fillable, rows.schedule)
     otherwise = (marked for name, marked in out.items() if name != ZERO_WEIGHTS["weights"])
     weightless = rows.at(np.flatnonzero(is_first & ~_any([kept, *otherwise], n)))
     filled = {name: gap for name in to_fill if (gap := gaps[name][kept]).any()}
@@ -164,11 +164,19 @@ def _note_cut_short(count: int, causes: dict[str, int]) -> None:
         )
 
 
-def _nobody_left(count: int, causes: dict[str, int], fillable: Collection[str]) -> DataError:
+def _nobody_left(
+    count: int, causes: dict[str, int], fillable: Collection[str], schedule: Schedule
+) -> DataError:
     if not count:
         return DataError("The data has no rows.")
     why = tally(causes) or "none has the outcome"
     remedy = f"Check those, or {IMPUTE}." if set(causes) & set(fillable) else "Check those."
+    if schedule.visits > 1:
+        return DataError(
+            f"None of the {count:,} units has an outcome and is followed to the last period, "
+            f"{schedule.times[-1]} ({why}). End at an earlier period. If visits come at irregular "
+            "times, group them with periods=."
+        )
     return DataError(f"No complete rows remain of {count:,} ({why}). {remedy}")
 
 

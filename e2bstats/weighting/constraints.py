@@ -156,7 +156,7 @@ def group_deviation(sample: Sample, columns: Matrix) -> Array:
     for rows in sample.arms.values():
         share = sample.s * rows / (sample.s @ rows)
         spread = squares(columns, share) - (share @ columns) ** 2
-        variances.append(np.maximum(spread, 0) / (1 - share @ share))
+        variances.append(np.maximum(spread, 0) / (1 - share @ share or 1))
     pooled = np.mean(variances, axis=0)
     pooled = np.where(pooled > 1e-12, pooled, 1.0)
     if sample.target.focal is None:

@@ -11,8 +11,9 @@ from e2bstats._util.arrays import Array, some_rows
 from e2bstats._util.limits import MAX_CONSTRAINTS, check_constraints
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.treatment.joint import Joint
-from e2bstats.design.treatment.single import Discrete, Treatment
+from e2bstats.design.treatment.single import FEW_VALUES, Discrete, Treatment
 from e2bstats.errors import DataError, E2BError, listing, shown
+from e2bstats.formula.histories import has_own_scale
 from e2bstats.formula.levels import find_level
 
 _FEWEST_CHANGES = 3  # units, for a change of level to be possible; one or two may be slips
@@ -55,10 +56,10 @@ class History(Joint):
         return self.members[0].default_doses(self._mean_doses(observed))
 
     def typical_doses(self, observed: Array) -> tuple[Array, Array]:
-        return self.members[0].typical_doses(self._mean_doses(observed))
+        return self.members[0].typical_doses(self._nearest_doses(observed))
 
     def main_contrast(self, observed: Array) -> tuple[Array, Array]:
-        return self.members[0].main_contrast(self._mean_doses(observed))
+        return self.members[0].main_contrast(self._nearest_doses(observed))
 
     def held(self, doses: Array) -> Array:
         histories = np.repeat(doses[:, None], len(self.members), axis=1).astype(float)
@@ -112,6 +113,10 @@ class History(Joint):
         wanted = pairs @ dose_and_change
         slack = 1e-9 * np.abs(observed).max()  # for rounding
         inside = (wanted >= seen.min(axis=0) - slack) & (wanted <= seen.max(axis=0) + slack)
+        if not has_own_scale(observed[:, 1]):  # then nothing lies between its doses
+            inside[..., 0] = np.isclose(pairs[..., 1:], [seen[:, 0].min(), seen[:, 0].max()]).any(
+                -1
+            )
         return np.asarray(inside.all(axis=-1))
 
     def arms(self, a: Array) -> dict[str, Array]:
@@ -156,6 +161,14 @@ class History(Joint):
     def _mean_doses(self, observed: Array) -> Array:
         """Return the units' mean doses: few keep up a dose that is extreme for one period."""
         return np.asarray(observed[:, self.free].mean(axis=1))
+
+    def _nearest_doses(self, observed: Array) -> Array:
+        """Return those means, or if the dose takes few values, the nearest of them."""
+        means = self._mean_doses(observed)
+        values = np.unique(observed[:_CHECKED_UNITS, self.free])
+        if len(values) > FEW_VALUES:
+            return means
+        return np.asarray(values[np.searchsorted((values[1:] + values[:-1]) / 2, means)])
 
 
 def _as_number(name: Any) -> float | None:

@@ -18,7 +18,7 @@ from e2bstats.formula.levels import Level, find_level
 
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _GRID_POINTS = 50
-_FEW_VALUES = 50
+FEW_VALUES = 50
 # The outer 2.5% of doses count a tenth in the loss. In full, they add up to 7% error elsewhere.
 TAIL = 0.025
 _TAIL_WEIGHT = 0.1
@@ -136,7 +136,7 @@ class Treatment:
         """Mark the lower and the upper half of the doses, or each level."""
         middle = np.median(a)
         upper = a > middle if middle < a.max() else a == middle
-        return [~upper, upper]
+        return [half for half in (~upper, upper) if half.any()]
 
     def grid(self, a: Array, shares: Any) -> Array:
         """Return these quantiles of the dose, or every level."""
@@ -237,7 +237,7 @@ class Treatment:
         They are the `QUANTILES`, rounded so that they can be typed, and the quartiles, unless ties
         make those equal. For levels, both are all of them.
         """
-        few = len(np.unique(observed[:2000])) <= _FEW_VALUES  # then one between two may not exist
+        few = len(np.unique(observed[:2000])) <= FEW_VALUES  # then one between two may not exist
         found = np.quantile(observed, [0, *QUANTILES, 1], method="nearest" if few else "linear")
         gap = next((i for i in (2, 1) if found[i] < found[-1 - i]), 0)
         if not few:

@@ -38,7 +38,12 @@ def _mean_differences(sample: Sample, x: Matrix, weights: Array) -> Array:
     The reference level counts as the earliest.
     """
     means = np.array([w @ x / w.sum() for w in within_levels(sample, weights)])
-    order = np.argsort(np.arange(len(means)) != sample.treatment.reference, kind="stable")
+    if len(means) == 1:  # all had one level in this period
+        return np.zeros(x.shape[1])
+    order = np.argsort(
+        np.flatnonzero(np.bincount(sample.a.astype(int))) != sample.treatment.reference,
+        kind="stable",
+    )
     earlier, later = order[np.array(np.triu_indices(len(means), 1))]
     focal = sample.target.focal
     pairs = slice(None) if focal is None else (earlier == focal) | (later == focal)

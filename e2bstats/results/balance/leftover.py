@@ -110,7 +110,7 @@ def _with_dose(sample: Sample, stages: tuple[Array, ...], x: Array, partners: Ar
     for weights in stages:
         shares = weights / weights.sum()
         a = sample.a - shares @ sample.a
-        covariances = _means(x, partners, shares * a) / np.sqrt(shares @ a**2)
+        covariances = _means(x, partners, shares * a) / _root(shares @ a**2)
         found.append(np.abs(covariances) / _root(_variances(x, partners, shares)))
     return np.array(found)
 
@@ -120,7 +120,7 @@ def _groups_apart(sample: Sample, stages: tuple[Array, ...], x: Array, partners:
     focal = sample.target.focal
     shares = [[w * side / (w @ side) for side in sample.treatment.halves(sample.a)] for w in stages]
     variances = np.array(
-        [_variances(x, partners, level) / (1 - level @ level) for level in shares[0]]
+        [_variances(x, partners, level) / (1 - level @ level or 1) for level in shares[0]]
     )
     unit = variances.mean(axis=0)
     if focal is not None:

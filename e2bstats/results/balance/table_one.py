@@ -21,11 +21,11 @@ def dose_groups(sample: Sample) -> dict[str, Array]:
             for label, rows in dose_groups(member).items()
         }
     if levels := sample.treatment.levels:
-        return {str(level): sample.a == k for k, level in enumerate(levels)}
+        return {str(level): sample.a == k for k, level in enumerate(levels) if k in sample.a}
     dose = sample.dose
     cuts = np.unique(np.quantile(dose, [0.25, 0.5, 0.75], method="lower"))
     cuts = cuts[cuts < dose.max()]
-    position = np.searchsorted(cuts if len(cuts) else [dose[dose < dose.max()].max()], dose)
+    position = np.searchsorted(cuts if len(cuts) else np.unique(dose)[-2:-1], dose)
     members = [position == k for k in range(position.max() + 1)]
     ends = [(dose[rows].min(), dose[rows].max()) for rows in members]
     digits = next(d for d in range(3, 18) if len({f"{e[0]:.{d}g}" for e in ends}) == len(ends))

@@ -248,6 +248,11 @@ def _values(fit: Fit, doses: Array, style: CurveStyle) -> tuple[pd.DataFrame, Ar
 
 def where_possible(fit: Fit, table: pd.DataFrame, possible: Array) -> pd.DataFrame:
     """Blank each subgroup's estimates at the histories that are not `possible` (m)."""
+    if possible.sum() < min(2, len(possible)):
+        raise E2BError(
+            "No unit could follow these histories, so there is nothing to draw. Ask contrast() "
+            "for some that occur."
+        )
     kept = np.tile(possible, len(fit.groups))
     return table.assign(**{k: table[k].where(kept) for k in ("estimate", "lower", "upper")})
 

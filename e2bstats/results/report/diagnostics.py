@@ -85,6 +85,8 @@ def _imbalances(fit: Fit, position: int, count: int) -> Iterator[Row]:
     names = sample.scaling.level_names()
     left = dict[str, list[tuple[Array, str]]]()
     for one in fit.members:
+        if not np.ptp(one.groups[position].sample.a):  # a period with one dose for all
+            continue
         lead = f"{one.treatment.label}: " if fit.treatment.members else ""
         before, after = (imbalance(one.groups[position].sample, v) for v in (sample.s, w))
         for j in np.lexsort((-np.abs(before), -np.abs(after).round(3)))[:count]:

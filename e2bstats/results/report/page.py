@@ -12,12 +12,12 @@ import pandas as pd
 
 from e2bstats._util.notes import Note
 from e2bstats._util.warning_filters import quiet
-from e2bstats.estimands.doses import partners
+from e2bstats.estimands.doses import can_follow, partners
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
 from e2bstats.results.plots.balance import plot_balance
 from e2bstats.results.plots.checks import plot_overlap
-from e2bstats.results.plots.curve import plot_curve
+from e2bstats.results.plots.curve import plot_curve, plotted_doses
 from e2bstats.results.plots.surface import plot_effect, plot_surface
 from e2bstats.results.plots.survival import plot_survival
 from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
@@ -129,7 +129,7 @@ def _applicable(fit: Fit) -> list[str]:
     numbers = [not variable.discrete for variable in fit.variables]
     late = any(group.sample.entry is not None for group in fit.groups)
     wanted = dict.fromkeys(("overlap", "balance", "weights"), bool(sample.scaling.names)) | {
-        "curve": True,
+        "curve": bool(can_follow(fit, plotted_doses(fit)).sum() > 1),
         "effect": bool(partners(fit, 0) or fit.treatment.periods),
         "surface": sum(numbers[: len(fit.treatment.each)]) > 1
         and not (fit.design.groups or fit.treatment.periods),

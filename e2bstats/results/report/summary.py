@@ -250,9 +250,13 @@ def _what_is_held(fit: Fit, empty: bool) -> Iterator[str]:
     if empty:
         yield "No unit could follow the usual histories. Ask contrast() for some that occur."
         return
-    yield "A dose is held in every period, unless the row names one."
-    if not Timing.of(fit, *main_contrast(fit)).alone:
-        yield "Before and after the periods that a row names, its second dose is held."
+    high, low = main_contrast(fit)
+    if high.ndim > 1:
+        yield "A list gives the dose of each period."
+    else:
+        yield "A dose is held in every period, unless the row names one."
+        if not Timing.of(fit, high, low).alone:
+            yield "Before and after the periods that a row names, its second dose is held."
     if fit.treatment.fixed:
         yield f"All units had {fixed_periods(fit)}, which is left as it is."
 
