@@ -227,8 +227,9 @@ def _carried_forward(sources: dict[str, Array], attended: Array, most: int) -> d
             counts[name] = count
     if counts:
         note(
-            f"carry_forward filled values from earlier visits ({tally(counts)}). That is unbiased "
-            "if those doses did stay as they were, and no dose was set by a value that is missing."
+            f"carry_forward filled values from earlier visits ({tally(counts)}). That assumes "
+            "that those doses stayed as they were, and that no dose was set by a missing value. "
+            "Even then, stale confounders leave some bias if many are filled."
         )
     return carried
 
