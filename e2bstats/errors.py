@@ -76,10 +76,10 @@ class InferenceWarning(E2BWarning):
     """The standard errors may be unreliable."""
 
 
-def listing(items: Iterable[object], most: int = 5) -> str:
-    """Join the first few items for a message."""
+def listing(values: Iterable[object], most: int = 5) -> str:
+    """Join the first few values for a message."""
     # With 15 digits, a level that is typed back is found again. Adding zero unsigns -0.0.
-    names = [f"{v + 0.0:.15g}" if isinstance(v, float) else clipped(str(v)) for v in items]
+    names = [f"{v + 0.0:.15g}" if isinstance(v, float) else clipped(str(v)) for v in values]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 

@@ -109,15 +109,15 @@ def has_coefficients(fit: Fit) -> bool:
     names = fit.design.curve.names
     if fit.design.curve.joint:
         doses = observed_points(fit)[some_rows(fit.nobs, 1000)].clip(*shared_range(fit))
-    if any(one.design.curve.names != names for one in fit.copies):
+    if any(copy.design.curve.names != names for copy in fit.copies):
         return False
-    columns = np.array([one.design.curve.columns(doses) for one in fit.copies])
+    columns = np.array([copy.design.curve.columns(doses) for copy in fit.copies])
     return bool(np.all(np.ptp(columns, axis=0) <= 1e-9 * np.abs(columns).max(axis=(0, 1))))
 
 
 def shared_range(fit: Fit) -> tuple[Array, Array]:
     """Return the least and the greatest value of each variable that all copies reach."""
-    points = [observed_points(one) for one in fit.each]
+    points = [observed_points(copy) for copy in fit.each]
     return np.max([p.min(axis=0) for p in points], 0), np.min([p.max(axis=0) for p in points], 0)
 
 
@@ -195,8 +195,8 @@ def _slopes(doses: Array, position: int, fit: Fit) -> tuple[Array, Array]:
     values, gradient = average_over(fit, as_points(fit, doses), partial(slopes_in, fit, position))
     if not fit.kind.cox:
         return values, gradient
-    eta, moved = predictor(doses, fit)
-    gradient[:, : len(theta)] += values[:, None] * moved[:, : len(theta)]
+    eta, eta_gradient = predictor(doses, fit)
+    gradient[:, : len(theta)] += values[:, None] * eta_gradient[:, : len(theta)]
     return np.exp(eta) * values, np.exp(eta)[:, None] * gradient
 
 
@@ -213,7 +213,8 @@ def curve_table(
     if fit.ensemble is not None:
         members = np.array([measure(with_theta(fit, theta))[0] for theta in fit.ensemble.thetas])
         members = fit.regression.family.mean(members) if position is None else members
-        table["ensemble_mean"], table["ensemble_sd"] = members.mean(0), members.std(0, ddof=1)
+        table["ensemble_mean"] = members.mean(0)
+        table["ensemble_sd"] = members.std(0, ddof=1)
     if fit.kind.cox:
         return keyed(fit, table, dose=doses, reference=reference_doses(fit, doses))
     return keyed(fit, table, dose=doses)
@@ -239,7 +240,7 @@ def curve_at(fit: Fit, group: Group, theta: Array, doses: Array) -> Array:
 def unadjusted_curve(fit: Fit, doses: Array) -> Array:
     """Return the curve without balancing weights, one row per subgroup."""
     if fit.copies:
-        return np.mean([unadjusted_curve(one, doses) for one in fit.copies], axis=0)
+        return np.mean([unadjusted_curve(copy, doses) for copy in fit.copies], axis=0)
     curves = np.full((len(fit.groups), len(doses)), np.nan)
     for curve, group in zip(curves, fit.groups):
         with suppress(DataError):  # the weighted fit can exist where this one does not

@@ -54,7 +54,7 @@ def can_follow(fit: Fit, *doses: Array) -> Array:
 
 
 def estimable(fit: Fit, doses: Array) -> Array:
-    """Mark the doses (m) that part no periods whose effects the data cannot tell apart."""
+    """Mark the doses (m) that separate no periods whose effects the data cannot tell apart."""
     curve = fit.design.curve
     if not (isinstance(curve, JointCurve) and curve.summed and curve.dropped and len(doses)):
         return np.ones(len(doses), bool)
@@ -84,7 +84,7 @@ def default_doses(fit: Fit) -> Array:
     if doses.ndim == 1:
         return doses[known] if (known := estimable(fit, doses)).any() else doses
     verdicts = (Together(group.sample).seldom(as_points(fit, doses)) for group in fit.groups)
-    met = np.array([not all(own) for own in zip(*verdicts)])
+    met = np.array([not all(seldom_by_group) for seldom_by_group in zip(*verdicts)])
     return doses[met] if met.any() else doses
 
 
@@ -136,7 +136,7 @@ def asked_doses(fit: Fit, doses: Any) -> Array:
 
 def variable_names(fit: Fit) -> list[str]:
     """Name the curve's treatments, and then its modifiers."""
-    return [one.name for one in fit.variables]
+    return [variable.name for variable in fit.variables]
 
 
 def position_of(fit: Fit, name: Any) -> int:
@@ -213,7 +213,7 @@ def rows_at(fit: Fit, doses: Array, or_nan: bool = False) -> Array:
 
 
 def for_each_group(fit: Fit, rows: Array) -> Array:
-    """Apply one group's rows to every subgroup's part of θ."""
+    """Apply one group's rows to every subgroup's block of θ."""
     return np.kron(np.eye(len(fit.groups)), rows)
 
 
@@ -308,7 +308,7 @@ def partners(fit: Fit, position: int) -> list[int]:
     """Return the variables that share a term with the one at `position`, modifiers first."""
     curve = fit.design.curve
     sets = curve.crossings if isinstance(curve, JointCurve) else []
-    others = {j for own in sets if position in own for j in own} - {position}
+    others = {j for crossing in sets if position in crossing for j in crossing} - {position}
     return sorted(others, key=lambda j: (j < len(fit.treatment.each), j))
 
 

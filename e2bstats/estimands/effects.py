@@ -105,7 +105,7 @@ class Versus:
 
     group: int | None
     point: Array
-    label: Any
+    label: object  # words, or the subgroup's level as it is
 
     @classmethod
     def of(cls, fit: Fit, versus: Any) -> "Versus":
@@ -130,7 +130,7 @@ class Versus:
             if len(values) != 1:
                 raise E2BError(f"versus takes one value of {shown(fit.variables[j].name)}.")
             point[j] = values[0]
-        label: Any = dose_label(fit, point)
+        label: object = dose_label(fit, point)
         if group is not None:
             level = fit.design.groups[group]
             label = f"{by} = {level}, {label}" if label else level
@@ -158,7 +158,7 @@ class Versus:
         rows = np.arange(len(both[0])).reshape(len(fit.groups), 2, -1)
         if self.group is not None:
             rows[:, 1] = rows[self.group, 1]
-        values, gradient = differences(fit, *(part[rows.ravel()] for part in both))
+        values, gradient = differences(fit, *(array[rows.ravel()] for array in both))
         if np.abs(gradient).max() < 1e-9 * np.abs(both[1]).max():
             raise E2BError(
                 f"This contrast is the one at {self.label} by construction. Ask for it at another "
@@ -287,6 +287,6 @@ def average_slope_in(fit: Fit, position: int, alpha: float) -> pd.DataFrame:
 
 def average_slope_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return that for each continuous treatment."""
-    doses = [j for j, one in enumerate(fit.treatment.each) if not one.discrete] or [0]
+    doses = [j for j, treatment in enumerate(fit.treatment.each) if not treatment.discrete] or [0]
     table = pd.concat([average_slope_in(fit, j, alpha) for j in doses])
     return table.sort_index(kind="stable").reset_index(drop=True)

@@ -73,9 +73,9 @@ def _in_one_dose(fit: Fit, hypothesis: str) -> _Rows:
         line = np.array(levels, float) if levels else doses
         known = np.column_stack([known, (line - line.mean()) / line.std()])
 
-    def rows(one: Fit) -> Array:
-        own = rows_at(one, doses)
-        return np.asarray(own - known @ (known.T @ own) / len(doses))
+    def rows(copy: Fit) -> Array:
+        curve_rows = rows_at(copy, doses)
+        return np.asarray(curve_rows - known @ (known.T @ curve_rows) / len(doses))
 
     return rows
 
@@ -90,29 +90,29 @@ def _in_several(fit: Fit, hypothesis: str) -> _Rows:
     positions = np.arange(len(fit.variables))
     treatments = positions < count
 
-    def moved(*sets: Array) -> list[tuple[Array | float, Array]]:
+    def shifted(*sets: Array) -> list[tuple[Array | float, Array]]:
         terms: list[tuple[Array | float, Array]] = [(1.0, first)]
-        for own in sets:
-            terms += [(-sign, np.where(own, others[0], points)) for sign, points in terms]
+        for changed in sets:
+            terms += [(-sign, np.where(changed, others[0], points)) for sign, points in terms]
         return terms
 
-    def bent(j: int) -> list[tuple[Array | float, Array]]:
-        points = [np.where(positions == j, one, first) for one in (first, *others)]
-        x = np.array([fit.variables[j].values(one[:, j]) for one in points], float)
+    def curvature(j: int) -> list[tuple[Array | float, Array]]:
+        points = [np.where(positions == j, source, first) for source in (first, *others)]
+        x = np.array([fit.variables[j].values(at[:, j]) for at in points], float)
         gaps = (np.roll(x, 1, axis=0) - np.roll(x, 2, axis=0)) / np.ptp(x)
         return list(zip(gaps[:, :, None], points))
 
     if hypothesis == "additive":
-        sums = [moved(positions == j, positions == k) for j, k in combinations(range(count), 2)]
+        sums = [shifted(positions == j, positions == k) for j, k in combinations(range(count), 2)]
     elif hypothesis == "linear":
-        sums = [bent(j) for j in range(count) if _numeric(fit.variables[j])]
+        sums = [curvature(j) for j in range(count) if _numeric(fit.variables[j])]
     else:
         sets = {"flat": [treatments], "unmodified": [treatments, ~treatments], "equal": []}
-        sums = [moved(*sets[hypothesis])]
+        sums = [shifted(*sets[hypothesis])]
 
-    def rows(one: Fit) -> Array:
-        each = (sum(sign * rows_at(one, at, True) for sign, at in terms) for terms in sums)
-        return np.nan_to_num(np.vstack([np.zeros(len(one.design.curve.names)), *each]))
+    def rows(copy: Fit) -> Array:
+        blocks = (sum(sign * rows_at(copy, at, True) for sign, at in terms) for terms in sums)
+        return np.nan_to_num(np.vstack([np.zeros(len(copy.design.curve.names)), *blocks]))
 
     return rows
 
@@ -124,9 +124,10 @@ def _numeric(treatment: Treatment) -> bool:
 def _independent(fit: Fit, hypothesis: str) -> _Rows:
     """Return the restrictions as few rows. They mix the same doses whatever a copy's basis is."""
     rows = (_in_several if fit.design.curve.joint else _in_one_dose)(fit, hypothesis)
-    vectors, sizes, _ = np.linalg.svd(whole := rows(fit), full_matrices=False)
+    whole = rows(fit)
+    vectors, sizes, _ = np.linalg.svd(whole, full_matrices=False)
     kept = (sizes > 1e-6 * sizes[0]) & (np.abs(whole).max() > 1e-6)
-    return lambda one: (vectors[:, kept] / sizes[kept]).T @ (whole if one is fit else rows(one))
+    return lambda copy: (vectors[:, kept] / sizes[kept]).T @ (whole if copy is fit else rows(copy))
 
 
 def _link_scale(fit: Fit) -> str:
@@ -176,11 +177,11 @@ def _additive_on(fit: Fit, scale: str) -> CurveTest:
             raise E2BError(words)
         warn(words, InferenceWarning)
 
-    def measure(one: Fit) -> tuple[Array, Array]:
-        return differences(one, *contrast_measure(a1, a0, scale, one))
+    def measure(copy: Fit) -> tuple[Array, Array]:
+        return differences(copy, *contrast_measure(a1, a0, scale, copy))
 
-    def restricted(one: Fit) -> tuple[Array, Array]:
-        found = estimated(one, measure)
+    def restricted(copy: Fit) -> tuple[Array, Array]:
+        found = estimated(copy, measure)
         return found.values, found.root @ found.root.T
 
     return CurveTest("additive", *wald(fit, restricted), scale)
@@ -208,22 +209,22 @@ def wald_test(fit: Fit, hypothesis: str, among: str = "", scale: str | None = No
         fit.kind.check_means("Each subgroup has its own baseline hazard. Test 'parallel' instead.")
     if hypothesis == "linear" and not any(map(_numeric, fit.treatment.each)):
         raise E2BError("The treatment's levels are not numbers, so no curve in them is linear.")
-    each = np.eye(len(fit.groups))
-    between = np.diff(each, axis=0)
+    within = np.eye(len(fit.groups))
+    between = np.diff(within, axis=0)
     modified = fit.groups[0].sample.modifiers is not None
-    parts = [(between if hypothesis == "equal" else each, hypothesis)]
+    comparisons = [(between if hypothesis == "equal" else within, hypothesis)]
     if hypothesis == "parallel":
-        parts = [] if among == "modifiers" else [(between, "flat")]
+        comparisons = [] if among == "modifiers" else [(between, "flat")]
         if modified and among != "subgroups":  # where all are alike, one can stand for them
-            parts.append((each if among else each[:1], "unmodified"))
+            comparisons.append((within if among else within[:1], "unmodified"))
     elif hypothesis == "additive" and not fit.treatment.members:
-        parts = []
-    restrictions = [(pattern, _independent(fit, name)) for pattern, name in parts]
+        comparisons = []
+    restrictions = [(pattern, _independent(fit, name)) for pattern, name in comparisons]
     if not sum(len(pattern) * len(rows(fit)) for pattern, rows in restrictions):
         raise E2BError(_NOTHING[hypothesis])
 
-    def restricted(one: Fit) -> tuple[Array, Array]:
-        matrix = np.vstack([np.kron(pattern, rows(one)) for pattern, rows in restrictions])
-        return matrix @ one.estimate.theta, matrix @ one.estimate.covariance @ matrix.T
+    def restricted(copy: Fit) -> tuple[Array, Array]:
+        matrix = np.vstack([np.kron(pattern, rows(copy)) for pattern, rows in restrictions])
+        return matrix @ copy.estimate.theta, matrix @ copy.estimate.covariance @ matrix.T
 
     return CurveTest(hypothesis, *wald(fit, restricted), link_scale)

@@ -35,9 +35,9 @@ def slope_rows(
     for attempt in range(_TRIES):
         at = doses[open_]
         step = (at + first[open_] / _SHRINK**attempt) - at
-        moved = np.concatenate([points[open_]] * len(_OFFSETS))
-        np.atleast_2d(moved.T)[position] = (at + _OFFSETS[:, None] * step).ravel()
-        values = rows(moved).reshape(len(_OFFSETS), len(at), -1)
+        shifted = np.concatenate([points[open_]] * len(_OFFSETS))
+        np.atleast_2d(shifted.T)[position] = (at + _OFFSETS[:, None] * step).ravel()
+        values = rows(shifted).reshape(len(_OFFSETS), len(at), -1)
         far_left, left, right, far_right = np.diff(values, axis=0) / step[:, None]
         near = (left + right) / 2
         wide = (far_left + left + right + far_right) / 4

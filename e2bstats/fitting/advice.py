@@ -34,17 +34,17 @@ def advice(
     `trimmed` gives the samples under common_support=True, if that is still to be tried.
     """
 
-    def works(parts: Callable[[], list[Sample]], **changes: object) -> bool:
+    def works(subgroups: Callable[[], list[Sample]], **changes: object) -> bool:
         trial = replace(method, constraints=replace(method.constraints, **changes))  # type: ignore[arg-type]
         try:
-            for part in parts():
-                trial.weigh(part, seed)
+            for sample in subgroups():
+                trial.weigh(sample, seed)
         except E2BError:
             return False
         return True
 
     ordered = [failed, *(sample for sample in samples if sample is not failed)]
-    remedies = [words for words, parts in _other_targets(ordered) if works(parts)]
+    remedies = [words for words, retargeted in _other_targets(ordered) if works(retargeted)]
     if trimmed is not None and works(trimmed):
         remedies.append("common_support=True (a narrower population)")
     asked = method.constraints
@@ -101,12 +101,12 @@ def _causes(sample: Sample, basis: Basis) -> str:
     penalty = Penalty.of(1e-4, "l2", basis.relaxable)
     gaps = np.abs(solve_dual(basis, np.log(sample.s), penalty, tolerance=1e-6).imbalance)
     if sample.treatment.discrete:  # a group's imbalance is weighed by its share
-        own, crossed = basis.split(gaps)
-        gaps = basis.join(own, crossed / (sample.s @ basis.left / sample.n)[:, None])
+        marginal, crossed = basis.split(gaps)
+        gaps = basis.join(marginal, crossed / (sample.s @ basis.left / sample.n)[:, None])
     worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] >= gaps.max() / 5]
     terms = ", ".join(f"{clipped(basis.names[j])} ({gaps[j]:.2g})" for j in worst)
     names = [basis.names[j].replace("[T.", "[") for j in worst]
-    rare = next((words for one in sample.members for words in _rare(one, names)), "")
+    rare = next((words for member in sample.members for words in _rare(member, names)), "")
     return f"The worst terms, with their standardized imbalance, are {terms}. {rare}".strip()
 
 

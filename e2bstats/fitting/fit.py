@@ -139,8 +139,10 @@ class Fit:
         return [self._member(j) for j in range(len(self.treatment.each))]
 
     def _member(self, position: int) -> "Fit":
-        groups = tuple(replace(one, sample=one.sample.member(position)) for one in self.groups)
-        copies = tuple(one._member(position) for one in self.copies)
+        groups = tuple(
+            replace(group, sample=group.sample.member(position)) for group in self.groups
+        )
+        copies = tuple(copy._member(position) for copy in self.copies)
         return replace(self, groups=groups, copies=copies)
 
     def curve_columns(self, group: int) -> Array:
@@ -162,10 +164,10 @@ class Fit:
 
     def per_row(self, values: Callable[[Group], Array]) -> Array:
         """Place each group's values on the caller's rows, with NaN on those that were dropped."""
-        parts = [values(group) for group in self.groups]
-        out = np.full((len(self.design.index), *parts[0].shape[1:]), np.nan)
-        for group, part in zip(self.groups, parts):
-            out[group.sample.origin] = part
+        by_group = [values(group) for group in self.groups]
+        out = np.full((len(self.design.index), *by_group[0].shape[1:]), np.nan)
+        for group, group_values in zip(self.groups, by_group):
+            out[group.sample.origin] = group_values
         return out
 
 
@@ -173,15 +175,16 @@ def check_doses(curve: Curve, table: Table, origin: Array, dose: Array, which: s
     """Refuse a table whose treatments, if it has them, are not `dose` in the rows at `origin`."""
     if origin.max() >= len(table.index):
         raise DataError(f"data must have the {which} table's rows, in the same order.")
-    for one, fitted in zip(curve.treatments, np.atleast_2d(dose.T)):
-        if one.name in table.names and (one.level_map is not None or not one.levels):
-            column = table.raw(one.name).iloc[origin]
+    for treatment, fitted in zip(curve.treatments, np.atleast_2d(dose.T)):
+        readable = treatment.level_map is not None or not treatment.levels
+        if treatment.name in table.names and readable:
+            column = table.raw(treatment.name).iloc[origin]
             seen = column.notna().to_numpy()  # the fitted copy may have been imputed
             try:
-                found = one.doses_of(column[seen])
+                found = treatment.doses_of(column[seen])
             except E2BError:  # coded in another way, which says nothing of the order
                 continue
-            _check_same(one.name, found, fitted[seen], which)
+            _check_same(treatment.name, found, fitted[seen], which)
 
 
 def _check_same(name: str, given: Array, fitted: Array, which: str) -> None:

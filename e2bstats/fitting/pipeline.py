@@ -87,19 +87,27 @@ def run(
         regression = _regression(design, sample, kind, options)
         _note_lost_weights(method, sample, kind, options)
         design = replace(design, notes=tuple(notes))
-        parts = []
+        workings = []
         samples = subgroups(design, sample)
-        for level, part in zip(design.groups or (None,), samples):
-            with naming(design, level), _advising(method, part, samples, build, options):
-                ready = regression.kind.with_pseudo_outcome(part, design.outcome)
+        for level, subgroup in zip(design.groups or (None,), samples):
+            with naming(design, level), _advising(method, subgroup, samples, build, options):
+                ready = regression.kind.with_pseudo_outcome(subgroup, design.outcome)
                 ready = overlapping(ready) if design.estimand == "ATO" else ready
-                parts.append(fit_group(method, ready, regression, errors, options))
+                workings.append(fit_group(method, ready, regression, errors, options))
         clusters = sample.sampling.span
 
         def replicates(count: int, fresh: bool) -> Replicates:
-            refits = [part.refit for part in parts]
-            how = (options.n_jobs, options.progress)
-            return resample(refits, regression, clusters, count, fresh, options.seed, *how)
+            refits = [fitted.refit for fitted in workings]
+            return resample(
+                refits,
+                regression,
+                clusters,
+                count,
+                fresh,
+                seed=options.seed,
+                n_jobs=options.n_jobs,
+                progress=options.progress,
+            )
 
         bootstrap = replicates(options.n_boot, False) if options.vcov == "bootstrap" else None
         return Fit(
@@ -108,8 +116,8 @@ def run(
             design=design,
             regression=regression,
             augmented=bool(options.augment),
-            groups=tuple(part.group for part in parts),
-            estimate=_estimate(method, parts, options, clusters, bootstrap),
+            groups=tuple(fitted.group for fitted in workings),
+            estimate=_estimate(method, workings, options, clusters, bootstrap),
             ensemble=replicates(options.ensemble, True) if options.ensemble else None,
             seed=int(options.seed),
         )
@@ -146,7 +154,7 @@ def _explaining() -> Iterator[list[Note]]:
 
 @contextmanager
 def _advising(
-    method: Method, part: Sample, samples: list[Sample], build: Builder, options: Options
+    method: Method, subgroup: Sample, samples: list[Sample], build: Builder, options: Options
 ) -> Iterator[None]:
     """Add to a `BalanceError` its causes, and the remedies that work."""
     try:
@@ -157,16 +165,16 @@ def _advising(
         assert isinstance(plain, EntropyBalancing)
         design = options.design
         untried = (
-            part.treatment.discrete
-            and part.is_own_target
+            subgroup.treatment.discrete
+            and subgroup.is_own_target
             and design.estimand != "ATO"
             and not design.common_support
         )
         trimmed = (lambda: subgroups(*common_support(build))) if untried else None
         if design.estimand == "ATO":
-            part = overlapping(part)
-            samples = [overlapping(one) for one in samples]
-        words = advice(plain, part, samples, trimmed, options.seed)
+            subgroup = overlapping(subgroup)
+            samples = [overlapping(sample) for sample in samples]
+        words = advice(plain, subgroup, samples, trimmed, options.seed)
         if options.vcov == "bootstrap" or options.ensemble:
             words += " That holds for all the rows; resamples of them may still fail."
         raise BalanceError(f"{error} {words}") from None
@@ -232,16 +240,16 @@ def _regression(design: Design, sample: Sample, kind: Kind, options: Options) ->
 
 def _estimate(
     method: Method,
-    parts: list[Workings],
+    workings: list[Workings],
     options: Options,
     clusters: int,
     bootstrap: Replicates | None,
 ) -> Parameters:
-    theta = np.concatenate([part.curve.theta for part in parts])
+    theta = np.concatenate([fitted.curve.theta for fitted in workings])
     if bootstrap is None:
-        pairs = [(part.group.sample, part.influence) for part in parts if part.influence]
+        pairs = [(fitted.group.sample, fitted.influence) for fitted in workings if fitted.influence]
         covariance = influence.covariance(pairs)
-        words = parts[0].description
+        words = workings[0].description
     else:
         covariance = np.atleast_2d(np.cov(bootstrap.thetas.T))
         done = len(bootstrap.thetas)
@@ -249,8 +257,8 @@ def _estimate(
         words = f"{done:,} replicates that {what}, {bootstrap.failed} failed"
     if not (np.isfinite(theta).all() and np.isfinite(covariance).all()):
         raise np.linalg.LinAlgError
-    fewest = min(part.group.sample.sampling.df for part in parts)
-    surveyed = parts[0].group.sample.sampling.strata is not None
+    fewest = min(fitted.group.sample.sampling.df for fitted in workings)
+    surveyed = workings[0].group.sample.sampling.strata is not None
     df = fewest if surveyed or (clusters and options.vcov == "robust") else None
     failed = 0 if bootstrap is None else bootstrap.failed
     return Parameters(theta, covariance, options.vcov, words, df, clusters, failed)

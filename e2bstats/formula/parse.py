@@ -158,13 +158,14 @@ def parse_formula(
         raise FormulaError(f"{name!r} is both outcome and treatment. Change one.")
     for factor in curve.factors:
         used = translator.used(factor.code)
-        if 0 < len(own := [name for name in used if name in treatments]) < len(used):
-            modifier = next(name for name in used if name not in own)
+        doses = [name for name in used if name in treatments]
+        if 0 < len(doses) < len(used):
+            modifier = next(name for name in used if name not in doses)
             raise FormulaError(
-                f"The term {translator.restore(factor.code)} mixes the treatment {own[0]!r} with "
+                f"The term {translator.restore(factor.code)} mixes the treatment {doses[0]!r} with "
                 f"the confounder {modifier!r}. If it is the dose, make it a column of the data, "
                 "and name that in the formula. For an effect that varies with the confounder, "
-                f"write {in_formula(own[0])} * {in_formula(modifier)}."
+                f"write {in_formula(doses[0])} * {in_formula(modifier)}."
             )
     return response, curve, confounders
 

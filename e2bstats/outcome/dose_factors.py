@@ -16,15 +16,15 @@ from e2bstats.design.treatment.single import Treatment
 class Form(IntEnum):
     """What a factor is. A `LINE` is a dose or a level, or a product of them that the curve has."""
 
-    CONSTANT, LINE, SQUARE, CUBE, STEP, PRODUCT, BENT_PRODUCT, RAW = range(8)
+    CONSTANT, LINE, SQUARE, CUBE, STEP, PRODUCT, NONLINEAR_PRODUCT, RAW = range(8)
 
 
 @dataclass(frozen=True)
 class _Single:
-    """The factors of one treatment: its levels; or the dose, its shapes and any raw value."""
+    """The factors of one treatment: its levels; or the dose, its expansion and any raw value."""
 
     levels: int
-    shapes: BasisExpansion | None
+    expansion: BasisExpansion | None
     normalized: RankNormal | None
     units: tuple[float, float]  # a subgroup's doses are standardized on all rows, not its own
 
@@ -40,17 +40,19 @@ class _Single:
 
     @property
     def forms(self) -> list[Form]:
-        if self.shapes is None:
+        if self.expansion is None:
             return [Form.LINE for _ in range(self.levels == 2, self.levels)]
         raw = [] if self.normalized is None else [Form.RAW]
-        return [Form.LINE, *(Form(Form.SQUARE + kind) for kind in self.shapes.kind), *raw]
+        return [Form.LINE, *(Form(Form.SQUARE + kind) for kind in self.expansion.kind), *raw]
 
     def __call__(self, a: Array) -> Array:
-        if self.shapes is None:
+        if self.expansion is None:
             return 2.0 * (a[:, None] == np.arange(self.levels == 2, self.levels)) - 2 / self.levels
         raw = (a - self.units[0]) / self.units[1]
-        z, own = (raw, []) if self.normalized is None else (self.normalized(a), [raw])
-        return np.column_stack([z, self.shapes(z[:, None]), *own])
+        if self.normalized is None:
+            return np.column_stack([raw, self.expansion(raw[:, None])])
+        z = self.normalized(a)
+        return np.column_stack([z, self.expansion(z[:, None]), raw])
 
 
 @dataclass(frozen=True)
@@ -68,28 +70,29 @@ class DoseFactors:
     @classmethod
     def of(cls, treatment: Treatment, a: Array, some: Array) -> "DoseFactors":
         """Place the factors for the doses `a`, with their knots from `some` of them."""
-        each = zip(treatment.split(a), treatment.split(some))
-        singles = tuple(_Single.of(*whole, part) for whole, (_, part) in each)
-        form = [Form.CONSTANT, *(kind for one in singles for kind in one.forms)]
-        owner = [0, *(j for j, one in enumerate(singles) for _ in one.forms)]
+        singles = tuple(
+            _Single.of(member, doses, knot_doses)
+            for (member, doses), (_, knot_doses) in zip(treatment.split(a), treatment.split(some))
+        )
+        form = [Form.CONSTANT, *(kind for single in singles for kind in single.forms)]
+        owner = [0, *(j for j, single in enumerate(singles) for _ in single.forms)]
         products: list[tuple[int, ...]] = []
         shared = treatment.sets[len(singles) :] if isinstance(treatment, Joint) else []
         # Any two may interact, whether or not the curve says so.
         sets = dict.fromkeys([*shared, *combinations(range(len(singles)), 2)])
         known = list(zip(form, owner))
-        for number, own in enumerate(sets, len(singles)):
-            most = Form.CUBE if own in shared and len(own) == 2 else Form.LINE
+        for number, crossed in enumerate(sets, len(singles)):
+            most = Form.CUBE if crossed in shared and len(crossed) == 2 else Form.LINE
             factors = (
                 [u for u, (kind, k) in enumerate(known) if k == j and Form.LINE <= kind <= most]
-                for j in own
+                for j in crossed
             )
-            for one in product(*factors):
-                straight = Form.LINE if own in shared else Form.PRODUCT
-                form.append(
-                    straight if all(form[u] == Form.LINE for u in one) else Form.BENT_PRODUCT
-                )
+            linear_form = Form.LINE if crossed in shared else Form.PRODUCT
+            for multiplied in product(*factors):
+                linear = all(form[u] == Form.LINE for u in multiplied)
+                form.append(linear_form if linear else Form.NONLINEAR_PRODUCT)
                 owner.append(number)
-                products.append(one)
+                products.append(multiplied)
         return cls(singles, tuple(products), np.array(form), np.array(owner))
 
     @cached_property
@@ -106,9 +109,10 @@ class DoseFactors:
         """Return the factors (m, U)."""
         out = np.ones((len(self.form), len(a)))
         start = 1
-        for one, column in zip(self.singles, np.atleast_2d(a.T)):
-            own = one(column).T
-            out[start : (start := start + len(own))] = own
+        for single, column in zip(self.singles, np.atleast_2d(a.T)):
+            block = single(column).T
+            out[start : start + len(block)] = block
+            start += len(block)
         for row, factors in zip(out[start:], self.products):
             np.prod(out[list(factors)], axis=0, out=row)
         return out.T

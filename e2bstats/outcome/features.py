@@ -50,7 +50,7 @@ _NONLINEAR_DOSE_BLOCKS = {
     Form.CUBE: "dose powers",
     Form.STEP: "dose steps",
     Form.PRODUCT: "dose products",
-    Form.BENT_PRODUCT: "dose products",
+    Form.NONLINEAR_PRODUCT: "dose products",
     Form.RAW: "raw dose",  # apart, or its huge variance would be pooled with the other dose's
 }
 _MODIFIED = "modifiers", "dose × modifiers", "dose shapes × modifiers"
@@ -205,7 +205,7 @@ class Features:
         nonlinear = np.arange(len(prognostic) if sample.treatment.discrete else 1)
         expansion = BasisExpansion.fit(scores[: sample.n], nonlinear, nonlinear, _CUBE_LIMIT)
         entries: list[Entry] = [("scores", 0, first + r, r) for r in range(count)]
-        for u in np.flatnonzero((form > Form.CONSTANT) & (form < Form.BENT_PRODUCT)).tolist():
+        for u in np.flatnonzero((form > Form.CONSTANT) & (form < Form.NONLINEAR_PRODUCT)).tolist():
             block = "dose × scores" if form[u] == Form.LINE else "dose shapes × scores"
             kind = form[u] + len(Form) * self.doses.owner[u]  # the steps share a group
             entries += [(block, u, first + r, kind * count + r) for r in prognostic]

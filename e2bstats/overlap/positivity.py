@@ -46,7 +46,7 @@ class Unsupported:
 
 
 def rows_to_check(n: int) -> int:
-    """Return how many rows to look at: a small part of large data, whose fit is quick."""
+    """Return how many rows to look at: a small share of large data, whose fit is quick."""
     return int(np.clip(n // 150, 3000, 20_000))
 
 
@@ -129,15 +129,16 @@ def propensity(sample: Sample, level: int, most: int) -> tuple[Array, Array, Pre
     left-out chance (m) of the level among the rows that were kept.
     """
     focal = sample.even_level
-    own = sample.a == level
-    others = ~own if focal in (None, level) else sample.a == focal
-    sides = [np.flatnonzero(own), np.flatnonzero(others)]
+    at_level = sample.a == level
+    others = ~at_level if focal in (None, level) else sample.a == focal
+    sides = [np.flatnonzero(at_level), np.flatnonzero(others)]
     total = len(sides[0]) + len(sides[1])
     kept = [side[some_rows(len(side), most if total <= most else most // 2)] for side in sides]
     rows = np.concatenate(kept)
-    stands_for = np.where(own[rows], *(len(side) / len(some) for side, some in zip(sides, kept)))
-    predictors = Predictors.of(sample, rows, own[rows].astype(float), own)
-    return rows, stands_for, predictors, level_chances(predictors.design, own[rows])
+    per_received, per_other = (len(side) / len(some) for side, some in zip(sides, kept))
+    stands_for = np.where(at_level[rows], per_received, per_other)
+    predictors = Predictors.of(sample, rows, at_level[rows].astype(float), at_level)
+    return rows, stands_for, predictors, level_chances(predictors.design, at_level[rows])
 
 
 def _alike(sample: Sample, marked: bool) -> Unsupported:
@@ -149,13 +150,13 @@ def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
     if level not in sample.a:
         return _alike(sample, True)
     focal = sample.even_level
-    own = sample.a == level
+    at_level = sample.a == level
     if level == focal:
-        rows = np.flatnonzero(own)
+        rows = np.flatnonzero(at_level)
         return Unsupported(rows, np.zeros(len(rows), bool), sample.s[rows])
     rows, stands_for, predictors, chance = propensity(sample, level, most)
-    received = own[rows]
-    limit = _limit(own.sum() / stands_for.sum())
+    received = at_level[rows]
+    limit = _limit(at_level.sum() / stands_for.sum())
     odds = limit / (1 - limit) * stands_for[-1] / stands_for[0]  # among the rows that were kept
     marked = _marked(predictors.binned(), received, chance, odds / (1 + odds))
     marked |= empty_cells(sample, level)[rows]
@@ -165,16 +166,16 @@ def _for_level(sample: Sample, level: int, most: int) -> Unsupported:
 
 def empty_cells(sample: Sample, level: int) -> Array:
     """Mark the rows (n) of any category in which nobody has the level: no weights can mend that."""
-    own = sample.a == level
+    at_level = sample.a == level
     marked = np.zeros(sample.n, bool)
     for codes in sample.factors.values():
-        marked |= (np.bincount(codes, own) == 0)[codes]
-    probe = sample.x[np.flatnonzero(own)[:200]]
+        marked |= (np.bincount(codes, at_level) == 0)[codes]
+    probe = sample.x[np.flatnonzero(at_level)[:200]]
     seen = sample.x.leveled if isinstance(sample.x, Factored) else False  # among the factors
     for j in np.flatnonzero((np.ptp(probe, axis=0) == 0) & np.logical_not(seen)):
         column = sample.x[:, j]
-        if np.ptp(column[own]) == 0 and is_binary(column):
-            marked |= column != column[own][0]
+        if np.ptp(column[at_level]) == 0 and is_binary(column):
+            marked |= column != column[at_level][0]
     return marked
 
 
@@ -206,23 +207,22 @@ def at_points(
         for j in (j for j in range(count) if j not in others and only in (None, j)):
             positions = np.arange(len(point))
             among = (positions >= count) | ((positions == j - 1) & bool(sample.treatment.periods))
-            view, verdict = judge(j, tuple(sample.treatment.known_before(j, others)))
-            own = verdict(point[j])
+            view, verdict_at = judge(j, tuple(sample.treatment.known_before(j, others)))
+            verdict = verdict_at(point[j])
             alike = np.where(among, point, np.nan)
-            if (
-                not np.isnan(alike).all()
-                and (mass := own.mass * near_point(sample, alike)[own.rows]).any()
-            ):
-                own = replace(own, mass=mass)
-            found.append((j, view, own))
-        yield max(found, key=lambda one: one[2].share)
+            if not np.isnan(alike).all():
+                mass = verdict.mass * near_point(sample, alike)[verdict.rows]
+                if mass.any():
+                    verdict = replace(verdict, mass=mass)
+            found.append((j, view, verdict))
+        yield max(found, key=lambda judged: judged[2].share)
 
 
 def near_point(sample: Sample, point: Array) -> Array:
     """Mark the rows (n) that are in the `window` of each value of a point, or at its level."""
     near = np.ones(sample.n, bool)
-    for one, seen, value in zip(sample.variables, sample.points.T, point):
+    for variable, seen, value in zip(sample.variables, sample.points.T, point):
         if not np.isnan(value):
-            low, high = (value, value) if one.discrete else window(np.sort(seen), value)
+            low, high = (value, value) if variable.discrete else window(np.sort(seen), value)
             near &= (seen >= low) & (seen <= high)
     return near

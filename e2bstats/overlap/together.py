@@ -32,7 +32,7 @@ class Together:
 
     @cached_property
     def _numbers(self) -> Array:
-        return np.array([not one.discrete for one in self.sample.variables])
+        return np.array([not variable.discrete for variable in self.sample.variables])
 
     def near(self, point: Array, reach: float = _REACH) -> Array:
         """Mark the rows (variables, rows) at each level of a point, or near each of its numbers.
@@ -54,8 +54,8 @@ class Together:
             near = self.near(point)
             pairs = [pair for pair in combinations(given, 2) if pair[0] < count]
             worst = next((pair for pair in pairs if _apart(near[[*pair]])), ())
-            own = tuple(given)
-            found.append(worst or (own if pairs and ratio < np.log(SELDOM) else ()))
+            jointly_rare = tuple(given) if pairs and ratio < np.log(SELDOM) else ()
+            found.append(worst or jointly_rare)
         return found
 
     def log_ratios(self, points: Array) -> Array:
@@ -63,12 +63,12 @@ class Together:
         ratios = np.zeros(len(points))
         seen, z = (_normal_scores(self._ordered, values) for values in (self._seen, points))
         given = ~np.isnan(points) & self._numbers
-        for own in np.unique(given[given.sum(axis=1) > 1], axis=0):
-            rows = (given == own).all(axis=1)
-            correlation = np.corrcoef(seen[:, own].T)
+        for pattern in np.unique(given[given.sum(axis=1) > 1], axis=0):
+            rows = (given == pattern).all(axis=1)
+            correlation = np.corrcoef(seen[:, pattern].T)
             correlation += 1e-9 * np.eye(len(correlation))
             excess = np.linalg.inv(correlation) - np.eye(len(correlation))
-            squares = np.sum(z[rows][:, own] @ excess * z[rows][:, own], axis=1)
+            squares = np.sum(z[rows][:, pattern] @ excess * z[rows][:, pattern], axis=1)
             ratios[rows] = -(squares + np.linalg.slogdet(correlation)[1]) / 2
         return ratios
 
@@ -84,7 +84,7 @@ def _apart(near: Array) -> bool:
 def _normal_scores(ordered: Array, points: Array) -> Array:
     n = ordered.shape[1]
     ranks = [
-        np.searchsorted(own, values) + np.searchsorted(own, values, "right")
-        for own, values in zip(ordered, points.T)
+        np.searchsorted(seen, values) + np.searchsorted(seen, values, "right")
+        for seen, values in zip(ordered, points.T)
     ]
     return np.asarray(ndtri(np.clip(ranks, 1, 2 * n - 1) / (2 * n)).T)

@@ -55,11 +55,10 @@ class _ByName:
         limits = super().conf_int(alpha, *args, **kwargs)  # type: ignore[misc]
         if self.coefficient_df is None or len(limits) != len(self.coefficient_df):
             return limits
-        own, least = (
-            stats.t.isf(alpha / 2, df) for df in (self.coefficient_df, self.df_resid_inference)
-        )
+        critical = stats.t.isf(alpha / 2, self.coefficient_df)
+        shared_critical = stats.t.isf(alpha / 2, self.df_resid_inference)
         centre = limits.mean(axis=1, keepdims=True)
-        return centre + (limits - centre) * (own / least)[:, None]
+        return centre + (limits - centre) * (critical / shared_critical)[:, None]
 
     def _rows(self, exog: Any, transform: bool) -> Any:
         return self.design(exog) if transform and exog is not None else exog
@@ -70,10 +69,10 @@ class _ByName:
         return super().predict(rows, False, *args, **kwargs)  # type: ignore[misc]
 
     def _with_our_df(self, prediction: Any) -> Any:
-        for part in (prediction, getattr(prediction, "linpred", prediction)):
-            if getattr(part, "dist_args", ()):
-                part.df = self.df_resid_inference
-                part.dist_args = (part.df,)
+        for result in (prediction, getattr(prediction, "linpred", prediction)):
+            if getattr(result, "dist_args", ()):
+                result.df = self.df_resid_inference
+                result.dist_args = (result.df,)
         return prediction
 
 
@@ -111,7 +110,7 @@ class GeneralizedFit(_ByName, GLMResults):
 class _OwnIntervals:
     """statsmodels' wrappers call the base class's method, and so would pass ours by."""
 
-    _results: Any
+    _results: LinearFit | GeneralizedFit
 
     def conf_int(self, *args: Any, **kwargs: Any) -> Any:
         """Return the coefficients' intervals."""

@@ -44,11 +44,11 @@ class Reference:
     def projected(self, of_dose: Callable[[Array], Array]) -> Array:
         """Return the estimand (U·D, q) for each product of U functions of the dose with d."""
 
-        def part(rows: slice) -> Array:
+        def block_sum(rows: slice) -> Array:
             products = row_products(of_dose(self.a[rows]), self.modifier_columns[rows])
             return products.T @ self.matrix[rows]
 
-        return np.asarray(sum_blocks(len(self.a), 16, part))
+        return np.asarray(sum_blocks(len(self.a), 16, block_sum))
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class Regression:
             f": there are no events where {treatment.name} is {listing(empty)}" if empty else ""
         )
         remedies = ["use a simpler curve"] if sample.modifiers or not treatment.discrete else []
-        if any(len(one.levels) > 2 for one in sample.variables):
+        if any(len(variable.levels) > 2 for variable in sample.variables):
             remedies.append("merge levels")
         if isinstance(self.kind, Risk):
             remedies.append("choose another horizon")
@@ -158,8 +158,10 @@ class Regression:
         if self.smoother is not None:
             slope = family.slope(fit.theta)
             unit = np.eye(len(fit.theta))
-            at = self.smoother.knots, np.ones((len(unit), 1))
-            return Reference(*at, unit / slope, family.mean(fit.theta), unit, slope)
+            ones = np.ones((len(unit), 1))
+            return Reference(
+                self.smoother.knots, ones, unit / slope, family.mean(fit.theta), unit, slope
+            )
         a = sample.a
         d = sample.modifier_columns
         curve = sample.curve

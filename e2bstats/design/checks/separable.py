@@ -25,16 +25,16 @@ def check_separable(curve: Curve, sample: Sample) -> None:
     for (where, rows), j in product(
         (("data", points), ("target", wanted)), range(curve.count, len(variables))
     ):
-        one = variables[j]
+        modifier = variables[j]
         values = rows[:, j]
         if not np.ptp(values):
             raise DataError(
-                f"The modifier {shown(one.name)} is constant in the {where}. Leave it out."
+                f"The modifier {shown(modifier.name)} is constant in the {where}. Leave it out."
             )
-        for level in (level for k, level in enumerate(one.levels) if k not in values):
+        for level in (level for k, level in enumerate(modifier.levels) if k not in values):
             raise DataError(
-                f"No row of the {where} has {one.name} = {shown(level)}, so there is no effect "
-                "there. Merge that level with another, or leave its rows out."
+                f"No row of the {where} has {modifier.name} = {shown(level)}, so there is no "
+                "effect there. Merge that level with another, or leave its rows out."
             )
     sample.treatment.check_varies(sample.a)
     if curve.summed:  # a period's dose may follow from the others, if the terms can be told apart
@@ -77,7 +77,7 @@ def _determined(variables: tuple[Treatment, ...], j: int, by: list[int], count: 
 
 def _determining(variables: tuple[Treatment, ...], points: Array, j: int) -> list[int]:
     """Return the other variables of which the j-th is a function, if a simple one fits exactly."""
-    columns = [one.columns(values) for one, values in zip(variables, points.T)]
+    columns = [variable.columns(values) for variable, values in zip(variables, points.T)]
     columns = [
         (c - c.mean(axis=0)) / np.where(np.ptp(c, axis=0), c.std(axis=0), 1) for c in columns
     ]
@@ -97,9 +97,9 @@ def _determining(variables: tuple[Treatment, ...], points: Array, j: int) -> lis
             break
         slopes = solve_gram(design.T @ design, design.T @ columns[j])
         if np.mean((columns[j] - design @ slopes) ** 2, axis=0).max() < _UNEXPLAINED:
-            owners = [own for own, block in terms.items() for _ in block.T]
-            used = (own for own, b in zip(owners, slopes[1:]) if np.abs(b).max() > 1e-3)
-            return sorted({k for own in used for k in own})
+            owners = [owner for owner, block in terms.items() for _ in block.T]
+            used = (owner for owner, b in zip(owners, slopes[1:]) if np.abs(b).max() > 1e-3)
+            return sorted({k for owner in used for k in owner})
     return []
 
 
@@ -117,7 +117,7 @@ def _steps_with(values: Array, by: Array) -> bool:
 
 def _check_cells(variables: list[Treatment], points: Array) -> None:
     """Refuse a combination of levels that is all but empty, or in which a number is constant."""
-    discrete = [j for j, one in enumerate(variables) if one.discrete]
+    discrete = [j for j, variable in enumerate(variables) if variable.discrete]
     if not discrete:
         return
     shape = [len(variables[j].levels) for j in discrete]
@@ -126,9 +126,9 @@ def _check_cells(variables: list[Treatment], points: Array) -> None:
     remedy = "Merge levels, or join these columns by '+', which leaves out their interaction."
 
     def where(cell: np.intp) -> str:
-        own = zip(discrete, np.unravel_index(cell, shape))
+        cell_levels = zip(discrete, np.unravel_index(cell, shape))
         return " and ".join(
-            f"{variables[j].name} = {shown(variables[j].levels[k])}" for j, k in own
+            f"{variables[j].name} = {shown(variables[j].levels[k])}" for j, k in cell_levels
         )
 
     if counts.min() < 2:
@@ -137,12 +137,12 @@ def _check_cells(variables: list[Treatment], points: Array) -> None:
             f"The curve needs every combination of levels, but {rows} {where(counts.argmin())}. "
             f"{remedy}"
         )
-    for one, values in zip(variables, points.T):
-        own = np.empty(len(counts))
-        own[cells] = values
-        varying = np.bincount(cells, values != own[cells])
-        if not (one.discrete or varying.all()):
+    for variable, values in zip(variables, points.T):
+        last_in_cell = np.empty(len(counts))
+        last_in_cell[cells] = values
+        varying = np.bincount(cells, values != last_in_cell[cells])
+        if not (variable.discrete or varying.all()):
             raise DataError(
-                f"Column {shown(one.name)} is constant where {where(varying.argmin())}, so the "
-                f"curve has no slope in it there. {remedy}"
+                f"Column {shown(variable.name)} is constant where {where(varying.argmin())}, so "
+                f"the curve has no slope in it there. {remedy}"
             )

@@ -38,12 +38,12 @@ class LevelMap:
     def of(cls, raw: Any, positions: Array) -> "LevelMap":
         """Return the map from the column `raw` to each row's position of level."""
         codes, values = pd.factorize(raw, sort=True)
-        own = np.empty(len(values), int)
-        own[codes] = positions
+        level_of_value = np.empty(len(values), int)
+        level_of_value[codes] = positions
         runs = raw.dtype.kind == "f"
-        changes = np.diff(own) != 0
-        kept = np.r_[True, changes] | np.r_[changes, True] if runs else np.ones(len(own), bool)
-        return cls(plain_levels(values[kept]), tuple(own[kept].tolist()), runs)
+        changes = np.diff(level_of_value) != 0
+        kept = np.r_[True, changes] | np.r_[changes, True] if runs else np.ones(len(values), bool)
+        return cls(plain_levels(values[kept]), tuple(level_of_value[kept].tolist()), runs)
 
     def find(self, name: str, values: pd.Series, part: Part | None) -> Array:
         """Return each value's position of level, or NaN where it is missing."""
@@ -196,8 +196,11 @@ class CurveBasis(Curve):
 
     def data_at(self, doses: Array) -> dict[str, Any]:
         """Return the data columns from which its terms give the rows at these doses."""
-        own = {one.name: one.values_of(column) for one, column in zip(self.inputs, doses.T)}
-        return own or {self.name: doses}
+        by_input = {
+            variable.name: variable.values_of(column)
+            for variable, column in zip(self.inputs, doses.T)
+        }
+        return by_input or {self.name: doses}
 
     def doses_of(self, column: pd.Series) -> Array:
         """Return the doses, or positions of levels, for values of the treatment's column."""

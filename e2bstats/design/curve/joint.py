@@ -51,31 +51,33 @@ class JointCurve(Curve):
     def _takes(self) -> list[list[int]]:
         """The positions of the variables that each piece takes."""
         names = [variable.name for variable in self.variables]
-        return [[names.index(one.name) for one in piece.variables] for piece in self.pieces]
+        return [
+            [names.index(variable.name) for variable in piece.variables] for piece in self.pieces
+        ]
 
     @property
     def crossings(self) -> list[tuple[int, ...]]:
-        """The sets of variables that share a term. A sum does not cross its own parts."""
-        each = ([self._takes[k] for k in own] for own in self.products)
+        """The sets of variables that share a term. A sum does not cross its own summands."""
+        terms = ([self._takes[k] for k in pieces] for pieces in self.products)
         if self.summed:
-            sets = [sorted(set(one)) for taken in each for one in product(*taken)]
+            sets = [sorted(set(choice)) for term in terms for choice in product(*term)]
         else:
-            sets = [sorted({j for one in taken for j in one}) for taken in each]
-        return list(dict.fromkeys(tuple(own) for own in sets if len(own) > 1))
+            sets = [sorted({j for taken in term for j in taken}) for term in terms]
+        return list(dict.fromkeys(tuple(crossed) for crossed in sets if len(crossed) > 1))
 
     def uses(self, position: int) -> bool:
-        return any(position in self._takes[k] for own in self.products for k in own)
+        return any(position in self._takes[k] for pieces in self.products for k in pieces)
 
     def piece_doses(self, points: Array) -> Iterator[Array]:
         """Yield what each piece takes of the points (m, variables)."""
-        return (points[:, own if len(own) > 1 else own[0]] for own in self._takes)
+        return (points[:, taken if len(taken) > 1 else taken[0]] for taken in self._takes)
 
     def piece_rows(self, points: Array, or_nan: bool = False) -> list[Array]:
         """Return each piece's rows (m, its width), whose first column is 1."""
         found = []
         for piece, doses in zip(self.pieces, self.piece_doses(points)):
-            own = doses[:1] if np.all(doses == doses[0]) else doses
-            rows = piece.rows_or_nan(own) if or_nan else piece.rows(own)
+            evaluated = doses[:1] if np.all(doses == doses[0]) else doses
+            rows = piece.rows_or_nan(evaluated) if or_nan else piece.rows(evaluated)
             found.append(np.broadcast_to(rows, (len(points), rows.shape[1])))
         return found
 

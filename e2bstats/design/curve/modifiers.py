@@ -74,8 +74,8 @@ class Side:
     share: Array
 
     def totals(self, values: Array) -> Array:
-        """Return each row's part (n, q) of the pairs' `values` (N, q). Equal rows get alike."""
-        sums = [np.bincount(self.ties[self.rows], own, len(self.ties)) for own in values.T]
+        """Return each row's share (n, q) of the pairs' `values` (N, q). Equal rows get alike."""
+        sums = [np.bincount(self.ties[self.rows], column, len(self.ties)) for column in values.T]
         return np.asarray(np.transpose(sums)[self.ties] * self.share[:, None])
 
 

@@ -78,13 +78,13 @@ class Treatment:
 
     def continuous(self, a: Array) -> list[Array]:
         """Return the columns of `a` that are doses, and not levels."""
-        return [column for one, column in self.split(a) if not one.discrete]
+        return [column for member, column in self.split(a) if not member.discrete]
 
     def cells(self, a: Array) -> Array:
         """Number (n) each row's combination of levels; 0 if there are none."""
         codes = np.zeros(len(a), int)
-        for one, column in self.split(a):
-            codes = codes * len(one.levels) + column.astype(int) if one.levels else codes
+        for member, column in self.split(a):
+            codes = codes * len(member.levels) + column.astype(int) if member.levels else codes
         return codes
 
     @property
@@ -114,9 +114,9 @@ class Treatment:
         """Return `every_column`, but of two levels only the one that is not the reference."""
         return self.every_column(a)
 
-    def crossed(self, a: Array, own: Array, names: list[str]) -> tuple[Array, list[str]]:
-        """Return what multiplies the confounders in G, given its `own` columns, and prefixes."""
-        return np.vstack([np.ones(len(a)), own.T]).T, ["", *(f"{name}:" for name in names)]
+    def crossed(self, a: Array, marginal: Array, names: list[str]) -> tuple[Array, list[str]]:
+        """Return what multiplies the confounders in G, from `marginal` columns, and prefixes."""
+        return np.vstack([np.ones(len(a)), marginal.T]).T, ["", *(f"{name}:" for name in names)]
 
     def arms(self, a: Array) -> dict[str, Array]:
         """Mark the rows of each level that occurs, under names such as ``a[1]``."""
@@ -290,7 +290,7 @@ class Discrete(Treatment):
         columns = self.every_column(a)
         return columns[:, [1 - self.reference]] if len(self.levels) == 2 else columns
 
-    def crossed(self, a: Array, own: Array, names: list[str]) -> tuple[Array, list[str]]:
+    def crossed(self, a: Array, marginal: Array, names: list[str]) -> tuple[Array, list[str]]:
         return self.every_column(a), [f"{self.name}[{level}]:" for level in self.levels]
 
     def strata(self, a: Array) -> Array:
@@ -311,8 +311,8 @@ class Discrete(Treatment):
     def log_densities(self, a: Array, predicted: Array, shares: Array, least: float) -> Array:
         level = a.astype(int)
         chances = np.column_stack([1 - predicted.sum(axis=1), predicted])
-        own = np.clip(chances[np.arange(len(a)), level], least, 1)
-        return np.log(np.column_stack([np.bincount(level, shares)[level], own]))
+        chance_received = np.clip(chances[np.arange(len(a)), level], least, 1)
+        return np.log(np.column_stack([np.bincount(level, shares)[level], chance_received]))
 
     def one_sided(self, a: Array, mean: float) -> str:
         counts = self._counts(a)

@@ -38,7 +38,7 @@ def _is_plain(value: Any) -> bool:
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
     if type(value) is dict:
-        return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
+        return all(isinstance(key, str) and _is_plain(entry) for key, entry in value.items())
     if type(value) is np.ndarray or isinstance(value, np.generic):
         return value.dtype.kind in "fiubU" and value.dtype != np.longdouble
     return value is None or type(value) in (bool, int, float, str)

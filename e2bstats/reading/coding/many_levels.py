@@ -30,9 +30,9 @@ def wide_terms(terms: Terms, gaps: Mapping[int, Array], moments: int) -> dict[in
     """Return the terms, by position, to hold sparsely. Rows in a term's `gaps` are zero."""
     found = {}
     for position in np.flatnonzero(np.bincount(terms.term_of) >= MANY_COLUMNS).tolist():
-        if (parts := terms.by_cell(position)) is None:
+        if (by_cell := terms.by_cell(position)) is None:
             continue
-        cells, value, table, level_names = parts
+        cells, value, table, level_names = by_cell
         if moments > 1 and not (np.isin(table.data, (0, 1)).all() and np.all(value == 1)):
             continue  # its columns would get powers
         value = np.where(gaps.get(position, False), 0, value)
@@ -53,24 +53,26 @@ def factored_matrix(
 
     Return None if some column is so nearly redundant that it takes dense arithmetic.
     """
-    parts = [term.coded for term in wide.values()]
+    blocks = [term.coded for term in wide.values()]
     names = [name for term in wide.values() for name in term.names]
     position = {name: float(at) for at, term in wide.items() for name in term.names}
     centre = np.zeros(len(names))
     scale = np.ones(len(names))
     dropped: tuple[str, ...] = ()
     if coded:
-        x, own = standardize([column for *_, column in coded], [c[0] for c in coded], moments)
-        parts.append(Factored.of(x))
-        names += own.names
+        x, dense_scaling = standardize(
+            [column for *_, column in coded], [c[0] for c in coded], moments
+        )
+        blocks.append(Factored.of(x))
+        names += dense_scaling.names
         position |= {name: at for name, at, _ in coded}
-        centre = np.r_[centre, own.centre]
-        scale = np.r_[scale, own.scale]
-        dropped = own.dropped
+        centre = np.r_[centre, dense_scaling.centre]
+        scale = np.r_[scale, dense_scaling.scale]
+        dropped = dense_scaling.dropped
     order = np.argsort([position.get(name, np.inf) for name in names], kind="stable")
     written = sum(name in position for name in names)
     old = Scaling(tuple(names[j] for j in order), centre[order], scale[order], written, dropped)
-    if (found := restandardize(side_by_side(parts).select(order), old)) is None:
+    if (found := restandardize(side_by_side(blocks).select(order), old)) is None:
         return None
     matrix, scaling = found
     dropped = tuple(sorted(scaling.dropped, key=lambda name: position.get(name, np.inf)))
