@@ -75,7 +75,8 @@ def pool(results: Iterable[Results]) -> Results:
     given = list(values) if isinstance(values, Iterable) else []
     if len(given) < 2 or not all(isinstance(result, Results) for result in given):
         raise E2BError("pool takes a list of two or more results, one for each imputed copy.")
-    pooled = Results(_pooled_fit([one._fit for one in given]), *(one._tables[0] for one in given))
+    fit = _pooled_fit([result._fit for result in given])
+    pooled = Results(fit, *(result._tables[0] for result in given))
     for note in pooled._notes:
         if note.category is not None:
             warn(note.text, note.category)

@@ -99,7 +99,7 @@ def covariance_frame(fit: Fit) -> pd.DataFrame:
 
 def total_ess(fit: Fit) -> float:
     """Return the effective sample size, summed over subgroups and averaged over copies."""
-    sizes = (effective_size(group.weighting.weights) for one in fit.each for group in one.groups)
+    sizes = (effective_size(group.weighting.weights) for copy in fit.each for group in copy.groups)
     return sum(sizes) / len(fit.each)
 
 
@@ -122,7 +122,7 @@ def glance(fit: Fit) -> pd.DataFrame:
         "nobs": fit.nobs,
         "dropped": len(fit.design.index) - fit.nobs - fit.without_outcome - later,
         "ess": total_ess(fit),
-        "max_weight": max(g.weighting.weights.max() for one in fit.each for g in one.groups),
+        "max_weight": max(g.weighting.weights.max() for copy in fit.each for g in copy.groups),
         "worst_imbalance": worst_imbalance(fit),
     }
     return pd.DataFrame([row])
@@ -133,7 +133,7 @@ def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
     first: dict[Any, Fit] = {}
     effects = []
     for fit in fits.values():
-        levels = tuple(one.levels for one in fit.treatment.each)
+        levels = tuple(treatment.levels for treatment in fit.treatment.each)
         like = first.setdefault((fit.treatment.name, levels), fit)
         effects.append(headline(fit, like))
     if len({name for name, _ in first}) > 1:
@@ -142,12 +142,12 @@ def comparison_table(fits: dict[Any, Fit]) -> pd.DataFrame:
     overall = {
         k: glance(fit)[["nobs", "ess", "worst_imbalance"]].iloc[0] for k, fit in fits.items()
     }
-    parts = [
+    sections = [
         _aligned([coefficient_table(fit) for fit in fits.values()]),
         {("fit", name): row.to_numpy(float) for name, row in pd.DataFrame(overall).iterrows()},
         _aligned(effects),
     ]
-    rows = {key: values for part in parts for key, values in part.items()}
+    rows = {key: values for section in sections for key, values in section.items()}
     labels = pd.MultiIndex.from_tuples(rows, names=["term", "statistic"])
     return pd.DataFrame(list(rows.values()), index=labels, columns=list(fits))
 

@@ -57,30 +57,30 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     alike = variable_names(fit) == variable_names(like)
     contrasts = [(a1, a0)] if len(a1) else []
     contrasts += further_contrasts(like if alike else fit)
-    parts = []
+    named_tables = []
     with suppress(E2BError):  # another fit's doses may lie where this curve is not defined
         if reference is None and doses.ndim == 1 and len(doses):
             names = [f"{curve_word(fit)} at {dose_label(like, dose)}" for dose in doses]
-            parts.append((names, curve_table(fit, doses, False, False, 0.05)))
+            named_tables.append((names, curve_table(fit, doses, False, False, 0.05)))
     scales = {"difference": "Difference"} | ({"ratio": "Ratio"} if is_risk_or_rate(fit) else {})
     for scale, word in (scales if reference is None else {"ratio": "Hazard ratio"}).items():
         for high, low in contrasts:
             with suppress(E2BError):  # a linear curve can put a risk below zero
                 labels = like if alike or high is a1 else fit
                 names = [f"{word}, {pair_label(labels, u, v)}" for u, v in zip(high, low)]
-                moved = np.sum(high[0] != low[0], where=~np.isnan(high[0]))
-                if high is not a1 and moved > 1 and not fit.treatment.takes_plain_dose:
+                n_shifted = np.sum(high[0] != low[0], where=~np.isnan(high[0]))
+                if high is not a1 and n_shifted > 1 and not fit.treatment.takes_plain_dose:
                     names = [f"{word}, all of those at once"]
-                parts.append((names, contrast_table(fit, high, low, 0.05, scale)))
-    for j, one in enumerate(() if fit.treatment.periods else fit.treatment.each):
+                named_tables.append((names, contrast_table(fit, high, low, 0.05, scale)))
+    for j, treatment in enumerate(() if fit.treatment.periods else fit.treatment.each):
         with suppress(E2BError):  # levels and jumps have no slope
             name = "Average slope" + ("" if reference is None else " of log hazard")
-            name += f" in {one.name}" if fit.treatment.members else ""
-            parts.append(([name], average_slope_in(fit, j, 0.05)))
+            name += f" in {treatment.name}" if fit.treatment.members else ""
+            named_tables.append(([name], average_slope_in(fit, j, 0.05)))
     rows = {
         f"{label}: {name}" if label else name: table.reindex(columns=_COLUMNS).iloc[at]
         for k, label in enumerate(fit.labels)
-        for names, table in parts
+        for names, table in named_tables
         for at, name in enumerate(names, k * len(names))
     }
     # A contrast at some value of another variable follows the same one on average.

@@ -111,7 +111,9 @@ def _from_treatment(fit: Fit, table: Table) -> Array:
     """Return the design (m, groups × q), with NaN in rows that lack a dose or a subgroup."""
     curve = fit.design.curve
     groups = fit.design.groups
-    points = np.array([one.doses_of(table.raw(one.name)) for one in curve.variables]).T
+    points = np.array(
+        [variable.doses_of(table.raw(variable.name)) for variable in curve.variables]
+    ).T
     doses = points if curve.joint else points[:, 0]
     group = np.zeros(len(doses))
     if groups:

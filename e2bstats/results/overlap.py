@@ -42,19 +42,18 @@ def _near(group: Group, points: Array) -> Iterator[tuple[float, float, str | Non
     means = sample.per_level(lambda x: sample.s @ x) / sample.n
     count = len(sample.treatment.each)
     for point in points:
-        own = w * near_point(sample, point)
+        nearby = w * near_point(sample, point)
         wanted = target
-        if (
-            own.any() and not np.isnan(point[count:]).all()
-        ):  # those with such modifiers stand for it
+        if nearby.any() and not np.isnan(point[count:]).all():
+            # Those with such modifiers stand for the target.
             alike = w * near_point(sample, np.r_[np.full(count, np.nan), point[count:]])
             wanted = sample.per_level(partial(matmul, alike / alike.sum()))
-        if not (own.any() and names):
-            yield effective_size(own) if own.any() else 0.0, np.nan, None
+        if not (nearby.any() and names):
+            yield effective_size(nearby) if nearby.any() else 0.0, np.nan, None
             continue
-        gaps = np.abs(sample.per_level(partial(matmul, own / own.sum())) - wanted)
+        gaps = np.abs(sample.per_level(partial(matmul, nearby / nearby.sum())) - wanted)
         gaps = (gaps / np.sqrt(sizes - means**2)).round(10)
-        yield effective_size(own), gaps.max(), names[gaps.argmax()]
+        yield effective_size(nearby), gaps.max(), names[gaps.argmax()]
 
 
 def overlap_table(fit: Fit, doses: Array) -> pd.DataFrame:

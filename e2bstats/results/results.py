@@ -303,8 +303,9 @@ class Results:
         high, low = self._pair(a1, a0)
         there = None if versus is None else effects.Versus.of(self._fit, versus)
         with quiet():
-            how = _checked_alpha(alpha), self._scale(scale)
-            table = effects.contrast_table(self._fit, high, low, *how, versus=there)
+            table = effects.contrast_table(
+                self._fit, high, low, _checked_alpha(alpha), self._scale(scale), versus=there
+            )
         _issue(contrast_notes(self._fit, high, low, there))
         self._check_support(high, low, *(there.at(self._fit, d) for d in (high, low) if there))
         return table
@@ -794,8 +795,17 @@ class Results:
         if reference is None and fit.kind.against is None and scale not in (None, "difference"):
             raise E2BError(f"scale={scale!r} compares doses. Give the reference dose too.")
         base = None if reference is None else reference_along(fit, along, reference)
-        how = self._scale(scale), label, color, unadjusted, along, held
-        style = CurveStyle(simultaneous, at, base, *how)
+        style = CurveStyle(
+            simultaneous=simultaneous,
+            doses=at,
+            reference=base,
+            scale=self._scale(scale),
+            label=label,
+            color=color,
+            unadjusted=unadjusted,
+            along=along,
+            held=held,
+        )
         with quiet():
             ax = plot_curve(fit, axes_or_new(ax), style)
         self._check_support(*(style_points(fit, style, d) for d in (at, base) if d is not None))
@@ -839,7 +849,8 @@ class Results:
         >>> ax = fit.plot_effect("age")
         """
         if hasattr(along, "figure"):  # the other plots take the axes first
-            along, ax = None, along
+            ax = along
+            along = None
         pair = None if a1 is a0 is None else self._pair(a1, a0)
         with quiet():
             ax = plot_effect(
@@ -874,7 +885,8 @@ class Results:
         >>> ax = fit.plot_surface()
         """
         if hasattr(x, "figure"):
-            x, ax = None, x
+            ax = x
+            x = None
         return plot_surface(self._fit, axes_or_new(ax), x, y, group)
 
     def plot_policy(self, changes: Any, ax: Any = None, *, data: Any = None) -> Any:
@@ -934,7 +946,9 @@ class Results:
         """
         check_flag("incidence", incidence)
         if hasattr(doses, "figure"):  # the other plots take the axes first
-            doses, ax = ax, doses
+            axes = doses
+            doses = ax
+            ax = axes
         at = usual_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
         check_survival(self._fit, "plot_survival()", proportional, at)
         with quiet(), single_blas_thread():
@@ -1019,7 +1033,8 @@ class Results:
         >>> ax = fit.plot_sensitivity(1, 0, benchmark="age")
         """
         if hasattr(a1, "figure"):  # the other plots take the axes first
-            a1, ax = None, a1
+            ax = a1
+            a1 = None
         fit = self._fit
         high, low = (d[:1] for d in main_contrast(fit)) if a1 is a0 is None else self._pair(a1, a0)
         if len(high) != 1:
@@ -1098,7 +1113,7 @@ class Results:
     @cached_property
     def _residuals(self) -> list[list[Array]]:
         with single_blas_thread():
-            return [sensitivity.model_residuals(one) for one in self._fit.each]
+            return [sensitivity.model_residuals(copy) for copy in self._fit.each]
 
     def _pair(self, a1: Any, a0: Any) -> tuple[Array, Array]:
         if a1 is None or a0 is None:

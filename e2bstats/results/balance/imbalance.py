@@ -55,7 +55,7 @@ def imbalance(sample: Sample, weights: Array, x: Matrix | None = None) -> Array:
     if x is None:
         return sample.per_level(lambda columns: imbalance(sample, weights, columns))
     if sample.treatment.members:
-        return largest(np.array([imbalance(one, weights, x) for one in sample.members]))
+        return largest(np.array([imbalance(member, weights, x) for member in sample.members]))
     if sample.treatment.discrete:
         return _mean_differences(sample, x, weights)
     return correlations(sample.a[:, None], x, weights)[0]
@@ -107,7 +107,7 @@ def dense_columns(x: Matrix, columns: Array) -> Array:
 
 
 def quick_leftover(fit: Fit, position: int) -> dict[str, Array]:
-    """Return `leftover` for the confounders, on a random part of very large data.
+    """Return `leftover` for the confounders, on a random subsample of very large data.
 
     Of a factor's many levels, only the least balanced are measured. The others read zero.
     """
@@ -148,10 +148,12 @@ def distance_correlation(group: Group, extra: Array | None = None) -> list[float
 def worst_copy(fit: Fit) -> Fit:
     """Return the fit itself, or its copy with the most imbalance left."""
 
-    def left(one: Fit) -> float:
-        parts = (quick_leftover(view, k) for view in one.members for k in range(len(one.groups)))
-        kinds = (kind for part in parts for kind in part.values())
-        return max(worst_imbalance(one), *(values[1].max() for values in kinds))
+    def left(copy: Fit) -> float:
+        leftovers = (
+            quick_leftover(view, k) for view in copy.members for k in range(len(copy.groups))
+        )
+        kinds = (kind for leftover_by_kind in leftovers for kind in leftover_by_kind.values())
+        return max(worst_imbalance(copy), *(values[1].max() for values in kinds))
 
     return max(fit.copies, key=left) if fit.copies and fit.groups[0].sample.scaling.names else fit
 
@@ -160,7 +162,7 @@ def worst_imbalance(fit: Fit) -> float:
     """Return the largest remaining imbalance in any subgroup, or NaN with no confounders."""
     if not fit.groups[0].sample.scaling.names:
         return np.nan
-    groups = (group for one in fit.each for group in one.groups)
+    groups = (group for copy in fit.each for group in copy.groups)
     worst = max(np.abs(imbalance(g.sample, g.weighting.weights)).max() for g in groups)
     return round(float(worst), DECIMALS)
 
@@ -170,5 +172,5 @@ def measure_in_words(fit: Fit) -> str:
     treatment = fit.treatment
     if not treatment.members:
         return f"{treatment.measure} {treatment.link} {treatment.label}"
-    measures = dict.fromkeys(f"{one.measure} {one.link}" for one in treatment.members)
+    measures = dict.fromkeys(f"{member.measure} {member.link}" for member in treatment.members)
     return f"{', or '.join(measures)} each {treatment.member_is}"

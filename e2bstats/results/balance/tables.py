@@ -88,10 +88,10 @@ def read_extra(fit: Fit, terms: str, table: Table | None, namespace: Namespace) 
 
 
 def _chunks(x: Matrix) -> list[Array]:
-    """Split the columns' positions into as many parts as keep each small when it is dense."""
+    """Split the columns' positions into as many chunks as keep each small when it is dense."""
     n, k = x.shape
-    parts = min(n * k // _CHUNK_CELLS + 1, k // 32 + 1) if isinstance(x, Factored) else 1
-    return np.array_split(np.arange(k), parts)
+    count = min(n * k // _CHUNK_CELLS + 1, k // 32 + 1) if isinstance(x, Factored) else 1
+    return np.array_split(np.arange(k), count)
 
 
 def _confounders(sample: Sample, extra: Extra | None) -> tuple[Matrix, list[str]]:
@@ -123,15 +123,15 @@ def _by_confounder(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame
     x, names = _confounders(sample, extra)
     partners = partners_in(sample, rows_of(x, slice(sample.n)))
     balanced = np.arange(len(names)) < len(sample.scaling.level_names(contrasts=True))
-    parts = []
+    by_chunk = []
     for chunk in _chunks(x):
         columns = np.union1d(chunk, partners)
         values = dense_columns(x, columns)
         if extra is not None:  # and so the values are a copy
             values[sample.n :, ~balanced[columns]] = np.nan
         found = _measures(fit, position, values, columns, np.searchsorted(columns, partners))
-        parts.append(pd.DataFrame(found, columns).loc[chunk])
-    table = pd.concat(parts).set_axis(pd.Index(names, name="confounder"))
+        by_chunk.append(pd.DataFrame(found, columns).loc[chunk])
+    table = pd.concat(by_chunk).set_axis(pd.Index(names, name="confounder"))
     if extra is not None:
         table["balanced"] = balanced
     return table
@@ -163,8 +163,8 @@ def _by_term(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     group = fit.groups[position]
     left, terms = terms_in_doses(fit, position)
     x, names = _confounders(group.sample.take(ALL), extra)
-    parts = [_associations(left, dense_columns(x, chunk), group) for chunk in _chunks(x)]
-    table = {key: np.hstack([part[key] for part in parts]) for key in parts[0]}
+    by_chunk = [_associations(left, dense_columns(x, chunk), group) for chunk in _chunks(x)]
+    table = {key: np.hstack([measures[key] for measures in by_chunk]) for key in by_chunk[0]}
     index = pd.MultiIndex.from_product([terms, names], names=["term", "confounder"])
     return pd.DataFrame({key: values.ravel() for key, values in table.items()}, index=index)
 
@@ -174,12 +174,13 @@ def _overall(fit: Fit, position: int, extra: Extra | None) -> pd.DataFrame:
     sample = group.sample.take(ALL)
     stages = stages_of(group).values()
     more = _confounders(sample, extra)[0][:, len(sample.scaling.level_names(contrasts=True)) :]
-    parts = (sample.level_matrix(), more)
+    matrices = (sample.level_matrix(), more)
     a = sample.treated
     rows = {
         "distance_correlation": distance_correlation(group, more),
         "worst_imbalance": [
-            max(np.abs(imbalance(sample, w, x)).max() for x in parts if x.shape[1]) for w in stages
+            max(np.abs(imbalance(sample, w, x)).max() for x in matrices if x.shape[1])
+            for w in stages
         ],
         "treatment_ks": [*ks_distances(sample.a, sample.s, list(stages))],
         "ess": [effective_size(w) for w in stages],
@@ -213,7 +214,9 @@ TABLES = {
 def _for_group(fit: Fit, kind: str, position: int, extra: Extra | None) -> pd.DataFrame:
     if not fit.treatment.members or kind in ("curve", "describe"):
         return TABLES[kind](fit, position, extra)
-    tables = {one.treatment.name: TABLES[kind](one, position, extra) for one in fit.members}
+    tables = {
+        member.treatment.name: TABLES[kind](member, position, extra) for member in fit.members
+    }
     sample = fit.groups[position].sample
     if not sample.treatment.periods:
         return pd.concat(tables, names=["treatment"])
@@ -227,7 +230,7 @@ def _for_group(fit: Fit, kind: str, position: int, extra: Extra | None) -> pd.Da
 def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
     """Return one of `TABLES`, stacked by subgroup if there are any."""
     if fit.copies:
-        return _across([balance_table(one, kind, extra) for one in fit.copies], kind)
+        return _across([balance_table(copy, kind, extra) for copy in fit.copies], kind)
     tables = [_for_group(fit, kind, position, extra) for position in range(len(fit.groups))]
     if kind in ("confounders", "curve"):  # exact balance reads 0, not -1e-17
         tables = [

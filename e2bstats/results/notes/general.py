@@ -51,7 +51,7 @@ _CHANCE = 0.05
 def fit_notes(fit: Fit) -> list[Note]:
     """Return what the analyst should know about a fit."""
     return [
-        *(_pooled_notes(fit) if fit.copies else _own_notes(fit)),
+        *(_pooled_notes(fit) if fit.copies else _unpooled_notes(fit)),
         *hazard_notes(fit),
         *range_notes(fit),
     ]
@@ -60,21 +60,21 @@ def fit_notes(fit: Fit) -> list[Note]:
 def _pooled_notes(fit: Fit) -> Iterator[Note]:
     """Give each kind of note once, in the words of the first copy that has it."""
     kinds: dict[str, list[Note]] = {}
-    for one in fit.copies:
-        for note in _own_notes(one):
+    for copy in fit.copies:
+        for note in _unpooled_notes(copy):
             kinds.setdefault(re.sub(r"(?<![\w\[])-?[\d.,]+", "", note.text)[:60], []).append(note)
     m = len(fit.copies)
     for first, *others in kinds.values():
         same = len(others) == m - 1 and all(note == first for note in others)
         yield first if same else first.within(f"{min(len(others) + 1, m)} of {m} copies")
-    sizes = [one.nobs for one in fit.copies]
+    sizes = [copy.nobs for copy in fit.copies]
     if min(sizes) < 0.8 * max(sizes):
         yield Note(
             f"The copies use from {min(sizes):,} to {max(sizes):,} rows. Check that they are "
             "imputations of one table: parts of a table, or separate studies, cannot be pooled so.",
             DataWarning,
         )
-    if all(np.array_equal(one.estimate.theta, fit.estimate.theta) for one in fit.copies):
+    if all(np.array_equal(copy.estimate.theta, fit.estimate.theta) for copy in fit.copies):
         yield Note(
             "Every copy gives the same estimate, so the errors hold nothing for the imputation. "
             "Draw each copy at random, with its own seed.",
@@ -82,10 +82,10 @@ def _pooled_notes(fit: Fit) -> Iterator[Note]:
         )
 
 
-def _own_notes(fit: Fit) -> list[Note]:
+def _unpooled_notes(fit: Fit) -> list[Note]:
     notes = [*_design_notes(fit), *_resampling_notes(fit)]
     for position, (label, group) in enumerate(zip(fit.labels, fit.groups)):
-        own = (
+        group_notes = (
             *summary_notes(fit, group),
             *target_notes(group.sample),
             *drop_out_notes(fit, group.sample),
@@ -99,7 +99,7 @@ def _own_notes(fit: Fit) -> list[Note]:
             *censoring_notes(fit, position),
             *horizon_notes(fit, group),
         )
-        notes += [note.within(label) for note in own]
+        notes += [note.within(label) for note in group_notes]
     return notes
 
 
@@ -143,7 +143,11 @@ def _ways_to_keep(fit: Fit, incomplete: int) -> Iterator[str]:
     left = fit.design.formula.partition("~")[0]
     causes = {k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE}
     outcomes = {k for k in causes if re.search(rf"(?<![\w.]){re.escape(k)}(?![\w.])", left)}
-    used = {*design.argument_names.values(), *(one.name for one in fit.variables), *outcomes}
+    used = {
+        *design.argument_names.values(),
+        *(variable.name for variable in fit.variables),
+        *outcomes,
+    }
 
     def helps(columns: set[str]) -> bool:
         return incomplete > sum(n for cause, n in causes.items() if cause not in columns)

@@ -51,7 +51,7 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     lacking = [(dose, *found) for dose, found in judged if found[2].share >= WARNING_SHARE]
     if not lacking:
         return
-    lacking.sort(key=lambda one: -one[3].share)
+    lacking.sort(key=lambda finding: -finding[3].share)
     dose, j, view, worst = lacking[0]
     others = lacking[1:]
     named = profile(view.take(worst.rows), worst.marked, worst.mass)
@@ -188,7 +188,9 @@ def seldom_notes(fit: Fit, sample: Sample, points: Array) -> Iterator[Note]:
     def held(point: Array) -> str:
         return " throughout" if is_held(fit, point) else ""
 
-    rare = (np.where(np.isin(positions, own), point, np.nan) for point, own in verdicts if own)
+    rare = (
+        np.where(np.isin(positions, apart), point, np.nan) for point, apart in verdicts if apart
+    )
     if labels := list(dict.fromkeys(f"({dose_label(fit, point)}{held(point)})" for point in rare)):
         yield Note(
             f"These values seldom occur together: {listing(labels, 3)}. The curve there rests on "
@@ -246,10 +248,10 @@ def summary_notes(fit: Fit, group: Group) -> Iterator[Note]:
     doses = usual_doses(fit) if fit.treatment.members else reported_doses(fit)
     doses = doses[can_follow(fit, doses)]
     inside = np.ones(len(doses), bool)
-    for j, (one, seen) in enumerate(fit.treatment.split(group.sample.dose)):
+    for j, (treatment, seen) in enumerate(fit.treatment.split(group.sample.dose)):
         values = as_points(fit, doses)[:, j]
         outside = (values < seen.min()) | (values > seen.max())  # in a subgroup
-        if outside.any() and not one.discrete:
+        if outside.any() and not treatment.discrete:
             yield from _Sparse.of(group, values[outside], j).notes("")
             inside &= ~outside
     yield from positivity_notes(fit, group.sample, doses[inside])

@@ -45,7 +45,8 @@ def weight_notes(fit: Fit, group: Group) -> Iterator[Note]:
     enough = min([1000, *(int(rows.sum()) for rows in sample.arms.values())])
     pool = sample.target.focal is not None or sample.target.tilt is not None
     views = [sample] if sample.treatment.periods else sample.members  # or each period would warn
-    for where, rows in {k: v for one in views for k, v in one.arms_or_all.items()}.items():
+    arms = {where: rows for view in views for where, rows in view.arms_or_all.items()}
+    for where, rows in arms.items():
         faults = list(_faults(weights[rows], where, enough, pool))
         if faults:
             faults[0] += " " + _remedy(fit, group, rows, where)
@@ -83,14 +84,14 @@ def _remedy(fit: Fit, group: Group, rows: Array, where: str) -> str:
         if size <= wanted or left > max(_MOST_IMBALANCE, now):
             continue
         # A keyword holds for every subgroup, so its cost is the worst of theirs.
-        theirs = (weights if one is group else _under(fit, one, words) for one in fit.groups)
-        moved, by_chance = max(map(partial(_movement, fit), range(len(fit.groups)), theirs))
+        theirs = (weights if other is group else _under(fit, other, words) for other in fit.groups)
+        shift, by_chance = max(map(partial(_movement, fit), range(len(fit.groups)), theirs))
         # Where balance improves too, it is the present estimate that is at fault.
-        if moved <= by_chance or (now > max(left, _MOST_IMBALANCE) and np.isfinite(moved)):
+        if shift <= by_chance or (now > max(left, _MOST_IMBALANCE) and np.isfinite(shift)):
             return (
                 f"{words} an effective sample size of about "
                 f"{written(float(f'{size:.2g}'), commas=True)}{where}. It moves estimates by up "
-                f"to {moved:.1f} standard errors."
+                f"to {shift:.1f} standard errors."
             )
         refused = _UNDOES
     if sample.treatment.discrete:
@@ -111,13 +112,13 @@ def _movement(fit: Fit, position: int, weights: Array | None) -> tuple[float, fl
     if weights is None:
         return np.inf, 0.0
     group = fit.groups[position]
-    own = np.split(np.arange(len(fit.estimate.theta)), len(fit.groups))[position]
+    block = np.split(np.arange(len(fit.estimate.theta)), len(fit.groups))[position]
     try:
         gaps = fit.regression.fit(group.sample, weights, group.response).theta
     except E2BError:
         return np.inf, 0.0
-    gaps = gaps - fit.estimate.theta[own]
-    covariance = fit.estimate.covariance[np.ix_(own, own)]
+    gaps = gaps - fit.estimate.theta[block]
+    covariance = fit.estimate.covariance[np.ix_(block, block)]
     if fit.regression.smoother is not None:  # θ holds its values, so the largest will do
         return float(np.nanmax(np.abs(gaps) / np.sqrt(covariance.diagonal()))), np.sqrt(2)
     if fit.kind.cox:  # which has no level

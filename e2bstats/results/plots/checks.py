@@ -34,15 +34,17 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
     table = overlap_table(fit, doses)
     legend = {}
     for k, label in enumerate(fit.labels):
-        part = table.iloc[k * len(doses) : (k + 1) * len(doses)]
-        own = colour(k)
-        shares = 100 * part["unsupported"]
-        (legend[label],) = ax.plot(doses, shares, "o-", color=own, clip_on=False)
-        for x, y, size in zip(doses, shares, part["ess"]):  # in a row above all the lines
+        group_table = table.iloc[k * len(doses) : (k + 1) * len(doses)]
+        color = colour(k)
+        shares = 100 * group_table["unsupported"]
+        (legend[label],) = ax.plot(doses, shares, "o-", color=color, clip_on=False)
+        for x, y, size in zip(doses, shares, group_table["ess"]):  # in a row above all the lines
             words = f"{size:,.0f}: too few" if np.isnan(y) else f"{size:,.0f}"
-            place = (x, 1 - _ROW * (k + 1) + _ROW / 4), None, ("data", "axes fraction")
+            place = (x, 1 - _ROW * (k + 1) + _ROW / 4)
             side = "left" if np.isnan(y) and x == doses[0] else "center"
-            ax.annotate(words, *place, ha=side, size="small", color=own)
+            ax.annotate(
+                words, place, xycoords=("data", "axes fraction"), ha=side, size="small", color=color
+            )
     legend.pop("", None)
     limit = ax.axhline(100 * WARNING_SHARE, color=GREY, ls=":")
     legend[f"Warning level, {WARNING_SHARE:.0%}"] = limit
@@ -94,9 +96,9 @@ def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
             rows, stands_for, _, chance = propensity(sample, level, rows_to_check(sample.n))
             odds = chance * stands_for[0] / stands_for[-1]  # undo the subsampling
             chance = odds / (odds + 1 - chance)
-            own = sample.a[rows] == level
+            received = sample.a[rows] == level
             names = [f"{name} = {treatment.levels[j]}" for j in (level, 1 - level) if binary]
-            for side, members in enumerate((own, ~own)):
+            for side, members in enumerate((received, ~received)):
                 heights = np.histogram(chance[members], _EDGES, weights=sample.s[rows][members])[0]
                 # The root keeps a thin tail, which is where overlap fails, visible.
                 heights = (0.45, -0.45)[side] * np.sqrt(heights / heights.max())
@@ -138,8 +140,10 @@ def plot_sensitivity(
                 )
         if count == 1:
             bias = bias_bound(scale, treatment[:, None], treatment)
-            moved = row["estimate"] - np.sign(row["estimate"]) * bias
-            contours = ax.contour(treatment, treatment, moved, 7, colors="#999999", linewidths=0.6)
+            adjusted = row["estimate"] - np.sign(row["estimate"]) * bias
+            contours = ax.contour(
+                treatment, treatment, adjusted, 7, colors="#999999", linewidths=0.6
+            )
             contours.set_linestyle("-")
     if "benchmark" in table:
         _mark_benchmarks(ax, table, count, top)

@@ -53,7 +53,7 @@ class CurveStyle:
     reference: Array | None = None
     scale: str = "difference"
     label: str | None = None
-    color: Any = None
+    color: object = None  # anything that matplotlib takes as a colour
     unadjusted: bool | None = None
     along: int = 0
     held: Array | None = None
@@ -110,7 +110,8 @@ def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]
     given = {j: pd.unique(values) for j, values in given.items()}
     # The axis goes to a treatment with many doses, or else to one that was left open.
     sizes = [len(given[j]) if j in given else _MOST_LINES + 0.5 for j in range(count)]
-    own = given.pop(along := int(np.argmax(sizes)), None)
+    along = int(np.argmax(sizes))
+    axis_doses = given.pop(along, None)
     if (lines := int(np.prod([len(values) for values in given.values()]))) > _MOST_LINES:
         raise E2BError(
             f"Those doses ask for {lines:,} curves, one for each value of "
@@ -119,7 +120,7 @@ def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]
         )
     held = np.full((lines, len(fit.variables)), np.nan)
     held[:, list(given)] = list(product(*given.values()))
-    return along, own, held if given else None
+    return along, axis_doses, held if given else None
 
 
 def reference_along(fit: Fit, along: int, reference: Any) -> Array:
@@ -157,19 +158,19 @@ def plot_curve(fit: Fit, ax: Any, style: CurveStyle | None = None) -> Any:
     compared = not earlier and fit.method.adjusts and style.held is None
     legend = {}
     for k, name in enumerate(_names(fit, ax, style)):
-        part = table.iloc[k * len(doses) : (k + 1) * len(doses)]
-        own = colour(earlier + k) if style.color is None else style.color
+        band_table = table.iloc[k * len(doses) : (k + 1) * len(doses)]
+        color = colour(earlier + k) if style.color is None else style.color
         at = doses + (dodge(earlier, k, count) if levels else 0)
-        legend[name] = draw_band(ax, at, part, own, bool(levels))
+        legend[name] = draw_band(ax, at, band_table, color, bool(levels))
         if compared if style.unadjusted is None else style.unadjusted:
-            faint = own if earlier or count > 1 else GREY
+            faint = color if earlier or count > 1 else GREY
             marks = (at + 0.04, naive[k], "x") if levels else (at, naive[k], "--")
             (line,) = ax.plot(*marks, color=faint, lw=1.2)
             legend |= {} if k else {"Unadjusted": line}
-        if "ensemble_mean" in part:
-            tint = own if count > 1 else COLOURS[1]
+        if "ensemble_mean" in band_table:
+            tint = color if count > 1 else COLOURS[1]
             bars = {"fmt": ".", "ms": 3, "elinewidth": 0.7, "color": tint}
-            spread = ax.errorbar(at, part["ensemble_mean"], part["ensemble_sd"], **bars)
+            spread = ax.errorbar(at, band_table["ensemble_mean"], band_table["ensemble_sd"], **bars)
             legend["Ensemble mean ± SD"] = spread
     scale = None if style.reference is None else style.scale
     return finish_along(fit, ax, style.along, doses, scale, _ylabel(fit, style), legend)
@@ -260,7 +261,8 @@ def where_possible(fit: Fit, table: pd.DataFrame, possible: Array) -> pd.DataFra
 def blanked(fit: Fit, table: pd.DataFrame, along: int, *points: Array) -> pd.DataFrame:
     """Cut each line `along` a variable to its longest stretch of `points` in the data."""
     judges = (Together(group.sample) for group in fit.groups)
-    rare = np.array([any(own) for one in judges for own in zip(*map(one.seldom, points))])
+    verdicts = (apart for judge in judges for apart in zip(*map(judge.seldom, points)))
+    rare = np.array([any(apart) for apart in verdicts])
     if rare.all():
         raise E2BError(
             "These values seldom occur together, so there is nothing to draw. See overlap()."
@@ -294,12 +296,14 @@ def dodge(earlier: int, k: int, groups: int) -> float:
     return 0.4 * (k + 0.5) / groups - 0.2 + (0.11 * earlier / groups**2) % 0.45
 
 
-def draw_band(ax: Any, at: Array, part: pd.DataFrame, own: Any, discrete: bool) -> Any:
+def draw_band(ax: Any, at: Array, band_table: pd.DataFrame, color: Any, discrete: bool) -> Any:
     if discrete:
-        ax.vlines(at, part["lower"], part["upper"], color=own)
+        ax.vlines(at, band_table["lower"], band_table["upper"], color=color)
     else:
-        ax.fill_between(at, part["lower"], part["upper"], color=own, alpha=0.18, lw=0)
-    return ax.plot(at, part["estimate"], "o" if discrete else "-", color=own, lw=2, gid=_CURVE)[0]
+        ax.fill_between(at, band_table["lower"], band_table["upper"], color=color, alpha=0.18, lw=0)
+    return ax.plot(
+        at, band_table["estimate"], "o" if discrete else "-", color=color, lw=2, gid=_CURVE
+    )[0]
 
 
 def _ylabel(fit: Fit, style: CurveStyle) -> str:

@@ -84,14 +84,14 @@ def _imbalances(fit: Fit, position: int, count: int) -> Iterator[Row]:
     w = group.weighting.weights
     names = sample.scaling.level_names()
     left = dict[str, list[tuple[Array, str]]]()
-    for one in fit.members:
-        if not np.ptp(one.groups[position].sample.a):  # a period with one dose for all
+    for member in fit.members:
+        if not np.ptp(member.groups[position].sample.a):  # a period with one dose for all
             continue
-        lead = f"{one.treatment.label}: " if fit.treatment.members else ""
-        before, after = (imbalance(one.groups[position].sample, v) for v in (sample.s, w))
+        lead = f"{member.treatment.label}: " if fit.treatment.members else ""
+        before, after = (imbalance(member.groups[position].sample, v) for v in (sample.s, w))
         for j in np.lexsort((-np.abs(before), -np.abs(after).round(3)))[:count]:
             yield lead + names[j], fixed(before[j]), fixed(after[j])
-        for kind, values in quick_leftover(one, position).items():
+        for kind, values in quick_leftover(member, position).items():
             worst = np.lexsort(values.round(3))[-1]
             name = ("" if kind == "curve" else lead) + clipped(names[worst], 36)
             left.setdefault(kind, []).extend([(values[:, worst], name)] if values.any() else [])

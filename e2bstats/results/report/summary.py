@@ -68,7 +68,7 @@ def _described(fit: Fit, variable: Treatment) -> str:
 
 def _roles(fit: Fit) -> Iterator[tuple[str, str]]:
     """Say how a curve's several columns were taken, since a slip in the formula changes that."""
-    words = [_described(fit, one) for one in fit.variables]
+    words = [_described(fit, variable) for variable in fit.variables]
     count = len(fit.treatment.each)
     if periods := fit.treatment.periods:
         kind = words[0].removeprefix(f"{fit.variables[0].name} (")[:-1]
@@ -83,7 +83,8 @@ def _roles(fit: Fit) -> Iterator[tuple[str, str]]:
 
 
 def _rows(fit: Fit) -> str:
-    least, most = (f(one.nobs for one in fit.each) for f in (min, max))
+    least = min(copy.nobs for copy in fit.each)
+    most = max(copy.nobs for copy in fit.each)
     if least < most:
         return f"{least:,} to {most:,} in a copy"
     causes = dict(fit.design.dropped_rows)
@@ -120,8 +121,8 @@ def _survey(fit: Fit) -> str:
     units = names.get("cluster", names.get("unit", "rows"))
     words = f"{sizes.sum():,} sampling units ({units}) in {np.count_nonzero(sizes):,} strata"
     weights = names.get("sampling_weights", names.get("weights"))
-    own = reduce(Sampling.joined, (group.sample.sampling for group in fit.groups))
-    used = f"{own.clusters:,} with rows here, " if 0 < own.clusters < sizes.sum() else ""
+    sampling = reduce(Sampling.joined, (group.sample.sampling for group in fit.groups))
+    used = f"{sampling.clusters:,} with rows here, " if 0 < sampling.clusters < sizes.sum() else ""
     df = " to ".join(f"{df:,}" for df in sorted({f(np.asarray(fit.group_df)) for f in (min, max)}))
     weighted = f"weights {weights}" if weights else "no weights"
     return f"{words} ({names['strata']}), {weighted}; {used}{df} df"
@@ -297,7 +298,7 @@ def _coefficients(fit: Fit) -> Section:
     """One column of a spline means nothing alone, so it gets no test."""
     table = coefficient_table(fit)
     letter = "t" if fit.estimate.df else "z"
-    numbers = not all(one.discrete for one in fit.variables)
+    numbers = not all(variable.discrete for variable in fit.variables)
     basis = numbers and any(map(_BASIS_COLUMN.search, table.index))
     header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]
     digits = {"estimate": 5, "se": 4, "lower": 3, "upper": 3}
@@ -354,8 +355,8 @@ def summarize(
         lines = tuple(note.text for note in notes if (note.category is not None) == warnings)
         return [Section(heading, lines=lines)] if lines else []
 
-    parts = *listed("Warnings", True), *asked, *sections(fit, details), *listed("Notes", False)
-    return Summary(fit.method.title, tuple(facts(fit)), parts)
+    body = *listed("Warnings", True), *asked, *sections(fit, details), *listed("Notes", False)
+    return Summary(fit.method.title, tuple(facts(fit)), body)
 
 
 def short_form(fit: Fit, notes: list[Note]) -> str:
