@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-_LONGEST_VALUE = 60
-_LONGEST_MESSAGE = 700
+_LONGEST_VALUE = 60  # characters; only for layout
+_LONGEST_MESSAGE = 700  # characters; only for layout
 _ENDLESS_WORD = re.compile(r"\S{200,}")
 
 

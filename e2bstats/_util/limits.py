@@ -3,10 +3,11 @@
 from e2bstats._util.arrays import Array
 from e2bstats.errors import DataError
 
-MAX_LEVELS = 5_000
-MAX_CONSTRAINTS = 12_000
-MAX_CELLS = 1_000_000_000
-MAX_FORMULA_TERMS = 20_000
+# These bound only time and memory: past them a fit is refused, and never changed.
+MAX_LEVELS = 5_000  # each level takes a column, and so some constraints
+MAX_CONSTRAINTS = 12_000  # a square matrix of this side takes over 1 GB
+MAX_CELLS = 1_000_000_000  # 8 GB of doubles
+MAX_FORMULA_TERMS = 20_000  # crossing k columns makes 2ᵏ - 1 terms
 
 
 def check_levels(name: str, levels: int, rows: int) -> None:

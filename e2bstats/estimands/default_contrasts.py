@@ -18,7 +18,7 @@ from e2bstats.fitting.fit import Fit
 
 # A summary shows the effect at this many other variables, and levels of each. More would bury it.
 _MOST_PARTNERS = 3
-_MOST_LEVELS = 6
+_MOST_LEVELS = 6  # only for the summary's length
 Pair = tuple[Array, Array]  # doses or points, and those that they are compared with
 
 

@@ -32,7 +32,7 @@ from e2bstats.regression.kinds import Mean
 
 SCALES = ("difference", "ratio", "odds_ratio")
 _LOGGED = re.compile(r"(np\.)?log(2|10)?\(.*\)")
-_MOST_DOSES = 5000
+_MOST_DOSES = 5000  # more are pooled, for speed; fewer bins would blur the average slope
 
 
 def is_risk(fit: Fit) -> bool:

@@ -7,9 +7,9 @@ import numpy as np
 from e2bstats._util.arrays import Array
 
 _OFFSETS = np.arange(-2, 3)
-_SHRINK = 8
-_TRIES = 7
-_HALVINGS = 45
+_SHRINK = 8  # of the step, at each try; less takes more tries, and more may skip the best step
+_TRIES = 7  # the last step is at most 4e-9 SDs, where rounding takes over
+_HALVINGS = 45  # to 3e-14 of an interval, near the precision of a double
 _LEAST_JUMP = 0.01  # in columns of variance 1
 _SMOOTH = 1e-5  # estimates that agree this well need no smaller step
 _USABLE = 1e-2  # rounding can make estimates differ this much; at a kink they differ by about 1

@@ -14,11 +14,16 @@ from e2bstats.overlap.population import overlapping
 from e2bstats.weighting.dual import Penalty, solve_dual
 from e2bstats.weighting.entropy import EntropyBalancing
 
+# Round values to suggest. Each one tried costs a fit, so they are searched by bisection.
 _TOLS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _LARGE_TOLS = (1, 1.25, 1.5, 2, 3)  # only a mean difference can be this large
-_USUAL_LIMIT = 0.1
-_MOST_LEVELS = 6
+_USUAL_LIMIT = 0.1  # the conventional bound on a standardized imbalance
+_MOST_LEVELS = 6  # each is tried as the focal one, at the cost of a fit
+# A level with a smaller share of the rows is named as a suspect. A higher value would blame more
+# levels wrongly.
 _RARE = 0.05
+# A group with fewer is named as too small. Balance needs at least one row for each column, and the
+# rest is a margin, by judgement.
 _ROWS_PER_COLUMN = 3
 
 

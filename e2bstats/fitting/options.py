@@ -15,7 +15,7 @@ _BY_ROW = (
     *("sampling_weights", "base_weights", "weights"),
     *("cluster", "strata", "subset", "by", "unit", "time"),
 )
-_MOST_MOMENTS = 10
+_MOST_MOMENTS = 10  # a guard against slips: higher powers are all but collinear
 
 
 @dataclass(frozen=True)

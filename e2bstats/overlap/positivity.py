@@ -21,8 +21,10 @@ from e2bstats.overlap.propensity import Predictors, level_chances, predicted_dos
 
 WARNING_SHARE = 0.05  # of the target population; less gets no warning
 FEW_NEAR_DOSE = 10  # rows; fewer can neither be modelled nor show that there is no gap
+# A chance below this is "practically none". It is a judgement: a higher one finds more gaps, but
+# also flags units that the weights can still serve.
 _RARE = 0.01
-_RARE_RELATIVE = 0.05
+_RARE_RELATIVE = 0.05  # of the dose's overall share, or a rare dose would flag everyone
 _HALF_WINDOW = 0.25  # in the rank-normalized dose: at the median, 10% of the rows each way
 _FARTHEST = 0.5  # standard deviations of the dose
 _CLEARLY = 3  # a box also counts if its chance is significantly below this many times _RARE

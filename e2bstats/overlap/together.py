@@ -12,8 +12,8 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.overlap.positivity import FEW_NEAR_DOSE
 
 SELDOM = 0.1  # of how often the values would meet if the variables were unrelated
-_REACH = 0.5
-_FEWEST = 4
+_REACH = 0.5  # in normal scores; less leaves few rows to count, and more hides small gaps
+_FEWEST = 4  # rows near both values; a higher floor would flag chance gaps in small tables
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from e2bstats.reading.taking.records import Records
 LATER_ROWS = "later rows of a unit"
 _CONTINUED = 0.1  # of the rows, beyond those that match by chance
 _FEW_LATE = 20  # rows, which could all match by chance
-_MOSTLY = 0.9
+_MOSTLY = 0.9  # below 1, so that a few faulty rows do not hide a pattern
 _MOST_TRIED = 5  # confounders, so that the check stays quick
 
 

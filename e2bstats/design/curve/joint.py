@@ -16,7 +16,7 @@ from e2bstats._util.arrays import Array, row_products
 from e2bstats.design.curve.coding import Curve, CurveBasis
 
 _ROUNDING = 1e-6  # relative; ample for a product of a few well-conditioned matrices
-_MIXED_POINTS = 3000
+_MIXED_POINTS = 3000  # in each set; more are surer to span the curve's columns, but slower
 _PARTNERS = 10  # random points that each spanning one is compared with
 
 

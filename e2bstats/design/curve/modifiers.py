@@ -14,7 +14,7 @@ from e2bstats._util.arrays import Array, Rows, row_products, take_rows
 from e2bstats.design.curve.coding import orthonormalize
 from e2bstats.design.treatment.single import Treatment
 
-_GOLDEN = (5**0.5 - 1) / 2
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, spread evenly over the unit interval
 _LEAST_PAIRS = 30_000  # their chance correlation falls with this, or with the rows if they are more
 
 

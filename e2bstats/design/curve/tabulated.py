@@ -6,9 +6,9 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 
-_STENCIL = 5
-_START_POINTS = 4097
-_MOST_POINTS = 200_000
+_STENCIL = 5  # points of a quartic, whose last term is 0 on a cubic spline's piece
+_START_POINTS = 4097  # 2¹² intervals; a finer start sees narrower features, but stores more
+_MOST_POINTS = 200_000  # bounds the time and the file; a curve that needs more gets no table
 _NARROWEST = 1e-13  # of the doses' size; a jump is pinned down to this
 TRUSTED = 1e-6  # the columns have unit variance
 

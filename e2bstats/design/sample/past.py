@@ -24,7 +24,7 @@ LIMIT = 4.0  # SDs at which columns are winsorized, or a few rows would decide t
 # Each expanded column takes a dozen coefficients, and pairs grow with the square. These bound the
 # regression's width at about 300.
 _MOST_EXPANDED = 20
-_MOST_PAIRED = 10
+_MOST_PAIRED = 10  # 45 pairs
 # Rows' worth of a sharp step that the smooth ones must leave. With less, one row would decide it.
 _LEAST_ROOM = 2.0
 # The ridge on p expanded columns among P in all is this times p·P / n. It vanishes in large tables,

@@ -10,7 +10,7 @@ import numpy as np
 from e2bstats._util.arrays import Array, row_products
 from e2bstats.design.treatment.single import Treatment
 
-_MOST_POINTS = 1000
+_MOST_POINTS = 1000  # of the default grid; only bounds the size of the table
 _SIDE = 15  # doses along each side of the default grid in two treatments
 
 

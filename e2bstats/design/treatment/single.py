@@ -16,12 +16,14 @@ from e2bstats._util.numbers import as_typed, written
 from e2bstats.errors import DataError, E2BError, clipped, listing
 from e2bstats.formula.levels import Level, find_level
 
-QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-_GRID_POINTS = 50
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)  # the summary's doses: the quartiles, and one in each tail
+_GRID_POINTS = 50  # default doses: enough for a smooth line, and few enough to print
+# A dose with no more distinct values is reported at values that occur. A higher limit would leave
+# the doses of more continuous treatments unrounded.
 FEW_VALUES = 50
 # The outer 2.5% of doses count a tenth in the loss. In full, they add up to 7% error elsewhere.
 TAIL = 0.025
-_TAIL_WEIGHT = 0.1
+_TAIL_WEIGHT = 0.1  # above 0, so that the loss does not ignore the tails
 _FARTHEST = 2.5  # widths of the central 95% from its middle; doses beyond do not count at all
 
 

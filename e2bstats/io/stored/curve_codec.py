@@ -27,7 +27,7 @@ from e2bstats.formula.parts import Part, parse
 from e2bstats.formula.syntax import Translator, split
 from e2bstats.formula.terms import Terms
 
-_FINE = 1e-11
+_FINE = 1e-11  # the table's error that is tried first: near rounding, at the cost of more points
 
 
 def _with_curve(fit: Fit, curve: Curve) -> Fit:

@@ -40,7 +40,7 @@ from e2bstats.variance.resampling import Replicates
 from e2bstats.weighting.method import Traits
 from e2bstats.weighting.weights import Dual, Learned, Run, Weighting
 
-VERSION = 5
+VERSION = 5  # of the stored format; see above for when to raise it
 Stored = dict[str, Any]
 
 

@@ -24,7 +24,7 @@ from e2bstats.reading.selecting import select
 from e2bstats.reading.taking.records import Records, take
 from e2bstats.reading.taking.table import Table
 
-_MANY_COLUMNS = 1000
+_MANY_COLUMNS = 1000  # only for speed: from here the constraints are counted before coding
 
 
 def code_confounders(

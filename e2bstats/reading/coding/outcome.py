@@ -25,8 +25,8 @@ from e2bstats.formula.syntax import in_formula
 from e2bstats.formula.terms import Terms
 from e2bstats.reading.taking.records import Records
 
-_LARGEST_OFFSET = 50
-_MOST_CAUSES = 12
+_LARGEST_OFFSET = 50  # e⁵⁰ is 5e21, so a larger one is likely an exposure without its log
+_MOST_CAUSES = 12  # a column with more values is likely a measurement, not codes of causes
 _CENSORED = re.compile(r"cens|alive|none$|no event|event.free", re.IGNORECASE)
 _LOST = re.compile(r"lost|ltfu|withdr|drop.?out|dropped|emigr|end of", re.IGNORECASE)
 _PAIRS = ([0, 1], [1, 2])

@@ -10,11 +10,11 @@ from e2bstats.results.balance.association import correlations, distance_correlat
 from e2bstats.results.balance.leftover import curve_terms, leftover, partners_in
 from e2bstats.weighting.constraints import group_deviation
 
-_DISTANCE_ROWS = 2000
-_QUICK_CELLS = 1_000_000
-_QUICK_LEVELS = 40
+_DISTANCE_ROWS = 2000  # the cost grows with their square; fewer would make the measure noisier
+_QUICK_CELLS = 1_000_000  # bounds the summary's time; larger data is subsampled
+_QUICK_LEVELS = 40  # of a large factor, the least balanced; for speed
 DECIMALS = 10  # rounding error would make pandas print a whole column with exponents
-IMBALANCED = 0.1
+IMBALANCED = 0.1  # the conventional bound on a standardized difference or a correlation
 
 
 def stages_of(group: Group) -> dict[str, Array]:

@@ -39,7 +39,7 @@ from e2bstats.results.balance.leftover import (
 from e2bstats.results.balance.table_one import describe
 from e2bstats.weighting.weights import effective_size
 
-_CHUNK_CELLS = 10_000_000
+_CHUNK_CELLS = 10_000_000  # only for memory: 80 MB of doubles
 
 
 @dataclass(frozen=True)

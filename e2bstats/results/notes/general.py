@@ -42,10 +42,10 @@ from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_n
 from e2bstats.results.notes.weights import weight_notes
 from e2bstats.weighting.weights import effective_size
 
-_MANY_DROPPED = 0.1
+_MANY_DROPPED = 0.1  # a judgement: less would warn of most tables with missing values
 _ON_PURPOSE = NO_SUPPORT, NOT_IN_SUBSET, LATER_ROWS, ZERO_WEIGHTS["weights"]
-_FEW_CLUSTERS = 20
-_CHANCE = 0.05
+_FEW_CLUSTERS = 20  # a rule of thumb: with fewer, the sandwich's standard errors are rough
+_CHANCE = 0.05  # the conventional level of a test
 
 
 def fit_notes(fit: Fit) -> list[Note]:

@@ -36,9 +36,9 @@ from e2bstats.results.balance.imbalance import IMBALANCED
 from e2bstats.results.notes.over_time import held_notes
 from e2bstats.weighting.weights import effective_size
 
-_MOST_CHECKED = 7
-_MOST_POINTS = 2000
-_FEW_IN_TARGET = 20
+_MOST_CHECKED = 7  # doses, evenly spread; more would miss fewer gaps, but each takes a model
+_MOST_POINTS = 2000  # more are subsampled, for speed
+_FEW_IN_TARGET = 20  # effective rows or clusters; the same rule of thumb as for the data's
 _OTHER_SPREAD = 1.25  # a ratio of standard deviations
 _BEYOND_CHANCE = 3.0  # standard errors
 

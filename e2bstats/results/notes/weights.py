@@ -17,8 +17,8 @@ from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.propensity import winsorized
 from e2bstats.weighting.weights import effective_size
 
-_FEW_EFFECTIVE = 20
-_SMALL_SHARE = 0.1
+_FEW_EFFECTIVE = 20  # a rule of thumb, as for clusters: a variance from fewer is rough
+_SMALL_SHARE = 0.1  # of the rows; a judgement, as more would warn of ordinary weights too
 _DOMINANT = 0.25  # of all weight, held by five rows
 _ALMOST_NONE = 0.01  # of the mean weight
 _CLEAR_GAIN = 1.3  # in effective sample size, for a remedy to be named

@@ -36,7 +36,7 @@ from e2bstats.results.plots.style import COLOURS, GREY, colour, entry, finish, l
 _CURVE = "e2bstats curve"  # marks our artists, so that a later call can count them
 _DOSES = "e2bstats doses"
 _MEANINGS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-_MOST_LINES = 8
+_MOST_LINES = 8  # only for layout: more are hard to tell apart
 _FOOT = 0.12  # the histogram's share of the axes' height
 
 

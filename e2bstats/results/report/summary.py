@@ -37,7 +37,7 @@ _LOSS = (
     "the curve's squared error on simulated outcomes, bias included. It is no ratio of standard "
     "errors: E2B's can be larger than EB's"
 )
-_EFFECT_ROWS = 24
+_EFFECT_ROWS = 24  # for each subgroup; only for layout
 _BASIS_COLUMN = re.compile(r"\)\[\d+\](:|$)")
 _STARS = ((0.001, "***"), (0.01, "** "), (0.05, "*  "), (0.1, ".  "), (np.inf, "   "))
 
