@@ -16,12 +16,14 @@ from e2bstats._util.numbers import as_typed, written
 from e2bstats.errors import DataError, E2BError, clipped, listing
 from e2bstats.formula.levels import Level, find_level
 
-QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-_GRID_POINTS = 50
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)  # the summary's doses: the quartiles, and one in each tail
+_GRID_POINTS = 50  # default doses: enough for a smooth line, and few enough to print
+# A dose with no more distinct values is reported at values that occur. A higher limit would leave
+# the doses of more continuous treatments unrounded.
 FEW_VALUES = 50
 # The outer 2.5% of doses count a tenth in the loss. In full, they add up to 7% error elsewhere.
 TAIL = 0.025
-_TAIL_WEIGHT = 0.1
+_TAIL_WEIGHT = 0.1  # above 0, so that the loss does not ignore the tails
 _FARTHEST = 2.5  # widths of the central 95% from its middle; doses beyond do not count at all
 
 
@@ -78,13 +80,13 @@ class Treatment:
 
     def continuous(self, a: Array) -> list[Array]:
         """Return the columns of `a` that are doses, and not levels."""
-        return [column for one, column in self.split(a) if not one.discrete]
+        return [column for member, column in self.split(a) if not member.discrete]
 
     def cells(self, a: Array) -> Array:
         """Number (n) each row's combination of levels; 0 if there are none."""
         codes = np.zeros(len(a), int)
-        for one, column in self.split(a):
-            codes = codes * len(one.levels) + column.astype(int) if one.levels else codes
+        for member, column in self.split(a):
+            codes = codes * len(member.levels) + column.astype(int) if member.levels else codes
         return codes
 
     @property
@@ -114,9 +116,9 @@ class Treatment:
         """Return `every_column`, but of two levels only the one that is not the reference."""
         return self.every_column(a)
 
-    def crossed(self, a: Array, own: Array, names: list[str]) -> tuple[Array, list[str]]:
-        """Return what multiplies the confounders in G, given its `own` columns, and prefixes."""
-        return np.vstack([np.ones(len(a)), own.T]).T, ["", *(f"{name}:" for name in names)]
+    def crossed(self, a: Array, marginal: Array, names: list[str]) -> tuple[Array, list[str]]:
+        """Return what multiplies the confounders in G, from `marginal` columns, and prefixes."""
+        return np.vstack([np.ones(len(a)), marginal.T]).T, ["", *(f"{name}:" for name in names)]
 
     def arms(self, a: Array) -> dict[str, Array]:
         """Mark the rows of each level that occurs, under names such as ``a[1]``."""
@@ -290,7 +292,7 @@ class Discrete(Treatment):
         columns = self.every_column(a)
         return columns[:, [1 - self.reference]] if len(self.levels) == 2 else columns
 
-    def crossed(self, a: Array, own: Array, names: list[str]) -> tuple[Array, list[str]]:
+    def crossed(self, a: Array, marginal: Array, names: list[str]) -> tuple[Array, list[str]]:
         return self.every_column(a), [f"{self.name}[{level}]:" for level in self.levels]
 
     def strata(self, a: Array) -> Array:
@@ -311,8 +313,8 @@ class Discrete(Treatment):
     def log_densities(self, a: Array, predicted: Array, shares: Array, least: float) -> Array:
         level = a.astype(int)
         chances = np.column_stack([1 - predicted.sum(axis=1), predicted])
-        own = np.clip(chances[np.arange(len(a)), level], least, 1)
-        return np.log(np.column_stack([np.bincount(level, shares)[level], own]))
+        chance_received = np.clip(chances[np.arange(len(a)), level], least, 1)
+        return np.log(np.column_stack([np.bincount(level, shares)[level], chance_received]))
 
     def one_sided(self, a: Array, mean: float) -> str:
         counts = self._counts(a)

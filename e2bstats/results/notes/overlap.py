@@ -36,9 +36,9 @@ from e2bstats.results.balance.imbalance import IMBALANCED
 from e2bstats.results.notes.over_time import held_notes
 from e2bstats.weighting.weights import effective_size
 
-_MOST_CHECKED = 7
-_MOST_POINTS = 2000
-_FEW_IN_TARGET = 20
+_MOST_CHECKED = 7  # doses, evenly spread; more would miss fewer gaps, but each takes a model
+_MOST_POINTS = 2000  # more are subsampled, for speed
+_FEW_IN_TARGET = 20  # effective rows or clusters; the same rule of thumb as for the data's
 _OTHER_SPREAD = 1.25  # a ratio of standard deviations
 _BEYOND_CHANCE = 3.0  # standard errors
 
@@ -51,7 +51,7 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     lacking = [(dose, *found) for dose, found in judged if found[2].share >= WARNING_SHARE]
     if not lacking:
         return
-    lacking.sort(key=lambda one: -one[3].share)
+    lacking.sort(key=lambda finding: -finding[3].share)
     dose, j, view, worst = lacking[0]
     others = lacking[1:]
     named = profile(view.take(worst.rows), worst.marked, worst.mass)
@@ -188,7 +188,9 @@ def seldom_notes(fit: Fit, sample: Sample, points: Array) -> Iterator[Note]:
     def held(point: Array) -> str:
         return " throughout" if is_held(fit, point) else ""
 
-    rare = (np.where(np.isin(positions, own), point, np.nan) for point, own in verdicts if own)
+    rare = (
+        np.where(np.isin(positions, apart), point, np.nan) for point, apart in verdicts if apart
+    )
     if labels := list(dict.fromkeys(f"({dose_label(fit, point)}{held(point)})" for point in rare)):
         yield Note(
             f"These values seldom occur together: {listing(labels, 3)}. The curve there rests on "
@@ -246,10 +248,10 @@ def summary_notes(fit: Fit, group: Group) -> Iterator[Note]:
     doses = usual_doses(fit) if fit.treatment.members else reported_doses(fit)
     doses = doses[can_follow(fit, doses)]
     inside = np.ones(len(doses), bool)
-    for j, (one, seen) in enumerate(fit.treatment.split(group.sample.dose)):
+    for j, (treatment, seen) in enumerate(fit.treatment.split(group.sample.dose)):
         values = as_points(fit, doses)[:, j]
         outside = (values < seen.min()) | (values > seen.max())  # in a subgroup
-        if outside.any() and not one.discrete:
+        if outside.any() and not treatment.discrete:
             yield from _Sparse.of(group, values[outside], j).notes("")
             inside &= ~outside
     yield from positivity_notes(fit, group.sample, doses[inside])
