@@ -7,6 +7,7 @@ import io
 import os
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -202,9 +203,20 @@ def _warn(message: object) -> None:
     print(f"e2bstats: warning: {message}", file=sys.stderr)
 
 
+def _may_have_lost_zeros(times: Any) -> bool:
+    """Tell whether some numbers have decimals, as the period 2020.10 does."""
+    return times.dtype.kind == "f" and bool((pd.Series(times) % 1 > 0).any())
+
+
 def _contents(args: argparse.Namespace, path: str, sheet: str | None) -> Contents:
     sep = "\t" if args.sep in ("tab", r"\t") else args.sep
-    contents = read_contents(path, Dialect.of(sep, args.decimal, args.encoding, sheet, args.na, ()))
+    dialect = Dialect.of(sep, args.decimal, args.encoding, sheet, args.na, ())
+    contents = read_contents(path, dialect)
+    if args.time in contents.columns and _may_have_lost_zeros(contents.columns[args.time].values):
+        as_text = read_contents(path, replace(dialect, text=frozenset([args.time])))
+        spelt = pd.Series(as_text.columns[args.time].values).dropna().astype(str)
+        if spelt.str.fullmatch(r"\d+\.\d0").any():
+            contents.columns[args.time] = as_text.columns[args.time]
     for note in contents.cautions:
         _warn(note)
     return contents

@@ -132,3 +132,24 @@ def test_no_text_or_list_is_multiplied_by_a_condition():
         if isinstance(node.left, literal) or isinstance(getattr(node.left, "value", 0), str)
         if is_condition(node.right)
     ]
+
+
+def test_names_and_assignments_are_plain():
+    """No vague names, no packed assignments, no untyped fields and no planted attributes."""
+    found = []
+    for name, tree in trees():
+        for node in ast.walk(tree):
+            bound = getattr(node, "id", None) or getattr(node, "arg", None)
+            packed = isinstance(node, ast.Assign) and all(
+                isinstance(side, ast.Tuple) for side in (node.targets[0], node.value)
+            )
+            fields = node.body if isinstance(node, ast.ClassDef) else []
+            untyped = any(
+                ast.unparse(getattr(f, "annotation", tree.body[0])) == "Any" for f in fields
+            )
+            planted = isinstance(node, ast.Subscript | ast.Attribute) and re.match(
+                r"vars\(\w+\)(\[|\.update)", ast.unparse(node)
+            )
+            if bound in ("own", "one") or packed or untyped or planted:
+                found.append((name, node.lineno))
+    assert found == []

@@ -9,6 +9,7 @@ from e2bstats._util.arrays import Array
 from e2bstats.estimands.doses import (
     as_points,
     can_follow,
+    check_estimable,
     few_values,
     held_at,
     observed_doses,
@@ -49,6 +50,12 @@ def member_contrast(fit: Fit, position: int) -> Pair:
     nowhere = np.full((1, len(fit.variables)), np.nan)
     high, low = (held_at(fit, nowhere, position, doses) for doses in member.main_contrast(observed))
     return high, low
+
+
+def check_changeable(fit: Fit, position: int) -> None:
+    """Refuse a slope in a period whose dose the data cannot change alone."""
+    if fit.design.curve.dropped and position < len(fit.treatment.members):
+        check_estimable(fit, np.vstack(member_contrast(fit, position)))
 
 
 def followed(fit: Fit, high: Array, low: Array) -> Pair:

@@ -16,6 +16,7 @@ from e2bstats.design.curve.joint import JointCurve
 from e2bstats.errors import E2BError, check_choice, listing, shown
 from e2bstats.estimands.averages import AT_KINKS, average_over, differences, predictor
 from e2bstats.estimands.curves import slopes_in
+from e2bstats.estimands.default_contrasts import check_changeable
 from e2bstats.estimands.delta import estimated, exact_values
 from e2bstats.estimands.doses import (
     as_points,
@@ -273,6 +274,7 @@ def average_slope_in(fit: Fit, position: int, alpha: float) -> pd.DataFrame:
     """Return the slope in one treatment, averaged over each subgroup's observed doses."""
     treatment = fit.variables[position]
     treatment.check_continuous("A discrete treatment's curve has no slope. Use contrast().")
+    check_changeable(fit, position)
     if (jump := _jump(fit, position)) is not None:
         raise E2BError(
             f"The curve jumps at dose {written(jump, 4)}, which an average slope would miss. Use "
@@ -287,6 +289,7 @@ def average_slope_in(fit: Fit, position: int, alpha: float) -> pd.DataFrame:
 
 def average_slope_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return that for each continuous treatment."""
-    doses = [j for j, treatment in enumerate(fit.treatment.each) if not treatment.discrete] or [0]
+    fixed = dict(fit.treatment.fixed)
+    doses = [j for j, v in enumerate(fit.treatment.each) if not (v.discrete or j in fixed)] or [0]
     table = pd.concat([average_slope_in(fit, j, alpha) for j in doses])
     return table.sort_index(kind="stable").reset_index(drop=True)

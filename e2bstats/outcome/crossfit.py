@@ -11,7 +11,6 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from e2bstats._util.arrays import Array, Rows, fill_blocks, some_rows
-from e2bstats.design.confounders.factored import rows_of
 from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored
@@ -239,7 +238,6 @@ class Plan:
         """Add the target-only units. No model saw them, so their values choose their folds."""
         if not sample.n_target_only:
             return self
-        x = rows_of(sample.units.x, slice(sample.n, None))
-        rank = np.argsort(np.argsort(np.round((x @ np.ones(x.shape[1])) ** 2, 9)))
+        rank = np.argsort(sample.target_only_by_value)
         models = self.models.min(axis=1)[:, None] + rank % (self.models[0].max() + 1)
         return replace(self, models=np.hstack([self.models, models]))

@@ -87,7 +87,8 @@ def stand_in(sample: Sample) -> Array:
     if not target_only.any():
         return analysed
     rows = _in_proportion(sample.s)
-    others = sample.n + _in_proportion(target_only)
+    order = sample.target_only_by_value
+    others = sample.n + order[_in_proportion(target_only[order])]
     x = sample.units.x[np.r_[rows, others]]
     odds = sample.s * np.exp(sample.x @ ridge_logits(x, np.arange(len(x)) >= len(rows)))
     return np.asarray(analysed + odds * (target_only.sum() / odds.sum()))

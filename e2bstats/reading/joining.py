@@ -25,7 +25,7 @@ _MOST_TRIED = 5  # confounders, so that the check stays quick
 
 
 @dataclass(frozen=True)
-class Formed:
+class UnitRows:
     """The `rows` that make up the units.
 
     Where start-stop rows were joined by the column `key`, each (n) has the positions of its unit's
@@ -65,7 +65,7 @@ class Formed:
         return outcome.joined(*np.searchsorted(used, [firsts, self.last[firsts]]))
 
 
-def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) -> Formed:
+def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) -> UnitRows:
     """Join each row in this `order` to the one before, where it `continues` that (n − 1).
 
     `same` marks those of the same person as the one before.
@@ -79,7 +79,7 @@ def _runs(rows: Records, order: Array, same: Array, continues: Array, key: str) 
     baseline[order] = order[people][np.cumsum(people) - 1]
     later = np.flatnonzero(first != np.arange(len(order)))
     later_rows = rows.origin[np.array([later, first[later]])] if len(later) else None
-    return Formed(rows, later_rows, key, first, last, baseline)
+    return UnitRows(rows, later_rows, key, first, last, baseline)
 
 
 def _ranks(values: Any) -> Array:
@@ -93,7 +93,7 @@ def _in_order(codes: Array, times: Iterable[Any]) -> tuple[Array, Array]:
     return order, (np.diff(codes[order]) == 0) & (codes[order][1:] >= 0)
 
 
-def by_name(rows: Records, entry: list[str], joined: bool) -> Formed:
+def by_name(rows: Records, entry: list[str], joined: bool) -> UnitRows:
     """Join all of a target's rows of each unit, in the order of their `entry` columns.
 
     `joined` says that the data's rows were.
@@ -101,7 +101,7 @@ def by_name(rows: Records, entry: list[str], joined: bool) -> Formed:
     if "unit" not in rows.arguments:
         if joined and entry:
             note("It lacks the units' column, so each row counts as a unit. Add that.")
-        return Formed(rows)
+        return UnitRows(rows)
     times = (_ranks(rows.columns[name]) for name in entry)
     order, same = _in_order(rows.arguments["unit"].codes, times)
     if same.any() and not entry:
@@ -130,26 +130,28 @@ def _follow_up(rows: Records, left: LeftSide, cause: Level | None) -> Array:
         return read([*rows.columns.values(), *rows.arguments.values()])
 
 
-def form_units(rows: Records, time: pd.Series | None, formula: Formula, request: Request) -> Formed:
+def form_units(
+    rows: Records, time: pd.Series | None, formula: Formula, request: Request
+) -> UnitRows:
     """Lay a long table out by its `time`, or join any start-stop rows."""
     if time is None:
         return _start_stop(rows, formula, request.cause)
     visits, later_rows = form_visits(rows, time, formula, request.periods, request.carry_forward)
-    return Formed(visits, later_rows if later_rows.size else None)
+    return UnitRows(visits, later_rows if later_rows.size else None)
 
 
-def _start_stop(rows: Records, formula: Formula, cause: Level | None) -> Formed:
+def _start_stop(rows: Records, formula: Formula, cause: Level | None) -> UnitRows:
     """Join start-stop rows by `unit`; or without it by `cluster`, if that seems to name people."""
     left = formula[0]
     treatments = treatments_of(*formula[1:])
     confounders = formula[2].columns
     keyword = "unit" if "unit" in rows.arguments else "cluster"
     if left.entry is None:
-        return Formed(rows)
+        return UnitRows(rows)
     entry, exit_, ended = times = _follow_up(rows, left, cause)
     if keyword not in rows.arguments:
         _unjoined(times, rows, treatments, confounders)
-        return Formed(rows)
+        return UnitRows(rows)
     units = rows.arguments[keyword]
     key = rows.names[keyword]
     # A unit that lacks an outcome has no times here, but its first row is still its baseline.
@@ -183,7 +185,7 @@ def _start_stop(rows: Records, formula: Formula, cause: Level | None) -> Formed:
         )
     elif not _name_people(units.codes[after], gaps, switched, [*varying.values()], confounders):
         _unjoined(times, rows, treatments, confounders)
-        return Formed(rows)
+        return UnitRows(rows)
     refuse(
         switched,
         f"The treatment {shown(treatments[np.any(switches, axis=1).argmax()])} changes between the "

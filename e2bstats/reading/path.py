@@ -29,7 +29,7 @@ from e2bstats.formula.parts import Namespace, check_comparisons, roles
 from e2bstats.reading.coding.sample import Population, code_sample
 from e2bstats.reading.coding.target import codes_of, with_target
 from e2bstats.reading.coding.variables import code_curve
-from e2bstats.reading.joining import LATER_ROWS, Formed, by_name, form_units
+from e2bstats.reading.joining import LATER_ROWS, UnitRows, by_name, form_units
 from e2bstats.reading.request import Request
 from e2bstats.reading.selecting import ZERO_WEIGHTS, Selection, clustered, select
 from e2bstats.reading.survey import nested, numbered_within, surveyed
@@ -113,7 +113,7 @@ def _units(
     arguments: Mapping[str, pd.Series],
     survey: Records,
     request: Request,
-) -> tuple[Formed, dict[str, int]]:
+) -> tuple[UnitRows, dict[str, int]]:
     """Take the subset's rows and form their units. Also count what the subset leaves out.
 
     The `survey`'s design is that of all rows.
@@ -143,7 +143,7 @@ def _units(
 
 
 def _selection(
-    formed: Formed,
+    formed: UnitRows,
     formula: Formula,
     request: Request,
     unsupported: Array | None,
@@ -195,7 +195,7 @@ def _target(
     request: Request,
     data: Table,
     formula: Formula,
-    formed: Formed,
+    formed: UnitRows,
     chosen: Selection,
     given: Mapping[str, pd.Series],
     within: bool,

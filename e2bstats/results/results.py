@@ -28,6 +28,7 @@ from e2bstats.errors import (
     shown,
 )
 from e2bstats.estimands import curves, effects, sensitivity
+from e2bstats.estimands.default_contrasts import check_changeable
 from e2bstats.estimands.doses import (
     asked_doses,
     check_estimable,
@@ -251,11 +252,13 @@ class Results:
         1   0.0       2.3  0.2    1.9    2.7
         """
         at = asked_doses(self._fit, doses)
+        if (position := curves.slope_position(self._fit, derivative)) is not None:
+            check_changeable(self._fit, position)
         with quiet():
             table = curves.curve_table(
                 self._fit, at, derivative, simultaneous, _checked_alpha(alpha)
             )
-        if (position := curves.slope_position(self._fit, derivative)) is not None:
+        if position is not None:
             _issue(slope_notes(self._fit, table, at, position))
         self._check_support(at)
         return self._as_asked(table, doses)

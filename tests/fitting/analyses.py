@@ -1,7 +1,7 @@
 """Random analyses for the laws, and the reasons for which some must be refused."""
 
 import re
-from contextlib import suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -150,10 +150,13 @@ class Analysis:
     options: dict
     data: pd.DataFrame
     left: str = ""
+    written: str = ""  # the curve in other words
 
     def fit(self):
         (formula, asked), (function, settings) = OUTCOMES[self.outcome], METHODS[self.method]
-        formula = formula.replace("Surv(t,", self.left or "Surv(t,").format(self.curve)
+        formula = formula.replace("Surv(t,", self.left or "Surv(t,").format(
+            self.written or self.curve
+        )
         data, options = self.data, asked | settings | self.options
         if self.curve in OVER_TIME:
             if not isinstance(options.get("subset", ""), str):
@@ -200,16 +203,15 @@ class Analysis:
         asked, name = self.options, CURVES[self.curve][0]
         over_time, cox = self.curve in OVER_TIME, self.outcome == "hazard"
         balances = self.method in ("eb", "e2b") or "augment" in asked
-        interacts = self.curve in ("a * c", "d * I(a / 2) + I(a * c)")
+        interacts = self.curve in ("a * c", "d * I(a / 2) + I(a * c)", "ns(cumulative(a), 2)")
         rules = [
             ("policy", "which a Cox fit lacks", cox),
             ("policy", "Policies over time", over_time),
             ("policy", "no meaning in it", asked.get("estimand") == "ATO"),
             ("policy", "needs weights that are balanced", not balances),
             ("survival", "needs a Cox fit", self.outcome not in TIMED),
-            ("slope", "slope", name != "a" or over_time),
+            ("slope", "slope", name != "a"),
             ("sensitivity", "none yet", over_time),
-            ("sensitivity", "E-values", cox),
             ("additive", "nothing to test|Cox", not interacts or cox),
         ]
         found = {}
@@ -224,7 +226,7 @@ class Analysis:
         }
         return replace(self, data=self.data if data is None else data, options=merged)
 
-    def tables(self, res=None):
+    def tables(self, res=None, names=None):
         """Return every table of the result, or the words of its refusal."""
         res, (_, doses, policy, _) = res or self.fit(), CURVES[self.curve]
         at = doses[0] if isinstance(doses[0], dict) else doses
@@ -250,6 +252,7 @@ class Analysis:
             if name in refused
             else call().select_dtypes("number")
             for name, call in calls.items()
+            if name in (names or calls)
         }
 
 
@@ -260,11 +263,20 @@ def refusal(call, reasons):
     return re.search("|".join(reasons), str(caught.value))[0]
 
 
+@contextmanager
+def unless_the_data_cannot():
+    """Let pass the two refusals that depend on the values: of exact balance, and of separation."""
+    try:
+        yield
+    except E2BError as error:
+        if not (isinstance(error, BalanceError) or "has no finite fit" in str(error)):
+            raise
+
+
 def draw(seed, without=(), outcomes=tuple(OUTCOMES), curves=tuple(CURVES), methods=DETERMINED):
     """Return the first random analysis that has no reason to be refused, and its result.
 
-    Those that have one are checked on the way. Only the data may stand in the way of the others,
-    by making exact balance impossible.
+    Those that have one are checked on the way.
     """
     family, *numbers = seed
     rng = np.random.default_rng(numbers)
@@ -274,7 +286,7 @@ def draw(seed, without=(), outcomes=tuple(OUTCOMES), curves=tuple(CURVES), metho
         if reasons := analysis.refusals():
             refusal(analysis.fit, reasons)
             continue
-        with suppress(BalanceError):
+        with unless_the_data_cannot():
             print(analysis.outcome, analysis.curve, analysis.method, list(analysis.options))
             return analysis, analysis.fit()
 

@@ -15,22 +15,21 @@ import pytest
 from analyses import (
     CURVES,
     FAMILIES,
-    JOINT,
     METHODS,
     OUTCOMES,
     SEVERAL,
     TIMED,
-    Analysis,
     N,
     assert_agree,
     draw,
     random_analysis,
     refusal,
     table,
+    unless_the_data_cannot,
 )
 from numpy.testing import assert_allclose
 
-from e2bstats import BalanceError, E2BError, ipw, pool
+from e2bstats import E2BError, ipw, pool
 
 SEEDS = {"single": (2, 14), "joint": (1, 8), "time": (1, 8)}  # the quick ones, and all
 
@@ -64,24 +63,20 @@ def test_only_the_known_combinations_are_refused(seed):
         if reasons := analysis.refusals():
             refusal(analysis.fit, reasons)
         else:
-            with suppress(BalanceError):
+            with unless_the_data_cannot():
                 assert np.isfinite(analysis.tables()["contrast"].se).all()
 
 
 @law_of_one_period
 @pytest.mark.parametrize("method", METHODS)
 def test_one_period_is_the_ordinary_fit(seed, method):
-    class OnePeriod(Analysis):
-        def fit(self):
-            function = ["history", "cumulative", "latest"][seed[1] % (1 + 2 * (name != "arm"))]
-            curve = re.sub(rf"\b{name}\b", f"{function}({name})", self.curve)
-            options = self.options | {"unit": "id", "time": "visit"}
-            return Analysis(self.outcome, curve, method, options, self.data.assign(visit=7)).fit()
-
-    curves = [curve for curve in CURVES if curve not in SEVERAL]
-    analysis, res = draw(seed, curves=curves, methods=[method])
+    analysis, res = draw(seed, curves=sorted(set(CURVES) - set(SEVERAL)), methods=[method])
     name = CURVES[analysis.curve][0]
-    visited = OnePeriod(*vars(analysis).values())
+    function = "history" if name == "arm" else ["history", "cumulative", "latest"][seed[1] % 3]
+    visited = replace(
+        analysis, written=re.sub(rf"\b{name}\b", f"{function}({name})", analysis.curve)
+    )
+    visited = visited.using(analysis.data.assign(visit=7), unit="id", time="visit")
     found = visited.fit()
     assert_allclose(found.weights, res.weights, 1e-7)
     assert_agree(visited.tables(found), analysis.tables(res), rtol=1e-7)
@@ -111,7 +106,7 @@ def test_units_of_the_confounders(seed):
 
 def strangers():
     """Rows unlike the others, with a level, a subgroup, a cluster and a stratum of their own."""
-    data = table(np.random.default_rng(1), 30).assign(region=9)
+    data = table(np.random.default_rng(1), 30).assign(region=9, stays=True)
     return data.assign(x=data.x + 9, a=3 * data.a, t=data.t / 9, kind="east", g="w", site=99, id=-1)
 
 
@@ -171,8 +166,8 @@ def test_subgroups_as_separate_fits(seed):
         )
     try:
         alone = [part.tables() for part in parts]
-    except BalanceError:
-        with pytest.raises(BalanceError):
+    except E2BError as error:
+        with pytest.raises(type(error), match=re.escape(str(error)[:20])):
             analysis.using(by="g").fit()
         return
     names = ["contrast", "policy", "survival", "slope"]
@@ -180,14 +175,13 @@ def test_subgroups_as_separate_fits(seed):
         name: first if isinstance(first, str) else pd.concat([first, alone[1][name]])
         for name, first in alone[0].items()
     }
-    # E2B's prior sees squares that are centred on all rows.
-    rtol = 1e-2 if analysis.method == "e2b" and "moments" in analysis.options else 1e-4
-    if (
-        analysis.curve in JOINT
-        and analysis.method == "e2b"
-        and {"target", "missing_outcome"} & {*analysis.options}
-    ):
-        rtol = 1e-2  # a lone fit standardizes with its target's rows, which deals other folds
+    # Squares are centred on all rows, which exact balance cannot see but a tol or a model can. And
+    # a lone fit standardizes with its target's rows, which gives a model other folds.
+    asked = set(analysis.options)
+    modelled = analysis.method == "e2b" or "augment" in asked
+    other_squares = "moments" in asked and (modelled or "tol" in asked)
+    other_folds = modelled and {"target", "missing_outcome"} & asked
+    rtol = 1e-2 if other_squares or other_folds else 1e-4
     assert_agree(analysis.using(by="g").tables(), wanted, names, ["estimate", "se", "lower"], rtol)
 
 
@@ -269,7 +263,11 @@ def test_pooling_copies_that_are_the_same(seed):
     analysis, res = draw(seed)
     names = ["contrast", "curve", "policy", "survival", "slope"]
     assert_agree(
-        analysis.tables(pool([res, res])), analysis.tables(res), names, ["estimate", "se"], 1e-3
+        analysis.tables(pool([res, res]), names),
+        analysis.tables(res),
+        names,
+        ["estimate", "se"],
+        1e-3,
     )
 
 

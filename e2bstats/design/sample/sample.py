@@ -11,7 +11,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats.design.confounders.columns import Scaling
-from e2bstats.design.confounders.factored import Matrix
+from e2bstats.design.confounders.factored import Matrix, rows_of
 from e2bstats.design.curve.modifiers import Modifiers, Side, independent_pairs
 from e2bstats.design.sample.past import Past, innovations, later_pasts, with_innovations
 from e2bstats.design.sample.sampling import Sampling
@@ -178,6 +178,12 @@ class Sample:
         if not self.n_target_only:
             return self
         return Sample(self.units, np.broadcast_to(np.nan, len(self.units)))
+
+    @property
+    def target_only_by_value(self) -> Array:
+        """Orders the target-only units (N − n) by their confounders, whatever the table's order."""
+        x = rows_of(self.units.x, slice(self.n, None))
+        return np.argsort(np.round((x @ np.ones(x.shape[1])) ** 2, 9))
 
     @property
     def in_target(self) -> slice:

@@ -44,7 +44,8 @@ class Times:
             if getattr(time.dtype, "ordered", False):
                 keys, has_values = _declared(time, distinct)
             else:
-                keys, has_values = _keys(distinct), True
+                keys = _keys(distinct)
+                has_values = True
         except DataError as cause:
             raise DataError(
                 f"The periods in {shown(time.name)} ({listing(map(str, distinct), 3)}) have no "
