@@ -3,8 +3,8 @@
 python tests/studies/histories.py [DESIGN ...] [--methods e2b eb ipw]
 python tests/studies/histories.py --speed
 
-The target is the mean outcome with a dose of 1 throughout, less that with 0. Each process takes
-the dose that is `held`, if any, and returns x, each period's confounders and dose, and y.
+The target is the mean outcome with a dose of 1 wherever doses vary, less that with 0. Each process
+takes the dose that is `held`, if any, and returns x, each period's confounders and dose, and y.
 """
 
 import resource
@@ -83,6 +83,31 @@ def relapses(rng, n, held):
     return x, record, 1.0 * (rng.random(n) < expit(risk + 0.4 * x - 1))
 
 
+def new_users(rng, n, held):
+    """Nobody is treated at entry. A low marker prompts a treatment, which is never stopped."""
+    (x, health, y), a, record = rng.normal(size=(3, n)), np.zeros(n), []
+    marker = health + 0.5 * rng.normal(size=n)
+    for t in range(4):
+        marker = 0.6 * marker + 0.4 * health + 0.3 * a + 0.5 * rng.normal(size=n)
+        starts = rng.random(n) < expit(0.3 * x - marker - 1.3)
+        a = np.maximum(a, (starts if held is None else held) * (t > 0))
+        y += 0.2 * a + 0.2 * marker
+        record.append(([marker], a))
+    return x, record, y + health + x
+
+
+def missed_visits(rng, n, held):
+    """A fifth miss each middle visit. Their dose stays as it was, and their marker moves unseen."""
+    (x, y), (marker, a), record = rng.normal(size=(2, n)), np.zeros((2, n)), []
+    for t in range(4):
+        (new, u), absent = rng.normal(size=(2, n)), (rng.random(n) < 0.2) & (0 < t < 3)
+        marker = 0.5 * marker - 0.4 * a + 0.3 * x + new
+        a = np.where(absent, a, 0.35 * marker + 0.2 * a + u) if held is None else 0 * u + held
+        y += 0.5 * a + 0.6 * marker
+        record.append(([np.where(absent, np.nan, marker)], a))
+    return x, record, y
+
+
 # Each design's process and units, and the rate at which they leave.
 DESIGNS = {
     "feedback": (feedback, 1500, 0),
@@ -93,6 +118,8 @@ DESIGNS = {
     "thresholds": (thresholds, 2000, 0),
     "waves": (waves, 2000, 0),
     "relapses": (relapses, 2000, 0.15),
+    "new_users": (new_users, 2000, 0),
+    "missed_visits": (missed_visits, 2000, 0),
 }
 
 
@@ -102,8 +129,8 @@ def long_table(seed, process, n, leaving=0.0):
     for t, (own, a) in enumerate(record, 1):
         columns = {f"l{j}": values for j, values in enumerate(own, 1)}
         periods.append(pd.DataFrame({"id": range(n), "period": t, "x": x, "a": a} | columns)[there])
-        there = there & (rng.random(n) >= leaving * expit(1.5 * own[0] + 0.5 * a - 1))
-    data = pd.concat(periods, ignore_index=True)
+        there = there & ~(rng.random(n) < leaving * expit(1.5 * own[0] + 0.5 * a - 1))
+    data = pd.concat(periods, ignore_index=True).dropna()
     return data.assign(y=np.where(there, y, np.nan)[data.id])
 
 
@@ -118,7 +145,7 @@ def fitted(data, method, **options):
     formula = f"y ~ history(a) | x + {' + '.join(data.filter(regex='^l'))}"
     family = "binomial" if data.y.nunique() == 2 else None
     return getattr(e2bstats, method)(
-        formula, data, unit="id", time="period", family=family, **options
+        formula, data, unit="id", time="period", family=family, carry_forward=2, **options
     )
 
 

@@ -89,4 +89,4 @@ def distance_correlations(left: Array, right: Array, weightings: list[Array]) ->
         return np.maximum(means[0] - 2 * means[1] + means[2] * means[3], 0)
 
     scale = np.sqrt(covariance(uu, u, u) * covariance(vv, v, v))
-    return np.sqrt(covariance(uv, u, v) / scale).tolist()
+    return np.sqrt(covariance(uv, u, v) / np.where(scale > 0, scale, np.inf)).tolist()

@@ -47,6 +47,10 @@ def every_kind():
     f, quick = "y ~ a | x1 + x2", {"training": Training(steps=8, draws=20), "progress": False}
     later = data.assign(a=data.x2, x1=data.x3, t=2)[10:]
     long = pd.concat([data.assign(y=np.nan, t=1), later]).rename_axis("id").reset_index()
+    entry = long[long.t == 1].assign(a=0.0, t=0, x1=lambda d: d.x4)
+    new_users = pd.concat([entry, long.drop(index=20)]).assign(
+        t=lambda d: "Week " + d.t.astype(str)
+    )
     tweedie = sm.families.Tweedie(var_power=1.5)
     return {
         "eb": eb("y ~ ns(a, knots=knots) | x1 + site", data, moments=2),
@@ -86,6 +90,7 @@ def every_kind():
         "modified": eb("event ~ arm * hinge(x1) + site | x1 + site", data, target=data[::3]),
         "joint_hazard": eb("Surv(exp(y), x4 < 1) ~ (a + cut(x3, 2)) * x1 | x1", data, by="g"),
         "history": e2b("y ~ ns(cumulative(a), 2) + latest(a) | x1", long, unit="id", time="t"),
+        "new_users": eb("y ~ history(a) | x1", new_users, unit="id", time="t", carry_forward=1),
         "survey": eb("y ~ a | x1", data, strata="g", cluster="cl", subset=data.x2 > -1),
         "ordered_confounder": eb("y ~ x2 + x2:x1 | x1 + arm", data, target=data[::2]),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
