@@ -125,7 +125,7 @@ def _stand_in_doses(fit: Fit) -> Array | None:
     """Return the doses whose linear predictor stands in for coefficients, if there are none."""
     if has_coefficients(fit):
         return None
-    if fit.treatment.periods:
+    if not fit.treatment.separate:
         return reported_doses(fit)
     if fit.treatment.members:
         doses = usual_doses(fit)

@@ -69,13 +69,8 @@ def advice(
     words = _causes(failed, asked.basis(failed, True))
     if failed.target.is_table:
         words += " The target may lie outside the data in those terms; if so, narrow it."
-    elif failed.treatment.periods:
-        words += " Every dose is balanced against every period's confounders. e2b can loosen that."
-    elif not failed.treatment.discrete:
-        words += (
-            " A change in each unit's own dose needs far less overlap than a curve: fit with "
-            "e2b, and ask for a policy(), which has weights of its own."
-        )
+    elif failed.treatment.balance_advice:
+        words += f" {failed.treatment.balance_advice}"
     return f"{words} Tried and feasible: {found}."
 
 

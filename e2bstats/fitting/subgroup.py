@@ -75,7 +75,9 @@ def fit_group(
         assisted = complete(assisted, stages)
         group = replace(group, quality=models.scores.quality)
         # A history's G holds E2B's own innovations, so it has no plain EB beside it.
-        plain_exists = not (sample.treatment.periods or (weighting.dual and weighting.dual.forced))
+        plain_exists = models.features.factors.plain and not (
+            weighting.dual and weighting.dual.forced
+        )
         if method.baseline is not None and plain_exists:
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
                 baseline = EntropyBalancing(method.baseline)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -60,7 +60,12 @@ Entry = tuple[str, int, int, int]  # block, dose factor, confounder factor, grou
 
 
 class ConfounderTerms(Protocol):
-    """The functions of the confounders, after the constant, that multiply the dose's."""
+    """The functions of the confounders, after the constant, that multiply the dose's.
+
+    `plain` says that they are functions of x as it was measured, which a learner may add to.
+    """
+
+    plain: ClassVar[bool]
 
     @property
     def width(self) -> int:
@@ -80,6 +85,7 @@ class ConfounderFactors:
     Last come the `chosen` products, which predict the treatment, their jumps and their expansion.
     """
 
+    plain: ClassVar[bool] = True
     recoding: Recoding
     winsorized: Winsorized
     expansion: BasisExpansion

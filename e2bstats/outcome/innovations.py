@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import count, product
+from typing import ClassVar
 
 import numpy as np
 
@@ -88,6 +89,7 @@ class _Period:
 class Innovations:
     """The `ConfounderTerms` of a history. Times any dose, all have a true curve of zero."""
 
+    plain: ClassVar[bool] = False
     periods: tuple[_Period, ...]
 
     @property

@@ -13,6 +13,7 @@ from e2bstats._util.progress import tick
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.outcome.crossfit import CrossFit, Folded, averaged, best_share
+from e2bstats.outcome.features import Features
 from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.shrinkage import NO_GAIN, gain_over
 
@@ -43,17 +44,17 @@ def _on_grid(predict: Callable[[Array], Array], doses: Array, x: Array) -> Array
 
 def learn(
     rows: Folded,
-    recoding: Recoding,
+    features: Features,
     start: CrossFit,
     learner: Any,
     seed: int,
     rival: CrossFit | None = None,
 ) -> tuple[str, CrossFit]:
     """Return the name and the fits of the user's learner, or else of `boosted_trees`."""
-    if rows.sample.treatment.periods:  # trees would mix innovations with their past
+    if not features.factors.plain:  # trees would mix innovations with their past
         return "an additive model", start
     if learner is None:
-        return "boosted trees", boosted_trees(rows, recoding, start, rival)
+        return "boosted trees", boosted_trees(rows, features.recoding, start, rival)
     return type(learner).__name__, _users_learner(rows, learner, seed)
 
 

@@ -94,7 +94,7 @@ def learn_scores(
     ridge_mean = rows.out_of_fold(ridge.etas)
     rival_mean = rows.out_of_fold(rival.etas)
     signal_weight, learner_weight, takeover_weight = shrinkage_weights(rows, rival_mean, eta)
-    if sample.treatment.periods:  # a score is no innovation, so its true curve is unknown
+    if not features.factors.plain:  # a score is no innovation, so its true curve is unknown
         learner_weight = 0.0
         takeover_weight = 0.0
         name = ""
@@ -179,7 +179,7 @@ def _models(
     if ratio is None:
         # On a link scale the model sets the noise too, so it is needed whatever it gains.
         to_beat = rival if scale.linear else None
-        name, learned = learn(rows, features.recoding, start, learner, seed, rival=to_beat)
+        name, learned = learn(rows, features, start, learner, seed, rival=to_beat)
     else:
         name = ratio.name
         learned = ratio.crossfit(scale)

@@ -113,7 +113,7 @@ def learn_ratio(
         weighted = replace(sample.take(ALL), y=y, size=None).changed(s=s / s.mean())
         rows = plan.folded(weighted, scale)
         start = ridges(rows, features.of_blocks(ADDITIVE), on_link=True)
-        name, learned = learn(rows, features.recoding, start, learner, seed)
+        name, learned = learn(rows, features, start, learner, seed)
         model, share = stack(rows, start, learned)
         name = f"{name if share else 'an additive model'} on the {scale.link_name} scale"
         curves = plan.curves(sample, model, scale, 1.0)

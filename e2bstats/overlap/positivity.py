@@ -208,7 +208,7 @@ def at_points(
         found = []
         for j in (j for j in range(count) if j not in others and only in (None, j)):
             positions = np.arange(len(point))
-            among = (positions >= count) | ((positions == j - 1) & bool(sample.treatment.periods))
+            among = (positions >= count) | (positions == sample.treatment.previous(j))
             view, verdict_at = judge(j, tuple(sample.treatment.known_before(j, others)))
             verdict = verdict_at(point[j])
             alike = np.where(among, point, np.nan)

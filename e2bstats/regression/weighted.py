@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, row_products, solve_gram, sum_blocks
+from e2bstats._util.arrays import Array, row_products, sum_blocks
 from e2bstats.design.curve.modifiers import Side
 from e2bstats.design.family import Family
-from e2bstats.design.sample.past import dose_columns
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.treatment.single import TAIL
 from e2bstats.errors import DataError, listing
@@ -199,8 +198,8 @@ class Regression:
         root = np.linalg.qr(scaled, mode="r")
         if sample.treatment.members and sample.treatment.curve_names[0] == "Intercept":
             root[0] *= _LEVEL
-        if sample.treatment.periods:
-            held = _HELD * self.family.slope(fit.eta).mean() * _held_effect(sample)
+        if len(held := sample.treatment.held_effect(sample.a, sample.curve)):
+            held = _HELD * self.family.slope(fit.eta).mean() * held
             root = np.linalg.qr(np.vstack([root, held]), mode="r")
         return np.asarray(root)
 
@@ -234,19 +233,3 @@ class Regression:
         return Linearization(
             np.array(designs), np.array(kernels) * score_weight, slope, 1, metric[:, used]
         )
-
-
-def _held_effect(sample: Sample) -> Array:
-    """Return the rows (j, q) that give the effect of one SD more of the dose in every period.
-
-    Of three or more levels, each is set against their mean, so that their names play no part.
-    """
-    periods = range(len(sample.treatment.each))
-    doses = np.array([dose_columns(sample.analysed, t).T for t in periods])  # (periods, j, n)
-    lines = np.vstack([np.ones(sample.n), *doses])
-    slopes = solve_gram(lines @ lines.T, lines @ sample.curve)[1:].reshape(*doses.shape[:2], -1)
-    spread = doses.std(axis=2)[:, :, None]
-    if doses.shape[1] > 1:
-        occurs = spread > 0
-        slopes -= (slopes * occurs).sum(1, keepdims=True) / occurs.sum(1, keepdims=True).clip(1)
-    return np.asarray((slopes * spread).sum(axis=0))

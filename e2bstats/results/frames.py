@@ -11,9 +11,9 @@ from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError, check_choice
 from e2bstats.estimands.curves import coefficient_map, coefficient_table, coefficients
 from e2bstats.fitting.fit import Fit, Group
-from e2bstats.reading.joining import LATER_ROWS
 from e2bstats.results.balance.imbalance import worst_imbalance
 from e2bstats.results.headline import headline
+from e2bstats.results.wording import wording
 from e2bstats.variance import weight_variance
 from e2bstats.weighting.weights import Dual, effective_size
 
@@ -113,14 +113,13 @@ def tidy(fit: Fit, alpha: float, exponentiate: bool) -> pd.DataFrame:
 
 def glance(fit: Fit) -> pd.DataFrame:
     """Return one row that describes the fit."""
-    later = fit.design.dropped_rows.get(LATER_ROWS, 0) if fit.treatment.periods else 0
     row = {
         "method": fit.method.name,
         "estimand": fit.design.estimand,
         "family": fit.kind.model_name(fit.regression.family),
         "vcov": fit.estimate.vcov,
         "nobs": fit.nobs,
-        "dropped": len(fit.design.index) - fit.nobs - fit.without_outcome - later,
+        "dropped": wording(fit).dropped()[0],
         "ess": total_ess(fit),
         "max_weight": max(g.weighting.weights.max() for copy in fit.each for g in copy.groups),
         "worst_imbalance": worst_imbalance(fit),

@@ -72,7 +72,8 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
                 if high is not a1 and n_shifted > 1 and not fit.treatment.takes_plain_dose:
                     names = [f"{word}, all of those at once"]
                 named_tables.append((names, contrast_table(fit, high, low, 0.05, scale)))
-    for j, treatment in enumerate(() if fit.treatment.periods else fit.treatment.each):
+    for j in fit.treatment.separate:
+        treatment = fit.treatment.each[j]
         with suppress(E2BError):  # levels and jumps have no slope
             name = "Average slope" + ("" if reference is None else " of log hazard")
             name += f" in {treatment.name}" if fit.treatment.members else ""

@@ -14,7 +14,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 from harness import accuracy, arguments, header, repeat, row
-from scipy.special import expit
+from scipy import special
 
 import e2bstats
 
@@ -37,7 +37,7 @@ def wider_spread(rng, n, held):
     for t in range(3):
         own, u = rng.normal(size=(4, n)) * ((5 + 2 * a) / 3 if t else 1), rng.random(n)
         own[2:] = np.abs(own[2:])
-        chance = expit(np.array([0.4, -0.2, 0.1, 0.04]) @ own - a + (-0.5) ** (t + 1))
+        chance = special.expit(np.array([0.4, -0.2, 0.1, 0.04]) @ own - a + (-0.5) ** (t + 1))
         a = 1.0 * (u < chance) if held is None else 0 * u + held
         y += 13.7 * (own[0] + own.sum(axis=0)) - 10 * a
         record.append((list(own), a))
@@ -50,7 +50,7 @@ def thresholds(rng, n, held):
     for _ in range(3):
         (new, other), u = rng.normal(size=(2, n)), rng.random(n)
         marker = 0.4 * marker + 0.5 * (marker > 0.5) - 0.6 * a + 0.3 * x + new
-        chance = expit(1.2 * (marker > 0.5) + 0.3 * other + 0.6 * a - 0.7)
+        chance = special.expit(1.2 * (marker > 0.5) + 0.3 * other + 0.6 * a - 0.7)
         a = 1.0 * (u < chance) if held is None else 0 * u + held
         y += 1.2 * (marker > 0.5) + 0.3 * other - 0.3 * a
         record.append(([marker, other], a))
@@ -76,11 +76,15 @@ def relapses(rng, n, held):
     x, (ill, a, risk), record = rng.normal(size=n), np.zeros((3, n)), []
     for _ in range(4):
         u, v = rng.random((2, n))
-        ill = 1.0 * (u < expit(1.5 * ill - a + 0.5 * x - 0.5))
-        a = 1.0 * (v < expit(1.2 * ill + 0.8 * a + 0.3 * x - 0.9)) if held is None else 0 * u + held
+        ill = 1.0 * (u < special.expit(1.5 * ill - a + 0.5 * x - 0.5))
+        a = (
+            1.0 * (v < special.expit(1.2 * ill + 0.8 * a + 0.3 * x - 0.9))
+            if held is None
+            else 0 * u + held
+        )
         risk += 0.6 * ill - 0.1 * a
         record.append(([ill], a))
-    return x, record, 1.0 * (rng.random(n) < expit(risk + 0.4 * x - 1))
+    return x, record, 1.0 * (rng.random(n) < special.expit(risk + 0.4 * x - 1))
 
 
 def new_users(rng, n, held):
@@ -89,7 +93,7 @@ def new_users(rng, n, held):
     marker = health + 0.5 * rng.normal(size=n)
     for t in range(4):
         marker = 0.6 * marker + 0.4 * health + 0.3 * a + 0.5 * rng.normal(size=n)
-        starts = rng.random(n) < expit(0.3 * x - marker - 1.3)
+        starts = rng.random(n) < special.expit(0.3 * x - marker - 1.3)
         a = np.maximum(a, (starts if held is None else held) * (t > 0))
         y += 0.2 * a + 0.2 * marker
         record.append(([marker], a))
@@ -129,7 +133,7 @@ def long_table(seed, process, n, leaving=0.0):
     for t, (own, a) in enumerate(record, 1):
         columns = {f"l{j}": values for j, values in enumerate(own, 1)}
         periods.append(pd.DataFrame({"id": range(n), "period": t, "x": x, "a": a} | columns)[there])
-        there = there & ~(rng.random(n) < leaving * expit(1.5 * own[0] + 0.5 * a - 1))
+        there = there & ~(rng.random(n) < leaving * special.expit(1.5 * own[0] + 0.5 * a - 1))
     data = pd.concat(periods, ignore_index=True).dropna()
     return data.assign(y=np.where(there, y, np.nan)[data.id])
 

@@ -16,11 +16,12 @@ UNCOVERED = "Leave those rows out of the target, or add such rows to the data."
 def beyond_range(sample: Sample) -> tuple[float, str]:
     """Return the target's largest share outside the data's range in any column, and say which.
 
-    Over time there is none to speak of: x holds innovations, and the target is the same units.
+    Over time there is none to speak of, since earlier doses are meant to move the confounders.
     """
     worst = 0.0
     words = ""
-    if not sample.n_target_only or sample.units.by_period is not None:
+    sample = sample.as_measured()
+    if not sample.n_target_only:
         return worst, words
     shares = sample.target_weights[sample.n :] / sample.n
     for variable in variables(sample.population):
@@ -64,7 +65,8 @@ def check_covered(sample: Sample) -> None:
     Over time they are only pointed out, by `overlap/drop_out.py`: those who left cannot be removed
     for what happened after baseline.
     """
-    if not (sample.n_target_only and sample.scaling.names) or sample.units.by_period is not None:
+    sample = sample.as_measured()
+    if not (sample.n_target_only and sample.scaling.names):
         return
     share, words = beyond_range(sample)
     if share > _MOST_OUTSIDE:

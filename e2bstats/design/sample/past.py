@@ -93,7 +93,7 @@ def _jump(column: Array, smooth: Array, dose: Array) -> float:
 def dose_columns(units: Units, period: int) -> Array:
     """Return a period's dose (N, j), in columns that the names of its levels do not change."""
     treatment, a = units.treatment.split(units.a)[period]
-    return treatment.every_column(a) if len(treatment.levels) > 2 else treatment.columns(a)
+    return treatment.label_free_columns(a)
 
 
 @dataclass(frozen=True)

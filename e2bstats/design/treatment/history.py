@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array, some_rows
+from e2bstats._util.arrays import Array, solve_gram, some_rows
 from e2bstats._util.limits import MAX_CONSTRAINTS, check_constraints
 from e2bstats._util.warning_filters import quiet
 from e2bstats.design.treatment.joint import Joint
@@ -35,9 +35,31 @@ class History(Joint):
     the same dose, and no other can be given.
     """
 
-    rows_are = "units"
-    member_is = "dose"
+    balance_advice = (
+        "Every dose is balanced against every period's confounders. e2b can loosen that."
+    )
     takes_plain_dose = True
+
+    @property
+    def separate(self) -> range:
+        return range(0)
+
+    def previous(self, position: int) -> int | None:
+        return position - 1 if 0 < position < len(self.members) else None
+
+    def held_effect(self, a: Array, curve: Array) -> Array:
+        """That is of one SD more in every period, by a regression of the `curve` (n, q) on `a`.
+
+        Of three or more levels, each is set against their mean, so that their names play no part.
+        """
+        doses = np.array([member.label_free_columns(column).T for member, column in self.split(a)])
+        lines = np.vstack([np.ones(len(a)), *doses])  # doses are (periods, j, n)
+        slopes = solve_gram(lines @ lines.T, lines @ curve)[1:].reshape(*doses.shape[:2], -1)
+        spread = doses.std(axis=2)[:, :, None]
+        if doses.shape[1] > 1:
+            occurs = spread > 0
+            slopes -= (slopes * occurs).sum(1, keepdims=True) / occurs.sum(1, keepdims=True).clip(1)
+        return np.asarray((slopes * spread).sum(axis=0))
 
     @property
     def allowed(self) -> str:

@@ -48,14 +48,30 @@ class Treatment:
     measure: ClassVar[str] = "correlation"  # of a confounder's imbalance,
     link: ClassVar[str] = "with"  # and the word between that and the label
     at: ClassVar[str] = "near"
-    rows_are: ClassVar[str] = "rows"  # what a count of the sample is of
-    member_is: ClassVar[str] = "treatment"
+    # What else to try where exact balance is impossible.
+    balance_advice: ClassVar[str] = (
+        "A change in each unit's own dose needs far less overlap than a curve: fit with e2b, and "
+        "ask for a policy(), which has weights of its own."
+    )
     takes_plain_dose: ClassVar[bool] = True  # or must a dose name its treatment?
 
     @property
     def each(self) -> tuple["Treatment", ...]:
         """The single treatments that it consists of."""
         return self.members or (self,)
+
+    @property
+    def separate(self) -> range:
+        """The positions among those that are treatments in their own right, and not periods."""
+        return range(len(self.each))
+
+    def previous(self, position: int) -> int | None:
+        """Return the position of the dose that is given just before the one at `position`."""
+        return None
+
+    def held_effect(self, a: Array, curve: Array) -> Array:
+        """Return rows (j, q) that turn θ into the effect of a dose that is held over time."""
+        return curve[:0]
 
     @property
     def free(self) -> Array:
@@ -111,6 +127,10 @@ class Treatment:
     def every_column(self, a: Array) -> Array:
         """Return the dose, or dummies for all levels."""
         return a[:, None]
+
+    def label_free_columns(self, a: Array) -> Array:
+        """Return the fewest columns whose span and sizes the names of levels do not change."""
+        return self.every_column(a) if len(self.levels) > 2 else self.columns(a)
 
     def compared_columns(self, a: Array) -> Array:
         """Return `every_column`, but of two levels only the one that is not the reference."""
@@ -266,6 +286,7 @@ class Discrete(Treatment):
     measure = "standardized mean difference"
     link = "by"
     at = "="
+    balance_advice = ""
 
     @property
     def _all(self) -> Array:

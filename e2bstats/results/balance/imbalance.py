@@ -8,6 +8,7 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.association import correlations, distance_correlations
 from e2bstats.results.balance.leftover import curve_terms, leftover, partners_in
+from e2bstats.results.wording import wording
 from e2bstats.weighting.constraints import group_deviation
 
 _DISTANCE_ROWS = 2000  # the cost grows with their square; fewer would make the measure noisier
@@ -173,4 +174,4 @@ def measure_in_words(fit: Fit) -> str:
     if not treatment.members:
         return f"{treatment.measure} {treatment.link} {treatment.label}"
     measures = dict.fromkeys(f"{member.measure} {member.link}" for member in treatment.members)
-    return f"{', or '.join(measures)} each {treatment.member_is}"
+    return f"{', or '.join(measures)} each {wording(fit).member_is}"

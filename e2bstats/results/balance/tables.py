@@ -37,6 +37,7 @@ from e2bstats.results.balance.leftover import (
     terms_in_doses,
 )
 from e2bstats.results.balance.table_one import describe
+from e2bstats.results.wording import wording
 from e2bstats.weighting.weights import effective_size
 
 _CHUNK_CELLS = 10_000_000  # only for memory: 80 MB of doubles
@@ -214,17 +215,12 @@ TABLES = {
 def _for_group(fit: Fit, kind: str, position: int, extra: Extra | None) -> pd.DataFrame:
     if not fit.treatment.members or kind in ("curve", "describe"):
         return TABLES[kind](fit, position, extra)
-    tables = {
-        member.treatment.name: TABLES[kind](member, position, extra) for member in fit.members
-    }
-    sample = fit.groups[position].sample
-    if not sample.treatment.periods:
-        return pd.concat(tables, names=["treatment"])
-    each = list(tables.values())
-    period_of = sample.units.period_of(np.arange(sample.x.shape[1]))
-    if kind == "confounders":  # those that were measured by then
-        each = [table[period_of <= j] for j, table in enumerate(each)]
-    return pd.concat(each, keys=sample.treatment.periods, names=["period"])
+    tables = [TABLES[kind](member, position, extra) for member in fit.members]
+    if kind == "confounders":  # each member has those that were measured by its period
+        periods = fit.groups[position].sample.units.period_of(np.arange(len(tables[0])))
+        tables = [table[periods <= j] for j, table in enumerate(tables)]
+    words = wording(fit)
+    return pd.concat(tables, keys=words.member_keys, names=[words.member_heading])
 
 
 def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:

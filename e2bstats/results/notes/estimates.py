@@ -34,8 +34,9 @@ def estimate_notes(fit: Fit) -> Iterator[Note]:
 def _nonlinearity(fit: Fit, group: Group) -> Iterator[str]:
     treatments = fit.design.curve.treatments
     regression = fit.regression
-    for j, curve in enumerate(treatments):
-        if regression.smoother or fit.treatment.periods or not curve.single:
+    for j in fit.treatment.separate:
+        curve = treatments[j]
+        if regression.smoother or not curve.single:
             continue
         sample = group.sample.member(j, [k for k in range(len(treatments)) if k != j])
         with suppress(E2BError, np.linalg.LinAlgError):  # too few rows or events to tell

@@ -37,9 +37,10 @@ from e2bstats.results.notes.events import (
     range_notes,
 )
 from e2bstats.results.notes.follow_up import censoring_notes, horizon_notes
-from e2bstats.results.notes.over_time import drop_out_notes, history_notes
+from e2bstats.results.notes.over_time import drop_out_notes
 from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
 from e2bstats.results.notes.weights import weight_notes
+from e2bstats.results.wording import wording
 from e2bstats.weighting.weights import effective_size
 
 _MANY_DROPPED = 0.1  # a judgement: less would warn of most tables with missing values
@@ -118,21 +119,12 @@ def _design_notes(fit: Fit) -> Iterator[Note]:
     if incomplete > _MANY_DROPPED * total and not fit.groups[0].sample.target.is_table:
         causes = tally({k: n for k, n in design.dropped_rows.items() if k not in _ON_PURPOSE})
         yield Note(
-            f"{incomplete:,} of {total:,} {fit.treatment.rows_are} were dropped "
+            f"{incomplete:,} of {total:,} {wording(fit).rows_are} were dropped "
             f"({causes}), so the rest may not "
             f"represent the sample. {' '.join(_ways_to_keep(fit, incomplete))}".strip(),
             DataWarning,
         )
-    if fit.treatment.periods:
-        yield from history_notes(fit)
-    elif dropped := design.curve.dropped:
-        # A spline may well have a spare column, but a lost term changes the model.
-        spare = all(name.endswith("]") for name in dropped) and not design.curve.joint
-        yield Note(
-            f"Dropped from the curve, as constant or collinear: {listing(dropped)}. For powers of "
-            "a dose far from zero, use poly().",
-            None if spare else DataWarning,
-        )
+    yield from wording(fit).curve_notes()
     if (levels := design.outcome_levels) and levels != (False, True):
         yield Note(f"The outcome is coded 1 for {levels[1]!r} and 0 for {levels[0]!r}.")
 
@@ -187,10 +179,8 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
         name = sample.scaling.level_names()[gaps.argmax()]
         worst = f"{sample.treatment.measure} is {gaps.max():.2g}, for {name}"
         if dual is not None and dual.forced:
-            strained = ", or rests on too few units" if sample.treatment.periods else ""
             yield Note(
-                f"Exact balance is impossible{strained}, so a penalty of {dual.gamma:g} was "
-                "chosen. The "
+                f"{wording(fit).why_loosened}, so a penalty of {dual.gamma:g} was chosen. The "
                 f"largest remaining {worst}. Leaving out the rows of rare levels, or narrowing "
                 "the doses, may help.",
                 BalanceWarning,

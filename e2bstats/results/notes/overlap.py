@@ -34,6 +34,7 @@ from e2bstats.overlap.together import Together
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED
 from e2bstats.results.notes.over_time import held_notes
+from e2bstats.results.wording import wording
 from e2bstats.weighting.weights import effective_size
 
 _MOST_CHECKED = 7  # doses, evenly spread; more would miss fewer gaps, but each takes a model
@@ -62,19 +63,7 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     point[: len(fit.treatment.each)] = np.nan
     if not np.isnan(point).all():
         among = f" at {dose_label(fit, point)}"
-    remedy = "Ask for a policy(), or narrow the doses or rows"
-    if sample.treatment.periods:
-        remedy = "Ask for histories that more units follow"
-    elif sample.target.tilt is not None:
-        remedy = (
-            "Its logistic regression misses this, so add terms that mark them, or leave them out"
-        )
-    elif not sample.is_own_target:
-        remedy = "Leave them out of the " + ("target" if sample.target.is_table else "data")
-    elif sample.treatment.discrete:
-        remedy = "common_support=True drops them" if not fit.design.trimmed else "Leave them out"
-        if not fit.design.trimmed and fit.method.has_estimand:
-            remedy = f"{remedy}, and estimand='ATO' gives them less weight"
+    remedy = wording(fit).overlap_remedy(sample)
     yield Note(
         f"{worst.share:.0%} of the target population{among} has practically no chance of "
         f"{clipped(view.treatment.name)} {view.treatment.at} "
@@ -105,9 +94,9 @@ def target_notes(sample: Sample) -> Iterator[Note]:
 
 def spread_notes(fit: Fit, group: Group) -> Iterator[Note]:
     """Warn of weights that have the target's means but clearly not its standard deviations."""
-    sample = group.sample
+    sample = group.sample.as_measured()
     w = group.weighting.weights
-    if not sample.n_target_only or fit.modelled or sample.treatment.periods:
+    if not sample.n_target_only or fit.modelled:
         return  # an outcome model makes up for it
     found = {}
     for v in variables(sample.population):
@@ -148,7 +137,7 @@ def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
         for j, values in enumerate(points.T):
             if not fit.variables[j].discrete:
                 # Of a history's periods, only the first that lacks a dose is named.
-                named = fine | (j >= len(fit.treatment.periods))
+                named = fine | (fit.treatment.previous(j) is None)
                 found = _Sparse.of(group, np.where(named, values, np.nan), j)
                 yield from found.notes(label)
                 fine &= ~found.outside & ~found.sparse

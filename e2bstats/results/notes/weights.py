@@ -13,6 +13,7 @@ from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, WeightWarning
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.imbalance import imbalance
+from e2bstats.results.wording import wording
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.propensity import winsorized
 from e2bstats.weighting.weights import effective_size
@@ -44,9 +45,8 @@ def weight_notes(fit: Fit, group: Group) -> Iterator[Note]:
     # A large pool of controls need only be worth as much as the group that it is compared with.
     enough = min([1000, *(int(rows.sum()) for rows in sample.arms.values())])
     pool = sample.target.focal is not None or sample.target.tilt is not None
-    views = [sample] if sample.treatment.periods else sample.members  # or each period would warn
-    arms = {where: rows for view in views for where, rows in view.arms_or_all.items()}
-    for where, rows in arms.items():
+    for name, rows in wording(fit).weighted_groups(sample).items():
+        where = name and f" in {name}"
         faults = list(_faults(weights[rows], where, enough, pool))
         if faults:
             faults[0] += " " + _remedy(fit, group, rows, where)

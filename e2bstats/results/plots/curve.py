@@ -72,8 +72,8 @@ def logged(fit: Fit, name: str = "") -> bool:
 
 def axis_of(fit: Fit, position: int) -> tuple[Treatment, Any]:
     """Return the variable on an axis, and its columns of a point. A history's dose is held."""
-    if position < len(periods := fit.treatment.periods):
-        return fit.treatment, slice(len(periods))
+    if position < (count := len(fit.treatment.each)) and position not in fit.treatment.separate:
+        return fit.treatment, slice(count)
     return fit.variables[position], position
 
 
@@ -90,7 +90,7 @@ def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]
     curve = fit.design.curve
     if not curve.joint or not (doses is None or is_table(doses)):
         return 0, None if doses is None else asked_doses(fit, doses), None
-    others = [j for j in partners(fit, 0) if j >= len(fit.treatment.periods)]
+    others = [j for j in partners(fit, 0) if j >= count or j in fit.treatment.separate]
     if doses is None and not 0 < len(others) <= 2:
         return 0, None, None
     given = (
@@ -98,7 +98,7 @@ def curve_layout(fit: Fit, doses: Any) -> tuple[int, Array | None, Array | None]
         if doses is None
         else named_values(fit, doses)
     )
-    if fit.treatment.periods:
+    if not fit.treatment.separate:
         others_named = [] if doses is None else [k for k in names_in(doses) if k != curve.name]
         if any(position_of(fit, name) < count for name in others_named):
             raise E2BError(
@@ -339,7 +339,7 @@ def _histograms(fit: Fit, ax: Any, along: int, doses: Array) -> dict[str, Any]:
     weights = np.concatenate([group.weighting.weights for group in fit.groups])
     rows, mass = (np.histogram(seen, edges, weights=w)[0] for w in (None, weights))
     what = f"Rows at each {'dose' if along < len(fit.treatment.each) else 'value'}"
-    what = "Units at each mean dose" if along < len(fit.treatment.periods) else what
+    what = "Units at each mean dose" if axis_of(fit, along)[0].members else what
     unit = _FOOT / max(rows.max(), mass.max(), 1)
     shared = {"transform": ax.get_xaxis_transform(), "gid": _DOSES}
     patches = {

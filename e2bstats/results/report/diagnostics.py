@@ -20,6 +20,7 @@ from e2bstats.results.balance.imbalance import (
 from e2bstats.results.balance.leftover import KINDS
 from e2bstats.results.notes.weights import top_share
 from e2bstats.results.report.document import Section, fixed
+from e2bstats.results.wording import wording
 from e2bstats.variance.weight_variance import theorem2
 from e2bstats.weighting.weights import effective_size
 
@@ -59,7 +60,7 @@ def _weights(fit: Fit, leads: dict[int, str], details: bool) -> Section:
         w = group.weighting.weights
         rows += [(lead + name, *cells) for name, *cells in _quartiles(group)]
         size = effective_size(w)
-        arms = {} if sample.treatment.periods else sample.arms
+        arms = {name: at for name, at in wording(fit).weighted_groups(sample).items() if name}
         lines.append(
             f"{lead}Effective sample size: {size:,.1f} of {sample.n:,} ({size / sample.n:.0%})"
         )
@@ -115,8 +116,7 @@ def _balance(fit: Fit, leads: dict[int, str], details: bool) -> Section:
         if (shift := largest_shift(group.sample, group.weighting.weights)) > 5e-4:
             lines.append(f"{lead}Means lie up to {shift:.3f} SD from the target's.")
         widest = max(widest, len(group.sample.scaling.level_names()))
-    if fit.treatment.periods:
-        lines.append("After the first period, each confounder is what its past does not predict.")
+    lines += wording(fit).under_balance
     if widest > count:
         worst = (
             f"{count} of {widest:,} columns lead" if count > 1 else f"of {widest:,} columns leads"

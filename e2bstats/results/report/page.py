@@ -30,6 +30,7 @@ from e2bstats.results.report.document import (
     section_html,
 )
 from e2bstats.results.report.summary import facts, sections
+from e2bstats.results.wording import wording
 
 # Each plot, and how to read it.
 PLOTS: dict[str, tuple[Callable[[Fit, Any], Any], str]] = {
@@ -86,14 +87,6 @@ _PROPENSITY = (
     "Each unit's estimated chance of a level, for those who received it (above) and those who did "
     "not (below). Where one side has bars and the other none, the estimate is an extrapolation."
 )
-_EACH_PERIOD = (
-    "The effect of changing the dose at each period, where units could do so, with 95% intervals. "
-    "It includes what the change does through later confounders, but not through later doses."
-)
-_TOGETHER = (
-    "The doses that occur together, for the two most correlated treatments. Where there are no "
-    "rows, the curve is an extrapolation."
-)
 _POLICY = (
     "How the mean outcome would differ from what it is, had each unit's own dose been changed by "
     "that rule, with 95% intervals."
@@ -130,9 +123,8 @@ def _applicable(fit: Fit) -> list[str]:
     late = any(group.sample.entry is not None for group in fit.groups)
     wanted = dict.fromkeys(("overlap", "balance", "weights"), bool(sample.scaling.names)) | {
         "curve": bool(can_follow(fit, plotted_doses(fit)).sum() > 1),
-        "effect": bool(partners(fit, 0) or fit.treatment.periods),
-        "surface": sum(numbers[: len(fit.treatment.each)]) > 1
-        and not (fit.design.groups or fit.treatment.periods),
+        "effect": bool(partners(fit, 0)) or "effect" in wording(fit).captions,
+        "surface": sum(numbers[j] for j in fit.treatment.separate) > 1 and not fit.design.groups,
         "survival": fit.design.outcome_form == "Surv"
         and not (late and has_competing(fit) and not fit.treatment.discrete),
     }
@@ -188,10 +180,7 @@ def web_page(
         captions["survival"] = _INCIDENCE
     if fit.treatment.discrete:
         captions["overlap"] = _PROPENSITY
-    if fit.treatment.periods:
-        captions["effect"] = _EACH_PERIOD
-    elif fit.treatment.members:
-        captions["overlap"] = _TOGETHER
+    captions |= wording(fit).captions
     figures = [
         _figure(name, images[name], captions.get(name, PLOTS[name][1]))
         for name in PLOTS

@@ -13,25 +13,21 @@ import pandas as pd
 from e2bstats._util.notes import Note
 from e2bstats._util.numbers import written
 from e2bstats.design.sample.sampling import Sampling
-from e2bstats.design.treatment.single import Treatment
-from e2bstats.errors import E2BError, counted, listing, tally
+from e2bstats.errors import E2BError, counted
 from e2bstats.estimands.curves import coefficient_table, has_coefficients
-from e2bstats.estimands.default_contrasts import Timing, main_contrast
 from e2bstats.estimands.doses import AT
 from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
 from e2bstats.outcome.prognostic import Quality
-from e2bstats.reading.joining import LATER_ROWS
 from e2bstats.results.frames import total_ess
 from e2bstats.results.headline import curve_label, headline
 from e2bstats.results.notes.estimates import estimate_notes
 from e2bstats.results.notes.events import event_counts
 from e2bstats.results.notes.follow_up import reach_in_words
-from e2bstats.results.notes.over_time import fixed_periods
 from e2bstats.results.report.diagnostics import diagnostics
 from e2bstats.results.report.document import Section, Summary, fixed, text_table, wrap
-from e2bstats.weighting.weights import effective_size
+from e2bstats.results.wording import wording
 
 _LOSS = (
     "the curve's squared error on simulated outcomes, bias included. It is no ratio of standard "
@@ -55,66 +51,6 @@ def _pvalue(p: float) -> str:
     return "<2e-16" if p < 2e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
 
 
-def _described(fit: Fit, variable: Treatment) -> str:
-    kind = f"levels {listing(variable.levels)}" if variable.discrete else "continuous"
-    if variable is not fit.treatment:
-        return f"{variable.name} ({kind})"
-    if (focal := fit.groups[0].sample.target.focal) is not None:
-        kind += f"; {fit.design.estimand}, among those with {variable.levels[focal]}"
-    elif variable.discrete:
-        kind += f"; {fit.design.estimand}"
-    return f"{variable.name}, {kind}"
-
-
-def _roles(fit: Fit) -> Iterator[tuple[str, str]]:
-    """Say how a curve's several columns were taken, since a slip in the formula changes that."""
-    words = [_described(fit, variable) for variable in fit.variables]
-    count = len(fit.treatment.each)
-    if periods := fit.treatment.periods:
-        kind = words[0].removeprefix(f"{fit.variables[0].name} (")[:-1]
-        span = f"{fit.design.argument_names['time']} {periods[0]} to {periods[-1]}"
-        yield "Treatment", f"{fit.treatment.name}, {kind}, in {len(periods)} periods ({span})"
-    elif count > 1:
-        yield "Treatments", f"{', '.join(words[:count])}. A confounder belongs after '|'."
-    elif words[1:]:
-        yield "Treatment", words[0]
-    if words[count:]:
-        yield "Modifiers" if words[count + 1 :] else "Modifier", ", ".join(words[count:])
-
-
-def _rows(fit: Fit) -> str:
-    least = min(copy.nobs for copy in fit.each)
-    most = max(copy.nobs for copy in fit.each)
-    if least < most:
-        return f"{least:,} to {most:,} in a copy"
-    causes = dict(fit.design.dropped_rows)
-    count = len(fit.design.index) - fit.nobs - fit.without_outcome
-    count -= causes.pop(LATER_ROWS, 0) if fit.treatment.periods else 0
-    dropped = f"{count:,} dropped" + (f" ({tally(causes)})" if causes else "")
-    if fit.without_outcome:
-        dropped = f"{fit.without_outcome:,} in the target only, {dropped}"
-    return f"{least:,} used, {dropped}"
-
-
-def _history_facts(fit: Fit) -> Iterator[tuple[str, str]]:
-    samples = [group.sample for group in fit.groups]
-    periods = fit.treatment.periods
-    changing = samples[0].units.measured.changing
-    time = fit.design.argument_names["time"]
-    yield "Periods", " < ".join(map(str, periods))
-    yield "Units", f"{_rows(fit)}; from {len(fit.design.index):,} rows"
-    if fit.without_outcome:
-        seen = [sample.units.measured.seen[sample.n :] for sample in samples]
-        counts = np.bincount(np.concatenate(seen), minlength=len(periods) + 1)[1:]
-        words = [f"{n:,} after {time} {period}" for period, n in zip(periods[:-1], counts)]
-        yield "Left", f"{', '.join(words)}; {counts[-1]:,} lack only the outcome"
-    yield (
-        "Baseline",
-        listing((v for v in samples[0].units.sources if v not in changing), 20) or "none",
-    )
-    yield "Changing", listing(changing, 20) or "none"
-
-
 def _survey(fit: Fit) -> str:
     names = fit.design.argument_names
     sizes = np.asarray(fit.groups[0].sample.sampling.sizes)
@@ -132,14 +68,9 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     """Yield the lines at the summary's head."""
     design = fit.design
     family = fit.regression.family
-    treatment = fit.treatment
-    yield from _roles(fit)
+    yield from wording(fit).roles()
     yield "Call", fit.call
-    yield from _history_facts(fit) if treatment.periods else [("Rows", _rows(fit))]
-    if not design.curve.joint:
-        yield "Treatment", _described(fit, treatment)
-    if not (treatment.periods or all(group.sample.is_own_target for group in fit.groups)):
-        yield "Target", _target(fit)
+    yield from wording(fit).sample_facts()
     curve = fit.kind.described(family, has_competing(fit))
     outcome = design.outcome
     if design.outcome_form:
@@ -197,21 +128,6 @@ def _workings(fit: Fit) -> Iterator[str]:
         yield f"Loss: {_LOSS}"
 
 
-def _target(fit: Fit) -> str:
-    targets = [group.sample.target_weights for group in fit.groups]
-    if fit.design.estimand == "ATO":
-        return (
-            "the overlap population: each unit counts by how open its level was, in a logistic "
-            "regression on the confounders"
-        )
-    rows = sum(map(np.count_nonzero, targets))
-    if fit.without_outcome:
-        return f"{rows:,} rows, with and without the outcome; the first stand for all"
-    size = sum(map(effective_size, targets))
-    effective = f" ({size:,.0f} effective)" if round(size) < rows else ""
-    return f"another table, of {rows:,} rows{effective}"
-
-
 def _model(quality: Quality) -> str:
     words = f"predicts the outcome out of fold with R² {quality.r2:.3f}"
     if quality.used:
@@ -237,29 +153,10 @@ def _effects(fit: Fit) -> Section:
     subject = f"{design.curve.name} on {design.outcome}"
     heading = f"Association of {design.curve.name} with {design.outcome}"
     header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
-    if fit.treatment.periods:
-        lines += _what_is_held(fit, empty=not rows)
-    elif design.curve.joint:
-        scale = ", on the log scale" if fit.kind.cox else ""
-        lines.append(f"Variables that a row does not name are averaged over everyone{scale}.")
+    lines += wording(fit).under_effects(empty=not rows)
     lines += [*_tests(fit), _errors(fit), *(note.text for note in estimate_notes(fit))]
     heading = f"Effects of {subject}" if fit.method.adjusts else heading
     return Section(heading, header, tuple(rows), tuple(lines))
-
-
-def _what_is_held(fit: Fit, empty: bool) -> Iterator[str]:
-    if empty:
-        yield "No unit could follow the usual histories. Ask contrast() for some that occur."
-        return
-    high, low = main_contrast(fit)
-    if high.ndim > 1:
-        yield "A list gives the dose of each period."
-    else:
-        yield "A dose is held in every period, unless the row names one."
-        if not Timing.of(fit, high, low).alone:
-            yield "Before and after the periods that a row names, its second dose is held."
-    if fit.treatment.fixed:
-        yield f"All units had {fixed_periods(fit)}, which is left as it is."
 
 
 def _to_its_error(values: list[float]) -> list[str]:
@@ -283,7 +180,7 @@ def _tests(fit: Fit) -> Iterator[str]:
         ("parallel", "modifiers"): f"Test of no modification{scale}",
         ("parallel", "subgroups"): f"Test of equal effects in all subgroups{scale}",
     }
-    if fit.treatment.periods:
+    if len(fit.treatment.separate) < 2:
         del tests["additive", ""]
     for hypothesis, words in tests.items():
         with suppress(E2BError):  # it does not apply, or there are too few clusters
@@ -369,10 +266,12 @@ def short_form(fit: Fit, notes: list[Note]) -> str:
     lines = [
         *wrap(fit.method.title),
         *wrap(" ".join(fit.design.formula.split()), rest="  "),
-        *(line for role, words in _roles(fit) for line in wrap(f"{role}: {words}", rest="  ")),
-        *text_table(Section("", ("", "Estimate", "Std.Error"), tuple(rows))),
-        *wrap(
-            f"{fit.nobs:,} {fit.treatment.rows_are}, effective sample size {size:,.0f}. {ending}"
+        *(
+            line
+            for role, words in wording(fit).roles()
+            for line in wrap(f"{role}: {words}", rest="  ")
         ),
+        *text_table(Section("", ("", "Estimate", "Std.Error"), tuple(rows))),
+        *wrap(f"{fit.nobs:,} {wording(fit).rows_are}, effective sample size {size:,.0f}. {ending}"),
     ]
     return "\n".join(lines)

@@ -82,6 +82,7 @@ class EndToEnd(Method):
             noise=noise / models.ordered.s,
             correlation=models.plan.correlation if reads_outcome else None,
             paper=not exact,
+            many_idle=bool(models.sample.later_pasts),
             modelled=modelled,
         )
         if problem.surfaces.gaussian and not problem.paper and self.settings.features is None:

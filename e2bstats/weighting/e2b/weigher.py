@@ -77,7 +77,8 @@ class Problem:
 
     `position` finds a row in `noise` from its position in the caller's table. `paper` asks for
     Algorithm 1's way of scoring a curve and of choosing γ. `modelled` is None in Algorithm 1, and
-    for a prior that may not read the outcome.
+    for a prior that may not read the outcome. `many_idle` says that most constraints do not matter,
+    as of the many on innovations, and that only the descent knows which.
     """
 
     constraints: Constraints
@@ -87,6 +88,7 @@ class Problem:
     noise: Array
     correlation: float | None
     paper: bool
+    many_idle: bool
     modelled: ModelledCurve | None
 
     def subsample_rows(self, sample: Sample, most: int, seed: int) -> Array:
@@ -109,7 +111,7 @@ class Problem:
                 raise
             return _Balance(constraints.basis(sample, True), forced=True)
         strained = effective_size(baseline.weights) < _UNITS_PER_CONSTRAINT * basis.width
-        if strained and sample.treatment.periods and not (asked or constraints.tol or like):
+        if strained and self.many_idle and not (asked or constraints.tol or like):
             return _Balance(basis, forced=True)
         return _Balance(basis) if tuned else _Balance(basis, gamma, baseline=baseline)
 
@@ -231,13 +233,12 @@ class DescendingWeigher:
             return replace(weighting, trained=Learned(run, sample.n, None), baseline=baseline)
 
         def loss(gamma: float) -> float:
-            # Most of a history's many constraints do not matter, and only the descent knows which.
-            weighting = improved(gamma) if sample.treatment.periods else solve(eb_log_base, gamma)
+            weighting = improved(gamma) if problem.many_idle else solve(eb_log_base, gamma)
             return task.loss(weighting.weights).value
 
         if balance.gamma is not None:
             return improved(balance.gamma)
-        return improved(problem.best_penalty(balance, loss, bool(sample.treatment.periods)))
+        return improved(problem.best_penalty(balance, loss, problem.many_idle))
 
 
 @dataclass(frozen=True)
