@@ -6,7 +6,7 @@ from itertools import combinations, product
 import numpy as np
 from scipy.linalg import qr
 
-from e2bstats._util.arrays import Array, spanning_rows
+from e2bstats._util.arrays import Array, some_rows, spanning_rows
 from e2bstats._util.warning_filters import warn
 from e2bstats.design.curve.joint import mixed_points
 from e2bstats.design.treatment.single import Treatment
@@ -36,6 +36,7 @@ _NOTHING = {
     "equal": "test_curve('equal') compares subgroups. Fit with by= first.",
     "flat": "The curve does not depend on the treatment, so there is nothing to test.",
 }
+_BACKGROUND_ROWS = 200  # enough to tell whether an interaction vanishes on average
 _Rows = Callable[[Fit], Array]  # a copy -> the combinations (m, q) of one subgroup's θ
 
 
@@ -137,20 +138,28 @@ def _link_scale(fit: Fit) -> str:
 
 
 def _interactions(fit: Fit) -> tuple[Array, Array]:
-    """Return a1 and a0 of each main contrast at another treatment's high dose, then at its low.
+    """Return the points a1 and a0 (2m, variables) of m differences in differences.
 
-    Only those count for which the curve has a term. In the others, its form decides the answer.
+    The first m contrast one treatment at another's high dose, and the last m at its low dose. NaN
+    marks the variables to average over. Only those count for which the curve has a term: in the
+    others, its form decides the answer.
     """
-    contrasts = [member_contrast(fit, j) for j in range(len(fit.treatment.each))]
-    corners = np.array(
-        [
-            [np.fmax(first, second) for second in seconds for first in firsts]
-            for pair in combinations(contrasts, 2)
-            for firsts, seconds in product(*(zip(*contrast) for contrast in pair))
-        ]
-    )  # (contrasts, 4, variables)
-    filled = np.where(np.isnan(corners), observed_points(fit)[0], corners)
-    rows = np.array([[1, -1, -1, 1] @ rows_at(fit, points) for points in filled])
+    merge = np.fmax  # each point gives one variable and has NaN for the rest, which fmax skips
+    contrasts = [list(zip(*member_contrast(fit, j))) for j in range(len(fit.treatment.each))]
+    squares = []
+    for firsts, seconds in combinations(contrasts, 2):
+        for (high_1, low_1), (high_2, low_2) in product(firsts, seconds):
+            at_high = merge(high_1, high_2), merge(low_1, high_2)
+            at_low = merge(high_1, low_2), merge(low_1, low_2)
+            squares.append([*at_high, *at_low])
+    corners = np.array(squares)  # (differences, 4, variables)
+    background = observed_points(fit)[some_rows(fit.nobs, _BACKGROUND_ROWS)]
+
+    def mean_row(point: Array) -> Array:
+        return np.asarray(rows_at(fit, np.where(np.isnan(point), background, point)).mean(axis=0))
+
+    rows = np.array([[1, -1, -1, 1] @ np.array([*map(mean_row, square)]) for square in corners])
+    # A pivoted QR lists the independent rows first.
     independent = qr(rows.T, pivoting=True)[2][: np.linalg.matrix_rank(rows, 1e-6)]
     both, second_only, first_only, neither = np.swapaxes(corners[independent], 0, 1)
     return np.r_[both, first_only], np.r_[second_only, neither]
@@ -187,11 +196,33 @@ def _additive_on(fit: Fit, scale: str) -> CurveTest:
     return CurveTest("additive", *wald(fit, restricted), scale)
 
 
-def wald_test(fit: Fit, hypothesis: str, among: str = "", scale: str | None = None) -> CurveTest:
-    """Test the shape of the linear predictor, or the difference between subgroups.
+def _comparisons(fit: Fit, hypothesis: str, among: str) -> list[tuple[Array, str]]:
+    """Return pairs of a pattern (r, subgroups) and the name of a restriction on one curve.
 
-    "parallel" is about subgroups and modifiers at once, unless it is only `among` either.
-    "additive" may be on another `scale`.
+    The null hypothesis is that each pattern's combinations of the subgroups' curves meet its
+    restriction. "unmodified" says that a curve's effects do not vary with the modifiers.
+    """
+    each = np.eye(len(fit.groups))
+    gaps = np.diff(each, axis=0)
+    if hypothesis == "equal":
+        return [(gaps, "equal")]
+    if hypothesis == "additive" and not fit.treatment.members:
+        return []
+    if hypothesis != "parallel":
+        return [(each, hypothesis)]
+    comparisons = [] if among == "modifiers" else [(gaps, "flat")]
+    if fit.groups[0].sample.modifiers is not None and among != "subgroups":
+        # If the subgroups are tested for being parallel too, all but the first would be redundant.
+        comparisons.append((each if among == "modifiers" else each[:1], "unmodified"))
+    return comparisons
+
+
+def wald_test(fit: Fit, hypothesis: str, among: str = "", scale: str | None = None) -> CurveTest:
+    """Test Cθ = 0, where C stacks pattern ⊗ restriction for each of the `_comparisons`.
+
+    "parallel" is about subgroups and modifiers at once, unless `among` is "subgroups" or
+    "modifiers". "proportional", and "additive" on another `scale` than the link's, are not linear
+    in θ and have their own tests. Imputed copies each give Cθ, which `wald` pools.
     """
     check_choice("The hypothesis", hypothesis, _HYPOTHESES)
     if scale not in (None, link_scale := _link_scale(fit)):
@@ -209,16 +240,7 @@ def wald_test(fit: Fit, hypothesis: str, among: str = "", scale: str | None = No
         fit.kind.check_means("Each subgroup has its own baseline hazard. Test 'parallel' instead.")
     if hypothesis == "linear" and not any(map(_numeric, fit.treatment.each)):
         raise E2BError("The treatment's levels are not numbers, so no curve in them is linear.")
-    within = np.eye(len(fit.groups))
-    between = np.diff(within, axis=0)
-    modified = fit.groups[0].sample.modifiers is not None
-    comparisons = [(between if hypothesis == "equal" else within, hypothesis)]
-    if hypothesis == "parallel":
-        comparisons = [] if among == "modifiers" else [(between, "flat")]
-        if modified and among != "subgroups":  # where all are alike, one can stand for them
-            comparisons.append((within if among else within[:1], "unmodified"))
-    elif hypothesis == "additive" and not fit.treatment.members:
-        comparisons = []
+    comparisons = _comparisons(fit, hypothesis, among)
     restrictions = [(pattern, _independent(fit, name)) for pattern, name in comparisons]
     if not sum(len(pattern) * len(rows(fit)) for pattern, rows in restrictions):
         raise E2BError(_NOTHING[hypothesis])

@@ -4,6 +4,7 @@ A Cox fit's levels get the weighted estimate of Aalen and Johansen, which withou
 is Kaplan and Meier's. Otherwise F is the doubly robust risk by that time, as for a horizon.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,7 +19,12 @@ from e2bstats.errors import DataError
 from e2bstats.estimands.averages import predictor, with_theta
 from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed
-from e2bstats.estimands.survival import balanced, never_rising, upper_hazard, within_followup
+from e2bstats.estimands.survival import (
+    never_rising,
+    upper_hazard,
+    with_estimated_weights,
+    within_followup,
+)
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.regression.censoring import Censoring
 from e2bstats.regression.glm import Coefficients
@@ -163,20 +169,32 @@ def uses_product_limit(fit: Fit, doses: Array) -> bool:
     return fit.kind.cox and fit.treatment.discrete and doses.ndim == 1
 
 
+def _batches(times: Array, horizon: float) -> Iterator[Array]:
+    """Yield the positions of a few times at once, all on one side of the `horizon`."""
+    for side in (times <= horizon, times > horizon):
+        positions = np.flatnonzero(side)
+        for start in range(0, len(positions), _TIMES_AT_ONCE):
+            yield positions[start : start + _TIMES_AT_ONCE]
+
+
 def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
+    """Return F and its pointwise errors, flattened from (subgroups, doses, times).
+
+    It is NaN beyond follow-up. The covariance between the values is not computed.
+    """
     values, variances = np.empty((2, len(fit.groups), len(times), len(doses)))
-    sides = (np.flatnonzero((times <= horizon_of(fit)) == early) for early in (True, False))
-    batches = [s[i : i + _TIMES_AT_ONCE] for s in sides for i in range(0, len(s), _TIMES_AT_ONCE)]
     for k, group in enumerate(fit.groups):
         sample = group.sample
         robust = _Robust(fit, group)
-        for at in batches:
+        for at in _batches(times, horizon_of(fit)):
+            model_error = None
             if uses_product_limit(fit, doses):
                 values[k, at], by_row = _by_product_limit(group, doses, times[at])
-                added = Influence(np.zeros((0, by_row[0].size)))
             else:
-                (values[k, at], by_row), added = robust(doses, times[at])
-            influence = balanced(fit, group, by_row.reshape(sample.n, -1))[1].plus(added)
+                (values[k, at], by_row), model_error = robust(doses, times[at])
+            _, influence = with_estimated_weights(fit, group, by_row.reshape(sample.n, -1))
+            if model_error is not None:
+                influence = influence.plus(model_error)
             variance = covariance([(sample, influence)]).diagonal()
             variances[k, at] = variance.reshape(-1, len(doses))
         ends = np.array([followed_to(sample, rows) for rows in map(sample.at_levels, doses)])

@@ -25,6 +25,8 @@ from e2bstats.variance.influence import Influence, covariance, stacked
 from e2bstats.variance.stages import complete, estimated_stages
 
 _TIMES_AT_ONCE = 16  # only bounds the memory
+_LEAST_WIDTH = 1e-6  # of an interval; before the first event it is 0
+_PINNED = _LEAST_WIDTH**-4  # a precision far above any other, so that its value cannot move
 _NO_HAZARD = 1e-300  # stands for 0 before the first event, so that its logarithm is finite
 
 
@@ -86,7 +88,7 @@ def _model(fit: Fit, group: Group) -> Cox:
     return model
 
 
-def balanced(fit: Fit, group: Group, values: Array) -> tuple[Sample, Influence]:
+def with_estimated_weights(fit: Fit, group: Group, values: Array) -> tuple[Sample, Influence]:
     """Allow for the estimated weights in influence `values` (n, m), if the fit's errors do."""
     sample = group.sample
     weighting = group.weighting
@@ -152,7 +154,9 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
             # The rows' influence (n, times) on log Λ: with β held fixed, and then through β.
             direct = model.weights[:, None] * model.integral(until)
             on_baseline = (direct - model.influence @ sums[at, 1:].T) / baseline[at]
-            joint = covariance([balanced(fit, group, np.hstack([model.influence, on_baseline]))])
+            joint = covariance(
+                [with_estimated_weights(fit, group, np.hstack([model.influence, on_baseline]))]
+            )
             slopes = np.linalg.lstsq(joint[:p, :p], joint[:p, p:], rcond=None)[0]  # (p, times)
             rest = np.diag(joint)[p:] - np.sum(slopes * joint[:p, p:], axis=0)
             values[k][:, at], c, factor, mean_variance = _at_doses(
@@ -177,26 +181,28 @@ def within_followup(fit: Fit, times: Array) -> Array:
     return times
 
 
-def never_rising(table: pd.DataFrame, times: Array, horizon: float = -1.0) -> pd.DataFrame:
+def never_rising(table: pd.DataFrame, times: Array, horizon: float | None = None) -> pd.DataFrame:
     """Project each curve over the `times`, and its limits, on those that fall from 1 to 0.
 
-    This follows Westling, van der Laan and Carone (2020). Times count by their intervals'
-    precision, so that one with hardly any information cannot spoil its neighbours. The values at
-    the `horizon` are the fit's own, and stay.
+    The table has a row for each time of each curve in turn. The projection is an isotonic
+    regression, as in Westling, van der Laan and Carone (2020), and leaves `se` as it is. Times
+    count by their intervals' precision, so that one with hardly any information cannot spoil its
+    neighbours. The values at any `horizon` are the fit's own, and are only held within 0 and 1.
     """
     columns = ["estimate", "lower", "upper"]
     order = np.argsort(times)
-    values = table[columns].to_numpy(copy=True).reshape(-1, len(times), 3)
-    for curve in values:
+    curves = table[columns].to_numpy(copy=True).reshape(-1, len(times), 3)
+    for curve in curves:  # a view, which is changed in place
         known = order[np.isfinite(curve[order]).all(axis=1)]
-        if (np.diff(curve[known], axis=0) > 0).any():
-            precision = 1 / np.maximum(curve[known, 2] - curve[known, 1], 1e-6) ** 2
-            precision[times[known] == horizon] = 1e24  # far above the others' 1e12 at most
-            for column in curve.T:
-                column[known] = isotonic_regression(
-                    column[known], weights=precision, increasing=False
-                ).x
-    return table.assign(**dict(zip(columns, values.reshape(-1, 3).clip(0, 1).T)))
+        if not (np.diff(curve[known], axis=0) > 0).any():
+            continue
+        _, lower, upper = curve[known].T
+        precision = 1 / np.maximum(upper - lower, _LEAST_WIDTH) ** 2
+        precision[times[known] == horizon] = _PINNED
+        for column in curve.T:
+            falling = isotonic_regression(column[known], weights=precision, increasing=False)
+            column[known] = falling.x
+    return table.assign(**dict(zip(columns, curves.reshape(-1, 3).clip(0, 1).T)))
 
 
 def upper_hazard(hazard: Array, relative_se: Array, critical: Array) -> Array:
@@ -256,5 +262,7 @@ def drift(fit: Fit) -> tuple[Array, Array]:
         rank = (np.cumsum(model.events) - model.events / 2) / model.events.sum() - 0.5
         values = model.scores(rank)
         scores.append(values.sum(axis=0))
-        subgroups.append(balanced(fit, group, values - model.influence @ model.curvature(rank)))
+        subgroups.append(
+            with_estimated_weights(fit, group, values - model.influence @ model.curvature(rank))
+        )
     return np.concatenate(scores), covariance(subgroups)

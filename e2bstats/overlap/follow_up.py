@@ -14,9 +14,11 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats.regression.censoring import Censoring
 
-_CHANCE = 0.01  # of finding any tail where all rows can be followed; small, as the check is unasked
-# A few rows show no tail. But who cannot reach the times at which so many remain cannot go further.
-_STILL_FOLLOWED = np.array([50, 10])
+# Of finding any tail at one time, where all rows can be followed. Small, as the check is unasked.
+_CHANCE = 0.01
+# Few rows may reach the time that is asked for, and few rows show no tail. So the times at which
+# this many remain are checked too: who cannot reach those cannot go further.
+_STILL_FOLLOWED = 50, 10
 
 
 @dataclass(frozen=True)
@@ -92,25 +94,32 @@ def _out_of_reach(censoring: Censoring, time: float) -> Iterator[tuple[str, Arra
 
 
 def unreached(censoring: Censoring, weights: Array, time: float, in_time: bool) -> Unreached:
-    """Look for rows out of reach. The `weights` (n) stand for a target that has other rows."""
+    """Find the rows that could not have been followed to `time`.
+
+    leaning = Σ vᵢ E[lossᵢ] / Σ vᵢ yᵢ, with the first sum over those of them that were censored
+    earlier. v is the target's weights; or if the target has units without an outcome, the balancing
+    `weights` (n), under which the analysed rows stand for it.
+    """
     sample = censoring.sample
     assert sample.followup is not None
+    nothing = Unreached(0.0, 0.0, ())
+    if not censoring.has_columns:
+        return nothing
     exits = sample.followup[:, 0]
-    ranks = np.maximum(sample.n - _STILL_FOLLOWED, 0)
-    times = (
-        {time, *np.minimum(time, np.partition(exits, ranks)[ranks])}
-        if censoring.has_columns
-        else ()
-    )
-    tails = [tail for until in sorted(times) for tail in _out_of_reach(censoring, until)]
+    latest_first = np.sort(exits)[::-1]
+    earlier = (latest_first[min(count, sample.n) - 1] for count in _STILL_FOLLOWED)
+    checked_times = sorted({time, *(min(time, until) for until in earlier)})
+    tails = [tail for until in checked_times for tail in _out_of_reach(censoring, until)]
     if not tails:
-        return Unreached(0.0, 0.0, ())
-    target = sample.target_weights
-    marked = np.bincount(np.concatenate([rows for _, rows in tails]), None, len(target)) > 0
-    named = tuple(dict.fromkeys(name for name, _ in tails if name))
-    analysed = marked[: sample.n]
-    t = weights if sample.n_target_only else target
-    share = target @ marked / target.sum() if named else t @ analysed / t.sum()
-    expected = censoring.unseen(analysed & ~sample.ended & (exits < time), time, in_time)[0]
-    leaning = t @ expected / (t @ censoring.outcome(time, in_time))
-    return Unreached(float(share), float(np.nan_to_num(leaning)), named)
+        return nothing
+    marked = np.zeros(len(sample.units), bool)
+    marked[np.concatenate([rows for _, rows in tails])] = True
+    marked_analysed = marked[: sample.n]
+    columns = tuple(dict.fromkeys(name for name, _ in tails if name))
+    v = weights if sample.n_target_only else sample.target_weights
+    # A column's tail is known for every unit, but that of the modelled hazard only if analysed.
+    share = sample.target_mean(marked) if columns else np.average(marked_analysed, weights=v)
+    filled_in = marked_analysed & ~sample.ended & (exits < time)
+    expected_loss, _ = censoring.unseen(filled_in, time, in_time)
+    leaning = v @ expected_loss / (v @ censoring.outcome(time, in_time))
+    return Unreached(float(share), float(np.nan_to_num(leaning)), columns)

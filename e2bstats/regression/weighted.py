@@ -66,6 +66,15 @@ class Linearization:
     kept: int
     metric: Array
 
+    def take(self, rows: Array) -> "Linearization":
+        """Select rows in every window."""
+        return replace(
+            self,
+            design=self.design[:, rows],
+            score_weight=self.score_weight[:, rows],
+            slope=self.slope[rows],
+        )
+
     def unit_operator(self, weights: Array) -> Array:
         """Return each window's map (windows, d, n) from weighted outcomes to its coefficients."""
         scaled = self.design.transpose(0, 2, 1) * self.score_weight[:, None]

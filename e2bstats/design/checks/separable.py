@@ -1,6 +1,6 @@
 """Refuse treatments and modifiers whose effects the data cannot tell apart."""
 
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 
@@ -16,38 +16,47 @@ _MANY_VALUES = 12  # with fewer, two columns could rise together by chance
 
 
 def check_separable(curve: Curve, sample: Sample) -> None:
-    """Check the variables of a curve that has several."""
+    """Check a curve in several variables.
+
+    Each modifier must vary and have all its levels. No treatment may be a function of the other
+    variables, and no crossed cell may be empty. Periods are exempt from those last two: one dose
+    may follow from the others, as long as the curve's terms can be told apart.
+    """
     if not isinstance(curve, JointCurve):
         return
     points = sample.points
     variables = sample.variables
-    wanted = sample.units.points[sample.target_weights > 0]
-    for (where, rows), j in product(
-        (("data", points), ("target", wanted)), range(curve.count, len(variables))
-    ):
-        modifier = variables[j]
-        values = rows[:, j]
-        if not np.ptp(values):
-            raise DataError(
-                f"The modifier {shown(modifier.name)} is constant in the {where}. Leave it out."
-            )
-        for level in (level for k, level in enumerate(modifier.levels) if k not in values):
-            raise DataError(
-                f"No row of the {where} has {modifier.name} = {shown(level)}, so there is no "
-                "effect there. Merge that level with another, or leave its rows out."
-            )
+    n_treatments = curve.count
+    target_points = sample.units.points[sample.target_weights > 0]
+    for where, rows in (("data", points), ("target", target_points)):
+        for modifier, values in zip(variables[n_treatments:], rows.T[n_treatments:]):
+            _check_modifier(modifier, values, where)
     sample.treatment.check_varies(sample.a)
-    if curve.summed:  # a period's dose may follow from the others, if the terms can be told apart
+    if curve.summed:
         _check_rank(curve, sample)
         return
-    for j in range(curve.count):
-        # What holds in all rows holds in some, which are quicker to look at.
-        if _determining(variables, points[some_rows(sample.n, PILOT_ROWS)], j) and (
-            others := _determining(variables, points, j)
-        ):
-            raise _determined(variables, j, others, curve.count)
+    pilot = points[some_rows(sample.n, PILOT_ROWS)]
+    for j in range(n_treatments):
+        # A treatment that varies freely in some rows does so in all, and some are quicker.
+        if np.ptp(pilot[:, j]) and not _determining(variables, pilot, j):
+            continue
+        if others := _determining(variables, points, j):
+            raise _determined(variables, j, others, n_treatments)
     for crossing in curve.crossings:
         _check_cells([variables[j] for j in crossing], points[:, crossing])
+
+
+def _check_modifier(modifier: Treatment, values: Array, where: str) -> None:
+    """Refuse `values` (m), which for levels are their positions, if they lack variety."""
+    if not np.ptp(values):
+        raise DataError(
+            f"The modifier {shown(modifier.name)} is constant in the {where}. Leave it out."
+        )
+    if absent := [level for k, level in enumerate(modifier.levels) if k not in values]:
+        raise DataError(
+            f"No row of the {where} has {modifier.name} = {shown(absent[0])}, so there is no "
+            "effect there. Merge that level with another, or leave its rows out."
+        )
 
 
 def _check_rank(curve: Curve, sample: Sample) -> None:

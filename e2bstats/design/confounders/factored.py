@@ -159,13 +159,16 @@ class Factored:
             return replace(self, dense=dense, a=np.vstack([self.a, -shift]))
         return replace(self, a=self.a - np.outer(np.arange(len(self.a)) == j, shift))
 
-    def _products(self, weights: Array | None, cluster: Array | None) -> tuple[Array, Array, Any]:
-        """Return DᵀWD, SᵀWD and the sparse SᵀWS, first summing rows within any `cluster`."""
+    def _gram_blocks(
+        self, weights: Array | None, cluster: Array | None
+    ) -> tuple[Array, Array, Any]:
+        """Return DᵀWD, SᵀWD and the sparse SᵀWS; or with W = I, those of each `cluster`'s sums."""
+        assert weights is None or cluster is None
         d = self.dense
         s = self._s
         if cluster is not None:
             n = len(cluster)
-            members = sparse.csc_array((np.ones(n), cluster, np.arange(n + 1)))
+            members = sparse.csc_array((np.ones(n), cluster, np.arange(n + 1)))  # (clusters, n)
             d = members @ d
             s = members @ s
         if weights is None:
@@ -177,7 +180,7 @@ class Factored:
         self, weights: Array | None, cluster: Array | None
     ) -> tuple[Array, Array, Any]:
         """Return L (k, 2d), R (2d, k) and a sparse N (k, k), such that the Gram is L R + N."""
-        dd, sd, ss = self._products(weights, cluster)
+        dd, sd, ss = self._gram_blocks(weights, cluster)
         half = self.b.T @ sd + self.a.T @ dd / 2  # (k, d)
         return np.hstack([half, self.a.T]), np.vstack([self.a, half.T]), self.b.T @ ss @ self.b
 
@@ -198,7 +201,7 @@ class Factored:
 
     def squares(self, weights: Array) -> Array:
         """Return the diagonal (k) of `gram`."""
-        dd, sd, ss = self._products(weights, None)
+        dd, sd, ss = self._gram_blocks(weights, None)
         of_sparse = np.ravel((ss @ self.b).multiply(self.b).sum(axis=0))
         return of_sparse + np.sum((dd @ self.a + 2 * (self.b.T @ sd).T) * self.a, axis=0)
 

@@ -1,8 +1,9 @@
 """φ: the confounder columns that G crosses with the treatment.
 
-With modifiers, the curve's columns are c(a)·d(m). For them all to be free of the confounders, φ
-also holds d, and d times the residuals r of x from its regression on d. The residuals keep the
-constraints few: a confounder that is itself a modifier leaves none.
+With modifiers, the curve's columns are c(a)·d(m), for D columns d of which the first is 1. For them
+all to be free of the confounders, φ also holds d, and d times the residuals r of x from its
+regression on d. The residuals keep the constraints few: a confounder that is itself a modifier
+leaves none.
 """
 
 from collections.abc import Callable
@@ -39,8 +40,9 @@ class Phi:
     ----------
     loosened : whether the balance may be loosened, so that x needs a column for every level.
     names : of φ's columns.
-    modified, slopes : (j) and (D, j). With modifiers, r is ``x[:, modified] − d @ slopes``.
-    kept, scale : after x come these columns of [d, d ⊗ r], divided by their scale.
+    modified : (j) the columns of x that d does not determine, and that so have a residual.
+    slopes : (D, j) give those residuals, r = ``x[:, modified] − d @ slopes``.
+    kept, scale : after x come these columns of [d, d[:, 1:] ⊗ r], divided by their scale.
     """
 
     loosened: bool = False
@@ -52,7 +54,7 @@ class Phi:
 
     @classmethod
     def of(cls, sample: Sample, loosened: bool) -> "Phi":
-        """Regress x on the modifiers in the target, and keep the products that are new."""
+        """Regress x on the modifiers in the target, and choose the columns to add to x."""
         names = tuple(sample.scaling.level_names()) if loosened else sample.scaling.names
         if sample.modifiers is None:
             return cls(loosened, names)
@@ -62,13 +64,11 @@ class Phi:
         d = sample.modifier_columns
         modifier_names = sample.modifiers.names
         modified = np.flatnonzero(np.var(x[:] - d @ slopes, axis=0) > NO_VARIANCE)
-        count = (len(modifier_names) - 1) * int(np.sum(modified < sample.x.shape[1]))
-        if count > sample.n / sample.treatment.sides:  # some may vanish, but not that many
-            sample.check_constraints(sample.treatment.sides * (count + sample.x.shape[1]))
-        check_cells("The modifiers' products", sample.n, count, "Use fewer modifiers or levels.")
+        _check_size(sample, modified)
         scale = _with_products(d, x[:, modified] - d @ slopes[:, modified]).std(axis=0)
         varying = np.flatnonzero(scale**2 > NO_VARIANCE)
-        kept = np.r_[_not_spanned(d, x), varying[varying >= d.shape[1]]].astype(int)
+        varying_products = varying[varying >= d.shape[1]]  # the first D columns are d itself
+        kept = np.r_[_not_spanned(d, x), varying_products].astype(int)
         products = (f"{left}*{names[k]}" for left in modifier_names[1:] for k in modified)
         candidates = [*modifier_names, *products]
         names = (*names, *(candidates[j] for j in kept))
@@ -186,6 +186,18 @@ def recentred(columns: Matrix, mean: Array) -> Matrix:
 
 def _x(units: Units, loosened: bool) -> Matrix:
     return units.level_matrix() if loosened else units.x
+
+
+def _check_size(sample: Sample, modified: Array) -> None:
+    """Refuse the products of d with the `modified` columns before they are built, if too many."""
+    k = sample.x.shape[1]
+    # A loosened φ has further columns for omitted levels. They are redundant, so at most k count.
+    n_products = (sample.modifier_columns.shape[1] - 1) * int(np.sum(modified < k))
+    copies = sample.treatment.sides  # of each column of φ in G
+    # Products that turn out constant are dropped, so refuse only if these alone exceed the rows.
+    if copies * n_products > sample.n:
+        sample.check_constraints(copies * (n_products + k))
+    check_cells("The modifiers' products", sample.n, n_products, "Use fewer modifiers or levels.")
 
 
 def _with_products(d: Array, residuals: Array) -> Array:

@@ -45,11 +45,12 @@ class Loss:
 
 @dataclass(frozen=True)
 class Task:
-    """One problem.
+    """One problem, for n rows and P pseudo-outcomes.
 
-    Pseudo-outcomes combine the columns of `values`, and add independent noise with variance
-    `noise`. `truth` holds their true curves, as the regression's metric sees them; the product of
-    `curves`, (n, q) and (q, P), gives them at each row's dose.
+    Pseudo-outcomes combine the columns of `values` (n, P): with normal coefficients if `gaussian`,
+    and else one at a time. They add independent noise with variance `noise` (n). `truth` holds
+    their true curves, as the regression's metric sees them; the product of `curves`, (n, q) and
+    (q, P), gives them at each row's dose. `log_s` (n) are the log sampling weights.
     """
 
     basis: Basis
@@ -62,18 +63,12 @@ class Task:
     noise: Array
 
     def take(self, rows: Array) -> "Task":
-        """Select rows, keeping the targets."""
-        old = self.regression
+        """Select rows. The means to balance to, and `truth`, stay those of the whole sample."""
         return replace(
             self,
             basis=self.basis.take(rows),
             log_s=self.log_s[rows],
-            regression=replace(
-                old,
-                design=old.design[:, rows],
-                score_weight=old.score_weight[:, rows],
-                slope=old.slope[rows],
-            ),
+            regression=self.regression.take(rows),
             values=self.values[rows],
             curves=(self.curves[0][rows], self.curves[1]),
             noise=self.noise[rows],
