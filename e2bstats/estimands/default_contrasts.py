@@ -14,6 +14,7 @@ from e2bstats.estimands.doses import (
     held_at,
     observed_doses,
     partners,
+    reported_doses,
 )
 from e2bstats.fitting.fit import Fit
 
@@ -39,6 +40,13 @@ def main_contrast(fit: Fit) -> Pair:
         return (held[1:], held[:1].repeat(len(held) - 1)) if len(held) > 1 else (high, low)
     by_period = np.array([member.main_contrast(doses) for member, doses in each])
     return by_period[:, 0].T, by_period[:, 1].T
+
+
+def checked_doses(fit: Fit) -> Array:
+    """Return the doses whose overlap is shown unasked: those that the summary reports."""
+    high, low = main_contrast(fit)
+    doses = reported_doses(fit)
+    return doses if high.ndim == doses.ndim else np.vstack([low, high])
 
 
 def member_contrast(fit: Fit, position: int) -> Pair:

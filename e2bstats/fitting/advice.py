@@ -107,7 +107,18 @@ def _causes(sample: Sample, basis: Basis) -> str:
     terms = ", ".join(f"{clipped(basis.names[j])} ({gaps[j]:.2g})" for j in worst)
     names = [basis.names[j].replace("[T.", "[") for j in worst]
     rare = next((words for member in sample.members for words in _rare(member, names)), "")
+    rare = next(_few_changes(sample), rare)
     return f"The worst terms, with their standardized imbalance, are {terms}. {rare}".strip()
+
+
+def _few_changes(sample: Sample) -> Iterator[str]:
+    """Name a period in which few units change their dose: those few must be balanced alone."""
+    for j, member in enumerate(sample.treatment.each):
+        if (before := sample.treatment.previous(j)) is not None:
+            count = np.count_nonzero(sample.dose[:, j] != sample.dose[:, before])
+            if 0 < count < _ROWS_PER_COLUMN * sample.x.shape[1]:
+                units = counted(count, "unit")
+                yield f"{member.name} differs from the dose before in only {units}."
 
 
 def _rare(sample: Sample, worst: list[str]) -> Iterator[str]:

@@ -121,7 +121,7 @@ def select(
     if rows.visit is not None:
         stops = kept & (rows.visit == seen)
         ending = {name: count for name, gap in incomplete.items() if (count := np.sum(gap & stops))}
-        _note_cut_short(int(stops.sum()), ending)
+        _note_cut_short(rows.visit[stops], ending, rows.schedule)
         kept &= rows.visit < seen
     if target_only[kept].all():
         raise _nobody_left(int(is_first.sum()), dropped | ending, fillable, rows.schedule)
@@ -155,12 +155,14 @@ def _unusable_arguments(
     return unknown, zero
 
 
-def _note_cut_short(count: int, causes: dict[str, int]) -> None:
-    if count:
+def _note_cut_short(visits: Array, causes: dict[str, int], schedule: Schedule) -> None:
+    """Say how many units' follow-up a gap ends, at these `visits`."""
+    if len(visits):
         note(
-            f"{counted(count, 'unit')} had an incomplete row or a missed visit ({tally(causes)}), "
-            "and count as having left before it. That is unbiased if the gaps depend only on what "
-            "was recorded earlier."
+            f"{counted(len(visits), 'unit')} had an incomplete row or a missed visit "
+            f"({tally(causes)}), most often at {schedule.times[np.bincount(visits).argmax()]}, and "
+            "count as having left before it. That is unbiased if the gaps depend only on what was "
+            "recorded earlier."
         )
 
 

@@ -66,7 +66,7 @@ def overlap_table(fit: Fit, doses: Array) -> pd.DataFrame:
     for j, view in enumerate(fit.members):
         if len(given := points[~np.isnan(points[:, j])]):
             table = _table(fit, view, given, given[:, [j, *range(len(periods), len(given.T))]], j)
-            tables.append(keyed(fit, table, dose=doses if doses.ndim == 1 else given))
+            tables.append(keyed(fit, table, dose=given[:, j] if doses.ndim == 1 else given))
             tables[-1].insert(0, "period", periods[j], allow_duplicates=True)
     return pd.concat(tables, ignore_index=True)
 

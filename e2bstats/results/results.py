@@ -28,13 +28,12 @@ from e2bstats.errors import (
     shown,
 )
 from e2bstats.estimands import curves, effects, sensitivity
-from e2bstats.estimands.default_contrasts import check_changeable
+from e2bstats.estimands.default_contrasts import check_changeable, checked_doses
 from e2bstats.estimands.doses import (
     asked_doses,
     check_estimable,
     distinct_doses,
     is_table,
-    reported_doses,
     usual_doses,
     variable_names,
 )
@@ -500,7 +499,7 @@ class Results:
         1     1   382.0          0.0
         """
         with quiet(), single_blas_thread():
-            at = reported_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
+            at = checked_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
             return self._as_asked(overlap_table(self._single, at), doses)
 
     def sensitivity(

@@ -193,6 +193,23 @@ def test_so_do_the_plots():
         res.plot_curve(Figure().subplots())
 
 
+def test_overlap_is_checked_at_the_doses_that_the_summary_shows():
+    data = panel("doubled").assign(a=lambda d: 10 * d.a)
+    res = eb("y ~ cumulative(a) | b + m", data, **LONG)
+    assert res.overlap().unsupported.max() < 0.05
+    with pytest.warns(SupportWarning, match=r"\(a = 1\) hardly occur"):
+        res.contrast(1, 0)
+    table = eb("y ~ cumulative(a) | b + m", panel("new_users"), **LONG).overlap()
+    assert list(table.dose[table.period == 0]) == [0, 0]
+
+
+def test_a_period_with_few_starters_is_named_if_balance_fails():
+    data = panel("no_starters")
+    data.loc[data[(data.t == 2) & (data.a == 0)].index[:2], "a"] = 1
+    with pytest.raises(E2BError, match=r"a\[2\] differs from the dose before in only 2 units"):
+        eb("y ~ history(a) | b + m", data, **LONG)
+
+
 def with_drop_out(leaves):
     """Those whom a rule marks at the second visit leave after it."""
     data = panel("free").assign(site=lambda d: np.array(list("ABC"))[(d.id % 25 // 4).clip(0, 2)])

@@ -166,7 +166,9 @@ class History(Joint):
     def check_width(self, columns: int, n: int) -> None:
         width = columns + self.sides
         if width > n / 2:  # with fewer than two units to a slope, the innovations are mostly noise
-            fault = f"at least {width:,} columns, and only {n:,} units have an outcome"
+            fault = (
+                f"at least {width:,} columns, more than half the {n:,} units that have an outcome"
+            )
         elif self.sides * columns > MAX_CONSTRAINTS:
             fault = f"more than {MAX_CONSTRAINTS:,} balance constraints"
         else:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.confounders.columns import is_binary
-from e2bstats.errors import DataError, E2BError, shown
+from e2bstats.errors import DataError, E2BError, counted, shown
 from e2bstats.formula.histories import has_own_scale
 from e2bstats.formula.parts import Part
 from e2bstats.reading.coding.treatment import Coded, check_reference, code_variable, standard_doses
@@ -40,7 +40,8 @@ def code_periods(name: str, parts: list[Part], doses: list[Any]) -> list[Coded]:
     """
     if all((values == values[0]).all() for values in doses):
         raise DataError(
-            f"The treatment {shown(name)} is constant within each period, so it has no effect to "
+            f"The treatment {shown(name)} is constant within each period among the "
+            f"{counted(len(doses[0]), 'unit')} followed to the end, so it has no effect to "
             "estimate."
         )
     pooled = joined(doses)

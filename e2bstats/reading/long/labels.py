@@ -15,6 +15,7 @@ from e2bstats._util.arrays import Array
 from e2bstats.errors import DataError, shown
 
 _YEARS = 1800, 2200  # a number outside these is not taken for a year
+_CENTURY = 100
 _DATE_FORMATS = (
     *("%Y %m %d", "%Y %m", "%m %Y", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d"),
     *(
@@ -25,7 +26,7 @@ _DATE_FORMATS = (
 )
 _UNSEPARATED = {"%m%Y": 6, "%Y%m": 6, "%d%m%Y": 8, "%m%d%Y": 8, "%Y%m%d": 8}  # and their widths
 _BEFORE_TREATMENT = {"screening": -2.0, "baseline": -1.0}
-_BACKWARDS = re.compile(r"ago|before|prior|lag|minus|\bpre|^t-")
+_BACKWARDS = re.compile(r"ago|before|prior|lag|minus|remain|\b(pre|to\b|until|till|left|out\b)|^t-")
 _NUMBER = re.compile(r"(?<![^\s(=])-\d+(?:\.\d+)?|\d+(?:\.\d+)?")
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
@@ -57,6 +58,8 @@ def hidden_dates(numbers: Array) -> Iterator[pd.Index]:
     if not np.isfinite(numbers).all():
         return
     if np.all(numbers % 1 == 0):
+        if {98, 99, 0} <= set(numbers) and np.diff(np.sort(numbers)).max() > _CENTURY / 2:
+            yield pd.Index(_with_century(numbers))
         for pattern, width in _UNSEPARATED.items():
             if numbers.min() >= 10 ** (width - 2) and numbers.max() < 10**width:
                 yield from _parsed([f"{number:0{width}.0f}" for number in numbers], pattern)
@@ -69,6 +72,11 @@ def hidden_dates(numbers: Array) -> Iterator[pd.Index]:
                 labels[j] += "0"
         if not any(re.search(r"\.0\d", label) for label in labels):  # 2020.09 sorts rightly
             yield from _parsed(labels, "%Y.%m")
+
+
+def _with_century(years: Array) -> Array:
+    """Read two-digit years as the nearest to 2000."""
+    return np.asarray((years + _CENTURY / 2) % _CENTURY + 2000 - _CENTURY / 2)
 
 
 def _are_years(numbers: Array) -> bool:
@@ -120,6 +128,11 @@ def _as_numbered(labels: Sequence[str]) -> Iterator[pd.Index]:
     numbers = np.array([[float(n) for n in _NUMBER.findall(text)] for text in numbered])
     if len(numbered) < len(texts) and numbers.min() <= 0:  # which may precede the baseline
         return
+    for j, column in enumerate(zip(*map(_NUMBER.findall, numbered))):
+        if "00" in column and "99" in column:
+            numbers[:, j] = _with_century(numbers[:, j])
+    if any(re.search(r"\.[1-9]0\b", text) for text in numbered):  # "1.10" may follow "1.9"
+        yield from _as_numbered([text.replace(".", "_") for text in texts])
     years = [j for j, column in enumerate(numbers.T) if _are_years(column)]
     others = np.delete(numbers, years, axis=1)
     # Beside the year, nothing says which number counts most, so both ends are tried.

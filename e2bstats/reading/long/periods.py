@@ -18,7 +18,6 @@ _GIVE_ORDER = (
     "Write them as 1, 2, 3 or as dates such as 2021-01-15, or list them in order, with "
     "pd.Categorical(..., categories=[...], ordered=True) or the command line's --period-order."
 )
-_WEEKS = 53  # numbers up to this may be months or weeks, which start again each year
 
 
 @dataclass(frozen=True)
@@ -88,12 +87,13 @@ class Times:
         if any(isinstance(name, str) for name in self.names):
             return True
         steps = np.diff(self.values)
-        return bool(first and self.values.max() <= _WEEKS and steps[first - 1] > steps.min())
+        return bool(first and steps[first - 1] > steps.min())
 
     def grouped(self, periods: Any) -> tuple[Array, tuple[Level, ...]]:
         """Return the first period (n) that starts at or after each row's time, and their names.
 
-        `periods` holds their starts, and the last one's end. Later rows get the number of periods.
+        `periods` holds their starts, and the last one's end. Later rows get the number of periods,
+        and those after the end one more.
         """
         given = list(periods) if np.ndim(periods) == 1 else []
         if len(given) < 2:
@@ -108,7 +108,7 @@ class Times:
         if values.dtype.kind == "f":  # so that 0.1 * 3 is not after 0.3
             values = pd.Index(snapped(values.to_numpy(), edges.to_numpy(float)))
         names = _names(pd.Index(given[:-1], dtype=object), edges[:-1])
-        return edges[:-1].searchsorted(values)[self.codes], names
+        return edges.searchsorted(values)[self.codes], names
 
     def _value_of(self, edge: Any, values: pd.Index) -> Any:
         """Return a time that the user gave, in the terms of the column's `values`."""

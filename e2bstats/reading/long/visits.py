@@ -25,13 +25,15 @@ class _Long:
     """A long table's `rows`, sorted by unit and time.
 
     Each has the number of its `unit` (n), and the position of its `visit` (n) among the `times`.
-    Rows after the last of those have a position beyond it.
+    Rows after the last of those have a position beyond it. `too_late` (n) marks those after the
+    end of the last period, from which nothing is read.
     """
 
     rows: Records
     unit: Array
     visit: Array
     times: tuple[Level, ...]
+    too_late: Array
 
     @property
     def starts(self) -> Array:
@@ -57,6 +59,7 @@ class _Long:
     def first_known(self, values: Any) -> tuple[Array, Array]:
         """Return the row (units) of each unit's first value or −1, and mark rows with another."""
         codes = pd.factorize(merged(values) if values.dtype == float else values)[0]
+        codes[self.too_late] = -1
         known = np.flatnonzero(codes >= 0)[::-1]
         first = np.full(self.unit[-1] + 1, -1)
         first[self.unit[known]] = known
@@ -99,9 +102,10 @@ def form_visits(
     baseline = _baseline_rows(long, formula, lead)
     changing = [name for name in confounders.columns if name not in baseline]
     sources |= {name: long.last_known(long.rows.columns[name]) for name in changing}
+    _check_measured_first(sources, treatments[0], changing, lead)
     unmeasured = {name: sources[name].max(axis=0) < 0 for name in changing}
     sources = _carried_forward(sources, attended, carry_forward)
-    _fill_unmeasured(sources, unmeasured, long.times)
+    _fill_unmeasured(sources, unmeasured, long.times, lead)
     for name, source in (baseline | _outcome_rows(long, left)).items():
         sources[name] = np.broadcast_to(source[:, None], shape)
 
@@ -143,7 +147,13 @@ def _sorted(rows: Records, time: pd.Series, periods: Any) -> _Long:
         raise DataError("The data has no rows.")
     order = np.lexsort([times.codes, units])
     order = order[used[order]]
-    at_times = _Long(rows.at(order), pd.factorize(units[order])[0], times.codes[order], times.names)
+    at_times = _Long(
+        rows.at(order),
+        pd.factorize(units[order])[0],
+        times.codes[order],
+        times.names,
+        np.zeros(len(order), bool),
+    )
     repeated = (np.diff(at_times.unit, prepend=-1) == 0) & (np.diff(at_times.visit, prepend=0) == 0)
     at_times.refuse(repeated, "A period is repeated", "Keep one row for each unit and period.")
     if periods is None:
@@ -155,7 +165,7 @@ def _sorted(rows: Records, time: pd.Series, periods: Any) -> _Long:
             f"No row has {shown(times.column)} at or before {names[empty]}{since}, so the period "
             "that starts then has no values. Leave that time out of periods."
         )
-    return replace(at_times, visit=visit[order], times=names)
+    return replace(at_times, visit=visit[order], times=names, too_late=visit[order] > len(names))
 
 
 def _check_follow_up(long: _Long, may_skip: bool) -> None:
@@ -213,6 +223,21 @@ def _baseline_rows(long: _Long, formula: Formula, lead: int) -> dict[str, Array]
     return found
 
 
+def _check_measured_first(
+    sources: dict[str, Array], treatment: str, confounders: list[str], lead: int
+) -> None:
+    """Point out confounders that a period takes from a later row than its dose."""
+    dose = sources[treatment][:, lead:]
+    late = {name: np.sum((sources[name][:, lead:] > dose) & (dose >= 0)) for name in confounders}
+    if counts := {name: int(count) for name, count in late.items() if count}:
+        note(
+            f"Some periods take a confounder from a later row than their dose ({tally(counts)}). "
+            "The dose may have changed it, and balancing it then removes part of the effect. Leave "
+            f"out the rows that lack {shown(treatment)}, unless it was set anew at them: then fill "
+            "it in."
+        )
+
+
 def _carried_forward(sources: dict[str, Array], attended: Array, most: int) -> dict[str, Array]:
     """Fill each gap in the `sources` (units, times) from up to `most` visits before it."""
     if not most:
@@ -235,7 +260,7 @@ def _carried_forward(sources: dict[str, Array], attended: Array, most: int) -> d
 
 
 def _fill_unmeasured(
-    sources: dict[str, Array], unmeasured: dict[str, Array], times: tuple[Level, ...]
+    sources: dict[str, Array], unmeasured: dict[str, Array], times: tuple[Level, ...], lead: int
 ) -> None:
     """Give all units one value at the visits where a confounder is `unmeasured` (times) in all.
 
@@ -249,7 +274,11 @@ def _fill_unmeasured(
         if visits.any():
             sources[name][:, visits] = sources[name].max()
             when = listing(time for time, blank in zip(times, visits) if blank)
-            note(f"{shown(name)} is missing for all units at {when}, and was left out there.", None)
+            words = f"{shown(name)} is missing for all units at {when}, and was left out there."
+            if visits[lead + 1 :].any() or (visits[lead] and np.sum(~visits) == 1):
+                note(f"{words} If it bore on the doses then, that leaves confounding: fill it in.")
+            else:  # as a lag is, or a column that the visits before any dose did not record
+                note(words, None)
 
 
 def _outcome_rows(long: _Long, left: LeftSide) -> dict[str, Array]:
@@ -271,9 +300,15 @@ def _outcome_rows(long: _Long, left: LeftSide) -> dict[str, Array]:
 
 
 def _check_outcome_is_final(long: _Long, names: Collection[str], has_outcome: Array) -> None:
-    """Point out the units whose outcome may come from before the last dose."""
+    """Point out the units whose outcome may come from before the last dose, or too late."""
     last = len(long.times) - 1
     finished = long.last_visit >= last
+    known = np.any([~pd.isna(long.rows.columns[name]) for name in names], axis=0)
+    if late := np.sum(~has_outcome & np.logical_or.reduceat(known & long.too_late, long.starts)):
+        note(
+            f"In {counted(late, 'unit')} the outcome was recorded only after the end of periods, "
+            "so it counts as missing. To use it, move that end."
+        )
     if early := np.sum(has_outcome & ~finished):
         note(
             f"{counted(early, 'unit')} had an outcome but no row for the last period. They count "
@@ -281,7 +316,6 @@ def _check_outcome_is_final(long: _Long, names: Collection[str], has_outcome: Ar
             "does, the estimate is biased, and adding rows for them would create immortal-time "
             "bias. Fit Surv(time, event) to each unit's treatment at entry, without time=."
         )
-    known = np.any([~pd.isna(long.rows.columns[name]) for name in names], axis=0)
     recorded = np.maximum.reduceat(np.where(known, long.visit, -1), long.starts)
     if early := np.sum(has_outcome & finished & (recorded < last)):
         note(

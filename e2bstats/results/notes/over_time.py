@@ -1,5 +1,6 @@
 """Notes on a treatment that changes over time."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from e2bstats._util.arrays import Array
 from e2bstats._util.notes import Note
 from e2bstats.design.sample.sample import Sample
-from e2bstats.errors import DataWarning, SupportWarning, listing
+from e2bstats.errors import DataWarning, SupportWarning, clipped, listing
 from e2bstats.estimands.default_contrasts import Timing, main_contrast
-from e2bstats.estimands.doses import dose_label
+from e2bstats.estimands.doses import as_points, can_follow, dose_label
 from e2bstats.fitting.fit import Fit
 from e2bstats.overlap.drop_out import unlike_completers
 
@@ -17,10 +18,10 @@ from e2bstats.overlap.drop_out import unlike_completers
 def fixed_periods(fit: Fit) -> str:
     """Say in which periods all units had the same dose, and what it was."""
     time = fit.design.argument_names["time"]
-    periods = fit.treatment.periods
-    return listing(
-        f"{dose_label(fit, dose)} at {time} {periods[t]}" for t, dose in fit.treatment.fixed
-    )
+    by_dose = defaultdict(list)
+    for period, dose in fit.treatment.fixed:
+        by_dose[dose_label(fit, dose)].append(fit.treatment.periods[period])
+    return "; ".join(f"{dose} at {time} {listing(periods, 8)}" for dose, periods in by_dose.items())
 
 
 def held_notes(fit: Fit, doses: Array) -> Iterator[Note]:
@@ -29,6 +30,18 @@ def held_notes(fit: Fit, doses: Array) -> Iterator[Note]:
         yield Note(
             f"All units had {fit.treatment.name} = {fixed_periods(fit)}, so that was left as it "
             "is, and the dose was held in the other periods only.",
+            SupportWarning,
+        )
+
+
+def unfollowed_notes(fit: Fit, doses: Array) -> Iterator[Note]:
+    """Warn of histories that were asked for, and that no unit could follow."""
+    if len(points := as_points(fit, doses)[~can_follow(fit, doses)]):
+        labels = listing((f"({clipped(dose_label(fit, point), 60)})" for point in points[:4]), 3)
+        yield Note(
+            f"Some doses, or changes from one period to the next, of {labels} hardly occur in the "
+            "data. The estimate there rests on the curve's assumed form. The summary shows "
+            "histories that units could follow.",
             SupportWarning,
         )
 

@@ -33,7 +33,7 @@ from e2bstats.overlap.profile import profile
 from e2bstats.overlap.together import Together
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED
-from e2bstats.results.notes.over_time import held_notes
+from e2bstats.results.notes.over_time import held_notes, unfollowed_notes
 from e2bstats.results.wording import wording
 from e2bstats.weighting.weights import effective_size
 
@@ -130,8 +130,12 @@ def support_notes(fit: Fit, doses: Array) -> Iterator[Note]:
     """Check doses that were asked for. A discrete treatment's levels were checked by the fit."""
     if fit.treatment.discrete and doses.ndim == 1:
         return
-    points = as_points(fit, doses)
     yield from held_notes(fit, doses)
+    yield from list(_by_subgroup(fit, doses)) or unfollowed_notes(fit, doses)
+
+
+def _by_subgroup(fit: Fit, doses: Array) -> Iterator[Note]:
+    points = as_points(fit, doses)
     for label, group in zip(fit.labels, fit.groups):
         fine = np.ones(len(doses), bool)
         for j, values in enumerate(points.T):

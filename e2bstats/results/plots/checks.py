@@ -9,7 +9,8 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError
-from e2bstats.estimands.doses import as_points, dose_label, pair_label, reported_doses
+from e2bstats.estimands.default_contrasts import checked_doses
+from e2bstats.estimands.doses import as_points, dose_label, pair_label
 from e2bstats.estimands.sensitivity import bias_bound
 from e2bstats.fitting.fit import Fit
 from e2bstats.overlap.positivity import WARNING_SHARE, propensity, rows_to_check
@@ -25,7 +26,7 @@ _EDGES = np.linspace(0, 1, 41)
 def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
     """Draw the unsupported share at each dose, or for levels the distribution of propensity."""
     if fit.treatment.periods:
-        return _over_periods(fit, ax, reported_doses(fit) if doses is None else doses)
+        return _over_periods(fit, ax, checked_doses(fit) if doses is None else doses)
     if fit.treatment.members or (doses is not None and doses.ndim > 1):
         return plot_together(fit, ax, doses)
     if fit.treatment.discrete:

@@ -52,6 +52,8 @@ TEXT = [
     ("2020-11", "2020-12", "2021-01"),
     ("2020Q4", "2021Q1", "2021Q2"),
     ("Q4 2020", "Q1 2021", "Q2 2021"),
+    ("FY99", "FY00", "FY01"),
+    ("Q3 99", "Q4 99", "Q1 00"),
     ("2020-W52", "2021-W1", "2021-W10"),
 ]
 
@@ -98,6 +100,9 @@ def test_typed_periods_are_ordered_and_found_by_other_spellings(right, labels, o
         ("1/2/2021", "2/1/2021", "3/1/2021"),
         ("week 2", "month 1", "month 6"),
         ("3 years ago", "2 years ago", "1 year ago"),
+        ("2 weeks to birth", "1 week to birth", "0 weeks to birth"),
+        ("Visit 1.9", "Visit 1.10", "Visit 1.11"),
+        (98, 99, 0),
         ("t-3", "t-2", "t-1"),
         ("Q4-20", "Q1-21", "Q2-21"),
         ("1.9", "1.10", "1.11"),
@@ -130,6 +135,7 @@ def test_levels_in_alphabetical_order_are_put_in_order_of_time(right):
     "labels",
     [
         (11, 12, 1),
+        (1220, 121, 221),
         ("week 51", "week 52", "week 1"),
         pd.Categorical(["pre", "mid", "post"], ordered=True),
     ],

@@ -137,6 +137,31 @@ def test_a_period_takes_the_last_values_before_its_start(as_time):
     assert res.weights.notna().all()
 
 
+def test_a_confounder_from_after_the_dose_is_pointed_out():
+    data = panel().assign(t=lambda d: 10 * d.t)
+    labs = data[data.t > 0].assign(t=lambda d: d.t + 1, m=lambda d: d.m - d.a, a=np.nan)
+    both, periods = pd.concat([data, labs], ignore_index=True), [0, 15, 25, 35, 45]
+    with pytest.warns(DataWarning, match=r"later row than their dose \(m: 1,500\)"):
+        eb(FORMULA, both, periods=periods, **LONG)
+    assert_same(eb(FORMULA, both.dropna(), periods=periods, **LONG), eb(FORMULA, data, **LONG))
+
+
+def test_an_outcome_after_the_end_counts_as_missing():
+    data = panel()
+    last = data.loc[data.t == 3, ["id", "y"]].assign(t=lambda d: np.where(d.id < 50, 900, 4))
+    raw = pd.concat([data.assign(y=np.nan), last, last[50:].assign(t=900, y=0.0)])
+    with pytest.warns(DataWarning, match="In 50 units the outcome was recorded only after the end"):
+        res = eb(FORMULA, raw, periods=range(5), **LONG)
+    assert_same(res, eb(FORMULA, data.assign(y=data.y.mask(data.id < 50)), **LONG))
+
+
+@pytest.mark.parametrize(("name", "blank"), [("b", [0, 1, 2]), ("m", [2])])
+def test_other_blank_visits_than_a_lag_s_are_pointed_out(name, blank):
+    data = panel()
+    with pytest.warns(DataWarning, match=f"'{name}' is missing for all units.*leaves confounding"):
+        eb(FORMULA, data.assign(**{name: data[name].mask(data.t.isin(blank))}), **LONG)
+
+
 def test_a_period_without_a_visit_ends_follow_up_unless_it_is_filled(tmp_path, capsys):
     raw = missed(panel())
     with pytest.warns(DataWarning, match="incomplete row or a missed visit"):
