@@ -1,6 +1,5 @@
 """The default estimate and its standard errors agree with a plain, slow reimplementation."""
 
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -50,7 +49,7 @@ def test_the_estimate_and_its_errors(outcome, dose, degree, options):
     cluster = data.g.to_numpy() if "cluster" in options else np.arange(N)
     target = a / a.mean() if att else np.ones(N)
     # Feature k of row j, had it received the dose of row i.
-    everywhere = np.array([learned.features(replace(sample, a=np.full(N, d))) for d in sample.a])
+    everywhere = np.array([learned.features(sample.changed(a=np.full(N, d))) for d in sample.a])
     features, curves = np.einsum("iik->ik", everywhere), np.einsum("ijk,j->ik", everywhere, target)
     prior, rho = learned.y_scale**2 * learned.ridge.variances, learned.correlation or 0
     assert (rho > 0.2) == ("cluster" in options)
