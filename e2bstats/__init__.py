@@ -21,7 +21,8 @@ from e2bstats.errors import (
 from e2bstats.io import moved as _moved
 from e2bstats.io.tables.read import read_table
 from e2bstats.results.combining import compare, pool
-from e2bstats.results.results import Results, load
+from e2bstats.results.loading import load
+from e2bstats.results.results import Results
 from e2bstats.weighting.e2b.settings import Training
 
 _moved.register()

@@ -28,6 +28,7 @@ from e2bstats.fitting.pipeline import run
 from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Namespace, caller_namespace
 from e2bstats.reading.taking.table import Table
+from e2bstats.results.loading import results_of
 from e2bstats.results.results import Results
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.e2b.method import EndToEnd
@@ -36,7 +37,7 @@ from e2bstats.weighting.e2b.settings import EVENNESS, Training, completed
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import Given, Method
 from e2bstats.weighting.permutation import Permutation
-from e2bstats.weighting.propensity import InversePropensity
+from e2bstats.weighting.propensity import TRIM, InversePropensity
 
 
 @suggesting
@@ -108,11 +109,10 @@ def eb(
     """
     arguments = dict(locals())
     stabilized = isinstance(base_weights, str) and base_weights == "stabilized"
-    call = _call(eb, arguments)
-    if stabilized:
-        arguments["base_weights"] = None
     constraints = Constraints(marginal_moments, balance_curve, tol, penalty, penalty_norm)
-    return _fit(EntropyBalancing(constraints, stabilized), arguments, caller_namespace(), call)
+    method = EntropyBalancing(constraints, stabilized)
+    given = None if stabilized else base_weights
+    return _fit(eb, method, arguments, caller_namespace(), base_weights=given)
 
 
 @suggesting
@@ -228,7 +228,7 @@ def e2b(
         device,
         progress,
     )
-    return _fit(method, arguments, caller_namespace(), _call(e2b, arguments))
+    return _fit(e2b, method, arguments, caller_namespace())
 
 
 @suggesting
@@ -238,7 +238,7 @@ def ipw(
     data: Any,
     *,
     propensity: PropensityModel | None = None,
-    trim: float = 0.05,
+    trim: float | None = None,
     family: Any = None,
     smoother: Smoother | None = None,
     bandwidth: float | None = None,
@@ -280,8 +280,9 @@ def ipw(
         The model for the treatment's mean, or for its levels' probabilities. A continuous
         treatment is taken to be normal around that mean. The default is "network", or over several
         periods "linear".
-    trim : float
-        Winsorize the weights at this quantile and at ``1 - trim``.
+    trim : float, optional
+        Winsorize the weights at this quantile and at ``1 - trim``. The default is 0.05; but 0 for
+        weights in each period, where that would leave a third of the confounding.
     weights : str or array-like, optional
         Weights made elsewhere, used as given: no model is fitted and none is trimmed. They must
         include any sampling weights. Standard errors take them as known.
@@ -300,15 +301,19 @@ def ipw(
     """
     arguments = dict(locals())
     usual = (None, "network") if time is None else (None, "network", "linear")
-    if (weights is not None or estimand == "ATO") and (propensity not in usual or trim != 0.05):
+    if (weights is not None or estimand == "ATO") and (
+        propensity not in usual or trim not in (None, TRIM)
+    ):
         raise E2BError(
             "propensity and trim shape the weights that ipw estimates. Given weights, and the "
             "ATO's, which come from a logistic regression, take neither. Leave them out."
         )
     model = "network" if propensity is None else propensity
-    estimated = InversePropensity(model, trim, estimand, chosen=propensity is not None)
+    estimated = InversePropensity(
+        model, TRIM if trim is None else trim, estimand, chosen=propensity is not None
+    )
     method = estimated if weights is None else Given()
-    return _fit(method, arguments, caller_namespace(), _call(ipw, arguments))
+    return _fit(ipw, method, arguments, caller_namespace())
 
 
 @suggesting
@@ -366,30 +371,39 @@ def permutation_weighting(
     300
     """
     arguments = dict(locals())
-    call = _call(permutation_weighting, arguments)
-    return _fit(Permutation(classifier), arguments, caller_namespace(), call)
+    return _fit(permutation_weighting, Permutation(classifier), arguments, caller_namespace())
 
 
-def _call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> str:
-    """Write the call as it could have been typed, with the keywords that were changed."""
-    shown = [repr(re.sub(r"\s*\n\s*", " ", str(arguments["formula"])).strip()), "data"]
+def _changed(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, str]:
+    """Write each keyword that differs from its default as it could have been typed."""
+    written = {}
     for name, default in (function.__kwdefaults__ or {}).items():
         value = arguments[name]
         value = value.item() if isinstance(value, np.generic) else value
         if not (value is None or isinstance(value, str | int | float)):
-            shown.append(f"{name}=<{type(value).__name__}>")
+            written[name] = f"{name}=<{type(value).__name__}>"
         elif value != default and name not in ("n_jobs", "progress"):
-            shown.append(f"{name}={value!r}")
-    return f"{function.__name__}({', '.join(shown)})"
+            written[name] = f"{name}={value!r}"
+    return written
 
 
-def _fit(method: Method, arguments: Mapping[str, Any], namespace: Namespace, call: str) -> Results:
-    options = Options.of(arguments)
+def _fit(
+    function: Callable[..., Any],
+    method: Method,
+    arguments: Mapping[str, Any],
+    namespace: Namespace,
+    **instead: Any,
+) -> Results:
+    """Fit as `function` was asked to, but with some keywords' values `instead` of the caller's."""
+    changed = _changed(function, arguments)
+    formula = re.sub(r"\s*\n\s*", " ", str(arguments["formula"])).strip()
+    call = f"{function.__name__}({', '.join([repr(formula), 'data', *changed.values()])})"
+    options = Options.of({**arguments, **instead, "changed": tuple(changed)})
     table = Table(arguments["data"])
     with following(options.progress):
         fit = run(method, arguments["formula"], table, namespace, options, call)
         target = table if options.design.target is None else Table(options.design.target).keep()
-        result = Results(fit, (table.keep(), target))
+        result = results_of(fit, (table.keep(), target))
         stage("Checking overlap and balance")
         notes = result._notes
     for note in notes:

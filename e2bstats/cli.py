@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -27,7 +28,9 @@ from e2bstats.io.tables.contents import Contents, Dialect
 from e2bstats.io.tables.read import file_name, read_contents
 from e2bstats.io.writing import csv_bytes, replacing
 from e2bstats.policies.changes import assignments, parse_policy
+from e2bstats.policies.rules import without_lags
 from e2bstats.reading.taking.table import Table
+from e2bstats.results.policy import Question
 from e2bstats.results.report.document import Section
 from e2bstats.results.report.page import PLOTS, pictures, web_page
 from e2bstats.results.report.summary import policy_section, summarize
@@ -145,8 +148,12 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         help="an expression for each unit's new dose, such as 'pmin(dose, 9)', or for several "
-        "treatments 'a = pmin(a, 9); b = 0'; repeatable",
+        "treatments 'a = pmin(a, 9); b = 0'; with --time, a strategy such as "
+        "'(lag(a) == 1) | (cd4 < 350)'; repeatable",
     )
+    add("--reference", metavar="X", help="with --policy: another policy to compare with")
+    add("--scale", metavar="X", help="with --policy: difference (default), ratio or fraction")
+    add("--at", metavar="X", help="with --policy: the time at which to give the risk or mean")
     add = parser.add_argument_group("reading the file").add_argument
     add("--sep", metavar="X", help="cell separator, or 'tab' (default: detected)")
     add("--decimal", metavar="X", help="decimal mark (default: detected)")
@@ -190,9 +197,13 @@ def _attach_codes(argv: Sequence[str]) -> list[str]:
     """Join a flag to a value such as -9e9 or -99,0, which argparse would take for another flag."""
     words: list[str] = []
     for word in argv:
-        if words[-1:] in (["--na"], ["--policy"], ["--periods"], ["--period-order"]) and not (
-            word.startswith("--") and word.strip("-")
-        ):
+        if words[-1:] in (
+            ["--na"],
+            ["--policy"],
+            ["--reference"],
+            ["--periods"],
+            ["--period-order"],
+        ) and not (word.startswith("--") and word.strip("-")):
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -248,7 +259,10 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
 
 def _policies(args: argparse.Namespace, contents: Contents, more: Sequence[str] = ()) -> list[Part]:
     names = list(dict.fromkeys([*map(str, contents.columns), *more]))
-    texts = (text for policy in args.policy for _, text in assignments(policy))
+    rules = [*args.policy, *filter(None, [args.reference])]
+    if args.time:  # a lag's column is read as that column is
+        rules = [without_lags(rule) for rule in rules]
+    texts = (text for rule in rules for _, text in assignments(rule))
     return list(filter(None, (parse_policy(text, names, {}, _rows(contents)) for text in texts)))
 
 
@@ -289,17 +303,22 @@ def _in_order(data: pd.DataFrame, time: str | None, order: list[str]) -> pd.Seri
 def _write(
     args: argparse.Namespace,
     result: Results,
-    policies: pd.DataFrame | None,
+    asked: Question | None,
     section: Section | None,
 ) -> None:
     contents: dict[str | Path, bytes] = {}
     if args.weights_csv:
         balancing = result._fit.method.balances
-        table = result.weight_table() if balancing else result.weights.to_frame()
+        table = (
+            result.weight_table()
+            if balancing and not result._fit.design.ends
+            else result.weights.to_frame()
+        )
         table.insert(0, "row", range(1, len(table) + 1))
         contents[args.weights_csv] = csv_bytes(table)
     if args.curve_csv:
         contents[args.curve_csv] = csv_bytes(result.curve())
+    policies = partial(result._policies.plot, asked=asked) if asked else None
     images = pictures(result._fit, policies) if args.plots or args.report else {}
     if args.report:
         page = web_page(result._fit, result._notes, images, section, args.details)
@@ -329,6 +348,9 @@ def _run(args: argparse.Namespace) -> None:
     for name in ("sep", "decimal", "encoding", "sheet", "na", "target"):
         if args.example and getattr(args, name):
             raise E2BError(f"{_flag(name)} does not apply to --example. Leave it out.")
+    for name in ("reference", "scale", "at"):
+        if getattr(args, name) is not None and not args.policy:
+            raise E2BError(f"{_flag(name)} belongs to a policy. Give one with --policy.")
     _check_outputs(args)
     formula = EXAMPLE_FORMULA if args.example else args.formula
     data, target = (pack_a_day(), None) if args.example else _read(args)
@@ -337,15 +359,23 @@ def _run(args: argparse.Namespace) -> None:
     with collecting() as caught:
         result = method(formula, data, **keywords | {"target": target})
         fit = result._fit
-        policies = None
+        asked = None
         section = None
         with quiet(), single_blas_thread():
             if args.policy:
-                asked = {text: text for text in args.policy}
-                policies, notes = result._policies.table(asked, [result._tables[0][1]], {}, 0.05)
-                section = policy_section(fit, policies, notes)
+                changes = {text: text for text in args.policy}
+                asked = Question(
+                    changes,
+                    [result._tables[0][1]],
+                    {},
+                    0.05,
+                    args.reference,
+                    args.scale or "difference",
+                    args.at,
+                )
+                section = policy_section(fit, asked, *result._policies.table(asked))
             summary = summarize(fit, result._notes, args.details, [section] if section else [])
-        _write(args, result, policies, section)
+        _write(args, result, asked, section)
     print(summary, flush=True)
     for warning in caught:
         if warning.args[0] not in (note.text for note in result._notes):  # or it is in the summary

@@ -25,7 +25,16 @@ LAYERS = [
         "overlap",
         "outcome",
     ),
-    *("weighting", "weighting.e2b", "priors", "variance", "fitting", "estimands", "policies"),
+    *(
+        "weighting",
+        "weighting.e2b",
+        "priors",
+        "variance",
+        "sequential",
+        "fitting",
+        "estimands",
+        "policies",
+    ),
     *("io", "results", "api", "cli", "__main__", "__init__"),
 ]
 

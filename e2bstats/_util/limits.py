@@ -7,6 +7,7 @@ from e2bstats.errors import DataError
 MAX_LEVELS = 5_000  # each level takes a column, and so some constraints
 MAX_CONSTRAINTS = 12_000  # a square matrix of this side takes over 1 GB
 MAX_CELLS = 1_000_000_000  # 8 GB of doubles
+_SLOW_CONSTRAINTS = 2_500  # loosening so many takes e2b about half a minute
 MAX_FORMULA_TERMS = 20_000  # crossing k columns makes 2ᵏ - 1 terms
 
 
@@ -53,6 +54,18 @@ def check_constraints(constraints: int, rows: int, slack: float = 1.0, crossed: 
             f"There are {constraints:,} balance constraints and the limit is "
             f"{MAX_CONSTRAINTS:,}. {remedy}"
         )
+
+
+def too_long_for_innovations(periods: int, changing: int, units: int) -> bool:
+    """Tell whether to balance a final outcome's periods one by one.
+
+    Innovations pair each period's dose with each period's `changing` confounders. They need two
+    `units` for each column, and where units are fewer than constraints, e2b takes minutes.
+    """
+    columns = periods * changing
+    constraints = columns * (periods + 1)
+    slow = constraints > min(max(units, _SLOW_CONSTRAINTS), MAX_CONSTRAINTS)
+    return periods > 1 and (slow or columns + periods + 1 > units / 2)
 
 
 def check_magnitude(name: str, values: Array) -> None:

@@ -27,6 +27,7 @@ class Design:
     `group_codes` give each unit's position in `groups`; the analysed units come first.
     `later_rows` (2, j) holds the positions of start-stop rows, and of the first that each joined.
     `periods` are those of a long table, whose later rows are among those too.
+    If they are balanced one by one, `ends` names the time of each one's outcome.
     `target_index` is a target table's, and `weightless` the rows whose given weight is zero.
     `orders` has the levels of each confounder that came as ordered categories.
     """
@@ -50,6 +51,7 @@ class Design:
     target_index: pd.Index | None = None
     weightless: Array | None = None
     periods: tuple[Level, ...] = ()
+    ends: tuple[Level, ...] = ()
     orders: dict[str, tuple[Level, ...]] = field(default_factory=dict)
 
 
@@ -70,10 +72,11 @@ def subgroups(design: Design, sample: Sample) -> list[Sample]:
                 raise DataError(
                     "The target has no such rows. Add some, or leave out this subgroup."
                 )
-            check_covered(subgroup)
-            subgroup = subgroup.standardized()
-            check_separable(design.curve, subgroup)
-            check_identified(subgroup)
+            if not design.ends:
+                check_covered(subgroup)
+                subgroup = subgroup.standardized()
+                check_separable(design.curve, subgroup)
+                check_identified(subgroup)
         samples.append(subgroup)
     return samples
 

@@ -105,6 +105,8 @@ def has_coefficients(fit: Fit) -> bool:
         return False
     if not fit.copies:
         return True
+    if fit.design.ends:  # `pool` has checked them
+        return True
     doses = default_doses(fit)
     names = fit.design.curve.names
     if fit.design.curve.joint:

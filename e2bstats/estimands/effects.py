@@ -40,7 +40,7 @@ def is_risk(fit: Fit) -> bool:
     """Tell whether the curve is a probability."""
     if not isinstance(fit.kind, Mean):
         return fit.kind.bounded
-    binary = all(np.isin(group.sample.y, (0, 1)).all() for group in fit.groups)
+    binary = all(np.isin(np.nan_to_num(group.sample.y), (0, 1)).all() for group in fit.groups)
     return binary or fit.regression.family.name == "Binomial"
 
 
@@ -53,9 +53,20 @@ def on_scale(scale: str, means: Array) -> tuple[Array, Array]:
     """Return the function of the means whose difference is the contrast, and its derivative."""
     if scale == "difference":
         return means, np.ones(len(means))
-    if scale == "ratio":
+    if scale in ("ratio", "fraction"):
         return np.log(means), 1 / means
     return np.log(means / (1 - means)), 1 / (means * (1 - means))
+
+
+def from_scale(scale: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a table of differences `on_scale` into contrasts. A "fraction" is 1 less the ratio."""
+    if scale == "difference":
+        return table
+    estimate, lower, upper = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
+    table = table.assign(estimate=estimate, se=table["se"] * estimate, lower=lower, upper=upper)
+    if scale == "fraction":
+        return table.assign(estimate=1 - estimate, lower=1 - upper, upper=1 - lower)
+    return table
 
 
 def _on_scale_at(fit: Fit, doses: Array, scale: str) -> tuple[Array, Array]:
@@ -200,11 +211,9 @@ def contrast_table(
     check_scale(fit, scale)
     a1, a0 = paired(fit, a1, a0)
     measure = contrast_measure if versus is None else versus.measure
-    table = estimated(fit, partial(measure, a1, a0, scale)).table(alpha, simultaneous)
-    if scale != "difference":
-        logs = ["estimate", "lower", "upper"]
-        table[logs] = np.exp(table[logs])
-        table["se"] *= table["estimate"]
+    table = from_scale(
+        scale, estimated(fit, partial(measure, a1, a0, scale)).table(alpha, simultaneous)
+    )
     if versus is None:
         return keyed(fit, table, a1=a1, a0=a0)
     table.insert(0, "versus", [versus.label] * len(table))

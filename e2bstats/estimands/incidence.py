@@ -7,7 +7,7 @@ is Kaplan and Meier's. Otherwise F is the doubly robust risk by that time, as fo
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,11 @@ from e2bstats.design.family import Family
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import DataError
 from e2bstats.estimands.averages import predictor, with_theta
-from e2bstats.estimands.delta import Quantities, over_copies
+from e2bstats.estimands.delta import over_copies
 from e2bstats.estimands.doses import keyed
 from e2bstats.estimands.survival import (
     never_rising,
+    pointwise,
     upper_hazard,
     with_estimated_weights,
     within_followup,
@@ -177,12 +178,10 @@ def _batches(times: Array, horizon: float) -> Iterator[Array]:
             yield positions[start : start + _TIMES_AT_ONCE]
 
 
-def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
-    """Return F and its pointwise errors, flattened from (subgroups, doses, times).
-
-    It is NaN beyond follow-up. The covariance between the values is not computed.
-    """
-    values, variances = np.empty((2, len(fit.groups), len(times), len(doses)))
+def incidences(times: Array, doses: Array, fit: Fit) -> tuple[Array, Array]:
+    """Return F and its covariances, as `pointwise` takes them. It is NaN beyond follow-up."""
+    values = np.empty((len(fit.groups), len(times), len(doses)))
+    covariances = np.empty((*values.shape, len(doses)))
     for k, group in enumerate(fit.groups):
         sample = group.sample
         robust = _Robust(fit, group)
@@ -195,13 +194,11 @@ def _incidence(times: Array, doses: Array, fit: Fit) -> Quantities:
             _, influence = with_estimated_weights(fit, group, by_row.reshape(sample.n, -1))
             if model_error is not None:
                 influence = influence.plus(model_error)
-            variance = covariance([(sample, influence)]).diagonal()
-            variances[k, at] = variance.reshape(-1, len(doses))
+            joint = covariance([(sample, influence)]).reshape(2 * (len(at), len(doses)))
+            covariances[k, at] = np.einsum("tdte->tde", joint)
         ends = np.array([followed_to(sample, rows) for rows in map(sample.at_levels, doses)])
         values[k][times[:, None] > ends] = np.nan
-    se = np.sqrt(np.where(np.isnan(values), np.nan, variances)).transpose(0, 2, 1).ravel()
-    df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
-    return Quantities(values.transpose(0, 2, 1).ravel(), se, se[:, None], df)
+    return values, covariances
 
 
 def rows_at_risk(sample: Sample, times: Array, rows: Rows = ALL) -> Array:
@@ -227,7 +224,7 @@ def at_risk(fit: Fit, times: Array, doses: Array) -> Array:
 def incidence_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.DataFrame:
     """Return 1 − F, with pointwise limits built on the log(−log) scale, and the rows at risk."""
     times = within_followup(fit, given)
-    incidence = over_copies(fit, partial(_incidence, times, doses))
+    incidence = over_copies(fit, lambda copy: pointwise(copy, *incidences(times, doses, copy)))
     table = incidence.table(alpha).drop(columns=["statistic", "pvalue"])
     survival = np.where(np.abs(1 - incidence.values) < 1e-12, 0, 1 - incidence.values)
     inside = (survival > 0) & (survival < 1)

@@ -134,14 +134,26 @@ def _at_doses(
     )
 
 
-def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
-    """Return log Λ(t) + c(a)ᵀβ for each subgroup, dose and time.
+def pointwise(fit: Fit, values: Array, covariances: Array) -> Quantities:
+    """Flatten `values` (subgroups, times, doses) by subgroup, dose and time, with their errors.
+
+    `covariances` (subgroups, times, doses, doses) are those between doses, and are not kept.
+    """
+    variances = np.where(np.isnan(values), np.nan, np.einsum("gtdd->gtd", covariances))
+    se = np.sqrt(np.maximum(variances, 0)).transpose(0, 2, 1).ravel()
+    df = None if fit.group_df is None else fit.group_df.repeat(values[0].size)
+    return Quantities(values.transpose(0, 2, 1).ravel(), se, se[:, None], df)
+
+
+def log_hazards(times: Array, doses: Array, fit: Fit) -> tuple[Array, Array]:
+    """Return log Λ(t) + c(a)ᵀβ and its covariances, as `pointwise` takes them.
 
     The baseline's error is split into the part that moves with β, which takes the fit's own
     covariance V, and the rest, which takes the sandwich.
     """
     p = len(fit.design.curve.names) - 1
-    values, variances = np.empty((2, len(fit.groups), len(doses), len(times)))
+    values = np.empty((len(fit.groups), len(times), len(doses)))
+    covariances = np.empty((*values.shape, len(doses)))
     for k, group in enumerate(fit.groups):
         model = _model(fit, group)
         beta_columns = slice(k * (p + 1) + 1, (k + 1) * (p + 1))
@@ -159,14 +171,14 @@ def _log_hazards(times: Array, doses: Array, fit: Fit) -> Quantities:
             )
             slopes = np.linalg.lstsq(joint[:p, :p], joint[:p, p:], rcond=None)[0]  # (p, times)
             rest = np.diag(joint)[p:] - np.sum(slopes * joint[:p, p:], axis=0)
-            values[k][:, at], c, factor, mean_variance = _at_doses(
-                fit, group, model, baseline[at], doses
-            )
-            explained = np.einsum("dpt,pq,dqt->dt", c + slopes, v, c + slopes)
-            variances[k][:, at] = factor**2 * (rest + explained) + mean_variance
-    se = np.sqrt(np.maximum(variances.ravel(), 0))
-    df = None if fit.group_df is None else fit.group_df.repeat(len(doses) * len(times))
-    return Quantities(values.ravel(), se, se[:, None], df)
+            found, c, factor, mean_variance = _at_doses(fit, group, model, baseline[at], doses)
+            values[k, at] = found.T
+            factor = np.broadcast_to(factor, found.shape)
+            explained = np.einsum("dpt,pq,eqt->tde", c + slopes, v, c + slopes)
+            scaled = np.einsum("dt,tde,et->tde", factor, rest[:, None, None] + explained, factor)
+            averaging = np.broadcast_to(mean_variance, found.shape).T[:, None] * np.eye(len(doses))
+            covariances[k, at] = scaled + averaging
+    return values, covariances
 
 
 def within_followup(fit: Fit, times: Array) -> Array:
@@ -232,8 +244,8 @@ def _linear_where_empty(by_copy: list[Quantities], empty: Array) -> Iterator[Qua
 def survival_table(fit: Fit, given: Array, doses: Array, alpha: float) -> pd.DataFrame:
     """Return exp(−Λ(t) exp(c(a)ᵀβ)), with pointwise limits built on the log(−log) scale."""
     times = within_followup(fit, given)
-    by_copy = [_log_hazards(times, doses, copy) for copy in fit.each]
-    empty = np.min([log_hazards.values for log_hazards in by_copy], axis=0) < np.log(_NO_HAZARD) / 2
+    by_copy = [pointwise(copy, *log_hazards(times, doses, copy)) for copy in fit.each]
+    empty = np.min([copy.values for copy in by_copy], axis=0) < np.log(_NO_HAZARD) / 2
     copies = _linear_where_empty(by_copy, empty)
     pooled = over_copies(fit, lambda _: next(copies))
     table = pooled.table(alpha)

@@ -104,7 +104,8 @@ time : str or array-like, optional
     With `unit`, the period of each row of a long table: numbers, dates, labels such as "Week 12",
     or ordered levels. The curve then uses ``history(a)``, ``cumulative(a)`` or ``latest(a)``, and
     each row's confounders must have been measured before its dose. Units that leave early stay in
-    the population. `permutation_weighting` refuses several periods.
+    the population. With ``Surv()``, or an outcome that differs between a unit's rows, each period
+    has its own weights. `permutation_weighting` refuses several periods.
 strata : str or array-like, optional
     A survey's strata. Its sampling units are the clusters, which may be numbered within the
     strata, or else the rows. Intervals use t, with the sampling units less the strata.
@@ -113,9 +114,10 @@ subset : str or array-like of bool, optional
 periods : list, optional
     With `time`, for irregular visits: the times at which periods begin, and the last one's end. A
     period takes the values last recorded at or before its start, and after the previous one's.
+    Nothing after the end is read. A follow-up time or start-stop rows are cut at these times.
 carry_forward : int
     With `time`: for how many periods a missed visit or value is filled from the last one. Nothing
-    is filled after a unit's last row.""",
+    is filled after a unit's last row, unless a follow-up time says that it was still there.""",
     "{returns}": """\
 Returns
 -------

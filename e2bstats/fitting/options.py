@@ -20,7 +20,10 @@ _MOST_MOMENTS = 10  # a guard against slips: higher powers are all but collinear
 
 @dataclass(frozen=True)
 class Options:
-    """How to read the data, fit the curve and measure its error."""
+    """How to read the data, fit the curve and measure its error.
+
+    `changed` names the keywords that differ from their defaults.
+    """
 
     design: Request
     family: object
@@ -37,6 +40,7 @@ class Options:
     measure: str
     ties: str
     ensemble: int = 0
+    changed: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Options":

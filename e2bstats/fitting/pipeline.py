@@ -11,6 +11,7 @@ from e2bstats._util.notes import Note, note, noting
 from e2bstats._util.progress import stage
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet
+from e2bstats.design.curve.running import RunningCurve
 from e2bstats.design.design import Design, naming, subgroups
 from e2bstats.design.family import Family
 from e2bstats.design.sample.sample import Sample
@@ -18,6 +19,7 @@ from e2bstats.errors import BalanceError, DataError, E2BError
 from e2bstats.fitting.advice import advice
 from e2bstats.fitting.fit import Fit, Parameters
 from e2bstats.fitting.options import Options
+from e2bstats.fitting.sequential import check_keywords, fit_periods, sequential_regression
 from e2bstats.fitting.subgroup import Workings, fit_group, uses_outcome_model
 from e2bstats.formula.parts import Namespace
 from e2bstats.outcome.learners import check_trees, takes_weights, weight_keyword
@@ -80,6 +82,8 @@ def run(
         if method.estimated and not sample.scaling.names:
             method = _unadjusted(sample, options)
             errors = _errors(method, options)
+        if design.ends:
+            return _sequential(method, design, sample, errors, options, call, notes)
         if options.learner is None and uses_outcome_model(method, options):
             check_trees()
         kind = kind_of(design, sample, options.horizon, options.measure, options.ties)
@@ -94,33 +98,73 @@ def run(
                 ready = regression.kind.with_pseudo_outcome(subgroup, design.outcome)
                 ready = overlapping(ready) if design.estimand == "ATO" else ready
                 workings.append(fit_group(method, ready, regression, errors, options))
-        clusters = sample.sampling.span
+        return _finished(method, call, design, regression, workings, sample.sampling.span, options)
 
-        def replicates(count: int, fresh: bool) -> Replicates:
-            refits = [fitted.refit for fitted in workings]
-            return resample(
-                refits,
-                regression,
-                clusters,
-                count,
-                fresh,
-                seed=options.seed,
-                n_jobs=options.n_jobs,
-                progress=options.progress,
-            )
 
-        bootstrap = replicates(options.n_boot, False) if options.vcov == "bootstrap" else None
-        return Fit(
-            method=method.traits,
-            call=call,
-            design=design,
-            regression=regression,
-            augmented=bool(options.augment),
-            groups=tuple(fitted.group for fitted in workings),
-            estimate=_estimate(method, workings, options, clusters, bootstrap),
-            ensemble=replicates(options.ensemble, True) if options.ensemble else None,
-            seed=int(options.seed),
+def _sequential(
+    method: Method,
+    design: Design,
+    sample: Sample,
+    errors: Errors | None,
+    options: Options,
+    call: str,
+    notes: list[Note],
+) -> Fit:
+    """Go on with an analysis whose periods are balanced one by one."""
+    check_keywords(method, options)
+    if isinstance(method, InversePropensity) and "trim" not in options.changed:
+        method = replace(method, trim=0.0)
+    regression = sequential_regression(design, sample, options)
+    _note_lost_weights(method, sample, regression.kind, options)
+    assert isinstance(design.curve, RunningCurve)
+    competing = sample.competing is not None and bool(sample.competing.any())
+    design = replace(design, curve=replace(design.curve, causes=1 + competing))
+    workings = []
+    for level, subgroup in zip(design.groups or (None,), subgroups(design, sample)):
+        with naming(design, level), noting() as found:
+            workings.append(fit_periods(method, design, subgroup, regression, errors))
+        label = "" if level is None else f"{design.argument_names['by']}[{level}]"
+        notes += [remark.within(label) for remark in found]
+    design = replace(design, notes=tuple(notes))
+    return _finished(method, call, design, regression, workings, sample.sampling.span, options)
+
+
+def _finished(
+    method: Method,
+    call: str,
+    design: Design,
+    regression: Regression,
+    workings: list[Workings],
+    clusters: int,
+    options: Options,
+) -> Fit:
+    """Add the covariance, and any replicates."""
+
+    def replicates(count: int, fresh: bool) -> Replicates:
+        refits = [fitted.refit for fitted in workings]
+        return resample(
+            refits,
+            regression,
+            clusters,
+            count,
+            fresh,
+            seed=options.seed,
+            n_jobs=options.n_jobs,
+            progress=options.progress,
         )
+
+    bootstrap = replicates(options.n_boot, False) if options.vcov == "bootstrap" else None
+    return Fit(
+        method=method.traits,
+        call=call,
+        design=design,
+        regression=regression,
+        augmented=bool(options.augment),
+        groups=tuple(fitted.group for fitted in workings),
+        estimate=_estimate(method, workings, options, clusters, bootstrap),
+        ensemble=replicates(options.ensemble, True) if options.ensemble else None,
+        seed=int(options.seed),
+    )
 
 
 def _errors(method: Method, options: Options) -> Errors | None:
@@ -245,7 +289,7 @@ def _estimate(
     clusters: int,
     bootstrap: Replicates | None,
 ) -> Parameters:
-    theta = np.concatenate([fitted.curve.theta for fitted in workings])
+    theta = np.concatenate([fitted.theta for fitted in workings])
     if bootstrap is None:
         pairs = [(fitted.group.sample, fitted.influence) for fitted in workings if fitted.influence]
         covariance = influence.covariance(pairs)

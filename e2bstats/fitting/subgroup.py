@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from e2bstats._util.arrays import Array
 from e2bstats._util.progress import stage
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import BalanceError, DataError
@@ -17,7 +18,7 @@ from e2bstats.regression.weighted import Regression
 from e2bstats.variance.comparison import closing_keywords, disagreement
 from e2bstats.variance.influence import Influence, known_weights, stacked
 from e2bstats.variance.model_assisted import model_assisted
-from e2bstats.variance.resampling import Refit
+from e2bstats.variance.resampling import Refit, Refittable
 from e2bstats.variance.stages import complete, estimated_stages
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import Errors, Method
@@ -29,8 +30,8 @@ class Workings:
     """One subgroup's fit, with the working parts that the result does not keep."""
 
     group: Group
-    curve: Coefficients
-    refit: Refit
+    theta: Array
+    refit: Refittable
     influence: Influence | None
     description: str
 
@@ -93,12 +94,12 @@ def fit_group(
             words = "outcome-model residuals, plus the estimated remaining bias"
             words += "" if method.estimated else ", treating the weights as known"
     if errors is None:
-        return Workings(group, curve, refit, None, "")
+        return Workings(group, curve.theta, refit, None, "")
     if influence is None:
         influence, words = _sandwich(models, weighting, curve, errors, options.vcov)
     influence = complete(replace(influence, by_outcome=curve.operator), stages)
     words += "".join(f", with the error of {name}" for name in influence.models)
-    return Workings(group, curve, refit, influence, words)
+    return Workings(group, curve.theta, refit, influence, words)
 
 
 def _bias_share(models: WorkingModels, curve: Coefficients, influence: Influence) -> float:

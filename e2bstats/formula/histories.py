@@ -1,6 +1,7 @@
 """history(), cumulative() and latest(): terms in the doses of all periods.
 
-They are written out before anything is evaluated, as terms in a column for each period.
+For a final outcome they are written out before anything is evaluated, as terms in a column for each
+period. For an outcome in every period, they run down each unit's rows.
 """
 
 import ast
@@ -25,6 +26,7 @@ def _misplaced(*_: Any) -> NoReturn:
     raise FormulaError("it belongs before '|'. After it, name a changing confounder as it is")
 
 
+VISIT = "(visit)"
 _Total = Callable[[str, str, list[str]], str]
 OVER_PERIODS = dict.fromkeys(("history", "cumulative", "latest"), _misplaced)
 
@@ -33,16 +35,34 @@ def _stacked(*doses: pd.Series) -> pd.Series:
     return pd.concat(doses, ignore_index=True)
 
 
-def _total(values: Any, periods: int) -> Array:
-    """Add up the periods of `_stacked` values (periods · n, ...)."""
+def _to_add(values: Any) -> Array:
     try:
-        numbers = np.asarray(values, dtype=float)
+        return np.asarray(values, dtype=float)
     except (TypeError, ValueError):
         raise FormulaError(
             "it adds up numbers, and these are labels. To count the periods at a level, compare "
             "the treatment with it, as in cumulative(a == 'yes')"
         ) from None
+
+
+def _total(values: Any, periods: int) -> Array:
+    """Add up the periods of `_stacked` values (periods · n, ...)."""
+    numbers = _to_add(values)
     return numbers.reshape(periods, -1, *numbers.shape[1:]).sum(axis=0)
+
+
+def _so_far(values: Any, visit: Any) -> Array:
+    """Add up each unit's values until each of its rows, which `visit` numbers from 0 in order."""
+    totals = np.array(_to_add(values))
+    rows = np.flatnonzero(np.asarray(visit) == 0)
+    continues = np.r_[np.asarray(visit)[1:] > 0, False]
+    while len(rows := rows[continues[rows]] + 1):
+        totals[rows] += totals[rows - 1]
+    return totals
+
+
+def _as_it_is(values: Any) -> Any:
+    return values
 
 
 SUMMING = {"_stacked_": _stacked, "_total_": _total}
@@ -155,6 +175,56 @@ def written_out(
     terms = list(dict.fromkeys(terms))
     factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
     borrowed = {name: value for name, value in part.borrowed.items() if name not in OVER_PERIODS}
+    return Part(terms, factors, borrowed, translator)
+
+
+class _Visited(ast.NodeTransformer):
+    """Passes the column of the visits' numbers, by its `alias`, to each cumulative()."""
+
+    def __init__(self, alias: str) -> None:
+        self._alias = alias
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if getattr(node.func, "id", "") == "cumulative":
+            node.args.append(ast.Name(self._alias))
+        return node
+
+
+def has_history(part: Part) -> bool:
+    """Tell whether the curve has a term for each period."""
+    return any(re.search(r"\bhistory ?\(", factor.code) for factor in part.factors)
+
+
+def running(part: Part, dose: str) -> Part:
+    """Return the curve's terms for a row of each unit and period, in the doses until then.
+
+    Each unit's rows follow each other, and the column `VISIT` numbers them from 0.
+    """
+    old = part.translator
+    a = in_formula(dose)
+    if has_history(part):
+        raise FormulaError(
+            "history() has a term for each period's dose, and suits one final outcome. With an "
+            f"outcome in every period, write latest({a}) for that period's dose, cumulative({a}) "
+            "for the sum until then, or both."
+        )
+    translator = _Labelled(old.formula, [*old.columns, VISIT])
+    translator.labels[f", {translator.alias(VISIT)}"] = ""
+    visited = _Visited(translator.alias(VISIT))
+    writer = _Writer(old.alias(dose), [], 0, None)
+
+    def rewritten(factor: patsy.EvalFactor) -> patsy.EvalFactor:
+        return patsy.EvalFactor(ast.unparse(visited.visit(ast.parse(writer(factor.code)))))
+
+    terms = [patsy.Term(list(map(rewritten, term.factors))) for term in part.terms]
+    if writer.bare:
+        raise FormulaError(
+            f"With time=, {dose!r} has a dose in each period. Write latest({a}) for that of the "
+            f"outcome's period, or cumulative({a}) for the sum until then."
+        )
+    factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
+    borrowed = part.borrowed | {"latest": _as_it_is, "cumulative": _so_far}
     return Part(terms, factors, borrowed, translator)
 
 

@@ -1,12 +1,13 @@
 """Parse a whole formula: the outcome, the curve and the confounders.
 
-The outcome is `y`, `y` with an offset, `cbind(successes, failures)`, `Surv(time, event)` or
-`Surv(entry, exit, event)`.
+The outcome is `y`, `y` with an offset, `cbind(successes, failures)`, `Surv(time, event)`,
+`Surv(entry, exit, event)`, or in a long table `Surv(event)`.
 """
 
 from dataclasses import dataclass, replace
 
 from e2bstats.errors import FormulaError
+from e2bstats.formula.histories import OVER_PERIODS
 from e2bstats.formula.parts import Namespace, Part, parse
 from e2bstats.formula.syntax import Token, Translator, in_formula, split, underline
 from e2bstats.formula.unavailable import check_calls
@@ -95,7 +96,8 @@ def _parse_response(
         message = f"An offset goes with a count, not with {form}(). Leave it out."
         raise underline(message, translator.formula, offsets[0][0])
     if form:
-        given = [part(inner) for inner in _arguments(form, tokens, translator.formula)]
+        by_period = namespace.get("latest") is OVER_PERIODS["latest"]
+        given = [part(inner) for inner in _arguments(form, tokens, translator.formula, by_period)]
         return LeftSide(form, *(given if form == "cbind" else given[::-1]))
     if offsets:
         return LeftSide(
@@ -104,8 +106,8 @@ def _parse_response(
     return LeftSide("", part(tokens))
 
 
-def _arguments(form: str, tokens: list[Token], formula: str) -> list[list[Token]]:
-    """Return the arguments of cbind or Surv, which may be named."""
+def _arguments(form: str, tokens: list[Token], formula: str, by_period: bool) -> list[list[Token]]:
+    """Return the arguments of cbind or Surv, which may be named. Rows `by_period` need no time."""
     names = _ARGUMENTS[form]
     given = _pieces(tokens[2:-1], ",", 1)
     usual = [["type", "=", kind] for kind in ("right", "counting", "mstate")]
@@ -116,13 +118,16 @@ def _arguments(form: str, tokens: list[Token], formula: str) -> list[list[Token]
         named = {}
         plain = [p[2:] if p not in plain else p for p in given]
     listed = ["time", "time2", "event"] if form == "Surv" and len(given) == 3 else list(names)
+    if form == "Surv" and len(given) == 1 and by_period:
+        listed = ["event"]
     if len(given) == len(listed) and set(named) <= set(listed):
         return [named.get(name) or plain.pop(0) for name in listed]
     message = f"Write {form}({', '.join(names)}), with just those two."
     if form == "Surv":
         message = (
-            "Write Surv(time, event), or Surv(entry, exit, event) for late entry. Censoring other "
-            "than on the right is not supported."
+            "Write Surv(time, event), or Surv(entry, exit, event) for late entry; or with unit= "
+            "and "
+            "time=, Surv(event). Censoring other than on the right is not supported."
         )
     raise underline(message, formula, tokens[0])
 

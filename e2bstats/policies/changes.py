@@ -12,7 +12,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.notes import noting
-from e2bstats.design.curve.coding import LevelMap
+from e2bstats.design.curve.coding import CurveBasis, LevelMap
 from e2bstats.design.sample.units import Units
 from e2bstats.design.sample.variables import mentions
 from e2bstats.errors import DataError, E2BError, FormulaError, listing, shown
@@ -99,10 +99,9 @@ def shifted_units(
     if is_table:  # its rows are numbered on from the data's
         origin = origin - 1 - max(sample.origin.max() for sample in samples)
     order = np.argsort(origin)
-    rows = _Rows(fit, origin[order], natural[order], table, is_table)
+    rows = PolicyRows(fit, origin[order], natural[order], table, is_table)
     shifted = natural.copy()
-    for j, values in _asked(rows, change, namespace, others).items():
-        np.atleast_2d(shifted.T)[j, order] = _checked(rows, j, values)
+    shifted[order] = new_doses(rows, change, namespace, others)
     by_subgroup = []
     for sample, new in zip(samples, np.split(shifted, np.cumsum(list(map(len, origins))))):
         dose = sample.units.dose.copy()
@@ -114,8 +113,16 @@ def shifted_units(
     return by_subgroup
 
 
+def new_doses(rows: "PolicyRows", change: Any, namespace: Namespace, others: set[str]) -> Array:
+    """Return the rows' doses under a policy. `others` is as in `shifted_units`."""
+    shifted = rows.dose.copy()
+    for j, values in _asked(rows, change, namespace, others).items():
+        np.atleast_2d(shifted.T)[j] = _checked(rows, j, values)
+    return shifted
+
+
 @dataclass(frozen=True)
-class _Rows:
+class PolicyRows:
     """The target's rows in the caller's order. If `foreign`, they are from another table."""
 
     fit: Fit
@@ -123,6 +130,22 @@ class _Rows:
     dose: Array
     table: Table | None
     foreign: bool
+
+    @property
+    def treatments(self) -> tuple[CurveBasis, ...]:
+        """The coding of each column of `dose`."""
+        return self.fit.design.curve.treatments
+
+    @property
+    def known(self) -> tuple[str, ...]:
+        """The columns that the fit adjusts for, and the treatments."""
+        names = (treatment.name for treatment in self.treatments)
+        return *names, *self.fit.groups[0].sample.units.sources
+
+    @property
+    def names(self) -> list[str]:
+        """All the columns that a policy may name."""
+        return list(dict.fromkeys(self.known)) if self.table is None else self.table.names
 
     @property
     def index(self) -> pd.Index:
@@ -138,7 +161,7 @@ class _Rows:
     def column(self, name: str) -> pd.Series:
         """Return a column of the data, from the fit itself if it is the treatment."""
         curve = self.fit.design.curve
-        for treatment, dose in zip(curve.treatments, np.atleast_2d(self.dose.T)):
+        for treatment, dose in zip(self.treatments, np.atleast_2d(self.dose.T)):
             if name == treatment.name and treatment.level_map in (
                 None,
                 LevelMap.same(treatment.levels),
@@ -180,9 +203,9 @@ class _Rows:
             raise DataError(f"{what} in {bad.sum():,} rows, first in row {first}. {remedy}")
 
 
-def _asked(rows: _Rows, change: Any, namespace: Namespace, others: set[str]) -> dict[int, Any]:
+def _asked(rows: PolicyRows, change: Any, namespace: Namespace, others: set[str]) -> dict[int, Any]:
     """Return the new values of each treatment that the policy sets, all from the old doses."""
-    names = [treatment.name for treatment in rows.fit.treatment.each]
+    names = [treatment.name for treatment in rows.treatments]
     if callable(change) and len(names) == 1:
         return {0: user_call("policy", change, rows.column(names[0]))}
     if callable(change):
@@ -208,13 +231,20 @@ def _asked(rows: _Rows, change: Any, namespace: Namespace, others: set[str]) -> 
     }
 
 
-def _evaluated(rows: _Rows, change: str, namespace: Namespace, others: set[str]) -> Any:
+def check_not_outcome(rows: PolicyRows, column: str) -> None:
+    """Refuse a column that is part of the outcome."""
     design = rows.fit.design
-    known = (
-        *(treatment.name for treatment in rows.fit.treatment.each),
-        *rows.fit.groups[0].sample.units.sources,
-    )
-    names = list(dict.fromkeys(known)) if rows.table is None else rows.table.names
+    outcomes = [design.outcome, "" if design.outcome_form == "offset" else design.outcome_unit]
+    if any(mentions(outcome, column, [*rows.names, column]) for outcome in outcomes):
+        raise DataError(
+            f"The policy uses the outcome {shown(column)}, which is not known when the dose is "
+            "set. Write it in terms of the dose and the confounders."
+        )
+
+
+def _evaluated(rows: PolicyRows, change: str, namespace: Namespace, others: set[str]) -> Any:
+    design = rows.fit.design
+    names = rows.names
     try:
         part = parse_policy(change, names, namespace, len(design.index))
     except FormulaError as error:
@@ -222,13 +252,8 @@ def _evaluated(rows: _Rows, change: str, namespace: Namespace, others: set[str])
         raise FormulaError(f"{'In the target: ' if rows.foreign else ''}{error}{hint}") from None
     if part is None:
         return _constant(change)
-    outcomes = [design.outcome, "" if design.outcome_form == "offset" else design.outcome_unit]
-    for column in set(part.columns) - {*known, design.argument_names.get("by")}:
-        if any(mentions(outcome, column, names) for outcome in outcomes):
-            raise DataError(
-                f"The policy uses the outcome {shown(column)}, which is not known when the dose is "
-                "set. Write it in terms of the dose and the confounders."
-            )
+    for column in set(part.columns) - {*rows.known, design.argument_names.get("by")}:
+        check_not_outcome(rows, column)
         others.add(column)
     used = {column: rows.column(column).array for column in part.columns}
     for column, values in used.items():
@@ -247,9 +272,9 @@ def _evaluated(rows: _Rows, change: str, namespace: Namespace, others: set[str])
     return value[:, 0] if isinstance(value, np.ndarray) and value.shape[1] == 1 else value
 
 
-def _checked(rows: _Rows, position: int, values: Any) -> Array:
+def _checked(rows: PolicyRows, position: int, values: Any) -> Array:
     """Return the policy's `values` as doses, or positions of levels."""
-    curve = rows.fit.design.curve.treatments[position]
+    curve = rows.treatments[position]
     count = len(rows.dose)
     natural = np.atleast_2d(rows.dose.T)[position]
     if isinstance(values, pd.Series) and not values.index.equals(rows.index):

@@ -1,6 +1,7 @@
 """A policy's mean outcome, and its difference from the mean as it is."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,18 +9,23 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array, padded, solve_gram
+from e2bstats._util.numbers import written
 from e2bstats.design.constraints.basis import Basis
+from e2bstats.design.family import Family
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.units import Units
 from e2bstats.errors import E2BError
 from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed
+from e2bstats.estimands.effects import from_scale, on_scale
 from e2bstats.fitting.fit import Fit
 from e2bstats.outcome.dose_factors import Form
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.overlap.shifted import ShiftSupport
 from e2bstats.policies.omitted import Omitted
 from e2bstats.policies.weights import Balancer, ByEntropy, ByPrior, PolicyWeights
+from e2bstats.regression.kinds import Risk
+from e2bstats.regression.weighted import Regression
 from e2bstats.variance.decomposition import Decomposition
 from e2bstats.variance.influence import Influence, covariance, influence_weights
 from e2bstats.variance.stages import complete, estimated_stages
@@ -30,11 +36,13 @@ from e2bstats.weighting.weights import effective_size
 class Effect:
     """One subgroup's result for one policy.
 
+    `estimate` compares its `mean` with the `reference` mean, as a difference or a log ratio.
     `changed` and `unsupported` are shares of the target population, and `who` describes the latter.
     `omitted` holds the bias that terms which were not balanced seem to leave, by its cause.
     """
 
     mean: float
+    reference: float
     estimate: float
     influence: Influence
     changed: float
@@ -112,8 +120,11 @@ class Evaluator:
         influence = from_noise + influence_weights(sample)[:, None] * deviations
         return _Mean(value, weights, influence @ gradient[:, None] / sample.n, balanced)
 
-    def _unadjusted(self, shifted: Units, values: Array) -> Array:
-        """Return the effect (1) that a quadratic in the dose alone finds in `values` (n)."""
+    def _unadjusted(self, shifted: Units, reference: Units, factors: Array, values: Array) -> Array:
+        """Return the effect (1) that a quadratic in the dose alone finds in `values` (n).
+
+        `factors` (2) multiply the two policies' means.
+        """
         sample = self.sample
         doses = self._decomposition.models.features.doses
 
@@ -123,58 +134,106 @@ class Evaluator:
         design = quadratic(sample.a)
         weighted = design.T * sample.s
         slopes = solve_gram(weighted @ design, weighted @ values)
-        change = sample.target_mean(quadratic(shifted.a) - quadratic(sample.units.a))
-        return np.atleast_1d(change @ slopes)
+        natural = quadratic(sample.units.a)
+        changes = [sample.target_mean(quadratic(u.a) - natural) for u in (shifted, reference)]
+        return np.atleast_1d(factors @ changes @ slopes)
 
-    def __call__(self, shifted: Units) -> Effect:
-        """Evaluate the policy that leaves the units as `shifted`."""
+    def _under(self, shifted: Units) -> _Mean:
+        in_target = self.sample.target_weights > 0
+        idle = np.array_equal(self.sample.units.a[in_target], shifted.a[in_target])
+        return self._as_it_is if idle else self._mean(shifted)
+
+    def __call__(
+        self, shifted: Units, reference: Units | None = None, scale: str = "difference"
+    ) -> Effect:
+        """Compare the units as `shifted` with them as in a `reference` policy, or as they are."""
         sample = self.sample
-        natural = self._as_it_is
-        in_target = sample.target_weights > 0
-        idle = np.array_equal(sample.units.a[in_target], shifted.a[in_target])
-        policy = natural if idle else self._mean(shifted)
-        change = policy.weights - natural.weights
+        reference = sample.units if reference is None else reference
+        policy = self._under(shifted)
+        base = self._under(reference)
+        estimate, factors = compared(scale, policy.value, base.value)
+        change = factors[0] * policy.weights + factors[1] * base.weights
         influence = Influence(
-            policy.influence - natural.influence, by_outcome=change[:, None] / sample.n
+            factors[0] * policy.influence + factors[1] * base.influence,
+            by_outcome=change[:, None] / sample.n,
         )
         if self.fit.modelled:
-            model_bias = (policy.balanced.bias - natural.balanced.bias)[:, None]
-            unadjusted = partial(self._unadjusted, shifted)
-            influence = self._decomposition.influence(influence, model_bias, unadjusted)
+            model_bias = factors[0] * policy.balanced.bias + factors[1] * base.balanced.bias
+            unadjusted = partial(self._unadjusted, shifted, reference, factors)
+            influence = self._decomposition.influence(influence, model_bias[:, None], unadjusted)
         differs = (sample.units.dose != shifted.dose).reshape(len(shifted), -1).any(axis=1)
         changed = float(sample.target_mean(differs))
         unsupported, who = self._support.judge(shifted)
-        checked = changed and not self.fit.modelled
+        omitted = {}
+        if changed and not self.fit.modelled:
+            natural = self._as_it_is
+            omitted = self._omitted(shifted, policy.weights - natural.weights, natural.value)
         return Effect(
             mean=policy.value,
-            estimate=policy.value - natural.value,
+            reference=base.value,
+            estimate=estimate,
             influence=complete(influence, estimated_stages(sample, self.fit.kind)),
             changed=changed,
             unsupported=unsupported,
             who=who,
             ess=effective_size(policy.weights),
-            extrapolated=policy.balanced.extrapolated or natural.balanced.extrapolated,
-            omitted=self._omitted(shifted, change, natural.value) if checked else {},
+            extrapolated=policy.balanced.extrapolated or base.balanced.extrapolated,
+            omitted=omitted,
+        )
+
+
+def compared(scale: str, mean: float, reference: float) -> tuple[float, Array]:
+    """Return the difference or the log ratio of two means, and its derivatives (2) in them."""
+    if scale != "difference" and min(mean, reference) <= 0:
+        raise E2BError(
+            f"A policy's mean is {written(min(mean, reference), 3)}, so it has no {scale}. Use "
+            "scale='difference'."
+        )
+    values, stretch = on_scale(scale, np.array([mean, reference]))
+    return float(values[0] - values[1]), stretch * [1, -1]
+
+
+def at_horizon(fit: Fit, time: float) -> Fit:
+    """Return a survival fit as one of the risk by a `time`. Only its policies may be asked for."""
+    kind = fit.kind
+    if isinstance(kind, Risk) and kind.horizon == time:
+        return fit
+    if any(group.sample.entry is not None for group in fit.groups):
+        raise E2BError(
+            "With late entry, a risk from time 0 would leave out those who had the event before "
+            "they could enter, so a policy has none. Count the time from entry."
+        )
+    if isinstance(kind, Risk):
+        regression = replace(fit.regression, kind=replace(kind, horizon=time))
+    else:
+        regression = Regression(Family.of(Risk.family), None, Risk(fit.design.outcome_unit, time))
+    groups = tuple(replace(g, sample=replace(g.sample, censoring=None)) for g in fit.groups)
+    copies = tuple(at_horizon(copy, time) for copy in fit.copies)
+    return replace(fit, regression=regression, groups=groups, copies=copies)
+
+
+def check_balanced(fit: Fit) -> None:
+    """Refuse a fit whose method has no weights for a policy."""
+    if fit.method.adjusts and not (fit.method.balances or fit.augmented):
+        remedy = "Use eb or e2b" if fit.design.ends else "Use eb or e2b, or add augment=True"
+        raise E2BError(
+            "This fit's weights serve the response curve, and a policy needs weights that are "
+            f"balanced for it. {remedy}."
         )
 
 
 def evaluators(fit: Fit) -> list[list[Evaluator]]:
     """Return one for each subgroup of each copy, or refuse a fit that can have no policy."""
-    fit.kind.check_means("A policy changes a mean, which a Cox fit lacks. Refit with horizon=.")
-    fit.treatment.check_once(
-        "Policies over time are not supported: a new dose would change the later confounders, "
-        "and so the later doses. Compare fixed histories with contrast()."
+    fit.kind.check_means(
+        "A policy changes a mean, which a Cox fit lacks. Pass time= for the risk by then, or refit "
+        "with horizon=."
     )
     if fit.design.estimand == "ATO":
         raise E2BError(
             "The overlap population is defined by the doses as they are, so a policy has no "
             "meaning in it. Refit without estimand: a policy needs little overlap."
         )
-    if fit.method.adjusts and not (fit.method.balances or fit.augmented):
-        raise E2BError(
-            "This fit's weights serve the response curve, and a policy needs weights that are "
-            "balanced for it. Use eb or e2b, or add augment=True."
-        )
+    check_balanced(fit)
     with_pseudo_outcome = fit.kind.with_pseudo_outcome  # a loaded result lacks its censoring models
     return [
         [Evaluator(copy, with_pseudo_outcome(g.sample), g.weighting.basis) for g in copy.groups]
@@ -195,8 +254,10 @@ def _degrees_of_freedom(sample: Sample, influence: Influence) -> float:
     return 1 / max(concentration - 2 / (df + 1), 1 / df)
 
 
-def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float) -> pd.DataFrame:
-    """Return a row for each subgroup, from the `effects` in each copy."""
+def policy_table(
+    fit: Fit, name: Any, effects: Sequence[Sequence[Effect]], alpha: float, scale: str, *more: str
+) -> pd.DataFrame:
+    """Return a row for each subgroup, from each copy's `effects` and `more` of their fields."""
     copies = iter(effects)
 
     def estimate(copy: Fit) -> Quantities:
@@ -210,22 +271,12 @@ def policy_table(fit: Fit, name: Any, effects: list[list[Effect]], alpha: float)
         return Quantities(values, se, np.diag(se), df)
 
     table = over_copies(fit, estimate).table(alpha)
-    for column in ("mean", "changed", "unsupported", "ess"):
-        table[column] = np.mean(
-            [[getattr(e, column) for e in copy_effects] for copy_effects in effects], axis=0
-        )
     table.loc[(table["estimate"] == 0) & (table["se"] == 0), "pvalue"] = 1.0
-    columns = [
-        "mean",
-        "estimate",
-        "se",
-        "lower",
-        "upper",
-        "pvalue",
-        "changed",
-        "unsupported",
-        "ess",
-    ]
+    table = from_scale(scale, table)
+    described = "changed", "unsupported", "ess", *more
+    for column in ("mean", *described):
+        table[column] = np.mean([[getattr(e, column) for e in copy] for copy in effects], axis=0)
+    columns = ["mean", "estimate", "se", "lower", "upper", "pvalue", *described]
     table = table[[*columns, "df", "fmi"] if fit.copies else columns]
     table.insert(0, "policy", [name] * len(table))
     return keyed(fit, table)

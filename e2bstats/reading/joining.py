@@ -15,6 +15,7 @@ from e2bstats.formula.parse import Formula, LeftSide, treatments_of
 from e2bstats.reading.coding.outcome import Outcome, code_outcome
 from e2bstats.reading.long.visits import form_visits
 from e2bstats.reading.request import Request
+from e2bstats.reading.selecting import Selection
 from e2bstats.reading.taking.records import Records
 
 LATER_ROWS = "later rows of a unit"
@@ -30,7 +31,8 @@ class UnitRows:
 
     Where start-stop rows were joined by the column `key`, each (n) has the positions of its unit's
     `first` and `last`. A unit is weighted once, on the values at its `baseline`: its first row, or
-    an earlier unit's if it is a further stretch of the same person. `later_rows` is as in `Design`.
+    an earlier unit's if it is a further stretch of the same person. `later_rows` is as in `Design`,
+    and `by_period` as the outcome of `Visits`.
     """
 
     rows: Records
@@ -39,6 +41,7 @@ class UnitRows:
     first: Array = field(default_factory=lambda: np.empty(0, int))
     last: Array = field(default_factory=lambda: np.empty(0, int))
     baseline: Array = field(default_factory=lambda: np.empty(0, int))
+    by_period: Outcome | None = None
 
     def visits(self, outcome: Collection[str] = ()) -> Records:
         """Return the rows; of joined ones the baseline, with any gap in their `outcome`."""
@@ -55,8 +58,12 @@ class UnitRows:
             columns[name] = self.rows.columns[name][source[firsts]]
         return replace(units, columns=columns)
 
-    def outcome(self, left: LeftSide, analysed: Records, cause: Level | None) -> Outcome:
-        """Code the outcome of the `analysed` units, from all their rows."""
+    def outcome(self, left: LeftSide, chosen: Selection, cause: Level | None) -> Outcome:
+        """Code the outcome of the analysed units, from all their rows."""
+        analysed = chosen.analysed
+        if self.by_period is not None:
+            seen = chosen.seen - analysed.schedule.lead
+            return self.by_period.take(analysed.arguments["unit"].codes).while_seen(seen)
         if not self.key:
             return code_outcome(left, analysed, cause)
         firsts = np.searchsorted(self.rows.origin, analysed.origin)
@@ -136,8 +143,9 @@ def form_units(
     """Lay a long table out by its `time`, or join any start-stop rows."""
     if time is None:
         return _start_stop(rows, formula, request.cause)
-    visits, later_rows = form_visits(rows, time, formula, request.periods, request.carry_forward)
-    return UnitRows(visits, later_rows if later_rows.size else None)
+    visits = form_visits(rows, time.iloc[rows.origin], formula, request)
+    later_rows = visits.later_rows if visits.later_rows.size else None
+    return UnitRows(visits.rows, later_rows, by_period=visits.outcome)
 
 
 def _start_stop(rows: Records, formula: Formula, cause: Level | None) -> UnitRows:
@@ -190,8 +198,9 @@ def _start_stop(rows: Records, formula: Formula, cause: Level | None) -> UnitRow
         switched,
         f"The treatment {shown(treatments[np.any(switches, axis=1).argmax()])} changes between the "
         "rows",
-        "These weights are for one treatment at one time. Give each unit its treatment at entry. "
-        "Censoring it at the change is biased if its prognosis bears on the change.",
+        "To follow the changes, name the units with unit=, the rows' starts with time= and the "
+        "periods with periods=, and write the treatment in latest(). Or give each unit its "
+        "treatment at entry. Censoring it at the change is biased if its prognosis bears on that.",
     )
     for other, values in rows.arguments.items():
         remedy = "Each unit is weighted once, at entry. Give all its rows its first value."

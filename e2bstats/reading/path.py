@@ -62,21 +62,22 @@ def build_design(
     within = numbered_within(survey)
     formed, aside = _units(table, parsed, arguments, nested(survey) if within else survey, request)
     schedule = formed.rows.schedule
-    if schedule.periods[1:]:
-        request.check_over_time(left, treatments)
+    if schedule.periods[1:] or schedule.sequential:
+        request.check_over_time(treatments)
         check_crossed(curve)
     chosen = _selection(formed, parsed, request, unsupported, aside)
 
-    for part in (*left.parts, curve, confounders):
+    for part in (*(() if schedule.sequential else left.parts), curve, confounders):
         check_comparisons(part, chosen.visits.columns)
     doses = code_curve(curve, treatments, chosen)
-    outcome = formed.outcome(left, chosen.analysed, request.cause)
+    outcome = formed.outcome(left, chosen, request.cause)
     population = Population.of(chosen, treatments)
     if request.target is not None:
         population = _target(request, table, parsed, formed, chosen, arguments, within)
-    sample = code_sample(outcome, doses, confounders, chosen.analysed, population, request)
-    check_separable(doses.curve, sample)
-    check_identified(sample)
+    sample = code_sample(outcome, doses, parsed, chosen.analysed, population, request)
+    if not schedule.sequential:  # whose fit has checks of its own
+        check_separable(doses.curve, sample)
+        check_identified(sample)
 
     names = {key: str(column.name) for key, column in arguments.items()} | chosen.everyone.names
     groups = codes_of(population.chosen, "by")
@@ -98,6 +99,7 @@ def build_design(
         target_index=population.index,
         weightless=chosen.weightless.origin,
         periods=schedule.periods,
+        ends=schedule.ends,
         orders={
             name: plain_levels(table.raw(name).cat.categories)
             for name in confounders.columns
@@ -154,6 +156,7 @@ def _selection(
     outcomes = set(left.columns)
     adjusted = set(confounders.columns)
     reweights = request.missing_outcome == "reweight" and request.target is None
+    reweights &= not formed.rows.schedule.sequential
     visits = formed.visits(outcomes)
     chosen = select(
         visits,

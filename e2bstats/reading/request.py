@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from e2bstats.errors import E2BError, listing
 from e2bstats.formula.levels import Level
-from e2bstats.formula.parse import LeftSide
 
 
 @dataclass(frozen=True)
@@ -41,18 +40,12 @@ class Request:
         }
         return [keyword for keyword, given in asked.items() if given]
 
-    def check_over_time(self, left: LeftSide, treatments: list[str]) -> None:
+    def check_over_time(self, treatments: list[str]) -> None:
         """Refuse what cannot go with several periods."""
         for keyword in self.other_populations:
             raise E2BError(
                 f"With time= the population is all units at baseline, so {keyword} does not apply. "
                 "Leave it out, or choose units by their baseline values."
-            )
-        if left.form == "Surv":
-            raise E2BError(
-                "Surv() cannot go with time= yet: an event would end a history, and each period's "
-                "hazard needs weights of its own. Fit each unit's treatment at entry, without "
-                "time=."
             )
         if treatments[1:]:
             raise E2BError(

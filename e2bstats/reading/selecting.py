@@ -68,7 +68,7 @@ class Selection:
         """The number of each unit's visits, in that `order`."""
         return np.diff(self._bounds)[self.order]
 
-    @property
+    @cached_property
     def grid(self) -> Array:
         """The positions (units, visits) of those visits. A unit's last one fills its row."""
         steps = np.minimum(np.arange(self.visits.schedule.visits), self.seen[:, None] - 1)
@@ -99,6 +99,7 @@ def select(
     seen = rows.before_any(_any(incomplete.values(), n))
     left_early = (seen > lead) & (seen < rows.schedule.visits)
     target_only = left_early | _any((gaps[name] for name in spared if name in gaps), n)
+    target_only &= not rows.schedule.sequential  # then each unit serves for as long as it is seen
     unknown, zero = _unusable_arguments(rows, target_only)
     for name, gap in unknown.items():
         incomplete[name] = gap | incomplete.get(name, False)

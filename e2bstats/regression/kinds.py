@@ -307,11 +307,44 @@ class Hazard(Rate):
         return Cox.fit(time, event, weights, z, entry=sample.entry, efron=self.ties == "efron")
 
 
+@dataclass(frozen=True)
+class DiscreteHazard(Kind):
+    """The curve is the chance of the event in a period, among those who began it.
+
+    With the complementary log-log link, its slopes are log hazard ratios, as in a Cox model of
+    grouped times (Prentice and Gloeckler 1978).
+    """
+
+    word = "Risk"
+    bounded = True
+
+    @property
+    def terms(self) -> slice:
+        return slice(1, None)
+
+    def described(self, family: Family, competing: bool) -> str:
+        cause = "cause-specific " if competing else ""
+        return f"from a {cause}hazard in each period, {family.link_name.lower()} link"
+
+    def label(self, outcome: str) -> str:
+        return f"Risk of {outcome}"
+
+    def units(self, family: Family) -> str:
+        scales = {"cloglog": "log hazard ratios", "logit": "log odds ratios in a period"}
+        return f" ({scales.get(family.link_name.lower(), f'{family.link_name.lower()} scale')})"
+
+    def check(self, family: Family, outcome: str, sample: Sample) -> None:
+        if family.name != "Binomial" or not family.allows(family.mean(np.array([-9.0, 9.0]))):
+            raise E2BError(
+                "A period's hazard must stay within 0 and 1. Leave family out for hazard ratios, "
+                "or pass family='binomial' for a pooled logistic regression."
+            )
+
+
 def restored(name: str, settings: dict[str, Any]) -> Kind:
     """Undo `Kind.name` and `Kind.settings`."""
-    kinds = {
-        kind.__name__.lower(): kind for kind in (Mean, Rate, Trials, Risk, RestrictedMean, Hazard)
-    }
+    classes = Mean, Rate, Trials, Risk, RestrictedMean, Hazard, DiscreteHazard
+    kinds = {kind.__name__.lower(): kind for kind in classes}
     kind: Kind = kinds[name](**settings)
     return kind
 

@@ -12,6 +12,7 @@ from e2bstats.errors import E2BError, clipped
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.syntax import tokenize
 from e2bstats.results.frames import comparison_table
+from e2bstats.results.loading import results_of
 from e2bstats.results.results import Results
 
 
@@ -76,7 +77,7 @@ def pool(results: Iterable[Results]) -> Results:
     if len(given) < 2 or not all(isinstance(result, Results) for result in given):
         raise E2BError("pool takes a list of two or more results, one for each imputed copy.")
     fit = _pooled_fit([result._fit for result in given])
-    pooled = Results(fit, *(result._tables[0] for result in given))
+    pooled = results_of(fit, *(result._tables[0] for result in given))
     for note in pooled._notes:
         if note.category is not None:
             warn(note.text, note.category)
@@ -98,7 +99,8 @@ def _analysis(fit: Fit) -> dict[str, Any]:
         "vcov": fit.estimate.vcov,
         "estimand": (design.estimand, fit.groups[0].sample.target.focal),
         "treatment's levels": treatment.each[0].levels,
-        "periods": (design.periods, treatment.fixed),
+        "periods": (design.periods, design.ends, treatment.fixed),
+        "curve's terms": design.curve.names if design.ends else None,
         "outcome's levels": design.outcome_levels,
         "by, cluster or weights": design.argument_names,
         "subgroups": design.groups,

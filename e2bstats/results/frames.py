@@ -10,9 +10,11 @@ from scipy.linalg import block_diag
 from e2bstats._util.arrays import Array
 from e2bstats.errors import E2BError, check_choice
 from e2bstats.estimands.curves import coefficient_map, coefficient_table, coefficients
+from e2bstats.estimands.times import periods_asked
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.results.balance.imbalance import worst_imbalance
 from e2bstats.results.headline import headline
+from e2bstats.results.sequential.tables import worst_correlation
 from e2bstats.results.wording import wording
 from e2bstats.variance import weight_variance
 from e2bstats.weighting.weights import Dual, effective_size
@@ -98,8 +100,14 @@ def covariance_frame(fit: Fit) -> pd.DataFrame:
 
 
 def total_ess(fit: Fit) -> float:
-    """Return the effective sample size, summed over subgroups and averaged over copies."""
-    sizes = (effective_size(group.weighting.weights) for copy in fit.each for group in copy.groups)
+    """Return the effective sample size, summed over subgroups and averaged over copies.
+
+    Of weights for each period, it is the last period's.
+    """
+    weights = (group.weighting.weights for copy in fit.each for group in copy.groups)
+    sizes = (
+        effective_size(w[:, periods_asked(fit, None)[0]] if fit.design.ends else w) for w in weights
+    )
     return sum(sizes) / len(fit.each)
 
 
@@ -122,7 +130,7 @@ def glance(fit: Fit) -> pd.DataFrame:
         "dropped": wording(fit).dropped()[0],
         "ess": total_ess(fit),
         "max_weight": max(g.weighting.weights.max() for copy in fit.each for g in copy.groups),
-        "worst_imbalance": worst_imbalance(fit),
+        "worst_imbalance": (worst_correlation if fit.design.ends else worst_imbalance)(fit),
     }
     return pd.DataFrame([row])
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError
 from e2bstats.estimands.curves import curve_table
 from e2bstats.estimands.default_contrasts import followed, further_contrasts, main_contrast
@@ -22,6 +23,9 @@ from e2bstats.estimands.effects import (
     is_risk,
     is_risk_or_rate,
 )
+from e2bstats.estimands.histories import Histories, paired_histories, usual_doses, usual_pair
+from e2bstats.estimands.sustained import sustained_contrasts, sustained_table
+from e2bstats.estimands.times import periods_asked
 from e2bstats.fitting.fit import Fit
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
@@ -42,6 +46,8 @@ def curve_label(fit: Fit) -> str:
 
 def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     """Return a named row for each effect, at the doses of the fit `like` if one is given."""
+    if fit.design.ends:
+        return _sustained(fit, like if like and like.design.ends else fit)
     like = like or fit
     a1, a0 = followed(like, *main_contrast(like))
     doses = reported_doses(like)
@@ -88,3 +94,35 @@ def headline(fit: Fit, like: Fit | None = None) -> pd.DataFrame:
     position = {name: k for k, name in enumerate(rows)}
     order = sorted(rows, key=lambda name: position.get(name.partition(AT)[0], position[name]))
     return pd.DataFrame([rows[name] for name in order], order, _COLUMNS)
+
+
+def _sustained(fit: Fit, like: Fit) -> pd.DataFrame:
+    """Return the last period's outcome under a few sustained doses, and their contrasts."""
+    last = periods_asked(fit, None)
+    name = fit.design.curve.name
+    named_tables = []
+    with suppress(E2BError):  # another fit's doses may lie where this curve is not defined
+        table = sustained_table(fit, Histories.of(fit, usual_doses(like)), last, 0.05)
+        named_tables.append(
+            ([f"{curve_word(fit)} at {name} = {_dose(d)}" for d in table["dose"]], table)
+        )
+    scales = {"difference": "Difference"} | ({"ratio": "Ratio"} if is_risk_or_rate(fit) else {})
+    for scale, word in scales.items():
+        with suppress(E2BError):  # a linear curve can put a risk below zero
+            pair = paired_histories(*(Histories.of(fit, doses) for doses in usual_pair(like)))
+            table = sustained_contrasts(fit, pair, last, 0.05, scale)
+            pairs = zip(table["a1"], table["a0"])
+            named_tables.append(
+                ([f"{word}, {name} = {_dose(u)} vs {_dose(v)}" for u, v in pairs], table)
+            )
+    rows = {
+        f"{label}: {names[at]}" if label else names[at]: table.reindex(columns=_COLUMNS).iloc[at]
+        for k, label in enumerate(fit.labels)
+        for names, table in named_tables
+        for at in np.split(np.arange(len(table)), len(fit.labels))[k]
+    }
+    return pd.DataFrame(list(rows.values()), list(rows), _COLUMNS)
+
+
+def _dose(value: object) -> str:
+    return written(value) if isinstance(value, float) else str(value)

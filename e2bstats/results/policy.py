@@ -1,32 +1,70 @@
 """Policies as the user sees them: the table, its warnings and its plot."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
+from e2bstats._util.keywords import PolicyScale
 from e2bstats._util.notes import Note
 from e2bstats._util.numbers import written
 from e2bstats.design.sample.sample import Sample
-from e2bstats.errors import BalanceWarning, SupportWarning, WeightWarning, listing, shown
-from e2bstats.estimands.effects import is_risk
+from e2bstats.design.sample.units import Units
+from e2bstats.errors import (
+    BalanceWarning,
+    E2BError,
+    SupportWarning,
+    WeightWarning,
+    check_choice,
+    listing,
+    shown,
+)
+from e2bstats.estimands.effects import check_scale, is_risk
+from e2bstats.estimands.risks import asked_times
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.parts import Namespace
 from e2bstats.overlap.positivity import WARNING_SHARE
 from e2bstats.policies.changes import named_changes, shifted_units
-from e2bstats.policies.effects import Effect, Evaluator, evaluators, policy_table
+from e2bstats.policies.effects import Effect, Evaluator, at_horizon, evaluators, policy_table
 from e2bstats.reading.taking.table import Table
 from e2bstats.results.headline import curve_label
 from e2bstats.results.plots.style import GREY, colour, finish, label_text
 
 # Effective rows, under which a policy warns. A judgement: a higher count would warn of more
 # intervals that hold.
-_FEW_EFFECTIVE = 20
-_CLEAR_BIAS = 1.5  # standard errors; by chance the estimated bias varies by well under one
+FEW_EFFECTIVE = 20
+CLEAR_BIAS = 1.5  # standard errors; by chance the estimated bias varies by well under one
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments of `Results.policy`, with the caller's `namespace` and each copy's table."""
+
+    change: object
+    tables: Sequence[Table | None]
+    namespace: Namespace
+    alpha: float = 0.05
+    reference: object = None
+    scale: str = "difference"
+    time: object = None
+
+    def __post_init__(self) -> None:
+        check_choice("scale", self.scale, get_args(PolicyScale))
+
+    @property
+    def against(self) -> tuple[Any, Any] | None:
+        """The reference policy's name, and itself."""
+        if self.reference is None:
+            return None
+        named = list(named_changes(self.reference).items())
+        if len(named) > 1:
+            raise E2BError("reference is one policy, with which all the others are compared.")
+        return named[0]
 
 
 @dataclass(frozen=True)
@@ -34,45 +72,113 @@ class Policies:
     """A fit's policies. It keeps the models that they share, so that a second one is quick."""
 
     fit: Fit
+    _by_horizon: dict[float, "Policies"] = field(default_factory=dict)
 
     @cached_property
     def _evaluators(self) -> list[list[Evaluator]]:
         return evaluators(self.fit)
 
-    def table(
-        self, change: Any, tables: Sequence[Table | None], namespace: Namespace, alpha: float
-    ) -> tuple[pd.DataFrame, list[Note]]:
-        """Return a row for each policy and subgroup, and the warnings. Each copy has its table."""
-        policy_tables = []
+    def table(self, asked: Question) -> tuple[pd.DataFrame, list[Note]]:
+        """Return a row for each policy, subgroup and time, and the warnings."""
+        if asked.scale != "difference" and not self.fit.kind.cox:
+            check_scale(self.fit, "ratio")
+        if asked.time is None:
+            return self._table(asked)
+        times = asked_times(self.fit, asked.time)
+        by_time = []
+        notes = []
+        for time in times.tolist():
+            policies = self._by_horizon.setdefault(time, Policies(at_horizon(self.fit, time)))
+            table, found = policies._table(asked)
+            by_time.append(table)
+            notes += found
+        return with_times(by_time, times.tolist()), distinct(notes)
+
+    def _table(self, asked: Question) -> tuple[pd.DataFrame, list[Note]]:
         notes = list[Note]()
-        for name, policy in named_changes(change).items():
-            effects = []
+        copies = self._evaluators
+
+        def units_under(name: Any, policy: Any) -> list[list[Units]]:
             others = set[str]()
-            for fit, copy_evaluators, table in zip(self.fit.each, self._evaluators, tables):
-                shifted = shifted_units(fit, policy, table, namespace, others)
-                effects.append(
-                    [evaluate(units) for evaluate, units in zip(copy_evaluators, shifted)]
-                )
-            if others:
-                notes.append(
-                    Note(
-                        f"The policy {shown(name)} uses {listing(map(shown, sorted(others)))}, "
-                        "which the formula lacks. If that bears on the outcome or on the dose's "
-                        "effect, the estimate is biased. Add it to the confounders, and refit.",
-                        BalanceWarning,
-                    )
-                )
-            policy_tables.append(policy_table(self.fit, name, effects, alpha))
-            subgroups = zip(
-                self.fit.labels, self.fit.groups, zip(*effects), policy_tables[-1]["se"]
-            )
-            for label, group, copies, se in subgroups:
-                worst = max(copies, key=lambda effect: effect.unsupported)
+            pairs = zip(self.fit.each, asked.tables)
+            found = [
+                shifted_units(fit, policy, table, asked.namespace, others) for fit, table in pairs
+            ]
+            notes.extend(unadjusted_columns(name, others))
+            return found
+
+        def add_notes(name: Any, effects: list[list[Effect]], errors: Iterable[float]) -> None:
+            for label, group, by_copy, se in zip(
+                self.fit.labels, self.fit.groups, zip(*effects), errors
+            ):
+                worst = max(by_copy, key=lambda effect: effect.unsupported)
                 found = _policy_notes(
                     self.fit, group.sample, f"The policy {shown(name)}", worst, se
                 )
-                notes += [note.within(label) for note in found]
-        return pd.concat(policy_tables, ignore_index=True), notes
+                notes.extend(note.within(label) for note in found)
+
+        def against_nothing(name: Any, shifted: list[list[Units]]) -> list[list[Effect]]:
+            """Evaluate a policy against things as they are, which is how it is checked."""
+            effects = [[evaluate(u) for evaluate, u in zip(*pair)] for pair in zip(copies, shifted)]
+            add_notes(
+                name,
+                effects,
+                policy_table(self.fit, name, effects, asked.alpha, "difference")["se"],
+            )
+            return effects
+
+        references: Sequence[Sequence[Units | None]] = [[None for _ in copy] for copy in copies]
+        if against := asked.against:
+            references = shifted = units_under(*against)
+            against_nothing(against[0], shifted)
+        policy_tables = []
+        for name, policy in named_changes(asked.change).items():
+            shifted = units_under(name, policy)
+            effects = against_nothing(name, shifted)
+            if against or asked.scale != "difference":
+                effects = [
+                    [evaluate(units, base, asked.scale) for evaluate, units, base in zip(*by_group)]
+                    for by_group in zip(copies, shifted, references)
+                ]
+            policy_tables.append(policy_table(self.fit, name, effects, asked.alpha, asked.scale))
+        return pd.concat(policy_tables, ignore_index=True), distinct(notes)
+
+    def plot(self, ax: Any, asked: Question) -> tuple[Any, list[Note]]:
+        """Draw the policies' effects, and return the axes and the warnings."""
+        if np.asarray(asked.time, object).size > 1:
+            raise E2BError("plot_policy shows this fit's policies at one time. Give just one.")
+        table, notes = self.table(asked)
+        fit = self.fit
+        if asked.time is not None and not fit.treatment.periods:
+            fit = at_horizon(fit, table["time"][0])
+        return plot_policy(fit, ax, table, asked), notes
+
+
+def with_times(by_time: Sequence[pd.DataFrame], times: Sequence[Any]) -> pd.DataFrame:
+    """Join tables of the same rows, so that each row's times follow each other."""
+    for table, time in zip(by_time, times):
+        table.insert(list(table).index("mean"), "time", [time] * len(table))
+    return pd.concat(by_time).sort_index(kind="stable").reset_index(drop=True)
+
+
+def distinct(notes: Iterable[Note]) -> list[Note]:
+    """Keep the first of the notes that differ only in their decimals and shares."""
+    kinds: dict[str, Note] = {}
+    for note in notes:
+        subject, _, rest = note.text.rpartition("' ")
+        kinds.setdefault(subject + re.sub(r"-?[\d.,]+", "", rest) if subject else rest, note)
+    return list(kinds.values())
+
+
+def unadjusted_columns(name: Any, others: set[str]) -> Iterator[Note]:
+    """Point out a policy's columns that are no confounders."""
+    if others:
+        yield Note(
+            f"The policy {shown(name)} uses {listing(map(shown, sorted(others)))}, which the "
+            "formula lacks. If that bears on the outcome or on the dose's effect, the estimate is "
+            "biased. Add it to the confounders, and refit.",
+            BalanceWarning,
+        )
 
 
 def _policy_notes(
@@ -102,14 +208,14 @@ def _policy_notes(
             SupportWarning,
         )
     for cause, bias in effect.omitted.items():
-        if abs(bias) > _CLEAR_BIAS * se > 0:
+        if abs(bias) > CLEAR_BIAS * se > 0:
             yield Note(
                 f"{subject} is not balanced for {cause}, which seems to bias its estimate by "
                 f"{written(bias, 2)}, or {abs(bias) / se:.1f} standard errors. Use e2b, or "
                 "augment=True.",
                 BalanceWarning,
             )
-    if effect.ess < min(_FEW_EFFECTIVE, sample.n / 4):
+    if effect.ess < min(FEW_EFFECTIVE, sample.n / 4):
         yield Note(
             f"{subject} has an effective sample size of only {effect.ess:.1f}, so its estimate and "
             "interval are fragile. Make the change smaller.",
@@ -124,7 +230,15 @@ def _policy_notes(
         )
 
 
-def plot_policy(fit: Fit, ax: Any, table: pd.DataFrame) -> Any:
+def effect_label(fit: Fit, asked: Question) -> str:
+    """Say what the estimates are."""
+    what = curve_label(fit)
+    words = {"difference": "Change in", "ratio": "Ratio of", "fraction": "Attributable fraction of"}
+    against = f", against {asked.against[0]}" if asked.against else ""
+    return f"{words[asked.scale]} {what[0].lower()}{what[1:]}{against}"
+
+
+def plot_policy(fit: Fit, ax: Any, table: pd.DataFrame, asked: Question) -> Any:
     """Draw each policy's effect and interval: as a line if their names are numbers."""
     count = len(fit.groups)
     legend = {}
@@ -150,9 +264,8 @@ def plot_policy(fit: Fit, ax: Any, table: pd.DataFrame) -> Any:
             hollow = (values[doubtful.to_numpy()] for values in points)
             (legend["Poor overlap"],) = ax.plot(*hollow, "o", mfc="white", mec=ink, ms=7)
     legend.pop("", None)
-    what = curve_label(fit)
-    effect = f"Change in {what[0].lower()}{what[1:]}, with 95% intervals"
-    (ax.axhline if numeric else ax.axvline)(0, color=GREY, lw=0.8, zorder=0)
+    effect = f"{effect_label(fit, asked)}, with 95% intervals"
+    (ax.axhline if numeric else ax.axvline)(asked.scale == "ratio", color=GREY, lw=0.8, zorder=0)
     if numeric:
         return finish(ax, f"Policy on {fit.design.curve.name}", effect, legend)
     ax.set_yticks(-np.arange(len(names)), [label_text(name, 26) for name in names])

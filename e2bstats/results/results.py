@@ -1,7 +1,6 @@
 """The result of a fit. It holds the fit's parts and delegates all the work."""
 
 import io
-import os
 import re
 from collections.abc import Iterable
 from functools import cached_property
@@ -11,12 +10,18 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats._util.keywords import BalanceTable, Hypothesis, Scale, VarianceForm, all_suggesting
+from e2bstats._util.keywords import (
+    BalanceTable,
+    Hypothesis,
+    PolicyScale,
+    Scale,
+    VarianceForm,
+    all_suggesting,
+)
 from e2bstats._util.notes import Note
 from e2bstats._util.threads import single_blas_thread
 from e2bstats._util.warning_filters import quiet, warn
 from e2bstats.errors import (
-    DataError,
     E2BError,
     E2BWarning,
     InferenceWarning,
@@ -40,9 +45,11 @@ from e2bstats.estimands.doses import (
 from e2bstats.estimands.effects import SCALES
 from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.incidence import incidence_table
+from e2bstats.estimands.risks import asked_times, is_proportional, risk_contrasts
 from e2bstats.estimands.survival import check_survival, survival_table
+from e2bstats.estimands.times import periods_asked
 from e2bstats.fitting.fit import Fit
-from e2bstats.formula.parts import Namespace, caller_namespace
+from e2bstats.formula.parts import caller_namespace
 from e2bstats.io.stored.archive import read_fit, write_fit
 from e2bstats.io.writing import PathLike, replacing
 from e2bstats.reading.taking.table import Table
@@ -67,9 +74,10 @@ from e2bstats.results.plots.style import axes_or_new
 from e2bstats.results.plots.surface import plot_effect, plot_surface
 from e2bstats.results.plots.survival import draw_survival, plotted_survival
 from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
-from e2bstats.results.policy import Policies, plot_policy
+from e2bstats.results.policy import Policies, Question
 from e2bstats.results.report.document import Summary
 from e2bstats.results.report.summary import short_form, summarize
+from e2bstats.results.sequential.strategies import StrategyPolicies
 
 
 @all_suggesting
@@ -127,7 +135,7 @@ class Results:
 
     @quiet()
     def _coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
-        return curves.coefficient_table(self._fit, _checked_alpha(alpha))
+        return curves.coefficient_table(self._fit, checked_alpha(alpha))
 
     @property
     def params(self) -> pd.Series:
@@ -255,10 +263,10 @@ class Results:
             check_changeable(self._fit, position)
         with quiet():
             table = curves.curve_table(
-                self._fit, at, derivative, simultaneous, _checked_alpha(alpha)
+                self._fit, at, derivative, simultaneous, checked_alpha(alpha)
             )
         if position is not None:
-            _issue(slope_notes(self._fit, table, at, position))
+            issue(slope_notes(self._fit, table, at, position))
         self._check_support(at)
         return self._as_asked(table, doses)
 
@@ -270,6 +278,7 @@ class Results:
         *,
         scale: Scale | None = None,
         versus: Any = None,
+        time: Any = None,
     ) -> pd.DataFrame:
         """Return the effect on the mean outcome of dose `a1` as against `a0`.
 
@@ -286,6 +295,10 @@ class Results:
         versus : level or dict, optional
             A level of `by`, or values of modifiers such as ``{"age": 40}``. Each contrast is then
             less the same one there, or for a ratio over it. Another treatment may serve too.
+        time : time or array-like, optional
+            For `Surv`, compare the risks by these times, as `survival` has them; for an outcome in
+            every period, the means in these periods. The default is the horizon or the last period.
+            A Cox fit's default is its hazard ratio.
 
         Returns
         -------
@@ -293,6 +306,7 @@ class Results:
             `a1`, `a0`, `estimate`, `se`, `statistic`, `pvalue`, `lower` and `upper`, with a
             row for each pair of doses and subgroup. With several variables, each has columns such
             as `a_1` and `a_0` in place of the first two, or a modifier one under its own name.
+            Where there are times, each has a row, under `time`.
 
         Examples
         --------
@@ -303,13 +317,41 @@ class Results:
         0       0.6    0.3    1.0
         """
         high, low = self._pair(a1, a0)
+        if time is not None and (times := self._asked_times(time)) is not None:
+            return self._risk_contrasts(high, low, times, checked_alpha(alpha), scale, versus)
         there = None if versus is None else effects.Versus.of(self._fit, versus)
         with quiet():
             table = effects.contrast_table(
-                self._fit, high, low, _checked_alpha(alpha), self._scale(scale), versus=there
+                self._fit, high, low, checked_alpha(alpha), self._scale(scale), versus=there
             )
-        _issue(contrast_notes(self._fit, high, low, there))
+        issue(contrast_notes(self._fit, high, low, there))
         self._check_support(high, low, *(there.at(self._fit, d) for d in (high, low) if there))
+        return table
+
+    def _asked_times(self, time: Any) -> Array | None:
+        """Read `time`. A long table's final outcome has only its last period, and so gives None."""
+        if self._fit.design.periods and self._fit.design.outcome_form != "Surv":
+            periods_asked(self._fit, time)
+            return None
+        return asked_times(self._fit, time)
+
+    def _risk_contrasts(
+        self, high: Array, low: Array, times: Array, alpha: float, scale: str | None, versus: Any
+    ) -> pd.DataFrame:
+        if versus is not None:
+            raise E2BError(
+                "versus compares the curve's own contrasts. For risks, refit with horizon=."
+            )
+        fit = self._fit
+        doses = distinct_doses(fit, [high, low])
+        with quiet(), single_blas_thread():
+            table = risk_contrasts(fit, high, low, times, alpha, scale or "difference")
+            how = survival_table if is_proportional(fit) else incidence_table
+            notes = list(
+                survival_notes(fit, how(fit, times, doses, alpha), doses, is_proportional(fit))
+            )
+        issue(notes)
+        self._check_support(high, low)
         return table
 
     @quiet()
@@ -338,9 +380,18 @@ class Results:
            estimate    se
         0     -0.06  0.02
         """
-        return effects.average_slope_table(self._fit, _checked_alpha(alpha))
+        return effects.average_slope_table(self._fit, checked_alpha(alpha))
 
-    def policy(self, change: Any, *, data: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def policy(
+        self,
+        change: Any,
+        *,
+        data: Any = None,
+        alpha: float = 0.05,
+        reference: Any = None,
+        scale: PolicyScale = "difference",
+        time: Any = None,
+    ) -> pd.DataFrame:
         """Return the effect on the mean outcome of changing each unit's own dose by a rule.
 
         Each policy gets weights that are balanced for it. It needs overlap only between each
@@ -352,20 +403,30 @@ class Results:
             A function from the doses, as a pandas Series, to new ones; an expression such as
             ``"pmin(pm25, 9)"``, which may name other columns; or a dict of those. For several
             treatments, write ``"a = pmin(a, 9); b = 0.9 * b"``, whose right sides all see the old
-            doses, or give a function that takes and returns a table of them.
+            doses, or give a function that takes and returns a table of them. Over several periods
+            it is a strategy, applied in each: the dose is the one that would be given then,
+            ``lag(a)`` is the last one given, and other columns have their current values.
         data : table, optional
             Where an expression finds other columns. It must hold the fitted data's rows, in order,
             or the target table's if there was one. Only a loaded result needs it. A pooled one
             takes one table, or a list of the copies.
         alpha : float
             One minus the interval's level.
+        reference : callable or str, optional
+            Another policy to compare with, in place of things as they are.
+        scale : {"difference", "ratio", "fraction"}
+            The attributable "fraction" is the share of the reference's mean that the policy
+            removes. Its limits and test, like a ratio's, are built on the log of the ratio.
+        time : time or array-like, optional
+            As in `contrast`. A Cox fit needs it.
 
         Returns
         -------
         DataFrame
-            A row per policy and subgroup: its `mean`; the `estimate`, which is that less the mean
-            as it is, with `se`, `lower`, `upper` and `pvalue`; the share of the target population
-            that is `changed`, and that is sent to an `unsupported` dose; and the weights' `ess`.
+            A row per policy, subgroup and `time`: its `mean`; the `estimate`, which compares that
+            with the reference's, with `se`, `lower`, `upper` and `pvalue`; the share of the target
+            population that is `changed`, and that is sent to an `unsupported` dose; and the
+            weights' `ess`. A strategy adds the share of those at risk who `followed` it so far.
 
         Examples
         --------
@@ -375,22 +436,25 @@ class Results:
            estimate    se
         0      0.06  0.02
         """
-        return self._policy(change, data, caller_namespace(), _checked_alpha(alpha))
+        tables = self._policy_tables(data)
+        alpha = checked_alpha(alpha)
+        asked = Question(change, tables, caller_namespace(), alpha, reference, scale, time)
+        with quiet(), single_blas_thread():
+            table, notes = self._policies.table(asked)
+        issue(notes)
+        return table
 
-    def _policy(self, change: Any, data: Any, namespace: Namespace, alpha: float) -> pd.DataFrame:
+    def _policy_tables(self, data: Any) -> tuple[Table | None, ...]:
         tables = tuple(target for _, target in self._tables)
         if data is not None:
             tables = tuple(map(Table, data if isinstance(data, list) else [data] * len(tables)))
         if len(tables) != len(self._fit.each):
             raise E2BError(f"data must be one table, or a list of {len(self._fit.each)}.")
-        with quiet(), single_blas_thread():
-            table, notes = self._policies.table(change, tables, namespace, alpha)
-        _issue(notes)
-        return table
+        return tables
 
     @cached_property
     def _policies(self) -> Policies:
-        return Policies(self._fit)
+        return (StrategyPolicies if self._fit.treatment.periods else Policies)(self._fit)
 
     @quiet()
     def test_curve(
@@ -468,9 +532,9 @@ class Results:
             raise E2BError("Give one or more times.")
         with quiet(), single_blas_thread():
             how = survival_table if proportional else incidence_table
-            table = how(self._fit, when.to_numpy(float), at, _checked_alpha(alpha))
+            table = how(self._fit, when.to_numpy(float), at, checked_alpha(alpha))
             notes = list(survival_notes(self._fit, table, at, proportional))
-        _issue(notes)
+        issue(notes)
         self._check_support(None if doses is None else at)
         return self._as_asked(table, doses)
 
@@ -553,7 +617,7 @@ class Results:
             check_number("r2_outcome", r2_outcome, 0, np.nextafter(1, 2))
             check_number("r2_treatment", r2_treatment, 0, 1)
             strengths = r2_outcome, r2_treatment
-        level = _checked_alpha(alpha)
+        level = checked_alpha(alpha)
         with quiet(), single_blas_thread():
             if self._fit.kind.cox and strengths is None and not names:
                 table = sensitivity.hazard_e_values(self._fit, *doses, level)
@@ -608,7 +672,7 @@ class Results:
                 E2BWarning,
             )
         with quiet():
-            return frames.tidy(self._fit, _checked_alpha(alpha), exponentiate)
+            return frames.tidy(self._fit, checked_alpha(alpha), exponentiate)
 
     def glance(self) -> pd.DataFrame:
         """Return one row: the method, the sample sizes and the worst remaining imbalance.
@@ -675,7 +739,7 @@ class Results:
         0    1.03         0.04  0.02   1.00   1.07
         1    1.00         0.04  0.02   0.96   1.03
         """
-        return frames.weight_table(self._single, _checked_alpha(alpha))
+        return frames.weight_table(self._single, checked_alpha(alpha))
 
     @property
     def ess(self) -> float:
@@ -891,16 +955,28 @@ class Results:
             x = None
         return plot_surface(self._fit, axes_or_new(ax), x, y, group)
 
-    def plot_policy(self, changes: Any, ax: Any = None, *, data: Any = None) -> Any:
+    def plot_policy(
+        self,
+        changes: Any,
+        ax: Any = None,
+        *,
+        data: Any = None,
+        reference: Any = None,
+        scale: PolicyScale = "difference",
+        time: Any = None,
+    ) -> Any:
         """Plot the effects of some policies, with 95% intervals.
+
+        With an outcome in every period, it draws each strategy's risk or mean over time, beside the
+        observed one. A `reference` or a `scale` makes that the effects over time.
 
         Parameters
         ----------
         changes : dict
             A `policy` under each name. If the names are numbers, they are joined by a line.
         ax : matplotlib axes, optional
-        data : table, optional
-            As in `policy`.
+        data, reference, scale, time : optional
+            As in `policy`. One time gives the effects at that time.
 
         Returns
         -------
@@ -912,8 +988,12 @@ class Results:
         >>> fit = eb("wt82_71 ~ smkintensity82_71 | sex + age", datasets.nhefs())
         >>> ax = fit.plot_policy({k: f"smkintensity82_71 - {k}" for k in (1, 2)})
         """
-        table = self._policy(changes, data, caller_namespace(), 0.05)
-        return plot_policy(self._fit, axes_or_new(ax), table)
+        tables = self._policy_tables(data)
+        asked = Question(changes, tables, caller_namespace(), 0.05, reference, scale, time)
+        with quiet(), single_blas_thread():
+            ax, notes = self._policies.plot(axes_or_new(ax), asked)
+        issue(notes)
+        return ax
 
     def plot_survival(
         self,
@@ -957,7 +1037,7 @@ class Results:
             table = plotted_survival(self._fit, at, proportional)
             ax = draw_survival(self._fit, axes_or_new(ax), table, at, incidence)
             notes = list(survival_notes(self._fit, table, at, proportional))
-        _issue(note for note in notes if note.category is InferenceWarning)
+        issue(note for note in notes if note.category is InferenceWarning)
         self._check_support(None if doses is None else at)
         return ax
 
@@ -1131,7 +1211,7 @@ class Results:
                 asked = distinct_doses(self._fit, given)
                 check_estimable(self._fit, asked)
                 notes = list(support_notes(self._fit, asked))
-            _issue(notes)
+            issue(notes)
 
     def _as_asked(self, table: pd.DataFrame, doses: Any) -> pd.DataFrame:
         """Repeat the name of a lone treatment that was asked for by it."""
@@ -1150,45 +1230,13 @@ class Results:
         self._tables = ((None, None),) * len(self._fit.each)
 
 
-def load(path: PathLike) -> Results:
-    """Read a result that `Results.save` wrote, without refitting.
-
-    Parameters
-    ----------
-    path : str or path
-        The file. It holds a formula, which is Python code: load only files that you trust.
-
-    Returns
-    -------
-    Results
-        The stored result.
-
-    Raises
-    ------
-    DataError
-        If the file is missing, damaged, or from a newer release.
-
-    Examples
-    --------
-    >>> from e2bstats import datasets, eb, load
-    >>> eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs()).save("smoking.e2b")
-    >>> load("smoking.e2b").nobs
-    1566
-    """
-    try:
-        with open(os.path.expanduser(path), "rb") as file:
-            return Results(read_fit(file, str(path)))
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
-
-
-def _issue(notes: Iterable[Note]) -> None:
+def issue(notes: Iterable[Note]) -> None:
     """Give notes as warnings, which point at the user's call."""
     for note in notes:
         warn(note.text, note.category or SupportWarning)
 
 
-def _checked_alpha(alpha: float) -> float:
+def checked_alpha(alpha: float) -> float:
     """Refuse a level that gives no interval."""
     check_number("alpha", alpha, 1e-12, 1)
     return alpha

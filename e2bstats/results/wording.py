@@ -3,6 +3,7 @@
 `OverTime` has what differs for several periods, so that callers need not know which they have.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -15,6 +16,7 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataWarning, listing, tally
 from e2bstats.estimands.default_contrasts import Timing, main_contrast
+from e2bstats.estimands.times import periods_asked
 from e2bstats.fitting.fit import Fit
 from e2bstats.reading.joining import LATER_ROWS
 from e2bstats.results.notes.over_time import fixed_periods, history_notes
@@ -33,6 +35,8 @@ _TOGETHER = (
 
 def wording(fit: Fit) -> "Wording":
     """Return the one that suits a fit."""
+    if fit.design.ends:
+        return EveryPeriod(fit)
     return OverTime(fit) if fit.treatment.periods else Wording(fit)
 
 
@@ -159,7 +163,10 @@ class OverTime(Wording):
         samples = [group.sample for group in fit.groups]
         periods = fit.treatment.periods
         time = fit.design.argument_names["time"]
-        yield "Periods", " < ".join(map(str, periods))
+        shortened = (
+            (*periods[:6], "…", *periods[-3:]) if fit.design.ends and periods[12:] else periods
+        )
+        yield "Periods", " < ".join(map(str, shortened))
         yield "Units", f"{self._counts()}; from {len(fit.design.index):,} rows"
         if fit.without_outcome:
             seen = [sample.units.measured.seen[sample.n :] for sample in samples]
@@ -188,7 +195,10 @@ class OverTime(Wording):
             if not Timing.of(self.fit, high, low).alone:
                 yield "Before and after the periods that a row names, its second dose is held."
         if self.fit.treatment.fixed:
-            yield f"All units had {fixed_periods(self.fit)}, which is left as it is."
+            yield (
+                f"All units had {self.fit.design.curve.name} = {fixed_periods(self.fit)}, which is "
+                "left as it is."
+            )
 
     def curve_notes(self) -> Iterator[Note]:
         return history_notes(self.fit)
@@ -207,6 +217,39 @@ class OverTime(Wording):
     @property
     def captions(self) -> dict[str, str]:
         return {"effect": _EACH_PERIOD}
+
+
+class EveryPeriod(OverTime):
+    """The words for periods that were balanced one by one."""
+
+    def roles(self) -> Facts:
+        yield self._treatments([_described(self.fit, self.fit.treatment.each[0])])
+        if modifiers := [coding.name for coding in self.fit.design.curve.variables[1:]]:
+            yield "Modifiers" if modifiers[1:] else "Modifier", ", ".join(modifiers)
+
+    def curve_notes(self) -> Iterator[Note]:
+        """The periods' intercepts span a term in the time alone, which so is no loss."""
+        curve = self.fit.design.curve
+        if dropped := [name for name in curve.dropped if re.search(r"latest|cumulative", name)]:
+            words = f"Dropped from the curve, as constant or collinear: {listing(dropped)}."
+            yield Note(words, DataWarning)
+
+    def under_effects(self, empty: bool) -> Iterator[str]:
+        design = self.fit.design
+        end = design.ends[periods_asked(self.fit, None)[0]]
+        when = "by" if design.outcome_form == "Surv" else "at"
+        when += (
+            " the end of" if design.outcome_form == "Surv" and design.ends == design.periods else ""
+        )
+        yield (
+            f"These are {when} {design.argument_names['time']} {end}, with each dose held in every "
+            "period and no loss to follow-up. They assume the curve; policy() does not."
+        )
+        if self.fit.treatment.fixed:
+            yield (
+                f"All units had {self.fit.design.curve.name} = {fixed_periods(self.fit)}, which is "
+                "left as it is."
+            )
 
 
 def _described(fit: Fit, variable: Treatment) -> str:

@@ -1,8 +1,9 @@
 """Refit on resampled rows or clusters, for the bootstrap and for ensembles."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import Protocol
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
@@ -23,14 +24,43 @@ from e2bstats.weighting.weights import Weighting
 _BATCHES = 40  # few enough that the data is sent to workers rarely, enough for a progress bar
 
 
+class Refittable(Protocol):
+    """What a replicate needs of one subgroup's fit."""
+
+    @property
+    def sample(self) -> Sample:
+        """The sample to draw from."""
+
+    @property
+    def given(self) -> bool:
+        """Whether its weights were made elsewhere, and so hold the sampling weights."""
+
+    def theta(self, sample: Sample, regression: Regression, seed: int, fresh: bool) -> Array:
+        """Fit a resample."""
+
+
 @dataclass(frozen=True)
 class Refit:
-    """What a replicate needs of one subgroup's fit."""
+    """The `Refittable` of one weight for each unit."""
 
     sample: Sample
     weigher: Weigher
     like: Weighting
     augmenting: FlexibleFit | None
+
+    @property
+    def given(self) -> bool:
+        return isinstance(self.weigher, Given)
+
+    def theta(self, sample: Sample, regression: Regression, seed: int, fresh: bool) -> Array:
+        sample.treatment.check_varies(sample.a)
+        sample = sample.regressed_on_past() if sample.target.tilt is None else overlapping(sample)
+        sample = regression.kind.with_pseudo_outcome(sample)
+        weights = self.weigher.weigh(sample, seed, self.like, fresh).weights
+        y = sample.y
+        if self.augmenting is not None:
+            y = augmented(self.augmenting, sample, regression, weights, refit=True)
+        return regression.fit(sample, weights, y).theta
 
 
 @dataclass(frozen=True)
@@ -56,7 +86,9 @@ def _resampled(sample: Sample, positions: Array, factors: Array | float = 1.0) -
     return resampled.changed(sampling=sample.units.sampling.resampled(positions))
 
 
-def _plain(groups: list[Refit], clusters: int, rng: np.random.Generator) -> Iterator[Sample]:
+def _plain(
+    groups: Sequence[Refittable], clusters: int, rng: np.random.Generator
+) -> Iterator[Sample]:
     """Resample units or clusters. A cluster that holds target-only units too moves as a whole."""
     samples = [group.sample for group in groups]
     sizes = samples[0].sampling.sizes
@@ -79,7 +111,7 @@ def _plain(groups: list[Refit], clusters: int, rng: np.random.Generator) -> Iter
             yield _resampled(sample, np.r_[rows, sample.n + lacking], factors)
 
 
-def _stratified(groups: list[Refit], rng: np.random.Generator) -> Iterator[Sample]:
+def _stratified(groups: Sequence[Refittable], rng: np.random.Generator) -> Iterator[Sample]:
     """Resample within strata, once for all subgroups."""
     samplings = [group.sample.units.sampling for group in groups]
     ends = np.cumsum([sampling.n for sampling in samplings])[:-1]
@@ -88,13 +120,13 @@ def _stratified(groups: list[Refit], rng: np.random.Generator) -> Iterator[Sampl
         groups, np.split(all_counts, ends), np.split(all_factors, ends)
     ):
         sample = group.sample
-        if isinstance(group.weigher, Given):  # which hold the sampling weights
-            sample = replace(sample, base_weights=sample.base_weights * factors[: sample.n])
+        if group.given and (weights := sample.base_weights) is not None:
+            sample = replace(sample, base_weights=(weights.T * factors[: sample.n]).T)
         yield _resampled(sample, np.repeat(np.arange(len(counts)), counts), factors)
 
 
 def _replicate(
-    groups: list[Refit], regression: Regression, clusters: int, fresh: bool, seed: int
+    groups: Sequence[Refittable], regression: Regression, clusters: int, fresh: bool, seed: int
 ) -> Array | str:
     """Redo the weights and curve on one resample. Return the stacked θ, or why there is none."""
     thetas = []
@@ -103,23 +135,14 @@ def _replicate(
     try:
         samples = _plain(groups, clusters, rng) if plain else _stratified(groups, rng)
         for group, sample in zip(groups, samples):
-            sample.treatment.check_varies(sample.a)
-            sample = (
-                sample.regressed_on_past() if sample.target.tilt is None else overlapping(sample)
-            )
-            sample = regression.kind.with_pseudo_outcome(sample)
-            weights = group.weigher.weigh(sample, seed, group.like, fresh).weights
-            y = sample.y
-            if group.augmenting is not None:
-                y = augmented(group.augmenting, sample, regression, weights, refit=True)
-            thetas.append(regression.fit(sample, weights, y).theta)
+            thetas.append(group.theta(sample, regression, seed, fresh))
     except (E2BError, np.linalg.LinAlgError) as error:
         return str(error)
     return np.concatenate(thetas)
 
 
 def _batch(
-    groups: list[Refit], regression: Regression, clusters: int, fresh: bool, seeds: Array
+    groups: Sequence[Refittable], regression: Regression, clusters: int, fresh: bool, seeds: Array
 ) -> list[Array | str]:
     with single_blas_thread(), quiet():
         return [_replicate(groups, regression, clusters, fresh, int(seed)) for seed in seeds]
@@ -142,7 +165,7 @@ def _as_completed(
 
 
 def resample(
-    groups: list[Refit],
+    groups: Sequence[Refittable],
     regression: Regression,
     clusters: int,
     count: int,

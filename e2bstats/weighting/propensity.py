@@ -16,6 +16,7 @@ from e2bstats.outcome.working import WorkingModels
 from e2bstats.weighting.method import Method, Traits
 from e2bstats.weighting.weights import Weighting
 
+TRIM = 0.05  # the paper's quantile for winsorizing
 _MOST_ROWS = 50_000  # a small network gains nothing from more
 
 

@@ -54,6 +54,8 @@ class Weighting:
     """Weights with mean 1, sampling weights included, and how they came about.
 
     `baseline` holds plain EB's weights, if they were solved on the way. It is not kept.
+    Weights that were balanced period by period are (n, periods), with 0 once a unit has left, and
+    have a basis without columns.
     """
 
     weights: Array

@@ -24,6 +24,14 @@ OUTCOMES = {
     "incidence": ("Surv(t, status) ~ {}", {"horizon": 1.2, "cause": 1}),
 }
 TIMED = [name for name, (formula, _) in OUTCOMES.items() if formula.startswith("Surv")]
+# With two visits, these have a value after each dose.
+BY_PERIOD = {
+    "events": ("Surv(ended) ~ {}", {}),
+    "causes": ("Surv(fate) ~ {}", {"cause": 1}),
+    "measured": ("v ~ {}", {}),
+}
+ONCE = dict(OUTCOMES)
+OUTCOMES |= BY_PERIOD
 # Each curve's column, two of its doses, and one policy as an expression and as a function.
 DOSE = "a", [5.5, 4.5], "pmin(a, 5.5)", lambda a: a.clip(upper=5.5)
 CURVES = {
@@ -65,9 +73,18 @@ OVER_TIME = {
     "cumulative(b) + latest(b):x": CURVES["b"],
     "history(arm)": CURVES["arm"],
 }
+RUNNING = {
+    "latest(a)": DOSE,
+    "latest(a) * x": DOSE,
+    "ns(latest(a), 2)": DOSE,
+    "latest(b) + cumulative(b)": ("b", [1, 0], "(lag(b) == 1) | (z > 0)", None),
+    "latest(arm)": CURVES["arm"],
+}
 SINGLE = dict(CURVES)
-CURVES |= JOINT | OVER_TIME
-FAMILIES = {"single": SINGLE, "joint": JOINT, "time": OVER_TIME}
+CURVES |= JOINT | OVER_TIME | RUNNING
+FAMILIES = {"single": SINGLE, "joint": JOINT, "time": OVER_TIME, "sequential": RUNNING}
+OUTCOMES_OF = dict.fromkeys(("single", "joint"), ONCE)
+OUTCOMES_OF |= {"time": [name for name in ONCE if name not in TIMED], "sequential": BY_PERIOD}
 SEVERAL = "a * c", "(b + d) * x", "d * I(a / 2) + I(a * c)"
 METHODS = {
     "eb": (eb, {}),
@@ -133,13 +150,17 @@ def table(rng, n=N):
     )
 
 
-def two_visits(data):
+def two_visits(data, by_period=False):
     """Return a long table. Its first rows are the units', in their order."""
     first = data.assign(person=np.arange(len(data)), visit="Week 4")
+    first = first.assign(fate=first.status * (first.t < 0.3), v=first.y)
     first.loc[~first.stays, RESPONSES] = np.nan
     second = first.assign(visit="Week 12", z=first.next_z, a=first.next_a)
     second = second.assign(b=1 * (second.a > 5), arm=arms(second.a))
-    return pd.concat([first, second[second.stays]])
+    second = second.assign(fate=data.status * (first.t < 1), v=first.v / 2 + first.c)
+    second = second.assign(w=first.get("next_w", first.w))
+    goes_on = first.stays & ~(by_period & (first.fate > 0))
+    return pd.concat([first, second[goes_on]]).assign(ended=lambda d: np.sign(d.fate))
 
 
 @dataclass(frozen=True)
@@ -158,23 +179,33 @@ class Analysis:
             self.written or self.curve
         )
         data, options = self.data, asked | settings | self.options
-        if self.curve in OVER_TIME:
+        if self.curve in OVER_TIME | RUNNING:
             if not isinstance(options.get("subset", ""), str):
                 data, options = (
                     data.assign(chosen=options["subset"]),
                     options | {"subset": "chosen"},
                 )
-            data, options = two_visits(data), options | {"unit": "person", "time": "visit"}
+            data, options = (
+                two_visits(data, self.outcome in ("events", "causes")),
+                options | {"unit": "person", "time": "visit"},
+            )
         return function(f"{formula} | x + z + kind", data, **options)
 
     def weights(self, res):
         """Return the weight of each row of `data`."""
         return res.weights.iloc[: len(self.data)]
 
+    def with_weights(self, res):
+        """Return `data` with a fit's weights as w, and any of a second period as next_w."""
+        data = self.data.assign(w=self.weights(res))
+        if self.curve in RUNNING:
+            return data.assign(next_w=res.weights.iloc[len(data) :])
+        return data
+
     def refusals(self):
         """Return some words of each reason that there is to refuse the fit."""
         asked, method, name = self.options, self.method, CURVES[self.curve][0]
-        over_time, several = self.curve in OVER_TIME, self.curve in SEVERAL
+        over_time, several = self.curve in OVER_TIME | RUNNING, self.curve in SEVERAL
         estimand, modified = asked.get("estimand"), self.curve in JOINT or "x" in self.curve
         aims, reweighs = "target" in asked, "missing_outcome" in asked
         trims, smooths = "common_support" in asked, "smoother" in asked
@@ -187,7 +218,8 @@ class Analysis:
             "no balance constraints": (aims or reweighs) and method in ("ipw", "permutation"),
             "take neither": estimand == "ATO" and method == "ipw",
             "all units at baseline": over_time and (aims or estimand or trims),
-            "cannot go with time=": over_time and self.outcome in TIMED,
+            "balanced one by one": self.curve in RUNNING
+            and {"augment", "smoother", "tol", "balance_curve"} & {*asked},
             "past from its future": over_time and method == "permutation",
             "levels of one treatment": several and (estimand or trims),
             "binary or categorical treatment": name == "a" and (estimand or trims),
@@ -202,18 +234,28 @@ class Analysis:
         """Return some words of the reasons to refuse each of the `tables`, where there are any."""
         asked, name = self.options, CURVES[self.curve][0]
         over_time, cox = self.curve in OVER_TIME, self.outcome == "hazard"
+        running = self.curve in RUNNING
         balances = self.method in ("eb", "e2b") or "augment" in asked
         interacts = self.curve in ("a * c", "d * I(a / 2) + I(a * c)", "ns(cumulative(a), 2)")
         rules = [
             ("policy", "which a Cox fit lacks", cox),
-            ("policy", "Policies over time", over_time),
+            ("overlap", "needs weights that are balanced", running and not balances),
+            ("survival", "needs Surv", self.outcome == "measured"),
+            ("sensitivity", "one set of weights", running),
+            ("additive", "several treatments", running),
+            ("policy", "as a plain outcome", over_time and self.outcome in ("rate", "trials")),
+            ("policy", "Fill it in", "(z > 0)" in CURVES[self.curve][2] and "missing" in asked),
             ("policy", "no meaning in it", asked.get("estimand") == "ATO"),
             ("policy", "needs weights that are balanced", not balances),
-            ("survival", "needs a Cox fit", self.outcome not in TIMED),
-            ("slope", "slope", name != "a"),
+            ("survival", "needs a Cox fit", self.outcome not in TIMED and not running),
+            ("slope", "slope", name != "a" or running),
             ("sensitivity", "none yet", over_time),
             ("additive", "nothing to test|Cox", not interacts or cox),
         ]
+        rules += [
+            ("compared", words, applies) for table, words, applies in rules[1:] if table == "policy"
+        ]
+        rules.append(("risks", "belongs to its horizon", self.outcome == "mean_time"))
         found = {}
         for table, words, applies in rules:
             if applies:
@@ -230,13 +272,27 @@ class Analysis:
         """Return every table of the result, or the words of its refusal."""
         res, (_, doses, policy, _) = res or self.fit(), CURVES[self.curve]
         at = doses[0] if isinstance(doses[0], dict) else doses
+        running, name = self.curve in RUNNING, CURVES[self.curve][0]
+        same = f"{name} = {name}"
+        times = [0.4, 1] if self.outcome in TIMED else None
+        if running:  # a period ends when the next begins, if they are listed
+            ends = "periods" in self.options and self.outcome != "measured"
+            times = (
+                [12, 20]
+                if ends
+                else [4, 12]
+                if "periods" in self.options
+                else ["Week 4", "Week 12"]
+            )
         calls = {
             "contrast": lambda: res.contrast(*doses),
             "curve": lambda: res.curve(at),
             "tidy": res.tidy,
             "slope": res.average_slope,
             "policy": lambda: res.policy(policy),
-            "survival": lambda: res.survival([0.4, 1], at, proportional=False),
+            "compared": lambda: res.policy(policy, reference=same, scale="difference", time=times),
+            "risks": lambda: res.contrast(*doses, time=times),
+            "survival": lambda: res.survival(times or [1], at, proportional=running),
             "sensitivity": lambda: res.sensitivity(*doses),
             "balance": res.balance,
             "overlap": lambda: res.overlap(at)[["ess", "worst_gap"]],
@@ -281,6 +337,7 @@ def draw(seed, without=(), outcomes=tuple(OUTCOMES), curves=tuple(CURVES), metho
     family, *numbers = seed
     rng = np.random.default_rng(numbers)
     curves = [curve for curve in curves if curve in FAMILIES[family]]
+    outcomes = [outcome for outcome in outcomes if outcome in OUTCOMES_OF[family]]
     while True:
         analysis = random_analysis(rng, without, outcomes, curves, methods)
         if reasons := analysis.refusals():

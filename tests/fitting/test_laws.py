@@ -17,6 +17,8 @@ from analyses import (
     FAMILIES,
     METHODS,
     OUTCOMES,
+    OUTCOMES_OF,
+    OVER_TIME,
     SEVERAL,
     TIMED,
     N,
@@ -31,7 +33,12 @@ from numpy.testing import assert_allclose
 
 from e2bstats import E2BError, ipw, pool
 
-SEEDS = {"single": (2, 14), "joint": (1, 8), "time": (1, 8)}  # the quick ones, and all
+SEEDS = {
+    "single": (2, 14),
+    "joint": (1, 8),
+    "time": (1, 8),
+    "sequential": (1, 8),
+}  # the quick ones, and all
 
 
 def law(test, families=tuple(FAMILIES)):
@@ -50,7 +57,6 @@ def law(test, families=tuple(FAMILIES)):
 
 law_of_one_period = partial(law, families=["single", "joint"])
 SPLINES = {curve for curve in CURVES if "ns(" in curve}
-ESTIMATES = {"names": ["contrast", "policy", "survival"], "columns": ["estimate"]}
 
 
 @law
@@ -58,7 +64,7 @@ def test_only_the_known_combinations_are_refused(seed):
     family, *numbers = seed
     rng = np.random.default_rng(numbers)
     for _ in range(6):
-        analysis = random_analysis(rng, (), OUTCOMES, FAMILIES[family], METHODS)
+        analysis = random_analysis(rng, (), OUTCOMES_OF[family], FAMILIES[family], METHODS)
         print(analysis.outcome, analysis.curve, analysis.method, list(analysis.options))
         if reasons := analysis.refusals():
             refusal(analysis.fit, reasons)
@@ -137,20 +143,23 @@ def test_a_subset_as_incomplete_rows(seed):
     assert_agree(analysis.using(subset=inside).tables(), analysis.using(gaps).tables())
 
 
-@law
+@partial(law, families=["single", "joint", "time"])
 def test_whole_weights_as_repeats(seed):
-    """Knots, priors and trimming count rows, so analyses with those are left out."""
+    """Knots, priors, penalties and trimming count rows, so analyses with those are left out."""
     outcomes, curves = ["mean", "binary", "rate", "trials"], set(CURVES) - SPLINES
     without = "sampling_weights", "unit", "augment", "common_support", "tol", "target", "smoother"
     analysis, _ = draw(seed, without, outcomes, sorted(curves), ["eb", "ipw"])
     repeated = analysis.using(analysis.data.loc[analysis.data.index.repeat(analysis.data.s)])
-    assert_agree(analysis.using(sampling_weights="s").tables(), repeated.tables(), **ESTIMATES)
+    names = ["contrast", "survival", *([] if analysis.curve in OVER_TIME else ["policy"])]
+    weighted = analysis.using(sampling_weights="s")
+    assert_agree(weighted.tables(), repeated.tables(), names, ["estimate"])
 
 
 @law
 def test_subgroups_as_separate_fits(seed):
-    """Subgroups share a spline's knots, and the values that fill gaps."""
-    analysis, _ = draw(seed, ["by", "missing", "smoother"], curves=sorted(set(CURVES) - SPLINES))
+    """Subgroups share a spline's knots, the values that fill gaps, and the centres of squares."""
+    without = ["by", "missing", "smoother", *(["moments"] if seed[0] == "sequential" else [])]
+    analysis, _ = draw(seed, without, curves=sorted(set(CURVES) - SPLINES))
     surveyed = {"strata", "subset"} & set(analysis.options)
     parts = []
     for level in "uv":
@@ -170,7 +179,7 @@ def test_subgroups_as_separate_fits(seed):
         with pytest.raises(type(error), match=re.escape(str(error)[:20])):
             analysis.using(by="g").fit()
         return
-    names = ["contrast", "policy", "survival", "slope"]
+    names = ["contrast", "policy", "survival", "slope", "compared", "risks"]
     wanted = {
         name: first if isinstance(first, str) else pd.concat([first, alone[1][name]])
         for name, first in alone[0].items()
@@ -234,9 +243,7 @@ def test_start_stop_rows(seed):
 def test_a_fit_s_weights_given_to_ipw(seed):
     analysis, res = draw(seed, ["augment", "common_support"], methods=["eb", "e2b", "ipw"])
     shared = {key: value for key, value in analysis.options.items() if key in ipw.__kwdefaults__}
-    given = replace(
-        analysis, method="given", options=shared, data=analysis.data.assign(w=analysis.weights(res))
-    )
+    given = replace(analysis, method="given", options=shared, data=analysis.with_weights(res))
     names = ["contrast", "curve", "survival", "slope"]
     assert_agree(given.tables(), analysis.tables(res), names, ["estimate"])
 
@@ -261,7 +268,7 @@ def test_saving_and_loading(seed):
 @law
 def test_pooling_copies_that_are_the_same(seed):
     analysis, res = draw(seed)
-    names = ["contrast", "curve", "policy", "survival", "slope"]
+    names = ["contrast", "curve", "policy", "survival", "slope", "compared", "risks"]
     assert_agree(
         analysis.tables(pool([res, res]), names),
         analysis.tables(res),

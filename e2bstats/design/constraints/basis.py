@@ -36,6 +36,12 @@ class Basis:
     terms: Phi = field(default_factory=Phi)
     powers: tuple[tuple[str, int], ...] = ()
 
+    @classmethod
+    def empty(cls, n: int) -> "Basis":
+        """Return one without columns."""
+        nothing = np.empty((n, 0))
+        return cls(nothing, nothing, nothing, (), np.empty(0, bool))
+
     @property
     def n(self) -> int:
         """The number of rows."""

@@ -50,9 +50,10 @@ class Sample:
     Attributes
     ----------
     y : (n) the outcome. With a `size` it is a count, and the curve is its mean per unit of size.
+        A measurement in every period is (n, periods), with NaN where there is none.
     base_weights : the caller's own weights, to stay close to or to use as they are.
     size : the exposure or the trials.
-    followup : (n, 2) the time, and 1 if it ended in the event.
+    followup : (n, 2) the time, and 1 if it ended in the event. A long table's is in periods.
     entry : the time of entry, if some enter late.
     competing : marks the rows whose time ended in another cause, if any did.
     censoring : the models behind a censored `y`, kept for `Risk` so that they are fitted once.

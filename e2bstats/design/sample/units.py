@@ -17,6 +17,7 @@ from e2bstats.design.confounders.columns import (
 from e2bstats.design.confounders.factored import Factored, Matrix, rows_of, side_by_side
 from e2bstats.design.confounders.implied import Candidate, with_implied
 from e2bstats.design.curve.modifiers import Modifiers
+from e2bstats.design.sample.recorded import RecordedColumn
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.treatment.single import Treatment
 
@@ -36,6 +37,8 @@ class Measured:
     balanced : the position among them of each column of x. The past determines the others.
     changing : the data columns that change. The other confounders are baseline ones.
     flexible : whether the regressions on the past have a basis expansion, or just lines.
+    recorded : the treatment, the units' names and the confounders, as the data has them.
+    rows : (N, visits) the position of each visit's row in the caller's table, or −1.
     """
 
     values: Array
@@ -46,10 +49,18 @@ class Measured:
     balanced: Array
     changing: tuple[str, ...] = ()
     flexible: bool = False
+    recorded: tuple[RecordedColumn, ...] = ()
+    rows: Array | None = None
 
     def take(self, rows: Rows) -> "Measured":
         """Select or repeat rows."""
-        return replace(self, values=take_rows(self.values, rows), seen=self.seen[rows])
+        return replace(
+            self,
+            values=take_rows(self.values, rows),
+            seen=self.seen[rows],
+            recorded=tuple(column.take(rows) for column in self.recorded),
+            rows=None if self.rows is None else self.rows[rows],
+        )
 
     def standardized_on(self, count: int) -> "Measured":
         """Standardize the columns on the first `count` rows."""
@@ -71,7 +82,8 @@ class Units:
     dose : the treatment in its own units, or the position of its level; a column each for several
         treatments or periods. It is NaN where it is unknown.
     a : the paper's treatment column, standardized, or the position of the level.
-    curve : the curve's columns, made orthonormal on the whole data.
+    curve : the curve's columns, made orthonormal on the whole data. Those of a `RunningCurve` stand
+        side by side: first for one dose that all share, and then for each period.
     x : the confounder columns that are balanced, standardized; column-major, or `Factored`. After
         the first period they are innovations: residuals on the past.
     s : sampling weights.

@@ -14,7 +14,7 @@ from e2bstats.design.treatment.joint import Joint
 from e2bstats.design.treatment.single import FEW_VALUES, Discrete, Treatment
 from e2bstats.errors import DataError, E2BError, listing, shown
 from e2bstats.formula.histories import has_own_scale
-from e2bstats.formula.levels import find_level
+from e2bstats.formula.levels import Level, find_level
 
 _FEWEST_CHANGES = 3  # units, for a change of level to be possible; one or two may be slips
 _MOST_UNABLE = 0.05  # of the units, as for the warning on overlap
@@ -94,14 +94,8 @@ class History(Joint):
         return np.delete(np.arange(len(self.members)), [period for period, _ in self.fixed])
 
     def member_named(self, name: Any) -> int | None:
-        """Find a period by its name, or by another spelling of its date or number."""
-        if (position := find_level(self.periods, name)) is not None:
+        if (position := find_time(self.periods, name)) is not None:
             return position
-        for read in (_as_number, _as_date):
-            if (wanted := read(name)) is not None and wanted in (
-                known := [*map(read, self.periods)]
-            ):
-                return known.index(wanted)
         if isinstance(name, str):
             return None
         raise E2BError(f"{shown(name)} is none of the periods, {listing(self.periods, 10)}.")
@@ -193,6 +187,17 @@ class History(Joint):
         if len(values) > FEW_VALUES:
             return means
         return np.asarray(values[np.searchsorted((values[1:] + values[:-1]) / 2, means)])
+
+
+def find_time(times: tuple[Level, ...], name: Any) -> int | None:
+    """Find a time by its name, or by another spelling of its date or number."""
+    if (position := find_level(times, name)) is not None:
+        return position
+    for read in (_as_number, _as_date):
+        known = list(map(read, times))
+        if (wanted := read(name)) is not None and wanted in known:
+            return known.index(wanted)
+    return None
 
 
 def _as_number(name: Any) -> float | None:

@@ -14,9 +14,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from e2bstats._util.arrays import Array
+from e2bstats._util.notes import noting
 from e2bstats.design.curve.coding import Curve, CurveBasis, LevelMap
 from e2bstats.design.curve.joint import JointCurve
+from e2bstats.design.curve.running import RunningCurve
 from e2bstats.design.curve.tabulated import TRUSTED, tabulate
+from e2bstats.design.sample.recorded import joined_columns
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, listing
 from e2bstats.estimands.doses import observed_doses, observed_points
@@ -26,6 +29,7 @@ from e2bstats.formula.parse import without_offsets
 from e2bstats.formula.parts import Part, parse
 from e2bstats.formula.syntax import Translator, split
 from e2bstats.formula.terms import Terms
+from e2bstats.reading.coding.variables import running_curve
 
 _FINE = 1e-11  # the table's error that is tried first: near rounding, at the cost of more points
 
@@ -61,6 +65,8 @@ def _each(fit: Fit, change: Callable[[CurveBasis, _Source], CurveBasis]) -> Fit:
     """Change the curve, or each of its pieces."""
     fit = replace(fit, copies=tuple(_each(copy, change) for copy in fit.copies))
     curve = fit.design.curve
+    if isinstance(curve, RunningCurve):
+        return _with_curve(fit, _learned_again(fit, curve))
     if isinstance(curve, CurveBasis):
         doses = observed_doses(fit)
         parts = partial(_parts, fit, curve.constants or {})
@@ -87,6 +93,31 @@ def _each(fit: Fit, change: Callable[[CurveBasis, _Source], CurveBasis]) -> Fit:
         inputs = tuple(pieces[names.index(variable.name)] for variable in piece.inputs)
         pieces.append(change(replace(piece, inputs=inputs), source))
     return _with_curve(fit, replace(curve, pieces=tuple(pieces)))
+
+
+def _learned_again(fit: Fit, curve: RunningCurve) -> RunningCurve:
+    """Fit its terms to the stored columns, and check that they give what the fit used."""
+    refusal = E2BError(
+        f"Cannot save this result: its curve ({listing(curve.names[1:])}) calls your own function. "
+        "Write it with the formula's own functions, or add its values to the data as the treatment."
+    )
+    if not _is_plain(curve.constants):
+        raise refusal
+    formula = fit.design.formula
+    names = [coding.name for coding in curve.inputs]
+    translator = Translator(formula, names)
+    part = parse(translator.code(split(formula)[1]), translator, curve.constants | OVER_PERIODS, -1)
+    units = [group.sample.units for group in fit.groups]
+    recorded = joined_columns([unit.measured.recorded for unit in units])
+    seen = np.concatenate([unit.measured.seen for unit in units])
+    with noting():
+        again = running_curve(part, [recorded[name] for name in names], seen, curve.periods)[0]
+    curve = replace(curve, terms=again.terms)
+    values = [recorded[name].values[:, -curve.periods :] for name in names]
+    used = np.vstack([unit.curve for unit in units]).reshape(len(seen), 1 + curve.periods, -1)
+    if np.abs(curve.by_period(values, seen) - used[:, 1:]).max() > TRUSTED:
+        raise refusal
+    return curve
 
 
 def _lost() -> None:

@@ -72,7 +72,7 @@ def _from_format_3(fit: Stored) -> None:
 def _from_format_4(fit: Stored) -> None:
     for copy in fit["copies"]:
         _from_format_4(copy)
-    fit["design"]["orders"] = {}
+    fit["design"].update(orders={}, ends=())
     if "pieces" in fit["design"]["curve"]:
         fit["design"]["curve"]["aliased"] = None
     qualities = [group["quality"] for group in fit["groups"] if group["quality"] is not None]
@@ -133,7 +133,8 @@ def _one_sample(old: Stored) -> Stored:
     renamed |= {"source_of": "source", "live": "balanced"}
     renamed |= {name: name for name in ("seen", "changing", "flexible")}
     by_period = {new: old.pop(name) for name, new in renamed.items() if name in old}
-    return sample | {"units": old | {"by_period": by_period or None}}
+    measured = by_period | {"recorded": (), "rows": None} if by_period else None
+    return sample | {"units": old | {"by_period": measured}}
 
 
 def _append(first: Stored, second: Stored, names: list[str]) -> None:

@@ -22,9 +22,11 @@ from e2bstats.design.constraints.phi import Phi
 from e2bstats.design.curve.coding import CurveBasis, LevelMap
 from e2bstats.design.curve.joint import JointCurve
 from e2bstats.design.curve.modifiers import Modifiers
+from e2bstats.design.curve.running import RunningCurve
 from e2bstats.design.design import Design
 from e2bstats.design.family import Family
 from e2bstats.design.sample.past import later_pasts
+from e2bstats.design.sample.recorded import RecordedColumn
 from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.sample.units import Measured, Units
@@ -48,20 +50,20 @@ Stored = dict[str, Any]
 class _Record:
     """Maps each stored name to an attribute of `build`, with its record if it holds one.
 
-    An `other` record serves the values that are of its class.
+    Each of the `others` serves the values that are of its class.
     """
 
     build: Callable[..., Any]
     fields: dict[str, "str | tuple[str, _Record]"]
-    other: "_Record | None" = None
+    others: tuple["_Record", ...] = ()
 
     def write(self, value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(self.write, value))
         if value is None or isinstance(value, np.ndarray):
             return value
-        if self.other is not None and type(value) is self.other.build:
-            return self.other.write(value)
+        for other in (other for other in self.others if type(value) is other.build):
+            return other.write(value)
         return {
             name: getattr(value, f) if isinstance(f, str) else f[1].write(getattr(value, f[0]))
             for name, f in self.fields.items()
@@ -72,8 +74,8 @@ class _Record:
             return tuple(map(self.read, stored))
         if stored is None or isinstance(stored, np.ndarray):
             return stored
-        if self.other is not None and set(stored) == set(self.other.fields):
-            return self.other.read(stored)
+        for other in (other for other in self.others if set(stored) == set(other.fields)):
+            return other.read(stored)
         values = (
             (f, stored[name]) if isinstance(f, str) else (f[0], f[1].read(stored[name]))
             for name, f in self.fields.items()
@@ -121,6 +123,16 @@ _JOINT_CURVE = _Record(
         "borrowed": "borrowed",  # names of the caller's objects in the formula
     },
 )
+_RUNNING_CURVE = _Record(
+    RunningCurve,
+    {
+        **{key: key for key in ("name", "names", "dropped", "shift", "rotation", "kept")},
+        "inputs": ("inputs", _CURVE),  # the treatment and the modifiers, without terms
+        "constants": "constants",
+        "periods": "periods",  # their number
+        "causes": "causes",  # 2 if a competing event has a model too
+    },
+)
 
 
 def _note(text: str, warning: str) -> Note:
@@ -140,7 +152,7 @@ _DESIGN = _Record(
         "estimand": "estimand",
         "index": "index",  # of all the caller's rows
         "dropped_rows": "dropped_rows",  # a count for each cause
-        "curve": ("curve", replace(_CURVE, other=_JOINT_CURVE)),
+        "curve": ("curve", replace(_CURVE, others=(_JOINT_CURVE, _RUNNING_CURVE))),
         "curve_columns": "curve_columns",  # (n, q) as the formula gives them
         "argument_names": "argument_names",  # the columns behind by, cluster and the weights
         "groups": "groups",  # the levels of by
@@ -151,6 +163,7 @@ _DESIGN = _Record(
         "target_index": "target_index",  # of a target table, or None
         "weightless": "weightless",  # rows left out for a given weight of zero, or None
         "periods": "periods",  # of a long table, or none
+        "ends": "ends",  # the time of each one's outcome, if they were balanced one by one
         "orders": "orders",  # the levels of each confounder that came as ordered categories
     },
 )
@@ -170,7 +183,7 @@ _SMOOTHER = _Record(
 _KIND = _Record(
     restored,
     {
-        "name": "name",  # mean, rate, trials, risk, restrictedmean or hazard
+        "name": "name",  # mean, rate, trials, risk, restrictedmean, hazard or discretehazard
         "settings": "settings",  # unit, but for a mean; a horizon; a hazard's reference and ties
     },
 )
@@ -248,6 +261,15 @@ _SAMPLING = _Record(
         "sizes": "sizes",  # the sampling units of each stratum in the whole design, or None
     },
 )
+_RECORDED = _Record(
+    RecordedColumn,
+    {
+        "name": "name",
+        "values": "values",  # (N, visits), or (N, 1) at baseline: numbers or positions of levels
+        "levels": "levels",
+        "ordered": "ordered",
+    },
+)
 _MEASURED = _Record(
     Measured,
     {
@@ -259,6 +281,8 @@ _MEASURED = _Record(
         "balanced": "balanced",  # (k) the positions of x's columns among these
         "changing": "changing",  # the data columns that change
         "flexible": "flexible",  # whether the regressions on the past have more than lines
+        "recorded": ("recorded", _RECORDED),  # the data's columns; none until format 4
+        "rows": "rows",  # (N, visits) positions in the index, or -1; None until format 4
     },
 )
 _UNITS = _Record(
@@ -292,7 +316,7 @@ _SAMPLE = _Record(
     Sample,
     {
         "units": ("units", _UNITS),
-        "y": "y",  # (n)
+        "y": "y",  # (n), or (n, periods)
         "target": ("target", _TARGET),
         "base_weights": "base_weights",  # (n) or None; for ipw, the weights that were given
         "size": "size",  # (n) exposure, trials, censoring weights until format 3, or None
@@ -348,7 +372,7 @@ _TRAINED = _Record(
 _WEIGHTING = _Record(
     Weighting,
     {
-        "weights": "weights",  # (n) with mean 1, sampling weights included
+        "weights": "weights",  # (n) or (n, periods), with mean 1, sampling weights included
         "basis": ("basis", _BASIS),
         "dual": ("dual", _DUAL),  # None unless the method balances
         "trained": ("trained", _TRAINED),  # None unless the method trains
@@ -377,6 +401,8 @@ _DISAGREEMENT = _Record(
 
 def _group(sample: Sample, weighting: Weighting, **fields: Any) -> Group:
     """Fit the regressions on the past and on the modifiers again. The units determine them."""
+    if weighting.weights.ndim > 1:  # balanced period by period, without such regressions
+        return Group(sample, weighting, **fields)
     pasts = later_pasts(sample.units, sample.target_weights / sample.n, sample.n)
     sample = replace(sample, later_pasts=tuple(pasts))
     basis = replace(weighting.basis, terms=Phi.of(sample, weighting.basis.terms.loosened))

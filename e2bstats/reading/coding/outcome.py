@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ _LARGEST_OFFSET = 50  # e⁵⁰ is 5e21, so a larger one is likely an exposure w
 _MOST_CAUSES = 12  # a column with more values is likely a measurement, not codes of causes
 _CENSORED = re.compile(r"cens|alive|none$|no event|event.free", re.IGNORECASE)
 _LOST = re.compile(r"lost|ltfu|withdr|drop.?out|dropped|emigr|end of", re.IGNORECASE)
+_BY_ROW = ("y", "size", "followup", "entry", "competing")
 _PAIRS = ([0, 1], [1, 2])
 _EVENT_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _WRAPPED = re.compile(r"I\(([^()]*(?:\([^()]*\)[^()]*)*)\)")
@@ -41,7 +43,8 @@ class Outcome:
 
     `size` (n) is the exposure or the trials. `followup` (n, 2) is the time and the event. `unit`
     names the exposure, the failures or the time. `entry` (n) is the time of late entry, and
-    `competing` (n) marks the rows that ended in another cause.
+    `competing` (n) marks the rows that ended in another cause. A measurement in every period has
+    `y` (n, periods), with NaN where there is none.
     """
 
     name: str
@@ -52,6 +55,39 @@ class Outcome:
     followup: Array | None = None
     entry: Array | None = None
     competing: Array | None = None
+
+    @property
+    def ended(self) -> Array:
+        """Marks the follow-up that ended in an event of any cause."""
+        return self.y > 0 if self.competing is None else (self.y > 0) | self.competing
+
+    def take(self, rows: Array) -> "Outcome":
+        """Select or repeat rows."""
+        by_row = {name: getattr(self, name) for name in _BY_ROW}
+        taken: dict[str, Any] = {k: v[rows] for k, v in by_row.items() if v is not None}
+        return replace(self, **taken)
+
+    def spread(self, rows: Array) -> "Outcome":
+        """Place follow-up on the marked `rows`, and give the others no time and no event."""
+        assert self.followup is not None
+        everywhere = self.take(np.cumsum(rows) - 1)
+        return everywhere.until(self.followup[np.cumsum(rows) - 1, 0] * rows, rows)
+
+    def until(self, time: Array, counts: Array) -> "Outcome":
+        """End the follow-up at another `time` (n), and censor it unless its event `counts` (n)."""
+        y = self.y * counts
+        competing = None if self.competing is None else self.competing & counts
+        return replace(
+            self, y=y, followup=np.column_stack([time, y]), entry=None, competing=competing
+        )
+
+    def while_seen(self, periods: Array) -> "Outcome":
+        """Keep what came in each unit's first so many `periods` (n)."""
+        if self.followup is None:
+            later = np.arange(self.y.shape[1]) >= periods[:, None]
+            return replace(self, y=np.where(later, np.nan, self.y))
+        exit_ = self.followup[:, 0]
+        return self.until(np.minimum(exit_, periods), exit_ <= periods)
 
     def joined(self, first: Array, last: Array) -> "Outcome":
         """Return the follow-up of units that enter in the rows at `first`, and leave in `last`."""
@@ -128,8 +164,38 @@ def code_outcome(response: LeftSide, rows: Records, cause: Level | None = None) 
     return Outcome(name, y, levels, logged[1] if logged else f"exp({unit})", np.exp(offset))
 
 
+def entry_times(response: LeftSide, rows: Records) -> pd.Series:
+    """Return the start of each row in Surv(start, stop, event), or NaN."""
+    assert response.entry is not None
+    names = response.entry.columns
+    known = ~np.any([pd.isna(rows.columns[name]) for name in names], axis=0)
+    times = np.full(len(known), np.nan)
+    if known.any():
+        times[known] = _numbers(response.entry, rows.at(known).unboxed(names))
+    return pd.Series(times, name=_name(response.entry))
+
+
 def _censored(response: LeftSide, terms: Terms, rows: Records, cause: Level | None) -> Outcome:
-    name, unit = (_name(part) for part in response.parts[:2])
+    name = _name(response.first)
+    competing = None
+    levels = tuple[Level, ...]()
+    if response.second is None:  # each row is one period
+        unit = ""
+        time = np.ones(len(rows.origin))
+        start = None
+    else:
+        unit = _name(response.second)
+        time, start = _exit_and_entry(response, rows)
+    if cause is None:
+        y, levels = _events(terms)
+        _censored_causes(terms, rows, y)
+    else:
+        name, y, competing = _causes(terms, rows, cause)
+    return Outcome(name, y, levels, unit, None, np.column_stack([time, y]), start, competing)
+
+
+def _exit_and_entry(response: LeftSide, rows: Records) -> tuple[Array, Array | None]:
+    unit = _name(response.parts[1])
     times = np.array([_numbers(part, rows) for part in response.parts[1:]])
     times = np.where(np.abs(times) < 1e-12 * np.abs(times).max(), 0, times)
     for part, values in zip(response.parts[1:], times):
@@ -140,15 +206,7 @@ def _censored(response: LeftSide, terms: Terms, rows: Records, cause: Level | No
             time, *entry = merged(times.ravel()).reshape(times.shape)
         late = f"The entry {shown(_name(response.entry))} is at or after the exit {shown(unit)}"
         rows.refuse(entry[0] >= time, late)
-    competing = None
-    levels = tuple[Level, ...]()
-    if cause is None:
-        y, levels = _events(terms)
-        _censored_causes(terms, rows, y)
-    else:
-        name, y, competing = _causes(terms, rows, cause)
-    start = entry[0] if entry and entry[0].any() else None
-    return Outcome(name, y, levels, unit, None, np.column_stack([time, y]), start, competing)
+    return time, entry[0] if entry and entry[0].any() else None
 
 
 def _check_events(name: str, y: Array) -> None:

@@ -15,8 +15,8 @@ from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.sample.units import Units
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import DataError, E2BError
-from e2bstats.formula.parts import Part
-from e2bstats.reading.coding.by_period import side_by_side
+from e2bstats.formula.parse import Formula, treatments_of
+from e2bstats.reading.coding.by_period import recorded_columns, recorded_dose, side_by_side
 from e2bstats.reading.coding.confounders import code_confounders, raw_confounders
 from e2bstats.reading.coding.modifiers import with_modifiers_of
 from e2bstats.reading.coding.outcome import Outcome
@@ -57,28 +57,32 @@ def _sampling(chosen: Selection) -> Sampling:
 def code_sample(
     outcome: Outcome,
     doses: Coded,
-    confounders: Part,
+    formula: Formula,
     analysed: Records,
     population: Population,
     request: Request,
 ) -> Sample:
     """Code all the units at once, and put the `analysed` ones first."""
     chosen = population.chosen
+    sequential = analysed.schedule.sequential
     curve = doses.curve
     count = len(chosen.target_only)
     focal = code_focal(doses.terms, doses.treatment.levels, request.estimand, request.focal)
     weights = analysed.arguments.get("sampling_weights", np.ones(len(doses.dose)))
     s = np.r_[weights, population.weights] / weights.max()
+    columns = (
+        doses.columns if sequential else (curve.rotation.T @ (doses.columns - curve.shift).T).T
+    )
     units = Units(
         dose=padded(doses.dose, count, np.nan),
         a=padded(doses.a, count, np.nan),
-        curve=padded((curve.rotation.T @ (doses.columns - curve.shift).T).T, count, np.nan),
+        curve=padded(columns, count, np.nan),
         s=s / s[: len(weights)].mean(),
         origin=chosen.everyone.origin[chosen.order],
         sampling=_sampling(chosen).take(chosen.order),
         treatment=doses.treatment,
-        sources=tuple(confounders.columns),
-        **_confounder_fields(confounders, chosen, doses.treatment, request),
+        sources=tuple(formula[2].columns),
+        **_confounder_fields(formula, chosen, doses.treatment, request),
     )
     sample = Sample(
         units=units,
@@ -90,6 +94,10 @@ def code_sample(
         entry=outcome.entry,
         competing=outcome.competing,
     )
+    if sequential:
+        given = chosen.visits.arguments.get("weights")
+        periods = chosen.grid[:, analysed.schedule.lead :]
+        return sample if given is None else replace(sample, base_weights=given[periods])
     check_covered(sample)
     if sample.n_target_only:
         sample = _with_target_only(sample, doses, population)
@@ -99,22 +107,25 @@ def code_sample(
 
 
 def _confounder_fields(
-    part: Part, chosen: Selection, treatment: Treatment, request: Request
+    formula: Formula, chosen: Selection, treatment: Treatment, request: Request
 ) -> dict[str, Any]:
     """Code the confounders of all visits together, and return them as fields of `Units`."""
+    _, curve, part = formula
     visits = chosen.visits
     order = chosen.order
     x, scaling, factors = code_confounders(
         part, visits, request.moments, request.interactions, treatment
     )
-    if visits.schedule.visits == 1:
+    if visits.schedule.visits == 1 and not treatment.periods:
         return {
             "x": rows_of(x, order),
             "scaling": scaling,
             "factors": {name: codes[order] for name, codes in factors.items()},
             "raw": {name: values[order] for name, values in raw_confounders(part, visits).items()},
         }
-    measured = side_by_side(np.asarray(x), scaling, chosen, request.flexible)
+    dose = recorded_dose(chosen, treatments_of(curve, part)[0], curve)
+    recorded = dose, *recorded_columns(chosen, part.columns)
+    measured = side_by_side(np.asarray(x), scaling, chosen, request.flexible, recorded)
     fields = {"x": measured.values, "scaling": measured.scaling, "factors": {}, "raw": {}}
     if treatment.periods:
         return fields | {"by_period": measured}

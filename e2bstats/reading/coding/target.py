@@ -50,7 +50,9 @@ def with_target(chosen: Selection, theirs: Records) -> Selection:
         arguments["strata"] = pd.Categorical.from_codes(codes, dtype=strata.dtype)
     # Its rows are numbered on from the sample's.
     origin = np.r_[ours.origin, ours.origin.max() + 1 + theirs.origin]
-    both = replace(ours, columns=columns, arguments=arguments, filled=filled, origin=origin)
+    both = replace(
+        ours, columns=columns, arguments=arguments, filled=filled, origin=origin, source=None
+    )
     return replace(chosen, visits=both, target_only=np.arange(len(origin)) >= len(ours.origin))
 
 

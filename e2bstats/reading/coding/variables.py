@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import patsy
+from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array, spanning_rows
 from e2bstats._util.limits import check_constraints
@@ -16,15 +17,19 @@ from e2bstats.design.curve.coding import (
     CurveBasis,
     fit_curve_basis,
     orthonormal_coding,
+    orthonormalize,
 )
 from e2bstats.design.curve.joint import JointCurve
+from e2bstats.design.curve.running import RunningCurve, long_columns, on_grid
+from e2bstats.design.sample.recorded import RecordedColumn
 from e2bstats.design.treatment.history import treatment_of
 from e2bstats.design.treatment.single import Treatment
-from e2bstats.errors import listing
-from e2bstats.formula.histories import period_names, written_out
+from e2bstats.errors import DataError, FormulaError, listing
+from e2bstats.formula.histories import OVER_PERIODS, VISIT, period_names, running, written_out
 from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Part
 from e2bstats.formula.terms import Terms
+from e2bstats.reading.coding.by_period import recorded_columns, recorded_dose
 from e2bstats.reading.coding.history import code_periods, doses_by_period, until_leaving
 from e2bstats.reading.coding.modifiers import code_modifiers
 from e2bstats.reading.coding.treatment import (
@@ -33,6 +38,7 @@ from e2bstats.reading.coding.treatment import (
     check_varies,
     code_treatment,
     code_variable,
+    declared_reference,
 )
 from e2bstats.reading.selecting import Selection
 
@@ -51,6 +57,8 @@ def code_curve(part: Part, treatments: list[str], chosen: Selection) -> Coded:
     Over several periods there is one treatment, which stands for a variable in each.
     """
     periods = chosen.visits.schedule.periods
+    if chosen.visits.schedule.sequential:
+        return _code_running(part, treatments[0], chosen)
     part = written_out(part, treatments[0], periods) if periods else part
     doses = period_names(treatments[0], periods) if periods[1:] else treatments
     names = list(dict.fromkeys([*doses, *part.columns]))
@@ -101,6 +109,86 @@ def code_curve(part: Part, treatments: list[str], chosen: Selection) -> Coded:
         )
     treatment = _joint(curve, members[:count], points[:, :count], periods)
     return Coded(treatment, curve, terms, points[:, :count], a, columns, modifiers)
+
+
+def _code_running(part: Part, name: str, chosen: Selection) -> Coded:
+    """Learn the terms from a row for each unit and period. The `columns` are as in `Units`."""
+    schedule = chosen.visits.schedule
+    count = len(schedule.periods)
+    check_varies(part.pieces([name])[0], chosen.visits.columns[name], ())
+    modifiers = [column for column in part.columns if column != name]
+    for modifier in modifiers:
+        check_varies(part.pieces([modifier])[0], chosen.visits.columns[modifier], (), "modifier")
+    recorded = [recorded_dose(chosen, name, part), *recorded_columns(chosen, modifiers)[1:]]
+    seen = chosen.seen - schedule.lead
+    curve, columns = running_curve(part, recorded, seen, count)
+    dose = recorded[0].values[:, -count:]
+    levels = recorded[0].levels
+    assert curve.terms is not None
+    reference = declared_reference(curve.terms, levels) or 0
+    member = treatment_of(name=name, label=name, levels=levels, curve_names=(), reference=reference)
+    opening = int(np.argmax(np.r_[np.ptp(dose, axis=0) > 0, True]))
+    treatment = treatment_of(
+        name=name,
+        label=name,
+        levels=(),
+        curve_names=curve.names,
+        reference=0,
+        members=(member,) * count,
+        periods=schedule.periods,
+        fixed=tuple((period, float(dose[0, period])) for period in range(opening)),
+    )
+    # With one dose for all, the columns that still vary are functions of the modifiers.
+    same_dose = np.full((len(dose), 1), np.quantile(dose[:, -1], 0.5, method="lower"))
+    at_baseline = [column.values[:, -count:][:, :1] for column in recorded[1:]]
+    first = (
+        curve.by_period([same_dose, *at_baseline], or_nan=True) if modifiers else 0 * columns[:, :1]
+    )
+    columns = np.hstack([np.nan_to_num(first), columns]).reshape(len(dose), -1)
+    return Coded(treatment, curve, curve.terms, dose, dose, columns)
+
+
+def running_curve(
+    part: Part, recorded: list[RecordedColumn], seen: Array, periods: int
+) -> tuple[RunningCurve, Array]:
+    """Learn the curve in the `recorded` treatment and modifiers, and its columns (N, T, q − 1)."""
+    inputs = tuple(column.coding for column in recorded)
+    values = [column.values[:, -periods:] for column in recorded]
+    there = np.arange(periods) < seen[:, None]
+    data = dict(long_columns(inputs, values, there))
+    name = inputs[0].name
+    if part.terms[0].factors:
+        raise FormulaError("Each period has an intercept of its own. Leave out '0 +' or '- 1'.")
+    terms = _with_modifiers_alone(Terms(running(part, name), data), [name], data)
+    columns = terms.columns()
+    visit = data[VISIT]
+    counts = np.maximum(np.bincount(visit), 1)
+    within = [column - (np.bincount(visit, column) / counts)[visit] for column in columns]
+    # What the periods' intercepts span leaves only rounding error.
+    within = [w * (w.std() > 1e-9 * column.std() > 0) for w, column in zip(within, columns)]
+    varying, rotation = orthonormalize(within, np.zeros(len(within)))
+    if not varying:
+        raise DataError(
+            f"The treatment {name!r} is constant within each period, so it has no effect to "
+            "estimate."
+        )
+    kept = [0, *varying]
+    curve = RunningCurve(
+        name=name,
+        names=tuple(terms.names[j] for j in kept),
+        dropped=tuple(label for j, label in enumerate(terms.names) if j not in kept),
+        shift=np.r_[0, [columns[j].mean() for j in varying]],
+        rotation=block_diag(1.0, rotation),
+        inputs=inputs,
+        kept=np.array(kept),
+        constants={key: value for key, value in part.borrowed.items() if key not in OVER_PERIODS},
+        periods=periods,
+        terms=terms,
+    )
+    matrix = np.column_stack([columns[j] for j in varying])
+    by_period = on_grid((matrix - curve.shift[1:]) @ rotation, there)
+    curve.check_by_unit(values, seen, by_period)
+    return curve, by_period
 
 
 def _columns(each: Iterable[Array]) -> Array:

@@ -92,8 +92,15 @@ class Times:
     def grouped(self, periods: Any) -> tuple[Array, tuple[Level, ...]]:
         """Return the first period (n) that starts at or after each row's time, and their names.
 
-        `periods` holds their starts, and the last one's end. Later rows get the number of periods,
-        and those after the end one more.
+        Later rows get the number of periods, and those after the end one more.
+        """
+        values, edges, names = self.edges(periods)
+        return edges.searchsorted(values)[self.codes], names[:-1]
+
+    def edges(self, periods: Any) -> tuple[pd.Index, pd.Index, tuple[Level, ...]]:
+        """Return the distinct times and the `periods` on one scale, and the names of the latter.
+
+        `periods` holds their starts, and the last one's end.
         """
         given = list(periods) if np.ndim(periods) == 1 else []
         if len(given) < 2:
@@ -107,8 +114,7 @@ class Times:
             raise E2BError(f"periods must rise, and {listing(map(str, given), 6)} do not.")
         if values.dtype.kind == "f":  # so that 0.1 * 3 is not after 0.3
             values = pd.Index(snapped(values.to_numpy(), edges.to_numpy(float)))
-        names = _names(pd.Index(given[:-1], dtype=object), edges[:-1])
-        return edges.searchsorted(values)[self.codes], names
+        return values, edges, _names(pd.Index(given, dtype=object), edges)
 
     def _value_of(self, edge: Any, values: pd.Index) -> Any:
         """Return a time that the user gave, in the terms of the column's `values`."""

@@ -23,12 +23,19 @@ class Schedule:
     """The `times` of the visits that all units share. A cross-section has one visit, and no times.
 
     The first `lead` come before any dose. `changing` names the confounders that differ between
-    some unit's visits.
+    some unit's visits. If the periods are balanced one by one, `ends` names the time of each one's
+    outcome.
     """
 
     times: tuple[Level, ...] = ()
     lead: int = 0
     changing: tuple[str, ...] = ()
+    ends: tuple[Level, ...] = ()
+
+    @property
+    def sequential(self) -> bool:
+        """Whether they are."""
+        return bool(self.ends)
 
     @property
     def visits(self) -> int:
@@ -51,6 +58,7 @@ class Records:
     has the stratum of each of the clusters' levels.
 
     If units have several rows, those follow each other, and `visit` numbers them from 0.
+    In a long table, `source` is the position of each visit's last row, or −1 if it was missed.
     """
 
     columns: dict[str, Any]
@@ -64,6 +72,7 @@ class Records:
     sizes: Array | None = None
     homes: Array | None = None
     visit: Array | None = None
+    source: Array | None = None
     schedule: Schedule = field(default_factory=Schedule)
 
     def at(self, rows: Array) -> "Records":
@@ -81,6 +90,7 @@ class Records:
             filled=filled,
             origin=self.origin[rows],
             visit=None if self.visit is None else self.visit[rows],
+            source=None if self.source is None else self.source[rows],
         )
 
     def first_visits(self) -> "Records":

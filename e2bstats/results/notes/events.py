@@ -50,9 +50,10 @@ def event_counts(fit: Fit) -> str:
     if isinstance(kind, Risk):
         lost = sum(_censored(sample, kind.horizon).sum() for sample in samples)
         return f"{events} by the horizon{competing}; {lost:,} rows were censored before it"
-    if kind.cox:
+    if fit.design.outcome_form == "Surv":
         late = sum(np.count_nonzero(s.entry) for s in samples if s.entry is not None)
-        words = f"{events}{competing}; {fit.nobs - count - others:,.0f} rows were censored"
+        censored = "units had none" if fit.design.ends else "rows were censored"
+        words = f"{events}{competing}; {fit.nobs - count - others:,.0f} {censored}"
         return f"{words}; {late:,} entered late" if late else words
     unit = "trials" if kind.bounded else f"of {fit.design.outcome_unit}"
     return f"{events} in {written(sum(size.sum() for size in sizes), 8, True)} {unit}"

@@ -40,6 +40,7 @@ from e2bstats.results.notes.follow_up import censoring_notes, horizon_notes
 from e2bstats.results.notes.over_time import drop_out_notes
 from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
 from e2bstats.results.notes.weights import weight_notes
+from e2bstats.results.sequential.notes import sequential_notes
 from e2bstats.results.wording import wording
 from e2bstats.weighting.weights import effective_size
 
@@ -53,8 +54,7 @@ def fit_notes(fit: Fit) -> list[Note]:
     """Return what the analyst should know about a fit."""
     return [
         *(_pooled_notes(fit) if fit.copies else _unpooled_notes(fit)),
-        *hazard_notes(fit),
-        *range_notes(fit),
+        *(() if fit.design.ends else (*hazard_notes(fit), *range_notes(fit))),
     ]
 
 
@@ -84,6 +84,8 @@ def _pooled_notes(fit: Fit) -> Iterator[Note]:
 
 
 def _unpooled_notes(fit: Fit) -> list[Note]:
+    if fit.design.ends:
+        return [*_design_notes(fit), *sequential_notes(fit), *_resampling_notes(fit)]
     notes = [*_design_notes(fit), *_resampling_notes(fit)]
     for position, (label, group) in enumerate(zip(fit.labels, fit.groups)):
         group_notes = (
@@ -146,7 +148,8 @@ def _ways_to_keep(fit: Fit, incomplete: int) -> Iterator[str]:
 
     if helps(set(fit.groups[0].sample.units.sources) - used):
         yield f"To keep rows that lack confounders, {IMPUTE}."
-    if helps(outcomes) and fit.method.balances and design.estimand != "ATO" and not design.trimmed:
+    other_population = design.estimand == "ATO" or design.trimmed
+    if helps(outcomes) and fit.method.balances and not (other_population or design.ends):
         yield "missing_outcome='reweight' keeps rows that lack only the outcome in the population."
 
 

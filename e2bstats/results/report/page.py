@@ -8,8 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from e2bstats._util.notes import Note
 from e2bstats._util.warning_filters import quiet
 from e2bstats.estimands.doses import can_follow, partners
@@ -21,7 +19,6 @@ from e2bstats.results.plots.curve import plot_curve, plotted_doses
 from e2bstats.results.plots.surface import plot_effect, plot_surface
 from e2bstats.results.plots.survival import plot_survival
 from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
-from e2bstats.results.policy import plot_policy
 from e2bstats.results.report.document import (
     TABLE_STYLE,
     Section,
@@ -30,6 +27,7 @@ from e2bstats.results.report.document import (
     section_html,
 )
 from e2bstats.results.report.summary import facts, sections
+from e2bstats.results.sequential.plots import period_plots
 from e2bstats.results.wording import wording
 
 # Each plot, and how to read it.
@@ -91,6 +89,10 @@ _POLICY = (
     "How the mean outcome would differ from what it is, had each unit's own dose been changed by "
     "that rule, with 95% intervals."
 )
+_STRATEGY = (
+    "The outcome to expect had everyone followed each strategy, with 95% intervals, beside that "
+    "under the doses as they were. Both allow for loss to follow-up."
+)
 _INCIDENCE = (
     "The share that has not had the event by each time, for each dose or level, with 95% intervals "
     "and no assumption of proportional hazards. Those lost to a competing event have not had it."
@@ -131,19 +133,36 @@ def _applicable(fit: Fit) -> list[str]:
     return [name for name in PLOTS if wanted.get(name, fit.method.learns)]
 
 
-def pictures(fit: Fit, policies: pd.DataFrame | None = None) -> dict[str, bytes]:
-    """Draw every plot that applies, without pyplot and so without a screen."""
+def _plots(fit: Fit) -> dict[str, tuple[Callable[[Fit, Any], Any], str]]:
+    """Return the plots that apply, and their captions."""
+    if fit.design.ends:
+        return period_plots(fit)
+    captions = {} if fit.method.adjusts else {"curve": _UNADJUSTED}
+    if fit.kind.cox:
+        captions = {"curve": _HAZARD}
+    if has_competing(fit) or not fit.kind.cox:
+        captions["survival"] = _INCIDENCE
+    if fit.treatment.discrete:
+        captions["overlap"] = _PROPENSITY
+    captions |= wording(fit).captions
+    return {k: (PLOTS[k][0], captions.get(k, PLOTS[k][1])) for k in _applicable(fit)}
+
+
+def pictures(fit: Fit, policies: Callable[[Any], Any] | None = None) -> dict[str, bytes]:
+    """Draw every plot that applies, and any of `policies`, without pyplot or a screen."""
     from matplotlib.figure import Figure
 
     images = {}
-    plots = {name: PLOTS[name][0] for name in _applicable(fit)}
+    plots: dict[str, Callable[[Any], Any]] = {
+        k: partial(p, fit) for k, (p, _) in _plots(fit).items()
+    }
     if policies is not None:
-        plots["policy"] = partial(plot_policy, table=policies)
+        plots["policy"] = policies
     for name, plot in plots.items():
         figure = Figure(layout="constrained")
         buffer = io.BytesIO()
         with quiet():
-            plot(fit, figure.subplots())
+            plot(figure.subplots())
             figure.savefig(buffer, format="png", dpi=150)
         images[name] = buffer.getvalue()
     return images
@@ -173,22 +192,10 @@ def web_page(
     """Return one HTML document that needs no other file. It leads with the answer."""
     effects, *others = sections(fit, details)
     title = _text(effects.heading)
-    captions = {} if fit.method.adjusts else {"curve": _UNADJUSTED}
-    if fit.kind.cox:
-        captions = {"curve": _HAZARD}
-    if has_competing(fit) or not fit.kind.cox:
-        captions["survival"] = _INCIDENCE
-    if fit.treatment.discrete:
-        captions["overlap"] = _PROPENSITY
-    captions |= wording(fit).captions
-    figures = [
-        _figure(name, images[name], captions.get(name, PLOTS[name][1]))
-        for name in PLOTS
-        if name in images
-    ]
+    figures = [_figure(k, images[k], words) for k, (_, words) in _plots(fit).items() if k in images]
     asked = []
     if policies is not None:
-        figure = _figure("policy", images["policy"], _POLICY)
+        figure = _figure("policy", images["policy"], _STRATEGY if fit.design.ends else _POLICY)
         asked = [f'<div class="pair">{figure}<div>', section_html(policies), "</div></div>"]
     warnings = [
         f'<p class="warning"><b>Warning.</b> {_text(note.text)}</p>'

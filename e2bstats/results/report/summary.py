@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import reduce
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,8 +24,11 @@ from e2bstats.results.headline import curve_label, headline
 from e2bstats.results.notes.estimates import estimate_notes
 from e2bstats.results.notes.events import event_counts
 from e2bstats.results.notes.follow_up import reach_in_words
+from e2bstats.results.policy import Question
+from e2bstats.results.report.cells import number_cells, pvalue_cell, to_its_error
 from e2bstats.results.report.diagnostics import diagnostics
-from e2bstats.results.report.document import Section, Summary, fixed, text_table, wrap
+from e2bstats.results.report.document import Section, Summary, text_table, wrap
+from e2bstats.results.sequential.report import period_sections
 from e2bstats.results.wording import wording
 
 _LOSS = (
@@ -36,19 +38,6 @@ _LOSS = (
 _EFFECT_ROWS = 24  # for each subgroup; only for layout
 _BASIS_COLUMN = re.compile(r"\)\[\d+\](:|$)")
 _STARS = ((0.001, "***"), (0.01, "** "), (0.05, "*  "), (0.1, ".  "), (np.inf, "   "))
-
-
-def _numbers(values: Any, digits: int) -> list[str]:
-    """Format a column with common decimals, or each on its own if their sizes differ too much."""
-    sizes = [abs(v) for v in values if v and np.isfinite(v)] or [1.0]
-    decimals = int(np.clip(digits - 1 - np.floor(np.log10(min(sizes))), 0, 99))
-    if len(f"{max(sizes):.{decimals}f}") > 10:
-        return [written(v, digits) for v in values]
-    return [fixed(v, decimals) for v in values]
-
-
-def _pvalue(p: float) -> str:
-    return "<2e-16" if p < 2e-16 else f"{p:.1e}" if p < 1e-4 else f"{p:.4f}"
 
 
 def _survey(fit: Fit) -> str:
@@ -83,7 +72,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Outcome", f"{outcome}, {curve}" + (", doubly robust" if fit.augmented else "")
     if design.outcome_form:
         yield "Events", event_counts(fit)
-    if reach := reach_in_words(fit):
+    if not design.ends and (reach := reach_in_words(fit)):
         yield "Follow-up", reach
     if "strata" in design.argument_names:
         yield "Design", _survey(fit)
@@ -146,27 +135,20 @@ def _effects(fit: Fit) -> Section:
     )
     rows = []
     for name, *values, pvalue in table[:most].itertuples():
-        test = "" if np.isnan(pvalue) else _pvalue(pvalue)
+        test = "" if np.isnan(pvalue) else pvalue_cell(pvalue)
         average, _, held = name.partition(AT)
         name = f"... at {held}" if held and average in table.index else name
-        rows.append((name, *_to_its_error(values), test))
+        rows.append((name, *to_its_error(values), test))
     subject = f"{design.curve.name} on {design.outcome}"
     heading = f"Association of {design.curve.name} with {design.outcome}"
     header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
     lines += wording(fit).under_effects(empty=not rows)
-    lines += [*_tests(fit), _errors(fit), *(note.text for note in estimate_notes(fit))]
+    if design.ends:
+        lines.append(_errors(fit))
+    else:
+        lines += [*_tests(fit), _errors(fit), *(note.text for note in estimate_notes(fit))]
     heading = f"Effects of {subject}" if fit.method.adjusts else heading
     return Section(heading, header, tuple(rows), tuple(lines))
-
-
-def _to_its_error(values: list[float]) -> list[str]:
-    """Format an estimate, its error and its limits, to three digits of the error."""
-    error = values[1]
-    size = np.abs(values).max()
-    decimals = int(np.clip(2 - np.floor(np.log10(error)), 0, 99)) if 0 < error < np.inf else 3
-    if len(f"{size:.{decimals}f}") > 10:
-        return [written(value, 4) for value in values]
-    return [fixed(value, decimals) for value in values]
 
 
 def _tests(fit: Fit) -> Iterator[str]:
@@ -188,7 +170,7 @@ def _tests(fit: Fit) -> Iterator[str]:
             result = f"Wald {test.statistic:.2f} on {test.df} df"
             if test.df_denom:
                 result = f"F {test.statistic / test.df:.2f} on {test.df} and {test.df_denom:.0f} df"
-            yield f"{words}: {result}, p " + f"= {_pvalue(test.pvalue)}".replace("= <", "< ")
+            yield f"{words}: {result}, p " + f"= {pvalue_cell(test.pvalue)}".replace("= <", "< ")
 
 
 def _coefficients(fit: Fit) -> Section:
@@ -199,7 +181,7 @@ def _coefficients(fit: Fit) -> Section:
     basis = numbers and any(map(_BASIS_COLUMN.search, table.index))
     header = ["", "Estimate", "Std.Error", "2.5%", "97.5%"]
     digits = {"estimate": 5, "se": 4, "lower": 3, "upper": 3}
-    columns = [list(table.index), *(_numbers(table[name], d) for name, d in digits.items())]
+    columns = [list(table.index), *(number_cells(table[name], d) for name, d in digits.items())]
     line = "A basis's coefficients mean little one by one. Read the effects above."
     if fit.copies:
         header += ["df", "FMI"]
@@ -207,12 +189,12 @@ def _coefficients(fit: Fit) -> Section:
         line = (f"{line} " if basis else "") + "FMI is the fraction of missing information."
         if has_coefficients(fit) and not basis:  # the curve's own values get no test against zero
             header.append("p")
-            columns.append([_pvalue(p) for p in table["pvalue"]])
+            columns.append([pvalue_cell(p) for p in table["pvalue"]])
     elif not basis:
         header += [letter, f"Pr(>|{letter}|)", ""]
         columns += [
             [f"{z:z.2f}" if abs(z) < 1e5 else f"{z:.0e}" for z in table["statistic"]],
-            [_pvalue(p) for p in table["pvalue"]],
+            [pvalue_cell(p) for p in table["pvalue"]],
             [next(s for limit, s in _STARS if not p >= limit) for p in table["pvalue"]],
         ]
         line = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1"
@@ -220,16 +202,19 @@ def _coefficients(fit: Fit) -> Section:
     return Section(heading, tuple(header), tuple(zip(*columns)), (line,))
 
 
-def policy_section(fit: Fit, table: pd.DataFrame, notes: list[Note]) -> Section:
-    """Lay out the table that `Results.policy` returns."""
+def policy_section(fit: Fit, asked: Question, table: pd.DataFrame, notes: list[Note]) -> Section:
+    """Lay out the table that `Results.policy` returns, at one time."""
     rows = []
     for label, row in zip(cycle(fit.labels), table.itertuples()):
-        mean, *values = _to_its_error([row.estimate, row.se, row.lower, row.upper, row.mean])[::-1]
+        mean, *values = to_its_error([row.estimate, row.se, row.lower, row.upper, row.mean])[::-1]
         name = f"{label and f'{label}: '}{row.policy}"
-        rows.append((name, *values[::-1], _pvalue(row.pvalue), mean, f"{row.changed:.0%}"))
-    header = ("", "Change", "Std.Error", "2.5%", "97.5%", "p", "New mean", "Moved")
-    lines = (f"Warning: {note.text}" for note in notes)
-    return Section(f"Policies on {fit.design.curve.name}", header, tuple(rows), tuple(lines))
+        rows.append((name, *values[::-1], pvalue_cell(row.pvalue), mean, f"{row.changed:.0%}"))
+    effect = "Change" if asked.scale == "difference" else asked.scale.capitalize()
+    header = ("", effect, "Std.Error", "2.5%", "97.5%", "p", "New mean", "Moved")
+    heading = f"Policies on {fit.design.curve.name}"
+    heading += f", against {asked.against[0]}" if asked.against else ""
+    heading += f", at time {table['time'][0]}" if "time" in table else ""
+    return Section(heading, header, tuple(rows), tuple(f"Warning: {note.text}" for note in notes))
 
 
 def sections(fit: Fit, details: bool) -> list[Section]:
@@ -237,7 +222,7 @@ def sections(fit: Fit, details: bool) -> list[Section]:
     found = [_effects(fit)]
     if fit.regression.smoother is None or fit.copies:
         found.append(_coefficients(fit))
-    found += diagnostics(fit, details)
+    found += (period_sections if fit.design.ends else diagnostics)(fit, details)
     if details and (lines := tuple(_workings(fit))):
         found.append(Section("Details", lines=lines))
     return found
@@ -259,7 +244,7 @@ def summarize(
 def short_form(fit: Fit, notes: list[Note]) -> str:
     """Return the few lines that a bare result prints."""
     table = coefficient_table(fit)
-    rows = zip(table.index, _numbers(table["estimate"], 5), _numbers(table["se"], 4))
+    rows = zip(table.index, number_cells(table["estimate"], 5), number_cells(table["se"], 4))
     size = total_ess(fit)
     warned = sum(note.category is not None for note in notes)
     ending = f"See summary() for {counted(warned, 'warning')}." if warned else ""

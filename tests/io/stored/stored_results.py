@@ -51,6 +51,8 @@ def every_kind():
     new_users = pd.concat([entry, long.drop(index=20)]).assign(
         t=lambda d: "Week " + d.t.astype(str)
     )
+    repeated = long.assign(x4=long.x4 + long.a * long.t)
+    followed = long.assign(ended=np.where(long.y.isna(), 0, long.s - 1).astype(int))
     tweedie = sm.families.Tweedie(var_power=1.5)
     return {
         "eb": eb("y ~ ns(a, knots=knots) | x1 + site", data, moments=2),
@@ -91,6 +93,10 @@ def every_kind():
         "joint_hazard": eb("Surv(exp(y), x4 < 1) ~ (a + cut(x3, 2)) * x1 | x1", data, by="g"),
         "history": e2b("y ~ ns(cumulative(a), 2) + latest(a) | x1", long, unit="id", time="t"),
         "new_users": eb("y ~ history(a) | x1", new_users, unit="id", time="t", carry_forward=1),
+        "events": e2b("Surv(ended) ~ latest(g) | x1", followed, unit="id", time="t", cause=1),
+        "repeated": eb(
+            "x4 ~ ns(latest(a), knots=knots) * x5 | x1 + x5", repeated, unit="id", time="t"
+        ),
         "survey": eb("y ~ a | x1", data, strata="g", cluster="cl", subset=data.x2 > -1),
         "ordered_confounder": eb("y ~ x2 + x2:x1 | x1 + arm", data, target=data[::2]),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),

@@ -246,6 +246,5 @@ def test_one_period_reweights_for_missing_outcomes_with_every_method_that_can():
 
 
 def test_too_many_periods_are_refused_with_their_number():
-    for curve in ("history(a)", "cumulative(a)"):
-        with pytest.raises(DataError, match="of all 200 periods"):
-            eb(f"y ~ {curve} | m", panel(200), **LONG)
+    with pytest.raises(DataError, match="of all 200 periods"):
+        eb("y ~ history(a) | m", panel(200), **LONG)

@@ -1,6 +1,5 @@
 """The default estimate and its standard errors agree with a plain, slow reimplementation."""
 
-
 import numpy as np
 import pandas as pd
 import plain_e2b as plain

@@ -1,0 +1,1 @@
+"""Weights for each unit and period, balanced one period after another."""
