@@ -6,20 +6,17 @@ A design follows n units through its periods. Each has a baseline x, a hidden he
 markers l1 and l2, which are measured before each dose.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
 import pandas as pd
-from harness import arguments, header, row
-from joblib import Parallel, delayed
+from harness import arguments, header, repeat, row
 
 import e2bstats
 
 LONG = {"unit": "id", "time": "period"}
-FIRST_SEED = 200_000  # the method was shaped on others
 START_WHEN_LOW = "(lag(a) == 1) | (l1 < -0.5)"
 RULES = {
     "0": lambda a, last, l1: 0 * a,
@@ -196,43 +193,45 @@ def judged(table, wanted):
     return np.array([table.estimate - wanted, (table.lower <= wanted) & (wanted <= table.upper)])
 
 
-def strategy_errors(name, method, seed):
-    cohort = DESIGNS[name]
-    reference, *others = cohort.strategies
-    wanted = np.array([truth(cohort, rule) - truth(cohort, reference) for rule in others])
-    with warnings.catch_warnings(action="ignore"):
-        res = cohort.fit(getattr(e2bstats, method), seed)
-        return judged(res.policy({rule: rule for rule in others}, reference=reference), wanted)
+def true_effects(name):
+    reference, *others = (truth(DESIGNS[name], rule) for rule in DESIGNS[name].strategies)
+    return tuple(np.subtract(others, reference).tolist())
 
 
-def hazard_errors(name, method, seed):
-    with warnings.catch_warnings(action="ignore"):
-        table = USELESS[name].fit(getattr(e2bstats, method), seed).tidy()
+def strategy_errors(seed, name, method, wanted):
+    reference, *others = DESIGNS[name].strategies
+    res = DESIGNS[name].fit(getattr(e2bstats, method), seed)
+    return judged(res.policy(dict(zip(others, others)), reference=reference), np.array(wanted))
+
+
+def hazard_errors(seed, name, method):
+    table = USELESS[name].fit(getattr(e2bstats, method), seed).tidy()
     return judged(table.rename(columns={"conf.low": "lower", "conf.high": "upper"}), 0)
 
 
-def scores(errors, name, method, runs, jobs=1):
-    """Return the RMSE and the coverage."""
-    seeds = range(FIRST_SEED, FIRST_SEED + runs)
-    found = np.hstack(
-        Parallel(jobs, "multiprocessing")(delayed(errors)(name, method, s) for s in seeds)
-    )
-    return np.sqrt(np.mean(found[0] ** 2)), found[1].mean()
+def scored(runs):
+    errors, covered = np.hstack(runs)
+    return f"{np.sqrt(np.mean(errors**2)):.3g}, {covered.mean():.1%}"
 
 
-def report(errors, names, methods, args):
-    header("Design", "Sets", *(f"`{method}`" for method in methods))
-    for name in names:
+def risks(args):
+    header("Design", "Sets", "`e2b`", "`eb`")
+    for name in args.designs or DESIGNS:
         runs = args.runs // 3 if name == "monthly" else args.runs
-        found = (scores(errors, name, method, runs, args.jobs) for method in methods)
-        row(f"`{name}`", runs, *(f"{rmse:.3g}, {covered:.1%}" for rmse, covered in found))
+        wanted = true_effects(name)
+        found = (repeat(args, strategy_errors, name, m, wanted, runs=runs) for m in ("e2b", "eb"))
+        row(f"`{name}`", runs, *map(scored, found))
+
+
+def hazards(args):
+    header("Design", "Sets", "`e2b`", "`eb`", "`ipw`")
+    for name in args.designs or USELESS:
+        found = (repeat(args, hazard_errors, name, m) for m in ("e2b", "eb", "ipw"))
+        row(f"`{name}`", args.runs, *map(scored, found))
 
 
 if __name__ == "__main__":
-    parts = {
-        "risks": lambda args: report(strategy_errors, DESIGNS, ["e2b", "eb"], args),
-        "hazards": lambda args: report(hazard_errors, USELESS, ["e2b", "eb", "ipw"], args),
-    }
-    chosen = arguments(__doc__, 300, parts)
+    parts = {"risks": risks, "hazards": hazards}
+    chosen = arguments(__doc__, 300, parts, designs={"nargs": "+"})
     for part in chosen.parts:
         parts[part](chosen)
