@@ -52,6 +52,8 @@ def examples(block):
     "page", [p for p in PAGES if "```pycon" in p.read_text("utf-8")], ids=lambda p: p.name
 )
 def test_examples_are_current(page, tmp_path, monkeypatch):
+    if "from lifelines" in page.read_text("utf-8"):
+        pytest.importorskip("lifelines")  # `.ci/run` installs it, and says why the extras do not
     monkeypatch.chdir(tmp_path)
     names = {}
     for mark, block in BLOCK.findall(page.read_text("utf-8")):
