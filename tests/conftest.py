@@ -67,3 +67,26 @@ def _close_figures():
     from matplotlib import pyplot
 
     pyplot.close("all")
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    """Return a maker of long tables. A low marker m brings the drug a, death (fate 1) and loss."""
+
+    def table(n=500, periods=4, seed=0, loss=0.15):
+        rng = np.random.default_rng(seed)
+        x, m = rng.normal(size=(2, n))
+        a, there, rows = np.zeros(n), np.ones(n, bool), []
+        for t in range(periods):
+            m = 0.6 * m + 0.4 * a + 0.7 * rng.normal(size=n)
+            a = 1.0 * (rng.logistic(size=n) < 2 * a - 0.7 * m + 0.3 * x - 1)
+            death = rng.logistic(size=n) < 0.3 * x - 0.6 * m - 0.4 * a - 2
+            fate = np.where(death, 1, 2 * (rng.random(n) < 0.05))
+            visit = pd.DataFrame({"id": range(n), "t": t, "x": x, "m": m, "a": a, "fate": fate})
+            noise = rng.normal(size=(2, n))
+            rows.append(visit.assign(y=m - 0.5 * a + noise[0], dose=0.3 * m + noise[1])[there])
+            there = there & (fate == 0) & (rng.random(n) > loss * (m < 0))
+        data = pd.concat(rows, ignore_index=True)
+        return data.assign(event=1 * (data.fate > 0), s=1.0 + data.id % 3, g=data.id % 2)
+
+    return table

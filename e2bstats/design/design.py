@@ -54,6 +54,11 @@ class Design:
     ends: tuple[Level, ...] = ()
     orders: dict[str, tuple[Level, ...]] = field(default_factory=dict)
 
+    def outcome_time(self, period: int) -> str:
+        """Say when a period's outcome came. The end of listed periods is in no column."""
+        ends = self.ends or self.periods
+        return f"{self.argument_names['time'] if ends == self.periods else 'time'} {ends[period]}"
+
 
 def subgroups(design: Design, sample: Sample) -> list[Sample]:
     """Return the sample of each level of `by`, or just the whole one."""

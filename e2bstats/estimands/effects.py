@@ -80,10 +80,9 @@ def _on_scale_at(fit: Fit, doses: Array, scale: str) -> tuple[Array, Array]:
     if scale != "difference" and bad.any():
         at = dose_label(fit, doses[bad.argmax() % len(doses)])
         raise E2BError(
-            f"The mean of {shown(fit.design.outcome)} at {at} is {written(means[bad][0], 3)}, "
-            "so it has no "
-            f"{scale.replace('_', ' ')}. Use scale='difference', or a family that keeps the curve "
-            "in range, such as 'binomial' or 'poisson'."
+            f"The mean of {shown(fit.design.outcome)} at {at} is {written(means[bad][0], 3)}, so "
+            f"it has no {scale.replace('_', ' ')}. Use scale='difference', or a family that keeps "
+            "the curve in range, such as 'binomial' or 'poisson'."
         )
     values, stretch = on_scale(scale, means)
     return values, (stretch * family.slope(eta))[:, None] * rows

@@ -66,6 +66,7 @@ def risk_contrasts(
 
     def estimate(copy: Fit) -> Quantities:
         risks, covariances = _risks(times, doses, copy)
+        risks = np.where(risks < _NO_RISK, 0, risks)
         bad = (risks < _NO_RISK) | ((risks > 1 - _NO_RISK) & (scale == "odds_ratio"))
         if scale != "difference" and bad.any():
             raise E2BError(

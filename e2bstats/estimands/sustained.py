@@ -116,8 +116,8 @@ def _on_scale(histories: Histories, periods: Array, scale: str, fit: Fit) -> tup
     elif scale != "difference" and bad.any():
         raise E2BError(
             f"The {fit.kind.word.lower()} is {written(round(means[bad][0], 9), 3)} at some of "
-            "these "
-            f"doses and times, so it has no {scale.replace('_', ' ')}. Use scale='difference'."
+            f"these doses and times, so it has no {scale.replace('_', ' ')}. Use "
+            "scale='difference'."
         )
     else:
         values, stretch = on_scale(scale, means)

@@ -240,8 +240,7 @@ def _note_lost_weights(method: Method, sample: Sample, kind: Kind, options: Opti
     for model in ignoring:
         note(
             f"{type(model).__name__} cannot be given sample_weight, or pass it on, so it was "
-            f"fitted without "
-            f"{lost}. Use a model whose fit takes them, or the default."
+            f"fitted without {lost}. Use a model whose fit takes them, or the default."
         )
 
 

@@ -32,7 +32,6 @@ from e2bstats.regression.kinds import DiscreteHazard, Mean
 from e2bstats.regression.weighted import Regression
 from e2bstats.sequential.chain import Chain
 from e2bstats.sequential.checks import effective_sizes, remaining_confounding
-from e2bstats.sequential.columns import PastColumns
 from e2bstats.sequential.features import PooledModels, StructuralFeatures
 from e2bstats.sequential.propensity import stabilized_weights
 from e2bstats.sequential.structural import Structural, chain_weights, rescaled
@@ -117,16 +116,16 @@ class SequentialRefit:
         self, sample: Sample, regression: Regression
     ) -> tuple[Structural, PooledModels, Chain | None]:
         """Return the weighted model, what its weights were learned from, and any chain of them."""
-        sets = RiskSets.of(sample)
         method = self.method
-        models = PooledModels(PastColumns.of(sets, method.traits.learns))
+        models = PooledModels.of(sample, method.traits.learns)
+        sets = models.past.sets
         columns, modifiers = curve_by_period(sample, sets)
         chain = None
         if method.traits.balances:
             chain = Chain.of(sets, StructuralFeatures(models, modifiers, self.straight), True)
             weights = chain_weights(chain)
         elif isinstance(method, InversePropensity):
-            weights = stabilized_weights(models.dose, method.trim)
+            weights = stabilized_weights(models, method.trim)
         else:
             there = np.arange(len(sets.dose))[:, None] < sets.seen
             known = np.where(sets.known.any(axis=1, keepdims=True), sets.known, there)
@@ -154,6 +153,8 @@ def fit_periods(
             f"No unit has {shown(design.outcome)} in the last period, {design.periods[-1]}. End at "
             "an earlier one."
         )
+    if sample.followup is not None:
+        _check_events(design, sample)
     curve = design.curve
     assert isinstance(curve, RunningCurve)
     refit = SequentialRefit(sample, method, design.outcome, curve.straight, curve.causes)
@@ -179,6 +180,20 @@ def fit_periods(
     )
 
 
+def _check_events(design: Design, sample: Sample) -> None:
+    """Refuse follow-up without any event, or without any period that a unit survives."""
+    if not sample.y.any():
+        raise DataError(
+            f"No unit has the event {shown(design.outcome)} by {design.outcome_time(-1)}. Check "
+            "that the follow-up and the periods are on one scale."
+        )
+    if sample.ended.all() and sample.units.measured.seen.max() == 1:
+        raise DataError(
+            f"Every known {shown(design.outcome)} is an event. A blank counts as missing, so write "
+            "0 where there was none."
+        )
+
+
 def _note_lack_of_fit(design: Design, sample: Sample, model: Structural, influence: Array) -> None:
     """Test for terms that the curve lacks, by their scores, whose `influence` is (N, j)."""
     count = influence.shape[1]
@@ -190,11 +205,12 @@ def _note_lack_of_fit(design: Design, sample: Sample, model: Structural, influen
     statistic = scores @ np.linalg.pinv(spread, 1e-10) @ scores * df / sample.sampling.df
     if (pvalue := stats.f.sf(statistic / count, count, df)) < _LACK_OF_FIT:
         a = in_formula(design.curve.name)
+        time = in_formula(design.argument_names["time"])
         note(
-            "The curve does not fit: the outcome follows the latest dose, the sum of the doses or "
-            f"the time in a way that it lacks (p = {pvalue:.0e}). So contrast(), curve() and "
-            f"survival() are biased. Try both latest({a}) and cumulative({a}), or ask policy(), "
-            "which needs no curve.",
+            "The curve does not fit: the outcome seems to follow the latest dose, the sum of the "
+            f"doses or the time in a way that it lacks (p = {pvalue:.0e}). That biases contrast(), "
+            f"curve() and survival(). Try latest({a}) * {time} + cumulative({a}), with {time} "
+            "after '|' too; or ask policy(), which needs no curve.",
             InferenceWarning,
         )
 

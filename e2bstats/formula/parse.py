@@ -126,8 +126,7 @@ def _arguments(form: str, tokens: list[Token], formula: str, by_period: bool) ->
     if form == "Surv":
         message = (
             "Write Surv(time, event), or Surv(entry, exit, event) for late entry; or with unit= "
-            "and "
-            "time=, Surv(event). Censoring other than on the right is not supported."
+            "and time=, Surv(event). Censoring other than on the right is not supported."
         )
     raise underline(message, formula, tokens[0])
 

@@ -157,9 +157,8 @@ class PeriodRows(PolicyRows):
         if levels and isinstance(levels[0], str) and usual != (reference or 0):
             note(
                 f"Before the first period, lag({member.name.partition('[')[0]}) was taken to be "
-                "the reference "
-                f"level, {shown(levels[reference or 0])}. If units enter with another, make that "
-                "the first of the column's categories."
+                f"the reference level, {shown(levels[reference or 0])}. If units enter with "
+                "another, make that the first of the column's categories."
             )
         return float(reference or 0)
 
@@ -252,7 +251,13 @@ def ruled_doses(
     if isinstance(change, str):
         change, lags = with_lags_named(change)
     rows = PeriodRows.of(fit, table, lags)
-    for column, _ in lags.values():
+    for column, periods in lags.values():
+        if column == fit.design.outcome and periods and fit.groups[0].sample.y.ndim > 1:
+            raise DataError(
+                f"The policy uses an earlier value of the outcome {shown(column)}, and the first "
+                "period has none. Make it a column of its own, with the value at entry on each "
+                "unit's first row. List that among the confounders, and name it in the policy."
+            )
         if column not in rows.names or column not in rows.known:
             check_not_outcome(rows, column)
     doses = new_doses(rows, change, namespace, others)
@@ -277,8 +282,12 @@ def ruled_doses(
 
 
 def _check_by_row(rows: PeriodRows, change: Any, namespace: Namespace, doses: Array) -> None:
-    """Refuse a rule that gives a few rows other doses when it sees them alone."""
-    few = np.random.default_rng(0).choice(len(doses), min(_CHECKED_ROWS, len(doses) // 2), False)
+    """Refuse a rule that gives a few rows other doses when it sees them alone.
+
+    They are those with the lowest new doses, whose means are least like all the rows'.
+    """
+    some = np.random.default_rng(0).choice(len(doses), min(2 * _CHECKED_ROWS, len(doses)), False)
+    few = some[np.argsort(doses[some], kind="stable")[: len(some) // 2]]
     try:
         alone = new_doses(rows.at(few), change, namespace, set())
     except E2BError:

@@ -8,12 +8,10 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.sample.risk_sets import RiskSets
 from e2bstats.design.sample.sample import Sample
 from e2bstats.policies.effects import Effect, compared
 from e2bstats.policies.rules import Ruled
 from e2bstats.sequential.chain import Chain
-from e2bstats.sequential.columns import PastColumns
 from e2bstats.sequential.features import PooledModels, StrategyFeatures
 from e2bstats.sequential.support import Support, support_of
 from e2bstats.variance.influence import Influence
@@ -58,7 +56,7 @@ class Strategies:
 
     @cached_property
     def models(self) -> PooledModels:
-        return PooledModels(PastColumns.of(RiskSets.of(self.sample), self.flexible))
+        return PooledModels.of(self.sample, self.flexible)
 
     def course(self, ruled: Ruled | None, periods: Array) -> Course:
         """Follow a rule's doses, or the given ones, and trace the errors of some `periods`."""

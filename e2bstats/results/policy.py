@@ -264,7 +264,8 @@ def plot_policy(fit: Fit, ax: Any, table: pd.DataFrame, asked: Question) -> Any:
             hollow = (values[doubtful.to_numpy()] for values in points)
             (legend["Poor overlap"],) = ax.plot(*hollow, "o", mfc="white", mec=ink, ms=7)
     legend.pop("", None)
-    effect = f"{effect_label(fit, asked)}, with 95% intervals"
+    when = f", at time {table['time'][0]}" if fit.design.ends else ""
+    effect = f"{effect_label(fit, asked)}{when}, with 95% intervals"
     (ax.axhline if numeric else ax.axvline)(asked.scale == "ratio", color=GREY, lw=0.8, zorder=0)
     if numeric:
         return finish(ax, f"Policy on {fit.design.curve.name}", effect, legend)

@@ -544,7 +544,8 @@ class Results:
         Parameters
         ----------
         doses : array-like, table or dict, optional
-            As in `curve`. The default is every level, or the doses that the summary shows.
+            As in `curve`. The default is every level, or the doses that the summary shows. With an
+            outcome in every period, strategies serve too, as in `policy`.
 
         Returns
         -------
@@ -552,6 +553,8 @@ class Results:
             `dose`; `ess`, the effective rows near it; `unsupported`, the share of the target
             population that has practically no chance of it; and `worst_gap`, in standard
             deviations, between the target's mean of `worst_term` and the weighted mean near it.
+            A `strategy` has a row for each `period`, with the number `at_risk`, and the number
+            (`followers`) and share (`followed`) of them who had kept to it so far.
 
         Examples
         --------
@@ -1079,7 +1082,7 @@ class Results:
     def plot_overlap(self, ax: Any = None, doses: Any = None) -> Any:
         """Plot `overlap`'s unsupported share, or each level's propensities, on `ax`; return it.
 
-        `doses` are as in `overlap`.
+        `doses` are as in `overlap`. For strategies, it draws their followers by period.
 
         Examples
         --------

@@ -236,14 +236,12 @@ class EveryPeriod(OverTime):
 
     def under_effects(self, empty: bool) -> Iterator[str]:
         design = self.fit.design
-        end = design.ends[periods_asked(self.fit, None)[0]]
-        when = "by" if design.outcome_form == "Surv" else "at"
-        when += (
-            " the end of" if design.outcome_form == "Surv" and design.ends == design.periods else ""
-        )
+        when = "by the end of" if design.ends == design.periods else "by"
+        end = design.outcome_time(periods_asked(self.fit, None)[0])
         yield (
-            f"These are {when} {design.argument_names['time']} {end}, with each dose held in every "
-            "period and no loss to follow-up. They assume the curve; policy() does not."
+            f"These are {when if design.outcome_form == 'Surv' else 'at'} {end}, with each dose "
+            "held in every period and no loss to follow-up. They assume the curve; policy() does "
+            "not."
         )
         if self.fit.treatment.fixed:
             yield (

@@ -1,12 +1,15 @@
 """What is balanced in each period: for a strategy, and for a marginal structural model."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
 
 from e2bstats._util.arrays import Array, padded
 from e2bstats.design.sample.past import LIMIT
+from e2bstats.design.sample.risk_sets import RiskSets
+from e2bstats.design.sample.sample import Sample
+from e2bstats.sequential.censoring import allow_for_loss
 from e2bstats.sequential.columns import PastColumns, Series, products
 from e2bstats.sequential.models import (
     Blocks,
@@ -23,12 +26,10 @@ _KEPT_CELLS = 30_000_000  # the past's columns are kept, not built again, if the
 # The penalty, in rows' worth, of what is balanced all but exactly. It matters only in risk sets of
 # a few dozen, whose weights it keeps finite. From 0.5 to 2, errors and coverage were alike.
 _NEARLY_EXACT = 1.0
-_ALWAYS = (
-    "lines",
-    "dose",
-    "dose × lines",
-    "dose × earlier doses",
-)  # those groups, whatever the prior
+_ALWAYS = "lines", "dose", "dose × lines", "dose × earlier doses"  # whatever the prior
+# The same for a marginal structural model, whose next period makes up what is left. With 400 units
+# and poor overlap, 1 gave uneven weights and covered 87%; 20 left a bias where few start.
+_STRUCTURAL = 10.0
 _SWITCH = 10.0  # the penalty on a rule's own features, which have no prior to learn from
 # Factors on two learned prior variances. A bias in the next period's prediction passes on only in
 # part; at 1, intervals were a tenth too wide. And a cap heaps doses on one value, where it would
@@ -112,9 +113,22 @@ class OutcomeColumns:
 
 @dataclass(frozen=True)
 class PooledModels:
-    """What all weights of one sample share: its `past`, and the models that pool the periods."""
+    """What all weights of one sample share: its `past`, and the models that pool the periods.
+
+    `uncensored` (T, N) is the chance of not being lost part of the way through a period.
+    """
 
     past: PastColumns
+    uncensored: Array
+
+    @classmethod
+    def of(cls, sample: Sample, flexible: bool) -> "PooledModels":
+        """Lay a sample out. Only a `flexible` past has an expansion."""
+        past = PastColumns.of(RiskSets.of(sample), flexible)
+        known, uncensored = allow_for_loss(past)
+        if not np.array_equal(known, past.sets.known):
+            past = replace(past, sets=replace(past.sets, known=known))
+        return cls(past, uncensored)
 
     @cached_property
     def dose(self) -> DoseModel:
@@ -240,7 +254,7 @@ class StructuralFeatures:
 
     @cached_property
     def penalty(self) -> Array:
-        return np.r_[0, np.full(len(self(0)[0]) - 1, _NEARLY_EXACT)]
+        return np.r_[0, np.full(len(self(0)[0]) - 1, _STRUCTURAL)]
 
     def __call__(self, t: int) -> tuple[Array, Array]:
         models = self.models

@@ -4,6 +4,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats.sequential.columns import PastColumns
+from e2bstats.sequential.features import PooledModels
 from e2bstats.sequential.models import (
     DoseModel,
     logistic_slopes,
@@ -15,20 +16,20 @@ from e2bstats.sequential.models import (
 )
 
 
-def stabilized_weights(model: DoseModel, trim: float) -> Array:
+def stabilized_weights(models: PooledModels, trim: float) -> Array:
     """Return the weights (T, N), winsorized in each period at the quantiles `trim` and 1 − `trim`.
 
     Each is a product over the periods so far, of the chances of the unit's doses and of its staying
-    given its last dose alone, over the same given its past.
+    given its last dose alone, over the same given its past. Constant factors are left out.
     """
-    past = model.past
+    past = models.past
     sets = past.sets
     there = np.arange(len(sets.dose))[:, None] < sets.seen
     stays = np.r_[there[1:], there[-1:]]
-    logs = np.cumsum(_of_doses(model), axis=0)
-    may_stay = there if sets.ended is None else there & ~sets.ended
+    logs = np.cumsum(_of_doses(models.dose) - np.log(models.uncensored.clip(1e-300)), axis=0)
+    may_stay = there if sets.ended is None else (sets.known > 0) & ~sets.ended
     logs[1:] += np.cumsum(_of_being(past, stays, may_stay), axis=0)[:-1]
-    if sets.ended is None:  # a unit that is censored within a period does not stay
+    if sets.ended is None:  # a measurement may be blank for a unit that stays
         logs += _of_being(past, sets.known > 0, there)
     weights = np.zeros(logs.shape)
     for t in sets.periods:

@@ -26,7 +26,8 @@ class RiskSets:
     baseline, changing : (k, N) and (T, k, N) the standardized confounder columns, and their
         `names`.
     y : (T, N) what followed each dose: a measurement, or 1 for the event. It is 0 where unknown.
-    known : (T, N) 0 where that is unknown, and else 1; or less, see `_known_fates`.
+    known : (T, N) 0 where that is unknown, and else 1; or less, after `allow_for_loss`.
+    last_share : (N) how much of its last period it was followed for.
     ended : (T, N) marks an event of any cause, or is None for a measurement.
     """
 
@@ -38,6 +39,7 @@ class RiskSets:
     changing: Array
     y: Array
     known: Array
+    last_share: Array
     ended: Array | None
     levels: int
     names: tuple[str, ...]
@@ -50,9 +52,11 @@ class RiskSets:
         treatment = measured.recorded[0]
         dose = treatment.values[:, -periods:]
         y, known, ended = _outcomes(sample, periods)
+        exit_ = measured.seen if sample.followup is None else sample.followup[:, 0]
+        last_share = 1.0 + exit_ - measured.seen
         # Ties are broken by value, so that nothing depends on the order of the table's rows.
         values = np.round(np.sum(measured.values[:, measured.period == 0] ** 2, axis=1), 7)
-        order = np.lexsort([y.sum(axis=0), dose.sum(axis=1), values, -measured.seen])
+        order = np.lexsort([last_share, y.sum(axis=0), dose.sum(axis=1), values, -measured.seen])
         baseline, changing, names = _confounders(measured, order, periods)
         return cls(
             order=order,
@@ -63,6 +67,7 @@ class RiskSets:
             changing=changing,
             y=y.take(order, axis=1),
             known=known.take(order, axis=1),
+            last_share=last_share[order],
             ended=None if ended is None else ended.take(order, axis=1),
             levels=len(treatment.levels),
             names=names,
@@ -104,34 +109,16 @@ def _outcomes(sample: Sample, periods: int) -> tuple[Array, Array, Array | None]
     """Return `y`, `known` and `ended` (T, N), in the sample's order."""
     count = len(sample.units)
     if sample.followup is not None:
-        is_last = np.arange(1, periods + 1)[:, None] == sample.units.measured.seen
-        return is_last * sample.y, _known_fates(sample, periods), is_last & sample.ended
+        ends = np.arange(1, periods + 1)[:, None]
+        is_last = ends == sample.units.measured.seen
+        ended = is_last & sample.ended
+        return is_last * sample.y, 1.0 * (ended | (ends <= sample.followup[:, 0])), ended
     y = np.full((periods, count), np.nan)
     if sample.y.ndim == 1:  # a final outcome
         y[-1, : sample.n] = sample.y
     else:
         y[:] = sample.y.T
     return np.nan_to_num(y), 1.0 - np.isnan(y), None
-
-
-def _known_fates(sample: Sample, periods: int) -> Array:
-    """Weigh the units (T, N) whose fate in each period is known, as Kaplan and Meier do.
-
-    Those censored within a period have 0, and its survivors 1. An event that came before some of
-    that censoring has the chance of staying uncensored from then until the period's end.
-    """
-    assert sample.followup is not None
-    exit_ = sample.followup[:, 0]
-    seen = sample.units.measured.seen
-    known = 1.0 * (np.arange(periods)[:, None] < seen)
-    lost = ~sample.ended & (exit_ < seen)
-    for t in np.unique(seen[lost]) - 1:
-        last = np.flatnonzero(seen == t + 1)
-        last = last[np.lexsort([lost[last], exit_[last]])]  # at a tie, events come first
-        remaining = np.cumsum(sample.s[last][::-1])[::-1] + sample.s[seen > t + 1].sum()
-        staying = 1 - lost[last] * sample.s[last] / remaining
-        known[t, last] = ~lost[last] * np.cumprod(staying[::-1])[::-1]
-    return known
 
 
 def _confounders(

@@ -83,9 +83,8 @@ def _last_rows(long: LongRows, usable: Array, ended: Array, remedy: str) -> Arra
     if cut_short.any():
         note(
             f"{counted(int(cut_short.sum()), 'unit')} had a missing outcome or a break in "
-            "follow-up, "
-            "and count as having left before it. Their later rows and events were not used. That "
-            "is unbiased if the gaps depend only on what was recorded earlier."
+            "follow-up, and count as having left before it. Their later rows and events were not "
+            "used. That is unbiased if the gaps depend only on what was recorded earlier."
         )
     return np.where(last < long.starts, -1, last)
 

@@ -187,9 +187,8 @@ def seldom_notes(fit: Fit, sample: Sample, points: Array) -> Iterator[Note]:
     if labels := list(dict.fromkeys(f"({dose_label(fit, point)}{held(point)})" for point in rare)):
         yield Note(
             f"These values seldom occur together: {listing(labels, 3)}. The curve there rests on "
-            "its "
-            "assumed shape. Ask for values that go together; plot_overlap() and "
-            "plot_surface() show where the data lie.",
+            "its assumed shape. Ask for values that go together; plot_overlap() and plot_surface() "
+            "show where the data lie.",
             SupportWarning,
         )
 

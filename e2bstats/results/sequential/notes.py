@@ -32,8 +32,7 @@ def sequential_notes(fit: Fit) -> Iterator[Note]:
     ):
         yield Note(
             "There are too many periods to balance them all at once, so they were balanced one by "
-            "one. "
-            "That takes each confounder's older values to act through their mean."
+            "one. That takes each confounder's older values to act through their mean."
         )
     yield from history_notes(fit, Histories.of(fit, usual_doses(fit)), periods_asked(fit, None))
 

@@ -56,10 +56,12 @@ def plot_over_time(
 ) -> Any:
     """Draw a line and a band for each value of the column `key`, and any `null` effect.
 
-    A value of None is the course as observed, which is dashed and has no band.
+    A value of None is the course as observed, which is dashed and has no band. Rows that are
+    marked as `extrapolated` get hollow points.
     """
     legend = {}
     design = fit.design
+    hollow = False
     inks = iter(range(len(table)))
     for k, (name, value, rows) in enumerate(_lines(fit, table, key)):
         at = _positions(ax, outcome_times(design), rows["time"])
@@ -72,6 +74,11 @@ def plot_over_time(
         ink = colour(next(inks))
         ax.fill_between(at[order], lower, upper, color=ink, alpha=0.18, lw=0)
         (legend[name],) = ax.plot(at[order], estimate, "o-", color=ink, ms=3 * (len(at) < 25))
+        if "extrapolated" in rows and (beyond := rows["extrapolated"].to_numpy()[order]).any():
+            ax.plot(at[order][beyond], estimate[beyond], "o", mfc="white", mec=ink, ms=5)
+            hollow = True
+    if hollow:
+        (legend["Extrapolated"],) = ax.plot([], "o", mfc="white", mec=GREY, ms=5)
     legend.pop("", None)
     if null is not None:
         ax.axhline(null, color=GREY, lw=0.8, zorder=0)

@@ -11,9 +11,11 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats._util.notes import Note, noting
 from e2bstats._util.numbers import written
+from e2bstats.design.sample.risk_sets import RiskSets
 from e2bstats.errors import (
     BalanceWarning,
     E2BError,
+    E2BWarning,
     InferenceWarning,
     SupportWarning,
     WeightWarning,
@@ -84,9 +86,9 @@ class StrategyPolicies(Policies):
             worst = max(
                 (copy[k] for copy in courses), key=lambda c: c.support.unsupported[periods.max()]
             )
-            at_risk = self._strategies[0][k].models.past.sets.at_risk
+            sets = self._strategies[0][k].models.past.sets
             notes += [
-                n.within(label) for n in _course_notes(self.fit, subject, worst, periods, at_risk)
+                n.within(label) for n in _course_notes(self.fit, subject, worst, periods, sets)
             ]
         return courses
 
@@ -121,9 +123,7 @@ class StrategyPolicies(Policies):
             return super().plot(ax, asked)
         ends = outcome_times(fit.design)
         if asked.against or asked.scale != "difference":
-            if (
-                asked.scale != "difference" and asked.time is None
-            ):  # before any event, there is no ratio
+            if asked.scale != "difference" and asked.time is None:  # no ratio before any event
                 periods = periods[self._all_positive(asked, periods)]
             table, notes = self.table(replace(asked, time=[ends[t] for t in periods]))
             label = effect_label(fit, asked)
@@ -134,12 +134,11 @@ class StrategyPolicies(Policies):
         tables = []
         for named in (*named_changes(asked.change).items(), None):
             courses = self._courses(named, asked, periods, notes)
-            table = self._means(courses, periods)
-            tables.append(table.assign(policy=named[0]) if named else table.assign(policy=None))
-        table = pd.concat(tables, ignore_index=True)
-        return plot_over_time(fit, ax, table, "policy", curve_label(fit)), list(
-            dict.fromkeys(notes)
+            tables.append(self._means(courses, periods).assign(policy=named and named[0]))
+        ax = plot_over_time(
+            fit, ax, pd.concat(tables, ignore_index=True), "policy", curve_label(fit)
         )
+        return ax, list(dict.fromkeys(notes))
 
     def _all_positive(self, asked: Question, periods: Array) -> Array:
         """Mark the `periods` in which every mean is above zero, and the last one."""
@@ -179,6 +178,10 @@ class StrategyPolicies(Policies):
             )
         ends = outcome_times(self.fit.design)
         table["time"] = [ends[t] for _ in self.fit.groups for t in periods]
+        found = (
+            _extrapolated(c, s.models.past.sets) for c, s in zip(courses[0], self._strategies[0])
+        )
+        table["extrapolated"] = np.ravel([periods >= (f[0] if f else np.inf) for f in found])
         if groups := self.fit.design.groups:
             table["group"] = [group for group in groups for _ in periods]
         return table
@@ -214,53 +217,45 @@ def _errors(course: Course) -> Array:
     return np.asarray(np.linalg.norm(course.influence, axis=1))
 
 
-def _course_notes(
-    fit: Fit, subject: str, course: Course, periods: Array, at_risk: Array
-) -> Iterator[Note]:
-    """Say from which period a strategy is extrapolated, or else what is wrong with its means."""
+def _extrapolated(course: Course, sets: RiskSets) -> tuple[int, str, type[E2BWarning]] | None:
+    """Return the period from which a strategy is extrapolated, why, and the kind of warning."""
     support = course.support
-    until = slice(periods.max() + 1)
-    names = fit.design.periods
-    time = fit.design.argument_names["time"]
-    discrete = bool(fit.groups[0].sample.units.measured.recorded[0].levels)
-    few = unfollowed(support.followers[until], at_risk[until]) if discrete else None
+    at_risk = sets.at_risk[:-1]
+    found: list[tuple[int, str, type[E2BWarning]]] = []
+    if sets.levels and (t := unfollowed(support.followers, at_risk)) is not None:
+        words = f"only {support.followers[t]} of the {at_risk[t]:,} units at risk had followed it"
+        found.append((t, f"{words} until then", SupportWarning))
     # The effect comes from the changed doses, so it is among them that the share counts.
     shares = support.unsupported / np.maximum(support.changed, 1e-3)
-    beyond = np.flatnonzero(shares[until] >= WARNING_SHARE)
-    thin = np.flatnonzero(support.ess[until] < np.minimum(FEW_EFFECTIVE, at_risk[until] / 4))
-    remedy = (
-        "Ask for one nearer to what was done, or for an earlier time; overlap() has each period."
-    )
-    if few is not None and not (len(beyond) and beyond[0] < few):
+    for t in np.flatnonzero(shares >= WARNING_SHARE)[:1].tolist():
+        words = f"until then, {min(shares[t], 1):.0%} of the doses that it changes are ones that"
+        found.append((t, f"{words} units with such a past practically never had", SupportWarning))
+    for t in np.flatnonzero(support.ess < np.minimum(FEW_EFFECTIVE, at_risk / 4))[:1].tolist():
+        words = f"its effective sample size there is only {support.ess[t]:.1f}"
+        found.append((t, words, WeightWarning))
+    return min(found, key=lambda reason: reason[0], default=None)
+
+
+def _course_notes(
+    fit: Fit, subject: str, course: Course, periods: Array, sets: RiskSets
+) -> Iterator[Note]:
+    """Say from which period a strategy is extrapolated, and what is wrong with its means."""
+    if (found := _extrapolated(course, sets)) and found[0] <= periods.max():
+        t, reason, category = found
         yield Note(
-            f"{subject} is extrapolated from {time} {names[few]} on: only {support.followers[few]} "
-            "of "
-            f"the {at_risk[few]:,} units at risk had followed it until then. {remedy}",
-            SupportWarning,
-        )
-    elif len(beyond):
-        yield Note(
-            f"{subject} is extrapolated from {time} {names[beyond[0]]} on: until then, "
-            f"{min(shares[beyond[0]], 1):.0%} of the doses that it changes are ones that units "
-            "with "
-            f"such a past practically never had. {remedy}",
-            SupportWarning,
-        )
-    elif len(thin):
-        yield Note(
-            f"{subject} is extrapolated from {time} {names[thin[0]]} on: its effective sample size "
-            f"there is only {support.ess[thin[0]]:.1f}. {remedy}",
-            WeightWarning,
+            f"{subject} is extrapolated from {fit.design.argument_names['time']} "
+            f"{fit.design.periods[t]} on: {reason}. Ask for one nearer to what was done, or for an "
+            "earlier time; overlap() has each period.",
+            category,
         )
     moved = np.abs(course.means - course.raw)[periods] > _MOVED * _errors(course) + 1e-12
     outside = is_risk(fit) & ((course.means[periods] < -1e-9) | (course.means[periods] > 1 + 1e-9))
     for t in periods[moved | outside][:1]:
         kept = f", so it was moved to {written(course.means[t], 3)}" if moved.any() else ""
         yield Note(
-            f"{subject} has a risk of {written(course.raw[t], 3)} at {time} "
-            f"{outcome_times(fit.design)[t]}, which is below an earlier one or outside 0 and "
-            f"1{kept}. "
-            "Too few units or events bear on it, and its interval is unreliable.",
+            f"{subject} has a risk of {written(course.raw[t], 3)} at {fit.design.outcome_time(t)}, "
+            f"which is below an earlier one or outside 0 and 1{kept}. Too few units or events bear "
+            "on it, and its interval is unreliable.",
             InferenceWarning,
         )
 

@@ -203,8 +203,7 @@ class DesignColumns:
             return exog
         if not set(self.names) <= set(exog):
             raise DataError(
-                "A period's outcome follows all doses until then, so this model predicts only "
-                "from "
+                "A period's outcome follows all doses until then, so this model predicts only from "
                 f"its own columns ({listing(self.names)}). For doses, use curve() or survival()."
             )
         return pd.DataFrame(exog)[self.names].astype(float)
