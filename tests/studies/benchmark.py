@@ -1,6 +1,7 @@
 """Time and memory on the `speed` design, beside the PyPI package ebal (pip install ebal).
 
 python tests/studies/benchmark.py ebal scaling e2b other peers policy survival levels growth
+python tests/studies/benchmark.py strategies
 python tests/studies/benchmark.py release --before FOLDER
 
 FOLDER holds an earlier release to compare with, as from `git archive 4973a01`.
@@ -93,11 +94,11 @@ def other(args):
     row("The same with 500 bootstrap replicates", f"{seconds:.2f} s")
 
 
-def _alone(package, *job):
-    """Run a job of `timed_jobs.py` in a process of its own, on one thread, with this package."""
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+def _alone(package, *job, threads=1):
+    """Run a job of `timed_jobs.py` in a process of its own, with this package."""
+    limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
     command = [sys.executable, HERE / "timed_jobs.py", *map(str, job)]
-    settings = os.environ | threads | {"PYTHONPATH": str(package)}
+    settings = os.environ | limits | {"PYTHONPATH": str(package)}
     seconds, peak = subprocess.check_output(command, env=settings, text=True).split()
     return float(seconds), f"{float(seconds):.3g} s, {float(peak):.2f} GB"
 
@@ -130,6 +131,16 @@ def survival(args):
     }
     for name, job in jobs.items():
         row(name, *(_alone(HERE.parents[1], "survival", job, n)[1] for n in (10**5, 10**6)))
+
+
+def strategies(args):
+    header("Outcome", "Units", "Periods", "`eb`", "`e2b`")
+    risk = "Surv(event) ~ latest(a)"
+    sizes = [(risk, 25_000, 60), (risk, 100_000, 15), (risk, 100_000, 60)]
+    for left, n, periods in (*sizes, ("y ~ cumulative(a)", 2000, 52)):
+        jobs = (("over_time", method, left, n, periods) for method in ("eb", "e2b"))
+        times = (_alone(HERE.parents[1], *job, threads=2)[1] for job in jobs)
+        row(f"`{left}`", f"{n:,}", periods, *times)
 
 
 def _example(package):
@@ -179,6 +190,7 @@ if __name__ == "__main__":
         "peers": peers,
         "policy": policy,
         "survival": survival,
+        "strategies": strategies,
         "release": release,
         "levels": levels,
         "growth": growth,

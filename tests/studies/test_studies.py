@@ -85,6 +85,15 @@ def test_cohorts_study(run):
     assert min(float(cells[3]) for _, cells in rows) >= 85
 
 
+def test_strategies_study(run):
+    how = "--runs", "30", "--jobs", "1", "--designs", "useless_drug"
+    for part, most in (("risks", 0.03), ("hazards", 0.14)):
+        cells = dict(figures(run("strategies.py", part, *how)))["useless_drug"]
+        rmse, covered = cells[1].rstrip("%").split(", ")
+        assert float(rmse) < most
+        assert float(covered) >= 85
+
+
 def test_steadiness_study(run):
     table = run("steadiness.py", "mroz", "--runs", "10", "--seed-runs", "3", "--jobs", "1")
     spread, widths, *_, ours, _, theirs = map(float, dict(figures(table))["mroz"])

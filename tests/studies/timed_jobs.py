@@ -45,10 +45,37 @@ def survival(call, n):
     }[call]
 
 
+def visits(n, periods, seed=100_000):
+    """Five markers follow a drug that is started and stopped. A tenth die or are lost."""
+    rng = np.random.default_rng(seed)
+    x, y = rng.normal(size=(2, n))
+    markers, a, there, rows = np.zeros((5, n)), np.zeros(n), np.ones(n, bool), []
+    for t in range(periods):
+        markers = 0.7 * markers + 0.1 * a + 0.7 * rng.normal(size=(5, n))
+        a = 1.0 * (rng.logistic(size=n) < 4 * a - 2 - 0.5 * markers[0] + 0.3 * x)
+        event = rng.random(n) < 0.07 / periods * np.exp(0.3 * x - 0.5 * markers[0] - 0.3 * a)
+        y = y + 0.1 * (a + markers[0])
+        columns = {f"l{j}": values for j, values in enumerate(markers)}
+        columns |= {"id": range(n), "t": t, "x": x, "a": a, "event": event}
+        rows.append(pd.DataFrame(columns)[there])
+        there = there & ~event & (rng.random(n) > 0.03 / periods)
+    data = pd.concat(rows, ignore_index=True)
+    return data.assign(y=np.where(there, y, np.nan)[data.id])
+
+
+def over_time(method, left, n, periods):
+    data, fit = visits(int(n), int(periods)), {"eb": eb, "e2b": e2b}[method]
+    formula = f"{left} | x + l0 + l1 + l2 + l3 + l4"
+    rule = "(lag(a) == 1) | (l0 < -0.5)"
+    return lambda: fit(formula, data, unit="id", time="t", progress=False).policy(rule)
+
+
 def job(name, *size):
     """Return a function to time, and how often to run it."""
     if name == "survival":
         return survival(*size), 1 if size[0] == "lifelines" else 3
+    if name == "over_time":
+        return over_time(*size), 1
     if name not in ("eb", "speed_eb", "bart", "dml"):
         e2b(*sites(300, 3))  # imports its libraries
     if name == "acic":
