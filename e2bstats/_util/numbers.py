@@ -68,10 +68,10 @@ def _as_fractions(values: Array, kind: np.dtype) -> Array | None:
 
 def merged(values: Array, tolerance: float = 1e-14) -> Array:
     """Make values (n) equal if they agree to a relative `tolerance`, as 0.1 * 3 and 0.3 do."""
-    distinct, position = np.unique(values, return_inverse=True)
+    distinct = np.unique(values)
     close = np.diff(distinct) <= tolerance * np.abs(distinct[1:])
     close &= (distinct[1:] != np.rint(distinct[1:])) | (distinct[:-1] != np.rint(distinct[:-1]))
-    return _joined(distinct, close, 0.0)[position] if close.any() else values
+    return _joined(distinct, close, 0.0)[distinct.searchsorted(values)] if close.any() else values
 
 
 def tied_times(times: Array) -> Array:

@@ -1,7 +1,7 @@
 """Control of threads, so that results do not depend on how many there are."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -42,9 +42,37 @@ def single_blas_thread() -> Iterator[int]:
 def thread_map(function: Callable[[Any], Any], tasks: list[Any]) -> list[Any]:
     """Apply `function` to each task, on the threads that BLAS would have used."""
     with single_blas_thread() as threads:
-        if threads == 1:
+        if min(threads, len(tasks)) <= 1:
             return list(map(function, tasks))
-        with ThreadPoolExecutor(min(threads, len(tasks))) as pool:
+        results = [None for _ in tasks]
+        waiting = iter(list(enumerate(tasks)))
+
+        def work() -> None:
+            for position, task in waiting:
+                results[position] = function(task)
+
+        # This thread works too, as starting one can take as long as a task.
+        others = min(threads, len(tasks)) - 1
+        with ThreadPoolExecutor(others) as pool:
             # The context carries numpy's error state and the silencing of warnings.
-            futures = [pool.submit(copy_context().run, function, task) for task in tasks]
-            return [future.result() for future in futures]
+            futures = [pool.submit(copy_context().run, work) for _ in range(others)]
+            work()
+            for future in futures:
+                future.result()
+        return results
+
+
+def prefetched(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    """Yield `function` of each task. Any spare thread works on the next in the meantime."""
+    with single_blas_thread() as threads:
+        alone = threads == 1
+    if alone:
+        yield from map(function, tasks)
+        return
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(copy_context().run, function, tasks[0])
+        for task in tasks[1:]:
+            result = coming.result()
+            coming = pool.submit(copy_context().run, function, task)
+            yield result
+        yield coming.result()

@@ -16,6 +16,7 @@ from e2bstats.outcome.prognostic import Quality
 from e2bstats.reading.taking.table import Table
 from e2bstats.regression.kinds import Kind
 from e2bstats.regression.weighted import Regression
+from e2bstats.sequential.features import PooledModels
 from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.resampling import Replicates
 from e2bstats.weighting.method import Traits
@@ -27,7 +28,8 @@ class Group:
     """One subgroup, or the whole sample. `response` is the outcome that the curve was fitted to.
 
     If an outcome model was used, `quality` says how well it predicts, and `bias_share` how much of
-    the curve's squared standard error is estimated bias.
+    the curve's squared standard error is estimated bias. Weights by period leave their `pooled`
+    models for strategies to share. Those are not stored, as the sample determines them.
     """
 
     sample: Sample
@@ -36,6 +38,7 @@ class Group:
     quality: Quality | None = None
     bias_share: float | None = None
     disagreement: Disagreement | None = None
+    pooled: PooledModels | None = None
 
 
 @dataclass(frozen=True)

@@ -174,7 +174,7 @@ def fit_periods(
         )
     _note_few_events(design, model)
     weighting = Weighting(model.past.sets.by_unit(model.weights), Basis.empty(sample.n))
-    group = Group(sample, weighting, sample.y)
+    group = Group(sample, weighting, sample.y, pooled=models)
     return Workings(
         group, model.theta, replace(refit, near=model.theta), errors and Influence(influence), words
     )

@@ -29,7 +29,10 @@ def categorize(values: Any) -> pd.Categorical:
     """Return `values` as a Categorical of the levels that occur, whole numbers as integers."""
     if getattr(values, "dtype", None) == np.float64:
         values = merged(np.asarray(values))
-    result = pd.Categorical(values).remove_unused_categories()
+    result = pd.Categorical(values)
+    counts = np.bincount(result.codes.astype(np.intp) + 1, minlength=len(result.categories) + 1)
+    if not counts[1:].all():  # pandas sorts all the rows to find out
+        result = result.remove_unused_categories()
     levels = result.categories
     if levels.dtype.kind == "f" and np.all((levels % 1 == 0) & (abs(levels) < EXACT_FLOATS)):
         return result.rename_categories(levels.astype(np.int64))

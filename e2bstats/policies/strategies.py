@@ -1,14 +1,12 @@
 """A strategy's mean outcome or risk by each period, from weights that are balanced for it."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from hashlib import blake2b
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.sample.sample import Sample
 from e2bstats.policies.effects import Effect, compared
 from e2bstats.policies.rules import Ruled
 from e2bstats.sequential.chain import Chain
@@ -48,15 +46,11 @@ class StrategyEffect(Effect):
 
 @dataclass(frozen=True)
 class Strategies:
-    """What all strategies share in one `sample`. Only `flexible` features have an expansion."""
+    """The strategies of one sample. Only `flexible` `models` have an expansion."""
 
-    sample: Sample
+    models: PooledModels
     flexible: bool
     _courses: dict[bytes, Course] = field(default_factory=dict)
-
-    @cached_property
-    def models(self) -> PooledModels:
-        return PooledModels.of(self.sample, self.flexible)
 
     def course(self, ruled: Ruled | None, periods: Array) -> Course:
         """Follow a rule's doses, or the given ones, and trace the errors of some `periods`."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, fill_blocks
 from e2bstats.design.family import Family
 from e2bstats.regression.glm import irls
 
@@ -60,13 +60,18 @@ class PooledRows:
         start = np.where(open_, family.model.link(np.where(open_, means, means[open_][0])), 0)
         start[~open_] = start[open_][0]
 
-        def unweighted(eta: Array) -> tuple[Array, Array]:
-            mean = family.mean(eta)
-            if not family.allows(mean):
-                return np.full(len(y), np.nan), np.full(len(y), np.nan)
-            slope = family.slope(eta)
-            factor = slope / np.maximum(family.model.variance(mean), 1e-300)
-            return factor * (y - mean), factor * slope
+        def unweighted(eta: Array) -> Array:
+            """Return the score and the information (2, rows)."""
+
+            def block(rows: slice) -> Array:
+                mean = family.mean(eta[rows])
+                if not family.allows(mean):
+                    return np.full((len(mean), 2), np.nan)
+                slope = family.slope(eta[rows])
+                factor = slope / np.maximum(family.model.variance(mean), 1e-300)
+                return np.array([factor * (y[rows] - mean), factor * slope]).T
+
+            return fill_blocks(np.empty((2, len(y))).T, 8, block).T
 
         def derivatives(eta: Array) -> tuple[Array, Array]:
             score, information = unweighted(eta)

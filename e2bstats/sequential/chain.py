@@ -27,6 +27,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from e2bstats._util.arrays import Array, sum_blocks
 from e2bstats._util.progress import tick
+from e2bstats._util.threads import prefetched
 from e2bstats.design.sample.risk_sets import RiskSets
 from e2bstats.errors import BalanceError
 
@@ -170,6 +171,18 @@ class _Solver:
         raise BalanceError("The weights of a period did not converge. Look for extreme outliers.")
 
 
+def _at_doses(fitted: Array, slopes: Array, f: Array, shifted: Array) -> Array:
+    """Move a regression's `fitted` values (c, m) to where F's last rows are `shifted`, in place."""
+    first = len(f) - len(shifted)
+
+    def block(rows: slice) -> int:
+        fitted[:, rows] += slopes[first:].T @ (shifted[:, rows] - f[first:, rows])
+        return 0
+
+    sum_blocks(f.shape[1], len(f), block)
+    return fitted
+
+
 @dataclass(frozen=True)
 class PeriodLinks:
     """A period's three links. The last two are None if nobody needs them, or nobody can take over.
@@ -202,10 +215,9 @@ class Chain:
         periods = []
         incoming = sets.s
         last = None
-        for t in sets.periods:
+        for t, (f, shifted) in enumerate(prefetched(features, sets.periods)):
             tick()
             m, staying = sets.at_risk[t : t + 2]
-            f, shifted = features(t)
             solver = _Solver(f, sets.s[:m], features.penalty)
             link = solver.positive if positive else solver.linear
             totals = np.r_[f[: len(f) - len(shifted)] @ incoming, shifted @ incoming]
@@ -230,19 +242,19 @@ class Chain:
         """Return each unit's influence (c, N) on c sums Σₜ Σᵢ wᵢₜ vᵢₜ, up to period `last`.
 
         `values` gives each period's v (j, m) for the first j sums, and earlier periods have no
-        fewer. The influence values add up to about those sums: they are not centred.
+        fewer. Each is overwritten. The influence values add up to about those sums, uncentred.
         """
         sets = self.sets
         penalty = self.features.penalty[:, None]
         influence = np.zeros((len(values(0)), len(sets.s)))
         future = np.zeros((0, 0))  # what each unit of the next period will add, under the strategy
         slopes = np.zeros((len(penalty), 0))
-        for t in range(last, -1, -1):
+        backwards = range(last, -1, -1)
+        for t, (f, shifted) in zip(backwards, prefetched(self.features, backwards)):
             tick()
             m = sets.at_risk[t]
             links = self.periods[t]
-            f, shifted = self.features(t)
-            now = np.array(values(t), float)
+            now = values(t)
             later = np.zeros((len(future), m))
             later[:, : future.shape[1]] = future
             if links.stayed and len(later):
@@ -257,7 +269,5 @@ class Chain:
             if sets.ended is not None and links.known:
                 slopes = links.known.regress(f, now, penalty * slopes, influence)
             slopes = links.dosed.regress(f, now, penalty * slopes, influence)
-            first = len(f) - len(shifted)
-            future = now
-            future += slopes[first:].T @ (shifted - f[first:])
+            future = _at_doses(now, slopes, f, shifted)
         return np.asarray(influence + future * sets.s)

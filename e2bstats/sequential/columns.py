@@ -186,6 +186,23 @@ class PastColumns:
             last[t] = np.where(sets.known[t - 1] > 0, standardized, last[t - 1])
         return Series(self.sets, np.hstack([sets.changing, last[:, None]]))
 
+    @cached_property
+    def crossed(self) -> Series:
+        """Each dose times the confounders, their last values and the last dose.
+
+        A measurement may add up effects that varied with those. Events hold too little
+        to learn that from, and get none.
+        """
+        if self.sets.ended is not None:
+            return Series(self.sets, self.doses.values[:, :0])
+        now = self._changing.values.clip(-LIMIT, LIMIT)
+        baseline = np.broadcast_to(
+            self.sets.baseline.clip(-LIMIT, LIMIT), (len(now), *self.sets.baseline.shape)
+        )
+        before = np.hstack([now, self.doses.values])
+        others = np.hstack([baseline, now, np.r_[0 * before[:1], before[:-1]]])
+        return Series(self.sets, np.array(list(map(products, self.doses.values, others))))
+
     def current(self, t: int) -> Array:
         """Return the baseline confounders, and the changing ones of period t."""
         m = self.sets.at_risk[t]

@@ -60,6 +60,7 @@ class OutcomeColumns:
             "means": np.vstack([past.means(t), past.doses.mean(t, m), self.score.mean(t, m)]),
             "earlier doses": past.doses.lags(t, m, 2),
             "earlier squares": np.vstack([past.squares.at(t - 1, m), past.squares.mean(t, m)]),
+            "earlier products": past.crossed.mean(t, m),
             "score": self.score.at(t, m),
             "earlier scores": self.score.lags(t, m, 1),
             "last dose × lines": products(last, current.clip(-LIMIT, LIMIT)),
@@ -80,6 +81,8 @@ class OutcomeColumns:
             "dose × lines": products(lines, current),
             "dose × earlier doses": products(lines, earlier),
         }
+        if past.sets.ended is None:
+            blocks["dose × last"] = products(lines, past.last(t).clip(-LIMIT, LIMIT))
         if past.expansion is not None:
             squares = (current[past.expansion.smooth.squared] ** 2 - 1) / 2
             score = self.score.at(t, m).clip(-LIMIT, LIMIT)

@@ -120,11 +120,13 @@ class Structural:
         starts = np.r_[0, np.cumsum(sets.at_risk)]
         periods = len(sets.periods)
 
-        def values(t: int) -> Array:
+        def values(t: int, factor: float = 1.0) -> Array:
             """The scores of the slopes, and of the intercepts from the last period back to t."""
             at = slice(starts[t], starts[t + 1])
-            later = np.zeros((self.causes * (periods - 1 - t), sets.at_risk[t]))
-            return np.vstack([fixed[:, at], later, scores[:, at]])
+            now = np.zeros((len(fixed) + self.causes * (periods - t), sets.at_risk[t]))
+            now[: len(fixed)] = factor * fixed[:, at]
+            now[-self.causes :] = factor * scores[:, at]
+            return now
 
         if chain is None:
             totals = np.zeros((len(fixed) + self.causes * periods, len(sets.s)))
@@ -133,7 +135,7 @@ class Structural:
                 totals[: len(now), : now.shape[1]] += now * self.weights[t, : now.shape[1]]
         else:
             factors = [self.weights[t].sum() / chain.periods[t].weights.sum() for t in sets.periods]
-            totals = chain.influence(lambda t: factors[t] * values(t), periods - 1)
+            totals = chain.influence(lambda t: values(t, factors[t]), periods - 1)
         by_period = np.zeros((count, self.causes, len(sets.s)))
         by_period[:periods] = totals[len(fixed) :].reshape(periods, self.causes, -1)[::-1]
         width = len(self.rows.columns)

@@ -181,3 +181,21 @@ def test_levels_keep_their_names(cohort):
 def test_ipw_has_no_strategies(cohort):
     with pytest.raises(E2BError, match="needs weights that are balanced"):
         ipw(RISK, cohort(), **LONG).policy("1")
+
+
+@pytest.mark.slow
+def test_a_final_outcome_that_adds_up_effects_which_vary_with_the_marker():
+    def table(rng, n, held=None):
+        m, a, y, rows = 0, 0, rng.normal(size=n), []
+        for t in range(8):
+            new = rng.normal(size=n)
+            m = 0.5 * m - 0.4 * a + new
+            a = 0.35 * m + 0.2 * a + rng.normal(size=n) if held is None else held
+            y = y + 0.5 * a + 0.6 * m + 0.2 * a * new
+            rows.append(pd.DataFrame({"id": range(n), "t": t, "m": m, "a": a}))
+        return pd.concat(rows).assign(y=np.tile(y, 8))
+
+    high, low = (table(np.random.default_rng(0), 1000, held).y.mean() for held in (1, 0))
+    res = eb("y ~ cumulative(a) | m", table(np.random.default_rng(1), 30_000), **LONG)
+    found = res.policy("1", reference="0").iloc[0]
+    assert abs(found.estimate - (high - low)) < 2.5 * found.se < 0.25

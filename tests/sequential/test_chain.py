@@ -66,7 +66,7 @@ def test_influence_values_are_derivatives_in_the_sampling_weights(sets, positive
         return sum(p.weights @ sets.y[t, : len(p.weights)] for t, p in enumerate(links))
 
     found = Chain.of(sets, features, positive).influence(
-        lambda t: sets.y[t, None, : sets.at_risk[t]], len(sets.dose) - 1
+        lambda t: sets.y[[t], : sets.at_risk[t]], len(sets.dose) - 1
     )[0]
     units = np.arange(0, len(sets.s), 23)
     wanted = [(total(unit, 1e-4) - total(unit, -1e-4)) / 2e-4 for unit in units]

@@ -42,6 +42,7 @@ from e2bstats.results.policy import (
 )
 from e2bstats.results.sequential.notes import unfollowed
 from e2bstats.results.sequential.plots import plot_over_time
+from e2bstats.sequential.features import PooledModels
 
 _MOVED = 0.5  # standard errors by which keeping a risk in order may move it without a warning
 
@@ -62,7 +63,13 @@ class StrategyPolicies(Policies):
             )
         recorded_in(self.fit)
         flexible = self.fit.modelled
-        return [[Strategies(g.sample, flexible) for g in copy.groups] for copy in self.fit.each]
+        return [
+            [
+                Strategies(g.pooled or PooledModels.of(g.sample, flexible), flexible)
+                for g in copy.groups
+            ]
+            for copy in self.fit.each
+        ]
 
     def _courses(
         self, named: tuple[Any, Any] | None, asked: Question, periods: Array, notes: list[Note]

@@ -162,6 +162,7 @@ def test_the_schema_stores_every_field():
     rebuilt = {"CurveBasis": {"part", "terms", "observed"}, "Weighting": {"baseline"}}
     rebuilt["Factored"] = {"b"}  # stored as its entries
     rebuilt["Sample"] = {"censoring", "later_pasts"}
+    rebuilt["Group"] = {"pooled"}
     rebuilt["Note"] = {"category"}  # stored by its name
     rebuilt["Phi"] = {"names", "modified", "slopes", "kept", "scale"}
     records = [schema.FIT]
