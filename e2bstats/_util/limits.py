@@ -7,7 +7,7 @@ from e2bstats.errors import DataError
 MAX_LEVELS = 5_000  # each level takes a column, and so some constraints
 MAX_CONSTRAINTS = 12_000  # a square matrix of this side takes over 1 GB
 MAX_CELLS = 1_000_000_000  # 8 GB of doubles
-_SLOW_CONSTRAINTS = 2_500  # loosening so many takes e2b about half a minute
+_SLOW_CONSTRAINTS = 2_500  # beyond it, e2b can take minutes to loosen them
 MAX_FORMULA_TERMS = 20_000  # crossing k columns makes 2ᵏ - 1 terms
 
 
