@@ -84,6 +84,7 @@ def eb(
     subset: Any = None,
     periods: Any = None,
     carry_forward: int = 0,
+    absorb: Any = None,
 ) -> Results:
     """Estimate a response curve with entropy balancing weights.
 
@@ -164,6 +165,7 @@ def e2b(
     subset: Any = None,
     periods: Any = None,
     carry_forward: int = 0,
+    absorb: Any = None,
 ) -> Results:
     """Estimate a response curve with end-to-end balancing weights.
 
@@ -270,6 +272,7 @@ def ipw(
     subset: Any = None,
     periods: Any = None,
     carry_forward: int = 0,
+    absorb: Any = None,
 ) -> Results:
     """Estimate a response curve with stabilized inverse propensity weights, or with your own.
 
@@ -351,6 +354,7 @@ def permutation_weighting(
     subset: Any = None,
     periods: Any = None,
     carry_forward: int = 0,
+    absorb: Any = None,
 ) -> Results:
     """Estimate a response curve with the odds that a row's treatment was shuffled.
 
@@ -380,7 +384,9 @@ def _changed(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict
     for name, default in (function.__kwdefaults__ or {}).items():
         value = arguments[name]
         value = value.item() if isinstance(value, np.generic) else value
-        if not (value is None or isinstance(value, str | int | float)):
+        if name in ("absorb", "cluster") and isinstance(value, list | tuple) and len(value) < 9:
+            written[name] = f"{name}={value!r}"
+        elif not (value is None or isinstance(value, str | int | float)):
             written[name] = f"{name}=<{type(value).__name__}>"
         elif value != default and name not in ("n_jobs", "progress"):
             written[name] = f"{name}={value!r}"

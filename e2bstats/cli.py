@@ -6,7 +6,7 @@ import inspect
 import io
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -69,7 +69,8 @@ _KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
     "augment": (None, "add an outcome model, for a doubly robust curve"),
     "by": (str, "column of subgroups"),
     "sampling_weights": (str, "column of survey weights"),
-    "cluster": (str, "column of clusters"),
+    "cluster": (str, "column of clusters, or two such as firm,year"),
+    "absorb": (str, "columns whose fixed effects are removed, such as firm,year"),
     "strata": (str, "column of a survey's strata"),
     "subset": (str, "column that is 1 or true in the rows to analyse"),
     "unit": (str, "column of people, whose start-stop rows are joined"),
@@ -237,8 +238,9 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Read the file and any target. A column's faults matter only in the role that it is given."""
     contents = _contents(args, args.file, args.sheet)
     weights = [name for name in (args.sampling_weights, args.base_weights, args.weights) if name]
-    groups = [name for name in (args.cluster, args.strata, args.by, args.unit, args.time) if name]
     names = list(map(str, contents.columns))
+    groups = [name for name in (args.strata, args.by, args.unit, args.time) if name]
+    groups += _columns(args.cluster, names) + _columns(args.absorb, names)
     response, *others = parse_formula(
         args.formula,
         names,
@@ -255,6 +257,11 @@ def _read(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     return data, _frame(
         args.target, theirs, parts, [args.target_weights or args.sampling_weights], groups
     )
+
+
+def _columns(text: str | None, names: Collection[str]) -> list[str]:
+    """Split a list of columns, unless it is one's name."""
+    return [text] if text and text in names else _listed(text or "")
 
 
 def _policies(args: argparse.Namespace, contents: Contents, more: Sequence[str] = ()) -> list[Part]:
@@ -356,6 +363,9 @@ def _run(args: argparse.Namespace) -> None:
     data, target = (pack_a_day(), None) if args.example else _read(args)
     if args.period_order is not None:
         data[args.time] = _in_order(data, args.time, args.period_order)
+    for name in (name for name in ("cluster", "absorb") if name in keywords):
+        columns = _columns(keywords[name], list(map(str, data.columns)))
+        keywords[name] = columns[0] if len(columns) == 1 else columns
     with collecting() as caught:
         result = method(formula, data, **keywords | {"target": target})
         fit = result._fit

@@ -111,7 +111,8 @@ def wald(
     # Replicates and leverage corrections fill the rank out, but add nothing to what the PSUs say.
     df: float | None = fit.estimate.df
     surveyed = df and fit.surveyed
-    design_df = df if df and surveyed else fit.estimate.clusters - 1
+    crossed = fit.groups[0].sample.sampling.crossed is not None
+    design_df = df if df and (surveyed or crossed) else fit.estimate.clusters - 1
     if np.linalg.matrix_rank(within, hermitian=True) < k or 0 < design_df < k:
         raise E2BError(
             f"The covariance is too poor to test {k} restrictions at once. Use more clusters or "

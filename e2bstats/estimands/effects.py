@@ -8,32 +8,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.numbers import written
-from e2bstats.design.curve.joint import JointCurve
 from e2bstats.errors import E2BError, check_choice, listing, shown
-from e2bstats.estimands.averages import AT_KINKS, average_over, differences, predictor
-from e2bstats.estimands.curves import slopes_in
-from e2bstats.estimands.default_contrasts import check_changeable
+from e2bstats.estimands.averages import differences, predictor
 from e2bstats.estimands.delta import estimated, exact_values
 from e2bstats.estimands.doses import (
     as_points,
     dose_label,
     keyed,
     named_values,
-    observed_points,
-    rows_at,
 )
-from e2bstats.estimands.slopes import jump_in
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.levels import find_level
 from e2bstats.regression.kinds import Mean
 
 SCALES = ("difference", "ratio", "odds_ratio")
 _LOGGED = re.compile(r"(np\.)?log(2|10)?\(.*\)")
-_MOST_DOSES = 5000  # more are pooled, for speed; fewer bins would blur the average slope
 
 
 def is_risk(fit: Fit) -> bool:
@@ -219,85 +211,3 @@ def contrast_table(
     table = keyed(fit, table, a1=a1, a0=a0)
     itself = np.repeat(np.arange(len(fit.groups)) == versus.group, len(a1))
     return table[~(itself & np.isnan(versus.point).all())].reset_index(drop=True)
-
-
-def _distinct(dose: Array, s: Array) -> tuple[Array, Array]:
-    """Return the distinct doses and their shares. Very many are pooled with their neighbours."""
-    doses, position = np.unique(dose, return_inverse=True)
-    if len(doses) <= _MOST_DOSES:
-        return doses, np.bincount(position, s) / s.sum()
-    bins = position * _MOST_DOSES // len(doses)
-    mass = np.bincount(bins, s)
-    return np.bincount(bins, s * dose) / mass, mass / s.sum()
-
-
-def _average_slopes(fit: Fit) -> tuple[Array, Array]:
-    """Return Σ sᵢ μ′(aᵢ) / Σ sᵢ for each subgroup, and its gradient with the doses held fixed."""
-    values = []
-    gradients = []
-    for group, theta in zip(fit.groups, np.split(fit.estimate.theta, len(fit.groups))):
-        doses, share = _distinct(group.sample.dose, group.sample.s)
-        slopes, gradient = slopes_in(fit, 0, theta, doses)
-        known = ~np.isnan(slopes)
-        if share[~known].sum() > AT_KINKS:
-            where = listing((written(dose) for dose in doses[~known]), 3)
-            raise E2BError(
-                f"{share[~known].sum():.0%} of the rows have a dose at which the curve has no "
-                f"slope ({where}), so there is no average slope. Use contrast()."
-            )
-        share = share[known] / share[known].sum()
-        values.append(share @ slopes[known])
-        gradients.append(share @ gradient[known])
-    return np.array(values), block_diag(*gradients)
-
-
-def _joint_slope(position: int, fit: Fit) -> tuple[Array, Array]:
-    """Return the same for one of several variables, with the error of averaging over them all."""
-    everywhere = np.full((1, len(fit.variables)), np.nan)
-    values, gradient = average_over(fit, everywhere, partial(slopes_in, fit, position))
-    if np.isnan(values).any():
-        raise E2BError(
-            f"Over {AT_KINKS:.0%} of the rows have a dose of {shown(fit.variables[position].name)} "
-            "at which the curve has no slope, so there is no average slope. Use contrast()."
-        )
-    return values, gradient
-
-
-def _jump(fit: Fit, position: int) -> float | None:
-    """Return a dose of the treatment at `position` at which some piece of the curve jumps."""
-    curve = fit.design.curve
-    points = observed_points(fit)
-    if not isinstance(curve, JointCurve):
-        return jump_in(lambda at: rows_at(fit, at, or_nan=True), points[:, 0])
-    middle = np.quantile(points, 0.5, axis=0, method="lower")
-    moving = np.arange(len(middle)) == position
-
-    def rows(doses: Array) -> Array:
-        return np.hstack(curve.piece_rows(np.where(moving, doses[:, None], middle), or_nan=True))
-
-    return jump_in(rows, points[:, position])
-
-
-def average_slope_in(fit: Fit, position: int, alpha: float) -> pd.DataFrame:
-    """Return the slope in one treatment, averaged over each subgroup's observed doses."""
-    treatment = fit.variables[position]
-    treatment.check_continuous("A discrete treatment's curve has no slope. Use contrast().")
-    check_changeable(fit, position)
-    if (jump := _jump(fit, position)) is not None:
-        raise E2BError(
-            f"The curve jumps at dose {written(jump, 4)}, which an average slope would miss. Use "
-            "contrast()."
-        )
-    measure = partial(_joint_slope, position) if fit.design.curve.joint else _average_slopes
-    table = estimated(fit, measure).table(alpha)
-    if fit.treatment.members:
-        table.insert(0, "treatment", treatment.name)
-    return keyed(fit, table)
-
-
-def average_slope_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Return that for each continuous treatment."""
-    fixed = dict(fit.treatment.fixed)
-    doses = [j for j, v in enumerate(fit.treatment.each) if not (v.discrete or j in fixed)] or [0]
-    table = pd.concat([average_slope_in(fit, j, alpha) for j in doses])
-    return table.sort_index(kind="stable").reset_index(drop=True)

@@ -63,6 +63,11 @@ def model_residuals(fit: Fit) -> list[Array]:
         "These bounds are for one confounder behind one dose. Over time it would act through "
         "the later confounders too, which they leave out. With time= there are none yet."
     )
+    if fit.absorbed:
+        raise E2BError(
+            "These bounds compare units, and with absorb a hidden confounder matters only as it "
+            "changes within them. There are none for that yet."
+        )
     residuals = []
     for group in fit.groups:
         sample = group.sample

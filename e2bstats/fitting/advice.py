@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from e2bstats.design.constraints.basis import Basis
 from e2bstats.design.sample.sample import Sample, Target
 from e2bstats.design.sample.variables import variables
 from e2bstats.errors import E2BError, clipped, counted, shown
+from e2bstats.formula.syntax import in_formula
 from e2bstats.overlap.population import overlapping
 from e2bstats.weighting.dual import Penalty, solve_dual
 from e2bstats.weighting.entropy import EntropyBalancing
@@ -25,6 +27,7 @@ _RARE = 0.05
 # A group with fewer is named as too small. Balance needs at least one row for each column, and the
 # rest is a margin, by judgement.
 _ROWS_PER_COLUMN = 3
+_MANY_LEVELS = 10  # of a factor that may be a panel's units; fewer are better merged
 
 
 def advice(
@@ -54,7 +57,7 @@ def advice(
         remedies.append("common_support=True (a narrower population)")
     asked = method.constraints
     instead = " without the penalty" if asked.penalty else ""
-    large = _LARGE_TOLS if failed.treatment.discrete else ()
+    large = _LARGE_TOLS if failed.within.treatment.discrete else ()
     tols = [tol for tol in (*_TOLS, *large) if tol > asked.tol]
     least = bisect_left(tols, True, key=lambda tol: works(ordered.copy, tol=tol, penalty=0.0))
     if least < len(tols):
@@ -66,17 +69,52 @@ def advice(
         also += "" if asked.norm == "l2" else " with penalty_norm='l2'"
         remedies.append(f"penalty=1{also} (which leaves much confounding)")
     found = "; ".join(remedies) or "no other estimand, tol or penalty"
-    words = _causes(failed, asked.basis(failed, True))
-    if failed.target.is_table:
+    words = _causes(failed.within, asked.basis(failed, True))
+    if one_sided := [name for name in failed.within.factors if one_sided_share(failed, name)]:
+        name = max(one_sided, key=partial(one_sided_share, failed))
+        words += f" For the fixed effects of {name}, {absorbing(name, failed)}."
+    if failed.absorbs:
+        words += " e2b loosens the balance by itself, and allows for that in its errors."
+    elif failed.target.is_table:
         words += " The target may lie outside the data in those terms; if so, narrow it."
     elif failed.treatment.balance_advice:
         words += f" {failed.treatment.balance_advice}"
     return f"{words} Tried and feasible: {found}."
 
 
+def factor_column(term: str, sample: Sample) -> str | None:
+    """Return the data's column that a factor's `term` stands for, if it is just one."""
+    for name in sample.units.sources:
+        written = {name, in_formula(name)}
+        if term in written | {f"{f}({w})" for w in written for f in ("C", "factor", "as.factor")}:
+            return name
+    return None
+
+
+def absorbing(term: str, sample: Sample) -> str:
+    """Say how to absorb a factor's `term`."""
+    if (name := factor_column(term, sample)) is None:
+        return "make it a column, and pass that as absorb= instead"
+    return f"remove it after '|' and pass absorb={name!r}"
+
+
+def one_sided_share(sample: Sample, term: str) -> float:
+    """Return the share of rows in those levels of a many-level factor that cannot be balanced.
+
+    Their doses all lie on one side of the mean, or they lack a level of the treatment.
+    """
+    codes = sample.factors[term]
+    counts = np.bincount(codes)
+    if np.count_nonzero(counts) < _MANY_LEVELS:
+        return 0.0
+    columns = sample.treatment.every_column(sample.a)
+    above = np.array([np.bincount(codes, column > column.mean()) for column in columns.T])
+    return float(counts[((above == 0) | (above == counts)).any(axis=0)].sum() / sample.n)
+
+
 def _other_targets(samples: list[Sample]) -> Iterator[tuple[str, Callable[[], list[Sample]]]]:
     """Yield each other estimand's keywords, and the samples that aim at it."""
-    treatment = samples[0].treatment
+    treatment = samples[0].within.treatment
     if not 0 < len(treatment.levels) <= _MOST_LEVELS or any(s.n_target_only for s in samples):
         return
     tilted = samples[0].target.tilt is not None

@@ -55,9 +55,9 @@ by : str or array-like, optional
     Subgroups. Each is balanced and fitted on its own.
 sampling_weights : str or array-like, optional
     Survey weights, which define the target population. Rows of weight zero are dropped.
-cluster : str or array-like, optional
+cluster : str, list of two str or array-like, optional
     Groups of rows that are not independent. They change the standard errors, and do not turn the
-    estimate into a comparison within clusters.
+    estimate into a comparison within clusters, as `absorb` does. Two columns give two-way clusters.
 vcov : {"robust", "sandwich", "fixed", "bootstrap"}
     The covariance. "robust" covers best; "sandwich" is plain M-estimation; "fixed" treats the
     weights as known; "bootstrap" refits them.
@@ -117,7 +117,11 @@ periods : list, optional
     Nothing after the end is read. A follow-up time or start-stop rows are cut at these times.
 carry_forward : int
     With `time`: for how many periods a missed visit or value is filled from the last one. Nothing
-    is filled after a unit's last row, unless a follow-up time says that it was still there.""",
+    is filled after a unit's last row, unless a follow-up time says that it was still there.
+absorb : str, list of str or array-like, optional
+    Factors whose fixed effects are removed, such as ``["id", "year"]``. The weights then balance
+    the confounders' variation within them. Rows that are alone in a level are dropped. It needs
+    `eb`, `e2b` or given weights, and the gaussian family.""",
     "{returns}": """\
 Returns
 -------

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from e2bstats._util.arrays import Array
 from e2bstats.design.curve.coding import Curve
@@ -140,6 +141,32 @@ class Fit:
     def members(self) -> list["Fit"]:
         """The fit as each treatment alone sees it, for checks of balance and overlap."""
         return [self._member(j) for j in range(len(self.treatment.each))]
+
+    @property
+    def absorbed(self) -> tuple[str, ...]:
+        """The names of the factors whose fixed effects are absorbed."""
+        absorbed = self.groups[0].sample.units.absorbed
+        return absorbed.names if absorbed else ()
+
+    @property
+    def within(self) -> "Fit":
+        """The fit with the samples that were balanced, for checks of its weights."""
+        if not self.absorbed:
+            return self
+        views = [group.sample.within for group in self.groups]
+        columns = np.vstack([view.curve for view in views])
+        if (codes := self.design.group_codes) is not None:
+            columns = columns[np.argsort(np.argsort(codes, kind="stable"))]
+        rows = block_diag(*(group.sample.split.from_curve for group in self.groups))
+        theta = rows @ self.estimate.theta
+        covariance = rows @ self.estimate.covariance @ rows.T
+        return replace(
+            self,
+            design=replace(self.design, curve_columns=columns),
+            groups=tuple(replace(g, sample=v, response=v.y) for g, v in zip(self.groups, views)),
+            estimate=replace(self.estimate, theta=theta, covariance=covariance),
+            copies=tuple(copy.within for copy in self.copies),
+        )
 
     def _member(self, position: int) -> "Fit":
         groups = tuple(

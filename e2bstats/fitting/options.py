@@ -13,7 +13,7 @@ from e2bstats.reading.request import Request
 _FLAGS = ("augment", "interactions", "balance_curve", "common_support")
 _BY_ROW = (
     *("sampling_weights", "base_weights", "weights"),
-    *("cluster", "strata", "subset", "by", "unit", "time"),
+    *("cluster", "strata", "subset", "by", "unit", "time", "absorb"),
 )
 _MOST_MOMENTS = 10  # a guard against slips: higher powers are all but collinear
 

@@ -1,7 +1,7 @@
 """Run the stages in order: design, weights, curve, covariance."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +15,8 @@ from e2bstats.design.curve.running import RunningCurve
 from e2bstats.design.design import Design, naming, subgroups
 from e2bstats.design.family import Family
 from e2bstats.design.sample.sample import Sample
-from e2bstats.errors import BalanceError, DataError, E2BError
-from e2bstats.fitting.advice import advice
+from e2bstats.errors import BalanceError, BalanceWarning, DataError, E2BError
+from e2bstats.fitting.advice import absorbing, advice, factor_column, one_sided_share
 from e2bstats.fitting.fit import Fit, Parameters
 from e2bstats.fitting.options import Options
 from e2bstats.fitting.sequential import check_keywords, fit_periods, sequential_regression
@@ -33,8 +33,13 @@ from e2bstats.regression.weighted import Regression
 from e2bstats.variance import influence
 from e2bstats.variance.resampling import Replicates, resample
 from e2bstats.weighting.entropy import EntropyBalancing
-from e2bstats.weighting.method import Errors, Method, Unadjusted
+from e2bstats.weighting.method import Errors, FixedEffects, Method, Unadjusted
 from e2bstats.weighting.propensity import InversePropensity
+
+# Of the rows, in levels that cannot be balanced; and of the dose's variance, within levels. With
+# less of the first, or more of the second, a penalty leaves little confounding, and warns.
+_ONE_SIDED = 0.25
+_MOSTLY_BETWEEN = 0.5
 
 
 def run(
@@ -79,7 +84,11 @@ def run(
                 "A learner's scores would hold what earlier doses did to the confounders, and "
                 "balancing them would remove part of the effect. With time=, leave it out."
             )
-        if method.estimated and not sample.scaling.names:
+        _check_panel(method, sample, options)
+        if method.traits.learns and (term := _panel_units(sample, design, options)):
+            with suppress(E2BError):  # some other option cannot go with that
+                return _absorbed(term, sample, method, formula, table, namespace, options, call)
+        if method.estimated and not sample.within.scaling.names:
             method = _unadjusted(sample, options)
             errors = _errors(method, options)
         if design.ends:
@@ -99,6 +108,54 @@ def run(
                 ready = overlapping(ready) if design.estimand == "ATO" else ready
                 workings.append(fit_group(method, ready, regression, errors, options))
         return _finished(method, call, design, regression, workings, sample.sampling.span, options)
+
+
+def _panel_units(sample: Sample, design: Design, options: Options) -> str | None:
+    """Return a factor among the confounders that cannot be balanced, and holds most of the dose.
+
+    Loosened balance would leave most of its confounding, and can give the wrong sign.
+    """
+    if sample.absorbs or sample.treatment.members or {"tol", "penalty"} & set(options.changed):
+        return None
+    for term, codes in sample.factors.items():
+        if factor_column(term, sample) and one_sided_share(sample, term) > _ONE_SIDED:
+            columns = sample.treatment.every_column(sample.a)
+            means = np.array(
+                [np.bincount(codes, c) / np.bincount(codes).clip(1) for c in columns.T]
+            )
+            df = sample.n - len(np.unique(codes))
+            if (
+                np.sum((columns - means.T[codes]) ** 2)
+                < _MOSTLY_BETWEEN * df * columns.var(axis=0).sum()
+            ):
+                return term
+    return None
+
+
+def _absorbed(
+    term: str,
+    sample: Sample,
+    method: Method,
+    formula: str,
+    table: Table,
+    namespace: Namespace,
+    options: Options,
+    call: str,
+) -> Fit:
+    """Do the analysis with the fixed effects of such a `term` instead."""
+    arguments = {**options.design.row_arguments, "absorb": factor_column(term, sample)}
+    options = replace(options, design=replace(options.design, row_arguments=arguments))
+    alone = len(sample.units.sources) == 1
+    formula = f"{formula.rpartition('|')[0]}| 1" if alone else f"{formula} - {term}"
+    fit = run(method, formula, table, namespace, options, call)
+    words = (
+        f"{term} cannot be balanced, as {one_sided_share(sample, term):.0%} of the rows are in "
+        "levels whose doses are all high or all low. Its fixed effects were absorbed instead. To "
+        f"ask for that, {absorbing(term, sample)}."
+    )
+    return replace(
+        fit, design=replace(fit.design, notes=(Note(words, BalanceWarning), *fit.design.notes))
+    )
 
 
 def _sequential(
@@ -209,7 +266,7 @@ def _advising(
         assert isinstance(plain, EntropyBalancing)
         design = options.design
         untried = (
-            subgroup.treatment.discrete
+            subgroup.within.treatment.discrete
             and subgroup.is_own_target
             and design.estimand != "ATO"
             and not design.common_support
@@ -248,7 +305,37 @@ def _unadjusted(sample: Sample, options: Options) -> Method:
     given = {"augment": options.augment, "base_weights": sample.base_weights is not None}
     for keyword in (keyword for keyword, value in given.items() if value):
         raise E2BError(f"'| 1' asks for no adjustment, so {keyword} does not apply. Leave it out.")
-    return Unadjusted()
+    return FixedEffects() if sample.absorbs else Unadjusted()
+
+
+def _check_panel(method: Method, sample: Sample, options: Options) -> None:
+    """Refuse the ways of fitting that cannot go with fixed effects, or with two-way clusters."""
+    resamples = options.vcov == "bootstrap" or options.ensemble
+    if resamples and sample.sampling.crossed is not None:
+        raise E2BError(
+            "A resample draws one kind of cluster. With two, leave out ensemble and vcov='bootstrap'."
+        )
+    if (absorbed := sample.units.absorbed) is None:
+        return
+    if method.estimated and not method.traits.balances:
+        raise E2BError(
+            f"{method.traits.name} models each row's dose, and would need a coefficient for every "
+            "fixed effect. With absorb, use eb or e2b."
+        )
+    if options.smoother is not None:
+        raise E2BError(
+            "A smoother's windows would part the rows that share a fixed effect. With absorb, let "
+            "the curve bend with a spline, as in ns(a, 3)."
+        )
+    if options.augment:
+        raise E2BError(
+            "With absorb, the outcome model serves only e2b's weights. Use e2b, without augment."
+        )
+    if resamples and sample.sampling.codes is None:
+        raise E2BError(
+            "Resampling single rows would break up the units whose effects are absorbed. Pass "
+            f"cluster={absorbed.names[0]!r} too."
+        )
 
 
 def _regression(design: Design, sample: Sample, kind: Kind, options: Options) -> Regression:
@@ -293,6 +380,8 @@ def _estimate(
         pairs = [(fitted.group.sample, fitted.influence) for fitted in workings if fitted.influence]
         covariance = influence.covariance(pairs)
         words = workings[0].description
+        if not influence.is_two_way_valid(pairs):
+            words += "; the sum of the one-way covariances, as the two-way one is not positive"
     else:
         covariance = np.atleast_2d(np.cov(bootstrap.thetas.T))
         done = len(bootstrap.thetas)

@@ -15,8 +15,8 @@ from e2bstats.outcome.flexible import augmented
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Regression
-from e2bstats.variance.comparison import closing_keywords, disagreement
-from e2bstats.variance.influence import Influence, known_weights, stacked
+from e2bstats.variance.comparison import closing_keywords, disagreement, gap_to_fixed_effects
+from e2bstats.variance.influence import Influence, for_absorbed, known_weights, stacked
 from e2bstats.variance.model_assisted import model_assisted
 from e2bstats.variance.resampling import Refit, Refittable
 from e2bstats.variance.stages import complete, estimated_stages
@@ -79,7 +79,9 @@ def fit_group(
         plain_exists = models.features.factors.plain and not (
             weighting.dual and weighting.dual.forced
         )
-        if method.baseline is not None and plain_exists:
+        if sample.absorbs:
+            group = replace(group, disagreement=gap_to_fixed_effects(models, curve, assisted))
+        elif method.baseline is not None and plain_exists:
             with suppress(BalanceError, DataError):  # then there is no EB to compare with
                 baseline = EntropyBalancing(method.baseline)
                 plain = weighting.baseline or baseline.weigh(sample, options.seed)
@@ -96,7 +98,7 @@ def fit_group(
     if errors is None:
         return Workings(group, curve.theta, refit, None, "")
     if influence is None:
-        influence, words = _sandwich(models, weighting, curve, errors, options.vcov)
+        influence, words = _sandwich(sample, regression, weighting, curve, errors, options.vcov)
     influence = complete(replace(influence, by_outcome=curve.operator), stages)
     words += "".join(f", with the error of {name}" for name in influence.models)
     return Workings(group, curve.theta, refit, influence, words)
@@ -112,11 +114,16 @@ def _bias_share(models: WorkingModels, curve: Coefficients, influence: Influence
 
 
 def _sandwich(
-    models: WorkingModels, weighting: Weighting, curve: Coefficients, errors: Errors, vcov: str
+    sample: Sample,
+    regression: Regression,
+    weighting: Weighting,
+    curve: Coefficients,
+    errors: Errors,
+    vcov: str,
 ) -> tuple[Influence, str]:
     """Return influence values that need no outcome model, and what they are in words."""
-    sample = models.sample
-    regression = models.regression
+    if sample.absorbs:
+        return _sandwich_within(sample, regression, weighting, curve, errors, vcov)
     dual = weighting.dual
     robust = vcov == "robust"
     if errors is Errors.KNOWN_WEIGHTS:
@@ -126,3 +133,24 @@ def _sandwich(
     words = "M-estimation over weights and curve" + (", leverage-corrected" if robust else "")
     words += ", base weights as known" if dual.log_base.any() and sample.target.tilt is None else ""
     return stacked(sample, weighting, dual, regression, curve, robust), words
+
+
+def _sandwich_within(
+    sample: Sample,
+    regression: Regression,
+    weighting: Weighting,
+    curve: Coefficients,
+    errors: Errors,
+    vcov: str,
+) -> tuple[Influence, str]:
+    """Return the same with fixed effects: the error within them, and that of the curve's level."""
+    within = regression.fit(sample.within, weighting.weights)
+    slopes = 0
+    if errors is Errors.KNOWN_WEIGHTS:  # the usual regression, which gets the usual errors
+        influence = Influence(within.influence)
+        slopes = len(within.theta) - 1
+        words = "HC1 as in fixest, treating the weights as known"
+    else:
+        influence, words = _sandwich(sample.within, regression, weighting, within, errors, vcov)
+    influence = influence.mapped(for_absorbed(sample, slopes) * sample.split.to_curve.T)
+    return influence.plus(Influence(sample.split.level * (sample.y - curve.eta)[:, None])), words

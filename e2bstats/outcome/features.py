@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, some_rows
+from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, row_blocks, some_rows
+from e2bstats._util.limits import check_cells
 from e2bstats.design.confounders.expansion import BasisExpansion, Winsorized
 from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.dose_factors import DoseFactors, Form
@@ -119,15 +120,24 @@ class ConfounderFactors:
     def on(self, sample: Sample) -> "ConfounderTerms":
         return self
 
+    @property
+    def subjects(self) -> list[str]:
+        """The column or the product that each is a function of, in the user's names."""
+        return self._named("{}", "{}")
+
     def labels(self, dose: str) -> list[str]:
-        """Say in the user's names what each is about."""
+        """Say what each is about, beside entropy balancing's own constraints."""
+        dose = dose.replace("{", "{{").replace("}", "}}")
+        return self._named(f"{{}} (beyond its correlation with {dose})", "nonlinear terms in {}")
+
+    def _named(self, of_line: str, of_expansion: str) -> list[str]:
         names = self.recoding.names
 
         def product_name(columns: Iterable[int]) -> str:
             return ":".join(names[j] for j in sorted(columns, key=self.recoding.source.__getitem__))
 
-        lines = [f"{name} (beyond its correlation with {dose})" for name in names]
-        nonlinear = [f"nonlinear terms in {names[j]}" for j in self.expansion.parent]
+        lines = list(map(of_line.format, names))
+        nonlinear = [of_expansion.format(names[j]) for j in self.expansion.parent]
         products = [product_name(pair) for pair in self.pairs.T]
         chosen = [product_name(product.columns) for product in self.chosen]
         outliers = [lines[j] for j in self.winsorized.columns]
@@ -147,6 +157,9 @@ class Features:
     regression on the columns of the `modifiers`, of which there are so many besides 1. Features
     of one `block` are of one kind, and those of one `group` also share their columns. The
     prognostic `scores` have a row for each position in the caller's table, to serve resamples too.
+
+    In a panel, a feature's values are taken less its fixed effects: the column of `effects` (L, all
+    features) that `column` (P) gives. Those of all rows so serve for any few of them.
     """
 
     recoding: Recoding
@@ -158,6 +171,8 @@ class Features:
     block: Array
     group: Array
     scores: Array | None = None
+    effects: Array | None = None
+    column: Array | None = None
 
     def of_confounders(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the confounder factors (m, V); the first is 1."""
@@ -170,13 +185,33 @@ class Features:
 
     def on(self, sample: Sample) -> "Features":
         """Return the same features of a resample."""
-        return replace(self, factors=self.factors.on(sample))
+        return replace(self, factors=self.factors.on(sample)).absorbing(sample)
+
+    def absorbing(self, sample: Sample, like: "Features | None" = None) -> "Features":
+        """Find their fixed effects in a sample, if it has any. `like` has the first ones'."""
+        if (absorbed := sample.units.absorbed) is None:
+            return self
+        count = len(self.u)
+        check_cells("The features' fixed effects", sum(absorbed.levels), count, "Use eb.")
+        known = 0 if like is None else len(like.u)
+        new = replace(self, effects=None, column=None).only(np.arange(count) >= known)
+        totals = np.zeros((sum(absorbed.levels), count - known))
+        order = np.argsort(absorbed.codes[:, 0], kind="stable")  # so that a block has few levels
+        for block in row_blocks(sample.n, count - known):
+            rows = order[block]
+            absorbed.take(rows).add_totals(new(sample, rows) * sample.s[rows, None], totals)
+        effects = sample.units.projection.solve(totals)
+        if like is not None and like.effects is not None:
+            effects = np.hstack([like.effects, effects])
+        return replace(self, effects=effects, column=np.arange(count))
 
     def __call__(self, sample: Sample, rows: Rows = ALL) -> Array:
         """Return the features themselves (m, P)."""
         values = self.of_confounders(sample, rows).T[self.v]
         crossed = np.flatnonzero(self.u)
         values[crossed] *= self.doses(sample.a[rows]).T[self.u[crossed]]
+        if self.effects is not None and (absorbed := sample.units.absorbed) is not None:
+            values -= absorbed.take(rows).at(self.effects).T[self.column]
         return values.T
 
     @property
@@ -226,7 +261,7 @@ class Features:
         by_origin[origin] = np.hstack([scores, expansion(scores)])
         joined = {name: np.r_[getattr(self, name), values] for name, values in added.items()}
         parents = np.r_[np.arange(count), expansion.parent][added["v"] - first]
-        return replace(self, scores=by_origin, **joined), parents
+        return replace(self, scores=by_origin, **joined).absorbing(sample, self), parents
 
     def labels(self, sample: Sample) -> list[str]:
         """Say in the user's names what each feature is about, before scores are added."""
@@ -236,15 +271,33 @@ class Features:
         about += sample.modifiers.names[1:] if sample.modifiers else ()
         return [about[v] for v in self.v]
 
+    def roles(self, sample: Sample) -> list[str]:
+        """Say in the same way what each would do to a regression on lines."""
+        assert isinstance(self.factors, ConfounderFactors)
+        dose = sample.treatment.label
+        about = [
+            "",
+            *self.factors.subjects,
+            *(sample.modifiers.names[1:] if sample.modifiers else ()),
+        ]
+
+        def role(u: int, v: int) -> str:
+            if not u:
+                return f"nonlinear confounding by {about[v]}"
+            return (
+                f"an effect that varies with {about[v]}" if v else f"a curve that bends in {dose}"
+            )
+
+        return list(map(role, self.u, self.v))
+
     def of_blocks(self, names: Collection[str]) -> "Features":
         """Keep the features of these blocks."""
         return self.only(np.isin(self.block, [BLOCKS.index(name) for name in names]))
 
     def only(self, kept: Array) -> "Features":
         """Keep the features marked in `kept`."""
-        return replace(
-            self, u=self.u[kept], v=self.v[kept], block=self.block[kept], group=self.group[kept]
-        )
+        by_feature = {name: getattr(self, name) for name in ("u", "v", "block", "group", "column")}
+        return replace(self, **{k: v[kept] for k, v in by_feature.items() if v is not None})
 
 
 def build_features(sample: Sample, recoding: Recoding) -> Features:
@@ -256,7 +309,8 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     squared = np.flatnonzero(~recoding.binary[:written])
     winsorized = Winsorized.fit(x, squared, np.sort(recoding.values * recoding.sign, axis=0))
     winsorized(x)  # in place
-    treated = sample.treatment.every_column(pilot.a)
+    dosed = sample.within.take(some_rows(sample.n, PILOT_ROWS)) if sample.absorbs else pilot
+    treated = dosed.treatment.every_column(dosed.a)
     treated = treated - treated.mean(axis=0)
     # A column's covariance with the treatment, and its square's, whose SD is √2 for normal data.
     relevance = np.abs(treated.T @ x[:, :written]).sum(axis=0)
@@ -267,7 +321,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
     doses = DoseFactors.of(sample.treatment, sample.a, pilot.a)
     pairs = np.array(list(combinations(rich, 2)), dtype=int).reshape(-1, 2).T
     # Trees find a product with a two-valued column by themselves.
-    chosen = predictive_products(pilot, x, expansion, ranked[np.isin(ranked, squared)])
+    chosen = predictive_products(dosed, x, expansion, ranked[np.isin(ranked, squared)])
     chosen_columns = np.arange(len(chosen))
     chosen_expansion = BasisExpansion.fit(
         _values_of(chosen, x), chosen_columns, chosen_columns, _CUBE_LIMIT
@@ -307,7 +361,7 @@ def build_features(sample: Sample, recoding: Recoding) -> Features:
         chosen=chosen,
         chosen_expansion=chosen_expansion,
     )
-    return completed_features(sample, recoding, factors, doses, entries)
+    return completed_features(sample, recoding, factors, doses, entries).absorbing(sample)
 
 
 def completed_features(

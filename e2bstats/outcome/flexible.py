@@ -123,11 +123,14 @@ def fit_flexible(
     Row i counts sᵢ over its relative `noise` (n). `prior` fits the moments of the outcome, which
     is standardized, or taken in `units_of` a centre and a scale.
     """
-    centre, scale = units_of or (float(sample.y.mean()), float(sample.y.std()) or 1.0)
-    y = (sample.y - centre) / scale
+    y = sample.demeaned(sample.y)
+    centre, scale = units_of or (float(y.mean()), float(y.std()) or 1.0)
+    y = (y - centre) / scale
     covariance = Noise.of(sample, correlation, noise)
     products = covariance.cross_products(partial(features, sample), y, len(features.u))
-    ridge = prior(Moments.from_products(sample.n, *products))
+    absorbed = sample.units.absorbed
+    rows = sample.n - (absorbed.parameters([]) - 1 if absorbed else 0)
+    ridge = prior(Moments.from_products(rows, *products))
     table = scale * features.table(ridge)
     table[0, 0] += centre
 
@@ -137,6 +140,11 @@ def fit_flexible(
         len(table),
         lambda rows: features.of_confounders(population, rows) @ table,
     )
+    fitted = np.einsum("ij,ij->i", curves[: sample.n], features.doses(sample.a))
+    if sample.absorbs:  # each row's fixed effects are part of its curve's level
+        effects = sample.y - fitted - sample.demeaned(sample.y - fitted)
+        curves[:, 0] += effects
+        fitted += effects
     return FlexibleFit(
         features=features,
         origin=sample.origin,
@@ -145,7 +153,7 @@ def fit_flexible(
         y_scale=scale,
         relative_noise=noise,
         correlation=correlation,
-        fitted=np.einsum("ij,ij->i", curves[: sample.n], features.doses(sample.a)),
+        fitted=fitted,
         unit_curves=curves,
         average=sample.target_regression(lambda weights: weights @ curves),
     )

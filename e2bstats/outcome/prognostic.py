@@ -81,10 +81,12 @@ def learn_scores(
     learner: Any,
     seed: int,
     ratio: Ratio | None = None,
+    within: Sample | None = None,
 ) -> Scores:
     """Cross-fit the models, stack them by their out-of-fold loss, and reduce them to scores.
 
-    With a `ratio`, the sample's outcome is its y*, and its models stand in for the learner.
+    With a `ratio`, the sample's outcome is its y*, and its models stand in for the learner. In a
+    panel, what counts of the doses and confounders is their part `within`.
     """
     scale = Scale.of(family, sample.y) if ratio is None else Scale.identity(sample.y)
     rows = plan.folded(sample, scale)
@@ -121,16 +123,17 @@ def learn_scores(
     propensity_weight = 0.0
     persists = 1.0
     linked = not scale.linear or ratio is not None
+    dosed = rows.sample if within is None else within.take(plan.chosen)
     if learner_weight:
         if not linked:
             coarse = ridge.predict(rows.sample, rows.models, plan.grid, pooled).mean(axis=1)
             fine = curves[: sample.n][plan.chosen].mean(axis=1)
-            persists += learner_weight * (persistence(rows.sample, coarse, fine) - 1)
+            persists += learner_weight * (persistence(dosed, coarse, fine) - 1)
         # Unless the model gains much, its curves' differences beyond their level are mostly noise.
         values = _components(curves)[:, : _MOST_SCORES if takeover_weight else 1]
         relative_weights = np.full(values.shape[1], takeover_weight)
         relative_weights[:1] = 1.0  # the level
-        propensity, propensity_weight = propensity_score(sample, rows, features)
+        propensity, propensity_weight = propensity_score(sample, rows, features, dosed)
         if propensity_weight:
             values = np.column_stack([values, propensity])
             relative_weights = np.r_[relative_weights, propensity_weight]

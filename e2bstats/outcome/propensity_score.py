@@ -19,19 +19,21 @@ _MOST_COLUMNS = 40  # of confounders; beyond this, a second set of models takes 
 _STRENGTH = 0.45, 0.25
 
 
-def propensity_score(sample: Sample, rows: Folded, features: Features) -> tuple[Array, float]:
+def propensity_score(
+    sample: Sample, rows: Folded, features: Features, dosed: Sample
+) -> tuple[Array, float]:
     """Return the nonlinear part of the treatment's prediction (N), and its shrinkage weight.
 
     The outcome model's error biases the curve only if it goes with the treatment, and balancing
     this score removes that part. It takes 10 to 20% off the error where trees do the work. The
     prediction is in sample: it holds no outcome to leak, and the bias comes from this sample's own
     association of dose and confounders. So all its models serve every row, and two repetitions
-    will do.
+    will do. The `rows`' doses are taken from `dosed`.
     """
     if sample.treatment.sides > 2 or features.recoding.n_written > _MOST_COLUMNS:
         return np.empty(0), 0.0
     normalized = features.doses.normalized
-    a = rows.sample.a if normalized is None else normalized(rows.sample.a)
+    a = dosed.a if normalized is None or sample.absorbs else normalized(dosed.a)
     dose_as_outcome = replace(rows.sample, y=a).changed(a=np.zeros(len(a)))
     rows = replace(rows.first(2), sample=dose_as_outcome, scale=Scale.identity(a))
     # The chosen products were fitted to all rows' doses, which would spoil the folds.

@@ -1,6 +1,6 @@
 """The models of one sample that weighting and inference share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -88,9 +88,15 @@ class WorkingModels:
         return self.regression.kind.size(self.regression.family, self.ordered)
 
     @cached_property
+    def _demeaned(self) -> Sample:
+        """`ordered`, with an outcome that lacks any fixed effects, as the features do."""
+        sample = self.ordered
+        return replace(sample, y=sample.within.y) if sample.absorbs else sample
+
+    @cached_property
     def plan(self) -> Plan:
         """The folds of `ordered`, and the one estimate of the noise's correlation in clusters."""
-        sample = self.ordered
+        sample = self._demeaned
         size = self._size
         if size is not None:
             sample = working_sample(sample, size, np.full(sample.n, sample.y.sum() / size.sum()))
@@ -114,7 +120,7 @@ class WorkingModels:
     @property
     def modelled(self) -> Sample:
         """`ordered`, with the outcome that the outcome model describes."""
-        return self.ordered if self.ratio is None else self.ratio.working
+        return self._demeaned if self.ratio is None else self.ratio.working
 
     @cached_property
     def scores(self) -> Scores:
@@ -128,6 +134,7 @@ class WorkingModels:
             learner=self.learner,
             seed=self.seed,
             ratio=self.ratio,
+            within=self.ordered.within if self.sample.absorbs else None,
         )
 
     @cached_property
@@ -146,7 +153,8 @@ class WorkingModels:
         prior = partial(
             anchored_ridge, features.block, features.group, weights, scores.takeover_weight
         )
-        fit = fit_flexible(self.modelled, features, correlation, noise, prior)
+        sample = self.ordered if self.sample.absorbs else self.modelled
+        fit = fit_flexible(sample, features, correlation, noise, prior)
         return fit.take(np.argsort(self.order))
 
     @property

@@ -22,6 +22,7 @@ from e2bstats.fitting.fit import Fit
 from e2bstats.outcome.dose_factors import Form
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.overlap.shifted import ShiftSupport
+from e2bstats.overlap.within import unsupported_change
 from e2bstats.policies.omitted import Omitted
 from e2bstats.policies.weights import Balancer, ByEntropy, ByPrior, PolicyWeights
 from e2bstats.regression.kinds import Risk
@@ -131,7 +132,7 @@ class Evaluator:
         def quadratic(a: Array) -> Array:
             return doses(a)[:, doses.form <= Form.SQUARE]
 
-        design = quadratic(sample.a)
+        design = sample.demeaned(quadratic(sample.a))
         weighted = design.T * sample.s
         slopes = solve_gram(weighted @ design, weighted @ values)
         natural = quadratic(sample.units.a)
@@ -147,6 +148,14 @@ class Evaluator:
         self, shifted: Units, reference: Units | None = None, scale: str = "difference"
     ) -> Effect:
         """Compare the units as `shifted` with them as in a `reference` policy, or as they are."""
+        effect = self.estimate(shifted, reference, scale)
+        if self.sample.absorbs:
+            return replace(effect, unsupported=unsupported_change(self.sample, shifted))
+        unsupported, who = self._support.judge(shifted)
+        return replace(effect, unsupported=unsupported, who=who)
+
+    def estimate(self, shifted: Units, reference: Units | None, scale: str) -> Effect:
+        """Do so without judging their overlap."""
         sample = self.sample
         reference = sample.units if reference is None else reference
         policy = self._under(shifted)
@@ -163,7 +172,6 @@ class Evaluator:
             influence = self._decomposition.influence(influence, model_bias[:, None], unadjusted)
         differs = (sample.units.dose != shifted.dose).reshape(len(shifted), -1).any(axis=1)
         changed = float(sample.target_mean(differs))
-        unsupported, who = self._support.judge(shifted)
         omitted = {}
         if changed and not self.fit.modelled:
             natural = self._as_it_is
@@ -174,8 +182,8 @@ class Evaluator:
             estimate=estimate,
             influence=complete(influence, estimated_stages(sample, self.fit.kind)),
             changed=changed,
-            unsupported=unsupported,
-            who=who,
+            unsupported=0.0,
+            who="",
             ess=effective_size(policy.weights),
             extrapolated=policy.balanced.extrapolated or base.balanced.extrapolated,
             omitted=omitted,
@@ -233,6 +241,12 @@ def evaluators(fit: Fit) -> list[list[Evaluator]]:
             "The overlap population is defined by the doses as they are, so a policy has no "
             "meaning in it. Refit without estimand: a policy needs little overlap."
         )
+    if fit.absorbed and not fit.modelled:
+        raise E2BError(
+            "With absorb, only e2b lets the effect differ between rows, and only with confounders "
+            "that vary within units. This fit has one curve for all: ask contrast() or "
+            "average_slope()."
+        )
     check_balanced(fit)
     with_pseudo_outcome = fit.kind.with_pseudo_outcome  # a loaded result lacks its censoring models
     return [
@@ -254,10 +268,8 @@ def _degrees_of_freedom(sample: Sample, influence: Influence) -> float:
     return 1 / max(concentration - 2 / (df + 1), 1 / df)
 
 
-def policy_table(
-    fit: Fit, name: Any, effects: Sequence[Sequence[Effect]], alpha: float, scale: str, *more: str
-) -> pd.DataFrame:
-    """Return a row for each subgroup, from each copy's `effects` and `more` of their fields."""
+def tested(fit: Fit, effects: Sequence[Sequence[Effect]], alpha: float) -> pd.DataFrame:
+    """Return each subgroup's estimate with its test and limits, from each copy's `effects`."""
     copies = iter(effects)
 
     def estimate(copy: Fit) -> Quantities:
@@ -270,7 +282,14 @@ def policy_table(
         values = np.array([effect.estimate for effect in copy_effects])
         return Quantities(values, se, np.diag(se), df)
 
-    table = over_copies(fit, estimate).table(alpha)
+    return over_copies(fit, estimate).table(alpha)
+
+
+def policy_table(
+    fit: Fit, name: Any, effects: Sequence[Sequence[Effect]], alpha: float, scale: str, *more: str
+) -> pd.DataFrame:
+    """Return a row for each subgroup, from each copy's `effects` and `more` of their fields."""
+    table = tested(fit, effects, alpha)
     table.loc[(table["estimate"] == 0) & (table["se"] == 0), "pvalue"] = 1.0
     table = from_scale(scale, table)
     described = "changed", "unsupported", "ess", *more

@@ -30,6 +30,7 @@ from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.flexible import FlexibleFit
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.leverage import leave_out
+from e2bstats.variance.influence import for_absorbed
 from e2bstats.weighting.dual import solve_towards
 
 # The prior's standard deviations are doubled. Its variances are set for predicting outcomes, which
@@ -209,6 +210,7 @@ class ByPrior:
         samples = [replace(sample, y=y, size=None) for y in outcomes.T]
         fits = [like.refit(outcome_sample) for outcome_sample in samples]
         residuals = np.array([fit.left_out(fitted_to) for fit, fitted_to in zip(fits, samples)]).T
+        residuals *= for_absorbed(sample)
         return cls(sample, fits, residuals, model.y_scale * np.sqrt(variances))
 
     def __call__(self, shifted: Units) -> PolicyWeights:
@@ -235,7 +237,11 @@ class ByPrior:
             return np.sum((features.of_confounders(sample, rows) @ table) * observed[rows], axis=1)
 
         values = fill_blocks(np.empty(sample.n), len(table), block)
-        change = model.covariance(sample).precision * values
+        precision = model.covariance(sample).precision
+        change = precision * values
+        if sample.absorbs:  # the features lack the fixed effects, and so must the outcome
+            within = sample.demeaned(values) + table[0, 0]
+            change = sample.units.projection.transposed(precision * within)
         imbalance = solved * ridge.penalty / sample.n
         return PolicyWeights(change, self.residuals, predicted, imbalance * self.prior_sd)
 

@@ -30,6 +30,7 @@ from e2bstats.reading.coding.sample import Population, code_sample
 from e2bstats.reading.coding.target import codes_of, with_target
 from e2bstats.reading.coding.variables import code_curve
 from e2bstats.reading.joining import LATER_ROWS, UnitRows, by_name, form_units
+from e2bstats.reading.panels import SECOND_CLUSTER, absorbed_keys, note_identifiers, row_arguments
 from e2bstats.reading.request import Request
 from e2bstats.reading.selecting import ZERO_WEIGHTS, Selection, clustered, select
 from e2bstats.reading.survey import nested, numbered_within, surveyed
@@ -49,14 +50,18 @@ def build_design(
     unsupported: Array | None = None,
 ) -> tuple[Design, Sample]:
     """Read the formula against the table. `unsupported` marks rows of the table to leave out."""
-    given = ((key, value) for key, value in request.row_arguments.items() if value is not None)
-    arguments = {key: table.argument(key, value) for key, value in given}
+    given = {key: value for key, value in request.row_arguments.items() if value is not None}
+    arguments = row_arguments(table, given)
+    if SECOND_CLUSTER in arguments:
+        request.check_two_way()
     # A condition such as data.age > 40 has its column's name, but is not that column.
     computed = [k for k in ("strata", "subset") if not table.holds(arguments.get(k))]
     arguments |= {key: arguments[key].rename(key) for key in computed}
     parsed = _parsed(formula, table, namespace, arguments, request)
     left, curve, confounders = parsed
     treatments = treatments_of(curve, confounders)
+    if absorbed_keys(arguments):
+        request.check_absorbing(left.form)
 
     survey = take(table, {}, {key: arguments[key] for key in _OF_THE_SURVEY if key in arguments})
     within = numbered_within(survey)
@@ -69,6 +74,9 @@ def build_design(
 
     for part in (*(() if schedule.sequential else left.parts), curve, confounders):
         check_comparisons(part, chosen.visits.columns)
+    note_identifiers(
+        chosen.everyone, [c for c in confounders.columns if c not in confounders.categorical]
+    )
     doses = code_curve(curve, treatments, chosen)
     outcome = formed.outcome(left, chosen, request.cause)
     population = Population.of(chosen, treatments)

@@ -14,6 +14,7 @@ from e2bstats.errors import DataError, counted, shown, tally
 from e2bstats.formula.expressions import Role
 from e2bstats.formula.levels import lookalikes
 from e2bstats.formula.parse import LeftSide
+from e2bstats.reading.panels import SINGLETON, singletons
 from e2bstats.reading.taking.records import Records, Schedule
 from e2bstats.reading.taking.subset import NOT_IN_SUBSET
 
@@ -124,6 +125,10 @@ def select(
         ending = {name: count for name, gap in incomplete.items() if (count := np.sum(gap & stops))}
         _note_cut_short(rows.visit[stops], ending, rows.schedule)
         kept &= rows.visit < seen
+    if (alone := singletons(rows, kept)).any():
+        out[SINGLETON] = alone
+        dropped[SINGLETON] = int(alone.sum())
+        kept &= ~alone
     if target_only[kept].all():
         raise _nobody_left(int(is_first.sum()), dropped | ending, fillable, rows.schedule)
     otherwise = (marked for name, marked in out.items() if name != ZERO_WEIGHTS["weights"])

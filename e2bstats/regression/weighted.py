@@ -11,6 +11,7 @@ from e2bstats.design.family import Family
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.treatment.single import TAIL
 from e2bstats.errors import DataError, listing
+from e2bstats.regression.absorbing import on_all_rows
 from e2bstats.regression.glm import Coefficients, fit_glm
 from e2bstats.regression.kinds import Kind, Mean, Risk
 from e2bstats.regression.smoother import Smoother
@@ -114,6 +115,9 @@ class Regression:
         each knot, with kernel weights, for a smoother.
         """
         y = sample.y if y is None else y
+        if sample.absorbs:
+            within = self.fit(sample.within, weights, None if y is sample.y else sample.demeaned(y))
+            return on_all_rows(sample, within, y)
         if self.smoother is None:
             fit = self.kind.solve(self.family, sample, weights, y)
             if fit is None:
@@ -216,6 +220,8 @@ class Regression:
         self, sample: Sample, fit: Coefficients, weights: Array, values: Array
     ) -> Array:
         """Return how far θ would move from `fit` if `values` (n) were added to the outcome."""
+        if sample.absorbs:
+            return self.fit(sample, weights, values).theta
         score_weight = weights * self.family.score_weight(fit.eta)
         slope = self.family.slope(fit.eta)
 

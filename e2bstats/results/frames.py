@@ -55,7 +55,9 @@ def log_weight_variance(fit: Fit, form: str) -> Array:
     """Return the variance of each row's log weight."""
     check_choice("form", form, ("theorem2", "full"))
     if form == "full":
-        variance = fit.per_row(lambda g: weight_variance.full(g.sample, g.weighting, dual_of(g)))
+        variance = fit.per_row(
+            lambda g: weight_variance.full(g.sample.within, g.weighting, dual_of(g))
+        )
     else:
         variance = fit.per_row(lambda g: weight_variance.theorem2(g.weighting, dual_of(g)))
     return for_all_rows(fit, variance)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError
+from e2bstats.estimands.average_slopes import average_slope_in
 from e2bstats.estimands.curves import curve_table
 from e2bstats.estimands.default_contrasts import followed, further_contrasts, main_contrast
 from e2bstats.estimands.doses import (
@@ -18,7 +19,6 @@ from e2bstats.estimands.doses import (
     variable_names,
 )
 from e2bstats.estimands.effects import (
-    average_slope_in,
     contrast_table,
     is_risk,
     is_risk_or_rate,

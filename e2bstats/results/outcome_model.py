@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, solve_gram
 from e2bstats.design.curve.coding import LevelMap
+from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import DataError, E2BError, listing
 from e2bstats.estimands.curves import coefficient_map, coefficient_table
 from e2bstats.estimands.doses import check_estimable, variable_names
@@ -27,7 +28,7 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
     params = coefficient_table(fit)["estimate"]
     estimate = fit.estimate
     terms = fit.kind.terms
-    blocks = [fit.curve_columns(position)[:, terms] for position in range(len(fit.groups))]
+    blocks = [_columns(fit, position)[:, terms] for position in range(len(fit.groups))]
     columns = in_caller_order(fit, blocks, list(params.index))
     y, w, offset = fit.per_row(lambda group: _as_glm(fit, group)).T
     used = ~np.isnan(w)
@@ -45,10 +46,33 @@ def outcome_model(fit: Fit, design: Callable[[Any], Any]) -> Any:
     return attach_covariance(model, covariance, estimate.vcov, words, df, flat, fit.surveyed)
 
 
+def _within_curve(sample: Sample) -> Array:
+    """Return the curve's orthonormal columns (n, q), with the treatments' part taken within."""
+    effects = sample.curve @ sample.split.to_curve - sample.within.curve
+    return np.asarray(sample.curve - effects @ sample.split.from_curve)
+
+
+def _columns(fit: Fit, position: int) -> Array:
+    """Return the formula's own columns. In a panel they lack the fixed effects."""
+    columns = fit.curve_columns(position)
+    sample = fit.groups[position].sample
+    if not sample.absorbs:
+        return columns
+    change = _within_curve(sample) - sample.curve
+    return np.asarray(columns + change @ np.linalg.inv(fit.design.curve.rotation))
+
+
 def _as_glm(fit: Fit, group: Group) -> Array:
     """Return the outcome, weights and offset (n, 3) of the GLM that has our coefficients."""
     regression = fit.regression
     weights = group.weighting.weights
+    if (sample := group.sample).absorbs:
+        columns = _within_curve(sample)
+        weighted = columns.T * weights
+        y = sample.within.y
+        theta = regression.fit(sample, weights).theta
+        response = y + columns @ (theta - solve_gram(weighted @ columns, weighted @ y))
+        return np.column_stack([response, weights, np.zeros(len(weights))])
     if not fit.design.outcome_form:
         return np.column_stack([group.response, weights, np.zeros(len(weights))])
     curve = regression.fit(group.sample, weights, group.response)

@@ -1,8 +1,10 @@
 """The overlap table: what the data can say about each dose."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from operator import matmul
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,9 @@ import pandas as pd
 from e2bstats._util.arrays import Array
 from e2bstats.design.confounders.factored import squares
 from e2bstats.design.sample.sample import Sample
-from e2bstats.estimands.doses import as_points, keyed
+from e2bstats.design.treatment.single import Treatment
+from e2bstats.errors import E2BError
+from e2bstats.estimands.doses import as_points, is_table, keyed
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.overlap.positivity import (
     FEW_NEAR_DOSE,
@@ -19,6 +23,7 @@ from e2bstats.overlap.positivity import (
     near_point,
 )
 from e2bstats.overlap.together import Together
+from e2bstats.overlap.within import member_within, never_at
 from e2bstats.weighting.weights import effective_size
 
 
@@ -69,6 +74,36 @@ def overlap_table(fit: Fit, doses: Array) -> pd.DataFrame:
             tables.append(keyed(fit, table, dose=given[:, j] if doses.ndim == 1 else given))
             tables[-1].insert(0, "period", periods[j], allow_duplicates=True)
     return pd.concat(tables, ignore_index=True)
+
+
+def within_table(fit: Fit, changes: Any) -> pd.DataFrame:
+    """Return the same for a panel, at some `changes` from each unit's usual dose, or at levels."""
+    tables = []
+    for label, group in zip(fit.design.groups or [None], fit.groups):
+        for j, member in enumerate(fit.treatment.each):
+            alone = member_within(group.sample, j)
+            at = member.typical_doses(alone.dose)[0] if changes is None else _asked(member, changes)
+            near = _near(replace(group, sample=alone), at[:, None])
+            table = pd.DataFrame(near, columns=["ess", "worst_gap", "worst_term"])
+            if member.discrete:
+                shares = [float(alone.s @ never_at(group.sample, j, k) / alone.n) for k in at]
+            else:
+                shares = _shares(alone, at[:, None], None)
+            table.insert(1, "unsupported", shares)
+            keys = {"group": label} if fit.design.groups else {}
+            keys |= {"treatment": member.name} if fit.treatment.members else {}
+            tables.append(pd.DataFrame(keys | {"dose": member.values(at)}).join(table))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _asked(member: Treatment, changes: Any) -> Array:
+    at = member.doses(np.ravel(np.asarray([] if is_table(changes) else changes, object)))
+    if not (len(at) and np.isfinite(at).all()):
+        raise E2BError(
+            f"With absorb, overlap() takes a list of {member.allowed}. A continuous dose is given "
+            "as its deviation from what is usual for the unit, such as [-1, 1]."
+        )
+    return at
 
 
 def _table(fit: Fit, view: Fit, points: Array, seen: Array, period: int | None) -> pd.DataFrame:

@@ -24,13 +24,23 @@ from e2bstats.errors import (
     listing,
     shown,
 )
+from e2bstats.estimands.average_slopes import check_sloped, sloped_treatments
+from e2bstats.estimands.doses import keyed
 from e2bstats.estimands.effects import check_scale, is_risk
 from e2bstats.estimands.risks import asked_times
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.parts import Namespace
 from e2bstats.overlap.positivity import WARNING_SHARE
 from e2bstats.policies.changes import named_changes, shifted_units
-from e2bstats.policies.effects import Effect, Evaluator, at_horizon, evaluators, policy_table
+from e2bstats.policies.effects import (
+    Effect,
+    Evaluator,
+    at_horizon,
+    evaluators,
+    policy_table,
+    tested,
+)
+from e2bstats.policies.slopes import local_slope
 from e2bstats.reading.taking.table import Table
 from e2bstats.results.headline import curve_label
 from e2bstats.results.plots.style import GREY, colour, finish, label_text
@@ -143,6 +153,33 @@ class Policies:
             policy_tables.append(policy_table(self.fit, name, effects, asked.alpha, asked.scale))
         return pd.concat(policy_tables, ignore_index=True), distinct(notes)
 
+    def slopes(self, scale: str, alpha: float) -> tuple[pd.DataFrame, list[Note]]:
+        """Return the local slope in each continuous treatment and subgroup, and the warnings."""
+        fit = self.fit
+        fit.treatment.check_once(
+            "Over time, a change in one dose moves the later ones, so there is no local slope. Ask "
+            "policy() for a small shift."
+        )
+        tables = []
+        notes = list[Note]()
+        for position in sloped_treatments(fit):
+            check_sloped(fit, position, scale)
+            name = fit.treatment.each[position].name
+            if any(np.isnan(group.sample.units.dose).any() for group in fit.groups):
+                raise E2BError(
+                    "A local slope is taken at each unit's own dose, and the target's are unknown. "
+                    f"Refit with a complete column {shown(name)} in the target."
+                )
+            effects = [[local_slope(e, position, scale) for e in copy] for copy in self._evaluators]
+            table = tested(fit, effects, alpha)
+            for label, effect, se in zip(fit.labels, effects[0], table["se"]):
+                found = _omitted_notes(f"The local slope in {shown(name)}", effect, se)
+                notes.extend(note.within(label) for note in found)
+            if fit.treatment.members:
+                table.insert(0, "treatment", name)
+            tables.append(keyed(fit, table))
+        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True), notes
+
     def plot(self, ax: Any, asked: Question) -> tuple[Any, list[Note]]:
         """Draw the policies' effects, and return the axes and the warnings."""
         if np.asarray(asked.time, object).size > 1:
@@ -207,14 +244,7 @@ def _policy_notes(
             "sees of them, so its effect is zero by assumption. Refit with a curve such as ns().",
             SupportWarning,
         )
-    for cause, bias in effect.omitted.items():
-        if abs(bias) > CLEAR_BIAS * se > 0:
-            yield Note(
-                f"{subject} is not balanced for {cause}, which seems to bias its estimate by "
-                f"{written(bias, 2)}, or {abs(bias) / se:.1f} standard errors. Use e2b, or "
-                "augment=True.",
-                BalanceWarning,
-            )
+    yield from _omitted_notes(subject, effect, se)
     if effect.ess < min(FEW_EFFECTIVE, sample.n / 4):
         yield Note(
             f"{subject} has an effective sample size of only {effect.ess:.1f}, so its estimate and "
@@ -228,6 +258,17 @@ def _policy_notes(
             "reaches beyond what the data can show. Make the change smaller.",
             SupportWarning,
         )
+
+
+def _omitted_notes(subject: str, effect: Effect, se: float) -> Iterator[Note]:
+    for cause, bias in effect.omitted.items():
+        if abs(bias) > CLEAR_BIAS * se > 0:
+            yield Note(
+                f"{subject} is not balanced for {cause}, which seems to bias its estimate by "
+                f"{written(bias, 2)}, or {abs(bias) / se:.1f} standard errors. Use e2b, or "
+                "augment=True.",
+                BalanceWarning,
+            )
 
 
 def effect_label(fit: Fit, asked: Question) -> str:

@@ -4,7 +4,7 @@ import io
 import re
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from e2bstats._util.keywords import (
     Hypothesis,
     PolicyScale,
     Scale,
+    SlopeScale,
     VarianceForm,
     all_suggesting,
 )
@@ -33,6 +34,7 @@ from e2bstats.errors import (
     shown,
 )
 from e2bstats.estimands import curves, effects, sensitivity
+from e2bstats.estimands.average_slopes import average_slope_table
 from e2bstats.estimands.default_contrasts import check_changeable, checked_doses
 from e2bstats.estimands.doses import (
     asked_doses,
@@ -60,7 +62,7 @@ from e2bstats.results.notes.follow_up import survival_notes
 from e2bstats.results.notes.general import contrast_notes, fit_notes, slope_notes
 from e2bstats.results.notes.overlap import support_notes
 from e2bstats.results.outcome_model import design_rows, outcome_model
-from e2bstats.results.overlap import overlap_table
+from e2bstats.results.overlap import overlap_table, within_table
 from e2bstats.results.plots.balance import plot_balance, plot_distribution
 from e2bstats.results.plots.checks import plot_overlap, plot_sensitivity
 from e2bstats.results.plots.curve import (
@@ -131,7 +133,8 @@ class Results:
         Rows:      1,566 used, 0 dropped
         """
         check_flag("details", details)
-        return summarize(self._fit, self._notes, details)
+        with single_blas_thread():
+            return summarize(self._fit, self._notes, details, policies=self._policies)
 
     @quiet()
     def _coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -354,8 +357,9 @@ class Results:
         self._check_support(high, low)
         return table
 
-    @quiet()
-    def average_slope(self, alpha: float = 0.05) -> pd.DataFrame:
+    def average_slope(
+        self, alpha: float = 0.05, *, local: bool = False, scale: SlopeScale = "difference"
+    ) -> pd.DataFrame:
         """Return the curve's slope averaged over the observed doses, on the outcome's scale.
 
         For a Cox fit it is the slope of the log hazard.
@@ -363,8 +367,14 @@ class Results:
         Parameters
         ----------
         alpha : float
-            One minus the interval's level. With one variable, the interval takes the doses as
-            given.
+            One minus the interval's level. With one variable, the curve's interval takes the doses
+            as given.
+        local : bool
+            Average each unit's own slope at its own dose instead: the average derivative. Like a
+            `policy`, it has weights of its own, and needs no overlap beyond that dose.
+        scale : {"difference", "elasticity"}
+            An elasticity is the per cent change in the mean for one per cent more of every dose.
+            If the outcome is written as ``log(y)``, it is that of y's geometric mean.
 
         Returns
         -------
@@ -380,7 +390,14 @@ class Results:
            estimate    se
         0     -0.06  0.02
         """
-        return effects.average_slope_table(self._fit, checked_alpha(alpha))
+        check_flag("local", local)
+        check_choice("scale", scale, get_args(SlopeScale))
+        with quiet(), single_blas_thread():
+            if not local:
+                return average_slope_table(self._fit, checked_alpha(alpha), scale)
+            table, notes = self._policies.slopes(scale, checked_alpha(alpha))
+        issue(notes)
+        return table
 
     def policy(
         self,
@@ -545,7 +562,9 @@ class Results:
         ----------
         doses : array-like, table or dict, optional
             As in `curve`. The default is every level, or the doses that the summary shows. With an
-            outcome in every period, strategies serve too, as in `policy`.
+            outcome in every period, strategies serve too, as in `policy`. With `absorb`, a
+            continuous dose is a deviation from what is usual for the unit, and a level is
+            unsupported in the units that never had it.
 
         Returns
         -------
@@ -566,6 +585,8 @@ class Results:
         1     1   382.0          0.0
         """
         with quiet(), single_blas_thread():
+            if self._fit.absorbed:
+                return within_table(self._single, doses)
             at = checked_doses(self._fit) if doses is None else asked_doses(self._fit, doses)
             return self._as_asked(overlap_table(self._single, at), doses)
 
@@ -1076,7 +1097,7 @@ class Results:
         >>> fit = eb("wt82_71 ~ qsmk | sex + age", datasets.nhefs())
         >>> ax = fit.plot_distribution("age")
         """
-        return plot_distribution(self._single, axes_or_new(ax), term)
+        return plot_distribution(self._single.within, axes_or_new(ax), term)
 
     @quiet()
     def plot_overlap(self, ax: Any = None, doses: Any = None) -> Any:

@@ -27,6 +27,10 @@ _EACH_PERIOD = (
     "The effect of changing the dose at each period, where units could do so, with 95% intervals. "
     "It includes what the change does through later confounders, but not through later doses."
 )
+_WITHIN = (
+    "How far the doses vary, in all and once the fixed effects are removed. The estimate rests on "
+    "the second alone."
+)
 _TOGETHER = (
     "The doses that occur together, for the two most correlated treatments. Where there are no "
     "rows, the curve is an extrapolation."
@@ -118,7 +122,7 @@ class Wording:
         if not sample.is_own_target:
             return "Leave them out of the " + ("target" if sample.target.is_table else "data")
         if not sample.treatment.discrete:
-            return "Ask for a policy(), or narrow the doses or rows"
+            return "Ask for average_slope(local=True) or a policy(), or narrow the doses or rows"
         if fit.design.trimmed:
             return "Leave them out"
         other = ", and estimand='ATO' gives them less weight" if fit.method.has_estimand else ""
@@ -139,6 +143,8 @@ class Wording:
     @property
     def captions(self) -> dict[str, str]:
         """Those of the report's plots, where they are not the usual ones."""
+        if self.fit.absorbed:
+            return {"overlap": _WITHIN}
         return {"overlap": _TOGETHER} if self.fit.treatment.members else {}
 
 

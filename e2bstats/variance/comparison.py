@@ -16,6 +16,7 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.working import WorkingModels
+from e2bstats.regression.absorbing import fixed_effects_fit
 from e2bstats.regression.glm import Coefficients
 from e2bstats.variance.influence import Influence, stacked
 from e2bstats.variance.stages import complete, estimated_stages
@@ -37,7 +38,7 @@ class Disagreement:
     """Plain EB's θ, the p-value of its difference from ours, and the terms that explain it.
 
     `tried` maps keywords of `eb` that close the gap to the θ that they give. It is empty if none
-    do, and None if none were tried.
+    do, and None if none were tried. With fixed effects, the usual regression stands in for EB.
     """
 
     theta: Array
@@ -64,21 +65,43 @@ def disagreement(
     their_influence = stacked(sample, plain, plain.dual, regression, theirs, False)
     their_values = complete(their_influence, estimated_stages(sample)).by_psu(sample)
     metric = regression.metric(sample, fit)
-    our_values = influence.by_psu(sample) @ metric.T
-    gaps = their_values @ metric.T - our_values
-    spread = gaps.T @ gaps + _NEGLIGIBLE**2 * our_values.T @ our_values
+    gap = metric @ (theirs.theta - fit.theta)
+    pvalue = _pvalue(gap, influence.by_psu(sample) @ metric.T, their_values @ metric.T)
+    if not pvalue < _LEVEL:
+        return None
+    linear = regression.linearize(sample, fit, metric)
+    change = linear.operator(plain.weights) - linear.operator(ours.weights)
+    labels = models.features.labels(sample)
+    return Disagreement(theirs.theta, pvalue, _cause(models, gap, change, labels))
+
+
+def gap_to_fixed_effects(
+    models: WorkingModels, fit: Coefficients, influence: Influence
+) -> Disagreement:
+    """Compare a panel's fit with the usual regression in the same way, however small the gap."""
+    sample = models.sample
+    theirs = fixed_effects_fit(sample)
+    metric = sample.split.from_curve[1:]
+    gap = metric @ (theirs.theta - fit.theta)
+    their_values = sample.sampling.summed(theirs.influence @ metric.T)
+    pvalue = _pvalue(gap, influence.by_psu(sample) @ metric.T, their_values)
+    change = metric @ (theirs.operator - fit.operator).T
+    return Disagreement(
+        theirs.theta, pvalue, _cause(models, gap, change, models.features.roles(sample))
+    )
+
+
+def _pvalue(gap: Array, ours: Array, theirs: Array) -> float:
+    """Test a `gap` (j) between two estimates, from their influence values (PSUs, j)."""
+    spread = (theirs - ours).T @ (theirs - ours) + _NEGLIGIBLE**2 * ours.T @ ours
     sizes, directions = np.linalg.eigh(spread)
     sizes = sizes[-_MOST_DIRECTIONS:]
     directions = directions[:, -_MOST_DIRECTIONS:]
     if not sizes[0] > 1e-12 * sizes[-1]:
-        return None
-    gap = metric @ (theirs.theta - fit.theta)
+        return 1.0
     statistic = np.sum((gap @ directions) ** 2 / sizes)
-    psus = np.count_nonzero(our_values.any(axis=1))
-    pvalue = float(stats.f.sf(statistic / len(sizes), len(sizes), psus - 1))
-    if not pvalue < _LEVEL:
-        return None
-    return Disagreement(theirs.theta, pvalue, _cause(models, ours, fit, plain, gap))
+    psus = np.count_nonzero(ours.any(axis=1))
+    return float(stats.f.sf(statistic / len(sizes), len(sizes), psus - 1))
 
 
 def closing_keywords(
@@ -142,10 +165,8 @@ def _expanded(sample: Sample, moments: int, interactions: bool) -> Sample:
     return sample.changed(x=x, scaling=scaling)
 
 
-def _cause(
-    models: WorkingModels, ours: Weighting, fit: Coefficients, plain: Weighting, gap: Array
-) -> tuple[str, ...]:
-    """Return the terms that account for the gap.
+def _cause(models: WorkingModels, gap: Array, change: Array, labels: list[str]) -> tuple[str, ...]:
+    """Return those of the features' `labels` that account for a `gap` (j), which is `change` @ y.
 
     The gap is a sum over the outcomes, so each part of them has a share in it: a feature's is its
     coefficient times its imbalance. A cause must leave less than half of the gap unexplained.
@@ -153,18 +174,18 @@ def _cause(
     sample = models.sample
     features = models.features
     model = models.flexible
-    linear = models.regression.linearize(sample, fit, models.regression.metric(sample, fit))
-    change = linear.operator(plain.weights) - linear.operator(ours.weights)
     along = gap @ change / (gap @ gap)  # (n)
     rows = models.order[some_rows(sample.n, PILOT_ROWS)]
-    fitted = model.fitted[rows]  # explain the whole fit, scores included, by named features
+    fitted = sample.demeaned(model.fitted)[
+        rows
+    ]  # explain the whole fit, scores included, by named features
     moments = Moments.of(features(sample, rows), fitted - fitted.mean())
     ridge = empirical_ridge(moments, features.block, features.group)
     imbalance = sum_blocks(
         sample.n, len(features.u), lambda r: along[r] @ (features(sample, r) - ridge.mean)
     )
     shares: dict[str, float] = defaultdict(float)
-    for label, share in zip(features.labels(sample), imbalance * ridge.coef):
+    for label, share in zip(labels, imbalance * ridge.coef):
         shares[label] += share
     largest = sorted(shares, key=shares.__getitem__, reverse=True)[:_MOST_TERMS]
     named = tuple(label for label in largest if shares[label] > _LEAST_SHARE)

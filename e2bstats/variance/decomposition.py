@@ -19,7 +19,7 @@ from e2bstats._util.arrays import Array
 from e2bstats.design.constraints.phi import Phi
 from e2bstats.outcome.unlearned import linear_residuals
 from e2bstats.outcome.working import WorkingModels
-from e2bstats.variance.influence import Influence
+from e2bstats.variance.influence import Influence, for_absorbed
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ class Decomposition:
     @cached_property
     def residuals(self) -> Array:
         """The left-out residuals e (n)."""
-        return self.models.flexible.left_out(self.models.sample)
+        sample = self.models.sample
+        return self.models.flexible.left_out(sample) * for_absorbed(sample)
 
     def influence(
         self, by_row: Influence, model_bias: Array, unadjusted: Callable[[Array], Array]
@@ -59,12 +60,15 @@ class Decomposition:
         model = models.flexible
         scores = models.scores
         doses = model.features.doses(sample.a).mean(axis=0)
-        x = Phi.of(models.ordered, False)(models.ordered.units)
+        ordered = models.ordered.within
+        x = Phi.of(ordered, False)(ordered.units)
         order = np.r_[models.order, sample.n : len(sample.units)]
-        h = linear_residuals(x, (model.unit_curves @ doses)[order])[np.argsort(order)]
+        h = linear_residuals(x, sample.demeaned(model.unit_curves @ doses)[order])
+        h = h[np.argsort(order)]
         h = h[: sample.n] - sample.target_mean(h)
         spread = max(h.var(), 1e-300)
         if scores.persistence is None:
             return np.asarray(min(scores.least_error / spread, 1) * h)
-        left = max(np.mean(self.residuals**2) - scores.noise, 0)  # after the final regression
+        squares = np.mean(self.residuals**2) / for_absorbed(sample) ** 2
+        left = max(squares - scores.noise, 0)  # after the final regression
         return np.asarray(scores.persistence * min(left / spread, scores.error / spread, 1) * h)

@@ -11,6 +11,7 @@ from e2bstats.design.confounders.factored import Factored, rows_of, side_by_side
 from e2bstats.design.constraints.basis import Basis
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.sampling import Sampling
+from e2bstats.errors import DataError
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.leverage import MOST_CORRECTED, checked, leave_out, leave_row_out
 from e2bstats.regression.weighted import Regression
@@ -139,6 +140,22 @@ def known_weights(
     return Influence(leave_row_out(fit.influence, leverage, MOST_CORRECTED))
 
 
+def for_absorbed(sample: Sample, slopes: int = 0) -> float:
+    """Return the factor on residuals that makes up for the fixed effects, and for any `slopes`.
+
+    Its square is (n − 1) / (n − K) with clusters, and else n / (n − K), for K parameters.
+    """
+    if (absorbed := sample.units.absorbed) is None:
+        return 1.0
+    clusters = sample.sampling.kinds
+    df = sample.n - absorbed.parameters(clusters) - slopes
+    if df < 1:
+        raise DataError(
+            "The fixed effects and the curve fit every row exactly. Absorb fewer factors."
+        )
+    return float(np.sqrt((sample.n - bool(clusters)) / df))
+
+
 def stacked(
     sample: Sample,
     weighting: Weighting,
@@ -234,9 +251,10 @@ def _variance_floor(
     noise = spread[:, None] * _population_residuals(sample, basis, residuals)
     weighed = np.ones((sample.n, 1))
     weighed[even] = 0
+    one_way = replace(sample.sampling, crossed=None)
 
     def covariance_of(by_row: Array) -> Array:
-        return Sampling.covariance([(sample.sampling, (by_row * weighed) @ inverse.T)], [1.0])
+        return Sampling.covariance([(one_way, (by_row * weighed) @ inverse.T)], [1.0])
 
     floor = covariance_of(fit.operator * noise)
     gaps, directions = np.linalg.eigh(floor - covariance_of(values))
@@ -274,6 +292,13 @@ def _population_residuals(sample: Sample, basis: Basis, y: Array) -> Array:
     slopes = root @ (cross @ root)
     noise = np.concatenate([y[r] - slopes @ columns(r) for r in basis.blocks()])[:, None]
     return leave_out(lambda r: columns(r).T @ root, len(root), noise, cluster)[0] / root_s[:, None]
+
+
+def is_two_way_valid(subgroups: list[tuple[Sample, Influence]]) -> bool:
+    """Tell whether any two-way clusters give a covariance in the usual way."""
+    rows = [(influence.sampling(sample), influence.values) for sample, influence in subgroups]
+    factors = [sample.sampling.factor for sample, _ in subgroups]
+    return rows[0][0].crossed is None or Sampling.two_way(rows, factors)[1]
 
 
 def covariance(subgroups: list[tuple[Sample, Influence]]) -> Array:

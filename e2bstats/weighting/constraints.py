@@ -44,7 +44,7 @@ class Constraints:
 
     def basis(self, sample: Sample, penalized: bool = False) -> Basis:
         """Build G. If `penalized`, a penalty will be used although none may have been asked for."""
-        if self.tol >= 1 and not sample.treatment.discrete:
+        if self.tol >= 1 and not sample.within.treatment.discrete:
             raise E2BError(f"tol must be below 1, since it bounds a correlation, not {self.tol:g}.")
         loosened = bool(self.tol or self.penalty or penalized)
         return build_basis(sample, self.marginal_moments, self.balance_curve, loosened)
@@ -55,7 +55,7 @@ class Constraints:
         """Return the penalty for γ, or that which stands for `tol` under even or given weights."""
         if self.tol:
             shares = (sample.s if weights is None else weights) / sample.n
-            return Penalty.of(self.tol, "l1", _tolerance_units(sample, basis, shares))
+            return Penalty.of(self.tol, "l1", _tolerance_units(sample.within, basis, shares))
         return Penalty.of(gamma, self.norm, basis.relaxable | self.relax_all)
 
     def solve(
@@ -69,7 +69,7 @@ class Constraints:
     ) -> Weighting:
         """Return balanced weights, or raise `BalanceError`."""
         if self.tol:
-            log_base, penalty, solution = self._within_tol(sample, basis, log_base, start)
+            log_base, penalty, solution = self._within_tol(sample.within, basis, log_base, start)
         else:
             offset = log_base + np.log(sample.s)
             penalty = self.penalty_on(sample, basis, gamma)

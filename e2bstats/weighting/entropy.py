@@ -39,7 +39,7 @@ class EntropyBalancing(Method):
         """
         basis = self.constraints.basis(sample)
         if self.stabilized:
-            log_marginal, log_conditional = log_densities(sample, "network", seed).T
+            log_marginal, log_conditional = log_densities(sample.within, "network", seed).T
             log_base = log_marginal - log_conditional
         elif sample.base_weights is not None:
             log_base = np.log(sample.base_weights)

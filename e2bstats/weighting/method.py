@@ -120,6 +120,12 @@ class Unadjusted(Method):
         return Weighting(sample.s, build_basis(sample))
 
 
+class FixedEffects(Unadjusted):
+    """The same with absorbed effects, where no confounder varies within them."""
+
+    traits = Traits("fixed_effects", "Fixed effects regression")
+
+
 class Given(Method):
     """Weights that were made elsewhere, for ``ipw(weights=)``."""
 

@@ -188,6 +188,8 @@ def build_basis(
     Proposition 1 the generalized stable weights meet. If the balance may be `loosened`, φ has a
     column for every level. That is redundant, but an omitted level's imbalance would be unbounded.
     """
+    if sample.absorbs:  # users of fixed effects expect each term to be adjusted
+        return build_basis(sample.within, marginal_moments, True, loosened)
     treatment = sample.treatment
     sample.check_constraints(treatment.sides * (sample.x.shape[1] + 1) - 1)
     phi = Phi.of(sample, loosened)

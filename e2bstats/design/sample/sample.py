@@ -16,6 +16,7 @@ from e2bstats.design.curve.modifiers import Modifiers, Side, independent_pairs
 from e2bstats.design.sample.past import Past, innovations, later_pasts, with_innovations
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.sample.units import Units
+from e2bstats.design.sample.within import Within
 from e2bstats.design.treatment.single import Treatment
 
 
@@ -161,6 +162,31 @@ class Sample:
         event = self.followup[:, 1] > 0
         return event if self.competing is None else event | self.competing
 
+    # Fixed effects
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether any are absorbed."""
+        return self.units.absorbed is not None
+
+    @cached_property
+    def split(self) -> Within:
+        """If so, the part of the units that lies within them, and how it makes up the curve."""
+        return Within.of(self.units)
+
+    @cached_property
+    def _within(self) -> "Sample":
+        return replace(self, units=self.split.units, y=self.demeaned(self.y))
+
+    @property
+    def within(self) -> "Sample":
+        """The sample that is balanced: this one, less any fixed effects."""
+        return self._within if self.absorbs else self
+
+    def demeaned(self, values: Array) -> Array:
+        """Remove any fixed effects from some `values` (n, ...)."""
+        return self.units.projection(values) if self.absorbs else values
+
     # The target population
 
     @property
@@ -297,7 +323,7 @@ class Sample:
         if not self.sampling.span:
             return 0
         groups = (self.arms_or_all | self.arms | self.cells).values()
-        return min(self.sampling.take(np.flatnonzero(rows)).clusters for rows in groups)
+        return min(self.sampling.take(np.flatnonzero(rows)).fewest for rows in groups)
 
     def check_constraints(self, count: int) -> None:
         """Refuse more balance constraints than these units can meet."""

@@ -1,6 +1,7 @@
 """How the rows were drawn: one by one or in clusters, and perhaps within strata."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -16,17 +17,31 @@ class Sampling:
     A primary sampling unit (PSU) is a cluster, or else a row. Subgroups and a target's rows share
     one numbering. `strata` (n) are positions in `sizes`, or −1 for a target's rows that are not of
     the survey. `sizes` counts each stratum's PSUs in the whole design, even those with no row here.
+    With two-way clusters, `crossed` (n) holds the codes of the second kind, which has fewer.
     """
 
     n: int
     codes: Array | None = None
     strata: Array | None = None
     sizes: Array | None = None
+    crossed: Array | None = None
 
     @property
     def clusters(self) -> int:
         """The number of clusters among these rows, or 0 if there are none."""
         return 0 if self.codes is None else int(np.count_nonzero(np.bincount(self.codes)))
+
+    @property
+    def fewest(self) -> int:
+        """The same, of the kind that has fewer."""
+        if self.crossed is None:
+            return self.clusters
+        return min(self.clusters, int(np.count_nonzero(np.bincount(self.crossed))))
+
+    @property
+    def kinds(self) -> list[Array]:
+        """The codes of each kind of cluster."""
+        return [codes for codes in (self.codes, self.crossed) if codes is not None]
 
     @property
     def span(self) -> int:
@@ -36,7 +51,7 @@ class Sampling:
     @property
     def df(self) -> int:
         """The degrees of freedom of a variance between PSUs: those here, less their strata."""
-        psus = self.clusters or self.n
+        psus = self.fewest or self.n
         strata = 1 if self.strata is None else len(np.unique(self.strata))
         # With one PSU in each stratum, the variance is between the strata's totals.
         return psus - strata if psus != strata else psus - 1
@@ -46,7 +61,9 @@ class Sampling:
         """G / (G − 1) for G clusters. Single rows need none, and strata have their own."""
         if self.codes is None or self.strata is not None:
             return 1.0
-        count = self.clusters if self.sizes is None else int(self.sizes[0])
+        count = (
+            self.fewest if self.sizes is None or self.crossed is not None else int(self.sizes[0])
+        )
         return count / max(count - 1, 1)
 
     def by_stratum(self, values: Array) -> tuple[Array, Array]:
@@ -69,6 +86,9 @@ class Sampling:
 
     def variances(self, values: Array) -> Array:
         """Return the diagonal (q) of that covariance, without the `factor`."""
+        if self.crossed is not None:
+            first, second, both = (np.sum(s.summed(values) ** 2, 0) for s in self._one_way())
+            return np.where(first + second > both, first + second - both, first + second)
         rows, totals = self.by_stratum(values)
         return np.maximum(np.sum(self.summed(rows) ** 2, 0) - np.sum(totals**2, 0), 0)
 
@@ -77,13 +97,21 @@ class Sampling:
         count = len(range(self.n)[rows]) if isinstance(rows, slice) else len(rows)
         codes = None if self.codes is None else self.codes[rows]
         strata = None if self.strata is None else self.strata[rows]
-        return Sampling(count, codes, strata, self.sizes)
+        crossed = None if self.crossed is None else self.crossed[rows]
+        return Sampling(count, codes, strata, self.sizes, crossed)
+
+    def _one_way(self) -> list["Sampling"]:
+        """Return each of two kinds of cluster alone, and then their intersections."""
+        first, second = self.kinds
+        both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+        return [Sampling(self.n, codes) for codes in (first, second, both)]
 
     def joined(self, other: "Sampling") -> "Sampling":
         """Append other rows."""
         codes = None if self.codes is None else np.r_[self.codes, np.asarray(other.codes)]
         strata = None if self.strata is None else np.r_[self.strata, np.asarray(other.strata)]
-        return replace(self, n=self.n + other.n, codes=codes, strata=strata)
+        crossed = None if self.crossed is None else np.r_[self.crossed, np.asarray(other.crossed)]
+        return replace(self, n=self.n + other.n, codes=codes, strata=strata, crossed=crossed)
 
     def summed(self, values: Array, span: int = 0) -> Array:
         """Sum `values` (n, q) within each PSU. Clusters get at least `span` rows."""
@@ -137,7 +165,13 @@ class Sampling:
 
     @staticmethod
     def covariance(subgroups: list[tuple["Sampling", Array]], factors: list[float]) -> Array:
-        """Return the covariance of the totals of each subgroup's influence values (n, q)."""
+        """Return the covariance of the totals of each subgroup's influence values (n, q).
+
+        Two-way clusters add their covariances, less that of their intersections (Cameron, Gelbach
+        and Miller 2011). If that is no covariance, the sum alone is taken, which is larger.
+        """
+        if subgroups[0][0].crossed is not None:
+            return Sampling.two_way(subgroups, factors)[0]
         rows, totals = zip(*(sampling.by_stratum(values) for sampling, values in subgroups))
         between = np.hstack(totals)  # a stratum or a cluster may span subgroups
         span = max(sampling.span for sampling, _ in subgroups)
@@ -147,3 +181,17 @@ class Sampling:
         by_psu = (sampling.summed(values, span) for (sampling, _), values in zip(subgroups, rows))
         joined = np.hstack([np.sqrt(factor) * sums for factor, sums in zip(factors, by_psu)])
         return joined.T @ joined - between.T @ between
+
+    @staticmethod
+    def two_way(
+        subgroups: list[tuple["Sampling", Array]], factors: list[float]
+    ) -> tuple[Array, bool]:
+        """Return that covariance, and whether the intersections could be subtracted."""
+        whole = reduce(Sampling.joined, (sampling for sampling, _ in subgroups))
+        values = block_diag(*(np.sqrt(f) * values for f, (_, values) in zip(factors, subgroups)))
+        first, second, both = (
+            sums.T @ sums for sums in (s.summed(values) for s in whole._one_way())
+        )
+        sizes = np.linalg.eigvalsh(first + second - both)
+        valid = bool(sizes[0] >= -1e-12 * sizes[-1])
+        return first + second - valid * both, valid

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,7 @@ from e2bstats.design.confounders.columns import (
 from e2bstats.design.confounders.factored import Factored, Matrix, rows_of, side_by_side
 from e2bstats.design.confounders.implied import Candidate, with_implied
 from e2bstats.design.curve.modifiers import Modifiers
+from e2bstats.design.sample.absorbed import Absorbed, Projection
 from e2bstats.design.sample.recorded import RecordedColumn
 from e2bstats.design.sample.sampling import Sampling
 from e2bstats.design.treatment.single import Treatment
@@ -93,6 +95,7 @@ class Units:
     sources : the data columns that the confounders use.
     modifiers : the confounders that stand in the curve too, if any do.
     by_period : what x was made from, or None if there is one period and x is as measured.
+    absorbed : the factors whose fixed effects are removed, if any are.
     """
 
     dose: Array
@@ -109,6 +112,7 @@ class Units:
     sources: tuple[str, ...]
     modifiers: Modifiers | None = None
     by_period: Measured | None = None
+    absorbed: Absorbed | None = None
 
     def __len__(self) -> int:
         return len(self.s)
@@ -128,7 +132,14 @@ class Units:
             raw={name: values[rows] for name, values in self.raw.items()},
             modifiers=self.modifiers and self.modifiers.take(rows),
             by_period=self.by_period and self.by_period.take(rows),
+            absorbed=self.absorbed and self.absorbed.take(rows),
         )
+
+    @cached_property
+    def projection(self) -> Projection:
+        """Removes the effects that are `absorbed`, as these rows alone show them."""
+        assert self.absorbed is not None
+        return Projection(self.absorbed, self.s)
 
     @property
     def measured(self) -> Measured:

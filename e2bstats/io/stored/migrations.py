@@ -134,7 +134,8 @@ def _one_sample(old: Stored) -> Stored:
     renamed |= {name: name for name in ("seen", "changing", "flexible")}
     by_period = {new: old.pop(name) for name, new in renamed.items() if name in old}
     measured = by_period | {"recorded": (), "rows": None} if by_period else None
-    return sample | {"units": old | {"by_period": measured}}
+    old["sampling"]["crossed"] = None
+    return sample | {"units": old | {"by_period": measured, "absorbed": None}}
 
 
 def _append(first: Stored, second: Stored, names: list[str]) -> None:

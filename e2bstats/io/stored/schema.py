@@ -25,6 +25,7 @@ from e2bstats.design.curve.modifiers import Modifiers
 from e2bstats.design.curve.running import RunningCurve
 from e2bstats.design.design import Design
 from e2bstats.design.family import Family
+from e2bstats.design.sample.absorbed import Absorbed
 from e2bstats.design.sample.past import later_pasts
 from e2bstats.design.sample.recorded import RecordedColumn
 from e2bstats.design.sample.sample import Sample, Target
@@ -259,6 +260,7 @@ _SAMPLING = _Record(
         "cluster": "codes",  # (n) codes from 0, or None
         "strata": "strata",  # (n) positions in sizes, or None
         "sizes": "sizes",  # the sampling units of each stratum in the whole design, or None
+        "crossed": "crossed",  # (n) codes of a second kind of cluster, or None
     },
 )
 _RECORDED = _Record(
@@ -285,6 +287,14 @@ _MEASURED = _Record(
         "rows": "rows",  # (N, visits) positions in the index, or -1; None until format 4
     },
 )
+_ABSORBED = _Record(
+    Absorbed,
+    {
+        "names": "names",  # of the factors
+        "codes": "codes",  # (N, factors) from 0
+        "levels": "levels",  # the number of each one's
+    },
+)
 _UNITS = _Record(
     Units,
     {
@@ -302,6 +312,7 @@ _UNITS = _Record(
         "sources": "sources",  # the data columns that the confounders use
         "modifiers": ("modifiers", _MODIFIERS),  # or None
         "by_period": ("by_period", _MEASURED),  # None with one period
+        "absorbed": ("absorbed", _ABSORBED),  # None without fixed effects
     },
 )
 _TARGET = _Record(
@@ -405,7 +416,7 @@ def _group(sample: Sample, weighting: Weighting, **fields: Any) -> Group:
         return Group(sample, weighting, **fields)
     pasts = later_pasts(sample.units, sample.target_weights / sample.n, sample.n)
     sample = replace(sample, later_pasts=tuple(pasts))
-    basis = replace(weighting.basis, terms=Phi.of(sample, weighting.basis.terms.loosened))
+    basis = replace(weighting.basis, terms=Phi.of(sample.within, weighting.basis.terms.loosened))
     return Group(sample, replace(weighting, basis=basis), **fields)
 
 

@@ -22,6 +22,7 @@ from e2bstats.reading.coding.modifiers import with_modifiers_of
 from e2bstats.reading.coding.outcome import Outcome
 from e2bstats.reading.coding.target import codes_of
 from e2bstats.reading.coding.treatment import Coded, at_doses, code_focal
+from e2bstats.reading.panels import SECOND_CLUSTER, code_absorbed
 from e2bstats.reading.request import Request
 from e2bstats.reading.selecting import Selection
 from e2bstats.reading.taking.records import Records
@@ -51,7 +52,8 @@ class Population:
 def _sampling(chosen: Selection) -> Sampling:
     rows = chosen.everyone
     strata = rows.arguments["strata"].codes.astype(int) if "strata" in rows.arguments else None
-    return Sampling(len(rows.origin), codes_of(chosen, "cluster"), strata, rows.sizes)
+    first, second = (codes_of(chosen, key) for key in ("cluster", SECOND_CLUSTER))
+    return Sampling(len(rows.origin), first, strata, rows.sizes, second)
 
 
 def code_sample(
@@ -82,6 +84,7 @@ def code_sample(
         sampling=_sampling(chosen).take(chosen.order),
         treatment=doses.treatment,
         sources=tuple(formula[2].columns),
+        absorbed=code_absorbed(analysed),
         **_confounder_fields(formula, chosen, doses.treatment, request),
     )
     sample = Sample(

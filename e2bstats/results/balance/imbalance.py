@@ -161,6 +161,7 @@ def worst_copy(fit: Fit) -> Fit:
 
 def worst_imbalance(fit: Fit) -> float:
     """Return the largest remaining imbalance in any subgroup, or NaN with no confounders."""
+    fit = fit.within
     if not fit.groups[0].sample.scaling.names:
         return np.nan
     groups = (group for copy in fit.each for group in copy.groups)

@@ -85,7 +85,15 @@ def read_extra(fit: Fit, terms: str, table: Table | None, namespace: Namespace) 
         raise E2BError("A stored result lacks the other columns. Pass the table as data=.")
     fit.check_rows(table)
     origin = np.sort(np.concatenate([group.sample.origin for group in fit.groups]))
-    return Extra(*extra_columns(terms, table, namespace, origin), origin)
+    extra = Extra(*extra_columns(terms, table, namespace, origin), origin)
+    if not fit.absorbed:
+        return extra
+    columns = np.array(extra.columns, float).T
+    for sample in (group.sample for group in fit.groups):
+        rows = np.searchsorted(origin, sample.origin)
+        within = sample.demeaned(columns[rows])
+        columns[rows] = within * (within.std(axis=0) > 1e-6 * columns[rows].std(axis=0))
+    return replace(extra, columns=list(columns.T))
 
 
 def _chunks(x: Matrix) -> list[Array]:
@@ -225,6 +233,12 @@ def _for_group(fit: Fit, kind: str, position: int, extra: Extra | None) -> pd.Da
 
 def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
     """Return one of `TABLES`, stacked by subgroup if there are any."""
+    if kind == "describe" and fit.absorbed:
+        raise E2BError(
+            "Table 1 compares the units at different doses, and with absorb they are not compared. "
+            "balance() has the confounders' changes within them."
+        )
+    fit = fit.within
     if fit.copies:
         return _across([balance_table(copy, kind, extra) for copy in fit.copies], kind)
     tables = [_for_group(fit, kind, position, extra) for position in range(len(fit.groups))]

@@ -16,6 +16,7 @@ from e2bstats.estimands.linearity import nonlinearity
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.formula.syntax import in_formula
 from e2bstats.results.notes import p_is
+from e2bstats.results.notes.panels import against_fixed_effects
 
 _CLEARLY_NONLINEAR = 0.01  # p-value; the hint is unasked, so it must rarely be false
 _LEAST_NONLINEAR = 0.15  # of the line's own spread; a smaller term changes no conclusion
@@ -27,7 +28,8 @@ def estimate_notes(fit: Fit) -> Iterator[Note]:
     thetas = np.split(first_copy.estimate.theta, len(first_copy.groups))
     for label, group, theta in zip(first_copy.labels, first_copy.groups, thetas):
         where = ", ".join(filter(None, (label, "the first copy" if fit.copies else "")))
-        for words in (*_nonlinearity(first_copy, group), *_disagreement(first_copy, group, theta)):
+        compared = against_fixed_effects if fit.absorbed else _disagreement
+        for words in (*_nonlinearity(first_copy, group), *compared(first_copy, group, theta)):
             yield Note(words).within(where)
 
 

@@ -23,8 +23,10 @@ from e2bstats.estimands.curves import no_slope_at
 from e2bstats.estimands.doses import as_points
 from e2bstats.estimands.effects import Versus
 from e2bstats.estimands.incidence import horizon_of
+from e2bstats.fitting.advice import absorbing
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.reading.joining import LATER_ROWS
+from e2bstats.reading.panels import SINGLETON, absorbed_keys
 from e2bstats.reading.selecting import IMPUTE, NO_SUPPORT, ZERO_WEIGHTS
 from e2bstats.reading.taking.subset import NOT_IN_SUBSET
 from e2bstats.regression.leverage import MOST_CORRECTED
@@ -39,13 +41,14 @@ from e2bstats.results.notes.events import (
 from e2bstats.results.notes.follow_up import censoring_notes, horizon_notes
 from e2bstats.results.notes.over_time import drop_out_notes
 from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
+from e2bstats.results.notes.panels import beyond_changes, panel_notes
 from e2bstats.results.notes.weights import weight_notes
 from e2bstats.results.sequential.notes import sequential_notes
 from e2bstats.results.wording import wording
 from e2bstats.weighting.weights import effective_size
 
 _MANY_DROPPED = 0.1  # a judgement: less would warn of most tables with missing values
-_ON_PURPOSE = NO_SUPPORT, NOT_IN_SUBSET, LATER_ROWS, ZERO_WEIGHTS["weights"]
+_ON_PURPOSE = SINGLETON, NO_SUPPORT, NOT_IN_SUBSET, LATER_ROWS, ZERO_WEIGHTS["weights"]
 _FEW_CLUSTERS = 20  # a rule of thumb: with fewer, the sandwich's standard errors are rough
 _CHANCE = 0.05  # the conventional level of a test
 
@@ -87,14 +90,16 @@ def _unpooled_notes(fit: Fit) -> list[Note]:
     if fit.design.ends:
         return [*_design_notes(fit), *sequential_notes(fit), *_resampling_notes(fit)]
     notes = [*_design_notes(fit), *_resampling_notes(fit)]
+    within = fit.within
     for position, (label, group) in enumerate(zip(fit.labels, fit.groups)):
         group_notes = (
             *summary_notes(fit, group),
+            *(panel_notes(fit, group) if fit.absorbed else ()),
             *target_notes(group.sample),
             *drop_out_notes(fit, group.sample),
             *spread_notes(fit, group),
-            *_balance_notes(fit, group),
-            *weight_notes(fit, group),
+            *_balance_notes(within, within.groups[position]),
+            *weight_notes(within, within.groups[position]),
             *_scarcity_notes(fit, group),
             *_exact_fit(fit, group.sample),
             *_shared_outcome(fit, group.sample),
@@ -171,12 +176,13 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
     sample = group.sample
     dual = group.weighting.dual
     w = group.weighting.weights
-    if not sample.scaling.names:
-        return
     if dropped := sample.scaling.dropped:
         levels = any("[T." in name for name in dropped)
         still = " The other columns stand for every level that occurs." if levels else ""
-        yield Note(f"Dropped as constant or collinear: {listing(dropped, 20)}.{still}")
+        given = ", given the fixed effects" if absorbed_keys(fit.design.argument_names) else ""
+        yield Note(f"Dropped as constant or collinear{given}: {listing(dropped, 20)}.{still}")
+    if not sample.scaling.names:
+        return
     if dual is None or dual.gamma:
         gaps = np.abs(imbalance(sample, w))
         name = sample.scaling.level_names()[gaps.argmax()]
@@ -220,7 +226,7 @@ def _confounded_factors(group: Group) -> Iterator[Note]:
             if forced := dual is not None and dual.forced:  # the user loosened nothing
                 remedies = []
             if forced or levels > sample.n / _FEW_CLUSTERS:
-                remedies.append("If they are a panel's units, take differences over time instead.")
+                remedies.append(f"For their fixed effects, {absorbing(name, sample)}.")
             yield Note(
                 f"Taken together, the {levels:,} levels of {name} are still correlated with "
                 f"{sample.treatment.label} ({after:.2f}; {before:.2f} before weighting), so the "
@@ -337,6 +343,7 @@ def contrast_notes(fit: Fit, a1: Array, a0: Array, versus: Versus | None) -> Ite
     """Point out a contrast that is no effect, or is unlikely to be the one that was meant."""
     high = as_points(fit, a1)
     low = as_points(fit, a0)
+    yield from beyond_changes(fit, a1, a0) if fit.absorbed else ()
     for j in range(len(fit.treatment.each), len(fit.variables)):
         name = fit.variables[j].name
         if np.nan_to_num(high[:, j] - low[:, j]).any():

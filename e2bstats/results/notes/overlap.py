@@ -46,7 +46,7 @@ _BEYOND_CHANCE = 3.0  # standard errors
 
 def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     """Say who has practically no chance of some of these doses, if a real share has none."""
-    if not sample.scaling.names:
+    if not sample.scaling.names or sample.absorbs:  # a panel is judged within its units
         return
     judged = zip(doses, at_points(sample, as_points(fit, doses)) if len(doses) else ())
     lacking = [(dose, *found) for dose, found in judged if found[2].share >= WARNING_SHARE]

@@ -30,6 +30,7 @@ _LEFT = {  # a label, marker and colour for each kind of imbalance that is left
 
 def plot_balance(fit: Fit, ax: Any) -> Any:
     """Draw a love plot, of the worst confounders if there are many."""
+    fit = fit.within
     if fit.copies and fit.groups[0].sample.scaling.names:
         ax = plot_balance(worst_copy(fit), ax)
         ax.set_title(f"The least balanced of {len(fit.copies)} copies", fontsize="medium")

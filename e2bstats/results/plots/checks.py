@@ -25,6 +25,8 @@ _EDGES = np.linspace(0, 1, 41)
 
 def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
     """Draw the unsupported share at each dose, or for levels the distribution of propensity."""
+    if fit.absorbed:
+        return _within(fit, ax)
     if fit.treatment.periods:
         return _over_periods(fit, ax, checked_doses(fit) if doses is None else doses)
     if fit.treatment.members or (doses is not None and doses.ndim > 1):
@@ -56,6 +58,24 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
         log_axis(ax.xaxis)
     ax.set_title("The numbers are the effective rows there", fontsize="medium")
     return finish(ax, fit.treatment.name, "Population with practically no chance (%)", legend)
+
+
+def _within(fit: Fit, ax: Any) -> Any:
+    """Draw the first treatment's spread, in all and within the absorbed factors."""
+    samples = [group.sample for group in fit.groups]
+    member = fit.treatment.each[0]
+    doses = [member.columns(sample.member(0).dose)[:, 0] for sample in samples]
+    overall = np.concatenate([dose - dose.mean() for dose in doses])
+    within = np.concatenate([sample.demeaned(dose) for sample, dose in zip(samples, doses)])
+    edges = np.histogram_bin_edges(np.r_[overall, within], 60)
+    legend = {
+        "In all": ax.stairs(np.histogram(overall, edges)[0], edges, color=GREY),
+        f"Within {', '.join(fit.absorbed)}": ax.stairs(
+            np.histogram(within, edges)[0], edges, color=colour(0), fill=True, alpha=0.6
+        ),
+    }
+    name = member.column_names[0] if member.discrete else member.name
+    return finish(ax, f"{name}, less its mean", "Rows", legend)
 
 
 def _over_periods(fit: Fit, ax: Any, doses: Array) -> Any:

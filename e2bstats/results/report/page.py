@@ -19,6 +19,7 @@ from e2bstats.results.plots.curve import plot_curve, plotted_doses
 from e2bstats.results.plots.surface import plot_effect, plot_surface
 from e2bstats.results.plots.survival import plot_survival
 from e2bstats.results.plots.weights import plot_base_weights, plot_training, plot_weights
+from e2bstats.results.policy import Policies
 from e2bstats.results.report.document import (
     TABLE_STYLE,
     Section,
@@ -26,7 +27,7 @@ from e2bstats.results.report.document import (
     printable,
     section_html,
 )
-from e2bstats.results.report.summary import facts, sections
+from e2bstats.results.report.summary import facts, local_slope_sections, sections
 from e2bstats.results.sequential.plots import period_plots
 from e2bstats.results.wording import wording
 
@@ -123,7 +124,7 @@ def _applicable(fit: Fit) -> list[str]:
     sample = fit.groups[0].sample
     numbers = [not variable.discrete for variable in fit.variables]
     late = any(group.sample.entry is not None for group in fit.groups)
-    wanted = dict.fromkeys(("overlap", "balance", "weights"), bool(sample.scaling.names)) | {
+    wanted = dict.fromkeys(("overlap", "balance", "weights"), bool(sample.within.scaling.names)) | {
         "curve": bool(can_follow(fit, plotted_doses(fit)).sum() > 1),
         "effect": bool(partners(fit, 0)) or "effect" in wording(fit).captions,
         "surface": sum(numbers[j] for j in fit.treatment.separate) > 1 and not fit.design.groups,
@@ -191,6 +192,7 @@ def web_page(
 ) -> str:
     """Return one HTML document that needs no other file. It leads with the answer."""
     effects, *others = sections(fit, details)
+    others[:0] = local_slope_sections(Policies(fit), notes)
     title = _text(effects.heading)
     figures = [_figure(k, images[k], words) for k, (_, words) in _plots(fit).items() if k in images]
     asked = []

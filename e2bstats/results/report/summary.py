@@ -12,19 +12,22 @@ import pandas as pd
 from e2bstats._util.notes import Note
 from e2bstats._util.numbers import written
 from e2bstats.design.sample.sampling import Sampling
-from e2bstats.errors import E2BError, counted
+from e2bstats.errors import E2BError, SupportWarning, WeightWarning, counted
 from e2bstats.estimands.curves import coefficient_table, has_coefficients
+from e2bstats.estimands.default_contrasts import main_contrast
 from e2bstats.estimands.doses import AT
 from e2bstats.estimands.hypotheses import wald_test
 from e2bstats.estimands.survival import has_competing
 from e2bstats.fitting.fit import Fit
 from e2bstats.outcome.prognostic import Quality
+from e2bstats.reading.panels import SECOND_CLUSTER
 from e2bstats.results.frames import total_ess
 from e2bstats.results.headline import curve_label, headline
 from e2bstats.results.notes.estimates import estimate_notes
 from e2bstats.results.notes.events import event_counts
 from e2bstats.results.notes.follow_up import reach_in_words
-from e2bstats.results.policy import Question
+from e2bstats.results.notes.panels import absorbed_in_words, beyond_changes
+from e2bstats.results.policy import Policies, Question
 from e2bstats.results.report.cells import number_cells, pvalue_cell, to_its_error
 from e2bstats.results.report.diagnostics import diagnostics
 from e2bstats.results.report.document import Section, Summary, text_table, wrap
@@ -60,6 +63,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield from wording(fit).roles()
     yield "Call", fit.call
     yield from wording(fit).sample_facts()
+    if fit.absorbed:
+        yield "Absorbed", absorbed_in_words(fit)
     curve = fit.kind.described(family, has_competing(fit))
     outcome = design.outcome
     if design.outcome_form:
@@ -87,7 +92,10 @@ def _errors(fit: Fit) -> str:
     names = fit.design.argument_names
     words = f"Errors: {estimate.vcov}: {estimate.description}"
     clustered = estimate.clusters and "strata" not in names
-    return f"{words}; {estimate.clusters:,} clusters of {names['cluster']}" if clustered else words
+    words += f"; {estimate.clusters:,} clusters of {names['cluster']}" if clustered else ""
+    if crossed := [codes for group in fit.groups for codes in group.sample.sampling.kinds[1:]]:
+        words += f", and {len(np.unique(np.concatenate(crossed))):,} of {names[SECOND_CLUSTER]}"
+    return words
 
 
 def _workings(fit: Fit) -> Iterator[str]:
@@ -143,6 +151,8 @@ def _effects(fit: Fit) -> Section:
     heading = f"Association of {design.curve.name} with {design.outcome}"
     header = ("", "Estimate", "Std.Error", "2.5%", "97.5%", "p")
     lines += wording(fit).under_effects(empty=not rows)
+    if fit.absorbed:
+        lines += (note.text for note in beyond_changes(fit, *main_contrast(fit)))
     if design.ends:
         lines.append(_errors(fit))
     else:
@@ -217,27 +227,68 @@ def policy_section(fit: Fit, asked: Question, table: pd.DataFrame, notes: list[N
     return Section(heading, header, tuple(rows), tuple(f"Warning: {note.text}" for note in notes))
 
 
+def local_slope_sections(policies: Policies, notes: list[Note]) -> list[Section]:
+    """Give the local slope, if some `notes` say that the data can hardly support the curve."""
+    fit = policies.fit
+    if not any(note.category in (SupportWarning, WeightWarning) for note in notes):
+        return []
+    try:
+        table, warnings = policies.slopes("difference", 0.05)
+    except E2BError:  # there is none, as of levels or of a Cox fit
+        return []
+    rows = []
+    for row in table.to_dict("records"):
+        lead = f"{fit.design.argument_names['by']}[{row['group']}]: " if fit.design.groups else ""
+        cells = to_its_error([row[column] for column in ("estimate", "se", "lower", "upper")])
+        name = f"{lead}Per unit of {row.get('treatment', fit.treatment.name)}"
+        rows.append((name, *cells, pvalue_cell(row["pvalue"])))
+    line = (
+        "Each unit's slope at its own dose, averaged. Unlike the curve, it needs no overlap beyond "
+        "that dose; see average_slope(local=True)."
+    )
+    header = "", "Estimate", "Std.Error", "2.5%", "97.5%", "p"
+    return [
+        Section(
+            "Local slope", header, tuple(rows), (line, *(f"Warning: {n.text}" for n in warnings))
+        )
+    ]
+
+
 def sections(fit: Fit, details: bool) -> list[Section]:
     """Return the summary's tables, the effects first."""
     found = [_effects(fit)]
     if fit.regression.smoother is None or fit.copies:
         found.append(_coefficients(fit))
-    found += (period_sections if fit.design.ends else diagnostics)(fit, details)
+    found += (period_sections if fit.design.ends else diagnostics)(fit.within, details)
     if details and (lines := tuple(_workings(fit))):
         found.append(Section("Details", lines=lines))
     return found
 
 
 def summarize(
-    fit: Fit, notes: list[Note], details: bool = False, asked: Sequence[Section] = ()
+    fit: Fit,
+    notes: list[Note],
+    details: bool = False,
+    asked: Sequence[Section] = (),
+    policies: Policies | None = None,
 ) -> Summary:
-    """Return the report in a paper's order. Sections that were `asked` for lead the effects."""
+    """Return the report in a paper's order. Sections that were `asked` for lead the effects.
+
+    The fit's `policies` may hold models that a local slope can share.
+    """
+    local = local_slope_sections(policies or Policies(fit), notes)
 
     def listed(heading: str, warnings: bool) -> list[Section]:
         lines = tuple(note.text for note in notes if (note.category is not None) == warnings)
         return [Section(heading, lines=lines)] if lines else []
 
-    body = *listed("Warnings", True), *asked, *sections(fit, details), *listed("Notes", False)
+    body = (
+        *listed("Warnings", True),
+        *asked,
+        *local,
+        *sections(fit, details),
+        *listed("Notes", False),
+    )
     return Summary(fit.method.title, tuple(facts(fit)), body)
 
 

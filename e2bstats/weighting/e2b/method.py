@@ -69,6 +69,12 @@ class EndToEnd(Method):
         position = np.zeros(models.sample.origin.max() + 1, int)
         position[models.ordered.origin] = np.arange(models.sample.n)
         surfaces = self.prior._build(models, seed, self.settings.draws)
+        descends = surfaces.gaussian and exact and self.settings.features is None
+        if models.sample.absorbs and not descends:
+            raise E2BError(
+                "The network trains on a few rows at a time, which hold no whole units. With "
+                "absorb, leave out algorithm='paper', features and a prior that is drawn."
+            )
         modelled = None
         if reads_outcome and exact:
             modelled = ModelledCurve(models.flexible.curve, models.scores.signal_weight)
@@ -85,7 +91,7 @@ class EndToEnd(Method):
             many_idle=bool(models.sample.later_pasts),
             modelled=modelled,
         )
-        if problem.surfaces.gaussian and not problem.paper and self.settings.features is None:
+        if descends:
             return DescendingWeigher(problem, self.evenness)
         from e2bstats.weighting.e2b.training import Optimizer  # imports torch
 
@@ -106,7 +112,8 @@ class EndToEnd(Method):
         if self.prior._reads_outcome and not callable(choice):
             fit = models.flexible
             noise = fit.noise[order] if choice == "varying" else np.full(n, fit.noise[order].mean())
-            residuals = (models.modelled.y - fit.fitted[order]) / np.sqrt(noise)
+            y = models.ordered.y if models.sample.absorbs else models.modelled.y
+            residuals = (y - fit.fitted[order]) / np.sqrt(noise)
             return noise, (residuals - residuals.mean()) / (residuals.std() or 1)
         normal = np.random.default_rng(seed).normal(size=10_000)  # a pool for Algorithm 1
         if not callable(choice):

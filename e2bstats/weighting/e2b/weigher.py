@@ -144,13 +144,17 @@ class Problem:
         if pilot is None:
             # Values come first, so that a faulty sampler is reported on the caller's own rows.
             values = self.surfaces.values(sample)
-            curves = true_curves(self.surfaces, sample, ordinary, fit)
-        else:
-            curves = true_curves(self.surfaces, sample, ordinary, fit)
+        curves = true_curves(self.surfaces, sample, ordinary, fit)
+        if sample.absorbs:  # the weights act only on the fit within, and not on the curve's level
+            curves = sample.split.from_curve @ curves
+            root = np.linalg.qr(metric @ sample.split.to_curve[:, 1:], mode="r")
+            metric = np.column_stack([np.zeros(len(root)), root])
+            fit = ordinary.fit(sample.within, sample.s)
+        if pilot is not None:
             values, curves = principal_components(
                 self.surfaces, sample, pilot, curves, metric, np.sum(1 / noise)
             )
-        linear = ordinary.linearize(sample, fit, metric)
+        linear = ordinary.linearize(sample.within, fit, metric)
         if self.correlation:
             # One factor for all rows: the full covariance would reward weights that cancel within
             # each cluster, and so move the estimate towards comparisons within clusters.
@@ -162,7 +166,7 @@ class Problem:
             regression=linear,
             values=values,
             truth=metric @ curves,
-            curves=(ordinary.rows(sample) * linear.slope[:, None], curves),
+            curves=(ordinary.rows(sample.within) * linear.slope[:, None], curves),
             gaussian=self.surfaces.gaussian,
             noise=noise,
         )
