@@ -313,7 +313,7 @@ def _check_panel(method: Method, sample: Sample, options: Options) -> None:
     resamples = options.vcov == "bootstrap" or options.ensemble
     if resamples and sample.sampling.crossed is not None:
         raise E2BError(
-            "A resample draws one kind of cluster. With two, leave out ensemble and vcov='bootstrap'."
+            "A resample draws one kind of cluster. Leave out ensemble and vcov='bootstrap'."
         )
     if (absorbed := sample.units.absorbed) is None:
         return
