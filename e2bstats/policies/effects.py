@@ -87,9 +87,13 @@ class Evaluator:
         smooth = self.fit.regression.smoother is not None
         return ByEntropy(self.sample, self.basis, self._outcomes, smooth)
 
+    @property
+    def _everyone(self) -> Array:
+        return np.ones(len(self.sample.units))
+
     @cached_property
     def _as_it_is(self) -> _Mean:
-        return self._mean(self.sample.units)
+        return self._mean(self.sample.units, self._everyone)
 
     @cached_property
     def _support(self) -> ShiftSupport:
@@ -99,7 +103,7 @@ class Evaluator:
     def _omitted(self) -> Omitted:
         return Omitted(self.sample, self._outcomes)
 
-    def _mean(self, shifted: Units) -> _Mean:
+    def _mean(self, shifted: Units, share: Array) -> _Mean:
         """Return Σ wᵢ yᵢ / n and its influence values (N, 1).
 
         Unit i's is (wᵢ − tᵢ) eᵢ + tᵢ (yᵢ + m(new) − m(old) − mean), over n: its noise, and its part
@@ -108,7 +112,7 @@ class Evaluator:
         sample = self.sample
         count = len(sample.units)
         y = self._outcomes
-        balanced = self._balancer(shifted)
+        balanced = self._balancer(shifted, share)
         weights = sample.target_weights[: sample.n] + balanced.change
         means = weights @ y / sample.n
         value = means[0]
@@ -121,7 +125,9 @@ class Evaluator:
         influence = from_noise + influence_weights(sample)[:, None] * deviations
         return _Mean(value, weights, influence @ gradient[:, None] / sample.n, balanced)
 
-    def _unadjusted(self, shifted: Units, reference: Units, factors: Array, values: Array) -> Array:
+    def _unadjusted(
+        self, shifted: Units, share: Array, reference: Units, factors: Array, values: Array
+    ) -> Array:
         """Return the effect (1) that a quadratic in the dose alone finds in `values` (n).
 
         `factors` (2) multiply the two policies' means.
@@ -136,30 +142,33 @@ class Evaluator:
         weighted = design.T * sample.s
         slopes = solve_gram(weighted @ design, weighted @ values)
         natural = quadratic(sample.units.a)
-        changes = [sample.target_mean(quadratic(u.a) - natural) for u in (shifted, reference)]
+        changes = [
+            sample.target_mean((quadratic(u.a) - natural) * moving[:, None])
+            for u, moving in ((shifted, share), (reference, self._everyone))
+        ]
         return np.atleast_1d(factors @ changes @ slopes)
 
-    def _under(self, shifted: Units) -> _Mean:
+    def _under(self, shifted: Units, share: Array) -> _Mean:
         in_target = self.sample.target_weights > 0
         idle = np.array_equal(self.sample.units.a[in_target], shifted.a[in_target])
-        return self._as_it_is if idle else self._mean(shifted)
+        return self._as_it_is if idle else self._mean(shifted, share)
 
     def __call__(
         self, shifted: Units, reference: Units | None = None, scale: str = "difference"
     ) -> Effect:
         """Compare the units as `shifted` with them as in a `reference` policy, or as they are."""
-        effect = self.estimate(shifted, reference, scale)
+        effect = self.estimate(shifted, self._everyone, reference, scale)
         if self.sample.absorbs:
             return replace(effect, unsupported=unsupported_change(self.sample, shifted))
         unsupported, who = self._support.judge(shifted)
         return replace(effect, unsupported=unsupported, who=who)
 
-    def estimate(self, shifted: Units, reference: Units | None, scale: str) -> Effect:
-        """Do so without judging their overlap."""
+    def estimate(self, shifted: Units, share: Array, reference: Units | None, scale: str) -> Effect:
+        """Do so without judging their overlap. Only a `share` (N) of each unit is shifted."""
         sample = self.sample
         reference = sample.units if reference is None else reference
-        policy = self._under(shifted)
-        base = self._under(reference)
+        policy = self._under(shifted, share)
+        base = self._under(reference, self._everyone)
         estimate, factors = compared(scale, policy.value, base.value)
         change = factors[0] * policy.weights + factors[1] * base.weights
         influence = Influence(
@@ -168,14 +177,14 @@ class Evaluator:
         )
         if self.fit.modelled:
             model_bias = factors[0] * policy.balanced.bias + factors[1] * base.balanced.bias
-            unadjusted = partial(self._unadjusted, shifted, reference, factors)
+            unadjusted = partial(self._unadjusted, shifted, share, reference, factors)
             influence = self._decomposition.influence(influence, model_bias[:, None], unadjusted)
         differs = (sample.units.dose != shifted.dose).reshape(len(shifted), -1).any(axis=1)
         changed = float(sample.target_mean(differs))
         omitted = {}
         if changed and not self.fit.modelled:
             natural = self._as_it_is
-            omitted = self._omitted(shifted, policy.weights - natural.weights, natural.value)
+            omitted = self._omitted(shifted, share, policy.weights - natural.weights, natural.value)
         return Effect(
             mean=policy.value,
             reference=base.value,

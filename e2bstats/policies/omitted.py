@@ -33,7 +33,9 @@ class Omitted:
     sample: Sample
     outcomes: Array
 
-    def __call__(self, shifted: Units, change: Array, mean: float) -> dict[str, float]:
+    def __call__(
+        self, shifted: Units, share: Array, change: Array, mean: float
+    ) -> dict[str, float]:
         """Return the bias by its cause. `change` (n) is the policy's weights less the present's."""
         sample = self.sample
         gradient = np.array([1, -mean][: self.outcomes.shape[1]])
@@ -45,7 +47,7 @@ class Omitted:
             t = sample.target_weights
             changed = (natural != shifted.a).reshape(len(t), -1).any(axis=1) & (t > 0)
             expand = self._basis_expansion
-            gap -= t[changed] @ (expand(shifted.a[changed]) - expand(natural[changed]))
+            gap -= (t * share)[changed] @ (expand(shifted.a[changed]) - expand(natural[changed]))
             rows, maps, residuals = self._regression
             by_row = gap @ maps[-len(gap) :]
             checked = sample.take(rows)

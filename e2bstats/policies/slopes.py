@@ -8,13 +8,34 @@ from dataclasses import replace
 
 import numpy as np
 
+from e2bstats._util.arrays import Array
 from e2bstats.estimands.average_slopes import is_on_log_scale
 from e2bstats.policies.effects import Effect, Evaluator
 from e2bstats.reading.coding.treatment import at_doses
 
 # In standard deviations, or as a share of each dose. The difference is one-sided, since zero doses
-# cannot fall. A tenth of this step changes slopes by under 0.1%, and nears the solver's tolerance.
+# cannot fall. The step's own bias is then about a two-thousandth of the slope's change over an SD.
 _STEP = 1e-3
+_TIED = 0.01  # of the rows; a value that fewer share has near neighbours, and needs no secant
+# A secant reaches past this share of as many rows as are tied. A shorter one magnifies any jump at
+# a heap such as zero, and a longer one follows the bend less closely.
+_REACH = 0.25
+
+
+def _secants(dose: Array, analysed: Array) -> Array:
+    """Return the distance (N) from each tied dose to the next ones among the `analysed`, or 0.
+
+    The data show no slope at a heap or between whole numbers, only the change from one to the next.
+    """
+    values, counts = np.unique(analysed, return_counts=True)
+    above = len(analysed) - counts.cumsum()
+    below = len(analysed) - above - counts
+    upwards = len(analysed) - above + _REACH * np.minimum(counts, above)
+    downwards = below - 1 - _REACH * np.minimum(counts, below)
+    ends = np.sort(analysed)[np.where(above > 0, upwards, downwards).astype(int).clip(0)]
+    distances = np.where((counts >= _TIED * len(analysed)) & (counts > 1), ends - values, 0)
+    at = np.searchsorted(values, dose).clip(0, len(values) - 1)
+    return np.where(values[at] == dose, distances[at], 0)
 
 
 def local_slope(evaluator: Evaluator, position: int, scale: str) -> Effect:
@@ -22,15 +43,15 @@ def local_slope(evaluator: Evaluator, position: int, scale: str) -> Effect:
     sample = evaluator.sample
     dose = sample.units.dose.copy()
     column = np.atleast_2d(dose.T)[position]
-    step = _STEP
-    if scale == "elasticity":
-        column *= np.exp(step)
-    else:
-        step *= float(np.std(column))
-        column += step
+    step = _STEP if scale == "elasticity" else _STEP * float(np.std(column))
+    change = step * (column if scale == "elasticity" else np.ones(len(column)))
+    secants = _secants(column, column[: sample.n])
+    # A small share of each tied unit goes all the way, which moves its mean dose by as much.
+    share = np.divide(change, secants, out=np.ones(len(column)), where=secants != 0)
+    column += np.where(secants != 0, secants, change)
     shifted = at_doses(sample, dose, evaluator.fit.design.curve)
     relative = scale == "elasticity" and not is_on_log_scale(evaluator.fit)
-    effect = evaluator.estimate(shifted, None, "ratio" if relative else "difference")
+    effect = evaluator.estimate(shifted, share, None, "ratio" if relative else "difference")
     per_step = 1 / step
     unit = per_step / effect.reference if relative else per_step
     return replace(

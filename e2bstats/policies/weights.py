@@ -68,8 +68,8 @@ class PolicyWeights:
 class Balancer(Protocol):
     """A way to weight one sample for any policy."""
 
-    def __call__(self, shifted: Units) -> PolicyWeights:
-        """Balance for the target's units at these doses."""
+    def __call__(self, shifted: Units, share: Array) -> PolicyWeights:
+        """Balance for the target's units at these doses, to which a `share` (N) of each moves."""
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class ByEntropy:
     def _observed(self) -> Basis:
         return self._basis(self.sample.analysed)
 
-    def __call__(self, shifted: Units) -> PolicyWeights:
+    def __call__(self, shifted: Units, share: Array) -> PolicyWeights:
         sample = self.sample
         basis = self._observed
         masses = sample.target_weights.copy()  # of the units that others must stand for
@@ -134,7 +134,10 @@ class ByEntropy:
         if np.isin(wanted := new_cells[masses > 0], cells).all():
             base = base * np.isin(cells, wanted)
         shifted_basis = self._basis(shifted)
-        centre = shifted_basis.total(masses) / total
+        natural_basis = shifted_basis if np.all(share == 1) else self._basis(sample.units)
+        centre = (
+            shifted_basis.total(masses * share) + natural_basis.total(masses * (1 - share))
+        ) / total
         used = np.flatnonzero(base)
         shares = np.zeros(sample.n)
         solution = solve_towards(basis.take(used), np.log(base[used]), centre)
@@ -152,10 +155,11 @@ class ByEntropy:
         level = fitted @ self.outcomes
         cross = np.array([basis.total(fitted * y) for y in (self.outcomes - level).T])
         slopes = cross @ root @ root.T  # (c, p)
-        at_natural, predicted = (
+        at_natural, staying, moving = (
             np.array([g.times(b) - mean @ b for b in slopes]).T + level
-            for g in (basis, shifted_basis)
+            for g in (basis, natural_basis, shifted_basis)
         )
+        predicted = staying + share[:, None] * (moving - staying)
         predicted[: sample.n] -= at_natural
         scale = np.sqrt(np.maximum(fitted, 1e-200))
         whitened = basis.projector(mean, block_diag(1, root), scale)
@@ -213,13 +217,15 @@ class ByPrior:
         residuals *= for_absorbed(sample)
         return cls(sample, fits, residuals, model.y_scale * np.sqrt(variances))
 
-    def __call__(self, shifted: Units) -> PolicyWeights:
+    def __call__(self, shifted: Units, share: Array) -> PolicyWeights:
         sample = self.sample
         model = self.fits[0]
         features = model.features
         ridge = model.ridge
         observed = features.doses(sample.a)
         doses = features.doses(shifted.a)  # (N, U), less the observed ones where there are any
+        if np.any(share != 1):
+            doses += (1 - share[:, None]) * (features.doses(sample.units.a) - doses)
         doses[: sample.n] -= observed
         predicted = np.array([np.einsum("ij,ij->i", fit.unit_curves, doses) for fit in self.fits]).T
         sums = np.zeros(features.shape)
