@@ -38,7 +38,7 @@ from e2bstats.weighting.propensity import InversePropensity
 
 # Of the rows, in levels that cannot be balanced; and of the dose's variance, within levels. With
 # less of the first, or more of the second, a penalty leaves little confounding, and warns.
-_ONE_SIDED = 0.25
+_ONE_SIDED = 0.1
 _MOSTLY_BETWEEN = 0.5
 
 

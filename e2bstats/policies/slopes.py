@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from e2bstats._util.arrays import Array
+from e2bstats.errors import E2BError
 from e2bstats.estimands.average_slopes import is_on_log_scale
 from e2bstats.policies.effects import Effect, Evaluator
 from e2bstats.reading.coding.treatment import at_doses
@@ -51,6 +52,10 @@ def local_slope(evaluator: Evaluator, position: int, scale: str) -> Effect:
     column += np.where(secants != 0, secants, change)
     shifted = at_doses(sample, dose, evaluator.fit.design.curve)
     relative = scale == "elasticity" and not is_on_log_scale(evaluator.fit)
+    if relative and evaluator.sample.y.mean() <= 0:
+        raise E2BError(
+            "The outcome's mean is not positive, so it has no elasticity. Use scale='difference'."
+        )
     effect = evaluator.estimate(shifted, share, None, "ratio" if relative else "difference")
     per_step = 1 / step
     unit = per_step / effect.reference if relative else per_step

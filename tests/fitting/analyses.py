@@ -83,7 +83,8 @@ RUNNING = {
 SINGLE = dict(CURVES)
 CURVES |= JOINT | OVER_TIME | RUNNING
 FAMILIES = {"single": SINGLE, "joint": JOINT, "time": OVER_TIME, "sequential": RUNNING}
-OUTCOMES_OF = dict.fromkeys(("single", "joint"), ONCE)
+FAMILIES["panel"] = SINGLE | JOINT
+OUTCOMES_OF = dict.fromkeys(("single", "joint"), ONCE) | {"panel": ["mean"]}
 OUTCOMES_OF |= {"time": [name for name in ONCE if name not in TIMED], "sequential": BY_PERIOD}
 SEVERAL = "a * c", "(b + d) * x", "d * I(a / 2) + I(a * c)"
 METHODS = {
@@ -115,6 +116,8 @@ OPTIONS = [
     {"subset": "chosen"},
     {"periods": ...},
     {"carry_forward": 1},
+    {"absorb": ["site", "shift"]},
+    {"cluster": ["site", "shift"]},
 ]
 RESPONSES = ["y", "e", "k", "status"]
 
@@ -147,6 +150,7 @@ def table(rng, n=N):
         next_z=0.4 * z - 0.3 * u + other.normal(size=n),
         next_a=lambda d: 5 + 0.3 * d.next_z + other.normal(size=n),
         stays=other.random(n) < 0.93,
+        shift=other.integers(25, size=n),
     )
 
 
@@ -209,7 +213,15 @@ class Analysis:
         estimand, modified = asked.get("estimand"), self.curve in JOINT or "x" in self.curve
         aims, reweighs = "target" in asked, "missing_outcome" in asked
         trims, smooths = "common_support" in asked, "smoother" in asked
+        absorbs, two_way = "absorb" in asked, isinstance(asked.get("cluster"), list)
         rules = {
+            "what was sampled": two_way and (aims or "strata" in asked),
+            "must add to its mean": absorbs and self.outcome not in ("mean", "measured"),
+            "its own future": absorbs and over_time,
+            "nothing to aim": absorbs and (aims or estimand or trims or reweighs),
+            "a coefficient for every": absorbs and method in ("ipw", "permutation"),
+            "windows would part": absorbs and smooths,
+            "serves only e2b": absorbs and "augment" in asked,
             "about a long table": {"periods", "carry_forward"} & {*asked} and not over_time,
             "each choose the population": (aims and (estimand or trims))
             or (trims and reweighs)
@@ -238,6 +250,8 @@ class Analysis:
         balances = self.method in ("eb", "e2b") or "augment" in asked
         interacts = self.curve in ("a * c", "d * I(a / 2) + I(a * c)", "ns(cumulative(a), 2)")
         rules = [
+            ("policy", "only e2b lets", "absorb" in asked and self.method != "e2b"),
+            ("sensitivity", "none for that yet", "absorb" in asked),
             ("policy", "which a Cox fit lacks", cox),
             ("overlap", "needs weights that are balanced", running and not balances),
             ("survival", "needs Surv", self.outcome == "measured"),
@@ -252,9 +266,12 @@ class Analysis:
             ("sensitivity", "none yet", over_time),
             ("additive", "nothing to test|Cox", not interacts or cox),
         ]
+        of_policies = [(words, applies) for table, words, applies in rules if table == "policy"]
         rules += [
-            ("compared", words, applies) for table, words, applies in rules[1:] if table == "policy"
+            ("compared", words, applies) for words, applies in of_policies if "Cox" not in words
         ]
+        rules += [("local", words, applies) for words, applies in of_policies]
+        rules.append(("local", "slope", name != "a" or over_time or running))
         rules.append(("risks", "belongs to its horizon", self.outcome == "mean_time"))
         found = {}
         for table, words, applies in rules:
@@ -289,13 +306,16 @@ class Analysis:
             "curve": lambda: res.curve(at),
             "tidy": res.tidy,
             "slope": res.average_slope,
+            "local": lambda: res.average_slope(local=True),
             "policy": lambda: res.policy(policy),
             "compared": lambda: res.policy(policy, reference=same, scale="difference", time=times),
             "risks": lambda: res.contrast(*doses, time=times),
             "survival": lambda: res.survival(times or [1], at, proportional=running),
             "sensitivity": lambda: res.sensitivity(*doses),
             "balance": res.balance,
-            "overlap": lambda: res.overlap(at)[["ess", "worst_gap"]],
+            "overlap": lambda: res.overlap(None if "absorb" in self.options else at)[
+                ["ess", "worst_gap"]
+            ],
             "test": lambda: pd.DataFrame({"pvalue": [res.test_curve().pvalue]}),
             "additive": lambda: pd.DataFrame(
                 {"pvalue": [res.test_curve("additive", scale="difference").pvalue]}
@@ -339,7 +359,7 @@ def draw(seed, without=(), outcomes=tuple(OUTCOMES), curves=tuple(CURVES), metho
     curves = [curve for curve in curves if curve in FAMILIES[family]]
     outcomes = [outcome for outcome in outcomes if outcome in OUTCOMES_OF[family]]
     while True:
-        analysis = random_analysis(rng, without, outcomes, curves, methods)
+        analysis = random_analysis(rng, without, outcomes, curves, methods, family)
         if reasons := analysis.refusals():
             refusal(analysis.fit, reasons)
             continue
@@ -348,10 +368,11 @@ def draw(seed, without=(), outcomes=tuple(OUTCOMES), curves=tuple(CURVES), metho
             return analysis, analysis.fit()
 
 
-def random_analysis(rng, without, outcomes, curves, methods):
+def random_analysis(rng, without, outcomes, curves, methods, family):
     outcome, curve, method = (str(rng.choice(list(some))) for some in (outcomes, curves, methods))
     known = set(METHODS[method][0].__kwdefaults__) - set(without)
     picked = [option for option in OPTIONS if rng.random() < 0.2 and set(option) <= known]
+    picked += [{"absorb": ["site", "shift"]}] * (family == "panel")
     options, data = {k: v for option in picked for k, v in option.items()}, table(rng)
     if options.get("estimand") == "ATT":
         options["focal"] = CURVES[curve][1][0]

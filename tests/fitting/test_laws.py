@@ -38,6 +38,7 @@ SEEDS = {
     "joint": (1, 8),
     "time": (1, 8),
     "sequential": (1, 8),
+    "panel": (1, 6),
 }  # the quick ones, and all
 
 
@@ -64,7 +65,7 @@ def test_only_the_known_combinations_are_refused(seed):
     family, *numbers = seed
     rng = np.random.default_rng(numbers)
     for _ in range(6):
-        analysis = random_analysis(rng, (), OUTCOMES_OF[family], FAMILIES[family], METHODS)
+        analysis = random_analysis(rng, (), OUTCOMES_OF[family], FAMILIES[family], METHODS, family)
         print(analysis.outcome, analysis.curve, analysis.method, list(analysis.options))
         if reasons := analysis.refusals():
             refusal(analysis.fit, reasons)
@@ -76,7 +77,9 @@ def test_only_the_known_combinations_are_refused(seed):
 @law_of_one_period
 @pytest.mark.parametrize("method", METHODS)
 def test_one_period_is_the_ordinary_fit(seed, method):
-    analysis, res = draw(seed, curves=sorted(set(CURVES) - set(SEVERAL)), methods=[method])
+    analysis, res = draw(
+        seed, ["absorb"], curves=sorted(set(CURVES) - set(SEVERAL)), methods=[method]
+    )
     name = CURVES[analysis.curve][0]
     function = "history" if name == "arm" else ["history", "cumulative", "latest"][seed[1] % 3]
     visited = replace(
@@ -148,6 +151,7 @@ def test_whole_weights_as_repeats(seed):
     """Knots, priors, penalties and trimming count rows, so analyses with those are left out."""
     outcomes, curves = ["mean", "binary", "rate", "trials"], set(CURVES) - SPLINES
     without = "sampling_weights", "unit", "augment", "common_support", "tol", "target", "smoother"
+    without += ("absorb",)  # a singleton that is repeated is none
     analysis, _ = draw(seed, without, outcomes, sorted(curves), ["eb", "ipw"])
     repeated = analysis.using(analysis.data.loc[analysis.data.index.repeat(analysis.data.s)])
     names = ["contrast", "survival", *([] if analysis.curve in OVER_TIME else ["policy"])]
@@ -179,7 +183,7 @@ def test_subgroups_as_separate_fits(seed):
         with pytest.raises(type(error), match=re.escape(str(error)[:20])):
             analysis.using(by="g").fit()
         return
-    names = ["contrast", "policy", "survival", "slope", "compared", "risks"]
+    names = ["contrast", "policy", "survival", "slope", "local", "compared", "risks"]
     wanted = {
         name: first if isinstance(first, str) else pd.concat([first, alone[1][name]])
         for name, first in alone[0].items()
@@ -199,6 +203,7 @@ def test_subgroups_as_separate_fits(seed):
 @law_of_one_period
 def test_a_table_as_its_own_target(seed):
     without = "target", "estimand", "missing_outcome", "common_support", "augment", "subset"
+    without += "absorb", "cluster"
     analysis, res = draw(seed, without, methods=["eb"])
     aimed = analysis.using(target=analysis.data).fit()
     assert_agree(
@@ -253,10 +258,19 @@ def test_a_fit_s_weights_given_to_ipw(seed):
 @law_of_one_period
 def test_a_policy_as_an_expression_and_as_a_function(seed):
     outcomes = sorted(set(OUTCOMES) - {"hazard"})
-    analysis, res = draw(seed, ["estimand"], outcomes, methods=["eb", "e2b"])
+    analysis, res = draw(seed, ["estimand", "absorb"], outcomes, methods=["eb", "e2b"])
     table = res.policy(dict(zip("ef", CURVES[analysis.curve][2:]))).drop(columns="policy")
     assert (table.changed > 0).all()
     assert_allclose(*np.split(table.select_dtypes("number").to_numpy(), 2), 1e-9)
+
+
+@partial(law, families=["panel"])
+def test_any_fixed_effects_leave_the_effects_as_they_are(seed):
+    analysis, res = draw(seed)
+    data = analysis.data
+    other = analysis.using(data.assign(y=data.y + 5 * np.sin(data.site) + data["shift"]))
+    names = ["contrast", "slope", "local", "policy", "test"]
+    assert_agree(other.tables(), analysis.tables(res), names, ["estimate", "se", "pvalue"], 1e-4)
 
 
 @law

@@ -1,7 +1,7 @@
 """Time and memory on the `speed` design, beside the PyPI package ebal (pip install ebal).
 
 python tests/studies/benchmark.py ebal scaling e2b other peers policy survival levels growth
-python tests/studies/benchmark.py strategies
+python tests/studies/benchmark.py strategies panels
 python tests/studies/benchmark.py release --before FOLDER
 
 FOLDER holds an earlier release to compare with, as from `git archive 4973a01`.
@@ -143,6 +143,18 @@ def strategies(args):
         row(f"`{left}`", f"{n:,}", periods, *times)
 
 
+def panels(args):
+    header("Call", "Time and peak memory")
+    jobs = {
+        "pyfixest's `feols`": ("feols", True),
+        "`eb` with `absorb`": ("eb", True),
+        "`e2b` with `absorb`": ("e2b", True),
+        "`e2b` without": ("e2b", False),
+    }
+    for name, job in jobs.items():
+        row(name, _alone(HERE.parents[1], "panel", *job, threads=2)[1])
+
+
 def _example(package):
     """Time `e2bstats --example` as a whole process."""
     command, how = [sys.executable, "-m", "e2bstats", "--example"], {"cwd": package}
@@ -191,6 +203,7 @@ if __name__ == "__main__":
         "policy": policy,
         "survival": survival,
         "strategies": strategies,
+        "panels": panels,
         "release": release,
         "levels": levels,
         "growth": growth,

@@ -22,7 +22,7 @@ BOTH = {"absorb": ["id", "year"], "cluster": "id"}
 
 @dataclass(frozen=True)
 class Panel:
-    """`dose` and `mean` take the table, whose `noise` is the dose's. The effect is that of 1 on 0."""
+    """`dose` and `mean` take the table. The `effect` is that of a dose of 1 against 0."""
 
     units: int
     years: int
@@ -83,7 +83,9 @@ DESIGNS = {
         lambda d: np.exp(0.5 * (d.u + d.noise) + 0.2 * np.abs(d.x2)),
         lambda d: d.a + np.abs(d.x2),
     ),
-    "two_years": Panel(1000, 2, lambda d: d.u + 0.3 * bend(d) + d.noise, lambda d: d.a + 0.5 * bend(d)),
+    "two_years": Panel(
+        1000, 2, lambda d: d.u + 0.3 * bend(d) + d.noise, lambda d: d.a + 0.5 * bend(d)
+    ),
 }
 REAL = {
     "wagepan": ("lwage ~ union | married + hours + expersq + educ", "nr"),
@@ -96,8 +98,12 @@ def effect(seed, name, method):
     design = DESIGNS[name]
     left = f"y ~ {design.curve}"
     formula = f"{left} + x1 + x2 + x3 | 1" if method == "regression" else f"{left} | x1 + x2 + x3"
-    res = getattr(e2bstats, method, e2bstats.eb)(formula, design.table(seed), **BOTH)
-    return res.contrast({"a": 1}, {"a": 0}).loc[0, ["estimate", "se", "lower", "upper"]].to_numpy(float)
+    res = (e2bstats.e2b if method == "e2b" else e2bstats.eb)(formula, design.table(seed), **BOTH)
+    return (
+        res.contrast({"a": 1}, {"a": 0})
+        .loc[0, ["estimate", "se", "lower", "upper"]]
+        .to_numpy(float)
+    )
 
 
 def effects(args):
@@ -124,12 +130,41 @@ def steadiness(args):
     for name in REAL:
         cells = []
         for estimate, se in np.transpose(repeat(args, without_some, name, runs=20), (1, 2, 0)):
-            cells += [f"{estimate.mean():.3f} ({se.mean():.3f})", f"{estimate.std() / se.mean():.2f}"]
+            cells += [
+                f"{estimate.mean():.3f} ({se.mean():.3f})",
+                f"{estimate.std() / se.mean():.2f}",
+            ]
+        row(f"`{name}`", *cells)
+
+
+def local_slopes(seed, name):
+    formula, data, options = POLICIES[name].table(seed)
+    res = e2bstats.e2b(formula, data, **options)
+    tables = (res.average_slope(local=True, scale=scale) for scale in ("difference", "elasticity"))
+    return [table.loc[0, ["estimate", "se", "lower", "upper"]].to_numpy(float) for table in tables]
+
+
+def slopes(args):
+    header("Doses and surface of", "Slope", "RMSE, coverage", "Elasticity", "RMSE, coverage")
+    for name in args.designs or (
+        "lower_by_half_a_unit",
+        "cut_by_a_fifth",
+        "one_fewer",
+        "a_tenth_less",
+    ):
+        design, rng = POLICIES[name], np.random.default_rng(0)
+        x = rng.normal(size=(design.width, 3_000_000))
+        a = design.dose(rng, x)
+        slope = (design.mean(a + 1e-5, x) - design.mean(a, x)) / 1e-5
+        truths = slope.mean(), np.mean(a * slope) / design.mean(a, x).mean()
+        cells = []
+        for truth, runs in zip(truths, zip(*repeat(args, local_slopes, name))):
+            cells += [f"{truth:.3g}", ", ".join(accuracy(runs, truth)[1:3])]
         row(f"`{name}`", *cells)
 
 
 if __name__ == "__main__":
-    parts = {"effects": effects, "steadiness": steadiness}
+    parts = {"effects": effects, "steadiness": steadiness, "slopes": slopes}
     methods = {"nargs": "+", "default": ["e2b", "eb", "regression"]}
     chosen = arguments(__doc__, 200, parts, designs={"nargs": "+"}, methods=methods)
     for part in chosen.parts:

@@ -94,6 +94,25 @@ def test_strategies_study(run):
         assert float(covered) >= 85
 
 
+def test_panels_study(run):
+    how = (
+        "--runs",
+        "20",
+        "--jobs",
+        "1",
+        "--designs",
+        "threshold",
+        "binary",
+        "--methods",
+        "e2b",
+        "regression",
+    )
+    for _, cells in figures(run("panels.py", "effects", *how)):
+        (ours, covered), (theirs, _) = (cell.rstrip("%").split(", ") for cell in cells)
+        assert float(ours) < 0.6 * float(theirs)
+        assert float(covered) >= 80
+
+
 def test_steadiness_study(run):
     table = run("steadiness.py", "mroz", "--runs", "10", "--seed-runs", "3", "--jobs", "1")
     spread, widths, *_, ours, _, theirs = map(float, dict(figures(table))["mroz"])

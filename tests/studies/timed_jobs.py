@@ -70,10 +70,35 @@ def over_time(method, left, n, periods):
     return lambda: fit(formula, data, unit="id", time="t", progress=False).policy(rule)
 
 
+def panel(method, absorbs):
+    """A million rows of 100,000 units, each seen in ten of 20 years, with five confounders."""
+    rng = np.random.default_rng(100_000)
+    unit = np.repeat(np.arange(100_000), 10)
+    year = np.argsort(rng.random((100_000, 20)), axis=1)[:, :10].ravel()
+    level = rng.normal(size=100_000)[unit] + rng.normal(size=20)[year]
+    data = pd.DataFrame(rng.normal(size=(10**6, 5))).add_prefix("x")
+    x, a = " + ".join(data), level + 0.2 * data.sum(axis=1) + rng.normal(size=10**6)
+    data = data.assign(
+        y=a + data.sum(axis=1) + level + rng.normal(size=10**6), a=a, id=unit, year=year
+    )
+    if method == "feols":
+        from pyfixest import feols
+
+        return lambda: feols(f"y ~ a + {x} | id + year", data, vcov={"CRV1": "id"})
+    how = {
+        "absorb": ["id", "year"] if absorbs == "True" else None,
+        "cluster": "id",
+        "progress": False,
+    }
+    return lambda: {"eb": eb, "e2b": e2b}[method](f"y ~ a | {x}", data, **how)
+
+
 def job(name, *size):
     """Return a function to time, and how often to run it."""
     if name == "survival":
         return survival(*size), 1 if size[0] == "lifelines" else 3
+    if name == "panel":
+        return panel(*size), 1 if size[0] == "e2b" else 3
     if name == "over_time":
         return over_time(*size), 1
     if name not in ("eb", "speed_eb", "bart", "dml"):

@@ -97,6 +97,7 @@ def every_kind():
         "repeated": eb(
             "x4 ~ ns(latest(a), knots=knots) * x5 | x1 + x5", repeated, unit="id", time="t"
         ),
+        "panel": e2b(f, data, absorb=["cl", "g"], cluster=["cl", "site35"]),
         "survey": eb("y ~ a | x1", data, strata="g", cluster="cl", subset=data.x2 > -1),
         "ordered_confounder": eb("y ~ x2 + x2:x1 | x1 + arm", data, target=data[::2]),
         "late_entry": eb("Surv(count, count + s, x4 < 1) ~ g | x1", data, ties="efron"),
