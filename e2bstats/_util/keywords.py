@@ -31,7 +31,10 @@ Class = TypeVar("Class", bound=type)
 
 def suggesting(function: Function) -> Function:
     """Make an unknown keyword's TypeError name the nearest ones, or else all that there are."""
-    known = [name for name in inspect.signature(function).parameters if name != "self"]
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return function
+    known = [name for name in parameters if name != "self"]
 
     @wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:

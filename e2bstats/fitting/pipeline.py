@@ -381,7 +381,7 @@ def _estimate(
         covariance = influence.covariance(pairs)
         words = workings[0].description
         if not influence.is_two_way_valid(pairs):
-            words += "; the sum of the one-way covariances, as the two-way one is not positive"
+            words += "; the two-way covariance is not positive, so it was widened"
     else:
         covariance = np.atleast_2d(np.cov(bootstrap.thetas.T))
         done = len(bootstrap.thetas)

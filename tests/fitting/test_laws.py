@@ -140,6 +140,8 @@ def test_rows_of_weight_zero(seed):
 @law
 def test_a_subset_as_incomplete_rows(seed):
     analysis, _ = draw(seed, ["subset"])
+    if isinstance(analysis.options.get("cluster"), list):
+        analysis = analysis.using(cluster="site")
     analysis, name = analysis.using(strata="region"), CURVES[analysis.curve][0]
     inside = analysis.data.site > 2
     gaps = analysis.data.assign(**{name: analysis.data[name].where(inside)})

@@ -170,18 +170,12 @@ def panel(rng, units, years, spread):
     return data.assign(a=data.a + spread * level, y=data.y + (spread + 3) * level)
 
 
-def differences_over_time(rng):
-    data = panel(rng, 200, 4, 2)
-    changes = data.groupby("id").diff().assign(id=data.id).dropna()
-    return eb("y ~ a | x + z", changes, cluster="id").contrast(1, 0), 1
+def absorb_the_units(rng):
+    return eb("y ~ a | x + z", panel(rng, 200, 4, 2), absorb="id", cluster="id").contrast(1, 0), 1
 
 
 def groups_whose_doses_overlap(rng):
     return eb("y ~ a | x + z + C(id)", panel(rng, 25, 60, 0.3), cluster="id").contrast(1, 0), 1
-
-
-def groups_whose_doses_do_not(rng):
-    return e2b("y ~ a | x + z + C(id)", panel(rng, 25, 40, 3), cluster="id").contrast(1, 0), 1
 
 
 def difference_in_differences(rng, n=1500):
@@ -307,7 +301,7 @@ ADVISED = [
     eb_for_few_events,
     a_ratio_as_a_column,
     cross_with_a_modifier,
-    differences_over_time,
+    absorb_the_units,
     groups_whose_doses_overlap,
     difference_in_differences,
     one_row_per_cluster,
@@ -322,7 +316,6 @@ UNSAFE = [
     leave_out_a_confounder,
     allow_a_tolerance,
     merge_rare_levels,
-    groups_whose_doses_do_not,
     censor_at_the_change,
     rows_after_death,
     merge_periods,

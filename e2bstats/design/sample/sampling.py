@@ -192,6 +192,16 @@ class Sampling:
         first, second, both = (
             sums.T @ sums for sums in (s.summed(values) for s in whole._one_way())
         )
-        sizes = np.linalg.eigvalsh(first + second - both)
-        valid = bool(sizes[0] >= -1e-12 * sizes[-1])
-        return first + second - valid * both, valid
+        usual = first + second - both
+        # Each subgroup is judged alone, as it would be in a fit of its own.
+        same = block_diag(*(np.ones((values.shape[1],) * 2) for _, values in subgroups))
+        valid = np.array([_is_covariance(usual[np.ix_(rows, rows)]) for rows in same > 0])
+        found = first + second - both * np.outer(valid, valid)
+        if _is_covariance(found):
+            return found, bool(valid.all())
+        return found * same, False
+
+
+def _is_covariance(matrix: Array) -> bool:
+    sizes = np.linalg.eigvalsh(matrix)
+    return bool(sizes[0] >= -1e-12 * sizes[-1])

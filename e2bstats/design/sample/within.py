@@ -45,13 +45,13 @@ class Within:
         """Remove the effects, and refuse a curve that they leave nothing of."""
         projection = units.projection
         where = f"within {listing(map(shown, projection.absorbed.names))}"
-        treatment, dose, a, left = _treatment(units, projection, where)
         curve = units.curve
         plain, kept = _split(units)
         others = curve @ plain
         level = others * units.s[:, None] @ np.linalg.inv((others.T * units.s) @ others) @ plain.T
         dosed = np.eye(curve.shape[1])[:, kept] - level.T @ curve[:, kept]  # apart from N
         names = [units.treatment.curve_names[j] for j in kept]
+        treatment, dose, a, left = _treatment(units, ("Intercept", *names), where)
         modified = _varying(projection(others)) if units.modifiers else others[:, :0]
         z = projection(curve @ dosed)
         z -= modified @ solve_gram((modified.T * units.s) @ modified, (modified.T * units.s) @ z)
@@ -68,7 +68,7 @@ class Within:
             a=a,
             curve=np.vstack([np.ones(len(z)), (z @ rotation).T]).T,
             x=x,
-            treatment=replace(treatment, curve_names=("Intercept", *names)),
+            treatment=treatment,
             scaling=scaling,
             factors={},
             raw={},
@@ -102,9 +102,10 @@ def _split(units: Units) -> tuple[Array, list[int]]:
 
 
 def _treatment(
-    units: Units, projection: Projection, where: str
+    units: Units, terms: tuple[str, ...], where: str
 ) -> tuple[Treatment, Array, Array, dict[str, float]]:
     """Return the treatment within, its doses and standardized columns, and the shares `left`."""
+    projection = units.projection
     members = []
     doses = []
     standardized = []
@@ -120,14 +121,14 @@ def _treatment(
                     "it only modifies another treatment's effect, list it after '|' too."
                 )
             name = label if member.discrete else member.name
-            members.append(Treatment(name, label, (), (), 0))
+            members.append(Treatment(name, label, (), terms, 0))
             doses.append(after if member.discrete else projection(dose))
             standardized.append(after / after.std())
     if len(members) == 1:
         return members[0], doses[0], standardized[0], left
     whole = units.treatment
     alone = tuple((j,) for j in range(len(members)))
-    joint = Joint(whole.name, whole.label, (), (), 0, tuple(members), alone)
+    joint = Joint(whole.name, whole.label, (), terms, 0, tuple(members), alone)
     return joint, np.transpose(doses), np.transpose(standardized), left
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,6 +42,9 @@ def _nonlinearity(fit: Fit, group: Group) -> Iterator[str]:
         if regression.smoother or not curve.single:
             continue
         sample = group.sample.member(j, [k for k in range(len(treatments)) if k != j])
+        if sample.absorbs:  # whose terms are told apart by name
+            names = group.sample.treatment.curve_names
+            sample = sample.changed(treatment=replace(sample.treatment, curve_names=names))
         with suppress(E2BError, np.linalg.LinAlgError):  # too few rows or events to tell
             pvalue, size = nonlinearity(regression, sample)
             if pvalue < _CLEARLY_NONLINEAR / len(treatments) and size > _LEAST_NONLINEAR:

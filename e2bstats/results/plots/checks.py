@@ -67,7 +67,9 @@ def _within(fit: Fit, ax: Any) -> Any:
     doses = [member.columns(sample.member(0).dose)[:, 0] for sample in samples]
     overall = np.concatenate([dose - dose.mean() for dose in doses])
     within = np.concatenate([sample.demeaned(dose) for sample, dose in zip(samples, doses)])
-    edges = np.histogram_bin_edges(np.r_[overall, within], 60)
+    ends = np.quantile(np.r_[overall, within], [0.005, 0.995])
+    edges = np.linspace(*ends, 50)
+    overall, within = (values.clip(*ends) for values in (overall, within))
     legend = {
         "In all": ax.stairs(np.histogram(overall, edges)[0], edges, color=GREY),
         f"Within {', '.join(fit.absorbed)}": ax.stairs(
@@ -75,7 +77,7 @@ def _within(fit: Fit, ax: Any) -> Any:
         ),
     }
     name = member.column_names[0] if member.discrete else member.name
-    return finish(ax, f"{name}, less its mean", "Rows", legend)
+    return finish(ax, f"{name}, less its mean; the end bars hold the outer 1%", "Rows", legend)
 
 
 def _over_periods(fit: Fit, ax: Any, doses: Array) -> Any:
