@@ -108,6 +108,15 @@ class _Parser(argparse.ArgumentParser):
         raise E2BError(f"{clipped(message, 300)}. See e2bstats --help.")
 
 
+class _Joined(argparse.Action):
+    """Takes a repeated flag as one list."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(
+            namespace, self.dest, ",".join(filter(None, [getattr(namespace, self.dest), values]))
+        )
+
+
 def _flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
 
@@ -136,6 +145,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("the fit").add_argument
     for keyword, (kind, words) in _KEYWORDS.items():
         how: dict[str, Any] = {"type": kind, "metavar": "X"} if kind else {"action": "store_true"}
+        how |= {"action": _Joined} if keyword in ("cluster", "absorb") else {}
         add(_flag(keyword), default=None, help=words, **how)
     add(
         "--period-order",

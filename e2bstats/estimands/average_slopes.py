@@ -25,8 +25,8 @@ from e2bstats.estimands.slopes import jump_in
 from e2bstats.fitting.fit import Fit
 
 _MOST_DOSES = 5000  # more are pooled, for speed; fewer bins would blur the average slope
-_NATURAL_LOG = re.compile(r"(np\.)?log\([^,]*\)")
-_OTHER_LOG = re.compile(r"(np\.)?log(2|10|1p)?\(.*\)")
+_NATURAL_LOG = re.compile(r"(I\()?(np\.)?log\([^,()]*(\([^,()]*\)[^,()]*)*\)(?(1)\))")
+_OTHER_LOG = re.compile(r"\b(log(2|10|1p)?|arcsinh)\(")
 
 # (one subgroup's θ, some doses or points) -> a value at each, and its gradient
 PointMeasure = Callable[[Array, Array], tuple[Array, Array]]
@@ -154,9 +154,9 @@ def check_sloped(fit: Fit, position: int, scale: str) -> None:
         )
     if is_on_log_scale(fit):
         return
-    if _OTHER_LOG.fullmatch(outcome := fit.design.outcome):
+    if _OTHER_LOG.search(outcome := fit.design.outcome):
         raise E2BError(
-            f"An elasticity needs the outcome itself or its log(), not {shown(outcome)}."
+            f"An elasticity needs an outcome or its log(), as in log(y / n); not {shown(outcome)}."
         )
 
 

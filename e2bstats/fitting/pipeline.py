@@ -19,6 +19,7 @@ from e2bstats.errors import BalanceError, BalanceWarning, DataError, E2BError
 from e2bstats.fitting.advice import absorbing, advice, factor_column, one_sided_share
 from e2bstats.fitting.fit import Fit, Parameters
 from e2bstats.fitting.options import Options
+from e2bstats.fitting.panels import balanceable, check_panel, unbalanceable_factor
 from e2bstats.fitting.sequential import check_keywords, fit_periods, sequential_regression
 from e2bstats.fitting.subgroup import Workings, fit_group, uses_outcome_model
 from e2bstats.formula.parts import Namespace
@@ -35,11 +36,6 @@ from e2bstats.variance.resampling import Replicates, resample
 from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.method import Errors, FixedEffects, Method, Unadjusted
 from e2bstats.weighting.propensity import InversePropensity
-
-# Of the rows, in levels that cannot be balanced; and of the dose's variance, within levels. With
-# less of the first, or more of the second, a penalty leaves little confounding, and warns.
-_ONE_SIDED = 0.1
-_MOSTLY_BETWEEN = 0.5
 
 
 def run(
@@ -84,8 +80,8 @@ def run(
                 "A learner's scores would hold what earlier doses did to the confounders, and "
                 "balancing them would remove part of the effect. With time=, leave it out."
             )
-        _check_panel(method, sample, options)
-        if method.traits.learns and (term := _panel_units(sample, design, options)):
+        check_panel(method, sample, options)
+        if method.traits.learns and (term := unbalanceable_factor(sample, options)):
             with suppress(E2BError):  # some other option cannot go with that
                 return _absorbed(term, sample, method, formula, table, namespace, options, call)
         if method.estimated and not sample.within.scaling.names:
@@ -99,37 +95,21 @@ def run(
         sample = sample if design.groups else kind.with_pseudo_outcome(sample, design.outcome)
         regression = _regression(design, sample, kind, options)
         _note_lost_weights(method, sample, kind, options)
-        design = replace(design, notes=tuple(notes))
         workings = []
         samples = subgroups(design, sample)
+        if (
+            sample.absorbs
+            and method.traits.balances
+            and not {"tol", "penalty"} & {*options.changed}
+        ):
+            samples = list(map(balanceable, samples))
+        design = replace(design, notes=tuple(notes))
         for level, subgroup in zip(design.groups or (None,), samples):
             with naming(design, level), _advising(method, subgroup, samples, build, options):
                 ready = regression.kind.with_pseudo_outcome(subgroup, design.outcome)
                 ready = overlapping(ready) if design.estimand == "ATO" else ready
                 workings.append(fit_group(method, ready, regression, errors, options))
         return _finished(method, call, design, regression, workings, sample.sampling.span, options)
-
-
-def _panel_units(sample: Sample, design: Design, options: Options) -> str | None:
-    """Return a factor among the confounders that cannot be balanced, and holds most of the dose.
-
-    Loosened balance would leave most of its confounding, and can give the wrong sign.
-    """
-    if sample.absorbs or sample.treatment.members or {"tol", "penalty"} & set(options.changed):
-        return None
-    for term, codes in sample.factors.items():
-        if factor_column(term, sample) and one_sided_share(sample, term) > _ONE_SIDED:
-            columns = sample.treatment.every_column(sample.a)
-            means = np.array(
-                [np.bincount(codes, c) / np.bincount(codes).clip(1) for c in columns.T]
-            )
-            df = sample.n - len(np.unique(codes))
-            if (
-                np.sum((columns - means.T[codes]) ** 2)
-                < _MOSTLY_BETWEEN * df * columns.var(axis=0).sum()
-            ):
-                return term
-    return None
 
 
 def _absorbed(
@@ -306,36 +286,6 @@ def _unadjusted(sample: Sample, options: Options) -> Method:
     for keyword in (keyword for keyword, value in given.items() if value):
         raise E2BError(f"'| 1' asks for no adjustment, so {keyword} does not apply. Leave it out.")
     return FixedEffects() if sample.absorbs else Unadjusted()
-
-
-def _check_panel(method: Method, sample: Sample, options: Options) -> None:
-    """Refuse the ways of fitting that cannot go with fixed effects, or with two-way clusters."""
-    resamples = options.vcov == "bootstrap" or options.ensemble
-    if resamples and sample.sampling.crossed is not None:
-        raise E2BError(
-            "A resample draws one kind of cluster. Leave out ensemble and vcov='bootstrap'."
-        )
-    if (absorbed := sample.units.absorbed) is None:
-        return
-    if method.estimated and not method.traits.balances:
-        raise E2BError(
-            f"{method.traits.name} models each row's dose, and would need a coefficient for every "
-            "fixed effect. With absorb, use eb or e2b."
-        )
-    if options.smoother is not None:
-        raise E2BError(
-            "A smoother's windows would part the rows that share a fixed effect. With absorb, let "
-            "the curve bend with a spline, as in ns(a, 3)."
-        )
-    if options.augment:
-        raise E2BError(
-            "With absorb, the outcome model serves only e2b's weights. Use e2b, without augment."
-        )
-    if resamples and sample.sampling.codes is None:
-        raise E2BError(
-            "Resampling single rows would break up the units whose effects are absorbed. Pass "
-            f"cluster={absorbed.names[0]!r} too."
-        )
 
 
 def _regression(design: Design, sample: Sample, kind: Kind, options: Options) -> Regression:

@@ -252,9 +252,8 @@ def evaluators(fit: Fit) -> list[list[Evaluator]]:
         )
     if fit.absorbed and not fit.modelled:
         raise E2BError(
-            "With absorb, only e2b lets the effect differ between rows, and only with confounders "
-            "that vary within units. This fit has one curve for all: ask contrast() or "
-            "average_slope()."
+            "With absorb, only e2b lets the effect differ between rows, by their confounders. This "
+            "fit has one curve for all: ask contrast() or average_slope()."
         )
     check_balanced(fit)
     with_pseudo_outcome = fit.kind.with_pseudo_outcome  # a loaded result lacks its censoring models

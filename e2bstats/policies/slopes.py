@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from e2bstats._util.arrays import Array
+from e2bstats.design.sample.units import Units
 from e2bstats.errors import E2BError
 from e2bstats.estimands.average_slopes import is_on_log_scale
 from e2bstats.policies.effects import Effect, Evaluator
 from e2bstats.reading.coding.treatment import at_doses
 
-# In standard deviations, or as a share of each dose. The difference is one-sided, since zero doses
-# cannot fall. The step's own bias is then about a two-thousandth of the slope's change over an SD.
+# In standard deviations. The difference is one-sided, since zero doses cannot fall. Its own bias is
+# then about a two-thousandth of the slope's change over one of those.
 _STEP = 1e-3
 _TIED = 0.01  # of the rows; a value that fewer share has near neighbours, and needs no secant
 # A secant reaches past this share of as many rows as are tied. A shorter one magnifies any jump at
@@ -42,15 +43,25 @@ def _secants(dose: Array, analysed: Array) -> Array:
 def local_slope(evaluator: Evaluator, position: int, scale: str) -> Effect:
     """Return the slope in the treatment at `position`, or its elasticity, as an `Effect`."""
     sample = evaluator.sample
-    dose = sample.units.dose.copy()
-    column = np.atleast_2d(dose.T)[position]
-    step = _STEP if scale == "elasticity" else _STEP * float(np.std(column))
-    change = step * (column if scale == "elasticity" else np.ones(len(column)))
-    secants = _secants(column, column[: sample.n])
-    # A small share of each tied unit goes all the way, which moves its mean dose by as much.
-    share = np.divide(change, secants, out=np.ones(len(column)), where=secants != 0)
-    column += np.where(secants != 0, secants, change)
-    shifted = at_doses(sample, dose, evaluator.fit.design.curve)
+    dose = np.atleast_2d(sample.units.dose.T)[position]
+
+    def moved(distances: Array) -> tuple[Units, Array]:
+        """Return the units there, and the change (N) in the treatment's column, such as log(a)."""
+        doses = sample.units.dose.copy()
+        np.atleast_2d(doses.T)[position] += distances
+        units = at_doses(sample, doses, evaluator.fit.design.curve)
+        return units, np.atleast_2d((units.a - sample.units.a).T)[position]
+
+    # A log bends within a small positive dose's own size.
+    small = _STEP * np.where(
+        (dose > 0) & (dose.min() >= 0), dose.clip(None, dose.std()), dose.std()
+    )
+    rates = moved(small)[1] / small * (dose if scale == "elasticity" else 1)
+    step = _STEP / (np.sqrt(np.mean(rates**2)) or 1.0)
+    secants = _secants(dose, dose[: sample.n])
+    shifted, changes = moved(np.where(secants != 0, secants, small))
+    # A share of each unit goes all the way, which moves its mean column as that step would.
+    share = np.divide(step * rates, changes, out=np.zeros(len(dose)), where=changes != 0)
     relative = scale == "elasticity" and not is_on_log_scale(evaluator.fit)
     if relative and evaluator.sample.y.mean() <= 0:
         raise E2BError(

@@ -28,6 +28,8 @@ def row_arguments(table: Table, given: Mapping[str, Any]) -> dict[str, pd.Series
     """Resolve the keywords that were `given`. Each column in a list gets a key of its own."""
     arguments: dict[str, pd.Series] = {}
     for keyword, value in given.items():
+        if keyword in ("absorb", "cluster") and isinstance(value, str) and value not in table.names:
+            _refuse_formula(keyword, value)
         is_list = keyword in ("absorb", "cluster") and _lists_columns(table, value)
         names = list(dict.fromkeys(value)) if is_list else [value]
         columns = [table.argument(keyword, name) for name in names]
@@ -40,6 +42,11 @@ def row_arguments(table: Table, given: Mapping[str, Any]) -> dict[str, pd.Series
             keys.append(SECOND_CLUSTER)
         arguments |= dict(zip(keys, columns))
     return arguments
+
+
+def _refuse_formula(keyword: str, text: str) -> None:
+    if len(names := re.split(r"\s*\+\s*", text.strip("~ "))) > 1:
+        raise E2BError(f"{keyword} takes a list of columns, not a formula. Pass {keyword}={names}.")
 
 
 def _lists_columns(table: Table, value: Any) -> bool:

@@ -77,7 +77,8 @@ class Request:
                 "Keep one of them. In a panel, the column of periods is a factor to absorb."
             )
         others = self.other_populations
-        others += ["missing_outcome='reweight'"] * (self.missing_outcome == "reweight")
+        if self.missing_outcome == "reweight":
+            others.append("missing_outcome='reweight'")
         for keyword in others:
             raise E2BError(
                 f"With absorb, only the rows' own changes are compared, so {keyword} has nothing "

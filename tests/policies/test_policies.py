@@ -65,7 +65,7 @@ def test_e2b_s_weights_balance_g_and_give_the_mean():
         res._policies._evaluators[0],
         shifted_units(res._fit, "a - 0.3", None, {}, set()),
     )
-    w, new = evaluator._mean(moved).weights, data.a - 0.3
+    w, new = evaluator._mean(moved, np.ones(len(moved))).weights, data.a - 0.3
     for seen, wanted in [(data.x, data.x), (data.a, new), (data.a * data.z, new * data.z)]:
         assert np.mean(w * seen) == pytest.approx(wanted.mean(), abs=1e-6)
     assert res.policy("a - 0.3")["mean"][0] == pytest.approx(np.mean(w * data.y))

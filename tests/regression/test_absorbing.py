@@ -128,6 +128,27 @@ def test_e2b_removes_what_biases_fixed_effects_and_says_so():
         assert abs(found.estimate - 1) < 2.5 * found.se < 0.08
 
 
+@pytest.mark.parametrize("method", [eb, e2b])
+@pytest.mark.parametrize("time", ["C(year)", "year", "I(year > 2)"])
+def test_a_difference_in_differences_with_the_date_as_a_confounder(method, time):
+    data = panel().assign(b=lambda d: 1 * ((d.id < 100) & (d.year > 2)))
+    data["y"] += data.b - data.a - data.x
+    res = method(f"y ~ b | {time}", data, absorb="id", cluster="id")
+    wanted = smf.ols(f"y ~ b + {time} + C(id)", data).fit()
+    assert method is e2b or res.params["b"] == pytest.approx(wanted.params["b"])
+    assert abs(res.params["b"] - 1) < 2.5 * res.bse["b"]
+    assert 0.8 < res.bse["b"] / wanted.bse["b"] < 1.4
+
+
+def test_the_effect_may_vary_with_a_confounder_that_is_constant_within_units():
+    data = panel(400).assign(c=lambda d: np.random.default_rng(1).normal(size=400)[d.id])
+    data = data.assign(b=data.z * np.exp(0.4 * data.c)).assign(
+        y=lambda d: d.y - d.a - d.x + d.b * (1 + d.c)
+    )
+    res = e2b("y ~ b | c", data, **BOTH)
+    assert abs(res.params["b"] - 1) < 2.5 * res.bse["b"] < 0.2
+
+
 def test_the_summary_counts_what_was_absorbed_and_dropped():
     data = panel()
     data = data[(data.id > 2) | (data.year == 0)]
@@ -171,6 +192,8 @@ def test_a_two_way_covariance_that_is_not_positive_is_replaced_and_named():
         (eb, "y ~ a | x", {"cluster": ["id", "year"], "vcov": "bootstrap"}, "one kind of cluster"),
         (eb, "y ~ a | x", {"cluster": None, "vcov": "bootstrap"}, "cluster='id'"),
         (e2b, "y ~ a | x", {"prior": priors.piecewise()}, "no whole units"),
+        (e2b, "y ~ a | x + C(id)", {}, "absorbed already"),
+        (eb, "y ~ a | x", {"absorb": "id + year"}, r"absorb=\['id', 'year'\]"),
         (ipw, "y ~ a | x", {}, "use eb or e2b"),
     ],
 )
@@ -216,7 +239,7 @@ def test_a_calendar_year_or_an_age_is_no_identifier():
 
 
 def test_a_factor_that_cannot_be_balanced_is_absorbed_or_named():
-    data = panel(30, 20)
+    data = panel(30, 20).assign(a=lambda d: d.a + d.id / 4)
     with pytest.warns(BalanceWarning, match="absorbed instead.*absorb='id'"):
         res = e2b("y ~ a | x + C(id)", data, cluster="id")
     assert_allclose(res.params, e2b("y ~ a | x", data, cluster="id", absorb="id").params)
@@ -235,7 +258,16 @@ def test_the_bootstrap_agrees(method):
 def test_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     panel().to_csv("panel.csv", index=False)
-    flags = ["--absorb", "id,year", "--cluster", "id,year", "--report", "report.html"]
+    flags = [
+        "--absorb",
+        "id",
+        "--absorb",
+        "year",
+        "--cluster",
+        "id,year",
+        "--report",
+        "report.html",
+    ]
     assert not main(["y ~ a | x", "panel.csv", *flags])
     res = e2b("y ~ a | x", panel(), absorb=["id", "year"], cluster=["id", "year"])
     assert f"{res.params['a']:.4f}" in capsys.readouterr().out

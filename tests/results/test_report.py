@@ -69,7 +69,7 @@ def test_the_summary_opens_with_effects_that_can_be_asked_for(risks, nhefs_eb, d
     high, low, value = map(float, re.search(r"Ratio, (\S+) vs (\S+) +(\S+)", text).groups())
     assert_allclose([low, high], data.a.quantile([0.25, 0.75]), atol=1e-3)
     assert risks.contrast(high, low, scale="ratio").estimate[0] == pytest.approx(value, abs=1e-3)
-    assert len(str(nhefs_eb.summary()).splitlines()) < 55
+    assert len(str(nhefs_eb.summary()).splitlines()) < 61  # of which the local slope takes six
     assert "*" not in str(eb("y ~ ns(a, 3) | x1", data).summary())
     smooth = str(eb("y ~ a | x1", data, smoother="local_linear").summary())
     assert "Pr(" not in smooth and "Test of no effect at any dose" in smooth

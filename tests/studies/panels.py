@@ -165,7 +165,7 @@ def slopes(args):
 
 if __name__ == "__main__":
     parts = {"effects": effects, "steadiness": steadiness, "slopes": slopes}
-    methods = {"nargs": "+", "default": ["e2b", "eb", "regression"]}
+    methods = {"nargs": "+", "default": ["e2b", "regression"]}
     chosen = arguments(__doc__, 200, parts, designs={"nargs": "+"}, methods=methods)
     for part in chosen.parts:
         parts[part](chosen)

@@ -24,12 +24,14 @@ _SOLVED = 1e-12  # the relative residual at which conjugate gradients stop
 class Absorbed:
     """The factors' `names`, and the rows' `codes` (n, factors) among so many `levels` of each.
 
-    The factor with most levels comes first. It is taken for the panel's units.
+    The factor with most levels comes first. It is taken for the panel's units. If the confounders
+    are `partialled`, their lines are removed from the treatment along with the effects.
     """
 
     names: tuple[str, ...]
     codes: Array
     levels: tuple[int, ...]
+    partialled: bool = False
 
     def take(self, rows: Rows) -> "Absorbed":
         """Select or repeat rows."""

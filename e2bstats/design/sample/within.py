@@ -51,17 +51,17 @@ class Within:
         level = others * units.s[:, None] @ np.linalg.inv((others.T * units.s) @ others) @ plain.T
         dosed = np.eye(curve.shape[1])[:, kept] - level.T @ curve[:, kept]  # apart from N
         names = [units.treatment.curve_names[j] for j in kept]
-        treatment, dose, a, left = _treatment(units, ("Intercept", *names), where)
         modified = _varying(projection(others)) if units.modifiers else others[:, :0]
-        z = projection(curve @ dosed)
-        z -= modified @ solve_gram((modified.T * units.s) @ modified, (modified.T * units.s) @ z)
+        x, scaling = _confounders(units, projection, modified)
+        removed = x if projection.absorbed.partialled else x[:, :0]
+        treatment, dose, a, left = _treatment(units, removed, ("Intercept", *names), where)
+        z = _residuals(projection(curve @ dosed), np.hstack([modified, removed]), units.s)
         independent, rotation = orthonormalize(list(_or_zero(z).T), np.zeros(len(kept)))
         for name in (name for j, name in enumerate(names) if j not in independent):
             raise DataError(
                 f"The curve's term {name} does not vary {where}, other than with its earlier "
                 "terms, so it has no effect to estimate. Use a simpler curve."
             )
-        x, scaling = _confounders(units, projection, modified)
         view = replace(
             units,
             dose=dose,
@@ -83,6 +83,15 @@ class Within:
         )
 
 
+def _residuals(values: Array, columns: Array, s: Array) -> Array:
+    """Return what a regression on some `columns` (n, k) leaves of some `values` (n, ...)."""
+    if not columns.shape[1]:
+        return values
+    centred = columns - s @ columns / s.sum()
+    weighted = centred.T * s
+    return np.asarray(values - centred @ solve_gram(weighted @ centred, weighted @ values))
+
+
 def _or_zero(columns: Array) -> Array:
     """Zero those of some `columns` (n, k), once of variance 1, of which only rounding is left."""
     columns[:, np.einsum("ik,ik->k", columns, columns) < _NOTHING_LEFT * len(columns)] = 0
@@ -102,9 +111,12 @@ def _split(units: Units) -> tuple[Array, list[int]]:
 
 
 def _treatment(
-    units: Units, terms: tuple[str, ...], where: str
+    units: Units, removed: Array, terms: tuple[str, ...], where: str
 ) -> tuple[Treatment, Array, Array, dict[str, float]]:
-    """Return the treatment within, its doses and standardized columns, and the shares `left`."""
+    """Return the treatment within, its doses and standardized columns, and the shares `left`.
+
+    Any columns that are `removed` (n, k) are regressed out of it.
+    """
     projection = units.projection
     members = []
     doses = []
@@ -122,8 +134,11 @@ def _treatment(
                 )
             name = label if member.discrete else member.name
             members.append(Treatment(name, label, (), terms, 0))
-            doses.append(after if member.discrete else projection(dose))
-            standardized.append(after / after.std())
+            rest = _residuals(after, removed, units.s)
+            doses.append(
+                rest if member.discrete else _residuals(projection(dose), removed, units.s)
+            )
+            standardized.append(rest / rest.std())
     if len(members) == 1:
         return members[0], doses[0], standardized[0], left
     whole = units.treatment
@@ -139,6 +154,9 @@ def _confounders(units: Units, projection: Projection, modified: Array) -> tuple
         return np.empty((len(units), 0)), old
     check_cells("The confounders", len(units), len(old.names), "Absorb a factor of many levels.")
     x = _or_zero(projection(units.x[:]))
+    if not (x.any() or modified.size):
+        # These need no balancing. They stay, so that e2b can let the effect vary with them.
+        return units.x[:], old
     x *= old.scale
     added = [f"the curve's modifiers[{j}]" for j in range(modified.shape[1])]
     x, new = standardize([*x.T, *modified.T], [*old.names, *added])

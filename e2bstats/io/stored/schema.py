@@ -293,6 +293,7 @@ _ABSORBED = _Record(
         "names": "names",  # of the factors
         "codes": "codes",  # (N, factors) from 0
         "levels": "levels",  # the number of each one's
+        "partialled": "partialled",  # whether the confounders are regressed out too
     },
 )
 _UNITS = _Record(

@@ -153,7 +153,7 @@ def _ways_to_keep(fit: Fit, incomplete: int) -> Iterator[str]:
 
     if helps(set(fit.groups[0].sample.units.sources) - used):
         yield f"To keep rows that lack confounders, {IMPUTE}."
-    other_population = design.estimand == "ATO" or design.trimmed
+    other_population = design.estimand == "ATO" or design.trimmed or fit.absorbed
     if helps(outcomes) and fit.method.balances and not (other_population or design.ends):
         yield "missing_outcome='reweight' keeps rows that lack only the outcome in the population."
 
@@ -281,7 +281,7 @@ def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
                 InferenceWarning,
             )
     if 0 < (count := sample.fewest_clusters()) < _FEW_CLUSTERS:
-        where = " in one treatment group" if sample.arms or sample.cells else ""
+        where = " in one treatment group" if count < sample.sampling.fewest else ""
         yield Note(
             f"There are only {count} clusters{where}, so the standard errors are rough.",
             InferenceWarning,

@@ -86,7 +86,14 @@ def _unclustered(sample: Sample) -> Iterator[Note]:
     ours, theirs = (
         for_absorbed(s) * np.linalg.norm(s.sampling.summed(influence)) for s in (sample, by_unit)
     )
-    if theirs > _TOO_NARROW * ours:
+    if by_unit.fewest_clusters() < 2:
+        yield Note(
+            f"Some level of the treatment occurs in only one level of {absorbed.names[0]}. Its "
+            "errors cannot be clustered, and take its rows as independent, so they may be far too "
+            "small.",
+            InferenceWarning,
+        )
+    elif theirs > _TOO_NARROW * ours:
         yield Note(
             f"A unit's rows are correlated: clustered by {absorbed.names[0]}, the standard errors "
             f"are {theirs / ours:.1f} times as large. Pass cluster={absorbed.names[0]!r}.",

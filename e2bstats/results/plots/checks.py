@@ -68,7 +68,7 @@ def _within(fit: Fit, ax: Any) -> Any:
     overall = np.concatenate([dose - dose.mean() for dose in doses])
     within = np.concatenate([sample.demeaned(dose) for sample, dose in zip(samples, doses)])
     ends = np.quantile(np.r_[overall, within], [0.005, 0.995])
-    edges = np.linspace(*ends, 50)
+    edges = np.linspace(ends[0], ends[1], 50)
     overall, within = (values.clip(*ends) for values in (overall, within))
     legend = {
         "In all": ax.stairs(np.histogram(overall, edges)[0], edges, color=GREY),

@@ -272,9 +272,9 @@ class SequentialResults(Results):
         return plots.plot_period_weights(self._fit, axes_or_new(ax))
 
     def plot_overlap(self, ax: Any = None, doses: Any = None) -> Any:
-        if ax is not None and not hasattr(ax, "figure"):  # as `plot_policy` takes them
-            ax, doses = doses, ax
-        table = self._overlap(doses, caller_namespace())
+        strategies_first = ax is not None and not hasattr(ax, "figure")  # as in `plot_policy`
+        table = self._overlap(ax if strategies_first else doses, caller_namespace())
+        ax = doses if strategies_first else ax
         with quiet():
             return plots.plot_followers(self._fit, axes_or_new(ax), table)
 

@@ -51,6 +51,22 @@ def test_a_heap_at_zero_does_not_blow_up_the_error():
     assert abs(found.estimate - 0.1) < 2.5 * found.se < 0.03
 
 
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_log_dose_that_is_tied_or_very_skewed(listed):
+    rng = np.random.default_rng(0)
+    x, u, e = rng.normal(size=(3, 4000))
+    p = (
+        np.array([1, 2, 5, 10])[np.digitize(0.3 * x + u, [-1, 0, 1])]
+        if listed
+        else np.exp(0.3 * x + 2 * u)
+    )
+    res = e2b("log(q) ~ log(p) | x", {"x": x, "p": p, "q": np.exp(x + 0.3 * e) * p**-0.7})
+    for scale, truth in (("elasticity", -0.7), ("difference", np.mean(-0.7 / p))):
+        assert res.average_slope(local=True, scale=scale).estimate[0] == pytest.approx(
+            truth, rel=0.1
+        )
+
+
 def test_eb_points_out_confounding_that_it_leaves():
     data = tied_to_x().assign(a=lambda d: d.a - d.x + 0.3 * d.z**2, y=lambda d: d.y + d.z**2)
     with pytest.warns(BalanceWarning, match="The local slope in 'a' is not balanced"):
@@ -80,6 +96,7 @@ def test_the_curves_elasticity(data):
         (eb, "I(y - 9) ~ p", {"scale": "elasticity"}, "no elasticity"),
         (eb, "I(y - 9) ~ p", {"scale": "elasticity", "local": True}, "no elasticity"),
         (eb, "log10(exp(y)) ~ p", {"scale": "elasticity"}, r"its log\(\)"),
+        (eb, "I(100 * log(y + 9)) ~ p", {"scale": "elasticity"}, r"its log\(\)"),
         (eb, "y ~ I(a > 0)", {"local": True}, "no slope"),
         (ipw, "y ~ a", {"local": True}, "Use eb or e2b"),
     ],
