@@ -13,11 +13,10 @@ from e2bstats.fitting.options import Options
 from e2bstats.weighting.dual import Penalty, solve_dual
 from e2bstats.weighting.method import Method
 
-# Of the rows, in levels that cannot be balanced; and of the dose's variance, within levels. With
-# less of the first, or more of the second, a penalty leaves little confounding, and warns.
+# Of the rows, in levels that cannot be balanced; and of the dose's variance, within levels. Both
+# are judgements, meant to pick out a panel's units, and not a factor that has some rare levels.
 _ONE_SIDED = 0.1
 _MOSTLY_BETWEEN = 0.5
-_SURELY_FEASIBLE = 0.1  # the confounders' R² for a term, under which balance need not be tried
 # Of the variance that a regression would leave a term. Weights that keep less have moved to rows
 # whose dose hardly changes, and can meet the constraints by ignoring all the others.
 _LEAST_KEPT = 0.25
@@ -36,9 +35,7 @@ def balanceable(sample: Sample) -> Sample:
     weighted = view.x[:].T * view.s
     cross = weighted @ z
     left = ((z.T * view.s) @ z - cross.T @ np.linalg.pinv(weighted @ view.x) @ cross) / view.n
-    if np.linalg.eigvalsh(left)[0] > 1 - _SURELY_FEASIBLE:
-        return sample
-    if np.linalg.eigvalsh(left)[0] < 1e-10:
+    if np.linalg.eigvalsh(left)[0] < 1e-10:  # only rounding
         raise DataError(
             f"Given the fixed effects, the confounders determine {sample.treatment.label}, so it "
             "has no effect to estimate. Leave out those that merely repeat it."
@@ -67,14 +64,12 @@ def unbalanceable_factor(sample: Sample, options: Options) -> str | None:
     for term, codes in sample.factors.items():
         if factor_column(term, sample) and one_sided_share(sample, term) > _ONE_SIDED:
             columns = sample.treatment.every_column(sample.a)
-            means = np.array(
-                [np.bincount(codes, c) / np.bincount(codes).clip(1) for c in columns.T]
+            sizes = np.bincount(codes)
+            means = (
+                np.array([np.bincount(codes, column)[codes] for column in columns.T]) / sizes[codes]
             )
-            df = sample.n - len(np.unique(codes))
-            if (
-                np.sum((columns - means.T[codes]) ** 2)
-                < _MOSTLY_BETWEEN * df * columns.var(axis=0).sum()
-            ):
+            within = np.sum((columns - means.T) ** 2) / max(sample.n - np.count_nonzero(sizes), 1)
+            if within < _MOSTLY_BETWEEN * columns.var(axis=0).sum():
                 return term
     return None
 
@@ -88,16 +83,11 @@ def check_panel(method: Method, sample: Sample, options: Options) -> None:
         )
     if (absorbed := sample.units.absorbed) is None:
         return
-    for term in sample.factors:
-        modifies = factor_column(term, sample) in [variable.name for variable in sample.variables]
-        if (
-            factor_column(term, sample) == absorbed.names[0]
-            and not modifies
-            and method.traits.learns
-        ):
-            raise E2BError(
-                f"{shown(absorbed.names[0])} is absorbed already. Remove {term} after '|'."
-            )
+    units = absorbed.names[0]
+    # e2b would give each unit a slope of its own, which a few rows cannot show.
+    if method.traits.learns and units not in [variable.name for variable in sample.variables]:
+        for term in (term for term in sample.factors if factor_column(term, sample) == units):
+            raise E2BError(f"{shown(units)} is absorbed already. Remove {term} after '|'.")
     if method.estimated and not method.traits.balances:
         raise E2BError(
             f"{method.traits.name} models each row's dose, and would need a coefficient for every "
@@ -115,5 +105,5 @@ def check_panel(method: Method, sample: Sample, options: Options) -> None:
     if resamples and sample.sampling.codes is None:
         raise E2BError(
             "Resampling single rows would break up the units whose effects are absorbed. Pass "
-            f"cluster={absorbed.names[0]!r} too."
+            f"cluster={units!r} too."
         )

@@ -97,11 +97,7 @@ def run(
         _note_lost_weights(method, sample, kind, options)
         workings = []
         samples = subgroups(design, sample)
-        if (
-            sample.absorbs
-            and method.traits.balances
-            and not {"tol", "penalty"} & {*options.changed}
-        ):
+        if sample.absorbs and method.traits.balances:
             samples = list(map(balanceable, samples))
         design = replace(design, notes=tuple(notes))
         for level, subgroup in zip(design.groups or (None,), samples):

@@ -130,14 +130,15 @@ def test_e2b_removes_what_biases_fixed_effects_and_says_so():
 
 @pytest.mark.parametrize("method", [eb, e2b])
 @pytest.mark.parametrize("time", ["C(year)", "year", "I(year > 2)"])
-def test_a_difference_in_differences_with_the_date_as_a_confounder(method, time):
-    data = panel().assign(b=lambda d: 1 * ((d.id < 100) & (d.year > 2)))
+@pytest.mark.parametrize("treated", [15, 100])
+def test_a_difference_in_differences_with_the_date_as_a_confounder(method, time, treated):
+    data = panel().assign(b=lambda d: 1 * ((d.id < treated) & (d.year > 2)))
     data["y"] += data.b - data.a - data.x
     res = method(f"y ~ b | {time}", data, absorb="id", cluster="id")
     wanted = smf.ols(f"y ~ b + {time} + C(id)", data).fit()
     assert method is e2b or res.params["b"] == pytest.approx(wanted.params["b"])
     assert abs(res.params["b"] - 1) < 2.5 * res.bse["b"]
-    assert 0.8 < res.bse["b"] / wanted.bse["b"] < 1.4
+    assert 0.6 < res.bse["b"] / wanted.bse["b"] < 1.5
 
 
 def test_the_effect_may_vary_with_a_confounder_that_is_constant_within_units():

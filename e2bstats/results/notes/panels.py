@@ -24,7 +24,7 @@ from e2bstats.variance.comparison import Disagreement
 from e2bstats.variance.influence import for_absorbed
 from e2bstats.weighting.weights import effective_size
 
-_FEW_CARRIERS = 10  # effective units; with five, intervals covered about 85% in simulations
+_FEW_CARRIERS = 10  # effective clusters; a judgement, as more would warn of most policy changes
 _ENOUGH_UNITS = 20  # to tell that errors should be clustered by them, as for any clusters
 _TOO_NARROW = 1.2  # a ratio of standard errors, at which 95% intervals cover 90%
 _NEGLIGIBLE = 0.25  # of a standard error; a smaller gap needs no explaining
