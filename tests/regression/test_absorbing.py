@@ -135,7 +135,8 @@ def test_a_difference_in_differences_with_the_date_as_a_confounder(method, time,
     data = panel().assign(b=lambda d: 1 * ((d.id < treated) & (d.year > 2)))
     data["y"] += data.b - data.a - data.x
     res = method(f"y ~ b | {time}", data, absorb="id", cluster="id")
-    wanted = smf.ols(f"y ~ b + {time} + C(id)", data).fit()
+    model = smf.ols(f"y ~ b + {time} + C(id)", data)
+    wanted = model.fit(cov_type="cluster", cov_kwds={"groups": data.id})
     assert method is e2b or res.params["b"] == pytest.approx(wanted.params["b"])
     assert abs(res.params["b"] - 1) < 2.5 * res.bse["b"]
     assert 0.6 < res.bse["b"] / wanted.bse["b"] < 1.5
