@@ -394,7 +394,8 @@ def _run(args: argparse.Namespace) -> None:
                     args.at,
                 )
                 section = policy_section(fit, asked, *result._policies.table(asked))
-            summary = summarize(fit, result._notes, args.details, [section] if section else [])
+            sections = [section] if section else []
+            summary = summarize(fit, result._notes, args.details, sections, result._policies)
         _write(args, result, asked, section)
     print(summary, flush=True)
     for warning in caught:

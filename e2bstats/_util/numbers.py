@@ -21,6 +21,11 @@ def written(value: float, digits: int = 6, commas: bool = False) -> str:
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
+def value_text(value: object) -> str:
+    """Print a dose as `written` does, and a level as it is."""
+    return written(value) if isinstance(value, float) else str(value)
+
+
 def _significant(values: Array, digits: int) -> Array:
     with np.errstate(all="ignore"):
         decimals = digits - 1 - np.floor(np.log10(np.abs(values)))

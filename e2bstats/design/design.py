@@ -54,9 +54,18 @@ class Design:
     ends: tuple[Level, ...] = ()
     orders: dict[str, tuple[Level, ...]] = field(default_factory=dict)
 
+    def label(self, level: Level | None) -> str:
+        """Name a subgroup, as in ``sex[1]``. Without subgroups, the name is empty."""
+        return f"{self.argument_names['by']}[{level}]" if self.groups else ""
+
+    @property
+    def outcome_times(self) -> tuple[Level, ...]:
+        """The time of each period's outcome."""
+        return self.ends or self.periods
+
     def outcome_time(self, period: int) -> str:
         """Say when a period's outcome came. The end of listed periods is in no column."""
-        ends = self.ends or self.periods
+        ends = self.outcome_times
         return f"{self.argument_names['time'] if ends == self.periods else 'time'} {ends[period]}"
 
 

@@ -25,6 +25,7 @@ from e2bstats.formula.levels import find_level
 from e2bstats.regression.kinds import Mean
 
 SCALES = ("difference", "ratio", "odds_ratio")
+NO_RISK = 1e-12  # what rounding leaves of a risk before the first event
 _LOGGED = re.compile(r"(np\.)?log(2|10)?\(.*\)")
 
 

@@ -10,7 +10,7 @@ from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, check_choice, shown
 from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.doses import keyed
-from e2bstats.estimands.effects import SCALES, contrast_table, from_scale, on_scale
+from e2bstats.estimands.effects import NO_RISK, SCALES, contrast_table, from_scale, on_scale
 from e2bstats.estimands.incidence import horizon_of, incidences
 from e2bstats.estimands.survival import (
     check_survival,
@@ -21,8 +21,6 @@ from e2bstats.estimands.survival import (
 )
 from e2bstats.fitting.fit import Fit
 from e2bstats.regression.kinds import RestrictedMean
-
-_NO_RISK = 1e-12  # what rounding leaves of a risk before the first event
 
 
 def asked_times(fit: Fit, time: Any) -> Array:
@@ -66,8 +64,8 @@ def risk_contrasts(
 
     def estimate(copy: Fit) -> Quantities:
         risks, covariances = _risks(times, doses, copy)
-        risks = np.where(risks < _NO_RISK, 0, risks)
-        bad = (risks < _NO_RISK) | ((risks > 1 - _NO_RISK) & (scale == "odds_ratio"))
+        risks = np.where(risks < NO_RISK, 0, risks)
+        bad = (risks < NO_RISK) | ((risks > 1 - NO_RISK) & (scale == "odds_ratio"))
         if scale != "difference" and bad.any():
             raise E2BError(
                 f"By {fit.design.outcome_unit} = {written(times[bad.any(axis=(0, 2))][0])}, a risk "

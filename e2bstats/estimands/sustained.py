@@ -17,9 +17,8 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, check_choice, shown
 from e2bstats.estimands.curves import CurveTest
 from e2bstats.estimands.delta import estimated, wald
-from e2bstats.estimands.effects import check_scale, from_scale, on_scale
+from e2bstats.estimands.effects import NO_RISK, check_scale, from_scale, on_scale
 from e2bstats.estimands.histories import Histories, running
-from e2bstats.estimands.times import outcome_times
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.levels import find_level
 from e2bstats.variance.influence import Influence, covariance
@@ -27,7 +26,6 @@ from e2bstats.variance.influence import Influence, covariance
 # Distinct values of the modifiers over which a mean is taken. Of more, each stands for its
 # neighbours in order, which changes it by far less than its standard error.
 _MOST_PROFILES = 1000
-_NO_RISK = 1e-12  # what is left of a risk before the first event
 
 
 def _profiles(curve: RunningCurve, sample: Sample) -> tuple[list[Array], Array]:
@@ -109,7 +107,7 @@ def _on_scale(histories: Histories, periods: Array, scale: str, fit: Fit) -> tup
     found = (_of_group(fit, g.sample, t, histories, periods) for g, t in zip(fit.groups, thetas))
     by_group, gradients, roots = zip(*found)
     means = np.concatenate(by_group)
-    bad = (means < _NO_RISK) | ((means > 1 - _NO_RISK) & (scale != "ratio"))
+    bad = (means < NO_RISK) | ((means > 1 - NO_RISK) & (scale != "ratio"))
     if scale == "logit":
         values, stretch = on_scale("odds_ratio", means.clip(1e-300, 1 - 1e-16))
         stretch[bad] = 0
@@ -136,7 +134,7 @@ def _keyed(fit: Fit, table: pd.DataFrame, periods: Array, **sides: Histories) ->
             by_side = {coding.name: first.modifiers[:, j]}
         keys |= {k: list(coding.values_of(v)) for k, v in by_side.items() if not np.isnan(v).all()}
     group, history, period = np.indices((len(fit.groups), len(first.doses), len(periods)))
-    ends = outcome_times(fit.design)
+    ends = fit.design.outcome_times
     columns = {"group": [fit.design.groups[k] for k in group.flat]} if fit.design.groups else {}
     columns |= {name: [values[k] for k in history.flat] for name, values in keys.items()}
     columns["time"] = [ends[periods[k]] for k in period.flat]  # a modifier of this name gives way

@@ -6,17 +6,10 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.design import Design
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.treatment.history import find_time
 from e2bstats.errors import E2BError, listing, shown
 from e2bstats.fitting.fit import Fit
-from e2bstats.formula.levels import Level
-
-
-def outcome_times(design: Design) -> tuple[Level, ...]:
-    """Name the time of each period's outcome."""
-    return design.ends or design.periods
 
 
 def periods_asked(fit: Fit, time: Any) -> Array:
@@ -24,7 +17,7 @@ def periods_asked(fit: Fit, time: Any) -> Array:
 
     A risk steps up at each period's end, so a number between two ends asks for the earlier.
     """
-    ends = outcome_times(fit.design)
+    ends = fit.design.outcome_times
     answered = every_period(fit)
     if time is None:
         return answered[-1:]

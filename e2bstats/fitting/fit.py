@@ -134,8 +134,7 @@ class Fit:
     @property
     def labels(self) -> list[str]:
         """A name for each subgroup, such as ``sex[1]``; one empty name without subgroups."""
-        by = self.design.argument_names.get("by")
-        return [f"{by}[{level}]" for level in self.design.groups] or [""]
+        return list(map(self.design.label, self.design.groups)) or [""]
 
     @property
     def members(self) -> list["Fit"]:

@@ -156,8 +156,7 @@ def _sequential(
     for level, subgroup in zip(design.groups or (None,), subgroups(design, sample)):
         with naming(design, level), noting() as found:
             workings.append(fit_periods(method, design, subgroup, regression, errors))
-        label = "" if level is None else f"{design.argument_names['by']}[{level}]"
-        notes += [remark.within(label) for remark in found]
+        notes += [remark.within(design.label(level)) for remark in found]
     design = replace(design, notes=tuple(notes))
     return _finished(method, call, design, regression, workings, sample.sampling.span, options)
 

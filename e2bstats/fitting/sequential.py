@@ -127,8 +127,7 @@ class SequentialRefit:
         elif isinstance(method, InversePropensity):
             weights = stabilized_weights(models, method.trim)
         else:
-            there = np.arange(len(sets.dose))[:, None] < sets.seen
-            known = np.where(sets.known.any(axis=1, keepdims=True), sets.known, there)
+            known = np.where(sets.known.any(axis=1, keepdims=True), sets.known, sets.began)
             given = sample.base_weights
             weights = sets.s * known if given is None else given[sets.order].T * (known > 0)
         weights = weights / weights[weights > 0].mean() if self.given else rescaled(sets, weights)

@@ -153,18 +153,23 @@ class Evaluator:
         idle = np.array_equal(self.sample.units.a[in_target], shifted.a[in_target])
         return self._as_it_is if idle else self._mean(shifted, share)
 
-    def __call__(
-        self, shifted: Units, reference: Units | None = None, scale: str = "difference"
-    ) -> Effect:
-        """Compare the units as `shifted` with them as in a `reference` policy, or as they are."""
-        effect = self.estimate(shifted, self._everyone, reference, scale)
+    def __call__(self, shifted: Units) -> Effect:
+        """Compare the units as `shifted` with them as they are, and judge their overlap."""
+        effect = self.estimate(shifted, self._everyone, None, "difference")
         if self.sample.absorbs:
             return replace(effect, unsupported=unsupported_change(self.sample, shifted))
         unsupported, who = self._support.judge(shifted)
         return replace(effect, unsupported=unsupported, who=who)
 
+    def against(
+        self, effect: Effect, shifted: Units, reference: Units | None, scale: str
+    ) -> Effect:
+        """Restate that `effect` against a `reference` policy or on a `scale`. Its overlap stays."""
+        restated = self.estimate(shifted, self._everyone, reference, scale)
+        return replace(restated, unsupported=effect.unsupported, who=effect.who)
+
     def estimate(self, shifted: Units, share: Array, reference: Units | None, scale: str) -> Effect:
-        """Do so without judging their overlap. Only a `share` (N) of each unit is shifted."""
+        """Compare without judging the overlap. Only a `share` (N) of each unit is shifted."""
         sample = self.sample
         reference = sample.units if reference is None else reference
         policy = self._under(shifted, share)

@@ -55,9 +55,10 @@ class Strategies:
     def course(self, ruled: Ruled | None, periods: Array) -> Course:
         """Follow a rule's doses, or the given ones, and trace the errors of some `periods`."""
         sets = self.models.past.sets
-        there = np.arange(len(sets.dose))[:, None] < sets.seen
         shifted = (
-            sets.dose if ruled is None else np.where(there, ruled.doses[sets.order].T, sets.dose)
+            sets.dose
+            if ruled is None
+            else np.where(sets.began, ruled.doses[sets.order].T, sets.dose)
         )
         shifted = np.ascontiguousarray(shifted)
         key = blake2b(shifted.data).digest() + periods.tobytes()

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from e2bstats._util.numbers import written
+from e2bstats._util.numbers import value_text
 from e2bstats.errors import E2BError
 from e2bstats.estimands.average_slopes import average_slope_in
 from e2bstats.estimands.curves import curve_table
@@ -104,7 +104,7 @@ def _sustained(fit: Fit, like: Fit) -> pd.DataFrame:
     with suppress(E2BError):  # another fit's doses may lie where this curve is not defined
         table = sustained_table(fit, Histories.of(fit, usual_doses(like)), last, 0.05)
         named_tables.append(
-            ([f"{curve_word(fit)} at {name} = {_dose(d)}" for d in table["dose"]], table)
+            ([f"{curve_word(fit)} at {name} = {value_text(d)}" for d in table["dose"]], table)
         )
     scales = {"difference": "Difference"} | ({"ratio": "Ratio"} if is_risk_or_rate(fit) else {})
     for scale, word in scales.items():
@@ -113,7 +113,7 @@ def _sustained(fit: Fit, like: Fit) -> pd.DataFrame:
             table = sustained_contrasts(fit, pair, last, 0.05, scale)
             pairs = zip(table["a1"], table["a0"])
             named_tables.append(
-                ([f"{word}, {name} = {_dose(u)} vs {_dose(v)}" for u, v in pairs], table)
+                ([f"{word}, {name} = {value_text(u)} vs {value_text(v)}" for u, v in pairs], table)
             )
     rows = {
         f"{label}: {names[at]}" if label else names[at]: table.reindex(columns=_COLUMNS).iloc[at]
@@ -122,7 +122,3 @@ def _sustained(fit: Fit, like: Fit) -> pd.DataFrame:
         for at in np.split(np.arange(len(table)), len(fit.labels))[k]
     }
     return pd.DataFrame(list(rows.values()), list(rows), _COLUMNS)
-
-
-def _dose(value: object) -> str:
-    return written(value) if isinstance(value, float) else str(value)

@@ -130,11 +130,7 @@ class Policies:
         def against_nothing(name: Any, shifted: list[list[Units]]) -> list[list[Effect]]:
             """Evaluate a policy against things as they are, which is how it is checked."""
             effects = [[evaluate(u) for evaluate, u in zip(*pair)] for pair in zip(copies, shifted)]
-            add_notes(
-                name,
-                effects,
-                policy_table(self.fit, name, effects, asked.alpha, "difference")["se"],
-            )
+            add_notes(name, effects, tested(self.fit, effects, asked.alpha)["se"])
             return effects
 
         references: Sequence[Sequence[Units | None]] = [[None for _ in copy] for copy in copies]
@@ -147,8 +143,11 @@ class Policies:
             effects = against_nothing(name, shifted)
             if against or asked.scale != "difference":
                 effects = [
-                    [evaluate(units, base, asked.scale) for evaluate, units, base in zip(*by_group)]
-                    for by_group in zip(copies, shifted, references)
+                    [
+                        e.against(effect, u, base, asked.scale)
+                        for e, effect, u, base in zip(*by_group)
+                    ]
+                    for by_group in zip(copies, effects, shifted, references)
                 ]
             policy_tables.append(policy_table(self.fit, name, effects, asked.alpha, asked.scale))
         return pd.concat(policy_tables, ignore_index=True), distinct(notes)

@@ -200,6 +200,9 @@ class OverTime(Wording):
             yield "A dose is held in every period, unless the row names one."
             if not Timing.of(self.fit, high, low).alone:
                 yield "Before and after the periods that a row names, its second dose is held."
+        yield from self._left_as_it_is()
+
+    def _left_as_it_is(self) -> Iterator[str]:
         if self.fit.treatment.fixed:
             yield (
                 f"All units had {self.fit.design.curve.name} = {fixed_periods(self.fit)}, which is "
@@ -249,11 +252,7 @@ class EveryPeriod(OverTime):
             "held in every period and no loss to follow-up. They assume the curve; policy() does "
             "not."
         )
-        if self.fit.treatment.fixed:
-            yield (
-                f"All units had {self.fit.design.curve.name} = {fixed_periods(self.fit)}, which is "
-                "left as it is."
-            )
+        yield from self._left_as_it_is()
 
 
 def _described(fit: Fit, variable: Treatment) -> str:

@@ -24,7 +24,7 @@ def stabilized_weights(models: PooledModels, trim: float) -> Array:
     """
     past = models.past
     sets = past.sets
-    there = np.arange(len(sets.dose))[:, None] < sets.seen
+    there = sets.began
     stays = np.r_[there[1:], there[-1:]]
     logs = np.cumsum(_of_doses(models.dose) - np.log(models.uncensored.clip(1e-300)), axis=0)
     may_stay = there if sets.ended is None else (sets.known > 0) & ~sets.ended

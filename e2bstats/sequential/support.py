@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats.design.sample.risk_sets import RiskSets
 from e2bstats.sequential.chain import Chain
 from e2bstats.sequential.models import DoseModel
+from e2bstats.weighting.weights import effective_size
 
 # A dose with less than this chance in a period is taken to have none. One period's usual 1% would
 # flag most starts in weekly data, where the periods together have many.
@@ -38,17 +38,11 @@ class Support:
     term: Array
 
 
-def following(sets: RiskSets, shifted: Array) -> Array:
-    """Mark the units (T, N) at risk whose doses so far were all the `shifted` ones (T, N or 1)."""
-    there = np.arange(len(sets.dose))[:, None] < sets.seen
-    return np.asarray(np.logical_and.accumulate(sets.dose == shifted, axis=0) & there)
-
-
 def support_of(model: DoseModel, shifted: Array, chain: Chain) -> Support:
     """Judge the `shifted` doses (T, N), whose weights are those of the `chain`."""
     past = model.past
     sets = past.sets
-    followers = following(sets, shifted)
+    followers = np.logical_and.accumulate(sets.dose == shifted, axis=0) & sets.began
     changed, doses, unsupported, ess, gap = np.zeros((5, len(sets.dose)))
     term = np.zeros(len(sets.dose), int)
     for t, period in enumerate(chain.periods):
@@ -61,13 +55,13 @@ def support_of(model: DoseModel, shifted: Array, chain: Chain) -> Support:
         if differs.any():
             unsupported[t] = period.incoming @ (differs & _without_chance(model, t, shifted[t, :m]))
         weights = period.weights
-        ess[t] = weights.sum() ** 2 / (weights @ weights)
+        ess[t] = effective_size(weights)
         if sets.names:
             gaps = np.abs(past.current(t)[: len(sets.names)] @ (weights / weights.sum() - shares))
             gap[t] = gaps.max()
             term[t] = gaps.argmax()
     changed, unsupported = (np.cumsum([changed, unsupported], axis=1) / doses.cumsum()).clip(0, 1)
-    at_risk = np.maximum(following(sets, sets.dose) @ sets.s, 1e-300)
+    at_risk = np.maximum(sets.began @ sets.s, 1e-300)
     return Support(
         followers.sum(axis=1), followers @ sets.s / at_risk, changed, unsupported, ess, gap, term
     )

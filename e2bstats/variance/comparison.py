@@ -176,9 +176,8 @@ def _cause(models: WorkingModels, gap: Array, change: Array, labels: list[str]) 
     model = models.flexible
     along = gap @ change / (gap @ gap)  # (n)
     rows = models.order[some_rows(sample.n, PILOT_ROWS)]
-    fitted = sample.demeaned(model.fitted)[
-        rows
-    ]  # explain the whole fit, scores included, by named features
+    # Explain the whole fit, scores included, by named features.
+    fitted = sample.demeaned(model.fitted)[rows]
     moments = Moments.of(features(sample, rows), fitted - fitted.mean())
     ridge = empirical_ridge(moments, features.block, features.group)
     imbalance = sum_blocks(

@@ -79,6 +79,11 @@ class RiskSets:
         return np.asarray(np.searchsorted(-self.seen, -np.arange(len(self.dose) + 1)))
 
     @property
+    def began(self) -> Array:
+        """Marks those units (T, N)."""
+        return np.asarray(np.arange(len(self.dose))[:, None] < self.seen)
+
+    @property
     def periods(self) -> range:
         """Those that any unit began."""
         return range(int(self.seen[0]))

@@ -194,12 +194,13 @@ class Sampling:
         )
         usual = first + second - both
         # Each subgroup is judged alone, as it would be in a fit of its own.
-        same = block_diag(*(np.ones((values.shape[1],) * 2) for _, values in subgroups))
-        valid = np.array([_is_covariance(usual[np.ix_(rows, rows)]) for rows in same > 0])
+        group = np.repeat(np.arange(len(subgroups)), [values.shape[1] for _, values in subgroups])
+        blocks = (usual[np.ix_(group == k, group == k)] for k in range(len(subgroups)))
+        valid = np.array(list(map(_is_covariance, blocks)))[group]
         found = first + second - both * np.outer(valid, valid)
         if _is_covariance(found):
             return found, bool(valid.all())
-        return found * same, False
+        return found * (group[:, None] == group), False
 
 
 def _is_covariance(matrix: Array) -> bool:

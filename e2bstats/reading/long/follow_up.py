@@ -74,7 +74,7 @@ def _coded(long: LongRows, rows: Array, left: LeftSide, cause: Level | None) -> 
 def _last_rows(long: LongRows, usable: Array, ended: Array, remedy: str) -> Array:
     """Return each unit's last row before any that is not `usable`, or −1. An event must be last."""
     position = np.arange(len(long.unit))
-    filled = np.any([~pd.isna(long.rows.columns[k]) for k in _changing(long)], axis=0)
+    filled = _filled(long)
     first_event = np.minimum.reduceat(np.where(ended, position, len(position)), long.starts)
     long.refuse(filled & (position > first_event[long.unit]), "Rows follow the event", remedy)
     stop = np.minimum.reduceat(np.where(usable, len(position), position), long.starts)
@@ -89,12 +89,13 @@ def _last_rows(long: LongRows, usable: Array, ended: Array, remedy: str) -> Arra
     return np.where(last < long.starts, -1, last)
 
 
-def _changing(long: LongRows) -> list[str]:
-    """Name the columns that differ within some unit, which a panel leaves blank after a death."""
+def _filled(long: LongRows) -> Array:
+    """Mark the rows that hold any changing column. A panel leaves those blank after a death."""
     columns = long.rows.columns
     same_unit = np.diff(long.unit) == 0
     codes = {name: getattr(values, "codes", values) for name, values in columns.items()}
-    return [k for k, v in codes.items() if np.any((v[1:] != v[:-1]) & same_unit)] or [*columns]
+    changing = [k for k, v in codes.items() if np.any((v[1:] != v[:-1]) & same_unit)]
+    return np.asarray(np.any([~pd.isna(columns[name]) for name in changing or columns], axis=0))
 
 
 def _event_by_row(long: LongRows, times: Times, left: LeftSide, request: Request) -> FollowUp:
@@ -130,7 +131,7 @@ def _time_to_event(long: LongRows, times: Times, left: LeftSide, request: Reques
     assert outcome.followup is not None
     exit_ = snapped(outcome.followup[:, 0], np.r_[edges, values])
     since_exit = np.where(known[long.unit], values[long.visit] - exit_[long.unit], -1)
-    filled = np.any([~pd.isna(columns[name]) for name in _changing(long)], axis=0)
+    filled = _filled(long)
     long.refuse(
         filled & (since_exit > 0),
         f"Rows follow the event, or the end of follow-up in {shown(outcome.unit)},",

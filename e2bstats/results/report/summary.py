@@ -238,7 +238,7 @@ def local_slope_sections(policies: Policies, notes: list[Note]) -> list[Section]
         return []
     rows = []
     for row in table.to_dict("records"):
-        lead = f"{fit.design.argument_names['by']}[{row['group']}]: " if fit.design.groups else ""
+        lead = f"{fit.design.label(row['group'])}: " if fit.design.groups else ""
         cells = to_its_error([row[column] for column in ("estimate", "se", "lower", "upper")])
         name = f"{lead}Per unit of {row.get('treatment', fit.treatment.name)}"
         rows.append((name, *cells, pvalue_cell(row["pvalue"])))

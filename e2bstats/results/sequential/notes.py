@@ -6,7 +6,7 @@ import numpy as np
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.notes import Note
-from e2bstats._util.numbers import written
+from e2bstats._util.numbers import value_text
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import SupportWarning
 from e2bstats.estimands.histories import Histories, usual_doses
@@ -53,9 +53,8 @@ def history_notes(fit: Fit, histories: Histories, periods: Array) -> Iterator[No
     time = fit.design.argument_names["time"]
     name = fit.design.curve.name
     for label, group in zip(fit.labels, fit.groups):
-        for doses, words in zip(histories.doses, histories.labels(fit)):
+        for doses, words in zip(histories.doses, map(value_text, histories.labels(fit))):
             if found := _extrapolated(group.sample, doses[: periods.max() + 1]):
-                words = written(words) if isinstance(words, float) else words
                 text = (
                     f"The outcome under {name} = {words} is extrapolated by the curve from {time} "
                     f"{fit.design.periods[found[0]]} on: {found[1]}. Ask for doses that more units "
@@ -80,7 +79,6 @@ def _extrapolated(sample: Sample, doses: Array) -> tuple[int, str] | None:
     beyond = [np.sum((side * gaps >= -slack) & there, axis=0) for side in (1, -1)]
     fewest = np.min(beyond, axis=0)
     for t in np.flatnonzero(fewest < _TAIL * at_risk)[:1]:
-        return int(
-            t
-        ), f"only {fewest[t]} of the {at_risk[t]:,} units at risk had a mean dose as extreme"
+        words = f"only {fewest[t]} of the {at_risk[t]:,} units at risk had a mean dose as extreme"
+        return int(t), words
     return None

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from e2bstats._util.arrays import Array
-from e2bstats._util.numbers import written
+from e2bstats._util.numbers import value_text
 from e2bstats.estimands.histories import Histories, usual_doses
 from e2bstats.estimands.sustained import sustained_table
-from e2bstats.estimands.times import every_period, outcome_times
+from e2bstats.estimands.times import every_period
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.levels import Level
 from e2bstats.results.headline import curve_label
@@ -38,15 +38,9 @@ def _lines(
     groups = list(table["group"]) if fit.design.groups else [None for _ in table.index]
     values = list(table[key]) if key else ["" for _ in table.index]
     for group, value in dict.fromkeys(zip(groups, values)):
-        name = (
-            "As observed"
-            if value is None
-            else written(value)
-            if isinstance(value, float)
-            else str(value)
-        )
+        name = "As observed" if value is None else value_text(value)
         name = f"{fit.design.curve.name} = {name}" if key == "dose" else name
-        label = fit.labels[fit.design.groups.index(group)] if fit.design.groups else ""
+        label = fit.design.label(group)
         rows = [pair == (group, value) for pair in zip(groups, values)]
         yield ": ".join(filter(None, (label, name))), value, table[rows]
 
@@ -64,7 +58,7 @@ def plot_over_time(
     hollow = False
     inks = iter(range(len(table)))
     for k, (name, value, rows) in enumerate(_lines(fit, table, key)):
-        at = _positions(ax, outcome_times(design), rows["time"])
+        at = _positions(ax, design.outcome_times, rows["time"])
         order = np.argsort(at)
         estimate, lower, upper = rows[["estimate", "lower", "upper"]].to_numpy()[order].T
         if value is None:
@@ -109,14 +103,12 @@ def plot_sustained(
 
 def with_line_names(fit: Fit, table: pd.DataFrame, doses: list[str]) -> pd.DataFrame:
     """Name each row's `doses` and any modifiers in words, in the column "dose"."""
-
-    def text(value: Any) -> str:
-        return written(value) if isinstance(value, float) else str(value)
-
     modifiers = [coding.name for coding in fit.design.curve.variables[1:] if coding.name in table]
-    words = [" vs ".join(map(text, row)) for row in zip(*(table[name] for name in doses))]
+    words = [" vs ".join(map(value_text, row)) for row in zip(*(table[name] for name in doses))]
     for name in modifiers:
-        words = [f"{before}, {name} = {text(value)}" for before, value in zip(words, table[name])]
+        words = [
+            f"{before}, {name} = {value_text(value)}" for before, value in zip(words, table[name])
+        ]
     return table.assign(dose=words)
 
 

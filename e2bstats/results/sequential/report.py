@@ -35,11 +35,7 @@ def period_sections(fit: Fit, details: bool) -> list[Section]:
     decimals = {"max_weight": 1, "corr_before": 3, "corr_after": 3}
     rows = []
     for key, row in table.iterrows():
-        name = (
-            f"{fit.design.argument_names['by']}[{key[0]}]: {key[1]}"
-            if fit.design.groups
-            else str(key)
-        )
+        name = f"{fit.design.label(key[0])}: {key[1]}" if fit.design.groups else str(key)
         cells = (
             "" if np.isnan(v) else fixed(v, decimals[k]) if k in decimals else f"{v:,.0f}"
             for k, v in row.items()

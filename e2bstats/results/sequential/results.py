@@ -166,10 +166,11 @@ class SequentialResults(Results):
             doses = {getattr(dose, "__name__", dose): dose for dose in listed}
 
         def as_rule(dose: Any) -> Any:
-            is_level = not callable(dose) and (level := find_level(levels, dose)) is not None
-            if is_level and level is not None:
+            if callable(dose):
+                return dose
+            if (level := find_level(levels, dose)) is not None:
                 return repr(levels[level])
-            return dose if callable(dose) or isinstance(dose, str) else repr(float(dose))
+            return dose if isinstance(dose, str) else repr(float(dose))
 
         changes = {name: as_rule(dose) for name, dose in doses.items()}
         assert isinstance(self._policies, StrategyPolicies)

@@ -23,7 +23,7 @@ from e2bstats.errors import (
 )
 from e2bstats.estimands.delta import Quantities, over_copies
 from e2bstats.estimands.effects import check_scale, is_risk
-from e2bstats.estimands.times import every_period, outcome_times, periods_asked
+from e2bstats.estimands.times import every_period, periods_asked
 from e2bstats.fitting.fit import Fit
 from e2bstats.overlap.positivity import WARNING_SHARE
 from e2bstats.policies.changes import named_changes
@@ -118,7 +118,7 @@ class StrategyPolicies(Policies):
                 by_time.append(
                     policy_table(fit, named[0], effects, asked.alpha, asked.scale, "followed")
                 )
-            tables.append(with_times(by_time, [outcome_times(fit.design)[t] for t in periods]))
+            tables.append(with_times(by_time, [fit.design.outcome_times[t] for t in periods]))
             for label, *pair in zip(fit.labels, courses[0], reference[0]):
                 notes += [n.within(label) for n in _omitted_notes(named[0], pair, periods)]
         return pd.concat(tables, ignore_index=True), list(dict.fromkeys(notes))
@@ -128,7 +128,7 @@ class StrategyPolicies(Policies):
         periods = every_period(fit) if asked.time is None else periods_asked(fit, asked.time)
         if len(periods) == 1:
             return super().plot(ax, asked)
-        ends = outcome_times(fit.design)
+        ends = fit.design.outcome_times
         if asked.against or asked.scale != "difference":
             if asked.scale != "difference" and asked.time is None:  # no ratio before any event
                 periods = periods[self._all_positive(asked, periods)]
@@ -183,7 +183,7 @@ class StrategyPolicies(Policies):
             table["upper"] = np.where(
                 inside, risk / (risk + (1 - risk) / factor), table["upper"].clip(0, 1)
             )
-        ends = outcome_times(self.fit.design)
+        ends = self.fit.design.outcome_times
         table["time"] = [ends[t] for _ in self.fit.groups for t in periods]
         found = (
             _extrapolated(c, s.models.past.sets) for c, s in zip(courses[0], self._strategies[0])
