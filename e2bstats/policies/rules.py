@@ -28,6 +28,10 @@ _FUTURE = "A dose can follow only what was known when it was set."
 _CHECKED_ROWS = 500  # enough to tell whether a rule reads other rows
 
 
+class Sustained(str):
+    """The rule of a plain dose. As in the curve, it spares periods in which all had one dose."""
+
+
 def with_lags_named(rule: str) -> tuple[str, dict[str, tuple[str, int]]]:
     """Write each lag() in a rule as a column. Also return each one's own column and periods."""
     lags = {}
@@ -248,6 +252,7 @@ def ruled_doses(
 ) -> list[Ruled]:
     """Apply a policy in every period of each subgroup. `others` is as in `shifted_units`."""
     lags: dict[str, tuple[str, int]] = {}
+    spared = [period for period, _ in fit.treatment.fixed] if isinstance(change, Sustained) else []
     if isinstance(change, str):
         change, lags = with_lags_named(change)
     rows = PeriodRows.of(fit, table, lags)
@@ -271,6 +276,7 @@ def ruled_doses(
             middle = np.full(len(doses), np.quantile(rows.dose, 0.5, method="lower"))
             with suppress(E2BError):  # the rule need not hold for doses that the units did not have
                 usual = new_doses(replace(rows, dose=middle), change, namespace, set())
+    doses = np.where(np.isin(rows.period, spared), rows.dose, doses)
 
     def by_group(values: Array) -> list[Array]:
         grid = np.zeros((rows.unit[-1] + 1, len(fit.design.periods)))

@@ -158,6 +158,14 @@ def test_followers_are_counted_by_period(cohort):
     assert_allclose(table.followed, kept.groupby(data.t).mean())
 
 
+def test_overlap_holds_a_plain_dose_as_the_curve_does(cohort):
+    data = cohort().assign(a=lambda d: d.a * (d.t > 0))
+    res = eb(RISK, data, **LONG)
+    kept = (data.a == (data.t > 0)).groupby(data.id).cummin()
+    assert res.overlap([1]).followers.tolist() == kept.groupby(data.t).sum().tolist()
+    assert not res.overlap("1 + 0 * m").followers.any()
+
+
 def test_a_strategy_that_nobody_followed_names_its_period(cohort):
     data = cohort(1000).sort_values("t")
     res = eb(RISK, data.assign(a=data.groupby("id").a.cummax()), **LONG)

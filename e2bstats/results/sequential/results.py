@@ -27,6 +27,7 @@ from e2bstats.estimands.sustained import structural_test, sustained_contrasts, s
 from e2bstats.estimands.times import every_period, periods_asked
 from e2bstats.formula.levels import find_level
 from e2bstats.formula.parts import Namespace, caller_namespace
+from e2bstats.policies.rules import Sustained
 from e2bstats.results.headline import curve_label
 from e2bstats.results.plots.style import axes_or_new
 from e2bstats.results.policy import Question
@@ -169,8 +170,8 @@ class SequentialResults(Results):
             if callable(dose):
                 return dose
             if (level := find_level(levels, dose)) is not None:
-                return repr(levels[level])
-            return dose if isinstance(dose, str) else repr(float(dose))
+                return Sustained(repr(levels[level]))
+            return dose if isinstance(dose, str) else Sustained(repr(float(dose)))
 
         changes = {name: as_rule(dose) for name, dose in doses.items()}
         assert isinstance(self._policies, StrategyPolicies)
