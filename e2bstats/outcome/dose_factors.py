@@ -105,6 +105,10 @@ class DoseFactors:
         """The transform of a single dose, if its tails are long."""
         return self.singles[0].normalized
 
+    def centred(self, a: Array) -> Array:
+        """Return the doses `a` less their means in the rows that were fitted. Levels stay."""
+        return a - [0.0 if single.levels else single.units[0] for single in self.singles]
+
     def __call__(self, a: Array) -> Array:
         """Return the factors (m, U)."""
         out = np.ones((len(self.form), len(a)))

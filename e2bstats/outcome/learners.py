@@ -14,7 +14,6 @@ from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.outcome.crossfit import CrossFit, Folded, averaged, best_share
 from e2bstats.outcome.features import Features
-from e2bstats.outcome.recoding import Recoding
 from e2bstats.outcome.shrinkage import NO_GAIN, gain_over
 
 _MOST_TREES = 500  # bounds the time if the out-of-fold loss keeps falling
@@ -54,12 +53,12 @@ def learn(
     if not features.factors.plain:  # trees would mix innovations with their past
         return "an additive model", start
     if learner is None:
-        return "boosted trees", boosted_trees(rows, features.recoding, start, rival)
+        return "boosted trees", boosted_trees(rows, features, start, rival)
     return type(learner).__name__, _users_learner(rows, learner, seed)
 
 
 def boosted_trees(
-    rows: Folded, recoding: Recoding, start: CrossFit, rival: CrossFit | None = None
+    rows: Folded, features: Features, start: CrossFit, rival: CrossFit | None = None
 ) -> CrossFit:
     """Add trees to each fold's `start`, for as long as the out-of-fold loss falls.
 
@@ -73,9 +72,10 @@ def boosted_trees(
         return start
 
     def confounders(sample: Sample) -> Array:
-        return recoding(sample.x[:])[:, : recoding.n_written]
+        return features.recoding(sample.x[:])[:, : features.recoding.n_written]
 
     def doses(a: Array) -> Array:
+        a = features.doses.centred(a)  # LightGBM's bins have an edge at zero
         return treatment.every_column(a) if treatment.sides > 2 else a[:, None]
 
     treatment = rows.sample.treatment

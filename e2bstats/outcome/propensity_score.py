@@ -47,7 +47,7 @@ def propensity_score(
 
     if not cheapness(ridge):  # trees could only explain more
         return np.empty(0), 0.0
-    model, _ = stack(rows, ridge, boosted_trees(rows, features.recoding, start))
+    model, _ = stack(rows, ridge, boosted_trees(rows, features, start))
     gain = gain_over(rows, rows.out_of_fold(lines.etas), rows.out_of_fold(model.etas))
     shrinkage_weight = cheapness(model) * ramp(gain)
     if not shrinkage_weight:

@@ -45,7 +45,6 @@ SEEDS = {
 # Cases in which e2b misses a law's tolerance, for a cause that is not known yet.
 UNMET = {
     ("test_units_of_the_confounders", "single", 4): "balance differs by 4e-5",
-    ("test_subgroups_as_separate_fits", "single", 12): "a standard error differs by 0.2%",
 }
 
 
@@ -204,15 +203,11 @@ def test_subgroups_as_separate_fits(seed):
         name: first if isinstance(first, str) else pd.concat([first, alone[1][name]])
         for name, first in alone[0].items()
     }
-    # Squares are centred on all rows, which exact balance cannot see but a tol or a model can. And
-    # a lone fit standardizes with its target's rows, which gives a model other folds. The
-    # dose is standardized on all rows too, which moves the steps that e2b gives an earlier dose.
+    # Squares are centred on all rows, which exact balance cannot see but a tol or a model can.
     asked = set(analysis.options)
     modelled = analysis.method == "e2b" or "augment" in asked
     other_squares = "moments" in asked and (modelled or "tol" in asked)
-    other_folds = modelled and {"target", "missing_outcome"} & asked
-    other_steps = modelled and analysis.curve in OVER_TIME and CURVES[analysis.curve][0] == "a"
-    rtol = 1e-2 if other_squares or other_folds or other_steps else 1e-4
+    rtol = 1e-2 if other_squares else 1e-4
     assert_agree(analysis.using(by="g").tables(), wanted, names, ["estimate", "se", "lower"], rtol)
 
 

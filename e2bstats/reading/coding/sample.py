@@ -106,7 +106,9 @@ def code_sample(
         sample = _with_target_only(sample, doses, population)
     else:
         sample = sample.changed(modifiers=doses.modifiers)
-    return sample if units.by_period is None else sample.standardized()
+    # An outcome model's folds follow the standardized values, which a target must not move.
+    modelled_with_target = request.flexible and sample.n_target_only
+    return sample.standardized() if units.by_period or modelled_with_target else sample
 
 
 def _confounder_fields(
