@@ -214,8 +214,10 @@ def test_subgroups_as_separate_fits(seed):
 @law_of_one_period
 def test_a_table_as_its_own_target(seed):
     without = "target", "estimand", "missing_outcome", "common_support", "augment", "subset"
-    without += "absorb", "cluster"
-    analysis, res = draw(seed, without, methods=["eb"])
+    analysis, res = draw(seed, [*without, "absorb"], methods=["eb"])
+    if isinstance(analysis.options.get("cluster"), list):  # two kinds are refused with a target
+        analysis = analysis.using(cluster="site")
+        res = analysis.fit()
     aimed = analysis.using(target=analysis.data).fit()
     assert_agree(
         analysis.tables(aimed), analysis.tables(res), ["contrast", "survival"], ["estimate"]
@@ -269,7 +271,9 @@ def test_a_fit_s_weights_given_to_ipw(seed):
 @law_of_one_period
 def test_a_policy_as_an_expression_and_as_a_function(seed):
     outcomes = sorted(set(OUTCOMES) - {"hazard"})
-    analysis, res = draw(seed, ["estimand", "absorb"], outcomes, methods=["eb", "e2b"])
+    analysis, res = draw(seed, ["estimand"], outcomes, methods=["eb", "e2b"])
+    if "absorb" in analysis.options:  # only e2b has policies then
+        res = replace(analysis, method="e2b").fit()
     table = res.policy(dict(zip("ef", CURVES[analysis.curve][2:]))).drop(columns="policy")
     assert (table.changed > 0).all()
     assert_allclose(*np.split(table.select_dtypes("number").to_numpy(), 2), 1e-9)
