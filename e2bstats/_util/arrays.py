@@ -21,6 +21,15 @@ _SHARES = 8  # of the blocks, for threads; fixed, so that sums round alike howev
 _PARALLEL_FROM = 20  # blocks; fewer are done sooner than threads can start
 
 
+def working_precision(n: int) -> type:
+    """Return the type in which wide matrices of `n` rows are built.
+
+    On large data the time goes in those, and single precision halves it. Its rounding is far
+    below the sampling error, as long as the blocks' sums are added in double precision.
+    """
+    return float if n <= PILOT_ROWS else np.float32
+
+
 def row_blocks(n: int, width: int) -> Iterator[slice]:
     """Yield slices that cover `n` rows of a matrix `width` columns wide."""
     step = max(1024, _BLOCK_CELLS // max(width, 1))
@@ -48,11 +57,24 @@ def fill_blocks(out: Array, width: int, function: Callable[[slice], Array]) -> A
     return out
 
 
+def thin_product(left: Array, right: Array) -> Array:
+    """Return ``left @ right``, where `left` (q, k) may have very few rows.
+
+    BLAS copies `right` for a product of matrices, which costs more than reading it twice.
+    """
+    if len(left) != 2:
+        return np.asarray(left @ right)
+    out = np.empty((2, right.shape[1]), np.result_type(left, right))
+    for vector, product in zip(left, out):
+        np.matmul(vector, right, out=product)
+    return out
+
+
 def column_totals(left: Array, matrix: Array) -> Array:
     """Return ``left @ matrix`` for a tall (n, r) matrix, which may be in single precision."""
 
     def block_total(rows: slice) -> Array:
-        return (left[:, rows].astype(matrix.dtype) @ matrix[rows]).astype(float)
+        return thin_product(left[:, rows].astype(matrix.dtype), matrix[rows]).astype(float)
 
     return np.asarray(sum_blocks(len(matrix), 16, block_total))
 
@@ -61,7 +83,17 @@ def row_totals(right: Array, matrix: Array) -> Array:
     """Return ``right @ matrix.T`` for such a matrix."""
     right = right.astype(matrix.dtype)
     out = np.empty((len(right), len(matrix)))
-    return fill_blocks(out.T, 16, lambda rows: (right @ matrix[rows].T).T).T
+    return fill_blocks(out.T, 16, lambda rows: thin_product(right, matrix[rows].T).T).T
+
+
+def squared_lengths(matrix: Array, right: Array) -> Array:
+    """Return those (n) of the rows of ``matrix @ right``, for a tall matrix (n, k)."""
+
+    def block(rows: slice) -> Array:
+        product = right.T @ matrix[rows].T
+        return np.asarray(np.einsum("ji,ji->i", product, product))
+
+    return fill_blocks(np.empty(len(matrix)), 16, block)
 
 
 def some_rows(n: int, most: int, seed: int = 0) -> Rows:
@@ -73,6 +105,7 @@ def some_rows(n: int, most: int, seed: int = 0) -> Rows:
 
 def quantiles(values: Array, shares: Any) -> Array:
     """Return quantiles that are the same if every value is repeated, or the sign reversed."""
+    values = np.sort(values, axis=None)  # quicker than numpy's partition at many places
     return np.asarray(np.quantile(values, shares, method="averaged_inverted_cdf"))
 
 

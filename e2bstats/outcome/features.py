@@ -2,12 +2,21 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from itertools import combinations
+from functools import cached_property
+from itertools import accumulate, combinations
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from e2bstats._util.arrays import ALL, PILOT_ROWS, Array, Rows, row_blocks, some_rows
+from e2bstats._util.arrays import (
+    ALL,
+    PILOT_ROWS,
+    Array,
+    Rows,
+    row_blocks,
+    some_rows,
+    working_precision,
+)
 from e2bstats._util.limits import check_cells
 from e2bstats.design.confounders.expansion import BasisExpansion, Winsorized
 from e2bstats.design.sample.sample import Sample
@@ -72,8 +81,8 @@ class ConfounderTerms(Protocol):
     def width(self) -> int:
         """Their number."""
 
-    def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
-        """Return them for some rows, as blocks (j, m)."""
+    def fill(self, sample: Sample, rows: Rows, used: Array, out: Array) -> None:
+        """Write them for some rows to `out` (width, m). Those not marked `used` may be left."""
 
     def on(self, sample: Sample) -> "ConfounderTerms":
         """Return those of a resample."""
@@ -106,16 +115,23 @@ class ConfounderFactors:
             + len(self.chosen_expansion.parent)
         )
 
-    def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
+    def fill(self, sample: Sample, rows: Rows, used: Array, out: Array) -> None:
         x = self.recoding(sample.x[rows])
         excess = self.winsorized(x)
-        z = x.T
-        blocks = [z, self.expansion(x).T, z[self.pairs[0]] * z[self.pairs[1]], excess.T]
-        if not self.chosen:
-            return blocks
-        lines = _values_of(self.chosen, x)
-        jumps = np.array([product.jump(x) for product in self.chosen])
-        return [*blocks, lines.T, jumps, self.chosen_expansion(lines).T]
+        sizes = x.shape[1], len(self.expansion.parent), self.pairs.shape[1], excess.shape[1]
+        edges = [0, *accumulate(sizes), len(out)]
+        lines, expanded, products, outliers, chosen = map(slice, edges, edges[1:])
+        z = out[lines]
+        z[:] = x.T
+        if used[expanded].any():
+            out[expanded][used[expanded]] = self.expansion.only(used[expanded])(z.T).T
+        if used[products].any():
+            np.multiply(z[self.pairs[0]], z[self.pairs[1]], out=out[products])
+        out[outliers] = excess.T
+        if used[chosen].any():
+            values = _values_of(self.chosen, x)
+            jumps = [product.jump(x) for product in self.chosen]
+            out[chosen] = np.vstack([values.T, jumps, self.chosen_expansion(values).T])
 
     def on(self, sample: Sample) -> "ConfounderTerms":
         return self
@@ -174,14 +190,22 @@ class Features:
     effects: Array | None = None
     column: Array | None = None
 
-    def of_confounders(self, sample: Sample, rows: Rows = ALL) -> Array:
-        """Return the confounder factors (m, V); the first is 1."""
-        blocks = self.factors(sample, rows)
+    @cached_property
+    def _used(self) -> Array:
+        return np.isin(np.arange(self.shape[0]), self.v)
+
+    def of_confounders(self, sample: Sample, rows: Rows = ALL, dtype: type = float) -> Array:
+        """Return the confounder factors (m, V); the first is 1. Unused ones may be 0."""
+        origin = sample.origin[rows]
+        out = np.zeros((self.shape[0], len(origin)), dtype)
+        out[0] = 1
+        end = 1 + self.factors.width
+        self.factors.fill(sample, rows, self._used[1:end], out[1:end])
         if sample.modifiers is not None:
-            blocks.append(sample.modifiers.columns[rows, 1:].T)
+            out[end : end + self.modifiers] = sample.modifiers.columns[rows, 1:].T
         if self.scores is not None:
-            blocks.append(self.scores[sample.origin[rows]].T)
-        return np.vstack([np.ones(blocks[0].shape[1]), *blocks]).T
+            out[end + self.modifiers :] = self.scores[origin].T
+        return out.T
 
     def on(self, sample: Sample) -> "Features":
         """Return the same features of a resample."""
@@ -199,17 +223,18 @@ class Features:
         order = np.argsort(absorbed.codes[:, 0], kind="stable")  # so that a block has few levels
         for block in row_blocks(sample.n, count - known):
             rows = order[block]
-            absorbed.take(rows).add_totals(new(sample, rows) * sample.s[rows, None], totals)
+            values = new(sample, rows, working_precision(sample.n))
+            absorbed.take(rows).add_totals(values * sample.s[rows, None], totals)
         effects = sample.units.projection.solve(totals)
         if like is not None and like.effects is not None:
             effects = np.hstack([like.effects, effects])
         return replace(self, effects=effects, column=np.arange(count))
 
-    def __call__(self, sample: Sample, rows: Rows = ALL) -> Array:
+    def __call__(self, sample: Sample, rows: Rows = ALL, dtype: type = float) -> Array:
         """Return the features themselves (m, P)."""
-        values = self.of_confounders(sample, rows).T[self.v]
-        crossed = np.flatnonzero(self.u)
-        values[crossed] *= self.doses(sample.a[rows]).T[self.u[crossed]]
+        values = self.of_confounders(sample, rows, dtype).T[self.v]
+        if len(crossed := np.flatnonzero(self.u)):
+            values[crossed] *= self.doses(sample.a[rows]).T.astype(dtype)[self.u[crossed]]
         if self.effects is not None and (absorbed := sample.units.absorbed) is not None:
             values -= absorbed.take(rows).at(self.effects).T[self.column]
         return values.T

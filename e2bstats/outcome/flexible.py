@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
-from e2bstats._util.arrays import Array, fill_blocks, row_blocks, sum_blocks
+from e2bstats._util.arrays import Array, fill_blocks, row_blocks, sum_blocks, working_precision
 from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.features import Features
 from e2bstats.outcome.noise import Noise
@@ -30,7 +31,8 @@ class FlexibleFit:
     """The fit. `ridge` describes the standardized outcome; all else is in the outcome's units.
 
     Unit i's own curve is ``features.doses(a) @ unit_curves[i]``, for all N units. `average` (D, U)
-    is their `target_regression`: without modifiers, their mean.
+    is their `target_regression`: without modifiers, their mean. `factor_means` (D, V) is the same
+    of the features' confounder factors.
     """
 
     features: Features
@@ -43,6 +45,7 @@ class FlexibleFit:
     fitted: Array
     unit_curves: Array
     average: Array
+    factor_means: Array
 
     @property
     def noise(self) -> Array:
@@ -75,9 +78,8 @@ class FlexibleFit:
         width = len(self.ridge.coef)
         if self.correlation is None and sample.n > _ROWS_PER_FEATURE * width:
             return leave_row_out(residuals, np.array([width / sample.n]), 1)
-        return self.ridge.left_out(
-            partial(self.features, sample), residuals, self.covariance(sample), tempered=True
-        )
+        columns = partial(self.features, sample, dtype=working_precision(sample.n))
+        return self.ridge.left_out(columns, residuals, self.covariance(sample), tempered=True)
 
     def take(self, rows: Array) -> "FlexibleFit":
         """Reorder the rows."""
@@ -127,20 +129,30 @@ def fit_flexible(
     centre, scale = units_of or (float(y.mean()), float(y.std()) or 1.0)
     y = (y - centre) / scale
     covariance = Noise.of(sample, correlation, noise)
-    products = covariance.cross_products(partial(features, sample), y, len(features.u))
+    dtype = working_precision(sample.n)
+    products = covariance.cross_products(partial(features, sample, dtype=dtype), y, len(features.u))
+    if dtype is not float:
+        products += _beyond_rounding(products[0])
     absorbed = sample.units.absorbed
     rows = sample.n - (absorbed.parameters([]) - 1 if absorbed else 0)
     ridge = prior(Moments.from_products(rows, *products))
     table = scale * features.table(ridge)
     table[0, 0] += centre
 
-    population = sample.population
-    curves = fill_blocks(
-        np.empty((population.n, table.shape[1])),
-        len(table),
-        lambda rows: features.of_confounders(population, rows) @ table,
-    )
-    fitted = np.einsum("ij,ij->i", curves[: sample.n], features.doses(sample.a))
+    curves = np.empty((len(sample.units), table.shape[1]))
+
+    def predict(rows: slice, factors: Array) -> None:
+        curves[rows] = factors @ slopes
+
+    # The level is added last, as single precision would lose the rest beside it.
+    slopes = np.vstack([np.zeros(table.shape[1]), table[1:]]).astype(dtype)
+    means = factor_means(features, sample, predict)
+    curves += table[0]
+
+    def at_own_dose(rows: slice) -> Array:
+        return np.asarray(np.einsum("ij,ij->i", curves[rows], features.doses(sample.a[rows])))
+
+    fitted = fill_blocks(np.empty(sample.n), 16, at_own_dose)
     if sample.absorbs:  # each row's fixed effects are part of its curve's level
         effects = sample.y - fitted - sample.demeaned(sample.y - fitted)
         curves[:, 0] += effects
@@ -156,20 +168,49 @@ def fit_flexible(
         fitted=fitted,
         unit_curves=curves,
         average=sample.target_regression(lambda weights: weights @ curves),
+        factor_means=means,
     )
 
 
-def feature_averages(features: Features, sample: Sample) -> Array:
-    """Return M (U·D, P), each feature's true curve in the products of `doses` and d(m)."""
+def _beyond_rounding(gram: Array) -> Array:
+    """Return the least diagonal matrix that makes a rounded `gram` positive definite.
+
+    Some features repeat others, such as a factor's levels, and rounding can leave less than zero.
+    """
+    sizes = gram.diagonal() + 1e-12 * gram[0, 0]
+    for share in 10.0 ** np.arange(-9, -3):
+        if not dpotrf(gram + np.diag(share * sizes), overwrite_a=True)[1]:
+            return np.diag(10 * share * sizes)  # with room to spare
+    raise np.linalg.LinAlgError
+
+
+def factor_means(
+    features: Features, sample: Sample, visit: Callable[[slice, Array], None] | None = None
+) -> Array:
+    """Return the `target_regression` (D, V) of the confounder factors.
+
+    They are costly to build, so `visit` may use each block of rows too.
+    """
     population = sample.population
+    dtype = working_precision(sample.n)
 
     def totals(weights: Array) -> Array:
         def block(rows: slice) -> Array:
-            return weights[:, rows] @ features.of_confounders(population, rows)
+            factors = features.of_confounders(population, rows, dtype)
+            if visit is not None:
+                visit(rows, factors)
+            return (weights[:, rows].astype(dtype) @ factors).astype(float)
 
-        return np.asarray(sum_blocks(population.n, len(features.u), block))
+        return np.asarray(sum_blocks(population.n, features.shape[0], block))
 
-    slopes = sample.target_regression(totals)
+    return sample.target_regression(totals)
+
+
+def feature_averages(features: Features, slopes: Array) -> Array:
+    """Return M (U·D, P), each feature's true curve in the products of `doses` and d(m).
+
+    The `slopes` are the `factor_means`.
+    """
     matrix = np.zeros((features.shape[1], len(slopes), len(features.u)))
     matrix[features.u, :, np.arange(len(features.u))] = slopes.T[features.v]
     return matrix.reshape(-1, len(features.u))

@@ -96,13 +96,13 @@ class Innovations:
     def width(self) -> int:
         return sum(period.width for period in self.periods)
 
-    def __call__(self, sample: Sample, rows: Rows) -> list[Array]:
+    def fill(self, sample: Sample, rows: Rows, used: Array, out: Array) -> None:
         units = sample.analysed.take(rows)
         blocks = []
         for period in self.periods:
             v = period.innovations(units)
             blocks += [v.T, row_products(v[:, : len(period.columns)], period.multipliers(units)).T]
-        return blocks
+        np.concatenate(blocks, out=out)
 
     def on(self, sample: Sample) -> "Innovations":
         return Innovations(tuple(period.refitted(sample) for period in self.periods))

@@ -10,6 +10,7 @@ import numpy as np
 
 from e2bstats._util.arrays import ALL, Array, Rows
 from e2bstats._util.progress import tick
+from e2bstats._util.threads import thread_map
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, clipped, shown
 from e2bstats.outcome.crossfit import CrossFit, Folded, averaged, best_share
@@ -18,6 +19,7 @@ from e2bstats.outcome.shrinkage import NO_GAIN, gain_over
 
 _MOST_TREES = 500  # bounds the time if the out-of-fold loss keeps falling
 _CHECK_EVERY = 5  # trees; a check predicts every row, so finer ones would cost time
+_THREADED_ROWS = 5000  # from which the folds grow in threads; for speed only
 _PATIENCE = 4  # checks without a gain; fewer would save time, and stop at a chance rise
 # Small trees, with a floor and a penalty on each leaf, give up detail to fit less of the noise.
 _TREE_SETTINGS = {
@@ -149,11 +151,19 @@ def _boost(rows: Folded, boosters: list[Any], inputs: Array, eta: Array) -> tupl
     tests = [np.ascontiguousarray(inputs[held_out]) for held_out in rows.held_out]
     losses = [rows.loss(eta)]
     best = eta.copy()
+    threaded = len(inputs) >= _THREADED_ROWS
+
+    def grow(done: int, k: int) -> Array:
+        if threaded:  # LightGBM keeps its silence for each thread apart
+            boosters[k].reset_parameter({"verbosity": -1})
+        for _ in range(_CHECK_EVERY):
+            boosters[k].update()
+        return _added(boosters[k], done, _CHECK_EVERY, tests[k])
+
     for done in range(0, _MOST_TREES, _CHECK_EVERY):
-        for booster, held_out, test in zip(boosters, rows.held_out, tests):
-            for _ in range(_CHECK_EVERY):
-                booster.update()
-            eta[held_out] += _added(booster, done, _CHECK_EVERY, test) / len(rows.models)
+        grown = (thread_map if threaded else map)(partial(grow, done), [*range(len(boosters))])
+        for held_out, added in zip(rows.held_out, grown):
+            eta[held_out] += added / len(rows.models)
         losses.append(rows.loss(eta))
         best = eta.copy() if losses[-1] < min(losses[:-1]) else best
         tick()

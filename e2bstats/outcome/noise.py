@@ -43,10 +43,8 @@ class Noise:
         """Give the noise in `values` (m, k), which belong to these `rows`, one variance."""
         return np.sqrt(self.precision[rows])[:, None] * values
 
-    def cross_products(
-        self, columns: Callable[[Rows], Array], y: Array, width: int
-    ) -> tuple[Array, Array]:
-        """Return WᵀW, and Wᵀ R W for the noise's correlation matrix R.
+    def cross_products(self, columns: Callable[[Rows], Array], y: Array, width: int) -> Array:
+        """Return WᵀW, and after it Wᵀ R W for the noise's correlation matrix R.
 
         W is [1, y, F] `scaled`, where `columns` gives rows of F (n, `width`).
         """
@@ -63,14 +61,19 @@ class Noise:
                 rows = order[slice(*starts[np.searchsorted(starts, [block.start, block.stop])])]
             if not (count := len(y[rows])):
                 return 0
-            scaled = self.scaled(np.vstack([np.ones(count), y[rows], columns(rows).T]).T, rows)
+            values = columns(rows)
+            root = np.sqrt(self.precision[rows]).astype(values.dtype)
+            scaled = np.empty((count, 2 + width), values.dtype, order="F")
+            scaled[:, 0] = root
+            scaled[:, 1] = root * y[rows]
+            np.multiply(values, root[:, None], out=scaled[:, 2:])
             factors = [scaled, self._cluster_totals(scaled, rows)] if clustered else [scaled]
-            return np.array([factor.T @ factor for factor in factors])
+            return np.array([factor.T @ factor for factor in factors], float)
 
         products = sum_blocks(len(y), width, block_products)
         within = products[0]
         between = products[-1]
-        return within, within + self.correlation * (between - within)
+        return np.array([within, within + self.correlation * (between - within)])
 
     def design_effect(self, operator: Array) -> float:
         """Return the total variance of A e, for an `operator` A (q, n), over that if ρ were 0."""
@@ -83,7 +86,8 @@ class Noise:
     def _cluster_totals(self, values: Array, rows: Rows) -> Array:
         assert self.cluster is not None
         codes = np.unique(self.cluster[rows], return_inverse=True)[1]
-        members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+        ones = np.ones(len(codes), values.dtype)
+        members = sparse.csr_array((ones, (codes, np.arange(len(codes)))))
         return np.asarray(members @ values)
 
 

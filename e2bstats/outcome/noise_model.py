@@ -1,6 +1,7 @@
 """Estimate the noise: its correlation within clusters, and its size in each row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from e2bstats.outcome.noise import Noise, floored
 from e2bstats.outcome.ridge import Moments, Ridge, empirical_ridge, fit_and_leave_out
 
 _VARIANCE_BLOCKS = [BLOCKS.index(name) for name in ("linear", "squares", "dose", "dose powers")]
+_NEGLIGIBLE = 1e-3  # of a fit's variance, so 3% of its SD; the noise's size follows it only loosely
 
 
 def clusters_are_confounders(sample: Sample) -> bool:
@@ -74,9 +76,12 @@ def relative_variances(sample: Sample, features: Features, correlation: float | 
     noise = Noise(np.ones(pilot.n), pilot.sampling.codes, correlation or 0.0)
     variance_model, variances[rows] = VarianceModel.fit(features, features(pilot), y, noise)
     rest = np.flatnonzero(np.isnan(variances))
-    variances[rest] = fill_blocks(
-        np.empty(len(rest)), len(features.u), lambda at: variance_model(features(sample, rest[at]))
-    )
+    if len(rest):
+        kept, variance_model = variance_model.pruned()
+        columns = partial(features.only(kept), sample)
+        variances[rest] = fill_blocks(
+            np.empty(len(rest)), kept.sum(), lambda at: variance_model(columns(rest[at]))
+        )
     return variances
 
 
@@ -110,6 +115,19 @@ class VarianceModel:
         )
         variance_model = cls(first, columns, model)
         return variance_model, variance_model._variance(size - size_residuals)
+
+    def pruned(self) -> tuple[Array, "VarianceModel"]:
+        """Mark the features that matter to it, and return the model of those alone.
+
+        The others are standardized and their coefficients small, and they take most of the time.
+        """
+        first = self.first
+        order = np.argsort(np.abs(first.coef))
+        kept = np.ones(len(order), bool)
+        kept[order] = np.cumsum(first.coef[order] ** 2) > _NEGLIGIBLE * np.sum(first.coef**2)
+        kept[self.columns] = True
+        first = replace(first, coef=first.coef[kept], mean=first.mean[kept])
+        return kept, replace(self, first=first, columns=np.cumsum(kept)[self.columns] - 1)
 
     def __call__(self, values: Array) -> Array:
         """Return each row's noise variance, relative to a typical row's."""

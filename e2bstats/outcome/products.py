@@ -10,7 +10,9 @@ Of three columns it is one of uvw, uv, uw and vw, as long as the origins are nea
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import combinations
+from operator import mul
 
 import numpy as np
 from scipy import stats
@@ -56,9 +58,10 @@ class Product:
         return replace(raw, centre=values.mean(), scale=values.std() or 1.0)
 
     def _mixed(self, x: Array) -> Array:
-        factors = x.T[list(self.columns)]
-        lower = [np.prod(others, axis=0) for others in combinations(factors, len(factors) - 1)]
-        return np.asarray(self.mixture[0] * factors.prod(axis=0) + self.mixture[1:] @ lower)
+        factors = [x[:, j] for j in self.columns]
+        terms = [factors, *combinations(factors, len(factors) - 1)]
+        weighted = (reduce(mul, term, share) for share, term in zip(self.mixture, terms) if share)
+        return np.asarray(sum(weighted))
 
     def __call__(self, x: Array) -> Array:
         """Return its winsorized values (m)."""
@@ -121,10 +124,12 @@ def _candidates(x: Array, ranked: list[int]) -> list[Product]:
 
 def _test_basis(values: Array) -> Array:
     """Return centred columns (n, 5): `values` (n), and two sigmoids of them with their squares."""
-    wide = np.tanh(values)
-    narrow = np.tanh(3 * values)  # nearer to a jump
-    basis = np.array([values, wide, narrow, wide**2, narrow**2]).T
-    return np.asarray(basis - basis.mean(axis=0))
+    odds = np.exp(2 * values)  # one exponential is several times quicker than two tanh
+    wide = 1 - 2 / (1 + odds)
+    narrow = 1 - 2 / (1 + odds * odds * odds)  # tanh(3 v), which is nearer to a jump
+    basis = np.array([values, wide, narrow, wide**2, narrow**2])
+    basis -= basis.mean(axis=1, keepdims=True)
+    return basis.T
 
 
 @dataclass(frozen=True)

@@ -128,8 +128,9 @@ def canonical_order(sample: Sample, recoding: Recoding) -> Array:
         ]
     confounders = confounders.round(9)  # equal rows' sums may differ in their last digit
     order = np.argsort(confounders)
-    if np.all(np.diff(confounders[order]) > 0):
-        return order
+    same = np.diff(confounders[order]) == 0
+    is_tied = np.r_[same, False] | np.r_[False, same]
+    tied = np.sort(order[is_tied])
     keys = [
         *outcome,
         sample.s,
@@ -139,4 +140,5 @@ def canonical_order(sample: Sample, recoding: Recoding) -> Array:
     ]
     if sample.sampling.codes is not None:
         keys.insert(0, sample.sampling.codes)
-    return np.lexsort(keys)
+    order[is_tied] = tied[np.lexsort([key[tied] for key in keys])]
+    return order

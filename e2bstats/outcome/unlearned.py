@@ -45,9 +45,13 @@ def persistence(sample: Sample, coarse: Array, level: Array) -> float:
     return float(r**2 * (level @ level) / (coarse @ coarse + r * spread))
 
 
-def linear_residuals(x: Matrix, values: Array) -> Array:
-    """Return the residuals of `values` (n) from a line in x (n, k)."""
+def linear_residuals(x: Matrix, values: Array, order: Array | None = None) -> Array:
+    """Return the residuals of `values` (n) from a line in x (n, k).
+
+    It is fitted to some of the rows, which are chosen by their place in any `order` (n).
+    """
     rows = some_rows(len(x), MOST_ROWS)
+    rows = rows if order is None else order[rows]
     lines = np.column_stack([np.ones(len(values[rows])), x[rows]])
     slopes = solve_gram(lines.T @ lines, lines.T @ values[rows])
     return values - slopes[0] - x @ slopes[1:]

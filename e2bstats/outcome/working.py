@@ -1,5 +1,6 @@
 """The models of one sample that weighting and inference share."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -50,6 +51,13 @@ class WorkingModels:
             return order
         # Subsamples take fixed positions, so this is where the seed chooses their rows.
         return np.random.default_rng([self.seed, 1]).permutation(order)
+
+    @property
+    def places(self) -> Array:
+        """The position in `ordered` of each row of `sample`."""
+        places = np.empty(self.sample.n, int)
+        places[self.order] = np.arange(self.sample.n)
+        return places
 
     @cached_property
     def ordered(self) -> Sample:
@@ -155,7 +163,7 @@ class WorkingModels:
         )
         sample = self.ordered if self.sample.absorbs else self.modelled
         fit = fit_flexible(sample, features, correlation, noise, prior)
-        return fit.take(np.argsort(self.order))
+        return fit.take(self.places)
 
     @property
     def prior_variances(self) -> Array:
@@ -172,6 +180,12 @@ class WorkingModels:
             share = float(variance_share(self.scores.shrinkage_weights[-1], df_at_worst))
             variances[last] = max(variances[last], share * worst)
         return variances
+
+    def release_rows(self) -> None:
+        """Free the `ordered` copy of a large table. It is made again if it is needed."""
+        for name in ("ordered", "_demeaned") if self.sample.n > PILOT_ROWS else ():
+            with suppress(AttributeError):
+                object.__delattr__(self, name)
 
     def linearized(self, fit: Coefficients) -> "WorkingModels":
         """Return the models of an ordinary outcome with the same score as this one's at `fit`."""

@@ -90,7 +90,8 @@ def fit_glm(
         theta = operator @ y
         theta += operator @ (y - t * (design @ theta))  # one refinement, for outcomes far from zero
         eta = design @ theta
-        return Coefficients(theta, operator.T, (operator * (y - t * eta)).T, eta, size)
+        influence = np.multiply(operator, y - t * eta, out=scaled)
+        return Coefficients(theta, operator.T, influence.T, eta, size)
 
     def derivatives(eta: Array) -> tuple[Array, Array]:
         score, information = family.derivatives(y, eta, t)

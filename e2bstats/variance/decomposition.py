@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import Array, sum_blocks
 from e2bstats.design.constraints.phi import Phi
 from e2bstats.outcome.unlearned import linear_residuals
 from e2bstats.outcome.working import WorkingModels
@@ -59,12 +59,13 @@ class Decomposition:
         sample = models.sample
         model = models.flexible
         scores = models.scores
-        doses = model.features.doses(sample.a).mean(axis=0)
-        ordered = models.ordered.within
-        x = Phi.of(ordered, False)(ordered.units)
+        of_dose = model.features.doses
+        doses = (
+            sum_blocks(sample.n, 16, lambda rows: of_dose(sample.a[rows]).sum(axis=0)) / sample.n
+        )
+        x = Phi.of(sample.within, False)(sample.within.units)
         order = np.r_[models.order, sample.n : len(sample.units)]
-        h = linear_residuals(x, sample.demeaned(model.unit_curves @ doses)[order])
-        h = h[np.argsort(order)]
+        h = linear_residuals(x, sample.demeaned(model.unit_curves @ doses), order)
         h = h[: sample.n] - sample.target_mean(h)
         spread = max(h.var(), 1e-300)
         if scores.persistence is None:

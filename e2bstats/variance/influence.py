@@ -6,7 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from e2bstats._util.arrays import ALL, Array, Rows, padded, root_of_inverse, row_blocks
+from e2bstats._util.arrays import (
+    ALL,
+    Array,
+    Rows,
+    fill_blocks,
+    padded,
+    root_of_inverse,
+    row_blocks,
+    squared_lengths,
+    sum_blocks,
+    thin_product,
+)
 from e2bstats.design.confounders.factored import Factored, rows_of, side_by_side
 from e2bstats.design.constraints.basis import Basis
 from e2bstats.design.sample.sample import Sample
@@ -20,6 +31,8 @@ from e2bstats.weighting.weights import Dual, Weighting
 # Effective rows behind the variance, from which it needs no floor. A judgement: the floor guards
 # against errors that are too small when few rows carry the variance, but can widen them needlessly.
 _ENOUGH_ROWS = 200
+_MANY_ROWS = 200_000  # from which most leverages are negligible, and take a sixth of the time
+_NEGLIGIBLE_LEVERAGE = 1e-3  # it bounds the relative change in a standard error
 
 
 @dataclass(frozen=True)
@@ -106,7 +119,11 @@ def target_shift(
     target = influence_weights(sample)
 
     def shift(rows: slice) -> Array:
-        values = target[rows] * (rows_of(phi, rows) @ on_phi + through_regressions(rows)).T
+        block = rows_of(phi, rows)
+        direct = (
+            block @ on_phi if isinstance(block, Factored) else thin_product(on_phi.T, block.T).T
+        )
+        values = target[rows] * (direct + through_regressions(rows)).T
         of_analysed = sample.s[rows] * np.dot(marginal_slopes.T, basis.marginal[rows].T)
         values[:, : of_analysed.shape[1]] += of_analysed
         return values.T
@@ -122,12 +139,31 @@ def _curve_leverage(
     slope = family.slope(fit.eta) * (1 if fit.size is None else fit.size)
     if regression.smoother is None:
         precision = weights * family.score_weight(fit.eta) * slope
-        root = root_of_inverse((sample.curve.T * precision) @ sample.curve, 0)
-        whitened = sample.curve @ root
-        leverage = checked(np.einsum("ij,ij,i->i", whitened, whitened, precision))
+        curve = sample.curve
+        gram = sum_blocks(
+            sample.n, 16, lambda rows: (curve[rows].T * precision[rows]) @ curve[rows]
+        )
+        root = root_of_inverse(gram, 0)
+        leverage = checked(precision * squared_lengths(curve, root))
     else:  # the spline between a smoother's knots can overshoot, so these may leave 0 to 1
         leverage = np.einsum("ij,ij,i->i", regression.rows(sample), fit.operator, slope)
     return np.clip(leverage, 0, MOST_CORRECTED, out=leverage)
+
+
+def _balance_leverage(basis: Basis, dual: Dual, shares: Array) -> Array:
+    """Return the hat values h (n) of a regression on [1, G], weighted by `shares` (n).
+
+    Where ‖R‖ ‖gᵢ − b‖ shows that one is negligible, it is taken in proportion to ‖gᵢ‖².
+    """
+    if basis.factored is not None:
+        return np.asarray(shares * (1 + basis.quadratic(dual.imbalance, dual.inverse)))
+    lengths = basis.lengths
+    distances = lengths * (dual.inverse_root.shape[1] / (shares @ lengths))
+    bounds = shares * (np.sqrt(lengths) + np.linalg.norm(dual.imbalance)) ** 2
+    rows: Rows = np.flatnonzero(bounds * np.linalg.norm(dual.inverse, 2) > _NEGLIGIBLE_LEVERAGE)
+    rows = rows if len(shares[rows]) < basis.n / 4 else ALL  # or the copy would cost more
+    distances[rows] = basis.take(rows).quadratic(dual.imbalance, dual.inverse)
+    return np.asarray(shares * (1 + distances))
 
 
 def known_weights(
@@ -179,8 +215,8 @@ def stacked(
     w = weighting.weights
     n = sample.n
     root = dual.inverse_root
-    slopes = root @ (root.T @ np.array([basis.total(column) for column in fit.influence.T]).T) / n
-    explained = np.array([basis.times(column) for column in slopes.T])
+    slopes = root @ (root.T @ basis.totals(fit.influence)) / n
+    explained = basis.product(slopes).T
     explained -= (dual.imbalance @ slopes)[:, None]
     explained *= w
     values = np.subtract(fit.influence.T, explained, out=explained).T
@@ -198,8 +234,8 @@ def stacked(
     if corrected:
         scale = np.sqrt(np.maximum(w, 1e-300) / n)
         values /= scale[:, None]
-        if basis.factored is not None and sample.sampling.codes is None:
-            leverage = scale**2 * (1 + basis.quadratic(dual.imbalance, dual.inverse))
+        if sample.sampling.codes is None and (basis.factored is not None or n > _MANY_ROWS):
+            leverage = _balance_leverage(basis, dual, scale**2)
             values = leave_row_out(values, leverage)
         else:
             # U = diag(√(w/n)) [1, (G − b) R] has UᵀU = I, so its hat matrix is UUᵀ.
@@ -214,8 +250,7 @@ def stacked(
             extra = _variance_floor(sample, basis, regression, fit, values, even)
         values[even] = of_even
     values = padded(values, len(sample.units))
-    for rows in row_blocks(len(values), slopes.shape[1]):
-        values[rows] += shift(rows)
+    fill_blocks(values, 16, lambda rows: values[rows] + shift(rows))
     if corrected:
         values[even] = leave_row_out(values[even], curve_leverage[even])
     return Influence(values, extra, by_tilt)

@@ -108,7 +108,7 @@ def _through_model(sample: Sample, operator: Array, model: FlexibleFit) -> Array
     features = model.features
     ridge = model.ridge
     factors = row_products(features.doses(sample.a), sample.modifier_columns)
-    gaps = -(operator.T @ factors) @ feature_averages(features, sample)
+    gaps = -(operator.T @ factors) @ feature_averages(features, model.factor_means)
     for rows, values in feature_blocks(features, sample):
         gaps += operator[rows].T @ values
     sensitivity = ridge.root @ (gaps @ ridge.root).T

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from e2bstats._util.arrays import Array, root_of_inverse
+from e2bstats._util.arrays import Array, root_of_inverse, sum_blocks
 from e2bstats._util.progress import tick
 from e2bstats.design.constraints.basis import Basis
 
 _TOLERANCE = 1e-11  # on a correlation: near rounding, which costs Newton's method few more steps
-_GOOD_ENOUGH = 1e-9  # accepted when rounding stops the descent
+_GOOD_ENOUGH = 1e-9  # accepted when rounding stops the descent, or steps are costly
 _MAX_STEPS = 200  # bounds the time spent on a problem that is barely feasible, or not at all
 # These set the speed, and not the answer.
 _COSTLY = 2e7  # rows × columns² above which a Hessian is worth reusing
@@ -95,9 +95,13 @@ class _Entropy:
 
     def evaluate(self, logits: Array, duals: Array) -> tuple[float, Array]:
         top = logits.max()
-        weights = np.subtract(logits, top, out=self._weights)
-        np.exp(weights, out=weights)
-        total = weights.sum()
+        weights = self._weights
+
+        def block_total(rows: slice) -> float:
+            block = np.subtract(logits[rows], top, out=weights[rows])
+            return float(np.exp(block, out=block).sum())
+
+        total = sum_blocks(len(logits), 4, block_total)
         weights *= 1 / total
         return float(top + np.log(total)), weights
 
@@ -201,6 +205,7 @@ def solve_dual(
         pilot = solve_dual(pilot_basis, log_base[rows], penalty, tolerance=1e-4)
         if pilot.converged:
             start = pilot.duals
+            tolerance = max(tolerance, _GOOD_ENOUGH)
             near = inverse_root(pilot_basis, pilot, penalty)
     duals = np.zeros(basis.width) if start is None else start
     logits = log_base if start is None else log_base - basis.times(duals)

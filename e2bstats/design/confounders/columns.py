@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.linalg.lapack import dpotrf
 
-from e2bstats._util.arrays import Array
+from e2bstats._util.arrays import PILOT_ROWS, Array
 from e2bstats._util.limits import check_cells
 from e2bstats._util.threads import thread_map
 from e2bstats.design.confounders.factored import Factored
@@ -141,10 +141,12 @@ def _independent(matrix: Array) -> list[int]:
     standardized residual, which spans the same and is well conditioned.
     """
     n, width = matrix.shape
-    gram = matrix.T @ matrix / n
-    lower, failed = dpotrf(gram, lower=True) if width else (gram, 0)
-    if not failed and np.all(np.diag(lower) ** 2 >= _LEAST_PIVOT):
-        return list(range(width))
+    # More rows can only raise a pivot, so the first ones usually settle it.
+    for rows in (matrix[:PILOT_ROWS], matrix)[n <= PILOT_ROWS :]:
+        gram = rows.T @ rows / n
+        lower, failed = dpotrf(gram, lower=True) if width else (gram, 0)
+        if not failed and np.all(np.diag(lower) ** 2 >= _LEAST_PIVOT):
+            return list(range(width))
     lower = np.zeros((width, width))
     kept: list[int] = []
     for j in range(width):

@@ -1,6 +1,7 @@
 """Nonlinear functions of single columns, from which the wide features are made."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -55,7 +56,12 @@ class BasisExpansion:
         scale = np.maximum(values.std(axis=0), 1e-3)  # or rounding would be scaled up
         return replace(raw, intercept=values.mean(axis=0), slope=slope, scale=scale)
 
-    @property
+    @cached_property
+    def _constants(self) -> list[Array]:
+        constants = self.slope, self.intercept, self.step_at, 1 / self.step_width, 1 / self.scale
+        return [values.astype(np.float32)[:, None] for values in constants]
+
+    @cached_property
     def parent(self) -> Array:
         """The column behind each feature."""
         return np.concatenate([self.squared, self.cubed, self.stepped])
@@ -65,24 +71,41 @@ class BasisExpansion:
         """0 for a square, 1 for a cube and 2 for a step."""
         return np.repeat([0, 1, 2], [len(self.squared), len(self.cubed), len(self.stepped)])
 
+    def only(self, kept: Array) -> "BasisExpansion":
+        """Keep the features marked in `kept`."""
+        if kept.all():
+            return self
+        squares, cubes, steps = (kept[self.kind == kind] for kind in range(3))
+        return replace(
+            self,
+            squared=self.squared[squares],
+            cubed=self.cubed[cubes],
+            stepped=self.stepped[steps],
+            step_at=self.step_at[steps],
+            step_width=self.step_width[steps],
+            intercept=self.intercept[kept],
+            slope=self.slope[kept],
+            scale=self.scale[kept],
+        )
+
     def __call__(self, z: Array) -> Array:
         """Return the features (m, k), in single precision, which is several times quicker."""
-
-        def column(values: Array) -> Array:
-            return values.astype(np.float32)[:, None]
-
+        slope, intercept, step_at, steepness, inverse_scale = self._constants
         values = z.T.astype(np.float32)[self.parent]  # a row for each feature, to be contiguous
-        linear = values * column(self.slope)
-        linear += column(self.intercept)
-        squares, cubes, steps = np.split(values, np.cumsum([len(self.squared), len(self.cubed)]))
+        linear = values * slope
+        linear += intercept
+        powers = len(self.squared) + len(self.cubed)
+        squares = values[: len(self.squared)]
+        cubes = values[len(self.squared) : powers]
+        steps = values[powers:]
         squares *= squares
-        np.clip(cubes, -self.cube_limit, self.cube_limit, out=cubes)
+        cubes.clip(-self.cube_limit, self.cube_limit, out=cubes)
         cubes *= cubes * cubes
-        steps -= column(self.step_at)
-        steps *= column(1 / self.step_width)
+        steps -= step_at
+        steps *= steepness
         np.tanh(steps, out=steps)
         values -= linear
-        values *= column(1 / self.scale)
+        values *= inverse_scale
         return values.T
 
 

@@ -7,7 +7,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from e2bstats._util.arrays import Array, Rows, fill_blocks, row_blocks, sum_blocks, take_rows
+from e2bstats._util.arrays import (
+    Array,
+    Rows,
+    fill_blocks,
+    row_blocks,
+    row_products,
+    sum_blocks,
+    take_rows,
+    thin_product,
+)
 from e2bstats.design.confounders.columns import is_binary, standardize
 from e2bstats.design.confounders.factored import Factored, Matrix, rows_of, side_by_side
 from e2bstats.design.constraints.phi import Phi, recentred
@@ -138,33 +147,66 @@ class Basis:
 
         return fill_blocks(np.empty(self.n), self.width, of_rows)
 
+    @cached_property
+    def lengths(self) -> Array:
+        """The squared length (n) of each row of G."""
+
+        def of_rows(rows: slice) -> Array:
+            left, phi, marginal = (
+                np.einsum("ij,ij->i", block, block)
+                for block in (self.left[rows], self.phi[rows], self.marginal[rows])
+            )
+            return np.asarray(left * phi + marginal)
+
+        return fill_blocks(np.empty(self.n), self.phi.shape[1], of_rows)
+
     def times(self, duals: Array) -> Array:
         """Return G @ duals (n), for `duals` (p)."""
         if self.factored is not None:
             return self.factored @ duals
-        if self._dense is not None:
-            return duals @ self._dense
-        marginal, crossed = self.split(duals)
+        return (
+            duals @ self._dense if self._dense is not None else self.product(duals[:, None])[:, 0]
+        )
+
+    def product(self, right: Array) -> Array:
+        """Return G @ right (n, q), column-major, for a matrix (p, q)."""
+        if self.factored is not None:
+            return np.array([self.factored @ column for column in right.T]).T
+        marginal, crossed = self.split(right)
+        sides, k, q = crossed.shape
+        stacked = crossed.transpose(2, 0, 1).reshape(q * sides, k)
 
         def of_rows(rows: slice) -> Array:
-            products = crossed @ self.phi[rows].T
-            products *= self.left[rows].T
-            return products.sum(axis=0) + np.dot(self.marginal[rows], marginal)
+            products = thin_product(stacked, self.phi[rows].T).reshape(q, sides, -1)
+            values = np.einsum("qji,ji->qi", products, self.left[rows].T)
+            values += np.dot(marginal.T, self.marginal[rows].T)
+            return np.asarray(values.T)
 
-        return fill_blocks(np.empty(self.n), self.phi.shape[1], of_rows)
+        return fill_blocks(np.empty((q, self.n)).T, max(k, q * sides), of_rows)
 
     def total(self, weights: Array) -> Array:
         """Return weights @ G (p), for `weights` (n)."""
         if self.factored is not None:
             return weights @ self.factored
-        if self._dense is not None:
-            return self._dense @ weights
+        return (
+            self._dense @ weights
+            if self._dense is not None
+            else self.totals(weights[:, None])[:, 0]
+        )
+
+    def totals(self, values: Array) -> Array:
+        """Return Gᵀ values (p, q), for a matrix (n, q)."""
+        if self.factored is not None:
+            return np.array([column @ self.factored for column in values.T]).T
+        sides = self.left.shape[1]
+        q = values.shape[1]
 
         def of_rows(rows: slice) -> Array:
-            crossed = (self.left[rows].T * weights[rows]) @ self.phi[rows]
-            return self.join(weights[rows] @ self.marginal[rows], crossed)
+            crossed = thin_product(row_products(self.left[rows], values[rows]).T, self.phi[rows])
+            crossed = crossed.reshape(sides, q, -1).transpose(0, 2, 1)
+            return self.join(self.marginal[rows].T @ values[rows], crossed)
 
-        return sum_blocks(self.n, self.phi.shape[1], of_rows)
+        return sum_blocks(self.n, max(self.phi.shape[1], q * sides), of_rows)
 
     def gram(self, weights: Array) -> Array:
         """Return Gᵀ diag(weights) G (p, p)."""

@@ -260,7 +260,8 @@ class Treatment:
         make those equal. For levels, both are all of them.
         """
         few = len(np.unique(observed[:2000])) <= FEW_VALUES  # then one between two may not exist
-        found = np.quantile(observed, [0, *QUANTILES, 1], method="nearest" if few else "linear")
+        ordered = np.sort(observed)  # quicker than numpy's partition at many places
+        found = np.quantile(ordered, [0, *QUANTILES, 1], method="nearest" if few else "linear")
         gap = next((i for i in (2, 1) if found[i] < found[-1 - i]), 0)
         if not few:
             sizes = np.minimum(np.abs(found), found[-1 - gap] - found[gap]) + (found == 0)

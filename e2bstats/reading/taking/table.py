@@ -49,7 +49,9 @@ class Table:
             raise DataError(
                 f"The data has several columns named {shown(name)}. Rename all but one."
             )
-        column = self._frame.iloc[:, (position := self.names.index(name))]
+        position = self.names.index(name)
+        label = self._frame.columns[position]  # by label, pandas is several times quicker
+        column = self._frame[name] if isinstance(label, str) else self._frame.iloc[:, position]
         if self._witness is not None:
             step, before = self._witness
             if not column.iloc[::step].equals(before.iloc[:, position]):

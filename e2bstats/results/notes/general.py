@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from e2bstats._util.arrays import Array, root_of_inverse
+from e2bstats._util.arrays import Array, root_of_inverse, squared_lengths
 from e2bstats._util.notes import Note
 from e2bstats.design.confounders.columns import is_binary
 from e2bstats.design.sample.sample import Sample
@@ -302,12 +302,13 @@ def _exact_fit(fit: Fit, sample: Sample) -> Iterator[Note]:
     if fit.modelled or fit.regression.smoother is not None or sample.treatment.discrete:
         return
     gram = sample.curve.T @ sample.curve
-    whitened = sample.curve @ root_of_inverse(gram, 1e-10 * gram.diagonal().max())
-    leverage = np.einsum("ij,ij->i", whitened, whitened)
+    root = root_of_inverse(gram, 1e-10 * gram.diagonal().max())
+    leverage = squared_lengths(sample.curve, root)
     codes = sample.sampling.codes
     if codes is not None:  # the largest eigenvalue of a cluster's block, which its trace bounds
         suspects = np.flatnonzero(np.bincount(codes, leverage) > MOST_CORRECTED)
-        leverage = np.array([np.linalg.norm(whitened[codes == k], 2) ** 2 for k in suspects])
+        blocks = (sample.curve[codes == k] @ root for k in suspects)
+        leverage = np.array([np.linalg.norm(block, 2) ** 2 for block in blocks])
     if np.any(leverage > MOST_CORRECTED):
         yield Note(
             f"A term of the curve rests on a single {'row' if codes is None else 'cluster'}, whose "

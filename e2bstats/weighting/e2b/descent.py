@@ -23,6 +23,7 @@ from e2bstats.weighting.e2b.newton_step import TINY, Stepper
 from e2bstats.weighting.e2b.task import Loss, Task
 
 _LEAST_GAIN = 5e-5  # a gain of δ in log L moves the curve by about √δ standard errors
+_LEAST_GAIN_IF_LARGE = 4e-4  # 0.02 standard errors, where a step takes up to a second
 _MOST_STEPS = 100  # a line takes about 5, and a smoother 30
 _MOST_WIDE_STEPS = 40  # with twelve periods each takes seconds, and 60 more gain 4% in RMSE
 _MEMORY = 8  # steps; with none, smoothers and splines take two to three times as many
@@ -47,13 +48,15 @@ class _Point:
 class Descent:
     """A task on all rows, the `penalty` on λ, and the `evenness` κ.
 
-    `fixed` (n) is NaN but in the rows that keep their weight.
+    `fixed` (n) is NaN but in the rows that keep their weight. On `large` data it stops a little
+    sooner.
     """
 
     task: Task
     penalty: Penalty
     fixed: Array
     evenness: float
+    large: bool
 
     def __call__(self, start: Array, pilot: Array | None) -> tuple[Array, Array, list[float]]:
         """Return the final ℓ (n) and λ (p), and the loss at the weights `start` (n) and each step.
@@ -70,17 +73,18 @@ class Descent:
         losses = [first.loss.value, now.loss.value]
         del first
         history: list[tuple[Array, Array]] = []
+        least_gain = _LEAST_GAIN_IF_LARGE if self.large else _LEAST_GAIN
         for _ in range(_MOST_WIDE_STEPS if stepper.wide else _MOST_STEPS):
             tick()
             before = now
             target = stepper.step(*_extrapolated(now, history), now.loss)
             now = self._towards(now, target, 2 if history else len(_BACKTRACKS))
             losses.append(now.loss.value)
-            if self.evenness * (before.objective - now.objective) > _LEAST_GAIN:
+            if self.evenness * (before.objective - now.objective) > least_gain:
                 history = [*history, (now.weights - before.weights, now.slopes - before.slopes)]
                 del history[:-_MEMORY]
-            elif history:  # the curvature from earlier steps may be stale; retry without it
-                history = []
+            elif history and (now is before or not self.large):
+                history = []  # the curvature from earlier steps may be stale; retry without it
             else:
                 break
         duals = stepper.balancing_duals

@@ -92,6 +92,7 @@ class EndToEnd(Method):
             modelled=modelled,
         )
         if descends:
+            models.release_rows()  # the descent is where memory peaks
             return DescendingWeigher(problem, self.evenness)
         from e2bstats.weighting.e2b.training import Optimizer  # imports torch
 

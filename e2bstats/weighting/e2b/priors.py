@@ -175,6 +175,7 @@ def _empirical(models: WorkingModels, seed: int, draws: int) -> FeatureSurfaces:
         fit.features,
         fit.y_scale * np.sqrt(models.prior_variances),
         fit.y_scale * _FITTED_SHARE * coef,
+        (models.sample, fit.factor_means),
     )
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
-from e2bstats._util.arrays import Array, some_rows
+from e2bstats._util.arrays import Array, fill_blocks, some_rows
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, clipped
 from e2bstats.outcome.features import Features
-from e2bstats.outcome.flexible import feature_averages
+from e2bstats.outcome.flexible import factor_means, feature_averages
 from e2bstats.outcome.working import WorkingModels
 
 PseudoOutcome = Callable[[Array, pd.DataFrame], Any]
@@ -60,15 +60,19 @@ class Prior:
 
 @dataclass(frozen=True)
 class FeatureSurfaces:
-    """Independent normal coefficients on the wide features, and on one `fitted` sum of them."""
+    """Independent normal coefficients on the wide features, and on one `fitted` sum of them.
+
+    `known` holds a sample and its `factor_means`, if the outcome model found them already.
+    """
 
     features: Features
     scale: Array
     fitted: Array | None = None
+    known: tuple[Sample, Array] | None = None
     gaussian = True
 
     def on(self, sample: Sample) -> "FeatureSurfaces":
-        return replace(self, features=self.features.on(sample))
+        return replace(self, features=self.features.on(sample), known=None)
 
     def _scaled(self, columns: Array) -> Array:
         if self.fitted is None:
@@ -85,7 +89,21 @@ class FeatureSurfaces:
         return self.features.doses(a)
 
     def averages(self, sample: Sample) -> Array:
-        return self._scaled(feature_averages(self.features, sample))
+        is_known = self.known is not None and self.known[0] is sample
+        means = self.known[1] if self.known and is_known else factor_means(self.features, sample)
+        return self._scaled(feature_averages(self.features, means))
+
+    def combined(self, sample: Sample, directions: Array, out: Array) -> None:
+        """Write F @ `directions` (P, r) to `out` (n, r), in its precision."""
+        rotation = self.scale[:, None] * directions[: len(self.scale)]
+        if self.fitted is not None:
+            rotation += np.outer(self.fitted, directions[-1])
+        rotation = np.ascontiguousarray(rotation.T, out.dtype)
+
+        def block(rows: slice) -> Array:
+            return np.asarray(rotation @ self.features(sample, rows, out.dtype.type).T).T
+
+        fill_blocks(out, len(directions), block)
 
 
 @dataclass(frozen=True)

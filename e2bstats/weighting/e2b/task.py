@@ -5,16 +5,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from e2bstats._util.arrays import Array, column_totals, fill_blocks, row_totals, sum_blocks
+from e2bstats._util.arrays import (
+    Array,
+    column_totals,
+    row_totals,
+    sum_blocks,
+    take_rows,
+    working_precision,
+)
 from e2bstats.design.constraints.basis import Basis
 from e2bstats.design.sample.sample import Sample
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Linearization, Regression
-from e2bstats.weighting.e2b.surfaces import Surfaces
+from e2bstats.weighting.e2b.surfaces import FeatureSurfaces, Surfaces
 
 # Principal components of the prior are dropped if their variance is under this share of that of
 # the outcome's mean. Together they move θ by under 0.05 SE.
 _LEAST_SIGNAL = 0.2
+_MIDDLING_SIGNAL = 10.0
 # To bound memory, data past this many cells keeps only a few components more than G has columns.
 _MOST_CELLS = 8 * 10**6
 _SPARE_COMPONENTS = 60  # more would leave less of the prior out of the loss, and take memory
@@ -69,7 +77,7 @@ class Task:
             basis=self.basis.take(rows),
             log_s=self.log_s[rows],
             regression=self.regression.take(rows),
-            values=self.values[rows],
+            values=take_rows(self.values, rows).astype(float),  # few rows do not average rounding
             curves=(self.curves[0][rows], self.curves[1]),
             noise=self.noise[rows],
         )
@@ -107,40 +115,41 @@ def true_curves(
 
 
 def principal_components(
-    surfaces: Surfaces,
+    surfaces: FeatureSurfaces,
     sample: Sample,
     pilot: Sample,
-    curves: Array,
-    metric: Array,
+    operator: Array,
+    truth: Array,
     precision: float,
 ) -> tuple[Array, Array]:
-    """Return the prior's leading principal components (n, r), and their true curves (q, r).
+    """Return the prior's leading principal components (n, r), and their directions (P, r).
 
     The loss depends on the functions only through their second moment, which the `pilot` rows
     estimate. A component that is small beside the noise, whose total `precision` is given, cannot
     bias the curve much however badly it is balanced.
+
+    On large data, middling components are dropped too, but for the q sums of them that hold their
+    whole bias A F − T at the start. A is the pilot's `operator` (q, m), and T the `truth` (q, P).
     """
 
     def products(rows: slice) -> Array:
         functions = surfaces.values(pilot.take(rows))
-        return functions.T @ functions
+        return np.vstack([functions.T @ functions / pilot.n, operator[:, rows] @ functions])
 
-    moment = sum_blocks(pilot.n, curves.shape[1], products) / pilot.n
-    truth = metric @ curves
+    width = truth.shape[1]
+    moment, estimates = np.split(sum_blocks(pilot.n, width, products), [width])
     eigenvalues, directions = np.linalg.eigh(moment + truth.T @ truth)
     most = max(
         _MOST_CELLS // sample.n,
         _SPARE_COMPONENTS + sample.treatment.sides * (sample.x.shape[1] + 1),
     )
-    count = min(int(np.sum(eigenvalues * precision > _LEAST_SIGNAL)), most)
-    directions = np.ascontiguousarray(directions[:, ::-1][:, : max(count, 1)])
-    # On large data the descent's time goes in reading these, so they are half as long there.
-    dtype = float if pilot.n == sample.n else np.float32
-    values = np.empty((sample.n, directions.shape[1]), dtype, order="F")
-    rotation = directions.astype(dtype)
-
-    def block(rows: slice) -> Array:
-        return surfaces.values(sample.take(rows)).astype(dtype, copy=False) @ rotation
-
-    fill_blocks(values, len(eigenvalues), block)
-    return values, curves @ directions
+    large = pilot.n < sample.n
+    least = _MIDDLING_SIGNAL if large else _LEAST_SIGNAL
+    count = np.clip(np.sum(eigenvalues * precision > least), 1, most)
+    directions, dropped = np.split(directions[:, ::-1], [count], axis=1)
+    if large and dropped.size:
+        biased = np.linalg.svd((estimates - truth) @ dropped, full_matrices=False)[2]
+        directions = np.hstack([directions, dropped @ biased.T])
+    values = np.empty((sample.n, directions.shape[1]), working_precision(sample.n), order="F")
+    surfaces.combined(sample, directions, values)
+    return values, directions

@@ -19,7 +19,7 @@ from e2bstats.regression.weighted import Regression
 from e2bstats.weighting.constraints import CANDIDATES, Constraints
 from e2bstats.weighting.dual import Penalty, inverse_root, solve_dual
 from e2bstats.weighting.e2b.descent import Descent
-from e2bstats.weighting.e2b.surfaces import Surfaces
+from e2bstats.weighting.e2b.surfaces import FeatureSurfaces, Surfaces
 from e2bstats.weighting.e2b.task import (
     Infeasible,
     Solved,
@@ -134,8 +134,13 @@ class Problem:
                 return regression.ordinary.fit(replace(sample, size=None), sample.s, mean)
         return fit
 
-    def task(self, sample: Sample, basis: Basis, pilot: Sample | None = None) -> Task:
-        """Linearize the regression, and evaluate the prior; with `pilot` rows, its components."""
+    def task(
+        self, sample: Sample, basis: Basis, pilot: Array | None = None, start: Array | None = None
+    ) -> Task:
+        """Linearize the regression, and evaluate the prior; with `pilot` rows, its components.
+
+        Those suit the weights (n) from which the descent will `start`, if they are known.
+        """
         fit = self._pilot_fit(sample)
         # A Cox fit is scored as a Poisson one, intercept and all, since survival() needs that.
         ordinary = self.regression.ordinary
@@ -150,11 +155,19 @@ class Problem:
             root = np.linalg.qr(metric @ sample.split.to_curve[:, 1:], mode="r")
             metric = np.column_stack([np.zeros(len(root)), root])
             fit = ordinary.fit(sample.within, sample.s)
-        if pilot is not None:
-            values, curves = principal_components(
-                self.surfaces, sample, pilot, curves, metric, np.sum(1 / noise)
-            )
         linear = ordinary.linearize(sample.within, fit, metric)
+        if pilot is not None:
+            assert isinstance(self.surfaces, FeatureSurfaces)
+            operator = linear.take(pilot).operator((sample.s if start is None else start)[pilot])
+            values, directions = principal_components(
+                self.surfaces,
+                sample,
+                sample.take(pilot),
+                operator,
+                metric @ curves,
+                np.sum(1 / noise),
+            )
+            curves = curves @ directions
         if self.correlation:
             # One factor for all rows: the full covariance would reward weights that cancel within
             # each cluster, and so move the estimate towards comparisons within clusters.
@@ -215,7 +228,8 @@ class DescendingWeigher:
         balance = problem.balance(sample, like)
         eb_log_base = sample.target.log_base(sample.n)
         subsample_rows = partial(problem.subsample_rows, sample, seed=seed)
-        task = problem.task(sample, balance.basis, sample.take(subsample_rows(PILOT_ROWS)))
+        start = balance.baseline and balance.baseline.weights
+        task = problem.task(sample, balance.basis, subsample_rows(PILOT_ROWS), start)
         solve = partial(constraints.solve, sample, balance.basis, forced=balance.forced)
         # These rows only find the first step, so their number affects only the speed.
         pilot = subsample_rows(PILOT_ROWS // 4) if sample.n > PILOT_ROWS else None
@@ -226,7 +240,7 @@ class DescendingWeigher:
             baseline = balance.baseline or solve(eb_log_base, gamma)
             penalty = constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
             fixed = np.where(sample.even, baseline.weights, np.nan)
-            descent = Descent(task, penalty, fixed, self.evenness)
+            descent = Descent(task, penalty, fixed, self.evenness, large=pilot is not None)
             log_base, duals, losses = descent(baseline.weights, pilot)
             if baseline.dual is not None and not (penalty.l1.any() or penalty.l2.any()):
                 # Exact balance cancels any multiple of G in ℓ. With EB's λ, ℓ is what E2B adds.
