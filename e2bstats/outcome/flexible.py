@@ -11,7 +11,14 @@ from functools import partial
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from e2bstats._util.arrays import Array, fill_blocks, row_blocks, sum_blocks, working_precision
+from e2bstats._util.arrays import (
+    Array,
+    fill_blocks,
+    row_blocks,
+    sum_blocks,
+    thin_product,
+    working_precision,
+)
 from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.features import Features
 from e2bstats.outcome.noise import Noise
@@ -30,9 +37,9 @@ _AUGMENTING_ROUNDS = 3  # each brings the curve and y* closer to agreeing, at th
 class FlexibleFit:
     """The fit. `ridge` describes the standardized outcome; all else is in the outcome's units.
 
-    Unit i's own curve is ``features.doses(a) @ unit_curves[i]``, for all N units. `average` (D, U)
-    is their `target_regression`: without modifiers, their mean. `factor_means` (D, V) is the same
-    of the features' confounder factors.
+    Each of the N units has its own curve, a sum of the U dose factors. `unit_curves` holds its
+    coefficients on those that are `varying`. `average` (D, U) is the `target_regression` of them
+    all: without modifiers, their mean. `factor_means` (D, V) is that of the confounder factors.
     """
 
     features: Features
@@ -43,6 +50,7 @@ class FlexibleFit:
     relative_noise: Array
     correlation: float | None
     fitted: Array
+    varying: Array
     unit_curves: Array
     average: Array
     factor_means: Array
@@ -60,6 +68,14 @@ class FlexibleFit:
             return np.asarray(np.einsum("ij,ij->i", by_modifier, at.modifier_columns[rows]))
 
         return fill_blocks(np.empty(len(at.a)), 16, block)
+
+    def predicted(self, doses: Array) -> Array:
+        """Return each unit's own curve (N) at its dose factors (N, U)."""
+        shared = self.average[0].copy()
+        shared[self.varying] = 0
+        return np.asarray(
+            np.einsum("ij,ij->i", self.unit_curves, doses[:, self.varying]) + doses @ shared
+        )
 
     def adjusted(self, sample: Sample) -> Array:
         """Return the outcome with each row's confounders swapped for the population's.
@@ -139,24 +155,29 @@ def fit_flexible(
     table = scale * features.table(ridge)
     table[0, 0] += centre
 
-    curves = np.empty((len(sample.units), table.shape[1]))
+    varying = np.union1d(0, features.u[features.v > 0])
+    shared = table[0].copy()
+    shared[varying] = 0
+    curves = np.empty((len(sample.units), len(varying)))
+    # The level is added last, as single precision would lose the rest beside it.
+    slopes = table[1:, varying].T.astype(dtype)
 
     def predict(rows: slice, factors: Array) -> None:
-        curves[rows] = factors @ slopes
-
-    # The level is added last, as single precision would lose the rest beside it.
-    slopes = np.vstack([np.zeros(table.shape[1]), table[1:]]).astype(dtype)
-    means = factor_means(features, sample, predict)
-    curves += table[0]
+        curves[rows] = thin_product(slopes, factors.T[1:]).T + table[0, varying]
 
     def at_own_dose(rows: slice) -> Array:
-        return np.asarray(np.einsum("ij,ij->i", curves[rows], features.doses(sample.a[rows])))
+        doses = features.doses(sample.a[rows])
+        return np.asarray(np.einsum("ij,ij->i", curves[rows], doses[:, varying]) + doses @ shared)
 
+    means = factor_means(features, sample, predict)
     fitted = fill_blocks(np.empty(sample.n), 16, at_own_dose)
     if sample.absorbs:  # each row's fixed effects are part of its curve's level
         effects = sample.y - fitted - sample.demeaned(sample.y - fitted)
         curves[:, 0] += effects
         fitted += effects
+    average = np.zeros((len(means), len(shared)))
+    average[0] = shared
+    average[:, varying] = sample.target_regression(lambda weights: weights @ curves)
     return FlexibleFit(
         features=features,
         origin=sample.origin,
@@ -166,8 +187,9 @@ def fit_flexible(
         relative_noise=noise,
         correlation=correlation,
         fitted=fitted,
+        varying=varying,
         unit_curves=curves,
-        average=sample.target_regression(lambda weights: weights @ curves),
+        average=average,
         factor_means=means,
     )
 

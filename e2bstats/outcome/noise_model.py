@@ -78,7 +78,7 @@ def relative_variances(sample: Sample, features: Features, correlation: float | 
     rest = np.flatnonzero(np.isnan(variances))
     if len(rest):
         kept, variance_model = variance_model.pruned()
-        columns = partial(features.only(kept), sample)
+        columns = partial(features.only(kept), sample, dtype=np.float32)
         variances[rest] = fill_blocks(
             np.empty(len(rest)), kept.sum(), lambda at: variance_model(columns(rest[at]))
         )

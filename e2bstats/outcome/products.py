@@ -163,9 +163,9 @@ class _Unexplained:
 
         That is most of a product if its factors are correlated, as age and years of smoking are.
         """
-        fitted = self.spanned @ (self.spanned.T @ (basis * self.sample.s[:, None]))
-        rest = basis - fitted
-        return self._hotelling(np.where(np.abs(rest).max(axis=0) > _ROUNDING, rest, 0))
+        rest = basis.T - ((basis.T * self.sample.s) @ self.spanned) @ self.spanned.T
+        rest[np.abs(rest).max(axis=1) <= _ROUNDING] = 0
+        return self._hotelling(rest.T)
 
     def _hotelling(self, basis: Array) -> float:
         """Return the largest T², over the residuals' columns, for no effect of a `basis` (n, k)."""

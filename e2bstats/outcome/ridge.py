@@ -94,7 +94,9 @@ class Ridge:
 
     def predict(self, features: Array) -> Array:
         """Return the posterior mean."""
-        return features @ self.coef + (self.y_mean - self.mean @ self.coef)
+        return features @ self.coef.astype(features.dtype, copy=False) + (
+            self.y_mean - self.mean @ self.coef
+        )
 
     def left_out(
         self,

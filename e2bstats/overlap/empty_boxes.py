@@ -24,12 +24,14 @@ def empty_boxes(bins: Array, received: Array, expected: Array, rare: float) -> A
     width = int(bins.max()) + 1
     cells = (bins + width * np.arange(k)[:, None]).T.copy()  # (m, k)
     searched = np.log(8 * k)
+    highest = expected.max()
     found = np.zeros(len(received), bool)
 
     def tails(rows: Array, weights: Array | None = None) -> Array:
         """Sum over the rows up to each bin, and over those above it: (2, k, width)."""
         repeated = None if weights is None else np.repeat(weights[rows], k)
-        lower = np.bincount(cells[rows].ravel(), repeated, k * width).reshape(k, -1).cumsum(axis=1)
+        totals = np.bincount(cells.take(rows, axis=0).ravel(), repeated, k * width)
+        lower = totals.reshape(k, -1).cumsum(axis=1)
         return np.array([lower, lower[:, -1:] - lower])
 
     def search(rows: Array, depth: int) -> None:
@@ -39,10 +41,12 @@ def empty_boxes(bins: Array, received: Array, expected: Array, rare: float) -> A
                 return
             sizes = tails(rows)
             counts = tails(rows[received[rows]])
-            bare = (counts <= rare * sizes) & (sizes * expected.max() >= needed)
+            bare = (counts <= rare * sizes) & (sizes >= needed / highest)
             if not bare.any():
                 break
             means = np.maximum(tails(rows, expected)[bare], 0)
+            if means.max() < needed:  # the evidence is at most the expected count
+                break
             evidence = np.zeros(sizes.shape)
             chance = gammaincc(counts[bare] + 1, means)  # the Poisson tail probability
             # 460 is −log(1e-200): where the tail underflows, the larger expected count wins.

@@ -83,7 +83,8 @@ def _strongest(columns: Array, centred: Array, most: int) -> Array:
 
 
 def _inverse(design: Array, weights: Array) -> Array:
-    penalty = np.diag(np.r_[1e-9, np.full(design.shape[1] - 1, _RIDGE)])
+    penalty = _RIDGE * np.eye(design.shape[1])
+    penalty[0, 0] = 1e-9
     return np.linalg.inv((design.T * weights) @ design + penalty)
 
 

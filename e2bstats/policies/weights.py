@@ -227,7 +227,7 @@ class ByPrior:
         if np.any(share != 1):
             doses += (1 - share[:, None]) * (features.doses(sample.units.a) - doses)
         doses[: sample.n] -= observed
-        predicted = np.array([np.einsum("ij,ij->i", fit.unit_curves, doses) for fit in self.fits]).T
+        predicted = np.array([fit.predicted(doses) for fit in self.fits]).T
         sums = np.zeros(features.shape)
         if (scaled := doses * sample.target_weights[:, None]).any():
             sums = _totals(features, sample.population, scaled)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows, sum_blocks
+from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows, sum_blocks, working_precision
 from e2bstats.design.confounders.columns import standardize
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError
@@ -180,9 +180,12 @@ def _cause(models: WorkingModels, gap: Array, change: Array, labels: list[str]) 
     fitted = sample.demeaned(model.fitted)[rows]
     moments = Moments.of(features(sample, rows), fitted - fitted.mean())
     ridge = empirical_ridge(moments, features.block, features.group)
-    imbalance = sum_blocks(
-        sample.n, len(features.u), lambda r: along[r] @ (features(sample, r) - ridge.mean)
-    )
+    dtype = working_precision(sample.n)
+
+    def block_total(rows: slice) -> Array:
+        return (along[rows].astype(dtype) @ features(sample, rows, dtype)).astype(float)
+
+    imbalance = sum_blocks(sample.n, len(features.u), block_total) - along.sum() * ridge.mean
     shares: dict[str, float] = defaultdict(float)
     for label, share in zip(labels, imbalance * ridge.coef):
         shares[label] += share

@@ -65,7 +65,7 @@ class Decomposition:
         )
         x = Phi.of(sample.within, False)(sample.within.units)
         order = np.r_[models.order, sample.n : len(sample.units)]
-        h = linear_residuals(x, sample.demeaned(model.unit_curves @ doses), order)
+        h = linear_residuals(x, sample.demeaned(model.unit_curves @ doses[model.varying]), order)
         h = h[: sample.n] - sample.target_mean(h)
         spread = max(h.var(), 1e-300)
         if scores.persistence is None:

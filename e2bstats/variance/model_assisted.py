@@ -83,10 +83,12 @@ def _on_population_curve(
     d = sample.units.modifier_columns
     q = reference.matrix.shape[1]
     by_factor = reference.projected(features.doses).reshape(features.shape[1], d.shape[1], q)
-    on_theta = (sample.pasts[0].inverse @ by_factor).reshape(-1, q)  # (dose factors · D, q)
+    on_theta = sample.pasts[0].inverse @ by_factor[model.varying]
+    on_theta = on_theta.reshape(-1, q)  # (dose factors · D, q)
+    average = model.average[:, model.varying]
 
     def of_curves(rows: slice) -> Array:
-        return row_products(model.unit_curves[rows] - d[rows] @ model.average, d[rows]) @ on_theta
+        return row_products(model.unit_curves[rows] - d[rows] @ average, d[rows]) @ on_theta
 
     if isinstance(features.factors, Innovations):
         table = model.y_scale * features.table(model.ridge)

@@ -18,7 +18,7 @@ from e2bstats.design.constraints.basis import Basis
 
 _TOLERANCE = 1e-11  # on a correlation: near rounding, which costs Newton's method few more steps
 _GOOD_ENOUGH = 1e-9  # accepted when rounding stops the descent, or steps are costly
-_MAX_STEPS = 200  # bounds the time spent on a problem that is barely feasible, or not at all
+MAX_STEPS = 200  # bounds the time spent on a problem that is barely feasible, or not at all
 # These set the speed, and not the answer.
 _COSTLY = 2e7  # rows × columns² above which a Hessian is worth reusing
 _WIDE = 100  # constraints from which even slow progress is cheaper than a new Hessian
@@ -234,6 +234,7 @@ def minimize_dual(
     tolerance: float,
     near: Array | None = None,
     floor: float = -np.inf,
+    most_steps: int = MAX_STEPS,
 ) -> Solution:
     """Minimize from `duals` (p), where the rows have these `logits` (n), or stop below `floor`.
 
@@ -245,7 +246,7 @@ def minimize_dual(
     last_violation = np.inf
     last_gradient = duals
     step = np.zeros(len(duals))
-    for steps in range(_MAX_STEPS + 1):
+    for steps in range(most_steps + 1):
         tick()
         imbalance = problem.imbalance(weights)
         gradient = penalty.l2 * duals - imbalance
@@ -254,7 +255,7 @@ def minimize_dual(
         stalled = _GOOD_ENOUGH > violation > last_violation / 2 and not (
             curvature and curvature.pairs
         )
-        if violation < tolerance or stalled or objective < floor or steps == _MAX_STEPS:
+        if violation < tolerance or stalled or objective < floor or steps == most_steps:
             break
         if curvature is not None and violation < last_violation * problem.reuse_rate:
             curvature.update(step, gradient - last_gradient)

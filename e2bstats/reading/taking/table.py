@@ -38,6 +38,8 @@ class Table:
                 "The columns have several header levels. Flatten them to one name each."
             )
         self._witness: tuple[int, pd.DataFrame] | None = None
+        # pandas is slow to hand out a column, so they are remembered until the table is kept.
+        self._reading: dict[str, pd.Series] | None = {}
         self.index: pd.Index = self._frame.index
         self.names = [str(name) for name in self._frame.columns]
 
@@ -50,8 +52,11 @@ class Table:
                 f"The data has several columns named {shown(name)}. Rename all but one."
             )
         position = self.names.index(name)
-        label = self._frame.columns[position]  # by label, pandas is several times quicker
-        column = self._frame[name] if isinstance(label, str) else self._frame.iloc[:, position]
+        if self._reading is not None and name in self._reading:
+            return self._reading[name]
+        column = self._frame.iloc[:, position]
+        if self._reading is not None:
+            self._reading[name] = column
         if self._witness is not None:
             step, before = self._witness
             if not column.iloc[::step].equals(before.iloc[:, position]):
@@ -71,6 +76,7 @@ class Table:
 
         A small table is copied. Of a large one some rows are, so that an edit can be noticed.
         """
+        self._reading = None
         if (step := self._frame.size // _COPIED_CELLS + 1) == 1:
             self._frame = self._frame.copy()
         else:

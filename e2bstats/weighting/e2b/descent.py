@@ -24,6 +24,7 @@ from e2bstats.weighting.e2b.task import Loss, Task
 
 _LEAST_GAIN = 5e-5  # a gain of δ in log L moves the curve by about √δ standard errors
 _LEAST_GAIN_IF_LARGE = 4e-4  # 0.02 standard errors, where a step takes up to a second
+_LEAST_GAIN_IN_PILOT = 1e-2  # its own sampling error is larger
 _MOST_STEPS = 100  # a line takes about 5, and a smoother 30
 _MOST_WIDE_STEPS = 40  # with twelve periods each takes seconds, and 60 more gain 4% in RMSE
 _MEMORY = 8  # steps; with none, smoothers and splines take two to three times as many
@@ -57,13 +58,14 @@ class Descent:
     fixed: Array
     evenness: float
     large: bool
+    is_pilot: bool = False
 
     def __call__(self, start: Array, pilot: Array | None) -> tuple[Array, Array, list[float]]:
         """Return the final ℓ (n) and λ (p), and the loss at the weights `start` (n) and each step.
 
         The `pilot` rows, if any, only find the first step.
         """
-        stepper = Stepper(self.task, self.penalty, self.fixed, self.evenness)
+        stepper = Stepper(self.task, self.penalty, self.fixed, self.evenness, self.large)
         first = self._point(start)
         now = first
         if pilot is not None:
@@ -74,6 +76,7 @@ class Descent:
         del first
         history: list[tuple[Array, Array]] = []
         least_gain = _LEAST_GAIN_IF_LARGE if self.large else _LEAST_GAIN
+        least_gain = _LEAST_GAIN_IN_PILOT if self.is_pilot else least_gain
         for _ in range(_MOST_WIDE_STEPS if stepper.wide else _MOST_STEPS):
             tick()
             before = now
@@ -104,7 +107,8 @@ class Descent:
         if not solution.converged:
             return None
         pilot_start = solution.weights * len(rows)
-        descent = replace(self, task=task, fixed=np.where(np.isnan(fixed), fixed, pilot_start))
+        fixed = np.where(np.isnan(fixed), fixed, pilot_start)
+        descent = replace(self, task=task, fixed=fixed, is_pilot=True)
         log_base, duals, _ = descent(pilot_start, None)
         centre = np.zeros(n)
         centre[rows] = n * softmax(log_base + task.log_s - task.basis.times(duals))

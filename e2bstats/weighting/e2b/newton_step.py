@@ -25,12 +25,14 @@ from e2bstats._util.arrays import (
     take_rows,
 )
 from e2bstats.design.constraints.basis import Basis
-from e2bstats.weighting.dual import Penalty, minimize_dual
+from e2bstats.weighting.dual import MAX_STEPS, Penalty, minimize_dual
 from e2bstats.weighting.e2b.task import Loss, Task
 
 TINY = 1e-300  # stands for a weight that has underflowed
 # These set the speed, and not the answer.
 _TOLERANCE = 1e-5  # on the imbalance; the final weights are solved exactly
+# A solve takes under 10. With next to no noise, single precision can stall it for all the rest.
+_MOST_STEPS_IF_LARGE = 40
 _MOST_COLUMNS = 300  # of J; half as many take four times the steps
 _ROWS_PER_COLUMN = 30  # for a Hessian from a sample of the rows
 # Where G is wider than that, as a long history's is, J may be as wide, with a rougher Hessian.
@@ -45,10 +47,11 @@ def _wright_omega(z: Array) -> Array:
     Winitzki's (2003) approximation is within 2%, and one step of Fritsch, Shafer and Crowley (1973)
     raises that error to the fourth power.
     """
-    z = np.maximum(z, -700)  # or ω would underflow
-    softplus = np.maximum(np.log(1 + np.exp(np.clip(z, -20, 20))), z)
-    omega = softplus * (1 - np.log(1 + softplus) / (2 + softplus))
-    if len(tiny := np.flatnonzero(z < -20)):
+    z = z.clip(-700, 1e30)  # or ω would underflow, or overflow single precision
+    rough = np.maximum(z, -10).astype(np.float32)
+    softplus = np.maximum(np.log(1 + np.exp(np.minimum(rough, 20))), rough)
+    omega = (softplus * (1 - np.log(1 + softplus) / (2 + softplus))).astype(float)
+    if len(tiny := np.flatnonzero(z < -10)):
         omega[tiny] = np.exp(z[tiny])
     gap = z - np.log(omega) - omega
     step = gap / (1 + omega)
@@ -160,11 +163,14 @@ class Stepper:
     The task's functions must come largest first. A step that finds no solution gives None.
     """
 
-    def __init__(self, task: Task, penalty: Penalty, fixed: Array, evenness: float) -> None:
+    def __init__(
+        self, task: Task, penalty: Penalty, fixed: Array, evenness: float, large: bool
+    ) -> None:
         self._task = task
         self._penalty = penalty
         self._fixed = fixed
         self._evenness = evenness
+        self._most_steps = _MOST_STEPS_IF_LARGE if large else MAX_STEPS
         basis = task.basis
         design, curves = task.curves
         q = len(task.truth)
@@ -215,7 +221,9 @@ class Stepper:
             bias = np.zeros(len(self._duals))
             bias[-len(l2) :] = self._right.total(left * centre) / (n * l2)
             logits += dual.times(bias - self._duals) - slope
-        solution = minimize_dual(dual, logits, penalty, self._duals, _TOLERANCE)
+        solution = minimize_dual(
+            dual, logits, penalty, self._duals, _TOLERANCE, most_steps=self._most_steps
+        )
         if not solution.converged:
             return None
         self._duals = solution.duals

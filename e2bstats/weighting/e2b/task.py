@@ -22,7 +22,8 @@ from e2bstats.weighting.e2b.surfaces import FeatureSurfaces, Surfaces
 # Principal components of the prior are dropped if their variance is under this share of that of
 # the outcome's mean. Together they move θ by under 0.05 SE.
 _LEAST_SIGNAL = 0.2
-_MIDDLING_SIGNAL = 10.0
+# The same on large data, where sums of the rest are kept too. With 10, θ moved by up to 0.15 SE.
+_MIDDLING_SIGNAL = 3.0
 # To bound memory, data past this many cells keeps only a few components more than G has columns.
 _MOST_CELLS = 8 * 10**6
 _SPARE_COMPONENTS = 60  # more would leave less of the prior out of the loss, and take memory

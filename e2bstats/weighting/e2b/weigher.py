@@ -173,13 +173,14 @@ class Problem:
             # each cluster, and so move the estimate towards comparisons within clusters.
             clustered = Noise(1 / noise, sample.sampling.codes, self.correlation)
             noise = noise * clustered.design_effect(linear.operator(sample.s))
+        rows = ordinary.rows(sample.within)
         return Task(
             basis=basis,
             log_s=np.log(sample.s),
             regression=linear,
             values=values,
             truth=metric @ curves,
-            curves=(ordinary.rows(sample.within) * linear.slope[:, None], curves),
+            curves=(rows if ordinary.family.linear else rows * linear.slope[:, None], curves),
             gaussian=self.surfaces.gaussian,
             noise=noise,
         )
