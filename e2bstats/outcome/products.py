@@ -10,7 +10,7 @@ Of three columns it is one of uvw, uv, uw and vw, as long as the origins are nea
 """
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import combinations
 from operator import mul
 
@@ -53,9 +53,11 @@ class Product:
     @classmethod
     def of(cls, x: Array, columns: tuple[int, ...], mixture: Array) -> "Product":
         """Standardize on the rows x (m, k)."""
-        raw = cls(columns, mixture / np.linalg.norm(mixture))
-        values = raw._mixed(x)
-        return replace(raw, centre=values.mean(), scale=values.std() or 1.0)
+        mixture = mixture / np.sqrt(mixture @ mixture)
+        values = cls(columns, mixture)._mixed(x)
+        centre = values.sum() / len(values)
+        values = values - centre
+        return cls(columns, mixture, centre, np.sqrt(values @ values / len(values)) or 1.0)
 
     def _mixed(self, x: Array) -> Array:
         factors = [x[:, j] for j in self.columns]
@@ -152,6 +154,15 @@ class _Unexplained:
         inflation = leave_row_out(np.ones(sample.n), leverage, MOST_CORRECTED)  # a lone level has 1
         return cls(sample, spanned, residuals, np.sqrt(inflation))
 
+    @cached_property
+    def _weighted(self) -> list[tuple[Array, Array]]:
+        """Each column of the residuals times the sampling weights (n), and inflated (n, 1)."""
+        return [(r, (r * self.inflation)[:, None]) for r in self.residuals.T * self.sample.s]
+
+    @cached_property
+    def _psus(self) -> int:
+        return self.sample.sampling.clusters or self.sample.n
+
     def strongest(self, candidates: list[Product], x: Array) -> tuple[Product, float]:
         """Return the candidate with the largest score statistic, and that statistic."""
         ranked = sorted(candidates, key=lambda product: -self._hotelling(_test_basis(product(x))))
@@ -169,12 +180,11 @@ class _Unexplained:
 
     def _hotelling(self, basis: Array) -> float:
         """Return the largest T², over the residuals' columns, for no effect of a `basis` (n, k)."""
-        sampling = self.sample.sampling
         statistics = []
-        for residual in self.residuals.T * self.sample.s:
+        for residual, inflated in self._weighted:
             total = residual @ basis
-            scores = sampling.summed(basis * (residual * self.inflation)[:, None])
-            spread = scores.T @ scores - np.outer(total, total) / (sampling.clusters or sampling.n)
+            scores = self.sample.sampling.summed(basis * inflated)
+            spread = scores.T @ scores - total * total[:, None] / self._psus
             statistics.append(total @ solve_gram(spread, total))
         return round(max(statistics), 6)
 

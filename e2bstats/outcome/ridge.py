@@ -41,13 +41,16 @@ class Moments:
         return cls.from_products(len(y), *products)
 
     @classmethod
-    def from_products(cls, n: int, total: Array, correlated: Array) -> "Moments":
+    def from_products(cls, n: int, total: Array, correlated: Array | None = None) -> "Moments":
         """Centre the `Noise.cross_products` of [1, y, features] over `n` rows."""
+        correlated = total if correlated is None else correlated
         weight = total[0, 0]
         mean = total[0, 1:] / total[0, 0]
-        centred = total[1:, 1:] - weight * np.outer(mean, mean)
-        excess = correlated - total
-        added = (excess.diagonal()[1:] - 2 * mean * excess[0, 1:] + mean**2 * excess[0, 0])[1:]
+        centred = np.outer(mean, -total[0, 1:])
+        centred += total[1:, 1:]
+        excess = correlated[0] - total[0]
+        excess_squares = correlated.diagonal() - total.diagonal()
+        added = (excess_squares[1:] - 2 * mean * excess[1:] + mean**2 * excess[0])[1:]
         squares = centred.diagonal()[1:]
         varies = squares > _ROUNDING * total.diagonal()[2:]
         ratios = np.divide(added, squares, out=np.zeros(len(added)), where=varies)
@@ -90,7 +93,9 @@ class Ridge:
     @property
     def df(self) -> Array:
         """Each feature's degrees of freedom (P): 1 − (posterior variance) / (prior variance)."""
-        return np.clip(1 - self.penalty * (self.root**2).sum(axis=1), 1e-9, 1 - 1e-12)
+        return np.clip(
+            1 - self.penalty * np.einsum("ij,ij->i", self.root, self.root), 1e-9, 1 - 1e-12
+        )
 
     def predict(self, features: Array) -> Array:
         """Return the posterior mean."""
@@ -111,9 +116,11 @@ class Ridge:
         """
 
         def whitened(rows: Rows) -> Array:
-            centred = (columns(rows) - self.mean) @ self.root
-            level = np.full(len(centred), self.weight**-0.5)
-            return noise.scaled(np.column_stack([level, centred]), rows)
+            centred = columns(rows) - self.mean
+            block = np.empty((len(centred), 1 + len(self.coef)), order="F")
+            block[:, 0] = self.weight**-0.5
+            np.matmul(self.root.T, centred.T, out=block.T[1:])
+            return noise.scaled(block, rows)
 
         scaled = noise.scaled(residuals[:, None])
         scaled = leave_out(whitened, len(self.coef), scaled, noise.cluster, tempered)[0]
@@ -123,7 +130,8 @@ class Ridge:
 def _factored(moments: Moments, variances: Array, noise: float) -> tuple[Array, Array]:
     """Return D^½ (P), and the Cholesky factor of D^½ FᵀF D^½ + I."""
     scale = np.sqrt(variances / (noise * moments.design_effects))
-    precision = moments.gram * scale * scale[:, None]
+    precision = moments.gram * scale
+    precision *= scale[:, None]
     diagonal = np.einsum("ii->i", precision)
     diagonal += 1 + 1e-12 * diagonal  # the last term outweighs rounding
     upper, failed = dpotrf(precision.T, overwrite_a=True)
@@ -145,7 +153,8 @@ def fit_ridge(moments: Moments, variances: Array, noise: float) -> Ridge:
     the scaling D^½ (D^½ FᵀF D^½ + I)⁻¹ D^½, which stays well conditioned as variances go to zero.
     """
     scale, upper = _factored(moments, variances, noise)
-    root = scale[:, None] * dtrtri(upper, overwrite_c=True)[0]
+    root = dtrtri(upper, overwrite_c=True)[0]
+    root *= scale[:, None]
     coef = root @ (moments.cross @ root)
     return Ridge(
         coef=coef,

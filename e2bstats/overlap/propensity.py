@@ -68,10 +68,11 @@ class Predictors:
         bins = np.empty(self.lines.shape[::-1], np.intp)
         cuts = np.arange(1, _BINS) * len(self.lines) // _BINS
         for out, column in zip(bins, self.lines.T):
-            ordered = np.sort(column)
-            distinct = ordered[np.r_[False, np.diff(ordered) > 0]]
+            order = np.argsort(column)
+            ordered = column[order]
+            distinct = ordered[1:][ordered[1:] > ordered[:-1]]
             edges = distinct if len(distinct) < _BINS else np.unique(ordered[cuts])
-            out[:] = np.searchsorted(edges, column, "right")
+            out[order] = np.searchsorted(edges, ordered, "right")  # quicker in order
         return bins
 
 

@@ -33,13 +33,12 @@ _BACKTRACKS = 0.3 ** np.arange(8)  # the shares of a step to try; each costs a p
 
 @dataclass(frozen=True)
 class _Point:
-    """Balanced weights (n), log(w / s), their loss, and the objective over κ.
+    """Balanced weights (n), their loss, and the objective over κ.
 
     `slopes` (2, n) are n times the gradients of log L / κ and of the whole objective.
     """
 
     weights: Array
-    log_ratios: Array
     loss: Loss
     objective: float
     slopes: Array
@@ -91,7 +90,7 @@ class Descent:
             else:
                 break
         duals = stepper.balancing_duals
-        return now.log_ratios + self.task.basis.times(duals), duals, losses
+        return self._log_ratios(now.weights) + self.task.basis.times(duals), duals, losses
 
     def _from_pilot(self, stepper: Stepper, start: Array, rows: Array) -> Array | None:
         """Descend on a few `rows`, and step from their weights, with zero elsewhere, to all rows.
@@ -115,7 +114,9 @@ class Descent:
         loss = scaled_task.loss(centre)
         full_loss = replace(loss, curvature=loss.curvature / share)
         slope = loss.gradient + 2 * (full_loss.curvature - loss.curvature) * centre
-        return stepper.step(centre, slope * n / (self.evenness * loss.value), full_loss)
+        slope *= n / (self.evenness * loss.value)
+        del loss, scaled_task  # memory peaks in the step
+        return stepper.step(centre, slope, full_loss)
 
     def _towards(self, now: _Point, target: Array | None, tries: int) -> _Point:
         """Move as far towards `target` as lowers the objective. All weights on the way balance."""
@@ -125,6 +126,9 @@ class Descent:
                 return trial
         return now
 
+    def _log_ratios(self, weights: Array) -> Array:
+        return np.asarray(np.log(np.maximum(weights, TINY)) - self.task.log_s)
+
     def _point(self, weights: Array) -> _Point:
         """Evaluate the objective. An L2 penalty γ on λ is the cost b² / 2γ on the imbalance b."""
         n = len(weights)
@@ -133,11 +137,11 @@ class Descent:
         l2 = self.penalty.l2
         imbalance = basis.total(weights) / n
         duals = np.divide(imbalance, l2, out=np.zeros(len(l2)), where=l2 > 0)
-        logs = np.log(np.maximum(weights, TINY)) - self.task.log_s
+        logs = self._log_ratios(weights)
         value = np.log(loss.value) / self.evenness + weights @ logs / n + imbalance @ duals / 2
         slope = loss.gradient * (n / (self.evenness * loss.value))
         slopes = np.array([slope, slope + logs + basis.times(duals)])
-        return _Point(weights, logs, loss, value, slopes)
+        return _Point(weights, loss, value, slopes)
 
 
 def _extrapolated(now: _Point, history: list[tuple[Array, Array]]) -> tuple[Array, Array]:

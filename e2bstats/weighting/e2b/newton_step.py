@@ -11,7 +11,6 @@ model the loss's true gradient. So J's columns are balanced as G's are, under an
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -100,23 +99,19 @@ class _Dual:
     fixed: Array
     reuse_rate = 0.3  # for speed only
 
-    @cached_property
-    def log_tau(self) -> Array:
-        return np.asarray(np.log(self.tau))
-
     def times(self, duals: Array) -> Array:
         g_duals, j_duals = np.split(duals[1:], [self.basis.width])
         crossed = self.right.times(j_duals.reshape(len(self.left), -1))
         return duals[0] + self.basis.times(g_duals) + np.einsum("qi,qi->i", self.left, crossed)
 
     def evaluate(self, logits: Array, duals: Array) -> tuple[float, Array]:
-        """Solve log w + τ w = logit in each row, by Wright's ω."""
+        """Solve log τw + τw = logit in each row, by Wright's ω."""
         n = len(logits)
         weights = np.empty(n)
 
         def block_total(rows: slice) -> float:
             tau = self.tau[rows]
-            w = _wright_omega(logits[rows] + self.log_tau[rows]) / tau
+            w = _wright_omega(logits[rows]) / tau
             values = w + tau * w * w / 2
             fixed = self.fixed[rows]
             if len(held := np.flatnonzero(~np.isnan(fixed))):
@@ -216,7 +211,7 @@ class Stepper:
         lengths += (1 + basis.lengths) / (1 + basis.width)
         dual = _Dual(basis, left, self._right, lengths, tau, self._fixed)
         penalty = Penalty(np.r_[0, self._penalty.l1, 0 * l2], np.r_[0, self._penalty.l2, l2])
-        logits = self._task.log_s + tau * centre
+        logits = self._task.log_s + tau * centre + np.log(tau)
         if slope is not None:  # J's part of the slope is in its duals
             bias = np.zeros(len(self._duals))
             bias[-len(l2) :] = self._right.total(left * centre) / (n * l2)

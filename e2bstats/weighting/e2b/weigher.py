@@ -240,7 +240,9 @@ class DescendingWeigher:
             stage("Improving on EB's weights")
             baseline = balance.baseline or solve(eb_log_base, gamma)
             penalty = constraints.penalty_on(sample, balance.basis, gamma, baseline.weights)
-            fixed = np.where(sample.even, baseline.weights, np.nan)
+            fixed = np.broadcast_to(np.nan, sample.n)
+            if sample.even.any():
+                fixed = np.where(sample.even, baseline.weights, np.nan)
             descent = Descent(task, penalty, fixed, self.evenness, large=pilot is not None)
             log_base, duals, losses = descent(baseline.weights, pilot)
             if baseline.dual is not None and not (penalty.l1.any() or penalty.l2.any()):
