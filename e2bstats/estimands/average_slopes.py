@@ -82,9 +82,14 @@ def _jump(fit: Fit, position: int) -> float | None:
         return jump_in(lambda at: rows_at(fit, at, or_nan=True), points[:, 0])
     middle = np.quantile(points, 0.5, axis=0, method="lower")
     moving = np.arange(len(middle)) == position
+    name = curve.variables[position].name
+    taking = [
+        k for k, piece in enumerate(curve.pieces) if name in (v.name for v in piece.variables)
+    ]
 
     def rows(doses: Array) -> Array:
-        return np.hstack(curve.piece_rows(np.where(moving, doses[:, None], middle), or_nan=True))
+        taken = list(curve.piece_doses(np.where(moving, doses[:, None], middle)))
+        return np.hstack([curve.pieces[k].rows_or_nan(taken[k]) for k in taking])
 
     return jump_in(rows, points[:, position])
 

@@ -60,6 +60,8 @@ class _Background:
         codes = np.zeros(len(values), int)
         for column in values[rows].T[left_out]:
             codes[rows] = pd.factorize(codes[rows] * len(values) + pd.factorize(column)[0])[0]
+            if codes.max() == len(rows) - 1:  # all differ already
+                break
         mass = mass / mass.sum()
         first = rows[np.unique(codes[rows], return_index=True)[1]]
         return cls(values[first], np.bincount(codes, mass), codes, mass, total, pairs)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from e2bstats._util.arrays import Array, some_rows
 from e2bstats._util.numbers import written
+from e2bstats.design.curve.joint import JointCurve
 from e2bstats.design.treatment.single import QUANTILES
 from e2bstats.errors import DataError, E2BError, listing, shown
 from e2bstats.estimands.averages import average_over, predictor, with_theta
@@ -65,7 +66,11 @@ class CurveTest:
 def slopes_at(fit: Fit, doses: Array, position: int = 0) -> Array:
     """Return the derivative of `rows_at` in the treatment at `position`, or else NaN."""
     observed = np.atleast_2d(observed_doses(fit).T)[position]
-    slopes = slope_rows(lambda at: rows_at(fit, at, or_nan=True), doses, observed, position)
+    if isinstance(curve := fit.design.curve, JointCurve) and curve.uses(position):
+        rows, matrix = curve.part_in(position)
+        slopes = slope_rows(rows, doses, observed, position) @ matrix
+    else:
+        slopes = slope_rows(lambda at: rows_at(fit, at, or_nan=True), doses, observed, position)
     if np.isnan(slopes).any(axis=1).all():
         raise E2BError(no_slope_at(np.unique(np.atleast_2d(doses.T)[position])))
     return slopes

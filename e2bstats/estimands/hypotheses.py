@@ -8,7 +8,7 @@ from scipy.linalg import qr
 
 from e2bstats._util.arrays import Array, some_rows, spanning_rows
 from e2bstats._util.warning_filters import warn
-from e2bstats.design.curve.joint import mixed_points
+from e2bstats.design.curve.joint import JointCurve, mixed_points
 from e2bstats.design.treatment.single import Treatment
 from e2bstats.errors import E2BError, InferenceWarning, check_choice, counted
 from e2bstats.estimands.averages import differences
@@ -104,7 +104,10 @@ def _in_several(fit: Fit, hypothesis: str) -> _Rows:
         return list(zip(gaps[:, :, None], points))
 
     if hypothesis == "additive":
-        sums = [shifted(positions == j, positions == k) for j, k in combinations(range(count), 2)]
+        curve = fit.design.curve
+        assert isinstance(curve, JointCurve)
+        pairs = (pair for pair in combinations(range(count), 2) if curve.share_a_term(*pair))
+        sums = [shifted(positions == j, positions == k) for j, k in pairs]
     elif hypothesis == "linear":
         sums = [curvature(j) for j in range(count) if _numeric(fit.variables[j])]
     else:

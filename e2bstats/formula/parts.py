@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,11 @@ class Part:
     def columns(self) -> list[str]:
         """The data columns that the part uses."""
         return self.translator.used(" ".join(factor.code for factor in self.factors))
+
+    @cached_property
+    def factor_sets(self) -> set[frozenset[patsy.EvalFactor]]:
+        """The factors of each term."""
+        return {frozenset(term.factors) for term in self.terms}
 
     @property
     def categorical(self) -> list[str]:

@@ -197,7 +197,7 @@ class Features:
     def of_confounders(self, sample: Sample, rows: Rows = ALL, dtype: type = float) -> Array:
         """Return the confounder factors (m, V); the first is 1. Unused ones may be 0."""
         origin = sample.origin[rows]
-        out = np.zeros((self.shape[0], len(origin)), dtype)
+        out: Array = np.zeros((self.shape[0], len(origin)), dtype)
         out[0] = 1
         end = 1 + self.factors.width
         self.factors.fill(sample, rows, self._used[1:end], out[1:end])

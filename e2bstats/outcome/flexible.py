@@ -30,6 +30,8 @@ from e2bstats.regression.weighted import Reference, Regression
 # Beyond this, every row's leverage is taken as features / rows. It then averages under 1 / 300, too
 # little to repay another pass over the features.
 _ROWS_PER_FEATURE = 300
+# Of the outcome's variance. With less noise, single precision would leave 1% of its SD as error.
+_LEAST_NOISE = 1e-3
 _AUGMENTING_ROUNDS = 3  # each brings the curve and y* closer to agreeing, at the cost of a refit
 
 
@@ -145,13 +147,16 @@ def fit_flexible(
     centre, scale = units_of or (float(y.mean()), float(y.std()) or 1.0)
     y = (y - centre) / scale
     covariance = Noise.of(sample, correlation, noise)
-    dtype = working_precision(sample.n)
-    products = covariance.cross_products(partial(features, sample, dtype=dtype), y, len(features.u))
-    if dtype is not float:
-        products += _beyond_rounding(products[0])
     absorbed = sample.units.absorbed
-    rows = sample.n - (absorbed.parameters([]) - 1 if absorbed else 0)
-    ridge = prior(Moments.from_products(rows, *products))
+    count = sample.n - (absorbed.parameters([]) - 1 if absorbed else 0)
+    for dtype in (working_precision(sample.n), float):
+        columns = partial(features, sample, dtype=dtype)
+        products = covariance.cross_products(columns, y, len(features.u))
+        if dtype is not float:
+            products += _beyond_rounding(products[0])
+        ridge = prior(Moments.from_products(count, *products))
+        if dtype is float or ridge.noise > _LEAST_NOISE:
+            break
     table = scale * features.table(ridge)
     table[0, 0] += centre
 
@@ -160,7 +165,7 @@ def fit_flexible(
     shared[varying] = 0
     curves = np.empty((len(sample.units), len(varying)))
     # The level is added last, as single precision would lose the rest beside it.
-    slopes = table[1:, varying].T.astype(dtype)
+    slopes: Array = table[1:, varying].T.astype(dtype)
 
     def predict(rows: slice, factors: Array) -> None:
         curves[rows] = thin_product(slopes, factors.T[1:]).T + table[0, varying]
@@ -169,7 +174,7 @@ def fit_flexible(
         doses = features.doses(sample.a[rows])
         return np.asarray(np.einsum("ij,ij->i", curves[rows], doses[:, varying]) + doses @ shared)
 
-    means = factor_means(features, sample, predict)
+    means = factor_means(features, sample, dtype, predict)
     fitted = fill_blocks(np.empty(sample.n), 16, at_own_dose)
     if sample.absorbs:  # each row's fixed effects are part of its curve's level
         effects = sample.y - fitted - sample.demeaned(sample.y - fitted)
@@ -207,14 +212,16 @@ def _beyond_rounding(gram: Array) -> Array:
 
 
 def factor_means(
-    features: Features, sample: Sample, visit: Callable[[slice, Array], None] | None = None
+    features: Features,
+    sample: Sample,
+    dtype: type,
+    visit: Callable[[slice, Array], None] | None = None,
 ) -> Array:
     """Return the `target_regression` (D, V) of the confounder factors.
 
     They are costly to build, so `visit` may use each block of rows too.
     """
     population = sample.population
-    dtype = working_precision(sample.n)
 
     def totals(weights: Array) -> Array:
         def block(rows: slice) -> Array:

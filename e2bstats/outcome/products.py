@@ -9,8 +9,9 @@ origins is a mixture of uv, u and v. For height times weight, it is mostly the l
 Of three columns it is one of uvw, uv, uw and vw, as long as the origins are near the means.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import combinations
 from operator import mul
 
@@ -28,6 +29,7 @@ _MOST_PRODUCTS = 3  # each adds a dozen features
 _MOST_ROWS = 10_000  # more would find weaker products
 _SHORTLIST = 20  # candidates that get the efficient test, which costs a regression
 _LEADING = 8  # confounders that are also tried in threes, and in sums and differences
+_CELLS_AT_ONCE = 20_000  # rows times candidates that are tested together; for speed only
 _LEVEL = 0.05  # the chance of choosing any product when the treatment follows none
 _LIMIT = 3.0  # SDs; a product has long tails, in which a few rows would decide its coefficients
 _ROUNDING = 1e-6  # what is left of a standardized column that the others span
@@ -99,7 +101,7 @@ def predictive_products(
     while candidates and len(chosen) < _MOST_PRODUCTS:
         unexplained = _Unexplained.of(sample, design, treated)
         product = unexplained.second_edge(chosen[0], x) if len(chosen) == 1 else None
-        if product is None or unexplained.score_test(product.jump(x)[:, None]) < critical:
+        if product is None or unexplained.score_test(product.jump(x)[None, None])[0] < critical:
             best, statistic = unexplained.strongest(candidates, x)
             if statistic < critical:
                 break
@@ -107,7 +109,7 @@ def predictive_products(
             product = unexplained.pursued(starts, x)
             candidates = [other for other in candidates if other.columns != best.columns]
         chosen.append(product)
-        design = np.column_stack([design, _test_basis(product(x)), product.jump(x)])
+        design = np.column_stack([design, _test_basis(product(x)).T, product.jump(x)])
     return tuple(chosen)
 
 
@@ -125,13 +127,13 @@ def _candidates(x: Array, ranked: list[int]) -> list[Product]:
 
 
 def _test_basis(values: Array) -> Array:
-    """Return centred columns (n, 5): `values` (n), and two sigmoids of them with their squares."""
+    """Return centred rows (..., 5, n): `values` (..., n), and two sigmoids with their squares."""
     odds = np.exp(2 * values)  # one exponential is several times quicker than two tanh
     wide = 1 - 2 / (1 + odds)
     narrow = 1 - 2 / (1 + odds * odds * odds)  # tanh(3 v), which is nearer to a jump
-    basis = np.array([values, wide, narrow, wide**2, narrow**2])
-    basis -= basis.mean(axis=1, keepdims=True)
-    return basis.T
+    basis = np.stack([values, wide, narrow, wide**2, narrow**2], axis=-2)
+    basis -= basis.mean(axis=-1, keepdims=True)
+    return basis
 
 
 @dataclass(frozen=True)
@@ -154,39 +156,42 @@ class _Unexplained:
         inflation = leave_row_out(np.ones(sample.n), leverage, MOST_CORRECTED)  # a lone level has 1
         return cls(sample, spanned, residuals, np.sqrt(inflation))
 
-    @cached_property
-    def _weighted(self) -> list[tuple[Array, Array]]:
-        """Each column of the residuals times the sampling weights (n), and inflated (n, 1)."""
-        return [(r, (r * self.inflation)[:, None]) for r in self.residuals.T * self.sample.s]
-
-    @cached_property
-    def _psus(self) -> int:
-        return self.sample.sampling.clusters or self.sample.n
-
     def strongest(self, candidates: list[Product], x: Array) -> tuple[Product, float]:
         """Return the candidate with the largest score statistic, and that statistic."""
-        ranked = sorted(candidates, key=lambda product: -self._hotelling(_test_basis(product(x))))
-        statistics = [self.score_test(_test_basis(product(x))) for product in ranked[:_SHORTLIST]]
-        return ranked[int(np.argmax(statistics))], max(statistics)
 
-    def score_test(self, basis: Array) -> float:
-        """Test a `basis` (n, k) by the efficient score, which leaves out what the columns span.
+        def tested(products: list[Product], test: Callable[[Array], Array]) -> Array:
+            step = max(_CELLS_AT_ONCE // len(x), 1)
+            batches = (products[at : at + step] for at in range(0, len(products), step))
+            values = (np.array([product(x) for product in batch]) for batch in batches)
+            return np.concatenate([test(_test_basis(rows)) for rows in values])
+
+        order = np.argsort(-tested(candidates, self._hotelling), kind="stable")
+        shortlist = [candidates[j] for j in order[:_SHORTLIST]]
+        statistics = tested(shortlist, self.score_test)
+        return shortlist[statistics.argmax()], statistics.max()
+
+    def score_test(self, bases: Array) -> Array:
+        """Test c `bases` (c, k, n) by the efficient score, which leaves out what the columns span.
 
         That is most of a product if its factors are correlated, as age and years of smoking are.
         """
-        rest = basis.T - ((basis.T * self.sample.s) @ self.spanned) @ self.spanned.T
+        rows = bases.reshape(-1, self.sample.n)
+        rest = rows - ((rows * self.sample.s) @ self.spanned) @ self.spanned.T
         rest[np.abs(rest).max(axis=1) <= _ROUNDING] = 0
-        return self._hotelling(rest.T)
+        return self._hotelling(rest.reshape(bases.shape))
 
-    def _hotelling(self, basis: Array) -> float:
-        """Return the largest T², over the residuals' columns, for no effect of a `basis` (n, k)."""
+    def _hotelling(self, bases: Array) -> Array:
+        """Return each one's largest T² (c), over the residuals' columns, for having no effect."""
+        sampling = self.sample.sampling
         statistics = []
-        for residual, inflated in self._weighted:
-            total = residual @ basis
-            scores = self.sample.sampling.summed(basis * inflated)
-            spread = scores.T @ scores - total * total[:, None] / self._psus
-            statistics.append(total @ solve_gram(spread, total))
-        return round(max(statistics), 6)
+        for residual in self.residuals.T * self.sample.s:
+            totals = bases @ residual  # (c, k)
+            scores = (bases * (residual * self.inflation)).reshape(-1, sampling.n)
+            scores = sampling.summed(scores.T).T.reshape(*totals.shape, -1)
+            squares = totals[:, :, None] * totals[:, None]
+            spread = scores @ scores.swapaxes(1, 2) - squares / (sampling.clusters or sampling.n)
+            statistics.append(np.sum(np.linalg.pinv(spread, 1e-12, True) * squares, axis=(1, 2)))
+        return np.asarray(np.max(statistics, axis=0).round(6))
 
     def _cut(self, product: Product, x: Array) -> tuple[float, Product]:
         """Place the threshold. Also return the mean square that the product's terms explain."""
@@ -199,7 +204,7 @@ class _Unexplained:
         totals = np.array([np.bincount(position, s * r).cumsum()[:-1] for r in self.residuals.T])
         gains = np.sum(totals**2, axis=0) / (below * (len(x) - below))
         at = int(gains.round(12).argmax())
-        basis = np.column_stack([_test_basis(values), position > at])
+        basis = np.column_stack([_test_basis(values).T, position > at])
         weighted = basis.T * s
         overlap = weighted @ self.spanned
         cross = weighted @ self.residuals

@@ -28,7 +28,7 @@ from e2bstats.formula.parse import Formula, parse_formula, treatments_of
 from e2bstats.formula.parts import Namespace, check_comparisons, roles
 from e2bstats.reading.coding.sample import Population, code_sample
 from e2bstats.reading.coding.target import codes_of, with_target
-from e2bstats.reading.coding.variables import code_curve
+from e2bstats.reading.coding.variables import check_crossings, code_curve
 from e2bstats.reading.joining import LATER_ROWS, UnitRows, by_name, form_units
 from e2bstats.reading.panels import SECOND_CLUSTER, absorbed_keys, note_identifiers, row_arguments
 from e2bstats.reading.request import Request
@@ -77,6 +77,7 @@ def build_design(
     note_identifiers(
         chosen.everyone, [c for c in confounders.columns if c not in confounders.categorical]
     )
+    check_crossings(curve, treatments, confounders, chosen.visits)
     doses = code_curve(curve, treatments, chosen)
     outcome = formed.outcome(left, chosen, request.cause)
     population = Population.of(chosen, treatments)

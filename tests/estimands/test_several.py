@@ -394,3 +394,13 @@ def test_a_complete_curve_is_left_as_it_is(rows, curve):
 def test_a_dose_made_of_two_columns_should_be_a_column(rows, curve):
     with pytest.warns(DataWarning, match="If it is the dose, make it a column"):
         eb(f"y ~ {curve} | x", rows)
+
+
+def test_crossings_are_counted_before_they_are_coded(monkeypatch):
+    names = [f"a{k}" for k in range(6)]
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(150, 9)), columns=[*names, *"yuv"])
+    crossed = f"y ~ {' * '.join(names)}"
+    assert eb(f"{crossed} | u + twin", data.assign(twin=2 * data.u), penalty=1).nobs == 150
+    monkeypatch.setattr("e2bstats.reading.path.code_curve", None)
+    with pytest.raises(E2BError, match="191 balance constraints but only 150"):
+        eb(f"{crossed} | u + v", data)

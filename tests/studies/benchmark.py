@@ -2,9 +2,9 @@
 
 python tests/studies/benchmark.py ebal scaling e2b other peers policy survival levels growth
 python tests/studies/benchmark.py strategies panels
-python tests/studies/benchmark.py release --before FOLDER
+python tests/studies/benchmark.py release movement --before FOLDER
 
-FOLDER holds an earlier release to compare with, as from `git archive 4973a01`.
+FOLDER holds an earlier release to compare with, as from `git archive a35fa96`.
 """
 
 import os
@@ -12,6 +12,8 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from functools import partial
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -76,11 +78,9 @@ def learned(args):
     header("Rows", "`e2b`", '`algorithm="paper"`')
     small = datasets.simulate("mild", 200)
     e2b(small.formula, small.data, algorithm="paper", training=Training(steps=1))  # imports torch
-    for n in (10**3, 10**5, 10**6):
-        sim = datasets.simulate("speed", n, args.first_seed)
-        calls = [{"algorithm": "exact"}] + [{"algorithm": "paper"}] * (n < 10**5)
-        seconds = [timed(1, e2b, sim.formula, sim.data, progress=False, **c)[0] for c in calls]
-        row(f"{n:,}", *[*(f"{s:.1f} s" for s in seconds), ""][:2])
+    sim = datasets.simulate("speed", 1000, args.first_seed)
+    fit = partial(e2b, sim.formula, sim.data, progress=False)
+    row("1,000", *(f"{timed(1, fit, algorithm=name)[0]:.1f} s" for name in ("exact", "paper")))
 
 
 def other(args):
@@ -106,7 +106,9 @@ def _alone(package, *job, threads=1):
 def peers(args):
     header("`curved`", "`e2b`", "DML (EconML)", "BART (stochtree)")
     for n, runs in ((1000, 9), (10_000, 5), (100_000, 3)):
-        jobs = [("curved", n, runs), ("dml", n), ("bart", n)][: 2 + (n < 100_000)]
+        jobs = [("simulated", "e2b", "curved", n, runs), ("dml", n), ("bart", n)][
+            : 2 + (n < 100_000)
+        ]
         row(f"{n:,} rows", *[*(_alone(HERE.parents[1], *job)[1] for job in jobs), ""][:3])
 
 
@@ -158,19 +160,45 @@ def panels(args):
 def _example(package):
     """Time `e2bstats --example` as a whole process."""
     command, how = [sys.executable, "-m", "e2bstats", "--example"], {"cwd": package}
-    seconds = timed(5, subprocess.check_output, command, **how)[0]
+    seconds = timed(3, subprocess.check_output, command, **how)[0]
     return seconds, f"{seconds:.3g} s"
 
 
 def release(args):
-    header("`e2b`", "Earlier release", "This one", "Times faster")
-    jobs = {"`e2bstats --example`, the whole process": _example}
-    for n, runs in ((1000, 9), (10_000, 5), (100_000, 3)):
-        jobs[f"`curved`, {n:,} rows"] = lambda p, job=("curved", n, runs): _alone(p, *job)
-    jobs["`speed`, a million rows"] = lambda package: _alone(package, "speed_e2b")
-    for name, job in jobs.items():
-        before, now = job(args.before), job(HERE.parents[1])
-        row(name, before[1], now[1], f"{before[0] / now[0]:.1f}")
+    """Take turns, and keep each one's best round, so that other load favours neither."""
+    header("Call", "Earlier release", "This one", "Times faster")
+    jobs = {
+        "`e2b`, `speed`, a million rows": ("simulated", "e2b", "speed", 10**6, 1),
+        "`e2b`, `curved`, 100,000 rows": ("simulated", "e2b", "curved", 10**5, 3),
+        "`e2b`, `curved`, 1,000 rows": ("simulated", "e2b", "curved", 1000, 9),
+        "`eb`, `speed`, a million rows": ("simulated", "eb", "speed", 10**6, 5),
+        "`eb`, `curved`, 1,000 rows": ("simulated", "eb", "curved", 1000, 99),
+        "`eb` and its summary, 14 treatments": ("treatments", "+", 14),
+        "Refusing nine crossed treatments": ("treatments", "*", 9),
+    }
+    timers = {name: lambda p, job=job: _alone(p, *job, threads=2) for name, job in jobs.items()}
+    for name, timer in (timers | {"`e2bstats --example`, the whole process": _example}).items():
+        rounds = [(timer(args.before), timer(HERE.parents[1])) for _ in range(args.runs)]
+        before, now = map(min, zip(*rounds))
+        row(name, before[1], now[1], f"{before[0] / now[0]:.2f}")
+
+
+_ESTIMATES = """
+import sys, e2bstats
+for seed in range(100_000, 100_000 + int(sys.argv[3])):
+    sim = e2bstats.datasets.simulate(sys.argv[1], int(sys.argv[2]), seed)
+    res = e2bstats.e2b(sim.formula, sim.data, progress=False)
+    print(*res.params, *res.bse)
+"""
+
+
+def movement(args):
+    header("`e2b` on 100,000 rows", "Largest change in a coefficient, in standard errors")
+    for design in ("speed", "curved", "linear", "nonlinear"):
+        command = [sys.executable, "-Wignore", "-c", _ESTIMATES, design, "100000", str(args.runs)]
+        printed = (subprocess.check_output(command, cwd=p) for p in (args.before, HERE.parents[1]))
+        (before, se), (now, _) = (np.hsplit(np.loadtxt(BytesIO(p), ndmin=2), 2) for p in printed)
+        row(f"`{design}`", f"{np.max(np.abs(now - before) / se):.3f}")
 
 
 def levels(args):
@@ -178,9 +206,7 @@ def levels(args):
     jobs = {
         "`eb` and its summary, `sites`, 100,000 rows, 1,000 levels": ("eb", 10**5, 1000),
         "`e2b`, `sites`, 3,000 rows, 200 levels": ("e2b", 3000, 200),
-        "The same, on the first seed that needs a penalty": ("e2b", 3000, 200, 100_002),
         "`e2b`, `acic`": ("acic",),
-        "`eb`, `speed`, a million rows": ("speed_eb",),
     }
     for name, job in jobs.items():
         row(name, _alone(HERE.parents[1], *job)[1])
@@ -205,6 +231,7 @@ if __name__ == "__main__":
         "strategies": strategies,
         "panels": panels,
         "release": release,
+        "movement": movement,
         "levels": levels,
         "growth": growth,
     }

@@ -4,11 +4,14 @@ import resource
 import sys
 import time
 import warnings
+from contextlib import suppress
+from functools import partial
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
 
-from e2bstats import datasets, e2b, eb
+from e2bstats import DataError, datasets, e2b, eb
 
 
 def sites(n, levels, seed=100_000):
@@ -93,6 +96,28 @@ def panel(method, absorbs):
     return lambda: {"eb": eb, "e2b": e2b}[method](f"y ~ a | {x}", data, **how)
 
 
+def simulated(method, design, n, runs):
+    """Fit a new data set in each run; or the same, if it is too large to hold several."""
+    fit = partial({"eb": eb, "e2b": e2b}[method], progress=False)
+    fit(*sites(300, 3))  # imports its libraries
+    count = int(runs) if int(n) < 10**6 else 1
+    sims = cycle([datasets.simulate(design, int(n), 100_000 + k) for k in range(count)])
+    return lambda: fit((sim := next(sims)).formula, sim.data)
+
+
+def treatments(joined, count):
+    """Summarize a fit of many treatments, or have their crossing refused."""
+    names = [f"a{k}" for k in range(int(count))]
+    values = np.random.default_rng(100_000).normal(size=(1000, len(names) + 4))
+    data = pd.DataFrame(values, columns=[*names, "y", "x1", "x2", "x3"])
+
+    def summarize():
+        with suppress(DataError):
+            str(eb(f"y ~ {joined.join(names)} | x1 + x2 + x3", data).summary())
+
+    return summarize
+
+
 def job(name, *size):
     """Return a function to time, and how often to run it."""
     if name == "survival":
@@ -101,17 +126,17 @@ def job(name, *size):
         return panel(*size), 1 if size[0] == "e2b" else 3
     if name == "over_time":
         return over_time(*size), 1
-    if name not in ("eb", "speed_eb", "bart", "dml"):
+    if name == "simulated":
+        return simulated(*size), int(size[-1])
+    if name == "treatments":
+        return treatments(*size), 1
+    if name not in ("eb", "bart", "dml"):
         e2b(*sites(300, 3))  # imports its libraries
     if name == "acic":
         from public import acic
 
         case = acic(1)
         return lambda: e2b(case.formula, case.data, progress=False, **case.options), 3
-    if name == "curved":
-        sims = [datasets.simulate("curved", int(size[0]), 100_000 + k) for k in range(int(size[1]))]
-        queue = iter(sims)
-        return lambda: e2b(sims[0].formula, next(queue).data, progress=False), len(sims)
     if name == "policy":  # the first after a fit, or a further one
         sim = datasets.simulate("curved", 100_000, 100_000)
         res, changes = e2b(sim.formula, sim.data), iter(["pmin(a, 1)", "0.9 * a", "a - 0.3"])
@@ -129,10 +154,6 @@ def job(name, *size):
 
         rival(100)()  # imports its library
         return rival(int(size[0])), 1
-    if name.startswith("speed"):
-        sim = datasets.simulate("speed", 10**6, 100_000)
-        method, runs = (eb, 9) if name == "speed_eb" else (e2b, 1)
-        return lambda: method(sim.formula, sim.data, progress=False), runs
     given = sites(*map(int, size))
     if name == "eb":
         return lambda: str(eb(*given, progress=False).summary()), 1

@@ -5,10 +5,11 @@ factors, so every column is a sum of products of the columns of the curve's *pie
 variable, with all the factors in it alone, and one for each factor that takes several.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import compress, product
+from math import prod
 
 import numpy as np
 
@@ -66,7 +67,33 @@ class JointCurve(Curve):
         return list(dict.fromkeys(tuple(crossed) for crossed in sets if len(crossed) > 1))
 
     def uses(self, position: int) -> bool:
-        return any(position in self._takes[k] for pieces in self.products for k in pieces)
+        return any(position in taken for taken in self._term_takes)
+
+    def share_a_term(self, first: int, second: int) -> bool:
+        """Tell whether some term depends on both of two variables."""
+        return any({first, second} <= taken for taken in self._term_takes)
+
+    @cached_property
+    def _term_takes(self) -> list[set[int]]:
+        """The positions of the variables that each of the `products` takes."""
+        return [{j for k in pieces for j in self._takes[k]} for pieces in self.products]
+
+    def part_in(self, position: int) -> tuple[Callable[[Array], Array], Array]:
+        """Return the part of the curve that changes with one variable.
+
+        That is a function from points (m, variables) to some of the `products` (m, j), with NaN
+        where they are not defined; and their rows (j, q) of the `matrix`.
+        """
+        changes = [position in taken for taken in self._term_takes]
+        products = list(compress(self.products, changes))
+        widths = [prod(len(self.pieces[k].names) for k in used) for used in self.products]
+
+        def rows(points: Array) -> Array:
+            doses = list(self.piece_doses(points))
+            pieces = {k: self.pieces[k].rows_or_nan(doses[k]) for k in set().union(*products)}
+            return np.hstack([row_products(*(pieces[k] for k in used)) for used in products])
+
+        return rows, self.matrix[np.repeat(changes, widths)]
 
     def piece_doses(self, points: Array) -> Iterator[Array]:
         """Yield what each piece takes of the points (m, variables)."""

@@ -41,6 +41,10 @@ from e2bstats.reading.coding.treatment import (
     declared_reference,
 )
 from e2bstats.reading.selecting import Selection
+from e2bstats.reading.taking.records import Records
+
+_MANY_TERMS = 50  # from which coding them takes long enough to count their constraints first
+_MANY_ROWS = 2000  # enough to tell that confounders do not repeat each other
 
 
 class _Piece(NamedTuple):
@@ -49,6 +53,24 @@ class _Piece(NamedTuple):
     basis: CurveBasis
     terms: Terms
     columns: Array
+
+
+def check_crossings(part: Part, treatments: list[str], confounders: Part, rows: Records) -> None:
+    """Refuse a curve that crosses too many treatments, before its terms are coded.
+
+    Each set of them that shares a term multiplies each confounder. This counts only the numeric
+    ones, so that it refuses nothing that could be balanced.
+    """
+    if len(part.terms) < _MANY_TERMS:
+        return
+    uses = {f.code: set(part.translator.used(f.code)) & set(treatments) for f in part.factors}
+    sets = {frozenset().union(*(uses[f.code] for f in term.factors)) for term in part.terms}
+    alone = (term.factors[0].code for term in confounders.terms if len(term.factors) == 1)
+    bare = (confounders.translator.used(code)[0] for code in alone if confounders.is_bare(code))
+    columns = [rows.columns[name][:_MANY_ROWS] for name in bare]
+    numeric = [c - c.mean() for c in columns if isinstance(c, np.ndarray) and c.dtype.kind in "fi"]
+    width = np.linalg.matrix_rank(np.array(numeric)) if numeric else 0
+    check_constraints(len(sets) * (width + 1) - 1, len(rows.origin), crossed=_and(treatments))
 
 
 def code_curve(part: Part, treatments: list[str], chosen: Selection) -> Coded:
@@ -229,8 +251,9 @@ def _with_margin(
     """Append what is left of a `term` `without` some columns, or return None if that is spanned."""
     part = terms.part
     factors = [f for f in term.factors if not set(part.translator.used(f.code)) & set(without)]
-    if not factors or (margin := patsy.Term(factors)) in part.terms:
+    if not factors or frozenset(factors) in part.factor_sets:
         return None
+    margin = patsy.Term(factors)
     wider = Terms(replace(part, terms=[*part.terms, margin]), data, learned=[terms])
     return wider if len(orthonormal_coding(wider)[0]) > len(orthonormal_coding(terms)[0]) else None
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
-from e2bstats._util.arrays import Array, fill_blocks, some_rows
+from e2bstats._util.arrays import Array, fill_blocks, some_rows, working_precision
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import E2BError, clipped
 from e2bstats.outcome.features import Features
@@ -89,8 +89,10 @@ class FeatureSurfaces:
         return self.features.doses(a)
 
     def averages(self, sample: Sample) -> Array:
-        is_known = self.known is not None and self.known[0] is sample
-        means = self.known[1] if self.known and is_known else factor_means(self.features, sample)
+        if self.known is not None and self.known[0] is sample:
+            means = self.known[1]
+        else:
+            means = factor_means(self.features, sample, working_precision(sample.n))
         return self._scaled(feature_averages(self.features, means))
 
     def combined(self, sample: Sample, directions: Array, out: Array) -> None:

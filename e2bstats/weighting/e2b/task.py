@@ -151,6 +151,6 @@ def principal_components(
     if large and dropped.size:
         biased = np.linalg.svd((estimates - truth) @ dropped, full_matrices=False)[2]
         directions = np.hstack([directions, dropped @ biased.T])
-    values = np.empty((sample.n, directions.shape[1]), working_precision(sample.n), order="F")
+    values: Array = np.empty((sample.n, directions.shape[1]), working_precision(sample.n), "F")
     surfaces.combined(sample, directions, values)
     return values, directions

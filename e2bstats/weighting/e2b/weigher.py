@@ -229,7 +229,7 @@ class DescendingWeigher:
         balance = problem.balance(sample, like)
         eb_log_base = sample.target.log_base(sample.n)
         subsample_rows = partial(problem.subsample_rows, sample, seed=seed)
-        start = balance.baseline and balance.baseline.weights
+        start = None if balance.baseline is None else balance.baseline.weights
         task = problem.task(sample, balance.basis, subsample_rows(PILOT_ROWS), start)
         solve = partial(constraints.solve, sample, balance.basis, forced=balance.forced)
         # These rows only find the first step, so their number affects only the speed.
