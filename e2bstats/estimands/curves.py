@@ -112,10 +112,11 @@ def has_coefficients(fit: Fit) -> bool:
         return True
     if fit.design.ends:  # `pool` has checked them
         return True
-    doses = default_doses(fit)
     names = fit.design.curve.names
     if fit.design.curve.joint:
         doses = observed_points(fit)[some_rows(fit.nobs, 1000)].clip(*shared_range(fit))
+    else:
+        doses = default_doses(fit)
     if any(copy.design.curve.names != names for copy in fit.copies):
         return False
     columns = np.array([copy.design.curve.columns(doses) for copy in fit.copies])

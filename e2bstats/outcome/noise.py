@@ -63,7 +63,7 @@ class Noise:
                 return 0
             values = columns(rows)
             root = np.sqrt(self.precision[rows]).astype(values.dtype)
-            scaled = np.empty((count, 2 + width), values.dtype, order="F")
+            scaled = np.empty((count, 2 + values.shape[1]), values.dtype, order="F")
             scaled[:, 0] = root
             scaled[:, 1] = root * y[rows]
             np.multiply(values, root[:, None], out=scaled[:, 2:])

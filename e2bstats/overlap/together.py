@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -50,12 +49,12 @@ class Together:
         found = []
         count = len(self.sample.treatment.each)
         for point, ratio in zip(points, self.log_ratios(points)):
-            given = np.flatnonzero(~np.isnan(point)).tolist()
-            near = self.near(point)
-            pairs = [pair for pair in combinations(given, 2) if pair[0] < count]
-            worst = next((pair for pair in pairs if _apart(near[[*pair]])), ())
-            jointly_rare = tuple(given) if pairs and ratio < np.log(SELDOM) else ()
-            found.append(worst or jointly_rare)
+            given = np.flatnonzero(~np.isnan(point))
+            # Each pair once, and none of two modifiers.
+            pairs = (given[:, None] < given) & (given[:, None] < count)
+            apart = given[np.argwhere(pairs & _apart(self.near(point)[given]))]
+            jointly_rare = given if pairs.any() and ratio < np.log(SELDOM) else given[:0]
+            found.append(tuple((apart[0] if len(apart) else jointly_rare).tolist()))
         return found
 
     def log_ratios(self, points: Array) -> Array:
@@ -73,12 +72,13 @@ class Together:
         return ratios
 
 
-def _apart(near: Array) -> bool:
-    """Tell whether few rows are `near` (2, rows) both values, or far fewer than by chance."""
-    both = np.count_nonzero(near[0] & near[1])
-    expected = near[0].sum() * near[1].mean()
+def _apart(near: Array) -> Array:
+    """Mark the pairs (j, j) that few rows are `near` (j, rows), or far fewer than by chance."""
+    marks = near.astype(np.float32)  # which counts exactly up to 16 million
+    both = (marks @ marks.T).astype(float)
+    expected = np.outer(both.diagonal(), both.diagonal() / near.shape[1])
     # Where hardly more are expected, as in small tables, a shortfall may be chance.
-    return bool(both < max(np.clip(expected / 2, _FEWEST, FEW_NEAR_DOSE), SELDOM * expected))
+    return both < np.maximum(np.clip(expected / 2, _FEWEST, FEW_NEAR_DOSE), SELDOM * expected)
 
 
 def _normal_scores(ordered: Array, points: Array) -> Array:

@@ -13,6 +13,7 @@ model the loss's true gradient. So J's columns are balanced as G's are, under an
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import wrightomega
 
 from e2bstats._util.arrays import (
     Array,
@@ -32,6 +33,7 @@ TINY = 1e-300  # stands for a weight that has underflowed
 _TOLERANCE = 1e-5  # on the imbalance; the final weights are solved exactly
 # A solve takes under 10. With next to no noise, single precision can stall it for all the rest.
 _MOST_STEPS_IF_LARGE = 40
+_MANY_ROWS = 4000  # from which an approximation of ω is quicker than scipy
 _MOST_COLUMNS = 300  # of J; half as many take four times the steps
 _ROWS_PER_COLUMN = 30  # for a Hessian from a sample of the rows
 # Where G is wider than that, as a long history's is, J may be as wide, with a rougher Hessian.
@@ -46,7 +48,7 @@ def _wright_omega(z: Array) -> Array:
     Winitzki's (2003) approximation is within 2%, and one step of Fritsch, Shafer and Crowley (1973)
     raises that error to the fourth power.
     """
-    z = z.clip(-700, 1e30)  # or ω would underflow, or overflow single precision
+    z = np.minimum(z, 1e30)  # or it would overflow single precision
     rough = np.maximum(z, -10).astype(np.float32)
     softplus = np.maximum(np.log(1 + np.exp(np.minimum(rough, 20))), rough)
     omega = (softplus * (1 - np.log(1 + softplus) / (2 + softplus))).astype(float)
@@ -108,10 +110,11 @@ class _Dual:
         """Solve log τw + τw = logit in each row, by Wright's ω."""
         n = len(logits)
         weights = np.empty(n)
+        omega = wrightomega if n < _MANY_ROWS else _wright_omega
 
         def block_total(rows: slice) -> float:
             tau = self.tau[rows]
-            w = _wright_omega(logits[rows]) / tau
+            w = omega(logits[rows].clip(-700)) / tau  # below that, ω would underflow
             values = w + tau * w * w / 2
             fixed = self.fixed[rows]
             if len(held := np.flatnonzero(~np.isnan(fixed))):

@@ -52,10 +52,10 @@ def test_the_seed_does_not_choose_among_several_optima():
 
 def test_a_rows_weight_is_solved_precisely_however_stiff():
     """A lone far dose has τ near 1e10, where exp(score − ω) keeps five digits."""
-    tau, w = np.array([0, 1e-3, 1, 1e12]), np.array([0.3, 2.0, 1e-30, 0.7])
+    tau, w = np.array([1e-100, 1e-3, 1, 1e12]), np.array([0.3, 2.0, 1e-30, 0.7])
     dual = _Dual(None, None, None, None, tau, np.full(4, np.nan))
     with np.errstate(all="ignore"):
-        assert_allclose(4 * dual.evaluate(np.log(w) + tau * w, np.zeros(1))[1], w, rtol=1e-12)
+        assert_allclose(4 * dual.evaluate(np.log(tau * w) + tau * w, np.zeros(1))[1], w, rtol=1e-12)
 
 
 @pytest.mark.slow
