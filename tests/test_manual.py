@@ -76,6 +76,11 @@ def test_links_lead_somewhere_and_every_vignette_is_listed():
     assert {ROOT / target for page, target in links if page == PAGES[0]} >= set(PAGES[1:])
 
 
+def test_the_manual_stays_short():
+    words = {str(page.relative_to(ROOT)): len(page.read_text("utf-8").split()) for page in PAGES}
+    assert sum(words.values()) < 28_000, words
+
+
 def public():
     for module in (e2bstats, e2bstats.datasets, e2bstats.priors):
         for value in (getattr(module, name) for name in module.__all__):
