@@ -1,6 +1,6 @@
 """Time and memory on the `speed` design, beside the PyPI package ebal (pip install ebal).
 
-python tests/studies/benchmark.py ebal scaling e2b other peers policy survival levels growth
+python tests/studies/benchmark.py ebal scaling e2b other peers policy survival levels
 python tests/studies/benchmark.py strategies panels
 python tests/studies/benchmark.py release movement --before FOLDER
 
@@ -40,11 +40,6 @@ def whole_call(formula, data, **options):
     return result
 
 
-def with_reports(formula, data):
-    result = eb(formula, data)
-    return str(result.summary()), result.weight_variance()
-
-
 def against_ebal(args):
     from ebal import ebal_con
 
@@ -61,17 +56,14 @@ def against_ebal(args):
 
 
 def scaling(args):
-    header("Rows", "`eb`", "Peak / input", "With `summary` and `weight_variance`", "Peak / input")
-    for n in (10**5, 10**6, 10**7):
-        sim, cells = datasets.simulate("speed", n, args.first_seed), []
-        for function in (whole_call, with_reports):
-            seconds = timed(args.runs if n < 10**7 else 2, function, sim.formula, sim.data)[0]
-            tracemalloc.start()
-            function(sim.formula, sim.data)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            cells += [f"{seconds:.2f} s", f"{peak / (8 * sim.data.size):.1f}"]
-        row(f"{n:,}", *cells)
+    header("Rows", "`eb`", "Peak / input")
+    sim = datasets.simulate("speed", 10**7, args.first_seed)
+    seconds = timed(1, whole_call, sim.formula, sim.data)[0]
+    tracemalloc.start()
+    whole_call(sim.formula, sim.data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    row(f"{len(sim.data):,}", f"{seconds:.1f} s", f"{peak / (8 * sim.data.size):.1f}")
 
 
 def learned(args):
@@ -105,11 +97,8 @@ def _alone(package, *job, threads=1):
 
 def peers(args):
     header("`curved`", "`e2b`", "DML (EconML)", "BART (stochtree)")
-    for n, runs in ((1000, 9), (10_000, 5), (100_000, 3)):
-        jobs = [("simulated", "e2b", "curved", n, runs), ("dml", n), ("bart", n)][
-            : 2 + (n < 100_000)
-        ]
-        row(f"{n:,} rows", *[*(_alone(HERE.parents[1], *job)[1] for job in jobs), ""][:3])
+    jobs = ("simulated", "e2b", "curved", 10_000, 5), ("dml", 10_000), ("bart", 10_000)
+    row("10,000 rows", *(_alone(HERE.parents[1], *job)[1] for job in jobs))
 
 
 def policy(args):
@@ -123,7 +112,7 @@ def policy(args):
 
 
 def survival(args):
-    header("Call", "100,000 rows", "1,000,000 rows")
+    header("100,000 rows", "Time and peak memory")
     jobs = {
         "A Cox fit with Efron's ties": "cox",
         "lifelines' Cox fit, given those weights, without robust errors": "lifelines",
@@ -132,13 +121,13 @@ def survival(args):
         "A cumulative incidence, and its curve at ten times": "incidence",
     }
     for name, job in jobs.items():
-        row(name, *(_alone(HERE.parents[1], "survival", job, n)[1] for n in (10**5, 10**6)))
+        row(name, _alone(HERE.parents[1], "survival", job, 10**5)[1])
 
 
 def strategies(args):
     header("Outcome", "Units", "Periods", "`eb`", "`e2b`")
     risk = "Surv(event) ~ latest(a)"
-    sizes = [(risk, 25_000, 60), (risk, 100_000, 15), (risk, 100_000, 60)]
+    sizes = [(risk, 25_000, 60), (risk, 100_000, 60)]
     for left, n, periods in (*sizes, ("y ~ cumulative(a)", 2000, 52)):
         jobs = (("over_time", method, left, n, periods) for method in ("eb", "e2b"))
         times = (_alone(HERE.parents[1], *job, threads=2)[1] for job in jobs)
@@ -205,18 +194,11 @@ def levels(args):
     header("Call", "Time and peak memory")
     jobs = {
         "`eb` and its summary, `sites`, 100,000 rows, 1,000 levels": ("eb", 10**5, 1000),
+        "The same, a million rows": ("eb", 10**6, 1000),
         "`e2b`, `sites`, 3,000 rows, 200 levels": ("e2b", 3000, 200),
-        "`e2b`, `acic`": ("acic",),
     }
     for name, job in jobs.items():
         row(name, _alone(HERE.parents[1], *job)[1])
-
-
-def growth(args):
-    header("`sites`", "Rows", "Levels", "Time and peak memory")
-    jobs = [("eb", n, 1000) for n in (10**6, 3 * 10**6)] + [("eb", 10**6, 5000)]
-    for method, n, count in (*jobs, ("e2b", 30_000, 200)):
-        row(f"`{method}`", f"{n:,}", f"{count:,}", _alone(HERE.parents[1], method, n, count)[1])
 
 
 if __name__ == "__main__":
@@ -233,7 +215,6 @@ if __name__ == "__main__":
         "release": release,
         "movement": movement,
         "levels": levels,
-        "growth": growth,
     }
     chosen = arguments(__doc__, 5, parts, before={"type": Path})
     for part in chosen.parts:

@@ -1,12 +1,13 @@
 """Time one job for `benchmark.py`. Print its seconds, and the whole process's peak gigabytes."""
 
-import resource
+import re
 import sys
 import time
 import warnings
 from contextlib import suppress
 from functools import partial
 from itertools import cycle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -132,11 +133,6 @@ def job(name, *size):
         return treatments(*size), 1
     if name not in ("eb", "bart", "dml"):
         e2b(*sites(300, 3))  # imports its libraries
-    if name == "acic":
-        from public import acic
-
-        case = acic(1)
-        return lambda: e2b(case.formula, case.data, progress=False, **case.options), 3
     if name == "policy":  # the first after a fit, or a further one
         sim = datasets.simulate("curved", 100_000, 100_000)
         res, changes = e2b(sim.formula, sim.data), iter(["pmin(a, 1)", "0.9 * a", "a - 0.3"])
@@ -168,4 +164,6 @@ if __name__ == "__main__":
         start = time.perf_counter()
         function()
         seconds.append(time.perf_counter() - start)
-    print(np.median(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+    # Linux's own count: getrusage would give the parent's peak, if that was higher.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    print(np.median(seconds), int(peak[1]) * 1024 / 1e9)
