@@ -112,3 +112,31 @@ def test_base_weights_crop_no_row(curved_e2b):
     ax.autoscale_view()
     points = ax.transLimits.transform(ax.collections[-1].get_offsets())
     assert len(points) == curved_e2b.nobs and points.min() >= 0 and points.max() <= 1
+
+
+def test_ks_distances_have_their_own_axis_inside_the_given_axes(data):
+    res = eb("y ~ a | x1 + x2 + x3", data)
+    figure, (ax, _) = pyplot.subplots(1, 2)
+    assert res.plot_balance(ax) is ax
+    figure.draw_without_rendering()
+    (panel,) = ax.child_axes
+    table = res.balance().loc[[label.get_text() for label in ax.get_yticklabels()]]
+    assert panel.get_xlabel() == "KS distance"
+    for marks, column in zip(panel.collections[1:], ("ks_before", "ks_after"), strict=True):
+        assert_allclose(marks.get_offsets()[:, 0], table[column], atol=1e-9)
+    rightmost = max(marks.get_offsets()[:, 0].max() for marks in ax.collections[1:])
+    assert ax.transData.transform((rightmost, 0))[0] < panel.bbox.x0
+    assert panel.bbox.x1 <= ax.bbox.x1 + 1e-6
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+def test_benchmarks_are_named_in_the_legend_and_have_no_leader_lines(data, by):
+    res = eb("y ~ a | x1 + x2", data.assign(g=data.x5 > 0), by=by)
+    ax = res.plot_sensitivity(1, 0, benchmark=["x1", "x2"])
+    table = res.sensitivity(1, 0, benchmark=["x1", "x2"])
+    for name, marker in {"x1": "D", "x2": "s"}.items():
+        points = [line.get_xydata()[0] for line in ax.lines if line.get_marker() == marker]
+        assert_allclose(points, table.loc[table.benchmark == name, ["r2_treatment", "r2_outcome"]])
+    names = [text.get_text().strip() for text in ax.get_legend().get_texts()]
+    assert names[-2:] == ["As strong as x1", "As strong as x2"]
+    assert not any(getattr(text, "arrow_patch", None) for text in ax.texts)

@@ -20,21 +20,22 @@ from e2bstats.results.balance.table_one import dose_groups
 from e2bstats.results.plots.style import COLOURS, GREY, colour, finish, label_text
 
 _LOVE_ROWS = 30  # as many labels as stay legible
+_FAINT = "#E5E5E5"
 _LEFT = {  # a label, marker and colour for each kind of imbalance that is left
     "curve": ("Curve terms", "^", COLOURS[3]),
     "square": ("Its square", "s", COLOURS[2]),
     "product": ("Its products", "x", COLOURS[4]),
-    "ks": ("KS distance", "|", COLOURS[6]),
 }
+_MAIN, _KS = 0.72, 0.22  # the two panels' shares of the axes' width
 
 
 def plot_balance(fit: Fit, ax: Any) -> Any:
     """Draw a love plot, of the worst confounders if there are many."""
     fit = fit.within
+    titles = []
     if fit.copies and fit.groups[0].sample.scaling.names:
-        ax = plot_balance(worst_copy(fit), ax)
-        ax.set_title(f"The least balanced of {len(fit.copies)} copies", fontsize="medium")
-        return ax
+        titles.append(f"The least balanced of {len(fit.copies)} imputations")
+        fit = worst_copy(fit).within
     views = [(member, k) for member in fit.members for k in range(len(fit.groups))]
     names = []
     for member, k in views:
@@ -49,31 +50,64 @@ def plot_balance(fit: Fit, ax: Any) -> Any:
     leftovers = [quick_leftover(member, k) for member, k in views]
     left = {
         kind: np.hstack([by_kind.get(kind, 0 * by_kind["ks"]) for by_kind in leftovers])
-        for kind in _LEFT
+        for kind in (*_LEFT, "ks")
     }
     worst = np.max([after, *(values[1] for values in left.values())], axis=0)
     rows = np.argsort(np.maximum(before, 3 * worst), kind="stable")[-_LOVE_ROWS:]
     rows = rows[np.argsort(before[rows])]
     at = np.arange(len(rows))
-    ax.hlines(at, 0, np.maximum(before, worst)[rows], color="#E5E5E5", zorder=1)
-    legend = {
-        "Before weighting": ax.scatter(before[rows], at, marker="o", fc="none", ec=COLOURS[1]),
-        "After weighting": ax.scatter(after[rows], at, marker="D", s=22, color=COLOURS[0]),
-    }
+    reach = np.max([before, after, *(left[kind][1] for kind in _LEFT)], axis=0)
+    ax.hlines(at, 0, reach[rows], color=_FAINT, zorder=1)
+    legend = _before_and_after(ax, before[rows], after[rows])
     for kind, (label, marker, ink) in _LEFT.items():
         if left[kind].any():
-            first, last = left[kind][:, rows]
-            if kind == "ks":
-                legend[f"{label}, before"] = ax.scatter(first, at, marker=marker, color="#AAAAAA")
-            size = 36 if kind == "ks" else 18
-            legend[f"{label}, after"] = ax.scatter(last, at, marker=marker, s=size, color=ink)
+            last = left[kind][1, rows]
+            legend[f"{label}, after"] = ax.scatter(last, at, marker=marker, s=18, color=ink)
     legend[f"Usual limit, {IMBALANCED}"] = ax.axvline(IMBALANCED, color=GREY, ls=":", lw=1)
     font = "small" if len(rows) <= 20 else "x-small"
     ax.set_yticks(at, [label_text(names[j], 36, 1) for j in rows], fontsize=font)
     if len(names) > len(rows):
-        ax.set_title(f"The worst {len(rows)} of {len(names):,} columns", fontsize="medium")
-    ax.set_xlim(right=1.1 * max(before.max(), worst.max(), IMBALANCED))
-    return finish(ax, f"Absolute {measure_in_words(fit)}", "", legend)
+        titles.append(f"The worst {len(rows)} of {len(names):,} columns")
+    if titles:
+        ax.set_title(". ".join(titles), fontsize="medium")
+    _narrow(ax, 1.05 * max(reach.max(), IMBALANCED))
+    _ks_panel(ax, *left["ks"][:, rows])
+    finish(ax, "", "", legend)
+    ax.set_xlabel(label_text(f"Absolute {measure_in_words(fit)}", 44, 3), x=_MAIN / 2)
+    return ax
+
+
+def _before_and_after(ax: Any, before: Array, after: Array) -> dict[str, Any]:
+    at = np.arange(len(before))
+    return {
+        "Before weighting": ax.scatter(before, at, marker="o", fc="none", ec=COLOURS[1]),
+        "After weighting": ax.scatter(after, at, marker="D", s=22, color=COLOURS[0]),
+    }
+
+
+def _narrow(ax: Any, largest: float) -> None:
+    """Keep the horizontal axis, from 0 to `largest`, to the left part of the axes."""
+    from matplotlib.ticker import MaxNLocator
+
+    left = -0.04 * largest
+    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, largest)
+    ax.set_xticks(ticks[ticks <= largest])
+    ax.set_xlim(left, left + (largest - left) / _MAIN)
+    ax.spines["bottom"].set_bounds(left, largest)
+
+
+def _ks_panel(ax: Any, before: Array, after: Array) -> None:
+    """Give KS distances their own axis, inside `ax` so that they take no room from others."""
+    panel = ax.inset_axes([1 - _KS, 0, _KS, 1], sharey=ax, facecolor="none")
+    reach = np.maximum(before, after)
+    panel.hlines(np.arange(len(reach)), 0, reach, color=_FAINT, zorder=1)
+    _before_and_after(panel, before, after)
+    panel.axvline(IMBALANCED, color=GREY, ls=":", lw=1)
+    largest = max(reach.max(), IMBALANCED)
+    panel.set_xlim(-0.1 * largest, 1.1 * largest)
+    panel.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
+    panel.tick_params(left=False, labelleft=False)
+    finish(panel, "KS distance", "", {})
 
 
 def plot_distribution(fit: Fit, ax: Any, term: str) -> Any:

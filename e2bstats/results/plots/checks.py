@@ -1,5 +1,6 @@
 """When not to believe the curve: poor overlap, and hidden confounding."""
 
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -20,6 +21,8 @@ from e2bstats.results.plots.style import GREY, colour, finish, label_text, log_a
 from e2bstats.results.plots.surface import finish_periods, plot_together
 
 _ROW = 0.06  # of the axes' height, for a line of text
+_MARKERS = "Ds^voPX*"  # for benchmarks; further ones are drawn as their numbers
+_THIN = "#999999"
 _EDGES = np.linspace(0, 1, 41)
 
 
@@ -56,8 +59,8 @@ def plot_overlap(fit: Fit, ax: Any, doses: Array | None = None) -> Any:
     if logged(fit):
         ax.set_xscale("log")
         log_axis(ax.xaxis)
-    ax.set_title("The numbers are the effective rows there", fontsize="medium")
-    return finish(ax, fit.treatment.name, "Population with practically no chance (%)", legend)
+    ax.set_title("Numbers give the effective sample size near each dose", fontsize="medium")
+    return finish(ax, fit.treatment.name, "Population with a positivity violation (%)", legend)
 
 
 def _within(fit: Fit, ax: Any) -> Any:
@@ -95,7 +98,7 @@ def _over_periods(fit: Fit, ax: Any, doses: Array) -> Any:
     limit = ax.axhline(100 * WARNING_SHARE, color=GREY, ls=":")
     legend[f"Warning level, {WARNING_SHARE:.0%}"] = limit
     ax.set_ylim(0, max(20, 1.5 * np.nan_to_num(shares).max()))
-    return finish_periods(fit, ax, "Units with practically no chance (%)", legend)
+    return finish_periods(fit, ax, "Units with a positivity violation (%)", legend)
 
 
 def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
@@ -138,8 +141,8 @@ def _propensities(fit: Fit, ax: Any, levels: Array) -> Any:
     ax.set_yticks(-np.arange(len(ticks)), ticks, fontsize="small")
     ax.set(xlim=(0, 1), ylim=(0.5 - len(ticks), 0.5))
     which = f"{name} = {treatment.levels[drawn[0]]}" if binary else f"that level of {name}"
-    ax.set_title("Propensity in each group (heights on a square-root scale)", fontsize="medium")
-    return finish(ax, f"Estimated chance of {which}", "", legend)
+    ax.set_title("Propensity scores by group (heights on a square-root scale)", fontsize="medium")
+    return finish(ax, f"Estimated probability of {which}", "", legend)
 
 
 def plot_sensitivity(
@@ -154,7 +157,7 @@ def plot_sensitivity(
     for k, (label, scale) in enumerate(zip(fit.labels, scales)):
         row = table.iloc[k]
         where = label and f"{label}: "
-        edges = {"robustness_value": "Estimate", "robustness_value_alpha": "95% interval"}
+        edges = {"robustness_value": "Estimate", "robustness_value_alpha": "95% CI"}
         for (column, words), line in zip(edges.items(), ("-", "--")):
             if (value := row[column]) > 0:  # r²ᵧ·r²ₐ/(1 − r²ₐ) is constant along the edge
                 outcome = value**2 / (1 - value) * (1 - treatment) / treatment
@@ -164,56 +167,45 @@ def plot_sensitivity(
         if count == 1:
             bias = bias_bound(scale, treatment[:, None], treatment)
             adjusted = row["estimate"] - np.sign(row["estimate"]) * bias
-            contours = ax.contour(
-                treatment, treatment, adjusted, 7, colors="#999999", linewidths=0.6
-            )
+            contours = ax.contour(treatment, treatment, adjusted, 7, colors=_THIN, linewidths=0.6)
             contours.set_linestyle("-")
+            (legend["Bias-adjusted estimate"],) = ax.plot([], [], color=_THIN, lw=0.6)
     if "benchmark" in table:
-        _mark_benchmarks(ax, table, count, top)
+        legend |= _mark_benchmarks(ax, table, count)
     ax.set(xlim=(0, top), ylim=(0, top))
     lead = "" if fit.treatment.members else f"{fit.treatment.name} "
-    title = f"{lead}{pair_label(fit, a1, a0)}, with the worst bias removed"
+    title = f"Sensitivity of {lead}{pair_label(fit, a1, a0)}"
     ax.set_title(label_text(title), fontsize="medium")
-    words = "Share of the {}'s unexplained variation"
+    words = "Hidden confounder's partial R² with {}"
     finish(ax, words.format("treatment"), words.format("outcome"), legend)
     if count == 1:
-        _label_contours(ax, contours)
+        _label_contours(ax, contours, treatment, np.diag(adjusted))
     return ax
 
 
-def _label_contours(ax: Any, contours: Any) -> None:
-    """Label the thin lines, but not where a thick one passes."""
+def _label_contours(ax: Any, contours: Any, shares: Array, diagonal: Array) -> None:
+    """Label the thin lines where they cross the diagonal, but not where a thick one passes."""
     paths = [line.get_transform().transform_path(line.get_path()) for line in ax.lines]
     levels = [level for level in contours.levels if level]  # zero is the estimate's own line
-    for text in list(
-        ax.clabel(
-            contours, levels, fontsize="small", fmt=lambda value: written(value, 3, commas=True)
-        )
-    ):
+    crossings = (shares[np.abs(diagonal - level).argmin()] for level in levels)
+    places = [(x, x) for x in crossings if 0.1 < x / shares[-1] < 0.95]  # clear of the corners
+    if not places:
+        return
+    words = partial(written, digits=3, commas=True)
+    for text in list(ax.clabel(contours, levels, fontsize="small", fmt=words, manual=places)):
         box = text.get_window_extent().padded(3)
         if any(path.intersects_bbox(box, filled=False) for path in paths):
             text.set_visible(False)
 
 
-def _mark_benchmarks(ax: Any, table: pd.DataFrame, groups: int, top: float) -> None:
-    """Mark each benchmark, with labels in the margin that climb until they are apart."""
-    points = table[["r2_treatment", "r2_outcome"]].to_numpy()
-    for k, point in enumerate(points):
-        ax.plot(*point, "D", color=colour(k % groups), clip_on=False)
-    gap = min(0.06, 0.9 / len(points))  # of the axes' height
-    order = np.argsort(points[:, 1], kind="stable")
-    steps = gap * np.arange(len(order))
-    heights = np.maximum.accumulate(points[order, 1] / top + 0.03 - steps).clip(
-        None, 0.97 - steps[-1]
-    )
-    for k, height in zip(order, heights + steps):
-        ax.annotate(
-            label_text(table["benchmark"].iloc[k], 24, 1),
-            points[k],
-            (1.03, height),
-            textcoords="axes fraction",
-            va="center",
-            size="small",
-            annotation_clip=False,
-            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.8, "ls": ":", "relpos": (0, 0.5)},
-        )
+def _mark_benchmarks(ax: Any, table: pd.DataFrame, groups: int) -> dict[str, Any]:
+    """Give each benchmark a shape, and each subgroup its colour. Return the legend's entries."""
+    points = table[["r2_treatment", "r2_outcome"]].to_numpy().reshape(-1, groups, 2)
+    legend = {}
+    for j, name in enumerate(table["benchmark"].iloc[::groups]):
+        marker = _MARKERS[j] if j < len(_MARKERS) else f"${j + 1}$"
+        for k, point in enumerate(points[j]):
+            ax.plot(*point, marker=marker, ls="", color=colour(k), clip_on=False)
+        ink = colour(0) if groups == 1 else GREY
+        legend[f"As strong as {name}"] = ax.scatter([], [], marker=marker, color=ink)
+    return legend

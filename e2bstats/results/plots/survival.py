@@ -78,7 +78,7 @@ def _numbers_at_risk(fit: Fit, ax: Any, doses: Array, last: float, colours: list
         rows = rows[:: len(doses)]
         colours = colours[:: len(doses)] if fit.design.groups else [GREY]
     style = {"textcoords": "offset points", "va": "top", "size": "small", "annotation_clip": False}
-    ax.annotate("Rows at risk", (0, 0), (0, -30), "axes fraction", **style)
+    ax.annotate("Number at risk", (0, 0), (0, -30), "axes fraction", **style)
     for k, (counts, ink) in enumerate(zip(rows, colours)):
         for tick, count in zip(ticks, counts):
             ax.annotate(
