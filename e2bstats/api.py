@@ -39,6 +39,22 @@ from e2bstats.weighting.method import Given, Method
 from e2bstats.weighting.permutation import Permutation
 from e2bstats.weighting.propensity import TRIM, InversePropensity
 
+# The order in which a result's call has its keywords. `pool` compares that text, also with that of
+# stored results, so it is fixed here and does not follow the signatures.
+_CALL_ORDER = (
+    *("algorithm", "prior", "training", "ensemble", "device", "base_weights", "propensity", "trim"),
+    *("classifier", "moments", "interactions", "marginal_moments", "balance_curve", "tol"),
+    *("penalty", "penalty_norm", "estimand", "focal", "family", "smoother", "bandwidth", "augment"),
+    *("by", "sampling_weights", "cluster", "vcov", "n_boot", "missing", "seed", "n_jobs"),
+    *("progress", "learner", "common_support", "horizon", "evenness", "target", "target_weights"),
+    *("missing_outcome", "measure", "cause", "ties"),
+)
+# These follow. Only `ipw` has its estimand and focal level here.
+_LAST_IN_CALL = (
+    *("weights", "estimand", "focal", "unit", "time", "strata", "subset", "periods"),
+    *("carry_forward", "absorb"),
+)
+
 
 @suggesting
 @documented
@@ -46,57 +62,62 @@ def eb(
     formula: str,
     data: Any,
     *,
-    base_weights: Any = None,
-    moments: int = 1,
-    interactions: bool = False,
-    marginal_moments: int = 1,
-    balance_curve: bool = False,
-    tol: float = 0.0,
-    penalty: float | Literal["auto"] = 0.0,
-    penalty_norm: PenaltyNorm = "l2",
     estimand: Estimand = "ATE",
     focal: Level | None = None,
+    by: Any = None,
+    common_support: bool = False,
+    target: Any = None,
+    target_weights: Any = None,
+    cluster: Any = None,
+    sampling_weights: Any = None,
+    strata: Any = None,
+    subset: Any = None,
     family: Any = None,
     smoother: Smoother | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
-    by: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
+    learner: Any = None,
     vcov: Vcov = "robust",
     n_boot: int = 500,
     missing: Missing = "drop",
-    seed: int = 0,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    learner: Any = None,
-    common_support: bool = False,
-    horizon: float | None = None,
-    target: Any = None,
-    target_weights: Any = None,
     missing_outcome: MissingOutcome = "drop",
+    horizon: float | None = None,
     measure: Measure = "risk",
     cause: Level | None = None,
     ties: Ties = "breslow",
     unit: Any = None,
     time: Any = None,
-    strata: Any = None,
-    subset: Any = None,
     periods: Any = None,
     carry_forward: int = 0,
     absorb: Any = None,
+    moments: int = 1,
+    interactions: bool = False,
+    tol: float = 0.0,
+    penalty: float | Literal["auto"] = 0.0,
+    penalty_norm: PenaltyNorm = "l2",
+    balance_curve: bool = False,
+    marginal_moments: int = 1,
+    base_weights: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> Results:
-    """Estimate a response curve with entropy balancing weights.
+    """Estimate a dose-response curve or a treatment effect with entropy balancing weights.
 
-    Parameters
-    ----------
     {data}
+
+    {question}
+    {estimand}
+    {population}
+
+    {shared}
+
+    {balance}
     base_weights : str or array-like, optional
         Positive weights to stay close to: a column's name, one value per row, or "stabilized"
-        for estimated stabilized propensity weights. They do not move the target population.
-    {balance}
-    {estimand}
-    {shared}
+        for stabilized inverse probability weights. They do not move the target population.
+
+    {computing}
 
     {returns}
     BalanceError
@@ -122,80 +143,89 @@ def e2b(
     formula: str,
     data: Any,
     *,
-    algorithm: Algorithm = "exact",
-    prior: Any = None,
-    training: Training | None = None,
-    ensemble: int = 0,
-    device: str = "cpu",
-    moments: int = 1,
-    interactions: bool = False,
-    marginal_moments: int = 1,
-    balance_curve: bool = False,
-    tol: float = 0.0,
-    penalty: float | Literal["auto"] | None = None,
-    penalty_norm: PenaltyNorm = "l2",
     estimand: Estimand = "ATE",
     focal: Level | None = None,
+    by: Any = None,
+    common_support: bool = False,
+    target: Any = None,
+    target_weights: Any = None,
+    cluster: Any = None,
+    sampling_weights: Any = None,
+    strata: Any = None,
+    subset: Any = None,
     family: Any = None,
     smoother: Smoother | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
-    by: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
+    learner: Any = None,
     vcov: Vcov = "robust",
     n_boot: int = 500,
     missing: Missing = "drop",
-    seed: int = 0,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    learner: Any = None,
-    common_support: bool = False,
-    horizon: float | None = None,
-    evenness: float = EVENNESS,
-    target: Any = None,
-    target_weights: Any = None,
     missing_outcome: MissingOutcome = "drop",
+    horizon: float | None = None,
     measure: Measure = "risk",
     cause: Level | None = None,
     ties: Ties = "breslow",
     unit: Any = None,
     time: Any = None,
-    strata: Any = None,
-    subset: Any = None,
     periods: Any = None,
     carry_forward: int = 0,
     absorb: Any = None,
+    moments: int = 1,
+    interactions: bool = False,
+    tol: float = 0.0,
+    penalty: float | Literal["auto"] | None = None,
+    penalty_norm: PenaltyNorm = "l2",
+    balance_curve: bool = False,
+    marginal_moments: int = 1,
+    evenness: float = EVENNESS,
+    prior: Any = None,
+    algorithm: Algorithm = "exact",
+    training: Training | None = None,
+    ensemble: int = 0,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    device: str = "cpu",
 ) -> Results:
-    """Estimate a response curve with end-to-end balancing weights.
+    """Estimate a dose-response curve or a treatment effect with end-to-end balancing weights.
 
     These are entropy balancing weights whose base weights are learned, so that the curve is
-    accurate on pseudo-outcomes with known curves. Where exact balance is impossible, a penalty
-    is chosen and a warning gives the imbalance that remains.
+    accurate on pseudo-outcomes: simulated outcomes whose true curves are known. Where exact balance
+    is impossible, a penalty is chosen and a warning gives the imbalance that remains.
 
-    Parameters
-    ----------
     {data}
-    algorithm : {"exact", "paper"}
-        "exact" minimizes the expected error in closed form. "paper" is the paper's Algorithm 1,
-        for which `penalty` is "auto" unless you give it or `tol`.
+
+    {question}
+    {estimand}
+    {population}
+
+    {shared}
+
+    {balance}
+
+    Tuning E2B
+    ~~~~~~~~~~
+    evenness : float
+        How much uniform weights count beside accuracy, from 0.01. Larger values raise the effective
+        sample size and allow more bias; the limit is `eb`. ``algorithm="paper"`` has no such term.
     prior : prior, str or callable, optional
-        Where pseudo-outcomes come from; see `e2bstats.priors`. The default is "wide" for
-        "exact" and "hermite" for "paper".
+        The distribution of the pseudo-outcomes; see `e2bstats.priors`. The default is "wide", or
+        "hermite" with ``algorithm="paper"``.
+    algorithm : {"exact", "paper"}
+        "exact" minimizes the curve's expected squared error, which it has in closed form. "paper"
+        is Algorithm 1 of Bahadori et al. (2022), for which `penalty` is "auto" unless you give it
+        or `tol`.
     training : Training, optional
-        The noise, and the network's features, size and optimizer. A network runs only for
-        "paper", a drawn prior or your own features.
+        The pseudo-outcomes' noise, and the neural network's features, size and optimizer. A network
+        runs only for ``algorithm="paper"``, a prior that is sampled, or your own features.
     ensemble : int
         Also fit this many members, on resampled data and from fresh initial values. `curve`
-        then adds their mean and spread.
+        then adds their mean and standard deviation.
+
+    {computing}
     device : str
         The torch device, if a network runs.
-    evenness : float
-        How much even weights count beside accuracy, from 0.01. Larger values raise the effective
-        sample size and allow more bias; the limit is `eb`. Algorithm 1 has no such term.
-    {balance}
-    {estimand}
-    {shared}
 
     {returns}
 
@@ -239,58 +269,68 @@ def ipw(
     formula: str,
     data: Any,
     *,
+    estimand: Estimand = "ATE",
+    focal: Level | None = None,
+    by: Any = None,
+    common_support: bool = False,
+    target: Any = None,
+    target_weights: Any = None,
     propensity: PropensityModel | None = None,
     trim: float | None = None,
+    weights: Any = None,
+    cluster: Any = None,
+    sampling_weights: Any = None,
+    strata: Any = None,
+    subset: Any = None,
     family: Any = None,
     smoother: Smoother | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
-    by: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
+    learner: Any = None,
     vcov: Vcov = "robust",
     n_boot: int = 500,
     missing: Missing = "drop",
-    seed: int = 0,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    learner: Any = None,
-    common_support: bool = False,
-    horizon: float | None = None,
-    target: Any = None,
-    target_weights: Any = None,
     missing_outcome: MissingOutcome = "drop",
+    horizon: float | None = None,
     measure: Measure = "risk",
     cause: Level | None = None,
     ties: Ties = "breslow",
-    weights: Any = None,
-    estimand: Estimand = "ATE",
-    focal: Level | None = None,
     unit: Any = None,
     time: Any = None,
-    strata: Any = None,
-    subset: Any = None,
     periods: Any = None,
     carry_forward: int = 0,
     absorb: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> Results:
-    """Estimate a response curve with stabilized inverse propensity weights, or with your own.
+    """Estimate a dose-response curve or a treatment effect by inverse probability weighting.
 
-    Parameters
-    ----------
+    The weights (IPW, or IPTW) are stabilized, and come from a model of the propensity score, or
+    for a continuous treatment the generalized propensity score. You can also give your own.
+
     {data}
+
+    {question}
+    {estimand}
+    {population}
+
+    The weights
+    ~~~~~~~~~~~
     propensity : {"network", "linear"}, optional
-        The model for the treatment's mean, or for its levels' probabilities. A continuous
-        treatment is taken to be normal around that mean. The default is "network", or over several
-        periods "linear".
+        The model for the treatment's mean, or for its levels' probabilities: a neural network, or
+        a linear or logistic regression. A continuous treatment is taken to be normal around that
+        mean. The default is "network", or over several periods "linear".
     trim : float, optional
-        Winsorize the weights at this quantile and at ``1 - trim``. The default is 0.05; but 0 for
-        weights in each period, where that would leave a third of the confounding.
+        Winsorize (truncate) the weights at this quantile and at ``1 - trim``. The default is 0.05,
+        but 0 where each period has its own weights.
     weights : str or array-like, optional
         Weights made elsewhere, used as given: no model is fitted and none is trimmed. They must
         include any sampling weights. Standard errors take them as known.
-    {estimand}
+
     {shared}
+
+    {computing}
 
     {returns}
 
@@ -325,46 +365,55 @@ def permutation_weighting(
     formula: str,
     data: Any,
     *,
+    by: Any = None,
+    common_support: bool = False,
+    target: Any = None,
+    target_weights: Any = None,
     classifier: Any = None,
+    cluster: Any = None,
+    sampling_weights: Any = None,
+    strata: Any = None,
+    subset: Any = None,
     family: Any = None,
     smoother: Smoother | None = None,
     bandwidth: float | None = None,
     augment: bool = False,
-    by: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
+    learner: Any = None,
     vcov: Vcov = "robust",
     n_boot: int = 500,
     missing: Missing = "drop",
-    seed: int = 0,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    learner: Any = None,
-    common_support: bool = False,
-    horizon: float | None = None,
-    target: Any = None,
-    target_weights: Any = None,
     missing_outcome: MissingOutcome = "drop",
+    horizon: float | None = None,
     measure: Measure = "risk",
     cause: Level | None = None,
     ties: Ties = "breslow",
     unit: Any = None,
     time: Any = None,
-    strata: Any = None,
-    subset: Any = None,
     periods: Any = None,
     carry_forward: int = 0,
     absorb: Any = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> Results:
-    """Estimate a response curve with the odds that a row's treatment was shuffled.
+    """Estimate a dose-response curve or a treatment effect by permutation weighting.
 
-    Parameters
-    ----------
+    A row's weight is a density ratio, estimated as the odds that its treatment was permuted.
+
     {data}
+
+    {question}
+    {population}
+
+    The weights
+    ~~~~~~~~~~~
     classifier : scikit-learn classifier, optional
-        Tells real rows from rows with a permuted treatment. A copy is fitted and calibrated.
+        Tells real rows from rows with a permuted treatment. A clone is fitted and calibrated.
         The default is a random forest.
+
     {shared}
+
+    {computing}
 
     {returns}
 
@@ -381,7 +430,11 @@ def permutation_weighting(
 def _changed(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, str]:
     """Write each keyword that differs from its default as it could have been typed."""
     written = {}
-    for name, default in (function.__kwdefaults__ or {}).items():
+    defaults = function.__kwdefaults__ or {}
+    first = [k for k in _CALL_ORDER if not (function is ipw and k in _LAST_IN_CALL)]
+    ordered = dict.fromkeys([*first, *_LAST_IN_CALL, *defaults])
+    for name in (name for name in ordered if name in defaults):
+        default = defaults[name]
         value = arguments[name]
         value = value.item() if isinstance(value, np.generic) else value
         if name in ("absorb", "cluster") and isinstance(value, list | tuple) and len(value) < 9:

@@ -57,50 +57,87 @@ def _listed(text: str) -> list[str]:
     return [value.strip() for value in next(csv.reader([text], skipinitialspace=True), [])]
 
 
-# Each of these is the keyword of the same name: (how to read it, or None for a switch; help).
-_KEYWORDS: dict[str, tuple[Callable[[str], Any] | None, str]] = {
-    "family": (str, "gaussian, binomial, poisson or gamma (default: by the outcome's form)"),
-    "horizon": (float, "with Surv(): estimate the risk of the event by this time"),
-    "measure": (str, "with --horizon: risk (default), or rmst for the restricted mean time"),
-    "cause": (str, "with Surv(): the event of interest, among competing ones"),
-    "ties": (str, "for a Cox fit: breslow (default) or efron"),
-    "smoother": (str, "local_linear or local_constant"),
-    "bandwidth": (float, "the smoother's bandwidth (default: cross-validated)"),
-    "augment": (None, "add an outcome model, for a doubly robust curve"),
-    "by": (str, "column of subgroups"),
-    "sampling_weights": (str, "column of survey weights"),
-    "cluster": (str, "column of clusters, or two such as firm,year"),
-    "absorb": (str, "columns whose fixed effects are removed, such as firm,year"),
-    "strata": (str, "column of a survey's strata"),
-    "subset": (str, "column that is 1 or true in the rows to analyse"),
-    "unit": (str, "column of people, whose start-stop rows are joined"),
-    "time": (str, "with --unit: column of periods, for history(), cumulative() and latest()"),
-    "periods": (_listed, "with --time: when periods begin, and the last ends, such as 0,365,730"),
-    "carry_forward": (
-        int,
-        "with --time: periods for which a gap takes the last value (default: 0)",
-    ),
-    "vcov": (str, "robust (default), sandwich, fixed or bootstrap"),
-    "n_boot": (int, "bootstrap replicates (default: 500)"),
-    "missing": (str, "drop (default), raise or indicator"),
-    "estimand": (str, "ATE (default), ATT, ATC or ATO"),
-    "target": (str, "file of the population to estimate for"),
-    "target_weights": (str, "column of that file's survey weights"),
-    "missing_outcome": (str, "drop (default), or reweight to keep such rows in the target"),
-    "weights": (str, "for ipw: column of weights made elsewhere"),
-    "focal": (str, "the treatment level that ATT or ATC is about"),
-    "common_support": (None, "drop units with practically no chance of some level"),
-    "moments": (int, "balance the confounders' powers up to this one"),
-    "interactions": (None, "balance products of confounders"),
-    "marginal_moments": (int, "keep this many moments of each variable"),
-    "balance_curve": (None, "balance every term of the curve"),
-    "tol": (float, "largest correlation to allow"),
-    "penalty": (_penalty, "penalty on the dual, or auto"),
-    "base_weights": (str, "for eb: column of base weights, or stabilized"),
-    "evenness": (float, "for e2b: how much even weights count (default: 0.3)"),
-    "seed": (int, "random seed (default: 0)"),
-    "n_jobs": (int, "workers for the bootstrap"),
+_OVER_TIME = "time-varying treatments and panels"
+# Under its heading in the help, each of these is the keyword of the same name:
+# (how to read it, or None for a switch; help).
+_GROUPS: dict[str, dict[str, tuple[Callable[[str], Any] | None, str]]] = {
+    "the question and the population": {
+        "estimand": (
+            str,
+            "the average treatment effect in everyone (ATE, the default), the treated (ATT), the "
+            "controls (ATC) or the overlap population (ATO)",
+        ),
+        "focal": (str, "the treatment level whose units are the target of ATT or ATC"),
+        "by": (str, "column of subgroups"),
+        "common_support": (None, "drop units whose propensity score for a level is near zero"),
+        "target": (str, "file of the population to generalize or transport the effect to"),
+        "target_weights": (str, "column of that file's survey weights"),
+    },
+    "clusters and survey design": {
+        "cluster": (str, "column for cluster-robust standard errors, or two such as firm,year"),
+        "sampling_weights": (str, "column of survey weights"),
+        "strata": (str, "column of a survey's strata"),
+        "subset": (str, "column that is 1 or true in the subpopulation to analyse"),
+    },
+    "the outcome and the curve": {
+        "family": (str, "gaussian, binomial, poisson or gamma (default: by the formula)"),
+        "smoother": (str, "kernel regression: local_linear or local_constant"),
+        "bandwidth": (float, "the smoother's bandwidth (default: cross-validated)"),
+        "augment": (None, "add an outcome model, for a doubly robust curve"),
+    },
+    "standard errors": {
+        "vcov": (str, "robust (default), sandwich, fixed or bootstrap"),
+        "n_boot": (int, "bootstrap replicates (default: 500)"),
+    },
+    "missing values": {
+        "missing": (str, "drop (default) for complete cases, raise, or indicator"),
+        "missing_outcome": (str, "drop (default), or reweight to keep such rows in the target"),
+    },
+    "survival outcomes": {
+        "horizon": (float, "with Surv(): estimate the risk of the event by this time"),
+        "measure": (
+            str,
+            "with --horizon: risk (default), or rmst for the restricted mean survival time",
+        ),
+        "cause": (str, "with competing risks: the event of interest"),
+        "ties": (str, "for a Cox model: breslow (default) or efron"),
+    },
+    _OVER_TIME: {
+        "unit": (str, "column of the person or other unit that each row belongs to"),
+        "time": (
+            str,
+            "with --unit: column of periods, for a marginal structural model in history(), "
+            "cumulative() or latest()",
+        ),
+        "periods": (
+            _listed,
+            "with --time: when periods begin, and the last ends, such as 0,365,730",
+        ),
+        "carry_forward": (
+            int,
+            "with --time: periods for which the last observation is carried forward (default: 0)",
+        ),
+        "absorb": (str, "columns whose fixed effects are removed, such as firm,year"),
+    },
+    "covariate balance, for e2b and eb": {
+        "moments": (int, "balance the confounders' powers up to this one"),
+        "interactions": (None, "balance products of confounders"),
+        "tol": (float, "largest correlation or standardized mean difference to allow"),
+        "penalty": (_penalty, "allow approximate balance: a ridge penalty, or auto"),
+        "balance_curve": (None, "balance every term of the curve"),
+        "marginal_moments": (int, "keep this many moments of each variable"),
+    },
+    "the weights": {
+        "evenness": (float, "for e2b: how much uniform weights count (default: 0.3)"),
+        "base_weights": (str, "for eb: column of base weights, or stabilized"),
+        "weights": (str, "for ipw: column of weights made elsewhere"),
+    },
+    "computing": {
+        "seed": (int, "random seed (default: 0)"),
+        "n_jobs": (int, "workers for the bootstrap"),
+    },
 }
+_KEYWORDS = [keyword for group in _GROUPS.values() for keyword in group]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -139,31 +176,45 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="analyse the pack-a-day smokers of NHEFS, which is built in",
     )
-    add("--method", choices=_METHODS, default="e2b", help="how to weight (default: e2b)")
+    add(
+        "--method",
+        choices=_METHODS,
+        default="e2b",
+        help="end-to-end balancing (e2b, the default), entropy balancing (eb), inverse "
+        "probability weighting (ipw) or permutation weighting",
+    )
     add("--details", action="store_true", help="also report the solver, training and outcome model")
     add("--version", action="version", version=f"e2bstats {VERSION}")
-    add = parser.add_argument_group("the fit").add_argument
-    for keyword, (kind, words) in _KEYWORDS.items():
-        how: dict[str, Any] = {"type": kind, "metavar": "X"} if kind else {"action": "store_true"}
-        how |= {"action": _Joined} if keyword in ("cluster", "absorb") else {}
-        add(_flag(keyword), default=None, help=words, **how)
-    add(
+    groups = {heading: parser.add_argument_group(heading) for heading in _GROUPS}
+    for heading, keywords in _GROUPS.items():
+        for keyword, (kind, words) in keywords.items():
+            how: dict[str, Any] = (
+                {"type": kind, "metavar": "X"} if kind else {"action": "store_true"}
+            )
+            how |= {"action": _Joined} if keyword in ("cluster", "absorb") else {}
+            groups[heading].add_argument(_flag(keyword), default=None, help=words, **how)
+    groups[_OVER_TIME].add_argument(
         "--period-order",
         type=_listed,
         metavar="X",
         help="with --time: its values in order of time, such as spring,summer,fall",
     )
+    add = parser.add_argument_group("modified treatment policies").add_argument
     add(
         "--policy",
         metavar="X",
         action="append",
         default=[],
         help="an expression for each unit's new dose, such as 'pmin(dose, 9)', or for several "
-        "treatments 'a = pmin(a, 9); b = 0'; with --time, a strategy such as "
+        "treatments 'a = pmin(a, 9); b = 0'; with --time, a dynamic regime such as "
         "'(lag(a) == 1) | (cd4 < 350)'; repeatable",
     )
     add("--reference", metavar="X", help="with --policy: another policy to compare with")
-    add("--scale", metavar="X", help="with --policy: difference (default), ratio or fraction")
+    add(
+        "--scale",
+        metavar="X",
+        help="with --policy: difference (default), ratio or (attributable) fraction",
+    )
     add("--at", metavar="X", help="with --policy: the time at which to give the risk or mean")
     add = parser.add_argument_group("reading the file").add_argument
     add("--sep", metavar="X", help="cell separator, or 'tab' (default: detected)")
@@ -171,11 +222,15 @@ def build_parser() -> argparse.ArgumentParser:
     add("--encoding", metavar="X", help="text encoding (default: detected)")
     add("--sheet", metavar="X", help="sheet of a workbook, or data frame of an .RData file")
     add(
-        "--na", metavar="X", action="append", default=[], help="a missing code or label; repeatable"
+        "--na",
+        metavar="X",
+        action="append",
+        default=[],
+        help="a missing-value code or label; repeatable",
     )
     add = parser.add_argument_group("files to write").add_argument
     add("--weights-csv", metavar="FILE", help="a weight for each row of the input")
-    add("--curve-csv", metavar="FILE", help="the curve with its intervals")
+    add("--curve-csv", metavar="FILE", help="the curve with its confidence intervals")
     add("--plots", metavar="FOLDER", help="each plot as a PNG file")
     add("--report", metavar="FILE", help="the summary and plots as one HTML page")
     add("--save", metavar="FILE", help="the whole result, for e2bstats.load")

@@ -21,8 +21,8 @@ def nhefs() -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        `wt82_71` is the change in weight (kg) and `death` marks death by 1992.
-        `smkintensity82_71` is the change in cigarettes per day and `qsmk` marks quitting.
+        `wt82_71` is the change in weight (kg) and `death` is 1 for death by 1992.
+        `smkintensity82_71` is the change in cigarettes per day and `qsmk` is 1 for quitting.
         Measured in 1971 are `sex` (1 is female), `race` (1 is not white), `age`, `education`
         (1 to 5), `smokeintensity` (cigarettes per day), `smokeyrs`, `exercise` and `active`
         (0 is most, 2 is least) and `wt71` (kg). `seqn` identifies the person.
@@ -49,9 +49,9 @@ def nhefs_followup() -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        `months` is the time from the start of 1983 to death, or to the end of 1992. Measured with
-        gaps are `cholesterol` (mg/dl) and `income` (a band, from 11 to 22) in 1971, and `sbp`,
-        systolic blood pressure in 1982.
+        `months` is the time from the start of 1983 to death, or to the end of 1992. The others
+        have missing values: `cholesterol` (mg/dl) and `income` (a bracket, from 11 to 22) in 1971,
+        and `sbp`, systolic blood pressure in 1982.
 
     Notes
     -----

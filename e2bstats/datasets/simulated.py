@@ -63,14 +63,14 @@ class Simulation:
 
 @suggesting
 def simulate(design: DesignName, n: int = 1000, seed: int = 0) -> Simulation:
-    """Draw a data set whose true response curve is known.
+    """Draw a data set whose true dose-response curve is known.
 
     Parameters
     ----------
     design : {"linear", "nonlinear", "curved", "mild", "speed"}
-        "linear" and "nonlinear" are the paper's, with new random coefficients for each seed.
+        "linear" and "nonlinear" are the E2B paper's, with new random coefficients for each seed.
         "curved" has nonlinear confounding, "mild" is close to randomized, and "speed" has 20
-        confounders. The accuracy vignette gives their equations.
+        confounders. The manual's page on accuracy gives their equations.
     n : int
         The number of rows.
     seed : int

@@ -46,19 +46,19 @@ def compare(results: Mapping[str, Results]) -> pd.DataFrame:
 
 
 def pool(results: Iterable[Results]) -> Results:
-    """Combine one analysis of several imputed copies of a table, by Rubin's rules.
+    """Combine the fits to multiply imputed data sets, by Rubin's rules.
 
     Parameters
     ----------
     results : list of Results
-        Two or more fits with the same formula and keywords.
+        One fit for each of two or more imputations, with the same formula and keywords.
 
     Returns
     -------
     Results
         Its coefficients, curve, contrasts and tests allow for the imputation, with Barnard and
         Rubin's degrees of freedom. Its tables add `df` and `fmi`, the fraction of missing
-        information. It has no weights, nor anything else that belongs to one copy's rows.
+        information. It has no weights, nor anything else that belongs to one imputation's rows.
 
     Examples
     --------
@@ -66,8 +66,8 @@ def pool(results: Iterable[Results]) -> Results:
     >>> data = datasets.nhefs().join(datasets.nhefs_followup())
     >>> known = data.income.dropna()  # a crude imputation, for brevity
     >>> draws = [known.sample(len(data), replace=True, random_state=k) for k in range(3)]
-    >>> copies = [data.fillna({"income": one.set_axis(data.index)}) for one in draws]
-    >>> pooled = pool([eb("wt82_71 ~ qsmk | age + income", copy) for copy in copies])
+    >>> imputed = [data.fillna({"income": one.set_axis(data.index)}) for one in draws]
+    >>> pooled = pool([eb("wt82_71 ~ qsmk | age + income", table) for table in imputed])
     >>> pooled.contrast(1, 0)[["estimate", "lower", "upper"]].round(1)
        estimate  lower  upper
     0       3.1    2.1    4.0
@@ -75,7 +75,7 @@ def pool(results: Iterable[Results]) -> Results:
     values = results.values() if isinstance(results, Mapping) else results
     given = list(values) if isinstance(values, Iterable) else []
     if len(given) < 2 or not all(isinstance(result, Results) for result in given):
-        raise E2BError("pool takes a list of two or more results, one for each imputed copy.")
+        raise E2BError("pool takes a list of two or more results, one for each imputed data set.")
     fit = _pooled_fit([result._fit for result in given])
     pooled = results_of(fit, *(result._tables[0] for result in given))
     for note in pooled._notes:
@@ -120,7 +120,7 @@ def _pooled_fit(fits: list[Fit]) -> Fit:
                 raise E2BError(
                     f"Fits 1 and {number} differ in their {what}: {clipped(str(wanted[what]), 150)}"
                     f" against {clipped(str(value), 150)}. pool takes one analysis, repeated on "
-                    "imputed copies of one table. To set different fits side by side, use compare."
+                    "imputations of one table. To set different fits side by side, use compare."
                 )
     # Hazard ratios must all be against one dose.
     kind = first.kind

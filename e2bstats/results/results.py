@@ -84,7 +84,7 @@ from e2bstats.results.sequential.strategies import StrategyPolicies
 
 @all_suggesting
 class Results:
-    """The weights, the response curve, their errors and the diagnostics of one fit.
+    """The weights, the dose-response curve, their standard errors and the diagnostics of a fit.
 
     `eb`, `e2b`, `ipw`, `permutation_weighting`, `pool` and `load` return these; do not build one.
     Each plot is drawn on the matplotlib axes `ax`, or on a new figure's, and returns them.
@@ -161,7 +161,7 @@ class Results:
         return self._coefficients()["pvalue"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``1 - alpha`` intervals for `params`, in columns 0 and 1 as statsmodels does.
+        """Return ``1 - alpha`` confidence intervals for `params`, in columns 0 and 1.
 
         Examples
         --------
@@ -228,21 +228,23 @@ class Results:
     ) -> pd.DataFrame:
         """Return the mean outcome had everyone in the target population received each dose.
 
+        This is the average dose-response function, also called the exposure-response curve.
+
         Parameters
         ----------
         doses : array-like, table or dict, optional
             The default is every level, or 50 doses over the central 95% of the data. Doses
-            with little data near them, or which many units could not receive, get a
-            `SupportWarning`. A table or dict has a column for each treatment and modifier, such
-            as ``{"a": 1, "age": [40, 60]}``. Any that it leaves out are averaged over.
+            with little data near them, or with a positivity violation, get a `SupportWarning`.
+            A table or dict has a column for each treatment and effect modifier, such as
+            ``{"a": 1, "age": [40, 60]}``. Any that it leaves out are averaged over.
         derivative : bool or str
             Return the curve's slope in the dose, or in the treatment so named. At a jump, a kink
             or the edge of a transform's domain there is none: such doses get NaN and a
             `SupportWarning`.
         simultaneous : bool
-            Widen the limits to a sup-t band, which covers all these doses at once.
+            Give a simultaneous (sup-t) confidence band, which covers all these doses at once.
         alpha : float
-            One minus the limits' level.
+            One minus the confidence level.
 
         Returns
         -------
@@ -288,16 +290,18 @@ class Results:
         Parameters
         ----------
         a1, a0 : dose, array-like, table or dict
-            Doses or levels, as in `curve`. Either may be a single one. A modifier that only one
-            of them gives holds for both.
+            Doses or levels, as in `curve`. Either may be a single one. Values of an effect modifier
+            give the conditional average treatment effect (CATE); if only one of the two has them,
+            they hold for both.
         alpha : float
-            One minus the interval's level.
+            One minus the confidence level.
         scale : {"difference", "ratio", "odds_ratio"}, optional
-            The default is the difference, but a Cox fit has only the ratio. A ratio's limits and
-            test are built on the log scale; its `se` is that of the ratio itself.
+            The default is the difference, but a Cox fit has only the ratio. A ratio's confidence
+            interval and test are built on the log scale; its `se` is that of the ratio itself.
         versus : level or dict, optional
-            A level of `by`, or values of modifiers such as ``{"age": 40}``. Each contrast is then
-            less the same one there, or for a ratio over it. Another treatment may serve too.
+            Test for heterogeneous effects against a level of `by`, or against values of effect
+            modifiers such as ``{"age": 40}``. The contrast there is subtracted from each contrast,
+            or for a ratio divides it. Values of another treatment give an interaction.
         time : time or array-like, optional
             For `Surv`, compare the risks by these times, as `survival` has them; for an outcome in
             every period, the means in these periods. The default is the horizon or the last period.
@@ -362,13 +366,13 @@ class Results:
     ) -> pd.DataFrame:
         """Return the curve's slope averaged over the observed doses, on the outcome's scale.
 
-        For a Cox fit it is the slope of the log hazard.
+        This is an average marginal effect. For a Cox fit it is the slope of the log hazard.
 
         Parameters
         ----------
         alpha : float
-            One minus the interval's level. With one variable, the curve's interval takes the doses
-            as given.
+            One minus the confidence level. With one variable, the confidence interval takes the
+            observed doses as fixed, unless `local` is set.
         local : bool
             Average each unit's own slope at its own dose instead: the average derivative. Like a
             `policy`, it has weights of its own, and needs no overlap beyond that dose.
@@ -411,8 +415,9 @@ class Results:
     ) -> pd.DataFrame:
         """Return the effect on the mean outcome of changing each unit's own dose by a rule.
 
-        Each policy gets weights that are balanced for it. It needs overlap only between each
-        unit's dose and its new one.
+        Such a rule is a modified treatment policy; a shift intervention is one example. Each gets
+        weights that are balanced for it. It needs overlap only between each unit's dose and its
+        new one.
 
         Parameters
         ----------
@@ -421,19 +426,21 @@ class Results:
             ``"pmin(pm25, 9)"``, which may name other columns; or a dict of those. For several
             treatments, write ``"a = pmin(a, 9); b = 0.9 * b"``, whose right sides all see the old
             doses, or give a function that takes and returns a table of them. Over several periods
-            it is a strategy, applied in each: the dose is the one that would be given then,
-            ``lag(a)`` is the last one given, and other columns have their current values.
+            it is a strategy (a dynamic treatment regime), applied in each: the dose is the one that
+            would be given then, ``lag(a)`` is the last one given, and other columns have their
+            current values.
         data : table, optional
             Where an expression finds other columns. It must hold the fitted data's rows, in order,
             or the target table's if there was one. Only a loaded result needs it. A pooled one
-            takes one table, or a list of the copies.
+            takes one table, or a list of the imputed tables.
         alpha : float
-            One minus the interval's level.
+            One minus the confidence level.
         reference : callable or str, optional
             Another policy to compare with, in place of things as they are.
         scale : {"difference", "ratio", "fraction"}
-            The attributable "fraction" is the share of the reference's mean that the policy
-            removes. Its limits and test, like a ratio's, are built on the log of the ratio.
+            "fraction" is the population attributable fraction: the share of the reference's mean
+            that the policy removes. Its confidence interval and test, like a ratio's, are built on
+            the log of the ratio.
         time : time or array-like, optional
             As in `contrast`. A Cox fit needs it.
 
@@ -443,7 +450,8 @@ class Results:
             A row per policy, subgroup and `time`: its `mean`; the `estimate`, which compares that
             with the reference's, with `se`, `lower`, `upper` and `pvalue`; the share of the target
             population that is `changed`, and that is sent to an `unsupported` dose; and the
-            weights' `ess`. A strategy adds the share of those at risk who `followed` it so far.
+            effective sample size, `ess`. A strategy adds the share of those at risk who `followed`
+            it so far.
 
         Examples
         --------
@@ -477,14 +485,15 @@ class Results:
     def test_curve(
         self, hypothesis: Hypothesis = "flat", *, scale: Scale | None = None
     ) -> curves.CurveTest:
-        """Test the curve's shape, by default on the link scale.
+        """Test the curve's shape with a Wald test, by default on the link scale.
 
         Parameters
         ----------
         hypothesis : {"flat", "linear", "parallel", "equal", "proportional", "additive"}
             No effect, or a straight line, in every subgroup. With `by`, "parallel" says that all
             subgroups have the same effect, and "equal" that they have the same curve.
-            With modifiers, "parallel" says that the effect does not vary with them either.
+            With effect modifiers, "parallel" says that the effect does not vary with them either,
+            so it tests for heterogeneous effects.
             "proportional" says that a Cox fit's hazard ratios do not change over time, and
             "additive" that the treatments do not interact.
         scale : {"difference", "ratio", "odds_ratio"}, optional
@@ -510,7 +519,7 @@ class Results:
     def survival(
         self, times: Any, doses: Any = None, alpha: float = 0.05, *, proportional: bool = True
     ) -> pd.DataFrame:
-        """Return the share free of the event, had everyone received each dose.
+        """Return adjusted survival curves: the share free of the event, had everyone had each dose.
 
         Parameters
         ----------
@@ -519,18 +528,19 @@ class Results:
         doses : array-like, optional
             The default is every level, or the dose's quartiles.
         alpha : float
-            One minus the pointwise limits' level.
+            One minus the level of the pointwise confidence intervals.
         proportional : bool
-            Take the curves from the Cox model. With False, assume no model over time: a Cox fit's
-            levels get weighted Kaplan-Meier curves, and otherwise each time gets the curve in the
-            dose that it would as a horizon. With `cause`, it is one less the cumulative incidence.
+            Take the curves from the Cox model. With False, do not assume proportional hazards: a
+            Cox fit's levels get weighted Kaplan-Meier curves, and otherwise the dose-response curve
+            is fitted anew with each time as the horizon. With `cause`, the estimate is then one
+            minus the cumulative incidence.
 
         Returns
         -------
         DataFrame
             `dose`, `time`, `estimate`, `se`, `lower` and `upper`. Subgroups add `group`, and
-            ``proportional=False`` the rows `at_risk`. Where a curve or a limit would rise between
-            the `times`, those values are pooled by isotonic regression.
+            ``proportional=False`` the rows `at_risk`. Where a curve or a confidence limit would
+            rise between the `times`, those values are pooled by isotonic regression.
 
         Examples
         --------
@@ -556,7 +566,7 @@ class Results:
         return self._as_asked(table, doses)
 
     def overlap(self, doses: Any = None) -> pd.DataFrame:
-        """Return how well the data can answer for each dose or level.
+        """Check overlap (positivity, or common support) at each dose or level.
 
         Parameters
         ----------
@@ -569,9 +579,10 @@ class Results:
         Returns
         -------
         DataFrame
-            `dose`; `ess`, the effective rows near it; `unsupported`, the share of the target
-            population that has practically no chance of it; and `worst_gap`, in standard
-            deviations, between the target's mean of `worst_term` and the weighted mean near it.
+            `dose`; `ess`, the effective sample size near it; `unsupported`, the share of the target
+            population that violates positivity there, with a propensity score near zero; and
+            `worst_gap`, the largest standardized difference between a confounder's weighted mean
+            near the dose and its mean in the target. `worst_term` names that confounder.
             A `strategy` has a row for each `period`, with the number `at_risk`, and the number
             (`followers`) and share (`followed`) of them who had kept to it so far.
 
@@ -600,29 +611,32 @@ class Results:
         benchmark: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Return how strong a hidden confounder must be to undo the difference `a1` - `a0`.
+        """Return how strong an unmeasured confounder must be to explain away `a1` against `a0`.
+
+        This is a sensitivity analysis for omitted variable bias.
 
         Parameters
         ----------
         a1, a0 : dose, array-like, table or dict
             As in `contrast`.
         r2_outcome, r2_treatment : float, optional
-            The shares that a hidden confounder explains of what the others leave unexplained, in
-            the outcome and on the treatment's side. Give both or neither.
+            The unmeasured confounder's partial R²: the shares that it explains of what the others
+            leave unexplained, in the outcome and on the treatment's side. Give both or neither.
         benchmark : str or list of str, optional
             Take those shares from a confounder in the formula, or from several together, as in
             ``"age + sex"``. Each entry of a list gets its own rows.
         alpha : float
-            One minus the interval's level.
+            One minus the confidence level.
 
         Returns
         -------
         DataFrame
-            `estimate`, `se`, and the common share that could move the estimate
-            (`robustness_value`) or its interval (`robustness_value_alpha`) to zero. Risks and rates
-            add `e_value` and `e_value_alpha`. Given shares add `bias_bound`, and `lower` and
-            `upper`: the interval widened by that bound on both sides. A Cox fit has only its
-            hazard ratio, the `risk_ratio` that it is taken to stand for, and the E-values.
+            `estimate`, `se`, and the partial R², the same on both sides, that could move the
+            estimate (`robustness_value`) or its confidence interval (`robustness_value_alpha`) to
+            zero. Risks and rates add the E-values `e_value` and `e_value_alpha`. Given shares add
+            `bias_bound`, and `lower` and `upper`: the interval widened by that bound on both sides.
+            A Cox fit has only its hazard ratio, the `risk_ratio` that it is taken to stand for,
+            and the E-values.
 
         Examples
         --------
@@ -666,10 +680,10 @@ class Results:
         Parameters
         ----------
         alpha : float
-            One minus the intervals' level.
+            One minus the confidence level.
         exponentiate : bool
-            Exponentiate the estimates and their limits, for odds or rate ratios. As in broom, the
-            standard errors stay on the link scale.
+            Exponentiate the estimates and their confidence intervals, for odds, rate or hazard
+            ratios. As in broom, the standard errors stay on the link scale.
 
         Returns
         -------
@@ -722,9 +736,11 @@ class Results:
         Parameters
         ----------
         form : {"theorem2", "full"}
-            "theorem2" is the paper's formula, which takes the target means and the weights'
-            normalizer as known. "full" allows for their error and for clusters, and is the one
-            that matches repeated sampling. Both take the base weights as known.
+            "theorem2" is the asymptotic variance of an entropy balancing weight, from Theorem 2 of
+            the E2B paper (Bahadori, Tchetgen Tchetgen and Heckerman, 2022). It takes the target
+            means and the weights' normalizing constant as known. "full" allows for their estimation
+            and for clusters, and is the one that matches repeated sampling. Both take the base
+            weights as known.
 
         Returns
         -------
@@ -741,18 +757,18 @@ class Results:
         return (self.weights**2 * frames.log_weight_variance(self._fit, form)).rename("variance")
 
     def weight_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each row's weight with its standard errors and interval.
+        """Return each row's weight with its standard errors and confidence interval.
 
         Parameters
         ----------
         alpha : float
-            One minus the interval's level.
+            One minus the confidence level.
 
         Returns
         -------
         DataFrame
-            `weight`, `se_theorem2`, `se` (the full form), and `lower` and `upper`, which come
-            from `se` on the log scale.
+            `weight`; `se_theorem2` and `se`, from the "theorem2" and "full" forms of
+            `weight_variance`; and `lower` and `upper`, which come from `se` on the log scale.
 
         Examples
         --------
@@ -767,17 +783,20 @@ class Results:
 
     @property
     def ess(self) -> float:
-        """The effective sample size, (Σw)² / Σw², summed over subgroups."""
+        """Kish's effective sample size, (Σw)² / Σw², summed over subgroups."""
         return frames.total_ess(self._fit)
 
     @property
     def basis(self) -> pd.DataFrame:
-        """The standardized balancing basis G, with a row for each row used."""
+        """The matrix G of standardized terms that are balanced, with a row for each row used."""
         return frames.basis_frame(self._single)
 
     @property
     def duals(self) -> pd.Series:
-        """λ: weights are proportional to ``sampling weight * exp(log_base_weights - G @ λ)``."""
+        """The Lagrange multipliers λ of the balance constraints.
+
+        The weights are proportional to ``sampling weight * exp(log_base_weights - basis @ λ)``.
+        """
         values = np.concatenate([frames.dual_of(group).duals for group in self._single.groups])
         return pd.Series(values, index=frames.constraint_names(self._fit), name="dual")
 
@@ -794,7 +813,7 @@ class Results:
     def balance(
         self, extra: str | None = None, *, table: BalanceTable = "confounders", data: Any = None
     ) -> pd.DataFrame:
-        """Return balance statistics before and after weighting.
+        """Return covariate balance statistics before and after weighting.
 
         Parameters
         ----------
@@ -803,12 +822,14 @@ class Results:
         table : {"confounders", "curve", "overall", "describe"}
             "confounders" has a row per confounder column: Pearson (`corr_`) and Spearman
             correlations with the treatment, standardized mean differences (`smd_`) if it is
-            discrete, and the `mean_shift` and `ks` distance from the target population.
-            Balanced terms read zero there, so further columns show what is left, in size: with the
-            worst `curve_` term, for the column's `square_` and worst `product_`, and as the `ks_`
-            distance of the worst level, or half of the doses. With `extra`, `balanced` marks the
-            terms that were in the formula; it is no verdict. "curve" has the correlations for each
-            curve term, and "overall" the distance correlation. "describe" is a paper's Table 1.
+            discrete, and the `mean_shift` and Kolmogorov-Smirnov distance (`ks`) from the target
+            population. Exactly balanced terms read zero there, so further columns give the absolute
+            imbalance that may remain: against the curve's worst term (`curve_`), in the column's
+            square (`square_`), in its worst interaction (`product_`), and in its distribution
+            within the worst level or half of the doses (`ks_`). With `extra`, `balanced` says
+            whether a term was in the formula, not whether its balance is good. "curve" has the
+            correlations for each term of the curve, and "overall" the distance correlation.
+            "describe" is a paper's Table 1.
         data : table, optional
             Where `extra` finds its columns. It must hold the fitted data's rows, in order. Only
             a loaded result needs it.
@@ -817,7 +838,8 @@ class Results:
         -------
         DataFrame
             With subgroups, the index starts with the group; in Table 1, the columns do. A pooled
-            result has each cell's worst over the copies; for "overall" and "describe", the mean.
+            result has each cell's worst value over the imputations; for "overall" and "describe",
+            the mean.
 
         Examples
         --------
@@ -848,14 +870,14 @@ class Results:
         color: Any = None,
         unadjusted: bool | None = None,
     ) -> Any:
-        """Plot the curve and its 95% band, over the doses' rows and weight.
+        """Plot the dose-response curve and its 95% confidence band, above the doses' distribution.
 
         Parameters
         ----------
         ax : matplotlib axes, optional
             Curves that share axes get their own colours and labels.
         simultaneous : bool
-            Draw a band that covers the whole curve at once.
+            Draw a simultaneous confidence band, which covers the whole curve at once.
         doses : array-like or dict, optional
             Where to draw it; by default at every level, or over the central 95% of the doses. A
             dict such as ``{"age": [40, 60]}`` gives a curve at each value of other variables. If
@@ -911,9 +933,10 @@ class Results:
         scale: Scale | None = None,
         simultaneous: bool = False,
     ) -> Any:
-        """Plot a contrast and its 95% band against a modifier, or against another treatment.
+        """Plot a heterogeneous effect (CATE) against an effect modifier or another treatment.
 
-        It is left blank where the doses seldom occur with that variable's value.
+        The contrast has a 95% confidence band. It is left blank where the doses seldom occur with
+        that variable's value.
 
         Parameters
         ----------
@@ -926,7 +949,7 @@ class Results:
         scale : {"difference", "ratio", "odds_ratio"}, optional
             As in `contrast`.
         simultaneous : bool
-            Draw a band that covers all values at once.
+            Draw a simultaneous confidence band, which covers all values at once.
 
         Returns
         -------
@@ -958,8 +981,8 @@ class Results:
         Parameters
         ----------
         x, y : str, optional
-            Two continuous treatments, or one and a modifier; by default the first two. Any other
-            variables are averaged over.
+            Two continuous treatments, or one and an effect modifier; by default the first two. Any
+            other variables are averaged over.
         ax : matplotlib axes, optional
         group : level, optional
             The subgroup to draw, if the fit has `by`.
@@ -989,7 +1012,7 @@ class Results:
         scale: PolicyScale = "difference",
         time: Any = None,
     ) -> Any:
-        """Plot the effects of some policies, with 95% intervals.
+        """Plot the effects of modified treatment policies, with 95% confidence intervals.
 
         With an outcome in every period, it draws each strategy's risk or mean over time, beside the
         observed one. A `reference` or a `scale` makes that the effects over time.
@@ -1027,7 +1050,7 @@ class Results:
         proportional: bool = True,
         incidence: bool = False,
     ) -> Any:
-        """Plot `survival` over the follow-up, with pointwise 95% bands.
+        """Plot `survival` over the follow-up, with pointwise 95% confidence bands.
 
         Parameters
         ----------
@@ -1037,7 +1060,7 @@ class Results:
         proportional : bool
             As in `survival`. With False, the numbers at risk stand under the axis.
         incidence : bool
-            Draw the share who have had the event, which rises from zero.
+            Draw the cumulative incidence: the share who have had the event.
 
         Returns
         -------
@@ -1067,7 +1090,7 @@ class Results:
 
     @quiet()
     def plot_balance(self, ax: Any = None) -> Any:
-        """Draw a love plot of the imbalance before, after and left on `ax`, and return it.
+        """Draw a Love plot of covariate balance before and after weighting on `ax`; return it.
 
         Examples
         --------
@@ -1101,7 +1124,7 @@ class Results:
 
     @quiet()
     def plot_overlap(self, ax: Any = None, doses: Any = None) -> Any:
-        """Plot `overlap`'s unsupported share, or each level's propensities, on `ax`; return it.
+        """Plot `overlap`'s unsupported share, or the propensity scores, on `ax`; return it.
 
         `doses` are as in `overlap`. For strategies, it draws their followers by period.
 
@@ -1118,7 +1141,7 @@ class Results:
     def plot_sensitivity(
         self, a1: Any = None, a0: Any = None, ax: Any = None, *, benchmark: Any = None
     ) -> Any:
-        """Plot the strengths of hidden confounding that would undo a contrast.
+        """Plot the strengths of unmeasured confounding that would explain a contrast away.
 
         Parameters
         ----------
@@ -1173,7 +1196,7 @@ class Results:
         return plot_base_weights(self._single, axes_or_new(ax))
 
     def plot_training(self, ax: Any = None) -> Any:
-        """Plot E2B's loss during training against EB's on `ax`, and return it.
+        """Plot E2B's loss during training against entropy balancing's on `ax`, and return it.
 
         Examples
         --------
@@ -1212,7 +1235,7 @@ class Results:
         if self._fit.copies:
             raise E2BError(
                 "This belongs to one table's rows and weights, which a pooled result does not "
-                "have. Ask the fit to each imputed copy."
+                "have. Ask the fit to each imputed data set."
             )
         return self._fit
 

@@ -67,7 +67,7 @@ def read_table(
     sheet : str, optional
         The sheet of a workbook, or the data frame of an .RData file, that has several.
     na_values : list of str or float
-        Further missing codes, for every column. A number matches however it is written, and a
+        Further missing-value codes, for every column. A number matches however it is written, and a
         word also matches a value label. In text and Excel, an empty cell, ".", "NA", "N/A",
         "#N/A", "NaN" and "NULL" are always missing.
     text : list of str

@@ -46,14 +46,14 @@ _BLIND_SHARES = dict.fromkeys(BLOCKS, 0.05) | {
 
 
 def wide(empirical: bool = True) -> Prior:
-    """Return the default prior: lines, powers, steps and products.
+    """Return the default prior: linear terms, powers, step functions and interactions.
 
     Parameters
     ----------
     empirical : bool
         Set each part's variance, and the noise, from the outcome by empirical Bayes, and add the
-        outcome model's prognostic scores. With False the variances are fixed, and the weights
-        for a gaussian formula curve do not depend on the outcome at all.
+        outcome model's prognostic scores. With False the variances are fixed. For the gaussian
+        family without a smoother, the weights then do not depend on the outcome at all.
 
     Returns
     -------
@@ -73,7 +73,7 @@ def wide(empirical: bool = True) -> Prior:
 
 
 def linear() -> Prior:
-    """Return the paper's linear prior: a line in the dose plus a line in the confounders.
+    """Return the linear prior of the E2B paper: linear in the dose and in the confounders.
 
     Returns
     -------
@@ -90,7 +90,7 @@ def linear() -> Prior:
 
 
 def hermite() -> Prior:
-    """Return the paper's nonlinear prior: a cubic in the dose plus a line in the confounders.
+    """Return the nonlinear prior of the E2B paper: cubic in the dose, linear in the confounders.
 
     Returns
     -------
@@ -109,7 +109,7 @@ def hermite() -> Prior:
 
 
 def piecewise() -> Prior:
-    """Return a prior of piecewise quadratics, with random kinks, in dose and confounders.
+    """Return a prior of piecewise quadratics, with random knots, in dose and confounders.
 
     Returns
     -------
@@ -129,7 +129,7 @@ def piecewise() -> Prior:
 
 
 def positive() -> Prior:
-    """Return the prior of the paper's PM2.5 study, for positive outcomes.
+    """Return the prior of the E2B paper's PM2.5 study, for positive outcomes.
 
     A draw is ``|h1(index) + h2(dose)|``, for random cubic Hermite polynomials of the standardized
     dose and of a standardized random index of the confounders.

@@ -22,23 +22,24 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 @all_suggesting
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """How `e2b` trains its network.
+    """How `e2b` trains its neural network.
 
-    One runs only for ``algorithm="paper"``, a drawn prior or your own `features`. Otherwise only
-    `noise` has an effect.
+    One runs only for ``algorithm="paper"``, a prior that is sampled ("piecewise", "positive" or
+    your own), or your own `features`. Otherwise only `noise` has an effect.
 
     Parameters
     ----------
     steps : int, optional
-        Most optimizer steps: 200 for ``algorithm="exact"`` and 400 for ``"paper"``.
+        The most optimizer steps: by default 200 for ``algorithm="exact"`` and 400 for ``"paper"``.
     hidden : int, optional
-        Width of the hidden layers: 24 for ``"exact"`` and 10 for ``"paper"``.
+        The width of the hidden layers: by default 24 for ``"exact"`` and 10 for ``"paper"``.
     features : callable, optional
         The network's inputs ψ, as ``features(a, x)``. It gets the doses and a DataFrame of the
         confounder columns, and returns one row of numbers per unit.
     noise : {"varying", "constant"} or callable
-        The noise of the pseudo-outcomes. "varying" models the size of the residuals. A callable
-        maps fitted outcomes to variances, such as ``lambda fitted: 6 * fitted``.
+        The error variance of the pseudo-outcomes. "varying" is heteroskedastic, from a model of the
+        residuals' size, and "constant" is homoskedastic. A callable maps fitted outcomes to
+        variances, such as ``lambda fitted: 6 * fitted``.
     max_rows : int
         Larger data trains on this many random rows. The weights are solved on all rows.
     draws : int
@@ -46,11 +47,11 @@ class Training:
     learning_rate, weight_decay : float
         Adam's settings, for ``"paper"``.
     batch_size, validation_size : int
-        Pseudo data sets per step and for validation, for ``"paper"``.
+        Simulated data sets per step and for validation, for ``"paper"``.
     validate_every, patience : int
         For ``"paper"``: steps between validations, and validations without gain before stopping.
     split : float
-        For ``"paper"``: the share of rows on which the dual is solved during training.
+        For ``"paper"``: the share of rows on which the balancing problem is solved in training.
 
     Examples
     --------
