@@ -76,6 +76,39 @@ class InferenceWarning(E2BWarning):
     """The standard errors may be unreliable."""
 
 
+# One warning about several problems is of each one's class, so that filters on those still match.
+
+
+class SupportAndBalanceWarning(SupportWarning, BalanceWarning):
+    """Overlap is poor, and imbalance remains."""
+
+
+class SupportAndWeightWarning(SupportWarning, WeightWarning):
+    """Overlap is poor, and the estimate rests on few rows."""
+
+
+class BalanceAndWeightWarning(BalanceWarning, WeightWarning):
+    """Imbalance remains, and the estimate rests on few rows."""
+
+
+class SupportBalanceAndWeightWarning(SupportWarning, BalanceWarning, WeightWarning):
+    """Overlap is poor, imbalance remains, and the estimate rests on few rows."""
+
+
+JOINT_CATEGORIES = (
+    SupportAndBalanceWarning,
+    SupportAndWeightWarning,
+    BalanceAndWeightWarning,
+    SupportBalanceAndWeightWarning,
+)
+
+
+def joint_category(kinds: set[Any]) -> type[E2BWarning]:
+    """Return the class of warning that is each of one or more `kinds`, and no other."""
+    joint = (category for category in JOINT_CATEGORIES if set(category.__bases__) == kinds)
+    return next(joint, next(iter(kinds)))
+
+
 def listing(values: Iterable[object], most: int = 5) -> str:
     """Join the first few values for a message."""
     # With 15 digits, a level that is typed back is found again. Adding zero unsigns -0.0.

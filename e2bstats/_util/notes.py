@@ -25,6 +25,13 @@ class Note:
         return replace(self, text=f"In {label}: {self.text}") if label else self
 
 
+@dataclass(frozen=True, kw_only=True)
+class Symptom(Note):
+    """One sign of a cause. Its `clause` goes in their one warning, and its text in the summary."""
+
+    clause: str
+
+
 _collected: ContextVar[list[Note] | None] = ContextVar("notes", default=None)
 
 

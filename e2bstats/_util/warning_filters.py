@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from e2bstats.errors import E2BWarning
+from e2bstats.errors import JOINT_CATEGORIES, E2BWarning, joint_category
 
 _OURS = "e2bstats", "contextlib"  # which holds the wrapper of a method that is `quiet`
 _silenced: ContextVar[bool] = ContextVar("silenced", default=False)
@@ -82,11 +82,21 @@ def quiet() -> Iterator[None]:
         _silenced.reset(token)
 
 
+def _is_ignored(message: str, category: type) -> bool:
+    for action, pattern, kind, *_ in warnings.filters:
+        if issubclass(category, kind) and (pattern is None or pattern.match(message)):
+            return action == "ignore"
+    return False
+
+
 def warn(message: str, category: type[E2BWarning]) -> None:
     """Issue a warning that points at the user's own line, or hand it to `collecting`."""
     if (collected := _collected.get()) is not None:
         collected.append(category(message))
         return
+    if category in JOINT_CATEGORIES:  # ignoring one problem must not hide the others
+        heard = {kind for kind in category.__bases__ if not _is_ignored(message, kind)}
+        category = joint_category(heard) if heard else category
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:

@@ -124,7 +124,7 @@ class Family:
         if link == "identity":
             remedy = "For differences in means or risks use family='gaussian'."
         elif self.name == "Binomial" and link == "log":
-            remedy = "For risk ratios use family='poisson', whose robust errors are valid."
+            remedy = "For risk ratios use family='poisson', whose robust standard errors are valid."
         return DataError(
             f"With the {link} link, the best {self.name.lower()} fit puts some mean on the edge of "
             f"its range ({'a risk of 0 or 1' if self.name == 'Binomial' else 'zero'}), where "

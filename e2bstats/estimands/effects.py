@@ -186,7 +186,7 @@ def check_scale(fit: Fit, scale: str) -> None:
     if scale == "ratio" and not fit.design.outcome_form and _LOGGED.fullmatch(fit.design.outcome):
         raise E2BError(
             f"A ratio of means of {shown(fit.design.outcome)} depends on the units. For a ratio of "
-            "geometric means, undo the logarithm on the difference and its limits."
+            "geometric means, undo the logarithm on the difference and its interval."
         )
 
 

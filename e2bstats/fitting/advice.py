@@ -1,18 +1,23 @@
-"""When balance is impossible, say why, try the ways out, and name only those that work."""
+"""Advice that is found while fitting: why balance is impossible, and what would mend EB."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from e2bstats._util.arrays import Array
 from e2bstats.design.constraints.basis import Basis
-from e2bstats.design.sample.sample import Sample, Target
+from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.variables import variables
-from e2bstats.errors import E2BError, clipped, counted, shown
+from e2bstats.errors import E2BError, clipped, counted
+from e2bstats.fitting.remedies import Remedy, Search
 from e2bstats.formula.syntax import in_formula
-from e2bstats.overlap.population import overlapping
+from e2bstats.outcome.working import WorkingModels
+from e2bstats.reading.request import Request
+from e2bstats.regression.glm import Coefficients
+from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.dual import Penalty, solve_dual
 from e2bstats.weighting.entropy import EntropyBalancing
 
@@ -27,59 +32,74 @@ _RARE = 0.05
 # A group with fewer is named as too small. Balance needs at least one row for each column, and the
 # rest is a margin, by judgement.
 _ROWS_PER_COLUMN = 3
+_MOST_WORK = 1e10  # rows × constraints², about a second's solving
 _MANY_LEVELS = 10  # of a factor that may be a panel's units; fewer are better merged
 
 
-def advice(
-    method: EntropyBalancing,
-    failed: Sample,
-    samples: list[Sample],
-    trimmed: Callable[[], list[Sample]] | None,
-    seed: int,
-) -> str:
-    """Explain the subgroup that `failed`, and list what works for all the `samples`.
-
-    `trimmed` gives the samples under common_support=True, if that is still to be tried.
-    """
-
-    def works(subgroups: Callable[[], list[Sample]], **changes: object) -> bool:
-        trial = replace(method, constraints=replace(method.constraints, **changes))  # type: ignore[arg-type]
-        try:
-            for sample in subgroups():
-                trial.weigh(sample, seed)
-        except E2BError:
-            return False
-        return True
-
-    ordered = [failed, *(sample for sample in samples if sample is not failed)]
-    remedies = [words for words, retargeted in _other_targets(ordered) if works(retargeted)]
-    if trimmed is not None and works(trimmed):
-        remedies.append("common_support=True (a narrower population)")
-    asked = method.constraints
-    instead = " without the penalty" if asked.penalty else ""
-    large = _LARGE_TOLS if failed.within.treatment.discrete else ()
-    tols = [tol for tol in (*_TOLS, *large) if tol > asked.tol]
-    least = bisect_left(tols, True, key=lambda tol: works(ordered.copy, tol=tol, penalty=0.0))
-    if least < len(tols):
-        much = "much " if tols[least] > _USUAL_LIMIT else ""
-        cost = f"which leaves {much}confounding, so prefer e2b"
-        remedies.append(f"tol={tols[least]:g}{instead} ({cost})")
-    elif works(ordered.copy, tol=0.0, penalty=1.0, norm="l2"):
-        also = " without tol" if asked.tol else ""
-        also += "" if asked.norm == "l2" else " with penalty_norm='l2'"
-        remedies.append(f"penalty=1{also} (which leaves much confounding)")
-    found = "; ".join(remedies) or "no other estimand, tol or penalty"
+def advice(search: Search, failed: Sample, request: Request, has_policies: bool) -> str:
+    """Explain the subgroup that `failed` under a `request`, and list what works for them all."""
+    asked = search.method.constraints
+    remedies = [remedy for remedy, _ in search.working(_other_populations(failed, request))]
+    looser = list(_looser_balance(failed, asked))
+    least = bisect_left(looser, True, key=lambda remedy: search.weights(remedy) is not None)
+    found = "; ".join(map(str, [*remedies, *looser[least : least + 1]]))
+    found = found or "no other estimand, tol or penalty"
     words = _causes(failed.within, asked.basis(failed, True))
     if one_sided := [name for name in failed.within.factors if one_sided_share(failed, name)]:
         name = max(one_sided, key=partial(one_sided_share, failed))
         words += f" For the fixed effects of {name}, {absorbing(name, failed)}."
     if failed.absorbs:
-        words += " e2b loosens the balance by itself, and allows for that in its errors."
+        words += " e2b loosens the balance by itself, and allows for that in its standard errors."
     elif failed.target.is_table:
         words += " The target may lie outside the data in those terms; if so, narrow it."
-    elif failed.treatment.balance_advice:
+    elif failed.treatment.balance_advice and (has_policies or failed.treatment.periods):
         words += f" {failed.treatment.balance_advice}"
     return f"{words} Tried and feasible: {found}."
+
+
+def closing_keywords(
+    models: WorkingModels, baseline: EntropyBalancing, fit: Coefficients, theirs: Array
+) -> dict[str, Array]:
+    """Return the first keywords of `eb` that halve its gap from `fit`, with the θ that they give.
+
+    The gap is measured twice: over the whole curve, and in the effect between the dose's quartiles.
+    """
+    sample = models.sample
+    regression = models.regression
+    effect = metric = regression.metric(sample, fit)
+    if len(sample.variables) == 1:
+        ends = np.argsort(sample.a)[[sample.n // 4, 3 * sample.n // 4]]
+        if sample.treatment.discrete or np.ptp(sample.a[ends]) == 0:
+            ends = np.unique(sample.a, return_index=True)[1]
+        effect = np.diff(regression.rows(sample.take(ends)), axis=0)
+    curve_gap, effect_gap = (np.linalg.norm(m @ (theirs - fit.theta)) for m in (metric, effect))
+    search = Search(baseline, [sample], models.seed)
+    for remedy, (weights,) in search.working(_further_balance(sample, baseline.constraints)):
+        with suppress(E2BError):
+            theta = regression.fit(sample, weights).theta
+            curve_left = np.linalg.norm(metric @ (theta - fit.theta))
+            effect_left = np.linalg.norm(effect @ (theta - fit.theta))
+            # An effect that hardly differed need not halve: a tenth of the curve's gap will do.
+            if curve_left < curve_gap / 2 and effect_left < max(effect_gap / 2, curve_gap / 10):
+                return {str(remedy): theta}
+    return {}
+
+
+def _further_balance(sample: Sample, asked: Constraints) -> Iterator[Remedy]:
+    """Yield the keywords that are still to try and cheap enough: singly, then ever more at once."""
+    k = sample.x.shape[1]
+    continuous = not sample.treatment.discrete
+    plain = k == sample.scaling.n_written and isinstance(sample.x, np.ndarray)
+    nonlinear = sample.dose_terms[0].shape[1] > sample.treatment.sides
+    usable = {
+        "moments": plain and sample.n * (4 * k) ** 2 < _MOST_WORK,
+        "balance_curve": continuous and nonlinear and not asked.balance_curve,
+        "marginal_moments": continuous and plain and asked.marginal_moments == 1,
+        "interactions": plain and k > 1 and sample.n * k**4 < _MOST_WORK / 10,
+    }
+    settings = [(key, 2 if "moments" in key else True) for key, ok in usable.items() if ok]
+    yield from (Remedy(dict([pair])) for pair in settings)
+    yield from (Remedy(dict(settings[:count])) for count in range(2, len(settings) + 1))
 
 
 def factor_column(term: str, sample: Sample) -> str | None:
@@ -112,26 +132,42 @@ def one_sided_share(sample: Sample, term: str) -> float:
     return float(counts[((above == 0) | (above == counts)).any(axis=0)].sum() / sample.n)
 
 
-def _other_targets(samples: list[Sample]) -> Iterator[tuple[str, Callable[[], list[Sample]]]]:
-    """Yield each other estimand's keywords, and the samples that aim at it."""
-    treatment = samples[0].within.treatment
-    if not 0 < len(treatment.levels) <= _MOST_LEVELS or any(s.n_target_only for s in samples):
+def _other_populations(sample: Sample, request: Request) -> Iterator[Remedy]:
+    """Yield each other estimand, and then common support."""
+    treatment = sample.within.treatment
+    if not treatment.discrete or sample.n_target_only:
         return
-    tilted = samples[0].target.tilt is not None
-    if not tilted:
-        words = "estimand='ATO' (those who could have had any level)"
-        yield (
-            words if samples[0].target.focal is None else f"{words} with no focal",
-            lambda: list(map(overlapping, samples)),
-        )
-    for focal in (*reversed(range(len(treatment.levels))), None):
-        if focal == samples[0].target.focal and not tilted:
-            continue
-        words = "estimand='ATE' with no focal"
-        if focal is not None:
-            estimand = "ATC" if focal == treatment.reference else "ATT"
-            words = f"estimand={estimand!r}, focal={shown(treatment.levels[focal])}"
-        yield words, [replace(sample, target=Target(focal)) for sample in samples].copy
+    focal = () if request.focal is None else ("focal",)
+    is_ato = request.estimand == "ATO"
+    if len(treatment.levels) <= _MOST_LEVELS:
+        if not is_ato:
+            trimming = ("common_support",) if request.common_support else ()
+            yield Remedy(
+                {"estimand": "ATO"}, focal + trimming, "those who could have had any level"
+            )
+        for k in reversed(range(len(treatment.levels))):
+            if k != sample.target.focal:
+                estimand = "ATC" if k == treatment.reference else "ATT"
+                yield Remedy({"estimand": estimand, "focal": treatment.levels[k]})
+        if request.estimand != "ATE":
+            yield Remedy({"estimand": "ATE"}, focal)
+    if not (is_ato or request.common_support):
+        yield Remedy({"common_support": True}, cost="a narrower population")
+
+
+def _looser_balance(sample: Sample, asked: Constraints) -> Iterator[Remedy]:
+    """Yield ever larger tolerances, and last a penalty, which any weights can meet."""
+    large = _LARGE_TOLS if sample.within.treatment.discrete else ()
+    for tol in (tol for tol in (*_TOLS, *large) if tol > asked.tol):
+        cost = f"which leaves {'much ' if tol > _USUAL_LIMIT else ''}confounding, so prefer e2b"
+        yield Remedy({"tol": tol}, ("penalty",) if asked.penalty else (), cost)
+    keywords = {"penalty": 1} | ({} if asked.norm == "l2" else {"penalty_norm": "l2"})
+    yield Remedy(keywords, ("tol",) if asked.tol else (), "which leaves much confounding")
+
+
+def blamed_level(sample: Sample) -> str:
+    """Describe a rare level of a confounder that no weights can balance, if there is one."""
+    return next((words for member in sample.members for words in _one_sided(member, _RARE)), "")
 
 
 def _causes(sample: Sample, basis: Basis) -> str:
@@ -159,24 +195,34 @@ def _few_changes(sample: Sample) -> Iterator[str]:
                 yield f"{member.name} differs from the dose before in only {units}."
 
 
-def _rare(sample: Sample, worst: list[str]) -> Iterator[str]:
-    """Count the rows of the levels that are to blame, surest first."""
-    suspects = []
-    mean = sample.s @ sample.a / sample.n
-    for variable in variables(sample):
-        if not variable.indicator:
-            continue
+def _levels(sample: Sample) -> Iterator[tuple[str, Array, str]]:
+    """Yield each indicator's name, the rows (n) with and without it, and their number in words."""
+    for variable in (variable for variable in variables(sample) if variable.indicator):
         for value, label in ((1, variable.name), (0, f"The group without {variable.name}")):
             members = variable.values == value
-            rows = f"{clipped(label, 80)} has {counted(members.sum(), 'row')}"
-            wanted = sample.n_target_only or sample.target_weights[members].any()
-            if wanted and (fault := sample.treatment.one_sided(sample.a[members], mean)):
-                yield f"{rows}, {fault}."
-            elif members.mean() < _RARE and any(
-                f":{term}".endswith(f":{variable.name}") for term in worst
-            ):
-                suspects.append(f"{rows} only.")
-    yield from suspects
+            yield (
+                variable.name,
+                members,
+                f"{clipped(label, 80)} has {counted(members.sum(), 'row')}",
+            )
+
+
+def _one_sided(sample: Sample, share: float = np.inf) -> Iterator[str]:
+    """Describe the levels with under a `share` of the rows, whose doses cannot be balanced."""
+    mean = sample.s @ sample.a / sample.n
+    for _, members, rows in _levels(sample):
+        wanted = sample.n_target_only or sample.target_weights[members].any()
+        fault = wanted and sample.treatment.one_sided(sample.a[members], mean)
+        if fault and members.mean() < share:
+            yield f"{rows}, {fault}."
+
+
+def _rare(sample: Sample, worst: list[str]) -> Iterator[str]:
+    """Count the rows of the levels that are to blame, surest first."""
+    yield from _one_sided(sample)
+    for name, members, rows in _levels(sample):
+        if members.mean() < _RARE and any(f":{term}".endswith(f":{name}") for term in worst):
+            yield f"{rows} only."
     for k, (arm, members) in enumerate(sample.arms.items()):
         if members.sum() < _ROWS_PER_COLUMN * sample.x.shape[1] and k != sample.target.focal:
             yield f"{clipped(arm, 80)} has {members.sum():,} rows only."

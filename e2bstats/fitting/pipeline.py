@@ -1,8 +1,9 @@
 """Run the stages in order: design, weights, curve, covariance."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +21,15 @@ from e2bstats.fitting.advice import absorbing, advice, factor_column, one_sided_
 from e2bstats.fitting.fit import Fit, Parameters
 from e2bstats.fitting.options import Options
 from e2bstats.fitting.panels import balanceable, check_panel, unbalanceable_factor
+from e2bstats.fitting.remedies import Search
 from e2bstats.fitting.sequential import check_keywords, fit_periods, sequential_regression
 from e2bstats.fitting.subgroup import Workings, fit_group, uses_outcome_model
 from e2bstats.formula.parts import Namespace
 from e2bstats.outcome.learners import check_trees, takes_weights, weight_keyword
 from e2bstats.overlap.population import overlapping
-from e2bstats.overlap.trimming import Builder, common_support
+from e2bstats.overlap.trimming import common_support
 from e2bstats.reading.path import build_design
+from e2bstats.reading.request import Request
 from e2bstats.reading.taking.table import Table
 from e2bstats.regression.kinds import Kind, kind_of
 from e2bstats.regression.smoother import build_smoother
@@ -63,12 +66,18 @@ def run(
         request = replace(request, missing_outcome="reweight")  # as those who leave early stay
     with quiet(), single_blas_thread(), _explaining() as notes:
 
-        def build(unsupported: Array | None) -> tuple[Design, Sample]:
-            stage("Reading the formula")
-            notes.clear()
-            return build_design(formula, table, namespace, request, unsupported)
+        def read(asked: Request) -> tuple[Design, Sample]:
+            def build(unsupported: Array | None) -> tuple[Design, Sample]:
+                stage("Reading the formula")
+                notes.clear()
+                return build_design(formula, table, namespace, asked, unsupported)
 
-        design, sample = common_support(build) if options.design.common_support else build(None)
+            return common_support(build) if asked.common_support else build(None)
+
+        def reread(keywords: dict[str, Any]) -> list[Sample]:
+            return subgroups(*read(replace(request, **keywords)))
+
+        design, sample = read(request)
         if not method.follows:
             sample.treatment.check_once(
                 f"{name} cannot tell a dose's past from its future. With time=, use eb, e2b or ipw."
@@ -101,7 +110,7 @@ def run(
             samples = list(map(balanceable, samples))
         design = replace(design, notes=tuple(notes))
         for level, subgroup in zip(design.groups or (None,), samples):
-            with naming(design, level), _advising(method, subgroup, samples, build, options):
+            with naming(design, level), _advising(method, subgroup, samples, reread, options):
                 ready = regression.kind.with_pseudo_outcome(subgroup, design.outcome)
                 ready = overlapping(ready) if design.estimand == "ATO" else ready
                 workings.append(fit_group(method, ready, regression, errors, options))
@@ -230,7 +239,11 @@ def _explaining() -> Iterator[list[Note]]:
 
 @contextmanager
 def _advising(
-    method: Method, subgroup: Sample, samples: list[Sample], build: Builder, options: Options
+    method: Method,
+    subgroup: Sample,
+    samples: list[Sample],
+    reread: Callable[[dict[str, Any]], list[Sample]],
+    options: Options,
 ) -> Iterator[None]:
     """Add to a `BalanceError` its causes, and the remedies that work."""
     try:
@@ -239,18 +252,12 @@ def _advising(
         stage("Trying remedies")
         plain = EntropyBalancing(method.baseline) if method.baseline else method
         assert isinstance(plain, EntropyBalancing)
-        design = options.design
-        untried = (
-            subgroup.within.treatment.discrete
-            and subgroup.is_own_target
-            and design.estimand != "ATO"
-            and not design.common_support
-        )
-        trimmed = (lambda: subgroups(*common_support(build))) if untried else None
-        if design.estimand == "ATO":
+        if options.design.estimand == "ATO":
             subgroup = overlapping(subgroup)
             samples = [overlapping(sample) for sample in samples]
-        words = advice(plain, subgroup, samples, trimmed, options.seed)
+        is_cox = subgroup.followup is not None and options.horizon is None
+        search = Search(plain, samples, options.seed, reread)
+        words = advice(search, subgroup, options.design, has_policies=not is_cox)
         if options.vcov == "bootstrap" or options.ensemble:
             words += " That holds for all the rows; resamples of them may still fail."
         raise BalanceError(f"{error} {words}") from None

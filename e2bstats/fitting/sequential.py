@@ -146,7 +146,9 @@ def fit_periods(
 ) -> Workings:
     """Fit a sample. `errors` is None if the bootstrap will supply the covariance."""
     if sample.sampling.clusters == 1:
-        raise DataError("Clustered errors need at least two clusters. Check the cluster column.")
+        raise DataError(
+            "Clustered standard errors need at least two clusters. Check the cluster column."
+        )
     if sample.followup is None and np.isnan(sample.y[:, -1]).all():
         raise DataError(
             f"No unit has {shown(design.outcome)} in the last period, {design.periods[-1]}. End at "

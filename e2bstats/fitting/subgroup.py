@@ -9,13 +9,14 @@ from e2bstats._util.arrays import Array
 from e2bstats._util.progress import stage
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import BalanceError, DataError
+from e2bstats.fitting.advice import closing_keywords
 from e2bstats.fitting.fit import Group
 from e2bstats.fitting.options import Options
 from e2bstats.outcome.flexible import augmented
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.glm import Coefficients
 from e2bstats.regression.weighted import Regression
-from e2bstats.variance.comparison import closing_keywords, disagreement, gap_to_fixed_effects
+from e2bstats.variance.comparison import disagreement, gap_to_fixed_effects
 from e2bstats.variance.influence import Influence, for_absorbed, known_weights, stacked
 from e2bstats.variance.model_assisted import model_assisted
 from e2bstats.variance.resampling import Refit, Refittable
@@ -47,7 +48,7 @@ def fit_group(
     """Fit a sample. `errors` is None if the bootstrap will supply the covariance."""
     if sample.fewest_clusters() == 1:
         raise DataError(
-            "Clustered errors need at least two clusters, in each treatment group if the "
+            "Clustered standard errors need at least two clusters, in each treatment group if the "
             "treatment is discrete, and in each level that it is crossed with. Check the cluster "
             "column."
         )
@@ -58,7 +59,7 @@ def fit_group(
     if options.augment:
         stage("Learning the outcome model")
     augmenting = models.flexible if options.augment else None
-    stage("Fitting the curve and its errors")
+    stage("Fitting the curve and its standard errors")
     if options.augment and not regression.family.linear:
         regression.fit(sample, weighting.weights)  # refuses a level with no events
     response = sample.y

@@ -9,6 +9,7 @@ from e2bstats.errors import clipped
 
 _MOST_NAMED = 3  # keeps the warning short
 _LEAST_SHARE = 0.2  # of what the first one named explains; weaker ones would distract from it
+_BEYOND_CHANCE = 9.0  # rows times a squared correlation: three standard errors
 
 
 def profile(sample: Sample, marked: Array, mass: Array) -> str:
@@ -29,9 +30,8 @@ def profile(sample: Sample, marked: Array, mass: Array) -> str:
                 ((between - chance) * (count > 1), f"{clipped(name)} ({count} levels)")
             )
     candidates.sort(key=lambda pair: -round(pair[0], 9))
-    return ", ".join(
-        words for size, words in candidates[:_MOST_NAMED] if size > _LEAST_SHARE * candidates[0][0]
-    )
+    least = max(_LEAST_SHARE * candidates[0][0], _BEYOND_CHANCE / len(marked))
+    return ", ".join(words for size, words in candidates[:_MOST_NAMED] if size > least)
 
 
 def _contrast(variable: Variable, marked: Array, mass: Array) -> tuple[float, str]:

@@ -53,6 +53,8 @@ class ShiftSupport:
             return 0.0, ""
         worst = max(checks, key=lambda check: check.share)
         share = max(sum(check.share for check in checks), beyond / sample.n)
+        if beyond > share * sample.n / 2:  # whatever their confounders, nobody has such a dose
+            return share, "their own dose, as the new one lies outside the data"
         return share, profile(sample.take(worst.rows), worst.marked, worst.mass) if share else ""
 
     def _several(self, shifted: Units) -> tuple[float, str]:

@@ -72,8 +72,7 @@ def _who(sample: Sample, dropped: Array) -> str:
     named = profile(sample, dropped, sample.target_weights)
     return (
         f"common_support=True dropped {dropped.sum():,} rows ({tally(by_level)}) that had "
-        f"practically no chance of some level{named and ', marked by '}{named}. The population "
-        f"has changed: the results hold for the other "
-        f"{1 - sample.target_weights @ dropped / sample.n:.1%} "
-        "of it."
+        f"practically no chance of some level{named and ', as they differ in '}{named}. The "
+        "population has changed: the results hold for the other "
+        f"{1 - sample.target_weights @ dropped / sample.n:.1%} of it."
     )

@@ -261,7 +261,7 @@ def _target(
     if gaps := {k: n for k, n in theirs.dropped.items() if k not in ZERO_WEIGHTS.values()}:
         note(
             f"Incomplete rows of the target were dropped ({tally(gaps)}), so the estimate is for "
-            f"the other {len(rows.origin):,}. Fill in the gaps to keep them."
+            f"the other {len(rows.origin):,}. Impute the missing values to keep them."
         )
     dosed = set(treatments) <= set(table.names)
     doses = [table.raw(name).iloc[rows.origin] for name in treatments] if dosed else None

@@ -18,7 +18,7 @@ from e2bstats.reading.panels import SINGLETON, singletons
 from e2bstats.reading.taking.records import Records, Schedule
 from e2bstats.reading.taking.subset import NOT_IN_SUBSET
 
-IMPUTE = "fit several imputed copies and pool() them"
+IMPUTE = "fit several imputed data sets and pool() them"
 NO_SUPPORT = "no common support"
 ZERO_WEIGHTS = {
     "sampling_weights": "zero sampling weight",

@@ -18,9 +18,11 @@ from e2bstats.design.sample.units import Units
 from e2bstats.errors import (
     BalanceWarning,
     E2BError,
+    E2BWarning,
     SupportWarning,
     WeightWarning,
     check_choice,
+    joint_category,
     listing,
     shown,
 )
@@ -220,23 +222,7 @@ def unadjusted_columns(name: Any, others: set[str]) -> Iterator[Note]:
 def _policy_notes(
     fit: Fit, sample: Sample, subject: str, effect: Effect, se: float
 ) -> Iterator[Note]:
-    # The effect comes from the shifted units, so it is among them that the share counts.
-    if effect.unsupported >= WARNING_SHARE * effect.changed > 0:
-        yield Note(
-            f"{subject} sends {effect.unsupported:.1%} of the target population "
-            f"({min(effect.unsupported / effect.changed, 1):.0%} of those it moves) to a dose that "
-            f"they have practically no chance "
-            f"of{effect.who and '. They are marked by '}{effect.who}. "
-            "For them the estimate is an extrapolation. Make the change smaller, or leave them as "
-            "they are.",
-            SupportWarning,
-        )
-    elif effect.extrapolated:
-        yield Note(
-            f"{subject} cannot be balanced by positive weights, so its estimate is a regression's "
-            "extrapolation. Make the change smaller, or use e2b.",
-            SupportWarning,
-        )
+    yield from _too_far(fit, sample, subject, effect)
     if effect.changed and not se:
         yield Note(
             f"{subject} changes doses but not {sample.treatment.label}, which is all that this fit "
@@ -244,18 +230,36 @@ def _policy_notes(
             SupportWarning,
         )
     yield from _omitted_notes(subject, effect, se)
-    if effect.ess < min(FEW_EFFECTIVE, sample.n / 4):
-        yield Note(
-            f"{subject} has an effective sample size of only {effect.ess:.1f}, so its estimate and "
-            "interval are fragile. Make the change smaller.",
-            WeightWarning,
+
+
+def _too_far(fit: Fit, sample: Sample, subject: str, effect: Effect) -> Iterator[Note]:
+    """Give one warning for all the signs that a policy reaches beyond the data."""
+    signs: list[tuple[str, type[E2BWarning]]] = []
+    # The effect comes from the shifted units, so it is among them that the share counts.
+    if effect.unsupported >= WARNING_SHARE * effect.changed > 0:
+        words = (
+            f"sends {effect.unsupported:.1%} of the target population "
+            f"({min(effect.unsupported / effect.changed, 1):.0%} of those it shifts) to a dose "
+            "that they have practically no chance of (a positivity violation)"
         )
+        signs.append(
+            (f"{words}{effect.who and ', as they differ in '}{effect.who}", SupportWarning)
+        )
+    elif effect.extrapolated:
+        signs.append(("cannot be balanced by positive weights", SupportWarning))
     low = 0 if fit.design.outcome_form or sample.y.min() >= 0 else -np.inf
     if not low <= effect.mean <= (1 if is_risk(fit) else fit.kind.ceiling or np.inf):
+        words = f"has a mean of {written(effect.mean, 3)}, which the outcome cannot have"
+        signs.append((words, SupportWarning))
+    if round(effect.ess, 1) < min(FEW_EFFECTIVE, sample.n / 4):
+        signs.append((f"has an effective sample size of only {effect.ess:.1f}", WeightWarning))
+    if signs:
+        kinds = {kind for _, kind in signs}
+        consequence = "an extrapolation" if SupportWarning in kinds else "fragile"
         yield Note(
-            f"{subject} has a mean of {written(effect.mean, 3)}, which the outcome cannot have: it "
-            "reaches beyond what the data can show. Make the change smaller.",
-            SupportWarning,
+            f"{subject} {'; it '.join(words for words, _ in signs)}. Its estimate is "
+            f"{consequence}. Make the change smaller.",
+            joint_category(kinds),
         )
 
 

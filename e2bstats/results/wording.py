@@ -52,7 +52,7 @@ class Wording:
     rows_are: ClassVar[str] = "rows"
     member_is: ClassVar[str] = "treatment"
     member_heading: ClassVar[str] = "treatment"  # over the `member_keys`
-    why_loosened: ClassVar[str] = "Exact balance is impossible"
+    why_loosened: ClassVar[str] = "exact balance is impossible"
     under_balance: ClassVar[tuple[str, ...]] = ()
 
     def roles(self) -> Facts:
@@ -86,7 +86,7 @@ class Wording:
     def _counts(self) -> str:
         sizes = [copy.nobs for copy in self.fit.each]
         if min(sizes) < max(sizes):
-            return f"{min(sizes):,} to {max(sizes):,} in a copy"
+            return f"{min(sizes):,} to {max(sizes):,} in an imputation"
         count, causes = self.dropped()
         words = f"{count:,} dropped" + (f" ({tally(causes)})" if causes else "")
         if self.fit.without_outcome:
@@ -110,23 +110,6 @@ class Wording:
                 "powers of a dose far from zero, use poly().",
                 None if spare else DataWarning,
             )
-
-    def overlap_remedy(self, sample: Sample) -> str:
-        """Say what to do about units that have no chance of a dose."""
-        fit = self.fit
-        if sample.target.tilt is not None:
-            return (
-                "Its logistic regression misses this, so add terms that mark them, or leave them "
-                "out"
-            )
-        if not sample.is_own_target:
-            return "Leave them out of the " + ("target" if sample.target.is_table else "data")
-        if not sample.treatment.discrete:
-            return "Ask for average_slope(local=True) or a policy(), or narrow the doses or rows"
-        if fit.design.trimmed:
-            return "Leave them out"
-        other = ", and estimand='ATO' gives them less weight" if fit.method.has_estimand else ""
-        return f"common_support=True drops them{other}"
 
     def weighted_groups(self, sample: Sample) -> dict[str, Array]:
         """Mark the rows whose weights are judged apart: each level, or else all under ""."""
@@ -154,7 +137,7 @@ class OverTime(Wording):
     rows_are = "units"
     member_is = "dose"
     member_heading = "period"
-    why_loosened = "Exact balance is impossible, or rests on too few units"
+    why_loosened = "exact balance is impossible, or rests on too few units"
     under_balance = ("After the first period, each confounder is what its past does not predict.",)
 
     def _treatments(self, words: list[str]) -> tuple[str, str]:
@@ -211,9 +194,6 @@ class OverTime(Wording):
 
     def curve_notes(self) -> Iterator[Note]:
         return history_notes(self.fit)
-
-    def overlap_remedy(self, sample: Sample) -> str:
-        return "Ask for histories that more units follow"
 
     def weighted_groups(self, sample: Sample) -> dict[str, Array]:
         """All together, or each period would repeat the warning."""

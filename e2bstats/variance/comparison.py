@@ -1,27 +1,18 @@
 """Whether E2B and plain EB differ by more than their noise, and which terms explain it."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows, sum_blocks, working_precision
-from e2bstats.design.confounders.columns import standardize
-from e2bstats.design.sample.sample import Sample
-from e2bstats.errors import E2BError
 from e2bstats.outcome.ridge import Moments, empirical_ridge
 from e2bstats.outcome.working import WorkingModels
 from e2bstats.regression.absorbing import fixed_effects_fit
 from e2bstats.regression.glm import Coefficients
 from e2bstats.variance.influence import Influence, stacked
 from e2bstats.variance.stages import complete, estimated_stages
-from e2bstats.weighting.constraints import Constraints
-from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.weights import Weighting
 
 _LEVEL = 0.05  # the usual level of a test; a gap that passes it gets a remark, not a warning
@@ -30,7 +21,6 @@ _MOST_DIRECTIONS = 6  # of θ that are tested, the noisiest; more see finer gaps
 # Of the gap, for a term to be named; less would lengthen the note with minor ones.
 _LEAST_SHARE = 0.1
 _MOST_TERMS = 4  # keeps the note short
-_MOST_WORK = 1e10  # rows × constraints², about a second's solving
 
 
 @dataclass(frozen=True)
@@ -102,67 +92,6 @@ def _pvalue(gap: Array, ours: Array, theirs: Array) -> float:
     statistic = np.sum((gap @ directions) ** 2 / sizes)
     psus = np.count_nonzero(ours.any(axis=1))
     return float(stats.f.sf(statistic / len(sizes), len(sizes), psus - 1))
-
-
-def closing_keywords(
-    models: WorkingModels, baseline: EntropyBalancing, fit: Coefficients, theirs: Array
-) -> dict[str, Array]:
-    """Return the first keywords of `eb` that halve its gap from `fit`, with the θ that they give.
-
-    The gap is measured twice: over the whole curve, and in the effect between the dose's quartiles.
-    """
-    sample = models.sample
-    regression = models.regression
-    effect = metric = regression.metric(sample, fit)
-    if len(sample.variables) == 1:
-        ends = np.argsort(sample.a)[[sample.n // 4, 3 * sample.n // 4]]
-        if sample.treatment.discrete or np.ptp(sample.a[ends]) == 0:
-            ends = np.unique(sample.a, return_index=True)[1]
-        effect = np.diff(regression.rows(sample.take(ends)), axis=0)
-    curve_gap, effect_gap = (np.linalg.norm(m @ (theirs - fit.theta)) for m in (metric, effect))
-    for keywords in _candidates(sample, baseline.constraints):
-        with suppress(E2BError):
-            wider = _expanded(sample, keywords.get("moments", 1), "interactions" in keywords)
-            constraints: Any = {
-                k: v for k, v in keywords.items() if k not in ("moments", "interactions")
-            }
-            method = replace(baseline, constraints=replace(baseline.constraints, **constraints))
-            theta = regression.fit(sample, method.weigh(wider, models.seed).weights).theta
-            curve_left = np.linalg.norm(metric @ (theta - fit.theta))
-            effect_left = np.linalg.norm(effect @ (theta - fit.theta))
-            # An effect that hardly differed need not halve: a tenth of the curve's gap will do.
-            if curve_left < curve_gap / 2 and effect_left < max(effect_gap / 2, curve_gap / 10):
-                return {", ".join(f"{key}={value}" for key, value in keywords.items()): theta}
-    return {}
-
-
-def _candidates(sample: Sample, asked: Constraints) -> Iterator[dict]:
-    """Yield the keywords that are still to try and cheap enough: singly, then ever more at once."""
-    k = sample.x.shape[1]
-    continuous = not sample.treatment.discrete
-    plain = k == sample.scaling.n_written and isinstance(sample.x, np.ndarray)
-    nonlinear = sample.dose_terms[0].shape[1] > sample.treatment.sides
-    usable = {
-        "moments": plain and sample.n * (4 * k) ** 2 < _MOST_WORK,
-        "balance_curve": continuous and nonlinear and not asked.balance_curve,
-        "marginal_moments": continuous and plain and asked.marginal_moments == 1,
-        "interactions": plain and k > 1 and sample.n * k**4 < _MOST_WORK / 10,
-    }
-    settings = [(key, 2 if "moments" in key else True) for key, ok in usable.items() if ok]
-    yield from (dict([pair]) for pair in settings)
-    yield from (dict(settings[:count]) for count in range(2, len(settings) + 1))
-
-
-def _expanded(sample: Sample, moments: int, interactions: bool) -> Sample:
-    """Return the sample with the powers and products that those keywords would have added."""
-    if moments == 1 and not interactions:
-        return sample
-    names = sample.scaling.names
-    terms = np.unique([re.sub(r"\[.*?\]+", "", name) for name in names], return_inverse=True)[1]
-    x, scaling = standardize(
-        list(sample.x[:].T), names, moments, [*terms] if interactions else None
-    )
-    return sample.changed(x=x, scaling=scaling)
 
 
 def _cause(models: WorkingModels, gap: Array, change: Array, labels: list[str]) -> tuple[str, ...]:

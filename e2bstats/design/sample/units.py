@@ -230,7 +230,8 @@ class Units:
             else np.vstack([doses.T, self.x.T]).T
         )
         names = [name for j in given for name in each[j][0].column_names]
-        return replace(alone, x=x, scaling=self.scaling.led_by(names))
+        numbers = {each[j][0].name: self.dose[:, j] for j in given if not each[j][0].discrete}
+        return replace(alone, x=x, scaling=self.scaling.led_by(names), raw=self.raw | numbers)
 
     def standardized_on(self, count: int) -> "Units":
         """Standardize on the first `count` rows, and drop the columns that are redundant there."""

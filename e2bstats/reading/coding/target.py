@@ -28,8 +28,8 @@ def with_target(chosen: Selection, theirs: Records) -> Selection:
     columns = {name: _stacked(name, ours.columns[name], theirs.columns[name]) for name in shared}
     for name in set(theirs.filled) - set(ours.filled):
         raise DataError(
-            f"Column {shown(name)} has gaps in the target but none in the data, so no row can "
-            "stand for them. Fill them in, or leave those rows out."
+            f"Column {shown(name)} has missing values in the target but none in the data, so no "
+            "row can stand for them. Fill them in, or leave those rows out."
         )
     filled = {
         k: np.r_[gap, theirs.filled.get(k, np.zeros(m, bool))] for k, gap in ours.filled.items()

@@ -106,7 +106,7 @@ def at_doses(sample: Sample, dose: Array, curve: Curve) -> Units:
     each = []
     for coding, new, member in zip(curve.treatments, np.atleast_2d(dose.T), sample.members):
         if not np.isfinite(new).all():
-            raise DataError(f"Column {shown(coding.name)} has gaps. Fill them in.")
+            raise DataError(f"Column {shown(coding.name)} has missing values. Fill them in.")
         each.append(standard_doses(new, coding, member))
     a = np.transpose(each).reshape(dose.shape)
     shifted = replace(units, dose=dose)

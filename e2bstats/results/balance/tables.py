@@ -257,7 +257,7 @@ def balance_table(fit: Fit, kind: str, extra: Extra | None) -> pd.DataFrame:
 def _across(tables: list[pd.DataFrame], kind: str) -> pd.DataFrame:
     """Return the copies' mean for Table 1 and the overall figures, and else each cell's worst."""
     if not all(table.columns.equals(tables[0].columns) for table in tables):
-        raise E2BError("The copies' doses have different quartiles. Ask one copy's fit.")
+        raise E2BError("The imputations' doses have different quartiles. Ask one imputation's fit.")
     by_row = pd.concat(tables).groupby(level=tables[0].index.names, sort=False)
     if kind in ("describe", "overall"):
         return by_row.mean()

@@ -28,7 +28,7 @@ def estimate_notes(fit: Fit) -> Iterator[Note]:
     first_copy = fit.each[0]
     thetas = np.split(first_copy.estimate.theta, len(first_copy.groups))
     for label, group, theta in zip(first_copy.labels, first_copy.groups, thetas):
-        where = ", ".join(filter(None, (label, "the first copy" if fit.copies else "")))
+        where = ", ".join(filter(None, (label, "the first imputation" if fit.copies else "")))
         compared = against_fixed_effects if fit.absorbed else _disagreement
         for words in (*_nonlinearity(first_copy, group), *compared(first_copy, group, theta)):
             yield Note(words).within(where)
@@ -100,4 +100,4 @@ def _disagreement(fit: Fit, group: Group, theta: Array) -> Iterator[str]:
         advice += f" As a check, eb with {keywords} gives {' and '.join(figures(values))}."
     if found.tried == {}:
         advice += " No further balance that was tried closes the gap."
-    yield f"E2B and EB differ by more than their noise ({p_is(found.pvalue)}): {gap}. {advice}"
+    yield f"E2B and EB differ by more than chance ({p_is(found.pvalue)}): {gap}. {advice}"

@@ -106,7 +106,8 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
         return
     if (events := fit.kind.events(sample)) < FEW_EVENTS:
         yield Note(
-            f"There are only {written(events)} events, so the estimate and its errors are fragile.",
+            f"There are only {written(events)} events, so the estimate and its interval are "
+            "fragile.",
             InferenceWarning,
         )
     kind = fit.kind
@@ -116,15 +117,15 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
     few = [f"{name} ({written(n)})" for name, n in by_cell.items() if n < FEW_EVENTS / 2]
     if few and events >= FEW_EVENTS:
         yield Note(
-            f"There are few events in {listing(few, 3)}, so the effects there and their errors are "
-            "fragile. Merge levels.",
+            f"There are few events in {listing(few, 3)}, so the effects there and their intervals "
+            "are fragile. Merge levels.",
             InferenceWarning,
         )
     if isinstance(kind, Hazard) and (share := _tied_share(sample)) > _HEAVY_TIES[kind.ties]:
         efron = "ties='efron', which draws them far less, or " if kind.ties == "breslow" else ""
         yield Note(
             f"The times are heavily tied: an event shares its time with {share:.0%} of those at "
-            "risk. That draws the hazard ratios towards 1, and their limits with them. Use "
+            "risk. That draws the hazard ratios towards 1, and their intervals with them. Use "
             f"{efron}horizon= for a risk, which ties do not bias.",
             InferenceWarning,
         )
@@ -133,7 +134,7 @@ def event_notes(fit: Fit, sample: Sample, weights: Array) -> Iterator[Note]:
     if (count := effective_size(weights * sample.size)) < min(_FEW_SIZES, sample.n / 4):
         yield Note(
             f"A few large rows hold most of the exposure or trials: the fit rests on about "
-            f"{count:.0f} of {sample.n:,} rows, so its errors are rough. Look at those rows."
+            f"{count:.0f} of {sample.n:,} rows, so its standard errors are rough. Check them."
             + (" E2B's can be far too wide: compare with eb." if fit.method.learns else ""),
             InferenceWarning,
         )

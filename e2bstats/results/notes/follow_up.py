@@ -87,7 +87,7 @@ def horizon_notes(fit: Fit, group: Group) -> Iterator[Note]:
                 yield Note(
                     f"Of the rows{where}, only {left} reached the horizon, and each of the last "
                     f"stands for {1 / max(staying, 1 / len(time)):.0f}, so the estimate and its "
-                    "errors are fragile. Choose an earlier horizon.",
+                    "interval are fragile. Choose an earlier horizon.",
                     InferenceWarning,
                 )
 

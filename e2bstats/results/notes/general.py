@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from e2bstats._util.arrays import Array, root_of_inverse, squared_lengths
-from e2bstats._util.notes import Note
+from e2bstats._util.notes import Note, Symptom
 from e2bstats.design.confounders.columns import is_binary
 from e2bstats.design.sample.sample import Sample
 from e2bstats.errors import (
@@ -23,7 +23,6 @@ from e2bstats.estimands.curves import no_slope_at
 from e2bstats.estimands.doses import as_points
 from e2bstats.estimands.effects import Versus
 from e2bstats.estimands.incidence import horizon_of
-from e2bstats.fitting.advice import absorbing
 from e2bstats.fitting.fit import Fit, Group
 from e2bstats.reading.joining import LATER_ROWS
 from e2bstats.reading.panels import SINGLETON, absorbed_keys
@@ -39,10 +38,11 @@ from e2bstats.results.notes.events import (
     range_notes,
 )
 from e2bstats.results.notes.follow_up import censoring_notes, horizon_notes
+from e2bstats.results.notes.merged import merged
 from e2bstats.results.notes.over_time import drop_out_notes
 from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
 from e2bstats.results.notes.panels import beyond_changes, panel_notes
-from e2bstats.results.notes.weights import weight_notes
+from e2bstats.results.notes.weights import weight_symptoms
 from e2bstats.results.sequential.notes import sequential_notes
 from e2bstats.results.wording import wording
 from e2bstats.weighting.weights import effective_size
@@ -70,18 +70,18 @@ def _pooled_notes(fit: Fit) -> Iterator[Note]:
     m = len(fit.copies)
     for first, *others in kinds.values():
         same = len(others) == m - 1 and all(note == first for note in others)
-        yield first if same else first.within(f"{min(len(others) + 1, m)} of {m} copies")
+        yield first if same else first.within(f"{min(len(others) + 1, m)} of {m} imputations")
     sizes = [copy.nobs for copy in fit.copies]
     if min(sizes) < 0.8 * max(sizes):
         yield Note(
-            f"The copies use from {min(sizes):,} to {max(sizes):,} rows. Check that they are "
-            "imputations of one table: parts of a table, or separate studies, cannot be pooled so.",
+            f"The imputations use from {min(sizes):,} to {max(sizes):,} rows. Check that they are "
+            "of one table: parts of a table, or separate studies, cannot be pooled so.",
             DataWarning,
         )
     if all(np.array_equal(copy.estimate.theta, fit.estimate.theta) for copy in fit.copies):
         yield Note(
-            "Every copy gives the same estimate, so the errors hold nothing for the imputation. "
-            "Draw each copy at random, with its own seed.",
+            "Every imputation gives the same estimate, so the standard errors ignore the missing "
+            "values. Draw each at random, with its own seed.",
             InferenceWarning,
         )
 
@@ -91,6 +91,7 @@ def _unpooled_notes(fit: Fit) -> list[Note]:
         return [*_design_notes(fit), *sequential_notes(fit), *_resampling_notes(fit)]
     notes = [*_design_notes(fit), *_resampling_notes(fit)]
     within = fit.within
+    symptoms = []
     for position, (label, group) in enumerate(zip(fit.labels, fit.groups)):
         group_notes = (
             *summary_notes(fit, group),
@@ -99,7 +100,7 @@ def _unpooled_notes(fit: Fit) -> list[Note]:
             *drop_out_notes(fit, group.sample),
             *spread_notes(fit, group),
             *_balance_notes(within, within.groups[position]),
-            *weight_notes(within, within.groups[position]),
+            *weight_symptoms(within, within.groups[position]),
             *_scarcity_notes(fit, group),
             *_exact_fit(fit, group.sample),
             *_shared_outcome(fit, group.sample),
@@ -107,8 +108,9 @@ def _unpooled_notes(fit: Fit) -> list[Note]:
             *censoring_notes(fit, position),
             *horizon_notes(fit, group),
         )
-        notes += [note.within(label) for note in group_notes]
-    return notes
+        symptoms.append([note for note in group_notes if isinstance(note, Symptom)])
+        notes += [note.within(label) for note in group_notes if not isinstance(note, Symptom)]
+    return [*notes, *merged(fit, symptoms)]
 
 
 def _design_notes(fit: Fit) -> Iterator[Note]:
@@ -185,20 +187,15 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
         return
     if dual is None or dual.gamma:
         gaps = np.abs(imbalance(sample, w))
-        name = sample.scaling.level_names()[gaps.argmax()]
-        worst = f"{sample.treatment.measure} is {gaps.max():.2g}, for {name}"
+        name = sample.scaling.level_names()[gaps.argmax()].replace("[T.", "[")
+        worst = f"the largest remaining {sample.treatment.measure} is {gaps.max():.2g}, for {name}"
         if dual is not None and dual.forced:
-            yield Note(
-                f"{wording(fit).why_loosened}, so a penalty of {dual.gamma:g} was chosen. The "
-                f"largest remaining {worst}. Leaving out the rows of rare levels, or narrowing "
-                "the doses, may help.",
-                BalanceWarning,
-            )
+            why = wording(fit).why_loosened
+            text = f"As {why}, a penalty of {dual.gamma:g} was chosen, and {worst}."
+            left = f"{sample.treatment.measure} {gaps.max():.2g} remains, for {name}"
+            yield Symptom(text, BalanceWarning, clause=f"{why} ({left})")
         elif gaps.max() > IMBALANCED:
-            remedy = "Use eb or e2b" if dual is None else f"Use a penalty below {dual.gamma:g}"
-            yield Note(
-                f"The largest remaining {worst}. {remedy} for closer balance.", BalanceWarning
-            )
+            yield Symptom(f"After weighting, {worst}.", BalanceWarning, clause=worst)
     if dual is None or dual.gamma or dual.tol:
         yield from _confounded_factors(group)
     if dual is not None and (dual.gamma or dual.tol) and not fit.modelled:
@@ -222,17 +219,11 @@ def _confounded_factors(group: Group) -> Iterator[Note]:
         # Imbalance within chance is noise, which the standard errors allow for.
         chance = stats.chi2.isf(_CHANCE, levels - 1) / effective_size(sample.s)
         if levels > 2 and after > limit and before**2 > chance:
-            remedies = ["Use eb or e2b."] if dual is None else ["Loosen the balance less."]
-            if forced := dual is not None and dual.forced:  # the user loosened nothing
-                remedies = []
-            if forced or levels > sample.n / _FEW_CLUSTERS:
-                remedies.append(f"For their fixed effects, {absorbing(name, sample)}.")
-            yield Note(
-                f"Taken together, the {levels:,} levels of {name} are still correlated with "
-                f"{sample.treatment.label} ({after:.2f}; {before:.2f} before weighting), so the "
-                f"estimate may be biased and its intervals too narrow. {' '.join(remedies)}",
-                BalanceWarning,
+            clause = (
+                f"the {levels:,} levels of {name} are still correlated with "
+                f"{sample.treatment.label} ({after:.2f}; {before:.2f} before weighting)"
             )
+            yield Symptom(f"Taken together, {clause}.", BalanceWarning, clause=clause)
 
 
 def _curve_imbalance(fit: Fit, group: Group) -> Iterator[Note]:
@@ -277,7 +268,7 @@ def _scarcity_notes(fit: Fit, group: Group) -> Iterator[Note]:
         if events < FEW_EVENTS:
             yield Note(
                 f"Only {events} rows have the rarer outcome, too few to learn a model from, so the "
-                "estimate and its errors are fragile. Prefer eb, without augment.",
+                "estimate and its interval are fragile. Prefer eb, without augment.",
                 InferenceWarning,
             )
     if 0 < (count := sample.fewest_clusters()) < _FEW_CLUSTERS:

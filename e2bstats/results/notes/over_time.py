@@ -78,7 +78,7 @@ def drop_out_notes(fit: Fit, sample: Sample) -> Iterator[Note]:
         when = f"{fit.design.argument_names['time']} {fit.treatment.periods[found.period]}"
         yield Note(
             f"{found.share:.0%} of the units left early or lack the outcome, and by {when} they "
-            f"resemble no completer{found.who and '. They are marked by '}{found.who}. For them "
+            f"resemble no completer{found.who and '. They differ in '}{found.who}. For them "
             "the estimate is an extrapolation, and its interval does not allow for that. If "
             "baseline values mark them, leave out all units with those values, by subset=.",
             SupportWarning,

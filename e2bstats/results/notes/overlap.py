@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from e2bstats._util.arrays import Array, some_rows
-from e2bstats._util.notes import Note
+from e2bstats._util.notes import Note, Symptom
 from e2bstats._util.numbers import written
 from e2bstats.design.checks.coverage import beyond_range
 from e2bstats.design.sample.sample import Sample
@@ -33,8 +33,8 @@ from e2bstats.overlap.profile import profile
 from e2bstats.overlap.together import Together
 from e2bstats.results.balance.association import correlations
 from e2bstats.results.balance.imbalance import IMBALANCED
+from e2bstats.results.notes.merged import overlap_remedy
 from e2bstats.results.notes.over_time import held_notes, unfollowed_notes
-from e2bstats.results.wording import wording
 from e2bstats.weighting.weights import effective_size
 
 _MOST_CHECKED = 7  # doses, evenly spread; more would miss fewer gaps, but each takes a model
@@ -44,7 +44,7 @@ _OTHER_SPREAD = 1.25  # a ratio of standard deviations
 _BEYOND_CHANCE = 3.0  # standard errors
 
 
-def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
+def positivity_symptoms(fit: Fit, sample: Sample, doses: Array) -> Iterator[Symptom]:
     """Say who has practically no chance of some of these doses, if a real share has none."""
     if not sample.scaling.names or sample.absorbs:  # a panel is judged within its units
         return
@@ -63,14 +63,16 @@ def positivity_notes(fit: Fit, sample: Sample, doses: Array) -> Iterator[Note]:
     point[: len(fit.treatment.each)] = np.nan
     if not np.isnan(point).all():
         among = f" at {dose_label(fit, point)}"
-    remedy = wording(fit).overlap_remedy(sample)
-    yield Note(
-        f"{worst.share:.0%} of the target population{among} has practically no chance of "
-        f"{clipped(view.treatment.name)} {view.treatment.at} "
-        f"{clipped(label)}{named and '. They are marked by '}{named}."
-        f"{more and f' The same holds at {more}.'} For them the estimate is an extrapolation, "
-        f"however good the balance. {remedy}; see overlap().",
+    who = (
+        f"{worst.share:.0%} of the population{among} have practically no chance of "
+        f"{clipped(view.treatment.name)} {view.treatment.at} {clipped(label)}"
+    )
+    main = named and f", as they differ in {named.partition('), ')[0].removesuffix(')')})"
+    yield Symptom(
+        f"{who}{named and '. They differ in '}{named}.{more and f' The same holds at {more}.'} "
+        "For them the estimate is an extrapolation, however good the balance; see overlap().",
         SupportWarning,
+        clause=f"poor overlap (a positivity violation): {who}{main}",
     )
 
 
@@ -86,7 +88,7 @@ def target_notes(sample: Sample) -> Iterator[Note]:
         size = effective_size(sample.units.sampling.summed(sample.target_weights[:, None])[:, 0])
         if size < _FEW_IN_TARGET:
             yield Note(
-                f"The target has only {size:.0f} effective rows or clusters, so its share of the "
+                f"The target's effective sample size is only {size:.0f}, so its share of the "
                 "standard errors is rough. It is taken as a random sample of its population.",
                 InferenceWarning,
             )
@@ -148,7 +150,9 @@ def _by_subgroup(fit: Fit, doses: Array) -> Iterator[Note]:
         notes = [*seldom_notes(fit, group.sample, points[fine])]
         notes += _mixing_notes(group.sample, points)
         picked = np.linspace(0, fine.sum() - 1, min(fine.sum(), _MOST_CHECKED)).round()
-        notes += positivity_notes(fit, group.sample, doses[fine][picked.astype(int)])
+        for found_at in positivity_symptoms(fit, group.sample, doses[fine][picked.astype(int)]):
+            remedy = overlap_remedy(fit, group.sample)
+            notes.append(Note(f"Poor overlap: {found_at.text} {remedy}", SupportWarning))
         yield from (note.within(label) for note in notes)
 
 
@@ -223,7 +227,7 @@ class _Sparse:
         where = f" of {label}" if label else ""
         faults = {
             f"lie outside the data{where}, {self.limits}": self.outside,
-            f"have under {FEW_NEAR_DOSE} effective rows{where} near them": self.sparse,
+            f"have an effective sample size under {FEW_NEAR_DOSE} near them{where}": self.sparse,
         }
         for fault, bad in faults.items():
             if bad.any():
@@ -246,6 +250,6 @@ def summary_notes(fit: Fit, group: Group) -> Iterator[Note]:
         if outside.any() and not treatment.discrete:
             yield from _Sparse.of(group, values[outside], j).notes("")
             inside &= ~outside
-    yield from positivity_notes(fit, group.sample, doses[inside])
+    yield from positivity_symptoms(fit, group.sample, doses[inside])
     if further := [points for pair in further_contrasts(fit) for points in pair]:
         yield from seldom_notes(fit, group.sample, np.vstack(further))

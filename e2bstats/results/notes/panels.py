@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from e2bstats._util.arrays import Array
-from e2bstats._util.notes import Note
+from e2bstats._util.notes import Note, Symptom
 from e2bstats._util.numbers import written
 from e2bstats.design.sample.sample import Sample
 from e2bstats.design.sample.sampling import Sampling
@@ -89,8 +89,8 @@ def _unclustered(sample: Sample) -> Iterator[Note]:
     if by_unit.fewest_clusters() < 2:
         yield Note(
             f"Some level of the treatment occurs in only one level of {absorbed.names[0]}. Its "
-            "errors cannot be clustered, and take its rows as independent, so they may be far too "
-            "small.",
+            "standard errors cannot be clustered, and take its rows as independent, so they may be "
+            "far too small.",
             InferenceWarning,
         )
     elif theirs > _TOO_NARROW * ours:
@@ -111,12 +111,15 @@ def _determined_within(sample: Sample) -> Iterator[Note]:
         shares = [found.share for *_, found in at_points(alone, quartiles[:, None])]
         if max(shares) >= WARNING_SHARE:
             change = quartiles[int(np.argmax(shares))]
-            yield Note(
-                f"Within units, {clipped(member.name)} follows the confounders closely: "
+            who = (
                 f"{max(shares):.0%} of the rows have practically no chance of a dose "
-                f"{written(abs(change), 2)} {'above' if change > 0 else 'below'} their usual one. "
-                "For them the estimate is an extrapolation; see overlap().",
+                f"{written(abs(change), 2)} {'above' if change > 0 else 'below'} their usual one"
+            )
+            yield Symptom(
+                f"Within units, {clipped(member.name)} follows the confounders closely: {who}. For "
+                "them the estimate is an extrapolation; see overlap().",
                 SupportWarning,
+                clause=f"poor overlap within units (a positivity violation): {who}",
             )
 
 
@@ -168,7 +171,7 @@ def _why(found: Disagreement | None) -> str:
             "allows for."
         )
     side = "beyond" if found.pvalue < _CHANCE else "within"
-    size = f"The gap is {side} their noise ({p_is(found.pvalue)})."
+    size = f"The gap is {side} chance ({p_is(found.pvalue)})."
     if not found.terms:
         return f"{size} No few terms account for it; the two weigh the rows differently."
     terms = "; ".join(clipped(term, 90) for term in found.terms)

@@ -1,21 +1,22 @@
-"""Warn of uneven weights, and name a remedy that was tried on the same rows."""
+"""Find uneven weights, and remedies for them that were tried on the same rows."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import orth
 
 from e2bstats._util.arrays import PILOT_ROWS, Array, some_rows
-from e2bstats._util.notes import Note
+from e2bstats._util.notes import Symptom
 from e2bstats._util.numbers import written
 from e2bstats.errors import E2BError, WeightWarning
 from e2bstats.fitting.fit import Fit, Group
+from e2bstats.fitting.remedies import Remedy, Search
 from e2bstats.results.balance.imbalance import imbalance
 from e2bstats.results.wording import wording
 from e2bstats.weighting.constraints import Constraints
-from e2bstats.weighting.propensity import winsorized
+from e2bstats.weighting.entropy import EntropyBalancing
 from e2bstats.weighting.weights import effective_size
 
 _FEW_EFFECTIVE = 20  # a rule of thumb, as for clusters: a variance from fewer is rough
@@ -25,11 +26,6 @@ _ALMOST_NONE = 0.01  # of the mean weight
 _CLEAR_GAIN = 1.3  # in effective sample size, for a remedy to be named
 _MOST_IMBALANCE = 0.25  # that a remedy may leave, or it would undo the adjustment
 _WIDE = 300  # constraints, from which a tol takes too long to try
-_NO_REMEDY = "No weights that were tried are much more even and still balanced."
-_UNDOES = (
-    "More even weights move the estimates beyond their errors, so they probably let confounding "
-    "back in."
-)
 
 
 def top_share(weights: Array, count: int) -> float:
@@ -38,79 +34,97 @@ def top_share(weights: Array, count: int) -> float:
     return float(np.partition(weights, cut)[cut:].sum() / weights.sum())
 
 
-def weight_notes(fit: Fit, group: Group) -> Iterator[Note]:
-    """Yield a warning for each fault of the weights. The first for any rows names the remedy."""
+def weight_symptoms(fit: Fit, group: Group) -> Iterator[Symptom]:
+    """Yield each fault of the weights."""
+    for *_, faults in _uneven(fit, group):
+        for clause in faults:
+            yield Symptom(f"{clause[0].upper()}{clause[1:]}.", WeightWarning, clause=clause)
+
+
+def _uneven(fit: Fit, group: Group) -> Iterator[tuple[Array, str, list[str]]]:
+    """Yield each set of rows whose weights have faults, where they are, and the faults."""
     sample = group.sample
-    weights = group.weighting.weights
     # A large pool of controls need only be worth as much as the group that it is compared with.
     enough = min([1000, *(int(rows.sum()) for rows in sample.arms.values())])
     pool = sample.target.focal is not None or sample.target.tilt is not None
     for name, rows in wording(fit).weighted_groups(sample).items():
         where = name and f" in {name}"
-        faults = list(_faults(weights[rows], where, enough, pool))
-        if faults:
-            faults[0] += " " + _remedy(fit, group, rows, where)
-        yield from (Note(words, WeightWarning) for words in faults)
+        if faults := list(_faults(group.weighting.weights[rows], where, enough, pool)):
+            yield rows, where, faults
 
 
 def _faults(w: Array, where: str, enough: int, pool: bool) -> Iterator[str]:
-    if (size := effective_size(w)) < max(_FEW_EFFECTIVE, min(_SMALL_SHARE * len(w), enough)):
-        yield (
-            f"The effective sample size{where} is only {size:,.1f} of {len(w):,} rows, so "
-            "estimates and intervals are fragile."
-        )
+    size = round(effective_size(w), 1)  # as it is printed
+    if size < max(_FEW_EFFECTIVE, min(_SMALL_SHARE * len(w), enough)):
+        yield f"the effective sample size{where} is only {size:,.1f} of {len(w):,} rows"
     if (share := np.mean(w < _ALMOST_NONE * w.mean())) > 0.5 and not (pool and size >= enough):
-        yield (
-            f"{share:.0%} of the rows{where} get under a hundredth of the mean weight, so the "
-            "estimate rests on the others."
-        )
+        yield f"{share:.0%} of the rows{where} get under a hundredth of the mean weight"
     if (share := top_share(w, 5)) > max(_DOMINANT, 15 / len(w)):
-        yield f"Five rows hold {share:.0%} of the weight{where}. Look at those rows."
+        yield f"five rows hold {share:.0%} of the weight{where}"
 
 
-def _remedy(fit: Fit, group: Group, rows: Array, where: str) -> str:
-    """Name the first way that clearly raises the effective sample size of these rows."""
+def _search(fit: Fit) -> Search:
+    """Start from the balance that is in force."""
+    dual = fit.groups[0].weighting.dual
+    balance = (
+        Constraints(tol=dual.tol, penalty=dual.gamma, norm=dual.norm) if dual else Constraints()
+    )
+    samples = [group.sample for group in fit.groups]
+    weightings = [group.weighting for group in fit.groups]
+    return Search(EntropyBalancing(balance), samples, fit.seed, weightings=weightings)
+
+
+def more_even(fit: Fit, position: int) -> str:
+    """Name the first way that clearly raises a subgroup's effective sample size, if any does."""
+    group = fit.groups[position]
     sample = group.sample
+    rows, where, _ = next(_uneven(fit, group))
     wanted = _CLEAR_GAIN * effective_size(group.weighting.weights[rows])
     if effective_size(sample.s[rows]) < wanted or not sample.scaling.names:
         if np.ptp(sample.s[rows]):
             return "The sampling weights are nearly as uneven by themselves. Check the largest."
         return "There are few rows to begin with, so only more data will help."
     now = np.abs(imbalance(sample, group.weighting.weights)).max()
-    refused = _NO_REMEDY
-    for words, weights in _alternatives(fit, group):
-        size = effective_size(weights[rows])
-        left = np.abs(imbalance(sample, weights)).max()
+    search = _search(fit)
+    for remedy, weights in search.working(_looser(fit, group, search.method.constraints)):
+        size = effective_size(weights[position][rows])
+        left = np.abs(imbalance(sample, weights[position])).max()
         if size <= wanted or left > max(_MOST_IMBALANCE, now):
             continue
         # A keyword holds for every subgroup, so its cost is the worst of theirs.
-        theirs = (weights if other is group else _under(fit, other, words) for other in fit.groups)
-        shift, by_chance = max(map(partial(_movement, fit), range(len(fit.groups)), theirs))
+        shift, by_chance = max(map(partial(_movement, fit), range(len(weights)), weights))
         # Where balance improves too, it is the present estimate that is at fault.
         if shift <= by_chance or (now > max(left, _MOST_IMBALANCE) and np.isfinite(shift)):
+            lead = "" if fit.method.knob and fit.method.knob in remedy.keywords else "eb "
+            lead += "with " if lead and remedy.keywords else ""
             return (
-                f"{words} an effective sample size of about "
-                f"{written(float(f'{size:.2g}'), commas=True)}{where}. It moves estimates by up "
+                f"Using {lead}{remedy} gives an effective sample size of about "
+                f"{written(float(f'{size:.2g}'), commas=True)}{where}, and moves estimates by up "
                 f"to {shift:.1f} standard errors."
             )
-        refused = _UNDOES
-    if sample.treatment.discrete:
-        return f"{refused} See overlap() for the units that hardly ever get some level."
-    return f"{refused} Keep to doses that all kinds of unit receive (see overlap())."
+    return ""
 
 
-def _under(fit: Fit, group: Group, remedy: str) -> Array | None:
-    return next((weights for words, weights in _alternatives(fit, group) if words == remedy), None)
+def overlap_population(fit: Fit) -> str:
+    """Advise the ATO for a discrete treatment, if it can be balanced."""
+    asked = fit.design.estimand != "ATE" and "focal=" in fit.call
+    without = ("focal",) * asked + ("common_support",) * bool(fit.design.trimmed)
+    without += ("base_weights",) * ("base_weights=" in fit.call)
+    remedy = Remedy({"estimand": "ATO"}, without)
+    search = _search(fit)
+    if fit.groups[0].weighting.dual and fit.groups[0].weighting.dual.forced:
+        search = replace(search, method=EntropyBalancing(Constraints()))
+    if not fit.method.has_estimand or fit.absorbed or search.weights(remedy) is None:
+        return ""
+    return f"Use {remedy}, the effect in those who could have had any level."
 
 
-def _movement(fit: Fit, position: int, weights: Array | None) -> tuple[float, float]:
+def _movement(fit: Fit, position: int, weights: Array) -> tuple[float, float]:
     """Return the most standard errors by which other `weights` move an estimate, and its limit.
 
     For the change d (q) in θ, whose covariance is V (q, q), that is √(dᵀ V⁻¹ d). Less noise alone
     moves each of the effect's coefficients by up to about one; more than that is confounding.
     """
-    if weights is None:
-        return np.inf, 0.0
     group = fit.groups[position]
     block = np.split(np.arange(len(fit.estimate.theta)), len(fit.groups))[position]
     try:
@@ -129,41 +143,22 @@ def _movement(fit: Fit, position: int, weights: Array | None) -> tuple[float, fl
     return float(distance), float(np.sqrt(len(gaps)))
 
 
-def _alternatives(fit: Fit, group: Group) -> Iterator[tuple[str, Array]]:
-    """Yield what to pass, and the weights that it leads to, the least drastic first."""
-    sample = group.sample
-    weighting = group.weighting
+def _looser(fit: Fit, group: Group, asked: Constraints) -> Iterator[Remedy]:
+    """Yield ways to more even weights, the least drastic first."""
     dual = group.weighting.dual
-    tunable = fit.method.knob == "evenness"
-    for keyword, constraints in _looser(group):
-        with suppress(E2BError):
-            gamma = float(constraints.penalty)
-            even = sample.target.log_base(sample.n)
-            weights = constraints.solve(sample, weighting.basis, even, gamma).weights
-            if tunable:
-                asked = f"evenness=1000 with {keyword}" if keyword else "evenness=1000"
-                yield (
-                    f"A larger evenness allows more bias, which can widen the intervals; at the "
-                    f"far end, {asked} gives",
-                    weights,
-                )
-            else:
-                based = not fit.method.learns and dual is not None and (dual.log_base != even).any()
-                changes = " and ".join(filter(None, ("no base_weights" if based else "", keyword)))
-                cost = " allows some confounding, and" if keyword else ""
-                yield f"eb{changes and ' with '}{changes}{cost} gives", weights
-    if fit.method.knob == "trim":
-        logs = np.log(weighting.weights / sample.s)
-        yield "trim=0.2 allows some confounding, and gives", winsorized(sample, logs, 0.2)
-
-
-def _looser(group: Group) -> Iterator[tuple[str, Constraints]]:
-    """Yield the balance in force, with no keyword, and then looser ones."""
-    dual = group.weighting.dual
-    tol, gamma, norm = (0.0, 0.0, "l2") if dual is None else (dual.tol, dual.gamma, dual.norm)
-    yield "", Constraints(tol=tol, penalty=gamma, norm=norm)
-    if tol or (not gamma and group.weighting.basis.width <= _WIDE):
-        yield from ((f"tol={t}", Constraints(tol=t)) for t in (0.05, 0.1, 0.2) if t > tol)
+    loosenings: list[dict[str, float]] = [{}]
+    if asked.tol or (not asked.penalty and group.weighting.basis.width <= _WIDE):
+        loosenings += [{"tol": tol} for tol in (0.05, 0.1, 0.2) if tol > asked.tol]
     else:
-        looser = (g for g in (0.003, 0.01, 0.03, 0.1, 0.3, 1) if g > gamma)
-        yield from ((f"penalty={g}", Constraints(penalty=g, norm=norm)) for g in looser)
+        gammas = (0.003, 0.01, 0.03, 0.1, 0.3, 1)
+        loosenings += [{"penalty": gamma} for gamma in gammas if gamma > float(asked.penalty)]
+    even = group.sample.target.log_base(group.sample.n)
+    based = not fit.method.learns and dual is not None and (dual.log_base != even).any()
+    for keywords in loosenings:
+        if fit.method.knob == "evenness":  # at this one, e2b has about EB's weights
+            yield Remedy({"evenness": 1000, **keywords}, cost="which allows more bias")
+        else:
+            cost = "which allows some confounding" if keywords else ""
+            yield Remedy(keywords, ("base_weights",) if based else (), cost)
+    if fit.method.knob == "trim":
+        yield Remedy({"trim": 0.2}, cost="which allows some confounding")

@@ -30,7 +30,7 @@ Row = tuple[str, ...]
 def diagnostics(fit: Fit, details: bool) -> list[Section]:
     """Return both tables, or none if nothing was adjusted for."""
     shown = worst_copy(fit)
-    which = ", in the least balanced copy" if fit.copies else ""
+    which = ", in the least balanced imputation" if fit.copies else ""
     leads = {
         position: label and f"{label}: "
         for position, (label, group) in enumerate(zip(fit.labels, shown.groups))
@@ -73,7 +73,9 @@ def _weights(fit: Fit, leads: dict[int, str], details: bool) -> Section:
                 f"{top_share(w, 5):.1%}, largest 1% {hundredth:.1%}"
             )
     if len(rows) > len(leads):
-        lines.append("Std.Error: how much a weight itself varies between samples (Theorem 2).")
+        lines.append(
+            "Std.Error: how much a weight itself varies between samples (the paper's Theorem 2)."
+        )
     header = ("", "Min", "1Q", "Median", "3Q", "Max")
     return Section("Weights (mean 1)", header, tuple(rows), tuple(lines))
 

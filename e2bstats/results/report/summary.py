@@ -82,7 +82,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     if "strata" in design.argument_names:
         yield "Design", _survey(fit)
     if fit.copies:
-        yield "Pooled", f"{len(fit.copies)} imputed copies, by Rubin's rules"
+        yield "Pooled", f"{len(fit.copies)} imputations, by Rubin's rules"
     if fit.ensemble is not None:
         yield "Ensemble", f"{len(fit.ensemble.thetas):,} members; see curve() for mean and spread"
 
@@ -90,7 +90,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
 def _errors(fit: Fit) -> str:
     estimate = fit.estimate
     names = fit.design.argument_names
-    words = f"Errors: {estimate.vcov}: {estimate.description}"
+    words = f"Standard errors: {estimate.vcov}: {estimate.description}"
     clustered = estimate.clusters and "strata" not in names
     words += f"; {estimate.clusters:,} clusters of {names['cluster']}" if clustered else ""
     if crossed := [codes for group in fit.groups for codes in group.sample.sampling.kinds[1:]]:
@@ -230,7 +230,8 @@ def policy_section(fit: Fit, asked: Question, table: pd.DataFrame, notes: list[N
 def local_slope_sections(policies: Policies, notes: list[Note]) -> list[Section]:
     """Give the local slope, if some `notes` say that the data can hardly support the curve."""
     fit = policies.fit
-    if not any(note.category in (SupportWarning, WeightWarning) for note in notes):
+    kinds = (note.category for note in notes if note.category is not None)
+    if not any(issubclass(kind, SupportWarning | WeightWarning) for kind in kinds):
         return []
     try:
         table, warnings = policies.slopes("difference", 0.05)
