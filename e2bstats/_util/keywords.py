@@ -40,7 +40,7 @@ def suggesting(function: Function) -> Function:
     def checked(*arguments: Any, **keywords: Any) -> Any:
         for name in (name for name in keywords if name not in known):
             close = difflib.get_close_matches(name.lower(), known, 1, 0.7)
-            close = [k for k in known if k.endswith(f"_{name}")] or close
+            close = sorted(k for k in known if k.endswith(f"_{name}")) or close
             hint = f"Its keywords are {', '.join(known)}." if known else "It takes none."
             hint = f"Did you mean {' or '.join(map(repr, close))}?" if close else hint
             raise TypeError(

@@ -49,7 +49,8 @@ class Options:
             check_flag(name, arguments.get(name, False))
         for name in ("moments", "marginal_moments"):
             check_count(name, arguments.get(name, 1), 1)
-            check_number(name, arguments.get(name, 1), 1, _MOST_MOMENTS + 1)
+            if (count := arguments.get(name, 1)) > _MOST_MOMENTS:
+                raise E2BError(f"{name} must be at most {_MOST_MOMENTS}, not {count}.")
         rows = {key: arguments.get(key) for key in _BY_ROW}
         design = Request(rows, **_pick(Request, arguments))
         return cls(design, **_pick(cls, arguments))

@@ -223,6 +223,6 @@ def test_fragile_fits_warn_at_the_callers_line(data):
         eb(F, data.assign(x1=data.x1.mask(data.index % 3 == 0)))
     assert caught[0].filename == __file__
     with pytest.warns(WeightWarning) as caught:
-        eb(F, data, base_weights=np.exp(5 * data.x5))
+        fit = eb(F, data, base_weights=np.exp(5 * data.x5))
     assert [w for w in caught if "effective sample size" in str(w.message)]
-    assert [w for w in caught if "Five rows" in str(w.message)]
+    assert "Five rows" in str(fit.summary())

@@ -51,5 +51,5 @@ def test_doses_without_support_are_flagged(data):
         far = res.curve([10]).estimate[0]
     outer = np.linspace(1, 2, 4)  # beyond the last knot, the spline is one cubic
     assert far == pytest.approx(np.polyval(np.polyfit(outer, res.curve(outer).estimate, 3), 10))
-    with pytest.warns(SupportWarning, match="effective rows"):
+    with pytest.warns(SupportWarning, match="effective sample size under"):
         res.contrast(data.a.max(), 0)

@@ -227,7 +227,7 @@ def with_drop_out(leaves):
     ],
 )
 def test_drop_outs_who_resemble_no_completer_are_pointed_out(leaves, marked):
-    with pytest.warns(SupportWarning, match=f"resemble no completer. They are marked by {marked}"):
+    with pytest.warns(SupportWarning, match=f"resemble no completer. They differ in {marked}"):
         e2b("y ~ history(a) | m + site", with_drop_out(leaves), **LONG)
 
 

@@ -201,7 +201,7 @@ def test_doses_that_seldom_meet_warn_though_each_is_common(rows):
         res.policy("a = a + 0.1; b = b + 0.1")
     with pytest.warns(SupportWarning, match=r"seldom occur together: \(a = 1, b = -1\)"):
         res.contrast({"a": 1, "b": -1}, {"a": 0, "b": 0})
-    with pytest.warns(SupportWarning, match="no chance of a near .* marked by b"):
+    with pytest.warns(SupportWarning, match="no chance of a near .* differ in b"):
         res.contrast({"a": 1}, {"a": 0})
     with pytest.warns(SupportWarning, match="seldom occur together"):
         res.policy("a = a + 0.5; b = b - 0.5")

@@ -37,16 +37,17 @@ def cliff(n, rule, seed=0):
 @pytest.mark.parametrize(
     ("rule", "n", "named"),
     [
-        ("u > 0.6", 1500, r"by u \(mean 0.8"),
-        ("u > 0.6", 60_000, r"by u \(mean 0.8"),
-        ("abs(u) > 0.8", 3000, r"by u \(extreme"),
-        ("u > 0 and v > 0.2", 3000, r"by v .*, u "),
+        ("u > 0.6", 1500, r"in u \(mean 0.8"),
+        ("u > 0.6", 60_000, r"in u \(mean 0.8"),
+        ("abs(u) > 0.8", 3000, r"in u \(extreme"),
+        ("u > 0 and v > 0.2", 3000, r"in v .*, u "),
     ],
 )
 def test_a_cliff_is_found_measured_and_named(rule, n, named):
     data = cliff(n, rule)
-    with pytest.warns(SupportWarning, match=f"no chance of a = True.*{named}"):
+    with pytest.warns(SupportWarning, match=f"no chance of a = True, as they differ {named[:4]}"):
         res = eb("y ~ a | u + v + w", data)
+    assert re.search(f"They differ {named}", " ".join(str(res.summary()).split()))
     assert_allclose(res.overlap().unsupported, [0, data.eval(rule).mean()], atol=0.03)
     assert "practically no chance" in " ".join(
         str(pickle.loads(pickle.dumps(res)).summary()).split()
@@ -55,7 +56,7 @@ def test_a_cliff_is_found_measured_and_named(rule, n, named):
 
 def test_real_doses_that_many_cannot_receive():
     fair = sm.datasets.fair.load_pandas().data
-    with pytest.warns(SupportWarning, match="yrs_married near 23.* by age"):
+    with pytest.warns(SupportWarning, match="yrs_married near 23.* in age"):
         eb("affairs ~ yrs_married | age + religious + educ", fair)
     smokers = datasets.nhefs()
     res = eb(SMOKING, smokers)
@@ -80,8 +81,9 @@ def test_good_overlap_is_quiet():
             sim = datasets.simulate("mild", 300 * (1 + seed), seed)
             eb(sim.formula, sim.data).curve()
     assert 150 < few.overlap().ess[0] < 1000  # under a tenth of the pool, but enough
-    with pytest.warns(SupportWarning), pytest.warns(WeightWarning):
+    with pytest.warns(SupportWarning) as caught:
         eb("y ~ a | x", pool, estimand="ATC", tol=1)
+    assert caught.pop(WeightWarning)
 
 
 def test_the_gap_near_a_level_is_the_weighted_one(data):
@@ -105,7 +107,7 @@ def test_common_support_estimates_the_effect_where_there_is_some(method):
     assert np.mean(dropped == (data.u > 0.6)) > 0.97
     assert_allclose(res.contrast(True, False).estimate, 1 + data.u[~dropped].mean(), atol=0.08)
     text = " ".join(str(pickle.loads(pickle.dumps(res)).summary()).split())
-    assert re.search(rf"dropped {dropped.sum()} rows .* by u .*population has changed", text)
+    assert re.search(rf"dropped {dropped.sum()} rows .* in u .*population has changed", text)
 
 
 def test_common_support_follows_the_estimand_and_refuses_what_it_cannot_do(data):

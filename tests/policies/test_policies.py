@@ -187,7 +187,7 @@ def test_eb_points_out_a_shape_that_it_did_not_balance(shape):
 def test_warnings():
     data = units(1500).assign(a=lambda t: t.a + 4 * t.other)
     res = eb("y ~ a | x + other", data)
-    with pytest.warns(SupportWarning, match="marked by other"):
+    with pytest.warns(SupportWarning, match="differ in other"):
         assert res.policy("pmin(a, 5)").unsupported[0] > 0.3
     assert res.policy("a - 0.3").unsupported[0] < 0.02
     with pytest.warns(SupportWarning, match="sends 100.0%"):

@@ -122,7 +122,7 @@ def test_e2b_removes_what_biases_fixed_effects_and_says_so():
     res = e2b("y ~ a | x + z", panel(400, bend=1), **BOTH)
     summary = " ".join(str(res.summary()).split())
     assert abs(res.params["a"] - 1) < 2.5 * res.bse["a"] < 0.08
-    assert "beyond their noise" in summary
+    assert "beyond chance" in summary
     assert "nonlinear confounding by z" in summary
     for found in (res.policy("a + 1").iloc[0], res.average_slope(local=True).iloc[0]):
         assert abs(found.estimate - 1) < 2.5 * found.se < 0.08

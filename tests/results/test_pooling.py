@@ -43,10 +43,10 @@ def test_every_table_follows_the_rules(data):
     assert res.test_curve().pvalue == pytest.approx(row["p.value"], rel=1e-6, abs=0)
     worst = max((fit.balance().loc["x1", "square_after"] for fit in fits), key=abs)
     assert res.balance().loc["x1", "square_after"] == worst
-    assert "4 imputed copies" in str(res.summary())
+    assert "4 imputations" in str(res.summary())
     assert compare({"pooled": res}).loc[("a", "se"), "pooled"] == res.bse.a
     assert_allclose(res.plot_curve().lines[0].get_ydata(), res.curve()["estimate"])
-    assert "4 copies" in res.plot_balance().get_title()
+    assert "4 imputations" in res.plot_balance().get_title()
 
 
 @pytest.mark.parametrize("outcome", ["y", "Surv(exp(y), x3 < 1)"])
@@ -90,7 +90,7 @@ def test_refusals(data):
         with pytest.raises(E2BError, match=message):
             pool([one, *others])
     for name in ("weights", "outcome_model", "weight_variance", "overlap"):
-        with pytest.raises(E2BError, match="each imputed copy"):
+        with pytest.raises(E2BError, match="each imputed data set"):
             getattr(res, name)()
     with pytest.warns(InferenceWarning, match="same estimate"):
         pool([two, two])

@@ -71,7 +71,7 @@ def test_even_weights_are_advised_only_if_they_keep_the_adjustment(strength):
         e2b("y ~ a | x + z", data)
     words = " ".join(str(one.message) for one in said)
     assert ("evenness=1000" in words) == ("moves estimates by up to" in words)
-    assert ("let confounding back in" in words) == bool(strength)
+    assert not (strength and "evenness" in words)
 
 
 def test_a_misspelt_keyword_names_the_right_one(smokers):

@@ -86,7 +86,7 @@ def test_impossible_balance_names_term_and_remedy(impossible):
 
 @pytest.mark.parametrize("algorithm", ["exact", "paper"])
 def test_e2b_falls_back_on_a_penalty(impossible, quick, algorithm):
-    with pytest.warns(BalanceWarning, match=r"impossible.*correlation is 0\.\d+, for g"):
+    with pytest.warns(BalanceWarning, match=r"impossible.*correlation 0\.\d+ remains, for g"):
         e2b("y ~ a | x1 + g", impossible, training=quick, algorithm=algorithm)
 
 

@@ -185,19 +185,21 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
         yield Note(f"Dropped as constant or collinear{given}: {listing(dropped, 20)}.{still}")
     if not sample.scaling.names:
         return
+    forced = dual is not None and dual.forced
+    factors = list(_confounded_factors(group)) if dual is None or dual.gamma or dual.tol else []
+    yield from () if forced else factors  # whichever comes first is named in the warning
     if dual is None or dual.gamma:
         gaps = np.abs(imbalance(sample, w))
         name = sample.scaling.level_names()[gaps.argmax()].replace("[T.", "[")
         worst = f"the largest remaining {sample.treatment.measure} is {gaps.max():.2g}, for {name}"
-        if dual is not None and dual.forced:
+        if dual is not None and forced:
             why = wording(fit).why_loosened
             text = f"As {why}, a penalty of {dual.gamma:g} was chosen, and {worst}."
             left = f"{sample.treatment.measure} {gaps.max():.2g} remains, for {name}"
             yield Symptom(text, BalanceWarning, clause=f"{why} ({left})")
         elif gaps.max() > IMBALANCED:
             yield Symptom(f"After weighting, {worst}.", BalanceWarning, clause=worst)
-    if dual is None or dual.gamma or dual.tol:
-        yield from _confounded_factors(group)
+    yield from factors if forced else ()
     if dual is not None and (dual.gamma or dual.tol) and not fit.modelled:
         yield Note(
             "Standard errors do not include the bias from the imbalance that was allowed, which "

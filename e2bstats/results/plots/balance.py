@@ -26,7 +26,9 @@ _LEFT = {  # a label, marker and colour for each kind of imbalance that is left
     "square": ("Its square", "s", COLOURS[2]),
     "product": ("Its products", "x", COLOURS[4]),
 }
-_MAIN, _KS = 0.72, 0.22  # the two panels' shares of the axes' width
+# The two panels' shares of the axes' width.
+_MAIN = 0.72
+_KS = 0.22
 
 
 def plot_balance(fit: Fit, ax: Any) -> Any:
@@ -90,7 +92,7 @@ def _narrow(ax: Any, largest: float) -> None:
     from matplotlib.ticker import MaxNLocator
 
     left = -0.04 * largest
-    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, largest)
+    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, largest))
     ax.set_xticks(ticks[ticks <= largest])
     ax.set_xlim(left, left + (largest - left) / _MAIN)
     ax.spines["bottom"].set_bounds(left, largest)

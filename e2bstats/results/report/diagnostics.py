@@ -73,9 +73,7 @@ def _weights(fit: Fit, leads: dict[int, str], details: bool) -> Section:
                 f"{top_share(w, 5):.1%}, largest 1% {hundredth:.1%}"
             )
     if len(rows) > len(leads):
-        lines.append(
-            "Std.Error: how much a weight itself varies between samples (the paper's Theorem 2)."
-        )
+        lines.append("Std.Error: a weight's own variation between samples (E2B paper, Theorem 2).")
     header = ("", "Min", "1Q", "Median", "3Q", "Max")
     return Section("Weights (mean 1)", header, tuple(rows), tuple(lines))
 

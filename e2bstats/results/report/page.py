@@ -56,7 +56,7 @@ PLOTS: dict[str, tuple[Callable[[Fit, Any], Any], str]] = {
     ),
     "overlap": (
         plot_overlap,
-        "The share of the population that has practically no chance of each dose or level. Above "
+        "The share of the population with a positivity violation at each dose or level. Above "
         "the dotted line, the curve leans on extrapolation, whatever the balance.",
     ),
     "balance": (

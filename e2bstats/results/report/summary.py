@@ -90,7 +90,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
 def _errors(fit: Fit) -> str:
     estimate = fit.estimate
     names = fit.design.argument_names
-    words = f"Standard errors: {estimate.vcov}: {estimate.description}"
+    words = f"Std. Errors: {estimate.vcov}: {estimate.description}"
     clustered = estimate.clusters and "strata" not in names
     words += f"; {estimate.clusters:,} clusters of {names['cluster']}" if clustered else ""
     if crossed := [codes for group in fit.groups for codes in group.sample.sampling.kinds[1:]]:
