@@ -467,5 +467,5 @@ def _fit(
         notes = result._notes
     for note in notes:
         if note.category is not None:
-            warn(note.text, note.category)
+            warn(note.message, note.category)
     return result

@@ -454,7 +454,9 @@ def _run(args: argparse.Namespace) -> None:
         _write(args, result, asked, section)
     print(summary, flush=True)
     for warning in caught:
-        if warning.args[0] not in (note.text for note in result._notes):  # or it is in the summary
+        if warning.args[0] not in (
+            note.message for note in result._notes
+        ):  # or it is in the summary
             _warn(warning)
 
 

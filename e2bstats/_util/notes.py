@@ -20,6 +20,11 @@ class Note:
         """The category's name, or "" if there is none."""
         return "" if self.category is None else self.category.__name__
 
+    @property
+    def message(self) -> str:
+        """What it says when it is issued as a warning."""
+        return self.text
+
     def within(self, label: str) -> "Note":
         """Say which subgroup the note is about, if there are any."""
         return replace(self, text=f"In {label}: {self.text}") if label else self
@@ -30,6 +35,14 @@ class Symptom(Note):
     """One sign of a cause. Its `clause` goes in their one warning, and its text in the summary."""
 
     clause: str
+
+
+class Digest(Note):
+    """One warning for several notes, which the summary gives in full."""
+
+    @property
+    def message(self) -> str:
+        return f"{self.text} See summary()."
 
 
 _collected: ContextVar[list[Note] | None] = ContextVar("notes", default=None)

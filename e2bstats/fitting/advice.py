@@ -45,16 +45,24 @@ def advice(search: Search, failed: Sample, request: Request, has_policies: bool)
     found = "; ".join(map(str, [*remedies, *looser[least : least + 1]]))
     found = found or "no other estimand, tol or penalty"
     words = _causes(failed.within, asked.basis(failed, True))
-    if one_sided := [name for name in failed.within.factors if one_sided_share(failed, name)]:
+    one_sided = [name for name in failed.within.factors if one_sided_share(failed, name)]
+    if one_sided and _can_absorb(failed, request):
         name = max(one_sided, key=partial(one_sided_share, failed))
         words += f" For the fixed effects of {name}, {absorbing(name, failed)}."
-    if failed.absorbs:
+    elif failed.absorbs:
         words += " e2b loosens the balance by itself, and allows for that in its standard errors."
     elif failed.target.is_table:
         words += " The target may lie outside the data in those terms; if so, narrow it."
     elif failed.treatment.balance_advice and (has_policies or failed.treatment.periods):
         words += f" {failed.treatment.balance_advice}"
     return f"{words} Tried and feasible: {found}."
+
+
+def _can_absorb(sample: Sample, request: Request) -> bool:
+    with suppress(E2BError):
+        request.check_absorbing("")
+        return sample.size is None and sample.followup is None
+    return False
 
 
 def closing_keywords(

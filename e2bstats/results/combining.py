@@ -80,7 +80,7 @@ def pool(results: Iterable[Results]) -> Results:
     pooled = results_of(fit, *(result._tables[0] for result in given))
     for note in pooled._notes:
         if note.category is not None:
-            warn(note.text, note.category)
+            warn(note.message, note.category)
     return pooled
 
 

@@ -264,14 +264,15 @@ def _too_far(fit: Fit, sample: Sample, subject: str, effect: Effect) -> Iterator
 
 
 def _omitted_notes(subject: str, effect: Effect, se: float) -> Iterator[Note]:
-    for cause, bias in effect.omitted.items():
-        if abs(bias) > CLEAR_BIAS * se > 0:
-            yield Note(
-                f"{subject} is not balanced for {cause}, which seems to bias its estimate by "
-                f"{written(bias, 2)}, or {abs(bias) / se:.1f} standard errors. Use e2b, or "
-                "augment=True.",
-                BalanceWarning,
-            )
+    causes = [
+        f"for {cause}, which seems to bias its estimate by {written(bias, 2)}, or "
+        f"{abs(bias) / se:.1f} standard errors"
+        for cause, bias in effect.omitted.items()
+        if abs(bias) > CLEAR_BIAS * se > 0
+    ]
+    if causes:
+        text = f"{subject} is not balanced {'; nor '.join(causes)}. Use e2b, or augment=True."
+        yield Note(text, BalanceWarning)
 
 
 def effect_label(fit: Fit, asked: Question) -> str:

@@ -38,7 +38,7 @@ from e2bstats.results.notes.events import (
     range_notes,
 )
 from e2bstats.results.notes.follow_up import censoring_notes, horizon_notes
-from e2bstats.results.notes.merged import merged
+from e2bstats.results.notes.merged import across_subgroups, merged
 from e2bstats.results.notes.over_time import drop_out_notes
 from e2bstats.results.notes.overlap import spread_notes, summary_notes, target_notes
 from e2bstats.results.notes.panels import beyond_changes, panel_notes
@@ -92,7 +92,8 @@ def _unpooled_notes(fit: Fit) -> list[Note]:
     notes = [*_design_notes(fit), *_resampling_notes(fit)]
     within = fit.within
     symptoms = []
-    for position, (label, group) in enumerate(zip(fit.labels, fit.groups)):
+    others = []
+    for position, group in enumerate(fit.groups):
         group_notes = (
             *summary_notes(fit, group),
             *(panel_notes(fit, group) if fit.absorbed else ()),
@@ -109,8 +110,8 @@ def _unpooled_notes(fit: Fit) -> list[Note]:
             *horizon_notes(fit, group),
         )
         symptoms.append([note for note in group_notes if isinstance(note, Symptom)])
-        notes += [note.within(label) for note in group_notes if not isinstance(note, Symptom)]
-    return [*notes, *merged(fit, symptoms)]
+        others.append([note for note in group_notes if not isinstance(note, Symptom)])
+    return [*notes, *merged(fit, symptoms), *across_subgroups(fit.labels, others)]
 
 
 def _design_notes(fit: Fit) -> Iterator[Note]:

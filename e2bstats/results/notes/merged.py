@@ -1,12 +1,13 @@
 """Poor overlap, loosened balance and uneven weights are usually one fact. Warn of it once."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from e2bstats._util.notes import Note, Symptom
+from e2bstats._util.notes import Digest, Note, Symptom
 from e2bstats._util.numbers import written
 from e2bstats.design.sample.absorbed import Absorbed
 from e2bstats.design.sample.sample import Sample
@@ -47,12 +48,30 @@ def merged(fit: Fit, by_group: Sequence[Sequence[Symptom]]) -> Iterator[Note]:
     text = (
         f"{facts[0].upper()}{facts[1:]}.{others and f' Much the same holds in {others}.'} The "
         f"estimate is {' and '.join(filter(None, (', '.join(some), last)))}. "
-        f"{_remedy(fit, first, kinds)} See summary()."
+        f"{_remedy(fit, first, kinds)}"
     )
     everywhere = {symptom.category for symptoms in by_group for symptom in symptoms}
-    yield Note(text, joint_category(everywhere)).within(fit.labels[first])
+    yield Digest(text, joint_category(everywhere)).within(fit.labels[first])
     for label, symptoms in zip(fit.labels, by_group):
         yield from (Note(symptom.text).within(label) for symptom in symptoms)
+
+
+def across_subgroups(labels: Sequence[str], by_group: Sequence[Sequence[Note]]) -> Iterator[Note]:
+    """Yield each subgroup's other notes. Warnings that begin and end alike are given once."""
+    alike: dict[object, dict[str, list[Note]]] = {}
+    for label, notes in zip(labels, by_group):
+        for note in notes:
+            words = re.sub(r"[\d.,%]+", "", note.text).split()
+            key = note.category, words[0], *words[-3:]
+            alike.setdefault(key, {}).setdefault(label, []).append(note)
+    for by_label in alike.values():
+        (label, notes), *others = by_label.items()
+        shared = bool(others) and notes[0].category is not None
+        also = f" Much the same holds in {listing(name for name, _ in others)}."
+        for note in notes:
+            yield (Digest(note.text + also, note.category) if shared else note).within(label)
+        for name, notes in others:
+            yield from (Note(note.text).within(name) for note in notes)
 
 
 def _remedy(fit: Fit, position: int, kinds: list[type[E2BWarning]]) -> str:

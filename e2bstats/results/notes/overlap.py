@@ -69,8 +69,7 @@ def positivity_symptoms(fit: Fit, sample: Sample, doses: Array) -> Iterator[Symp
     )
     main = named and f", as they differ in {named.partition('), ')[0].removesuffix(')')})"
     yield Symptom(
-        f"{who}{named and '. They differ in '}{named}.{more and f' The same holds at {more}.'} "
-        "For them the estimate is an extrapolation, however good the balance; see overlap().",
+        f"{who}{named and '. They differ in '}{named}.{more and f' The same holds at {more}.'}",
         SupportWarning,
         clause=f"poor overlap (a positivity violation): {who}{main}",
     )
@@ -152,7 +151,8 @@ def _by_subgroup(fit: Fit, doses: Array) -> Iterator[Note]:
         picked = np.linspace(0, fine.sum() - 1, min(fine.sum(), _MOST_CHECKED)).round()
         for found_at in positivity_symptoms(fit, group.sample, doses[fine][picked.astype(int)]):
             remedy = overlap_remedy(fit, group.sample)
-            notes.append(Note(f"Poor overlap: {found_at.text} {remedy}", SupportWarning))
+            text = f"Poor overlap: {found_at.text} For them the estimate is extrapolated. {remedy}"
+            notes.append(Note(text, SupportWarning))
         yield from (note.within(label) for note in notes)
 
 

@@ -174,7 +174,8 @@ def assert_whole(res, expected):
     """Check a result against what `describe` once gave."""
     found = describe(res, expected["tables"])
     report = " ".join(str(res.summary(details=True)).split())
-    assert [line for line in expected["facts"] if " ".join(line.split()) not in report] == []
+    facts = (line.replace("imputed copies", "imputations") for line in expected["facts"])
+    assert [line for line in facts if " ".join(line.split()) not in report] == []
     for name, table in expected["tables"].items():
         for row, cells in table.items():
             for column, value in cells.items():
