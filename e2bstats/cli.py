@@ -453,10 +453,9 @@ def _run(args: argparse.Namespace) -> None:
             summary = summarize(fit, result._notes, args.details, sections, result._policies)
         _write(args, result, asked, section)
     print(summary, flush=True)
+    in_summary = [note.message for note in result._notes]
     for warning in caught:
-        if warning.args[0] not in (
-            note.message for note in result._notes
-        ):  # or it is in the summary
+        if warning.args[0] not in in_summary:
             _warn(warning)
 
 

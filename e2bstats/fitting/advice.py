@@ -143,7 +143,7 @@ def one_sided_share(sample: Sample, term: str) -> float:
 def _other_populations(sample: Sample, request: Request) -> Iterator[Remedy]:
     """Yield each other estimand, and then common support."""
     treatment = sample.within.treatment
-    if not treatment.discrete or sample.n_target_only:
+    if not treatment.discrete or request.target is not None or request.missing_outcome != "drop":
         return
     focal = () if request.focal is None else ("focal",)
     is_ato = request.estimand == "ATO"
@@ -167,7 +167,8 @@ def _looser_balance(sample: Sample, asked: Constraints) -> Iterator[Remedy]:
     """Yield ever larger tolerances, and last a penalty, which any weights can meet."""
     large = _LARGE_TOLS if sample.within.treatment.discrete else ()
     for tol in (tol for tol in (*_TOLS, *large) if tol > asked.tol):
-        cost = f"which leaves {'much ' if tol > _USUAL_LIMIT else ''}confounding, so prefer e2b"
+        much = "much " if tol > _USUAL_LIMIT else ""
+        cost = f"which leaves {much}confounding that only e2b allows for"
         yield Remedy({"tol": tol}, ("penalty",) if asked.penalty else (), cost)
     keywords = {"penalty": 1} | ({} if asked.norm == "l2" else {"penalty_norm": "l2"})
     yield Remedy(keywords, ("tol",) if asked.tol else (), "which leaves much confounding")
@@ -190,7 +191,7 @@ def _causes(sample: Sample, basis: Basis) -> str:
     names = [basis.names[j].replace("[T.", "[") for j in worst]
     rare = next((words for member in sample.members for words in _rare(member, names)), "")
     rare = next(_few_changes(sample), rare)
-    return f"The worst terms, with their standardized imbalance, are {terms}. {rare}".strip()
+    return f"The worst terms, with their imbalance in whole-sample SDs, are {terms}. {rare}".strip()
 
 
 def _few_changes(sample: Sample) -> Iterator[str]:

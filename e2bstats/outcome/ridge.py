@@ -93,15 +93,13 @@ class Ridge:
     @property
     def df(self) -> Array:
         """Each feature's degrees of freedom (P): 1 − (posterior variance) / (prior variance)."""
-        return np.clip(
-            1 - self.penalty * np.einsum("ij,ij->i", self.root, self.root), 1e-9, 1 - 1e-12
-        )
+        posterior = np.einsum("ij,ij->i", self.root, self.root)
+        return np.clip(1 - self.penalty * posterior, 1e-9, 1 - 1e-12)
 
     def predict(self, features: Array) -> Array:
         """Return the posterior mean."""
-        return features @ self.coef.astype(features.dtype, copy=False) + (
-            self.y_mean - self.mean @ self.coef
-        )
+        intercept = self.y_mean - self.mean @ self.coef
+        return features @ self.coef.astype(features.dtype, copy=False) + intercept
 
     def left_out(
         self,

@@ -161,6 +161,9 @@ class Policies:
             "Over time, a change in one dose moves the later ones, so there is no local slope. Ask "
             "policy() for a small shift."
         )
+        fit.kind.check_means(
+            "A local slope is of a mean, which a Cox fit lacks. Refit with horizon=."
+        )
         tables = []
         notes = list[Note]()
         for position in sloped_treatments(fit):

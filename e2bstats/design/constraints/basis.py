@@ -164,9 +164,9 @@ class Basis:
         """Return G @ duals (n), for `duals` (p)."""
         if self.factored is not None:
             return self.factored @ duals
-        return (
-            duals @ self._dense if self._dense is not None else self.product(duals[:, None])[:, 0]
-        )
+        if self._dense is not None:
+            return duals @ self._dense
+        return self.product(duals[:, None])[:, 0]
 
     def product(self, right: Array) -> Array:
         """Return G @ right (n, q), column-major, for a matrix (p, q)."""
@@ -188,11 +188,9 @@ class Basis:
         """Return weights @ G (p), for `weights` (n)."""
         if self.factored is not None:
             return weights @ self.factored
-        return (
-            self._dense @ weights
-            if self._dense is not None
-            else self.totals(weights[:, None])[:, 0]
-        )
+        if self._dense is not None:
+            return self._dense @ weights
+        return self.totals(weights[:, None])[:, 0]
 
     def totals(self, values: Array) -> Array:
         """Return Gᵀ values (p, q), for a matrix (n, q)."""

@@ -50,6 +50,10 @@ from e2bstats.weighting.weights import effective_size
 _MANY_DROPPED = 0.1  # a judgement: less would warn of most tables with missing values
 _ON_PURPOSE = SINGLETON, NO_SUPPORT, NOT_IN_SUBSET, LATER_ROWS, ZERO_WEIGHTS["weights"]
 _FEW_CLUSTERS = 20  # a rule of thumb: with fewer, the sandwich's standard errors are rough
+# Judgements, meant to tell a resampled or expanded table from one with few possible rows.
+_MANY_DUPLICATES = 0.2  # of the rows
+_COMMON_OUTCOME = 0.05  # of the rows
+_OVER_CHANCE = 8  # pairs of equal rows; an outcome that is 98% explained would give 7
 _CHANCE = 0.05  # the conventional level of a test
 
 
@@ -105,6 +109,7 @@ def _unpooled_notes(fit: Fit) -> list[Note]:
             *_scarcity_notes(fit, group),
             *_exact_fit(fit, group.sample),
             *_shared_outcome(fit, group.sample),
+            *_duplicates(fit, group.sample),
             *event_notes(fit, group.sample, group.weighting.weights),
             *censoring_notes(fit, position),
             *horizon_notes(fit, group),
@@ -199,7 +204,8 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
             left = f"{sample.treatment.measure} {gaps.max():.2g} remains, for {name}"
             yield Symptom(text, BalanceWarning, clause=f"{why} ({left})")
         elif gaps.max() > IMBALANCED:
-            yield Symptom(f"After weighting, {worst}.", BalanceWarning, clause=worst)
+            trimmed = ", with winsorized weights" * ("winsorized" in fit.method.title)
+            yield Symptom(f"After weighting, {worst}.", BalanceWarning, clause=worst + trimmed)
     yield from factors if forced else ()
     if dual is not None and (dual.gamma or dual.tol) and not fit.modelled:
         yield Note(
@@ -324,6 +330,35 @@ def _shared_outcome(fit: Fit, sample: Sample) -> Iterator[Note]:
             f"{sample.treatment.name} is not. The fit takes each row's outcome to follow its own "
             "dose, so it may find too small an effect. Use one row per cluster, with the means of "
             "its doses and confounders; or, if the rows are periods, pass unit= and time=.",
+            InferenceWarning,
+        )
+
+
+def _duplicates(fit: Fit, sample: Sample) -> Iterator[Note]:
+    """Catch rows that repeat others. Across folds, they let an outcome model learn the noise."""
+    if not fit.modelled or sample.sampling.codes is not None or sample.size is not None:
+        return
+    y = sample.y if sample.followup is None else sample.followup[:, 0]
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) > (1 - _MANY_DUPLICATES) * sample.n:
+        return
+    # Rows with a common outcome, such as zero, can agree without being the same unit.
+    rows = np.isin(y, values[counts < _COMMON_OUTCOME * sample.n])
+    mixture = np.random.default_rng(0).normal(size=sample.x.shape[1])
+    inputs = (sample.x @ mixture + np.atleast_2d(sample.a.T).sum(axis=0))[rows].round(9)
+    table = pd.DataFrame({"inputs": inputs, "y": y[rows]})
+
+    def pairs(*columns: str) -> float:
+        sizes = table.groupby(list(columns)).size().to_numpy(float)
+        return float(sizes @ (sizes - 1) / 2)
+
+    count = int(table.duplicated().sum())
+    by_chance = pairs("inputs") * pairs("y") / max(len(table) ** 2 / 2, 1)
+    if count > _MANY_DUPLICATES * sample.n and pairs("inputs", "y") > _OVER_CHANCE * by_chance:
+        yield Note(
+            f"{count:,} of {sample.n:,} rows repeat another exactly. If they are the same units, "
+            "the outcome model learns their noise, so the estimate may be biased and its interval "
+            "is too narrow. Pass their identifier as cluster=, or drop the duplicates.",
             InferenceWarning,
         )
 

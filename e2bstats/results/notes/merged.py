@@ -90,6 +90,8 @@ def _remedy(fit: Fit, position: int, kinds: list[type[E2BWarning]]) -> str:
             return f"{level} Merge it with another level, or leave its rows out."
     if kinds == [WeightWarning] and (words := more_even(fit.within, position)):
         return words
+    if kinds == [WeightWarning] and fit.design.estimand != "ATE":  # the population was chosen
+        return "Few rows resemble that population, so report the effective sample size too."
     return overlap_remedy(fit, group.sample)
 
 
@@ -128,7 +130,7 @@ def overlap_remedy(fit: Fit, sample: Sample) -> str:
     if fit.treatment.periods:
         return "Ask for histories that more units follow."
     if sample.target.tilt is not None:
-        return "The ATO's logistic regression misses this, so add terms to it, or use subset=."
+        return "The ATO's logistic regression misses this. Leave those units out, by subset=."
     if not sample.is_own_target:
         return f"Narrow the {'target' if sample.target.is_table else 'data'} to those who overlap."
     if not sample.treatment.discrete and (words := _local_slope(fit)):

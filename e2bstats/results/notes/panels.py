@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from e2bstats._util.arrays import Array
 from e2bstats._util.notes import Note, Symptom
@@ -123,13 +124,21 @@ def _determined_within(sample: Sample) -> Iterator[Note]:
             )
 
 
+def _widest_change(sample: Sample, position: int) -> float:
+    """Return a treatment's range within all the factors, or the widest unit's if that is less."""
+    assert sample.units.absorbed is not None
+    doses = pd.Series(np.atleast_2d(sample.dose.T)[position])
+    by_unit = doses.groupby(sample.units.absorbed.codes[:, 0])
+    return min(np.ptp(member_within(sample, position).dose), (by_unit.max() - by_unit.min()).max())
+
+
 def beyond_changes(fit: Fit, a1: Array, a0: Array) -> Iterator[Note]:
     """Point out a contrast that is wider than any unit's doses range."""
     gaps = np.nan_to_num(np.abs(as_points(fit, a1) - as_points(fit, a0))).max(axis=0)
     for j, member in enumerate(fit.treatment.each):
         if member.discrete:
             continue
-        span = min(np.ptp(member_within(group.sample, j).dose) for group in fit.groups)
+        span = min(_widest_change(group.sample, j) for group in fit.groups)
         if gaps[j] > span:
             yield Note(
                 f"Within {listing(map(shown, fit.absorbed))}, the doses of {member.name} span only "

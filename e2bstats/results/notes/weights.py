@@ -26,6 +26,7 @@ _ALMOST_NONE = 0.01  # of the mean weight
 _CLEAR_GAIN = 1.3  # in effective sample size, for a remedy to be named
 _MOST_IMBALANCE = 0.25  # that a remedy may leave, or it would undo the adjustment
 _WIDE = 300  # constraints, from which a tol takes too long to try
+_NOT_WITH_ATO = "focal", "common_support", "base_weights", "trim", "propensity", "weights"
 
 
 def top_share(weights: Array, count: int) -> float:
@@ -107,9 +108,7 @@ def more_even(fit: Fit, position: int) -> str:
 
 def overlap_population(fit: Fit) -> str:
     """Advise the ATO for a discrete treatment, if it can be balanced."""
-    asked = fit.design.estimand != "ATE" and "focal=" in fit.call
-    without = ("focal",) * asked + ("common_support",) * bool(fit.design.trimmed)
-    without += ("base_weights",) * ("base_weights=" in fit.call)
+    without = tuple(name for name in _NOT_WITH_ATO if f", {name}=" in fit.call)
     remedy = Remedy({"estimand": "ATO"}, without)
     search = _search(fit)
     if fit.groups[0].weighting.dual and fit.groups[0].weighting.dual.forced:
@@ -147,7 +146,9 @@ def _looser(fit: Fit, group: Group, asked: Constraints) -> Iterator[Remedy]:
     """Yield ways to more even weights, the least drastic first."""
     dual = group.weighting.dual
     loosenings: list[dict[str, float]] = [{}]
-    if asked.tol or (not asked.penalty and group.weighting.basis.width <= _WIDE):
+    if asked.tol and not fit.method.learns:
+        pass  # each further step would seem small beside the last, and their biases add up
+    elif asked.tol or (not asked.penalty and group.weighting.basis.width <= _WIDE):
         loosenings += [{"tol": tol} for tol in (0.05, 0.1, 0.2) if tol > asked.tol]
     else:
         gammas = (0.003, 0.01, 0.03, 0.1, 0.3, 1)

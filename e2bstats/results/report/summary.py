@@ -243,10 +243,7 @@ def local_slope_sections(policies: Policies, notes: list[Note]) -> list[Section]
         cells = to_its_error([row[column] for column in ("estimate", "se", "lower", "upper")])
         name = f"{lead}Per unit of {row.get('treatment', fit.treatment.name)}"
         rows.append((name, *cells, pvalue_cell(row["pvalue"])))
-    line = (
-        "Each unit's slope at its own dose, averaged. Unlike the curve, it needs no overlap beyond "
-        "that dose; see average_slope(local=True)."
-    )
+    line = "Each unit's slope at its own dose, averaged, which needs no wider overlap."
     header = "", "Estimate", "Std.Error", "2.5%", "97.5%", "p"
     return [
         Section(

@@ -52,13 +52,14 @@ def history_notes(fit: Fit, histories: Histories, periods: Array) -> Iterator[No
     """Say from which period the first history that almost nobody followed is extrapolated."""
     time = fit.design.argument_names["time"]
     name = fit.design.curve.name
+    asked = "policy()" if fit.method.balances else "e2b's policy()"
     for label, group in zip(fit.labels, fit.groups):
         for doses, words in zip(histories.doses, map(value_text, histories.labels(fit))):
             if found := _extrapolated(group.sample, doses[: periods.max() + 1]):
                 text = (
                     f"The outcome under {name} = {words} is extrapolated by the curve from {time} "
                     f"{fit.design.periods[found[0]]} on: {found[1]}. Ask for doses that more units "
-                    "kept to, or ask policy() for a strategy nearer to what was done."
+                    f"kept to, or ask {asked} for a strategy nearer to what was done."
                 )
                 yield Note(text, SupportWarning).within(label)
                 break

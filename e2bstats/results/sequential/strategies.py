@@ -235,7 +235,7 @@ def _extrapolated(course: Course, sets: RiskSets) -> tuple[int, str, type[E2BWar
     # The effect comes from the changed doses, so it is among them that the share counts.
     shares = support.unsupported / np.maximum(support.changed, 1e-3)
     for t in np.flatnonzero(shares >= WARNING_SHARE)[:1].tolist():
-        words = f"until then, {min(shares[t], 1):.0%} of the doses that it changes are ones that"
+        words = f"by then, {min(shares[t], 1):.0%} of the doses that it changes become ones that"
         found.append((t, f"{words} units with such a past practically never had", SupportWarning))
     for t in np.flatnonzero(support.ess < np.minimum(FEW_EFFECTIVE, at_risk / 4))[:1].tolist():
         words = f"its effective sample size there is only {support.ess[t]:.1f}"
@@ -251,8 +251,8 @@ def _course_notes(
         t, reason, category = found
         yield Note(
             f"{subject} is extrapolated from {fit.design.argument_names['time']} "
-            f"{fit.design.periods[t]} on: {reason}. Ask for one nearer to what was done, or for an "
-            "earlier time; overlap() has each period.",
+            f"{fit.design.periods[t]} on: {reason}. Ask for one nearer to what was done"
+            f"{', or for an earlier time' * (t > 0)}; overlap() has each period.",
             category,
         )
     moved = np.abs(course.means - course.raw)[periods] > _MOVED * _errors(course) + 1e-12
