@@ -42,26 +42,13 @@ SEEDS = {
 }  # the quick ones, and all
 
 
-# Cases in which e2b misses a law's tolerance, for a cause that is not known yet.
-UNMET = {
-    ("test_units_of_the_confounders", "single", 4): "balance differs by 4e-5",
-}
-
-
-def _marks(name, family, k):
-    marks = [] if k < SEEDS[family][0] else [pytest.mark.slow]
-    if reason := UNMET.get((name, family, k)):
-        marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError))
-    return marks
-
-
 def law(test, families=tuple(FAMILIES)):
     """Run a law on seeds of its own: a few with the quick tests, and more with the slow ones."""
     cases = [
         pytest.param(
             [family, k, *f"{family}{test.__name__}".encode()],
             id=f"{family}{k}",
-            marks=_marks(test.__name__, family, k),
+            marks=[] if k < SEEDS[family][0] else [pytest.mark.slow],
         )
         for family in families
         for k in range(SEEDS[family][1])

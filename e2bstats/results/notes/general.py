@@ -344,7 +344,7 @@ def _duplicates(fit: Fit, sample: Sample) -> Iterator[Note]:
         return
     # Rows with a common outcome, such as zero, can agree without being the same unit.
     rows = np.isin(y, values[counts < _COMMON_OUTCOME * sample.n])
-    mixture = np.random.default_rng(0).normal(size=sample.x.shape[1])
+    mixture = np.random.default_rng(0).normal(size=(sample.x.shape[1],))
     inputs = (sample.x @ mixture + np.atleast_2d(sample.a.T).sum(axis=0))[rows].round(9)
     table = pd.DataFrame({"inputs": inputs, "y": y[rows]})
 
