@@ -3,6 +3,7 @@
 import argparse
 import csv
 import inspect
+import gc
 import io
 import os
 import sys
@@ -461,6 +462,8 @@ def _run(args: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if argv is None:  # a process of its own, which need not search its libraries for garbage
+        gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

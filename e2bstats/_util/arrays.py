@@ -62,7 +62,7 @@ def thin_product(left: Array, right: Array) -> Array:
 
     BLAS copies `right` for a product of matrices, which costs more than reading it twice.
     """
-    if len(left) != 2:
+    if len(left) != 2 or right.size < _BLOCK_CELLS / 4:
         return np.asarray(left @ right)
     out = np.empty((2, right.shape[1]), np.result_type(left, right))
     for vector, product in zip(left, out):

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from e2bstats._util.arrays import Array, Rows, fill_blocks, some_rows, take_rows
+from e2bstats._util.arrays import Array, Rows, fill_blocks, some_rows
 from e2bstats.design.sample.sample import Sample
 from e2bstats.outcome.features import BLOCKS, Features
 from e2bstats.outcome.noise import Noise, floored
@@ -116,10 +116,14 @@ def ridges(rows: Folded, features: Features, on_link: bool) -> CrossFit:
     all_rows = Moments.from_products(len(y), total, correlated)
     if pooled_fit is None:
         pooled_fit = empirical_ridge(all_rows, features.block, features.group)
+    scaled = np.empty((len(y), 2 + values.shape[1]))
+    scaled[:, 0] = 1
+    scaled[:, 1] = y
+    scaled[:, 2:] = values
+    scaled *= np.sqrt(noise.precision)[:, None]
     fits = np.empty((len(rows.held_out), 1 + values.shape[1]))  # the intercept comes first
     for fit, held_out in zip(fits, rows.held_out):
-        at = np.flatnonzero(held_out)
-        fold = noise.scaled(np.vstack([np.ones(len(at)), y[at], take_rows(values, at).T]).T, at)
+        fold = scaled[held_out]
         moments = Moments.from_products(len(y) - len(fold), total - fold.T @ fold)
         moments = replace(moments, design_effects=all_rows.design_effects)
         fit[1:] = posterior_mean(moments, pooled_fit.variances, pooled_fit.noise)

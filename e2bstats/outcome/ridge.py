@@ -43,22 +43,22 @@ class Moments:
     @classmethod
     def from_products(cls, n: int, total: Array, correlated: Array | None = None) -> "Moments":
         """Centre the `Noise.cross_products` of [1, y, features] over `n` rows."""
-        correlated = total if correlated is None else correlated
         weight = total[0, 0]
         mean = total[0, 1:] / total[0, 0]
-        centred = np.outer(mean, -total[0, 1:])
+        centred = mean[:, None] * -total[0, 1:]
         centred += total[1:, 1:]
-        excess = correlated[0] - total[0]
-        excess_squares = correlated.diagonal() - total.diagonal()
-        added = (excess_squares[1:] - 2 * mean * excess[1:] + mean**2 * excess[0])[1:]
-        squares = centred.diagonal()[1:]
-        varies = squares > _ROUNDING * total.diagonal()[2:]
-        ratios = np.divide(added, squares, out=np.zeros(len(added)), where=varies)
-        # A feature that varies only within clusters would have one under 1. It gets no credit for
-        # that, which would favour comparisons within clusters.
-        design_effects = 1 + np.maximum(ratios, 0)
-        df = n - correlated[0, 0] / weight
         gram = centred[1:, 1:]
+        design_effects = np.ones(len(gram))
+        if correlated is not None:
+            excess = correlated[0] - total[0]
+            excess_squares = correlated.diagonal() - total.diagonal()
+            added = (excess_squares[1:] - 2 * mean * excess[1:] + mean**2 * excess[0])[1:]
+            varies = gram.diagonal() > _ROUNDING * total.diagonal()[2:]
+            ratios = np.divide(added, gram.diagonal(), out=np.zeros(len(added)), where=varies)
+            # A feature that varies only within clusters would have one under 1. It gets no credit
+            # for that, which would favour comparisons within clusters.
+            design_effects += np.maximum(ratios, 0)
+        df = n - (1 if correlated is None else correlated[0, 0] / weight)
         cross = centred[0, 1:]
         return cls(df, weight, mean[1:], mean[0], gram, cross, centred[0, 0], design_effects)
 
