@@ -193,24 +193,31 @@ class _Unexplained:
             statistics.append(np.sum(np.linalg.pinv(spread, 1e-12, True) * squares, axis=(1, 2)))
         return np.asarray(np.max(statistics, axis=0).round(6))
 
-    def _cut(self, product: Product, x: Array) -> tuple[float, Product]:
-        """Place the threshold. Also return the mean square that the product's terms explain."""
+    def _best_cut(self, products: list[Product], x: Array) -> tuple[float, Product]:
+        """Place the thresholds of c products. Return the most that one's terms explain, and it."""
         s = self.sample.s
-        values = product(x)
-        distinct, position = np.unique(values.round(9), return_inverse=True)
-        if len(distinct) < 2:
-            return 0.0, product
-        below = np.bincount(position, s).cumsum()[:-1]
-        totals = np.array([np.bincount(position, s * r).cumsum()[:-1] for r in self.residuals.T])
-        gains = np.sum(totals**2, axis=0) / (below * (len(x) - below))
-        at = int(gains.round(12).argmax())
-        basis = np.column_stack([_test_basis(values).T, position > at])
-        weighted = basis.T * s
-        overlap = weighted @ self.spanned
-        cross = weighted @ self.residuals
-        explained = np.sum(cross * solve_gram(weighted @ basis - overlap @ overlap.T, cross))
-        threshold = distinct[at : at + 2].mean()
-        return round(explained / len(x), 9), replace(product, threshold=threshold)
+        n = len(x)
+        each = np.arange(len(products))
+        values = np.array([product(x) for product in products])  # (c, n)
+        rounded = values.round(9)
+        order = np.argsort(rounded, axis=1)
+        ordered = rounded[each[:, None], order]
+        below = s[order].cumsum(axis=1)[:, :-1]
+        totals = (self.residuals.T * s).take(order, axis=1).cumsum(axis=2)[:, :, :-1]
+        gains = (np.sum(totals**2, axis=0) / (below * (n - below))).round(12)
+        at = np.where(ordered[:, 1:] > ordered[:, :-1], gains, -1).argmax(axis=1)
+        thresholds = (ordered[each, at] + ordered[each, at + 1]) / 2
+        jumps = rounded > ordered[each, at][:, None]
+        bases = np.concatenate([_test_basis(values), jumps[:, None]], axis=1)  # (c, 6, n)
+        weighted = bases * s
+        overlap = (weighted.reshape(-1, n) @ self.spanned).reshape(*bases.shape[:2], -1)
+        grams = weighted @ bases.swapaxes(1, 2) - overlap @ overlap.swapaxes(1, 2)
+        explained = [
+            round(np.sum(cross * solve_gram(gram, cross)) / n, 9)
+            for gram, cross in zip(grams, weighted @ self.residuals)
+        ]
+        best = int(np.argmax(explained))
+        return explained[best], replace(products[best], threshold=thresholds[best])
 
     def pursued(self, starts: list[Product], x: Array) -> Product:
         """Return the product that explains most, of those that the `starts` lead to."""
@@ -226,13 +233,13 @@ class _Unexplained:
 
     def _turned(self, start: Product, x: Array, turns: Array) -> tuple[float, Product]:
         """Turn the mixture, in ever smaller steps, to where it explains most."""
-        best, product = self._cut(start, x)
+        best, product = self._best_cut([start], x)
         for turn in turns:
             for _ in range(_MOST_MOVES):
                 tangents = null_space(product.mixture[None]).T
                 mixtures = product.mixture + turn * np.vstack([tangents, -tangents])
-                tried = [self._cut(Product.of(x, start.columns, m), x) for m in mixtures]
-                explained, turned = max(tried, key=lambda pair: pair[0])
+                tried = [Product.of(x, start.columns, mixture) for mixture in mixtures]
+                explained, turned = self._best_cut(tried, x)
                 if explained <= best:
                     break
                 best = explained
