@@ -2,8 +2,8 @@
 
 import argparse
 import csv
-import inspect
 import gc
+import inspect
 import io
 import os
 import sys

@@ -119,8 +119,9 @@ def _absorbing(fit: Fit, group: Group) -> str:
         _ = sample.changed(absorbed=absorbed).within
     except E2BError:  # the dose does not vary within them
         return ""
+    instead = ", leaving 1," if set(names) >= set(sample.units.sources) else ""
     return (
-        f"For fixed effects, remove {' and '.join(terms)} after '|' and pass "
+        f"For fixed effects, remove {' and '.join(terms)} after '|'{instead} and pass "
         f"absorb={(list(names) if names[1:] else names[0])!r}."
     )
 
