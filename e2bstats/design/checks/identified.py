@@ -28,14 +28,14 @@ def check_identified(sample: Sample) -> None:
         # The other treatments count too: the confounders may fix just a sum of them.
         for given in dict.fromkeys(tuple(treatment.known_before(j, range(k))) for k in (0, j)):
             if _determining(first, j, given) and (names := _determining(sample, j, given)):
-                modifies = len(treatment.each) > 1 and not treatment.periods
+                modifier = ""
+                if len(treatment.each) > 1 and not treatment.periods:
+                    modifier = " If it is only a modifier, list it after '|' too."
                 raise DataError(
                     f"The confounders{' and other treatments' if given else ''} ({listing(names)}) "
                     f"determine the treatment {member.name!r}, so their effects cannot be told "
                     "apart. Remove a column that only repeats the treatment. If it is a real "
-                    "confounder, this data cannot show the effect."
-                    + " If it is only a modifier of another's effect, list it after '|' too."
-                    * modifies
+                    f"confounder, this data cannot show the effect.{modifier}"
                 )
 
 

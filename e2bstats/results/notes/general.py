@@ -204,7 +204,7 @@ def _balance_notes(fit: Fit, group: Group) -> Iterator[Note]:
             left = f"{sample.treatment.measure} {gaps.max():.2g} remains, for {name}"
             yield Symptom(text, BalanceWarning, clause=f"{why} ({left})")
         elif gaps.max() > IMBALANCED:
-            trimmed = ", with winsorized weights" * ("winsorized" in fit.method.title)
+            trimmed = ", with winsorized weights" if "winsorized" in fit.method.title else ""
             yield Symptom(f"After weighting, {worst}.", BalanceWarning, clause=worst + trimmed)
     yield from factors if forced else ()
     if dual is not None and (dual.gamma or dual.tol) and not fit.modelled:

@@ -252,7 +252,7 @@ def _course_notes(
         yield Note(
             f"{subject} is extrapolated from {fit.design.argument_names['time']} "
             f"{fit.design.periods[t]} on: {reason}. Ask for one nearer to what was done"
-            f"{', or for an earlier time' * (t > 0)}; overlap() has each period.",
+            f"{', or for an earlier time' if t else ''}; overlap() has each period.",
             category,
         )
     moved = np.abs(course.means - course.raw)[periods] > _MOVED * _errors(course) + 1e-12
