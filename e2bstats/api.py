@@ -20,7 +20,6 @@ from e2bstats._util.keywords import (
     suggesting,
 )
 from e2bstats._util.progress import following, stage
-from e2bstats._util.warning_filters import warn
 from e2bstats.errors import E2BError, check_number
 from e2bstats.fitting.docstrings import documented
 from e2bstats.fitting.options import Options
@@ -29,7 +28,7 @@ from e2bstats.formula.levels import Level
 from e2bstats.formula.parts import Namespace, caller_namespace
 from e2bstats.reading.taking.table import Table
 from e2bstats.results.loading import results_of
-from e2bstats.results.results import Results
+from e2bstats.results.results import Results, issue
 from e2bstats.weighting.constraints import Constraints
 from e2bstats.weighting.e2b.method import EndToEnd
 from e2bstats.weighting.e2b.priors import as_prior
@@ -465,7 +464,5 @@ def _fit(
         result = results_of(fit, (table.keep(), target))
         stage("Checking overlap and balance")
         notes = result._notes
-    for note in notes:
-        if note.category is not None:
-            warn(note.message, note.category)
+    issue(note for note in notes if note.category)
     return result

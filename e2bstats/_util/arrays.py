@@ -138,7 +138,7 @@ def root_of_inverse(gram: Array, least: float) -> Array:
     if len(gram) and gram.diagonal().max() > least:
         upper, pivots, rank, _ = dpstrf(np.asfortranarray(gram), least, overwrite_a=True)
         upper = dtrtri(upper[:rank, :rank], overwrite_c=True)[0]
-        upper[np.arange(rank)[:, None] > np.arange(rank)] = 0
+        upper[np.tri(rank, k=-1, dtype=bool)] = 0
         root = np.zeros((len(gram), rank))
         root[pivots[:rank] - 1] = upper
     return root

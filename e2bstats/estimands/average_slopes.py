@@ -82,10 +82,7 @@ def _jump(fit: Fit, position: int) -> float | None:
         return jump_in(lambda at: rows_at(fit, at, or_nan=True), points[:, 0])
     middle = np.quantile(points, 0.5, axis=0, method="lower")
     moving = np.arange(len(middle)) == position
-    name = curve.variables[position].name
-    taking = [
-        k for k, piece in enumerate(curve.pieces) if name in (v.name for v in piece.variables)
-    ]
+    taking = curve.pieces_taking(position)
 
     def rows(doses: Array) -> Array:
         taken = list(curve.piece_doses(np.where(moving, doses[:, None], middle)))

@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from e2bstats._util.warning_filters import quiet, warn
+from e2bstats._util.warning_filters import quiet
 from e2bstats.errors import E2BError, clipped
 from e2bstats.fitting.fit import Fit
 from e2bstats.formula.syntax import tokenize
 from e2bstats.results.frames import comparison_table
 from e2bstats.results.loading import results_of
-from e2bstats.results.results import Results
+from e2bstats.results.results import Results, issue
 
 
 def compare(results: Mapping[str, Results]) -> pd.DataFrame:
@@ -78,9 +78,7 @@ def pool(results: Iterable[Results]) -> Results:
         raise E2BError("pool takes a list of two or more results, one for each imputed data set.")
     fit = _pooled_fit([result._fit for result in given])
     pooled = results_of(fit, *(result._tables[0] for result in given))
-    for note in pooled._notes:
-        if note.category is not None:
-            warn(note.message, note.category)
+    issue(note for note in pooled._notes if note.category)
     return pooled
 
 

@@ -1280,7 +1280,7 @@ class Results:
 def issue(notes: Iterable[Note]) -> None:
     """Give notes as warnings, which point at the user's call."""
     for note in notes:
-        warn(note.text, note.category or SupportWarning)
+        warn(note.message, note.category or SupportWarning)
 
 
 def checked_alpha(alpha: float) -> float:

@@ -142,7 +142,7 @@ def _independent(matrix: Array) -> list[int]:
     """
     n, width = matrix.shape
     # More rows can only raise a pivot, so the first ones usually settle it.
-    for rows in (matrix[:PILOT_ROWS], matrix)[n <= PILOT_ROWS :]:
+    for rows in [matrix[:PILOT_ROWS], matrix] if n > PILOT_ROWS else [matrix]:
         gram = rows.T @ rows / n
         lower, failed = dpotrf(gram, lower=True) if width else (gram, 0)
         if not failed and np.all(np.diag(lower) ** 2 >= _LEAST_PIVOT):

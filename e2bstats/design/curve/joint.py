@@ -69,6 +69,10 @@ class JointCurve(Curve):
     def uses(self, position: int) -> bool:
         return any(position in taken for taken in self._term_takes)
 
+    def pieces_taking(self, position: int) -> list[int]:
+        """Return the positions of the pieces that depend on a variable."""
+        return [k for k, taken in enumerate(self._takes) if position in taken]
+
     def share_a_term(self, first: int, second: int) -> bool:
         """Tell whether some term depends on both of two variables."""
         return any({first, second} <= taken for taken in self._term_takes)
